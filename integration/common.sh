@@ -1,0 +1,49 @@
+# shellcheck shell=bash
+# Shared by the scripts that need a real broker or a system package. Source it at the project's root.
+
+NOIDA_VERSION=0.2.3
+
+# Installs those of the given Debian packages that are missing. Each is a name, or
+# `command:package` where the two differ.
+need_packages() {
+    local missing=() entry sudo=()
+    for entry in "$@"; do
+        command -v "${entry%%:*}" >/dev/null || dpkg -s "${entry##*:}" >/dev/null 2>&1 || missing+=("${entry##*:}")
+    done
+    ((${#missing[@]})) || return 0
+    if ! command -v apt-get >/dev/null; then
+        echo "please install: ${missing[*]}" >&2
+        return 1
+    fi
+    ((EUID == 0)) || sudo=(sudo)
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# Sets KAFKA_BROKERS, unless it is set. A broker that this starts ends with the script, and
+# NOIDA_DB then names its program, for tests that need a broker of their own.
+start_broker() {
+    [[ -z ${KAFKA_BROKERS:-} ]] || return 0
+    local home=$PWD/target/noida-db-$NOIDA_VERSION port
+    # The program itself: the package's wrapper does not pass signals on.
+    export NOIDA_DB=$home/noida_db/noida-db
+    if [[ ! -x $NOIDA_DB ]]; then
+        python3 -m pip --version >/dev/null 2>&1 || need_packages python3-pip
+        python3 -m pip install --quiet --upgrade --target "$home" "noida-db==$NOIDA_VERSION"
+        chmod +x "$NOIDA_DB"
+    fi
+    port=$(python3 -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])')
+    broker_data=$(mktemp -d)
+    "$NOIDA_DB" start --only kafka --host 127.0.0.1 --kafka-port "$port" --data-dir "$broker_data" >"$broker_data/log" 2>&1 &
+    broker_pid=$!
+    trap 'kill -KILL "$broker_pid"; wait "$broker_pid" 2>/dev/null || true; rm -rf "$broker_data"' EXIT
+    for _ in {1..100}; do
+        if (: <"/dev/tcp/127.0.0.1/$port") 2>/dev/null; then
+            export KAFKA_BROKERS=127.0.0.1:$port
+            return 0
+        fi
+        sleep 0.1
+    done
+    cat "$broker_data/log" >&2
+    return 1
+}

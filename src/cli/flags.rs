@@ -1,0 +1,113 @@
+//! Flags that several commands share.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+
+use super::{Failure, Result};
+use crate::{Catalog, KafkaSettings, default_dir, text, workspace_dir};
+
+const SETTING_PREFIX: &str = "MDX_CONFIG_KAFKA_";
+
+#[derive(Args)]
+pub(super) struct Json {
+    /// Print JSON, one document a line
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub(super) struct CatalogFlag {
+    /// The application's keys, in place of the built-in ones
+    #[arg(long, value_name = "FILE", env = "MDX_CONFIG_CATALOG")]
+    catalog: Option<PathBuf>,
+}
+
+impl CatalogFlag {
+    pub fn load(&self) -> Result<Catalog> {
+        Ok(self.catalog.as_ref().map_or_else(|| Ok(Catalog::behavior_analytics()), Catalog::load)?)
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Workspace {
+    /// Work in this workspace
+    #[arg(long, short = 'w', value_name = "W", env = "MDX_CONFIG_WORKSPACE")]
+    pub workspace: Option<String>,
+}
+
+#[derive(Args)]
+pub(super) struct Dir {
+    /// The config directory [env: CONFIG_DIR] [default: /tmp/checkpoint/config]
+    #[arg(long, value_name = "D")]
+    dir: Option<PathBuf>,
+}
+
+impl Dir {
+    pub fn root(&self) -> PathBuf {
+        self.dir.clone().unwrap_or_else(default_dir)
+    }
+
+    pub fn of(&self, workspace: &Workspace) -> Result<PathBuf> {
+        Ok(workspace
+            .workspace
+            .as_ref()
+            .map_or_else(|| Ok(self.root()), |name| workspace_dir(self.root(), name))?)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Kafka")]
+pub(super) struct Kafka {
+    /// Brokers, as host:port,host:port [env: MDX_CONFIG_BROKERS] [default: localhost:9092]
+    #[arg(long, value_name = "B")]
+    pub brokers: Option<String>,
+    /// The topic [default: mdx-notification]
+    #[arg(long, value_name = "T", env = "MDX_CONFIG_TOPIC")]
+    topic: Option<String>,
+    /// Any librdkafka setting. For a secret use the environment: MDX_CONFIG_KAFKA_SASL_PASSWORD
+    /// sets sasl.password, and so on
+    #[arg(short = 'X', value_name = "NAME=VALUE")]
+    settings: Vec<String>,
+}
+
+impl Kafka {
+    /// Lays the environment and then the flags over `settings`.
+    pub fn over(&self, mut settings: KafkaSettings, workspace: Option<&str>) -> Result<KafkaSettings> {
+        if let Some(brokers) = self.brokers.clone().or_else(|| variable("MDX_CONFIG_BROKERS")) {
+            settings = settings.brokers(brokers);
+        }
+        if let Some(topic) = &self.topic {
+            settings = settings.topic(topic);
+        }
+        if let Some(workspace) = workspace {
+            settings = settings.workspace(workspace);
+        }
+        for (name, value) in std::env::vars_os() {
+            if let (Some(name), Some(value)) =
+                (name.to_str().and_then(|it| it.strip_prefix(SETTING_PREFIX)), value.to_str())
+            {
+                settings = settings.set(name.to_lowercase().replace('_', "."), value);
+            }
+        }
+        // Split here rather than by clap, whose error would repeat what may be a password.
+        self.settings.iter().try_fold(settings, |settings, pair| {
+            let (name, value) = pair.split_once('=').ok_or_else(|| Failure::usage("-X takes NAME=VALUE"))?;
+            Ok(settings.set(name, value))
+        })
+    }
+}
+
+pub(super) fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// A file's bytes, or stdin's for `-`, and what to call them in an error.
+pub(super) fn read_input(path: &Path) -> Result<(Vec<u8>, &Path)> {
+    if path != Path::new("-") {
+        return Ok((text::read_file(path)?, path));
+    }
+    let bytes = text::read_bounded(std::io::stdin())
+        .map_err(|cause| Failure::usage(format_args!("cannot read stdin: {cause}")))?;
+    Ok((bytes, Path::new("stdin")))
+}

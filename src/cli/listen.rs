@@ -1,0 +1,76 @@
+//! `listen`: a replica's main process, with no application in it.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::Args;
+
+use super::{
+    Failure, Result,
+    flags::{CatalogFlag, Dir, Kafka, Workspace},
+    output,
+    stop::Stop,
+};
+use crate::{AppConfig, Baseline, Bootstrap, ConfigListener, KafkaSettings, ListenerSettings};
+
+#[derive(Args)]
+pub(super) struct Listen {
+    /// The baseline file. Its kafka section gives the brokers and topic unless flags do
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    #[command(flatten)]
+    dir: Dir,
+    /// How long to wait for a reply to request-config
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = humantime::parse_duration)]
+    bootstrap_timeout: Duration,
+    /// Discard the overrides and the position stored in the directory
+    #[arg(long)]
+    fresh: bool,
+    /// The name in the fleet view [default: the host's name and a suffix]
+    #[arg(long, value_name = "ID", env = "MDX_CONFIG_REPLICA_ID")]
+    replica_id: Option<String>,
+    /// Drop updates whose reference id upstream's replicas would drop
+    #[arg(long)]
+    upstream_ids_only: bool,
+    #[command(flatten)]
+    workspace: Workspace,
+    #[command(flatten)]
+    catalog: CatalogFlag,
+    #[command(flatten)]
+    kafka: Kafka,
+}
+
+impl Listen {
+    pub fn run(self) -> Result {
+        let stop = Stop::on_signals()?;
+        let baseline = Baseline::load(&self.config)?;
+        let kafka =
+            self.kafka.over(KafkaSettings::from_baseline(&baseline)?, self.workspace.workspace.as_deref())?;
+        let config = AppConfig::with_baseline(self.catalog.load()?, baseline)?;
+        let mut settings = ListenerSettings::new(kafka)
+            .dir(self.dir.root())
+            .bootstrap_timeout(self.bootstrap_timeout)
+            .fresh(self.fresh)
+            .upstream_ids_only(self.upstream_ids_only);
+        if let Some(id) = self.replica_id {
+            settings = settings.replica_id(id);
+        }
+        let listener = ConfigListener::start(&config, settings)?;
+        let bootstrap = loop {
+            if let Some(ending) = stop.within(Duration::from_millis(2)) {
+                return ending;
+            }
+            if let Some(bootstrap) = listener.bootstrap() {
+                break bootstrap?;
+            }
+        };
+        let how = if bootstrap == Bootstrap::Answered { "answered" } else { "timed-out" };
+        let status = listener.status();
+        // Nobody reading stdout is no reason to stop applying updates.
+        output::line(format_args!(
+            "ready replica={} bootstrap={how} version={}",
+            status.replica, status.version
+        ))
+        .or_else(Failure::unless_closed_pipe)?;
+        stop.while_running(|| listener.status().running)
+    }
+}

@@ -1,0 +1,145 @@
+//! The command line: arguments and printing. It is not part of the library's interface.
+
+mod children;
+mod demo;
+mod flags;
+mod listen;
+mod offline;
+mod output;
+mod send;
+mod stop;
+mod worker;
+
+use std::{fmt::Display, io, process::ExitCode};
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{Error, ErrorKind};
+
+/// Retune running Kafka-based analytics services, and see the change reach every worker.
+///
+/// Results go to stdout and logs to stderr. The exit status is 0 for success, 1 for a rejection or
+/// failure, and 2 for a wrong call or unreadable input. Durations read 300ms, 15s or 10m.
+#[derive(Parser)]
+#[command(name = "mdx-config", version, max_term_width = 110, after_help = "Example:\n  mdx-config demo")]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// How much to log: error, warn, info or debug
+    #[arg(
+        long,
+        global = true,
+        value_name = "LEVEL",
+        default_value = "info",
+        env = "MDX_CONFIG_LOG",
+        help_heading = "Logging"
+    )]
+    log: tracing::Level,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the whole system on an embedded broker
+    #[command(after_help = "Example:\n  mdx-config demo --keep")]
+    Demo(demo::Demo),
+    /// Run a replica's listener: apply updates from the topic to a config directory
+    #[command(
+        after_help = "Example:\n  mdx-config listen --config baseline.json --brokers kafka:9092 --dir /run/mdx/config"
+    )]
+    Listen(listen::Listen),
+    /// Run a worker that prints each change that it applies
+    #[command(after_help = "Example:\n  mdx-config watch --dir /run/mdx/config --json")]
+    Watch(worker::Watch),
+    /// Show a directory's effective values, and the layer that each comes from
+    #[command(after_help = "Example:\n  mdx-config get --dir /run/mdx/config behavior")]
+    Get(worker::Get),
+    /// Check a patch as a replica would, without sending it
+    #[command(
+        after_help = "Example:\n  echo '{\"app\":[{\"name\":\"behaviorMaxPoints\",\"value\":\"300\"}]}' | mdx-config check -"
+    )]
+    Check(offline::Check),
+    /// List the catalog's keys
+    #[command(after_help = "Example:\n  mdx-config keys --json > catalog.json")]
+    Keys(offline::Keys),
+    /// Set keys, and show each replica's verdict
+    #[command(after_help = "Examples:\n  mdx-config set --brokers kafka:9092 behaviorMaxPoints=300\n  \
+                            mdx-config set --sensor cam-7 --ttl 10m --wait tripwireMinPoints=8")]
+    Set(send::Set),
+    /// Send a patch from a file, and show each replica's verdict
+    #[command(after_help = "Example:\n  mdx-config apply --brokers kafka:9092 night-shift.json")]
+    Apply(send::Apply),
+    /// Print the JSON Schema of a file or record
+    #[command(after_help = "Example:\n  mdx-config schema patch > patch.schema.json")]
+    Schema(offline::Schema),
+    /// Print completions for a shell
+    #[command(after_help = "Example:\n  mdx-config completions bash > /etc/bash_completion.d/mdx-config")]
+    Completions { shell: clap_complete::Shell },
+}
+
+type Result<T = (), E = Failure> = std::result::Result<T, E>;
+
+enum Failure {
+    /// The exit status, and what to say unless the output has said it.
+    Exit(u8, Option<String>),
+    /// Whoever read stdout has heard enough.
+    ClosedPipe,
+}
+
+impl Failure {
+    fn failed(message: impl Display) -> Self {
+        Self::Exit(1, Some(message.to_string()))
+    }
+
+    fn usage(message: impl Display) -> Self {
+        Self::Exit(2, Some(message.to_string()))
+    }
+
+    fn unless(succeeded: bool) -> Result {
+        if succeeded { Ok(()) } else { Err(Self::Exit(1, None)) }
+    }
+
+    /// For output whose loss must not end the command or hide its exit status.
+    fn unless_closed_pipe(self) -> Result {
+        if matches!(self, Self::ClosedPipe) { Ok(()) } else { Err(self) }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        if error.kind() == ErrorKind::Input { Self::usage(error) } else { Self::failed(error) }
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let Arguments { command, log } = Arguments::parse();
+    let logs = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(log).with_target(false);
+    logs.with_ansi(output::has_colour(&io::stderr())).log_internal_errors(false).init();
+    match run(command) {
+        Ok(()) | Err(Failure::ClosedPipe) => ExitCode::SUCCESS,
+        Err(Failure::Exit(status, message)) => {
+            message.inspect(|message| output::aside("error", message));
+            ExitCode::from(status)
+        }
+    }
+}
+
+fn run(command: Command) -> Result {
+    match command {
+        Command::Demo(it) => it.run(),
+        Command::Listen(it) => it.run(),
+        Command::Watch(it) => it.run(),
+        Command::Get(it) => it.run(),
+        Command::Check(it) => it.run(),
+        Command::Keys(it) => it.run(),
+        Command::Set(it) => it.run(),
+        Command::Apply(it) => it.run(),
+        Command::Schema(it) => it.run(),
+        Command::Completions { shell } => {
+            // Into a buffer, because the generator panics when a write fails.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "mdx-config", &mut script);
+            output::raw(String::from_utf8_lossy(&script).trim_end())
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Results on stdout, a flushed line at a time.
+
+use std::{
+    fmt::Display,
+    io::{self, IsTerminal, Write},
+    sync::LazyLock,
+};
+
+use super::{Failure, Result};
+use crate::text::{is_printable, plain, to_json};
+
+#[derive(Clone, Copy)]
+pub(super) enum Tone {
+    Good = 32,
+    Bad = 31,
+    Waiting = 33,
+    Heading = 1,
+}
+
+pub(super) fn has_colour(stream: &impl IsTerminal) -> bool {
+    let unset = |name| std::env::var_os(name).is_none_or(|value| value.is_empty());
+    stream.is_terminal() && unset("NO_COLOR") && std::env::var("TERM").as_deref() != Ok("dumb")
+}
+
+/// Prints text of our own as it is.
+pub(super) fn raw(text: impl Display) -> Result {
+    let mut stdout = io::stdout().lock();
+    writeln!(stdout, "{text}").and_then(|()| stdout.flush()).map_err(|cause| match cause.kind() {
+        io::ErrorKind::BrokenPipe => Failure::ClosedPipe,
+        _ => Failure::failed(format_args!("cannot write to stdout: {cause}")),
+    })
+}
+
+/// Prints one line, whatever users' text is in it.
+pub(super) fn line(text: impl Display) -> Result {
+    raw(plain(&text.to_string()))
+}
+
+pub(super) fn toned(tone: Tone, text: impl Display) -> Result {
+    static COLOUR: LazyLock<bool> = LazyLock::new(|| has_colour(&io::stdout()));
+    if *COLOUR {
+        raw(format_args!("\x1b[{}m{}\x1b[0m", tone as u8, plain(&text.to_string())))
+    } else {
+        line(text)
+    }
+}
+
+/// Prints one line of JSON. serde leaves some characters as they are that a terminal acts on.
+pub(super) fn json(value: &impl serde::Serialize) -> Result {
+    let json = to_json(value);
+    if json.chars().all(is_printable) {
+        return raw(json);
+    }
+    let mut safe = String::with_capacity(json.len() + 16);
+    for c in json.chars() {
+        if is_printable(c) {
+            safe.push(c);
+        } else {
+            safe.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+        }
+    }
+    raw(safe)
+}
+
+/// Prints rows in columns. A long cell pushes only its own row out of line.
+pub(super) fn table<const N: usize>(
+    heading: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> Result {
+    const WIDEST: usize = 46;
+    let rows = rows.into_iter().map(|row| row.map(|cell| plain(&cell).into_owned()));
+    let rows: Vec<[String; N]> = std::iter::once(heading.map(String::from)).chain(rows).collect();
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).filter(|&it| it <= WIDEST).max();
+    let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or(0));
+    rows.iter().enumerate().try_for_each(|(index, row)| {
+        let cells: Vec<String> =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        let text = cells.join("  ");
+        if index == 0 { toned(Tone::Heading, text.trim_end()) } else { line(text.trim_end()) }
+    })
+}
+
+/// Says something on stderr. With stderr closed there is nobody to tell.
+pub(super) fn aside(label: &str, text: impl Display) {
+    let _ = writeln!(io::stderr(), "{label}: {}", plain(&text.to_string()));
+}

@@ -1,0 +1,43 @@
+//! The time, as a value that can be handed to code which must not look at a clock.
+
+use std::{
+    sync::LazyLock,
+    time::{Duration, Instant},
+};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Now {
+    /// For time-outs: it never jumps.
+    pub steady: Duration,
+    /// Milliseconds after the Unix epoch, for what other machines wrote.
+    pub wall_ms: i64,
+}
+
+impl Now {
+    pub fn read() -> Self {
+        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        Self { steady: START.elapsed(), wall_ms: wall_ms() }
+    }
+
+    /// How long ago something happened at `wall_ms`; zero if that is in the future.
+    pub fn age_of(self, wall_ms: i64) -> Duration {
+        Duration::from_millis(self.wall_ms.saturating_sub(wall_ms).try_into().unwrap_or(0))
+    }
+}
+
+pub(crate) fn wall_ms() -> i64 {
+    jiff::Timestamp::now().as_millisecond()
+}
+
+pub(crate) fn millis(duration: Duration) -> i64 {
+    duration.as_millis().try_into().unwrap_or(i64::MAX)
+}
+
+/// ISO 8601 in UTC, with milliseconds.
+pub(crate) fn iso(wall_ms: i64) -> String {
+    format!("{:.3}", jiff::Timestamp::from_millisecond(wall_ms).unwrap_or(jiff::Timestamp::MAX))
+}
+
+pub(crate) fn parse_iso(text: &str) -> Option<i64> {
+    text.parse::<jiff::Timestamp>().ok().map(|time| time.as_millisecond())
+}

@@ -1,0 +1,70 @@
+//! The writing side of a config.
+
+use std::sync::Arc;
+
+use super::{AppConfig, State};
+use crate::{
+    error::Result,
+    sync::lock,
+    validation::{Patch, Verdict},
+};
+
+/// Puts new values into an [`AppConfig`]: swaps the snapshot, then runs the handlers.
+///
+/// A monitor or a listener has its own. Make one yourself to test a worker with no Kafka and no
+/// directory:
+///
+/// ```
+/// use mdx_config::{AppConfig, Catalog, ConfigApplier, Patch, keys};
+///
+/// let config = AppConfig::new(Catalog::behavior_analytics());
+/// let verdict = ConfigApplier::new(&config).apply(&Patch::new().set(&keys::BEHAVIOR_MAX_POINTS, 50));
+///
+/// assert_eq!(verdict.error(), None);
+/// assert_eq!(*config.snapshot().get(&keys::BEHAVIOR_MAX_POINTS), 50);
+/// ```
+///
+/// If a monitor or a listener feeds the same config, its next step replaces what you applied.
+#[derive(Debug)]
+pub struct ConfigApplier(AppConfig);
+
+impl ConfigApplier {
+    /// An applier for `config`.
+    pub fn new(config: &AppConfig) -> Self {
+        Self(config.clone())
+    }
+
+    /// Runs the ladder, and applies what it accepts as one step.
+    pub fn apply(&self, patch: &Patch) -> Verdict {
+        self.step(Verdict::of(patch, self.0.catalog()))
+    }
+
+    /// As [`apply`](Self::apply), for a patch in JSON.
+    ///
+    /// # Errors
+    /// The bytes are not JSON.
+    pub fn apply_json(&self, patch: &[u8]) -> Result<Verdict> {
+        Ok(self.step(Verdict::of_json(patch, self.0.catalog())?))
+    }
+
+    fn step(&self, mut verdict: Verdict) -> Verdict {
+        self.0.0.current.rcu(|now| {
+            let next = now.after(&mut verdict);
+            if verdict.ops.is_empty() { next } else { next.with_version(now.version + 1) }
+        });
+        self.announce();
+        verdict
+    }
+
+    pub(crate) fn publish(&self, state: Arc<State>) {
+        self.0.0.current.store(state);
+        self.announce();
+    }
+
+    fn announce(&self) {
+        self.0.0.applied.notify(usize::MAX);
+        // A copy, so that a handler can add or remove handlers.
+        let handlers = lock(&self.0.0.handlers).clone();
+        handlers.iter().for_each(|handler| handler.catch_up(&self.0));
+    }
+}

@@ -1,0 +1,152 @@
+//! Builds the next state aside, copying only what it changes.
+
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{
+    DEFAULT_SENSOR, State,
+    section::{Layers, Section},
+};
+use crate::{
+    catalog::{KeyInfo, Parsed, Scope, Value},
+    limits,
+    validation::{Action, Op, Reason, Verdict},
+};
+
+pub(crate) struct Draft {
+    state: State,
+    stale_table: bool,
+}
+
+impl Draft {
+    pub(super) fn new(state: State) -> Self {
+        Self { state, stale_table: false }
+    }
+
+    pub(super) fn with_stale_table(state: State) -> Self {
+        Self { state, stale_table: true }
+    }
+
+    pub fn apply<'a>(&mut self, ops: impl IntoIterator<Item = &'a Op>) {
+        for Op { sensor, key, action } in ops {
+            self.change(sensor.as_ref(), key, |layers| match action {
+                Action::Set(value) => layers.set = Some(value.clone()),
+                Action::SetUntil(value, until) => layers.temporary = Some((value.clone(), *until)),
+                Action::Delete => (layers.set, layers.temporary) = (None, None),
+            });
+        }
+    }
+
+    /// Changes the layers of one key of the catalog.
+    pub fn change(&mut self, sensor: Option<&Arc<str>>, key: &KeyInfo, change: impl FnOnce(&mut Layers)) {
+        let id = sensor.map(|id| &**id);
+        let found = self.state.section(id).and_then(|section| section.find(key));
+        let before = found.map_or_else(|| Layers::unset(key), |(_, layers)| Layers::clone(layers));
+        let mut after = before.clone();
+        change(&mut after);
+        if after.same_as(&before) {
+            return;
+        }
+        let index = found.map(|(index, _)| index);
+        let state = &mut self.state;
+        state.digest = state.digest.wrapping_sub(digest(id, &before)).wrapping_add(digest(id, &after));
+        if let Some((_, until)) = after.temporary {
+            state.next_expiry = Some(state.next_expiry.map_or(until, |next| next.min(until)));
+        }
+        self.section(sensor, |section| section.put(index, after));
+    }
+
+    /// Appends a baseline value. The section must not have the key yet.
+    pub fn add_baseline(&mut self, sensor: Option<&Arc<str>>, key: &KeyInfo, value: Value) {
+        self.section(sensor, |section| {
+            section.put(None, Layers { baseline: Some(value), ..Layers::unset(key) })
+        });
+    }
+
+    fn section(&mut self, sensor: Option<&Arc<str>>, change: impl FnOnce(&mut Section)) {
+        self.stale_table |= sensor.is_none_or(|id| &**id == DEFAULT_SENSOR);
+        match sensor {
+            Some(id) => self.state.sensors.change(id, change),
+            None => change(Arc::make_mut(&mut self.state.app)),
+        }
+    }
+
+    /// Ends the temporary overrides whose time has come.
+    pub fn expire(&mut self, now_ms: i64) {
+        let (mut due, mut next) = (Vec::new(), None::<i64>);
+        for (sensor, layers) in self.state.cells() {
+            match layers.temporary {
+                Some((_, until)) if until <= now_ms => due.push((sensor.cloned(), layers.key.clone())),
+                Some((_, until)) => next = Some(next.map_or(until, |next| next.min(until))),
+                None => {}
+            }
+        }
+        for (sensor, key) in due {
+            self.change(sensor.as_ref(), &key, |layers| layers.temporary = None);
+        }
+        self.state.next_expiry = next;
+    }
+
+    /// Removes every override, bar those that `keep` picks.
+    pub fn clear_overrides(&mut self, keep: impl Fn(Option<&Arc<str>>, &KeyInfo) -> bool) {
+        let overridden =
+            self.state.cells().filter(|(_, layers)| layers.set.is_some() || layers.temporary.is_some());
+        let ops: Vec<Op> = overridden
+            .filter(|(sensor, layers)| !keep(*sensor, &layers.key))
+            .map(|(sensor, layers)| Op {
+                sensor: sensor.cloned(),
+                key: layers.key.clone(),
+                action: Action::Delete,
+            })
+            .collect();
+        self.apply(&ops);
+    }
+
+    pub fn finish(mut self) -> Arc<State> {
+        if self.stale_table {
+            self.state.table = table(&self.state);
+        }
+        Arc::new(self.state)
+    }
+}
+
+impl State {
+    /// The state after a verdict's accepted items. If it would have too many sensors, the verdict
+    /// becomes a refusal instead.
+    pub fn after(self: &Arc<Self>, verdict: &mut Verdict) -> Arc<Self> {
+        if verdict.ops.is_empty() {
+            return self.clone();
+        }
+        let mut draft = self.draft();
+        draft.apply(&verdict.ops);
+        if draft.state.sensors.len() > limits::SENSORS.max(self.sensors.len()) {
+            let limit = format!("the config would have more than the limit of {} sensors", limits::SENSORS);
+            *verdict = Verdict::refused(Reason::Limit(limit));
+            return self.clone();
+        }
+        draft.finish()
+    }
+}
+
+fn table(state: &State) -> Arc<[Parsed]> {
+    let size = state.catalog.keys().map(|key| key.slot() as usize + 1).max().unwrap_or(0);
+    let mut table = vec![Parsed::Absent; size];
+    let default = state.sensors.get(DEFAULT_SENSOR);
+    for key in state.catalog.keys() {
+        let section = if key.scope() == Scope::App { Some(&state.app) } else { default };
+        let set = section.and_then(|section| section.read(key.slot()));
+        table[key.slot() as usize] = set.cloned().unwrap_or_else(|| key.fallback());
+    }
+    table.into()
+}
+
+/// One value's share of the digest. Replicas of different releases compare it, so it must not change.
+fn digest(sensor: Option<&str>, layers: &Layers) -> u64 {
+    let hash = |seed: u64, value: &str| {
+        let parts = [sensor.unwrap_or(""), layers.key.name(), value];
+        parts.iter().fold(seed, |seed, part| xxh3_64_with_seed(part.as_bytes(), seed))
+    };
+    let set = layers.set_text().map_or(0, |value| hash(0, value));
+    set.wrapping_add(layers.temporary_text().map_or(0, |(value, until)| hash(until as u64 | 1 << 63, value)))
+}

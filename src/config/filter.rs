@@ -1,0 +1,154 @@
+//! Which changes a handler or a cache cares about.
+
+use std::collections::BTreeSet;
+
+use super::{DEFAULT_SENSOR, Difference, State, section::Layers};
+use crate::catalog::Scope;
+
+/// Selects values by section, key, key prefix and sensor.
+///
+/// Keys and prefixes add to each other, as do sensors. A filter that has both selects those keys of
+/// those sensors; one with sensors and no keys selects no app key.
+///
+/// ```
+/// use mdx_config::{Filter, keys};
+///
+/// let smoothing = Filter::prefix("trajSmooth").or_key(&keys::BEHAVIOR_MAX_POINTS);
+/// let one_camera = Filter::key(&keys::ANOMALY_SPEED_VIOLATION).on_sensor("cam-7");
+/// ```
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct Filter {
+    section: Option<Scope>,
+    keys: BTreeSet<String>,
+    prefixes: Vec<String>,
+    sensors: BTreeSet<String>,
+    /// Also selects new text that reads the same as the old.
+    by_text: bool,
+}
+
+/// A value that changed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
+pub struct Change<'a> {
+    /// The sensor that has the value, which may be `default`; `None` for an app key.
+    pub sensor: Option<&'a str>,
+    /// The key.
+    pub name: &'a str,
+    /// The new text; `None` once nothing sets the key there.
+    pub value: Option<&'a str>,
+}
+
+impl Filter {
+    /// Every value.
+    pub fn all() -> Self {
+        Self::default()
+    }
+
+    /// The `app` section, or all sensors.
+    pub fn section(section: Scope) -> Self {
+        Self { section: Some(section), ..Self::all() }
+    }
+
+    /// One key, given by its name or its handle.
+    pub fn key(key: impl AsRef<str>) -> Self {
+        Self::all().or_key(key)
+    }
+
+    /// The keys whose name starts with `prefix`.
+    pub fn prefix(prefix: impl Into<String>) -> Self {
+        Self::all().or_prefix(prefix)
+    }
+
+    /// What one sensor reads, including what it takes from the sensor `default`.
+    pub fn sensor(id: impl Into<String>) -> Self {
+        Self::all().on_sensor(id)
+    }
+
+    /// Adds a key.
+    pub fn or_key(mut self, key: impl AsRef<str>) -> Self {
+        self.keys.insert(key.as_ref().to_owned());
+        self
+    }
+
+    /// Adds a prefix.
+    pub fn or_prefix(mut self, prefix: impl Into<String>) -> Self {
+        self.prefixes.push(prefix.into());
+        self
+    }
+
+    /// Limits sensor keys to this sensor, and to any others given in the same way.
+    pub fn on_sensor(mut self, id: impl Into<String>) -> Self {
+        self.sensors.insert(id.into());
+        self
+    }
+
+    pub(crate) fn any_text() -> Self {
+        Self { by_text: true, ..Self::all() }
+    }
+
+    /// Those of the `differences` between two states that change what this filter selects.
+    pub(super) fn changes<'a>(
+        &self,
+        before: &State,
+        after: &State,
+        differences: &[Difference<'a>],
+    ) -> impl Iterator<Item = Change<'a>> {
+        differences.iter().filter(|it| self.selects(before, after, it)).map(|it| Change {
+            sensor: it.sensor_id(),
+            name: it.key.name(),
+            value: top_text(it.after),
+        })
+    }
+
+    pub(super) fn sees_a_change(&self, before: &State, after: &State) -> bool {
+        self.changes(before, after, &before.differences(after)).next().is_some()
+    }
+
+    /// What is set now, as a handler's first call gets it.
+    pub(super) fn all_that_is_set<'a>(&self, state: &'a State) -> Vec<Change<'a>> {
+        let all = state.cells().map(|(sensor, layers)| Change {
+            sensor: sensor.map(|id| &**id),
+            name: layers.key.name(),
+            value: top_text(Some(layers)),
+        });
+        let inherited = |name| self.sensors.iter().any(|id| state.layers(Some(id), name).is_none());
+        all.filter(|it| self.names(it.sensor, it.name))
+            .filter(|it| {
+                self.has_sensor(it.sensor) || it.sensor == Some(DEFAULT_SENSOR) && inherited(it.name)
+            })
+            .collect()
+    }
+
+    fn names(&self, sensor: Option<&str>, name: &str) -> bool {
+        let named = self.keys.contains(name) || self.prefixes.iter().any(|prefix| name.starts_with(prefix));
+        let any_name = self.keys.is_empty() && self.prefixes.is_empty();
+        self.section.is_none_or(|section| section == Scope::of(sensor))
+            && (named || any_name && (sensor.is_some() || self.sensors.is_empty()))
+    }
+
+    fn has_sensor(&self, sensor: Option<&str>) -> bool {
+        sensor.is_none_or(|id| self.sensors.is_empty() || self.sensors.contains(id))
+    }
+
+    fn selects(&self, before: &State, after: &State, difference: &Difference) -> bool {
+        let (sensor, name) = (difference.sensor_id(), difference.key.name());
+        if self.by_text {
+            return top_text(difference.before) != top_text(difference.after);
+        }
+        let reads_differently = |sensor| match (before.effective(sensor, name), after.effective(sensor, name))
+        {
+            (Some((old, _)), Some((new, _))) => !old.means_the_same(new),
+            (old, new) => old.is_some() != new.is_some(),
+        };
+        let inherits = |id: &&String| after.layers(Some(id), name).is_none();
+        self.names(sensor, name)
+            && (self.has_sensor(sensor) && reads_differently(sensor)
+                || sensor == Some(DEFAULT_SENSOR)
+                    && self.sensors.iter().filter(inherits).any(|id| reads_differently(Some(id))))
+    }
+}
+
+fn top_text(layers: Option<&Layers>) -> Option<&str> {
+    layers?.top().map(|(value, _)| &*value.text)
+}

@@ -1,0 +1,112 @@
+//! The config in memory: baseline, layers, snapshots, the applier and handlers.
+
+mod applier;
+mod baseline;
+mod derived;
+mod draft;
+mod filter;
+mod handlers;
+mod section;
+mod sensors;
+mod snapshot;
+mod state;
+mod updates;
+
+use std::{
+    fmt,
+    sync::{Arc, Mutex},
+};
+
+pub use applier::ConfigApplier;
+use arc_swap::ArcSwap;
+pub use baseline::Baseline;
+pub(crate) use baseline::layer as baseline_layer;
+pub use derived::Derived;
+pub(crate) use draft::Draft;
+pub use filter::{Change, Filter};
+pub use handlers::HandlerGuard;
+pub use section::Layer;
+pub(crate) use section::Layers;
+pub use snapshot::{Entry, Sensor, Snapshot};
+pub(crate) use state::{DEFAULT_SENSOR, Difference, State};
+pub use updates::Updates;
+
+use crate::{catalog::Catalog, error::Result};
+
+/// A process's live config. Clones share it, and reading never waits.
+#[derive(Clone)]
+pub struct AppConfig(Arc<Shared>);
+
+struct Shared {
+    current: ArcSwap<State>,
+    /// The state with nothing but defaults and the baseline.
+    initial: Arc<State>,
+    baseline: Baseline,
+    handlers: Mutex<Vec<Arc<handlers::Handler>>>,
+    applied: event_listener::Event,
+}
+
+impl AppConfig {
+    /// A config with every key at its default. This suits a worker, which gets the baseline's `app`
+    /// and `sensors` from the directory.
+    pub fn new(catalog: Catalog) -> Self {
+        Self::starting_from(State::empty(&catalog), Baseline::default())
+    }
+
+    /// A config that starts from a baseline. This suits the main process.
+    ///
+    /// # Errors
+    /// The baseline has a bad value for a key of the catalog. The message names each such key.
+    pub fn with_baseline(catalog: Catalog, baseline: Baseline) -> Result<Self> {
+        Ok(Self::starting_from(baseline.to_state(&catalog)?, baseline))
+    }
+
+    fn starting_from(initial: Arc<State>, baseline: Baseline) -> Self {
+        let current = ArcSwap::new(initial.clone());
+        Self(Arc::new(Shared {
+            current,
+            initial,
+            baseline,
+            handlers: Mutex::default(),
+            applied: Default::default(),
+        }))
+    }
+
+    /// The config as it is now. This takes no lock and allocates nothing.
+    #[inline]
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::borrowed(self.0.current.load())
+    }
+
+    /// The keys that this config knows.
+    pub fn catalog(&self) -> &Catalog {
+        &self.0.initial.catalog
+    }
+
+    /// The baseline that this config was made with, for its other sections.
+    pub fn baseline(&self) -> &Baseline {
+        &self.0.baseline
+    }
+
+    pub(crate) fn state(&self) -> Arc<State> {
+        self.0.current.load_full()
+    }
+
+    pub(crate) fn initial(&self) -> &Arc<State> {
+        &self.0.initial
+    }
+
+    /// Another config with this one's catalog and baseline, and none of its overrides or handlers.
+    pub(crate) fn sibling(&self) -> Self {
+        Self::starting_from(self.0.initial.clone(), self.0.baseline.clone())
+    }
+}
+
+impl fmt::Debug for AppConfig {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_tuple("AppConfig").field(&self.snapshot()).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests;

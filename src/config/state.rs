@@ -1,0 +1,177 @@
+//! One immutable version of the config, and how two versions differ.
+
+use std::sync::Arc;
+
+use super::{
+    Draft, Layer,
+    section::{Layers, Section},
+    sensors::Sensors,
+};
+use crate::{
+    catalog::{Catalog, KeyInfo, Parsed, Scope, Value},
+    validation::{Address, Patch, Temporary},
+};
+
+/// The sensor whose values stand for those that have none of their own.
+pub(crate) const DEFAULT_SENSOR: &str = "default";
+
+#[derive(Clone)]
+pub(crate) struct State {
+    pub version: u64,
+    pub catalog: Catalog,
+    /// By slot: each app key's value, and each sensor key's value for a sensor that lacks its own.
+    pub(super) table: Arc<[Parsed]>,
+    pub(super) app: Arc<Section>,
+    pub(super) sensors: Sensors,
+    /// A sum over overrides and temporary overrides, so that neither order nor baseline affects it.
+    pub digest: u64,
+    /// No temporary override ends before this.
+    pub next_expiry: Option<i64>,
+}
+
+/// A value whose layers differ between two states.
+#[derive(Clone, Copy)]
+pub(crate) struct Difference<'a> {
+    pub sensor: Option<&'a Arc<str>>,
+    pub key: &'a KeyInfo,
+    pub before: Option<&'a Layers>,
+    pub after: Option<&'a Layers>,
+}
+
+impl<'a> Difference<'a> {
+    pub fn sensor_id(&self) -> Option<&'a str> {
+        self.sensor.map(|id| &**id)
+    }
+
+    pub fn address(&self) -> Address {
+        Address::new(self.sensor_id(), self.key.name())
+    }
+}
+
+impl State {
+    /// Nothing but the catalog's defaults.
+    pub fn empty(catalog: &Catalog) -> Arc<Self> {
+        let state = Self {
+            version: 0,
+            catalog: catalog.clone(),
+            table: Arc::new([]),
+            app: Arc::new(Section::new("".into(), 0)),
+            sensors: Sensors::new(),
+            digest: 0,
+            next_expiry: None,
+        };
+        Draft::with_stale_table(state).finish()
+    }
+
+    pub fn draft(&self) -> Draft {
+        Draft::new(self.clone())
+    }
+
+    pub fn with_version(mut self: Arc<Self>, version: u64) -> Arc<Self> {
+        Arc::make_mut(&mut self).version = version;
+        self
+    }
+
+    pub(super) fn section(&self, sensor: Option<&str>) -> Option<&Section> {
+        sensor.map_or(Some(&self.app), |id| self.sensors.get(id)).map(|section| &**section)
+    }
+
+    /// What sets the key in this very section.
+    pub fn layers(&self, sensor: Option<&str>, name: &str) -> Option<&Layers> {
+        self.section(sensor)?.named(name).map(|layers| &**layers)
+    }
+
+    /// What a read gives, and from where.
+    pub fn effective(&self, sensor: Option<&str>, name: &str) -> Option<(&Value, Layer)> {
+        let inherited = || sensor.and(self.layers(Some(DEFAULT_SENSOR), name));
+        match self.layers(sensor, name).or_else(inherited) {
+            Some(layers) => layers.top(),
+            None => Some((self.catalog.get(Scope::of(sensor), name)?.default_value()?, Layer::Default)),
+        }
+    }
+
+    pub fn sensor_ids(&self) -> impl Iterator<Item = &str> {
+        self.sensors.in_order().into_iter().map(|section| &*section.id)
+    }
+
+    /// Everything that is set: `app` first, then sensors, each in the order of arrival.
+    pub fn cells(&self) -> impl Iterator<Item = (Option<&Arc<str>>, &Layers)> {
+        let sensors = self.sensors.in_order().into_iter().map(|section| (Some(&section.id), section));
+        std::iter::once((None, &*self.app))
+            .chain(sensors)
+            .flat_map(|(id, section)| section.layers().map(move |layers| (id, &**layers)))
+    }
+
+    /// The override layer and the temporary layer.
+    pub fn overrides(&self) -> (Patch, Vec<Temporary>) {
+        let (mut set, mut temporary) = (Patch::new(), Vec::new());
+        for (sensor, layers) in self.cells() {
+            let (sensor, name) = (sensor.map(|id| &**id), layers.key.name());
+            if let Some(value) = layers.set_text() {
+                set.push(sensor, name, value);
+            }
+            if let Some((value, until)) = layers.temporary_text() {
+                temporary.push(Temporary {
+                    sensor: sensor.map(Into::into),
+                    name: name.into(),
+                    value: value.into(),
+                    until,
+                });
+            }
+        }
+        (set, temporary)
+    }
+
+    /// Appends the `config` of a whole ack: baseline and overrides, without empty lists.
+    pub fn write_whole(&self, out: &mut String) {
+        let sensors: Vec<&str> =
+            self.sensors.in_order().into_iter().map(Section::json).filter(|it| !it.is_empty()).collect();
+        let app = self.app.json();
+        out.reserve(app.len() + sensors.iter().map(|json| json.len() + 1).sum::<usize>() + 64);
+        out.push('{');
+        if !app.is_empty() {
+            out.extend(["\"app\":", app, if sensors.is_empty() { "" } else { "," }]);
+        }
+        for (index, sensor) in sensors.iter().enumerate() {
+            out.extend([if index == 0 { "\"sensors\":[" } else { "," }, sensor]);
+        }
+        out.push_str(if sensors.is_empty() { "}" } else { "]}" });
+    }
+
+    /// Its cost follows the size of the change when `after` was drafted from `self`.
+    pub fn differences<'a>(&'a self, after: &'a Self) -> Vec<Difference<'a>> {
+        let mut found = Vec::new();
+        if !Arc::ptr_eq(&self.app, &after.app) {
+            compare(None, Some(&self.app), Some(&after.app), &mut found);
+        }
+        for (old, new) in self.sensors.unshared(&after.sensors) {
+            compare(new.or(old).map(|section| &section.id), old, new, &mut found);
+        }
+        found
+    }
+}
+
+fn compare<'a>(
+    sensor: Option<&'a Arc<str>>,
+    old: Option<&'a Section>,
+    new: Option<&'a Section>,
+    found: &mut Vec<Difference<'a>>,
+) {
+    let each = |section: Option<&'a Section>| section.into_iter().flat_map(Section::layers).enumerate();
+    for (index, after) in each(new) {
+        let before = old.and_then(|old| old.named_near(after.key.name(), index));
+        if !before.is_some_and(|before| Arc::ptr_eq(before, after) || before.same_as(after)) {
+            found.push(Difference {
+                sensor,
+                key: &after.key,
+                before: before.map(|it| &**it),
+                after: Some(after),
+            });
+        }
+    }
+    for (index, before) in each(old) {
+        if new.and_then(|new| new.named_near(before.key.name(), index)).is_none() {
+            found.push(Difference { sensor, key: &before.key, before: Some(before), after: None });
+        }
+    }
+}

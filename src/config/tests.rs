@@ -1,0 +1,142 @@
+//! The layers against a plain model. What users see of a config is tested in `tests/suite`.
+
+use std::collections::BTreeMap;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::{
+    Patch, keys,
+    validation::{Address, Edit},
+};
+
+const SENSORS: [Option<&str>; 4] = [None, Some("default"), Some("a"), Some("b")];
+
+#[derive(Debug, Clone)]
+enum Step {
+    Set(usize, u64),
+    SetUntil(usize, u64, i64),
+    Delete(usize),
+    Expire(i64),
+}
+
+fn name(place: usize) -> &'static str {
+    if place == 0 { "trajDistanceStride" } else { "sensorMinFrames" }
+}
+
+#[derive(Default, Clone)]
+struct Model {
+    baseline: BTreeMap<usize, u64>,
+    set: BTreeMap<usize, u64>,
+    temporary: BTreeMap<usize, (u64, i64)>,
+}
+
+impl Model {
+    fn read(&self, place: usize) -> u64 {
+        let own = |place| {
+            self.temporary.get(&place).map(|it| &it.0).or(self.set.get(&place)).or(self.baseline.get(&place))
+        };
+        *own(place).or(own(1).filter(|_| place > 0)).unwrap_or(&5)
+    }
+}
+
+fn patch<'a>(values: impl IntoIterator<Item = (&'a usize, &'a u64)>) -> Patch {
+    let mut patch = Patch::new();
+    values.into_iter().for_each(|(&place, value)| patch.push(SENSORS[place], name(place), value.to_string()));
+    patch
+}
+
+fn edited(state: &Arc<State>, edit: &Edit) -> Arc<State> {
+    state.after(&mut edit.check(&state.catalog))
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    prop_oneof![
+        (0..4usize, 4..8u64).prop_map(|(place, value)| Step::Set(place, value)),
+        (0..4usize, 4..8u64, 0..10i64).prop_map(|(place, value, until)| Step::SetUntil(place, value, until)),
+        (0..4usize).prop_map(Step::Delete),
+        (0..10i64).prop_map(Step::Expire),
+    ]
+}
+
+proptest! {
+    #[test]
+    fn layers_filters_and_digests_follow_the_model(
+        baseline in prop::collection::btree_map(0..4usize, 4..8u64, 0..4),
+        steps in prop::collection::vec(step(), 0..30),
+    ) {
+        let catalog = Catalog::behavior_analytics();
+        let mut state = baseline_layer(&patch(&baseline), &catalog, |_, _, _, rule| panic!("{rule}"));
+        let mut model = Model { baseline, ..Model::default() };
+        for step in steps {
+            let (before, was) = (state.clone(), model.clone());
+            state = match step {
+                Step::Set(place, value) => {
+                    model.set.insert(place, value);
+                    edited(&state, &Edit { set: patch([(&place, &value)]), ..Edit::default() })
+                }
+                Step::SetUntil(place, value, until) => {
+                    model.temporary.insert(place, (value, until));
+                    edited(&state, &Edit::temporary(&patch([(&place, &value)]), until))
+                }
+                Step::Delete(place) => {
+                    let _ = (model.set.remove(&place), model.temporary.remove(&place));
+                    edited(&state, &Edit { delete: vec![Address::new(SENSORS[place], name(place))], ..Edit::default() })
+                }
+                Step::Expire(now) => {
+                    model.temporary.retain(|_, (_, until)| *until > now);
+                    let mut draft = state.draft();
+                    draft.expire(now);
+                    draft.finish()
+                }
+            };
+            for (state, model) in [(&state, &model), (&before, &was)] {
+                let now = Snapshot::of(state.clone());
+                prop_assert_eq!(*now.get(&keys::TRAJ_DISTANCE_STRIDE), model.read(0));
+                for (place, id) in [(1, "default"), (1, "unknown"), (2, "a"), (3, "b")] {
+                    prop_assert_eq!(*now.sensor(id).get(&keys::SENSOR_MIN_FRAMES), model.read(place));
+                }
+            }
+            let changed = |place| was.read(place) != model.read(place);
+            prop_assert_eq!(Filter::sensor("a").sees_a_change(&before, &state), changed(2));
+            prop_assert_eq!(Filter::prefix("traj").sees_a_change(&before, &state), changed(0));
+            prop_assert_eq!(Filter::all().sees_a_change(&before, &state), (0..4).any(changed));
+            prop_assert!(model.temporary.values().all(|(_, until)| state.next_expiry.is_some_and(|next| next <= *until)));
+        }
+
+        let (set, temporary) = state.overrides();
+        let without_history = edited(&State::empty(&catalog), &Edit { set, temporary, delete: Vec::new() });
+        prop_assert_eq!(without_history.digest, state.digest);
+        prop_assert_eq!(state.digest == 0, model.set.is_empty() && model.temporary.is_empty());
+
+        let mut whole = String::new();
+        state.write_whole(&mut whole);
+        let mut durable = model.baseline;
+        durable.extend(model.set);
+        let sorted = |patch: &Patch| patch.items().map(|it| format!("{it:?}")).collect::<std::collections::BTreeSet<_>>();
+        prop_assert_eq!(sorted(&serde_json::from_str(&whole).unwrap()), sorted(&patch(&durable)));
+    }
+}
+
+#[test]
+fn the_digest_is_the_same_in_every_release() {
+    let mut edit = Edit::temporary(&Patch::new().set_sensor("a", "sensorMinFrames", 2), 1000);
+    edit.set = Patch::new().set("compactFrame", true);
+    assert_eq!(
+        format!("{:016x}", edited(&State::empty(&Catalog::behavior_analytics()), &edit).digest),
+        "d6170e179ea5b1d5"
+    );
+}
+
+#[test]
+fn a_config_refuses_to_grow_past_the_limit_on_sensors() {
+    let config = AppConfig::new(Catalog::behavior_analytics());
+    let applier = ConfigApplier::new(&config);
+    let full = (0..crate::limits::SENSORS)
+        .fold(Patch::new(), |patch, id| patch.set_sensor(&id.to_string(), "sensorMinFrames", 1));
+    assert_eq!(applier.apply(&full).error(), None);
+    assert_eq!(applier.apply(&Patch::new().set_sensor("7", "sensorMinFrames", 2)).error(), None);
+    let verdict = applier.apply(&Patch::new().set_sensor("one more", "sensorMinFrames", 2));
+    assert_eq!(verdict.error().unwrap(), "the config would have more than the limit of 200000 sensors");
+    assert_eq!(config.snapshot().version(), 2);
+}

@@ -1,0 +1,145 @@
+//! A config directory that this process has locked, and durable writes into it.
+
+use std::{
+    fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError},
+    io::{self, Read, Write},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt},
+    path::{Path, PathBuf},
+};
+
+use super::format::{LOCK, WORKERS};
+use crate::{Error, error::Result};
+
+const STAGING_PREFIX: &str = ".staging-";
+
+pub(super) struct Directory {
+    pub path: PathBuf,
+    handle: File,
+    /// Holds the lock. While the path still leads to this file, it still leads to our directory.
+    lock: File,
+}
+
+pub(crate) fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+impl Directory {
+    /// Creates the directory if need be, locks it, and clears what a killed writer left.
+    pub fn claim(path: &Path) -> Result<Self> {
+        let failed =
+            |what: &str, cause: io::Error| Error::storage(format_args!("cannot {what}: {cause}")).at(path);
+        create(path).map_err(|cause| failed("create the config directory", cause))?;
+        let handle = File::open(path).map_err(|cause| failed("open the config directory", cause))?;
+        if handle.metadata().is_ok_and(|it| it.mode() & 0o002 != 0) {
+            let advice = "any user can write to this directory; run chmod o-w on it, or use a subdirectory";
+            return Err(Error::storage(advice).at(path));
+        }
+        let mut options = OpenOptions::new();
+        let options = options.read(true).write(true).create(true).truncate(false).mode(0o644);
+        let mut lock =
+            options.open(path.join(LOCK)).map_err(|cause| failed("create the lock file", cause))?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::Error(cause)) => return Err(failed("lock the config directory", cause)),
+            Err(TryLockError::WouldBlock) => {
+                let mut holder = String::new();
+                let _ = lock.take(200).read_to_string(&mut holder);
+                return Err(Error::storage(format_args!(
+                    "another listener ({}) holds the lock on this directory; stop it, or use another directory",
+                    holder.trim()
+                ))
+                .at(path));
+            }
+        }
+        // The name is only for the message above, so a full disk need not stop us here.
+        let _ =
+            lock.set_len(0).and_then(|()| writeln!(lock, "pid {} on {}", std::process::id(), host_name()));
+        let _ = DirBuilder::new().mode(0o775).create(path.join(WORKERS));
+        let directory = Self { path: path.into(), handle, lock };
+        for name in directory.names().iter().filter(|name| name.starts_with(STAGING_PREFIX)) {
+            directory.remove(name);
+        }
+        Ok(directory)
+    }
+
+    /// False once the directory was deleted, emptied or swapped.
+    pub fn is_held(&self) -> bool {
+        let identity = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|it| (it.dev(), it.ino()));
+        identity(fs::metadata(self.path.join(LOCK)))
+            .is_some_and(|found| Some(found) == identity(self.lock.metadata()))
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
+    }
+
+    pub fn remove(&self, name: &str) {
+        // What cannot be removed now is tried again at the next start.
+        let _ = fs::remove_file(self.path.join(name));
+    }
+
+    /// A synced file under a name that workers ignore. Dropping it removes it.
+    pub fn stage(&self, bytes: &[u8]) -> io::Result<tempfile::NamedTempFile> {
+        let mut staging = tempfile::Builder::new();
+        let staging =
+            staging.prefix(STAGING_PREFIX).suffix(".tmp").permissions(Permissions::from_mode(0o644));
+        let staged = staging.tempfile_in(&self.path)?;
+        staged.as_file().write_all(bytes)?;
+        staged.as_file().sync_all()?;
+        Ok(staged)
+    }
+
+    /// Makes a file appear whole under `name`. It outlasts a power cut only after [`sync`](Self::sync).
+    pub fn place(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let (staged, target) = (self.stage(bytes)?, self.path.join(name));
+        staged.persist(&target).map(drop).or_else(|failure| {
+            // Someone's folder under our name would otherwise block every later write.
+            if failure.error.kind() != io::ErrorKind::IsADirectory {
+                return Err(failure.error);
+            }
+            self.set_aside(name)?;
+            failure.file.persist(&target).map(drop).map_err(|failure| failure.error)
+        })
+    }
+
+    /// Gives a file a second name, in place of whatever had that name.
+    pub fn link(&self, name: &str, second_name: &str) -> io::Result<()> {
+        self.remove(second_name);
+        let (from, to) = (self.path.join(name), self.path.join(second_name));
+        fs::hard_link(&from, &to).or_else(|_| fs::copy(&from, &to).map(drop))
+    }
+
+    /// Keeps a file that we cannot use for a person to look at.
+    pub fn set_aside(&self, name: &str) -> io::Result<()> {
+        fs::rename(self.path.join(name), self.path.join(format!("{name}.damaged")))
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.handle.sync_all()
+    }
+}
+
+impl Drop for Directory {
+    fn drop(&mut self) {
+        // Closing would not be enough while a child between fork and exec shares the descriptor.
+        let _ = self.lock.unlock();
+    }
+}
+
+/// Creates a directory and its parents durably, following a symlink whose target is gone.
+fn create(path: &Path) -> io::Result<()> {
+    match fs::metadata(path) {
+        Ok(found) if found.is_dir() => return Ok(()),
+        Ok(_) => return Err(io::ErrorKind::NotADirectory.into()),
+        Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),
+        Err(_) => {}
+    }
+    let Some(parent) = path.parent() else { return Err(io::ErrorKind::NotFound.into()) };
+    if let Ok(target) = fs::read_link(path) {
+        return create(&parent.join(target));
+    }
+    create(parent)?;
+    DirBuilder::new().recursive(true).mode(0o755).create(path)?;
+    File::open(parent)?.sync_all()
+}

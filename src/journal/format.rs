@@ -1,0 +1,167 @@
+//! The files of a config directory, byte for byte. `docs/directory.md` describes them.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{
+    position::Bookmark,
+    text::to_json,
+    validation::{Item, Patch, SensorItems, Temporary},
+};
+
+pub(crate) const FORMAT: u32 = 1;
+
+/// Neither name ends in `.json`, so upstream's workers leave both alone.
+pub(crate) const CHECKPOINT: &str = "checkpoint";
+pub(crate) const PREVIOUS_CHECKPOINT: &str = "checkpoint.previous";
+pub(crate) const PROGRESS: &str = "position";
+pub(crate) const LOCK: &str = "lock";
+pub(crate) const WORKERS: &str = "workers";
+
+pub(crate) fn commit_name(version: u64) -> String {
+    format!("config-{version:012}.json")
+}
+
+pub(crate) fn commit_version(name: &str) -> Option<u64> {
+    let version = name.strip_prefix("config-")?.strip_suffix(".json")?.parse().ok()?;
+    // The bound keeps a foreign name from running the count over.
+    (commit_name(version) == name && version < 1 << 53).then_some(version)
+}
+
+/// The first fields of every file, in this order, so that a reader can stop after them.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Head {
+    pub format: u32,
+    pub epoch: String,
+    pub version: u64,
+}
+
+/// One step: only what changed.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Commit {
+    pub format: u32,
+    /// Names one unbroken run of versions. It is new each time a listener writes its state anew.
+    pub epoch: String,
+    pub version: u64,
+    /// New effective values. Each is an override unless `layers` says otherwise.
+    pub app: Vec<Item>,
+    pub sensors: Vec<SensorItems>,
+    /// The changed values that are not plain overrides now.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub layers: Vec<UpperLayers>,
+    pub progress: Progress,
+}
+
+/// The override and the temporary override of one value. With neither, it was deleted.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct UpperLayers {
+    pub sensor: Option<String>,
+    pub name: String,
+    #[serde(rename = "override")]
+    pub set: Option<String>,
+    /// The value, and its end in milliseconds after the Unix epoch.
+    pub temporary: Option<(String, i64)>,
+}
+
+/// The whole state at one version.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Checkpoint {
+    pub format: u32,
+    pub epoch: String,
+    pub version: u64,
+    /// Random, and kept across restarts; the replica's default id is made from it.
+    pub seed: String,
+    pub baseline: Patch,
+    pub overrides: Patch,
+    pub temporary: Vec<Temporary>,
+    /// Overrides that the listener's present catalog refuses. They return if a later one takes them.
+    pub dormant: Patch,
+    pub progress: Progress,
+}
+
+/// Progress that was made after `version` without changing any value.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct ProgressNote {
+    pub format: u32,
+    pub epoch: String,
+    pub version: u64,
+    pub progress: Progress,
+}
+
+/// What a listener needs, besides the values, to go on after a restart.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Progress {
+    /// Null until the listener has reached its topic.
+    pub bookmark: Option<Bookmark>,
+    /// The record time of the last update that was accepted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_update_ms: Option<i64>,
+    /// Records may have been missed, and no bootstrap reply has come since.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub gap: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tenancy: Option<Tenancy>,
+}
+
+/// Which life of a workspace the values belong to, and whether it takes updates.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Tenancy {
+    /// New each time a workspace of this name is created.
+    pub generation: String,
+    pub enabled: bool,
+}
+
+/// Why a file cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Flaw {
+    #[error("is in format {0}, and this release reads up to format {FORMAT}; upgrade mdx-config")]
+    Newer(u64),
+    #[error("is damaged, edited or not ours ({0})")]
+    Damaged(&'static str),
+    #[error("cannot be read: {0}")]
+    Unreadable(#[from] std::io::Error),
+}
+
+const CHECKSUM_START: &str = ",\"checksum\":\"";
+const TRAILER_BYTES: usize = CHECKSUM_START.len() + 16 + 3;
+
+fn trailer(body: &[u8]) -> String {
+    format!("{CHECKSUM_START}{:016x}\"}}\n", xxh3_64(body))
+}
+
+/// JSON with one more field at the end: a hash of all bytes before that field.
+pub(crate) fn seal(file: &impl Serialize) -> Vec<u8> {
+    let mut bytes = to_json(file).into_bytes();
+    bytes.pop();
+    bytes.extend(trailer(&bytes).bytes());
+    bytes
+}
+
+pub(crate) fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Flaw> {
+    head(bytes)?;
+    let (body, end) = bytes.split_at(bytes.len().saturating_sub(TRAILER_BYTES));
+    if end != trailer(body).as_bytes() {
+        return Err(Flaw::Damaged("its checksum does not match"));
+    }
+    serde_json::from_slice(bytes).map_err(|_| Flaw::Damaged("its fields are not those of its format"))
+}
+
+/// Reads the head from the first bytes of a file.
+pub(crate) fn head(start: &[u8]) -> Result<Head, Flaw> {
+    #[derive(Deserialize)]
+    struct Numbered {
+        format: u64,
+    }
+    let fields: Vec<&[u8]> = start.split(|&byte| byte == b',').take(3).collect();
+    let closed = |count: usize| [&fields[..count.min(fields.len())].join(&b',')[..], b"}"].concat();
+    let ours = serde_json::from_slice::<Head>(&closed(3)).ok();
+    if let Some(head) = ours.filter(|head| head.format == FORMAT && head.version < 1 << 53) {
+        return Ok(head);
+    }
+    match serde_json::from_slice(&closed(1)).or_else(|_| serde_json::from_slice(start)) {
+        Ok(Numbered { format }) if format > FORMAT.into() => Err(Flaw::Newer(format)),
+        _ => Err(Flaw::Damaged("it does not start as our files do")),
+    }
+}

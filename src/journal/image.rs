@@ -1,0 +1,212 @@
+//! States to files and back. Reading runs the ladder again, with the reader's own catalog.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use foldhash::HashSet;
+
+use super::format::{Checkpoint, Commit, FORMAT, Head, Progress, UpperLayers};
+use crate::{
+    catalog::{Catalog, KeyInfo, Scope, Value},
+    config::{Difference, Draft, Layers, State, baseline_layer},
+    validation::{Address, Patch, Reason, allowlisted, parsed},
+};
+
+impl Commit {
+    /// The file for the step that leads to `after`.
+    pub fn new(epoch: &str, after: &State, differences: &[Difference], progress: &Progress) -> Self {
+        let (mut effective, mut layers) = (Patch::new(), Vec::new());
+        for difference in differences {
+            let (sensor, name) = (difference.sensor_id(), difference.key.name());
+            let set = difference.after.and_then(Layers::set_text);
+            let temporary = difference.after.and_then(Layers::temporary_text);
+            if let (Some(value), None) = (set, temporary) {
+                effective.push(sensor, name, value);
+                continue;
+            }
+            // Upstream's workers cannot remove a value, so they are given the one beneath.
+            if let Some((value, _)) = after.effective(sensor, name) {
+                effective.push(sensor, name, &*value.text);
+            }
+            layers.push(UpperLayers {
+                sensor: sensor.map(Into::into),
+                name: name.into(),
+                set: set.map(Into::into),
+                temporary: temporary.map(|(value, until)| (value.into(), until)),
+            });
+        }
+        let (Patch { app, sensors }, epoch) = (effective, epoch.to_owned());
+        Self {
+            format: FORMAT,
+            epoch,
+            version: after.version,
+            app,
+            sensors,
+            layers,
+            progress: progress.clone(),
+        }
+    }
+}
+
+impl Checkpoint {
+    pub fn new(epoch: &str, seed: &str, state: &State, dormant: &Patch, progress: &Progress) -> Self {
+        let mut baseline = Patch::new();
+        for (sensor, layers) in state.cells() {
+            if let Some(value) = &layers.baseline {
+                // A boolean from the environment is written as it was read: workers may have another.
+                let resolved = value.parsed.get::<bool>().filter(|_| value.text.starts_with('$'));
+                let text = resolved.map_or_else(|| value.text.to_string(), bool::to_string);
+                baseline.push(sensor.map(|id| &**id), layers.key.name(), text);
+            }
+        }
+        let (overrides, temporary) = state.overrides();
+        let (epoch, seed, dormant, progress) = (epoch.into(), seed.into(), dormant.clone(), progress.clone());
+        Self {
+            format: FORMAT,
+            epoch,
+            version: state.version,
+            seed,
+            baseline,
+            overrides,
+            temporary,
+            dormant,
+            progress,
+        }
+    }
+}
+
+/// An item in the directory that the reader's catalog does not take.
+#[derive(Debug, Clone)]
+pub(crate) struct Refusal {
+    pub reason: String,
+    /// The text of the override, if there is one.
+    pub set: Option<String>,
+}
+
+/// What a reader has made of the directory so far.
+#[derive(Clone)]
+pub(crate) struct Image {
+    pub epoch: String,
+    pub seed: String,
+    pub state: Arc<State>,
+    pub progress: Progress,
+    pub refused: BTreeMap<Address, Refusal>,
+}
+
+/// Whose baseline a checkpoint's overrides are laid over.
+#[derive(Clone, Copy)]
+pub(crate) enum Base<'a> {
+    /// The checkpoint's own, as a worker wants it. The state is the worker's last good one: a value
+    /// that its catalog refuses stays as it is there.
+    Stored(&'a State),
+    /// Today's, as a listener that restarts wants it.
+    Today(&'a State),
+}
+
+impl Image {
+    pub fn of(checkpoint: Checkpoint, base: Base) -> Self {
+        let mut refused = BTreeMap::new();
+        let (draft, catalog, last_good) = match base {
+            Base::Today(state) => (state.draft(), &state.catalog, None),
+            Base::Stored(state) => {
+                let baseline =
+                    baseline_layer(&checkpoint.baseline, &state.catalog, |sensor, name, value, rule| {
+                        let reason =
+                            Reason::Invalid { name: name.into(), value: value.into(), rule }.to_string();
+                        refused.insert(Address::new(sensor, name), Refusal { reason, set: None });
+                    });
+                (baseline.draft(), &state.catalog, Some(state))
+            }
+        };
+        let mut replay = Replay { draft, catalog, refused: &mut refused, last_good, sensor: None };
+        let dormant = checkpoint.dormant.items().filter(|_| last_good.is_none());
+        for (sensor, name, value) in dormant.chain(checkpoint.overrides.items()) {
+            replay.put(sensor, name, Some(value), None);
+        }
+        for item in &checkpoint.temporary {
+            replay.add_temporary(item.sensor.as_deref(), &item.name, &item.value, item.until);
+        }
+        let state = replay.draft.finish().with_version(checkpoint.version);
+        Self { epoch: checkpoint.epoch, seed: checkpoint.seed, state, progress: checkpoint.progress, refused }
+    }
+
+    pub fn apply(&mut self, commit: Commit) {
+        let (draft, catalog) = (self.state.draft(), &self.state.catalog);
+        let mut replay = Replay { draft, catalog, refused: &mut self.refused, last_good: None, sensor: None };
+        let layered: HashSet<_> = commit.layers.iter().map(|it| (it.sensor.as_deref(), &*it.name)).collect();
+        let effective = Patch { app: commit.app, sensors: commit.sensors };
+        for (sensor, name, value) in
+            effective.items().filter(|&(sensor, name, _)| !layered.contains(&(sensor, name)))
+        {
+            replay.put(sensor, name, Some(value), None);
+        }
+        for it in &commit.layers {
+            let temporary = it.temporary.as_ref().map(|(value, until)| (&**value, *until));
+            replay.put(it.sensor.as_deref(), &it.name, it.set.as_deref(), temporary);
+        }
+        self.state = replay.draft.finish().with_version(commit.version);
+        self.progress = commit.progress;
+    }
+
+    pub fn head(&self) -> Head {
+        Head { format: FORMAT, epoch: self.epoch.clone(), version: self.state.version }
+    }
+}
+
+struct Replay<'a> {
+    draft: Draft,
+    catalog: &'a Catalog,
+    refused: &'a mut BTreeMap<Address, Refusal>,
+    last_good: Option<&'a State>,
+    /// The id last used, so that a sensor's items share one allocation.
+    sensor: Option<Arc<str>>,
+}
+
+impl Replay<'_> {
+    fn put(&mut self, sensor: Option<&str>, name: &str, set: Option<&str>, temporary: Option<(&str, i64)>) {
+        let checked = allowlisted(self.catalog, Scope::of(sensor), name).and_then(|key| {
+            let value = |text| parsed(key, text);
+            let temporary = temporary.map(|(text, until)| Ok((value(text)?, until))).transpose()?;
+            Ok((key, set.map(value).transpose()?, temporary))
+        });
+        if !self.refused.is_empty() {
+            self.refused.remove(&Address::new(sensor, name));
+        }
+        match checked {
+            Ok((key, set, temporary)) => {
+                self.change(sensor, key, |it| (it.set, it.temporary) = (set, temporary))
+            }
+            // A deletion of what this reader never had.
+            Err(_) if set.is_none() && temporary.is_none() => {}
+            Err(reason) => self.refuse(sensor, name, set, &reason),
+        }
+    }
+
+    fn add_temporary(&mut self, sensor: Option<&str>, name: &str, text: &str, until: i64) {
+        let checked: Result<(&KeyInfo, Value), Reason> =
+            allowlisted(self.catalog, Scope::of(sensor), name).and_then(|key| Ok((key, parsed(key, text)?)));
+        match checked {
+            Ok((key, value)) => self.change(sensor, key, |it| it.temporary = Some((value, until))),
+            Err(reason) => {
+                let refusal = Refusal { reason: reason.to_string(), set: None };
+                self.refused.entry(Address::new(sensor, name)).or_insert(refusal);
+            }
+        }
+    }
+
+    fn refuse(&mut self, sensor: Option<&str>, name: &str, set: Option<&str>, reason: &Reason) {
+        let refusal = Refusal { reason: reason.to_string(), set: set.map(Into::into) };
+        self.refused.insert(Address::new(sensor, name), refusal);
+        if let Some(kept) =
+            self.last_good.and_then(|state| state.layers(sensor, name)).filter(|it| it.set.is_some())
+        {
+            self.change(sensor, &kept.key, |layers| layers.set = kept.set.clone());
+        }
+    }
+
+    fn change(&mut self, sensor: Option<&str>, key: &KeyInfo, change: impl FnOnce(&mut Layers)) {
+        if self.sensor.as_deref() != sensor {
+            self.sensor = sensor.map(Into::into);
+        }
+        self.draft.change(self.sensor.as_ref(), key, change);
+    }
+}

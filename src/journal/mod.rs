@@ -1,0 +1,26 @@
+//! The config directory: its format, its one writer and its reader.
+
+mod directory;
+mod format;
+mod image;
+mod reader;
+mod reports;
+mod writer;
+
+use std::path::PathBuf;
+
+pub(crate) use directory::host_name;
+pub(crate) use format::{Checkpoint, Commit, Flaw, Progress, ProgressNote, Tenancy, commit_version};
+pub(crate) use image::{Base, Image};
+pub(crate) use reader::{catch_up, load};
+pub(crate) use reports::{Refused, Report, ReportFile, Roll};
+pub(crate) use writer::{Found, Writer, random_id};
+
+/// The config directory when none is given: `$CONFIG_DIR`, else `/tmp/checkpoint/config`.
+pub fn default_dir() -> PathBuf {
+    let given = std::env::var_os("CONFIG_DIR").filter(|dir| !dir.is_empty());
+    given.map_or_else(|| "/tmp/checkpoint/config".into(), PathBuf::from)
+}
+
+#[cfg(test)]
+mod tests;

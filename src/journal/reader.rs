@@ -1,0 +1,135 @@
+//! Reading a config directory.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::{Path, PathBuf},
+};
+
+use rustix::fs::{Mode, OFlags};
+use serde::de::DeserializeOwned;
+
+use super::{
+    format::{self, CHECKPOINT, Checkpoint, Commit, Flaw, Head, PREVIOUS_CHECKPOINT},
+    image::{Base, Image},
+};
+
+/// Far past any file that a listener writes.
+const MAX_FILE_BYTES: u64 = 2 << 30;
+
+/// A file that cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("{} {flaw}", path.display())]
+pub(crate) struct BadFile {
+    pub path: PathBuf,
+    pub flaw: Flaw,
+}
+
+/// Opens a regular file, and gives its size. A pipe in its place must not block the reader.
+pub(super) fn open(path: &Path) -> Result<Option<(File, u64)>, Flaw> {
+    let file =
+        match rustix::fs::open(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty()) {
+            Ok(file) => File::from(file),
+            Err(rustix::io::Errno::NOENT) => return Ok(None),
+            Err(cause) => return Err(io::Error::from(cause).into()),
+        };
+    let metadata = file.metadata()?;
+    if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES {
+        return Err(Flaw::Damaged("it is not a regular file of a likely size"));
+    }
+    Ok(Some((file, metadata.len())))
+}
+
+fn read<T>(
+    dir: &Path,
+    name: &str,
+    limit: u64,
+    parse: fn(&[u8]) -> Result<T, Flaw>,
+) -> Result<Option<T>, BadFile> {
+    let path = dir.join(name);
+    let attempt = || {
+        let Some((mut file, size)) = open(&path)? else { return Ok(None) };
+        let mut bytes = vec![0; size.min(limit) as usize];
+        file.read_exact(&mut bytes)?;
+        parse(&bytes).map(Some)
+    };
+    attempt().map_err(|flaw| BadFile { path, flaw })
+}
+
+pub(super) fn read_file<T: DeserializeOwned>(dir: &Path, name: &str) -> Result<Option<T>, BadFile> {
+    read(dir, name, u64::MAX, format::unseal)
+}
+
+/// Applies the commits that follow `image`, one call of `step` for each, until one is missing.
+fn read_on(dir: &Path, image: &mut Image, step: &mut dyn FnMut(&Image)) -> Result<(), BadFile> {
+    loop {
+        let version = image.state.version + 1;
+        let name = format::commit_name(version);
+        match read_file::<Commit>(dir, &name)? {
+            None => return Ok(()),
+            Some(commit) if commit.epoch == image.epoch && commit.version == version => image.apply(commit),
+            Some(_) => {
+                return Err(BadFile {
+                    path: dir.join(name),
+                    flaw: Flaw::Damaged("it is from another run of versions"),
+                });
+            }
+        }
+        step(image);
+    }
+}
+
+/// The newest state that a checkpoint and the commits after it give, and the files in the way.
+pub(crate) fn load(dir: &Path, base: Base) -> (Option<Image>, Vec<BadFile>) {
+    let mut faults = Vec::new();
+    for name in [CHECKPOINT, PREVIOUS_CHECKPOINT] {
+        match read_file::<Checkpoint>(dir, name) {
+            Ok(Some(checkpoint)) => {
+                let mut image = Image::of(checkpoint, base);
+                faults.extend(read_on(dir, &mut image, &mut |_| ()).err());
+                return (Some(image), faults);
+            }
+            Ok(None) => {}
+            Err(fault @ BadFile { flaw: Flaw::Newer(_), .. }) => return (None, vec![fault]),
+            Err(fault) => faults.push(fault),
+        }
+    }
+    (None, faults)
+}
+
+/// Brings `image` up to date with the directory, calling `step` with each new state. Returns the
+/// files that kept it from going further; the image then stays at the last good state.
+pub(crate) fn catch_up(
+    dir: &Path,
+    image: &mut Option<Image>,
+    base: Base,
+    step: &mut dyn FnMut(&Image),
+) -> Vec<BadFile> {
+    let Some(current) = image else {
+        let (loaded, faults) = load(dir, base);
+        *image = loaded.inspect(|image| step(image));
+        return faults;
+    };
+    let mut faults: Vec<BadFile> = read_on(dir, current, step).err().into_iter().collect();
+    let is_ahead = |head: &Head, of: &Image| head.epoch != of.epoch || head.version > of.state.version;
+    match read(dir, CHECKPOINT, 256, format::head) {
+        Ok(Some(head)) if is_ahead(&head, current) => {}
+        Ok(_) => return faults,
+        Err(fault) => return faults.into_iter().chain([fault]).collect(),
+    }
+    match read_file::<Checkpoint>(dir, CHECKPOINT) {
+        Ok(Some(checkpoint)) => {
+            let mut loaded = Image::of(checkpoint, Base::Stored(&current.state));
+            if is_ahead(&loaded.head(), current) {
+                // A commit of the new run is no fault: it only showed that the old run had ended.
+                faults.retain(|_| loaded.epoch == current.epoch);
+                faults.extend(read_on(dir, &mut loaded, &mut |_| ()).err());
+                *current = loaded;
+                step(current);
+            }
+        }
+        Ok(None) => {}
+        Err(fault) => faults.push(fault),
+    }
+    faults
+}

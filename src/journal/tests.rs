@@ -1,0 +1,198 @@
+use std::{fs, path::Path, sync::Arc};
+
+use super::{format::commit_name, *};
+use crate::{
+    Catalog, Patch,
+    config::{State, baseline_layer},
+    validation::{Address, Edit},
+};
+
+const KEY: &str = "behaviorMaxPoints";
+
+fn baseline() -> Arc<State> {
+    baseline_layer(&Patch::new().set(KEY, 100), &Catalog::behavior_analytics(), |_, _, _, rule| {
+        panic!("{rule}")
+    })
+}
+
+fn open(dir: &Path) -> (Writer, Found) {
+    let (mut writer, found) = Writer::open(dir, &baseline(), false).unwrap();
+    writer.repair().unwrap();
+    (writer, found)
+}
+
+fn commit(writer: &mut Writer, edit: &Edit) {
+    let state = writer.state().after(&mut edit.check(&writer.state().catalog));
+    writer.commit(state, &Progress::default()).unwrap();
+}
+
+fn set(writer: &mut Writer, value: u64) {
+    commit(writer, &Edit { set: Patch::new().set(KEY, value), ..Edit::default() });
+}
+
+fn renew(writer: &mut Writer) {
+    writer.renew_now();
+    writer.finish_renewal().unwrap();
+}
+
+fn value(state: &State) -> &str {
+    &state.effective(None, KEY).unwrap().0.text
+}
+
+/// The values that a reader steps through, and what it complains of.
+fn read(dir: &Path, image: &mut Option<Image>) -> (Vec<String>, String) {
+    let (mut steps, empty) = (Vec::new(), State::empty(&Catalog::behavior_analytics()));
+    let faults =
+        catch_up(dir, image, Base::Stored(&empty), &mut |image| steps.push(value(&image.state).to_owned()));
+    (steps, faults.iter().map(ToString::to_string).collect())
+}
+
+#[test]
+fn a_reader_takes_each_commit_in_turn_and_a_late_one_takes_all_at_once() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut writer, mut early) = (open(dir.path()).0, None);
+    assert_eq!(read(dir.path(), &mut early).0, ["100"]);
+    (1..=3).for_each(|value| set(&mut writer, value));
+    assert_eq!(read(dir.path(), &mut early), (vec!["1".into(), "2".into(), "3".into()], String::new()));
+    assert_eq!(read(dir.path(), &mut None).0, ["3"]);
+}
+
+#[test]
+fn a_commit_holds_only_what_changed_and_a_change_of_nothing_writes_no_file() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut writer = open(dir.path()).0;
+    set(&mut writer, 7);
+    commit(&mut writer, &Edit { set: Patch::new().set(KEY, 7).set("in3dMode", true), ..Edit::default() });
+    set(&mut writer, 7);
+    let file: serde_json::Value =
+        serde_json::from_slice(&fs::read(dir.path().join(commit_name(3))).unwrap()).unwrap();
+    assert_eq!(file["app"], serde_json::json!([{"name": "in3dMode", "value": "true"}]));
+    assert_eq!(writer.state().version, 3);
+}
+
+#[test]
+fn a_deletion_gives_upstreams_workers_the_value_beneath() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut writer = open(dir.path()).0;
+    commit(
+        &mut writer,
+        &Edit { set: Patch::new().set(KEY, 7).set_sensor("a", "sensorMinFrames", 9), ..Edit::default() },
+    );
+    let delete = vec![Address::new(None, KEY), Address::new(Some("a"), "sensorMinFrames")];
+    commit(&mut writer, &Edit { delete, ..Edit::default() });
+    let file: Commit = reader::read_file(dir.path(), &commit_name(3)).unwrap().unwrap();
+    assert_eq!(
+        Patch { app: file.app, sensors: file.sensors },
+        Patch::new().set(KEY, 100).set_sensor("a", "sensorMinFrames", 5)
+    );
+    assert_eq!(load(dir.path(), Base::Stored(&baseline())).0.unwrap().state.digest, 0);
+}
+
+#[test]
+fn pruning_bounds_the_directory_and_a_reader_left_behind_loads_the_checkpoint() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut writer, mut reader) = (open(dir.path()).0, None);
+    read(dir.path(), &mut reader);
+    for value in 1..=700 {
+        set(&mut writer, value);
+        if value % 50 == 0 {
+            renew(&mut writer);
+        }
+    }
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 256 + 4);
+    assert_eq!(read(dir.path(), &mut reader), (vec!["700".into()], String::new()));
+}
+
+#[test]
+fn a_reader_names_a_spoilt_commit_and_passes_it_with_the_next_checkpoint() {
+    type Spoil = fn(&Path, String);
+    let spoilers: [Spoil; 5] = [
+        |path, text| fs::write(path, &text[..text.len() / 2]).unwrap(),
+        |path, text| fs::write(path, text.replace("\"7\"", "\"8\"")).unwrap(),
+        |path, _| fs::write(path, [0xff; 99]).unwrap(),
+        |path, _| fs::write(path, r#"{"app":[{"name":"behaviorMaxPoints","value":"9"}]}"#).unwrap(),
+        |path, _| fs::remove_file(path).and_then(|()| fs::create_dir(path)).unwrap(),
+    ];
+    for spoil in spoilers {
+        let dir = tempfile::tempdir().unwrap();
+        let (mut writer, mut reader) = (open(dir.path()).0, None);
+        read(dir.path(), &mut reader);
+        set(&mut writer, 7);
+        let path = dir.path().join(commit_name(2));
+        spoil(&path, fs::read_to_string(&path).unwrap());
+        let (steps, faults) = read(dir.path(), &mut reader);
+        assert!(
+            steps.is_empty() && faults.contains("config-000000000002.json is damaged"),
+            "{steps:?} {faults}"
+        );
+        renew(&mut writer);
+        assert_eq!(read(dir.path(), &mut reader).0, ["7"]);
+    }
+}
+
+#[test]
+fn a_restart_survives_a_spoilt_checkpoint() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut writer = open(dir.path()).0;
+    for value in [1, 2] {
+        set(&mut writer, value);
+        renew(&mut writer);
+    }
+    drop(writer);
+    fs::write(dir.path().join("checkpoint"), "{").unwrap();
+    let (writer, found) = open(dir.path());
+    assert_eq!((found, value(writer.state())), (Found::State, "2"));
+    assert_eq!(fs::read_to_string(dir.path().join("checkpoint.damaged")).unwrap(), "{");
+}
+
+#[test]
+fn an_override_outlasts_a_start_with_a_catalog_that_lacks_its_key() {
+    let dir = tempfile::tempdir().unwrap();
+    set(&mut open(dir.path()).0, 7);
+    let (mut narrow, _) = Writer::open(dir.path(), &State::empty(&Catalog::empty()), false).unwrap();
+    narrow.repair().unwrap();
+    assert_eq!(narrow.state().digest, 0);
+    drop(narrow);
+    assert_eq!(value(open(dir.path()).0.state()), "7");
+}
+
+#[test]
+fn a_newer_format_is_refused_and_left_alone_even_by_a_fresh_start() {
+    for newer in [r#"{"format":2,"other":[]}"#, "{\n \"a\": 1, \"format\": 2}"] {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(dir.path().join("checkpoint"), newer).unwrap();
+        let error = Writer::open(dir.path(), &baseline(), true).err().unwrap().to_string();
+        assert!(
+            error.ends_with(
+                "checkpoint is in format 2, and this release reads up to format 1; upgrade mdx-config"
+            ),
+            "{error}"
+        );
+        assert_eq!(fs::read_to_string(dir.path().join("checkpoint")).unwrap(), newer);
+    }
+}
+
+#[test]
+fn a_commit_into_an_emptied_directory_brings_the_whole_state_back() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut writer = open(dir.path()).0;
+    set(&mut writer, 7);
+    fs::remove_dir_all(dir.path()).unwrap();
+    commit(&mut writer, &Edit { set: Patch::new().set("in3dMode", true), ..Edit::default() });
+    assert_eq!(load(dir.path(), Base::Stored(&baseline())).0.unwrap().state.digest, writer.state().digest);
+}
+
+#[test]
+fn a_dead_worker_is_told_from_a_live_one_by_its_lock() {
+    let dir = tempfile::tempdir().unwrap();
+    let (_writer, mut roll) = (open(dir.path()).0, Roll::default());
+    let live = ReportFile::create(dir.path(), &Report::of(None)).unwrap();
+    fs::write(dir.path().join("workers/0-dead"), format::seal(&Report::of(None))).unwrap();
+    let mut deaths = || {
+        roll.call(dir.path());
+        roll.members().map(|(_, member)| member.died.is_some()).collect::<Vec<_>>()
+    };
+    assert_eq!(deaths(), [true, false]);
+    drop(live);
+    assert_eq!(deaths(), [true]);
+}

@@ -1,0 +1,24 @@
+//! A broker inside this process, for the demo. It keeps nothing and serves only loopback.
+
+use rdkafka::{mocking::MockCluster, producer::DefaultProducerContext};
+
+use crate::{Error, error::Result};
+
+pub(crate) struct EmbeddedBroker(MockCluster<'static, DefaultProducerContext>);
+
+impl EmbeddedBroker {
+    /// Clients need this setting: this broker does not wake a waiting fetch when a record comes.
+    pub const SHORT_FETCH: (&str, &str) = ("fetch.wait.max.ms", "10");
+
+    pub fn start(topic: &str) -> Result<Self> {
+        let cluster =
+            MockCluster::new(1).and_then(|cluster| cluster.create_topic(topic, 1, 1).map(|()| cluster));
+        cluster
+            .map(Self)
+            .map_err(|cause| Error::system(format_args!("cannot start the embedded broker: {cause}")))
+    }
+
+    pub fn address(&self) -> String {
+        self.0.bootstrap_servers()
+    }
+}

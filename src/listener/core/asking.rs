@@ -1,0 +1,102 @@
+//! When to send `request-config`, and when start-up is over.
+
+use std::time::Duration;
+
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+/// A replica that disagrees with the service asks at most this often.
+const REPAIR_SPACING: Duration = Duration::from_secs(5);
+const REPAIR_JITTER: Duration = Duration::from_secs(1);
+/// How long past its timeout start-up waits for the topic's backlog.
+const BACKLOG_GRACE: Duration = Duration::from_secs(5);
+
+/// How bootstrap ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Bootstrap {
+    /// A reply came, and what it held is applied.
+    Answered,
+    /// None came in time. The listener runs on its baseline and stored overrides, and keeps asking.
+    TimedOut,
+}
+
+/// How things stand with the topic.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Link {
+    Connecting,
+    /// A reply could not be missed from here on, so a request may go out.
+    Placed,
+    CaughtUp,
+    Troubled,
+}
+
+pub(super) struct Asking {
+    pub link: Link,
+    deadline: Duration,
+    answered: bool,
+    ended: Option<Bootstrap>,
+    /// `None` while no reply is wanted.
+    next: Option<Duration>,
+    last: Option<Duration>,
+    retry: Duration,
+    random: fastrand::Rng,
+}
+
+impl Asking {
+    pub fn new(now: Duration, timeout: Duration, seed: u64) -> Self {
+        Self {
+            link: Link::Connecting,
+            deadline: now.saturating_add(timeout),
+            answered: false,
+            ended: None,
+            next: Some(now),
+            last: None,
+            retry: FIRST_RETRY,
+            random: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    pub fn ended(&self) -> Option<Bootstrap> {
+        self.ended
+    }
+
+    pub fn wants_a_reply(&self) -> bool {
+        self.next.is_some()
+    }
+
+    pub fn ask_now(&mut self, now: Duration) {
+        (self.next, self.retry) = (Some(now), FIRST_RETRY);
+    }
+
+    /// Asks soon, but not in step with other replicas, nor again and again.
+    pub fn ask_for_repair(&mut self, now: Duration) {
+        let earliest = self.last.map_or(now, |last| now.max(last + REPAIR_SPACING));
+        let at = earliest + REPAIR_JITTER.mul_f64(self.random.f64());
+        self.next = Some(self.next.map_or(at, |next| next.min(at)));
+    }
+
+    pub fn on_reply(&mut self) {
+        (self.answered, self.next, self.retry) = (true, None, FIRST_RETRY);
+    }
+
+    /// Whether a request should go out now. If so, the next is planned.
+    pub fn take_turn(&mut self, now: Duration) -> bool {
+        if !matches!(self.link, Link::Placed | Link::CaughtUp) || self.next.is_none_or(|next| now < next) {
+            return false;
+        }
+        let from = if self.answered { now } else { now.max(self.deadline) };
+        self.next = Some(from.saturating_add(self.retry.mul_f64(0.75 + self.random.f64() / 2.0)));
+        (self.last, self.retry) = (Some(now), (self.retry * 2).min(LONGEST_RETRY));
+        true
+    }
+
+    /// Start-up also waits for the backlog: a sender who sees "ready" must not be missed, and a
+    /// worker should not start on values that the topic has long replaced.
+    pub fn review(&mut self, now: Duration) {
+        let settled = matches!(self.link, Link::CaughtUp | Link::Troubled)
+            || now >= self.deadline.saturating_add(BACKLOG_GRACE);
+        if self.ended.is_none() && settled && (self.answered || now >= self.deadline) {
+            self.ended = Some(if self.answered { Bootstrap::Answered } else { Bootstrap::TimedOut });
+        }
+    }
+}

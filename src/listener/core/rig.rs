@@ -1,0 +1,178 @@
+//! Drives a core by hand, with a topic and a clock that are plain values.
+
+use super::*;
+use crate::{
+    Catalog, Patch,
+    config::baseline_layer,
+    kafka::Gap,
+    position::Bookmark,
+    text::to_json,
+    validation::Edit,
+    wire::{Author, Coverage, Header, Update},
+};
+
+pub const KEY: &str = "behaviorMaxPoints";
+pub const OTHER: &str = "trajDistanceStride";
+pub const ME: &str = "behavior-analytics-me";
+pub const START_MS: i64 = 1_000_000;
+
+pub fn options(reference: &str) -> Options {
+    let (replica, reference, bootstrap_timeout) =
+        ("replica".into(), reference.into(), Duration::from_secs(15));
+    Options { replica, reference, bootstrap_timeout, upstream_ids_only: false, is_workspace: false, seed: 1 }
+}
+
+pub fn baseline() -> Arc<State> {
+    baseline_layer(&Patch::new().set(KEY, 100), &Catalog::behavior_analytics(), |_, _, _, rule| {
+        panic!("{rule}")
+    })
+}
+
+pub fn at(offset: i64) -> Offset {
+    Offset { partition: 0, offset }
+}
+
+pub fn position(next: i64) -> Position {
+    Position([(0, next)].into())
+}
+
+pub fn upsert(patch: &Patch, time_ms: i64) -> Outgoing {
+    Update::Upsert(patch.to_wire()).to_record("someone", time_ms, &Author::default())
+}
+
+pub fn edit(edit: Edit, time_ms: i64) -> Outgoing {
+    Update::Edit(edit).to_record("someone", time_ms, &Author::default())
+}
+
+pub fn api_reply(reference: &str, config: &Patch, stored_ms: Option<i64>) -> Outgoing {
+    let body = format!(r#"{{"status":"success","config":{},"error":null}}"#, to_json(config));
+    Outgoing::new(Kind::UpsertAll, reference, body).with(Header::Timestamp, stored_ms.map(crate::clock::iso))
+}
+
+/// What a service holds after `edit`.
+pub fn holding(edit: &Edit) -> Arc<State> {
+    let empty = State::empty(&Catalog::behavior_analytics());
+    empty.after(&mut edit.check(&empty.catalog))
+}
+
+pub fn service_reply(reference: &str, holds: &Edit, read: std::ops::Range<i64>) -> Outgoing {
+    let state = holding(holds);
+    let coverage = Coverage {
+        since: position(read.start),
+        position: position(read.end),
+        digest: format!("{:016x}", state.digest),
+    };
+    Reply::to_record(reference, Reply::body(&state, holds.delete.clone()), &coverage)
+}
+
+pub fn feed(core: &mut Core, offset: i64, record: &Outgoing, backlog: bool, now: Now) {
+    core.on_event(
+        Event::Record(Record {
+            at: at(offset),
+            mark: 0,
+            time_ms: record.time_ms,
+            backlog,
+            message: record.as_message(),
+        }),
+        now,
+    );
+}
+
+pub struct Rig {
+    pub core: Core,
+    pub now: Now,
+    pub next: i64,
+    /// What the next write does.
+    pub disk: Result<(), String>,
+    pub writes: usize,
+}
+
+impl Rig {
+    pub fn connecting(options: Options, state: Arc<State>, progress: Progress) -> Self {
+        let now = Now { steady: Duration::from_secs(1), wall_ms: START_MS };
+        Self { core: Core::new(options, state, progress, now), now, next: 10, disk: Ok(()), writes: 0 }
+    }
+
+    /// Caught up, and with its first request sent.
+    pub fn started(options: Options, state: Arc<State>, progress: Progress) -> Self {
+        let mut rig = Self::connecting(options, state, progress);
+        rig.place(None);
+        rig.core.on_event(Event::CaughtUp, rig.now);
+        assert_eq!(rig.requests(), 1);
+        rig
+    }
+
+    pub fn new() -> Self {
+        Self::started(options(ME), baseline(), Progress::default())
+    }
+
+    /// Bootstrapped, with nothing set.
+    pub fn ready() -> Self {
+        let mut rig = Self::new();
+        rig.read(&api_reply(ME, &Patch::new(), None));
+        rig.turn();
+        rig
+    }
+
+    pub fn place(&mut self, gap: Option<Gap>) {
+        let bookmark = Bookmark { position: position(self.next), ..Bookmark::default() };
+        self.core.on_event(Event::Placed(&bookmark, gap), self.now);
+    }
+
+    pub fn read(&mut self, record: &Outgoing) {
+        self.read_as(record, false);
+    }
+
+    pub fn read_as(&mut self, record: &Outgoing, backlog: bool) {
+        feed(&mut self.core, self.next, record, backlog, self.now);
+        self.next += 1;
+    }
+
+    pub fn set(&mut self, key: &str, value: u64) {
+        self.read(&upsert(&Patch::new().set(key, value), self.now.wall_ms));
+    }
+
+    pub fn pass(&mut self, ms: u64) -> &mut Self {
+        self.now = Now {
+            steady: self.now.steady + Duration::from_millis(ms),
+            wall_ms: self.now.wall_ms + ms as i64,
+        };
+        self
+    }
+
+    pub fn commit(&mut self) -> Result<Vec<Outcome>, CannotStart> {
+        let written = match self.core.stage(self.now) {
+            Some((state, _)) => {
+                self.writes += 1;
+                self.disk.clone().map(|()| state)
+            }
+            None => Ok(self.core.committed.0.clone()),
+        };
+        self.core.settle(written, self.now)
+    }
+
+    pub fn turn(&mut self) -> Vec<Outgoing> {
+        self.commit().unwrap();
+        std::iter::from_fn(|| self.core.next_record(self.now, false)).collect()
+    }
+
+    /// Takes a turn, and gives the bodies of its acks.
+    pub fn acks(&mut self) -> Vec<serde_json::Value> {
+        let acks = self.turn().into_iter().filter(|it| it.as_message().unwrap().kind != Kind::RequestConfig);
+        acks.map(|ack| serde_json::from_str(&ack.body).unwrap()).collect()
+    }
+
+    pub fn requests(&mut self) -> usize {
+        self.turn().iter().filter(|it| it.as_message().unwrap().kind == Kind::RequestConfig).count()
+    }
+
+    /// The milliseconds from now at which requests go out, over `ms`.
+    pub fn request_times(&mut self, ms: u64) -> Vec<u64> {
+        (1..=ms / 10).filter(|_| self.pass(10).requests() > 0).map(|step| step * 10).collect()
+    }
+
+    pub fn value(&mut self, key: &str) -> String {
+        self.commit().unwrap();
+        self.core.committed.0.effective(None, key).unwrap().0.text.to_string()
+    }
+}

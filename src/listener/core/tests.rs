@@ -1,0 +1,478 @@
+use serde_json::json;
+
+use super::{rig::*, *};
+use crate::{
+    Patch,
+    journal::Tenancy,
+    kafka::{Gap, Trouble, TroubleKind},
+    text::to_json,
+    validation::Edit,
+    wire::{Author, Header, Update},
+};
+
+const TRIMMED: Option<Gap> = Some(Gap { cause: "trimmed", replaced: false });
+
+fn sets(key: &str, value: u64) -> Edit {
+    Edit { set: Patch::new().set(key, value), ..Edit::default() }
+}
+
+fn deletes(key: &str) -> Edit {
+    Edit { delete: vec![Address::new(None, key)], ..Edit::default() }
+}
+
+fn from_api(value: u64) -> Outgoing {
+    Update::Upsert(Patch::new().set(KEY, value).to_wire()).to_record(
+        "video-analytics-api-1-2",
+        START_MS,
+        &Author::default(),
+    )
+}
+
+fn notify(holds: &Edit, next: i64) -> Outgoing {
+    let standing = Standing::new(position(next), position(next), holding(holds).digest);
+    Outgoing::new(Kind::Notify, "service", to_json(&Notify { standing, ..Notify::default() }))
+}
+
+fn restarted_with(value: u64, progress: Progress) -> Rig {
+    let state = baseline().after(&mut sets(KEY, value).check(&baseline().catalog));
+    Rig::started(options(ME), state, progress)
+}
+
+fn trouble(rig: &mut Rig) {
+    rig.core.on_event(
+        Event::Trouble(&Trouble { kind: TroubleKind::Unreachable, message: String::new() }),
+        rig.now,
+    );
+}
+
+#[test]
+fn updates_that_share_a_write_each_get_the_state_after_their_own_patch() {
+    let mut rig = Rig::ready();
+    let before = rig.writes;
+    [1, 0, 2].into_iter().for_each(|value| rig.set(KEY, value));
+    assert!(rig.core.next_record(rig.now, false).is_none(), "an ack came before the write");
+    assert_eq!(rig.commit().unwrap(), [Outcome::Success, Outcome::Failure, Outcome::Success]);
+    assert_eq!(rig.core.waiting_acks(), 3);
+    let values: Vec<_> = rig.acks().iter().map(|ack| ack["config"]["app"][0]["value"].clone()).collect();
+    assert_eq!((values, rig.writes - before), (vec![json!("1"), json!(null), json!("2")], 1));
+    let status = rig.core.status();
+    assert_eq!(
+        (status.failed, status.standing.position, rig.core.settled()),
+        (vec![at(12)], position(14), &position(14))
+    );
+    assert_eq!((&*status.replica, rig.core.replica(), status.ready), ("replica", "replica", true));
+}
+
+#[test]
+fn an_empty_patch_succeeds_without_a_write_and_a_brief_ack_has_only_the_patch() {
+    let mut rig = Rig::ready();
+    let before = rig.writes;
+    rig.read(&upsert(&Patch::new(), 0));
+    assert_eq!((&rig.acks()[0]["status"], rig.writes), (&json!("success"), before));
+    rig.read(&upsert(&Patch::new().set(OTHER, 3), 0).with(Header::AckForm, Some("brief")));
+    assert_eq!(rig.acks()[0]["config"], json!({"app": [{"name": OTHER, "value": "3"}]}));
+}
+
+#[test]
+fn an_edit_is_answered_under_the_fleet_key() {
+    let mut rig = Rig::ready();
+    rig.read(&edit(deletes(KEY), 0));
+    assert_eq!(rig.turn()[0].key, wire::FLEET_KEY);
+}
+
+#[test]
+fn a_record_from_the_backlog_is_applied_but_acked_only_while_under_30_seconds_old() {
+    let mut rig = Rig::ready();
+    for (age_ms, backlog, acks) in [(29_999, true, 1), (30_000, true, 0), (-5, true, 1), (900_000, false, 1)]
+    {
+        rig.read_as(&upsert(&Patch::new().set(KEY, age_ms + 10), START_MS - age_ms), backlog);
+        assert_eq!((rig.acks().len(), rig.value(KEY)), (acks, (age_ms + 10).to_string()));
+    }
+}
+
+#[test]
+fn the_filter_on_reference_ids_is_off_unless_asked_for() {
+    let mut rig =
+        Rig::started(Options { upstream_ids_only: true, ..options(ME) }, baseline(), Progress::default());
+    rig.read(&api_reply(ME, &Patch::new(), None));
+    rig.set(KEY, 1);
+    assert_eq!((rig.acks().len(), rig.value(KEY), rig.core.status().failed), (0, "100".into(), vec![at(11)]));
+    rig.read(&from_api(2));
+    rig.read(&Update::Upsert("{}".into()).to_record("kafka", 0, &Author::default()));
+    assert_eq!((rig.acks().len(), rig.value(KEY)), (2, "2".into()));
+}
+
+#[test]
+fn only_the_latest_failures_are_remembered() {
+    let mut rig = Rig::ready();
+    (0..20).for_each(|_| rig.set(KEY, 0));
+    rig.turn();
+    assert_eq!(rig.core.status().failed, (15..31).map(at).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_failed_write_fails_its_updates_and_changes_nothing() {
+    let mut rig = Rig::ready();
+    rig.set(KEY, 1);
+    rig.turn();
+    rig.disk = Err("disk full".into());
+    rig.pass(5).set(KEY, 2);
+    rig.read(&upsert(&Patch::new(), 0));
+    let acks = rig.acks();
+    assert_eq!(
+        acks[0],
+        json!({"status": "failure", "config": null, "error": "failed to persist: disk full"})
+    );
+    assert_eq!((&acks[1]["status"], &acks[1]["config"]["app"][0]["value"]), (&json!("success"), &json!("1")));
+    let progress = rig.core.progress().clone();
+    assert_eq!(
+        (progress.bookmark.unwrap().position, progress.last_update_ms, progress.gap),
+        (position(14), Some(START_MS), false)
+    );
+    assert!(rig.request_times(10_000).is_empty(), "the sender was told, so there is nothing to fetch");
+
+    rig.disk = Ok(());
+    rig.read(&api_reply(ME, &Patch::new().set(KEY, 9), None));
+    assert_eq!(rig.value(KEY), "1", "the earlier update is still newer than a reply");
+    rig.read(&service_reply(ME, &sets(KEY, 3), 0..12));
+    assert_eq!(rig.value(KEY), "3", "the failed update protects nothing");
+}
+
+#[test]
+fn what_could_not_be_written_and_was_told_to_nobody_is_asked_for_again() {
+    let lost = [upsert(&Patch::new().set(KEY, 1), 0), api_reply(ME, &Patch::new().set(KEY, 1), None)];
+    for record in lost {
+        let mut rig = Rig::ready();
+        rig.place(TRIMMED);
+        rig.turn();
+        rig.read(&api_reply(ME, &Patch::new(), None));
+        rig.turn();
+        rig.disk = Err("disk full".into());
+        rig.read_as(&record, true);
+        assert!(!rig.request_times(7_000).is_empty());
+    }
+}
+
+#[test]
+fn a_bootstrap_reply_that_cannot_be_written_stops_the_start() {
+    let mut rig = Rig::new();
+    rig.disk = Err("disk full".into());
+    rig.set(KEY, 1);
+    assert_eq!(rig.commit(), Ok(vec![Outcome::Failure]));
+    rig.read(&api_reply(ME, &Patch::new().set(KEY, 1), None));
+    assert_eq!(rig.commit(), Err(CannotStart));
+}
+
+#[test]
+fn no_request_goes_out_before_its_reply_is_sure_to_be_read() {
+    let mut rig = Rig::connecting(options(ME), baseline(), Progress::default());
+    assert_eq!(rig.pass(500).requests(), 0);
+    rig.place(None);
+    assert!(rig.core.next_record(rig.now, true).is_none(), "a listener that is stopping asks for nothing");
+    assert_eq!(rig.requests(), 1);
+}
+
+#[test]
+fn only_a_well_formed_reply_to_this_process_ends_the_wait() {
+    let mut rig = Rig::new();
+    rig.read(&api_reply("behavior-analytics-other", &Patch::new().set(KEY, 1), None));
+    for body in ["[]", r#"{"status":"success"}"#, r#"{"config":{},"extra":1}"#, r#"{"config":{},"status":1}"#]
+    {
+        rig.read(&Outgoing::new(Kind::UpsertAll, ME, body.into()));
+    }
+    assert_eq!((rig.value(KEY), rig.core.bootstrap()), ("100".into(), None));
+    for body in [
+        r#"{"status":"failure","config":{"app":[{"name":"behaviorMaxPoints","value":"1"}]}}"#,
+        r#"{"config":null}"#,
+        r#"{"config":7}"#,
+    ] {
+        let mut rig = Rig::new();
+        rig.read(&Outgoing::new(Kind::UpsertAll, ME, body.into()));
+        assert_eq!((rig.value(KEY), rig.core.bootstrap()), ("100".into(), Some(Bootstrap::Answered)));
+        assert!(rig.turn().is_empty() && rig.request_times(100_000).is_empty());
+    }
+}
+
+#[test]
+fn unanswered_it_goes_on_at_the_timeout_and_asks_ever_less_often() {
+    let mut rig = Rig::new();
+    assert_eq!((rig.pass(14_999).requests(), rig.core.bootstrap()), (0, None));
+    assert_eq!((rig.pass(1).requests(), rig.core.bootstrap()), (0, Some(Bootstrap::TimedOut)));
+    let times = [vec![0], rig.request_times(600_000)].concat();
+    let pauses: Vec<u64> = times.windows(2).map(|pair| pair[1] - pair[0]).collect();
+    for (index, pause) in pauses.iter().enumerate() {
+        let nominal = (1000 << index).min(60_000);
+        assert!((nominal * 3 / 4..=nominal * 5 / 4 + 10).contains(pause), "{pauses:?}");
+    }
+    assert!(
+        pauses[6..].iter().any(|it| *it < 59_000) && pauses[6..].iter().any(|it| *it > 61_000),
+        "no jitter: {pauses:?}"
+    );
+    rig.read(&api_reply(ME, &Patch::new().set(KEY, 7), None));
+    assert_eq!((rig.value(KEY), rig.core.bootstrap()), ("7".into(), Some(Bootstrap::TimedOut)));
+}
+
+#[test]
+fn start_up_waits_for_the_backlog_but_not_for_a_broker_that_is_away() {
+    let mut rig = Rig::connecting(options(ME), baseline(), Progress::default());
+    rig.place(None);
+    rig.pass(19_999).turn();
+    assert_eq!((rig.core.bootstrap(), rig.core.has_caught_up()), (None, false));
+    rig.pass(1).turn();
+    assert_eq!(rig.core.bootstrap(), Some(Bootstrap::TimedOut));
+
+    let mut rig = Rig::connecting(options(ME), baseline(), Progress::default());
+    trouble(&mut rig);
+    assert_eq!((rig.pass(15_000).requests(), rig.core.bootstrap()), (0, Some(Bootstrap::TimedOut)));
+}
+
+#[test]
+fn after_an_outage_it_asks_again_only_if_it_may_have_missed_something() {
+    for (mut rig, has_trouble, gap, requests) in [
+        (Rig::ready(), true, None, 0),
+        (Rig::new(), false, None, 0),
+        (Rig::new(), true, None, 1),
+        (Rig::ready(), false, TRIMMED, 1),
+    ] {
+        assert!(rig.core.has_caught_up());
+        if has_trouble {
+            trouble(&mut rig);
+        }
+        rig.place(gap);
+        assert_eq!(rig.requests(), requests);
+    }
+}
+
+#[test]
+fn a_late_or_repeated_reply_adds_values_and_never_undoes_an_update() {
+    let mut rig = Rig::new();
+    rig.set(KEY, 1);
+    for _ in 0..2 {
+        rig.read(&api_reply(ME, &Patch::new().set(KEY, 9).set(OTHER, 9), None));
+        assert_eq!([rig.value(KEY), rig.value(OTHER)], ["1", "9"]);
+    }
+    rig.read(&edit(deletes(OTHER), 0));
+    rig.read(&api_reply(ME, &Patch::new().set(OTHER, 9), None));
+    assert_eq!(rig.value(OTHER), "5");
+}
+
+#[test]
+fn after_a_gap_the_reply_wins_over_what_came_before_it() {
+    let mut rig = Rig::ready();
+    rig.set(KEY, 1);
+    rig.next += 5;
+    rig.place(TRIMMED);
+    assert_eq!(rig.core.settled(), &position(17));
+    rig.set(OTHER, 1);
+    rig.read(&Reply::refusal(ME, "not now"));
+    assert!(rig.core.progress().gap);
+    rig.read(&api_reply(ME, &Patch::new().set(KEY, 9).set(OTHER, 9), Some(0)));
+    assert_eq!(
+        ([rig.value(KEY), rig.value(OTHER)], rig.core.progress().gap),
+        (["9".into(), "1".into()], false)
+    );
+}
+
+#[test]
+fn a_stored_override_stands_against_a_reply_that_is_older_than_it() {
+    let stored = |gap| Progress { last_update_ms: Some(500), gap, ..Progress::default() };
+    for (progress, reply_ms, expected) in [
+        (stored(false), Some(499), "1"),
+        (stored(false), Some(500), "9"),
+        (stored(false), None, "9"),
+        (stored(true), Some(499), "9"),
+    ] {
+        let mut rig = restarted_with(1, progress);
+        rig.read(&api_reply(ME, &Patch::new().set(KEY, 9).set(OTHER, 9), reply_ms));
+        assert_eq!([rig.value(KEY), rig.value(OTHER)], [expected, "9"]);
+    }
+}
+
+#[test]
+fn the_baseline_in_upstreams_reply_does_not_become_overrides() {
+    let mut rig = Rig::new();
+    rig.read(&api_reply(ME, &Patch::new().set(KEY, 100), None));
+    assert_eq!((rig.value(KEY), rig.core.state.digest), ("100".into(), 0));
+}
+
+#[test]
+fn a_first_ack_to_the_api_waits_for_the_config_that_it_would_overwrite() {
+    let mut rig = Rig::new();
+    rig.pass(15_000).turn();
+    rig.read(&from_api(1));
+    assert_eq!(
+        (rig.value(KEY), rig.turn().len(), rig.core.waiting_acks()),
+        ("1".into(), 1, 1),
+        "applied, and only a request sent"
+    );
+    rig.pass(499).read(&api_reply(ME, &Patch::new().set(KEY, 9).set(OTHER, 9), None));
+    assert_eq!(
+        rig.acks()[0]["config"],
+        json!({"app": [{"name": KEY, "value": "1"}, {"name": OTHER, "value": "9"}]})
+    );
+}
+
+#[test]
+fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
+    let mut rig = Rig::new();
+    rig.read(&from_api(1));
+    assert_eq!((rig.turn().len(), rig.pass(499).acks().len(), rig.pass(1).acks().len()), (0, 0, 1));
+    let mut rig = Rig::new();
+    rig.read(&from_api(1));
+    assert!(rig.turn().is_empty() && rig.core.next_record(rig.now, true).is_some());
+
+    let deleted_all = Progress { last_update_ms: Some(1), ..Progress::default() };
+    let informed = [
+        Rig::ready(),
+        restarted_with(1, Progress::default()),
+        Rig::started(options(ME), baseline(), deleted_all),
+    ];
+    let other_senders =
+        [upsert(&Patch::new().set(KEY, 2), 0), from_api(2).with(Header::AckForm, Some("brief"))];
+    for (mut rig, record) in
+        informed.map(|rig| (rig, from_api(2))).into_iter().chain(other_senders.map(|it| (Rig::new(), it)))
+    {
+        rig.read(&record);
+        assert_eq!(rig.acks().len(), 1);
+    }
+}
+
+#[test]
+fn a_temporary_override_ends_by_itself_and_is_in_no_whole_ack() {
+    let mut rig = Rig::ready();
+    rig.read(&edit(Edit::temporary(&Patch::new().set(KEY, 7), START_MS + 100), 0));
+    rig.set(KEY, 1);
+    assert_eq!(rig.acks()[1]["config"]["app"][0]["value"], "1");
+    assert_eq!(rig.pass(99).value(KEY), "7");
+    rig.disk = Err("disk full".into());
+    assert_eq!(rig.pass(1).value(KEY), "7");
+    rig.disk = Ok(());
+    assert_eq!([rig.pass(999).value(KEY), rig.pass(1).value(KEY)], ["7", "1"]);
+}
+
+#[test]
+fn the_services_reply_wins_exactly_where_it_has_read_the_update() {
+    for (read, expected, drift) in [(0..10, "1", 0), (0..11, "9", 0), (10..11, "9", 0), (11..12, "1", 1)] {
+        let mut rig = Rig::new();
+        rig.set(KEY, 1);
+        rig.read(&service_reply(ME, &sets(KEY, 9), read));
+        assert_eq!((rig.value(KEY), rig.core.status().drift_count), (expected.into(), drift));
+    }
+}
+
+#[test]
+fn the_services_reply_deletes_and_sets_for_a_time_and_an_older_one_is_ignored() {
+    let mut rig = restarted_with(1, Progress::default());
+    let holds =
+        Edit { delete: deletes(KEY).delete, ..Edit::temporary(&Patch::new().set(OTHER, 7), START_MS + 5) };
+    rig.read(&service_reply(ME, &holds, 0..10));
+    assert_eq!([rig.value(KEY), rig.value(OTHER)], ["100", "7"]);
+    rig.read(&service_reply(ME, &sets(KEY, 1), 0..9));
+    assert_eq!(rig.value(KEY), "100");
+    rig.read(&service_reply(ME, &sets(OTHER, 2), 0..12));
+    assert_eq!(rig.value(OTHER), "2");
+}
+
+#[test]
+fn an_empty_service_wipes_nothing_and_is_asked_only_once_for_the_same_difference() {
+    let mut rig = restarted_with(1, Progress::default());
+    rig.read(&service_reply(ME, &Edit::default(), 0..10));
+    assert_eq!((rig.value(KEY), rig.core.status().drift), ("1".into(), vec![Address::new(None, KEY)]));
+    rig.set(OTHER, 2);
+    rig.read(&notify(&sets(OTHER, 2), 12));
+    assert!(rig.request_times(20_000).is_empty());
+    rig.read(&notify(&Edit { set: Patch::new().set(KEY, 1).set(OTHER, 2), ..Edit::default() }, 13));
+    assert_eq!(rig.core.status().drift_count, 0);
+}
+
+#[test]
+fn drift_names_what_the_service_never_read_and_what_the_catalog_refuses() {
+    let mut rig = Rig::new();
+    rig.set(KEY, 1);
+    rig.set(OTHER, 2);
+    rig.set("behaviorWatermarkSec", 3);
+    let holds = Edit { set: Patch::new().set(OTHER, 2), ..deletes(KEY) };
+    let mut reply = service_reply(ME, &holds, 12..12);
+    reply.body = reply.body.replace("\"app\":[", r#""app":[{"name":"unknown","value":"1"},"#);
+    rig.read(&reply);
+    rig.turn();
+    assert_eq!(rig.core.status().drift, [Address::new(None, KEY), Address::new(None, "unknown")]);
+}
+
+#[test]
+fn a_replica_asks_only_when_it_disagrees_with_a_current_notify() {
+    let ask_times = |record: Outgoing, backlog| {
+        let mut rig = Rig::new();
+        rig.set(KEY, 1);
+        rig.read(&service_reply(ME, &sets(KEY, 1), 0..12));
+        rig.turn();
+        rig.read_as(&record, backlog);
+        rig.request_times(6_100)
+    };
+    assert!(ask_times(notify(&sets(KEY, 1), 12), false).is_empty(), "agrees");
+    assert!(ask_times(notify(&sets(KEY, 2), 10), false).is_empty(), "from before the last update");
+    assert!(ask_times(notify(&sets(KEY, 2), 11), false).is_empty(), "from before the last reply");
+    assert!(ask_times(notify(&sets(KEY, 2), 99), false).is_empty(), "from further on than we are");
+    assert!(ask_times(notify(&sets(KEY, 2), 12), true).is_empty(), "from the backlog");
+    let times = ask_times(notify(&sets(KEY, 2), 12), false);
+    assert!((5_010..=6_000).contains(&times[0]), "spaced from the first request, with jitter: {times:?}");
+}
+
+#[test]
+fn a_service_that_has_just_started_gets_one_status() {
+    let mut rig = Rig::ready();
+    rig.read(&Outgoing::new(
+        Kind::Notify,
+        "service",
+        to_json(&Notify { started: true, ..Notify::default() }),
+    ));
+    rig.read(&notify(&Edit::default(), 11));
+    assert_eq!([rig.core.take_status_request(), rig.core.take_status_request()], [true, false]);
+}
+
+fn tenancy(generation: &str, enabled: bool) -> Tenancy {
+    Tenancy { generation: generation.into(), enabled }
+}
+
+fn in_workspace(is_workspace: bool) -> Rig {
+    let progress = Progress { tenancy: is_workspace.then(|| tenancy("first", true)), ..Progress::default() };
+    let mut rig = Rig::started(Options { is_workspace, ..options(ME) }, holding(&sets(KEY, 1)), progress);
+    rig.read(&api_reply(ME, &Patch::new(), None));
+    rig.turn();
+    rig
+}
+
+#[test]
+fn a_workspaces_next_life_starts_clean_by_edit_or_by_reply_and_no_other_topic_can_be_wiped() {
+    for (is_workspace, generation, expected) in
+        [(true, "second", "200"), (true, "first", "1"), (false, "second", "1")]
+    {
+        for record in [edit(Edit::default(), 0), service_reply(ME, &Edit::default(), 0..11)] {
+            let mut rig = in_workspace(is_workspace);
+            rig.read(&record.with_tenancy(Some(&tenancy(generation, true))));
+            assert_eq!(rig.value(KEY), expected);
+        }
+    }
+    let mut rig = in_workspace(true);
+    rig.set("behaviorWatermarkSec", 2);
+    rig.set(OTHER, 2);
+    rig.read(&service_reply(ME, &Edit::default(), 12..12).with_tenancy(Some(&tenancy("second", true))));
+    assert_eq!([rig.value(KEY), rig.value("behaviorWatermarkSec"), rig.value(OTHER)], ["200", "30", "2"]);
+    assert_eq!(rig.core.progress().tenancy, Some(tenancy("second", true)));
+}
+
+#[test]
+fn a_disabled_workspace_refuses_updates_and_asks_for_the_config_once_enabled() {
+    let mut rig = in_workspace(true);
+    rig.read(&edit(Edit::default(), 0).with_tenancy(Some(&tenancy("first", false))));
+    assert_eq!(rig.requests(), 0);
+    rig.read(&service_reply(ME, &sets(KEY, 1), 0..11).with_tenancy(Some(&tenancy("first", true))));
+    rig.set(KEY, 2);
+    assert_eq!(rig.acks()[0]["error"], "workspace is disabled or deleted");
+    rig.read(&notify(&sets(KEY, 3), 14));
+    assert!(rig.request_times(10_000).is_empty());
+    rig.read(&edit(Edit::default(), 0).with_tenancy(Some(&tenancy("first", true))));
+    assert_eq!((rig.requests(), rig.value(KEY)), (1, "1".into()));
+    rig.read(&service_reply(ME, &sets(KEY, 1), 0..16).with_tenancy(Some(&tenancy("first", false))));
+    assert_eq!(rig.core.progress().tenancy, Some(tenancy("first", false)));
+}

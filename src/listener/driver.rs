@@ -1,0 +1,142 @@
+//! The listener's thread.
+
+use std::{
+    collections::BTreeMap,
+    path::Path,
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use super::{Bootstrap, ListenerSettings, health::Shared, replica::Replica};
+use crate::{
+    Error,
+    clock::Now,
+    config::AppConfig,
+    error::Result,
+    kafka::{self, Reader, Sender},
+    sync::lock,
+    wire::ANSWER_WINDOW,
+};
+
+/// The longest wait for records, and so the grain of every timer.
+const TICK: Duration = Duration::from_millis(50);
+/// Reading pauses while this many acks wait for the broker, which keeps memory bounded.
+const MAX_WAITING_ACKS: usize = 2048;
+const FAREWELL: Duration = Duration::from_secs(2);
+
+/// Which replicas the driver runs.
+pub(super) trait Plan: Send + 'static {
+    /// Opens and closes replicas after a turn. Says how bootstrap has ended, once it has.
+    fn review(&mut self, driver: &mut Driver) -> Option<Bootstrap>;
+
+    /// Called before the replicas are closed.
+    fn finish(&mut self, _: &mut Driver) {}
+}
+
+/// The one replica that was opened at the start.
+pub(super) struct Single;
+
+impl Plan for Single {
+    fn review(&mut self, driver: &mut Driver) -> Option<Bootstrap> {
+        driver.replicas.values().next()?.core.bootstrap()
+    }
+}
+
+pub(super) struct Driver {
+    pub shared: Arc<Shared>,
+    /// By topic.
+    pub replicas: BTreeMap<String, Replica>,
+    reader: Reader,
+    sender: Sender,
+}
+
+impl Driver {
+    pub fn new(settings: &ListenerSettings) -> Result<Self> {
+        let sender = Sender::new(&settings.kafka, ANSWER_WINDOW)?;
+        let reader = Reader::new(&settings.kafka, &sender)?;
+        Ok(Self { shared: Arc::default(), replicas: BTreeMap::new(), reader, sender })
+    }
+
+    pub fn open(&mut self, config: &AppConfig, settings: &ListenerSettings, dir: &Path) -> Result<&Replica> {
+        let (replica, start) = Replica::open(config, settings, dir)?;
+        self.reader.follow(&replica.topic, start);
+        lock(&self.shared.gauges).insert(settings.kafka.workspace.clone(), replica.gauges.clone());
+        Ok(self.replicas.entry(replica.topic.clone()).or_insert(replica))
+    }
+
+    pub fn close(&mut self, topic: &str) {
+        self.reader.unfollow(topic);
+        if let Some(replica) = self.replicas.remove(topic) {
+            lock(&self.shared.gauges).retain(|_, gauges| !Arc::ptr_eq(gauges, &replica.gauges));
+            replica.close(&self.sender);
+        }
+    }
+
+    pub fn run(mut self, mut plan: impl Plan) {
+        // Also on a panic, whoever waits must hear that the thread has ended.
+        let _ended = Ended(self.shared.clone());
+        let mut ready = false;
+        while !self.shared.stop.load(Ordering::SeqCst) {
+            if let Err(error) = self.turn(ready) {
+                self.shared.end_bootstrap(Err(error));
+                break;
+            }
+            if let Some(bootstrap) = plan.review(&mut self).filter(|_| !ready) {
+                ready = true;
+                self.shared.end_bootstrap(Ok(bootstrap));
+            }
+        }
+        plan.finish(&mut self);
+        let deadline = Instant::now() + FAREWELL;
+        let sender = &self.sender;
+        while !self.replicas.values_mut().all(|replica| replica.drain(sender)) && Instant::now() < deadline {
+            sender.flush(Duration::from_millis(10));
+        }
+        let reachable = self.replicas.values().any(|replica| replica.core.has_caught_up());
+        self.replicas.into_values().for_each(|replica| replica.close(sender));
+        if reachable {
+            sender.flush(deadline.saturating_duration_since(Instant::now()));
+        }
+        kafka::close((self.reader, self.sender));
+    }
+
+    fn turn(&mut self, ready: bool) -> Result<()> {
+        let now = Now::read();
+        let waiting: usize = self.replicas.values().map(|replica| replica.core.waiting_acks()).sum();
+        let patience = self.replicas.values().map(|replica| replica.patience(now)).fold(TICK, Duration::min);
+        // Whole milliseconds, because rdkafka spins through a fraction of one.
+        let patience = Duration::from_millis(if waiting > 0 { 2 } else { patience.as_millis() as u64 + 1 });
+        if waiting < MAX_WAITING_ACKS {
+            self.reader.poll(patience, &mut |topic, event| {
+                if let Some(replica) = self.replicas.get_mut(topic) {
+                    replica.on_event(event, Now::read());
+                }
+            });
+        } else {
+            std::thread::sleep(patience);
+        }
+        let failed = self
+            .replicas
+            .iter_mut()
+            .filter_map(|(topic, it)| Some((topic.clone(), it.turn(&self.sender).err()?)));
+        for (topic, error) in failed.collect::<Vec<_>>() {
+            // Its position is past a reply that it does not hold, so it must not store that.
+            self.reader.unfollow(&topic);
+            self.replicas.remove(&topic);
+            if !ready {
+                return Err(error);
+            }
+            tracing::error!("{error}");
+        }
+        Ok(())
+    }
+}
+
+struct Ended(Arc<Shared>);
+
+impl Drop for Ended {
+    fn drop(&mut self) {
+        self.0.stopped.store(true, Ordering::SeqCst);
+        self.0.end_bootstrap(Err(Error::system("the listener stopped before bootstrap ended")));
+    }
+}

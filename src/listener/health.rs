@@ -1,0 +1,123 @@
+//! What the listener's thread shows to the host.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+};
+
+use super::Bootstrap;
+use crate::{
+    error::Result,
+    metrics::{Meter, Page, labels_of},
+    sync::lock,
+    validation::Outcome,
+};
+
+/// How a listener is doing.
+#[derive(Debug, Clone, Default, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct ListenerStatus {
+    /// The id that the fleet view shows.
+    pub replica: String,
+    /// The listener's thread is at work.
+    pub running: bool,
+    /// Bootstrap has ended.
+    pub ready: bool,
+    /// The topic is being read.
+    pub broker_up: bool,
+    /// What is wrong with the broker, the directory or the last ack.
+    pub problem: Option<String>,
+    /// The number of the last commit.
+    pub version: u64,
+    /// Live workers that report to this listener.
+    pub workers: usize,
+    /// Those of them that lack the last commit.
+    pub workers_behind: usize,
+    /// Updates since the start that were applied in full.
+    pub applied: u64,
+    /// Updates since the start that were refused, in whole or in part.
+    pub refused: u64,
+}
+
+/// One topic's part of the picture.
+#[derive(Default)]
+pub(super) struct Gauges {
+    pub status: Mutex<ListenerStatus>,
+    pub meter: Meter,
+    pub lost_acks: AtomicU64,
+    /// Why the last ack was lost, until one gets through.
+    pub ack_problem: Mutex<Option<String>>,
+}
+
+impl Gauges {
+    fn read(&self) -> ListenerStatus {
+        let count = |outcome| self.meter.verdicts(outcome);
+        let (applied, refused) =
+            (count(Outcome::Success), count(Outcome::PartialSuccess) + count(Outcome::Failure));
+        ListenerStatus { applied, refused, ..lock(&self.status).clone() }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Shared {
+    pub stop: AtomicBool,
+    pub stopped: AtomicBool,
+    pub bootstrap: Mutex<Option<Result<Bootstrap>>>,
+    /// Told when `bootstrap` or `stopped` changes.
+    pub changed: event_listener::Event,
+    /// By workspace.
+    pub gauges: Mutex<BTreeMap<Option<String>, Arc<Gauges>>>,
+}
+
+impl Shared {
+    /// The first word counts.
+    pub fn end_bootstrap(&self, outcome: Result<Bootstrap>) {
+        lock(&self.bootstrap).get_or_insert(outcome);
+        self.changed.notify(usize::MAX);
+    }
+
+    pub fn status(&self) -> ListenerStatus {
+        let parts: Vec<ListenerStatus> = lock(&self.gauges).values().map(|gauges| gauges.read()).collect();
+        let sum = parts.into_iter().reduce(|sum, part| ListenerStatus {
+            broker_up: sum.broker_up && part.broker_up,
+            problem: sum.problem.or(part.problem),
+            workers: sum.workers + part.workers,
+            workers_behind: sum.workers_behind + part.workers_behind,
+            applied: sum.applied + part.applied,
+            refused: sum.refused + part.refused,
+            ..sum
+        });
+        let running = !self.stopped.load(Ordering::SeqCst);
+        ListenerStatus {
+            running,
+            ready: running && matches!(*lock(&self.bootstrap), Some(Ok(_))),
+            ..sum.unwrap_or_default()
+        }
+    }
+
+    pub fn metrics(&self) -> String {
+        let mut page = Page::default();
+        for (workspace, gauges) in lock(&self.gauges).iter() {
+            let (labels, status) = (labels_of(workspace.as_deref()), gauges.read());
+            page.reader(
+                &labels,
+                &gauges.meter,
+                status.ready,
+                status.broker_up,
+                (status.workers, status.workers_behind),
+            );
+            page.gauge("version", "The number of the replica's last commit.", &labels, status.version);
+            page.counter(
+                "lost_acks",
+                "Acks that the broker did not take.",
+                &labels,
+                gauges.lost_acks.load(Ordering::Relaxed),
+            );
+        }
+        page.render()
+    }
+}

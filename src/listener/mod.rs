@@ -1,0 +1,144 @@
+//! The main process's side: from the topic to the directory.
+
+mod core;
+mod driver;
+mod health;
+mod replica;
+mod reporter;
+mod settings;
+
+use std::{
+    fmt,
+    sync::{Arc, atomic::Ordering},
+    thread::JoinHandle,
+};
+
+use driver::{Driver, Plan, Single};
+use event_listener::Listener;
+pub use health::ListenerStatus;
+use health::Shared;
+pub(crate) use reporter::HEARTBEAT;
+pub use settings::ListenerSettings;
+
+pub use self::core::Bootstrap;
+use crate::{
+    config::AppConfig,
+    error::Result,
+    sync::{join, lock, spawn},
+};
+
+/// Reads updates from the topic, checks them, writes them to the config directory, applies them to
+/// an [`AppConfig`] and acks them, until it is dropped.
+///
+/// It works on a thread of its own, because syncing a file blocks. Its async methods run on any
+/// runtime, and each has a blocking twin.
+///
+/// ```no_run
+/// use mdx_config::{AppConfig, Baseline, Catalog, ConfigListener, KafkaSettings, ListenerSettings};
+///
+/// let baseline = Baseline::load("config.json")?;
+/// let settings = ListenerSettings::new(KafkaSettings::from_baseline(&baseline)?);
+/// let config = AppConfig::with_baseline(Catalog::behavior_analytics(), baseline)?;
+///
+/// let listener = ConfigListener::start(&config, settings)?;
+/// listener.wait_ready()?; // or `listener.ready().await?`; then start the workers
+/// # Ok::<(), mdx_config::Error>(())
+/// ```
+///
+/// # Recovery
+/// While the broker or the topic is away, the last good config stands, the cause is logged once,
+/// and the listener finds its place again by itself. While the directory cannot be written, updates
+/// get a `failure` ack and change nothing.
+#[must_use = "the listener stops when it is dropped"]
+pub struct ConfigListener {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl ConfigListener {
+    /// Locks the directory and starts listening. When this returns, `config` and the directory hold
+    /// the baseline and the last good overrides. It does not wait for Kafka.
+    ///
+    /// # Errors
+    /// A setting is refused; or the directory cannot be written, can be written by any user, is in
+    /// a newer format, or has another listener.
+    pub fn start(config: &AppConfig, settings: ListenerSettings) -> Result<Self> {
+        let dir = settings.checked_dir()?;
+        let mut driver = Driver::new(&settings)?;
+        driver.open(config, &settings, &dir)?;
+        Self::run(driver, Single)
+    }
+
+    fn run(driver: Driver, plan: impl Plan) -> Result<Self> {
+        let shared = driver.shared.clone();
+        Ok(Self { shared, thread: Some(spawn("mdx-listener", move || driver.run(plan))?) })
+    }
+
+    /// Waits until bootstrap has ended, by a reply or by the timeout.
+    ///
+    /// # Errors
+    /// The reply could not be written. The listener has then stopped.
+    pub async fn ready(&self) -> Result<Bootstrap> {
+        loop {
+            let changed = self.shared.changed.listen();
+            match self.bootstrap() {
+                Some(outcome) => return outcome,
+                None => changed.await,
+            }
+        }
+    }
+
+    /// As [`ready`](Self::ready), but blocks the thread.
+    ///
+    /// # Errors
+    /// As [`ready`](Self::ready).
+    pub fn wait_ready(&self) -> Result<Bootstrap> {
+        loop {
+            let changed = self.shared.changed.listen();
+            match self.bootstrap() {
+                Some(outcome) => return outcome,
+                None => changed.wait(),
+            }
+        }
+    }
+
+    pub(crate) fn bootstrap(&self) -> Option<Result<Bootstrap>> {
+        lock(&self.shared.bootstrap).clone()
+    }
+
+    /// How the listener is doing, for the host's health checks.
+    pub fn status(&self) -> ListenerStatus {
+        self.shared.status()
+    }
+
+    /// The listener's metrics, in the text format that Prometheus scrapes.
+    pub fn metrics(&self) -> String {
+        self.shared.metrics()
+    }
+
+    /// Sends the acks that are due, stores the position and releases the directory, within about
+    /// 3 s. Dropping the listener does the same, but blocks the thread meanwhile.
+    pub async fn stop(self) {
+        self.shared.stop.store(true, Ordering::SeqCst);
+        loop {
+            let changed = self.shared.changed.listen();
+            if self.shared.stopped.load(Ordering::SeqCst) {
+                return;
+            }
+            changed.await;
+        }
+    }
+}
+
+impl Drop for ConfigListener {
+    fn drop(&mut self) {
+        self.shared.stop.store(true, Ordering::SeqCst);
+        join(self.thread.take());
+    }
+}
+
+impl fmt::Debug for ConfigListener {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_tuple("ConfigListener").field(&self.status()).finish()
+    }
+}

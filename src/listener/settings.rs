@@ -1,0 +1,70 @@
+//! How a listener runs.
+
+use std::{path::PathBuf, time::Duration};
+
+use crate::{
+    Error, error::Result, journal::default_dir, kafka::KafkaSettings, monitor::absolute,
+    workspace::workspace_dir,
+};
+
+/// The settings of a [`ConfigListener`](crate::ConfigListener).
+#[derive(Debug, Clone, validator::Validate)]
+#[must_use]
+pub struct ListenerSettings {
+    pub(super) kafka: KafkaSettings,
+    pub(super) dir: PathBuf,
+    pub(super) bootstrap_timeout: Duration,
+    pub(super) fresh: bool,
+    #[validate(length(min = 1, max = 200, message = "must have 1 to 200 characters"))]
+    pub(super) replica_id: Option<String>,
+    pub(super) upstream_ids_only: bool,
+}
+
+impl ListenerSettings {
+    /// Listens to this topic, with every other setting at its default.
+    pub fn new(kafka: KafkaSettings) -> Self {
+        let bootstrap_timeout = Duration::from_secs(15);
+        Self {
+            kafka,
+            dir: default_dir(),
+            bootstrap_timeout,
+            fresh: false,
+            replica_id: None,
+            upstream_ids_only: false,
+        }
+    }
+
+    /// The config directory. The default is [`default_dir`].
+    pub fn dir(self, dir: impl Into<PathBuf>) -> Self {
+        Self { dir: dir.into(), ..self }
+    }
+
+    /// How long start-up waits for a reply to `request-config`. The default is 15 s.
+    pub fn bootstrap_timeout(self, timeout: Duration) -> Self {
+        Self { bootstrap_timeout: timeout, ..self }
+    }
+
+    /// Discards the overrides and the position that the directory holds.
+    pub fn fresh(self, fresh: bool) -> Self {
+        Self { fresh, ..self }
+    }
+
+    /// The name in the fleet view, which no two replicas may share. The default is the host's name
+    /// and a suffix that lasts as long as the directory.
+    pub fn replica_id(self, id: impl Into<String>) -> Self {
+        Self { replica_id: Some(id.into()), ..self }
+    }
+
+    /// Drops, as upstream does, an update whose reference id is neither `kafka` nor its API's.
+    pub fn upstream_ids_only(self, only: bool) -> Self {
+        Self { upstream_ids_only: only, ..self }
+    }
+
+    /// The directory in use, once the settings have been checked.
+    pub(super) fn checked_dir(&self) -> Result<PathBuf> {
+        validator::Validate::validate(self).map_err(Error::input)?;
+        self.kafka.full_topic()?;
+        let dir = absolute(&self.dir)?;
+        self.kafka.workspace.as_ref().map_or(Ok(dir.clone()), |name| workspace_dir(&dir, name))
+    }
+}

@@ -1,0 +1,141 @@
+//! The metrics page of the listener and the service.
+
+use std::{
+    fmt,
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use indexmap::IndexMap;
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, EncodeMetric},
+    metrics::{
+        counter::ConstCounter,
+        gauge::ConstGauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+
+use crate::validation::Outcome;
+
+/// What one reader of one topic counts as it goes.
+#[derive(Debug)]
+pub(crate) struct Meter {
+    verdicts: [AtomicU64; 3],
+    latency: Histogram,
+}
+
+impl Default for Meter {
+    fn default() -> Self {
+        Self { verdicts: Default::default(), latency: Histogram::new(exponential_buckets(0.000_25, 2.0, 15)) }
+    }
+}
+
+impl Meter {
+    pub fn count(&self, outcome: Outcome, latency: Duration) {
+        self.verdicts[outcome as usize].fetch_add(1, Ordering::Relaxed);
+        self.latency.observe(latency.as_secs_f64());
+    }
+
+    pub fn verdicts(&self, outcome: Outcome) -> u64 {
+        self.verdicts[outcome as usize].load(Ordering::Relaxed)
+    }
+}
+
+/// The encoder does not escape values. Ours are checked names and generated ids, never free text.
+pub(crate) type Labels = Vec<(&'static str, String)>;
+
+pub(crate) fn labels_of(workspace: Option<&str>) -> Labels {
+    workspace.map(|name| ("workspace", name.to_owned())).into_iter().collect()
+}
+
+type Samples = Vec<(Labels, Box<dyn EncodeMetric + Send + Sync>)>;
+
+/// Samples by name and help text, gathered for one scrape.
+#[derive(Default)]
+pub(crate) struct Page(IndexMap<(&'static str, &'static str), Samples>);
+
+impl Page {
+    fn add(
+        &mut self,
+        name: &'static str,
+        help: &'static str,
+        labels: Labels,
+        metric: impl EncodeMetric + Send + Sync + 'static,
+    ) {
+        self.0.entry((name, help)).or_default().push((labels, Box::new(metric)));
+    }
+
+    pub fn gauge(
+        &mut self,
+        name: &'static str,
+        help: &'static str,
+        labels: &Labels,
+        value: impl TryInto<i64>,
+    ) {
+        self.add(name, help, labels.clone(), ConstGauge::new(value.try_into().unwrap_or(i64::MAX)));
+    }
+
+    pub fn counter(&mut self, name: &'static str, help: &'static str, labels: &Labels, value: u64) {
+        self.add(name, help, labels.clone(), ConstCounter::new(value));
+    }
+
+    /// What the listener and the service both report.
+    pub fn reader(
+        &mut self,
+        labels: &Labels,
+        meter: &Meter,
+        ready: bool,
+        broker_up: bool,
+        workers: (usize, usize),
+    ) {
+        for outcome in Outcome::ALL {
+            let labels = [&labels[..], &[("status", outcome.as_str().to_owned())]].concat();
+            self.counter(
+                "updates",
+                "Updates read from the topic, by verdict.",
+                &labels,
+                meter.verdicts(outcome),
+            );
+        }
+        self.add(
+            "apply_seconds",
+            "Time from reading an update to having it on disk.",
+            labels.clone(),
+            meter.latency.clone(),
+        );
+        self.gauge("ready", "1 once start-up has ended.", labels, ready);
+        self.gauge("broker_up", "1 while the topic can be read.", labels, broker_up);
+        self.gauge("workers", "Live workers.", labels, workers.0);
+        self.gauge("workers_behind", "Live workers that lack the latest change.", labels, workers.1);
+    }
+
+    pub fn render(self) -> String {
+        let mut registry = Registry::with_prefix("mdx_config");
+        registry.register_collector(Box::new(self));
+        let mut text = String::new();
+        // Writing to a `String` cannot fail.
+        let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
+        text
+    }
+}
+
+impl Collector for Page {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        for ((name, help), samples) in &self.0 {
+            let mut family = encoder.encode_descriptor(name, help, None, samples[0].1.metric_type())?;
+            for (labels, metric) in samples {
+                metric.encode(family.encode_family(labels)?)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Page {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_list().entries(self.0.keys()).finish()
+    }
+}

@@ -1,0 +1,141 @@
+//! Keeps one config in step with one directory.
+
+use std::{
+    collections::BTreeSet,
+    fs,
+    path::{Path, PathBuf},
+    time::SystemTime,
+};
+
+use crate::{
+    Error,
+    config::{AppConfig, ConfigApplier},
+    error::Result,
+    journal::{self, Base, Flaw, Image, Report, ReportFile},
+    limits,
+    text::plain,
+};
+
+pub(crate) struct Follower {
+    dir: PathBuf,
+    config: AppConfig,
+    applier: ConfigApplier,
+    image: Option<Image>,
+    /// What was wrong at the last look, so that each thing is said once.
+    faults: Said,
+    refusals: Said,
+    strangers: Said,
+    listed_at: Option<SystemTime>,
+    report: Option<ReportFile>,
+    report_is_stale: bool,
+    report_faults: Said,
+}
+
+#[derive(Default)]
+struct Said(BTreeSet<String>);
+
+impl Said {
+    fn update(&mut self, now: impl IntoIterator<Item = String>) {
+        let now: BTreeSet<String> = now.into_iter().take(limits::LISTED_KEYS).collect();
+        now.difference(&self.0).for_each(|message| tracing::warn!("{}", plain(message)));
+        self.0 = now;
+    }
+}
+
+impl Follower {
+    pub fn new(config: &AppConfig, dir: PathBuf) -> Self {
+        Self {
+            dir,
+            config: config.clone(),
+            applier: ConfigApplier::new(config),
+            image: None,
+            faults: Said::default(),
+            refusals: Said::default(),
+            strangers: Said::default(),
+            listed_at: None,
+            report: None,
+            report_is_stale: true,
+            report_faults: Said::default(),
+        }
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    pub fn config(&self) -> &AppConfig {
+        &self.config
+    }
+
+    pub fn image(&self) -> Option<&Image> {
+        self.image.as_ref()
+    }
+
+    /// Applies whatever is new. An error is a fault that waiting is unlikely to mend; like every
+    /// other it is logged, and the last good config stands.
+    pub fn catch_up(&mut self) -> Result<()> {
+        let mut stepped = false;
+        let base = Base::Stored(self.config.initial());
+        let faults = journal::catch_up(&self.dir, &mut self.image, base, &mut |image| {
+            self.applier.publish(image.state.clone());
+            tracing::debug!("applied config version {}", image.state.version);
+            stepped = true;
+        });
+        if let Some(image) = self.image.as_ref().filter(|_| stepped) {
+            self.report_is_stale = true;
+            self.refusals
+                .update(image.refused.iter().map(|(key, it)| format!("skipping {key}: {}", it.reason)));
+        }
+        self.faults.update(faults.iter().map(|fault| format!("{fault}; keeping the last good config")));
+        let lasting = faults.iter().find(|fault| !matches!(fault.flaw, Flaw::Damaged(_)));
+        lasting.map_or(Ok(()), |fault| Err(Error::storage(fault)))
+    }
+
+    /// Tells the listener how far this worker has come, if that is news.
+    pub fn report(&mut self) {
+        if !self.report_is_stale {
+            return;
+        }
+        let report = Report::of(self.image.as_ref());
+        let written = match &mut self.report {
+            Some(file) => file.write(&report),
+            None => ReportFile::create(&self.dir, &report).map(|file| self.report = Some(file)),
+        };
+        self.report_is_stale = written.is_err();
+        // Before the listener has made the directory there is nobody to report to.
+        let fault = written.err().filter(|cause| cause.kind() != std::io::ErrorKind::NotFound);
+        self.report_faults.update(fault.map(|cause| {
+            let dir = self.dir.display();
+            format!("cannot report progress in {dir}/workers ({}); this worker runs, but the fleet view cannot vouch for it", cause.kind())
+        }));
+    }
+
+    /// The look that needs no event.
+    pub fn look(&mut self) {
+        let _ = self.catch_up();
+        if self.report.take_if(|file| !file.is_in_place()).is_some() {
+            self.report_is_stale = true;
+        }
+        self.report();
+        self.name_strangers();
+    }
+
+    /// Someone who drops a file into the directory expects it to do something.
+    fn name_strangers(&mut self) {
+        let modified = fs::metadata(&self.dir).and_then(|it| it.modified()).ok();
+        if std::mem::replace(&mut self.listed_at, modified) == modified {
+            return;
+        }
+        let entries = fs::read_dir(&self.dir).into_iter().flatten().flatten();
+        let names = entries.map(|entry| entry.file_name().to_string_lossy().into_owned());
+        let strangers = names.filter(|name| {
+            name.ends_with(".json") && !name.starts_with('.') && journal::commit_version(name).is_none()
+        });
+        self.strangers.update(strangers.map(|name| {
+            format!(
+                "ignoring {}: the listener did not write it; send changes with `mdx-config apply`",
+                self.dir.join(name).display()
+            )
+        }));
+    }
+}

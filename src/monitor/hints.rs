@@ -1,0 +1,123 @@
+//! File events, reduced to hints that a directory is worth reading.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::{Arc, Condvar, Mutex, PoisonError},
+    time::Instant,
+};
+
+use notify::{
+    EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher,
+    event::{ModifyKind, RenameMode},
+};
+
+use crate::{sync::lock, text::plain};
+
+/// What has happened since the monitor last asked. Repeats merge, so it cannot grow.
+#[derive(Default)]
+pub(super) struct Pending {
+    pub dirs: BTreeSet<PathBuf>,
+    /// Events were lost.
+    pub everything: bool,
+    pub stop: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Inbox {
+    pending: Mutex<Pending>,
+    posted: Condvar,
+}
+
+impl Inbox {
+    pub fn post(&self, add: impl FnOnce(&mut Pending)) {
+        add(&mut lock(&self.pending));
+        self.posted.notify_one();
+    }
+
+    pub fn take(&self, deadline: Instant) -> Pending {
+        let idle = |it: &mut Pending| it.dirs.is_empty() && !it.everything && !it.stop;
+        let timeout = deadline.saturating_duration_since(Instant::now());
+        let waited = self.posted.wait_timeout_while(lock(&self.pending), timeout, idle);
+        std::mem::take(&mut waited.unwrap_or_else(PoisonError::into_inner).0)
+    }
+
+    fn on_event(&self, event: notify::Result<notify::Event>) {
+        match event {
+            Ok(event) if !event.need_rescan() => {
+                // One rename comes as `From`, `To` and `Both`, and one hint will do.
+                if !matches!(
+                    event.kind,
+                    EventKind::Modify(ModifyKind::Name(RenameMode::From | RenameMode::Both))
+                ) {
+                    self.post(|it| {
+                        it.dirs.extend(event.paths.iter().filter_map(|path| Some(path.parent()?.into())))
+                    });
+                }
+            }
+            _ => self.post(|it| it.everything = true),
+        }
+    }
+}
+
+/// One watcher for any number of directories.
+pub(super) struct Watches {
+    inbox: Arc<Inbox>,
+    watcher: Option<RecommendedWatcher>,
+    /// A watch is on an inode. It must be made again when the path leads to another.
+    watched: BTreeMap<PathBuf, Identity>,
+    warned: bool,
+}
+
+/// The time of creation is there because a new directory often gets a deleted one's inode number.
+type Identity = (u64, u64, Option<std::time::SystemTime>);
+
+impl Watches {
+    pub fn new(inbox: Arc<Inbox>) -> Self {
+        Self { inbox, watcher: None, watched: BTreeMap::new(), warned: false }
+    }
+
+    /// Watches these directories and no others. Returns whether events can be expected from all.
+    pub fn keep<'a>(&mut self, dirs: impl Iterator<Item = &'a Path>) -> bool {
+        let identity = |dir: &Path| fs::metadata(dir).ok().map(|it| (it.dev(), it.ino(), it.created().ok()));
+        let wanted: BTreeMap<&Path, Option<Identity>> = dirs.map(|dir| (dir, identity(dir))).collect();
+        self.watched.retain(|dir, was| {
+            let same = wanted.get(&**dir) == Some(&Some(*was));
+            if !same {
+                // It fails if the kernel has dropped the watch already.
+                let _ = self.watcher.as_mut().map(|watcher| watcher.unwatch(dir));
+            }
+            same
+        });
+        for (&dir, identity) in &wanted {
+            let Some(identity) = identity.filter(|_| !self.watched.contains_key(dir)) else { continue };
+            match self.watch(dir) {
+                Ok(()) => drop(self.watched.insert(dir.into(), identity)),
+                Err(cause) if !std::mem::replace(&mut self.warned, true) => {
+                    let message = format!(
+                        "cannot watch {} ({cause}); looking four times a second instead",
+                        dir.display()
+                    );
+                    tracing::warn!("{}", plain(&message));
+                }
+                Err(_) => {}
+            }
+        }
+        self.watched.len() == wanted.len()
+    }
+
+    fn watch(&mut self, dir: &Path) -> notify::Result<()> {
+        let watcher = match &mut self.watcher {
+            Some(watcher) => watcher,
+            None => {
+                // Unmasked, each worker's every `open` would wake all the others.
+                let settings = notify::Config::default().with_event_kinds(EventKindMask::MODIFY_NAME);
+                let inbox = self.inbox.clone();
+                self.watcher.insert(RecommendedWatcher::new(move |event| inbox.on_event(event), settings)?)
+            }
+        };
+        watcher.watch(dir, RecursiveMode::NonRecursive)
+    }
+}

@@ -1,0 +1,67 @@
+//! Places in a topic.
+
+use std::{collections::BTreeMap, fmt};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// Where one record is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Offset {
+    pub partition: i32,
+    pub offset: i64,
+}
+
+/// How far a reader has come: for each partition, the offset that it reads next.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Position(pub BTreeMap<i32, i64>);
+
+impl Position {
+    pub fn next(&self, partition: i32) -> i64 {
+        self.0.get(&partition).copied().unwrap_or(0)
+    }
+
+    /// Whether the reader has read that record.
+    pub fn includes(&self, record: Offset) -> bool {
+        record.offset < self.next(record.partition)
+    }
+
+    /// Whether the reader has read all that `other` has.
+    pub fn covers(&self, other: &Self) -> bool {
+        other.0.iter().all(|(&partition, &next)| next <= self.next(partition))
+    }
+
+    pub fn pass(&mut self, record: Offset) {
+        self.0.insert(record.partition, record.offset.saturating_add(1));
+    }
+}
+
+/// A position that can be checked against the topic before reading goes on from it.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Bookmark {
+    pub topic: String,
+    pub position: Position,
+    /// A hash of the last record read in each partition. If the record there is now another, the
+    /// topic is another, whatever its name.
+    pub marks: BTreeMap<i32, u32>,
+}
+
+impl Bookmark {
+    pub fn pass(&mut self, record: Offset, mark: u32) {
+        self.position.pass(record);
+        self.marks.insert(record.partition, mark);
+    }
+}
+
+impl fmt::Display for Offset {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}:{}", self.partition, self.offset)
+    }
+}
+
+impl Offset {
+    pub fn parse(text: &str) -> Option<Self> {
+        let (partition, offset) = text.split_once(':')?;
+        Some(Self { partition: partition.parse().ok()?, offset: offset.parse().ok()? })
+    }
+}

@@ -1,0 +1,83 @@
+//! The JSON Schemas under `schemas/`, made from the types that read and write each format.
+
+use schemars::{JsonSchema, schema_for};
+use serde_json::{Value, json};
+
+use crate::{
+    catalog::{Catalog, CatalogFile, Form, KeyInfo, Scope},
+    journal::{Checkpoint, Commit, ProgressNote, Report},
+    validation::{Edit, Patch},
+    wire::{Envelope, Notify, Status},
+};
+
+/// Each schema by name. The patch's lists the keys of `catalog`.
+pub(crate) fn all(catalog: &Catalog) -> Vec<(&'static str, Value)> {
+    vec![
+        ("envelope", of::<Envelope>()),
+        ("patch", patch(catalog)),
+        ("baseline", baseline()),
+        ("catalog", of::<CatalogFile>()),
+        ("edit", of::<Edit>()),
+        ("status", of::<Status>()),
+        ("notify", of::<Notify>()),
+        ("commit", sealed::<Commit>()),
+        ("checkpoint", sealed::<Checkpoint>()),
+        ("position", sealed::<ProgressNote>()),
+        ("worker-report", sealed::<Report>()),
+    ]
+}
+
+fn of<T: JsonSchema>() -> Value {
+    schema_for!(T).to_value()
+}
+
+/// A file of the config directory.
+fn sealed<T: JsonSchema>() -> Value {
+    let mut schema = of::<T>();
+    schema["properties"]["checksum"] = json!({
+        "description": "XXH3-64, in hex, of all bytes before the comma that precedes this field, which is the last.",
+        "type": "string",
+        "pattern": "^[0-9a-f]{16}$",
+    });
+    schema["required"].as_array_mut().into_iter().for_each(|required| required.push("checksum".into()));
+    schema["additionalProperties"] = false.into();
+    schema
+}
+
+fn baseline() -> Value {
+    let mut schema = of::<Patch>();
+    schema["title"] = "Baseline".into();
+    schema["description"] =
+        "The values that an application starts from. Other sections are left to it.".into();
+    schema["additionalProperties"] = true.into();
+    schema["properties"]["kafka"] = json!({
+        "type": "object",
+        "properties": {
+            "brokers": {"type": "string"},
+            "topics": {"type": "array", "items": {"$ref": "#/$defs/Item"}},
+        },
+    });
+    schema
+}
+
+/// Values are text, so a schema can check only the rules that are a list of spellings.
+fn patch(catalog: &Catalog) -> Value {
+    let item = |key: &KeyInfo| {
+        let mut value = json!({"description": key.rule(), "default": key.default()});
+        match key.form() {
+            Form::Bool {} => value["enum"] = json!(["true", "false"]),
+            Form::Enum { values } => value["enum"] = json!(values),
+            _ => {}
+        }
+        json!({"description": key.description(), "properties": {"name": {"const": key.name()}, "value": value}})
+    };
+    let items = |scope| {
+        let keys: Vec<Value> = catalog.in_scope(scope).filter(|key| key.is_dynamic()).map(item).collect();
+        if keys.is_empty() { json!(false) } else { json!({"$ref": "#/$defs/Item", "anyOf": keys}) }
+    };
+    let mut schema = of::<Patch>();
+    schema["properties"]["app"]["items"] = items(Scope::App);
+    schema["$defs"]["SensorItems"]["properties"]["configs"] =
+        json!({"type": "array", "minItems": 1, "items": items(Scope::Sensor)});
+    schema
+}

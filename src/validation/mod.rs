@@ -1,0 +1,36 @@
+//! The ladder: a pure function from a payload and a catalog to accepted items and typed rejections.
+
+mod advice;
+mod edit;
+mod ladder;
+mod patch;
+mod rejection;
+mod verdict;
+
+pub(crate) use edit::{Edit, Temporary, check_parts};
+pub(crate) use ladder::{Source, allowlisted, climb, parsed};
+pub use patch::Patch;
+pub(crate) use patch::{Address, Item, SensorItems};
+pub use rejection::{Reason, Rejection};
+pub(crate) use verdict::{Action, Op};
+pub use verdict::{Outcome, Verdict};
+
+use crate::{catalog::Catalog, error::Result, json::Json, text};
+
+impl Verdict {
+    /// Runs the ladder on a patch, as a replica with this catalog would. Nothing is applied.
+    pub fn of(patch: &Patch, catalog: &Catalog) -> Self {
+        climb(&patch.as_json(), catalog, Source::Update)
+    }
+
+    /// Runs the ladder on a patch in JSON, which may be UTF-8 or UTF-16 and of any shape.
+    ///
+    /// # Errors
+    /// The bytes are not JSON. The message names the line and column.
+    pub fn of_json(patch: &[u8], catalog: &Catalog) -> Result<Self> {
+        Ok(climb(&Json::parse(&text::decode(patch)?)?, catalog, Source::Update))
+    }
+}
+
+#[cfg(test)]
+mod tests;

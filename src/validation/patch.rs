@@ -1,0 +1,125 @@
+//! A patch: the `app` and `sensors` lists that updates, acks and files share.
+
+use std::borrow::Cow;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::json::Json;
+
+/// Values to set, app-wide and per sensor. Every value is text.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Patch {
+    #[serde(default)]
+    pub(crate) app: Vec<Item>,
+    #[serde(default)]
+    pub(crate) sensors: Vec<SensorItems>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Item {
+    #[schemars(length(min = 1))]
+    pub name: String,
+    pub value: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct SensorItems {
+    #[schemars(length(min = 1))]
+    pub id: String,
+    pub configs: Vec<Item>,
+}
+
+/// Names one value: an app key, or a key of one sensor.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Address {
+    /// Null for an app key.
+    pub sensor: Option<String>,
+    pub name: String,
+}
+
+impl Address {
+    pub fn new(sensor: Option<&str>, name: &str) -> Self {
+        Self { sensor: sensor.map(Into::into), name: name.into() }
+    }
+}
+
+impl std::fmt::Display for Address {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match &self.sensor {
+            Some(sensor) => write!(f, "{sensor}/{}", self.name),
+            None => f.write_str(&self.name),
+        }
+    }
+}
+
+impl Patch {
+    /// A patch that sets nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets an app key, given by its name or its handle.
+    #[must_use]
+    pub fn set(mut self, key: impl AsRef<str>, value: impl ToString) -> Self {
+        self.push(None, key.as_ref(), value.to_string());
+        self
+    }
+
+    /// Sets a key of one sensor. The sensor `default` stands for all that have no value of their own.
+    #[must_use]
+    pub fn set_sensor(mut self, sensor: &str, key: impl AsRef<str>, value: impl ToString) -> Self {
+        self.push(Some(sensor), key.as_ref(), value.to_string());
+        self
+    }
+
+    /// Every item as sensor, name and value; app items first.
+    pub fn items(&self) -> impl Iterator<Item = (Option<&str>, &str, &str)> {
+        let sensors = self.sensors.iter().map(|sensor| (Some(&*sensor.id), &sensor.configs));
+        std::iter::once((None, &self.app))
+            .chain(sensors)
+            .flat_map(|(sensor, items)| items.iter().map(move |item| (sensor, &*item.name, &*item.value)))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.app.is_empty() && self.sensors.is_empty()
+    }
+
+    /// Adds an item. It joins the last sensor entry if that has the same id.
+    pub(crate) fn push(&mut self, sensor: Option<&str>, name: &str, value: impl Into<String>) {
+        let item = Item { name: name.into(), value: value.into() };
+        match (sensor, self.sensors.last_mut()) {
+            (None, _) => self.app.push(item),
+            (Some(id), Some(last)) if last.id == id => last.configs.push(item),
+            (Some(id), _) => self.sensors.push(SensorItems { id: id.into(), configs: vec![item] }),
+        }
+    }
+
+    /// The patch as it goes on the topic: without empty lists, which upstream's API refuses.
+    pub(crate) fn to_wire(&self) -> String {
+        #[derive(Serialize)]
+        struct Lean<'a> {
+            #[serde(skip_serializing_if = "<[_]>::is_empty")]
+            app: &'a [Item],
+            #[serde(skip_serializing_if = "<[_]>::is_empty")]
+            sensors: &'a [SensorItems],
+        }
+        crate::text::to_json(&Lean { app: &self.app, sensors: &self.sensors })
+    }
+
+    pub(crate) fn as_json(&self) -> Json<'_> {
+        fn pair<'a>(names: [&'static str; 2], values: [Json<'a>; 2]) -> Json<'a> {
+            Json::Object(names.map(Cow::Borrowed).into_iter().zip(values).collect())
+        }
+        fn items(items: &[Item]) -> Json<'_> {
+            let each = items.iter().map(|it| [&it.name, &it.value].map(|text| Json::Text(text.into())));
+            Json::List(each.map(|values| pair(["name", "value"], values)).collect())
+        }
+        let sensors = self.sensors.iter();
+        let sensors =
+            sensors.map(|it| pair(["id", "configs"], [Json::Text((&it.id).into()), items(&it.configs)]));
+        pair(["app", "sensors"], [items(&self.app), Json::List(sensors.collect())])
+    }
+}

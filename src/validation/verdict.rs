@@ -1,0 +1,152 @@
+//! What the ladder made of a patch.
+
+use std::{fmt, sync::Arc};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Patch, Reason, Rejection,
+    patch::{Item, SensorItems},
+    rejection::Place,
+};
+use crate::{
+    catalog::{KeyInfo, Value},
+    limits,
+};
+
+/// How much of a patch was accepted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Outcome {
+    /// Nothing was refused.
+    Success,
+    /// Some items were accepted and some refused.
+    PartialSuccess,
+    /// Something was refused and nothing accepted.
+    Failure,
+}
+
+impl Outcome {
+    pub(crate) const ALL: [Self; 3] = [Self::Success, Self::PartialSuccess, Self::Failure];
+
+    /// The word on the wire.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Success => "success",
+            Self::PartialSuccess => "partial-success",
+            Self::Failure => "failure",
+        }
+    }
+
+    pub(crate) fn parse(word: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|outcome| outcome.as_str() == word)
+    }
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+/// One accepted change to one value.
+#[derive(Clone)]
+pub(crate) struct Op {
+    /// The items of one sensor entry share this pointer.
+    pub sensor: Option<Arc<str>>,
+    pub key: KeyInfo,
+    pub action: Action,
+}
+
+#[derive(Clone)]
+pub(crate) enum Action {
+    Set(Value),
+    /// Sets a temporary override, until this many milliseconds after the Unix epoch.
+    SetUntil(Value, i64),
+    /// Removes the override and the temporary override.
+    Delete,
+}
+
+/// The items of a patch that were accepted, and why the others were not.
+#[derive(Clone, Default)]
+pub struct Verdict {
+    pub(crate) ops: Vec<Op>,
+    pub(super) rejections: Vec<Rejection>,
+}
+
+impl Verdict {
+    /// A refusal of the whole patch.
+    pub(crate) fn refused(reason: Reason) -> Self {
+        Self { ops: Vec::new(), rejections: vec![Rejection { place: Place::Whole, reason }] }
+    }
+
+    /// The `status` of an ack.
+    pub fn outcome(&self) -> Outcome {
+        match (self.rejections.is_empty(), self.ops.is_empty()) {
+            (true, _) => Outcome::Success,
+            (false, false) => Outcome::PartialSuccess,
+            (false, true) => Outcome::Failure,
+        }
+    }
+
+    /// The accepted items, in the order of the patch.
+    pub fn accepted(&self) -> Patch {
+        let mut patch = Patch::new();
+        for entry in
+            self.ops.chunk_by(|a, b| a.sensor.as_ref().map(Arc::as_ptr) == b.sensor.as_ref().map(Arc::as_ptr))
+        {
+            let configs: Vec<Item> = entry
+                .iter()
+                .filter_map(|op| match &op.action {
+                    Action::Set(value) => {
+                        Some(Item { name: op.key.name().into(), value: value.text.to_string() })
+                    }
+                    Action::SetUntil(..) | Action::Delete => None,
+                })
+                .collect();
+            match &entry[0].sensor {
+                None => patch.app.extend(configs),
+                Some(_) if configs.is_empty() => {}
+                Some(id) => patch.sensors.push(SensorItems { id: id.to_string(), configs }),
+            }
+        }
+        patch
+    }
+
+    /// What was refused. One bad item takes its whole sensor entry with it, and only it is listed.
+    pub fn rejections(&self) -> &[Rejection] {
+        &self.rejections
+    }
+
+    /// The `error` of an ack, in upstream's words. It repeats sensor ids as they were sent, so
+    /// escape it before it goes to a terminal.
+    pub fn error(&self) -> Option<String> {
+        let mut text = match self.rejections.as_slice() {
+            [] => return None,
+            [only] if only.place == Place::Whole => return Some(only.to_string()),
+            _ if self.ops.is_empty() => "rejected: ".to_owned(),
+            _ => format!("applied {}; rejected: ", self.ops.len()),
+        };
+        for (index, rejection) in self.rejections.iter().enumerate() {
+            if index > 0 {
+                text.push_str("; ");
+            }
+            if text.len() >= limits::ERROR_BYTES {
+                text.push_str(&format!("and {} more", self.rejections.len() - index));
+                break;
+            }
+            text.push_str(&rejection.to_string());
+        }
+        Some(text)
+    }
+}
+
+impl fmt::Debug for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Verdict")
+            .field("accepted", &self.accepted())
+            .field("rejections", &self.rejections)
+            .finish()
+    }
+}

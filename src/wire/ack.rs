@@ -1,0 +1,78 @@
+//! Acks: a replica's verdict on an update.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::{Header, Kind, Message, Outgoing, envelope};
+use crate::{
+    config::State,
+    limits,
+    position::Offset,
+    text::clip,
+    validation::{Outcome, Patch},
+};
+
+/// An ack that waits to be sent. It shares its state with others until it is written out.
+pub(crate) struct Ack {
+    /// [`Kind::Ack`] or [`Kind::EditAck`].
+    pub kind: Kind,
+    pub reference: String,
+    pub answers: Offset,
+    pub outcome: Outcome,
+    pub error: Option<String>,
+    pub config: AckConfig,
+}
+
+pub(crate) enum AckConfig {
+    Whole(Arc<State>),
+    Brief(Patch),
+}
+
+impl Ack {
+    pub fn to_record(&self, replica: &str) -> Outgoing {
+        let body = envelope::write(Some(self.outcome), self.error.as_deref(), |out| match &self.config {
+            _ if self.outcome == Outcome::Failure => out.push_str("null"),
+            AckConfig::Whole(state) => state.write_whole(out),
+            AckConfig::Brief(accepted) => out.push_str(&accepted.to_wire()),
+        });
+        Outgoing::new(self.kind, &self.reference, body)
+            .with(Header::Replica, Some(replica))
+            .with(Header::Answers, Some(self.answers.to_string()))
+            .with(Header::Outcome, Some(self.outcome.as_str()))
+    }
+}
+
+/// One replica's verdict on an update.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, Deserialize, schemars::JsonSchema)]
+#[non_exhaustive]
+pub struct Answer {
+    /// The replica's id. Upstream's replicas give none.
+    pub replica: Option<String>,
+    /// How much of the update the replica accepted.
+    #[serde(rename = "status")]
+    pub outcome: Outcome,
+    /// What it refused, and why. This is text from the topic: escape it for a terminal.
+    pub error: Option<String>,
+}
+
+impl Answer {
+    pub(crate) fn of(ack: &Message) -> Option<Self> {
+        #[derive(Deserialize)]
+        struct Body {
+            status: Outcome,
+            error: Option<String>,
+        }
+        // The header spares readers the whole config in the body.
+        let Body { status, error } = match ack.header(Header::Outcome).and_then(Outcome::parse) {
+            Some(Outcome::Success) => Body { status: Outcome::Success, error: None },
+            _ => ack.json()?,
+        };
+        let replica = ack.header(Header::Replica).map(|id| clip(id, 200).into_owned());
+        Some(Self {
+            replica,
+            outcome: status,
+            error: error.map(|text| clip(&text, 2 * limits::ERROR_BYTES).into_owned()),
+        })
+    }
+}

@@ -1,0 +1,197 @@
+//! Records to and from typed messages. `docs/protocol.md` describes them.
+
+mod ack;
+mod envelope;
+mod reply;
+mod status;
+mod update;
+
+pub use ack::Answer;
+pub(crate) use ack::{Ack, AckConfig};
+pub(crate) use envelope::Envelope;
+pub(crate) use reply::{Coverage, Reply};
+pub(crate) use status::{Notify, Standing, Status, WorkerStatus};
+pub(crate) use update::{Author, Update, ack_reference, apply};
+
+use crate::{journal::Tenancy, position::Offset};
+
+pub(crate) const CONFIG_KEY: &str = "behavior-analytics-config";
+/// For our additions that would trip upstream's programs under the config key.
+pub(crate) const FLEET_KEY: &str = "behavior-analytics-config-fleet";
+
+/// The reference ids that upstream's replicas take: its API's, and the word for a direct sender.
+pub(crate) const API_PREFIX: &str = "video-analytics-api-";
+pub(crate) const DIRECT_REFERENCE: &str = "kafka";
+pub(crate) const REPLICA_PREFIX: &str = "behavior-analytics-";
+
+/// An older record that was in the topic when a reader started gets no answer: its sender has given
+/// up, and upstream's API throws on a late ack.
+pub(crate) const ANSWER_WINDOW: std::time::Duration = std::time::Duration::from_secs(30);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Upsert,
+    UpsertAll,
+    Ack,
+    RequestConfig,
+    Edit,
+    EditAck,
+    Status,
+    Notify,
+}
+
+const KINDS: [(Kind, &str, &str); 8] = [
+    (Kind::Upsert, CONFIG_KEY, "upsert"),
+    (Kind::UpsertAll, CONFIG_KEY, "upsert-all"),
+    (Kind::Ack, CONFIG_KEY, "ack"),
+    (Kind::RequestConfig, CONFIG_KEY, "request-config"),
+    (Kind::Edit, CONFIG_KEY, "edit"),
+    (Kind::EditAck, FLEET_KEY, "ack"),
+    (Kind::Status, FLEET_KEY, "status"),
+    (Kind::Notify, FLEET_KEY, "notify"),
+];
+
+/// The headers that we read or write. All but the first three are our own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Header {
+    EventType,
+    Reference,
+    Timestamp,
+    AckForm,
+    Author,
+    Message,
+    Replica,
+    Answers,
+    Outcome,
+    Coverage,
+    Tenancy,
+}
+
+const HEADERS: [&str; 11] = [
+    "event.type",
+    "reference-id",
+    "timestamp",
+    "mdx.ack",
+    "mdx.author",
+    "mdx.message",
+    "mdx.replica",
+    "mdx.answers",
+    "mdx.status",
+    "mdx.coverage",
+    "mdx.workspace",
+];
+
+/// A record of the topic, in its place.
+pub(crate) struct Record<'a> {
+    pub at: Offset,
+    /// See [`Bookmark::marks`](crate::position::Bookmark::marks).
+    pub mark: u32,
+    pub time_ms: Option<i64>,
+    /// It was in the topic before the reader got there.
+    pub backlog: bool,
+    /// `None` for other traffic.
+    pub message: Option<Message<'a>>,
+}
+
+impl Record<'_> {
+    pub fn deserves_an_answer(&self, now: crate::clock::Now) -> bool {
+        !self.backlog || self.time_ms.is_some_and(|time| now.age_of(time) < ANSWER_WINDOW)
+    }
+}
+
+/// A record of ours, with its body not yet parsed.
+pub(crate) struct Message<'a> {
+    pub kind: Kind,
+    pub reference: &'a str,
+    headers: [Option<&'a str>; HEADERS.len()],
+    pub body: Option<&'a [u8]>,
+}
+
+impl<'a> Message<'a> {
+    /// `None` for a record that is not ours. `headers` is not touched unless the key is.
+    pub fn decode(
+        key: Option<&[u8]>,
+        headers: impl Iterator<Item = (&'a str, Option<&'a [u8]>)>,
+        body: Option<&'a [u8]>,
+    ) -> Option<Self> {
+        let key = [CONFIG_KEY, FLEET_KEY].into_iter().find(|ours| Some(ours.as_bytes()) == key)?;
+        let mut found = [None; HEADERS.len()];
+        for (name, value) in headers {
+            if let Some(index) = HEADERS.iter().position(|known| *known == name) {
+                found[index] = value.and_then(|value| str::from_utf8(value).ok());
+            }
+        }
+        let (Some(event), Some(reference)) =
+            (found[Header::EventType as usize], found[Header::Reference as usize])
+        else {
+            tracing::warn!(
+                "skipping a record under the key {key}: it needs the headers event.type and reference-id, in UTF-8"
+            );
+            return None;
+        };
+        let (kind, ..) = KINDS.into_iter().find(|&(_, its_key, name)| its_key == key && name == event)?;
+        Some(Self { kind, reference, headers: found, body })
+    }
+
+    pub fn header(&self, header: Header) -> Option<&'a str> {
+        self.headers[header as usize]
+    }
+
+    pub fn timestamp_ms(&self) -> Option<i64> {
+        self.header(Header::Timestamp).and_then(crate::clock::parse_iso)
+    }
+
+    pub fn wants_brief_ack(&self) -> bool {
+        self.header(Header::AckForm) == Some("brief")
+    }
+
+    pub fn tenancy(&self) -> Option<Tenancy> {
+        serde_json::from_str(self.header(Header::Tenancy)?).ok()
+    }
+
+    /// The body of one of our own kinds of record.
+    pub fn json<T: serde::de::DeserializeOwned>(&self) -> Option<T> {
+        serde_json::from_slice(self.body?).ok()
+    }
+}
+
+/// A record to send.
+#[derive(Debug, Clone)]
+pub(crate) struct Outgoing {
+    pub key: &'static str,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: String,
+    /// The record's time, where it must be a certain one.
+    pub time_ms: Option<i64>,
+}
+
+impl Outgoing {
+    pub fn new(kind: Kind, reference: &str, body: String) -> Self {
+        let (_, key, event) = KINDS[kind as usize];
+        Self { key, headers: Vec::new(), body, time_ms: None }
+            .with(Header::EventType, Some(event))
+            .with(Header::Reference, Some(reference))
+    }
+
+    pub fn with(mut self, header: Header, value: Option<impl Into<String>>) -> Self {
+        self.headers.extend(value.map(|value| (HEADERS[header as usize], value.into())));
+        self
+    }
+
+    pub fn with_tenancy(self, tenancy: Option<&Tenancy>) -> Self {
+        self.with(Header::Tenancy, tenancy.map(crate::text::to_json))
+    }
+
+    pub fn request_config(reference: &str) -> Self {
+        Self::new(Kind::RequestConfig, reference, envelope::write(None, None, |out| out.push_str("null")))
+    }
+
+    /// The record as its readers will see it.
+    pub fn as_message(&self) -> Option<Message<'_>> {
+        let headers = self.headers.iter().map(|(name, value)| (*name, Some(value.as_bytes())));
+        Message::decode(Some(self.key.as_bytes()), headers, Some(self.body.as_bytes()))
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,99 @@
+//! `status` and `notify`: where replicas and the service stand. Neither carries a value.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    catalog::Scope,
+    journal::Refused,
+    position::{Offset, Position},
+    validation::Address,
+};
+
+/// What a reader of the topic has made of it.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Standing {
+    pub position: Position,
+    /// The overrides have not changed through any record between here and `position`.
+    pub settled: Position,
+    /// Of the overrides and temporary overrides, in hex.
+    pub digest: String,
+}
+
+impl Standing {
+    pub fn new(position: Position, settled: Position, digest: u64) -> Self {
+        Self { position, settled, digest: format!("{digest:016x}") }
+    }
+
+    /// Whether both reflect the same updates, so that their digests ought to be equal.
+    pub fn is_comparable_to(&self, other: &Self) -> bool {
+        self.position.covers(&other.settled) && other.position.covers(&self.settled)
+    }
+}
+
+/// The body of a `status` record.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct Status {
+    pub replica: String,
+    pub standing: Standing,
+    /// The number of the replica's last commit.
+    pub version: u64,
+    /// Bootstrap has ended.
+    pub ready: bool,
+    /// The replica is shutting down.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub leaving: bool,
+    /// The next status comes within this time.
+    pub heartbeat_ms: u64,
+    /// The latest updates that the replica did not apply in full.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub failed: Vec<Offset>,
+    /// The first few keys in which the replica still differed after the service's last reply.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub drift: Vec<Address>,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub drift_count: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    pub workers: Vec<WorkerStatus>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct WorkerStatus {
+    pub id: String,
+    pub pid: u32,
+    pub program: String,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub dead: bool,
+    /// Absent if the worker has all that its replica has; else the position that it reflects.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub behind_at: Option<Position>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub refused: Vec<Refused>,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub refused_count: usize,
+}
+
+/// The body of a `notify` record.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct Notify {
+    pub revision: u64,
+    pub standing: Standing,
+    /// The service has just started, and would like every replica's status.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub started: bool,
+    /// The sections that changed since the last `notify`.
+    pub sections: Vec<Scope>,
+    /// On the topic of `__workspaces__`: those created and deleted since the last `notify`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub created: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub deleted: Vec<String>,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
+}

@@ -1,0 +1,119 @@
+//! `upsert` and `edit`: writing them, and applying them the same way in replicas and the service.
+
+use std::sync::Arc;
+
+use super::{DIRECT_REFERENCE, Header, Kind, Message, Outgoing, envelope};
+use crate::{
+    catalog::Catalog,
+    clock,
+    config::State,
+    journal::Tenancy,
+    json::Json,
+    limits,
+    text::{clip, to_json},
+    validation::{Edit, Reason, Source, Verdict, climb},
+};
+
+/// A change to send.
+#[derive(Debug, Clone)]
+pub(crate) enum Update {
+    /// A patch in JSON. It is text because a sender may pass on what it cannot parse as one.
+    Upsert(String),
+    Edit(Edit),
+}
+
+/// Who made a change, and why, for the service's history.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Author {
+    pub name: Option<String>,
+    pub message: Option<String>,
+}
+
+impl From<Edit> for Update {
+    /// An edit that only sets goes as an upsert, which upstream's replicas apply too.
+    fn from(edit: Edit) -> Self {
+        if edit.delete.is_empty() && edit.temporary.is_empty() {
+            Self::Upsert(edit.set.to_wire())
+        } else {
+            Self::Edit(edit)
+        }
+    }
+}
+
+impl Update {
+    /// The record's time is also its `timestamp` header: for the id `kafka`, upstream's replicas
+    /// build the ack's id from the one and its API from the other.
+    pub fn to_record(&self, reference: &str, time_ms: i64, author: &Author) -> Outgoing {
+        let record = match self {
+            Self::Upsert(patch) => {
+                Outgoing::new(Kind::Upsert, reference, envelope::write(None, None, |out| out.push_str(patch)))
+            }
+            Self::Edit(edit) => Outgoing::new(Kind::Edit, reference, to_json(edit)),
+        };
+        Outgoing { time_ms: Some(time_ms), ..record }
+            .with(Header::Timestamp, Some(clock::iso(time_ms)))
+            .with(Header::Author, author.name.as_ref())
+            .with(Header::Message, author.message.as_ref())
+    }
+}
+
+impl Author {
+    pub fn of(message: &Message) -> Self {
+        let header = |name, chars| message.header(name).map(|text| clip(text, chars).into_owned());
+        Self { name: header(Header::Author, 200), message: header(Header::Message, 2000) }
+    }
+}
+
+/// The id that an update's acks carry.
+pub(crate) fn ack_reference(update: &Message, record_ms: Option<i64>, now_ms: i64) -> String {
+    if update.reference != DIRECT_REFERENCE {
+        return update.reference.into();
+    }
+    format!("{DIRECT_REFERENCE}-{}", update.timestamp_ms().or(record_ms).unwrap_or(now_ms))
+}
+
+/// The verdict on an `upsert` or an `edit`, and the state after it.
+///
+/// `tenancy` is given for a workspace's topic. There an edit can disable the workspace or begin its
+/// next life, and so every reader does that at the same record.
+pub(crate) fn apply(
+    update: &Message,
+    state: &Arc<State>,
+    tenancy: Option<&mut Option<Tenancy>>,
+) -> (Verdict, Arc<State>) {
+    let mut state = state.clone();
+    if let Some(tenancy) = tenancy {
+        match update.tenancy().filter(|_| update.kind == Kind::Edit) {
+            Some(new) => {
+                if tenancy.as_ref().is_none_or(|old| old.generation != new.generation) {
+                    let mut draft = state.draft();
+                    draft.clear_overrides(|_, _| false);
+                    state = draft.finish();
+                }
+                *tenancy = Some(new);
+            }
+            None if tenancy.as_ref().is_some_and(|it| !it.enabled) => {
+                return (Verdict::refused(Reason::shape("workspace is disabled or deleted")), state);
+            }
+            None => {}
+        }
+    }
+    let mut verdict =
+        judge(update, &state.catalog).unwrap_or_else(|cause| Verdict::refused(Reason::Shape(cause.into())));
+    let state = state.after(&mut verdict);
+    (verdict, state)
+}
+
+fn judge(update: &Message, catalog: &Catalog) -> Result<Verdict, String> {
+    if update.kind == Kind::Edit {
+        let edit: Edit = serde_json::from_str(&envelope::body_text(update.body)?)
+            .map_err(|cause| format!("invalid edit: {}", clip(&cause.to_string(), limits::QUOTED_CHARS)))?;
+        return Ok(edit.check(catalog));
+    }
+    envelope::read(update.body, |envelope, _| {
+        let config =
+            envelope.get("config").filter(|it| !matches!(it, Json::Null)).ok_or("no config to update")?;
+        envelope::check_shape(envelope)?;
+        Ok(climb(config, catalog, Source::Update))
+    })
+}

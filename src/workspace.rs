@@ -1,0 +1,42 @@
+//! Workspace names, and the topic and directory that each stands for.
+
+use std::path::{Path, PathBuf};
+
+use crate::{Error, error::Result, text::quote};
+
+/// Its overrides are copied into each new workspace.
+pub(crate) const TEMPLATE: &str = "__template__";
+/// Its config is the list of workspaces.
+pub(crate) const REGISTRY: &str = "__workspaces__";
+
+pub(crate) fn is_reserved(name: &str) -> bool {
+    name.starts_with('_')
+}
+
+/// With no dot and no capital, a name cannot leave a directory, meet another on a file system that
+/// folds case, or meet another in Kafka, which takes `.` and `_` in topic names for the same.
+pub(crate) fn check_name(name: &str) -> Result<()> {
+    let allowed = |c: u8| c.is_ascii_lowercase() || c.is_ascii_digit() || c == b'-' || c == b'_';
+    let fault = match name {
+        TEMPLATE | REGISTRY => return Ok(()),
+        _ if is_reserved(name) => "names that start with '_' are reserved",
+        _ if !(1..=63).contains(&name.len()) || name.starts_with('-') || !name.bytes().all(allowed) => {
+            "use 1 to 63 of a-z, 0-9, '-' and '_', starting with a letter or digit"
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::input(format_args!("{} cannot name a workspace: {fault}", quote(name))))
+}
+
+pub(crate) fn topic(base: &str, workspace: Option<&str>) -> String {
+    workspace.map_or_else(|| base.to_owned(), |name| format!("{base}.{name}"))
+}
+
+/// The config directory of a workspace, under that of its replica.
+///
+/// # Errors
+/// `workspace` is not a valid name.
+pub fn workspace_dir(dir: impl AsRef<Path>, workspace: &str) -> Result<PathBuf> {
+    check_name(workspace)?;
+    Ok(dir.as_ref().join("workspaces").join(workspace))
+}

@@ -1,0 +1,111 @@
+use std::{
+    net::{TcpListener, TcpStream},
+    process::Command,
+};
+
+use rdkafka::{
+    ClientConfig,
+    admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
+    client::DefaultClientContext,
+    mocking::MockCluster,
+    producer::DefaultProducerContext,
+};
+
+use super::{Process, skip, until};
+
+pub struct Broker {
+    pub address: String,
+    kind: Kind,
+}
+
+enum Kind {
+    Embedded(MockCluster<'static, DefaultProducerContext>),
+    Shared,
+    Own { data: tempfile::TempDir, process: Option<Process> },
+}
+
+pub fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+impl Broker {
+    pub fn any() -> Self {
+        std::env::var("MDX_TEST_BROKERS").map_or_else(|_| Self::embedded(), Self::at)
+    }
+
+    pub fn at(address: String) -> Self {
+        Self { address, kind: Kind::Shared }
+    }
+
+    pub fn embedded() -> Self {
+        let cluster = MockCluster::new(1).unwrap();
+        Self { address: cluster.bootstrap_servers(), kind: Kind::Embedded(cluster) }
+    }
+
+    /// A real broker that the test may stop, not yet started.
+    pub fn own() -> Option<Self> {
+        if std::env::var_os("NOIDA_DB").is_none() {
+            skip("it stops its broker, so it cannot use the one in KAFKA_BROKERS");
+            return None;
+        }
+        let kind = Kind::Own { data: tempfile::tempdir().unwrap(), process: None };
+        Some(Self { address: format!("127.0.0.1:{}", free_port()), kind })
+    }
+
+    pub fn mock(&self) -> &MockCluster<'static, DefaultProducerContext> {
+        let Kind::Embedded(cluster) = &self.kind else { panic!("this test needs the embedded broker") };
+        cluster
+    }
+
+    /// The embedded broker does not wake a waiting fetch. Others get librdkafka's default.
+    pub fn fetch_wait(&self) -> &'static str {
+        if matches!(self.kind, Kind::Embedded(_)) { "10" } else { "500" }
+    }
+
+    pub fn up(&mut self) {
+        let Kind::Own { data, process } = &mut self.kind else { return self.mock().broker_up(1).unwrap() };
+        let port = self.address.rsplit(':').next().unwrap();
+        let mut command = Command::new(std::env::var_os("NOIDA_DB").unwrap());
+        command.args(["start", "--only", "kafka", "--host", "127.0.0.1", "--kafka-port", port, "--data-dir"]);
+        *process = Some(Process::start(command.arg(data.path())));
+        until("the broker to listen", || TcpStream::connect(&self.address).is_ok());
+    }
+
+    pub fn down(&mut self) {
+        let Kind::Own { process, .. } = &mut self.kind else { return self.mock().broker_down(1).unwrap() };
+        process.take().unwrap().terminate();
+    }
+
+    pub fn client(&self) -> ClientConfig {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", &self.address).set("reconnect.backoff.max.ms", "200");
+        config
+    }
+
+    pub fn admin<T>(
+        &self,
+        request: impl AsyncFnOnce(&AdminClient<DefaultClientContext>, &AdminOptions) -> T,
+    ) -> T {
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        runtime.block_on(request(&self.client().create().unwrap(), &AdminOptions::new()))
+    }
+
+    pub fn create_topic(&self, topic: &str, partitions: i32) {
+        if let Kind::Embedded(cluster) = &self.kind {
+            return cluster.create_topic(topic, partitions, 1).unwrap();
+        }
+        let topic =
+            NewTopic::new(topic, partitions, TopicReplication::Fixed(1)).set("max.message.bytes", "16777216");
+        self.admin(async |admin, options| admin.create_topics([&topic], options).await)
+            .unwrap()
+            .remove(0)
+            .unwrap();
+    }
+
+    pub fn delete_topic(&self, topic: &str) {
+        self.admin(async |admin, options| admin.delete_topics(&[topic], options).await)
+            .unwrap()
+            .remove(0)
+            .unwrap();
+    }
+}

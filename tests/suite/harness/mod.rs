@@ -1,0 +1,206 @@
+//! What every test shares: a topic, a folder, and processes that end with the test.
+
+mod broker;
+mod peer;
+mod process;
+
+use std::{
+    fs,
+    os::unix::{fs::PermissionsExt, process::CommandExt},
+    path::{Path, PathBuf},
+    process::Command,
+    time::{Duration, Instant},
+};
+
+pub use broker::{Broker, free_port};
+pub use peer::{CONFIG_KEY, Peer, Record};
+pub use process::{Finished, Process, finish};
+pub use rustix::process::Signal;
+pub use serde_json::{Value, json};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_mdx-config");
+pub const KEY: &str = "behaviorMaxPoints";
+pub const OTHER: &str = "trajDistanceStride";
+pub const SENSOR_KEY: &str = "sensorMinFrames";
+pub const SECRET: &str = "hunter2-do-not-leak";
+
+/// Only a test that is about to fail waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn eventually<T>(what: impl Fn() -> String, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {}", what());
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    eventually(|| what.into(), || holds().then_some(()));
+}
+
+/// Past the test runner's capture, so that a skip is seen.
+pub fn skip(why: &str) {
+    let test = std::thread::current().name().unwrap_or("a test").to_owned();
+    std::io::Write::write_all(&mut std::io::stderr(), format!("SKIPPED {test}: {why}\n").as_bytes()).unwrap();
+}
+
+pub fn project(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+pub fn item(name: &str, value: impl ToString) -> Value {
+    json!({"name": name, "value": value.to_string()})
+}
+
+pub fn app(name: &str, value: impl ToString) -> Value {
+    json!({"app": [item(name, value)]})
+}
+
+pub fn sensor(id: &str, name: &str, value: impl ToString) -> Value {
+    json!({"sensors": [{"id": id, "configs": [item(name, value)]}]})
+}
+
+/// A program, free of the settings of whoever runs the tests.
+pub fn program(path: impl AsRef<std::ffi::OsStr>) -> Command {
+    let mut command = Command::new(path);
+    for (name, _) in
+        std::env::vars().filter(|(name, _)| name.starts_with("MDX_CONFIG_") || name == "CONFIG_DIR")
+    {
+        command.env_remove(name);
+    }
+    command
+}
+
+pub fn cli(arguments: &[&str]) -> Command {
+    let mut command = program(BINARY);
+    command.args(arguments);
+    command
+}
+
+/// One deployment: a topic of its own, and a folder with a baseline in it.
+pub struct Site {
+    pub broker: Broker,
+    pub topic: String,
+    folder: tempfile::TempDir,
+}
+
+impl Site {
+    pub fn new() -> Self {
+        let site = Self::without_topic(Broker::any());
+        site.broker.create_topic(&site.topic, 1);
+        site
+    }
+
+    /// On the embedded broker, which can be told to fail.
+    pub fn embedded() -> Self {
+        let site = Self::without_topic(Broker::embedded());
+        site.broker.create_topic(&site.topic, 1);
+        site
+    }
+
+    pub fn without_topic(broker: Broker) -> Self {
+        let folder =
+            tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o755)).tempdir().unwrap();
+        let site = Self { broker, topic: format!("mdx-test-{:016x}", fastrand::u64(..)), folder };
+        site.set_baseline(&json!({
+            "app": [item(KEY, 100), item("sinkType", "kafka")],
+            "sensors": [{"id": "default", "configs": [item(SENSOR_KEY, 4)]}],
+            "mqtt": {"password": SECRET},
+        }));
+        site
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        fs::write(self.path(name), content).unwrap();
+        self.path(name)
+    }
+
+    pub fn set_baseline(&self, baseline: &Value) {
+        self.write("baseline.json", baseline.to_string());
+    }
+
+    pub fn peer(&self) -> Peer {
+        Peer::new(&self.broker, &self.topic)
+    }
+
+    /// Points a program at this site's topic and folder.
+    pub fn aim(&self, mut command: Command) -> Command {
+        command
+            .current_dir(self.folder.path())
+            .env("MDX_CONFIG_BROKERS", &self.broker.address)
+            .env("MDX_CONFIG_TOPIC", &self.topic);
+        command.env("MDX_CONFIG_KAFKA_FETCH_WAIT_MAX_MS", self.broker.fetch_wait());
+        command
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        self.aim(cli(arguments))
+    }
+
+    /// As [`command`](Self::command), but bound by file permissions even if the tests run as root.
+    pub fn unprivileged(&self, arguments: &[&str]) -> Command {
+        if !rustix::process::geteuid().is_root() {
+            return self.command(arguments);
+        }
+        // The build directory may be closed to others. `cp`, because a file that this process has
+        // open for writing cannot be run while another test forks.
+        if !self.path("mdx-config").exists() {
+            assert!(Command::new("cp").arg(BINARY).arg(self.path("mdx-config")).status().unwrap().success());
+        }
+        let mut command = self.aim(program(self.path("mdx-config")));
+        command.args(arguments).uid(65534).gid(65534);
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Finished {
+        finish(&mut self.command(arguments), b"")
+    }
+
+    /// A listener that has not necessarily finished its bootstrap.
+    pub fn start_listener(&self, dir: &str, more: &[&str]) -> Process {
+        Process::start(self.command(&["listen", "--config", "baseline.json", "--dir", dir]).args(more))
+    }
+
+    /// A listener that is ready, having waited for no reply.
+    pub fn listen(&self, dir: &str) -> Process {
+        self.start_listener(dir, &["--bootstrap-timeout", "0s", "--replica-id", dir]).ready()
+    }
+
+    pub fn watch(&self, dir: &str) -> Process {
+        Process::start(&mut self.command(&["watch", "--json", "--dir", dir])).started()
+    }
+
+    /// An app key's value on disk.
+    pub fn get(&self, dir: &str, name: &str) -> String {
+        self.run(&["get", "--json", "--dir", dir, name]).succeeded().json()["values"][0]["value"]
+            .as_str()
+            .unwrap()
+            .into()
+    }
+
+    pub fn files(&self, dir: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.path(dir)).unwrap();
+        let mut names: Vec<String> =
+            entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        names.sort();
+        names
+    }
+
+    pub fn commits(&self, dir: &str) -> Vec<String> {
+        self.files(dir).into_iter().filter(|name| name.ends_with(".json")).collect()
+    }
+
+    pub fn chmod(&self, name: &str, mode: u32) {
+        fs::set_permissions(self.path(name), fs::Permissions::from_mode(mode)).unwrap();
+    }
+}

@@ -1,0 +1,17 @@
+//! The product as its users meet it: the library's public interface, and real processes.
+//!
+//! These run on an embedded broker, or on the one in `MDX_TEST_BROKERS`. Those marked `ignore` need
+//! a real broker or other programs; `integration/run` provides both.
+
+mod bootstrap;
+mod catalogs;
+mod commands;
+mod contract;
+mod crashes;
+mod directories;
+mod generated;
+mod harness;
+mod inputs;
+mod outages;
+mod reads;
+mod updates;
