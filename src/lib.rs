@@ -20,6 +20,9 @@ mod workspace;
 pub mod cli;
 #[cfg(feature = "listener")]
 mod fleet;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(feature = "listener")]
 mod kafka;
 #[cfg(feature = "listener")]

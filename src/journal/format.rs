@@ -135,8 +135,13 @@ fn trailer(body: &[u8]) -> String {
 pub(crate) fn seal(file: &impl Serialize) -> Vec<u8> {
     let mut bytes = to_json(file).into_bytes();
     bytes.pop();
-    bytes.extend(trailer(&bytes).bytes());
-    bytes
+    with_checksum(bytes)
+}
+
+/// Closes an object whose last brace is missing.
+pub(crate) fn with_checksum(mut open: Vec<u8>) -> Vec<u8> {
+    open.extend(trailer(&open).bytes());
+    open
 }
 
 pub(crate) fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Flaw> {

@@ -10,6 +10,8 @@ mod writer;
 use std::path::PathBuf;
 
 pub(crate) use directory::host_name;
+#[cfg(fuzzing)]
+pub(crate) use format::with_checksum;
 pub(crate) use format::{Checkpoint, Commit, Flaw, Progress, ProgressNote, Tenancy, commit_version};
 pub(crate) use image::{Base, Image};
 pub(crate) use reader::{catch_up, load};
