@@ -21,6 +21,9 @@ pub(crate) enum Json<'a> {
 
 impl<'a> Json<'a> {
     pub fn parse(text: &'a str) -> Result<Self> {
+        if text.trim_ascii().is_empty() {
+            return Err(Error::input("empty, where JSON was expected"));
+        }
         let budget = Cell::new(limits::JSON_VALUES);
         let mut parser = serde_json::Deserializer::from_str(text);
         Builder(&budget)

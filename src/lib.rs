@@ -31,17 +31,21 @@ mod listener;
 mod metrics;
 #[cfg(feature = "cli")]
 mod schemas;
+#[cfg(feature = "service")]
+mod service;
 #[cfg(feature = "listener")]
 mod wire;
 
 pub use catalog::{AppKey, Catalog, Key, KeyInfo, Rule, Scope, SensorKey, keys};
 pub use config::{
     AppConfig, Baseline, Change, ConfigApplier, Derived, Entry, Filter, HandlerGuard, Layer, Sensor,
-    Snapshot, Updates,
+    Snapshot, Updates, Workspaces,
 };
 pub use error::{Error, ErrorKind};
 pub use journal::default_dir;
 pub use monitor::ConfigFileMonitor;
+#[cfg(feature = "service")]
+pub use service::{ConfigService, ServiceSettings};
 pub use validation::{Outcome, Patch, Reason, Rejection, Verdict};
 pub use workspace::workspace_dir;
 #[cfg(feature = "listener")]

@@ -24,6 +24,7 @@ pub(crate) fn all(catalog: &Catalog) -> Vec<(&'static str, Value)> {
         ("checkpoint", sealed::<Checkpoint>()),
         ("position", sealed::<ProgressNote>()),
         ("worker-report", sealed::<Report>()),
+        ("openapi", crate::service::openapi()),
     ]
 }
 

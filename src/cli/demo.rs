@@ -1,4 +1,4 @@
-//! `demo`: two replicas and their workers on an embedded broker.
+//! `demo`: the service, two replicas and their workers on an embedded broker.
 
 use std::{collections::BTreeMap, path::Path, process::Command, time::Duration};
 
@@ -10,12 +10,7 @@ use super::{
     output::{self, Tone},
     stop::Stop,
 };
-use crate::{
-    KafkaSettings, Patch,
-    kafka::{EmbeddedBroker, Event, Reader, Sender, Start},
-    validation::Address,
-    wire::{Kind, Outgoing},
-};
+use crate::{Patch, kafka::EmbeddedBroker, validation::Address};
 
 const TOPIC: &str = "mdx-notification";
 const REPLICAS: [&str; 2] = ["east", "west"];
@@ -47,8 +42,15 @@ impl Demo {
         let broker = EmbeddedBroker::start(TOPIC)?;
         let brokers = broker.address();
 
-        heading("1. Bootstrap: two replicas start from a baseline and ask for the latest config")?;
-        answer_requests(&brokers)?;
+        let mut serve = with_broker("serve", &brokers)?;
+        let service = Background::start(
+            "the service".into(),
+            serve.args(["--http", "127.0.0.1:0", "--data"]).arg(folder.path().join("service")),
+        )?;
+        let url = service.next_line()?.trim_start_matches("ready ").to_owned();
+
+        heading("1. Bootstrap: the baseline says 200, the service holds 250, and two replicas start")?;
+        run_shown(&url, &["set", "behaviorMaxPoints=250"], 0)?;
         let (mut listeners, mut workers) = (Vec::new(), Vec::new());
         for replica in REPLICAS {
             let dir = folder.path().join(replica);
@@ -68,58 +70,36 @@ impl Demo {
         }
         show(&mut workers, ["250", "0.5"])?;
 
-        let steps: [(&str, &[&str], _, _); 3] = [
-            ("2. Success", &["behaviorMaxPoints=300"], 0, ["300", "0.5"]),
+        let steps: [(&str, &[&str], _, _); 4] = [
+            ("2. Success", &["set", "--wait", "behaviorMaxPoints=300"], 0, ["300", "0.5"]),
             (
                 "3. Partial success: one value is out of range",
-                &["--force", "behaviorMaxPoints=0", "objectConfidenceThreshold=0.7"],
+                &["set", "--force", "behaviorMaxPoints=0", "objectConfidenceThreshold=0.7"],
                 1,
                 ["300", "0.7"],
             ),
-            ("4. Failure: the key is restart-only", &["--force", "sourceType=mqtt"], 1, ["300", "0.7"]),
+            (
+                "4. Failure: the key is restart-only",
+                &["set", "--force", "sourceType=mqtt"],
+                1,
+                ["300", "0.7"],
+            ),
+            ("5. Rollback", &["rollback", "--wait", "1"], 0, ["250", "0.5"]),
         ];
         for (title, arguments, status, values) in steps {
             if let Some(ending) = stop.within(Duration::ZERO) {
                 return ending;
             }
             heading(title)?;
-            run_shown(with_broker("set", &brokers)?, arguments, status)?;
+            run_shown(&url, arguments, status)?;
             show(&mut workers, values)?;
         }
         if self.keep {
-            invite(&brokers, &folder.path().join(REPLICAS[0]))?;
+            invite(&brokers, &url, &folder.path().join(REPLICAS[0]))?;
             stop.wait()?;
         }
         Ok(())
     }
-}
-
-fn answer_requests(brokers: &str) -> Result {
-    let settings =
-        KafkaSettings::new(brokers).set(EmbeddedBroker::SHORT_FETCH.0, EmbeddedBroker::SHORT_FETCH.1);
-    let sender = Sender::new(&settings, Duration::from_secs(5))?;
-    let mut reader = Reader::new(&settings, &sender)?;
-    reader.follow(TOPIC, Start::Beginning);
-    let body = format!(
-        r#"{{"status":"success","config":{},"error":null}}"#,
-        Patch::new().set(SHOWN[0], 250).to_wire()
-    );
-    crate::sync::spawn("mdx-demo", move || {
-        loop {
-            reader.poll(Duration::from_millis(50), &mut |_, event| {
-                if let Event::Record(record) = event
-                    && let Some(request) = record.message.filter(|it| it.kind == Kind::RequestConfig)
-                {
-                    sender.send(
-                        TOPIC,
-                        &Outgoing::new(Kind::UpsertAll, request.reference, body.clone()),
-                        drop,
-                    );
-                }
-            });
-        }
-    })?;
-    Ok(())
 }
 
 fn heading(text: &str) -> Result {
@@ -134,10 +114,13 @@ fn with_broker(subcommand: &str, brokers: &str) -> Result<Command> {
     Ok(command)
 }
 
-fn run_shown(mut command: Command, arguments: &[&str], expected_status: i32) -> Result {
-    let subcommand = command.get_args().next().unwrap_or_default().to_string_lossy().into_owned();
-    output::line(format_args!("   $ mdx-config {subcommand} {}", arguments.join(" ")))?;
-    let result = command.args(arguments).output().map_err(Failure::failed)?;
+fn run_shown(url: &str, arguments: &[&str], expected_status: i32) -> Result {
+    output::line(format_args!("   $ mdx-config {}", arguments.join(" ")))?;
+    let result = this_program()?
+        .args(arguments)
+        .args(["--server", url, "--author", "demo"])
+        .output()
+        .map_err(Failure::failed)?;
     let printed = [result.stderr, result.stdout].concat();
     String::from_utf8_lossy(&printed).lines().try_for_each(|line| output::line(format_args!("   {line}")))?;
     if result.status.code() == Some(expected_status) {
@@ -172,11 +155,26 @@ fn show(workers: &mut [Worker], expected: [&str; 2]) -> Result {
     Ok(())
 }
 
-fn invite(brokers: &str, dir: &Path) -> Result {
+fn invite(brokers: &str, url: &str, dir: &Path) -> Result {
     let program = std::env::current_exe().map_err(Failure::failed)?;
-    let (program, dir) = (program.display(), dir.display());
-    heading("Still running; Ctrl-C ends it. Try these in another terminal:")?;
-    output::line(format_args!("   {program} watch --dir {dir}"))?;
-    output::line(format_args!("   {program} set --brokers {brokers} --sensor cam-7 tripwireMinPoints=8"))?;
-    output::line(format_args!("   {program} get --dir {dir} trip"))
+    heading(&format!("Still running, with the console at {url}/ until Ctrl-C. The broker is {brokers}."))?;
+    output::line("   Try these in another terminal:")?;
+    let (dir, server) = (format!("--dir {}", shell_word(dir)), format!("--server {url}"));
+    [
+        format!("set {server} --wait --sensor cam-7 tripwireMinPoints=8"),
+        format!("set {server} --ttl 30s objectConfidenceThreshold=0.9"),
+        format!("get {dir} trip"),
+        format!("status {server}"),
+        format!("history {server}"),
+        format!("set --brokers {brokers} behaviorMaxPoints=400"),
+        format!("watch {dir}"),
+    ]
+    .iter()
+    .try_for_each(|arguments| output::line(format_args!("   {} {arguments}", shell_word(&program))))
+}
+
+fn shell_word(path: &Path) -> String {
+    let text = path.to_string_lossy();
+    let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
+    if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }

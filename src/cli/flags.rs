@@ -1,6 +1,9 @@
 //! Flags that several commands share.
 
-use std::path::{Path, PathBuf};
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    path::{Path, PathBuf},
+};
 
 use clap::Args;
 
@@ -57,17 +60,16 @@ impl Dir {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Kafka")]
 pub(super) struct Kafka {
     /// Brokers, as host:port,host:port [env: MDX_CONFIG_BROKERS] [default: localhost:9092]
-    #[arg(long, value_name = "B")]
+    #[arg(long, value_name = "B", help_heading = "Kafka")]
     pub brokers: Option<String>,
     /// The topic [default: mdx-notification]
-    #[arg(long, value_name = "T", env = "MDX_CONFIG_TOPIC")]
+    #[arg(long, value_name = "T", env = "MDX_CONFIG_TOPIC", help_heading = "Kafka")]
     topic: Option<String>,
     /// Any librdkafka setting. For a secret use the environment: MDX_CONFIG_KAFKA_SASL_PASSWORD
     /// sets sasl.password, and so on
-    #[arg(short = 'X', value_name = "NAME=VALUE")]
+    #[arg(short = 'X', value_name = "NAME=VALUE", help_heading = "Kafka")]
     settings: Vec<String>,
 }
 
@@ -96,6 +98,11 @@ impl Kafka {
             Ok(settings.set(name, value))
         })
     }
+}
+
+pub(super) fn socket_address(text: &str) -> Result<SocketAddr, String> {
+    let found = text.to_socket_addrs().map_err(|cause| format!("{cause}; give it as host:port"))?;
+    found.min_by_key(SocketAddr::is_ipv6).ok_or("the name has no address".into())
 }
 
 pub(super) fn variable(name: &str) -> Option<String> {

@@ -1,16 +1,19 @@
 //! `listen`: a replica's main process, with no application in it.
 
-use std::{path::PathBuf, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use clap::Args;
 
 use super::{
     Failure, Result,
-    flags::{CatalogFlag, Dir, Kafka, Workspace},
+    flags::{CatalogFlag, Dir, Kafka, Workspace, socket_address},
     output,
     stop::Stop,
 };
-use crate::{AppConfig, Baseline, Bootstrap, ConfigListener, KafkaSettings, ListenerSettings};
+use crate::{
+    AppConfig, Baseline, Bootstrap, ConfigListener, KafkaSettings, ListenerSettings, Workspaces,
+    service::Server,
+};
 
 #[derive(Args)]
 pub(super) struct Listen {
@@ -31,8 +34,14 @@ pub(super) struct Listen {
     /// Drop updates whose reference id upstream's replicas would drop
     #[arg(long)]
     upstream_ids_only: bool,
+    /// Serve /healthz, /readyz and /metrics here, as in 127.0.0.1:9100
+    #[arg(long, value_name = "ADDRESS", value_parser = socket_address)]
+    http: Option<SocketAddr>,
     #[command(flatten)]
     workspace: Workspace,
+    /// Serve every workspace, as they come and go
+    #[arg(long, conflicts_with = "workspace")]
+    all_workspaces: bool,
     #[command(flatten)]
     catalog: CatalogFlag,
     #[command(flatten)]
@@ -54,7 +63,12 @@ impl Listen {
         if let Some(id) = self.replica_id {
             settings = settings.replica_id(id);
         }
-        let listener = ConfigListener::start(&config, settings)?;
+        let listener = Arc::new(if self.all_workspaces {
+            ConfigListener::start_all(&Workspaces::new(&config), settings)?
+        } else {
+            ConfigListener::start(&config, settings)?
+        });
+        let server = self.http.map(|address| Server::for_listener(address, listener.clone())).transpose()?;
         let bootstrap = loop {
             if let Some(ending) = stop.within(Duration::from_millis(2)) {
                 return ending;
@@ -65,9 +79,10 @@ impl Listen {
         };
         let how = if bootstrap == Bootstrap::Answered { "answered" } else { "timed-out" };
         let status = listener.status();
+        let http = server.as_ref().map_or(String::new(), |server| format!(" http://{}", server.address()));
         // Nobody reading stdout is no reason to stop applying updates.
         output::line(format_args!(
-            "ready replica={} bootstrap={how} version={}",
+            "ready replica={} bootstrap={how} version={}{http}",
             status.replica, status.version
         ))
         .or_else(Failure::unless_closed_pipe)?;

@@ -1,14 +1,22 @@
 //! The command line: arguments and printing. It is not part of the library's interface.
 
 mod children;
+mod client;
 mod demo;
+mod events;
 mod flags;
+mod history;
 mod listen;
 mod offline;
 mod output;
+mod rollout;
 mod send;
+mod serve;
+mod status;
 mod stop;
+mod subscriptions;
 mod worker;
+mod workspaces;
 
 use std::{fmt::Display, io, process::ExitCode};
 
@@ -50,7 +58,7 @@ enum Command {
     /// Run a worker that prints each change that it applies
     #[command(after_help = "Example:\n  mdx-config watch --dir /run/mdx/config --json")]
     Watch(worker::Watch),
-    /// Show a directory's effective values, and the layer that each comes from
+    /// Show a directory's effective values with the layer that each comes from, or the service's overrides
     #[command(after_help = "Example:\n  mdx-config get --dir /run/mdx/config behavior")]
     Get(worker::Get),
     /// Check a patch as a replica would, without sending it
@@ -68,6 +76,39 @@ enum Command {
     /// Send a patch from a file, and show each replica's verdict
     #[command(after_help = "Example:\n  mdx-config apply --brokers kafka:9092 night-shift.json")]
     Apply(send::Apply),
+    /// Delete overrides, so that the baseline stands again
+    #[command(
+        after_help = "Examples:\n  mdx-config delete --server http://127.0.0.1:8081 --wait behaviorMaxPoints\n  \
+                            mdx-config delete --sensor cam-7 --all"
+    )]
+    Delete(send::Delete),
+    /// Make an earlier revision's overrides hold again, as one new revision
+    #[command(after_help = "Example:\n  mdx-config rollback --server http://127.0.0.1:8081 --wait 41")]
+    Rollback(send::Rollback),
+    /// List each replica and its workers
+    #[command(after_help = "Example:\n  mdx-config status --server http://127.0.0.1:8081")]
+    Status(status::Status),
+    /// List changes, newest first
+    #[command(after_help = "Example:\n  mdx-config history --server http://127.0.0.1:8081 --limit 5")]
+    History(history::History),
+    /// Compare two revisions
+    #[command(after_help = "Example:\n  mdx-config diff --server http://127.0.0.1:8081 40 42")]
+    Diff(history::Diff),
+    /// Run the config service: the store of record, its HTTP API and its console
+    #[command(after_help = "Example:\n  mdx-config serve --data /var/lib/mdx-config --brokers kafka:9092")]
+    Serve(serve::Serve),
+    /// Manage workspaces
+    #[command(subcommand, after_help = "Example:\n  mdx-config workspace create north")]
+    Workspace(workspaces::Command),
+    /// Print the service's events
+    #[command(after_help = "Example:\n  mdx-config events --follow 'changed.sensor.cam-7.*'")]
+    Events(events::Events),
+    /// Manage subscriptions to events, and read from them
+    #[command(
+        subcommand,
+        after_help = "Example:\n  mdx-config subscription create --id audit --delivery queue changed"
+    )]
+    Subscription(subscriptions::Command),
     /// Print the JSON Schema of a file or record
     #[command(after_help = "Example:\n  mdx-config schema patch > patch.schema.json")]
     Schema(offline::Schema),
@@ -134,6 +175,15 @@ fn run(command: Command) -> Result {
         Command::Keys(it) => it.run(),
         Command::Set(it) => it.run(),
         Command::Apply(it) => it.run(),
+        Command::Delete(it) => it.run(),
+        Command::Rollback(it) => it.run(),
+        Command::Status(it) => it.run(),
+        Command::History(it) => it.run(),
+        Command::Diff(it) => it.run(),
+        Command::Serve(it) => it.run(),
+        Command::Workspace(it) => it.run(),
+        Command::Events(it) => it.run(),
+        Command::Subscription(it) => it.run(),
         Command::Schema(it) => it.run(),
         Command::Completions { shell } => {
             // Into a buffer, because the generator panics when a write fails.

@@ -28,21 +28,17 @@ impl Check {
         let catalog = self.catalog.load()?;
         let (bytes, name) = read_input(&self.file)?;
         let verdict = Verdict::of_json(&bytes, &catalog).map_err(|error| error.at(name))?;
-        warn(&verdict, &catalog);
+        verdict.warnings(&catalog).iter().for_each(|warning| output::aside("warning", warning));
         print_verdict(&verdict, self.format.json).or_else(Failure::unless_closed_pipe)?;
         Failure::unless(verdict.outcome() == Outcome::Success)
     }
-}
-
-pub(super) fn warn(verdict: &Verdict, catalog: &Catalog) {
-    verdict.warnings(catalog).iter().for_each(|warning| output::aside("warning", warning));
 }
 
 pub(super) fn tone_of(outcome: Outcome) -> Tone {
     if outcome == Outcome::Success { Tone::Good } else { Tone::Bad }
 }
 
-pub(super) fn print_verdict(verdict: &Verdict, json: bool) -> Result {
+fn print_verdict(verdict: &Verdict, json: bool) -> Result {
     #[derive(Serialize)]
     struct Checked {
         status: Outcome,

@@ -1,21 +1,29 @@
-//! `set` and `apply`: sending a change and showing the acks.
+//! `set`, `apply`, `delete` and `rollback`: sending a change.
 
 use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
+use serde_json::value::RawValue;
+use ureq::http::{Method, StatusCode};
 
 use super::{
     Failure, Result,
-    flags::{CatalogFlag, Json, Kafka, Workspace, read_input},
-    offline::{print_verdict, tone_of, warn},
+    client::{Client, Remote, Server, escaped},
+    flags::{CatalogFlag, Json, Kafka, Workspace, read_input, variable},
     output,
+    rollout::{Report, Waiting},
 };
 use crate::{
-    ConfigPublisher, KafkaSettings, Outcome, Patch, Verdict,
-    kafka::AckWait,
-    text,
-    wire::{Author, Update},
+    ConfigPublisher, KafkaSettings, Patch, clock,
+    config::State,
+    json,
+    service::model::{ChangeRequest, ChangeResult, Nothing, RollbackRequest, ValueChange, WriteOptions},
+    text::{self, to_json},
+    validation::Address,
+    wire::Author,
 };
+
+const POLL: Duration = Duration::from_millis(40);
 
 #[derive(Args)]
 pub(super) struct Set {
@@ -26,11 +34,19 @@ pub(super) struct Set {
     #[arg(long, value_name = "ID")]
     sensor: Option<String>,
     #[command(flatten)]
-    sending: Sending,
+    setting: Setting,
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+}
+
+impl Set {
+    pub fn run(self) -> Result {
+        let mut patch = Patch::new();
+        self.pairs.iter().for_each(|(name, value)| patch.push(self.sensor.as_deref(), name, value));
+        self.setting.send(patch.to_wire())
+    }
 }
 
 #[derive(Args)]
@@ -39,17 +55,128 @@ pub(super) struct Apply {
     #[arg(value_name = "FILE")]
     file: PathBuf,
     #[command(flatten)]
-    sending: Sending,
+    setting: Setting,
+}
+
+impl Apply {
+    pub fn run(self) -> Result {
+        let (bytes, name) = read_input(&self.file)?;
+        let patch = text::decode(&bytes).and_then(|text| json::Json::parse(&text).map(|_| text.to_string()));
+        self.setting.send(patch.map_err(|error| error.at(name))?)
+    }
 }
 
 #[derive(Args)]
-struct Sending {
-    /// Send the patch even if the check here refuses some of it
-    #[arg(long)]
+struct Setting {
+    /// Make it temporary: after this long the value beneath returns
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    ttl: Option<Duration>,
+    /// Send the patch even if the check refuses some of it
+    #[arg(long, conflicts_with = "ttl")]
     force: bool,
-    /// How long to wait for acks
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
-    timeout: Duration,
+    #[command(flatten)]
+    sending: Sending,
+}
+
+impl Setting {
+    fn send(self, patch: String) -> Result {
+        let set = Some(RawValue::from_string(patch).map_err(Failure::usage)?);
+        let ttl_ms = self.ttl.map(|ttl| clock::millis(ttl).unsigned_abs());
+        self.sending.send(&ChangeRequest { set, ttl_ms, force: self.force, ..ChangeRequest::default() })
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Delete {
+    /// The keys whose overrides are to go, temporary ones too
+    #[arg(value_name = "NAME", required_unless_present = "all")]
+    names: Vec<String>,
+    /// Delete them on this sensor
+    #[arg(long, value_name = "ID")]
+    sensor: Option<String>,
+    /// Delete all of the sensor's overrides
+    #[arg(long, requires = "sensor", conflicts_with = "names")]
+    all: bool,
+    #[command(flatten)]
+    sending: Sending,
+}
+
+impl Delete {
+    pub fn run(self) -> Result {
+        let delete = self.names.iter().map(|name| Address::new(self.sensor.as_deref(), name)).collect();
+        let drop_sensors = self.sensor.into_iter().filter(|_| self.all).collect();
+        self.sending.send(&ChangeRequest { delete, drop_sensors, ..ChangeRequest::default() })
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Rollback {
+    /// The revision whose overrides are to hold again; 0 is before any
+    revision: u64,
+    #[command(flatten)]
+    writing: Writing,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Rollback {
+    pub fn run(self) -> Result {
+        let request = RollbackRequest { revision: self.revision };
+        self.writing.through(&self.remote.client()?, "/rollback", to_json(&request), self.remote.json)
+    }
+}
+
+/// What every change takes.
+#[derive(Args)]
+struct Writing {
+    /// Show the verdict and the diff, and send nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Refuse unless the config is still at this revision
+    #[arg(long, value_name = "N")]
+    if_revision: Option<u64>,
+    /// Why, for the history
+    #[arg(long, short, value_name = "TEXT")]
+    message: Option<String>,
+    /// Who, for the history; a token's name takes its place [default: $USER]
+    #[arg(long, value_name = "NAME")]
+    author: Option<String>,
+    #[command(flatten)]
+    waiting: Waiting,
+}
+
+impl Writing {
+    fn options(&self) -> WriteOptions {
+        WriteOptions {
+            dry_run: self.dry_run,
+            message: self.message.clone(),
+            author: self.author.clone().or_else(|| variable("USER")),
+        }
+    }
+
+    fn through(&self, client: &Client, path: &str, body: String, json: bool) -> Result {
+        let condition = self.if_revision.map(|revision| ("if-match", format!("\"{revision}\"")));
+        let answer = client.send(Method::POST, path, &self.options(), body, condition)?;
+        let result: ChangeResult =
+            if answer.status == StatusCode::UNPROCESSABLE_ENTITY { answer } else { answer.succeeded()? }
+                .read()?;
+        let Some(path) =
+            result.reference.as_ref().map(|reference| format!("/updates/{}", escaped(reference)))
+        else {
+            return Report::new(&result, json).unsent(self.dry_run);
+        };
+        Report::new(&result, json).follow(&self.waiting, || {
+            std::thread::sleep(POLL);
+            client.get(&path, &Nothing {})
+        })
+    }
+}
+
+/// What a change takes that can also go straight to the brokers.
+#[derive(Args)]
+struct Sending {
+    #[command(flatten)]
+    writing: Writing,
     #[command(flatten)]
     workspace: Workspace,
     #[command(flatten)]
@@ -57,55 +184,39 @@ struct Sending {
     #[command(flatten)]
     format: Json,
     #[command(flatten)]
+    server: Server,
+    #[command(flatten)]
     kafka: Kafka,
 }
 
-impl Set {
-    pub fn run(self) -> Result {
-        let mut patch = Patch::new();
-        self.pairs.iter().for_each(|(name, value)| patch.push(self.sensor.as_deref(), name, value));
-        self.sending.send(patch.to_wire().as_bytes(), "the arguments".as_ref())
-    }
-}
-
-impl Apply {
-    pub fn run(self) -> Result {
-        let (bytes, name) = read_input(&self.file)?;
-        self.sending.send(&bytes, name)
-    }
-}
-
 impl Sending {
-    fn send(self, patch: &[u8], name: &std::path::Path) -> Result {
+    fn send(self, request: &ChangeRequest) -> Result {
+        let (workspace, json) = (self.workspace.workspace.as_deref(), self.format.json);
+        if self.server.is_chosen(self.kafka.brokers.as_ref())? {
+            return self.writing.through(&self.server.client(workspace)?, "/changes", to_json(request), json);
+        }
+        if self.writing.if_revision.is_some() {
+            return Err(Failure::usage("--if-revision needs --server: only the service counts revisions"));
+        }
         let catalog = self.catalog.load()?;
-        let verdict = Verdict::of_json(patch, &catalog).map_err(|error| error.at(name))?;
-        warn(&verdict, &catalog);
-        let patch = match verdict.outcome() {
-            Outcome::Success => verdict.accepted().to_wire(),
-            _ if self.force => text::decode(patch)?.into_owned(),
-            _ => {
-                print_verdict(&verdict, self.format.json)?;
-                return Err(Failure::failed("nothing was sent; --force sends it anyway"));
-            }
-        };
-        let settings = self.kafka.over(KafkaSettings::default(), self.workspace.workspace.as_deref())?;
-        let mut publisher = ConfigPublisher::connect(&settings)?;
-        let at = publisher.send(&Update::Upsert(patch), &Author::default())?;
-        let mut wait = AckWait::new(self.timeout);
-        let acks = loop {
-            let rollout = publisher.rollout(at, None);
-            if wait.is_over(&rollout) {
-                break rollout.acks;
-            }
-        };
-        for ack in &acks {
-            let (replica, error) =
-                (ack.replica.as_deref().unwrap_or("an upstream replica"), ack.error.as_deref().unwrap_or(""));
-            output::toned(tone_of(ack.outcome), format!("{replica}: {} {error}", ack.outcome).trim_end())?;
+        let (mut verdict, update) = request.plan(&catalog, clock::wall_ms())?;
+        let mut result = ChangeResult::unsent(&verdict, &catalog);
+        let WriteOptions { dry_run, message, author } = self.writing.options();
+        if dry_run {
+            output::aside(
+                "note",
+                "only the service knows the values that this would replace or delete; give --server to see them",
+            );
+            let empty = State::empty(&catalog);
+            result.changes =
+                empty.differences(&empty.after(&mut verdict)).iter().map(ValueChange::of).collect();
         }
-        if acks.is_empty() {
-            return Err(Failure::failed("the update is on the topic, but no ack came"));
-        }
-        Failure::unless(acks.iter().all(|ack| ack.outcome == Outcome::Success))
+        let Some(update) = update.filter(|_| !dry_run) else {
+            return Report::new(&result, json).unsent(dry_run);
+        };
+        let mut publisher = ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
+        let (at, reference) = publisher.send(&update, &Author { name: author, message })?;
+        result.reference = Some(reference);
+        Report::new(&result, json).follow(&self.writing.waiting, || Ok(publisher.rollout(at, Some(&verdict))))
     }
 }

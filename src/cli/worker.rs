@@ -1,17 +1,26 @@
 //! `watch` and `get`: commands that read a config directory.
 
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, mpsc::Sender},
+};
+
 use clap::Args;
 use serde::Serialize;
 
 use super::{
     Failure, Result,
+    client::Server,
     flags::{CatalogFlag, Dir, Json, Workspace},
+    history::describe,
     output,
     stop::Stop,
 };
 use crate::{
-    AppConfig, Change, ConfigFileMonitor, Entry, Filter, Snapshot,
+    AppConfig, Change, ConfigFileMonitor, Entry, Filter, HandlerGuard, Snapshot, Workspaces,
     journal::{self, Base},
+    service::model::{ConfigQuery, Override, Overrides},
+    sync::lock,
     validation::Address,
 };
 
@@ -31,42 +40,89 @@ pub(super) struct Source {
 pub(super) struct Watch {
     #[command(flatten)]
     source: Source,
+    /// Follow every workspace, as they come and go
+    #[arg(long, conflicts_with = "workspace")]
+    all_workspaces: bool,
 }
 
 impl Watch {
     pub fn run(self) -> Result {
         let Source { dir, workspace, catalog, format } = self.source;
         let (stop, config) = (Stop::on_signals()?, AppConfig::new(catalog.load()?));
-        let _monitor = ConfigFileMonitor::start(&config, dir.of(&workspace)?)?;
-        let trigger = stop.trigger.clone();
-        let _guard = config.on_change(Filter::any_text(), move |now, changes| {
-            if let Err(failure) = print_step(now.version(), changes, format.json) {
-                let _ = trigger.send(Err(failure));
-            }
-        });
+        let printer = Printer { json: format.json, stop: stop.trigger.clone() };
+        if !self.all_workspaces {
+            let _monitor = ConfigFileMonitor::start(&config, dir.of(&workspace)?)?;
+            let _guard = printer.follow(None, &config);
+            return stop.wait();
+        }
+        let guards = Arc::new(Mutex::new(HashMap::new()));
+        let (opening, opened) = (printer.clone(), guards.clone());
+        let workspaces = Workspaces::new(&config)
+            .on_open(move |name, config| {
+                drop(lock(&opened).insert(name.to_owned(), opening.follow(Some(name.into()), config)))
+            })
+            .on_close(move |name, _| {
+                lock(&guards).remove(name);
+                printer.closed(name);
+            });
+        let _monitor = ConfigFileMonitor::start_all(&workspaces, dir.root())?;
         stop.wait()
     }
 }
 
-fn print_step(version: u64, changes: &[Change], json: bool) -> Result {
-    #[derive(Serialize)]
-    struct Step<'a> {
-        version: u64,
-        changes: &'a [Change<'a>],
+#[derive(Clone)]
+struct Printer {
+    json: bool,
+    stop: Sender<Result>,
+}
+
+impl Printer {
+    fn follow(&self, workspace: Option<String>, config: &AppConfig) -> HandlerGuard {
+        let printer = self.clone();
+        config.on_change(Filter::any_text(), move |now, changes| {
+            printer.check(printer.step(workspace.as_deref(), now.version(), changes))
+        })
     }
-    if json {
-        return output::json(&Step { version, changes });
+
+    fn closed(&self, workspace: &str) {
+        let line = serde_json::json!({"workspace": workspace, "closed": true});
+        self.check(if self.json {
+            output::json(&line)
+        } else {
+            output::line(format_args!("{workspace}: closed"))
+        });
     }
-    if changes.is_empty() {
-        return output::line(format_args!("version {version}: nothing is set"));
-    }
-    changes.iter().try_for_each(|change| {
-        let key = Address::new(change.sensor, change.name);
-        match change.value {
-            Some(value) => output::line(format_args!("version {version}: {key} = {value}")),
-            None => output::line(format_args!("version {version}: {key} is no longer set")),
+
+    fn check(&self, printed: Result) {
+        if printed.is_err() {
+            let _ = self.stop.send(printed);
         }
-    })
+    }
+
+    fn step(&self, workspace: Option<&str>, version: u64, changes: &[Change]) -> Result {
+        #[derive(Serialize)]
+        struct Step<'a> {
+            #[serde(skip_serializing_if = "Option::is_none")]
+            workspace: Option<&'a str>,
+            version: u64,
+            changes: &'a [Change<'a>],
+        }
+        if self.json {
+            return output::json(&Step { workspace, version, changes });
+        }
+        let step =
+            format!("{}version {version}", workspace.map_or(String::new(), |name| format!("{name}: ")));
+        if changes.is_empty() {
+            return output::line(format_args!("{step}: nothing is set"));
+        }
+        changes.iter().try_for_each(|change| {
+            let key = Address::new(change.sensor, change.name);
+            match change.value {
+                Some(value) => output::line(format_args!("{step}: {key} = {value}")),
+                None => output::line(format_args!("{step}: {key} is no longer set")),
+            }
+        })
+    }
 }
 
 #[derive(Args)]
@@ -78,14 +134,33 @@ pub(super) struct Get {
     sensor: Option<String>,
     #[command(flatten)]
     source: Source,
+    #[command(flatten)]
+    server: Server,
 }
 
 impl Get {
+    fn overrides(self) -> Result {
+        let client = self.server.client(self.source.workspace.workspace.as_deref())?;
+        let overrides: Overrides =
+            client.get("/config", &ConfigQuery { prefix: self.prefix, sensor: self.sensor, scope: None })?;
+        if self.source.format.json {
+            return output::json(&overrides);
+        }
+        output::line(format_args!("revision {}", overrides.revision))?;
+        let row =
+            |it: &Override| [Address::new(it.sensor.as_deref(), &it.name).to_string(), describe(&it.held)];
+        output::table(["KEY", "OVERRIDE"], overrides.values.iter().map(row))
+    }
+
     pub fn run(self) -> Result {
         #[derive(Serialize)]
         struct Listing<'a> {
             version: u64,
             values: &'a [Entry<'a>],
+        }
+        // Only the flag: with the variable set, `get` must still show the directory.
+        if self.server.server.is_some() {
+            return self.overrides();
         }
         let Source { dir, workspace, catalog, format } = self.source;
         let (dir, config) = (dir.of(&workspace)?, AppConfig::new(catalog.load()?));

@@ -11,7 +11,7 @@ use crate::{
     error::Result,
     json::Json,
     limits,
-    text::{self, near_miss, plain, quote},
+    text::{self, near_miss, quote},
     validation::{Item, Patch, SensorItems},
 };
 
@@ -93,12 +93,27 @@ impl Baseline {
             let more = faults.split_off(limits::LISTED_KEYS).len();
             faults.push(format!("and {more} more"));
         }
-        for (sensor, name, _) in self.items.items().take(limits::SECTION_ITEMS) {
+        let mut undeclared = HashSet::new();
+        for (sensor, name, _) in self.items.items() {
+            if undeclared.len() == limits::LISTED_KEYS {
+                break;
+            }
             let keys = || catalog.in_scope(Scope::of(sensor)).map(KeyInfo::name);
-            if catalog.get(Scope::of(sensor), name).is_none()
-                && let Some(meant) = near_miss(name, keys())
-            {
-                tracing::warn!("baseline: {} is not a key; did you mean '{}'?", quote(name), plain(meant));
+            if catalog.get(Scope::of(sensor), name).is_some() || !undeclared.insert(name) {
+                continue;
+            }
+            match near_miss(name, keys()) {
+                Some(meant) if meant == name.trim() => {
+                    faults.push(format!("{} has white space around it", quote(name)))
+                }
+                Some(meant) => {
+                    tracing::warn!("baseline: {} is not a key; did you mean {}?", quote(name), quote(meant))
+                }
+                None => tracing::warn!(
+                    "baseline: {} is not a key of scope {}; it is kept as text",
+                    quote(name),
+                    Scope::of(sensor)
+                ),
             }
         }
         if faults.is_empty() { Ok(state) } else { Err(self.fault(faults.join("; "))) }
@@ -202,6 +217,7 @@ fn field<'a>(object: &'a Json, name: &str, path: &str) -> Result<Option<&'a str>
     match object.get(name) {
         None => Ok(None),
         Some(Json::Text(text)) => Ok(Some(text)),
-        Some(_) => Err(format!("{path}: \"{name}\" must be a string: quote it, as in \"{name}\": \"5\"")),
+        Some(Json::Null) => Err(format!("{path}: \"{name}\" must be a string, not null")),
+        Some(_) => Err(format!("{path}: \"{name}\" must be a string: quote it")),
     }
 }

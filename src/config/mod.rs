@@ -6,11 +6,13 @@ mod derived;
 mod draft;
 mod filter;
 mod handlers;
+pub(crate) mod registry;
 mod section;
 mod sensors;
 mod snapshot;
 mod state;
 mod updates;
+mod workspaces;
 
 use std::{
     fmt,
@@ -30,6 +32,7 @@ pub(crate) use section::Layers;
 pub use snapshot::{Entry, Sensor, Snapshot};
 pub(crate) use state::{DEFAULT_SENSOR, Difference, State};
 pub use updates::Updates;
+pub use workspaces::Workspaces;
 
 use crate::{catalog::Catalog, error::Result};
 

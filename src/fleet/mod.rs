@@ -69,14 +69,15 @@ impl Tracked {
 }
 
 impl Fleet {
-    /// Takes in any record. For an ack, gives the update that it answers, if that is the first ack.
-    pub fn observe(&mut self, record: &Record, now_ms: i64) -> Option<(Offset, Answer)> {
-        let message = record.message.as_ref()?;
-        // Only for what was there before we came must the sender's clock be trusted.
-        let at_ms = record.time_ms.filter(|_| record.backlog).map_or(now_ms, |time| time.min(now_ms));
+    /// Takes in any record.
+    pub fn observe(&mut self, record: &Record, now_ms: i64) {
+        let Some(message) = &record.message else { return };
+        let at_ms = record.seen_ms(now_ms);
         match message.kind {
             Kind::Status => {
-                let status = message.json::<Status>().filter(|status| !status.replica.is_empty())?;
+                let Some(status) = message.json::<Status>().filter(|it| !it.replica.is_empty()) else {
+                    return;
+                };
                 if self.replicas.insert(status.replica.clone(), Seen { status, at_ms }).is_none() {
                     self.replicas.retain(|_, seen| now_ms.saturating_sub(seen.at_ms) < REMEMBERED_MS);
                 }
@@ -97,26 +98,23 @@ impl Fleet {
                     answers: Vec::new(),
                 });
             }
-            Kind::Ack | Kind::EditAck => return self.on_ack(message, at_ms),
+            Kind::Ack | Kind::EditAck => self.on_ack(message, at_ms),
             Kind::UpsertAll | Kind::RequestConfig | Kind::Notify => {}
         }
-        None
     }
 
-    fn on_ack(&mut self, ack: &Message, at_ms: i64) -> Option<(Offset, Answer)> {
+    fn on_ack(&mut self, ack: &Message, at_ms: i64) {
         let answers = ack.header(Header::Answers).and_then(Offset::parse);
         let is_answered = |it: &&mut Tracked| answers.map_or(it.reference == ack.reference, |at| it.at == at);
-        let update = self.updates.iter_mut().rfind(is_answered)?;
-        let answer = Answer::of(ack)?;
+        let Some(update) = self.updates.iter_mut().rfind(is_answered) else { return };
+        let Some(answer) = Answer::of(ack) else { return };
         if answer.replica.is_some() {
             update.answers.retain(|earlier| earlier.replica != answer.replica);
-        }
-        update.answers.push(answer.clone());
-        if answer.replica.is_none() {
+        } else {
             self.upstream =
-                Upstream { count: update.upstream_answers().count().max(self.upstream.count), at_ms };
+                Upstream { count: (update.upstream_answers().count() + 1).max(self.upstream.count), at_ms };
         }
-        (update.answers.len() == 1).then_some((update.at, answer))
+        update.answers.push(answer);
     }
 
     /// Says which keys an update touches, so that trouble with other keys is not held against it.

@@ -14,7 +14,7 @@ use super::{
     directory::Directory,
     format::{
         self, CHECKPOINT, Checkpoint, Commit, FORMAT, Flaw, PREVIOUS_CHECKPOINT, PROGRESS, Progress,
-        ProgressNote,
+        ProgressNote, Tenancy,
     },
     image::Base,
     reader,
@@ -110,6 +110,17 @@ impl Writer {
         }
         writer.dormant = Arc::new(dormant);
         Ok((writer, Found::State))
+    }
+
+    /// Drops what was found unless it is from this life of the workspace. Returns whether it did.
+    pub fn insist_on(&mut self, generation: &str, baseline: &Arc<State>) -> bool {
+        let is_other = self.progress.tenancy.as_ref().is_none_or(|it| it.generation != generation);
+        if is_other {
+            let tenancy = Some(Tenancy { generation: generation.into(), enabled: true });
+            (self.progress, self.dormant) = (Progress { tenancy, ..Progress::default() }, Arc::default());
+            self.state = baseline.clone().with_version(self.state.version);
+        }
+        is_other
     }
 
     pub fn path(&self) -> &PathBuf {

@@ -1,5 +1,7 @@
 //! The only code that names rdkafka.
 
+#[cfg(feature = "service")]
+mod admin;
 mod context;
 mod cursor;
 #[cfg(feature = "cli")]
@@ -12,8 +14,12 @@ mod settings;
 
 use std::{sync::mpsc, time::Duration};
 
+#[cfg(feature = "service")]
+pub(crate) use admin::{create_topic, delete_topic};
 pub(crate) use context::{SendError, Trouble, TroubleKind};
-pub(crate) use cursor::{Gap, Start};
+#[cfg(test)]
+pub(crate) use cursor::Gap;
+pub(crate) use cursor::Start;
 #[cfg(feature = "cli")]
 pub(crate) use embedded::EmbeddedBroker;
 pub(crate) use publisher::AckWait;

@@ -65,7 +65,7 @@ impl ConfigPublisher {
     /// # Errors
     /// The broker did not take the record.
     pub fn publish(&mut self, patch: &Patch, timeout: Duration) -> Result<Vec<Answer>> {
-        let at = self.send(&Update::Upsert(patch.to_wire()), &Author::default())?;
+        let (at, _) = self.send(&Update::Upsert(patch.to_wire()), &Author::default())?;
         let mut wait = AckWait::new(timeout);
         loop {
             let rollout = self.rollout(at, None);
@@ -75,14 +75,16 @@ impl ConfigPublisher {
         }
     }
 
-    pub(crate) fn send(&mut self, update: &Update, author: &Author) -> Result<Offset> {
+    /// Gives the record's place, and the id that its acks will carry.
+    pub(crate) fn send(&mut self, update: &Update, author: &Author) -> Result<(Offset, String)> {
         // Upstream's replicas drop a record that is no newer than the last.
         self.last_sent_ms = clock::wall_ms().max(self.last_sent_ms + 1);
         let record = update.to_record(DIRECT_REFERENCE, self.last_sent_ms, author);
         let (sender, _) = self.clients.as_ref().ok_or_else(|| Error::system("the publisher is closed"))?;
-        sender
+        let at = sender
             .deliver(&self.topic, &record)
-            .map_err(|cause| Error::broker(format_args!("the update was not sent: {cause}")))
+            .map_err(|cause| Error::broker(format_args!("Kafka did not confirm the update: {cause}")))?;
+        Ok((at, format!("{DIRECT_REFERENCE}-{}", self.last_sent_ms)))
     }
 
     /// Reads on for a moment, and says how far the update has spread.
@@ -102,11 +104,10 @@ impl ConfigPublisher {
         let Some((_, reader)) = &mut self.clients else { return true };
         let mut caught_up = false;
         reader.poll(Duration::from_millis(20), &mut |_, event| match event {
-            Event::Record(record) => drop(self.fleet.observe(&record, clock::wall_ms())),
+            Event::Record(record) => self.fleet.observe(&record, clock::wall_ms()),
             Event::Placed(_, gap) if gap.as_ref().is_some_and(|gap| gap.replaced) => self.fleet.start_over(),
-            Event::Placed(..) => {}
+            Event::Placed(..) | Event::Trouble(_) => {}
             Event::CaughtUp => caught_up = true,
-            Event::Trouble(trouble) => tracing::warn!("{}", crate::text::plain(&trouble.message)),
         });
         caught_up
     }

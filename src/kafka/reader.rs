@@ -19,11 +19,12 @@ use super::{
     context::{Context, Trouble, TroubleKind},
     cursor::{Cursor, Gap, REPLACED, Start, Step},
     prober::{Probed, Prober},
-    sender::Extents,
+    sender::{Extents, end_of},
 };
 use crate::{
     error::Result,
     position::{Bookmark, Offset, Position},
+    text::plain,
     wire::{Message, Record},
 };
 
@@ -49,6 +50,8 @@ pub(crate) struct Reader {
     topics: BTreeMap<String, Followed>,
     last_poll: Instant,
     last_oddity: Option<KafkaError>,
+    /// The trouble with the brokers that was last logged.
+    said: Option<TroubleKind>,
 }
 
 struct Followed {
@@ -76,7 +79,14 @@ impl Reader {
             .create_with_context(Context::default())
             .map_err(|it| settings.refusal(it))?;
         let prober = Prober::start(sender.clone())?;
-        Ok(Self { consumer, prober, topics: BTreeMap::new(), last_poll: Instant::now(), last_oddity: None })
+        Ok(Self {
+            consumer,
+            prober,
+            topics: BTreeMap::new(),
+            last_poll: Instant::now(),
+            last_oddity: None,
+            said: None,
+        })
     }
 
     pub fn follow(&mut self, topic: &str, start: Start) {
@@ -111,7 +121,32 @@ impl Reader {
     }
 
     /// Waits up to `timeout` for something to happen, then hands over all that has, up to a batch.
+    /// Trouble is logged here, once, however many topics it touches.
     pub fn poll(&mut self, timeout: Duration, sink: &mut Sink) {
+        let mut said = self.said;
+        self.read(timeout, &mut |topic, event| {
+            match &event {
+                Event::Trouble(trouble) => {
+                    let is_about_the_topic =
+                        matches!(trouble.kind, TroubleKind::NoTopic | TroubleKind::Refused);
+                    if is_about_the_topic || said.replace(trouble.kind) != Some(trouble.kind) {
+                        tracing::warn!(
+                            "{}; keeping the last good config and trying again",
+                            plain(&trouble.message)
+                        );
+                    }
+                }
+                Event::CaughtUp => {
+                    said.take().into_iter().for_each(|_| tracing::info!("Kafka can be reached again"))
+                }
+                Event::Placed(..) | Event::Record(_) => {}
+            }
+            sink(topic, event);
+        });
+        self.said = said;
+    }
+
+    fn read(&mut self, timeout: Duration, sink: &mut Sink) {
         if self.last_poll.elapsed() > LONG_PAUSE {
             self.suspend_all();
         }
@@ -233,7 +268,7 @@ impl Followed {
         sink: &mut Sink,
     ) -> Result<(), Trouble> {
         if let Phase::Reading { cursor, .. } = &self.phase {
-            let end = Position(extents.iter().map(|(&partition, &(_, high))| (partition, high)).collect());
+            let end = end_of(extents);
             let (shrunk, grew) = (!end.covers(asked_at), extents.len() != cursor.bookmark.position.0.len());
             if !shrunk && !grew {
                 return Ok(());

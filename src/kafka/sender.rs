@@ -20,7 +20,11 @@ use super::{
     KafkaSettings,
     context::{Context, OnDelivery, SendError, Trouble, TroubleKind},
 };
-use crate::{error::Result, position::Offset, wire::Outgoing};
+use crate::{
+    error::Result,
+    position::{Offset, Position},
+    wire::Outgoing,
+};
 
 /// Callers hold records back while this much waits for the broker.
 const BACKLOG_BYTES: usize = 8 << 20;
@@ -30,6 +34,10 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// For each partition: the first offset that the broker has, and the one it gives out next.
 pub(crate) type Extents = BTreeMap<i32, (i64, i64)>;
+
+pub(super) fn end_of(extents: &Extents) -> Position {
+    Position(extents.iter().map(|(&partition, &(_, high))| (partition, high)).collect())
+}
 
 #[derive(Clone)]
 pub(crate) struct Sender {
@@ -90,6 +98,11 @@ impl Sender {
         while self.waiting_bytes.load(Ordering::Relaxed) > 0 && std::time::Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(2));
         }
+    }
+
+    /// The position after the last record. Blocks.
+    pub fn end(&self, topic: &str) -> Result<Position, Trouble> {
+        self.extents(topic).map(|extents| end_of(&extents))
     }
 
     /// Blocks. It goes through the producer because on the consumer's connection it would queue

@@ -2,7 +2,6 @@
 
 use std::{
     collections::BTreeMap,
-    path::Path,
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
@@ -11,9 +10,8 @@ use super::{Bootstrap, ListenerSettings, health::Shared, replica::Replica};
 use crate::{
     Error,
     clock::Now,
-    config::AppConfig,
     error::Result,
-    kafka::{self, Reader, Sender},
+    kafka::{self, Reader, Sender, Start},
     sync::lock,
     wire::ANSWER_WINDOW,
 };
@@ -27,7 +25,7 @@ const FAREWELL: Duration = Duration::from_secs(2);
 /// Which replicas the driver runs.
 pub(super) trait Plan: Send + 'static {
     /// Opens and closes replicas after a turn. Says how bootstrap has ended, once it has.
-    fn review(&mut self, driver: &mut Driver) -> Option<Bootstrap>;
+    fn review(&mut self, driver: &mut Driver) -> Option<Result<Bootstrap>>;
 
     /// Called before the replicas are closed.
     fn finish(&mut self, _: &mut Driver) {}
@@ -37,8 +35,8 @@ pub(super) trait Plan: Send + 'static {
 pub(super) struct Single;
 
 impl Plan for Single {
-    fn review(&mut self, driver: &mut Driver) -> Option<Bootstrap> {
-        driver.replicas.values().next()?.core.bootstrap()
+    fn review(&mut self, driver: &mut Driver) -> Option<Result<Bootstrap>> {
+        driver.replicas.values().next()?.core.bootstrap().map(Ok)
     }
 }
 
@@ -57,11 +55,10 @@ impl Driver {
         Ok(Self { shared: Arc::default(), replicas: BTreeMap::new(), reader, sender })
     }
 
-    pub fn open(&mut self, config: &AppConfig, settings: &ListenerSettings, dir: &Path) -> Result<&Replica> {
-        let (replica, start) = Replica::open(config, settings, dir)?;
+    pub fn add(&mut self, replica: Replica, start: Start, workspace: Option<String>) {
         self.reader.follow(&replica.topic, start);
-        lock(&self.shared.gauges).insert(settings.kafka.workspace.clone(), replica.gauges.clone());
-        Ok(self.replicas.entry(replica.topic.clone()).or_insert(replica))
+        lock(&self.shared.gauges).insert(workspace, replica.gauges.clone());
+        self.replicas.insert(replica.topic.clone(), replica);
     }
 
     pub fn close(&mut self, topic: &str) {
@@ -77,13 +74,13 @@ impl Driver {
         let _ended = Ended(self.shared.clone());
         let mut ready = false;
         while !self.shared.stop.load(Ordering::SeqCst) {
-            if let Err(error) = self.turn(ready) {
-                self.shared.end_bootstrap(Err(error));
-                break;
-            }
-            if let Some(bootstrap) = plan.review(&mut self).filter(|_| !ready) {
-                ready = true;
-                self.shared.end_bootstrap(Ok(bootstrap));
+            let outcome = self.turn(ready).map_or_else(|error| Some(Err(error)), |()| plan.review(&mut self));
+            if let Some(outcome) = outcome.filter(|_| !ready) {
+                ready = outcome.is_ok();
+                self.shared.end_bootstrap(outcome);
+                if !ready {
+                    break;
+                }
             }
         }
         plan.finish(&mut self);

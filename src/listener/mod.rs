@@ -6,6 +6,7 @@ mod health;
 mod replica;
 mod reporter;
 mod settings;
+mod workspaces;
 
 use std::{
     fmt,
@@ -17,12 +18,14 @@ use driver::{Driver, Plan, Single};
 use event_listener::Listener;
 pub use health::ListenerStatus;
 use health::Shared;
+use replica::Replica;
 pub(crate) use reporter::HEARTBEAT;
 pub use settings::ListenerSettings;
+use workspaces::AllWorkspaces;
 
 pub use self::core::Bootstrap;
 use crate::{
-    config::AppConfig,
+    config::{AppConfig, Workspaces},
     error::Result,
     sync::{join, lock, spawn},
 };
@@ -63,10 +66,23 @@ impl ConfigListener {
     /// A setting is refused; or the directory cannot be written, can be written by any user, is in
     /// a newer format, or has another listener.
     pub fn start(config: &AppConfig, settings: ListenerSettings) -> Result<Self> {
-        let dir = settings.checked_dir()?;
         let mut driver = Driver::new(&settings)?;
-        driver.open(config, &settings, &dir)?;
+        let (replica, start) = Replica::open(config, &settings, None)?;
+        driver.add(replica, start, settings.kafka.workspace);
         Self::run(driver, Single)
+    }
+
+    /// Listens for every workspace, with one consumer and one producer, and follows creations and
+    /// deletions. Each has its directory under [`workspace_dir`](crate::workspace_dir). The topic
+    /// with no workspace is not among them.
+    ///
+    /// Bootstrap ends when the list of workspaces and each one on it have been bootstrapped.
+    ///
+    /// # Errors
+    /// As [`start`](Self::start); also if `settings` names a workspace.
+    pub fn start_all(workspaces: &Workspaces, settings: ListenerSettings) -> Result<Self> {
+        let (driver, plan) = AllWorkspaces::start(workspaces, settings)?;
+        Self::run(driver, plan)
     }
 
     fn run(driver: Driver, plan: impl Plan) -> Result<Self> {

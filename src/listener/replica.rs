@@ -18,7 +18,7 @@ use crate::{
     config::{AppConfig, ConfigApplier},
     error::Result,
     journal::{self, Found, Writer},
-    kafka::{Event, SendError, Sender, Start},
+    kafka::{Event, SendError, Sender, Start, Trouble},
     position::Position,
     sync::lock,
     text::{clip, plain, to_json},
@@ -34,7 +34,6 @@ pub(super) struct Replica {
     pub topic: String,
     pub gauges: Arc<Gauges>,
     pub core: Core,
-    pub config: AppConfig,
     applier: ConfigApplier,
     writer: Writer,
     reporter: Reporter,
@@ -45,15 +44,24 @@ pub(super) struct Replica {
     last_reported: (Position, u64, Option<Bootstrap>),
     next_upkeep: Duration,
     next_note: Duration,
-    broker_problem: Option<String>,
+    pub trouble: Option<Trouble>,
     disk_problem: Option<String>,
 }
 
 impl Replica {
     /// Locks the directory, and puts the last good state into it and into `config`.
-    pub fn open(config: &AppConfig, settings: &ListenerSettings, dir: &Path) -> Result<(Self, Start)> {
-        let topic = settings.kafka.full_topic()?;
-        let (mut writer, found) = Writer::open(dir, config.initial(), settings.fresh)?;
+    pub fn open(
+        config: &AppConfig,
+        settings: &ListenerSettings,
+        generation: Option<&str>,
+    ) -> Result<(Self, Start)> {
+        let (topic, dir) = (settings.kafka.full_topic()?, &settings.checked_dir()?);
+        let (mut writer, mut found) = Writer::open(dir, config.initial(), settings.fresh)?;
+        if generation.is_some_and(|generation| writer.insist_on(generation, config.initial()))
+            && found == Found::State
+        {
+            found = Found::Nothing;
+        }
         let rebuilding = found == Found::Wreckage;
         if !rebuilding {
             writer
@@ -79,7 +87,6 @@ impl Replica {
             topic,
             gauges: Arc::default(),
             core: Core::new(options, writer.state().clone(), writer.progress().clone(), now),
-            config: config.clone(),
             applier: ConfigApplier::new(config),
             writer,
             reporter: Reporter::default(),
@@ -88,7 +95,7 @@ impl Replica {
             last_reported: Default::default(),
             next_upkeep: now.steady + UPKEEP,
             next_note: now.steady + NOTE_EVERY,
-            broker_problem: None,
+            trouble: None,
             disk_problem: None,
         };
         // Ends the temporary overrides that ran out while no listener was there.
@@ -102,14 +109,11 @@ impl Replica {
         match &event {
             Event::Record(_) => drop(self.first_read_at.get_or_insert(now.steady)),
             Event::Trouble(trouble) => {
-                tracing::warn!("{}; keeping the last good config and trying again", plain(&trouble.message));
-                self.broker_problem = Some(trouble.message.clone());
+                self.trouble = Some(Trouble::clone(trouble));
                 self.reporter.on_change(now.steady);
             }
             Event::CaughtUp => {
-                self.broker_problem
-                    .take()
-                    .inspect(|_| tracing::info!("reading the topic {} again", self.topic));
+                self.trouble = None;
                 self.reporter.repeat(now.steady);
             }
             Event::Placed(..) => {}
@@ -241,8 +245,9 @@ impl Replica {
     }
 
     fn problem(&self) -> Option<String> {
-        self.broker_problem
-            .clone()
+        self.trouble
+            .as_ref()
+            .map(|trouble| trouble.message.clone())
             .or_else(|| self.disk_problem.clone())
             .or_else(|| lock(&self.gauges.ack_problem).clone())
     }

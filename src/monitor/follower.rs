@@ -116,7 +116,6 @@ impl Follower {
         if self.report.take_if(|file| !file.is_in_place()).is_some() {
             self.report_is_stale = true;
         }
-        self.report();
         self.name_strangers();
     }
 

@@ -2,6 +2,7 @@
 
 mod follower;
 mod hints;
+mod workspaces;
 
 use std::{
     fmt,
@@ -13,10 +14,11 @@ use std::{
 
 pub(crate) use follower::Follower;
 use hints::{Inbox, Watches};
+use workspaces::AllWorkspaces;
 
 use crate::{
     Error,
-    config::AppConfig,
+    config::{AppConfig, Workspaces},
     error::Result,
     sync::{join, spawn},
 };
@@ -46,10 +48,13 @@ pub struct ConfigFileMonitor {
 trait Followed: Send + 'static {
     fn followers(&mut self) -> impl Iterator<Item = &mut Follower>;
 
-    /// Adds and removes followers to match what has been read. Returns whether any are new.
+    /// Adds and removes followers, before any is read. Returns whether it did.
     fn rearrange(&mut self) -> bool {
         false
     }
+
+    /// Called after followers have been read.
+    fn announce(&mut self) {}
 }
 
 impl Followed for Follower {
@@ -67,6 +72,16 @@ impl ConfigFileMonitor {
     pub fn start(config: &AppConfig, dir: impl AsRef<Path>) -> Result<Self> {
         let dir = absolute(dir.as_ref())?;
         Self::run(Follower::new(config, dir.clone()), dir)
+    }
+
+    /// Follows every workspace under `dir`, with one watcher, as they come and go. When this
+    /// returns, those that the directory has are open.
+    ///
+    /// # Errors
+    /// As [`start`](Self::start).
+    pub fn start_all(workspaces: &Workspaces, dir: impl AsRef<Path>) -> Result<Self> {
+        let dir = absolute(dir.as_ref())?;
+        Self::run(AllWorkspaces::new(workspaces, &dir)?, dir)
     }
 
     fn run(followed: impl Followed, dir: PathBuf) -> Result<Self> {
@@ -100,31 +115,30 @@ impl<F: Followed> Engine<F> {
             if pending.stop {
                 return;
             }
+            if pending.everything || Instant::now() >= self.next_look || self.followed.rearrange() {
+                self.look();
+                continue;
+            }
             for follower in self.followed.followers().filter(|it| pending.dirs.contains(it.dir())) {
                 // The follower has logged it, and the next look tries again.
                 let _ = follower.catch_up();
                 report_at.get_or_insert_with(|| Instant::now() + REPORT_DELAY);
             }
-            let now = Instant::now();
-            if self.followed.rearrange() || pending.everything || now >= self.next_look {
-                self.look();
-            }
-            if report_at.take_if(|at| now >= *at).is_some() {
+            self.followed.announce();
+            if report_at.take_if(|at| Instant::now() >= *at).is_some() {
                 self.followed.followers().for_each(Follower::report);
             }
         }
     }
 
     fn look(&mut self) {
-        loop {
-            // Watch first and read second, so that nothing falls between the two.
-            let watched = self.watches.keep(self.followed.followers().map(|it| Follower::dir(it)));
-            self.followed.followers().for_each(Follower::look);
-            self.next_look = Instant::now() + if watched { LOOK } else { LOOK_UNWATCHED };
-            if !self.followed.rearrange() {
-                return;
-            }
-        }
+        self.followed.rearrange();
+        // Watch first and read second, so that nothing falls between the two.
+        let watched = self.watches.keep(self.followed.followers().map(|it| Follower::dir(it)));
+        self.followed.followers().for_each(Follower::look);
+        self.followed.announce();
+        self.followed.followers().for_each(Follower::report);
+        self.next_look = Instant::now() + if watched { LOOK } else { LOOK_UNWATCHED };
     }
 }
 

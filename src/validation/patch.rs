@@ -83,10 +83,6 @@ impl Patch {
             .flat_map(|(sensor, items)| items.iter().map(move |item| (sensor, &*item.name, &*item.value)))
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.app.is_empty() && self.sensors.is_empty()
-    }
-
     /// Adds an item. It joins the last sensor entry if that has the same id.
     pub(crate) fn push(&mut self, sensor: Option<&str>, name: &str, value: impl Into<String>) {
         let item = Item { name: name.into(), value: value.into() };

@@ -11,7 +11,7 @@ pub(crate) use ack::{Ack, AckConfig};
 pub(crate) use envelope::Envelope;
 pub(crate) use reply::{Coverage, Reply};
 pub(crate) use status::{Notify, Standing, Status, WorkerStatus};
-pub(crate) use update::{Author, Update, ack_reference, apply};
+pub(crate) use update::{Author, Update, ack_reference, apply, submitted};
 
 use crate::{journal::Tenancy, position::Offset};
 
@@ -94,6 +94,11 @@ pub(crate) struct Record<'a> {
 }
 
 impl Record<'_> {
+    /// When it arrived. Only for what was there before we came must the sender's clock be trusted.
+    pub fn seen_ms(&self, now_ms: i64) -> i64 {
+        self.time_ms.filter(|_| self.backlog).map_or(now_ms, |time| time.min(now_ms))
+    }
+
     pub fn deserves_an_answer(&self, now: crate::clock::Now) -> bool {
         !self.backlog || self.time_ms.is_some_and(|time| now.age_of(time) < ANSWER_WINDOW)
     }

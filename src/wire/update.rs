@@ -64,6 +64,14 @@ impl Author {
     }
 }
 
+/// The `config` of an upsert, as it was sent.
+pub(crate) fn submitted(upsert: &Message) -> Option<String> {
+    let text = envelope::body_text(upsert.body).ok()?;
+    let fields: std::collections::HashMap<String, &serde_json::value::RawValue> =
+        serde_json::from_str(&text).ok()?;
+    fields.get("config").map(|config| config.get().to_owned())
+}
+
 /// The id that an update's acks carry.
 pub(crate) fn ack_reference(update: &Message, record_ms: Option<i64>, now_ms: i64) -> String {
     if update.reference != DIRECT_REFERENCE {

@@ -139,7 +139,7 @@ fn the_kept_demo_takes_the_commands_that_it_prints_and_its_children_die_with_it(
     let demo = Process::start(cli(&["demo", "--keep"]).env("TMPDIR", folder.path()));
     let run =
         |start: &str| finish(program("sh").args(["-c", &demo.prints(&format!("{BINARY} {start}"))]), b"");
-    run("set").exited(0, "west: success");
+    run("set --server").exited(0, "west: success");
     run("get").exited(0, "cam-7/tripwireMinPoints");
     demo.signal(Signal::KILL);
     demo.wait();

@@ -99,7 +99,7 @@ fn a_read_only_directory_fails_updates_until_it_is_mended() {
 }
 
 #[cfg(target_os = "linux")]
-fn limit_file_size(process: &Process, bytes: Option<u64>) {
+pub fn limit_file_size(process: &Process, bytes: Option<u64>) {
     use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
     let limit = Rlimit { current: bytes, ..getrlimit(Resource::Fsize) };
     prlimit(Some(process.pid()), Resource::Fsize, limit).unwrap();

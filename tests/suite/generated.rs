@@ -22,7 +22,7 @@ pub fn read_json(path: std::path::PathBuf) -> Value {
     serde_json::from_slice(&fs::read(path).unwrap()).unwrap()
 }
 
-fn matches(schema: &str, instance: &Value) -> Result<(), String> {
+pub fn matches(schema: &str, instance: &Value) -> Result<(), String> {
     jsonschema::validate(&read_json(project(&format!("schemas/{schema}.json"))), instance)
         .map_err(|it| format!("{schema}: {it}"))
 }

@@ -51,6 +51,8 @@ fn a_bad_baseline_fails_at_the_start_and_names_each_key() {
     assert!(error(json!({"app": [{"name": KEY, "value": 5}]})).starts_with(unquoted));
     assert_eq!(error(json!({"sensor": []})), "unknown section 'sensor'; did you mean 'sensors'?");
     assert_eq!(error(json!({"sensors": [{"id": "a", "configs": {}}]})), "sensors[0].configs must be a list");
+    assert_eq!(error(app(" in3dMode", true)), "' in3dMode' has white space around it");
+    assert_eq!(load("\n").unwrap_err(), "empty, where JSON was expected");
     assert_eq!(error(json!([])), "a baseline must be a JSON object");
 
     let site = Site::new();

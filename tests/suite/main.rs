@@ -3,15 +3,20 @@
 //! These run on an embedded broker, or on the one in `MDX_TEST_BROKERS`. Those marked `ignore` need
 //! a real broker or other programs; `integration/run` provides both.
 
+mod access;
 mod bootstrap;
 mod catalogs;
 mod commands;
 mod contract;
 mod crashes;
 mod directories;
+mod fleet;
 mod generated;
 mod harness;
 mod inputs;
 mod outages;
 mod reads;
+mod service;
+mod subscriptions;
 mod updates;
+mod workspaces;

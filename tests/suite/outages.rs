@@ -123,7 +123,7 @@ fn a_position_from_another_topic_is_not_trusted_even_under_the_same_name() {
 /// Makes the broker drop all that the topic holds now.
 pub fn trim(site: &Site, peer: &Peer) {
     let (_, end) = peer.watermarks();
-    if site.broker.fetch_wait() == "10" {
+    if site.broker.is_embedded() {
         // The embedded broker has no such request, but keeps only 5 MiB.
         (0..8).for_each(|_| peer.send_raw(Some(b"calibration"), &[], Some(&vec![0; 900_000])));
     } else {

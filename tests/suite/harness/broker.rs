@@ -57,9 +57,13 @@ impl Broker {
         cluster
     }
 
+    pub fn is_embedded(&self) -> bool {
+        matches!(self.kind, Kind::Embedded(_))
+    }
+
     /// The embedded broker does not wake a waiting fetch. Others get librdkafka's default.
     pub fn fetch_wait(&self) -> &'static str {
-        if matches!(self.kind, Kind::Embedded(_)) { "10" } else { "500" }
+        if self.is_embedded() { "10" } else { "500" }
     }
 
     pub fn up(&mut self) {

@@ -3,6 +3,7 @@
 mod broker;
 mod peer;
 mod process;
+mod service;
 
 use std::{
     fs,
@@ -17,6 +18,7 @@ pub use peer::{CONFIG_KEY, Peer, Record};
 pub use process::{Finished, Process, finish};
 pub use rustix::process::Signal;
 pub use serde_json::{Value, json};
+pub use service::Service;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mdx-config");
 pub const KEY: &str = "behaviorMaxPoints";
@@ -174,6 +176,18 @@ impl Site {
     /// A listener that is ready, having waited for no reply.
     pub fn listen(&self, dir: &str) -> Process {
         self.start_listener(dir, &["--bootstrap-timeout", "0s", "--replica-id", dir]).ready()
+    }
+
+    /// A listener that the service has answered.
+    pub fn join(&self, dir: &str, more: &[&str]) -> Process {
+        let listener =
+            self.start_listener(dir, &[&["--bootstrap-timeout", "10m", "--replica-id", dir], more].concat());
+        listener.prints("bootstrap=answered");
+        listener
+    }
+
+    pub fn serve(&self, more: &[&str]) -> Service {
+        Service::start(self, "127.0.0.1:0", more)
     }
 
     pub fn watch(&self, dir: &str) -> Process {

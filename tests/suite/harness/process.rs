@@ -42,6 +42,19 @@ fn collect(stream: impl Read + Send + 'static, lines: &Lines) -> JoinHandle<()> 
     })
 }
 
+fn fold(steps: &[Value]) -> BTreeMap<String, String> {
+    let mut values = BTreeMap::new();
+    for change in steps.iter().flat_map(|step| step["changes"].as_array().unwrap()) {
+        let sensor = change["sensor"].as_str().map_or(String::new(), |id| format!("{id}/"));
+        let key = sensor + change["name"].as_str().unwrap();
+        match change["value"].as_str() {
+            Some(value) => values.insert(key, value.into()),
+            None => values.remove(&key),
+        };
+    }
+    values
+}
+
 impl Process {
     pub fn start(command: &mut Command) -> Self {
         let mut child =
@@ -104,16 +117,20 @@ impl Process {
 
     /// What `watch --json` has said is set, by `name` or `sensor/name`.
     pub fn values(&self) -> BTreeMap<String, String> {
-        let mut values = BTreeMap::new();
-        for change in self.steps().iter().flat_map(|step| step["changes"].as_array().unwrap()) {
-            let sensor = change["sensor"].as_str().map_or(String::new(), |id| format!("{id}/"));
-            let key = sensor + change["name"].as_str().unwrap();
-            match change["value"].as_str() {
-                Some(value) => values.insert(key, value.into()),
-                None => values.remove(&key),
-            };
-        }
-        values
+        fold(&self.steps())
+    }
+
+    /// What `watch --all-workspaces --json` has said is set in a workspace, while that is open.
+    pub fn values_in(&self, workspace: &str) -> Option<BTreeMap<String, String>> {
+        let steps: Vec<Value> =
+            self.steps().into_iter().filter(|step| step["workspace"] == workspace).collect();
+        steps.rsplit(|step| step["closed"] == true).next().filter(|life| !life.is_empty()).map(fold)
+    }
+
+    #[track_caller]
+    pub fn reads_in(&self, workspace: &str, key: &str, value: impl ToString) {
+        let holds = || self.values_in(workspace).filter(|values| values.get(key) == Some(&value.to_string()));
+        eventually(|| self.account(&format!("{workspace}: {key} = {}", value.to_string())), holds);
     }
 
     #[track_caller]

@@ -1,0 +1,181 @@
+//! Talking to the service.
+
+use std::{io::Read, time::Duration};
+
+use clap::Args;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::Value;
+use ureq::{
+    Agent,
+    http::{Method, Request, StatusCode},
+};
+
+use super::{
+    Failure, Result,
+    flags::{Workspace, variable},
+};
+use crate::{
+    service::model::{Nothing, Problem},
+    text::to_json,
+    workspace,
+};
+
+const DEFAULT_SERVER: &str = "http://127.0.0.1:8081";
+
+#[derive(Args)]
+pub(super) struct Server {
+    /// The service's URL [env: MDX_CONFIG_SERVER]
+    #[arg(long, value_name = "URL", help_heading = "Service")]
+    pub server: Option<String>,
+    /// A bearer token, where the service has them
+    #[arg(long, env = "MDX_CONFIG_TOKEN", hide_env_values = true, help_heading = "Service")]
+    token: Option<String>,
+}
+
+impl Server {
+    /// For a command that can also go straight to the brokers. A flag beats a variable, and of the
+    /// two variables the service's wins.
+    pub fn is_chosen(&self, brokers_flag: Option<&String>) -> Result<bool> {
+        match (&self.server, brokers_flag) {
+            (Some(_), Some(_)) => Err(Failure::usage("give --server or --brokers, not both")),
+            (server, brokers) => {
+                Ok(server.is_some() || brokers.is_none() && variable("MDX_CONFIG_SERVER").is_some())
+            }
+        }
+    }
+
+    pub fn client(&self, workspace: Option<&str>) -> Result<Client> {
+        let url =
+            self.server.clone().or_else(|| variable("MDX_CONFIG_SERVER")).unwrap_or(DEFAULT_SERVER.into());
+        if url.contains('@') {
+            return Err(Failure::usage("the service's URL takes no credentials; use MDX_CONFIG_TOKEN"));
+        }
+        let url = if url.contains("://") { url } else { format!("http://{url}") };
+        workspace.map(workspace::check_name).transpose()?;
+        let scope = workspace.map_or(String::new(), |name| format!("/workspaces/{name}"));
+        let settings = Agent::config_builder().http_status_as_error(false).max_redirects(0).proxy(None);
+        let settings = settings
+            .timeout_connect(Some(Duration::from_secs(5)))
+            .timeout_recv_response(Some(Duration::from_secs(60)));
+        #[cfg(feature = "tls")]
+        let settings = {
+            use ureq::tls::{RootCerts, TlsConfig, TlsProvider};
+            settings.tls_config(
+                TlsConfig::builder()
+                    .provider(TlsProvider::NativeTls)
+                    .root_certs(RootCerts::PlatformVerifier)
+                    .build(),
+            )
+        };
+        if url.starts_with("https://") && !cfg!(feature = "tls") {
+            return Err(Failure::usage("https needs a build with the feature `tls`"));
+        }
+        Ok(Client {
+            agent: settings.build().into(),
+            base: format!("{}/v1{scope}", url.trim_end_matches('/')),
+            token: self.token.clone(),
+        })
+    }
+}
+
+/// The flags of a command that needs the service.
+#[derive(Args)]
+pub(super) struct Remote {
+    #[command(flatten)]
+    workspace: Workspace,
+    /// Print JSON, one document a line
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    server: Server,
+}
+
+impl Remote {
+    pub fn client(&self) -> Result<Client> {
+        self.server.client(self.workspace.workspace.as_deref())
+    }
+}
+
+pub(super) struct Client {
+    agent: Agent,
+    base: String,
+    token: Option<String>,
+}
+
+/// A user's text as one segment of a path or one value of a query.
+pub(super) fn escaped(text: &str) -> String {
+    utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
+}
+
+pub(super) struct Answer {
+    pub status: StatusCode,
+    pub body: Box<dyn Read>,
+}
+
+impl Answer {
+    pub fn read<T: DeserializeOwned>(self) -> Result<T> {
+        let status = self.status;
+        serde_json::from_reader(std::io::BufReader::new(self.body)).map_err(|cause| {
+            Failure::failed(format_args!("the answer ({status}) is not the config service's: {cause}"))
+        })
+    }
+
+    pub fn succeeded(self) -> Result<Self> {
+        let status = self.status;
+        if status.is_success() {
+            return Ok(self);
+        }
+        let Problem { error } = self.read()?;
+        Err(if status == StatusCode::BAD_REQUEST { Failure::usage(error) } else { Failure::failed(error) })
+    }
+}
+
+impl Client {
+    pub fn get<T: DeserializeOwned>(&self, path: &str, query: &impl Serialize) -> Result<T> {
+        self.send(Method::GET, path, query, String::new(), None)?.succeeded()?.read()
+    }
+
+    pub fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
+        self.send(Method::POST, path, &Nothing {}, to_json(body), None)?.succeeded()?.read()
+    }
+
+    pub fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.send(Method::DELETE, path, &Nothing {}, String::new(), None)?.succeeded()?.read()
+    }
+
+    pub fn send(
+        &self,
+        method: Method,
+        path: &str,
+        query: &impl Serialize,
+        body: String,
+        header: Option<(&str, String)>,
+    ) -> Result<Answer> {
+        let fields = serde_json::to_value(query).unwrap_or_default();
+        let pairs = fields.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+        let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), escaped);
+        let query: Vec<String> = pairs.map(|(name, value)| format!("{name}={}", text(value))).collect();
+        let uri =
+            format!("{}{path}{}{}", self.base, if query.is_empty() { "" } else { "?" }, query.join("&"));
+        let headers = self
+            .token
+            .iter()
+            .map(|token| ("authorization", format!("Bearer {}", token.trim())))
+            .chain(header);
+        let request = headers.fold(Request::builder().method(method).uri(uri), |request, (name, value)| {
+            request.header(name, value)
+        });
+        let unusable =
+            |cause| Failure::usage(format_args!("the service's URL or token cannot be used: {cause}"));
+        let response = if body.is_empty() {
+            self.agent.run(request.body(()).map_err(unusable)?)
+        } else {
+            self.agent.run(request.header("content-type", "application/json").body(body).map_err(unusable)?)
+        };
+        let response = response.map_err(|cause| {
+            Failure::failed(format_args!("cannot reach the service at {}: {cause}", self.base))
+        })?;
+        Ok(Answer { status: response.status(), body: Box::new(response.into_body().into_reader()) })
+    }
+}

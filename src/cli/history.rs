@@ -1,0 +1,103 @@
+//! `history` and `diff`.
+
+use clap::Args;
+
+use super::{
+    Result,
+    client::Remote,
+    offline::tone_of,
+    output::{self, Tone},
+};
+use crate::{
+    Outcome,
+    service::model::{self, DiffQuery, Held, HistoryPage, HistoryQuery, ValueChange},
+};
+
+#[derive(Args)]
+pub(super) struct History {
+    /// How many entries, newest first
+    #[arg(long, value_name = "N", default_value_t = 20)]
+    limit: usize,
+    /// Go on from an earlier page
+    #[arg(long, value_name = "CURSOR")]
+    before: Option<u64>,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl History {
+    pub fn run(self) -> Result {
+        let page: HistoryPage = self
+            .remote
+            .client()?
+            .get("/history", &HistoryQuery { before: self.before, limit: Some(self.limit) })?;
+        if self.remote.json {
+            return output::json(&page);
+        }
+        for entry in &page.entries {
+            let revision =
+                entry.revision.map_or("no revision".into(), |revision| format!("revision {revision}"));
+            let parts = [
+                Some(&*revision),
+                Some(&entry.time),
+                Some(entry.status.as_str()),
+                entry.author.as_deref(),
+                entry.message.as_deref(),
+            ];
+            let tone = if entry.status == Outcome::Success { Tone::Heading } else { tone_of(entry.status) };
+            output::toned(tone, parts.into_iter().flatten().collect::<Vec<_>>().join("  "))?;
+            print_changes(&entry.changes)?;
+            if entry.change_count > entry.changes.len() {
+                output::line(format_args!(
+                    "  and {} more; `diff` shows all",
+                    entry.change_count - entry.changes.len()
+                ))?;
+            }
+            entry.error.iter().try_for_each(|error| output::line(format_args!("  {error}")))?;
+        }
+        page.next.inspect(|next| output::aside("note", format_args!("there is more: add --before {next}")));
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Diff {
+    /// The revision to compare from; 0 is before any
+    #[arg(value_name = "A")]
+    from: u64,
+    /// The revision to compare to [default: the current one]
+    #[arg(value_name = "B")]
+    to: Option<u64>,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Diff {
+    pub fn run(self) -> Result {
+        let diff: model::Diff =
+            self.remote.client()?.get("/diff", &DiffQuery { from: self.from, to: self.to })?;
+        if self.remote.json {
+            return output::json(&diff);
+        }
+        output::line(format_args!(
+            "revision {} to {}{}",
+            diff.from,
+            diff.to,
+            if diff.changes.is_empty() { ": no difference" } else { "" }
+        ))?;
+        print_changes(&diff.changes)
+    }
+}
+
+pub(super) fn print_changes(changes: &[ValueChange]) -> Result {
+    changes.iter().try_for_each(|it| {
+        output::line(format_args!("  {}: {} -> {}", it.address(), describe(&it.old), describe(&it.new)))
+    })
+}
+
+pub(super) fn describe(held: &Held) -> String {
+    let lasting = held.value.as_deref().unwrap_or("(no override)");
+    held.temporary
+        .as_ref()
+        .map_or(lasting.into(), |timed| format!("{} until {}, then {lasting}", timed.value, timed.until))
+}

@@ -1,0 +1,209 @@
+//! Showing what became of a change: its verdict, its acks, and its way to the workers.
+
+use std::time::{Duration, Instant};
+
+use clap::Args;
+use serde::Serialize;
+
+use super::{
+    Failure, Result,
+    history::print_changes,
+    offline::tone_of,
+    output::{self, Tone},
+};
+use crate::{
+    Outcome,
+    fleet::{Health, Rollout, RolloutState},
+    kafka::AckWait,
+    service::model::ChangeResult,
+};
+
+/// With no replica in sight, how long one of upstream's gets to show itself by an ack.
+const UNSEEN_REPLICAS: Duration = Duration::from_secs(3);
+const UNSEEN_REPLICAS_ONCE_STORED: Duration = Duration::from_millis(700);
+
+#[derive(Args)]
+pub(super) struct Waiting {
+    /// Succeed only when every live replica and all of its workers have applied the change
+    #[arg(long)]
+    wait: bool,
+    /// How long to wait [default: 10s for acks, 30s with --wait]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Report<'a> {
+    #[serde(flatten)]
+    result: &'a ChangeResult,
+    rollout: Option<Rollout>,
+    #[serde(skip)]
+    json: bool,
+}
+
+impl<'a> Report<'a> {
+    pub fn new(result: &'a ChangeResult, json: bool) -> Self {
+        result.warnings.iter().for_each(|warning| output::aside("warning", warning));
+        Self { result, rollout: None, json }
+    }
+
+    /// A closed pipe must not turn a failure into success, so it only silences.
+    fn say(&self, print: impl FnOnce() -> Result) -> Result {
+        if self.json { Ok(()) } else { print().or_else(Failure::unless_closed_pipe) }
+    }
+
+    fn finish(&self, ending: Result) -> Result {
+        if self.json {
+            output::json(self).or_else(Failure::unless_closed_pipe)?;
+        }
+        ending
+    }
+
+    pub fn unsent(self, is_dry_run: bool) -> Result {
+        let ChangeResult { status, error, changes, .. } = self.result;
+        self.say(|| {
+            output::toned(tone_of(*status), verdict_line(*status, error.as_deref()))
+                .and_then(|()| print_changes(changes))
+        })?;
+        if *status != Outcome::Success {
+            return self.finish(Err(Failure::failed("nothing was sent")));
+        }
+        self.say(|| {
+            output::line(if is_dry_run { "nothing was sent" } else { "there is nothing to change" })
+        })?;
+        self.finish(Ok(()))
+    }
+
+    /// `look` waits a moment, and says how far the change has spread.
+    pub fn follow(mut self, waiting: &Waiting, look: impl FnMut() -> Result<Rollout>) -> Result {
+        let ChangeResult { status, revision, changes, .. } = self.result;
+        if let Some(revision) = revision.filter(|_| *status != Outcome::Failure) {
+            self.say(|| {
+                output::line(format_args!("revision {revision}")).and_then(|()| print_changes(changes))
+            })?;
+        }
+        let rollout = match self.wait(waiting, look) {
+            Ok(rollout) => rollout,
+            Err(failure) => return self.finish(Err(failure)),
+        };
+        let ending = if waiting.wait { self.judge_workers(&rollout) } else { self.judge_acks(&rollout) };
+        // A replica with another catalog may take what the service refused.
+        let is_refused = revision.is_some() && *status != Outcome::Success;
+        let ending = ending.and_then(|()| match self.result.error.as_ref().filter(|_| is_refused) {
+            Some(error) => Err(Failure::failed(error)),
+            None => Ok(()),
+        });
+        self.rollout = Some(rollout);
+        self.finish(ending)
+    }
+
+    fn wait(&self, waiting: &Waiting, mut look: impl FnMut() -> Result<Rollout>) -> Result<Rollout> {
+        let timeout = waiting.timeout.unwrap_or(Duration::from_secs(if waiting.wait { 30 } else { 10 }));
+        let (started, mut acks) = (Instant::now(), AckWait::new(timeout));
+        let unseen = match (waiting.wait, self.result.revision) {
+            (true, _) => UNSEEN_REPLICAS,
+            (false, Some(_)) => UNSEEN_REPLICAS_ONCE_STORED,
+            (false, None) => timeout,
+        };
+        let (mut shown_acks, mut shown_progress) = (0, String::new());
+        loop {
+            let rollout = match look() {
+                Ok(rollout) => rollout,
+                // The service may be restarting, and the change is on its way regardless.
+                Err(_) if waiting.wait && started.elapsed() < timeout => continue,
+                Err(failure) => return Err(failure),
+            };
+            for ack in rollout.acks.iter().skip(std::mem::replace(&mut shown_acks, rollout.acks.len())) {
+                let (replica, verdict) = (
+                    ack.replica.as_deref().unwrap_or("an upstream replica"),
+                    verdict_line(ack.outcome, ack.error.as_deref()),
+                );
+                self.say(|| output::toned(tone_of(ack.outcome), format_args!("{replica}: {verdict}")))?;
+            }
+            let is_over = match rollout.state {
+                RolloutState::NoReplicas => started.elapsed() >= unseen,
+                _ if !waiting.wait => acks.is_over(&rollout),
+                state => state != RolloutState::Pending,
+            };
+            if is_over || started.elapsed() >= timeout {
+                return Ok(rollout);
+            }
+            if waiting.wait
+                && !rollout.replicas.is_empty()
+                && std::mem::replace(&mut shown_progress, progress(&rollout)) != shown_progress
+            {
+                self.say(|| output::toned(Tone::Waiting, format_args!("waiting: {shown_progress}")))?;
+            }
+        }
+    }
+
+    fn judge_acks(&self, rollout: &Rollout) -> Result {
+        let has_acked = |id: &String| rollout.acks.iter().any(|ack| ack.replica.as_ref() == Some(id));
+        for replica in rollout.replicas.iter().filter(|it| it.workers.is_some() && !has_acked(&it.id)) {
+            self.say(|| output::toned(Tone::Waiting, format_args!("{}: no ack", replica.id)))?;
+        }
+        match (rollout.acks.is_empty(), rollout.state, self.result.revision) {
+            (true, RolloutState::NoReplicas, Some(_)) => {
+                self.say(|| output::line("no replica is alive; each gets what is stored when it starts"))
+            }
+            (true, ..) => Err(Failure::failed("the update is on the topic, but no ack came")),
+            _ => Failure::unless(rollout.acks.iter().all(|ack| ack.outcome == Outcome::Success)),
+        }
+    }
+
+    fn judge_workers(&self, rollout: &Rollout) -> Result {
+        for replica in &rollout.replicas {
+            let (id, problem) =
+                (&replica.id, replica.problem.as_ref().map_or(String::new(), |it| format!(": {it}")));
+            if replica.state != Health::Current {
+                self.say(|| {
+                    output::toned(Tone::Bad, format_args!("replica {id} is {}{problem}", replica.state))
+                })?;
+            } else if replica.workers.is_none() {
+                self.say(|| {
+                    output::toned(
+                        Tone::Waiting,
+                        format_args!("replica {id} has acked; its workers are unknown"),
+                    )
+                })?;
+            }
+            for worker in replica.workers().iter().filter(|it| it.state != Health::Current) {
+                let refused: String = worker
+                    .refused
+                    .iter()
+                    .filter(|_| worker.state == Health::Refusing)
+                    .map(|it| format!("; {}", it.reason))
+                    .collect();
+                let who =
+                    format!("worker {} (pid {}, {}) of replica {id}", worker.id, worker.pid, worker.program);
+                self.say(|| output::toned(Tone::Bad, format_args!("{who} is {}{refused}", worker.state)))?;
+            }
+        }
+        match rollout.state {
+            RolloutState::Applied => {
+                self.say(|| output::toned(Tone::Good, format_args!("applied: {}", progress(rollout))))
+            }
+            RolloutState::NoReplicas => {
+                Err(Failure::failed("the update is on the topic, but no replica is alive"))
+            }
+            RolloutState::Refused => {
+                Err(Failure::failed(format_args!("refused by some; it has reached {}", progress(rollout))))
+            }
+            RolloutState::Pending => Err(Failure::failed(format_args!("timed out at {}", progress(rollout)))),
+        }
+    }
+}
+
+fn verdict_line(outcome: Outcome, error: Option<&str>) -> String {
+    error.map_or(outcome.to_string(), |error| format!("{outcome}: {error}"))
+}
+
+fn progress(rollout: &Rollout) -> String {
+    let replicas = rollout.replicas.iter().filter(|it| it.state == Health::Current).count();
+    format!(
+        "{} of {} workers, {replicas} of {} replicas",
+        rollout.workers_applied,
+        rollout.workers,
+        rollout.replicas.len()
+    )
+}

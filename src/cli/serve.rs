@@ -1,0 +1,59 @@
+//! `serve`: the config service.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use clap::Args;
+
+use super::{
+    Failure, Result,
+    flags::{CatalogFlag, Kafka, socket_address},
+    output,
+    stop::Stop,
+};
+use crate::{ConfigService, KafkaSettings, ServiceSettings};
+
+#[derive(Args)]
+pub(super) struct Serve {
+    /// Where to keep the database
+    #[arg(long, value_name = "DIR", env = "MDX_CONFIG_DATA")]
+    data: PathBuf,
+    /// Where to serve HTTP. Any address but loopback needs --tokens
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8081", value_parser = socket_address)]
+    http: SocketAddr,
+    /// Require bearer tokens: a JSON list of {"name", "token", "access": "read" or "write"}
+    #[arg(long, value_name = "FILE", env = "MDX_CONFIG_TOKENS")]
+    tokens: Option<PathBuf>,
+    /// History entries to keep in each workspace
+    #[arg(long, value_name = "N", default_value_t = 10_000)]
+    history_limit: u64,
+    /// Events to keep in each workspace, for streams to resume from
+    #[arg(long, value_name = "N", default_value_t = 100_000)]
+    event_limit: u64,
+    /// Let subscriptions forward to topics that start with this; may be repeated
+    #[arg(long, value_name = "PREFIX")]
+    forward_prefix: Vec<String>,
+    #[command(flatten)]
+    catalog: CatalogFlag,
+    #[command(flatten)]
+    kafka: Kafka,
+}
+
+impl Serve {
+    pub fn run(self) -> Result {
+        let mut settings = ServiceSettings::new(self.kafka.over(KafkaSettings::default(), None)?, self.data)
+            .http(self.http)
+            .catalog(self.catalog.load()?)
+            .history_limit(self.history_limit)
+            .event_limit(self.event_limit);
+        if let Some(tokens) = self.tokens {
+            settings = settings.tokens(tokens);
+        }
+        let stop = Stop::on_signals()?;
+        let service = ConfigService::start(
+            self.forward_prefix.into_iter().fold(settings, ServiceSettings::forward_prefix),
+        )?;
+        output::line(format_args!("ready http://{}", service.address()))
+            .or_else(Failure::unless_closed_pipe)?;
+        stop.while_running(|| service.is_running())
+    }
+}

@@ -1,0 +1,82 @@
+//! `workspace`: creating, listing, disabling, enabling and deleting them.
+
+use clap::{Args, Subcommand};
+
+use super::{
+    Result,
+    client::{Server, escaped},
+    flags::Json,
+    output,
+};
+use crate::service::model::{NewWorkspace, Nothing, WorkspaceList, WorkspaceView};
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Create a workspace and its topic, with the overrides of __template__
+    #[command(after_help = "Example:\n  mdx-config workspace create north")]
+    Create(Named),
+    /// List the workspaces
+    #[command(after_help = "Example:\n  mdx-config workspace list --json")]
+    List(Flags),
+    /// Refuse a workspace's requests and updates; its workers keep their config
+    #[command(after_help = "Example:\n  mdx-config workspace disable north")]
+    Disable(Named),
+    /// Take a workspace's requests and updates again
+    #[command(after_help = "Example:\n  mdx-config workspace enable north")]
+    Enable(Named),
+    /// Delete a workspace with its overrides, history, subscriptions and topic
+    #[command(after_help = "Example:\n  mdx-config workspace delete north")]
+    Delete(Named),
+}
+
+#[derive(Args)]
+pub(super) struct Named {
+    /// 1 to 63 of a-z, 0-9, - and _
+    name: String,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+#[derive(Args)]
+pub(super) struct Flags {
+    #[command(flatten)]
+    format: Json,
+    #[command(flatten)]
+    server: Server,
+}
+
+impl Command {
+    pub fn run(self) -> Result {
+        let (Named { name, flags }, done) = match &self {
+            Self::List(flags) => return list(flags),
+            Self::Create(named) => (named, "created"),
+            Self::Disable(named) => (named, "disabled"),
+            Self::Enable(named) => (named, "enabled"),
+            Self::Delete(named) => (named, "deleted"),
+        };
+        crate::workspace::check_name(name)?;
+        let (client, path) = (flags.server.client(None)?, format!("/workspaces/{}", escaped(name)));
+        let answer: serde_json::Value = match &self {
+            Self::Create(_) => client.post("/workspaces", &NewWorkspace { name: name.clone() })?,
+            Self::Disable(_) => client.post(&format!("{path}/disable"), &Nothing {})?,
+            Self::Enable(_) => client.post(&format!("{path}/enable"), &Nothing {})?,
+            Self::Delete(_) | Self::List(_) => client.delete(&path)?,
+        };
+        if flags.format.json {
+            output::json(&answer)
+        } else {
+            output::line(format_args!("{done} workspace {name}"))
+        }
+    }
+}
+
+fn list(flags: &Flags) -> Result {
+    let list: WorkspaceList = flags.server.client(None)?.get("/workspaces", &Nothing {})?;
+    if flags.format.json {
+        return output::json(&list);
+    }
+    let row = |it: WorkspaceView| {
+        [it.name, if it.enabled { "enabled" } else { "disabled" }.into(), it.revision.to_string(), it.topic]
+    };
+    output::table(["WORKSPACE", "STATE", "REVISION", "TOPIC"], list.workspaces.into_iter().map(row))
+}

@@ -1,0 +1,44 @@
+//! The list of workspaces, which is the config of `__workspaces__`: one sensor for each.
+
+use std::collections::BTreeMap;
+
+use super::{Snapshot, State};
+use crate::{
+    catalog::{Catalog, Key, Rule, SensorKey},
+    workspace::{self, REGISTRY},
+};
+
+crate::declare_keys! {
+    pub(crate) fn keys {
+        /// New each time a workspace of this name is created.
+        GENERATION: SensorKey<Option<String>> = Key::new("generation", Rule::non_empty().optional());
+        /// Whether the workspace takes updates.
+        ENABLED: SensorKey<bool> = Key::new("enabled", Rule::boolean()).default("true");
+        /// The position in its topic at which this generation began, in JSON.
+        START: SensorKey<String> = Key::new("start", Rule::text()).default("{}");
+    }
+}
+
+pub(crate) fn catalog() -> Catalog {
+    Catalog::empty().extended(keys())
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Listing {
+    pub generation: String,
+    pub enabled: bool,
+    pub start: String,
+}
+
+pub(crate) fn listing(registry: &Snapshot, name: &str) -> Option<Listing> {
+    // The list comes from the topic, and its names become paths.
+    workspace::check_name(name).ok().filter(|()| name != REGISTRY)?;
+    let entry = registry.sensor(name);
+    let generation = entry.get(&GENERATION).clone()?;
+    Some(Listing { generation, enabled: *entry.get(&ENABLED), start: entry.get(&START).clone() })
+}
+
+pub(crate) fn listed(registry: &std::sync::Arc<State>) -> BTreeMap<String, Listing> {
+    let registry = Snapshot::of(registry.clone());
+    registry.sensor_ids().filter_map(|name| Some((name.to_owned(), listing(&registry, name)?))).collect()
+}

@@ -1,0 +1,167 @@
+//! One replica for each workspace, and one for the list of them.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{
+    Bootstrap, ListenerSettings,
+    driver::{Driver, Plan},
+    replica::Replica,
+};
+use crate::{
+    Error,
+    config::{
+        AppConfig, State, Workspaces,
+        registry::{self, Listing},
+    },
+    error::Result,
+    kafka::{Start, TroubleKind},
+    position::Bookmark,
+    workspace::{self, REGISTRY},
+};
+
+/// How soon a workspace whose directory could not be opened is tried again.
+const RETRY: Duration = Duration::from_secs(2);
+
+pub(super) struct AllWorkspaces {
+    workspaces: Workspaces,
+    settings: ListenerSettings,
+    list: AppConfig,
+    /// The list as it was when `members` was last made to match it.
+    matched: Option<Arc<State>>,
+    members: BTreeMap<String, Member>,
+    /// Whether the first list has been dealt with.
+    has_started: bool,
+}
+
+struct Member {
+    listing: Option<Listing>,
+    topic: String,
+    config: AppConfig,
+    /// It was created while we were watching, so its topic is read from its first record.
+    is_new: bool,
+    failed_at: Option<Instant>,
+}
+
+impl AllWorkspaces {
+    pub fn start(workspaces: &Workspaces, settings: ListenerSettings) -> Result<(Driver, Self)> {
+        if settings.kafka.workspace.is_some() {
+            return Err(Error::input("a listener for all workspaces takes none in its settings"));
+        }
+        let list = AppConfig::new(registry::catalog());
+        let mut plan = Self {
+            workspaces: workspaces.clone(),
+            settings,
+            list,
+            matched: None,
+            members: BTreeMap::new(),
+            has_started: false,
+        };
+        let mut driver = Driver::new(&settings_of(&plan.settings, REGISTRY))?;
+        let member = plan.member(REGISTRY, None, plan.list.clone());
+        member.open(REGISTRY, &plan.settings, &mut driver)?;
+        // One process is one replica, under one name in every workspace.
+        plan.settings.replica_id =
+            driver.replicas.get(&member.topic).map(|replica| replica.core.replica().into());
+        plan.members.insert(REGISTRY.into(), member);
+        Ok((driver, plan))
+    }
+
+    fn member(&self, name: &str, listing: Option<Listing>, config: AppConfig) -> Member {
+        let topic = workspace::topic(&self.settings.kafka.topic, Some(name));
+        Member { listing, topic, config, is_new: self.has_started, failed_at: None }
+    }
+
+    fn match_the_list(&mut self, driver: &mut Driver) {
+        let state = self.list.state();
+        if self.matched.replace(state.clone()).is_some_and(|matched| Arc::ptr_eq(&matched, &state)) {
+            return;
+        }
+        let listed = registry::listed(&state);
+        self.members.retain(|name, member| {
+            let stays = member
+                .listing
+                .as_ref()
+                .is_none_or(|ours| listed.get(name).is_some_and(|it| it.generation == ours.generation));
+            if !stays {
+                self.workspaces.close(name);
+                driver.close(&member.topic);
+                // What is left behind is dropped if the name is ever used again.
+                let _ = settings_of(&self.settings, name).checked_dir().map(std::fs::remove_dir_all);
+            }
+            stays
+        });
+        for (name, listing) in listed {
+            if self.workspaces.wants(&name) && !self.members.contains_key(&name) {
+                let member = self.member(&name, Some(listing), self.workspaces.new_config());
+                self.members.insert(name, member);
+            }
+        }
+    }
+}
+
+impl Member {
+    fn open(&self, name: &str, settings: &ListenerSettings, driver: &mut Driver) -> Result<()> {
+        let generation = self.listing.as_ref().map(|listing| &*listing.generation);
+        let (replica, mut start) = Replica::open(&self.config, &settings_of(settings, name), generation)?;
+        if let Some(listing) = self.listing.as_ref().filter(|_| self.is_new && !matches!(start, Start::At(_)))
+        {
+            let position = serde_json::from_str(&listing.start).unwrap_or_default();
+            start = Start::At(Bookmark { topic: self.topic.clone(), position, ..Bookmark::default() });
+        }
+        driver.add(replica, start, Some(name.into()));
+        Ok(())
+    }
+}
+
+fn settings_of(all: &ListenerSettings, workspace: &str) -> ListenerSettings {
+    ListenerSettings { kafka: all.kafka.clone().workspace(workspace), ..all.clone() }
+}
+
+impl Plan for AllWorkspaces {
+    fn review(&mut self, driver: &mut Driver) -> Option<Result<Bootstrap>> {
+        let registry = self.members.get(REGISTRY).and_then(|member| driver.replicas.get(&member.topic));
+        // Its topic is missing until the first workspace is created, which is answer enough.
+        let is_absent =
+            registry.and_then(|it| it.trouble.as_ref()).is_some_and(|it| it.kind == TroubleKind::NoTopic);
+        let list_ended =
+            registry.and_then(|it| it.core.bootstrap()).or(is_absent.then_some(Bootstrap::Answered));
+        self.match_the_list(driver);
+        let mut ended = list_ended;
+        for (name, member) in &mut self.members {
+            if !driver.replicas.contains_key(&member.topic)
+                && member.failed_at.is_none_or(|at| at.elapsed() >= RETRY)
+            {
+                match member.open(name, &self.settings, driver) {
+                    Ok(()) => member.failed_at = None,
+                    Err(error) if !self.has_started => return Some(Err(error)),
+                    Err(error) => {
+                        if member.failed_at.replace(Instant::now()).is_none() {
+                            tracing::error!("cannot serve workspace {name}: {error}; trying again");
+                        }
+                    }
+                }
+            }
+            let own = if name == REGISTRY {
+                list_ended
+            } else {
+                driver.replicas.get(&member.topic).and_then(|it| it.core.bootstrap())
+            };
+            if own.is_some() && list_ended.is_some() {
+                self.workspaces.open(name, &member.config);
+            }
+            ended = ended.zip(own).map(|(so_far, own)| if own == Bootstrap::TimedOut { own } else { so_far });
+        }
+        self.has_started |= list_ended.is_some();
+        // Only what was there at the start is to be discarded.
+        self.settings.fresh &= !self.has_started;
+        ended.map(Ok)
+    }
+
+    fn finish(&mut self, _: &mut Driver) {
+        self.workspaces.close_all();
+    }
+}

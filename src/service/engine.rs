@@ -1,0 +1,153 @@
+//! The service's thread: reads every workspace's topic, and stores each batch in one transaction.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use super::{
+    forwarder::Forwarder,
+    hub::{Books, Hub},
+    store,
+};
+use crate::{
+    clock::Now,
+    kafka::{self, Event, Reader, Start, Trouble, TroubleKind},
+    sync::spawn,
+    text::plain,
+    workspace::REGISTRY,
+};
+
+const TICK: Duration = Duration::from_millis(50);
+const STORE_RETRY: Duration = Duration::from_secs(1);
+
+pub(super) struct Engine {
+    hub: Arc<Hub>,
+    reader: Reader,
+    forwarder: Forwarder,
+    /// By topic: the workspace and its generation.
+    followed: BTreeMap<String, (String, String)>,
+    registry_revision: Option<u64>,
+}
+
+impl Engine {
+    pub fn new(hub: Arc<Hub>, reader: Reader) -> Self {
+        Self {
+            hub,
+            reader,
+            forwarder: Forwarder::default(),
+            followed: BTreeMap::new(),
+            registry_revision: None,
+        }
+    }
+
+    pub fn run(mut self) {
+        let hub = self.hub.clone();
+        self.follow(&hub.books());
+        while !hub.stop.load(Ordering::SeqCst) {
+            let is_sound = self.turn(&hub);
+            hub.announce_progress();
+            if !is_sound {
+                std::thread::sleep(STORE_RETRY);
+            }
+        }
+        kafka::close((self.reader, self.forwarder));
+    }
+
+    fn turn(&mut self, hub: &Arc<Hub>) -> bool {
+        // The lock is taken with the first record, not while waiting for one.
+        let (mut books, mut outcome) = (None, Ok(()));
+        self.reader.poll(TICK, &mut |topic, event| {
+            let Books { store, spaces, .. } = &mut **books.get_or_insert_with(|| hub.books());
+            let space = self.followed.get(topic).and_then(|(name, _)| spaces.get_mut(name));
+            if let Event::Trouble(Trouble { kind: TroubleKind::NoTopic, .. }) = event {
+                create_topic(hub, topic);
+            }
+            if let Some(space) = space.filter(|_| outcome.is_ok()) {
+                outcome = space.on_event(store, event, Now::read());
+            }
+        });
+        let mut books = books.unwrap_or_else(|| hub.books());
+        let outcome = outcome.and_then(|()| self.finish_batch(&mut books));
+        let has_writes = books.store.has_writes();
+        if let Err(cause) = books.store.commit(outcome).and_then(|()| self.speak(&mut books)) {
+            self.start_over(&mut books, &cause);
+            return false;
+        }
+        if has_writes {
+            books.problem.take().inspect(|_| tracing::info!("the database can be written again"));
+            hub.committed.notify(usize::MAX);
+        }
+        self.follow(&books);
+        true
+    }
+
+    fn finish_batch(&mut self, books: &mut Books) -> store::Result<()> {
+        let (now, settings) = (Now::read(), &self.hub.settings);
+        let revision = books.spaces.get(REGISTRY).map(|registry| registry.revision);
+        if std::mem::replace(&mut self.registry_revision, revision) != revision {
+            books.follow_registry(settings, now)?;
+        }
+        books.spaces.values_mut().try_for_each(|space| space.before_commit(&books.store, now))?;
+        if books.problem.is_some() {
+            // Any write will show whether the fault is over.
+            books.store.emit("", now.wall_ms, [])?;
+        }
+        self.forwarder.settle(&books.store, now)
+    }
+
+    fn speak(&mut self, books: &mut Books) -> store::Result<()> {
+        let now = Now::read();
+        books
+            .spaces
+            .values_mut()
+            .try_for_each(|space| space.after_commit(&books.store, &self.hub.sender, now))?;
+        self.forwarder.send(&self.hub.settings.kafka);
+        Ok(())
+    }
+
+    /// Memory is ahead of the database, so both go back to the last commit and read on from there.
+    fn start_over(&mut self, books: &mut Books, cause: &rusqlite::Error) {
+        let problem = format!("the service's database cannot be written: {cause}");
+        if books.problem.replace(problem.clone()).is_none() {
+            tracing::error!("{}; trying again", plain(&problem));
+        }
+        std::mem::take(&mut self.followed).keys().for_each(|topic| self.reader.unfollow(topic));
+        (self.registry_revision, self.forwarder) = (None, Forwarder::default());
+        let loaded = books.load(&self.hub.settings);
+        if books.store.commit(loaded).is_ok() {
+            self.follow(books);
+        } else {
+            tracing::error!("the database cannot be read either; stopping");
+            self.hub.stop.store(true, Ordering::SeqCst);
+        }
+    }
+
+    /// Makes the reader follow exactly the workspaces in the books.
+    fn follow(&mut self, books: &Books) {
+        self.followed.retain(|topic, (name, generation)| {
+            let is_current = books.spaces.get(name).is_some_and(|space| space.generation == *generation);
+            if !is_current {
+                self.reader.unfollow(topic);
+            }
+            is_current
+        });
+        for space in books.spaces.values() {
+            if !self.followed.contains_key(&space.topic) {
+                self.reader
+                    .follow(&space.topic, space.place.bookmark.clone().map_or(Start::Beginning, Start::At));
+                self.followed.insert(space.topic.clone(), (space.name.clone(), space.generation.clone()));
+            }
+        }
+    }
+}
+
+fn create_topic(hub: &Hub, topic: &str) {
+    let (settings, sender, topic) = (hub.settings.kafka.clone(), hub.sender.clone(), topic.to_owned());
+    let creating = spawn("mdx-create", move || match kafka::create_topic(&settings, &sender, &topic) {
+        Ok(()) => tracing::info!("created the topic {topic}"),
+        Err(error) => tracing::warn!("{error}; waiting for someone to create it"),
+    });
+    creating.err().inspect(|error| tracing::warn!("{error}"));
+}

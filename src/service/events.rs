@@ -1,0 +1,77 @@
+//! The names of events, and the patterns that select them.
+
+use wildmatch::WildMatch;
+
+use super::fault::{Answer, Fault};
+use crate::text::is_printable;
+
+const MAX_PATTERNS: usize = 50;
+const MAX_PATTERN_BYTES: usize = 1_000;
+
+/// A user's text as one part of a name. What a pattern gives a meaning to is percent-encoded.
+pub(super) fn part(text: &str) -> String {
+    let mut part = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_printable(c) && !".*?,%".contains(c) {
+            part.push(c);
+        } else {
+            part.extend(c.encode_utf8(&mut [0; 4]).bytes().map(|byte| format!("%{byte:02X}")));
+        }
+    }
+    part
+}
+
+/// `<kind>.app.<key>` or `<kind>.sensor.<id>.<key>`.
+pub(super) fn about_key(kind: &str, sensor: Option<&str>, name: &str) -> String {
+    match sensor {
+        Some(id) => format!("{kind}.sensor.{}.{}", part(id), part(name)),
+        None => format!("{kind}.app.{}", part(name)),
+    }
+}
+
+/// Globs with `*` and `?`. Each also selects the names below it: `changed` is `changed.*` too.
+#[derive(Clone)]
+pub(super) struct Patterns(Vec<WildMatch>);
+
+impl Patterns {
+    pub fn new(patterns: &[String]) -> Self {
+        Self(
+            patterns.iter().flat_map(|it| [WildMatch::new(it), WildMatch::new(&format!("{it}.*"))]).collect(),
+        )
+    }
+
+    pub fn checked(patterns: &[String]) -> Answer<Self> {
+        if !(1..=MAX_PATTERNS).contains(&patterns.len())
+            || patterns.iter().any(|it| !(1..=MAX_PATTERN_BYTES).contains(&it.len()))
+        {
+            return Err(Fault::bad_request(format_args!(
+                "give 1 to {MAX_PATTERNS} patterns, each of 1 to {MAX_PATTERN_BYTES} bytes"
+            )));
+        }
+        Ok(Self::new(patterns))
+    }
+
+    pub fn of_query(pattern: Option<&str>) -> Answer<Self> {
+        Self::checked(&pattern.unwrap_or("*").split(',').map(Into::into).collect::<Vec<_>>())
+    }
+
+    pub fn select(&self, name: &str) -> bool {
+        self.0.iter().any(|pattern| pattern.matches(name))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sensor_id_cannot_pass_for_another_or_for_a_key() {
+        let patterns = Patterns::of_query(Some("changed.sensor.cam,*.tripwire*")).unwrap();
+        assert!(patterns.select(&about_key("changed", Some("cam"), "x")));
+        assert!(patterns.select(&about_key("expired", Some("dock"), "tripwireMinPoints")));
+        for id in ["cam.2", "cam2", "x.tripwire"] {
+            assert!(!patterns.select(&about_key("changed", Some(id), "x")), "{id}");
+        }
+        assert_eq!(about_key("changed", Some("a.*%,\né"), "k"), "changed.sensor.a%2E%2A%25%2C%0Aé.k");
+    }
+}

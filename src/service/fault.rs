@@ -1,0 +1,59 @@
+//! Why the service turns a request down.
+
+use std::fmt::Display;
+
+use axum::http::StatusCode;
+use serde_json::{Value, json};
+
+use crate::{Error, ErrorKind};
+
+#[derive(Debug)]
+pub(super) struct Fault {
+    pub status: StatusCode,
+    /// An object with the cause in its field `error`.
+    pub body: Value,
+}
+
+pub(super) type Answer<T> = Result<T, Fault>;
+
+impl Fault {
+    pub fn new(status: StatusCode, cause: impl Display) -> Self {
+        Self { status, body: json!({"error": cause.to_string()}) }
+    }
+
+    pub fn bad_request(cause: impl Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, cause)
+    }
+
+    pub fn forbidden(cause: impl Display) -> Self {
+        Self::new(StatusCode::FORBIDDEN, cause)
+    }
+
+    pub fn not_found(cause: impl Display) -> Self {
+        Self::new(StatusCode::NOT_FOUND, cause)
+    }
+
+    pub fn conflict(cause: impl Display) -> Self {
+        Self::new(StatusCode::CONFLICT, cause)
+    }
+
+    pub fn unavailable(cause: impl Display) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
+    }
+
+    pub fn cause(&self) -> &str {
+        self.body["error"].as_str().unwrap_or_default()
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        if error.kind() == ErrorKind::Input { Self::bad_request(error) } else { Self::unavailable(error) }
+    }
+}
+
+impl From<rusqlite::Error> for Fault {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::unavailable(format_args!("the service's database failed: {error}"))
+    }
+}

@@ -1,0 +1,120 @@
+//! Forwards queued events to Kafka topics, at least once and in order. It never blocks.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use super::{
+    model::Batch,
+    store::{self, Store},
+};
+use crate::{
+    clock::Now,
+    kafka::{KafkaSettings, SendError, Sender},
+    text::to_json,
+    wire::Outgoing,
+};
+
+const BATCH: usize = 500;
+const LOOK: Duration = Duration::from_millis(100);
+const RETRY: Duration = Duration::from_secs(2);
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
+/// Not the config key, so that no replica could take a forwarded event for an update.
+const KEY: &str = "mdx-config-event";
+
+#[derive(Default)]
+pub(super) struct Forwarder {
+    /// Its own, so that a slow destination never holds up an update. Made at first need.
+    sender: Option<Sender>,
+    /// By workspace and subscription.
+    flights: BTreeMap<(String, String), Flight>,
+    next_look: Duration,
+}
+
+#[derive(Default)]
+struct Flight {
+    topic: String,
+    /// Taken from the queue, and to be sent once that is committed.
+    unsent: Option<Batch>,
+    /// Each event's id, and its fate once known.
+    sent: Vec<(u64, Arc<OnceLock<Result<(), SendError>>>)>,
+    /// Set while the destination fails.
+    retry_at: Option<Duration>,
+}
+
+impl Forwarder {
+    /// Confirms what has arrived, takes what is next, and ends subscriptions whose time is up.
+    pub fn settle(&mut self, store: &Store, now: Now) -> store::Result<()> {
+        if now.steady < self.next_look {
+            return Ok(());
+        }
+        self.next_look = now.steady + LOOK;
+        store.remove_expired_subscriptions(now.wall_ms)?;
+        let mut before = std::mem::take(&mut self.flights);
+        for subscription in store.due_forwards()? {
+            let key = (subscription.terms.workspace.unwrap_or_default(), subscription.terms.id);
+            let topic = subscription.terms.topic.unwrap_or_default();
+            let mut flight = before
+                .remove(&key)
+                .filter(|it| it.topic == topic)
+                .unwrap_or(Flight { topic, ..Flight::default() });
+            if flight.sent.iter().all(|(_, fate)| fate.get().is_some()) {
+                flight.land(store, &key, now)?;
+                if flight.retry_at.is_none_or(|at| now.steady >= at)
+                    && self.sender.as_ref().is_none_or(Sender::has_room)
+                {
+                    flight.unsent = Some(store.take(&key.0, &key.1, BATCH, 0, now.wall_ms)?);
+                }
+            }
+            self.flights.insert(key, flight);
+        }
+        Ok(())
+    }
+
+    pub fn send(&mut self, settings: &KafkaSettings) {
+        for ((_, subscription), flight) in &mut self.flights {
+            let Some(Batch { events, dropped, .. }) = flight.unsent.take() else { continue };
+            self.sender = self.sender.take().or_else(|| Sender::new(settings, DELIVERY_TIMEOUT).ok());
+            let Some(sender) = &self.sender else { return };
+            for (index, event) in events.iter().enumerate() {
+                let mut headers =
+                    vec![("mdx.event", event.name.clone()), ("mdx.subscription", subscription.clone())];
+                headers.extend((index == 0 && dropped > 0).then(|| ("mdx.dropped", dropped.to_string())));
+                let fate = Arc::new(OnceLock::new());
+                flight.sent.push((event.id, fate.clone()));
+                let record = Outgoing { key: KEY, headers, body: to_json(event), time_ms: None };
+                sender.send(&flight.topic, &record, move |result| drop(fate.set(result.map(drop))));
+            }
+        }
+    }
+}
+
+impl Flight {
+    /// Confirms the events up to the first that must be sent again.
+    fn land(&mut self, store: &Store, (workspace, id): &(String, String), now: Now) -> store::Result<()> {
+        let (mut through, mut too_large) = (None, 0);
+        for (event, fate) in std::mem::take(&mut self.sent) {
+            match fate.get() {
+                Some(Err(SendError::TooLarge)) => too_large += 1,
+                Some(Err(cause)) => {
+                    if self.retry_at.replace(now.steady + RETRY).is_none() {
+                        tracing::warn!(
+                            "subscription {id} cannot forward to {}: {cause}; trying again",
+                            self.topic
+                        );
+                    }
+                    break;
+                }
+                _ => self.retry_at = None,
+            }
+            through = Some(event);
+        }
+        if let Some(through) = through {
+            store.confirm(workspace, id, through)?;
+            store.count_dropped(workspace, id, too_large)?;
+        }
+        Ok(())
+    }
+}

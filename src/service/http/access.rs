@@ -1,0 +1,152 @@
+//! Who may ask what.
+
+use std::{net::IpAddr, path::Path};
+
+use axum::http::{HeaderMap, StatusCode, header, uri::Authority};
+use serde::Deserialize;
+use subtle::ConstantTimeEq;
+
+use crate::{
+    Error, clock,
+    error::Result,
+    service::{
+        fault::{Answer, Fault},
+        model::Identity,
+    },
+    text::{self, quote},
+    workspace,
+};
+
+const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=255;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Token {
+    name: String,
+    token: String,
+    access: Access,
+    workspace: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Access {
+    Read,
+    Write,
+}
+
+pub(in crate::service) struct Tokens(Vec<Token>);
+
+impl Tokens {
+    pub fn load(path: &Path) -> Result<Self> {
+        Self::parse(&text::read_file(path)?).map_err(|error| error.at(path))
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Self> {
+        // serde's own message could repeat a token that stands in the wrong place.
+        let tokens: Vec<Token> = serde_json::from_str(&text::decode(bytes)?).map_err(|cause| {
+            Error::input(format_args!(
+                "at line {} column {}: expected a list of {{\"name\", \"token\", \"access\": \"read\" or \"write\"}}, each perhaps with \"workspace\"",
+                cause.line(),
+                cause.column()
+            ))
+        })?;
+        for (index, it) in tokens.iter().enumerate() {
+            it.workspace.as_deref().map(workspace::check_name).transpose()?;
+            let fault = if it.name.is_empty() {
+                "needs a name"
+            } else if !TOKEN_BYTES.contains(&it.token.len())
+                || !it.token.bytes().all(|byte| byte.is_ascii_graphic())
+            {
+                "must be 16 to 255 ASCII characters with no space"
+            } else if tokens[..index].iter().any(|earlier| earlier.token == it.token) {
+                "is the same as an earlier one"
+            } else {
+                continue;
+            };
+            return Err(Error::input(format_args!("token {} ({}) {fault}", index + 1, quote(&it.name))));
+        }
+        if tokens.is_empty() { Err(Error::input("holds no token")) } else { Ok(Self(tokens)) }
+    }
+
+    /// Takes the same time whatever is given, and whichever token it is.
+    fn find(&self, given: &[u8]) -> Option<&Token> {
+        let padded =
+            |token: &[u8]| std::array::from_fn::<u8, 256, _>(|index| token.get(index).copied().unwrap_or(0));
+        let given = padded(given);
+        self.0.iter().fold(None, |found, it| {
+            if padded(it.token.as_bytes()).ct_eq(&given).into() { Some(it) } else { found }
+        })
+    }
+}
+
+/// Says who is asking, or turns them away.
+pub(super) fn identify(tokens: Option<&Tokens>, headers: &HeaderMap) -> Answer<Identity> {
+    let time = clock::iso(clock::wall_ms());
+    let Some(tokens) = tokens else {
+        return check_local(headers).map(|()| Identity {
+            name: None,
+            may_write: true,
+            workspace: None,
+            time,
+        });
+    };
+    let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let given =
+        given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
+    let cause = if given.is_some() { "this token is not known" } else { "this service needs a bearer token" };
+    let token = given
+        .and_then(|given| tokens.find(given.as_bytes()))
+        .ok_or_else(|| Fault::new(StatusCode::UNAUTHORIZED, cause))?;
+    Ok(Identity {
+        name: Some(token.name.clone()),
+        may_write: token.access == Access::Write,
+        workspace: token.workspace.clone(),
+        time,
+    })
+}
+
+/// With no tokens, being on this machine is the only credential, and the operator's browser must
+/// not lend it to a page from elsewhere.
+fn check_local(headers: &HeaderMap) -> Answer<()> {
+    let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
+    let host = text(header::HOST.as_str()).unwrap_or_default();
+    let is_loopback = host.parse::<Authority>().is_ok_and(|authority| {
+        let name = authority.host().trim_matches(['[', ']']);
+        name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    });
+    // Another name that leads here is what rebinding looks like.
+    if !is_loopback {
+        return Err(Fault::forbidden(
+            "without tokens the service answers only to localhost or a loopback address",
+        ));
+    }
+    let is_foreign = text(header::ORIGIN.as_str())
+        .is_some_and(|origin| origin.strip_prefix("http://") != Some(host))
+        || text("sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none");
+    if is_foreign {
+        Err(Fault::forbidden("requests from pages of another origin are refused"))
+    } else {
+        Ok(())
+    }
+}
+
+impl Identity {
+    pub(super) fn check_access(&self, access: Access) -> Answer<()> {
+        if access == Access::Write && !self.may_write {
+            Err(Fault::forbidden("this token may only read"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Comes before any look at whether the workspace exists, so that the answer does not tell.
+    pub(super) fn check_workspace(&self, workspace: &str) -> Answer<()> {
+        match self.workspace.as_ref().filter(|own| *own != workspace) {
+            Some(own) => {
+                Err(Fault::forbidden(format_args!("this token is only for workspace {}", quote(own))))
+            }
+            None => Ok(()),
+        }
+    }
+}

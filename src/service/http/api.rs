@@ -1,0 +1,273 @@
+//! One table of operations, from which both the router and the OpenAPI document are made.
+
+use std::{collections::HashMap, sync::Arc};
+
+use axum::{
+    Json, Router,
+    extract::{FromRequestParts, Path, Query, Request, State},
+    http::{HeaderMap, Method, StatusCode, header, request::Parts},
+    response::{IntoResponse, Response},
+    routing::{MethodFilter, on},
+};
+use schemars::{JsonSchema, SchemaGenerator, generate::SchemaSettings};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::{Value, json};
+
+use super::{
+    Context,
+    access::{Access, identify},
+};
+use crate::{
+    service::{
+        fault::{Answer, Fault},
+        hub::Hub,
+        model::{Identity, Nothing, Problem},
+    },
+    text::{self, clip},
+    workspace::{self, REGISTRY, TEMPLATE},
+};
+
+/// As in upstream's API.
+const BODY_BYTES: usize = 50 << 20;
+
+/// Whose business an operation is.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reach {
+    /// Under `/v1` for the workspace with no name, and under `/v1/workspaces/{workspace}`.
+    Workspace,
+    /// The service's own, and so closed to a token that is bound to a workspace.
+    Service,
+    /// Any caller's. It shows a bound token only what is that token's.
+    Anyone,
+}
+
+#[derive(Clone)]
+pub(super) struct Operation {
+    pub method: Method,
+    pub path: &'static str,
+    pub reach: Reach,
+    pub access: Access,
+    pub summary: &'static str,
+    pub success: StatusCode,
+    pub content_type: &'static str,
+}
+
+impl Operation {
+    /// One of a workspace, that needs a write token unless it is a `GET`.
+    pub fn new(method: Method, path: &'static str, summary: &'static str) -> Self {
+        let access = if method == Method::GET { Access::Read } else { Access::Write };
+        Self {
+            method,
+            path,
+            reach: Reach::Workspace,
+            access,
+            summary,
+            success: StatusCode::OK,
+            content_type: "application/json",
+        }
+    }
+
+    pub fn reach(self, reach: Reach) -> Self {
+        Self { reach, ..self }
+    }
+
+    pub fn creates(self) -> Self {
+        Self { success: StatusCode::CREATED, ..self }
+    }
+}
+
+/// A request that has been let in.
+pub(super) struct Call {
+    pub hub: Arc<Hub>,
+    pub caller: Identity,
+    /// From the route alone. Empty for the workspace with no name.
+    pub workspace: String,
+    pub headers: HeaderMap,
+    parameters: HashMap<String, String>,
+}
+
+impl Call {
+    pub fn parameter(&self, name: &str) -> &str {
+        self.parameters.get(name).map_or("", |value| value)
+    }
+}
+
+pub(super) struct Api {
+    pub router: Router<Context>,
+    paths: serde_json::Map<String, Value>,
+    schemas: SchemaGenerator,
+}
+
+impl Api {
+    pub fn new() -> Self {
+        let settings =
+            SchemaSettings::draft2020_12().with(|it| it.definitions_path = "/components/schemas".into());
+        Self { router: Router::new(), paths: serde_json::Map::new(), schemas: settings.into_generator() }
+    }
+
+    /// An operation with a query `Q` and a JSON body `B` that answers with JSON. It may block.
+    pub fn add<Q, B, R>(&mut self, operation: Operation, work: fn(&Call, Q, B) -> Answer<R>)
+    where
+        Q: DeserializeOwned + JsonSchema + Send + 'static,
+        B: DeserializeOwned + JsonSchema + 'static,
+        R: Serialize + JsonSchema + 'static,
+    {
+        self.add_raw::<Q, B, R>(operation, move |call, query, body| {
+            let body =
+                serde_json::from_str(if body.trim().is_empty() { "{}" } else { body }).map_err(|cause| {
+                    Fault::bad_request(format_args!(
+                        "the body cannot be used: {}",
+                        clip(&cause.to_string(), 1000)
+                    ))
+                })?;
+            Ok(Json(work(&call, query, body)?).into_response())
+        });
+    }
+
+    /// As [`add`](Self::add), but `work` gets the body as text and makes its own response. `B` and
+    /// `R` serve only the document.
+    pub fn add_raw<Q, B, R>(
+        &mut self,
+        operation: Operation,
+        work: impl Fn(Call, Q, &str) -> Answer<Response> + Copy + Send + Sync + 'static,
+    ) where
+        Q: DeserializeOwned + JsonSchema + Send + 'static,
+        B: JsonSchema,
+        R: JsonSchema,
+    {
+        let prefixes: &[&str] =
+            if operation.reach == Reach::Workspace { &["/v1", "/v1/workspaces/{workspace}"] } else { &[""] };
+        for path in prefixes.iter().map(|prefix| format!("{prefix}{}", operation.path)) {
+            self.describe::<Q, B, R>(&operation, &path);
+            let (filter, operation) = (
+                MethodFilter::try_from(operation.method.clone()).unwrap_or(MethodFilter::GET),
+                operation.clone(),
+            );
+            let handler = move |State(context), request| handle(context, operation.clone(), request, work);
+            self.router = std::mem::take(&mut self.router).route(&path, on(filter, handler));
+        }
+    }
+
+    fn describe<Q: JsonSchema, B: JsonSchema, R: JsonSchema>(&mut self, operation: &Operation, path: &str) {
+        let in_path = path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
+        let mut parameters: Vec<Value> = in_path
+            .map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}))
+            .collect();
+        let query = Q::json_schema(&mut self.schemas).to_value();
+        for (name, schema) in query["properties"].as_object().into_iter().flatten() {
+            let required = query["required"].as_array().is_some_and(|all| all.iter().any(|it| it == name));
+            parameters.push(json!({"name": name, "in": "query", "required": required, "schema": schema}));
+        }
+        if query["properties"].get("dryRun").is_some() {
+            let description = "The revision that the change was prepared at. At any other the answer is 412.";
+            parameters.push(json!({"name": "If-Match", "in": "header", "description": description, "schema": {"type": "string"}}));
+        }
+        let mut entry = json!({
+            "summary": operation.summary,
+            "parameters": parameters,
+            "responses": {
+                operation.success.as_str(): {"description": "Done.", "content": {operation.content_type: {"schema": self.schemas.subschema_for::<R>()}}},
+                "default": {"description": "Not done.", "content": {"application/json": {"schema": self.schemas.subschema_for::<Problem>()}}},
+            },
+        });
+        if B::schema_name() != Nothing::schema_name() {
+            entry["requestBody"] = json!({"required": true, "content": {"application/json": {"schema": self.schemas.subschema_for::<B>()}}});
+        }
+        self.paths.entry(path).or_insert(json!({}))[operation.method.as_str().to_lowercase()] = entry;
+    }
+
+    pub fn document(&mut self) -> Value {
+        json!({
+            "openapi": "3.1.0",
+            "info": {"title": "mdx-config service", "version": "1"},
+            "security": [{}, {"token": []}],
+            "paths": self.paths,
+            "components": {"schemas": self.schemas.definitions(), "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
+        })
+    }
+}
+
+async fn handle<Q: DeserializeOwned + Send + 'static>(
+    context: Context,
+    operation: Operation,
+    request: Request,
+    work: impl FnOnce(Call, Q, &str) -> Answer<Response> + Send + 'static,
+) -> Answer<Response> {
+    let (mut parts, body) = request.into_parts();
+    let call = admit(&context, &operation, &mut parts).await?;
+    let Query(query) =
+        Query::<Q>::try_from_uri(&parts.uri).map_err(|cause| Fault::bad_request(cause.body_text()))?;
+    let body = read_body(&call.headers, body).await?;
+    let answer = tokio::task::spawn_blocking(move || {
+        if call.workspace == TEMPLATE && call.caller.may_write {
+            call.hub.ensure_template()?;
+        }
+        work(
+            call,
+            query,
+            &text::decode(&body).map_err(|cause| Fault::bad_request(format_args!("the body: {cause}")))?,
+        )
+    });
+    let response = answer.await.map_err(|_| {
+        Fault::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed; the log says why")
+    })??;
+    Ok((operation.success, response).into_response())
+}
+
+/// Runs before the body is read, so that a stranger cannot make the service hold one.
+async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> Answer<Call> {
+    let caller = identify(context.tokens.as_deref(), &parts.headers)?;
+    caller.check_access(operation.access)?;
+    let parameters = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
+    let Path(parameters) = parameters.map_err(|cause| Fault::bad_request(cause.body_text()))?;
+    let named = parameters.get("workspace").filter(|_| operation.reach == Reach::Workspace);
+    let workspace = named.cloned().unwrap_or_default();
+    if operation.reach != Reach::Anyone {
+        caller.check_workspace(&workspace)?;
+    }
+    named.map(|name| workspace::check_name(name)).transpose()?;
+    if workspace == REGISTRY
+        && operation.method != Method::GET
+        && !operation.path.starts_with("/subscriptions")
+    {
+        return Err(Fault::forbidden(format_args!("{REGISTRY} changes only through the workspace routes")));
+    }
+    Ok(Call {
+        hub: context.hub.clone(),
+        caller,
+        workspace,
+        headers: std::mem::take(&mut parts.headers),
+        parameters,
+    })
+}
+
+async fn read_body(headers: &HeaderMap, body: axum::body::Body) -> Answer<axum::body::Bytes> {
+    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
+    let too_large = || {
+        Fault::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format_args!("the body must arrive whole and be at most {} MiB", BODY_BYTES >> 20),
+        )
+    };
+    if text(header::CONTENT_LENGTH)
+        .and_then(|length| length.parse::<u64>().ok())
+        .is_some_and(|length| length > BODY_BYTES as u64)
+    {
+        return Err(too_large());
+    }
+    let body = axum::body::to_bytes(body, BODY_BYTES).await.map_err(|_| too_large())?;
+    // A form cannot send this type, so a browser too old to name its origin cannot write either.
+    let media_type = text(header::CONTENT_TYPE).map(|it| it.split(';').next().unwrap_or(it).trim());
+    if media_type.map_or(!body.is_empty(), |it| !it.eq_ignore_ascii_case("application/json")) {
+        return Err(Fault::bad_request("send the body with Content-Type: application/json"));
+    }
+    Ok(body)
+}
+
+impl IntoResponse for Fault {
+    fn into_response(self) -> Response {
+        let challenge =
+            (self.status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        (self.status, challenge, Json(self.body)).into_response()
+    }
+}

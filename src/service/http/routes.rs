@@ -1,0 +1,217 @@
+//! The JSON API, version 1.
+
+use axum::{
+    Json,
+    http::{Method, header},
+    response::IntoResponse,
+};
+use serde_json::value::to_raw_value;
+
+use super::{
+    access::Access,
+    api::{Api, Call, Operation, Reach},
+};
+use crate::{
+    catalog::CatalogFile,
+    clock,
+    service::{
+        events::Patterns,
+        fault::{Answer, Fault},
+        model::*,
+        writes::Write,
+    },
+    text::clip,
+    validation::{Address, Patch},
+    wire::Author,
+};
+
+fn get(path: &'static str, summary: &'static str) -> Operation {
+    Operation::new(Method::GET, path, summary)
+}
+
+fn post(path: &'static str, summary: &'static str) -> Operation {
+    Operation::new(Method::POST, path, summary)
+}
+
+fn delete(path: &'static str, summary: &'static str) -> Operation {
+    Operation::new(Method::DELETE, path, summary)
+}
+
+impl Call {
+    fn write(&self, mut options: WriteOptions) -> Answer<Write<'_>> {
+        let tag = self
+            .headers
+            .get(header::IF_MATCH)
+            .map(|tag| tag.to_str().unwrap_or("").trim())
+            .filter(|tag| *tag != "*");
+        let if_revision = tag.map(|tag| tag.trim_start_matches("W/").trim_matches('"').parse()).transpose();
+        let if_revision =
+            if_revision.map_err(|_| Fault::bad_request("If-Match must be one revision, such as \"7\""))?;
+        options.author = self.caller.name.clone().or(options.author.map(|name| clip(&name, 200).into()));
+        Ok(Write { workspace: &self.workspace, if_revision, options })
+    }
+
+    fn change(&self, options: WriteOptions, request: ChangeRequest) -> Answer<ChangeResult> {
+        self.hub.change(&self.write(options)?, &request)
+    }
+
+    fn key(&self) -> Address {
+        Address::new(Some(self.parameter("sensor")).filter(|id| !id.is_empty()), self.parameter("name"))
+    }
+
+    pub(super) fn author(&self) -> Author {
+        Author { name: self.caller.name.clone(), message: None }
+    }
+}
+
+pub(super) fn config(api: &mut Api) {
+    api.add(get("/v1/me", "Who the caller is").reach(Reach::Anyone), |call, _: Nothing, _: Nothing| {
+        Ok(call.caller.clone())
+    });
+    api.add(get("/v1/keys", "The catalog").reach(Reach::Anyone), |call, _: Nothing, _: Nothing| {
+        Ok(CatalogFile::from(&call.hub.settings.catalog))
+    });
+    api.add_raw::<ConfigQuery, Nothing, Overrides>(
+        get("/config", "List overrides; the ETag is the revision"),
+        |call, query, _| {
+            let overrides = call.hub.overrides(&call.workspace, &query)?;
+            Ok(([(header::ETAG, format!("\"{}\"", overrides.revision))], Json(overrides)).into_response())
+        },
+    );
+    api.add(get("/sensors", "List the sensors that have overrides"), |call, query, _: Nothing| {
+        call.hub.sensors(&call.workspace, &query)
+    });
+    api.add(post("/changes", "Set and delete any number of values in one step"), Call::change);
+    for path in ["/config/app/{name}", "/config/sensors/{sensor}/{name}"] {
+        api.add(
+            Operation::new(Method::PUT, path, "Set one value"),
+            |call, options, OneValue { value, ttl_ms }| {
+                let (Address { sensor, name }, mut patch) = (call.key(), Patch::new());
+                patch.push(sensor.as_deref(), &name, value);
+                call.change(
+                    options,
+                    ChangeRequest { set: to_raw_value(&patch).ok(), ttl_ms, ..ChangeRequest::default() },
+                )
+            },
+        );
+        api.add(delete(path, "Delete one override"), |call, options, _: Nothing| {
+            call.change(options, ChangeRequest { delete: vec![call.key()], ..ChangeRequest::default() })
+        });
+    }
+    api.add(
+        delete("/config/sensors/{sensor}", "Delete all of a sensor's overrides"),
+        |call, options, _: Nothing| {
+            call.change(
+                options,
+                ChangeRequest {
+                    drop_sensors: vec![call.parameter("sensor").into()],
+                    ..ChangeRequest::default()
+                },
+            )
+        },
+    );
+    api.add(
+        post("/rollback", "Make an earlier revision's overrides hold again, as one new revision"),
+        |call, options, RollbackRequest { revision }| call.hub.rollback(call.write(options)?, revision),
+    );
+    api.add(
+        get("/history", "List changes, newest first"),
+        |call, HistoryQuery { before, limit }, _: Nothing| {
+            let books = call.hub.books();
+            Ok(books.store.history(&books.space(&call.workspace)?.name, before, page_size(limit))?)
+        },
+    );
+    api.add(get("/diff", "Compare two revisions"), |call, DiffQuery { from, to }, _: Nothing| {
+        let books = call.hub.books();
+        let space = books.space(&call.workspace)?;
+        let to = to.unwrap_or(space.revision);
+        Ok(Diff { from, to, changes: books.diff(space, from, to)? })
+    });
+    api.add(get("/fleet", "List replicas and their workers"), |call, _: Nothing, _: Nothing| {
+        call.hub.fleet(&call.workspace)
+    });
+    api.add(get("/updates/{reference}", "How far a change has spread"), |call, _: Nothing, _: Nothing| {
+        call.hub.rollout(&call.workspace, call.parameter("reference"))
+    });
+}
+
+pub(super) fn workspaces(api: &mut Api) {
+    api.add(get("/v1/workspaces", "List workspaces").reach(Reach::Anyone), |call, _: Nothing, _: Nothing| {
+        call.hub.workspaces(call.caller.workspace.as_deref())
+    });
+    api.add(
+        post("/v1/workspaces", "Create a workspace from the template").reach(Reach::Service).creates(),
+        |call, _: Nothing, NewWorkspace { name }| call.hub.create_workspace(&name, &call.author()),
+    );
+    api.add(
+        post("/v1/workspaces/{workspace}/disable", "Refuse a workspace's requests").reach(Reach::Service),
+        |call, _: Nothing, _: Nothing| {
+            call.hub.enable_workspace(call.parameter("workspace"), false, &call.author())
+        },
+    );
+    api.add(
+        post("/v1/workspaces/{workspace}/enable", "Take a workspace's requests again").reach(Reach::Service),
+        |call, _: Nothing, _: Nothing| {
+            call.hub.enable_workspace(call.parameter("workspace"), true, &call.author())
+        },
+    );
+    api.add(
+        delete("/v1/workspaces/{workspace}", "Delete a workspace and all that it has").reach(Reach::Service),
+        |call, _: Nothing, _: Nothing| {
+            call.hub.delete_workspace(call.parameter("workspace"), &call.author()).map(|()| Nothing {})
+        },
+    );
+}
+
+pub(super) fn subscriptions(api: &mut Api) {
+    api.add(
+        get("/events", "List events, oldest first"),
+        |call, EventQuery { pattern, after }, _: Nothing| {
+            let (patterns, books) = (Patterns::of_query(pattern.as_deref())?, call.hub.books());
+            Ok(books.store.events(&books.space(&call.workspace)?.name, &patterns, after)?)
+        },
+    );
+    api.add(
+        get("/subscriptions", "List subscriptions"),
+        |call, SubscriptionQuery { owner, created_by }, _: Nothing| {
+            let books = call.hub.books();
+            let mut subscriptions =
+                books.store.subscriptions(Some(&books.space(&call.workspace)?.name), clock::wall_ms())?;
+            subscriptions.retain(|it| {
+                (owner.is_none() || it.terms.owner == owner)
+                    && (created_by.is_none() || it.terms.created_by == created_by)
+            });
+            Ok(SubscriptionList { subscriptions })
+        },
+    );
+    api.add(post("/subscriptions", "Subscribe").creates(), |call, _: Nothing, new| {
+        call.hub.subscribe(&call.workspace, new, &call.caller)
+    });
+    api.add(get("/subscriptions/{id}", "Show a subscription"), |call, _: Nothing, _: Nothing| {
+        call.hub.books().subscription(&call.workspace, call.parameter("id"))
+    });
+    api.add(
+        delete("/subscriptions/{id}", "End a subscription, and those that belong to it"),
+        |call, _: Nothing, _: Nothing| call.hub.unsubscribe(&call.workspace, call.parameter("id")),
+    );
+    api.add(
+        get("/subscriptions/{id}/peek", "Look at the head of a queue"),
+        |call, PeekQuery { limit }, _: Nothing| {
+            let books = call.hub.books();
+            let id = books.subscription(&call.workspace, call.parameter("id"))?.terms.id;
+            Ok(books.store.peek(&call.workspace, &id, page_size(limit), clock::wall_ms())?)
+        },
+    );
+    // The queue itself says which read token may do these.
+    let for_reader = |operation| Operation { access: Access::Read, ..operation };
+    api.add(
+        for_reader(post("/subscriptions/{id}/take", "Take a batch from a queue")),
+        |call, _: Nothing, take| call.hub.take(&call.workspace, call.parameter("id"), &take, &call.caller),
+    );
+    api.add(
+        for_reader(post("/subscriptions/{id}/confirm", "Remove taken events from a queue")),
+        |call, _: Nothing, Confirm { through }| {
+            call.hub.confirm(&call.workspace, call.parameter("id"), through, &call.caller)
+        },
+    );
+}

@@ -1,0 +1,97 @@
+//! An HTTP server on a runtime of its own.
+
+use std::{
+    net::{SocketAddr, TcpListener},
+    sync::Arc,
+    thread::JoinHandle,
+    time::Duration,
+};
+
+use axum::{
+    Router,
+    http::{StatusCode, header},
+    response::IntoResponse,
+    routing::get,
+};
+use tokio::sync::oneshot;
+
+use crate::{
+    ConfigListener, Error,
+    error::Result,
+    sync::{join, spawn},
+};
+
+/// How long requests under way get to finish. Streams never do.
+const GRACE: Duration = Duration::from_millis(300);
+
+/// Serves until it is dropped.
+pub(crate) struct Server {
+    address: SocketAddr,
+    stop: Option<oneshot::Sender<()>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Server {
+    pub(in crate::service) fn start(address: SocketAddr, router: Router) -> Result<Self> {
+        let failed = |cause| Error::system(format_args!("cannot serve HTTP at {address}: {cause}"));
+        let socket = TcpListener::bind(address).map_err(failed)?;
+        let address = socket.set_nonblocking(true).and_then(|()| socket.local_addr()).map_err(failed)?;
+        let (stop, stopped) = oneshot::channel::<()>();
+        let thread = spawn("mdx-http", move || {
+            let served =
+                tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
+                    let served = runtime.block_on(serve(socket, router, stopped));
+                    runtime.shutdown_timeout(GRACE);
+                    served
+                });
+            served.err().inspect(|cause| tracing::error!("cannot serve HTTP at {address}: {cause}"));
+        })?;
+        Ok(Self { address, stop: Some(stop), thread: Some(thread) })
+    }
+
+    /// `/healthz`, `/readyz` and `/metrics` for a listener. None shows a value.
+    pub fn for_listener(address: SocketAddr, listener: Arc<ConfigListener>) -> Result<Self> {
+        type Shared = axum::extract::State<Arc<ConfigListener>>;
+        let router = Router::new()
+            .route("/healthz", get(async |it: Shared| probe(it.status().running)))
+            .route("/readyz", get(async |it: Shared| probe(it.status().ready)))
+            .route("/metrics", get(async |it: Shared| metrics(it.metrics())));
+        Self::start(address, router.with_state(listener))
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+}
+
+async fn serve(socket: TcpListener, router: Router, stopped: oneshot::Receiver<()>) -> std::io::Result<()> {
+    use axum::serve::ListenerExt;
+    let socket = tokio::net::TcpListener::from_std(socket)?.tap_io(|stream| drop(stream.set_nodelay(true)));
+    let (closing, closed) = oneshot::channel::<()>();
+    let server =
+        axum::serve(socket, router).with_graceful_shutdown(async move { drop((stopped.await, closing)) });
+    tokio::select! {
+        served = server.into_future() => served,
+        () = async { drop(closed.await); tokio::time::sleep(GRACE).await } => Ok(()),
+    }
+}
+
+pub(super) fn probe(is_good: bool) -> impl IntoResponse {
+    let (status, body) = if is_good {
+        (StatusCode::OK, r#"{"status":"ok"}"#)
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, r#"{"error":"not ready; the log says why"}"#)
+    };
+    (status, [(header::CONTENT_TYPE, "application/json")], body)
+}
+
+pub(super) fn metrics(text: String) -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        drop(self.stop.take());
+        join(self.thread.take());
+    }
+}

@@ -1,0 +1,129 @@
+//! Server-sent events. A stream reads the log a page at a time as its client takes them, so a slow
+//! client holds one page and delays nobody.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use axum::{
+    http::Method,
+    response::{
+        IntoResponse, Response,
+        sse::{self, KeepAlive, Sse},
+    },
+};
+use futures_util::{StreamExt, stream};
+use serde_json::json;
+
+use super::api::{Api, Call, Operation};
+use crate::{
+    service::{
+        events::Patterns,
+        fault::{Answer, Fault},
+        hub::Hub,
+        model::{Delivery, Event, EventPage, EventQuery, Nothing},
+    },
+    text::to_json,
+};
+
+/// How often an idle stream checks that its workspace and subscription still exist.
+const RECHECK: Duration = Duration::from_secs(1);
+
+struct Feed {
+    hub: Arc<Hub>,
+    workspace: String,
+    generation: String,
+    subscription: Option<String>,
+    patterns: Patterns,
+}
+
+pub(super) fn add(api: &mut Api) {
+    let streaming = |path, summary| Operation {
+        content_type: "text/event-stream",
+        ..Operation::new(Method::GET, path, summary)
+    };
+    api.add_raw::<EventQuery, Nothing, Event>(
+        streaming("/events/stream", "Follow events, resuming from Last-Event-ID"),
+        |call, query, _| open(call, None, Patterns::of_query(query.pattern.as_deref())?, query.after),
+    );
+    api.add_raw::<Nothing, Nothing, Event>(
+        streaming("/subscriptions/{id}/stream", "Follow a subscription, resuming from Last-Event-ID"),
+        |call, _, _| {
+            let terms = call
+                .hub
+                .books()
+                .subscription_of_kind(&call.workspace, call.parameter("id"), Delivery::Stream)?
+                .terms;
+            open(call, Some(terms.id), Patterns::new(&terms.patterns), Some(terms.after))
+        },
+    );
+}
+
+fn open(
+    call: Call,
+    subscription: Option<String>,
+    patterns: Patterns,
+    start: Option<u64>,
+) -> Answer<Response> {
+    let resumed =
+        call.headers.get("last-event-id").map(|id| id.to_str().ok().and_then(|id| id.trim().parse().ok()));
+    let resumed = resumed
+        .map(|id| id.ok_or_else(|| Fault::bad_request("Last-Event-ID must be an event's id")))
+        .transpose()?;
+    let books = call.hub.books();
+    let generation = books.space(&call.workspace)?.generation.clone();
+    let after = resumed.or(start).map_or_else(|| books.store.last_event(&call.workspace), Ok)?;
+    let feed = Arc::new(Feed {
+        hub: call.hub.clone(),
+        workspace: call.workspace.clone(),
+        generation,
+        subscription,
+        patterns,
+    });
+    // A client that reconnects before its first event can still resume.
+    let greeting = sse::Event::default().id(after.to_string()).comment("open");
+    let pages = stream::unfold(Some(after), move |after| {
+        let feed = feed.clone();
+        async move { Some(feed.next(after?).await) }
+    });
+    let events = stream::iter([greeting]).chain(pages.flat_map(stream::iter)).map(Ok::<_, Infallible>);
+    Ok(Sse::new(events).keep_alive(KeepAlive::default()).into_response())
+}
+
+impl Feed {
+    /// The next events to send, and the id to go on from unless the stream has ended.
+    async fn next(self: Arc<Self>, mut after: u64) -> (Vec<sse::Event>, Option<u64>) {
+        loop {
+            let (committed, feed) = (self.hub.committed.listen(), self.clone());
+            let page = tokio::task::spawn_blocking(move || feed.page(after)).await;
+            let EventPage { events, next, more, dropped } =
+                match page.unwrap_or_else(|_| Err(Fault::unavailable("the service is stopping"))) {
+                    Ok(page) => page,
+                    Err(fault) => {
+                        return (vec![sse::Event::default().event("end").data(fault.body.to_string())], None);
+                    }
+                };
+            let loss = (dropped > 0).then(|| {
+                sse::Event::default().event("dropped").data(json!({"dropped": dropped}).to_string())
+            });
+            let events = events
+                .iter()
+                .map(|event| sse::Event::default().id(event.id.to_string()).data(to_json(event)));
+            let events: Vec<sse::Event> = loss.into_iter().chain(events).collect();
+            if !events.is_empty() {
+                return (events, Some(next));
+            }
+            after = next;
+            if !more {
+                let _ = tokio::time::timeout(RECHECK, committed).await;
+            }
+        }
+    }
+
+    fn page(&self, after: u64) -> Answer<EventPage> {
+        let books = self.hub.books();
+        if books.space(&self.workspace)?.generation != self.generation {
+            return Err(Fault::not_found("the workspace was deleted"));
+        }
+        self.subscription.as_ref().map(|id| books.subscription(&self.workspace, id)).transpose()?;
+        Ok(books.store.events(&self.workspace, &self.patterns, Some(after))?)
+    }
+}

@@ -1,0 +1,161 @@
+//! The two routes of upstream's API, with its bodies and status codes.
+
+use axum::{
+    Json as Body,
+    http::{Method, StatusCode},
+    response::IntoResponse,
+};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{json, value::RawValue};
+
+use super::api::{Api, Call, Operation, Reach};
+use crate::{
+    clock,
+    json::Json,
+    limits,
+    service::{
+        fault::{Answer, Fault},
+        model::Nothing,
+        writes::new_reference,
+    },
+    text::quote,
+    validation::Patch,
+    wire::Update,
+};
+
+const DOC_TYPE: &str = "behavior-analytics";
+
+/// Upstream ignores a query, whatever is in it.
+#[derive(Deserialize, JsonSchema)]
+struct AnyQuery {}
+
+#[derive(JsonSchema)]
+#[schemars(rename_all = "camelCase")]
+#[expect(dead_code, reason = "it is here for its schema")]
+struct Submitted {
+    reference_id: String,
+    /// `pending`; or `failure`, with `config` null and an `error`, if Kafka did not take it.
+    status: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct SubmissionStatus {
+    reference_id: String,
+    doc_type: &'static str,
+    /// `pending`, or the status of the first ack.
+    status: String,
+    /// The patch as it was sent; null after a timeout.
+    #[schemars(with = "serde_json::Value")]
+    config: Option<Box<RawValue>>,
+    error: Option<String>,
+    timestamp: String,
+}
+
+pub(super) fn add(api: &mut Api) {
+    let update =
+        Operation::new(Method::POST, "/config/update/{docType}", "Send a patch without waiting for an ack");
+    api.add_raw::<AnyQuery, Patch, Submitted>(update.reach(Reach::Service).creates(), |call, _, body| {
+        Ok(Body(submit(&call, body)?).into_response())
+    });
+    let status = Operation::new(
+        Method::GET,
+        "/config/update/status/{docType}/{referenceId}",
+        "The first ack of a patch",
+    );
+    api.add(status.reach(Reach::Service), |call, _: AnyQuery, _: Nothing| {
+        check_doc_type(call)?;
+        let reference = call.parameter("referenceId");
+        let found = call.hub.books().store.submission(reference, clock::wall_ms())?;
+        let found = found.ok_or_else(|| {
+            Fault::bad_request(format_args!("no update has the reference id {}", quote(reference)))
+        })?;
+        let config = found.config.and_then(|config| RawValue::from_string(config).ok());
+        let (status, error, timestamp) = (found.status, found.error, clock::iso(found.time_ms));
+        Ok(SubmissionStatus {
+            reference_id: reference.into(),
+            doc_type: DOC_TYPE,
+            status,
+            config,
+            error,
+            timestamp,
+        })
+    });
+}
+
+fn check_doc_type(call: &Call) -> Answer<()> {
+    if call.parameter("docType") == DOC_TYPE {
+        Ok(())
+    } else {
+        Err(Fault::bad_request(format_args!("the only docType is {DOC_TYPE}")))
+    }
+}
+
+fn submit(call: &Call, patch: &str) -> Answer<serde_json::Value> {
+    check_doc_type(call)?;
+    check_strictly(&Json::parse(patch)?).map_err(Fault::bad_request)?;
+    let hub = &call.hub;
+    let no_broker = |fault: Fault| Fault { status: StatusCode::UNPROCESSABLE_ENTITY, ..fault };
+    hub.await_topic("").map_err(no_broker)?;
+    let reference = new_reference();
+    let sent =
+        hub.send(&hub.settings.kafka.topic, &reference, &Update::Upsert(patch.into()), &call.author(), None);
+    let store = &hub.books().store;
+    // The reader files it too, but the caller may ask before it has got there.
+    let filed = store.add_submission(&reference, Some(patch), clock::wall_ms());
+    let Err(fault) = sent else {
+        let _ = store.commit(filed);
+        return Ok(json!({"referenceId": reference, "status": "pending"}));
+    };
+    store.commit(filed.and_then(|()| store.fail_submission(&reference, fault.cause())))?;
+    Ok(json!({"referenceId": reference, "status": "failure", "config": null, "error": fault.cause()}))
+}
+
+/// Upstream's schema for this route. It knows no keys: those are for the replicas to judge.
+fn check_strictly(patch: &Json) -> Result<(), String> {
+    object(patch, "the body", &["app", "sensors"])?;
+    let sections = ["app", "sensors"].map(|name| patch.get(name));
+    if sections.iter().all(Option::is_none)
+        || sections.iter().flatten().any(|it| it.list().is_none_or(<[_]>::is_empty))
+    {
+        return Err("the body needs app or sensors, and each must be a list that is not empty".into());
+    }
+    items(sections[0], "app")?;
+    for (index, sensor) in sections[1].and_then(Json::list).unwrap_or_default().iter().enumerate() {
+        let path = format!("sensors[{index}]");
+        object(sensor, &path, &["id", "configs"])?;
+        short_text(sensor, &path, "id")?;
+        items(sensor.get("configs"), &format!("{path}.configs"))?;
+    }
+    Ok(())
+}
+
+fn items(list: Option<&Json>, path: &str) -> Result<(), String> {
+    let items = list.map_or(Some(&[][..]), Json::list).ok_or_else(|| format!("{path} must be a list"))?;
+    items.iter().enumerate().try_for_each(|(index, item)| {
+        let path = format!("{path}[{index}]");
+        object(item, &path, &["name", "value"])?;
+        short_text(item, &path, "name")?;
+        item.get("value")
+            .and_then(Json::text)
+            .map(drop)
+            .ok_or_else(|| format!("{path}.value must be a string; quote it"))
+    })
+}
+
+fn object(json: &Json, path: &str, fields: &[&str]) -> Result<(), String> {
+    json.fields().ok_or_else(|| format!("{path} must be an object"))?;
+    json.other_fields(fields)
+        .first()
+        .map_or(Ok(()), |other| Err(format!("{path} may not have the field {}", quote(other))))
+}
+
+fn short_text(object: &Json, path: &str, field: &str) -> Result<(), String> {
+    let text = object
+        .get(field)
+        .and_then(Json::text)
+        .filter(|text| (1..=limits::ID_CHARS).contains(&text.chars().count()));
+    text.map(drop)
+        .ok_or_else(|| format!("{path}.{field} must be a string of 1 to {} characters", limits::ID_CHARS))
+}

@@ -1,0 +1,187 @@
+//! What the thread that reads the topics shares with the threads that answer requests.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Condvar, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, AtomicI64},
+    },
+    time::{Duration, Instant},
+};
+
+use serde_json::json;
+
+use super::{
+    ServiceSettings,
+    fault::{Answer, Fault},
+    space::Space,
+    store::{self, Place, Store, StoredSpace},
+};
+use crate::{
+    catalog::Catalog,
+    clock::Now,
+    config::{Snapshot, registry},
+    kafka::Sender,
+    position::{Bookmark, Position},
+    sync::lock,
+    text::quote,
+    workspace::{self, REGISTRY},
+};
+
+pub(super) struct Hub {
+    pub settings: ServiceSettings,
+    pub sender: Sender,
+    pub stop: AtomicBool,
+    /// Told after each commit that wrote something.
+    pub committed: event_listener::Event,
+    pub last_sent_ms: AtomicI64,
+    /// Workspaces are created, changed and deleted one at a time.
+    pub workspace_turn: Mutex<()>,
+    books: Mutex<Books>,
+    advanced: Condvar,
+}
+
+/// Outside the lock on it, memory and the database agree.
+pub(super) struct Books {
+    pub store: Store,
+    pub spaces: BTreeMap<String, Space>,
+    /// Why the database cannot be written.
+    pub problem: Option<String>,
+}
+
+impl Hub {
+    pub fn new(settings: ServiceSettings, sender: Sender, books: Books) -> Self {
+        Self {
+            settings,
+            sender,
+            stop: false.into(),
+            committed: event_listener::Event::new(),
+            last_sent_ms: 0.into(),
+            workspace_turn: Mutex::new(()),
+            books: Mutex::new(books),
+            advanced: Condvar::new(),
+        }
+    }
+
+    pub fn books(&self) -> MutexGuard<'_, Books> {
+        lock(&self.books)
+    }
+
+    pub fn announce_progress(&self) {
+        self.advanced.notify_all();
+    }
+
+    /// Looks again each time the reader has moved on, until `found` gives something or fails.
+    pub fn wait<T>(
+        &self,
+        timeout: Duration,
+        mut found: impl FnMut(&Books) -> Answer<Option<T>>,
+    ) -> Answer<Option<T>> {
+        let (deadline, mut books) = (Instant::now() + timeout, self.books());
+        loop {
+            let (outcome, left) = (found(&books)?, deadline.saturating_duration_since(Instant::now()));
+            if outcome.is_some() || left.is_zero() {
+                return Ok(outcome);
+            }
+            books = self.advanced.wait_timeout(books, left).unwrap_or_else(PoisonError::into_inner).0;
+        }
+    }
+}
+
+impl Books {
+    /// Takes every workspace from the database, in place of what memory holds.
+    pub fn load(&mut self, settings: &ServiceSettings) -> store::Result<()> {
+        let mut spaces = BTreeMap::new();
+        for stored in self.store.spaces()? {
+            spaces.insert(stored.name.clone(), load(&self.store, stored, settings)?);
+        }
+        self.spaces = spaces;
+        self.add("", "", Place::default(), settings)
+    }
+
+    /// Starts a workspace with nothing in it, unless it is there.
+    pub fn add(
+        &mut self,
+        name: &str,
+        generation: &str,
+        place: Place,
+        settings: &ServiceSettings,
+    ) -> store::Result<()> {
+        if !self.spaces.contains_key(name) {
+            self.store.save_space(name, generation, 0, &place)?;
+            let stored = StoredSpace { name: name.into(), generation: generation.into(), revision: 0, place };
+            self.spaces.insert(name.into(), load(&self.store, stored, settings)?);
+        }
+        Ok(())
+    }
+
+    /// Makes the workspaces those that the registry lists.
+    pub fn follow_registry(&mut self, settings: &ServiceSettings, now: Now) -> store::Result<()> {
+        let Some(listed) = self.spaces.get(REGISTRY).map(|space| registry::listed(&space.state)) else {
+            return Ok(());
+        };
+        let is_over = |space: &&Space| {
+            space.label().is_some_and(|name| {
+                name != REGISTRY && listed.get(name).is_none_or(|it| it.generation != space.generation)
+            })
+        };
+        let deleted: Vec<String> =
+            self.spaces.values().filter(is_over).map(|space| space.name.clone()).collect();
+        for name in &deleted {
+            self.store.remove_space(name)?;
+            self.spaces.remove(name);
+        }
+        let created: Vec<String> =
+            listed.keys().filter(|name| !self.spaces.contains_key(*name)).cloned().collect();
+        for name in &created {
+            // The topic may still hold an earlier life of the workspace.
+            let position: Position = serde_json::from_str(&listed[name].start).unwrap_or_default();
+            let topic = workspace::topic(&settings.kafka.topic, Some(name));
+            let place = Place {
+                since: position.clone(),
+                bookmark: Some(Bookmark { topic, position, ..Bookmark::default() }),
+                ..Place::default()
+            };
+            self.add(name, &listed[name].generation, place, settings)?;
+        }
+        let events = [("deleted", &deleted), ("created", &created)].map(|(what, names)| {
+            let names = names.iter().filter(|name| !workspace::is_reserved(name));
+            names.map(move |name| (format!("workspace.{what}.{name}"), json!({"workspace": name})))
+        });
+        self.store.emit("", now.wall_ms, events.into_iter().flatten())?;
+        if let Some(registry) = self.spaces.get_mut(REGISTRY) {
+            registry.news.created.extend(created);
+            registry.news.deleted.extend(deleted);
+        }
+        Ok(())
+    }
+
+    pub fn listing(&self, name: &str) -> Option<registry::Listing> {
+        registry::listing(&Snapshot::of(self.spaces.get(REGISTRY)?.state.clone()), name)
+    }
+
+    /// A workspace that takes requests.
+    pub fn space(&self, name: &str) -> Answer<&Space> {
+        if self.listing(name).is_some_and(|listing| !listing.enabled) {
+            return Err(Fault::conflict(format_args!("workspace {} is disabled", quote(name))));
+        }
+        self.any_space(name)
+    }
+
+    pub fn any_space(&self, name: &str) -> Answer<&Space> {
+        self.spaces
+            .get(name)
+            .ok_or_else(|| Fault::not_found(format_args!("there is no workspace {}", quote(name))))
+    }
+
+    /// Why the service cannot do its work for this workspace.
+    pub fn problem_of(&self, space: &Space) -> Option<String> {
+        self.problem.clone().or_else(|| space.trouble.as_ref().map(|trouble| trouble.message.clone()))
+    }
+}
+
+fn load(store: &Store, stored: StoredSpace, settings: &ServiceSettings) -> store::Result<Space> {
+    let catalog: Catalog =
+        if stored.name == REGISTRY { registry::catalog() } else { settings.catalog.clone() };
+    Space::load(store, stored, &settings.kafka.topic, &catalog, Now::read())
+}

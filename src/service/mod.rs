@@ -1,0 +1,115 @@
+//! The store of record: HTTP, history, the fleet view, workspaces and subscriptions.
+
+mod engine;
+mod events;
+mod fault;
+mod forwarder;
+mod http;
+mod hub;
+pub(crate) mod model;
+mod observer;
+mod reads;
+mod settings;
+mod space;
+mod store;
+mod subscriptions;
+mod workspaces;
+mod writes;
+
+use std::{
+    collections::BTreeMap,
+    fmt,
+    net::SocketAddr,
+    sync::{Arc, atomic::Ordering},
+    thread::JoinHandle,
+};
+
+pub(crate) use http::{Server, openapi};
+use hub::{Books, Hub};
+pub use settings::ServiceSettings;
+
+use crate::{
+    Error,
+    error::Result,
+    kafka::{self, Reader, Sender, TroubleKind},
+    sync::{join, spawn},
+};
+
+/// The config service that `mdx-config serve` runs, for an application whose keys have rules that a
+/// catalog file cannot hold. It works on threads of its own until it is dropped.
+#[must_use = "the service stops when it is dropped"]
+pub struct ConfigService {
+    /// `None` only while dropping.
+    running: Option<(Server, Arc<Hub>)>,
+    address: SocketAddr,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl ConfigService {
+    /// Opens the database and starts serving. It blocks until the topics have been read or Kafka is
+    /// found to be away, and for 10 s at most.
+    ///
+    /// # Errors
+    /// A setting or the tokens file is refused, the address is taken, or the database cannot be
+    /// used, is in a newer format or has another service.
+    pub fn start(settings: ServiceSettings) -> Result<Self> {
+        settings.check()?;
+        let tokens = settings.tokens.as_deref().map(http::Tokens::load).transpose()?;
+        let store = store::Store::open(&settings.data, settings.history_limit, settings.event_limit)?;
+        let mut books = Books { store, spaces: BTreeMap::new(), problem: None };
+        let loaded = books.load(&settings);
+        books.store.commit(loaded).map_err(|cause| Error::storage(cause).at(&settings.data))?;
+        let sender = Sender::new(&settings.kafka, writes::PATIENCE)?;
+        let reader = Reader::new(&settings.kafka, &sender)?;
+        let hub = Arc::new(Hub::new(settings, sender, books));
+        let server = Server::start(hub.settings.http, http::router(hub.clone(), tokens))?;
+        let engine = engine::Engine::new(hub.clone(), reader);
+        let thread = Some(spawn("mdx-service", move || engine.run())?);
+        let is_settled = |space: &space::Space| {
+            space.caught_up || space.trouble.as_ref().is_some_and(|it| it.kind != TroubleKind::NoTopic)
+        };
+        let _ =
+            hub.wait(2 * writes::PATIENCE, |books| Ok(books.spaces.values().all(is_settled).then_some(())));
+        Ok(Self { address: server.address(), running: Some((server, hub)), thread })
+    }
+
+    /// Where it serves HTTP, with the port that it got if it was given 0.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// False once it has stopped by itself, which it does only if its database cannot be read.
+    pub fn is_running(&self) -> bool {
+        self.thread.as_ref().is_some_and(|thread| !thread.is_finished())
+    }
+
+    /// What `/readyz` says: the topic is being read and stored.
+    pub fn is_ready(&self) -> bool {
+        self.is_running() && self.running.as_ref().is_some_and(|(_, hub)| hub.is_ready())
+    }
+
+    /// What `/metrics` says.
+    ///
+    /// # Errors
+    /// The database cannot be read.
+    pub fn metrics(&self) -> Result<String> {
+        let metrics = self.running.as_ref().map(|(_, hub)| hub.metrics(None)).transpose();
+        metrics.map(Option::unwrap_or_default).map_err(|fault| Error::storage(fault.cause()))
+    }
+}
+
+impl Drop for ConfigService {
+    fn drop(&mut self) {
+        let Some((server, hub)) = self.running.take() else { return };
+        drop(server);
+        hub.stop.store(true, Ordering::SeqCst);
+        join(self.thread.take());
+        kafka::close(hub);
+    }
+}
+
+impl fmt::Debug for ConfigService {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("ConfigService").field("address", &self.address).finish_non_exhaustive()
+    }
+}

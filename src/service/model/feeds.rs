@@ -1,0 +1,155 @@
+//! Events, and subscriptions to them.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Event {
+    /// Counts up by one within a workspace.
+    pub id: u64,
+    /// Such as `changed.sensor.cam-7.tripwireMinPoints`.
+    pub name: String,
+    pub time: String,
+    pub workspace: Option<String>,
+    pub data: serde_json::Value,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct EventQuery {
+    /// Globs, with commas between them. Every event unless given.
+    pub pattern: Option<String>,
+    /// The id to go on from. A page starts at the oldest event unless given, a stream at the next.
+    pub after: Option<u64>,
+}
+
+/// Oldest first.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct EventPage {
+    pub events: Vec<Event>,
+    /// The `after` of the next page.
+    pub next: u64,
+    /// Whether there is a next page already.
+    pub more: bool,
+    /// Events after `after` that the log no longer has, whether they matched or not.
+    pub dropped: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Delivery {
+    /// Server-sent events
+    Stream,
+    /// Kept until a reader confirms them
+    Queue,
+    /// Forwarded to a Kafka topic
+    Kafka,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Overflow {
+    #[default]
+    DropOldest,
+    DropNewest,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct NewSubscription {
+    /// 1 to 64 letters, digits, `-` and `_`. One is made up unless given.
+    pub id: Option<String>,
+    pub patterns: Vec<String>,
+    pub delivery: Delivery,
+    /// Where the delivery `kafka` goes.
+    pub topic: Option<String>,
+    /// The subscription ends after this many milliseconds.
+    pub ttl_ms: Option<u64>,
+    /// Another subscription, with which this one ends.
+    pub owner: Option<String>,
+    /// The name of a read token that may take from the queue and confirm.
+    pub reader: Option<String>,
+    /// How many events may wait: 10,000 unless given; at most 1,000,000.
+    pub max_events: Option<u64>,
+    #[serde(default)]
+    pub overflow: Overflow,
+}
+
+/// What is fixed when a subscription is made.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Terms {
+    pub id: String,
+    pub workspace: Option<String>,
+    pub patterns: Vec<String>,
+    pub delivery: Delivery,
+    pub topic: Option<String>,
+    pub expires: Option<String>,
+    pub owner: Option<String>,
+    pub reader: Option<String>,
+    pub created_by: Option<String>,
+    pub max_events: u64,
+    pub overflow: Overflow,
+    /// The last event from before the subscription.
+    pub after: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Subscription {
+    #[serde(flatten)]
+    pub terms: Terms,
+    /// Events that wait to be confirmed or forwarded.
+    pub depth: u64,
+    /// Events lost to overflow, ever.
+    pub dropped: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct SubscriptionQuery {
+    /// Only those that belong to this subscription.
+    pub owner: Option<String>,
+    /// Only those made with the token of this name.
+    pub created_by: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct SubscriptionList {
+    pub subscriptions: Vec<Subscription>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct PeekQuery {
+    /// 100 unless given; at most 1,000.
+    pub limit: Option<usize>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct Take {
+    /// 100 unless given; at most 1,000.
+    pub limit: Option<usize>,
+    /// Unless confirmed within this many milliseconds, the events come again. 30,000 unless given.
+    pub lease_ms: Option<u64>,
+}
+
+/// Events from the head of a queue, in order.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Batch {
+    pub events: Vec<Event>,
+    /// Events lost to overflow since the last batch that was confirmed.
+    pub dropped: u64,
+    /// Until then, or until this batch or an earlier one is confirmed, a take gives no events.
+    pub leased_until: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Confirm {
+    /// The id of the last event that has been dealt with.
+    pub through: u64,
+}

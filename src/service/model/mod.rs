@@ -1,0 +1,53 @@
+//! The bodies of the JSON API. The service and its command line share them.
+
+mod changes;
+mod feeds;
+
+pub(crate) use changes::*;
+pub(crate) use feeds::*;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// What every error is.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Problem {
+    /// The cause.
+    pub error: String,
+}
+
+/// No parameters, no body, or nothing to say.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Nothing {}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewWorkspace {
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub(crate) struct WorkspaceView {
+    pub name: String,
+    pub enabled: bool,
+    pub topic: String,
+    pub revision: u64,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub(crate) struct WorkspaceList {
+    pub workspaces: Vec<WorkspaceView>,
+}
+
+/// Who the service takes the caller for.
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Identity {
+    /// The token's name; null where the service has no tokens.
+    pub name: Option<String>,
+    pub may_write: bool,
+    /// The one workspace that the token is for.
+    pub workspace: Option<String>,
+    /// The service's clock.
+    pub time: String,
+}

@@ -1,0 +1,93 @@
+//! Turns the fleet's progress into events.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use serde_json::{Value, json};
+
+use super::events::part;
+use crate::{
+    clock::Now,
+    fleet::{Fleet, Health, RolloutState},
+    position::Offset,
+    wire::Standing,
+};
+
+const BUSY_LOOK: Duration = Duration::from_millis(50);
+const IDLE_LOOK: Duration = Duration::from_secs(1);
+/// Clocks differ a little, so replicas end a temporary override at different moments. That, and the
+/// time that repair takes, is not yet drift.
+const DRIFT_LASTS: Duration = Duration::from_secs(2);
+const GIVE_UP_MS: i64 = 10 * 60_000;
+const MAX_AWAITED: usize = 1_000;
+
+#[derive(Default)]
+pub(super) struct Observer {
+    last_look: Duration,
+    /// The place, revision and time of each update that has not converged.
+    awaited: VecDeque<(Offset, u64, i64)>,
+    /// Since when each replica has drifted; `None` once that has been told.
+    drifting: BTreeMap<String, Option<Duration>>,
+}
+
+impl Observer {
+    pub fn await_convergence(&mut self, at: Offset, revision: u64, time_ms: i64) {
+        if self.awaited.len() == MAX_AWAITED {
+            self.awaited.pop_front();
+        }
+        self.awaited.push_back((at, revision, time_ms));
+    }
+
+    pub fn is_due(&self, now: Now) -> bool {
+        now.steady >= self.last_look + if self.awaited.is_empty() { IDLE_LOOK } else { BUSY_LOOK }
+    }
+
+    pub fn look(&mut self, fleet: &Fleet, standing: &Standing, now: Now) -> Vec<(String, Value)> {
+        self.last_look = now.steady;
+        let mut events = Vec::new();
+        let (newest, mut is_blocked) = (self.awaited.back().map(|(at, ..)| *at), false);
+        self.awaited.retain(|&(at, revision, time_ms)| {
+            // What holds one update up nearly always holds up the later ones.
+            if is_blocked && Some(at) != newest {
+                return true;
+            }
+            let rollout = fleet.rollout(at, Some(standing), now.wall_ms);
+            match rollout.state {
+                RolloutState::Applied => {
+                    events.push(("converged".into(), json!({"revision": revision, "replicas": rollout.replicas.len(), "workers": rollout.workers})));
+                }
+                RolloutState::Refused => {
+                    let refusing = rollout.replicas.iter().filter(|it| it.state == Health::Refusing || it.workers().iter().any(|it| it.state == Health::Refusing));
+                    events.extend(refusing.map(|it| (format!("rejected.replica.{}", part(&it.id)), json!({"revision": revision, "replica": it}))));
+                }
+                RolloutState::Pending | RolloutState::NoReplicas => {
+                    is_blocked = now.wall_ms - time_ms < GIVE_UP_MS;
+                    return is_blocked;
+                }
+            }
+            false
+        });
+
+        let mut before = std::mem::take(&mut self.drifting);
+        for replica in fleet.view(Some(standing), now.wall_ms).replicas {
+            let mut since = match (replica.state, before.remove(&replica.id)) {
+                // A replica is behind for a moment after each update, which does not end its drift.
+                (Health::Drifted | Health::Behind, Some(since)) => since,
+                (Health::Drifted, None) => Some(now.steady),
+                _ => continue,
+            };
+            if since
+                .take_if(|since| replica.state == Health::Drifted && now.steady >= *since + DRIFT_LASTS)
+                .is_some()
+            {
+                let data =
+                    json!({"replica": replica.id, "keys": replica.drift, "keyCount": replica.drift_count});
+                events.push((format!("drifted.{}", part(&replica.id)), data));
+            }
+            self.drifting.insert(replica.id, since);
+        }
+        events
+    }
+}

@@ -1,0 +1,92 @@
+//! How the service runs.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+};
+
+use validator::Validate;
+
+use crate::{Error, catalog::Catalog, error::Result, kafka::KafkaSettings};
+
+/// The settings of a [`ConfigService`](crate::ConfigService).
+#[derive(Debug, Clone, Validate)]
+#[must_use]
+pub struct ServiceSettings {
+    pub(super) kafka: KafkaSettings,
+    pub(super) data: PathBuf,
+    pub(super) http: SocketAddr,
+    pub(super) catalog: Catalog,
+    pub(super) tokens: Option<PathBuf>,
+    #[validate(range(min = 1, message = "must be at least 1"))]
+    pub(super) history_limit: u64,
+    #[validate(range(min = 1, message = "must be at least 1"))]
+    pub(super) event_limit: u64,
+    pub(super) forward_prefixes: Vec<String>,
+}
+
+impl ServiceSettings {
+    /// Serves this topic, keeping the database in the directory `data`.
+    pub fn new(kafka: KafkaSettings, data: impl Into<PathBuf>) -> Self {
+        Self {
+            // The service creates topics itself, so that each has one partition.
+            kafka: kafka.set("allow.auto.create.topics", "false"),
+            data: data.into(),
+            http: (Ipv4Addr::LOCALHOST, 8081).into(),
+            catalog: Catalog::behavior_analytics(),
+            tokens: None,
+            history_limit: 10_000,
+            event_limit: 100_000,
+            forward_prefixes: Vec::new(),
+        }
+    }
+
+    /// Where to serve HTTP. The default is `127.0.0.1:8081`. Any address but loopback needs
+    /// [`tokens`](Self::tokens).
+    pub fn http(self, address: SocketAddr) -> Self {
+        Self { http: address, ..self }
+    }
+
+    /// The keys, which should be those of the replicas. The default is the built-in catalog.
+    pub fn catalog(self, catalog: Catalog) -> Self {
+        Self { catalog, ..self }
+    }
+
+    /// A file of bearer tokens, one of which every request must then carry. `docs/service.md` has
+    /// its format.
+    pub fn tokens(self, file: impl Into<PathBuf>) -> Self {
+        Self { tokens: Some(file.into()), ..self }
+    }
+
+    /// How many history entries each workspace keeps. The default is 10,000.
+    pub fn history_limit(self, entries: u64) -> Self {
+        Self { history_limit: entries, ..self }
+    }
+
+    /// How many events each workspace keeps for streams to resume from. The default is 100,000.
+    pub fn event_limit(self, events: u64) -> Self {
+        Self { event_limit: events, ..self }
+    }
+
+    /// Lets subscriptions forward to topics that start with `prefix`. Without one, none may.
+    pub fn forward_prefix(mut self, prefix: impl Into<String>) -> Self {
+        self.forward_prefixes.push(prefix.into());
+        self
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        self.validate().map_err(Error::input)?;
+        self.kafka.full_topic()?;
+        self.forward_prefixes.iter().try_for_each(|prefix| crate::kafka::check_topic(prefix))?;
+        if self.kafka.workspace.is_some() {
+            return Err(Error::input("the service serves every workspace, so it takes none in its settings"));
+        }
+        if self.tokens.is_none() && !self.http.ip().to_canonical().is_loopback() {
+            return Err(Error::input(format_args!(
+                "{} is not a loopback address, so it needs --tokens",
+                self.http
+            )));
+        }
+        Ok(())
+    }
+}

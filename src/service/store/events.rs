@@ -1,0 +1,84 @@
+//! The log of events.
+
+use rusqlite::params;
+use serde_json::Value;
+
+use super::{Result, Store, json, signed, unsigned};
+use crate::{
+    clock,
+    service::{
+        events::Patterns,
+        model::{Delivery, Event, EventPage},
+    },
+    text::to_json,
+};
+
+/// A page looks at this many events and stops at about this size, so that it holds the store briefly.
+const PAGE_EVENTS: i64 = 1_000;
+pub(super) const PAGE_BYTES: usize = 4 << 20;
+
+impl Store {
+    /// Logs events, each a name and its data, and queues them for the subscriptions that select them.
+    pub fn emit(
+        &self,
+        workspace: &str,
+        time_ms: i64,
+        events: impl IntoIterator<Item = (String, Value)>,
+    ) -> Result<()> {
+        let queues = self
+            .subscriptions(Some(workspace), clock::wall_ms())?
+            .into_iter()
+            .filter(|it| it.terms.delivery != Delivery::Stream);
+        let mut queues: Vec<_> = queues.map(|queue| (Patterns::new(&queue.terms.patterns), queue)).collect();
+        let (mut id, time) = (self.last_event(workspace)?, clock::iso(time_ms));
+        for (name, data) in events {
+            id += 1;
+            let event = Event {
+                id,
+                name,
+                time: time.clone(),
+                workspace: (!workspace.is_empty()).then(|| workspace.into()),
+                data,
+            };
+            let text = to_json(&event);
+            self.write(
+                "INSERT INTO events VALUES (?1, ?2, ?3, ?4)",
+                params![workspace, signed(id), event.name, text],
+            )?;
+            for (_, queue) in queues.iter_mut().filter(|(patterns, _)| patterns.select(&event.name)) {
+                self.enqueue(workspace, queue, id, &text)?;
+            }
+        }
+        self.write("UPDATE spaces SET last_event = ?2 WHERE workspace = ?1", params![workspace, signed(id)])?;
+        let oldest = signed(id.saturating_sub(self.event_limit));
+        self.write("DELETE FROM events WHERE workspace = ?1 AND id <= ?2", params![workspace, oldest])
+            .map(drop)
+    }
+
+    pub fn last_event(&self, workspace: &str) -> Result<u64> {
+        Ok(self
+            .one("SELECT last_event FROM spaces WHERE workspace = ?1", [workspace], |row| unsigned(row, 0))?
+            .unwrap_or(0))
+    }
+
+    pub fn events(&self, workspace: &str, patterns: &Patterns, after: Option<u64>) -> Result<EventPage> {
+        let last = self.last_event(workspace)?;
+        // An id that has not been given out is from an earlier life of the workspace.
+        let after = after.map(|after| if after > last { 0 } else { after });
+        let mut page = EventPage { events: Vec::new(), next: after.unwrap_or(0), more: false, dropped: 0 };
+        let mut statement = self.db.prepare_cached(
+            "SELECT id, name, event FROM events WHERE workspace = ?1 AND id > ?2 ORDER BY id LIMIT ?3",
+        )?;
+        let (mut rows, mut bytes) = (statement.query(params![workspace, signed(page.next), PAGE_EVENTS])?, 0);
+        while let Some(row) = rows.next()?.filter(|_| bytes < PAGE_BYTES) {
+            let id = unsigned(row, 0)?;
+            page.dropped += after.map_or(0, |_| id - page.next - 1);
+            page.next = id;
+            if patterns.select(&row.get::<_, String>(1)?) {
+                bytes += row.get_ref(2)?.as_bytes().map_or(0, <[u8]>::len);
+                page.events.push(json(row, 2)?);
+            }
+        }
+        Ok(EventPage { more: page.next < last, ..page })
+    }
+}

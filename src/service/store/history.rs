@@ -1,0 +1,149 @@
+//! What changed, when, and by whom.
+
+use indexmap::IndexMap;
+use rusqlite::{Row, params};
+
+use super::{Result, Store, json, signed, unsigned};
+use crate::{
+    clock,
+    position::Offset,
+    service::model::{HistoryEntry, HistoryPage, ValueChange},
+    text::to_json,
+    validation::Outcome,
+    wire::Author,
+};
+
+const CHANGES_SHOWN: i64 = 100;
+
+pub(in crate::service) struct NewEntry {
+    pub revision: Option<u64>,
+    pub time_ms: i64,
+    pub author: Author,
+    /// The update's reference id and place.
+    pub record: Option<(String, Offset)>,
+    pub status: Outcome,
+    pub error: Option<String>,
+}
+
+pub(in crate::service) struct Located {
+    pub entry: i64,
+    pub at: Option<Offset>,
+    pub revision: Option<u64>,
+    pub status: Outcome,
+    pub error: Option<String>,
+}
+
+fn revision(row: &Row, column: usize) -> Result<Option<u64>> {
+    Ok(row.get::<_, Option<i64>>(column)?.map(i64::unsigned_abs))
+}
+
+fn status(row: &Row, column: usize) -> Result<Outcome> {
+    Ok(Outcome::parse(&row.get::<_, String>(column)?).unwrap_or(Outcome::Failure))
+}
+
+impl Store {
+    pub fn add_entry(&self, workspace: &str, new: &NewEntry, changes: &[ValueChange]) -> Result<()> {
+        self.write("UPDATE spaces SET last_entry = last_entry + 1 WHERE workspace = ?1", [workspace])?;
+        let entry: i64 = self
+            .one("SELECT last_entry FROM spaces WHERE workspace = ?1", [workspace], |row| row.get(0))?
+            .unwrap_or(0);
+        let (reference, record) =
+            new.record.as_ref().map(|(reference, at)| (reference, at.to_string())).unzip();
+        let (revision, Author { name, message }, status) =
+            (new.revision.map(signed), &new.author, new.status.as_str());
+        self.write(
+            "INSERT INTO history VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)",
+            params![
+                workspace,
+                entry,
+                revision,
+                new.time_ms,
+                name,
+                message,
+                reference,
+                record,
+                status,
+                new.error,
+                signed(changes.len())
+            ],
+        )?;
+        for (number, change) in changes.iter().enumerate() {
+            self.write(
+                "INSERT INTO changes VALUES (?1, ?2, ?3, ?4)",
+                params![workspace, entry, signed(number), to_json(change)],
+            )?;
+        }
+        let oldest = entry.saturating_sub(signed(self.history_limit));
+        self.write("DELETE FROM history WHERE workspace = ?1 AND entry <= ?2", params![workspace, oldest])
+            .map(drop)
+    }
+
+    pub fn history(&self, workspace: &str, before: Option<u64>, limit: usize) -> Result<HistoryPage> {
+        let sql = "SELECT entry, revision, time_ms, author, message, reference, status, error, change_count FROM history
+                   WHERE workspace = ?1 AND entry < ?2 ORDER BY entry DESC LIMIT ?3";
+        let mut rows =
+            self.all(sql, params![workspace, before.map_or(i64::MAX, signed), signed(limit + 1)], |row| {
+                let entry = HistoryEntry {
+                    revision: revision(row, 1)?,
+                    time: clock::iso(row.get(2)?),
+                    author: row.get(3)?,
+                    message: row.get(4)?,
+                    reference: row.get(5)?,
+                    status: status(row, 6)?,
+                    error: row.get(7)?,
+                    changes: self.changes(workspace, row.get(0)?, CHANGES_SHOWN)?,
+                    change_count: unsigned(row, 8)? as usize,
+                };
+                Ok((unsigned(row, 0)?, entry))
+            })?;
+        let has_more = rows.len() > limit;
+        rows.truncate(limit);
+        let next = rows.last().map(|(number, _)| *number).filter(|_| has_more);
+        Ok(HistoryPage { entries: rows.into_iter().map(|(_, entry)| entry).collect(), next })
+    }
+
+    pub fn changes(&self, workspace: &str, entry: i64, limit: i64) -> Result<Vec<ValueChange>> {
+        let sql = "SELECT change FROM changes WHERE workspace = ?1 AND entry = ?2 ORDER BY number LIMIT ?3";
+        self.all(sql, params![workspace, entry, limit], |row| json(row, 0))
+    }
+
+    /// The latest entry with this reference id.
+    pub fn locate(&self, workspace: &str, reference: &str) -> Result<Option<Located>> {
+        let sql = "SELECT entry, record, revision, status, error FROM history INDEXED BY history_by_reference
+                   WHERE workspace = ?1 AND reference = ?2 ORDER BY rowid DESC";
+        self.one(sql, [workspace, reference], |row| {
+            let at = Offset::parse(&row.get::<_, String>(1)?);
+            Ok(Located {
+                entry: row.get(0)?,
+                at,
+                revision: revision(row, 2)?,
+                status: status(row, 3)?,
+                error: row.get(4)?,
+            })
+        })
+    }
+
+    /// The earliest revision that the history can still take the overrides back to.
+    pub fn earliest_revision(&self, workspace: &str) -> Result<Option<u64>> {
+        let sql =
+            "SELECT revision - 1 FROM history WHERE workspace = ?1 AND revision IS NOT NULL ORDER BY entry";
+        self.one(sql, [workspace], |row| unsigned(row, 0))
+    }
+
+    /// The net changes that lead from one revision to another, in either direction.
+    pub fn diff(&self, workspace: &str, from: u64, to: u64) -> Result<Vec<ValueChange>> {
+        let sql = "SELECT change FROM history JOIN changes USING (workspace, entry)
+                   WHERE workspace = ?1 AND revision > ?2 AND revision <= ?3 ORDER BY entry, number";
+        let mut net = IndexMap::new();
+        self.all(sql, params![workspace, signed(from.min(to)), signed(from.max(to))], |row| {
+            let change: ValueChange = json(row, 0)?;
+            let new = change.new.clone();
+            net.entry(change.address()).or_insert(change).new = new;
+            Ok(())
+        })?;
+        let changes = net.into_values().filter(|change| change.old != change.new);
+        Ok(changes
+            .map(|it| if from > to { ValueChange { old: it.new, new: it.old, ..it } } else { it })
+            .collect())
+    }
+}

@@ -1,0 +1,96 @@
+-- Format 1. Every row belongs to a workspace and goes with it; '' is the one with no name.
+CREATE TABLE spaces (
+    workspace  TEXT PRIMARY KEY,
+    generation TEXT NOT NULL,
+    revision   INTEGER NOT NULL DEFAULT 0,
+    last_entry INTEGER NOT NULL DEFAULT 0,
+    last_event INTEGER NOT NULL DEFAULT 0,
+    -- JSON: the position in the topic, and the replicas that were live.
+    place      TEXT NOT NULL DEFAULT '{}'
+) STRICT;
+
+-- `sensor` is '' for an app key. A row outlives its override, so that a replica that was away
+-- hears of the deletion.
+CREATE TABLE overrides (
+    workspace       TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    sensor          TEXT NOT NULL,
+    name            TEXT NOT NULL,
+    value           TEXT,
+    temporary_value TEXT,
+    temporary_until INTEGER,
+    was_deleted     INTEGER NOT NULL DEFAULT 0,
+    PRIMARY KEY (workspace, sensor, name)
+) STRICT;
+
+CREATE TABLE history (
+    workspace    TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    entry        INTEGER NOT NULL,
+    revision     INTEGER,
+    time_ms      INTEGER NOT NULL,
+    author       TEXT,
+    message      TEXT,
+    reference    TEXT,
+    -- partition:offset
+    record       TEXT,
+    status       TEXT NOT NULL,
+    error        TEXT,
+    change_count INTEGER NOT NULL,
+    PRIMARY KEY (workspace, entry)
+) STRICT;
+CREATE INDEX history_by_reference ON history (workspace, reference);
+
+CREATE TABLE changes (
+    workspace TEXT NOT NULL,
+    entry     INTEGER NOT NULL,
+    number    INTEGER NOT NULL,
+    -- JSON: the key, and its old and new values.
+    change    TEXT NOT NULL,
+    PRIMARY KEY (workspace, entry, number),
+    FOREIGN KEY (workspace, entry) REFERENCES history ON DELETE CASCADE
+) STRICT, WITHOUT ROWID;
+
+-- What upstream's status route reports. Only the workspace with no name has it.
+CREATE TABLE submissions (
+    number    INTEGER PRIMARY KEY,
+    reference TEXT NOT NULL UNIQUE,
+    time_ms   INTEGER NOT NULL,
+    status    TEXT NOT NULL,
+    error     TEXT,
+    config    TEXT
+) STRICT;
+
+CREATE TABLE events (
+    workspace TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    id        INTEGER NOT NULL,
+    name      TEXT NOT NULL,
+    event     TEXT NOT NULL,
+    PRIMARY KEY (workspace, id)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE subscriptions (
+    workspace         TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    id                TEXT NOT NULL,
+    owner             TEXT,
+    expires_ms        INTEGER,
+    -- JSON: what was fixed when it was made.
+    terms             TEXT NOT NULL,
+    depth             INTEGER NOT NULL DEFAULT 0,
+    -- Of all that were dropped: how many the last batch told of, and how many a confirmed one did.
+    dropped           INTEGER NOT NULL DEFAULT 0,
+    dropped_told      INTEGER NOT NULL DEFAULT 0,
+    dropped_confirmed INTEGER NOT NULL DEFAULT 0,
+    taken_through     INTEGER NOT NULL DEFAULT 0,
+    leased_until_ms   INTEGER NOT NULL DEFAULT 0,
+    PRIMARY KEY (workspace, id),
+    FOREIGN KEY (workspace, owner) REFERENCES subscriptions ON DELETE CASCADE
+) STRICT;
+
+-- Copies, so that the log's own bound takes nothing from a queue.
+CREATE TABLE queued (
+    workspace    TEXT NOT NULL,
+    subscription TEXT NOT NULL,
+    id           INTEGER NOT NULL,
+    event        TEXT NOT NULL,
+    PRIMARY KEY (workspace, subscription, id),
+    FOREIGN KEY (workspace, subscription) REFERENCES subscriptions ON DELETE CASCADE
+) STRICT, WITHOUT ROWID;

@@ -1,0 +1,176 @@
+//! Making subscriptions, and reading their queues.
+
+use super::{
+    events::Patterns,
+    fault::{Answer, Fault},
+    hub::{Books, Hub},
+    model::{Batch, Delivery, Identity, NewSubscription, Subscription, Take, Terms, page_size},
+};
+use crate::{clock, journal::random_id, kafka, text::quote};
+
+const MAX_SUBSCRIPTIONS: usize = 500;
+const DEFAULT_MAX_EVENTS: u64 = 10_000;
+const LARGEST_MAX_EVENTS: u64 = 1_000_000;
+const DEFAULT_LEASE_MS: u64 = 30_000;
+
+impl Books {
+    pub fn subscription(&self, workspace: &str, id: &str) -> Answer<Subscription> {
+        self.space(workspace)?;
+        let found = self.store.subscription(workspace, id, clock::wall_ms())?;
+        found.ok_or_else(|| Fault::not_found(format_args!("there is no subscription {}", quote(id))))
+    }
+
+    pub fn subscription_of_kind(
+        &self,
+        workspace: &str,
+        id: &str,
+        delivery: Delivery,
+    ) -> Answer<Subscription> {
+        let found = self.subscription(workspace, id)?;
+        if found.terms.delivery != delivery {
+            let [has, wanted] = [found.terms.delivery, delivery].map(|it| crate::text::to_json(&it));
+            return Err(Fault::conflict(format_args!(
+                "the delivery of subscription {} is {has}, not {wanted}",
+                quote(id)
+            )));
+        }
+        Ok(found)
+    }
+
+    /// Taking and confirming change a queue, so they need a write token or the queue's own reader.
+    fn check_reader(&self, workspace: &str, id: &str, caller: &Identity) -> Answer<()> {
+        let queue = self.subscription_of_kind(workspace, id, Delivery::Queue)?;
+        if caller.may_write || queue.terms.reader == caller.name {
+            return Ok(());
+        }
+        Err(Fault::forbidden("this token may only read, and is not this queue's reader"))
+    }
+}
+
+impl Hub {
+    pub fn subscribe(
+        &self,
+        workspace: &str,
+        new: NewSubscription,
+        caller: &Identity,
+    ) -> Answer<Subscription> {
+        let id = new.id.unwrap_or_else(|| random_id()[..16].into());
+        if !(1..=64).contains(&id.len())
+            || !id.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-' || c == b'_')
+        {
+            return Err(Fault::bad_request("a subscription's id has 1 to 64 letters, digits, '-' and '_'"));
+        }
+        Patterns::checked(&new.patterns)?;
+        let max_events = new.max_events.unwrap_or(DEFAULT_MAX_EVENTS);
+        if !(1..=LARGEST_MAX_EVENTS).contains(&max_events) || new.ttl_ms == Some(0) {
+            return Err(Fault::bad_request(format_args!(
+                "maxEvents must be from 1 to {LARGEST_MAX_EVENTS}, and ttlMs at least 1"
+            )));
+        }
+        self.books().space(workspace)?;
+        match (new.delivery, &new.topic) {
+            (Delivery::Kafka, Some(topic)) => {
+                self.check_destination(topic, caller.workspace.as_deref())?;
+                kafka::create_topic(&self.settings.kafka, &self.sender, topic)?;
+            }
+            (Delivery::Stream | Delivery::Queue, None) => {}
+            _ => return Err(Fault::bad_request("the delivery kafka needs a topic, and no other takes one")),
+        }
+
+        let (books, now_ms) = (self.books(), clock::wall_ms());
+        let label = books.space(workspace)?.label().map(Into::into);
+        let owner = new.owner.as_ref().map(|owner| books.subscription(workspace, owner)).transpose()?;
+        let others = books.store.subscriptions(Some(workspace), now_ms)?;
+        if others.iter().any(|other| other.terms.id == id) {
+            return Err(Fault::conflict(format_args!("subscription {} exists already", quote(&id))));
+        }
+        if others.len() >= MAX_SUBSCRIPTIONS {
+            return Err(Fault::conflict(format_args!(
+                "a workspace may have {MAX_SUBSCRIPTIONS} subscriptions"
+            )));
+        }
+        let own_end = new.ttl_ms.map(|ttl| now_ms.saturating_add_unsigned(ttl));
+        let expires_ms =
+            own_end.into_iter().chain(owner.and_then(|it| clock::parse_iso(&it.terms.expires?))).min();
+        let terms = Terms {
+            id,
+            workspace: label,
+            patterns: new.patterns,
+            delivery: new.delivery,
+            topic: new.topic,
+            expires: expires_ms.map(clock::iso),
+            owner: new.owner,
+            reader: new.reader,
+            created_by: caller.name.clone(),
+            max_events,
+            overflow: new.overflow,
+            after: books.store.last_event(workspace)?,
+        };
+        let store = &books.store;
+        store.commit(
+            store
+                .remove_expired_subscriptions(now_ms)
+                .and_then(|()| store.add_subscription(workspace, &terms, expires_ms)),
+        )?;
+        Ok(Subscription { terms, depth: 0, dropped: 0 })
+    }
+
+    fn check_destination(&self, topic: &str, bound_to: Option<&str>) -> Answer<()> {
+        kafka::check_topic(topic)?;
+        // Kafka takes '.' and '_' for the same.
+        let [wanted, ours] = [topic, &self.settings.kafka.topic].map(|name| name.replace('_', "."));
+        if wanted.strip_prefix(&ours).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')) {
+            return Err(Fault::forbidden(format_args!("{topic} is a config topic, or could become one")));
+        }
+        // A tenant keeps to a corner of its own, so that it cannot write into another's feed.
+        let corner = bound_to.map_or(String::new(), |workspace| format!("{workspace}."));
+        let allowed: Vec<String> =
+            self.settings.forward_prefixes.iter().map(|prefix| format!("{prefix}{corner}")).collect();
+        match &allowed[..] {
+            [] => Err(Fault::forbidden(
+                "this service does not forward to Kafka; start it with --forward-prefix",
+            )),
+            _ if allowed.iter().any(|prefix| topic.starts_with(prefix)) => Ok(()),
+            _ => Err(Fault::forbidden(format_args!(
+                "events may go only to topics that start with {}",
+                allowed.join(" or ")
+            ))),
+        }
+    }
+
+    pub fn unsubscribe(&self, workspace: &str, id: &str) -> Answer<Subscription> {
+        let books = self.books();
+        let found = books.subscription(workspace, id)?;
+        books.store.commit(books.store.remove_subscription(workspace, id))?;
+        Ok(found)
+    }
+
+    pub fn take(&self, workspace: &str, id: &str, take: &Take, caller: &Identity) -> Answer<Batch> {
+        let (books, lease_ms) = (self.books(), take.lease_ms.unwrap_or(DEFAULT_LEASE_MS));
+        books.check_reader(workspace, id, caller)?;
+        Ok(books.store.commit(books.store.take(
+            workspace,
+            id,
+            page_size(take.limit),
+            lease_ms,
+            clock::wall_ms(),
+        ))?)
+    }
+
+    pub fn confirm(
+        &self,
+        workspace: &str,
+        id: &str,
+        through: u64,
+        caller: &Identity,
+    ) -> Answer<Subscription> {
+        let books = self.books();
+        books.check_reader(workspace, id, caller)?;
+        if !books.store.commit(books.store.confirm(workspace, id, through))? {
+            return Err(Fault::conflict(format_args!(
+                "event {through} has not been taken, so it cannot be confirmed"
+            )));
+        }
+        books.subscription(workspace, id)
+    }
+}

@@ -1,0 +1,206 @@
+//! Changes. Each goes to the topic, and counts as done only when the service has read it back.
+
+use std::{
+    sync::{PoisonError, atomic::Ordering},
+    time::Duration,
+};
+
+use axum::http::StatusCode;
+
+use super::{
+    fault::{Answer, Fault},
+    hub::{Books, Hub},
+    model::{ChangeRequest, ChangeResult, ValueChange, WriteOptions, plan_edit},
+    space::Space,
+};
+use crate::{
+    clock,
+    journal::Tenancy,
+    kafka::{SendError, TroubleKind},
+    position::{Offset, Position},
+    validation::{Edit, Outcome, Temporary, Verdict},
+    wire::{API_PREFIX, Author, Header, Update},
+};
+
+pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A write, with all that comes beside its body.
+pub(super) struct Write<'a> {
+    pub workspace: &'a str,
+    pub if_revision: Option<u64>,
+    pub options: WriteOptions,
+}
+
+/// In the form of upstream's API, because its replicas take no other.
+pub(super) fn new_reference() -> String {
+    format!("{API_PREFIX}{}-{}", clock::wall_ms(), fastrand::u32(..1_000_000_000))
+}
+
+impl Hub {
+    pub fn change(&self, write: &Write, request: &ChangeRequest) -> Answer<ChangeResult> {
+        let catalog = self.books().space(write.workspace)?.state.catalog.clone();
+        // Outside the lock: a large patch takes a while to check.
+        let plan = request.plan(&catalog, clock::wall_ms())?;
+        self.write(write, write.if_revision.is_some(), |_, _| Ok(plan))
+    }
+
+    pub fn rollback(&self, mut write: Write, revision: u64) -> Answer<ChangeResult> {
+        let note = write.options.message.take().map_or(String::new(), |message| format!(": {message}"));
+        write.options.message = Some(format!("rollback to revision {revision}{note}"));
+        self.write(&write, true, |books, space| {
+            let edit = edit_for(books.diff(space, space.revision, revision)?, clock::wall_ms());
+            Ok(plan_edit(edit, &space.state.catalog))
+        })
+    }
+
+    /// With `alone`, the plan sees every record that the topic has, and no other write of ours can
+    /// come between it and the topic.
+    fn write(
+        &self,
+        write: &Write,
+        alone: bool,
+        plan: impl FnOnce(&Books, &Space) -> Answer<(Verdict, Option<Update>)>,
+    ) -> Answer<ChangeResult> {
+        let Write { workspace, if_revision, options } = write;
+        let (gate, topic) =
+            self.books().space(workspace).map(|space| (space.gate.clone(), space.topic.clone()))?;
+        let _alone = alone.then(|| gate.write().unwrap_or_else(PoisonError::into_inner));
+        let _among_others = (!alone).then(|| gate.read().unwrap_or_else(PoisonError::into_inner));
+        if alone && !options.dry_run {
+            self.await_topic(workspace)?;
+            let end = self.sender.end(&topic).map_err(|trouble| Fault::unavailable(trouble.message))?;
+            self.await_position(workspace, &end)?
+                .ok_or_else(|| Fault::unavailable("the service is behind its topic; try again"))?;
+        }
+        let (state, revision, (mut verdict, update)) = {
+            let books = self.books();
+            let space = books.space(workspace)?;
+            if let Some(expected) = if_revision.filter(|expected| *expected != space.revision) {
+                let cause = format!(
+                    "the config is at revision {}, not {expected}; look at what changed, and try again",
+                    space.revision
+                );
+                return Err(Fault::new(StatusCode::PRECONDITION_FAILED, cause));
+            }
+            (space.state.clone(), space.revision, plan(&books, space)?)
+        };
+        let after = state.after(&mut verdict);
+        let mut result =
+            ChangeResult { revision: Some(revision), ..ChangeResult::unsent(&verdict, &state.catalog) };
+        if options.dry_run {
+            return Ok(ChangeResult {
+                changes: state.differences(&after).iter().map(ValueChange::of).collect(),
+                ..result
+            });
+        }
+        let update = update.ok_or_else(|| Fault {
+            status: StatusCode::UNPROCESSABLE_ENTITY,
+            body: serde_json::json!(result),
+        })?;
+        if verdict.ops.is_empty() && verdict.outcome() == Outcome::Success {
+            return Ok(result);
+        }
+        self.await_topic(workspace)?;
+        let (reference, author) =
+            (new_reference(), Author { name: options.author.clone(), message: options.message.clone() });
+        self.send_and_read_back(workspace, &topic, &reference, &update, &author)?;
+        let books = self.books();
+        if let Some(stored) = books.store.locate(workspace, &reference)? {
+            result.changes = books.store.changes(workspace, stored.entry, i64::MAX)?;
+            (result.status, result.error, result.revision) =
+                (stored.status, stored.error, stored.revision.or(result.revision));
+        }
+        Ok(ChangeResult { reference: Some(reference), ..result })
+    }
+
+    /// Fails unless the workspace's topic is being read and stored.
+    pub fn await_topic(&self, workspace: &str) -> Answer<()> {
+        let unusable = |cause: String| Fault::unavailable(format_args!("nothing was sent: {cause}"));
+        let ready = self.wait(PATIENCE, |books| {
+            let space = books.any_space(workspace)?;
+            // A topic that is missing is being created.
+            let is_passing = books.problem.is_none()
+                && space.trouble.as_ref().is_none_or(|it| it.kind == TroubleKind::NoTopic);
+            match books.problem_of(space).filter(|_| !is_passing) {
+                Some(problem) => Err(unusable(problem)),
+                None => Ok(space.caught_up.then_some(())),
+            }
+        })?;
+        ready.ok_or_else(|| {
+            let books = self.books();
+            let problem = books.spaces.get(workspace).and_then(|space| books.problem_of(space));
+            unusable(problem.unwrap_or("the service is still reading its topic".into()))
+        })
+    }
+
+    pub fn await_position(&self, workspace: &str, position: &Position) -> Answer<Option<()>> {
+        self.wait(2 * PATIENCE, |books| {
+            Ok(books.any_space(workspace)?.standing().position.covers(position).then_some(()))
+        })
+    }
+
+    pub fn send_and_read_back(
+        &self,
+        workspace: &str,
+        topic: &str,
+        reference: &str,
+        update: &Update,
+        author: &Author,
+    ) -> Answer<()> {
+        let mut past_it = Position::default();
+        past_it.pass(self.send(topic, reference, update, author, None)?);
+        self.await_position(workspace, &past_it)?.ok_or_else(|| {
+            let cause = format!("the update {reference} is on the topic and will be applied, but the service has not read it back yet");
+            Fault::new(StatusCode::GATEWAY_TIMEOUT, cause)
+        })
+    }
+
+    pub fn send(
+        &self,
+        topic: &str,
+        reference: &str,
+        update: &Update,
+        author: &Author,
+        tenancy: Option<&Tenancy>,
+    ) -> Answer<Offset> {
+        // Upstream's replicas drop a record that is no newer than the last.
+        let now_ms = clock::wall_ms();
+        let next = |last: i64| now_ms.max(last + 1);
+        let time_ms = next(self.last_sent_ms.update(Ordering::SeqCst, Ordering::SeqCst, next));
+        let record = update
+            .to_record(reference, time_ms, author)
+            .with(Header::AckForm, Some("brief"))
+            .with_tenancy(tenancy);
+        self.sender.deliver(topic, &record).map_err(|cause| match cause {
+            SendError::TooLarge => Fault::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
+            _ => Fault::unavailable(format_args!("Kafka did not confirm the update: {cause}")),
+        })
+    }
+}
+
+/// The edit that makes each value what its change calls new. A temporary override whose time has
+/// passed stays ended.
+fn edit_for(changes: Vec<ValueChange>, now_ms: i64) -> Edit {
+    let mut edit = Edit::default();
+    for change in changes {
+        let temporary = change.new.temporary.as_ref().filter(|timed| timed.until_ms() > now_ms);
+        if change.old.value == change.new.value && change.old.temporary.as_ref() == temporary {
+            continue;
+        }
+        // Deleting is the only way to take a layer off, and takes both.
+        if change.old.value.is_some() && change.new.value.is_none()
+            || change.old.temporary.is_some() && temporary.is_none()
+        {
+            edit.delete.push(change.address());
+        }
+        let ValueChange { sensor, name, .. } = &change;
+        change.new.value.as_ref().inspect(|value| edit.set.push(sensor.as_deref(), name, *value));
+        edit.temporary.extend(temporary.map(|it| Temporary {
+            sensor: sensor.clone(),
+            name: name.clone(),
+            value: it.value.clone(),
+            until: it.until_ms(),
+        }));
+    }
+    edit
+}

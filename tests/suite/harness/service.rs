@@ -1,0 +1,141 @@
+use std::{
+    io::{BufRead, BufReader},
+    process::Command,
+};
+
+use ureq::{Agent, http};
+
+use super::{Finished, PATIENCE, Process, Site, Value, cli, finish};
+
+/// A running `serve`, and clients for it.
+pub struct Service {
+    pub process: Process,
+    pub url: String,
+    /// Sent with each request and command.
+    pub token: Option<&'static str>,
+    more: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct Response {
+    pub status: u16,
+    pub headers: http::HeaderMap,
+    pub text: String,
+}
+
+impl Service {
+    pub fn start(site: &Site, address: &str, more: &[&str]) -> Self {
+        let process =
+            Process::start(site.command(&["serve", "--data", "data", "--http", address]).args(more));
+        let url = process.prints("ready").strip_prefix("ready ").unwrap().into();
+        Self { process, url, token: None, more: more.iter().map(|it| it.to_string()).collect() }
+    }
+
+    /// Kills the service, and starts it again at the same address after `meanwhile`.
+    pub fn restart(self, site: &Site, meanwhile: impl FnOnce()) -> Self {
+        let Self { process, url, token, more } = self;
+        drop(process);
+        meanwhile();
+        Self {
+            token,
+            ..Self::start(
+                site,
+                url.trim_start_matches("http://"),
+                &Vec::from_iter(more.iter().map(|it| &**it)),
+            )
+        }
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = cli(arguments);
+        command
+            .env("MDX_CONFIG_SERVER", &self.url)
+            .env("USER", "tester")
+            .envs(self.token.map(|it| ("MDX_CONFIG_TOKEN", it)));
+        command
+    }
+
+    /// The arguments are the words of `line`.
+    pub fn run(&self, line: &str) -> Finished {
+        finish(&mut self.command(&Vec::from_iter(line.split(' '))), b"")
+    }
+
+    fn open(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: Vec<u8>,
+    ) -> http::Response<ureq::Body> {
+        let agent: Agent = Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .timeout_global(Some(PATIENCE))
+            .build()
+            .into();
+        let url = if path.starts_with("http") { path.into() } else { format!("{}{path}", self.url) };
+        let token = self.token.map(|token| format!("Bearer {token}"));
+        let headers = headers.iter().copied().chain(token.as_deref().map(|token| ("authorization", token)));
+        let request = headers
+            .fold(http::Request::builder().method(method).uri(url), |request, (name, value)| {
+                request.header(name, value)
+            });
+        if body.is_empty() {
+            agent.run(request.body(()).unwrap())
+        } else {
+            agent.run(request.body(body).unwrap())
+        }
+        .unwrap()
+    }
+
+    pub fn raw(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: impl Into<Vec<u8>>,
+    ) -> Response {
+        let (head, body) = self.open(method, path, headers, body.into()).into_parts();
+        Response {
+            status: head.status.as_u16(),
+            headers: head.headers,
+            text: std::io::read_to_string(body.into_reader()).unwrap(),
+        }
+    }
+
+    pub fn send(&self, method: &str, path: &str, body: &Value) -> Response {
+        self.raw(method, path, &[("content-type", "application/json")], body.to_string())
+    }
+
+    pub fn call(&self, method: &str, path: &str) -> Response {
+        self.raw(method, path, &[], "")
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> Value {
+        self.call("GET", path).is(200)
+    }
+
+    /// The `data` of each server-sent event.
+    pub fn stream(&self, path: &str, headers: &[(&str, &str)]) -> impl Iterator<Item = Value> + use<> {
+        let response = self.open("GET", path, headers, Vec::new());
+        assert_eq!(response.headers()["content-type"], "text/event-stream");
+        let lines = BufReader::new(response.into_body().into_reader()).lines().map(Result::unwrap);
+        lines.filter_map(|line| Some(serde_json::from_str(line.strip_prefix("data: ")?).unwrap()))
+    }
+}
+
+impl Response {
+    #[track_caller]
+    pub fn is(self, status: u16) -> Value {
+        assert_eq!(self.status, status, "{}", self.text);
+        serde_json::from_str(&self.text).unwrap()
+    }
+
+    /// An error in JSON, whose cause contains `cause`.
+    #[track_caller]
+    pub fn fails(self, status: u16, cause: &str) {
+        let body = self.is(status);
+        assert!(body["error"].as_str().unwrap().contains(cause), "{body}");
+    }
+}
