@@ -201,3 +201,20 @@ async fn a_change_can_be_awaited_and_none_falls_between_two_waits() {
     std::thread::spawn(move || apply(Patch::new().set(KEY, 2)));
     assert_eq!(waiting.await.unwrap().text(KEY), Some("2"));
 }
+
+#[test]
+fn taking_a_snapshot_and_reading_allocates_nothing() {
+    let (config, apply) = config();
+    let read = || {
+        let now = config.snapshot();
+        let speed = now.sensor("unknown").get(&keys::ANOMALY_SPEED_VIOLATION).mph_threshold;
+        assert_eq!(
+            (*now.get(&keys::BEHAVIOR_MAX_POINTS), *now.sensor("own").get(&keys::SENSOR_MIN_FRAMES), speed),
+            (100, 9, 90.0)
+        );
+    };
+    // A thread's first snapshot claims its slots.
+    read();
+    apply(Patch::new().set(OTHER, 1));
+    assert_eq!(allocation_counter::measure(read).count_total, 0);
+}

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod console;
 mod routes;
 mod server;
 mod streams;
@@ -62,6 +63,7 @@ pub(super) fn router(hub: Arc<Hub>, tokens: Option<Tokens>) -> Router {
     };
     api()
         .router
+        .merge(console::router())
         .route(
             "/healthz",
             get(async |State(Context { hub, .. })| server::probe(!hub.stop.load(Ordering::SeqCst))),

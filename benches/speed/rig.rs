@@ -1,0 +1,200 @@
+//! What the benchmarks share.
+
+use std::{
+    io::{BufRead, BufReader},
+    path::PathBuf,
+    process::{Child, ChildStdout, Command, Stdio},
+    time::Duration,
+};
+
+use mdx_config::Patch;
+use rdkafka::{
+    ClientConfig, Offset, TopicPartitionList,
+    admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
+    consumer::{BaseConsumer, Consumer},
+    message::{Header, OwnedHeaders},
+    producer::{BaseRecord, DefaultProducerContext, Producer, ThreadedProducer},
+};
+
+pub const KEY: &str = "behaviorMaxPoints";
+pub const CONFIG_KEY: &str = "behavior-analytics-config";
+pub const TIMEOUT: Duration = Duration::from_secs(60);
+
+pub fn brokers() -> String {
+    std::env::var("KAFKA_BROKERS").unwrap()
+}
+
+pub fn sensor_id(number: usize) -> String {
+    format!("camera-{number:06}")
+}
+
+/// Five keys for each sensor, one of each common type. `variant` changes every value.
+pub fn sensors(count: usize, variant: usize) -> Patch {
+    (0..count).map(sensor_id).fold(Patch::new(), |patch, id| {
+        patch
+            .set_sensor(&id, "proximityDetectionEnable", variant.is_multiple_of(2))
+            .set_sensor(&id, "proximityDetectionThreshold", format!("1.{variant}"))
+            .set_sensor(&id, "tripwireMinPoints", variant + 5)
+            .set_sensor(&id, "anomalyClasses", format!(r#"["Person{variant}"]"#))
+            .set_sensor(&id, "sensorMinFrames", variant + 3)
+    })
+}
+
+pub fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}
+
+pub fn verdict(met: bool) -> &'static str {
+    if met { "met" } else { "MISSED" }
+}
+
+fn client() -> ClientConfig {
+    let mut config = ClientConfig::new();
+    config
+        .set("bootstrap.servers", brokers())
+        .set("socket.nagle.disable", "true")
+        .set_log_level(rdkafka::config::RDKafkaLogLevel::Emerg);
+    config
+}
+
+pub fn consumer(topic: &str, from: i64) -> BaseConsumer {
+    let mut config = client();
+    config.set("group.id", "bench").set("enable.auto.commit", "false").set("fetch.queue.backoff.ms", "10");
+    let (consumer, mut assignment): (BaseConsumer, _) = (config.create().unwrap(), TopicPartitionList::new());
+    assignment.add_partition_offset(topic, 0, Offset::Offset(from)).unwrap();
+    consumer.assign(&assignment).unwrap();
+    consumer
+}
+
+fn admin(request: impl AsyncFnOnce(&AdminClient<rdkafka::client::DefaultClientContext>, &AdminOptions)) {
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    runtime.block_on(request(&client().create().unwrap(), &AdminOptions::new()));
+}
+
+/// A topic and a folder, both gone when this is dropped.
+pub struct Site {
+    pub topic: String,
+    folder: tempfile::TempDir,
+    producer: ThreadedProducer<DefaultProducerContext>,
+}
+
+impl Site {
+    pub fn new(sensor_count: usize) -> Self {
+        let topic = format!("mdx-bench-{:08x}", fastrand::u32(..));
+        let new = NewTopic::new(&topic, 1, TopicReplication::Fixed(1)).set("max.message.bytes", "16777216");
+        admin(async |admin, options| {
+            drop(admin.create_topics([&new], options).await.unwrap().remove(0).unwrap())
+        });
+        // Under the build directory, because the system's temporary one may be in memory.
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let baseline = serde_json::to_string(&sensors(sensor_count, 0).set(KEY, 1)).unwrap();
+        std::fs::write(folder.path().join("baseline.json"), baseline).unwrap();
+        Self {
+            topic,
+            folder,
+            producer: client().set("linger.ms", "0").set("max.in.flight", "1").create().unwrap(),
+        }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_mdx-config"));
+        command
+            .args(arguments)
+            .args(["--brokers", &brokers(), "--topic", &self.topic, "--log", "error"])
+            .current_dir(self.folder.path());
+        command
+    }
+
+    pub fn listen(&self) -> Process {
+        Process::ready(&mut self.command(&[
+            "listen",
+            "--config",
+            "baseline.json",
+            "--dir",
+            "config",
+            "--bootstrap-timeout",
+            "0s",
+        ]))
+    }
+
+    /// A one-key upsert whose reference id is its value.
+    pub fn upsert(&self, value: usize, brief: bool) {
+        let (id, body) = (
+            value.to_string(),
+            format!(
+                r#"{{"status":null,"config":{{"app":[{{"name":"{KEY}","value":"{value}"}}]}},"error":null}}"#
+            ),
+        );
+        let headers = [("event.type", "upsert"), ("reference-id", &id)]
+            .into_iter()
+            .chain(brief.then_some(("mdx.ack", "brief")));
+        let headers = headers
+            .fold(OwnedHeaders::new(), |all, (key, value)| all.insert(Header { key, value: Some(value) }));
+        let mut record = BaseRecord::to(&self.topic).key(CONFIG_KEY).headers(headers).payload(&body);
+        while let Err((_, refused)) = self.producer.send(record) {
+            record = refused;
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    pub fn end(&self) -> i64 {
+        self.producer.client().fetch_watermarks(&self.topic, 0, TIMEOUT).unwrap().1
+    }
+
+    pub fn await_end(&self, at_least: i64) {
+        while self.end() < at_least {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        admin(async |admin, options| drop(admin.delete_topics(&[&self.topic], options).await));
+    }
+}
+
+pub struct Process {
+    child: Child,
+    stdout: BufReader<ChildStdout>,
+}
+
+impl Process {
+    /// Starts it, and waits for its first line.
+    pub fn ready(command: &mut Command) -> Self {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut process = Self { stdout: BufReader::new(child.stdout.take().unwrap()), child };
+        process.line();
+        process
+    }
+
+    pub fn line(&mut self) -> String {
+        let mut line = String::new();
+        assert!(self.stdout.read_line(&mut line).unwrap() > 0, "a child has ended");
+        line.trim_end().into()
+    }
+
+    pub fn proc(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.child.id()).into()
+    }
+
+    /// A number from `/proc/<pid>/status`.
+    pub fn status(&self, field: &str) -> f64 {
+        let status = std::fs::read_to_string(self.proc("status")).unwrap();
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse().ok())
+            .unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+    }
+}

@@ -1,0 +1,211 @@
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { test } from "node:test";
+import { READER, WRITER, rig } from "./rig.js";
+
+const row = (name) => `.key:has(h3 :text-is("${name}"))`;
+
+test("an edit is judged and shown as a diff, is sent by keyboard, and spreads through the fleet", async (t) => {
+  const { page, url, replica, run, picture, sees } = await rig(t);
+  const [workers] = [await replica("east", 3), await replica("west", 3)];
+  run("set", "behaviorWatermarkSec=45", "-m", "late cameras on the north gate");
+  run("set", "--ttl", "10m", "behaviorStateEndToleranceSec=0.25");
+  await page.goto(url);
+  await sees("6 of 6 workers current");
+  await sees(/9 min \d+ s left/, row("behaviorStateEndToleranceSec"));
+  await sees("restart-only", row("sourceType"));
+  assert.equal(await page.locator(`${row("sourceType")} button`).count(), 0);
+
+  workers[1].kill("SIGSTOP");
+  await page.getByLabel("Search keys").fill("most trajectory");
+  await page.keyboard.press("Tab");
+  await page.keyboard.press("Tab");
+  await page.keyboard.press("Enter");
+  await page.keyboard.press("Control+A");
+  await page.keyboard.type("0");
+  await sees("invalid: must be int >= 1", "#preview");
+  assert.ok(await page.getByRole("button", { name: "Apply" }).isDisabled());
+  await picture("rejection");
+  await page.keyboard.press("Control+A");
+  await page.keyboard.type("300");
+  await sees("300", "#preview .new");
+  assert.doesNotMatch(run("history"), /behaviorMaxPoints/);
+  await picture("edit");
+  await page.keyboard.press("Enter");
+
+  await sees("300", row("behaviorMaxPoints"));
+  assert.equal(await page.evaluate(() => document.activeElement.ariaLabel), "Edit behaviorMaxPoints");
+  await sees("5 of 6 workers current");
+  await sees(`pid ${workers[1].pid}`, ".worker.behind");
+  await page.getByLabel("Search keys").fill("");
+  await picture("console");
+  workers[1].kill("SIGCONT");
+  await sees("6 of 6 workers current");
+  assert.match(run("get", "--dir", "west", "behaviorMax"), /override +300/);
+});
+
+test("a stale edit is refused until it is compared with the latest config", async (t) => {
+  const { page, url, run, sees, press } = await rig(t);
+  await page.goto(url);
+  await press("Edit imageLocationMode");
+  await page.getByRole("combobox", { name: "Value" }).selectOption("center");
+  await sees(/^center$/, "#preview .new");
+  run("set", "imageLocationMode=bottom_center");
+  await press("Apply");
+  await sees("The config has changed since you began");
+  assert.doesNotMatch(run("history"), /-> center/);
+  await press("Compare with the latest config");
+  await sees("bottom_center", "#preview .old");
+  await press("Apply");
+  await sees(/^center$/, `${row("imageLocationMode")} .value`);
+
+  await press("Edit imageLocationMode");
+  await page.getByLabel("Remove the override instead").check();
+  await sees("no override", "#preview .new");
+  await press("Apply");
+  await sees("baseline or default", row("imageLocationMode"));
+});
+
+test("the history shows diffs and refusals, pages, and rolls back", async (t) => {
+  const { page, url, replica, run, picture, sees, press } = await rig(t);
+  await replica("east", 2);
+  for (let value = 1; value <= 21; value++) run("set", "--wait", `behaviorMaxPoints=${value}`);
+  assert.throws(() => run("set", "--force", "sinkType=mqtt"));
+  run(
+    "set",
+    "--sensor",
+    "dock-3",
+    "--ttl",
+    "1h",
+    "-m",
+    "forklift trial",
+    "tripwireMinPoints=8",
+    "proximityDetectionEnable=true",
+  );
+  await page.goto(`${url}/#history`);
+  await sees("name='sinkType' is not allowlisted");
+  await picture("history");
+  await press("Show older");
+  await press("Roll back to revision 1");
+  await sees("This changes 3 values");
+  await page.getByLabel("Message for the history").fill("back to known good");
+  await press("Roll back");
+  await sees("rollback to revision 1: back to known good");
+  await sees("2 of 2 workers current");
+  assert.match(run("get", "--dir", "east", "behaviorMax"), /override +1\n/);
+});
+
+test("markup in a sensor id, a value, a message and a replica's name stays text", async (t) => {
+  const { page, url, replica, run, picture, sees, press } = await rig(t);
+  const markup = `<img src=x onerror=alert(1)>"'&amp;<b>?#%`;
+  await replica(markup, 1);
+  run("set", "--sensor", markup, "-m", markup, `anomalyClasses=${JSON.stringify([markup])}`);
+  const response = await page.goto(url);
+  assert.match(
+    response.headers()["content-security-policy"],
+    /^default-src 'none'; script-src 'self'; style-src 'self';/,
+  );
+  await page.getByText("Per sensor").click();
+  await press(markup);
+  await sees(`Sensor ${markup}`, "#keys-title");
+  await sees(markup, "#replica-list");
+  await press("Edit anomalyClasses");
+  assert.equal(await page.getByLabel("Values, one on each line").inputValue(), markup);
+  await page.keyboard.press("Escape");
+
+  await press("Edit anomalySpeedViolation");
+  await page.getByLabel("mphThreshold").fill("55.5");
+  await page.getByLabel("enable", { exact: true }).uncheck();
+  await page.getByLabel("Lasts").selectOption("1 hour");
+  await sees('{"enable":false,"mphThreshold":55.5,"timeIntervalSecThreshold":5}', "#preview");
+  await picture("structured");
+  await press("Apply");
+  await sees(/left/, row("anomalySpeedViolation"));
+  await picture("sensor");
+  assert.equal(JSON.parse(run("history", "--json")).entries[0].changes[0].sensor, markup);
+  await page.getByRole("link", { name: "History" }).click();
+  await sees(markup, "#history-list");
+  assert.equal(await page.locator(".page img, .page b, dialog img, dialog b").count(), 0);
+});
+
+test("10,000 sensors are paged and searched on a narrow screen", async (t) => {
+  const { page, url, replica, run, write, picture, sees, press } = await rig(t, {
+    viewport: { width: 360, height: 740 },
+    colorScheme: "dark",
+  });
+  const sensor = (_, number) => ({
+    id: `cam-${`${number}`.padStart(4, "0")}`,
+    configs: [{ name: "tripwireMinPoints", value: `${number + 1}` }],
+  });
+  write("many.json", { sensors: Array.from({ length: 10_000 }, sensor) });
+  await replica("east", 1);
+  run("apply", "many.json");
+  await page.goto(url);
+  await page.getByText("Per sensor").click();
+  await sees("1–50 of 10,000");
+  await press("Next sensors");
+  await sees("51–100 of 10,000");
+  assert.equal(await page.locator("#sensor-list li").count(), 51);
+  await page.getByLabel("Find or name a sensor").fill("cam-9998");
+  await page.keyboard.press("Enter");
+  await sees("9999", row("tripwireMinPoints"));
+  await picture("narrow");
+  for (const [view, text] of [
+    ["Keys", "Sensor cam-9998"],
+    ["History", "and 9,900 more"],
+    ["Fleet", "1 of 1 worker current"],
+  ]) {
+    await page.getByRole("link", { name: view }).click();
+    await sees(text);
+    assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360, view);
+  }
+});
+
+test("it asks for a token, keeps a reader from editing, and switches workspaces", async (t) => {
+  const { page, url, run, picture, sees, press } = await rig(t, { tokens: true });
+  run("workspace", "create", "north");
+  run("set", "-w", "north", "behaviorMaxPoints=77");
+  const signIn = async (token) => {
+    await page.getByLabel("Token").fill(token);
+    await page.keyboard.press("Enter");
+  };
+  await page.goto(url);
+  await signIn("not-a-token");
+  await sees("does not know that token");
+  await picture("sign-in");
+  await signIn(READER);
+  await sees("baseline or default", row("behaviorMaxPoints"));
+  assert.ok(await page.getByRole("button", { name: "Edit behaviorMaxPoints" }).isDisabled());
+  await page.getByLabel("Workspace").selectOption("north");
+  await sees("77", row("behaviorMaxPoints"));
+
+  await press("Sign out viewer (read only)");
+  await signIn(WRITER);
+  await press("Edit compactFrame");
+  await page.getByRole("combobox", { name: "Value" }).selectOption("true");
+  await sees("true", "#preview .new");
+  await press("Apply");
+  await sees("revision 2");
+  assert.match(run("history", "-w", "north"), /writer\n +compactFrame: \(no override\) -> true/);
+  assert.equal(run("history"), "");
+});
+
+test("it says when it has lost the service, recovers, and makes drift stand out", async (t) => {
+  const { page, url, service, serve, replica, run, write, picture, sees } = await rig(t);
+  await replica("east", 2);
+  await page.goto(url);
+  await sees("2 of 2 workers current");
+  service.kill("SIGKILL");
+  await once(service, "exit");
+  await sees("Lost the service");
+  await picture("lost");
+  await serve(url.replace("http://", ""));
+  await page.locator("#banner").waitFor({ state: "hidden" });
+
+  run("set", "behaviorMaxPoints=300");
+  const narrower = { name: "behaviorMaxPoints", scope: "app", rule: { type: "int", min: 1, max: 200 }, default: "200" };
+  write("narrower.json", { format: 1, extend: true, keys: [narrower] });
+  await replica("west", 1, "--catalog", "narrower.json");
+  await sees("Differs from the service in behaviorMaxPoints", ".replica:first-child");
+  await picture("drift");
+});

@@ -1,0 +1,82 @@
+// A real service, with replicas and workers, and a browser pointed at it.
+
+import assert from "node:assert/strict";
+import { execFileSync, spawn } from "node:child_process";
+import { randomUUID } from "node:crypto";
+import { once } from "node:events";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { chromium } from "playwright-core";
+
+export const WRITER = "writer-token-0123456789";
+export const READER = "reader-token-0123456789";
+
+export async function rig(t, { tokens = false, viewport = { width: 1280, height: 800 }, colorScheme = "light" } = {}) {
+  const cwd = mkdtempSync(join(tmpdir(), "mdx-console-"));
+  const env = {
+    PATH: process.env.PATH,
+    USER: "operator",
+    MDX_CONFIG_BROKERS: process.env.KAFKA_BROKERS,
+    MDX_CONFIG_TOPIC: `mdx-console-${randomUUID()}`,
+  };
+  const children = [];
+  const quiet = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+  ];
+  const browser = await chromium.launch({ executablePath: process.env.CHROMIUM, args: quiet });
+  const faults = [];
+  t.after(async () => {
+    await browser.close();
+    await Promise.all(children.filter((child) => child.kill("SIGKILL")).map((child) => once(child, "exit")));
+    rmSync(cwd, { recursive: true });
+    assert.deepEqual(faults, []);
+  });
+
+  const write = (name, value) => writeFileSync(join(cwd, name), JSON.stringify(value));
+  const run = (...args) =>
+    execFileSync(process.env.MDX_CONFIG, args, { cwd, env, encoding: "utf8", maxBuffer: 1e8, stdio: "pipe" });
+  const start = async (...args) => {
+    const child = spawn(process.env.MDX_CONFIG, args, { cwd, env, stdio: ["ignore", "pipe", "ignore"] });
+    children.push(child);
+    child.printed = "";
+    child.stdout.on("data", (chunk) => (child.printed += chunk));
+    await once(child.stdout, "data");
+    return child;
+  };
+  write("baseline.json", { app: [{ name: "behaviorMaxPoints", value: "100" }] });
+  write("tokens.json", [
+    { name: "writer", token: WRITER, access: "write" },
+    { name: "viewer", token: READER, access: "read" },
+  ]);
+  const serve = (address, data = "data") =>
+    start("serve", "--data", data, "--http", address, ...(tokens ? ["--tokens", "tokens.json"] : []));
+  const service = await serve("127.0.0.1:0");
+  const url = service.printed.trim().split(" ")[1];
+  Object.assign(env, { MDX_CONFIG_SERVER: url, MDX_CONFIG_TOKEN: WRITER });
+
+  const replica = async (id, count, ...flags) => {
+    await start("listen", "--config", "baseline.json", "--dir", id, "--replica-id", id, ...flags);
+    return Promise.all(Array.from({ length: count }, () => start("watch", "--dir", id)));
+  };
+
+  const page = await browser.newPage({ viewport, colorScheme });
+  page.on("pageerror", (error) => faults.push(error.message));
+  page.on("dialog", (dialog) => faults.push(`a script opened a dialog: ${dialog.message()}`));
+  page.on(
+    "console",
+    (message) => /Content Security Policy|Trusted/.test(message.text()) && faults.push(message.text()),
+  );
+  page.on("request", (request) => request.url().startsWith(url) || faults.push(`loaded ${request.url()}`));
+  const picture = (name) =>
+    process.env.SCREENSHOTS && page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`) });
+  const sees = (text, within = "body") =>
+    page.locator(within).getByText(text).filter({ visible: true }).first().waitFor();
+  const press = (name) => page.getByRole("button", { name, exact: true }).click();
+  return { page, url, service, serve, replica, run, write, picture, sees, press };
+}

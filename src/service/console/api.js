@@ -1,0 +1,111 @@
+// The service's JSON API. `schemas/openapi.json` has its types in full.
+
+/**
+ * @typedef {{ name: string, type: string, min?: number, max?: number, default?: unknown }} Field
+ * @typedef {{ type: string, min?: number | null, max?: number | null, values?: string[], fields?: Field[],
+ *   schema?: string, summary?: string }} Rule
+ * @typedef {{ name: string, scope: string, rule: Rule, default: string | null, description: string,
+ *   restartOnly: boolean }} Key
+ * @typedef {{ sensor: string | null, name: string }} Address
+ * @typedef {{ value: string | null, temporary: { value: string, until: string } | null }} Held
+ * @typedef {{ revision: number, values: (Address & Held)[] }} Overrides
+ * @typedef {Address & { old: Held, new: Held }} Change
+ * @typedef {{ status: string, error: string | null, warnings: string[], changes: Change[],
+ *   revision: number }} Result
+ * @typedef {{ revision: number | null, time: string, author: string | null, message: string | null,
+ *   status: string, error: string | null, changes: Change[], changeCount: number }} Entry
+ * @typedef {{ id: string, pid: number, program: string, state: string,
+ *   refused: { key: Address, reason: string }[] }} Worker
+ * @typedef {{ id: string, state: string, workers: Worker[] | null, drift: Address[], driftCount: number,
+ *   problem: string | null, lastSeen: string }} Replica
+ * @typedef {{ revision: number, problem: string | null, replicas: Replica[] }} Fleet
+ * @typedef {{ name: string | null, mayWrite: boolean, workspace: string | null, time: string }} Identity
+ * @typedef {Record<string, string | number | boolean | null>} Query
+ * @typedef {{ query?: Query, body?: unknown, revision?: number, timeoutMs?: number }} Options
+ */
+
+/** The session's storage, so that the token goes with the tab. */
+const TOKEN = "mdx-config-token";
+
+export const session = {
+  /** Empty for the workspace with no name. */
+  workspace: "",
+  mayWrite: false,
+  /** The service's clock less the browser's. */
+  skewMs: 0,
+};
+
+export class ApiError extends Error {
+  /**
+   * @param {number} status 0 if the service could not be reached.
+   * @param {string} message
+   */
+  constructor(status, message) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/** @param {string | null} token */
+export function setToken(token) {
+  if (token === null) sessionStorage.removeItem(TOKEN);
+  else sessionStorage.setItem(TOKEN, token);
+}
+
+export function hasToken() {
+  return sessionStorage.getItem(TOKEN) !== null;
+}
+
+/**
+ * A request to a route of the service itself; with a body, a POST.
+ * @template T
+ * @param {string} path
+ * @param {Options} options
+ * @returns {Promise<T>}
+ */
+export async function call(path, { query = {}, body, revision, timeoutMs = 30_000 } = {}) {
+  const given = Object.entries(query).filter(([, value]) => value !== null && value !== "");
+  const search = new URLSearchParams(given.map(([name, value]) => [name, String(value)]));
+  const headers = new Headers();
+  if (hasToken()) headers.set("authorization", `Bearer ${sessionStorage.getItem(TOKEN)}`);
+  if (revision !== undefined) headers.set("if-match", `"${revision}"`);
+  if (body !== undefined) headers.set("content-type", "application/json");
+  const method = body === undefined ? "GET" : "POST";
+  let response, answer;
+  try {
+    const signal = AbortSignal.timeout(timeoutMs);
+    response = await fetch(`v1${path}?${search}`, { method, headers, body: JSON.stringify(body), signal });
+    answer = await response.json();
+  } catch {
+    throw new ApiError(0, "The service cannot be reached.");
+  }
+  if (!response.ok) throw new ApiError(response.status, answer.error);
+  return answer;
+}
+
+/**
+ * As `call`, in the chosen workspace.
+ * @template T
+ * @param {string} path
+ * @param {Options} [options]
+ * @returns {Promise<T>}
+ */
+export function scoped(path, options) {
+  return call(session.workspace ? `/workspaces/${encodeURIComponent(session.workspace)}${path}` : path, options);
+}
+
+/**
+ * Wraps a loader so that an answer which a later request has overtaken is never shown.
+ * @template T
+ * @param {() => Promise<T>} load
+ * @param {(loaded: T) => void} show
+ * @returns {() => Promise<void>}
+ */
+export function latest(load, show) {
+  let turns = 0;
+  return async () => {
+    const turn = ++turns;
+    const loaded = await load();
+    if (turn === turns) show(loaded);
+  };
+}

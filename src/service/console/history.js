@@ -1,0 +1,95 @@
+// What changed, and rolling back.
+
+import { latest, scoped, session } from "./api.js";
+import { badge, byId, diffTable, el, fill, localTime, muted, note, userText } from "./dom.js";
+import { review } from "./review.js";
+
+/** @import { Entry, Fleet } from "./api.js" */
+/** @typedef {{ entries: Entry[], next: number | null }} Page */
+
+const PAGE = 20;
+const older = byId("older", HTMLButtonElement);
+
+/** How many entries are to be shown. */
+let wanted = PAGE;
+
+export function resetHistory() {
+  wanted = PAGE;
+}
+
+export const loadHistory = latest(
+  async () => {
+    /** @type {Fleet} */
+    const { revision } = await scoped("/fleet");
+    /** @type {Page} */
+    let page = { entries: [], next: null };
+    do {
+      /** @type {Page} */
+      const more = await scoped("/history", { query: { limit: wanted - page.entries.length, before: page.next } });
+      page = { entries: [...page.entries, ...more.entries], next: more.next };
+    } while (page.next !== null && page.entries.length < wanted);
+    return { revision, ...page };
+  },
+  ({ revision, entries, next }) => {
+    const items = entries.map((entry) => item(entry, revision));
+    fill(
+      byId("history-list", HTMLElement),
+      items.length > 0 ? items : [el("li", { className: "card empty" }, "Nothing has been changed yet.")],
+    );
+    older.hidden = next === null;
+  },
+);
+
+/**
+ * @param {Entry} entry
+ * @param {number} current
+ */
+function item({ revision, time, author, message, status, error, changes, changeCount }, current) {
+  const title = el("h3", {}, revision === null ? "Refused" : `Revision ${revision}`);
+  const byline = el(
+    "span",
+    { className: "muted" },
+    localTime(time),
+    author !== null && " by ",
+    author !== null && userText(author),
+  );
+  const action =
+    revision === current ? badge("override", "current") : revision !== null && rollbackButton(revision, current);
+  return el(
+    "li",
+    { className: "card entry" },
+    el("div", { className: "line" }, el("div", {}, title, status !== "success" && badge(status), " ", byline), action),
+    message !== null && el("p", {}, userText(message)),
+    changes.length > 0 && diffTable(changes),
+    changeCount > changes.length && muted(`and ${(changeCount - changes.length).toLocaleString("en")} more`),
+    error !== null && note(status, userText(error)),
+  );
+}
+
+/**
+ * @param {number} revision
+ * @param {number} current
+ */
+function rollbackButton(revision, current) {
+  const title = `Roll back to revision ${revision}`;
+  const fields = [muted("Its overrides will hold again, as one new revision. Nothing leaves the history.")];
+  const onclick = () =>
+    review({
+      title: [title],
+      fields,
+      action: "Roll back",
+      path: "/rollback",
+      body: () => ({ revision }),
+      revision: current,
+    });
+  return el(
+    "button",
+    { id: `rollback:${revision}`, ariaLabel: title, disabled: !session.mayWrite, onclick },
+    "Roll back to this",
+  );
+}
+
+older.addEventListener("click", () => {
+  wanted += PAGE;
+  void loadHistory();
+});
