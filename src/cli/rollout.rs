@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     Outcome,
-    fleet::{Health, Rollout, RolloutState},
+    fleet::{Health, ReplicaView, Rollout, RolloutState},
     kafka::AckWait,
     service::model::ChangeResult,
 };
@@ -26,7 +26,7 @@ const UNSEEN_REPLICAS_ONCE_STORED: Duration = Duration::from_millis(700);
 pub(super) struct Waiting {
     /// Succeed only when every live replica and all of its workers have applied the change
     #[arg(long)]
-    wait: bool,
+    pub wait: bool,
     /// How long to wait [default: 10s for acks, 30s with --wait]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     timeout: Option<Duration>,
@@ -105,12 +105,12 @@ impl<'a> Report<'a> {
             (false, Some(_)) => UNSEEN_REPLICAS_ONCE_STORED,
             (false, None) => timeout,
         };
-        let (mut shown_acks, mut shown_progress) = (0, String::new());
+        let (mut shown_acks, mut shown_progress, mut awaited) = (0, String::new(), Vec::new());
         loop {
             let rollout = match look() {
                 Ok(rollout) => rollout,
                 // The service may be restarting, and the change is on its way regardless.
-                Err(_) if waiting.wait && started.elapsed() < timeout => continue,
+                Err(_) if started.elapsed() < timeout => continue,
                 Err(failure) => return Err(failure),
             };
             for ack in rollout.acks.iter().skip(std::mem::replace(&mut shown_acks, rollout.acks.len())) {
@@ -120,6 +120,19 @@ impl<'a> Report<'a> {
                 );
                 self.say(|| output::toned(tone_of(ack.outcome), format_args!("{replica}: {verdict}")))?;
             }
+            let is_listed = |id: &String| rollout.replicas.iter().any(|replica| replica.id == *id);
+            for id in awaited.iter().filter(|id| waiting.wait && !is_listed(id)) {
+                self.say(|| {
+                    output::toned(
+                        Tone::Waiting,
+                        format_args!("replica {id} is gone, and may not have the change"),
+                    )
+                })?;
+            }
+            let is_awaited = |it: &&ReplicaView| {
+                it.state != Health::Current || it.workers().iter().any(|it| it.state != Health::Current)
+            };
+            awaited = rollout.replicas.iter().filter(is_awaited).map(|replica| replica.id.clone()).collect();
             let is_over = match rollout.state {
                 RolloutState::NoReplicas => started.elapsed() >= unseen,
                 _ if !waiting.wait => acks.is_over(&rollout),

@@ -17,7 +17,9 @@ use crate::{
     ConfigPublisher, KafkaSettings, Patch, clock,
     config::State,
     json,
-    service::model::{ChangeRequest, ChangeResult, Nothing, RollbackRequest, ValueChange, WriteOptions},
+    service::model::{
+        ChangeRequest, ChangeResult, LATEST, Nothing, RollbackRequest, ValueChange, WriteOptions,
+    },
     text::{self, to_json},
     validation::Address,
     wire::Author,
@@ -160,9 +162,11 @@ impl Writing {
         let result: ChangeResult =
             if answer.status == StatusCode::UNPROCESSABLE_ENTITY { answer } else { answer.succeeded()? }
                 .read()?;
-        let Some(path) =
-            result.reference.as_ref().map(|reference| format!("/updates/{}", escaped(reference)))
-        else {
+        // With nothing left to change, as on a second try, what is awaited is the change before.
+        let is_a_repeat =
+            self.waiting.wait && !self.dry_run && result.error.is_none() && result.revision > Some(0);
+        let reference = result.reference.as_deref().or(is_a_repeat.then_some(LATEST));
+        let Some(path) = reference.map(|reference| format!("/updates/{}", escaped(reference))) else {
             return Report::new(&result, json).unsent(self.dry_run);
         };
         Report::new(&result, json).follow(&self.waiting, || {

@@ -4,28 +4,22 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{
-    DEFAULT_SENSOR, State,
-    section::{Layers, Section},
-};
+use super::{DEFAULT_SENSOR, State, section::Layers};
 use crate::{
-    catalog::{KeyInfo, Parsed, Scope, Value},
+    catalog::{Catalog, KeyInfo, Parsed, Value},
     limits,
     validation::{Action, Op, Reason, Verdict},
 };
 
+const RETIRED_VALUES: usize = 10_000;
+
 pub(crate) struct Draft {
     state: State,
-    stale_table: bool,
 }
 
 impl Draft {
     pub(super) fn new(state: State) -> Self {
-        Self { state, stale_table: false }
-    }
-
-    pub(super) fn with_stale_table(state: State) -> Self {
-        Self { state, stale_table: true }
+        Self { state }
     }
 
     pub fn apply<'a>(&mut self, ops: impl IntoIterator<Item = &'a Op>) {
@@ -54,21 +48,35 @@ impl Draft {
         if let Some((_, until)) = after.temporary {
             state.next_expiry = Some(state.next_expiry.map_or(until, |next| next.min(until)));
         }
-        self.section(sensor, |section| section.put(index, after));
+        if let Some(value) = before.set_text().filter(|_| after.set.is_none()) {
+            self.retire(value_hash(id, key.name(), value));
+        }
+        self.put(sensor, index, after);
+    }
+
+    /// See [`State::retired`].
+    pub fn retire(&mut self, hash: u64) {
+        let retired = Arc::make_mut(&mut self.state.retired);
+        if retired.len() == RETIRED_VALUES {
+            retired.pop_front();
+        }
+        retired.push_back(hash);
     }
 
     /// Appends a baseline value. The section must not have the key yet.
     pub fn add_baseline(&mut self, sensor: Option<&Arc<str>>, key: &KeyInfo, value: Value) {
-        self.section(sensor, |section| {
-            section.put(None, Layers { baseline: Some(value), ..Layers::unset(key) })
-        });
+        self.put(sensor, None, Layers { baseline: Some(value), ..Layers::unset(key) });
     }
 
-    fn section(&mut self, sensor: Option<&Arc<str>>, change: impl FnOnce(&mut Section)) {
-        self.stale_table |= sensor.is_none_or(|id| &**id == DEFAULT_SENSOR);
+    fn put(&mut self, sensor: Option<&Arc<str>>, index: Option<usize>, layers: Layers) {
+        if sensor.is_none_or(|id| &**id == DEFAULT_SENSOR)
+            && let Some(read) = Arc::make_mut(&mut self.state.table).get_mut(layers.key.slot() as usize)
+        {
+            *read = layers.top().map_or_else(|| layers.key.fallback(), |(value, _)| value.parsed.clone());
+        }
         match sensor {
-            Some(id) => self.state.sensors.change(id, change),
-            None => change(Arc::make_mut(&mut self.state.app)),
+            Some(id) => self.state.sensors.put(id, index, layers),
+            None => Arc::make_mut(&mut self.state.app).put(index, layers),
         }
     }
 
@@ -103,10 +111,7 @@ impl Draft {
         self.apply(&ops);
     }
 
-    pub fn finish(mut self) -> Arc<State> {
-        if self.stale_table {
-            self.state.table = table(&self.state);
-        }
+    pub fn finish(self) -> Arc<State> {
         Arc::new(self.state)
     }
 }
@@ -129,24 +134,31 @@ impl State {
     }
 }
 
-fn table(state: &State) -> Arc<[Parsed]> {
-    let size = state.catalog.keys().map(|key| key.slot() as usize + 1).max().unwrap_or(0);
+/// The table of a state in which nothing is set.
+pub(super) fn defaults(catalog: &Catalog) -> Arc<[Parsed]> {
+    let size = catalog.keys().map(|key| key.slot() as usize + 1).max().unwrap_or(0);
     let mut table = vec![Parsed::Absent; size];
-    let default = state.sensors.get(DEFAULT_SENSOR);
-    for key in state.catalog.keys() {
-        let section = if key.scope() == Scope::App { Some(&state.app) } else { default };
-        let set = section.and_then(|section| section.read(key.slot()));
-        table[key.slot() as usize] = set.cloned().unwrap_or_else(|| key.fallback());
-    }
+    catalog.keys().for_each(|key| table[key.slot() as usize] = key.fallback());
     table.into()
 }
 
-/// One value's share of the digest. Replicas of different releases compare it, so it must not change.
+/// Replicas of different releases compare digests, and files hold these hashes, so it must not change.
+fn seeded_hash(seed: u64, sensor: Option<&str>, name: &str, value: &str) -> u64 {
+    [sensor.unwrap_or(""), name, value]
+        .iter()
+        .fold(seed, |seed, part| xxh3_64_with_seed(part.as_bytes(), seed))
+}
+
+pub(crate) fn value_hash(sensor: Option<&str>, name: &str, value: &str) -> u64 {
+    seeded_hash(0, sensor, name, value)
+}
+
+/// One value's share of the digest.
 fn digest(sensor: Option<&str>, layers: &Layers) -> u64 {
-    let hash = |seed: u64, value: &str| {
-        let parts = [sensor.unwrap_or(""), layers.key.name(), value];
-        parts.iter().fold(seed, |seed, part| xxh3_64_with_seed(part.as_bytes(), seed))
-    };
-    let set = layers.set_text().map_or(0, |value| hash(0, value));
-    set.wrapping_add(layers.temporary_text().map_or(0, |(value, until)| hash(until as u64 | 1 << 63, value)))
+    let name = layers.key.name();
+    let set = layers.set_text().map_or(0, |value| value_hash(sensor, name, value));
+    let temporary = layers
+        .temporary_text()
+        .map(|(value, until)| seeded_hash(until as u64 | 1 << 63, sensor, name, value));
+    set.wrapping_add(temporary.unwrap_or(0))
 }

@@ -24,7 +24,7 @@ use arc_swap::ArcSwap;
 pub use baseline::Baseline;
 pub(crate) use baseline::layer as baseline_layer;
 pub use derived::Derived;
-pub(crate) use draft::Draft;
+pub(crate) use draft::{Draft, value_hash};
 pub use filter::{Change, Filter};
 pub use handlers::HandlerGuard;
 pub use section::Layer;

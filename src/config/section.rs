@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    catalog::{KeyInfo, Parsed, Value},
+    catalog::{KeyInfo, Value},
     text::to_json,
 };
 
@@ -80,11 +80,10 @@ impl Layers {
     }
 }
 
-/// The slot and top value are repeated here, so that a read never follows `layers`.
+/// The slot is repeated here, so that finding a key follows no pointer.
 #[derive(Clone)]
 struct Cell {
     slot: u32,
-    top: Parsed,
     layers: Arc<Layers>,
 }
 
@@ -107,11 +106,6 @@ impl Clone for Section {
 impl Section {
     pub fn new(id: Arc<str>, order: u64) -> Self {
         Self { id, order, cells: Vec::new(), json: OnceLock::new() }
-    }
-
-    #[inline]
-    pub fn read(&self, slot: u32) -> Option<&Parsed> {
-        self.cells.iter().find(|cell| cell.slot == slot).map(|cell| &cell.top)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -141,8 +135,7 @@ impl Section {
     /// Replaces the cell at `index` or appends one. A cell with no layers left is removed.
     pub fn put(&mut self, index: Option<usize>, layers: Layers) {
         self.json.take();
-        let top = layers.top().map(|(value, _)| value.parsed.clone());
-        let cell = top.map(|top| Cell { slot: layers.key.slot(), top, layers: Arc::new(layers) });
+        let cell = layers.top().is_some().then(|| Cell { slot: layers.key.slot(), layers: Arc::new(layers) });
         match (index, cell) {
             (Some(index), Some(cell)) => self.cells[index] = cell,
             (Some(index), None) => drop(self.cells.remove(index)),

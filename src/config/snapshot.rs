@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use arc_swap::Guard;
 
-use super::{DEFAULT_SENSOR, Layer, State, section::Section};
+use super::{DEFAULT_SENSOR, Layer, State, section::Section, sensors::Row};
 use crate::catalog::{AppKey, Scope, SensorKey};
 
 /// The whole config at one moment. It never changes, so take one for each frame or batch.
@@ -15,7 +15,7 @@ pub struct Snapshot(Guard<Arc<State>>);
 #[derive(Clone, Copy)]
 pub struct Sensor<'a> {
     state: &'a State,
-    own: Option<&'a Section>,
+    own: Option<Row<'a>>,
 }
 
 /// A value in a listing.
@@ -66,7 +66,7 @@ impl Snapshot {
     /// A sensor's values. Any id will do.
     #[inline]
     pub fn sensor(&self, id: &str) -> Sensor<'_> {
-        Sensor { state: &self.0, own: self.0.sensors.get(id).map(|section| &**section) }
+        Sensor { state: &self.0, own: self.0.sensors.row(id) }
     }
 
     /// The sensors that have values of their own, in the order of their arrival.
@@ -108,7 +108,7 @@ impl<'a> Sensor<'a> {
     }
 
     fn id(self) -> &'a str {
-        self.own.map_or(DEFAULT_SENSOR, |own| &own.id)
+        self.own.map_or(DEFAULT_SENSOR, |own| &own.section().id)
     }
 }
 

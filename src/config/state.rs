@@ -1,6 +1,6 @@
 //! One immutable version of the config, and how two versions differ.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
 use super::{
     Draft, Layer,
@@ -27,6 +27,9 @@ pub(crate) struct State {
     pub digest: u64,
     /// No temporary override ends before this.
     pub next_expiry: Option<i64>,
+    /// Hashes of the latest deleted overrides and former baseline values, oldest first. Upstream's
+    /// API hears of neither, and goes on sending them back.
+    pub retired: Arc<VecDeque<u64>>,
 }
 
 /// A value whose layers differ between two states.
@@ -51,16 +54,16 @@ impl<'a> Difference<'a> {
 impl State {
     /// Nothing but the catalog's defaults.
     pub fn empty(catalog: &Catalog) -> Arc<Self> {
-        let state = Self {
+        Arc::new(Self {
             version: 0,
             catalog: catalog.clone(),
-            table: Arc::new([]),
+            table: super::draft::defaults(catalog),
             app: Arc::new(Section::new("".into(), 0)),
             sensors: Sensors::new(),
             digest: 0,
             next_expiry: None,
-        };
-        Draft::with_stale_table(state).finish()
+            retired: Arc::default(),
+        })
     }
 
     pub fn draft(&self) -> Draft {

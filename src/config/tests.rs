@@ -140,3 +140,36 @@ fn a_config_refuses_to_grow_past_the_limit_on_sensors() {
     assert_eq!(verdict.error().unwrap(), "the config would have more than the limit of 200000 sensors");
     assert_eq!(config.snapshot().version(), 2);
 }
+
+#[test]
+fn many_sensors_come_and_go_without_disturbing_each_other() {
+    let (mut random, mut model) = (fastrand::Rng::with_seed(1), BTreeMap::new());
+    let mut state = State::empty(&Catalog::behavior_analytics());
+    let id = |number: usize| format!("{number:0width$}", width = number % 40);
+    let keys = [&keys::SENSOR_MIN_FRAMES, &keys::TRIPWIRE_MIN_POINTS];
+    for round in 0..40 {
+        let (mut edit, before) = (Edit::default(), model.clone());
+        for _ in 0..300 {
+            let (sensor, key) = (random.usize(..600), random.usize(..2));
+            edit.delete.push(Address::new(Some(&id(sensor)), keys[key].as_ref()));
+            model.remove(&(sensor, key));
+        }
+        for _ in 0..random.usize(..300) {
+            let (sensor, key) = (random.usize(..600), random.usize(..2));
+            edit.set.push(Some(&id(sensor)), keys[key].as_ref(), (round + 10).to_string());
+            model.insert((sensor, key), round + 10);
+        }
+        let (old, now) = (state.clone(), Snapshot::of(edited(&state, &edit)));
+        state = now.state().clone();
+        let cells = || (0..600).flat_map(|sensor| [(sensor, 0), (sensor, 1)]);
+        assert!(
+            cells().all(|(sensor, key)| now.sensor(&id(sensor)).get(keys[key])
+                == model.get(&(sensor, key)).unwrap_or(&5))
+        );
+        assert_eq!(
+            old.differences(&state).len(),
+            cells().filter(|cell| before.get(cell) != model.get(cell)).count()
+        );
+        assert_eq!(now.sensor_ids().count(), state.sensors.len());
+    }
+}

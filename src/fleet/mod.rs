@@ -32,6 +32,8 @@ pub(crate) struct Fleet {
     latest: Position,
     /// Upstream's replicas send no status and no id. All that shows is how many acks an upsert gets.
     upstream: Upstream,
+    /// Since when the topic has been out of reach.
+    blind_since_ms: Option<i64>,
 }
 
 struct Seen {
@@ -108,7 +110,9 @@ impl Fleet {
         let is_answered = |it: &&mut Tracked| answers.map_or(it.reference == ack.reference, |at| it.at == at);
         let Some(update) = self.updates.iter_mut().rfind(is_answered) else { return };
         let Some(answer) = Answer::of(ack) else { return };
-        if answer.replica.is_some() {
+        if let Some(replica) = &answer.replica {
+            // An ack is a sign of life too.
+            self.replicas.get_mut(replica).into_iter().for_each(|seen| seen.at_ms = seen.at_ms.max(at_ms));
             update.answers.retain(|earlier| earlier.replica != answer.replica);
         } else {
             self.upstream =
@@ -132,6 +136,25 @@ impl Fleet {
     pub fn expect(&mut self, replica: String, heartbeat_ms: u64, now_ms: i64) {
         let status = Status { replica: replica.clone(), heartbeat_ms, ..Status::default() };
         self.replicas.entry(replica).or_insert(Seen { status, at_ms: now_ms });
+    }
+
+    /// While the topic cannot be read, silence says nothing about a replica, so time stands still.
+    pub fn lose_sight(&mut self, now_ms: i64) {
+        self.blind_since_ms.get_or_insert(now_ms);
+    }
+
+    /// The replicas that were live need time to find the broker again too.
+    pub fn regain_sight(&mut self, now_ms: i64) {
+        if let Some(lost_ms) = self.blind_since_ms.take() {
+            self.replicas
+                .values_mut()
+                .filter(|seen| seen.is_live(lost_ms))
+                .for_each(|seen| seen.at_ms = now_ms);
+        }
+    }
+
+    fn time(&self, now_ms: i64) -> i64 {
+        self.blind_since_ms.unwrap_or(now_ms)
     }
 
     /// Forgets positions, because the topic is no longer the one that they are in.

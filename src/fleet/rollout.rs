@@ -34,10 +34,17 @@ pub(crate) struct Rollout {
 
 impl Fleet {
     pub fn rollout(&self, at: Offset, service: Option<&Standing>, now_ms: i64) -> Rollout {
-        let update = self.updates.iter().rfind(|it| it.at == at);
+        let (update, now_ms) = (self.updates.iter().rfind(|it| it.at == at), self.time(now_ms));
         let acks = update.map(|it| it.answers.clone()).unwrap_or_default();
+        let acked =
+            acks.iter().filter_map(|ack| Some((ack.outcome, self.replicas.get(ack.replica.as_ref()?)?)));
+        let holder = acked.into_iter().find(|(outcome, seen)| {
+            *outcome == Outcome::Success && seen.status.standing.position.includes(at)
+        });
+        let witness =
+            service.map_or(Witness::Replica(holder.map(|(_, seen)| &seen.status.standing)), Witness::Service);
         let live = self.replicas.values().filter(|seen| seen.is_live(now_ms));
-        let mut replicas: Vec<ReplicaView> = live.map(|seen| progress(seen, at, update, service)).collect();
+        let mut replicas: Vec<ReplicaView> = live.map(|seen| progress(seen, at, update, witness)).collect();
         if let Some(update) = update {
             let mut answers = update.upstream_answers();
             for index in 0..self.upstream_count(now_ms).max(update.upstream_answers().count()) {
@@ -74,7 +81,15 @@ impl Fleet {
     }
 }
 
-fn progress(seen: &Seen, at: Offset, update: Option<&Tracked>, service: Option<&Standing>) -> ReplicaView {
+/// Whom a replica that has not acked is compared with.
+#[derive(Clone, Copy)]
+enum Witness<'a> {
+    Service(&'a Standing),
+    /// One that has acked, if any has.
+    Replica(Option<&'a Standing>),
+}
+
+fn progress(seen: &Seen, at: Offset, update: Option<&Tracked>, witness: Witness) -> ReplicaView {
     let status = &seen.status;
     let answer = update
         .and_then(|it| it.answers.iter().find(|answer| answer.replica.as_ref() == Some(&status.replica)));
@@ -86,14 +101,19 @@ fn progress(seen: &Seen, at: Offset, update: Option<&Tracked>, service: Option<&
         _ => count > 0,
     };
     let took_it = answer.is_some_and(|answer| answer.outcome == Outcome::Success);
+    let may_lack_it = || match witness {
+        Witness::Service(service) => {
+            differs(status, service) && may_touch(&mut status.drift.iter(), status.drift_count.max(1))
+        }
+        Witness::Replica(holder) => {
+            status.since.includes(at) && holder.is_none_or(|it| it.digest != status.standing.digest)
+        }
+    };
     let state = if status.failed.contains(&at) || answer.is_some() && !took_it {
         Health::Refusing
     } else if !status.standing.position.includes(at) || !status.ready && !took_it {
         Health::Behind
-    } else if !took_it
-        && service.is_some_and(|it| differs(status, it))
-        && may_touch(&mut status.drift.iter(), status.drift_count.max(1))
-    {
+    } else if !took_it && may_lack_it() {
         // It came after the update, or missed it, and has not got the values another way.
         Health::Drifted
     } else {

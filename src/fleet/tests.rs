@@ -116,3 +116,46 @@ fn upstreams_replicas_are_counted_by_their_acks_and_counted_again_when_one_goes(
     topic.now_ms += UPSTREAM_ACK_MS + 1;
     assert_eq!((topic.rollout(update), topic.states()), (RolloutState::Applied, vec![Health::Current]));
 }
+
+#[test]
+fn no_replica_is_given_up_while_the_topic_is_out_of_reach_or_just_after() {
+    let mut topic = Topic::new();
+    topic.status("a", 1, Vec::new());
+    let update = topic.upsert("x");
+    topic.fleet.lose_sight(1_000);
+    topic.now_ms = 60_000;
+    assert_eq!((topic.rollout(update), topic.states()), (RolloutState::Pending, vec![Health::Behind]));
+    topic.fleet.regain_sight(60_000);
+    topic.status("b", 2, Vec::new());
+    assert_eq!(topic.rollout(update), RolloutState::Pending);
+    topic.now_ms = 63_000;
+    assert_eq!(topic.states(), [Health::Gone; 2]);
+}
+
+#[test]
+fn with_no_service_a_replica_that_began_after_an_update_must_agree_with_one_that_acked() {
+    let mut topic = Topic::new();
+    let update = topic.upsert("x");
+    let latecomer = |topic: &mut Topic, digest| {
+        let standing = Standing::new(position(topic.next), position(1), digest);
+        let status = Status {
+            replica: "late".into(),
+            standing,
+            since: position(1),
+            ready: true,
+            heartbeat_ms: 1000,
+            ..Status::default()
+        };
+        topic.send(&Outgoing::new(Kind::Status, "late", to_json(&status)));
+        topic.rollout(update)
+    };
+    assert_eq!(latecomer(&mut topic, 1), RolloutState::Pending);
+    topic.send(
+        &Outgoing::new(Kind::Ack, "x", r#"{"status":"success"}"#.into()).with(Header::Replica, Some("a")),
+    );
+    topic.status("a", 2, Vec::new());
+    assert_eq!(
+        [latecomer(&mut topic, 1), latecomer(&mut topic, 2)],
+        [RolloutState::Pending, RolloutState::Applied]
+    );
+}

@@ -97,6 +97,7 @@ impl ReplicaView {
 impl Fleet {
     /// Drift is measured against `service`, or else against the largest group that agrees.
     pub fn view(&self, service: Option<&Standing>, now_ms: i64) -> FleetView {
+        let now_ms = self.time(now_ms);
         let has_drifted = self.drift_test(service, now_ms);
         let listed = self.replicas.values().filter(|seen| now_ms.saturating_sub(seen.at_ms) < REMEMBERED_MS);
         let ours = listed.map(|seen| {

@@ -77,6 +77,9 @@ pub(crate) struct Checkpoint {
     pub temporary: Vec<Temporary>,
     /// Overrides that the listener's present catalog refuses. They return if a later one takes them.
     pub dormant: Patch,
+    /// Hashes of deleted overrides and former baseline values, which a bootstrap reply must not bring back.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub retired: Vec<u64>,
     pub progress: Progress,
 }
 
@@ -95,7 +98,7 @@ pub(crate) struct ProgressNote {
 pub(crate) struct Progress {
     /// Null until the listener has reached its topic.
     pub bookmark: Option<Bookmark>,
-    /// The record time of the last update that was accepted.
+    /// When the last update that was accepted arrived.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_update_ms: Option<i64>,
     /// Records may have been missed, and no bootstrap reply has come since.

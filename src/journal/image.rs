@@ -7,7 +7,7 @@ use foldhash::HashSet;
 use super::format::{Checkpoint, Commit, FORMAT, Head, Progress, UpperLayers};
 use crate::{
     catalog::{Catalog, KeyInfo, Scope, Value},
-    config::{Difference, Draft, Layers, State, baseline_layer},
+    config::{Difference, Draft, Layers, State, baseline_layer, value_hash},
     validation::{Address, Patch, Reason, allowlisted, parsed},
 };
 
@@ -69,6 +69,7 @@ impl Checkpoint {
             overrides,
             temporary,
             dormant,
+            retired: state.retired.iter().copied().collect(),
             progress,
         }
     }
@@ -106,7 +107,23 @@ impl Image {
     pub fn of(checkpoint: Checkpoint, base: Base) -> Self {
         let mut refused = BTreeMap::new();
         let (draft, catalog, last_good) = match base {
-            Base::Today(state) => (state.draft(), &state.catalog, None),
+            Base::Today(state) => {
+                let mut draft = state.draft();
+                let is_former = |&(sensor, name, value): &(Option<&str>, &str, &str)| {
+                    state.catalog.dynamic(Scope::of(sensor), name).is_some()
+                        && state
+                            .layers(sensor, name)
+                            .and_then(Layers::baseline_text)
+                            .is_none_or(|today| today != value && !today.starts_with('$'))
+                };
+                let former = checkpoint
+                    .baseline
+                    .items()
+                    .filter(is_former)
+                    .map(|(sensor, name, value)| value_hash(sensor, name, value));
+                checkpoint.retired.iter().copied().chain(former).for_each(|hash| draft.retire(hash));
+                (draft, &state.catalog, None)
+            }
             Base::Stored(state) => {
                 let baseline =
                     baseline_layer(&checkpoint.baseline, &state.catalog, |sensor, name, value, rule| {

@@ -106,8 +106,12 @@ impl ConfigPublisher {
         reader.poll(Duration::from_millis(20), &mut |_, event| match event {
             Event::Record(record) => self.fleet.observe(&record, clock::wall_ms()),
             Event::Placed(_, gap) if gap.as_ref().is_some_and(|gap| gap.replaced) => self.fleet.start_over(),
-            Event::Placed(..) | Event::Trouble(_) => {}
-            Event::CaughtUp => caught_up = true,
+            Event::Placed(..) => {}
+            Event::Trouble(_) => self.fleet.lose_sight(clock::wall_ms()),
+            Event::CaughtUp => {
+                self.fleet.regain_sight(clock::wall_ms());
+                caught_up = true;
+            }
         });
         caught_up
     }

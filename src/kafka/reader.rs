@@ -32,9 +32,15 @@ const PROBE_EVERY: Duration = Duration::from_secs(5);
 const PROBE_AGAIN: Duration = Duration::from_millis(250);
 /// After a pause this long, such as a stopped process, the topic may be another.
 const LONG_PAUSE: Duration = Duration::from_secs(5);
+/// This many failed fetches within a long pause are trouble; fewer are a topic changing under us.
+const LASTING_FAILURES: usize = 4;
 const BATCH_RECORDS: usize = 512;
 const BATCH_BYTES: usize = 4 << 20;
 
+#[expect(
+    clippy::large_enum_variant,
+    reason = "one exists at a time, and a box would cost an allocation a record"
+)]
 pub(crate) enum Event<'a> {
     /// Reading starts, or goes on, from here. Nothing that is sent from now on will be missed.
     Placed(&'a Bookmark, Option<Gap>),
@@ -50,6 +56,7 @@ pub(crate) struct Reader {
     topics: BTreeMap<String, Followed>,
     last_poll: Instant,
     last_oddity: Option<KafkaError>,
+    fetch_failures: Vec<Instant>,
     /// The trouble with the brokers that was last logged.
     said: Option<TroubleKind>,
 }
@@ -85,6 +92,7 @@ impl Reader {
             topics: BTreeMap::new(),
             last_poll: Instant::now(),
             last_oddity: None,
+            fetch_failures: Vec::new(),
             said: None,
         })
     }
@@ -210,21 +218,33 @@ impl Reader {
         match error.rdkafka_error_code() {
             // We need no group, and the end of a partition is no news.
             None | Some(Code::GroupAuthorizationFailed | Code::PartitionEOF) => {}
-            Some(Code::TopicAuthorizationFailed) => {
-                self.suspend_all();
-                for (topic, followed) in &mut self.topics {
-                    let message =
-                        format!("these credentials may not read the topic {topic}, or another in use");
-                    followed.on_trouble(topic, &Trouble { kind: TroubleKind::Refused, message }, sink);
-                }
-            }
             // librdkafka goes on after a batch that it cannot decode, and so must we.
             Some(Code::BadCompression | Code::BadMessage | Code::NotImplemented) => {
                 if self.last_oddity.replace(error.clone()).as_ref() != Some(&error) {
                     tracing::warn!("skipping records that cannot be decoded: {error}");
                 }
             }
-            Some(_) => self.suspend_all(),
+            // The probe that follows finds out whether these last, and why.
+            Some(
+                Code::AllBrokersDown
+                | Code::BrokerTransportFailure
+                | Code::Resolve
+                | Code::Authentication
+                | Code::SSL,
+            ) => self.suspend_all(),
+            // A probe may well succeed while fetching goes on failing, as without the right to read.
+            Some(_) => {
+                self.suspend_all();
+                self.fetch_failures.retain(|at| at.elapsed() < LONG_PAUSE);
+                self.fetch_failures.push(Instant::now());
+                for (topic, followed) in
+                    self.topics.iter_mut().filter(|_| self.fetch_failures.len() >= LASTING_FAILURES)
+                {
+                    let message =
+                        format!("cannot fetch from the topic {topic}, or from another in use: {error}");
+                    followed.on_trouble(topic, &Trouble { kind: TroubleKind::Refused, message }, sink);
+                }
+            }
         }
     }
 

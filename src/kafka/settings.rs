@@ -96,6 +96,9 @@ impl KafkaSettings {
             ("partitioner", "murmur2"),
             // Keeps the order across a retry, also on brokers that refuse idempotent producers.
             ("max.in.flight.requests.per.connection", "1"),
+            // Our questions about the topic time out early behind a slow record. Reconnecting at the
+            // first of those would send that record twice.
+            ("socket.max.fails", "10"),
             ("message.max.bytes", &(limits::DOCUMENT_BYTES + (1 << 20)).to_string()),
             ("message.timeout.ms", &delivery_timeout.as_millis().to_string()),
             // Only the service may bring a workspace's topic into being.

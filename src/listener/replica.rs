@@ -34,6 +34,10 @@ pub(super) struct Replica {
     pub topic: String,
     pub gauges: Arc<Gauges>,
     pub core: Core,
+    /// As of the last look at their reports.
+    pub workers: Vec<WorkerStatus>,
+    /// Workers that follow every workspace. One that has not got to this one yet is behind.
+    pub expected: Vec<WorkerStatus>,
     applier: ConfigApplier,
     writer: Writer,
     reporter: Reporter,
@@ -86,6 +90,8 @@ impl Replica {
         let mut replica = Self {
             topic,
             gauges: Arc::default(),
+            workers: Vec::new(),
+            expected: Vec::new(),
             core: Core::new(options, writer.state().clone(), writer.progress().clone(), now),
             applier: ConfigApplier::new(config),
             writer,
@@ -101,7 +107,7 @@ impl Replica {
         // Ends the temporary overrides that ran out while no listener was there.
         replica.commit(now)?;
         replica.applier.publish(replica.writer.state().clone());
-        replica.show(&[]);
+        replica.show();
         Ok((replica, start))
     }
 
@@ -124,7 +130,10 @@ impl Replica {
     /// Writes, applies and acks what has been read, then sees to what is due.
     pub fn turn(&mut self, sender: &Sender) -> Result<()> {
         let was_ready = self.core.bootstrap().is_some();
-        self.commit(Now::read())?;
+        let is_rereading = self.rebuilding && self.core.is_reading_the_backlog();
+        if !is_rereading {
+            self.commit(Now::read())?;
+        }
         let now = Now::read();
         let became_ready = !was_ready && self.core.bootstrap().is_some();
         if became_ready && self.core.bootstrap() == Some(Bootstrap::TimedOut) {
@@ -133,7 +142,7 @@ impl Replica {
                 self.topic
             );
         }
-        self.rebuilding &= !became_ready;
+        self.rebuilding &= !(self.core.bootstrap().is_some() && self.core.has_caught_up());
         self.send(sender, now, false);
         // The first position must be stored at once, or a restart would skip what came in between.
         let first_position =
@@ -236,9 +245,15 @@ impl Replica {
         if now.steady < self.reporter.next_look && !at_once {
             return;
         }
-        let workers = self.reporter.look(self.writer.path(), self.writer.epoch(), version, now.steady);
-        self.show(&workers);
-        let status = self.status(workers);
+        self.workers = self.reporter.look(self.writer.path(), self.writer.epoch(), version, now.steady);
+        let is_missing =
+            |it: &&WorkerStatus| !it.dead && !self.workers.iter().any(|known| known.pid == it.pid);
+        let missing = self.expected.iter().filter(is_missing);
+        let missing: Vec<_> =
+            missing.map(|it| WorkerStatus { behind_at: Some(Position::default()), ..it.clone() }).collect();
+        self.workers.extend(missing);
+        self.show();
+        let status = self.status(self.workers.clone());
         if self.core.has_caught_up() && sender.has_room() && self.reporter.should_send(&status, now.steady) {
             self.send_status(sender, &status);
         }
@@ -265,9 +280,9 @@ impl Replica {
         sender.send(&self.topic, &Outgoing::new(Kind::Status, &status.replica, to_json(status)), drop);
     }
 
-    fn show(&self, workers: &[WorkerStatus]) {
+    fn show(&self) {
         let problem = self.problem();
-        let live = || workers.iter().filter(|worker| !worker.dead);
+        let live = || self.workers.iter().filter(|worker| !worker.dead);
         let mut status = lock(&self.gauges.status);
         (status.replica, status.problem) = (self.core.replica().into(), problem);
         (status.ready, status.broker_up) = (self.core.bootstrap().is_some(), self.core.has_caught_up());
@@ -284,7 +299,9 @@ impl Replica {
     /// Stores the position, so that nothing is acked twice, and says goodbye.
     pub fn close(mut self, sender: &Sender) {
         if !self.rebuilding {
-            let result = self.writer.finish_renewal().and_then(|()| self.writer.note(self.core.progress()));
+            // A failed renewal leaves the older checkpoint, which is still good.
+            let _ = self.writer.finish_renewal();
+            let result = self.writer.repair().and_then(|()| self.writer.note(self.core.progress()));
             result.err().inspect(|cause| self.on_disk_result(Some(cause)));
         }
         if self.core.has_caught_up() {

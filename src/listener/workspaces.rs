@@ -129,6 +129,7 @@ impl Plan for AllWorkspaces {
             registry.and_then(|it| it.trouble.as_ref()).is_some_and(|it| it.kind == TroubleKind::NoTopic);
         let list_ended =
             registry.and_then(|it| it.core.bootstrap()).or(is_absent.then_some(Bootstrap::Answered));
+        let followers = registry.map(|registry| registry.workers.clone()).unwrap_or_default();
         self.match_the_list(driver);
         let mut ended = list_ended;
         for (name, member) in &mut self.members {
@@ -144,6 +145,13 @@ impl Plan for AllWorkspaces {
                         }
                     }
                 }
+            }
+            if let Some(replica) = driver
+                .replicas
+                .get_mut(&member.topic)
+                .filter(|it| it.expected != followers && !workspace::is_reserved(name))
+            {
+                replica.expected.clone_from(&followers);
             }
             let own = if name == REGISTRY {
                 list_ended

@@ -33,13 +33,15 @@ pub(super) struct Forwarder {
     next_look: Duration,
 }
 
+type Fate = Arc<OnceLock<Result<(), SendError>>>;
+
 #[derive(Default)]
 struct Flight {
     topic: String,
     /// Taken from the queue, and to be sent once that is committed.
     unsent: Option<Batch>,
     /// Each event's id, and its fate once known.
-    sent: Vec<(u64, Arc<OnceLock<Result<(), SendError>>>)>,
+    sent: Vec<(u64, Fate)>,
     /// Set while the destination fails.
     retry_at: Option<Duration>,
 }

@@ -9,6 +9,7 @@ mod hub;
 pub(crate) mod model;
 mod observer;
 mod reads;
+mod replier;
 mod settings;
 mod space;
 mod store;

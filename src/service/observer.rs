@@ -22,6 +22,7 @@ const IDLE_LOOK: Duration = Duration::from_secs(1);
 const DRIFT_LASTS: Duration = Duration::from_secs(2);
 const GIVE_UP_MS: i64 = 10 * 60_000;
 const MAX_AWAITED: usize = 1_000;
+const STORED_AWAITED: usize = 50;
 
 #[derive(Default)]
 pub(super) struct Observer {
@@ -38,6 +39,11 @@ impl Observer {
             self.awaited.pop_front();
         }
         self.awaited.push_back((at, revision, time_ms));
+    }
+
+    /// What is worth storing across a restart.
+    pub fn latest_awaited(&self) -> Vec<(Offset, u64, i64)> {
+        self.awaited.iter().skip(self.awaited.len().saturating_sub(STORED_AWAITED)).copied().collect()
     }
 
     pub fn is_due(&self, now: Now) -> bool {

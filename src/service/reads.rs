@@ -4,7 +4,8 @@ use super::{
     fault::{Answer, Fault},
     hub::{Books, Hub},
     model::{
-        ConfigQuery, FleetStatus, Held, Override, Overrides, SensorPage, SensorQuery, ValueChange, page_size,
+        ConfigQuery, FleetStatus, Held, LATEST, Override, Overrides, SensorPage, SensorQuery, ValueChange,
+        page_size,
     },
     space::Space,
 };
@@ -68,12 +69,17 @@ impl Hub {
     pub fn rollout(&self, workspace: &str, reference: &str) -> Answer<Rollout> {
         let books = self.books();
         let space = books.space(workspace)?;
-        let at = books.store.locate(workspace, reference)?.and_then(|stored| stored.at);
+        let at = books
+            .store
+            .locate(workspace, Some(reference).filter(|it| *it != LATEST))?
+            .and_then(|stored| stored.at);
         let at = at.ok_or_else(|| {
             Fault::not_found(format_args!("the history has no update {}", quote(reference)))
         })?;
-        // With the topic out of sight, replicas that are still behind would pass for gone.
-        match books.problem_of(space) {
+        match books
+            .problem_of(space)
+            .or_else(|| (!space.caught_up).then(|| "the service is still reading its topic".into()))
+        {
             Some(problem) => Err(Fault::unavailable(problem)),
             None => Ok(space.fleet.rollout(at, Some(&space.standing()), clock::wall_ms())),
         }

@@ -1,7 +1,6 @@
 //! One workspace as the service follows it: the same records, ladder and layers as in a replica.
 
 use std::{
-    collections::VecDeque,
     sync::{Arc, RwLock},
     time::{Duration, Instant},
 };
@@ -12,28 +11,28 @@ use super::{
     events,
     model::ValueChange,
     observer::Observer,
+    replier::Replier,
     store::{self, NewEntry, Place, Store, StoredSpace},
 };
 use crate::{
     catalog::{Catalog, Scope},
-    clock::{self, Now},
+    clock::Now,
     config::State,
     fleet::Fleet,
-    kafka::{Event, SendError, Sender, Trouble},
+    kafka::{Event, Sender, Trouble},
     limits,
     listener::HEARTBEAT,
     metrics::Meter,
     position::Position,
     text::{clip, plain, to_json},
     validation::{Outcome, Source, Verdict, check_parts, climb},
-    wire::{self, Author, Coverage, Header, Kind, Message, Notify, Outgoing, Record, Reply, Standing},
+    wire::{self, Author, Kind, Message, Notify, Outgoing, Record, Standing},
     workspace,
 };
 
 const NOTIFY_SPACING: Duration = Duration::from_millis(200);
 /// How often a position is stored that no change has taken along.
 const SAVE_EVERY: Duration = Duration::from_secs(30);
-const MAX_WAITING_REQUESTS: usize = 10_000;
 const MAX_REJECTION_EVENTS: usize = 100;
 
 pub(super) struct Space {
@@ -54,9 +53,7 @@ pub(super) struct Space {
     pub news: Notify,
     observer: Observer,
     settled: Position,
-    requests: VecDeque<String>,
-    /// The body of a reply at a revision. A fleet that starts at once asks many times for the same.
-    reply: Option<(u64, String)>,
+    replier: Replier,
     /// Updates that wait for the commit, and when each was read.
     uncounted: Vec<(Outcome, Instant)>,
     must_save: bool,
@@ -91,6 +88,11 @@ impl Space {
         for replica in &place.replicas {
             fleet.expect(replica.clone(), HEARTBEAT.as_millis() as u64, now.wall_ms);
         }
+        let mut observer = Observer::default();
+        place
+            .awaited
+            .iter()
+            .for_each(|&(at, revision, time_ms)| observer.await_convergence(at, revision, time_ms));
         Ok(Self {
             topic: workspace::topic(base_topic, Some(&*name).filter(|it| !it.is_empty())),
             settled: place.bookmark.as_ref().map(|it| it.position.clone()).unwrap_or_default(),
@@ -105,9 +107,8 @@ impl Space {
             trouble: None,
             gate: Arc::default(),
             news: Notify { started: true, ..Notify::default() },
-            observer: Observer::default(),
-            requests: VecDeque::new(),
-            reply: None,
+            observer,
+            replier: Replier::default(),
             uncounted: Vec::new(),
             must_save: false,
             saved_at: now.steady,
@@ -137,8 +138,14 @@ impl Space {
                 }
                 (self.place.bookmark, self.caught_up) = (Some(bookmark.clone()), false);
             }
-            Event::CaughtUp => (self.trouble, self.caught_up) = (None, true),
-            Event::Trouble(trouble) => (self.trouble, self.caught_up) = (Some(trouble.clone()), false),
+            Event::CaughtUp => {
+                self.fleet.regain_sight(now.wall_ms);
+                (self.trouble, self.caught_up) = (None, true);
+            }
+            Event::Trouble(trouble) => {
+                self.fleet.lose_sight(now.wall_ms);
+                (self.trouble, self.caught_up) = (Some(trouble.clone()), false);
+            }
             Event::Record(record) => return self.on_record(store, &record, now),
         }
         Ok(())
@@ -153,12 +160,7 @@ impl Space {
             Kind::Ack if self.name.is_empty() => {
                 store.settle_submission(message, record.seen_ms(now.wall_ms))?
             }
-            // A replica that is not answered asks again.
-            Kind::RequestConfig
-                if record.deserves_an_answer(now) && self.requests.len() < MAX_WAITING_REQUESTS =>
-            {
-                self.requests.push_back(clip(message.reference, 1000).into());
-            }
+            Kind::RequestConfig if record.deserves_an_answer(now) => self.replier.take(message.reference),
             _ => {}
         }
         Ok(())
@@ -177,7 +179,7 @@ impl Space {
         self.fleet.describe(record.at, &verdict);
         self.uncounted.push((verdict.outcome(), read_at));
         if !verdict.ops.is_empty() {
-            self.place.last_update_ms = update.timestamp_ms().or(record.time_ms);
+            self.place.last_update_ms = Some(time_ms);
         }
         let (author, record) = (Author::of(update), Some((reference, record.at)));
         self.advance(
@@ -215,7 +217,7 @@ impl Space {
         } else if verdict.outcome() == Outcome::Success {
             return Ok(());
         }
-        store.save_overrides(&self.name, &verdict.ops, &differences)?;
+        store.save_overrides(&self.name, self.revision, &verdict.ops, &differences)?;
         let changes: Vec<ValueChange> = differences.iter().map(ValueChange::of).collect();
         store.add_entry(&self.name, &entry, &changes)?;
         for scope in changes.iter().map(|change| Scope::of(change.sensor.as_ref())) {
@@ -261,6 +263,7 @@ impl Space {
             let events = self.observer.look(&self.fleet, &standing, now);
             if !events.is_empty() {
                 store.emit(&self.name, now.wall_ms, events)?;
+                self.must_save = true;
             }
             let live: Vec<String> =
                 self.fleet.live(now.wall_ms).map(|status| status.replica.clone()).collect();
@@ -268,6 +271,7 @@ impl Space {
             self.place.replicas = live;
         }
         if self.must_save || now.steady >= self.saved_at + SAVE_EVERY {
+            self.place.awaited = self.observer.latest_awaited();
             store.save_space(&self.name, &self.generation, self.revision, &self.place)?;
             (self.must_save, self.saved_at) = (false, now.steady);
         }
@@ -277,17 +281,11 @@ impl Space {
     /// Says on the topic only what is stored.
     pub fn after_commit(&mut self, store: &Store, sender: &Sender, now: Now) -> store::Result<()> {
         self.uncounted.drain(..).for_each(|(outcome, read_at)| self.meter.count(outcome, read_at.elapsed()));
-        while self.caught_up
-            && sender.has_room()
-            && let Some(reference) = self.requests.pop_front()
-        {
-            let reply = self.reply_to(&reference, store)?.with_tenancy(self.place.tenancy.as_ref());
-            let (size, topic) = (reply.body.len(), self.topic.clone());
-            sender.send(&self.topic, &reply, move |result| {
-                if let Err(SendError::TooLarge) = result {
-                    tracing::error!("the config ({size} bytes) is too large for the broker, so replicas cannot bootstrap; raise max.message.bytes of {topic}");
-                }
-            });
+        if self.caught_up && !self.replier.is_idle() {
+            let mut replier = std::mem::take(&mut self.replier);
+            let answered = replier.answer(self, store, sender);
+            self.replier = replier;
+            answered?;
         }
         let (notified_at, notified_revision) = self.notified;
         let has_news = self.caught_up
@@ -304,20 +302,5 @@ impl Space {
             self.notified = (now.steady, self.revision);
         }
         Ok(())
-    }
-
-    fn reply_to(&mut self, reference: &str, store: &Store) -> store::Result<Outgoing> {
-        if self.place.tenancy.as_ref().is_some_and(|tenancy| !tenancy.enabled) {
-            return Ok(Reply::refusal(reference, "workspace is disabled"));
-        }
-        let body = match self.reply.take().filter(|(revision, _)| *revision == self.revision) {
-            Some((_, body)) => body,
-            None => Reply::body(&self.state, store.deleted(&self.name)?),
-        };
-        self.reply = Some((self.revision, body.clone()));
-        let Standing { position, digest, .. } = self.standing();
-        let coverage = Coverage { since: self.place.since.clone(), position, digest };
-        Ok(Reply::to_record(reference, body, &coverage)
-            .with(Header::Timestamp, self.place.last_update_ms.map(clock::iso)))
     }
 }

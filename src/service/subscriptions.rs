@@ -37,6 +37,20 @@ impl Books {
         Ok(found)
     }
 
+    /// Whether a subscription can be added. Gives its owner.
+    fn room_for(&self, workspace: &str, id: &str, owner: Option<&str>) -> Answer<Option<Subscription>> {
+        let others = self.store.subscriptions(Some(&self.space(workspace)?.name), clock::wall_ms())?;
+        if others.iter().any(|other| other.terms.id == id) {
+            return Err(Fault::conflict(format_args!("subscription {} exists already", quote(id))));
+        }
+        if others.len() >= MAX_SUBSCRIPTIONS {
+            return Err(Fault::conflict(format_args!(
+                "a workspace may have {MAX_SUBSCRIPTIONS} subscriptions"
+            )));
+        }
+        owner.map(|owner| self.subscription(workspace, owner)).transpose()
+    }
+
     /// Taking and confirming change a queue, so they need a write token or the queue's own reader.
     fn check_reader(&self, workspace: &str, id: &str, caller: &Identity) -> Answer<()> {
         let queue = self.subscription_of_kind(workspace, id, Delivery::Queue)?;
@@ -67,7 +81,8 @@ impl Hub {
                 "maxEvents must be from 1 to {LARGEST_MAX_EVENTS}, and ttlMs at least 1"
             )));
         }
-        self.books().space(workspace)?;
+        // Before a topic is created, and again after, since the lock is not held meanwhile.
+        self.books().room_for(workspace, &id, new.owner.as_deref())?;
         match (new.delivery, &new.topic) {
             (Delivery::Kafka, Some(topic)) => {
                 self.check_destination(topic, caller.workspace.as_deref())?;
@@ -79,16 +94,7 @@ impl Hub {
 
         let (books, now_ms) = (self.books(), clock::wall_ms());
         let label = books.space(workspace)?.label().map(Into::into);
-        let owner = new.owner.as_ref().map(|owner| books.subscription(workspace, owner)).transpose()?;
-        let others = books.store.subscriptions(Some(workspace), now_ms)?;
-        if others.iter().any(|other| other.terms.id == id) {
-            return Err(Fault::conflict(format_args!("subscription {} exists already", quote(&id))));
-        }
-        if others.len() >= MAX_SUBSCRIPTIONS {
-            return Err(Fault::conflict(format_args!(
-                "a workspace may have {MAX_SUBSCRIPTIONS} subscriptions"
-            )));
-        }
+        let owner = books.room_for(workspace, &id, new.owner.as_deref())?;
         let own_end = new.ttl_ms.map(|ttl| now_ms.saturating_add_unsigned(ttl));
         let expires_ms =
             own_end.into_iter().chain(owner.and_then(|it| clock::parse_iso(&it.terms.expires?))).min();

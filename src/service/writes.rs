@@ -105,7 +105,12 @@ impl Hub {
             (new_reference(), Author { name: options.author.clone(), message: options.message.clone() });
         self.send_and_read_back(workspace, &topic, &reference, &update, &author)?;
         let books = self.books();
-        if let Some(stored) = books.store.locate(workspace, &reference)? {
+        if let Some(stored) = books.store.locate(workspace, Some(&reference))? {
+            if alone && stored.revision.is_some_and(|stored| stored != revision + 1) {
+                result.warnings.push(format!(
+                    "something else changed the config between revision {revision} and this change"
+                ));
+            }
             result.changes = books.store.changes(workspace, stored.entry, i64::MAX)?;
             (result.status, result.error, result.revision) =
                 (stored.status, stored.error, stored.revision.or(result.revision));
@@ -173,7 +178,10 @@ impl Hub {
             .with_tenancy(tenancy);
         self.sender.deliver(topic, &record).map_err(|cause| match cause {
             SendError::TooLarge => Fault::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
-            _ => Fault::unavailable(format_args!("Kafka did not confirm the update: {cause}")),
+            SendError::TimedOut => Fault::unavailable(format_args!(
+                "Kafka did not confirm the update in time; if it arrives after all, the history will show it as {reference}"
+            )),
+            SendError::Other(_) => Fault::unavailable(format_args!("Kafka refused the update: {cause}")),
         })
     }
 }

@@ -112,7 +112,13 @@ fn booleans_and_choices_match_exactly() {
 fn times_are_real_dates_in_utc() {
     assert_rule(
         "behaviorTimeThreshold",
-        &["2024-02-29T23:59:59Z", "0001-01-01 00:00:00.1234567891Z", "9999-12-31T23:59:59.999Z"],
+        &[
+            "2024-02-29T23:59:59Z",
+            "0001-01-01 00:00:00.1234567891Z",
+            "9999-12-31T23:59:59.999Z",
+            "2024-01-01T00:00Z",
+            "20240101T000000,5Z",
+        ],
         &[
             (
                 "must be ISO-8601 datetime with 'Z' suffix",
@@ -388,4 +394,56 @@ proptest! {
             prop_assert!(reason.to_string().chars().all(crate::text::is_printable));
         }
     }
+}
+
+#[test]
+fn a_structs_fields_are_read_from_their_loose_spellings_and_held_to_their_ranges() {
+    #[derive(Debug, Clone, PartialEq, serde::Deserialize, schemars::JsonSchema, validator::Validate)]
+    struct Probe {
+        label: String,
+        #[serde(default)]
+        on: bool,
+        #[serde(default)]
+        count: i64,
+        #[serde(default)]
+        #[validate(range(min = -1.0, max = 2.0))]
+        level: f64,
+    }
+    crate::declare_keys! {
+        fn keys {
+            PROBE: crate::AppKey<Probe> = crate::Key::new("probe", crate::Rule::object()).default(r#"{"label":""}"#);
+        }
+    }
+    let parse =
+        |text: String| keys()[0].parse(&text).map(|value| value.parsed.get::<Probe>().unwrap().clone());
+    let with = |field: &str, value: &str| parse(format!(r#"{{"label":"x","{field}":{value}}}"#));
+    let on = ["1", "0.0", r#""Yes""#, r#""n""#, "2"].map(|value| with("on", value).ok().map(|it| it.on));
+    assert_eq!(on, [Some(true), Some(false), Some(true), Some(false), None]);
+    let counts = ["true", r#""7.00""#, r#""7.""#, r#""7 .0""#, r#""7.01""#, "9223372036854775808"];
+    assert_eq!(
+        counts.map(|value| with("count", value).ok().map(|it| it.count)),
+        [Some(1), Some(7), None, None, None, None]
+    );
+    assert_eq!(["true", "-1", "2"].map(|value| with("level", value).unwrap().level), [1.0, -1.0, 2.0]);
+    let causes = [with("level", "-1.5"), with("level", "2.5"), with("label", "1"), parse("{}".into())];
+    let expected =
+        ["level: must be >= -1", "level: must be <= 2", "label: must be a string", "label: is required"];
+    assert_eq!(
+        causes.map(Result::unwrap_err),
+        expected.map(|cause| format!("must be JSON matching Probe ({cause})"))
+    );
+}
+
+#[test]
+fn hints_are_looked_for_among_the_first_thousand_rejections_and_stop_at_a_hundred() {
+    let catalog = Catalog::behavior_analytics();
+    let after =
+        |count| (0..count).fold(Patch::new(), |patch, _| patch.set("in3dMode", "x")).set("sinkType", "x");
+    assert_eq!(
+        [999, 1000].map(|count| Verdict::of(&after(count), &catalog).warnings(&catalog).len()),
+        [1, 0]
+    );
+    let misspelt =
+        (0..150).fold(Patch::new(), |patch, number| patch.set(format!("behaviorMaxPoints{number}"), 1));
+    assert_eq!(Verdict::of(&misspelt, &catalog).warnings(&catalog).len(), 100);
 }

@@ -37,6 +37,8 @@ impl Standing {
 pub(crate) struct Status {
     pub replica: String,
     pub standing: Standing,
+    /// Where the replica began to read, if that was not where an earlier process had stopped.
+    pub since: Position,
     /// The number of the replica's last commit.
     pub version: u64,
     /// Bootstrap has ended.

@@ -100,6 +100,9 @@ fn every_error_is_json_that_names_the_cause() {
     let service = site.serve(&[]);
     service.call("GET", "/v2/config").fails(404, "no such route");
     service.call("PATCH", "/v1/config").fails(405, "method");
+    service
+        .call("DELETE", "/v1/config/sensors//behaviorMaxPoints")
+        .fails(400, "the sensor in the path is empty");
     service.call("GET", "/v1/history?limit=many").fails(400, "limit");
     service.call("GET", "/v1/config?prefx=a").fails(400, "prefx");
     service.call("DELETE", "/v1/config/sensors/%ff").fails(400, "UTF-8");

@@ -109,6 +109,25 @@ fn a_restart_lays_the_last_good_overrides_over_todays_baseline_and_reads_on() {
 }
 
 #[test]
+fn what_upstreams_api_stored_hides_no_later_baseline_edit_and_undoes_no_deletion() {
+    let site = Site::new();
+    let (listener, mut peer) = (site.listen("a"), site.peer());
+    let mut stored = peer.update(&app(OTHER, 7))["config"].take();
+    site.run(&["delete", OTHER]).succeeded();
+    drop(listener);
+    site.set_baseline(&app(KEY, 150));
+    site.listen("a").terminate();
+
+    let earlier = peer.all("request-config").len();
+    let listener = site.start_listener("a", &["--bootstrap-timeout", "10m"]);
+    stored["app"].as_array_mut().unwrap().push(item("in3dMode", true));
+    let request = peer.nth(earlier, |record| record.is("request-config"));
+    peer.reply(request.reference(), &stored);
+    listener.prints("bootstrap=answered");
+    assert_eq!([KEY, OTHER, "in3dMode"].map(|name| site.get("a", name)), ["150", "5", "true"]);
+}
+
+#[test]
 fn a_new_replica_starts_at_the_end_and_misses_nothing_from_then_on() {
     let site = Site::new();
     let mut peer = site.peer();

@@ -54,6 +54,15 @@ fn a_directory_that_is_deleted_emptied_or_swapped_is_written_again_and_followed(
 }
 
 #[test]
+fn a_listener_that_is_stopped_just_after_its_directory_went_writes_it_again_first() {
+    let site = Site::new();
+    let (listener, ..) = running(&site, "a");
+    delete(&site, "a");
+    listener.terminate().succeeded();
+    assert_eq!(site.get("a", KEY), "1");
+}
+
+#[test]
 fn a_worker_keeps_its_config_without_a_directory_and_follows_one_that_starts_anew() {
     let site = Site::new();
     let (listener, worker, mut peer) = running(&site, "a");
@@ -98,9 +107,14 @@ fn a_worker_names_an_edited_or_foreign_file_and_gets_past_it() {
 
 #[test]
 fn a_listener_whose_files_are_all_spoilt_rebuilds_them_from_the_topic_and_workers_never_notice() {
-    let site = Site::new();
+    let mut site = Site::embedded();
     let (listener, worker, mut peer) = running(&site, "a");
+    // More than the listener reads at once.
+    (0..600).for_each(|_| peer.send_raw(Some(b"calibration"), &[], None));
+    peer.update(&app(KEY, 2));
+    worker.reads(KEY, 2);
     drop(listener);
+    site.broker.down();
     site.files("a")
         .iter()
         .filter(|name| *name != "workers")
@@ -108,9 +122,10 @@ fn a_listener_whose_files_are_all_spoilt_rebuilds_them_from_the_topic_and_worker
     site.run(&["get", "--dir", "a"]).exited(2, "checkpoint is damaged");
     let listener = site.listen("a");
     listener.says("setting it aside");
-    peer.update(&app(OTHER, 2));
+    site.broker.up();
+    site.peer().update(&app(OTHER, 2));
     worker.reads(OTHER, 2);
-    assert_eq!((worker.steps().len(), &*worker.values()[KEY]), (3, "1"), "{:#?}", worker.lines());
+    assert_eq!((worker.steps().len(), &*worker.values()[KEY]), (4, "2"), "{:#?}", worker.lines());
 }
 
 #[test]

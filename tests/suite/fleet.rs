@@ -11,7 +11,7 @@ fn pid(process: &Process) -> i32 {
 }
 
 #[track_caller]
-fn shows(status: impl Fn() -> Finished, text: &str) {
+pub fn shows(status: impl Fn() -> Finished, text: &str) {
     eventually(
         || format!("{text} in {:#?}", status()),
         || status().succeeded().stdout.contains(text).then_some(()),
@@ -38,6 +38,7 @@ fn three_replicas_of_four_workers_prove_each_kind_of_change() {
         .exited(1, "timed out at 11 of 12 workers");
     assert!(!timed_out.stdout.contains("applied"));
     service.run("status").exited(0, &format!("(pid {}, mdx-config): behind", pid(&workers[4])));
+    service.run("rollback --wait --timeout 1s 2").exited(1, &named);
     workers[4].signal(Signal::CONT);
 
     all_read("delete --wait behaviorMaxPoints", KEY, 100);
@@ -93,6 +94,10 @@ fn a_restarted_service_still_counts_on_a_replica_that_is_silent() {
     silent.signal(Signal::STOP);
     let service = service.restart(&site, || ());
     service.run("set --wait --timeout 1s behaviorMaxPoints=2").exited(1, "replica b is behind");
+    let service = service.restart(&site, || silent.signal(Signal::CONT));
+    shows(|| service.run("events converged"), r#""revision":2"#);
+    silent.signal(Signal::STOP);
+    service.run("set --wait behaviorMaxPoints=3").exited(0, "replica b is gone, and may not have the change");
 }
 
 #[test]

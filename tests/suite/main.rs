@@ -17,6 +17,7 @@ mod inputs;
 mod outages;
 mod reads;
 mod service;
+mod structure;
 mod subscriptions;
 mod updates;
 mod workspaces;

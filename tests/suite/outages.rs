@@ -55,6 +55,20 @@ fn a_signal_ends_any_command_while_the_broker_is_down() {
 }
 
 #[test]
+fn fetches_that_go_on_failing_are_named_once_and_outlasted() {
+    let site = Site::embedded();
+    let (listener, worker) = (site.listen("a"), site.watch("a"));
+    let fetch = rdkafka::types::RDKafkaApiKey::Fetch;
+    site.broker
+        .mock()
+        .request_errors(fetch, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED; 12]);
+    listener.says("cannot fetch from the topic");
+    site.run(&["set", "behaviorMaxPoints=1"]).succeeded();
+    worker.reads(KEY, 1);
+    assert_eq!(listener.logs().matches("cannot fetch").count(), 1, "{}", listener.logs());
+}
+
+#[test]
 fn a_topic_that_is_missing_at_the_start_is_read_from_its_first_record() {
     let site = Site::embedded();
     let mut peer = site.peer();

@@ -205,6 +205,25 @@ fn a_deletion_reaches_a_replica_that_was_away_for_longer_than_the_topic_keeps_re
 }
 
 #[test]
+fn deletions_give_way_to_the_config_when_a_reply_is_too_large() {
+    let site = Site::new();
+    let service = site.serve(&["-X", "message.max.bytes=20000"]);
+    service.run("set behaviorMaxPoints=31 trajDistanceStride=2").succeeded();
+    service.run("delete trajDistanceStride").succeeded();
+    for round in 0..4 {
+        let sensors: Vec<String> = (0..10).map(|number| format!("camera-{round}-{number}")).collect();
+        service.send("POST", "/v1/changes", &json!({"dropSensors": sensors})).is(200);
+    }
+    let _listener = site.listen("a");
+    site.watch("a").reads(KEY, 31);
+    assert_eq!(
+        site.peer().all("upsert-all")[0].body["config"]["deleted"][0]["name"],
+        OTHER,
+        "a real deletion is the last to go"
+    );
+}
+
+#[test]
 fn a_temporary_override_ends_with_service_and_broker_down_and_across_a_restart() {
     let mut site = Site::embedded();
     let (service, mut peer) = (site.serve(&[]), site.peer());

@@ -10,6 +10,7 @@ use mdx_config::{AppConfig, Catalog, ConfigFileMonitor, ConfigListener, Listener
 use crate::{
     access::{NORTH, WRITER, with_tokens},
     commands::example,
+    fleet::shows,
     harness::*,
     updates::kafka,
 };
@@ -60,7 +61,11 @@ fn a_listener_and_a_worker_follow_workspaces_as_they_come_and_go() {
     let (service, _listener, worker) =
         (site.serve(&[]), site.join("a", &["--all-workspaces"]), watch_all(&site, "a"));
     service.run("set -w __template__ trajDistanceStride=2").succeeded();
+    until("the worker to report", || site.files("a/workspaces/__workspaces__/workers").len() == 1);
+    worker.signal(Signal::STOP);
     service.run("workspace create north").succeeded();
+    shows(|| service.run("status -w north"), "mdx-config): behind");
+    worker.signal(Signal::CONT);
     worker.reads_in("north", OTHER, 2);
     service.run("set -w north --wait behaviorMaxPoints=1").exited(0, "1 of 1 workers");
     worker.reads_in("north", KEY, 1);
@@ -121,6 +126,11 @@ fn a_workspace_that_is_created_again_starts_clean_in_every_kind_of_replica() {
     listeners.drain(2..).for_each(|listener| drop(listener.terminate()));
     service.run("workspace delete north").succeeded();
     service.run("workspace create north").succeeded();
+    let events = service.get("/v1/workspaces/north/events?after=0");
+    assert!(
+        events["events"] == json!([]) && events["dropped"] != 0 && events["dropped"] == events["next"],
+        "{events}"
+    );
     assert_eq!(service.get("/v1/workspaces/north/history")["entries"], json!([]));
     assert_eq!(service.get("/v1/workspaces/north/subscriptions")["subscriptions"], json!([]));
     service.run("set -w north --timeout 0s trajDistanceStride=2");

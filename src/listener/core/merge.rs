@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use crate::{
     catalog::KeyInfo,
-    config::State,
+    config::{State, value_hash},
     position::Offset,
     validation::{Action, Address, Op},
     wire::{Coverage, Reply},
@@ -60,7 +60,15 @@ pub(super) enum Stored {
     Go,
 }
 
-pub(super) fn merge(state: &State, reply: &Reply, touched: &Touched, stored: Stored) -> Arc<State> {
+/// After a gap, a value that was retired may have been set again unseen.
+pub(super) fn merge(
+    state: &State,
+    reply: &Reply,
+    touched: &Touched,
+    stored: Stored,
+    after_gap: bool,
+) -> Arc<State> {
+    let retired: HashSet<u64> = state.retired.iter().copied().filter(|_| !after_gap).collect();
     let coverage = reply.coverage.as_ref();
     let mut draft = state.draft();
     if stored == Stored::Go {
@@ -83,7 +91,10 @@ pub(super) fn merge(state: &State, reply: &Reply, touched: &Touched, stored: Sto
             // later edits of the baseline file.
             let keep = match layers.set {
                 Some(_) => stored == Stored::Stand,
-                None => layers.baseline_text() == Some(&value.text),
+                None => {
+                    layers.baseline_text() == Some(&value.text)
+                        || retired.contains(&value_hash(op.sensor.as_deref(), op.key.name(), &value.text))
+                }
             };
             if !keep {
                 layers.set = Some(value.clone());

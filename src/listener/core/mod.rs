@@ -8,6 +8,7 @@ mod merge;
 
 use std::{
     collections::{BTreeSet, VecDeque},
+    mem,
     sync::Arc,
     time::Duration,
 };
@@ -54,12 +55,16 @@ pub(super) struct Core {
     touched: Touched,
     /// The time of the last update from before this process, while no gap has followed it.
     inherited_ms: Option<i64>,
+    /// See [`Status::since`].
+    since: Position,
     /// See [`Standing::settled`].
     settled: Position,
     /// The position of the newest reply from the service.
     adopted: Position,
     asking: Asking,
     outbox: VecDeque<Ack>,
+    /// We have never had a config, or have missed records, and have held no ack for that yet.
+    is_uninformed: bool,
     held_until: Option<Duration>,
     no_expiry_before: Duration,
     failed: VecDeque<Offset>,
@@ -93,11 +98,13 @@ impl Core {
             options,
             committed: (state.clone(), progress.clone()),
             inherited_ms: progress.last_update_ms.filter(|_| !progress.gap),
+            is_uninformed: progress.gap || state.digest == 0 && progress.last_update_ms.is_none(),
             state,
             progress,
             staged: Vec::new(),
             staged_reply: None,
             touched: Touched::default(),
+            since: Position::default(),
             settled: Position::default(),
             adopted: Position::default(),
             outbox: VecDeque::new(),
@@ -113,6 +120,9 @@ impl Core {
     pub fn on_event(&mut self, event: Event, now: Now) {
         match event {
             Event::Placed(bookmark, gap) => {
+                if gap.is_some() || self.progress.bookmark.is_none() {
+                    self.since = bookmark.position.clone();
+                }
                 if gap.is_some() || self.settled == Position::default() {
                     self.settled = bookmark.position.clone();
                 }
@@ -121,6 +131,7 @@ impl Core {
                     (self.touched, self.inherited_ms, self.known_difference) = Default::default();
                     (self.adopted, self.failed, self.progress.gap) =
                         (Position::default(), VecDeque::new(), true);
+                    self.is_uninformed = true;
                 }
                 // A request or its reply may have been lost while the topic was out of reach.
                 if gap.is_some() || self.asking.link == Link::Troubled && self.asking.wants_a_reply() {
@@ -150,17 +161,22 @@ impl Core {
 
     fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
         self.settled.pass(record.at);
-        let from_api = update.reference.starts_with(wire::API_PREFIX);
-        if self.options.upstream_ids_only && !from_api && update.reference != wire::DIRECT_REFERENCE {
+        let is_upstreams =
+            update.reference.starts_with(wire::API_PREFIX) || update.reference == wire::DIRECT_REFERENCE;
+        if self.options.upstream_ids_only && !is_upstreams {
             return self.note_failure(record.at);
         }
         let is_whole = update.kind == Kind::Upsert && !update.wants_brief_ack();
         let deserves_an_ack = record.deserves_an_answer(now);
-        // Upstream's API stores a whole ack over its config. If we have never had that config, the
-        // ack would wipe it; and as the API has just spoken, it can be asked.
-        let uninformed = self.state.digest == 0 && self.progress.last_update_ms.is_none();
-        if is_whole && from_api && deserves_an_ack && uninformed && self.asking.wants_a_reply() {
-            self.held_until.get_or_insert(now.steady + ACK_HOLD);
+        // Upstream's API stores a whole ack over its config, so one from a replica that lacks that
+        // config would wipe it. If the API is there to store it, it is there to be asked.
+        if is_whole
+            && is_upstreams
+            && deserves_an_ack
+            && mem::take(&mut self.is_uninformed)
+            && self.asking.wants_a_reply()
+        {
+            self.held_until = Some(now.steady + ACK_HOLD);
             if self.asking.ended().is_some() {
                 self.asking.ask_now(now.steady);
             }
@@ -175,7 +191,8 @@ impl Core {
         self.expire(now);
         self.touched.record(&verdict.ops, record.at);
         if !verdict.ops.is_empty() {
-            self.progress.last_update_ms = update.timestamp_ms().or(record.time_ms).or(Some(now.wall_ms));
+            self.progress.last_update_ms =
+                self.progress.last_update_ms.max(Some(record.seen_ms(now.wall_ms)));
         }
         let ack = Ack {
             kind: if update.kind == Kind::Edit { Kind::EditAck } else { Kind::Ack },
@@ -183,7 +200,8 @@ impl Core {
             answers: record.at,
             outcome: verdict.outcome(),
             error: verdict.error(),
-            config: if is_whole {
+            // An ack that will not be sent must not keep its state alive.
+            config: if is_whole && deserves_an_ack {
                 AckConfig::Whole(self.state.clone())
             } else {
                 AckConfig::Brief(verdict.accepted())
@@ -220,7 +238,7 @@ impl Core {
                 self.progress.tenancy = Some(tenancy.clone());
             }
         }
-        self.state = merge::merge(&self.state, &reply, &self.touched, stored);
+        self.state = merge::merge(&self.state, &reply, &self.touched, stored, self.progress.gap);
         self.expire(now);
         self.progress.gap &= reply.failure.is_some();
         let coverage = reply.coverage.as_ref().filter(|_| reply.failure.is_none());
@@ -300,7 +318,7 @@ impl Core {
         if self.committed.1 != self.progress {
             self.committed.1 = self.progress.clone();
         }
-        let outcomes = std::mem::take(&mut self.staged)
+        let outcomes = mem::take(&mut self.staged)
             .into_iter()
             .map(|it| self.release(it, written.as_ref().err()))
             .collect();
@@ -376,6 +394,10 @@ impl Core {
         self.asking.ended()
     }
 
+    pub fn is_reading_the_backlog(&self) -> bool {
+        self.asking.link == Link::Placed
+    }
+
     pub fn has_caught_up(&self) -> bool {
         self.asking.link == Link::CaughtUp
     }
@@ -395,7 +417,7 @@ impl Core {
 
     /// Whether the service has asked for a status since the last call.
     pub fn take_status_request(&mut self) -> bool {
-        std::mem::take(&mut self.status_wanted)
+        mem::take(&mut self.status_wanted)
     }
 
     fn standing(&self) -> Standing {
@@ -408,6 +430,7 @@ impl Core {
         Status {
             replica: self.options.replica.clone(),
             standing: self.standing(),
+            since: self.since.clone(),
             version: self.state.version,
             ready: self.asking.ended().is_some(),
             failed: self.failed.iter().copied().collect(),

@@ -217,6 +217,7 @@ fn start_up_waits_for_the_backlog_but_not_for_a_broker_that_is_away() {
     let mut rig = Rig::connecting(options(ME), baseline(), Progress::default());
     rig.place(None);
     rig.pass(19_999).turn();
+    assert!(rig.core.is_reading_the_backlog() && !Rig::new().core.is_reading_the_backlog());
     assert_eq!((rig.core.bootstrap(), rig.core.has_caught_up()), (None, false));
     rig.pass(1).turn();
     assert_eq!(rig.core.bootstrap(), Some(Bootstrap::TimedOut));
@@ -261,8 +262,10 @@ fn after_a_gap_the_reply_wins_over_what_came_before_it() {
     let mut rig = Rig::ready();
     rig.set(KEY, 1);
     rig.next += 5;
+    rig.place(None);
+    assert_eq!((rig.core.settled(), rig.core.status().since), (&position(12), position(10)));
     rig.place(TRIMMED);
-    assert_eq!(rig.core.settled(), &position(17));
+    assert_eq!((rig.core.settled(), rig.core.status().since), (&position(17), position(17)));
     rig.set(OTHER, 1);
     rig.read(&Reply::refusal(ME, "not now"));
     assert!(rig.core.progress().gap);
@@ -285,6 +288,28 @@ fn a_stored_override_stands_against_a_reply_that_is_older_than_it() {
         let mut rig = restarted_with(1, progress);
         rig.read(&api_reply(ME, &Patch::new().set(KEY, 9).set(OTHER, 9), reply_ms));
         assert_eq!([rig.value(KEY), rig.value(OTHER)], [expected, "9"]);
+    }
+}
+
+#[test]
+fn the_time_of_the_last_update_is_its_arrival_and_never_goes_back() {
+    let mut rig = Rig::ready();
+    for (dated_ms, backlog) in [(i64::from(i32::MAX), false), (5, false), (5, true)] {
+        rig.read_as(&upsert(&Patch::new().set(KEY, 1), dated_ms), backlog);
+        assert_eq!(rig.core.progress().last_update_ms, Some(START_MS));
+    }
+}
+
+#[test]
+fn upstreams_reply_brings_back_a_deleted_override_only_after_a_gap() {
+    let mut before = Rig::ready();
+    before.set(KEY, 7);
+    before.read(&edit(deletes(KEY), 0));
+    for (gap, value, expected) in [(false, 7, "100"), (false, 8, "8"), (true, 7, "7")] {
+        let mut rig =
+            Rig::started(options(ME), before.core.state.clone(), Progress { gap, ..Progress::default() });
+        rig.read(&api_reply(ME, &Patch::new().set(KEY, value), None));
+        assert_eq!(rig.value(KEY), expected);
     }
 }
 
@@ -320,6 +345,20 @@ fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
     let mut rig = Rig::new();
     rig.read(&from_api(1));
     assert!(rig.turn().is_empty() && rig.core.next_record(rig.now, true).is_some());
+
+    let mut rig = Rig::ready();
+    rig.place(TRIMMED);
+    for acks_at_once in [0, 1] {
+        rig.read(&Update::Upsert("{}".into()).to_record("kafka", 0, &Author::default()));
+        assert_eq!(
+            (rig.acks().len(), rig.pass(500).acks().len()),
+            (acks_at_once, 1 - acks_at_once),
+            "once after a gap"
+        );
+    }
+    let mut rig = restarted_with(1, Progress { gap: true, ..Progress::default() });
+    rig.read(&from_api(2));
+    assert!(rig.acks().is_empty());
 
     let deleted_all = Progress { last_update_ms: Some(1), ..Progress::default() };
     let informed = [

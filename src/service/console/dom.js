@@ -52,11 +52,9 @@ export function fill(parent, children) {
  */
 export function userText(text, longest = 2000) {
   const shown = text.length > longest ? `${text.slice(0, longest)}…` : text;
-  return el(
-    "bdi",
-    {},
-    shown.replace(/[\p{Cc}\p{Cf}]/gu, (c) => `\\u{${c.codePointAt(0)?.toString(16)}}`),
-  );
+  const visible = shown.replace(/[\p{Cc}\p{Cf}]/gu, (c) => `\\u{${c.codePointAt(0)?.toString(16)}}`);
+  // JSON has no spaces to wrap at.
+  return el("bdi", {}, ...visible.split(/(?<=,)/).flatMap((part) => [part, el("wbr")]));
 }
 
 /**

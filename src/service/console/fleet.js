@@ -22,7 +22,7 @@ export function drawFleet(replicas) {
   summary.textContent =
     live.length === 0
       ? "No replica is alive"
-      : `${current(workers)} of ${counted(workers.length, "worker")} current, in ${current(live)} of ${counted(live.length, "replica")}`;
+      : `${current(workers)} of ${counted(workers.length, "worker")} current\n${current(live)} of ${counted(live.length, "replica")} current`;
 
   // Only lasting trouble moves a replica up, so that the list holds still while a change spreads.
   const rank = (/** @type {Replica} */ it) => (it.state === "drifted" ? 0 : it.state === "gone" ? 2 : 1);

@@ -138,7 +138,8 @@ function edit(key, held, text) {
     return { set, ttlMs: Number(minutes.value) * 60_000 || null };
   };
   const fields = [
-    muted(`${key.description} Takes ${describeRule(key.rule)}.`),
+    muted(`${key.description} Rule: ${describeRule(key.rule)}.`),
+    !held && muted("The replicas' baseline file may hold another value than the one filled in here."),
     setting,
     held && el("label", { className: "check" }, remove, "Remove the override instead"),
   ];

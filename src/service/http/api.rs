@@ -220,6 +220,9 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
     caller.check_access(operation.access)?;
     let parameters = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
     let Path(parameters) = parameters.map_err(|cause| Fault::bad_request(cause.body_text()))?;
+    if let Some((name, _)) = parameters.iter().find(|(_, value)| value.is_empty()) {
+        return Err(Fault::bad_request(format_args!("the {name} in the path is empty")));
+    }
     let named = parameters.get("workspace").filter(|_| operation.reach == Reach::Workspace);
     let workspace = named.cloned().unwrap_or_default();
     if operation.reach != Reach::Anyone {

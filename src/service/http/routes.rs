@@ -130,9 +130,10 @@ pub(super) fn config(api: &mut Api) {
     api.add(get("/fleet", "List replicas and their workers"), |call, _: Nothing, _: Nothing| {
         call.hub.fleet(&call.workspace)
     });
-    api.add(get("/updates/{reference}", "How far a change has spread"), |call, _: Nothing, _: Nothing| {
-        call.hub.rollout(&call.workspace, call.parameter("reference"))
-    });
+    api.add(
+        get("/updates/{reference}", "How far a change has spread; `latest` names the last one"),
+        |call, _: Nothing, _: Nothing| call.hub.rollout(&call.workspace, call.parameter("reference")),
+    );
 }
 
 pub(super) fn workspaces(api: &mut Api) {

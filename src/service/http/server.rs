@@ -16,8 +16,9 @@ use axum::{
 use tokio::sync::oneshot;
 
 use crate::{
-    ConfigListener, Error,
+    Error,
     error::Result,
+    listener::ConfigListener,
     sync::{join, spawn},
 };
 

@@ -98,7 +98,8 @@ fn submit(call: &Call, patch: &str) -> Answer<serde_json::Value> {
     let hub = &call.hub;
     let no_broker = |fault: Fault| Fault { status: StatusCode::UNPROCESSABLE_ENTITY, ..fault };
     hub.await_topic("").map_err(no_broker)?;
-    let reference = new_reference();
+    let (reference, gate) = (new_reference(), hub.books().space("")?.gate.clone());
+    let _among_others = gate.read().unwrap_or_else(std::sync::PoisonError::into_inner);
     let sent =
         hub.send(&hub.settings.kafka.topic, &reference, &Update::Upsert(patch.into()), &call.author(), None);
     let store = &hub.books().store;

@@ -140,6 +140,9 @@ pub(crate) struct RollbackRequest {
     pub revision: u64,
 }
 
+/// Stands for the reference of the last update that made a revision.
+pub(crate) const LATEST: &str = "latest";
+
 /// What became, or would become, of a change.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct ChangeResult {

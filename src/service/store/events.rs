@@ -63,7 +63,7 @@ impl Store {
 
     pub fn events(&self, workspace: &str, patterns: &Patterns, after: Option<u64>) -> Result<EventPage> {
         let last = self.last_event(workspace)?;
-        // An id that has not been given out is from an earlier life of the workspace.
+        // An id that has not been given out is from another database.
         let after = after.map(|after| if after > last { 0 } else { after });
         let mut page = EventPage { events: Vec::new(), next: after.unwrap_or(0), more: false, dropped: 0 };
         let mut statement = self.db.prepare_cached(
@@ -78,6 +78,10 @@ impl Store {
                 bytes += row.get_ref(2)?.as_bytes().map_or(0, <[u8]>::len);
                 page.events.push(json(row, 2)?);
             }
+        }
+        if page.next == after.unwrap_or(0) {
+            // All that there was went with an earlier life of the workspace.
+            (page.dropped, page.next) = (after.map_or(0, |after| last - after), last);
         }
         Ok(EventPage { more: page.next < last, ..page })
     }

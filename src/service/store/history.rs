@@ -107,11 +107,16 @@ impl Store {
         self.all(sql, params![workspace, entry, limit], |row| json(row, 0))
     }
 
-    /// The latest entry with this reference id.
-    pub fn locate(&self, workspace: &str, reference: &str) -> Result<Option<Located>> {
-        let sql = "SELECT entry, record, revision, status, error FROM history INDEXED BY history_by_reference
-                   WHERE workspace = ?1 AND reference = ?2 ORDER BY rowid DESC";
-        self.one(sql, [workspace, reference], |row| {
+    /// The latest update with this reference id; with none, the latest that made a revision.
+    pub fn locate(&self, workspace: &str, reference: Option<&str>) -> Result<Option<Located>> {
+        let which = match reference {
+            Some(_) => "reference = ?2 ORDER BY rowid DESC",
+            None => "?2 IS NULL AND record IS NOT NULL AND revision IS NOT NULL ORDER BY entry DESC",
+        };
+        let sql = format!(
+            "SELECT entry, record, revision, status, error FROM history WHERE workspace = ?1 AND {which}"
+        );
+        self.one(&sql, params![workspace, reference], |row| {
             let at = Offset::parse(&row.get::<_, String>(1)?);
             Ok(Located {
                 entry: row.get(0)?,

@@ -13,7 +13,7 @@ use std::{
 };
 
 pub(super) use history::NewEntry;
-pub(super) use overrides::{Place, StoredSpace};
+pub(super) use overrides::{KEPT_DELETIONS, Place, StoredSpace};
 use rusqlite::{Connection, OptionalExtension, Params, Row, types::Type};
 use serde::de::DeserializeOwned;
 

@@ -7,10 +7,13 @@ use super::{Result, Store, json, signed, unsigned};
 use crate::{
     config::{Difference, Layers},
     journal::Tenancy,
-    position::{Bookmark, Position},
+    position::{Bookmark, Offset, Position},
     text::to_json,
     validation::{Action, Address, Edit, Op, Temporary},
 };
+
+/// A replica that was away for more deletions than this shows the rest as drift.
+pub(in crate::service) const KEPT_DELETIONS: usize = 100_000;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -19,9 +22,11 @@ pub(in crate::service) struct Place {
     /// Every record from here on has been read.
     pub since: Position,
     pub tenancy: Option<Tenancy>,
-    /// The record time of the last update that was accepted.
+    /// When the last update that was accepted arrived.
     pub last_update_ms: Option<i64>,
     pub replicas: Vec<String>,
+    /// The latest updates that have not converged: the place, revision and time of each.
+    pub awaited: Vec<(Offset, u64, i64)>,
 }
 
 pub(in crate::service) struct StoredSpace {
@@ -44,13 +49,18 @@ impl Store {
     }
 
     pub fn save_space(&self, name: &str, generation: &str, revision: u64, place: &Place) -> Result<()> {
-        let sql = "INSERT INTO spaces (workspace, generation, revision, place) VALUES (?1, ?2, ?3, ?4)
+        let sql = "INSERT INTO spaces (workspace, generation, revision, place, last_event)
+                   VALUES (?1, ?2, ?3, ?4, coalesce((SELECT last_event FROM former_spaces WHERE workspace = ?1), 0))
                    ON CONFLICT DO UPDATE SET revision = ?3, place = ?4";
         self.write(sql, params![name, generation, signed(revision), to_json(place)]).map(drop)
     }
 
     /// Takes all that belongs to the workspace with it.
     pub fn remove_space(&self, name: &str) -> Result<()> {
+        self.write(
+            "REPLACE INTO former_spaces SELECT workspace, last_event FROM spaces WHERE workspace = ?1",
+            [name],
+        )?;
         self.write("DELETE FROM spaces WHERE workspace = ?1", [name]).map(drop)
     }
 
@@ -72,18 +82,32 @@ impl Store {
         Ok(edit)
     }
 
-    /// The values that were deleted and not set since.
-    pub fn deleted(&self, workspace: &str) -> Result<Vec<Address>> {
-        let sql = "SELECT nullif(sensor, ''), name FROM overrides WHERE workspace = ?1 AND was_deleted AND value IS NULL";
-        self.all(sql, [workspace], |row| Ok(Address { sensor: row.get(0)?, name: row.get(1)? }))
+    /// The values that were deleted and not set since, latest first.
+    pub fn deleted(&self, workspace: &str, limit: usize) -> Result<Vec<Address>> {
+        let sql = "SELECT nullif(sensor, ''), name FROM overrides
+                   WHERE workspace = ?1 AND value IS NULL AND deleted_in IS NOT NULL ORDER BY deleted_in DESC LIMIT ?2";
+        self.all(sql, params![workspace, signed(limit)], |row| {
+            Ok(Address { sensor: row.get(0)?, name: row.get(1)? })
+        })
     }
 
-    pub fn save_overrides(&self, workspace: &str, ops: &[Op], differences: &[Difference]) -> Result<()> {
+    pub fn save_overrides(
+        &self,
+        workspace: &str,
+        revision: u64,
+        ops: &[Op],
+        differences: &[Difference],
+    ) -> Result<()> {
+        let mut deletions = ops.iter().filter(|op| matches!(op.action, Action::Delete)).peekable();
+        let has_deletions = deletions.peek().is_some();
         // Also where we had nothing to delete, since a replica may have.
-        for op in ops.iter().filter(|op| matches!(op.action, Action::Delete)) {
-            let sql = "INSERT INTO overrides (workspace, sensor, name, was_deleted) VALUES (?1, ?2, ?3, 1)
-                       ON CONFLICT DO UPDATE SET was_deleted = 1";
-            self.write(sql, [workspace, op.sensor.as_deref().unwrap_or(""), op.key.name()])?;
+        for op in deletions {
+            let sql = "INSERT INTO overrides (workspace, sensor, name, deleted_in) VALUES (?1, ?2, ?3, 0)
+                       ON CONFLICT DO UPDATE SET deleted_in = iif(coalesce(value, temporary_value) IS NULL, coalesce(deleted_in, 0), ?4)";
+            self.write(
+                sql,
+                params![workspace, op.sensor.as_deref().unwrap_or(""), op.key.name(), signed(revision)],
+            )?;
         }
         for difference in differences {
             let sql =
@@ -103,6 +127,11 @@ impl Store {
                     until
                 ],
             )?;
+        }
+        if has_deletions {
+            let sql = "DELETE FROM overrides WHERE temporary_value IS NULL AND rowid IN
+                       (SELECT rowid FROM overrides WHERE workspace = ?1 AND value IS NULL ORDER BY deleted_in DESC LIMIT -1 OFFSET ?2)";
+            self.write(sql, params![workspace, signed(KEPT_DELETIONS)])?;
         }
         Ok(())
     }

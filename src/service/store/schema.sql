@@ -9,6 +9,12 @@ CREATE TABLE spaces (
     place      TEXT NOT NULL DEFAULT '{}'
 ) STRICT;
 
+-- Outlives a workspace, so that its next life gives out no event id a second time.
+CREATE TABLE former_spaces (
+    workspace  TEXT PRIMARY KEY,
+    last_event INTEGER NOT NULL
+) STRICT;
+
 -- `sensor` is '' for an app key. A row outlives its override, so that a replica that was away
 -- hears of the deletion.
 CREATE TABLE overrides (
@@ -18,9 +24,11 @@ CREATE TABLE overrides (
     value           TEXT,
     temporary_value TEXT,
     temporary_until INTEGER,
-    was_deleted     INTEGER NOT NULL DEFAULT 0,
+    -- The revision that last deleted the override; 0 if a deletion found none here.
+    deleted_in      INTEGER,
     PRIMARY KEY (workspace, sensor, name)
 ) STRICT;
+CREATE INDEX deletions ON overrides (workspace, deleted_in) WHERE value IS NULL;
 
 CREATE TABLE history (
     workspace    TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,

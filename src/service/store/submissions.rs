@@ -16,9 +16,12 @@ pub(in crate::service) struct Submission {
 }
 
 impl Store {
-    /// Does nothing if the id is known.
+    /// Does nothing if the id is known, unless as one that Kafka was thought not to have taken.
     pub fn add_submission(&self, reference: &str, config: Option<&str>, time_ms: i64) -> Result<()> {
-        let sql = "INSERT OR IGNORE INTO submissions (reference, time_ms, status, config) VALUES (?1, ?2, 'pending', ?3)";
+        let sql =
+            "INSERT INTO submissions (reference, time_ms, status, config) VALUES (?1, ?2, 'pending', ?3)
+                   ON CONFLICT DO UPDATE SET time_ms = ?2, status = 'pending', error = NULL, config = ?3
+                   WHERE config IS NULL AND ?3 IS NOT NULL";
         self.write(sql, params![reference, time_ms, config])?;
         let sql = "DELETE FROM submissions WHERE number <= (SELECT max(number) FROM submissions) - ?1";
         self.write(sql, [signed(self.history_limit)]).map(drop)
