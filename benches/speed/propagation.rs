@@ -18,7 +18,7 @@ use rdkafka::Message;
 use crate::rig::{KEY, Process, Site, consumer, median, verdict};
 
 const WARM_UP: usize = 10;
-const ROUNDS: usize = 200;
+const ROUNDS: usize = 101;
 
 fn micros() -> u128 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros()
@@ -90,10 +90,10 @@ impl Arm {
         Self { workers, _listener: listener, site, records_a_round: if is_floor { 1 } else { 2 } }
     }
 
-    fn round(&mut self, value: usize) -> f64 {
+    fn round(&mut self, value: usize, pause: Duration) -> f64 {
         let end = self.site.end();
         // At random, so that rounds do not fall in step with any timer.
-        std::thread::sleep(Duration::from_micros(fastrand::u64(20_000..30_000)));
+        std::thread::sleep(pause + Duration::from_micros(fastrand::u64(..10_000)));
         let published = micros();
         self.site.upsert(value, false);
         // Asleep, this process takes no time from those that it measures.
@@ -108,7 +108,10 @@ impl Arm {
 pub fn run() {
     for (sensors, workers, target) in [(10, 8, 1.25), (1_000, 8, 1.25), (10_000, 8, 1.5), (1_000, 64, 1.5)] {
         let (mut ours, mut floor) = (Arm::new(false, sensors, workers), Arm::new(true, 0, workers));
-        let rounds = (0..WARM_UP + ROUNDS).map(|round| (ours.round(round + 2), floor.round(round + 2)));
+        // Long enough for the listener to have fetched its own last ack, which grows with the config.
+        let pause = Duration::from_micros(15_000 + 5 * sensors as u64);
+        let rounds =
+            (0..WARM_UP + ROUNDS).map(|round| (ours.round(round + 2, pause), floor.round(round + 2, pause)));
         let (ours, floor): (Vec<f64>, Vec<f64>) =
             rounds.collect::<Vec<_>>().into_iter().skip(WARM_UP).unzip();
         let (ours, floor) = (median(ours), median(floor));

@@ -12,7 +12,7 @@ use smol_str::SmolStr;
 use super::section::{Layers, Section};
 use crate::catalog::Parsed;
 
-/// A change copies this many pointers and one shard: about 160 rows at 10,000 sensors.
+/// A change to a sensor copies this many pointers and one shard: about 160 rows at 10,000 sensors.
 const SHARDS: usize = 64;
 
 /// One for the process, so that an id is in the same shard of any two maps.
@@ -32,7 +32,7 @@ struct Shard {
 #[derive(Clone)]
 pub(super) struct Sensors {
     hasher: RandomState,
-    shards: [Arc<Shard>; SHARDS],
+    shards: Arc<[Arc<Shard>; SHARDS]>,
     len: usize,
     arrivals: u64,
 }
@@ -63,7 +63,12 @@ fn shard_of(hash: u64) -> usize {
 impl Sensors {
     pub fn new() -> Self {
         let empty = Arc::<Shard>::default();
-        Self { hasher: HASHER.clone(), shards: std::array::from_fn(|_| empty.clone()), len: 0, arrivals: 0 }
+        Self {
+            hasher: HASHER.clone(),
+            shards: Arc::new(std::array::from_fn(|_| empty.clone())),
+            len: 0,
+            arrivals: 0,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -85,7 +90,7 @@ impl Sensors {
     pub fn put(&mut self, id: &Arc<str>, index: Option<usize>, layers: Layers) {
         let hash_of = |id: &str| self.hasher.hash_one(id);
         let hash = hash_of(id);
-        let shard = Arc::make_mut(&mut self.shards[shard_of(hash)]);
+        let shard = Arc::make_mut(&mut Arc::make_mut(&mut self.shards)[shard_of(hash)]);
         let entry = shard.rows.entry(hash, |(its_id, _)| *its_id == **id, |(its_id, _)| hash_of(its_id));
         let entry = entry.or_insert_with(|| {
             self.len += 1;
@@ -117,7 +122,9 @@ impl Sensors {
     /// The sections that the two maps do not share, as before and after, in order.
     pub fn unshared<'a>(&'a self, after: &'a Self) -> Vec<(Option<&'a Section>, Option<&'a Section>)> {
         let mut pairs = Vec::new();
-        for (old, new) in self.shards.iter().zip(&after.shards).filter(|(old, new)| !Arc::ptr_eq(old, new)) {
+        for (old, new) in
+            self.shards.iter().zip(after.shards.iter()).filter(|(old, new)| !Arc::ptr_eq(old, new))
+        {
             let mut kept = 0;
             for (row, section) in new.sections.iter().enumerate() {
                 // Rows seldom move, so most sections meet their twin without a look-up.

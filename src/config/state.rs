@@ -93,6 +93,10 @@ impl State {
         }
     }
 
+    pub fn sensor_count(&self) -> usize {
+        self.sensors.len()
+    }
+
     pub fn sensor_ids(&self) -> impl Iterator<Item = &str> {
         self.sensors.in_order().into_iter().map(|section| &*section.id)
     }

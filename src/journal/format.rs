@@ -11,6 +11,8 @@ use crate::{
 };
 
 pub(crate) const FORMAT: u32 = 1;
+/// Keeps a foreign file from running the count over.
+pub(crate) const MAX_VERSION: u64 = 1 << 53;
 
 /// Neither name ends in `.json`, so upstream's workers leave both alone.
 pub(crate) const CHECKPOINT: &str = "checkpoint";
@@ -25,8 +27,7 @@ pub(crate) fn commit_name(version: u64) -> String {
 
 pub(crate) fn commit_version(name: &str) -> Option<u64> {
     let version = name.strip_prefix("config-")?.strip_suffix(".json")?.parse().ok()?;
-    // The bound keeps a foreign name from running the count over.
-    (commit_name(version) == name && version < 1 << 53).then_some(version)
+    (commit_name(version) == name && version < MAX_VERSION).then_some(version)
 }
 
 /// The first fields of every file, in this order, so that a reader can stop after them.
@@ -127,6 +128,7 @@ pub(crate) enum Flaw {
     Unreadable(#[from] std::io::Error),
 }
 
+const START: &[u8] = b"{\"format\":1,";
 const CHECKSUM_START: &str = ",\"checksum\":\"";
 const TRAILER_BYTES: usize = CHECKSUM_START.len() + 16 + 3;
 
@@ -148,7 +150,10 @@ pub(crate) fn with_checksum(mut open: Vec<u8>) -> Vec<u8> {
 }
 
 pub(crate) fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Flaw> {
-    head(bytes)?;
+    // This runs in every worker for every update, so the usual start is not parsed twice.
+    if !bytes.starts_with(START) {
+        head(bytes)?;
+    }
     let (body, end) = bytes.split_at(bytes.len().saturating_sub(TRAILER_BYTES));
     if end != trailer(body).as_bytes() {
         return Err(Flaw::Damaged("its checksum does not match"));
@@ -165,7 +170,7 @@ pub(crate) fn head(start: &[u8]) -> Result<Head, Flaw> {
     let fields: Vec<&[u8]> = start.split(|&byte| byte == b',').take(3).collect();
     let closed = |count: usize| [&fields[..count.min(fields.len())].join(&b',')[..], b"}"].concat();
     let ours = serde_json::from_slice::<Head>(&closed(3)).ok();
-    if let Some(head) = ours.filter(|head| head.format == FORMAT && head.version < 1 << 53) {
+    if let Some(head) = ours.filter(|head| head.format == FORMAT && head.version < MAX_VERSION) {
         return Ok(head);
     }
     match serde_json::from_slice(&closed(1)).or_else(|_| serde_json::from_slice(start)) {

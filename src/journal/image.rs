@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use foldhash::HashSet;
 
-use super::format::{Checkpoint, Commit, FORMAT, Head, Progress, UpperLayers};
+use super::format::{Checkpoint, Commit, FORMAT, Head, MAX_VERSION, Progress, UpperLayers};
 use crate::{
     catalog::{Catalog, KeyInfo, Scope, Value},
     config::{Difference, Draft, Layers, State, baseline_layer, value_hash},
@@ -142,7 +142,7 @@ impl Image {
         for item in &checkpoint.temporary {
             replay.add_temporary(item.sensor.as_deref(), &item.name, &item.value, item.until);
         }
-        let state = replay.draft.finish().with_version(checkpoint.version);
+        let state = replay.draft.finish().with_version(checkpoint.version.min(MAX_VERSION));
         Self { epoch: checkpoint.epoch, seed: checkpoint.seed, state, progress: checkpoint.progress, refused }
     }
 

@@ -14,7 +14,7 @@ pub(crate) use directory::host_name;
 pub(crate) use format::with_checksum;
 pub(crate) use format::{Checkpoint, Commit, Flaw, Progress, ProgressNote, Tenancy, commit_version};
 pub(crate) use image::{Base, Image};
-pub(crate) use reader::{catch_up, load};
+pub(crate) use reader::{catch_up, load, read_next};
 pub(crate) use reports::{Refused, Report, ReportFile, Roll};
 pub(crate) use writer::{Found, Writer, random_id};
 

@@ -6,7 +6,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use rustix::fs::{Mode, OFlags};
+use rustix::{
+    fs::{Mode, OFlags},
+    io::Errno,
+};
 use serde::de::DeserializeOwned;
 
 use super::{
@@ -16,6 +19,12 @@ use super::{
 
 /// Far past any file that a listener writes.
 const MAX_FILE_BYTES: u64 = 2 << 30;
+
+/// Updating a new file's access time would wait for the listener's sync of the directory.
+#[cfg(target_os = "linux")]
+const NO_ACCESS_TIME: OFlags = OFlags::NOATIME;
+#[cfg(not(target_os = "linux"))]
+const NO_ACCESS_TIME: OFlags = OFlags::empty();
 
 /// A file that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -27,12 +36,17 @@ pub(crate) struct BadFile {
 
 /// Opens a regular file, and gives its size. A pipe in its place must not block the reader.
 pub(super) fn open(path: &Path) -> Result<Option<(File, u64)>, Flaw> {
-    let file =
-        match rustix::fs::open(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty()) {
-            Ok(file) => File::from(file),
-            Err(rustix::io::Errno::NOENT) => return Ok(None),
-            Err(cause) => return Err(io::Error::from(cause).into()),
-        };
+    let open = |more| {
+        rustix::fs::open(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC | more, Mode::empty())
+    };
+    // Only a file's owner may leave its access time alone.
+    let file = match open(NO_ACCESS_TIME)
+        .or_else(|cause| if cause == Errno::PERM { open(OFlags::empty()) } else { Err(cause) })
+    {
+        Ok(file) => File::from(file),
+        Err(Errno::NOENT) => return Ok(None),
+        Err(cause) => return Err(io::Error::from(cause).into()),
+    };
     let metadata = file.metadata()?;
     if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES {
         return Err(Flaw::Damaged("it is not a regular file of a likely size"));
@@ -60,23 +74,29 @@ pub(super) fn read_file<T: DeserializeOwned>(dir: &Path, name: &str) -> Result<O
     read(dir, name, u64::MAX, format::unseal)
 }
 
-/// Applies the commits that follow `image`, one call of `step` for each, until one is missing.
-fn read_on(dir: &Path, image: &mut Image, step: &mut dyn FnMut(&Image)) -> Result<(), BadFile> {
-    loop {
-        let version = image.state.version + 1;
-        let name = format::commit_name(version);
-        match read_file::<Commit>(dir, &name)? {
-            None => return Ok(()),
-            Some(commit) if commit.epoch == image.epoch && commit.version == version => image.apply(commit),
-            Some(_) => {
-                return Err(BadFile {
-                    path: dir.join(name),
-                    flaw: Flaw::Damaged("it is from another run of versions"),
-                });
-            }
+/// Applies the commit that follows `image`. Returns false if there is none yet.
+pub(crate) fn read_next(dir: &Path, image: &mut Image) -> Result<bool, BadFile> {
+    let version = image.state.version + 1;
+    let name = format::commit_name(version);
+    match read_file::<Commit>(dir, &name)? {
+        None => return Ok(false),
+        Some(commit) if commit.epoch == image.epoch && commit.version == version => image.apply(commit),
+        Some(_) => {
+            return Err(BadFile {
+                path: dir.join(name),
+                flaw: Flaw::Damaged("it is from another run of versions"),
+            });
         }
+    }
+    Ok(true)
+}
+
+/// Applies the commits that follow `image`, with a call of `step` for each, until one is missing.
+fn read_on(dir: &Path, image: &mut Image, step: &mut dyn FnMut(&Image)) -> Result<(), BadFile> {
+    while read_next(dir, image)? {
         step(image);
     }
+    Ok(())
 }
 
 /// The newest state that a checkpoint and the commits after it give, and the files in the way.

@@ -30,6 +30,10 @@ const UPKEEP: Duration = Duration::from_millis(500);
 /// How often a position is stored that no change has taken along.
 const NOTE_EVERY: Duration = Duration::from_secs(60);
 
+const MANY_SENSORS: usize = 100;
+const QUIET_FOR_A_WORKER: Duration = Duration::from_micros(400);
+const LONGEST_QUIET: Duration = Duration::from_millis(10);
+
 pub(super) struct Replica {
     pub topic: String,
     pub gauges: Arc<Gauges>,
@@ -46,6 +50,8 @@ pub(super) struct Replica {
     rebuilding: bool,
     first_read_at: Option<Duration>,
     last_reported: (Position, u64, Option<Bootstrap>),
+    /// Acks wait until then, because writing out a large one takes a core from the workers.
+    quiet_until: Duration,
     next_upkeep: Duration,
     next_note: Duration,
     pub trouble: Option<Trouble>,
@@ -99,6 +105,7 @@ impl Replica {
             rebuilding,
             first_read_at: None,
             last_reported: Default::default(),
+            quiet_until: Duration::ZERO,
             next_upkeep: now.steady + UPKEEP,
             next_note: now.steady + NOTE_EVERY,
             trouble: None,
@@ -143,7 +150,9 @@ impl Replica {
             );
         }
         self.rebuilding &= !(self.core.bootstrap().is_some() && self.core.has_caught_up());
-        self.send(sender, now, false);
+        if now.steady >= self.quiet_until {
+            self.send(sender, now, false);
+        }
         // The first position must be stored at once, or a restart would skip what came in between.
         let first_position =
             self.writer.progress().bookmark.is_none() && self.core.progress().bookmark.is_some();
@@ -163,7 +172,7 @@ impl Replica {
     }
 
     fn commit(&mut self, now: Now) -> Result<()> {
-        let before = self.writer.state().version;
+        let (before, had_acks) = (self.writer.state().version, self.core.waiting_acks() > 0);
         let staged = self.core.stage(now);
         let is_write = staged.is_some();
         let written = staged.map_or(Ok(()), |(state, progress)| self.writer.commit(state, progress));
@@ -177,6 +186,10 @@ impl Replica {
         })?;
         if self.writer.state().version != before {
             self.applier.publish(self.writer.state().clone());
+            if !had_acks && self.writer.state().sensor_count() > MANY_SENSORS {
+                self.quiet_until =
+                    Now::read().steady + (QUIET_FOR_A_WORKER * self.workers.len() as u32).min(LONGEST_QUIET);
+            }
             tracing::debug!("applied config version {}", self.writer.state().version);
         }
         let latency =

@@ -10,7 +10,7 @@ use crate::{
 
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(5);
 /// Reports are read soon after a change, and then ever less often.
-const FIRST_LOOK: Duration = Duration::from_millis(12);
+const FIRST_LOOK: Duration = Duration::from_millis(15);
 const IDLE_LOOK: Duration = Duration::from_millis(500);
 /// A status waits this long for workers that are behind, so that one record usually says it all.
 const PATIENCE: Duration = Duration::from_millis(150);

@@ -78,17 +78,31 @@ impl Follower {
         let base = Base::Stored(self.config.initial());
         let faults = journal::catch_up(&self.dir, &mut self.image, base, &mut |image| {
             self.applier.publish(image.state.clone());
-            tracing::debug!("applied config version {}", image.state.version);
             stepped = true;
         });
-        if let Some(image) = self.image.as_ref().filter(|_| stepped) {
-            self.report_is_stale = true;
-            self.refusals
-                .update(image.refused.iter().map(|(key, it)| format!("skipping {key}: {}", it.reason)));
+        if stepped {
+            self.after_step();
         }
         self.faults.update(faults.iter().map(|fault| format!("{fault}; keeping the last good config")));
         let lasting = faults.iter().find(|fault| !matches!(fault.flaw, Flaw::Damaged(_)));
         lasting.map_or(Ok(()), |fault| Err(Error::storage(fault)))
+    }
+
+    /// Applies the named file if it is the next commit and is sound. All else is for `catch_up`.
+    pub fn step_to(&mut self, name: &str) -> Option<()> {
+        let image =
+            self.image.as_mut().filter(|it| journal::commit_version(name) == Some(it.state.version + 1))?;
+        journal::read_next(&self.dir, image).ok().filter(|found| *found)?;
+        self.applier.publish(image.state.clone());
+        self.after_step();
+        Some(())
+    }
+
+    fn after_step(&mut self) {
+        let Some(image) = &self.image else { return };
+        tracing::debug!("applied config version {}", image.state.version);
+        self.report_is_stale = true;
+        self.refusals.update(image.refused.iter().map(|(key, it)| format!("skipping {key}: {}", it.reason)));
     }
 
     /// Tells the listener how far this worker has come, if that is news.

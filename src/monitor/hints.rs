@@ -6,7 +6,7 @@ use std::{
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::{Arc, Condvar, Mutex, PoisonError},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use notify::{
@@ -23,6 +23,7 @@ pub(super) struct Pending {
     /// Events were lost.
     pub everything: bool,
     pub stop: bool,
+    report_at: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -37,34 +38,53 @@ impl Inbox {
         self.posted.notify_one();
     }
 
-    pub fn take(&self, deadline: Instant) -> Pending {
-        let idle = |it: &mut Pending| it.dirs.is_empty() && !it.everything && !it.stop;
-        let timeout = deadline.saturating_duration_since(Instant::now());
-        let waited = self.posted.wait_timeout_while(lock(&self.pending), timeout, idle);
-        std::mem::take(&mut waited.unwrap_or_else(PoisonError::into_inner).0)
+    pub fn ask_for_report(&self, delay: Duration) {
+        let mut pending = lock(&self.pending);
+        if pending.report_at.is_none() {
+            pending.report_at = Some(Instant::now() + delay);
+            drop(pending);
+            // Even waking the monitor's thread can wait until other workers have had their turn.
+            std::thread::yield_now();
+            self.posted.notify_one();
+        }
     }
 
-    fn on_event(&self, event: notify::Result<notify::Event>) {
-        match event {
-            Ok(event) if !event.need_rescan() => {
-                // One rename comes as `From`, `To` and `Both`, and one hint will do.
-                if !matches!(
-                    event.kind,
-                    EventKind::Modify(ModifyKind::Name(RenameMode::From | RenameMode::Both))
-                ) {
-                    self.post(|it| {
-                        it.dirs.extend(event.paths.iter().filter_map(|path| Some(path.parent()?.into())))
-                    });
-                }
+    /// Waits until there is something to do, or until `deadline`.
+    pub fn take(&self, deadline: Instant) -> Pending {
+        let mut pending = lock(&self.pending);
+        loop {
+            let left = pending
+                .report_at
+                .map_or(deadline, |at| at.min(deadline))
+                .saturating_duration_since(Instant::now());
+            if left.is_zero() || !pending.dirs.is_empty() || pending.everything || pending.stop {
+                return std::mem::take(&mut pending);
             }
-            _ => self.post(|it| it.everything = true),
+            pending = self.posted.wait_timeout(pending, left).unwrap_or_else(PoisonError::into_inner).0;
+        }
+    }
+
+    fn on_event(&self, event: notify::Result<notify::Event>, at_once: &AtOnce) {
+        let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
+            return self.post(|it| it.everything = true);
+        };
+        // One rename comes as `From`, `To` and `Both`, and one hint will do.
+        if matches!(event.kind, EventKind::Modify(ModifyKind::Name(RenameMode::From | RenameMode::Both))) {
+            return;
+        }
+        for dir in event.paths.iter().filter(|path| !at_once(path)).filter_map(|path| path.parent()) {
+            self.post(|it| _ = it.dirs.insert(dir.into()));
         }
     }
 }
 
+/// Deals with a file that has appeared, or returns false to leave it to a hint.
+type AtOnce = Arc<dyn Fn(&Path) -> bool + Send + Sync>;
+
 /// One watcher for any number of directories.
 pub(super) struct Watches {
     inbox: Arc<Inbox>,
+    at_once: AtOnce,
     watcher: Option<RecommendedWatcher>,
     /// A watch is on an inode. It must be made again when the path leads to another.
     watched: BTreeMap<PathBuf, Identity>,
@@ -75,8 +95,8 @@ pub(super) struct Watches {
 type Identity = (u64, u64, Option<std::time::SystemTime>);
 
 impl Watches {
-    pub fn new(inbox: Arc<Inbox>) -> Self {
-        Self { inbox, watcher: None, watched: BTreeMap::new(), warned: false }
+    pub fn new(inbox: Arc<Inbox>, at_once: AtOnce) -> Self {
+        Self { inbox, at_once, watcher: None, watched: BTreeMap::new(), warned: false }
     }
 
     /// Watches these directories and no others. Returns whether events can be expected from all.
@@ -114,8 +134,9 @@ impl Watches {
             None => {
                 // Unmasked, each worker's every `open` would wake all the others.
                 let settings = notify::Config::default().with_event_kinds(EventKindMask::MODIFY_NAME);
-                let inbox = self.inbox.clone();
-                self.watcher.insert(RecommendedWatcher::new(move |event| inbox.on_event(event), settings)?)
+                let (inbox, at_once) = (self.inbox.clone(), self.at_once.clone());
+                self.watcher
+                    .insert(RecommendedWatcher::new(move |event| inbox.on_event(event, &at_once), settings)?)
             }
         };
         watcher.watch(dir, RecursiveMode::NonRecursive)

@@ -42,6 +42,10 @@ impl Followed for AllWorkspaces {
         std::iter::once(&mut self.registry).chain(self.members.values_mut().map(|(_, follower)| follower))
     }
 
+    fn plain_follower(&mut self, dir: &Path) -> Option<&mut Follower> {
+        self.members.get_mut(dir.file_name()?.to_str()?).map(|(_, follower)| follower)
+    }
+
     /// The list is read first, so that a config is closed before its directory's next life can reach it.
     fn rearrange(&mut self) -> bool {
         let _ = self.registry.catch_up();

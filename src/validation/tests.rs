@@ -447,3 +447,20 @@ fn hints_are_looked_for_among_the_first_thousand_rejections_and_stop_at_a_hundre
         (0..150).fold(Patch::new(), |patch, number| patch.set(format!("behaviorMaxPoints{number}"), 1));
     assert_eq!(Verdict::of(&misspelt, &catalog).warnings(&catalog).len(), 100);
 }
+
+#[test]
+fn an_edit_counts_deletions_and_temporary_overrides_towards_one_limit() {
+    let delete = vec![Address::new(None, ""); limits::ITEMS + 1];
+    let verdict = check_parts(&delete, Verdict::default(), &[], &Catalog::empty());
+    assert_eq!(verdict.error().unwrap(), "payload has 1000001 items; the limit is 1000000");
+}
+
+#[test]
+fn outcomes_and_addresses_have_one_spelling() {
+    let words = ["success", "partial-success", "failure"];
+    assert_eq!(
+        (Outcome::ALL.map(|it| it.to_string()), words.map(Outcome::parse)),
+        (words.map(String::from), Outcome::ALL.map(Some))
+    );
+    assert_eq!([None, Some("cam")].map(|sensor| Address::new(sensor, "key").to_string()), ["key", "cam/key"]);
+}

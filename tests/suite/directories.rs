@@ -129,6 +129,24 @@ fn a_listener_whose_files_are_all_spoilt_rebuilds_them_from_the_topic_and_worker
 }
 
 #[test]
+fn a_handler_may_drop_its_monitor() {
+    use std::sync::{Arc, Mutex};
+    let site = Site::new();
+    let (_listener, _, mut peer) = running(&site, "a");
+    let config = mdx_config::AppConfig::new(mdx_config::Catalog::behavior_analytics());
+    let monitor =
+        Arc::new(Mutex::new(Some(mdx_config::ConfigFileMonitor::start(&config, site.path("a")).unwrap())));
+    let own = monitor.clone();
+    let _guard = config.on_change(mdx_config::Filter::key(KEY), move |now, _| {
+        drop(own.lock().unwrap().take_if(|_| now.text(KEY) == Some("2")))
+    });
+    peer.update(&app(KEY, 2));
+    until("the monitor to go", || {
+        monitor.try_lock().is_ok_and(|it| it.is_none()) && site.files("a/workers").is_empty()
+    });
+}
+
+#[test]
 fn workers_that_start_before_the_listener_or_amid_updates_all_end_up_current() {
     let site = Site::new();
     let mut workers = vec![site.watch("a")];

@@ -219,13 +219,11 @@ impl Core {
         if position.as_ref().is_some_and(|position| !position.covers(&self.adopted)) {
             return;
         }
-        let refused = reply.verdict.as_ref().and_then(|verdict| verdict.error());
-        match (&reply.failure, refused) {
-            (Some(cause), _) => {
-                tracing::warn!("the config was asked for, and refused: {}", plain(&clip(cause, 1000)))
-            }
-            (_, Some(skipped)) => tracing::info!("bootstrap reply: {}", plain(&clip(&skipped, 1000))),
-            _ => {}
+        if let Some(cause) = &reply.failure {
+            tracing::warn!("the config was asked for, and refused: {}", plain(&clip(cause, 1000)));
+        }
+        if let Some(skipped) = reply.verdict.as_ref().and_then(|verdict| verdict.error()) {
+            tracing::info!("bootstrap reply: {}", plain(&clip(&skipped, 1000)));
         }
         let is_older = reply.stored_ms.zip(self.inherited_ms).is_some_and(|(theirs, ours)| theirs < ours);
         let mut stored = if is_older { Stored::Stand } else { Stored::Yield };

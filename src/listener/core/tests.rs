@@ -515,3 +515,33 @@ fn a_disabled_workspace_refuses_updates_and_asks_for_the_config_once_enabled() {
     rig.read(&service_reply(ME, &sets(KEY, 1), 0..16).with_tenancy(Some(&tenancy("first", false))));
     assert_eq!(rig.core.progress().tenancy, Some(tenancy("first", false)));
 }
+
+#[test]
+fn a_gap_is_remembered_until_a_reply_has_been_written() {
+    for is_in_the_same_turn in [true, false] {
+        let mut rig = Rig::ready();
+        rig.place(TRIMMED);
+        if !is_in_the_same_turn {
+            rig.turn();
+            rig.read(&api_reply(ME, &Patch::new(), None));
+        }
+        rig.disk = Err("disk full".into());
+        rig.set(KEY, 1);
+        rig.turn();
+        assert!(rig.core.progress().gap);
+    }
+}
+
+#[test]
+fn a_restarted_replica_vouches_only_from_where_it_resumes() {
+    let bookmark = Some(crate::position::Bookmark { position: position(10), ..Default::default() });
+    let mut rig = restarted_with(1, Progress { bookmark, ..Progress::default() });
+    assert_eq!((rig.core.settled(), rig.core.status().since), (&position(10), Position::default()));
+    assert_eq!(
+        Rig::started(options(ME), baseline().with_version(7), Progress::default()).core.status().version,
+        7
+    );
+    rig.next = 20;
+    rig.place(None);
+    assert_eq!(rig.core.settled(), &position(10));
+}

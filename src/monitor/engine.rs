@@ -1,0 +1,126 @@
+//! When a monitor reads: at once for the commit that it expects, and on its own thread for the rest.
+
+use std::{
+    cell::Cell,
+    path::Path,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use super::{
+    Follower,
+    hints::{Inbox, Watches},
+};
+use crate::{error::Result, sync::lock};
+
+/// How often the directory is read without an event, and how often while it cannot be watched.
+const LOOK: Duration = Duration::from_secs(1);
+const LOOK_UNWATCHED: Duration = Duration::from_millis(250);
+
+/// A report waits this long, so that other workers get the processor first and a burst costs few.
+const REPORT_DELAY: Duration = Duration::from_millis(8);
+
+/// The directories that one monitor follows.
+pub(super) trait Followed: Send + 'static {
+    fn followers(&mut self) -> impl Iterator<Item = &mut Follower>;
+
+    /// The follower of `dir`, if its steps need no call of the two methods below.
+    fn plain_follower(&mut self, dir: &Path) -> Option<&mut Follower>;
+
+    /// Adds and removes followers, before any is read. Returns whether it did.
+    fn rearrange(&mut self) -> bool {
+        false
+    }
+
+    /// Called after followers have been read.
+    fn announce(&mut self) {}
+}
+
+impl Followed for Follower {
+    fn followers(&mut self) -> impl Iterator<Item = &mut Follower> {
+        std::iter::once(self)
+    }
+
+    fn plain_follower(&mut self, _: &Path) -> Option<&mut Follower> {
+        Some(self)
+    }
+}
+
+thread_local! {
+    static IS_APPLYING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether the caller is a handler on a watcher's thread.
+pub(super) fn is_applying() -> bool {
+    IS_APPLYING.get()
+}
+
+pub(super) struct Engine<F> {
+    /// `None` once stopped. The watcher's thread only ever tries this lock, so that ours may hold it
+    /// while it waits for that thread to add a watch.
+    followed: Arc<Mutex<Option<F>>>,
+    inbox: Arc<Inbox>,
+    watches: Watches,
+    next_look: Instant,
+}
+
+impl<F: Followed> Engine<F> {
+    /// Returns once all that is there has been read.
+    pub fn start(followed: F, inbox: Arc<Inbox>) -> Result<Self> {
+        let followed = Arc::new(Mutex::new(Some(followed)));
+        let (shared, own_inbox) = (followed.clone(), inbox.clone());
+        let at_once = move |file: &Path| {
+            apply_at_once(&shared, file).map(|()| own_inbox.ask_for_report(REPORT_DELAY)).is_some()
+        };
+        let watches = Watches::new(inbox.clone(), Arc::new(at_once));
+        let mut engine = Self { followed: followed.clone(), inbox, watches, next_look: Instant::now() };
+        if let Some(followed) = &mut *lock(&followed) {
+            engine.look(followed);
+            followed.followers().filter(|it| it.image().is_none()).try_for_each(Follower::catch_up)?;
+        }
+        Ok(engine)
+    }
+
+    pub fn run(mut self) {
+        let shared = self.followed.clone();
+        loop {
+            let pending = self.inbox.take(self.next_look);
+            let mut followed = lock(&shared);
+            followed.take_if(|_| pending.stop);
+            let Some(followed) = &mut *followed else { return };
+            if pending.everything || Instant::now() >= self.next_look || followed.rearrange() {
+                self.look(followed);
+                continue;
+            }
+            // A follower logs its own faults, and the next look tries again.
+            followed
+                .followers()
+                .filter(|it| pending.dirs.contains(it.dir()))
+                .for_each(|it| drop(it.catch_up()));
+            followed.announce();
+            followed.followers().for_each(Follower::report);
+        }
+    }
+
+    fn look(&mut self, followed: &mut F) {
+        followed.rearrange();
+        // Watch first and read second, so that nothing falls between the two.
+        let watched = self.watches.keep(followed.followers().map(|it| Follower::dir(it)));
+        followed.followers().for_each(Follower::look);
+        followed.announce();
+        followed.followers().for_each(Follower::report);
+        self.next_look = Instant::now() + if watched { LOOK } else { LOOK_UNWATCHED };
+    }
+}
+
+/// Applies a file that has just appeared, on the watcher's thread, if it is the very next commit.
+/// Handing it to another thread would cost about as much as applying it.
+fn apply_at_once(followed: &Mutex<Option<impl Followed>>, file: &Path) -> Option<()> {
+    let mut followed = followed.try_lock().ok()?;
+    let follower = followed.as_mut()?.plain_follower(file.parent()?)?;
+    let name = file.file_name()?.to_str()?;
+    IS_APPLYING.set(true);
+    let applied = follower.step_to(name);
+    IS_APPLYING.set(false);
+    applied
+}
