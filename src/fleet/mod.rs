@@ -21,6 +21,7 @@ const REMEMBERED_MS: i64 = 10 * 60_000;
 /// How long upstream's replicas get to ack before they are counted anew.
 const UPSTREAM_ACK_MS: i64 = 5_000;
 const TRACKED_UPDATES: usize = 1_000;
+const TRACKED_ACKS: usize = 100_000;
 /// Past this many keys an update is taken to touch any key.
 const TRACKED_KEYS: usize = 100;
 
@@ -86,9 +87,8 @@ impl Fleet {
             }
             Kind::Upsert | Kind::Edit => {
                 self.latest.pass(record.at);
-                if self.updates.len() == TRACKED_UPDATES {
-                    self.updates.pop_front();
-                }
+                let room = (TRACKED_ACKS / self.replicas.len().max(1)).clamp(2, TRACKED_UPDATES);
+                self.updates.drain(..(self.updates.len() + 1).saturating_sub(room));
                 let reference = crate::wire::ack_reference(message, record.time_ms, now_ms);
                 let is_edit = message.kind == Kind::Edit;
                 self.updates.push_back(Tracked {
@@ -113,7 +113,6 @@ impl Fleet {
         if let Some(replica) = &answer.replica {
             // An ack is a sign of life too.
             self.replicas.get_mut(replica).into_iter().for_each(|seen| seen.at_ms = seen.at_ms.max(at_ms));
-            update.answers.retain(|earlier| earlier.replica != answer.replica);
         } else {
             self.upstream =
                 Upstream { count: (update.upstream_answers().count() + 1).max(self.upstream.count), at_ms };

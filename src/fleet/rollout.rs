@@ -1,5 +1,7 @@
 //! How far one update has spread.
 
+use std::collections::HashMap;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -43,8 +45,12 @@ impl Fleet {
         });
         let witness =
             service.map_or(Witness::Replica(holder.map(|(_, seen)| &seen.status.standing)), Witness::Service);
+        let answers: HashMap<&String, &Answer> =
+            acks.iter().filter_map(|ack| Some((ack.replica.as_ref()?, ack))).collect();
         let live = self.replicas.values().filter(|seen| seen.is_live(now_ms));
-        let mut replicas: Vec<ReplicaView> = live.map(|seen| progress(seen, at, update, witness)).collect();
+        let mut replicas: Vec<ReplicaView> = live
+            .map(|seen| progress(seen, at, update, answers.get(&seen.status.replica).copied(), witness))
+            .collect();
         if let Some(update) = update {
             let mut answers = update.upstream_answers();
             for index in 0..self.upstream_count(now_ms).max(update.upstream_answers().count()) {
@@ -89,10 +95,14 @@ enum Witness<'a> {
     Replica(Option<&'a Standing>),
 }
 
-fn progress(seen: &Seen, at: Offset, update: Option<&Tracked>, witness: Witness) -> ReplicaView {
+fn progress(
+    seen: &Seen,
+    at: Offset,
+    update: Option<&Tracked>,
+    answer: Option<&Answer>,
+    witness: Witness,
+) -> ReplicaView {
     let status = &seen.status;
-    let answer = update
-        .and_then(|it| it.answers.iter().find(|answer| answer.replica.as_ref() == Some(&status.replica)));
     // Whether a list of `count` keys, of which only some are given, may include one of the update's.
     let may_touch = |listed: &mut dyn ExactSizeIterator<Item = &Address>, count: usize| match update
         .and_then(|it| it.keys.as_ref())

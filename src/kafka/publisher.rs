@@ -5,19 +5,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Event, KafkaSettings, Reader, Sender, Start, close};
+use super::{Event, KafkaSettings, Reader, Sender, Start, close, sender::Extents};
 use crate::{
     Error, clock,
     error::Result,
     fleet::{Fleet, FleetView, Rollout, RolloutState},
     position::Offset,
     validation::{Patch, Verdict},
-    wire::{Answer, Author, DIRECT_REFERENCE, Update},
+    wire::{Answer, Author, DIRECT_REFERENCE, HEARTBEAT, SLOWEST_HEARTBEAT, Update},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Long enough to hold a heartbeat of every live replica.
-const LOOK_BACK_MS: i64 = 20_000;
+/// In heartbeats: enough to hold one of every live replica.
+const LOOK_BACK: u32 = 4;
 /// After the first ack: how long to wait for replicas that are known, and for those that are not.
 const KNOWN_STRAGGLERS: Duration = Duration::from_secs(3);
 const UNKNOWN_STRAGGLERS: Duration = Duration::from_millis(200);
@@ -47,16 +47,24 @@ impl ConfigPublisher {
                 Err(_) => std::thread::sleep(Duration::from_millis(200)),
             }
         };
-        let mut reader = Reader::new(settings, &sender)?;
-        reader.follow(
-            &topic,
-            Start::Recent(reader.position_at(&topic, &extents, clock::wall_ms() - LOOK_BACK_MS)),
-        );
-        let mut publisher =
-            Self { topic, clients: Some((sender, reader)), fleet: Fleet::default(), last_sent_ms: 0 };
-        let deadline = Instant::now() + 2 * CONNECT_TIMEOUT;
-        while !publisher.read() && Instant::now() < deadline {}
+        let clients = Some((sender.clone(), Reader::new(settings, &sender)?));
+        let mut publisher = Self { topic, clients, fleet: Fleet::default(), last_sent_ms: 0 };
+        publisher.look_back(&extents, HEARTBEAT);
+        let slowest =
+            publisher.fleet.live(clock::wall_ms()).map(|it| Duration::from_millis(it.heartbeat_ms)).max();
+        if let Some(heartbeat) = slowest.filter(|slowest| *slowest > HEARTBEAT) {
+            publisher.look_back(&extents, heartbeat.min(SLOWEST_HEARTBEAT));
+        }
         Ok(publisher)
+    }
+
+    fn look_back(&mut self, extents: &Extents, heartbeat: Duration) {
+        let Some((_, reader)) = &mut self.clients else { return };
+        let from_ms = clock::wall_ms() - clock::millis(heartbeat * LOOK_BACK);
+        reader.follow(&self.topic, Start::Recent(reader.position_at(&self.topic, extents, from_ms)));
+        self.fleet = Fleet::default();
+        let deadline = Instant::now() + 2 * CONNECT_TIMEOUT;
+        while !self.read() && Instant::now() < deadline {}
     }
 
     /// Sends a patch, and returns the verdict of each replica that answers within `timeout`. The

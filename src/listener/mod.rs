@@ -19,7 +19,6 @@ use event_listener::Listener;
 pub use health::ListenerStatus;
 use health::Shared;
 use replica::Replica;
-pub(crate) use reporter::HEARTBEAT;
 pub use settings::ListenerSettings;
 use workspaces::AllWorkspaces;
 

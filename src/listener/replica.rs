@@ -10,7 +10,7 @@ use super::{
     Bootstrap, ListenerSettings,
     core::{Core, Options},
     health::Gauges,
-    reporter::{HEARTBEAT, Reporter},
+    reporter::Reporter,
 };
 use crate::{
     Error,
@@ -281,12 +281,7 @@ impl Replica {
     }
 
     fn status(&self, workers: Vec<WorkerStatus>) -> Status {
-        Status {
-            workers,
-            problem: self.problem(),
-            heartbeat_ms: HEARTBEAT.as_millis() as u64,
-            ..self.core.status()
-        }
+        Status { workers, problem: self.problem(), ..self.core.status() }
     }
 
     fn send_status(&self, sender: &Sender, status: &Status) {

@@ -8,7 +8,6 @@ use crate::{
     wire::{Status, WorkerStatus},
 };
 
-pub(crate) const HEARTBEAT: Duration = Duration::from_secs(5);
 /// Reports are read soon after a change, and then ever less often.
 const FIRST_LOOK: Duration = Duration::from_millis(15);
 const IDLE_LOOK: Duration = Duration::from_millis(500);
@@ -71,7 +70,8 @@ impl Reporter {
         let due = self.sent.as_ref().is_none_or(|(sent, at)| {
             let is_behind = |worker: &WorkerStatus| !worker.dead && worker.behind_at.is_some();
             let patience = if status.workers.iter().any(is_behind) { PATIENCE } else { Duration::ZERO };
-            now >= *at + HEARTBEAT || *sent != gist && now >= *self.news_since.get_or_insert(now) + patience
+            now >= *at + Duration::from_millis(sent.heartbeat_ms)
+                || *sent != gist && now >= *self.news_since.get_or_insert(now) + patience
         });
         if due {
             (self.sent, self.news_since) = (Some((gist, now)), None);

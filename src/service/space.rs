@@ -21,12 +21,11 @@ use crate::{
     fleet::Fleet,
     kafka::{Event, Sender, Trouble},
     limits,
-    listener::HEARTBEAT,
     metrics::Meter,
     position::Position,
     text::{clip, plain, to_json},
     validation::{Outcome, Source, Verdict, check_parts, climb},
-    wire::{self, Author, Kind, Message, Notify, Outgoing, Record, Standing},
+    wire::{self, Author, HEARTBEAT, Kind, Message, Notify, Outgoing, Record, Standing},
     workspace,
 };
 
@@ -296,6 +295,7 @@ impl Space {
             let notify = Notify {
                 revision: self.revision,
                 standing: self.standing(),
+                heartbeat_ms: wire::heartbeat_for(self.place.replicas.len()).as_millis() as u64,
                 ..std::mem::take(&mut self.news)
             };
             sender.send(&self.topic, &Outgoing::new(Kind::Notify, "service", to_json(&notify)), drop);

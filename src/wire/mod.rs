@@ -10,7 +10,9 @@ pub use ack::Answer;
 pub(crate) use ack::{Ack, AckConfig};
 pub(crate) use envelope::Envelope;
 pub(crate) use reply::{Coverage, Reply};
-pub(crate) use status::{Notify, Standing, Status, WorkerStatus};
+pub(crate) use status::{
+    HEARTBEAT, Notify, SLOWEST_HEARTBEAT, Standing, Status, WorkerStatus, heartbeat_for,
+};
 pub(crate) use update::{Author, Update, ack_reference, apply, submitted};
 
 use crate::{journal::Tenancy, position::Offset};

@@ -1,5 +1,7 @@
 //! `status` and `notify`: where replicas and the service stand. Neither carries a value.
 
+use std::time::Duration;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -9,6 +11,16 @@ use crate::{
     position::{Offset, Position},
     validation::Address,
 };
+
+/// Of the service, and of a replica until the service asks for another.
+pub(crate) const HEARTBEAT: Duration = Duration::from_secs(5);
+pub(crate) const SLOWEST_HEARTBEAT: Duration = Duration::from_secs(160);
+
+/// Every replica reads every status, so a large fleet beats slower, to stay near 20 records a second.
+/// Doubling keeps the answer from changing with each replica that comes or goes.
+pub(crate) fn heartbeat_for(replicas: usize) -> Duration {
+    (HEARTBEAT * replicas.div_ceil(100).clamp(1, 1 << 10).next_power_of_two() as u32).min(SLOWEST_HEARTBEAT)
+}
 
 /// What a reader of the topic has made of it.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -87,6 +99,8 @@ pub(crate) struct Notify {
     /// The service has just started, and would like every replica's status.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub started: bool,
+    /// How often each replica should send its status.
+    pub heartbeat_ms: u64,
     /// The sections that changed since the last `notify`.
     pub sections: Vec<Scope>,
     /// On the topic of `__workspaces__`: those created and deleted since the last `notify`.

@@ -87,3 +87,11 @@ fn an_ack_has_upstreams_three_fields_and_no_empty_list() {
     (ack.outcome, ack.error) = (Outcome::Failure, Some("no".into()));
     assert_eq!(ack.to_record("r").body, r#"{"status":"failure","config":null,"error":"no"}"#);
 }
+
+#[test]
+fn a_larger_fleet_beats_slower() {
+    assert_eq!(
+        [0, 100, 101, 1_000, usize::MAX].map(|replicas| heartbeat_for(replicas).as_secs()),
+        [5, 5, 10, 80, 160]
+    );
+}

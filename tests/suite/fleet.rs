@@ -101,6 +101,18 @@ fn a_restarted_service_still_counts_on_a_replica_that_is_silent() {
 }
 
 #[test]
+fn a_replica_with_a_slow_heartbeat_is_found_and_counted_as_live() {
+    let site = Site::new();
+    let mut peer = site.peer();
+    peer.time_ms = Some(jiff::Timestamp::now().as_millisecond() - 100_000);
+    let status = json!({"replica": "slow", "ready": true, "heartbeatMs": 80_000}).to_string();
+    let headers = [("event.type", Some(&b"status"[..])), ("reference-id", Some(b"slow"))];
+    peer.send_raw(Some(format!("{CONFIG_KEY}-fleet").as_bytes()), &headers, Some(status.as_bytes()));
+    peer.flush();
+    site.run(&["status"]).exited(0, "replica slow: current");
+}
+
+#[test]
 fn an_upstream_replica_shows_by_its_acks_and_cannot_take_a_deletion() {
     let site = Site::new();
     let (service, mut peer) = (site.serve(&[]), site.peer());

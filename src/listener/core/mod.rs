@@ -72,6 +72,7 @@ pub(super) struct Core {
     /// By how much our digest was off after the last reply. Asking again would not change that.
     known_difference: Option<u64>,
     status_wanted: bool,
+    heartbeat: Duration,
 }
 
 /// An update that waits for the write.
@@ -114,6 +115,7 @@ impl Core {
             drift: BTreeSet::new(),
             known_difference: None,
             status_wanted: false,
+            heartbeat: wire::HEARTBEAT,
         }
     }
 
@@ -251,6 +253,8 @@ impl Core {
 
     fn on_notify(&mut self, notify: &Notify, now: Now) {
         self.status_wanted |= notify.started;
+        self.heartbeat =
+            Duration::from_millis(notify.heartbeat_ms).clamp(wire::HEARTBEAT, wire::SLOWEST_HEARTBEAT);
         self.expire(now);
         if !self.standing().is_comparable_to(&notify.standing)
             || !notify.standing.position.covers(&self.adopted)
@@ -430,6 +434,7 @@ impl Core {
             standing: self.standing(),
             since: self.since.clone(),
             version: self.state.version,
+            heartbeat_ms: self.heartbeat.as_millis() as u64,
             ready: self.asking.ended().is_some(),
             failed: self.failed.iter().copied().collect(),
             drift: self.drift.iter().take(limits::LISTED_KEYS).cloned().collect(),

@@ -545,3 +545,16 @@ fn a_restarted_replica_vouches_only_from_where_it_resumes() {
     rig.place(None);
     assert_eq!(rig.core.settled(), &position(10));
 }
+
+#[test]
+fn the_heartbeat_follows_the_service_within_bounds() {
+    let mut rig = Rig::ready();
+    for (heartbeat_ms, expected) in [(40_000, 40_000), (0, 5_000), (u64::MAX, 160_000)] {
+        rig.read(&Outgoing::new(
+            Kind::Notify,
+            "service",
+            to_json(&Notify { heartbeat_ms, ..Notify::default() }),
+        ));
+        assert_eq!(rig.core.status().heartbeat_ms, expected);
+    }
+}
