@@ -101,7 +101,7 @@ pub use workspace::workspace_dir;
 pub use {
     kafka::{ConfigPublisher, KafkaSettings},
     listener::{Bootstrap, ConfigListener, ListenerSettings, ListenerStatus},
-    wire::Answer,
+    wire::Ack,
 };
 
 /// Compiles and runs the examples in the README and the docs.

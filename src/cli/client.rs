@@ -127,7 +127,13 @@ impl Answer {
             return Ok(self);
         }
         let Problem { error } = self.read()?;
-        Err(if status == StatusCode::BAD_REQUEST { Failure::usage(error) } else { Failure::failed(error) })
+        Err(match status {
+            StatusCode::BAD_REQUEST => Failure::usage(error),
+            StatusCode::UNAUTHORIZED => {
+                Failure::failed(format_args!("{error}; set MDX_CONFIG_TOKEN or give --token"))
+            }
+            _ => Failure::failed(error),
+        })
     }
 }
 

@@ -47,6 +47,9 @@ impl History {
             let tone = if entry.status == Outcome::Success { Tone::Heading } else { tone_of(entry.status) };
             output::toned(tone, parts.into_iter().flatten().collect::<Vec<_>>().join("  "))?;
             print_changes(&entry.changes)?;
+            if entry.change_count == 0 && entry.revision.is_some() {
+                output::line("  no value changed")?;
+            }
             if entry.change_count > entry.changes.len() {
                 output::line(format_args!(
                     "  and {} more; `diff` shows all",
@@ -95,9 +98,17 @@ pub(super) fn print_changes(changes: &[ValueChange]) -> Result {
     })
 }
 
+/// For changes whose old values only the service knows.
+pub(super) fn print_new_values(changes: &[ValueChange]) -> Result {
+    changes.iter().try_for_each(|it| {
+        output::line(format_args!("  {}: (unknown) -> {}", it.address(), describe(&it.new)))
+    })
+}
+
 pub(super) fn describe(held: &Held) -> String {
-    let lasting = held.value.as_deref().unwrap_or("(no override)");
-    held.temporary
-        .as_ref()
-        .map_or(lasting.into(), |timed| format!("{} until {}, then {lasting}", timed.value, timed.until))
+    match (&held.temporary, &held.value) {
+        (None, value) => value.as_deref().unwrap_or("(no override)").into(),
+        (Some(timed), None) => format!("{} (until {})", timed.value, timed.until),
+        (Some(timed), Some(value)) => format!("{} (until {}, then {value})", timed.value, timed.until),
+    }
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{
     Failure, Result,
-    history::print_changes,
+    history::{print_changes, print_new_values},
     offline::tone_of,
     output::{self, Tone},
 };
@@ -21,6 +21,8 @@ use crate::{
 /// With no replica in sight, how long one of upstream's gets to show itself by an ack.
 const UNSEEN_REPLICAS: Duration = Duration::from_secs(3);
 const UNSEEN_REPLICAS_ONCE_STORED: Duration = Duration::from_millis(700);
+
+const FIRST_PROGRESS: Duration = Duration::from_millis(200);
 
 #[derive(Args)]
 pub(super) struct Waiting {
@@ -60,10 +62,11 @@ impl<'a> Report<'a> {
     }
 
     pub fn unsent(self, is_dry_run: bool) -> Result {
-        let ChangeResult { status, error, changes, .. } = self.result;
+        let ChangeResult { status, error, changes, revision, .. } = self.result;
         self.say(|| {
-            output::toned(tone_of(*status), verdict_line(*status, error.as_deref()))
-                .and_then(|()| print_changes(changes))
+            output::toned(tone_of(*status), verdict_line(*status, error.as_deref())).and_then(|()| {
+                if revision.is_some() { print_changes(changes) } else { print_new_values(changes) }
+            })
         })?;
         if *status != Outcome::Success {
             return self.finish(Err(Failure::failed("nothing was sent")));
@@ -87,8 +90,8 @@ impl<'a> Report<'a> {
             Err(failure) => return self.finish(Err(failure)),
         };
         let ending = if waiting.wait { self.judge_workers(&rollout) } else { self.judge_acks(&rollout) };
-        // A replica with another catalog may take what the service refused.
-        let is_refused = revision.is_some() && *status != Outcome::Success;
+        // Replicas with another catalog may take all of what the check here refused.
+        let is_refused = revision.is_some() || rollout.acks.iter().any(|ack| ack.outcome != Outcome::Success);
         let ending = ending.and_then(|()| match self.result.error.as_ref().filter(|_| is_refused) {
             Some(error) => Err(Failure::failed(error)),
             None => Ok(()),
@@ -142,6 +145,7 @@ impl<'a> Report<'a> {
                 return Ok(rollout);
             }
             if waiting.wait
+                && started.elapsed() >= FIRST_PROGRESS
                 && !rollout.replicas.is_empty()
                 && std::mem::replace(&mut shown_progress, progress(&rollout)) != shown_progress
             {

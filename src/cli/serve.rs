@@ -20,7 +20,8 @@ pub(super) struct Serve {
     /// Where to serve HTTP. Any address but loopback needs --tokens
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8081", value_parser = socket_address)]
     http: SocketAddr,
-    /// Require bearer tokens: a JSON list of {"name", "token", "access": "read" or "write"}
+    /// Require bearer tokens: a JSON list of {"name", "token", "access": "read" or "write"}, each perhaps
+    /// with the one "workspace" that it is for
     #[arg(long, value_name = "FILE", env = "MDX_CONFIG_TOKENS")]
     tokens: Option<PathBuf>,
     /// History entries to keep in each workspace

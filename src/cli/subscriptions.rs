@@ -186,7 +186,7 @@ impl Command {
             Self::Confirm { one, through } => print(
                 &one.remote,
                 &one.remote.client()?.post(&one.path("/confirm"), &Confirm { through })?,
-                |it| format!("{} left", it.depth),
+                |it| format!("confirmed; {} left", it.depth),
             ),
             Self::Follow { one, after } => {
                 follow(&one.remote.client()?, &one.path("/stream"), &Nothing {}, after, one.remote.json)

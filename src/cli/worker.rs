@@ -167,9 +167,12 @@ impl Get {
         let (image, faults) = journal::load(&dir, Base::Stored(config.initial()));
         let Some(image) = image else {
             let cause = faults.first().map(ToString::to_string);
-            return Err(Failure::usage(
-                cause.unwrap_or_else(|| format!("no listener has written to {}", dir.display())),
-            ));
+            return Err(Failure::usage(cause.unwrap_or_else(|| {
+                format!(
+                    "no listener has written to {}; give --dir, or --server for the service's overrides",
+                    dir.display()
+                )
+            })));
         };
         faults
             .iter()

@@ -11,7 +11,7 @@ pub(crate) use view::{FleetView, Health, ReplicaView, WorkerView};
 use crate::{
     position::{Offset, Position},
     validation::{Address, Verdict},
-    wire::{Answer, Header, Kind, Message, Record, Status},
+    wire::{Ack, Header, Kind, Message, Record, Status},
 };
 
 /// A replica is gone after missing this many heartbeats.
@@ -62,11 +62,13 @@ struct Tracked {
     reference: String,
     is_edit: bool,
     keys: Option<HashSet<Address>>,
-    answers: Vec<Answer>,
+    /// What the ladder is expected to reject of an update that it accepts in part.
+    foreseen_error: Option<String>,
+    answers: Vec<Ack>,
 }
 
 impl Tracked {
-    fn upstream_answers(&self) -> impl Iterator<Item = &Answer> {
+    fn upstream_answers(&self) -> impl Iterator<Item = &Ack> {
         self.answers.iter().filter(|answer| answer.replica.is_none())
     }
 }
@@ -97,6 +99,7 @@ impl Fleet {
                     reference,
                     is_edit,
                     keys: None,
+                    foreseen_error: None,
                     answers: Vec::new(),
                 });
             }
@@ -109,7 +112,7 @@ impl Fleet {
         let answers = ack.header(Header::Answers).and_then(Offset::parse);
         let is_answered = |it: &&mut Tracked| answers.map_or(it.reference == ack.reference, |at| it.at == at);
         let Some(update) = self.updates.iter_mut().rfind(is_answered) else { return };
-        let Some(answer) = Answer::of(ack) else { return };
+        let Some(answer) = Ack::of(ack) else { return };
         if let Some(replica) = &answer.replica {
             // An ack is a sign of life too.
             self.replicas.get_mut(replica).into_iter().for_each(|seen| seen.at_ms = seen.at_ms.max(at_ms));
@@ -122,13 +125,10 @@ impl Fleet {
 
     /// Says which keys an update touches, so that trouble with other keys is not held against it.
     pub fn describe(&mut self, at: Offset, verdict: &Verdict) {
-        if let Some(update) =
-            self.updates.iter_mut().rfind(|it| it.at == at).filter(|_| verdict.ops.len() <= TRACKED_KEYS)
-        {
-            update.keys = Some(
-                verdict.ops.iter().map(|op| Address::new(op.sensor.as_deref(), op.key.name())).collect(),
-            );
-        }
+        let Some(update) = self.updates.iter_mut().rfind(|it| it.at == at) else { return };
+        let keys = verdict.ops.iter().map(|op| Address::new(op.sensor.as_deref(), op.key.name()));
+        update.keys = (verdict.ops.len() <= TRACKED_KEYS).then(|| keys.collect());
+        update.foreseen_error = verdict.error().filter(|_| !verdict.ops.is_empty());
     }
 
     /// Counts on a replica that was live when an earlier observer stopped, until it speaks or is gone.

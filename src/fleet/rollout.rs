@@ -9,7 +9,7 @@ use super::{Fleet, Health, ReplicaView, Seen, Tracked, WorkerView, view::differs
 use crate::{
     position::Offset,
     validation::{Address, Outcome},
-    wire::{Answer, Standing, WorkerStatus},
+    wire::{Ack, Standing, WorkerStatus},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -27,7 +27,7 @@ pub(crate) enum RolloutState {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Rollout {
     pub state: RolloutState,
-    pub acks: Vec<Answer>,
+    pub acks: Vec<Ack>,
     /// The live replicas. Here `current` means that this update is applied.
     pub replicas: Vec<ReplicaView>,
     pub workers_applied: usize,
@@ -45,7 +45,7 @@ impl Fleet {
         });
         let witness =
             service.map_or(Witness::Replica(holder.map(|(_, seen)| &seen.status.standing)), Witness::Service);
-        let answers: HashMap<&String, &Answer> =
+        let answers: HashMap<&String, &Ack> =
             acks.iter().filter_map(|ack| Some((ack.replica.as_ref()?, ack))).collect();
         let live = self.replicas.values().filter(|seen| seen.is_live(now_ms));
         let mut replicas: Vec<ReplicaView> = live
@@ -99,7 +99,7 @@ fn progress(
     seen: &Seen,
     at: Offset,
     update: Option<&Tracked>,
-    answer: Option<&Answer>,
+    answer: Option<&Ack>,
     witness: Witness,
 ) -> ReplicaView {
     let status = &seen.status;
@@ -110,7 +110,9 @@ fn progress(
         Some(keys) if listed.len() >= count => listed.filter(|key| keys.contains(key)).count() > 0,
         _ => count > 0,
     };
-    let took_it = answer.is_some_and(|answer| answer.outcome == Outcome::Success);
+    let is_foreseen =
+        |answer: &Ack| answer.error.is_some() && update.is_some_and(|it| it.foreseen_error == answer.error);
+    let took_it = answer.is_some_and(|answer| answer.outcome == Outcome::Success || is_foreseen(answer));
     let may_lack_it = || match witness {
         Witness::Service(service) => {
             differs(status, service) && may_touch(&mut status.drift.iter(), status.drift_count.max(1))
@@ -119,7 +121,7 @@ fn progress(
             status.since.includes(at) && holder.is_none_or(|it| it.digest != status.standing.digest)
         }
     };
-    let state = if status.failed.contains(&at) || answer.is_some() && !took_it {
+    let state = if !took_it && (answer.is_some() || status.failed.contains(&at)) {
         Health::Refusing
     } else if !status.standing.position.includes(at) || !status.ready && !took_it {
         Health::Behind

@@ -12,7 +12,7 @@ use crate::{
     fleet::{Fleet, FleetView, Rollout, RolloutState},
     position::Offset,
     validation::{Patch, Verdict},
-    wire::{Answer, Author, DIRECT_REFERENCE, HEARTBEAT, SLOWEST_HEARTBEAT, Update},
+    wire::{Ack, Author, DIRECT_REFERENCE, HEARTBEAT, SLOWEST_HEARTBEAT, Update},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -72,7 +72,7 @@ impl ConfigPublisher {
     ///
     /// # Errors
     /// The broker did not take the record.
-    pub fn publish(&mut self, patch: &Patch, timeout: Duration) -> Result<Vec<Answer>> {
+    pub fn publish(&mut self, patch: &Patch, timeout: Duration) -> Result<Vec<Ack>> {
         let (at, _) = self.send(&Update::Upsert(patch.to_wire()), &Author::default())?;
         let mut wait = AckWait::new(timeout);
         loop {

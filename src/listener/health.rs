@@ -39,8 +39,8 @@ pub struct ListenerStatus {
     pub workers_behind: usize,
     /// Updates since the start that were applied in full.
     pub applied: u64,
-    /// Updates since the start that were refused, in whole or in part.
-    pub refused: u64,
+    /// Updates since the start that were rejected, in whole or in part.
+    pub rejected: u64,
 }
 
 /// One topic's part of the picture.
@@ -56,9 +56,9 @@ pub(super) struct Gauges {
 impl Gauges {
     fn read(&self) -> ListenerStatus {
         let count = |outcome| self.meter.verdicts(outcome);
-        let (applied, refused) =
+        let (applied, rejected) =
             (count(Outcome::Success), count(Outcome::PartialSuccess) + count(Outcome::Failure));
-        ListenerStatus { applied, refused, ..lock(&self.status).clone() }
+        ListenerStatus { applied, rejected, ..lock(&self.status).clone() }
     }
 }
 
@@ -88,7 +88,7 @@ impl Shared {
             workers: sum.workers + part.workers,
             workers_behind: sum.workers_behind + part.workers_behind,
             applied: sum.applied + part.applied,
-            refused: sum.refused + part.refused,
+            rejected: sum.rejected + part.rejected,
             ..sum
         });
         let running = !self.stopped.load(Ordering::SeqCst);

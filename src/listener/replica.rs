@@ -309,6 +309,8 @@ impl Replica {
         if !self.rebuilding {
             // A failed renewal leaves the older checkpoint, which is still good.
             let _ = self.writer.finish_renewal();
+            self.writer.renew_now();
+            let _ = self.writer.finish_renewal();
             let result = self.writer.repair().and_then(|()| self.writer.note(self.core.progress()));
             result.err().inspect(|cause| self.on_disk_result(Some(cause)));
         }

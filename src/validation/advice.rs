@@ -52,8 +52,8 @@ fn about_name(name: &str, scope: Scope, catalog: &Catalog) -> Option<String> {
         Some(format!("{} is restart-only: change it in the baseline file and restart", quote(name)))
     } else if catalog.get(other, name).is_some() {
         let place =
-            if other == Scope::App { "without a sensor" } else { "on a sensor, or on the sensor 'default'" };
-        Some(format!("{} is a key of scope {other}: set it {place}", quote(name)))
+            if other == Scope::App { "without a sensor" } else { "with a sensor, which may be 'default'" };
+        Some(format!("{} is a key of scope {other}: give it {place}", quote(name)))
     } else {
         near_miss(name, dynamic.chain(catalog.keys().map(|key| key.name())))
             .map(|meant| did_you_mean(name, "a key", meant))

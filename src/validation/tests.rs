@@ -293,9 +293,9 @@ fn warnings_say_what_was_probably_meant() {
             "this looks like a whole record; a patch is only what is inside \"config\"",
             "'behaviourMaxPoints' is not a key; did you mean 'behaviorMaxPoints'?",
             "'sinkType' is restart-only: change it in the baseline file and restart",
-            "'sensorMinFrames' is a key of scope sensor: set it on a sensor, or on the sensor 'default'",
+            "'sensorMinFrames' is a key of scope sensor: give it with a sensor, which may be 'default'",
             "the value of 'in3dMode' must be text: quote it, as in \"value\": \"5\"",
-            "'compactFrame' is a key of scope app: set it without a sensor",
+            "'compactFrame' is a key of scope app: give it without a sensor",
             "'anomalySpeedViolation' ignores the unknown field 'enabled'; did you mean 'enable'?",
             "'anomalySpeedViolation' ignores the unknown field 'zzz'",
         ]

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// An ack that waits to be sent. It shares its state with others until it is written out.
-pub(crate) struct Ack {
+pub(crate) struct PendingAck {
     /// [`Kind::Ack`] or [`Kind::EditAck`].
     pub kind: Kind,
     pub reference: String,
@@ -29,7 +29,7 @@ pub(crate) enum AckConfig {
     Brief(Patch),
 }
 
-impl Ack {
+impl PendingAck {
     pub fn to_record(&self, replica: &str) -> Outgoing {
         let body = envelope::write(Some(self.outcome), self.error.as_deref(), |out| match &self.config {
             _ if self.outcome == Outcome::Failure => out.push_str("null"),
@@ -46,7 +46,7 @@ impl Ack {
 /// One replica's verdict on an update.
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, Deserialize, schemars::JsonSchema)]
 #[non_exhaustive]
-pub struct Answer {
+pub struct Ack {
     /// The replica's id. Upstream's replicas give none.
     pub replica: Option<String>,
     /// How much of the update the replica accepted.
@@ -56,7 +56,7 @@ pub struct Answer {
     pub error: Option<String>,
 }
 
-impl Answer {
+impl Ack {
     pub(crate) fn of(ack: &Message) -> Option<Self> {
         #[derive(Deserialize)]
         struct Body {

@@ -6,8 +6,8 @@ mod reply;
 mod status;
 mod update;
 
-pub use ack::Answer;
-pub(crate) use ack::{Ack, AckConfig};
+pub use ack::Ack;
+pub(crate) use ack::{AckConfig, PendingAck};
 pub(crate) use envelope::Envelope;
 pub(crate) use reply::{Coverage, Reply};
 pub(crate) use status::{

@@ -72,7 +72,7 @@ fn an_ack_has_upstreams_three_fields_and_no_empty_list() {
     let state = State::empty(&catalog)
         .after(&mut crate::Verdict::of(&crate::Patch::new().set("behaviorMaxPoints", " 5 "), &catalog));
     let at = Offset { partition: 0, offset: 1 };
-    let mut ack = Ack {
+    let mut ack = PendingAck {
         kind: Kind::Ack,
         reference: "x".into(),
         answers: at,

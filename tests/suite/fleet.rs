@@ -44,6 +44,8 @@ fn three_replicas_of_four_workers_prove_each_kind_of_change() {
     all_read("delete --wait behaviorMaxPoints", KEY, 100);
     all_read("set --wait --ttl 1h trajDistanceStride=9", OTHER, 9);
     all_read("set --wait --ttl 1ms trajDistanceStride=8", OTHER, 2);
+    let forced = service.run("set --wait --force behaviorMaxPoints=0 compactFrame=true");
+    forced.exited(1, "applied: 12 of 12 workers").exited(1, "error: applied 1; rejected: app[0]");
     all_read("rollback --wait 1", KEY, 1);
 
     let service = service.restart(&site, || ());

@@ -26,7 +26,7 @@ use crate::{
     position::{Offset, Position},
     text::{clip, plain},
     validation::{Address, Outcome},
-    wire::{self, Ack, AckConfig, Kind, Message, Notify, Outgoing, Record, Reply, Standing, Status},
+    wire::{self, AckConfig, Kind, Message, Notify, Outgoing, PendingAck, Record, Reply, Standing, Status},
 };
 
 /// How long the first whole acks wait for a bootstrap reply. See [`Core::on_update`].
@@ -62,7 +62,7 @@ pub(super) struct Core {
     /// The position of the newest reply from the service.
     adopted: Position,
     asking: Asking,
-    outbox: VecDeque<Ack>,
+    outbox: VecDeque<PendingAck>,
     /// We have never had a config, or have missed records, and have held no ack for that yet.
     is_uninformed: bool,
     held_until: Option<Duration>,
@@ -77,7 +77,7 @@ pub(super) struct Core {
 
 /// An update that waits for the write.
 struct Staged {
-    ack: Ack,
+    ack: PendingAck,
     has_items: bool,
     deserves_an_ack: bool,
 }
@@ -196,7 +196,7 @@ impl Core {
             self.progress.last_update_ms =
                 self.progress.last_update_ms.max(Some(record.seen_ms(now.wall_ms)));
         }
-        let ack = Ack {
+        let ack = PendingAck {
             kind: if update.kind == Kind::Edit { Kind::EditAck } else { Kind::Ack },
             reference: wire::ack_reference(update, record.time_ms, now.wall_ms),
             answers: record.at,

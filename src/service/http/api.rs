@@ -195,8 +195,11 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
 ) -> Answer<Response> {
     let (mut parts, body) = request.into_parts();
     let call = admit(&context, &operation, &mut parts).await?;
-    let Query(query) =
-        Query::<Q>::try_from_uri(&parts.uri).map_err(|cause| Fault::bad_request(cause.body_text()))?;
+    let Query(query) = Query::<Q>::try_from_uri(&parts.uri).map_err(|cause| {
+        Fault::bad_request(
+            cause.body_text().replace("Failed to deserialize query string", "the query cannot be used"),
+        )
+    })?;
     let body = read_body(&call.headers, body).await?;
     let answer = tokio::task::spawn_blocking(move || {
         if call.workspace == TEMPLATE && call.caller.may_write {

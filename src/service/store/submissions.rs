@@ -5,7 +5,7 @@ use rusqlite::params;
 use super::{Result, Store, signed};
 use crate::{
     clock,
-    wire::{ANSWER_WINDOW, Answer, Message},
+    wire::{ANSWER_WINDOW, Ack, Message},
 };
 
 pub(in crate::service) struct Submission {
@@ -40,7 +40,7 @@ impl Store {
             self.one(sql, params![ack.reference, time_ms - clock::millis(ANSWER_WINDOW)], |row| {
                 row.get::<_, i64>(0)
             })?;
-        let Some((number, answer)) = pending.and_then(|number| Some((number, Answer::of(ack)?))) else {
+        let Some((number, answer)) = pending.and_then(|number| Some((number, Ack::of(ack)?))) else {
             return Ok(());
         };
         let sql = "UPDATE submissions SET status = ?2, error = ?3 WHERE number = ?1";
