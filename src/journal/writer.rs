@@ -297,14 +297,17 @@ impl Writer {
         let (epoch, seed, progress) = (self.epoch.clone(), self.seed.clone(), self.progress.clone());
         move || {
             let bytes = format::seal(&Checkpoint::new(&epoch, &seed, &state, &dormant, &progress));
-            directory.place(CHECKPOINT, &bytes)?;
+            // Stamped before anyone else can touch it.
+            let staged = directory.stage(&bytes)?;
+            let written = stamp(staged.path())?;
+            directory.reveal(staged, CHECKPOINT)?;
             directory.sync()?;
-            Ok((state.version, stamp(&directory.path)?))
+            Ok((state.version, written))
         }
     }
 
     fn stamp(&self) -> io::Result<Stamp> {
-        stamp(self.path())
+        stamp(&self.path().join(CHECKPOINT))
     }
 }
 
@@ -314,8 +317,8 @@ impl Drop for Writer {
     }
 }
 
-fn stamp(dir: &Path) -> io::Result<Stamp> {
-    fs::metadata(dir.join(CHECKPOINT)).map(|it| (it.ino(), it.len(), it.mtime(), it.mtime_nsec()))
+fn stamp(file: &Path) -> io::Result<Stamp> {
+    fs::metadata(file).map(|it| (it.ino(), it.len(), it.mtime(), it.mtime_nsec()))
 }
 
 pub(crate) fn random_id() -> String {

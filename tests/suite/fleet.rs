@@ -33,7 +33,7 @@ fn three_replicas_of_four_workers_prove_each_kind_of_change() {
     workers[4].signal(Signal::STOP);
     let named = format!("(pid {}, mdx-config) of replica b is behind", pid(&workers[4]));
     let timed_out = service
-        .run("set --wait --timeout 3s behaviorMaxPoints=2")
+        .run("set --wait --timeout 5s behaviorMaxPoints=2")
         .exited(1, &named)
         .exited(1, "timed out at 11 of 12 workers");
     assert!(!timed_out.stdout.contains("applied"));

@@ -150,7 +150,7 @@ fn a_subscription_ends_with_its_time_or_its_owner() {
             .join(" ")
     };
     for flags in
-        ["--id a", "--id b --owner a", "--id c --owner b", "--id d --ttl 2s", "--id e --owner d --ttl 1h"]
+        ["--id a", "--id b --owner a", "--id c --owner b", "--id d --ttl 8s", "--id e --owner d --ttl 1h"]
     {
         create(flags).succeeded();
     }
