@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::{Snapshot, State};
 use crate::{
     catalog::{Catalog, Key, Rule, SensorKey},
+    position::Bookmark,
     workspace::{self, REGISTRY},
 };
 
@@ -27,7 +28,18 @@ pub(crate) fn catalog() -> Catalog {
 pub(crate) struct Listing {
     pub generation: String,
     pub enabled: bool,
-    pub start: String,
+    start: String,
+}
+
+impl Listing {
+    /// Where this generation begins. The topic may still hold an earlier one before that.
+    pub fn start_in(&self, topic: String) -> Bookmark {
+        Bookmark {
+            topic,
+            position: serde_json::from_str(&self.start).unwrap_or_default(),
+            ..Bookmark::default()
+        }
+    }
 }
 
 pub(crate) fn listing(registry: &Snapshot, name: &str) -> Option<Listing> {

@@ -23,6 +23,12 @@ pub(crate) fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
+/// Whether `path` still names the file that is open.
+pub(super) fn leads_to(path: &Path, file: &File) -> bool {
+    let identity = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|it| (it.dev(), it.ino()));
+    identity(fs::metadata(path)).is_some_and(|found| Some(found) == identity(file.metadata()))
+}
+
 impl Directory {
     /// Creates the directory if need be, locks it, and clears what a killed writer left.
     pub fn claim(path: &Path) -> Result<Self> {
@@ -64,9 +70,7 @@ impl Directory {
 
     /// False once the directory was deleted, emptied or swapped.
     pub fn is_held(&self) -> bool {
-        let identity = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|it| (it.dev(), it.ino()));
-        identity(fs::metadata(self.path.join(LOCK)))
-            .is_some_and(|found| Some(found) == identity(self.lock.metadata()))
+        leads_to(&self.path.join(LOCK), &self.lock)
     }
 
     pub fn names(&self) -> Vec<String> {

@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Image,
+    directory::leads_to,
     format::{self, FORMAT, WORKERS},
     random_id, reader,
 };
@@ -92,9 +93,7 @@ impl ReportFile {
 
     /// False once the directory was deleted, emptied or swapped for one without this file.
     pub fn is_in_place(&self) -> bool {
-        use std::os::unix::fs::MetadataExt;
-        let identity = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|it| (it.dev(), it.ino()));
-        identity(fs::metadata(&self.path)) == identity(self.file.metadata())
+        leads_to(&self.path, &self.file)
     }
 
     /// Writes in place, which wakes nobody. The checksum shows the listener a half-written report.

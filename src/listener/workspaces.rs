@@ -19,7 +19,6 @@ use crate::{
     },
     error::Result,
     kafka::{Start, TroubleKind},
-    position::Bookmark,
     workspace::{self, REGISTRY},
 };
 
@@ -109,8 +108,7 @@ impl Member {
         let (replica, mut start) = Replica::open(&self.config, &settings_of(settings, name), generation)?;
         if let Some(listing) = self.listing.as_ref().filter(|_| self.is_new && !matches!(start, Start::At(_)))
         {
-            let position = serde_json::from_str(&listing.start).unwrap_or_default();
-            start = Start::At(Bookmark { topic: self.topic.clone(), position, ..Bookmark::default() });
+            start = Start::At(listing.start_in(self.topic.clone()));
         }
         driver.add(replica, start, Some(name.into()));
         Ok(())

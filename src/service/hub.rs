@@ -22,7 +22,6 @@ use crate::{
     clock::Now,
     config::{Snapshot, registry},
     kafka::Sender,
-    position::{Bookmark, Position},
     sync::lock,
     text::quote,
     workspace::{self, REGISTRY},
@@ -134,14 +133,8 @@ impl Books {
         let created: Vec<String> =
             listed.keys().filter(|name| !self.spaces.contains_key(*name)).cloned().collect();
         for name in &created {
-            // The topic may still hold an earlier life of the workspace.
-            let position: Position = serde_json::from_str(&listed[name].start).unwrap_or_default();
-            let topic = workspace::topic(&settings.kafka.topic, Some(name));
-            let place = Place {
-                since: position.clone(),
-                bookmark: Some(Bookmark { topic, position, ..Bookmark::default() }),
-                ..Place::default()
-            };
+            let start = listed[name].start_in(workspace::topic(&settings.kafka.topic, Some(name)));
+            let place = Place { since: start.position.clone(), bookmark: Some(start), ..Place::default() };
             self.add(name, &listed[name].generation, place, settings)?;
         }
         let events = [("deleted", &deleted), ("created", &created)].map(|(what, names)| {
