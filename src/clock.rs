@@ -21,8 +21,13 @@ impl Now {
 
     /// How long ago something happened at `wall_ms`; zero if that is in the future.
     pub fn age_of(self, wall_ms: i64) -> Duration {
-        Duration::from_millis(self.wall_ms.saturating_sub(wall_ms).try_into().unwrap_or(0))
+        span(wall_ms, self.wall_ms)
     }
+}
+
+/// The time from one moment to another; zero if that is earlier.
+pub(crate) fn span(from_ms: i64, to_ms: i64) -> Duration {
+    Duration::from_millis(to_ms.saturating_sub(from_ms).try_into().unwrap_or(0))
 }
 
 pub(crate) fn wall_ms() -> i64 {

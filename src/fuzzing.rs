@@ -4,6 +4,7 @@ use std::{fs, path::Path};
 
 use crate::{
     Catalog, Outcome,
+    clock::Now,
     config::State,
     fleet::Fleet,
     journal::{self, Base},
@@ -33,11 +34,16 @@ pub fn record(data: &[u8]) {
             crate::Verdict::of_json(whole.as_bytes(), &empty.catalog).expect("an ack's config is JSON");
         assert_eq!(again.error(), None);
     }
-    let _ = Reply::decode(&message, &empty.catalog);
+    if let Ok(reply) = Reply::decode(&message, &empty.catalog) {
+        assert!(reply.offers().all(|offer| offer.stamp.is_none() || reply.stamps.is_some()));
+    }
     let (mut fleet, at) = (Fleet::default(), Offset { partition: 0, offset: 1 });
-    fleet.observe(&Record { at, mark: 0, time_ms: Some(0), backlog: true, message: Some(message) }, 1);
-    fleet.view(None, 2);
-    fleet.rollout(at, None, 2);
+    fleet.observe(
+        &Record { at, mark: 0, time_ms: Some(0), backlog: true, message: Some(message) },
+        Now::default(),
+    );
+    fleet.view(None);
+    fleet.rollout(at, None, None);
 }
 
 /// Reads a directory whose checkpoint and commits are the lines of `data`. A line that ends in `}`

@@ -59,6 +59,7 @@ mod json;
 mod limits;
 mod monitor;
 mod position;
+mod stamps;
 mod sync;
 mod text;
 mod validation;

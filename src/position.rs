@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Where one record is.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Offset {
     pub partition: i32,
     pub offset: i64,
@@ -44,6 +44,9 @@ pub(crate) struct Bookmark {
     /// A hash of the last record read in each partition. If the record there is now another, the
     /// topic is another, whatever its name.
     pub marks: BTreeMap<i32, u32>,
+    /// The id of the Kafka cluster, where it gives one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<String>,
 }
 
 impl Bookmark {

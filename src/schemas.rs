@@ -7,7 +7,7 @@ use crate::{
     catalog::{Catalog, CatalogFile, Form, KeyInfo, Scope},
     journal::{Checkpoint, Commit, ProgressNote, Report},
     validation::{Edit, Patch},
-    wire::{Envelope, Notify, Status},
+    wire::{Envelope, Notify, Resync, Status},
 };
 
 /// Each schema by name. The patch's lists the keys of `catalog`.
@@ -20,6 +20,7 @@ pub(crate) fn all(catalog: &Catalog) -> Vec<(&'static str, Value)> {
         ("edit", of::<Edit>()),
         ("status", of::<Status>()),
         ("notify", of::<Notify>()),
+        ("resync", of::<Resync>()),
         ("commit", sealed::<Commit>()),
         ("checkpoint", sealed::<Checkpoint>()),
         ("position", sealed::<ProgressNote>()),

@@ -9,6 +9,7 @@ mod history;
 mod listen;
 mod offline;
 mod output;
+mod resync;
 mod rollout;
 mod send;
 mod serve;
@@ -88,6 +89,9 @@ enum Command {
     /// List each replica and its workers
     #[command(after_help = "Example:\n  mdx-config status --server http://127.0.0.1:8081")]
     Status(status::Status),
+    /// Make drifted replicas take the service's overrides in place of their own
+    #[command(after_help = "Example:\n  mdx-config resync --server http://127.0.0.1:8081 --replica east")]
+    Resync(resync::Resync),
     /// List changes, newest first
     #[command(after_help = "Example:\n  mdx-config history --server http://127.0.0.1:8081 --limit 5")]
     History(history::History),
@@ -178,6 +182,7 @@ fn run(command: Command) -> Result {
         Command::Delete(it) => it.run(),
         Command::Rollback(it) => it.run(),
         Command::Status(it) => it.run(),
+        Command::Resync(it) => it.run(),
         Command::History(it) => it.run(),
         Command::Diff(it) => it.run(),
         Command::Serve(it) => it.run(),

@@ -10,6 +10,7 @@ use super::{
     history::{print_changes, print_new_values},
     offline::tone_of,
     output::{self, Tone},
+    status::{state, worker_name},
 };
 use crate::{
     Outcome,
@@ -31,7 +32,7 @@ pub(super) struct Waiting {
     pub wait: bool,
     /// How long to wait [default: 10s for acks, 30s with --wait]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-    timeout: Option<Duration>,
+    pub timeout: Option<Duration>,
 }
 
 #[derive(Serialize)]
@@ -123,7 +124,9 @@ impl<'a> Report<'a> {
                 );
                 self.say(|| output::toned(tone_of(ack.outcome), format_args!("{replica}: {verdict}")))?;
             }
-            let is_listed = |id: &String| rollout.replicas.iter().any(|replica| replica.id == *id);
+            // One that has left workers behind is named at the end.
+            let is_listed =
+                |id: &String| rollout.replicas.iter().chain(&rollout.gone).any(|replica| replica.id == *id);
             for id in awaited.iter().filter(|id| waiting.wait && !is_listed(id)) {
                 self.say(|| {
                     output::toned(
@@ -132,9 +135,7 @@ impl<'a> Report<'a> {
                     )
                 })?;
             }
-            let is_awaited = |it: &&ReplicaView| {
-                it.state != Health::Current || it.workers().iter().any(|it| it.state != Health::Current)
-            };
+            let is_awaited = |replica: &&ReplicaView| !replica.is_current_with_its_workers();
             awaited = rollout.replicas.iter().filter(is_awaited).map(|replica| replica.id.clone()).collect();
             let is_over = match rollout.state {
                 RolloutState::NoReplicas => started.elapsed() >= unseen,
@@ -174,8 +175,13 @@ impl<'a> Report<'a> {
                 (&replica.id, replica.problem.as_ref().map_or(String::new(), |it| format!(": {it}")));
             if replica.state != Health::Current {
                 self.say(|| {
-                    output::toned(Tone::Bad, format_args!("replica {id} is {}{problem}", replica.state))
+                    output::toned(
+                        Tone::Bad,
+                        format_args!("replica {id} is {}{problem}", state(replica.state, &replica.unknown)),
+                    )
                 })?;
+            } else if replica.namesakes > 0 {
+                self.say(|| output::toned(Tone::Waiting, format_args!("replica {id} has it{problem}")))?;
             } else if replica.workers.is_none() {
                 self.say(|| {
                     output::toned(
@@ -191,10 +197,20 @@ impl<'a> Report<'a> {
                     .filter(|_| worker.state == Health::Refusing)
                     .map(|it| format!("; {}", it.reason))
                     .collect();
-                let who =
-                    format!("worker {} (pid {}, {}) of replica {id}", worker.id, worker.pid, worker.program);
-                self.say(|| output::toned(Tone::Bad, format_args!("{who} is {}{refused}", worker.state)))?;
+                let (who, state) = (worker_name(worker), state(worker.state, &worker.unknown));
+                self.say(|| {
+                    output::toned(Tone::Bad, format_args!("{who} of replica {id} is {state}{refused}"))
+                })?;
             }
+        }
+        for replica in &rollout.gone {
+            let pids: Vec<String> = replica.workers().iter().map(|worker| worker.pid.to_string()).collect();
+            let line = format!(
+                "replica {} is gone, and may not have the change; its workers may still run without it (pid {})",
+                replica.id,
+                pids.join(", ")
+            );
+            self.say(|| output::toned(Tone::Waiting, line))?;
         }
         match rollout.state {
             RolloutState::Applied => {

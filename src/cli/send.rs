@@ -202,25 +202,39 @@ impl Sending {
         if self.writing.if_revision.is_some() {
             return Err(Failure::usage("--if-revision needs --server: only the service counts revisions"));
         }
-        let catalog = self.catalog.load()?;
-        let (mut verdict, update) = request.plan(&catalog, clock::wall_ms())?;
-        let mut result = ChangeResult::unsent(&verdict, &catalog);
+        let empty = State::empty(&self.catalog.load()?);
+        let (mut verdict, update) = request.plan(&empty, clock::wall_ms())?;
+        let mut result = ChangeResult::unsent(&verdict, &empty.catalog);
         let WriteOptions { dry_run, message, author } = self.writing.options();
         if dry_run {
             output::aside(
                 "note",
                 "only the service knows the values that this would replace or delete; give --server to see them",
             );
-            let empty = State::empty(&catalog);
             result.changes =
                 empty.differences(&empty.after(&mut verdict)).iter().map(ValueChange::of).collect();
         }
-        let Some(update) = update.filter(|_| !dry_run) else {
+        let Some(mut update) = update.filter(|_| !dry_run) else {
             return Report::new(&result, json).unsent(dry_run);
         };
         let mut publisher = ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
+        // A time to live counts from now, however long connecting took.
+        if request.ttl_ms.is_some()
+            && let (timed_verdict, Some(timed)) = request.plan(&empty, publisher.now_ms())?
+        {
+            verdict = timed_verdict;
+            update = timed;
+        }
         let (at, reference) = publisher.send(&update, &Author { name: author, message })?;
         result.reference = Some(reference);
-        Report::new(&result, json).follow(&self.writing.waiting, || Ok(publisher.rollout(at, Some(&verdict))))
+        Report::new(&result, json).follow(&self.writing.waiting, || {
+            let rollout = publisher.rollout(at, Some(&verdict));
+            match publisher.problem() {
+                Some(problem) => {
+                    Err(Failure::failed(format_args!("the update is on the topic, but {problem}")))
+                }
+                None => Ok(rollout),
+            }
+        })
     }
 }

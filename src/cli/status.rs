@@ -1,18 +1,23 @@
 //! `status`: the fleet view.
 
+use std::time::{Duration, Instant};
+
 use clap::Args;
 
 use super::{
-    Result,
+    Failure, Result,
     client::Server,
     flags::{Json, Kafka, Workspace},
     output::{self, Tone},
 };
 use crate::{
     ConfigPublisher, KafkaSettings,
-    fleet::{Health, ReplicaView},
+    fleet::{Health, ReplicaView, WorkerView},
     service::model::{FleetStatus, Nothing},
 };
+
+/// A little over three heartbeats.
+const LONGEST_WATCH: Duration = Duration::from_secs(17);
 
 #[derive(Args)]
 pub(super) struct Status {
@@ -32,25 +37,61 @@ impl Status {
         let fleet = if self.server.is_chosen(self.kafka.brokers.as_ref())? {
             self.server.client(workspace)?.get("/fleet", &Nothing {})?
         } else {
-            let replicas = ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?
-                .fleet()
-                .replicas;
-            FleetStatus { revision: None, problem: None, replicas }
+            let mut publisher =
+                ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
+            if publisher.has_doubt() {
+                output::aside("note", "some replicas' last status may be old; listening for up to 15 s");
+            }
+            let started = Instant::now();
+            loop {
+                let fleet = read_fleet(&mut publisher)?;
+                if !publisher.has_doubt() || started.elapsed() >= LONGEST_WATCH {
+                    break fleet;
+                }
+            }
         };
-        fleet
-            .problem
-            .as_ref()
-            .inspect(|problem| output::aside("warning", format_args!("this view is old: {problem}")));
+        if let Some(problem) = &fleet.problem {
+            output::aside("warning", format_args!("this view may be old: {problem}"));
+        }
         if self.format.json {
             return output::json(&fleet);
         }
-        fleet.revision.iter().try_for_each(|revision| output::line(format_args!("revision {revision}")))?;
-        fleet.replicas.iter().try_for_each(print_replica)?;
+        if let Some(revision) = fleet.revision {
+            output::line(format_args!("revision {revision}"))?;
+        }
+        for replica in &fleet.replicas {
+            print_replica(replica)?;
+        }
         if fleet.replicas.iter().all(|replica| replica.state == Health::Gone) {
-            output::toned(Tone::Waiting, "no replica is alive")?;
+            let text = if fleet.problem.is_some() {
+                "no replica is known to be alive"
+            } else {
+                "no replica is alive"
+            };
+            output::toned(Tone::Waiting, text)?;
         }
         Ok(())
     }
+}
+
+/// Reads on for a moment, and gives the fleet as the topic shows it.
+pub(super) fn read_fleet(publisher: &mut ConfigPublisher) -> Result<FleetStatus> {
+    let replicas = publisher.fleet().replicas;
+    match publisher.problem() {
+        Some(problem) => Err(Failure::failed(problem)),
+        None => Ok(FleetStatus { revision: None, problem: None, replicas }),
+    }
+}
+
+pub(super) fn state(health: Health, unknown: &Option<String>) -> String {
+    unknown.as_ref().map_or(health.to_string(), |why| format!("not known ({why})"))
+}
+
+pub(super) fn worker_name(worker: &WorkerView) -> String {
+    if worker.pid == 0 {
+        return format!("worker {}", worker.id);
+    }
+    format!("worker {} (pid {}, {})", worker.id, worker.pid, worker.program)
 }
 
 fn tone(state: Health) -> Tone {
@@ -61,7 +102,7 @@ fn tone(state: Health) -> Tone {
     }
 }
 
-fn print_replica(replica: &ReplicaView) -> Result {
+pub(super) fn print_replica(replica: &ReplicaView) -> Result {
     let keys: Vec<String> = replica.drift.iter().map(ToString::to_string).collect();
     let detail = match (replica.state, replica.drift_count.saturating_sub(keys.len())) {
         (Health::Gone, _) => format!(", last seen {}", replica.last_seen),
@@ -70,12 +111,15 @@ fn print_replica(replica: &ReplicaView) -> Result {
         (_, 0) => format!(" in {}", keys.join(", ")),
         (_, more) => format!(" in {} and {more} more", keys.join(", ")),
     };
-    output::toned(tone(replica.state), format_args!("replica {}: {}{detail}", replica.id, replica.state))?;
+    output::toned(
+        tone(replica.state),
+        format_args!("replica {}: {}{detail}", replica.id, state(replica.state, &replica.unknown)),
+    )?;
     replica.problem.iter().try_for_each(|problem| output::toned(Tone::Bad, format_args!("  {problem}")))?;
     for worker in replica.workers() {
         output::toned(
             tone(worker.state),
-            format_args!("  worker {} (pid {}, {}): {}", worker.id, worker.pid, worker.program, worker.state),
+            format_args!("  {}: {}", worker_name(worker), state(worker.state, &worker.unknown)),
         )?;
         worker
             .refused

@@ -8,7 +8,7 @@ use super::{DEFAULT_SENSOR, State, section::Layers};
 use crate::{
     catalog::{Catalog, KeyInfo, Parsed, Value},
     limits,
-    validation::{Action, Op, Reason, Verdict},
+    validation::{Action, Address, Op, Reason, Verdict},
 };
 
 const RETIRED_VALUES: usize = 10_000;
@@ -24,6 +24,9 @@ impl Draft {
 
     pub fn apply<'a>(&mut self, ops: impl IntoIterator<Item = &'a Op>) {
         for Op { sensor, key, action } in ops {
+            if !matches!(action, Action::SetUntil(..)) {
+                self.set_dormant(sensor.as_deref(), key.name(), None);
+            }
             self.change(sensor.as_ref(), key, |layers| match action {
                 Action::Set(value) => layers.set = Some(value.clone()),
                 Action::SetUntil(value, until) => layers.temporary = Some((value.clone(), *until)),
@@ -45,13 +48,19 @@ impl Draft {
         let index = found.map(|(index, _)| index);
         let state = &mut self.state;
         state.digest = state.digest.wrapping_sub(digest(id, &before)).wrapping_add(digest(id, &after));
-        if let Some((_, until)) = after.temporary {
-            state.next_expiry = Some(state.next_expiry.map_or(until, |next| next.min(until)));
-        }
-        if let Some(value) = before.set_text().filter(|_| after.set.is_none()) {
-            self.retire(value_hash(id, key.name(), value));
-        }
         self.put(sensor, index, after);
+    }
+
+    /// Stores or drops an override that the catalog refuses.
+    pub fn set_dormant(&mut self, sensor: Option<&str>, name: &str, text: Option<&str>) {
+        if text == self.state.dormant_text(sensor, name) {
+            return;
+        }
+        let (dormant, key) = (Arc::make_mut(&mut self.state.dormant), Address::new(sensor, name));
+        match text {
+            Some(text) => dormant.insert(key, text.into()),
+            None => dormant.remove(&key),
+        };
     }
 
     /// See [`State::retired`].
@@ -80,28 +89,25 @@ impl Draft {
         }
     }
 
-    /// Ends the temporary overrides whose time has come.
-    pub fn expire(&mut self, now_ms: i64) {
-        let (mut due, mut next) = (Vec::new(), None::<i64>);
-        for (sensor, layers) in self.state.cells() {
-            match layers.temporary {
-                Some((_, until)) if until <= now_ms => due.push((sensor.cloned(), layers.key.clone())),
-                Some((_, until)) => next = Some(next.map_or(until, |next| next.min(until))),
-                None => {}
-            }
-        }
+    /// Removes each temporary override whose end, as its sender named it, `has_come`.
+    pub fn end_temporaries(&mut self, has_come: impl Fn(i64) -> bool) {
+        let due: Vec<_> = self
+            .state
+            .cells()
+            .filter(|(_, layers)| layers.temporary.as_ref().is_some_and(|(_, until)| has_come(*until)))
+            .map(|(sensor, layers)| (sensor.cloned(), layers.key.clone()))
+            .collect();
         for (sensor, key) in due {
             self.change(sensor.as_ref(), &key, |layers| layers.temporary = None);
         }
-        self.state.next_expiry = next;
     }
 
-    /// Removes every override, bar those that `keep` picks.
-    pub fn clear_overrides(&mut self, keep: impl Fn(Option<&Arc<str>>, &KeyInfo) -> bool) {
+    /// Removes every override, dormant ones too.
+    pub fn clear_overrides(&mut self) {
+        self.state.dormant = Arc::default();
         let overridden =
             self.state.cells().filter(|(_, layers)| layers.set.is_some() || layers.temporary.is_some());
         let ops: Vec<Op> = overridden
-            .filter(|(sensor, layers)| !keep(*sensor, &layers.key))
             .map(|(sensor, layers)| Op {
                 sensor: sensor.cloned(),
                 key: layers.key.clone(),
@@ -117,13 +123,24 @@ impl Draft {
 }
 
 impl State {
+    pub fn dormant_text(&self, sensor: Option<&str>, name: &str) -> Option<&str> {
+        // Nearly always there is none, and a look-up would cost an allocation.
+        if self.dormant.is_empty() {
+            return None;
+        }
+        self.dormant.get(&Address::new(sensor, name)).map(String::as_str)
+    }
+
     /// The state after a verdict's accepted items. If it would have too many sensors, the verdict
     /// becomes a refusal instead.
     pub fn after(self: &Arc<Self>, verdict: &mut Verdict) -> Arc<Self> {
-        if verdict.ops.is_empty() {
+        if !verdict.has_items() {
             return self.clone();
         }
         let mut draft = self.draft();
+        for key in &verdict.dormant_deletions {
+            draft.set_dormant(key.sensor.as_deref(), &key.name, None);
+        }
         draft.apply(&verdict.ops);
         if draft.state.sensors.len() > limits::SENSORS.max(self.sensors.len()) {
             let limit = format!("the config would have more than the limit of {} sensors", limits::SENSORS);

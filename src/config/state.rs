@@ -1,6 +1,9 @@
 //! One immutable version of the config, and how two versions differ.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
 
 use super::{
     Draft, Layer,
@@ -25,10 +28,10 @@ pub(crate) struct State {
     pub(super) sensors: Sensors,
     /// A sum over overrides and temporary overrides, so that neither order nor baseline affects it.
     pub digest: u64,
-    /// No temporary override ends before this.
-    pub next_expiry: Option<i64>,
-    /// Hashes of the latest deleted overrides and former baseline values, oldest first. Upstream's
-    /// API hears of neither, and goes on sending them back.
+    /// Stored overrides that the catalog refuses. They return under a catalog that takes them.
+    pub dormant: Arc<BTreeMap<Address, String>>,
+    /// Hashes of the latest former baseline values, oldest first. Upstream's API has stored them as if
+    /// they were overrides, and goes on sending them back.
     pub retired: Arc<VecDeque<u64>>,
 }
 
@@ -61,7 +64,7 @@ impl State {
             app: Arc::new(Section::new("".into(), 0)),
             sensors: Sensors::new(),
             digest: 0,
-            next_expiry: None,
+            dormant: Arc::default(),
             retired: Arc::default(),
         })
     }

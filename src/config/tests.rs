@@ -86,7 +86,7 @@ proptest! {
                 Step::Expire(now) => {
                     model.temporary.retain(|_, (_, until)| *until > now);
                     let mut draft = state.draft();
-                    draft.expire(now);
+                    draft.end_temporaries(|until| until <= now);
                     draft.finish()
                 }
             };
@@ -101,7 +101,6 @@ proptest! {
             prop_assert_eq!(Filter::sensor("a").sees_a_change(&before, &state), changed(2));
             prop_assert_eq!(Filter::prefix("traj").sees_a_change(&before, &state), changed(0));
             prop_assert_eq!(Filter::all().sees_a_change(&before, &state), (0..4).any(changed));
-            prop_assert!(model.temporary.values().all(|(_, until)| state.next_expiry.is_some_and(|next| next <= *until)));
         }
 
         let (set, temporary) = state.overrides();

@@ -1,190 +1,305 @@
 //! Who is in the fleet and what each has applied, as the topic shows it. No I/O and no clock.
 
+mod liveness;
 mod rollout;
 mod view;
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::{
+    collections::{BTreeMap, HashSet, VecDeque},
+    time::Duration,
+};
 
+use liveness::{Heartbeat, Liveness, REMEMBERED, TopicClock};
 pub(crate) use rollout::{Rollout, RolloutState};
+use serde::{Deserialize, Serialize};
 pub(crate) use view::{FleetView, Health, ReplicaView, WorkerView};
 
 use crate::{
+    clock::Now,
     position::{Offset, Position},
-    validation::{Address, Verdict},
-    wire::{Ack, Header, Kind, Message, Record, Status},
+    validation::{Action, Address, Verdict},
+    wire::{self, Ack, Header, Kind, Message, Notify, Record, Standing, Status},
 };
 
-/// A replica is gone after missing this many heartbeats.
-const MISSED_HEARTBEATS: i64 = 3;
-/// How long a replica that is gone is still listed, and one of upstream's after its last ack.
-const REMEMBERED_MS: i64 = 10 * 60_000;
 /// How long upstream's replicas get to ack before they are counted anew.
-const UPSTREAM_ACK_MS: i64 = 5_000;
+const UPSTREAM_ACK: Duration = Duration::from_secs(5);
 const TRACKED_UPDATES: usize = 1_000;
 const TRACKED_ACKS: usize = 100_000;
 /// Past this many keys an update is taken to touch any key.
 const TRACKED_KEYS: usize = 100;
 
+/// One listener. Those of the last release name no instance.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub replica: String,
+    pub instance: String,
+}
+
 #[derive(Default)]
 pub(crate) struct Fleet {
-    replicas: BTreeMap<String, Seen>,
+    replicas: BTreeMap<Identity, Seen>,
+    /// The service's last `notify`.
+    service: Option<(Standing, Heartbeat)>,
     updates: VecDeque<Tracked>,
+    /// How far the topic has been read.
+    position: Position,
     /// Just past the last update.
     latest: Position,
     /// Upstream's replicas send no status and no id. All that shows is how many acks an upsert gets.
-    upstream: Upstream,
-    /// Since when the topic has been out of reach.
-    blind_since_ms: Option<i64>,
+    upstream: Option<(usize, Heartbeat)>,
+    clock: TopicClock,
+    /// The topic is out of reach.
+    is_blind: bool,
 }
 
 struct Seen {
     status: Status,
-    at_ms: i64,
-}
-
-impl Seen {
-    fn is_live(&self, now_ms: i64) -> bool {
-        let patience =
-            i64::try_from(self.status.heartbeat_ms).unwrap_or(i64::MAX).saturating_mul(MISSED_HEARTBEATS);
-        !self.status.leaving && now_ms.saturating_sub(self.at_ms) < patience.min(REMEMBERED_MS)
-    }
-}
-
-#[derive(Default, Clone, Copy)]
-struct Upstream {
-    count: usize,
-    at_ms: i64,
+    heartbeat: Heartbeat,
+    /// The status names a position that cannot be one in this log.
+    is_foreign: bool,
 }
 
 struct Tracked {
     at: Offset,
-    at_ms: i64,
+    /// See [`wire::update_id`].
+    id: u64,
+    /// Where the topic has the same update again.
+    repeats: Vec<Offset>,
+    /// By the topic's clock.
+    read_at: Duration,
     reference: String,
     is_edit: bool,
     keys: Option<HashSet<Address>>,
+    /// The first end that a temporary override in it names.
+    first_end: Option<i64>,
     /// What the ladder is expected to reject of an update that it accepts in part.
     foreseen_error: Option<String>,
-    answers: Vec<Ack>,
+    answers: Vec<Answer>,
+}
+
+struct Answer {
+    ack: Ack,
+    /// `None` from one of upstream's replicas.
+    from: Option<Identity>,
+    /// By the replica's clock.
+    sent_ms: Option<i64>,
 }
 
 impl Tracked {
+    fn is_at(&self, at: Offset) -> bool {
+        self.at == at || self.repeats.contains(&at)
+    }
+
     fn upstream_answers(&self) -> impl Iterator<Item = &Ack> {
-        self.answers.iter().filter(|answer| answer.replica.is_none())
+        self.answers.iter().filter(|answer| answer.from.is_none()).map(|answer| &answer.ack)
     }
 }
 
 impl Fleet {
     /// Takes in any record.
-    pub fn observe(&mut self, record: &Record, now_ms: i64) {
+    pub fn observe(&mut self, record: &Record, now: Now) {
+        self.position.pass(record.at);
         let Some(message) = &record.message else { return };
-        let at_ms = record.seen_ms(now_ms);
         match message.kind {
-            Kind::Status => {
-                let Some(status) = message.json::<Status>().filter(|it| !it.replica.is_empty()) else {
-                    return;
-                };
-                if self.replicas.insert(status.replica.clone(), Seen { status, at_ms }).is_none() {
-                    self.replicas.retain(|_, seen| now_ms.saturating_sub(seen.at_ms) < REMEMBERED_MS);
+            Kind::Status => self.on_status(record, message, now),
+            Kind::Upsert | Kind::Edit => self.on_update(record, message, now),
+            Kind::Ack | Kind::EditAck => self.on_ack(record, message, now),
+            Kind::Notify => {
+                let Some(Notify { standing, .. }) = message.json() else { return };
+                let previous = self.service.as_ref().map(|(_, heartbeat)| heartbeat);
+                self.service = Some((standing, self.clock.hear(record, wire::HEARTBEAT, previous, now)));
+            }
+            Kind::UpsertAll | Kind::RequestConfig | Kind::Resync => {}
+        }
+    }
+
+    fn on_status(&mut self, record: &Record, message: &Message, now: Now) {
+        let Some(status) = message.json::<Status>().filter(|status| !status.replica.is_empty()) else {
+            return;
+        };
+        let identity = Identity { replica: status.replica.clone(), instance: status.instance.clone() };
+        let previous = self.replicas.get(&identity).map(|seen| &seen.heartbeat);
+        let heartbeat = self.clock.hear(record, Duration::from_millis(status.heartbeat_ms), previous, now);
+        // Nobody can have read a record before sending it.
+        let is_foreign =
+            status.standing.position.includes(record.at) || status.standing.settled.includes(record.at);
+        if self.replicas.insert(identity, Seen { status, heartbeat, is_foreign }).is_none() {
+            let clock = &self.clock;
+            self.replicas.retain(|_, seen| !is_forgotten(clock, seen));
+        }
+    }
+
+    fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
+        self.latest.pass(record.at);
+        let id = wire::update_id(record, update);
+        if let Some(original) = self.updates.iter_mut().rfind(|tracked| tracked.id == id) {
+            return original.repeats.push(record.at);
+        }
+        let room = (TRACKED_ACKS / self.replicas.len().max(1)).clamp(2, TRACKED_UPDATES);
+        self.updates.drain(..(self.updates.len() + 1).saturating_sub(room));
+        self.updates.push_back(Tracked {
+            at: record.at,
+            id,
+            repeats: Vec::new(),
+            read_at: self.clock.time(),
+            reference: wire::ack_reference(update, record.time_ms, now.wall_ms),
+            is_edit: update.kind == Kind::Edit,
+            keys: None,
+            first_end: None,
+            foreseen_error: None,
+            answers: Vec::new(),
+        });
+    }
+
+    fn on_ack(&mut self, record: &Record, message: &Message, now: Now) {
+        let answers = message.header(Header::Answers).and_then(Offset::parse);
+        // After a cut, an ack that was still on its way can name an offset that another update now has.
+        let is_answered = |update: &&mut Tracked| {
+            update.reference == message.reference && answers.is_none_or(|at| update.is_at(at))
+        };
+        let Some(update) = self.updates.iter_mut().rfind(is_answered) else { return };
+        let Some(ack) = Ack::of(message) else { return };
+        let instance = message.header(Header::Instance).unwrap_or_default();
+        let from = ack.replica.clone().map(|replica| Identity { replica, instance: instance.into() });
+        match &from {
+            // An ack is a sign of life too.
+            Some(identity) => {
+                if let Some(seen) = self.replicas.get_mut(identity)
+                    && !record.backlog
+                {
+                    seen.heartbeat = self.clock.assume_heard(seen.heartbeat.period, now.wall_ms);
                 }
             }
-            Kind::Upsert | Kind::Edit => {
-                self.latest.pass(record.at);
-                let room = (TRACKED_ACKS / self.replicas.len().max(1)).clamp(2, TRACKED_UPDATES);
-                self.updates.drain(..(self.updates.len() + 1).saturating_sub(room));
-                let reference = crate::wire::ack_reference(message, record.time_ms, now_ms);
-                let is_edit = message.kind == Kind::Edit;
-                self.updates.push_back(Tracked {
-                    at: record.at,
-                    at_ms,
-                    reference,
-                    is_edit,
-                    keys: None,
-                    foreseen_error: None,
-                    answers: Vec::new(),
-                });
+            None => {
+                let known = self.upstream.as_ref().map_or(0, |(count, _)| *count);
+                let count = known.max(update.upstream_answers().count() + 1);
+                self.upstream = Some((count, self.clock.hear(record, REMEMBERED, None, now)));
             }
-            Kind::Ack | Kind::EditAck => self.on_ack(message, at_ms),
-            Kind::UpsertAll | Kind::RequestConfig | Kind::Notify => {}
         }
+        update.answers.push(Answer { ack, from, sent_ms: record.time_ms });
     }
 
-    fn on_ack(&mut self, ack: &Message, at_ms: i64) {
-        let answers = ack.header(Header::Answers).and_then(Offset::parse);
-        let is_answered = |it: &&mut Tracked| answers.map_or(it.reference == ack.reference, |at| it.at == at);
-        let Some(update) = self.updates.iter_mut().rfind(is_answered) else { return };
-        let Some(answer) = Ack::of(ack) else { return };
-        if let Some(replica) = &answer.replica {
-            // An ack is a sign of life too.
-            self.replicas.get_mut(replica).into_iter().for_each(|seen| seen.at_ms = seen.at_ms.max(at_ms));
-        } else {
-            self.upstream =
-                Upstream { count: (update.upstream_answers().count() + 1).max(self.upstream.count), at_ms };
-        }
-        update.answers.push(answer);
-    }
-
-    /// Says which keys an update touches, so that trouble with other keys is not held against it.
+    /// Says what an update does, so that trouble with other keys is not held against it.
     pub fn describe(&mut self, at: Offset, verdict: &Verdict) {
-        let Some(update) = self.updates.iter_mut().rfind(|it| it.at == at) else { return };
+        let Some(update) = self.updates.iter_mut().rfind(|update| update.is_at(at)) else { return };
         let keys = verdict.ops.iter().map(|op| Address::new(op.sensor.as_deref(), op.key.name()));
+        let keys = keys.chain(verdict.dormant_deletions.iter().cloned());
         update.keys = (verdict.ops.len() <= TRACKED_KEYS).then(|| keys.collect());
-        update.foreseen_error = verdict.error().filter(|_| !verdict.ops.is_empty());
+        let ends = verdict.ops.iter().filter_map(|op| match op.action {
+            Action::SetUntil(_, until) => Some(until),
+            Action::Set(_) | Action::Delete => None,
+        });
+        update.first_end = ends.min();
+        update.foreseen_error = verdict.error().filter(|_| verdict.has_items());
     }
 
     /// Counts on a replica that was live when an earlier observer stopped, until it speaks or is gone.
-    pub fn expect(&mut self, replica: String, heartbeat_ms: u64, now_ms: i64) {
-        let status = Status { replica: replica.clone(), heartbeat_ms, ..Status::default() };
-        self.replicas.entry(replica).or_insert(Seen { status, at_ms: now_ms });
+    pub fn expect(&mut self, identity: Identity, heartbeat: Duration, now: Now) {
+        let Identity { replica, instance } = identity.clone();
+        let status = Status { replica, instance, ..Status::default() };
+        let heartbeat = self.clock.assume_heard(heartbeat, now.wall_ms);
+        self.replicas.entry(identity).or_insert(Seen { status, heartbeat, is_foreign: false });
+    }
+
+    /// Reading starts, or goes on, from here.
+    pub fn on_placed(&mut self, position: &Position) {
+        self.position.clone_from(position);
+        self.clock.stop();
     }
 
     /// While the topic cannot be read, silence says nothing about a replica, so time stands still.
-    pub fn lose_sight(&mut self, now_ms: i64) {
-        self.blind_since_ms.get_or_insert(now_ms);
+    pub fn on_trouble(&mut self) {
+        self.is_blind = true;
+        self.clock.stop();
     }
 
-    /// The replicas that were live need time to find the broker again too.
-    pub fn regain_sight(&mut self, now_ms: i64) {
-        if let Some(lost_ms) = self.blind_since_ms.take() {
-            self.replicas
-                .values_mut()
-                .filter(|seen| seen.is_live(lost_ms))
-                .for_each(|seen| seen.at_ms = now_ms);
+    pub fn on_caught_up(&mut self, now: Now) {
+        self.clock.start(now);
+        if !std::mem::take(&mut self.is_blind) {
+            return;
+        }
+        // The replicas that were live need time to find the broker again too.
+        for seen in self.replicas.values_mut() {
+            if self.clock.liveness(&seen.heartbeat) == Liveness::Live {
+                seen.heartbeat = self.clock.assume_heard(seen.heartbeat.period, seen.heartbeat.seen_ms);
+            }
         }
     }
 
-    fn time(&self, now_ms: i64) -> i64 {
-        self.blind_since_ms.unwrap_or(now_ms)
-    }
-
     /// Forgets positions, because the topic is no longer the one that they are in.
-    pub fn start_over(&mut self) {
+    pub fn on_cut(&mut self) {
         self.updates.clear();
         self.latest = Position::default();
-        self.replicas.values_mut().for_each(|seen| seen.status.standing = Default::default());
+        self.service = None;
+        for seen in self.replicas.values_mut() {
+            seen.is_foreign = true;
+        }
     }
 
-    pub fn live(&self, now_ms: i64) -> impl Iterator<Item = &Status> {
-        self.replicas.values().filter(move |seen| seen.is_live(now_ms)).map(|seen| &seen.status)
+    /// Lets time pass. Only the thread that reads the topic calls it, after reading.
+    pub fn tick(&mut self, now: Now) {
+        self.clock.tick(now);
+    }
+
+    /// The replicas that are not known to be gone, each with the period of its heartbeat.
+    pub fn present(&self) -> impl Iterator<Item = (&Identity, Duration)> {
+        let present = self.replicas.iter().filter(|(_, seen)| self.liveness(seen) != Liveness::Gone);
+        present.map(|(identity, seen)| (identity, seen.heartbeat.period))
+    }
+
+    /// Whether more watching would tell if some replica is alive.
+    pub fn has_doubt(&self) -> bool {
+        self.replicas.values().any(|seen| self.liveness(seen) == Liveness::Unknown)
     }
 
     pub fn has_read(&self, update: Offset) -> bool {
         self.latest.includes(update)
     }
 
-    fn upstream_count(&self, now_ms: i64) -> usize {
-        if now_ms.saturating_sub(self.upstream.at_ms) > REMEMBERED_MS {
+    /// Where the service stands, if it is alive and has spoken since the last update.
+    pub fn service(&self) -> Option<&Standing> {
+        let (standing, heartbeat) = self.service.as_ref()?;
+        let is_current = standing.position.covers(&self.latest) && self.position.covers(&standing.position);
+        (is_current && self.clock.liveness(heartbeat) == Liveness::Live).then_some(standing)
+    }
+
+    fn liveness(&self, seen: &Seen) -> Liveness {
+        if seen.status.leaving { Liveness::Gone } else { self.clock.liveness(&seen.heartbeat) }
+    }
+
+    /// Why nothing can be concluded from a replica's last status, if that is so.
+    fn doubt_about(&self, seen: &Seen) -> Option<&'static str> {
+        if self.is_blind {
+            Some("the topic cannot be read")
+        } else if self.liveness(seen) == Liveness::Unknown {
+            Some("its last status may be old, and no newer one has come yet")
+        } else if seen.is_foreign || !self.position.covers(&seen.status.standing.settled) {
+            Some("its position is not one in this topic")
+        } else {
+            None
+        }
+    }
+
+    fn upstream_count(&self) -> usize {
+        let Some((count, last_ack)) = &self.upstream else { return 0 };
+        if self.clock.is_long_ago(last_ack) {
             return 0;
         }
-        let mut upserts = self.updates.iter().filter(|it| !it.is_edit).rev();
         let mut recent = 0;
-        // The last upsert that has had its time says how many are left.
-        upserts
-            .find_map(|it| {
-                recent = recent.max(it.upstream_answers().count());
-                (now_ms.saturating_sub(it.at_ms) > UPSTREAM_ACK_MS).then_some(recent)
-            })
-            .unwrap_or(self.upstream.count)
+        for upsert in self.updates.iter().filter(|update| !update.is_edit).rev() {
+            recent = recent.max(upsert.upstream_answers().count());
+            // The last upsert that has had its time says how many are left.
+            if self.clock.time() - upsert.read_at > UPSTREAM_ACK {
+                return recent;
+            }
+        }
+        *count
     }
+}
+
+fn is_forgotten(clock: &TopicClock, seen: &Seen) -> bool {
+    let is_gone = seen.status.leaving || clock.liveness(&seen.heartbeat) == Liveness::Gone;
+    is_gone && clock.is_long_ago(&seen.heartbeat)
 }
 
 #[cfg(test)]

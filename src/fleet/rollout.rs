@@ -5,7 +5,10 @@ use std::collections::HashMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Fleet, Health, ReplicaView, Seen, Tracked, WorkerView, view::differs};
+use super::{
+    Answer, Fleet, Health, Identity, ReplicaView, Seen, Tracked, WorkerView, liveness::Liveness,
+    view::Finding,
+};
 use crate::{
     position::Offset,
     validation::{Address, Outcome},
@@ -32,48 +35,76 @@ pub(crate) struct Rollout {
     pub replicas: Vec<ReplicaView>,
     pub workers_applied: usize,
     pub workers: usize,
+    /// Replicas that are gone, and whose workers may still run without the update.
+    #[serde(default)]
+    pub gone: Vec<ReplicaView>,
+}
+
+/// What is known of one update.
+struct Update<'a> {
+    at: Offset,
+    /// `None` if it was read too long ago, or in a log that has been cut since.
+    tracked: Option<&'a Tracked>,
+    answers: HashMap<&'a Identity, Vec<&'a Answer>>,
+}
+
+/// What shows that a replica has an update.
+#[derive(Clone, Copy, PartialEq)]
+enum Evidence {
+    /// It read the record and applied it.
+    Applied,
+    /// It holds what someone holds who has the update.
+    Agrees,
 }
 
 impl Fleet {
-    pub fn rollout(&self, at: Offset, service: Option<&Standing>, now_ms: i64) -> Rollout {
-        let (update, now_ms) = (self.updates.iter().rfind(|it| it.at == at), self.time(now_ms));
-        let acks = update.map(|it| it.answers.clone()).unwrap_or_default();
-        let acked =
-            acks.iter().filter_map(|ack| Some((ack.outcome, self.replicas.get(ack.replica.as_ref()?)?)));
-        let holder = acked.into_iter().find(|(outcome, seen)| {
-            *outcome == Outcome::Success && seen.status.standing.position.includes(at)
-        });
-        let witness =
-            service.map_or(Witness::Replica(holder.map(|(_, seen)| &seen.status.standing)), Witness::Service);
-        let answers: HashMap<&String, &Ack> =
-            acks.iter().filter_map(|ack| Some((ack.replica.as_ref()?, ack))).collect();
-        let live = self.replicas.values().filter(|seen| seen.is_live(now_ms));
-        let mut replicas: Vec<ReplicaView> = live
-            .map(|seen| progress(seen, at, update, answers.get(&seen.status.replica).copied(), witness))
-            .collect();
-        if let Some(update) = update {
-            let mut answers = update.upstream_answers();
-            for index in 0..self.upstream_count(now_ms).max(update.upstream_answers().count()) {
-                let (state, problem) = match answers.next() {
-                    Some(answer) if answer.outcome == Outcome::Success => (Health::Current, None),
-                    Some(answer) => (Health::Refusing, answer.error.clone()),
-                    None if update.is_edit => (
-                        Health::Refusing,
-                        Some("upstream's replicas cannot delete, or set for a time".into()),
-                    ),
-                    None => (Health::Behind, None),
-                };
-                replicas.push(ReplicaView::upstream(index, state, problem, self.upstream.at_ms));
+    /// `reference` is the id that the update's acks carry.
+    pub fn rollout(&self, at: Offset, reference: Option<&str>, service: Option<&Standing>) -> Rollout {
+        let tracked = self
+            .updates
+            .iter()
+            .rfind(|update| update.is_at(at) && reference.is_none_or(|id| id == update.reference));
+        let mut update =
+            Update { at: tracked.map_or(at, |tracked| tracked.at), tracked, answers: HashMap::new() };
+        let answers = tracked.map_or(&[][..], |tracked| &tracked.answers);
+        for answer in answers {
+            if let Some(identity) = &answer.from {
+                update.answers.entry(identity).or_default().push(answer);
             }
         }
+        let holders: Vec<&Standing> = self
+            .replicas
+            .values()
+            .filter(|seen| self.doubt_about(seen).is_none() && update.is_applied_by(seen))
+            .map(|seen| &seen.status.standing)
+            .collect();
+
+        let (mut replicas, mut gone) = (Vec::new(), Vec::new());
+        for seen in self.listed() {
+            if self.liveness(seen) != Liveness::Gone {
+                replicas.push(self.progress(seen, &update, service, &holders));
+            } else if let Some(view) = self.left_behind(seen, &update) {
+                gone.push(view);
+            }
+        }
+        if let Some(tracked) = tracked {
+            replicas.extend(self.upstream_progress(tracked));
+        }
+
         let workers = || replicas.iter().flat_map(ReplicaView::workers).map(|worker| worker.state);
         let any = |wanted: &[Health]| {
-            replicas.iter().map(|it| it.state).chain(workers()).any(|it| wanted.contains(&it))
+            replicas.iter().map(|replica| replica.state).chain(workers()).any(|state| wanted.contains(&state))
         };
         // A replica whose ack has come and whose first status has not.
-        let unheard =
-            acks.iter().filter_map(|ack| ack.replica.as_ref()).any(|id| !self.replicas.contains_key(id));
-        let state = if unheard || any(&[Health::Behind, Health::Drifted]) {
+        let is_unheard = |identity: &&Identity| {
+            self.replicas
+                .get(identity)
+                .is_none_or(|seen| seen.status.leaving && !seen.status.standing.position.includes(at))
+        };
+        let state = if self.is_blind
+            || update.answers.keys().any(is_unheard)
+            || any(&[Health::Behind, Health::Drifted])
+        {
             RolloutState::Pending
         } else if replicas.is_empty() {
             RolloutState::NoReplicas
@@ -82,65 +113,160 @@ impl Fleet {
         } else {
             RolloutState::Applied
         };
+        let acks = answers.iter().map(|answer| answer.ack.clone()).collect();
         let workers_applied = workers().filter(|state| *state == Health::Current).count();
-        Rollout { state, acks, workers_applied, workers: workers().count(), replicas }
+        Rollout { state, acks, workers_applied, workers: workers().count(), replicas, gone }
+    }
+
+    fn progress(
+        &self,
+        seen: &Seen,
+        update: &Update,
+        service: Option<&Standing>,
+        holders: &[&Standing],
+    ) -> ReplicaView {
+        let evidence = self.evidence(seen, update, service, holders);
+        let worker_finding = |worker: &WorkerStatus| match evidence {
+            Err(finding) => finding,
+            Ok(evidence) if !update.has_reached(worker, evidence) => Finding::Known(Health::Behind),
+            Ok(_)
+                if update
+                    .may_touch(worker.refused.iter().map(|refused| &refused.key), worker.refused_count) =>
+            {
+                Finding::Known(Health::Refusing)
+            }
+            Ok(_) => Finding::Known(Health::Current),
+        };
+        let live_workers = seen.status.workers.iter().filter(|worker| !worker.dead);
+        let workers = live_workers.map(|worker| WorkerView::new(worker, worker_finding(worker))).collect();
+        let view =
+            self.replica_view(seen, evidence.err().unwrap_or(Finding::Known(Health::Current)), workers);
+        let error = update.answers_of(seen).iter().find_map(|answer| answer.ack.error.clone());
+        ReplicaView { problem: error.or(view.problem), ..view }
+    }
+
+    /// What shows that the replica has the update, or else what can be said of it.
+    fn evidence(
+        &self,
+        seen: &Seen,
+        update: &Update,
+        service: Option<&Standing>,
+        holders: &[&Standing],
+    ) -> Result<Evidence, Finding> {
+        let status = &seen.status;
+        if let Some(doubt) = self.doubt_about(seen) {
+            return Err(Finding::Unknown(doubt));
+        }
+        if update.is_refused_by(seen) {
+            return Err(Finding::Known(Health::Refusing));
+        }
+        if status.instance.is_empty() && update.answers_of(seen).len() > 1 {
+            return Err(Finding::Unknown("it has acked twice, so two listeners may share this replica id"));
+        }
+        if update.is_applied_by(seen) {
+            return Ok(Evidence::Applied);
+        }
+        if !status.ready || update.tracked.is_some() && !status.standing.position.includes(update.at) {
+            return Err(Finding::Known(Health::Behind));
+        }
+        // It came after the update, or missed it, and may have got the values another way.
+        let witnesses = service.map_or_else(|| holders.to_vec(), |service| vec![service]);
+        let mut comparable =
+            witnesses.iter().filter(|witness| status.standing.is_comparable_to(witness)).peekable();
+        if comparable.peek().is_none() {
+            return Err(match witnesses.is_empty() {
+                true => {
+                    Finding::Unknown("it has not shown that it applied the update, nor has another replica")
+                }
+                false => Finding::Known(Health::Behind),
+            });
+        }
+        let differs_only_elsewhere = service.is_some()
+            && status.drift_count > 0
+            && !update.may_touch(status.drift.iter(), status.drift_count);
+        if differs_only_elsewhere || comparable.any(|witness| witness.digest == status.standing.digest) {
+            return Ok(Evidence::Agrees);
+        }
+        Err(Finding::Known(Health::Drifted))
+    }
+
+    /// A replica that is gone, with those of its workers that were alive and lacked the update.
+    fn left_behind(&self, seen: &Seen, update: &Update) -> Option<ReplicaView> {
+        let has_it = |worker| update.is_applied_by(seen) && update.has_reached(worker, Evidence::Applied);
+        let lacking = seen.status.workers.iter().filter(|worker| !worker.dead && !has_it(worker));
+        let gone = Finding::Known(Health::Gone);
+        let workers: Vec<WorkerView> = lacking.map(|worker| WorkerView::new(worker, gone)).collect();
+        (!workers.is_empty()).then(|| self.replica_view(seen, gone, workers))
+    }
+
+    fn upstream_progress(&self, update: &Tracked) -> impl Iterator<Item = ReplicaView> {
+        let mut answers = update.upstream_answers();
+        (0..self.upstream_count().max(update.upstream_answers().count())).map(move |index| {
+            let (state, problem) = match answers.next() {
+                Some(answer) if answer.outcome == Outcome::Success => (Health::Current, None),
+                Some(answer) => (Health::Refusing, answer.error.clone()),
+                None if update.is_edit => {
+                    (Health::Refusing, Some("upstream's replicas cannot delete, or set for a time".into()))
+                }
+                None => (Health::Behind, None),
+            };
+            ReplicaView::upstream(index, state, problem, self.upstream_seen_ms())
+        })
     }
 }
 
-/// Whom a replica that has not acked is compared with.
-#[derive(Clone, Copy)]
-enum Witness<'a> {
-    Service(&'a Standing),
-    /// One that has acked, if any has.
-    Replica(Option<&'a Standing>),
-}
+impl Update<'_> {
+    fn answers_of(&self, seen: &Seen) -> &[&Answer] {
+        let identity =
+            Identity { replica: seen.status.replica.clone(), instance: seen.status.instance.clone() };
+        self.answers.get(&identity).map_or(&[], Vec::as_slice)
+    }
 
-fn progress(
-    seen: &Seen,
-    at: Offset,
-    update: Option<&Tracked>,
-    answer: Option<&Ack>,
-    witness: Witness,
-) -> ReplicaView {
-    let status = &seen.status;
-    // Whether a list of `count` keys, of which only some are given, may include one of the update's.
-    let may_touch = |listed: &mut dyn ExactSizeIterator<Item = &Address>, count: usize| match update
-        .and_then(|it| it.keys.as_ref())
-    {
-        Some(keys) if listed.len() >= count => listed.filter(|key| keys.contains(key)).count() > 0,
-        _ => count > 0,
-    };
-    let is_foreseen =
-        |answer: &Ack| answer.error.is_some() && update.is_some_and(|it| it.foreseen_error == answer.error);
-    let took_it = answer.is_some_and(|answer| answer.outcome == Outcome::Success || is_foreseen(answer));
-    let may_lack_it = || match witness {
-        Witness::Service(service) => {
-            differs(status, service) && may_touch(&mut status.drift.iter(), status.drift_count.max(1))
+    /// Whether an ack says that all was applied that the ladder was expected to accept.
+    fn is_accepted(&self, answer: &Answer) -> bool {
+        let is_foreseen = answer.ack.error.is_some()
+            && self.tracked.is_some_and(|tracked| tracked.foreseen_error == answer.ack.error);
+        answer.ack.outcome == Outcome::Success || is_foreseen
+    }
+
+    fn is_refused_by(&self, seen: &Seen) -> bool {
+        match self.answers_of(seen).last() {
+            Some(answer) => !self.is_accepted(answer),
+            None => self.tracked.is_some() && seen.status.failed.contains(&self.at),
         }
-        Witness::Replica(holder) => {
-            status.since.includes(at) && holder.is_none_or(|it| it.digest != status.standing.digest)
+    }
+
+    fn is_applied_by(&self, seen: &Seen) -> bool {
+        let (status, Some(tracked)) = (&seen.status, self.tracked) else { return false };
+        // An ack from before the replica started afresh, or lost its directory, says nothing of it now.
+        let has_read_it = status.standing.position.includes(self.at) && !status.since.includes(self.at);
+        if !has_read_it || self.is_refused_by(seen) || status.ended_early.contains(&self.at) {
+            return false;
         }
-    };
-    let state = if !took_it && (answer.is_some() || status.failed.contains(&at)) {
-        Health::Refusing
-    } else if !status.standing.position.includes(at) || !status.ready && !took_it {
-        Health::Behind
-    } else if !took_it && may_lack_it() {
-        // It came after the update, or missed it, and has not got the values another way.
-        Health::Drifted
-    } else {
-        Health::Current
-    };
-    let worker_state = |worker: &WorkerStatus| match state {
-        Health::Current if worker.behind_at.as_ref().is_some_and(|position| !position.includes(at)) => {
-            Health::Behind
+        match (self.answers_of(seen).last(), &status.applied_since) {
+            (Some(_), Some(_)) => true,
+            // The last release ends a temporary override by its own clock, even on arrival.
+            (Some(answer), None) => {
+                tracked.first_end.is_none_or(|end| answer.sent_ms.is_some_and(|sent_ms| sent_ms < end))
+            }
+            (None, Some(applied_since)) => status.ready && !applied_since.includes(self.at),
+            (None, None) => false,
         }
-        Health::Current if may_touch(&mut worker.refused.iter().map(|it| &it.key), worker.refused_count) => {
-            Health::Refusing
+    }
+
+    /// A worker's position shows that it has an update only where the replica got that from its record.
+    fn has_reached(&self, worker: &WorkerStatus, evidence: Evidence) -> bool {
+        worker
+            .behind_at
+            .as_ref()
+            .is_none_or(|position| evidence == Evidence::Applied && position.includes(self.at))
+    }
+
+    /// Whether a list of `count` keys, of which only some are given, may include one of the update's.
+    fn may_touch<'k>(&self, mut listed: impl ExactSizeIterator<Item = &'k Address>, count: usize) -> bool {
+        match self.tracked.and_then(|tracked| tracked.keys.as_ref()) {
+            Some(keys) if listed.len() >= count => listed.any(|key| keys.contains(key)),
+            _ => count > 0,
         }
-        _ => state,
-    };
-    let workers = status.workers.iter().filter(|it| !it.dead).map(|it| WorkerView::new(it, worker_state(it)));
-    let view = ReplicaView::new(seen, state, workers.collect());
-    ReplicaView { problem: answer.and_then(|it| it.error.clone()).or(view.problem.clone()), ..view }
+    }
 }

@@ -7,7 +7,7 @@ use crate::{
 struct Topic {
     fleet: Fleet,
     next: i64,
-    now_ms: i64,
+    now: Now,
 }
 
 fn position(next: i64) -> Position {
@@ -16,7 +16,17 @@ fn position(next: i64) -> Position {
 
 impl Topic {
     fn new() -> Self {
-        Self { fleet: Fleet::default(), next: 0, now_ms: 0 }
+        let mut topic = Self { fleet: Fleet::default(), next: 0, now: Now::default() };
+        topic.fleet.on_caught_up(topic.now);
+        topic
+    }
+
+    /// Watches until this many milliseconds after the start.
+    fn wait_until(&mut self, ms: u64) {
+        while self.now.steady < Duration::from_millis(ms) {
+            self.now.steady = (self.now.steady + Duration::from_millis(500)).min(Duration::from_millis(ms));
+            self.fleet.tick(self.now);
+        }
     }
 
     fn send(&mut self, record: &Outgoing) -> Offset {
@@ -24,7 +34,7 @@ impl Topic {
         self.next += 1;
         self.fleet.observe(
             &Record { at, mark: 0, time_ms: None, backlog: false, message: record.as_message() },
-            self.now_ms,
+            self.now,
         );
         at
     }
@@ -35,6 +45,11 @@ impl Topic {
 
     fn upstream_ack(&mut self, reference: &str) {
         self.send(&Outgoing::new(Kind::Ack, reference, r#"{"status":"success"}"#.into()));
+    }
+
+    fn ack(&mut self, reference: &str, replica: &str) {
+        let ack = Outgoing::new(Kind::Ack, reference, r#"{"status":"success"}"#.into());
+        self.send(&ack.with(Header::Replica, Some(replica)));
     }
 
     fn status(&mut self, replica: &str, digest: u64, workers: Vec<WorkerStatus>) {
@@ -51,11 +66,11 @@ impl Topic {
     }
 
     fn states(&self) -> Vec<Health> {
-        self.fleet.view(None, self.now_ms).replicas.iter().map(|replica| replica.state).collect()
+        self.fleet.view(None).replicas.iter().map(|replica| replica.state).collect()
     }
 
     fn rollout(&self, at: Offset) -> RolloutState {
-        self.fleet.rollout(at, None, self.now_ms).state
+        self.fleet.rollout(at, None, None).state
     }
 }
 
@@ -77,9 +92,9 @@ fn a_replica_is_waited_for_until_it_has_missed_three_heartbeats() {
     let mut topic = Topic::new();
     topic.status("a", 1, Vec::new());
     let update = topic.upsert("x");
-    topic.now_ms = 2_999;
+    topic.wait_until(2_999);
     assert_eq!(topic.rollout(update), RolloutState::Pending);
-    topic.now_ms = 3_000;
+    topic.wait_until(3_000);
     assert_eq!((topic.rollout(update), topic.states()), (RolloutState::NoReplicas, vec![Health::Gone]));
 }
 
@@ -87,6 +102,8 @@ fn a_replica_is_waited_for_until_it_has_missed_three_heartbeats() {
 fn a_worker_that_is_behind_later_updates_still_has_an_earlier_one() {
     let mut topic = Topic::new();
     let (first, second) = (topic.upsert("x"), topic.upsert("y"));
+    topic.ack("x", "a");
+    topic.ack("y", "a");
     topic.status("a", 1, vec![WorkerStatus { behind_at: Some(position(1)), ..WorkerStatus::default() }]);
     assert_eq!([topic.rollout(first), topic.rollout(second)], [RolloutState::Applied, RolloutState::Pending]);
 }
@@ -96,8 +113,9 @@ fn a_replica_that_came_after_an_update_counts_only_if_it_agrees_with_the_service
     let mut topic = Topic::new();
     let update = topic.upsert("x");
     topic.status("a", 1, Vec::new());
-    let against =
-        |digest| topic.fleet.rollout(update, Some(&Standing::new(position(2), position(1), digest)), 0).state;
+    let against = |digest| {
+        topic.fleet.rollout(update, None, Some(&Standing::new(position(2), position(1), digest))).state
+    };
     assert_eq!([against(1), against(2)], [RolloutState::Applied, RolloutState::Pending]);
 }
 
@@ -106,14 +124,14 @@ fn upstreams_replicas_are_counted_by_their_acks_and_counted_again_when_one_goes(
     let mut topic = Topic::new();
     topic.upsert("x");
     (0..2).for_each(|_| topic.upstream_ack("x"));
-    topic.now_ms = 60_000;
+    topic.wait_until(60_000);
     let update = topic.upsert("y");
     topic.upstream_ack("y");
     assert_eq!(
         (topic.rollout(update), topic.states()),
         (RolloutState::Pending, vec![Health::Current, Health::Behind])
     );
-    topic.now_ms += UPSTREAM_ACK_MS + 1;
+    topic.wait_until(65_001);
     assert_eq!((topic.rollout(update), topic.states()), (RolloutState::Applied, vec![Health::Current]));
 }
 
@@ -122,13 +140,13 @@ fn no_replica_is_given_up_while_the_topic_is_out_of_reach_or_just_after() {
     let mut topic = Topic::new();
     topic.status("a", 1, Vec::new());
     let update = topic.upsert("x");
-    topic.fleet.lose_sight(1_000);
-    topic.now_ms = 60_000;
+    topic.fleet.on_trouble();
+    topic.wait_until(60_000);
     assert_eq!((topic.rollout(update), topic.states()), (RolloutState::Pending, vec![Health::Behind]));
-    topic.fleet.regain_sight(60_000);
+    topic.fleet.on_caught_up(topic.now);
     topic.status("b", 2, Vec::new());
     assert_eq!(topic.rollout(update), RolloutState::Pending);
-    topic.now_ms = 63_000;
+    topic.wait_until(63_000);
     assert_eq!(topic.states(), [Health::Gone; 2]);
 }
 
@@ -158,4 +176,173 @@ fn with_no_service_a_replica_that_began_after_an_update_must_agree_with_one_that
         [latecomer(&mut topic, 1), latecomer(&mut topic, 2)],
         [RolloutState::Pending, RolloutState::Applied]
     );
+}
+
+fn status_of(replica: &str, instance: &str, next: i64) -> Status {
+    Status {
+        replica: replica.into(),
+        instance: instance.into(),
+        standing: Standing::new(position(next), position(next), 1),
+        applied_since: Some(Position::default()),
+        ready: true,
+        heartbeat_ms: 5_000,
+        ..Status::default()
+    }
+}
+
+fn worker(behind_at: Option<i64>) -> WorkerStatus {
+    WorkerStatus { pid: 7, behind_at: behind_at.map(position), ..WorkerStatus::default() }
+}
+
+impl Topic {
+    fn report(&mut self, status: &Status) {
+        self.send(&Outgoing::new(Kind::Status, &status.replica, to_json(status)));
+    }
+
+    /// A status from the backlog, dated this many seconds after the observer's present.
+    fn find(&mut self, replica: &str, dated_s: i64) {
+        let record = Outgoing::new(Kind::Status, replica, to_json(&status_of(replica, "", 0)));
+        let (at, time_ms) = (Offset { partition: 0, offset: self.next }, Some(dated_s * 1_000));
+        self.next += 1;
+        self.fleet
+            .observe(&Record { at, mark: 0, time_ms, backlog: true, message: record.as_message() }, self.now);
+    }
+
+    fn words(&self) -> Vec<String> {
+        let word = |replica: &ReplicaView| {
+            replica.unknown.as_ref().map_or(replica.state.to_string(), |_| "unknown".into())
+        };
+        self.fleet.view(None).replicas.iter().map(word).collect()
+    }
+}
+
+#[test]
+fn listeners_with_one_id_are_each_counted_and_one_that_has_gone_makes_way() {
+    let mut topic = Topic::new();
+    let update = topic.upsert("x");
+    topic.report(&Status { workers: vec![worker(Some(0))], ..status_of("a", "first", 1) });
+    topic.report(&Status { workers: vec![worker(None)], ..status_of("a", "second", 1) });
+    let rollout = topic.fleet.rollout(update, None, None);
+    assert_eq!((rollout.state, rollout.workers_applied, rollout.workers), (RolloutState::Pending, 1, 2));
+    assert!(
+        rollout.replicas.iter().all(|replica| replica
+            .problem
+            .as_ref()
+            .unwrap()
+            .starts_with("2 listeners share"))
+    );
+
+    topic.report(&Status { leaving: true, ..status_of("a", "first", 1) });
+    let replicas = topic.fleet.view(None).replicas;
+    assert_eq!((replicas.len(), replicas[0].namesakes, &replicas[0].problem), (1, 0, &None));
+}
+
+#[test]
+fn two_acks_under_one_id_from_the_last_release_prove_nothing() {
+    let mut topic = Topic::new();
+    let update = topic.upsert("x");
+    topic.ack("x", "a");
+    topic.status("a", 1, Vec::new());
+    assert_eq!(topic.rollout(update), RolloutState::Applied);
+    topic.ack("x", "a");
+    assert_eq!(topic.rollout(update), RolloutState::Pending);
+}
+
+#[test]
+fn a_position_that_cannot_be_in_this_topic_is_not_known() {
+    let mut topic = Topic::new();
+    let update = topic.upsert("x");
+    let elsewhere = Standing::new(position(1), Position([(0, 1), (4, 9)].into()), 1);
+    for standing in [Standing::new(position(3), position(1), 1), elsewhere] {
+        topic.report(&Status { standing, ..status_of("a", "", 1) });
+        assert_eq!((topic.words(), topic.rollout(update)), (vec!["unknown".into()], RolloutState::Pending));
+    }
+    topic.report(&status_of("a", "", 1));
+    assert_eq!((topic.words(), topic.rollout(update)), (vec!["current".into()], RolloutState::Applied));
+    let restarted_service = Standing::new(position(9), position(2), 1);
+    assert_eq!(topic.fleet.view(Some(&restarted_service)).replicas[0].state, Health::Behind);
+    topic.fleet.on_cut();
+    assert_eq!(topic.words(), ["unknown"]);
+}
+
+#[test]
+fn no_clock_makes_a_replica_gone_or_current() {
+    for (dated_s, expected) in
+        [(-14, "current"), (2, "current"), (-15, "unknown"), (-900, "unknown"), (3, "unknown")]
+    {
+        let mut topic = Topic::new();
+        topic.find("a", dated_s);
+        assert_eq!((topic.words(), topic.fleet.has_doubt()), (vec![expected.into()], expected == "unknown"));
+        topic.wait_until(14_999);
+        assert_ne!(topic.words(), ["gone"]);
+        topic.wait_until(15_000);
+        assert!(!topic.fleet.has_doubt() && topic.fleet.present().count() == 0);
+        assert_eq!(topic.words().len(), usize::from(dated_s > -600), "one that went long ago is not listed");
+    }
+}
+
+#[test]
+fn others_heartbeats_show_that_a_replica_is_gone_but_a_step_of_their_clock_does_not() {
+    for (dates_s, expected) in
+        [(&[-15, -10, -5, 0][..], "gone"), (&[-10, -5, 0], "unknown"), (&[-900, 0], "unknown")]
+    {
+        let mut topic = Topic::new();
+        topic.find("a", -20);
+        dates_s.iter().for_each(|dated_s| topic.find("b", *dated_s));
+        assert_eq!(topic.words(), [expected, "current"]);
+    }
+}
+
+#[test]
+fn an_observer_that_was_paused_gives_up_nobody() {
+    let mut topic = Topic::new();
+    topic.report(&status_of("a", "", 0));
+    topic.now.steady = Duration::from_secs(3_600);
+    topic.fleet.tick(topic.now);
+    assert_eq!(topic.words(), ["current"]);
+}
+
+#[test]
+fn a_replica_that_has_lost_records_is_current_only_beside_one_that_has_not() {
+    let mut topic = Topic::new();
+    topic.report(&Status { has_lost_records: true, ..status_of("a", "", 0) });
+    assert_eq!(topic.words(), ["unknown"]);
+    topic.report(&status_of("b", "", 0));
+    assert_eq!(topic.words(), ["current"; 2]);
+}
+
+#[test]
+fn without_an_ack_a_replica_must_vouch_for_an_update_or_agree_with_one_that_has_it() {
+    let restarted = Status { applied_since: Some(position(1)), ..status_of("a", "i", 1) };
+    let update = Offset { partition: 0, offset: 0 };
+    for (status, expected) in [
+        (status_of("a", "i", 1), RolloutState::Applied),
+        (Status { failed: vec![update], ..status_of("a", "i", 1) }, RolloutState::Refused),
+        (Status { ended_early: vec![update], ..status_of("a", "i", 1) }, RolloutState::Pending),
+        (Status { ready: false, ..status_of("a", "i", 1) }, RolloutState::Pending),
+        (Status { applied_since: None, ..status_of("a", "", 1) }, RolloutState::Pending),
+        (restarted.clone(), RolloutState::Pending),
+    ] {
+        let mut topic = Topic::new();
+        topic.upsert("x");
+        topic.report(&status);
+        assert_eq!(topic.rollout(update), expected, "{status:?}");
+    }
+    // Its worker's position includes the update, but the values came later, with a reply.
+    for (behind_at, expected) in [(None, RolloutState::Applied), (Some(1), RolloutState::Pending)] {
+        let mut topic = Topic::new();
+        topic.upsert("x");
+        topic.report(&status_of("b", "i", 1));
+        topic.report(&Status { workers: vec![worker(behind_at)], ..restarted.clone() });
+        assert_eq!(topic.rollout(update), expected);
+    }
+}
+
+#[test]
+fn the_workers_of_a_replica_that_has_gone_are_named_unless_they_had_the_update() {
+    let mut topic = Topic::new();
+    let first = topic.upsert("x");
+    topic.report(&Status { leaving: true, workers: vec![worker(None)], ..status_of("a", "i", 1) });
+    let second = topic.upsert("y");
+    assert_eq!([first, second].map(|update| topic.fleet.rollout(update, None, None).gone.len()), [0, 1]);
 }

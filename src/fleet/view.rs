@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Fleet, REMEMBERED_MS, Seen};
+use super::{Fleet, Identity, Seen, is_forgotten, liveness::Liveness};
 use crate::{
     journal::Refused,
     validation::Address,
@@ -16,6 +16,7 @@ use crate::{
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Health {
     Current,
+    /// It lacks an update, or is not known to have all of them.
     Behind,
     /// It does not take an item.
     Refusing,
@@ -34,6 +35,12 @@ pub(crate) struct FleetView {
 pub(crate) struct ReplicaView {
     pub id: String,
     pub state: Health,
+    /// Why its state is not known, where it is `behind` only for want of evidence.
+    #[serde(default)]
+    pub unknown: Option<String>,
+    /// How many other live listeners have the same id.
+    #[serde(default)]
+    pub namesakes: usize,
     /// Null for one of upstream's replicas, which shows only through its acks.
     pub workers: Option<Vec<WorkerView>>,
     /// The first few keys in which it has drifted, where they are known.
@@ -49,6 +56,9 @@ pub(crate) struct WorkerView {
     pub pid: u32,
     pub program: String,
     pub state: Health,
+    /// Why its state is not known, where it is `behind` only for want of evidence.
+    #[serde(default)]
+    pub unknown: Option<String>,
     pub refused: Vec<Refused>,
 }
 
@@ -64,88 +74,196 @@ impl fmt::Display for Health {
     }
 }
 
+/// What can be said of a replica.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Finding {
+    Known(Health),
+    Unknown(&'static str),
+}
+
+impl Finding {
+    /// Clients of the last release know no other state for what is not known.
+    pub fn health(self) -> Health {
+        match self {
+            Self::Known(health) => health,
+            Self::Unknown(_) => Health::Behind,
+        }
+    }
+
+    fn reason(self) -> Option<String> {
+        match self {
+            Self::Known(_) => None,
+            Self::Unknown(reason) => Some(reason.into()),
+        }
+    }
+}
+
 impl WorkerView {
-    pub(super) fn new(worker: &WorkerStatus, state: Health) -> Self {
+    pub(super) fn new(worker: &WorkerStatus, finding: Finding) -> Self {
+        let finding = if worker.dead {
+            Finding::Known(Health::Gone)
+        } else if worker.cannot_report && finding.health() != Health::Gone {
+            Finding::Unknown(
+                "one or more workers cannot write their reports in the directory's workers/ folder",
+            )
+        } else {
+            finding
+        };
         let WorkerStatus { id, pid, program, refused, .. } = worker.clone();
-        Self { id, pid, program, state: if worker.dead { Health::Gone } else { state }, refused }
+        Self { id, pid, program, state: finding.health(), unknown: finding.reason(), refused }
     }
 }
 
 impl ReplicaView {
-    pub(super) fn new(seen: &Seen, state: Health, workers: Vec<WorkerView>) -> Self {
-        let status = &seen.status;
-        let (drift, drift_count) = if state == Health::Drifted {
-            (status.drift.clone(), status.drift_count)
-        } else {
-            (Vec::new(), 0)
-        };
-        let (id, problem, last_seen) =
-            (status.replica.clone(), status.problem.clone(), crate::clock::iso(seen.at_ms));
-        Self { id, state, workers: Some(workers), drift, drift_count, problem, last_seen }
-    }
-
-    pub(super) fn upstream(index: usize, state: Health, problem: Option<String>, at_ms: i64) -> Self {
-        let (id, last_seen) = (format!("upstream-{}", index + 1), crate::clock::iso(at_ms));
-        Self { id, state, workers: None, drift: Vec::new(), drift_count: 0, problem, last_seen }
+    pub(super) fn upstream(index: usize, state: Health, problem: Option<String>, seen_ms: i64) -> Self {
+        Self {
+            id: format!("upstream-{}", index + 1),
+            state,
+            unknown: None,
+            namesakes: 0,
+            workers: None,
+            drift: Vec::new(),
+            drift_count: 0,
+            problem,
+            last_seen: crate::clock::iso(seen_ms),
+        }
     }
 
     pub fn workers(&self) -> &[WorkerView] {
         self.workers.as_deref().unwrap_or_default()
     }
+
+    pub fn is_current_with_its_workers(&self) -> bool {
+        let is_settled = |worker: &WorkerView| matches!(worker.state, Health::Current | Health::Gone);
+        self.state == Health::Current && self.workers().iter().all(is_settled)
+    }
 }
 
 impl Fleet {
     /// Drift is measured against `service`, or else against the largest group that agrees.
-    pub fn view(&self, service: Option<&Standing>, now_ms: i64) -> FleetView {
-        let now_ms = self.time(now_ms);
-        let has_drifted = self.drift_test(service, now_ms);
-        let listed = self.replicas.values().filter(|seen| now_ms.saturating_sub(seen.at_ms) < REMEMBERED_MS);
-        let ours = listed.map(|seen| {
-            let status = &seen.status;
-            let state = if !seen.is_live(now_ms) {
-                Health::Gone
-            } else if !status.ready || !status.standing.position.covers(&self.latest) {
-                Health::Behind
-            } else if has_drifted(status) {
-                Health::Drifted
-            } else {
-                Health::Current
+    pub fn view(&self, service: Option<&Standing>) -> FleetView {
+        let groups = self.groups();
+        let mut replicas = Vec::new();
+        for seen in self.listed() {
+            let finding = self.judge(seen, service, &groups);
+            let worker_finding = |worker: &WorkerStatus| match finding {
+                Finding::Known(Health::Gone) => finding,
+                _ if worker.behind_at.is_some() => Finding::Known(Health::Behind),
+                _ if worker.refused_count > 0 => Finding::Known(Health::Refusing),
+                _ => finding,
             };
-            let worker_state = |worker: &WorkerStatus| match state {
-                Health::Gone => state,
-                _ if worker.behind_at.is_some() => Health::Behind,
-                _ if worker.refused_count > 0 => Health::Refusing,
-                _ => state,
-            };
-            ReplicaView::new(
-                seen,
-                state,
-                status.workers.iter().map(|it| WorkerView::new(it, worker_state(it))).collect(),
-            )
-        });
-        let last_upsert = self.updates.iter().rfind(|it| !it.is_edit);
-        let acked = last_upsert.map_or(0, |it| it.upstream_answers().count());
-        let upstream = (0..self.upstream_count(now_ms)).map(|index| {
-            let state = if index < acked { Health::Current } else { Health::Behind };
-            ReplicaView::upstream(index, state, None, self.upstream.at_ms)
-        });
-        FleetView { replicas: ours.chain(upstream).collect() }
+            let workers =
+                seen.status.workers.iter().map(|worker| WorkerView::new(worker, worker_finding(worker)));
+            replicas.push(self.replica_view(seen, finding, workers.collect()));
+        }
+        let last_upsert = self.updates.iter().rfind(|update| !update.is_edit);
+        let acked = last_upsert.map_or(0, |update| update.upstream_answers().count());
+        for index in 0..self.upstream_count() {
+            let state = if index < acked && !self.is_blind { Health::Current } else { Health::Behind };
+            replicas.push(ReplicaView::upstream(index, state, None, self.upstream_seen_ms()));
+        }
+        FleetView { replicas }
     }
 
-    fn drift_test<'a>(&'a self, service: Option<&'a Standing>, now_ms: i64) -> impl Fn(&Status) -> bool + 'a {
-        let mut groups: BTreeMap<&str, (usize, &Standing)> = BTreeMap::new();
-        for status in self.live(now_ms).filter(|it| it.ready && it.standing.position.covers(&self.latest)) {
-            groups.entry(&status.standing.digest).or_insert((0, &status.standing)).0 += 1;
+    /// Those that are not gone, and those that went lately and have no successor under their id.
+    pub(super) fn listed(&self) -> impl Iterator<Item = &Seen> {
+        self.replicas.values().filter(|seen| {
+            let has_successor =
+                self.liveness(seen) == Liveness::Gone && self.present_under(&seen.status.replica) > 0;
+            !has_successor && !is_forgotten(&self.clock, seen)
+        })
+    }
+
+    fn present_under(&self, id: &str) -> usize {
+        let first = Identity { replica: id.into(), instance: String::new() };
+        let under_id = self.replicas.range(first..).take_while(|(identity, _)| identity.replica == id);
+        under_id.filter(|(_, seen)| self.liveness(seen) != Liveness::Gone).count()
+    }
+
+    pub(super) fn upstream_seen_ms(&self) -> i64 {
+        self.upstream.as_ref().map_or(0, |(_, last_ack)| last_ack.seen_ms)
+    }
+
+    fn judge(&self, seen: &Seen, service: Option<&Standing>, groups: &BTreeMap<&str, Group>) -> Finding {
+        let Status { standing, has_lost_records, .. } = &seen.status;
+        if self.liveness(seen) == Liveness::Gone {
+            return Finding::Known(Health::Gone);
         }
-        // In a tie nobody can be called right, so each differs from a largest group.
-        let largest = groups.values().map(|(size, _)| *size).max();
-        let peers =
-            groups.into_values().filter(|(size, _)| Some(*size) == largest).map(|(_, standing)| standing);
-        let references: Vec<&Standing> = service.map_or_else(|| peers.collect(), |service| vec![service]);
-        move |status| references.iter().any(|reference| differs(status, reference))
+        if let Some(doubt) = self.doubt_about(seen) {
+            return Finding::Unknown(doubt);
+        }
+        if !self.has_read_every_update(seen)
+            || service.is_some_and(|service| !standing.is_comparable_to(service))
+        {
+            return Finding::Known(Health::Behind);
+        }
+        let agrees = match service {
+            Some(service) => service.digest == standing.digest,
+            None => {
+                // In a tie nobody can be called right, so each differs from a largest group.
+                let own = groups.get(&*standing.digest).copied().unwrap_or_default();
+                let is_outnumbered =
+                    |(digest, other): (&&str, &Group)| *digest != standing.digest && other.size >= own.size;
+                let agrees = !groups.iter().any(is_outnumbered);
+                if agrees && *has_lost_records && !own.has_whole_member {
+                    return Finding::Unknown(
+                        "it has missed records, and nobody has sent it the config since",
+                    );
+                }
+                agrees
+            }
+        };
+        Finding::Known(if agrees { Health::Current } else { Health::Drifted })
+    }
+
+    fn has_read_every_update(&self, seen: &Seen) -> bool {
+        seen.status.ready && seen.status.standing.position.covers(&self.latest)
+    }
+
+    /// The replicas that can be compared with each other, by digest.
+    fn groups(&self) -> BTreeMap<&str, Group> {
+        let mut groups = BTreeMap::<&str, Group>::new();
+        for seen in self.replicas.values() {
+            let is_comparable = self.doubt_about(seen).is_none() && self.has_read_every_update(seen);
+            if is_comparable && self.liveness(seen) == Liveness::Live {
+                let group = groups.entry(&seen.status.standing.digest).or_default();
+                group.size += 1;
+                group.has_whole_member |= !seen.status.has_lost_records;
+            }
+        }
+        groups
+    }
+
+    pub(super) fn replica_view(
+        &self,
+        seen: &Seen,
+        finding: Finding,
+        workers: Vec<WorkerView>,
+    ) -> ReplicaView {
+        let status = &seen.status;
+        let has_drifted = finding == Finding::Known(Health::Drifted);
+        let namesakes = self.present_under(&status.replica).saturating_sub(1);
+        let clash = (namesakes > 0)
+            .then(|| format!("{} listeners share this replica id; give each its own", namesakes + 1));
+        let problems: Vec<String> = clash.into_iter().chain(status.problem.clone()).collect();
+        ReplicaView {
+            id: status.replica.clone(),
+            state: finding.health(),
+            unknown: finding.reason(),
+            namesakes,
+            workers: Some(workers),
+            drift: if has_drifted { status.drift.clone() } else { Vec::new() },
+            drift_count: if has_drifted { status.drift_count } else { 0 },
+            problem: (!problems.is_empty()).then(|| problems.join("; ")),
+            last_seen: crate::clock::iso(seen.heartbeat.seen_ms),
+        }
     }
 }
 
-pub(super) fn differs(status: &Status, reference: &Standing) -> bool {
-    status.standing.digest != reference.digest && status.standing.is_comparable_to(reference)
+/// Replicas that hold the same overrides.
+#[derive(Clone, Copy, Default)]
+struct Group {
+    size: usize,
+    /// One of them has missed no record.
+    has_whole_member: bool,
 }

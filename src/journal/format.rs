@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
-    position::Bookmark,
+    position::{Bookmark, Position},
+    stamps::StoredProvenance,
     text::to_json,
     validation::{Item, Patch, SensorItems, Temporary},
 };
@@ -52,6 +53,8 @@ pub(crate) struct Commit {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub layers: Vec<UpperLayers>,
     pub progress: Progress,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub provenance: Option<StoredProvenance>,
 }
 
 /// The override and the temporary override of one value. With neither, it was deleted.
@@ -78,10 +81,15 @@ pub(crate) struct Checkpoint {
     pub temporary: Vec<Temporary>,
     /// Overrides that the listener's present catalog refuses. They return if a later one takes them.
     pub dormant: Patch,
-    /// Hashes of deleted overrides and former baseline values, which a bootstrap reply must not bring back.
+    /// Hashes of former baseline values, which a reply of upstream's API must not bring back.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retired: Vec<u64>,
     pub progress: Progress,
+    /// The listener may still lack values that running workers have, so those keep theirs for now.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub provisional: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub provenance: Option<StoredProvenance>,
 }
 
 /// Progress that was made after `version` without changing any value.
@@ -91,6 +99,8 @@ pub(crate) struct ProgressNote {
     pub epoch: String,
     pub version: u64,
     pub progress: Progress,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub provenance: Option<StoredProvenance>,
 }
 
 /// What a listener needs, besides the values, to go on after a restart.
@@ -107,6 +117,12 @@ pub(crate) struct Progress {
     pub gap: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenancy: Option<Tenancy>,
+}
+
+impl Progress {
+    pub fn position(&self) -> Position {
+        self.bookmark.as_ref().map(|bookmark| bookmark.position.clone()).unwrap_or_default()
+    }
 }
 
 /// Which life of a workspace the values belong to, and whether it takes updates.

@@ -4,10 +4,11 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use foldhash::HashSet;
 
-use super::format::{Checkpoint, Commit, FORMAT, Head, MAX_VERSION, Progress, UpperLayers};
+use super::format::{Checkpoint, Commit, FORMAT, MAX_VERSION, Progress, UpperLayers};
 use crate::{
     catalog::{Catalog, KeyInfo, Scope, Value},
     config::{Difference, Draft, Layers, State, baseline_layer, value_hash},
+    stamps::Provenance,
     validation::{Address, Patch, Reason, allowlisted, parsed},
 };
 
@@ -43,12 +44,13 @@ impl Commit {
             sensors,
             layers,
             progress: progress.clone(),
+            provenance: None,
         }
     }
 }
 
 impl Checkpoint {
-    pub fn new(epoch: &str, seed: &str, state: &State, dormant: &Patch, progress: &Progress) -> Self {
+    pub fn new(epoch: &str, seed: &str, state: &State, progress: &Progress, provenance: &Provenance) -> Self {
         let mut baseline = Patch::new();
         for (sensor, layers) in state.cells() {
             if let Some(value) = &layers.baseline {
@@ -59,18 +61,23 @@ impl Checkpoint {
             }
         }
         let (overrides, temporary) = state.overrides();
-        let (epoch, seed, dormant, progress) = (epoch.into(), seed.into(), dormant.clone(), progress.clone());
+        let mut dormant = Patch::new();
+        for (key, text) in state.dormant.iter() {
+            dormant.push(key.sensor.as_deref(), &key.name, text);
+        }
         Self {
             format: FORMAT,
-            epoch,
+            epoch: epoch.into(),
             version: state.version,
-            seed,
+            seed: seed.into(),
             baseline,
             overrides,
             temporary,
             dormant,
             retired: state.retired.iter().copied().collect(),
-            progress,
+            progress: progress.clone(),
+            provisional: false,
+            provenance: Some(provenance.changes_since(&Provenance::default())),
         }
     }
 }
@@ -91,6 +98,11 @@ pub(crate) struct Image {
     pub state: Arc<State>,
     pub progress: Progress,
     pub refused: BTreeMap<Address, Refusal>,
+    /// `None` for a worker, which has no use for it, and in a directory that the last release wrote.
+    pub provenance: Option<Provenance>,
+    /// The latest epochs that this reader has left behind, oldest first.
+    pub former_epochs: Vec<String>,
+    pub(super) is_listeners: bool,
 }
 
 /// Whose baseline a checkpoint's overrides are laid over.
@@ -143,7 +155,13 @@ impl Image {
             replay.add_temporary(item.sensor.as_deref(), &item.name, &item.value, item.until);
         }
         let state = replay.draft.finish().with_version(checkpoint.version.min(MAX_VERSION));
-        Self { epoch: checkpoint.epoch, seed: checkpoint.seed, state, progress: checkpoint.progress, refused }
+        let mut provenance = None;
+        if let (Base::Today(_), Some(stored)) = (base, checkpoint.provenance) {
+            provenance.insert(Provenance::default()).apply(stored);
+        }
+        let (epoch, seed, progress) = (checkpoint.epoch, checkpoint.seed, checkpoint.progress);
+        let is_listeners = matches!(base, Base::Today(_));
+        Self { epoch, seed, state, progress, refused, provenance, former_epochs: Vec::new(), is_listeners }
     }
 
     pub fn apply(&mut self, commit: Commit) {
@@ -160,12 +178,21 @@ impl Image {
             let temporary = it.temporary.as_ref().map(|(value, until)| (&**value, *until));
             replay.put(it.sensor.as_deref(), &it.name, it.set.as_deref(), temporary);
         }
-        self.state = replay.draft.finish().with_version(commit.version);
+        let mut draft = replay.draft;
+        if self.is_listeners {
+            // A worker keeps its last good value. A listener would store that as the override for good.
+            for (key, _) in self.refused.iter().filter(|(_, refusal)| refusal.set.is_some()) {
+                if let Some(older) = self.state.layers(key.sensor.as_deref(), &key.name) {
+                    let sensor = key.sensor.as_deref().map(Into::into);
+                    draft.change(sensor.as_ref(), &older.key, |layers| layers.set = None);
+                }
+            }
+        }
+        self.state = draft.finish().with_version(commit.version);
         self.progress = commit.progress;
-    }
-
-    pub fn head(&self) -> Head {
-        Head { format: FORMAT, epoch: self.epoch.clone(), version: self.state.version }
+        if let (Some(provenance), Some(stored)) = (&mut self.provenance, commit.provenance) {
+            provenance.apply(stored);
+        }
     }
 }
 

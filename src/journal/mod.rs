@@ -3,8 +3,10 @@
 mod directory;
 mod format;
 mod image;
+mod orphans;
 mod reader;
 mod reports;
+mod roll;
 mod writer;
 
 use std::path::PathBuf;
@@ -15,7 +17,8 @@ pub(crate) use format::with_checksum;
 pub(crate) use format::{Checkpoint, Commit, Flaw, Progress, ProgressNote, Tenancy, commit_version};
 pub(crate) use image::{Base, Image};
 pub(crate) use reader::{catch_up, load, read_next};
-pub(crate) use reports::{Refused, Report, ReportFile, Roll};
+pub(crate) use reports::{Presence, Refused, Report, ReportFile};
+pub(crate) use roll::{Roll, UNREPORTED};
 pub(crate) use writer::{Found, Writer, random_id};
 
 /// The config directory when none is given: `$CONFIG_DIR`, else `/tmp/checkpoint/config`.

@@ -13,10 +13,11 @@ use rustix::{
 use serde::de::DeserializeOwned;
 
 use super::{
-    format::{self, CHECKPOINT, Checkpoint, Commit, Flaw, Head, PREVIOUS_CHECKPOINT},
+    format::{self, CHECKPOINT, Checkpoint, Commit, Flaw, PREVIOUS_CHECKPOINT},
     image::{Base, Image},
 };
 
+const FORMER_EPOCHS: usize = 16;
 /// Far past any file that a listener writes.
 const MAX_FILE_BYTES: u64 = 2 << 30;
 
@@ -131,25 +132,36 @@ pub(crate) fn catch_up(
         return faults;
     };
     let mut faults: Vec<BadFile> = read_on(dir, current, step).err().into_iter().collect();
-    let is_ahead = |head: &Head, of: &Image| head.epoch != of.epoch || head.version > of.state.version;
+    let is_other = |epoch: &str, version: u64| epoch != current.epoch || version > current.state.version;
     match read(dir, CHECKPOINT, 256, format::head) {
-        Ok(Some(head)) if is_ahead(&head, current) => {}
+        Ok(Some(head)) if is_other(&head.epoch, head.version) => {}
         Ok(_) => return faults,
         Err(fault) => return faults.into_iter().chain([fault]).collect(),
     }
-    match read_file::<Checkpoint>(dir, CHECKPOINT) {
-        Ok(Some(checkpoint)) => {
-            let mut loaded = Image::of(checkpoint, Base::Stored(&current.state));
-            if is_ahead(&loaded.head(), current) {
-                // A commit of the new run is no fault: it only showed that the old run had ended.
-                faults.retain(|_| loaded.epoch == current.epoch);
-                faults.extend(read_on(dir, &mut loaded, &mut |_| ()).err());
-                *current = loaded;
-                step(current);
-            }
+    let checkpoint = match read_file::<Checkpoint>(dir, CHECKPOINT) {
+        Ok(Some(checkpoint)) if is_other(&checkpoint.epoch, checkpoint.version) => checkpoint,
+        Ok(_) => return faults,
+        Err(fault) => return faults.into_iter().chain([fault]).collect(),
+    };
+    let mut former_epochs = current.former_epochs.clone();
+    if checkpoint.epoch != current.epoch {
+        // A commit of the new run is no fault: it only showed that the old run had ended.
+        faults.clear();
+        if may_be_older(&checkpoint, current) {
+            return faults;
         }
-        Ok(None) => {}
-        Err(fault) => faults.push(fault),
+        former_epochs.push(current.epoch.clone());
+        former_epochs.drain(..former_epochs.len().saturating_sub(FORMER_EPOCHS));
     }
+    *current = Image { former_epochs, ..Image::of(checkpoint, Base::Stored(&current.state)) };
+    faults.extend(read_on(dir, current, &mut |_| ()).err());
+    step(current);
     faults
+}
+
+/// Whether a checkpoint of another epoch could take a running worker back to older values.
+fn may_be_older(checkpoint: &Checkpoint, current: &Image) -> bool {
+    let has_read_as_far = checkpoint.seed == current.seed
+        && checkpoint.progress.position().covers(&current.progress.position());
+    checkpoint.provisional && !has_read_as_far || current.former_epochs.contains(&checkpoint.epoch)
 }

@@ -4,12 +4,10 @@
 //! two apart with no heartbeat, and across pid namespaces.
 
 use std::{
-    collections::BTreeMap,
     fs::{self, File, Permissions},
-    io::{self, Read},
+    io,
     os::unix::fs::{FileExt, PermissionsExt},
     path::{Path, PathBuf},
-    time::{Duration, Instant},
 };
 
 use schemars::JsonSchema;
@@ -19,13 +17,9 @@ use super::{
     Image,
     directory::leads_to,
     format::{self, FORMAT, WORKERS},
-    random_id, reader,
+    random_id,
 };
 use crate::{limits, position::Position, text::clip, validation::Address};
-
-/// How long a dead worker is still listed.
-const MOURNING: Duration = Duration::from_secs(60);
-const MAX_REPORT_BYTES: u64 = 1 << 20;
 
 /// A worker's progress.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -38,6 +32,9 @@ pub(crate) struct Report {
     pub pid: u32,
     /// The worker's program.
     pub program: String,
+    /// The directory that it follows, by the path that it uses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dir: Option<String>,
     /// The topic position that `version` reflects.
     pub position: Position,
     /// The first few of the items that the worker's catalog refuses.
@@ -52,16 +49,17 @@ pub(crate) struct Refused {
 }
 
 impl Report {
-    pub fn of(image: Option<&Image>) -> Self {
+    pub fn of(dir: &Path, image: Option<&Image>) -> Self {
         let program = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
         let program = program.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        let blank = Self { format: FORMAT, pid: std::process::id(), program, ..Self::default() };
+        let dir = dir.to_str().map(Into::into);
+        let blank = Self { format: FORMAT, pid: std::process::id(), program, dir, ..Self::default() };
         let Some(image) = image else { return blank };
         let refused = image.refused.iter().take(limits::LISTED_KEYS);
         Self {
             epoch: image.epoch.clone(),
             version: image.state.version,
-            position: image.progress.bookmark.as_ref().map(|it| it.position.clone()).unwrap_or_default(),
+            position: image.progress.position(),
             refused: refused
                 .map(|(key, it)| Refused { key: key.clone(), reason: clip(&it.reason, 300).into() })
                 .collect(),
@@ -82,7 +80,9 @@ impl ReportFile {
     pub fn create(dir: &Path, report: &Report) -> io::Result<Self> {
         let workers = dir.join(WORKERS);
         let mut staging = tempfile::Builder::new();
-        let staged = staging.prefix(".").permissions(Permissions::from_mode(0o644)).tempfile_in(&workers)?;
+        let staged = staging.prefix(".").tempfile_in(&workers)?;
+        // Whatever the umask, since a listener under another user id must be able to try the lock.
+        staged.as_file().set_permissions(Permissions::from_mode(0o644))?;
         // Locked before it has its name, so that the listener never takes a new worker for dead.
         staged.as_file().lock()?;
         let bytes = format::seal(report);
@@ -113,44 +113,20 @@ impl Drop for ReportFile {
     }
 }
 
-/// The listener's view of its workers.
-#[derive(Default)]
-pub(crate) struct Roll(BTreeMap<String, Member>);
-
-#[derive(Default)]
-pub(crate) struct Member {
-    pub report: Report,
-    pub died: Option<Instant>,
+/// Shows the listener that a worker which cannot write a report exists, by a lock on `workers/`.
+pub(crate) struct Presence {
+    path: PathBuf,
+    folder: File,
 }
 
-impl Roll {
-    /// Reads every report again, and removes the files of workers that have died.
-    pub fn call(&mut self, dir: &Path) {
-        let mut previous = std::mem::take(&mut self.0);
-        for entry in fs::read_dir(dir.join(WORKERS)).into_iter().flatten().flatten() {
-            let name = entry.file_name().to_string_lossy().into_owned();
-            if name.starts_with('.') {
-                continue;
-            }
-            let Ok(Some((file, _))) = reader::open(&entry.path()) else { continue };
-            let (known, mut bytes) = (previous.remove(&name), Vec::new());
-            let _ = (&file).take(MAX_REPORT_BYTES).read_to_end(&mut bytes);
-            let dead = file.try_lock_shared().is_ok();
-            if dead {
-                let _ = fs::remove_file(entry.path());
-            }
-            let died = known.as_ref().and_then(|it| it.died).or_else(|| dead.then(Instant::now));
-            // A live worker whose report cannot be read counts as one that has applied nothing.
-            let report = format::unseal(&bytes).ok().or(known.map(|it| it.report));
-            if let Some(report) = report.or_else(|| (!dead).then(Report::default)) {
-                self.0.insert(name, Member { report, died });
-            }
-        }
-        previous.retain(|_, member| member.died.is_some_and(|died| died.elapsed() < MOURNING));
-        self.0.extend(previous);
+impl Presence {
+    pub fn show(dir: &Path) -> Option<Self> {
+        let path = dir.join(WORKERS);
+        let folder = File::open(&path).ok()?;
+        folder.try_lock_shared().ok().map(|()| Self { path, folder })
     }
 
-    pub fn members(&self) -> impl Iterator<Item = (&str, &Member)> {
-        self.0.iter().map(|(name, member)| (&**name, member))
+    pub fn is_in_place(&self) -> bool {
+        leads_to(&self.path, &self.folder)
     }
 }

@@ -4,6 +4,7 @@ use super::{format::commit_name, *};
 use crate::{
     Catalog, Patch,
     config::{State, baseline_layer},
+    stamps::{Cell, Provenance, Stamp},
     validation::{Address, Edit},
 };
 
@@ -23,7 +24,7 @@ fn open(dir: &Path) -> (Writer, Found) {
 
 fn commit(writer: &mut Writer, edit: &Edit) {
     let state = writer.state().after(&mut edit.check(&writer.state().catalog));
-    writer.commit(state, &Progress::default()).unwrap();
+    writer.commit(state, &Progress::default(), &Provenance::default()).unwrap();
 }
 
 fn set(writer: &mut Writer, value: u64) {
@@ -186,13 +187,91 @@ fn a_commit_into_an_emptied_directory_brings_the_whole_state_back() {
 fn a_dead_worker_is_told_from_a_live_one_by_its_lock() {
     let dir = tempfile::tempdir().unwrap();
     let (_writer, mut roll) = (open(dir.path()).0, Roll::default());
-    let live = ReportFile::create(dir.path(), &Report::of(None)).unwrap();
-    fs::write(dir.path().join("workers/0-dead"), format::seal(&Report::of(None))).unwrap();
+    let live = ReportFile::create(dir.path(), &Report::of(dir.path(), None)).unwrap();
+    fs::write(dir.path().join("workers/0-dead"), format::seal(&Report::of(dir.path(), None))).unwrap();
     let mut deaths = || {
-        roll.call(dir.path());
+        roll.call(dir.path(), "");
         roll.members().map(|(_, member)| member.died.is_some()).collect::<Vec<_>>()
     };
     assert_eq!(deaths(), [true, false]);
     drop(live);
     assert_eq!(deaths(), [true]);
+}
+
+#[test]
+fn a_worker_whose_report_is_deleted_counts_until_it_lets_go() {
+    let dir = tempfile::tempdir().unwrap();
+    let writer = open(dir.path()).0;
+    let report = Report { epoch: writer.epoch().into(), ..Report::of(dir.path(), None) };
+    let (mut running, mut restarted) = (Roll::default(), Roll::default());
+    let paused = ReportFile::create(dir.path(), &report).unwrap();
+    running.call(dir.path(), writer.epoch());
+    fs::remove_dir_all(dir.path().join("workers")).unwrap();
+    restarted.find_workers_of_lost_directory(dir.path());
+    let mut counts = || {
+        [&mut running, &mut restarted].map(|roll| {
+            roll.call(dir.path(), writer.epoch());
+            roll.members().count()
+        })
+    };
+    assert_eq!(counts(), [1, usize::from(cfg!(target_os = "linux"))]);
+    drop(paused);
+    assert_eq!(counts(), [0, 0]);
+}
+
+#[test]
+fn a_value_that_is_set_again_has_its_new_stamp_on_disk_without_a_commit() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut writer = open(dir.path()).0;
+    let (cell, mut provenance) = (Cell::of_override(None, KEY), Provenance::default());
+    for offset in [1, 2] {
+        let edit = Edit { set: Patch::new().set(KEY, 7), ..Edit::default() };
+        let state = writer.state().after(&mut edit.check(&writer.state().catalog));
+        provenance.stamps.set(cell, Stamp::from((0, 0, offset)));
+        writer.commit(state, &Progress::default(), &provenance).unwrap();
+    }
+    assert_eq!(writer.state().version, 2);
+    drop(writer);
+    assert_eq!(open(dir.path()).0.provenance().stamps.get(cell), Some(Stamp::from((0, 0, 2))));
+}
+
+#[test]
+fn a_narrower_catalog_never_puts_an_earlier_value_in_place_of_one_that_it_refuses() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut writer = open(dir.path()).0;
+    set(&mut writer, 3);
+    renew(&mut writer);
+    set(&mut writer, 9);
+    drop(writer);
+    let file = dir.path().join("narrow");
+    let key =
+        serde_json::json!({"name": KEY, "scope": "app", "rule": {"type": "int", "max": 5}, "default": "1"});
+    fs::write(&file, serde_json::json!({"format": 1, "keys": [key]}).to_string()).unwrap();
+    let (mut narrow, _) =
+        Writer::open(dir.path(), &State::empty(&Catalog::load(&file).unwrap()), false).unwrap();
+    narrow.repair().unwrap();
+    assert_eq!(value(narrow.state()), "1");
+    drop(narrow);
+    assert_eq!(value(open(dir.path()).0.state()), "9");
+}
+
+#[test]
+fn a_running_reader_takes_neither_a_provisional_directory_nor_one_that_it_has_left() {
+    let (dir, backup) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let (mut writer, mut reader) = (open(dir.path()).0, None);
+    set(&mut writer, 7);
+    renew(&mut writer);
+    fs::copy(dir.path().join("checkpoint"), backup.path().join("checkpoint")).unwrap();
+    assert_eq!(read(dir.path(), &mut reader).0, ["7"]);
+    drop(writer);
+    fs::remove_dir_all(dir.path()).unwrap();
+
+    let mut writer = open(dir.path()).0;
+    set(&mut writer, 8);
+    assert_eq!(read(dir.path(), &mut reader), (Vec::new(), String::new()));
+    assert_eq!(read(dir.path(), &mut None).0, ["8"]);
+    assert!(writer.end_provisional());
+    renew(&mut writer);
+    assert_eq!(read(dir.path(), &mut reader).0, ["8"]);
+    assert!(read(backup.path(), &mut reader).0.is_empty());
 }

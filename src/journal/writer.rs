@@ -16,10 +16,17 @@ use super::{
         self, CHECKPOINT, Checkpoint, Commit, FORMAT, Flaw, PREVIOUS_CHECKPOINT, PROGRESS, Progress,
         ProgressNote, Tenancy,
     },
-    image::Base,
+    image::{Base, Image},
     reader,
 };
-use crate::{Error, config::State, error::Result, sync::spawn, text::plain, validation::Patch};
+use crate::{
+    Error, clock,
+    config::{Difference, State},
+    error::Result,
+    stamps::Provenance,
+    sync::spawn,
+    text::plain,
+};
 
 /// Commits stay for a while after a checkpoint covers them, because upstream's workers read each
 /// one, some time after its event.
@@ -29,24 +36,29 @@ const KEPT_BYTES: u64 = 32 << 20;
 /// What the directory held when the listener started.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Found {
+    /// No usable checkpoint, or one that was to be discarded.
     Nothing,
     State,
-    /// Files, but no usable checkpoint.
-    Wreckage,
 }
 
 /// Tells one version of a file from another without reading it.
-type Stamp = (u64, u64, i64, i64);
+type Fingerprint = (u64, u64, i64, i64);
 
 pub(crate) struct Writer {
     directory: Arc<Directory>,
     seed: String,
     epoch: String,
-    dormant: Arc<Patch>,
     state: Arc<State>,
     progress: Progress,
-    /// The version and stamp of the checkpoint. `None` while the directory does not hold our state.
-    checkpoint: Option<(u64, Stamp)>,
+    provenance: Provenance,
+    /// As the checkpoint and the commits have it. The progress note, which each write replaces, adds the rest.
+    journalled: Provenance,
+    /// See [`Checkpoint::provisional`].
+    is_provisional: bool,
+    /// The checkpoint is to be renewed though no commit has passed it.
+    must_renew: bool,
+    /// The version and fingerprint of the checkpoint. `None` while the directory does not hold our state.
+    checkpoint: Option<(u64, Fingerprint)>,
     /// Version and size of each commit file, oldest first.
     commits: VecDeque<(u64, u64)>,
     renewal: Option<JoinHandle<io::Result<Renewed>>>,
@@ -55,7 +67,7 @@ pub(crate) struct Writer {
 }
 
 struct Renewed {
-    checkpoint: (u64, Stamp),
+    checkpoint: (u64, Fingerprint),
     took: Duration,
 }
 
@@ -73,43 +85,58 @@ impl Writer {
             }
             let _ = fault.path.file_name().map(|name| directory.set_aside(&name.to_string_lossy()));
         }
-        let had_commits = directory.names().iter().any(|name| format::commit_version(name).is_some());
         let mut writer = Self {
             directory: Arc::new(directory),
             seed: random_id(),
             epoch: String::new(),
-            dormant: Arc::default(),
-            state: baseline.clone(),
+            state: baseline.clone().with_version(1),
             progress: Progress::default(),
+            provenance: Provenance::default(),
+            journalled: Provenance::default(),
+            is_provisional: !fresh,
+            must_renew: false,
             checkpoint: None,
             commits: VecDeque::new(),
             renewal: None,
             next_renewal: Instant::now(),
         };
-        let Some(image) = image else {
-            let wrecked = !fresh && (had_commits || !faults.is_empty());
-            return Ok((writer, if wrecked { Found::Wreckage } else { Found::Nothing }));
-        };
+        let Some(image) = image else { return Ok((writer, Found::Nothing)) };
         writer.seed.clone_from(&image.seed);
-        let state = if fresh { baseline } else { &image.state };
-        writer.state = state.clone().with_version(image.state.version + 1);
         if fresh {
+            writer.state = baseline.clone().with_version(image.state.version + 1);
             return Ok((writer, Found::Nothing));
         }
-        let note = reader::read_file::<ProgressNote>(path, PROGRESS).ok().flatten();
-        let note = note.filter(|note| note.epoch == image.epoch && note.version == image.state.version);
-        writer.progress = note.map_or(image.progress, |note| note.progress);
-        let mut dormant = Patch::new();
-        for (address, refusal) in image.refused {
+        writer.resume(image);
+        Ok((writer, Found::State))
+    }
+
+    fn resume(&mut self, mut image: Image) {
+        if let Ok(Some(note)) = reader::read_file::<ProgressNote>(self.path(), PROGRESS)
+            && (&note.epoch, note.version) == (&image.epoch, image.state.version)
+        {
+            image.progress = note.progress;
+            if let (Some(provenance), Some(stored)) = (&mut image.provenance, note.provenance) {
+                provenance.apply(stored);
+            }
+        }
+        let mut draft = image.state.draft();
+        for (key, refusal) in &image.refused {
             tracing::warn!(
                 "the stored override of {} is not applied: {}",
-                plain(&address.to_string()),
+                plain(&key.to_string()),
                 plain(&refusal.reason)
             );
-            refusal.set.inspect(|value| dormant.push(address.sensor.as_deref(), &address.name, value));
+            draft.set_dormant(key.sensor.as_deref(), &key.name, refusal.set.as_deref());
         }
-        writer.dormant = Arc::new(dormant);
-        Ok((writer, Found::State))
+        self.state = draft.finish().with_version(image.state.version + 1);
+        self.progress = image.progress;
+        self.provenance = image.provenance.unwrap_or_else(|| {
+            // A directory that has stored no update has its values from a reply, of any age.
+            let last_update_ms = self.progress.last_update_ms.unwrap_or_else(clock::wall_ms);
+            self.progress.gap |= self.state.digest == 0 && self.progress.last_update_ms.is_none();
+            Provenance::of_unstamped(self.progress.position(), self.progress.gap, last_update_ms)
+        });
+        self.provenance.finish_loading(&self.state);
     }
 
     /// Drops what was found unless it is from this life of the workspace. Returns whether it did.
@@ -117,7 +144,8 @@ impl Writer {
         let is_other = self.progress.tenancy.as_ref().is_none_or(|it| it.generation != generation);
         if is_other {
             let tenancy = Some(Tenancy { generation: generation.into(), enabled: true });
-            (self.progress, self.dormant) = (Progress { tenancy, ..Progress::default() }, Arc::default());
+            self.progress = Progress { tenancy, ..Progress::default() };
+            self.provenance = Provenance::default();
             self.state = baseline.clone().with_version(self.state.version);
         }
         is_other
@@ -144,19 +172,48 @@ impl Writer {
         &self.progress
     }
 
+    pub fn provenance(&self) -> &Provenance {
+        &self.provenance
+    }
+
+    /// Lets running workers take what the directory holds, from the next checkpoint on. Returns whether
+    /// that is new.
+    pub fn end_provisional(&mut self) -> bool {
+        self.must_renew |= self.is_provisional;
+        mem::take(&mut self.is_provisional)
+    }
+
     /// Makes `state` durable, as the next version if any value differs. After an error the
     /// directory holds the state that it held before.
-    pub fn commit(&mut self, state: Arc<State>, progress: &Progress) -> io::Result<()> {
+    pub fn commit(
+        &mut self,
+        state: Arc<State>,
+        progress: &Progress,
+        provenance: &Provenance,
+    ) -> io::Result<()> {
         let state = state.with_version(self.state.version + 1);
         let differences = self.state.differences(&state);
-        if differences.is_empty() {
-            self.state = state.with_version(self.state.version);
+        let has_other_values = !differences.is_empty();
+        let is_dormant = |it: &Difference| self.state.dormant_text(it.sensor_id(), it.key.name()).is_some();
+        let touches_dormant =
+            !Arc::ptr_eq(&state.dormant, &self.state.dormant) || differences.iter().any(is_dormant);
+        let mut commit = Commit::new(&self.epoch, &state, &differences, progress);
+        let state = if has_other_values { state } else { state.with_version(self.state.version) };
+        let holds_our_state =
+            self.directory.is_held() && self.checkpoint.is_some() && self.fingerprint().is_ok();
+        // Only a checkpoint has dormant overrides.
+        if !holds_our_state || touches_dormant {
+            return self.commit_anew(state, progress, provenance, has_other_values.then_some(commit));
+        }
+        if !has_other_values {
+            // Setting a value again makes it newer, and that must outlast a crash as a change does.
+            if provenance.stamps.differs_from(&self.provenance.stamps) {
+                self.write_note(progress, provenance)?;
+            }
+            self.state = state;
             return Ok(());
         }
-        let commit = Commit::new(&self.epoch, &state, &differences, progress);
-        if !self.directory.is_held() || self.checkpoint.is_none() || self.stamp().is_err() {
-            return self.commit_anew(state, commit);
-        }
+        commit.provenance = Some(provenance.changes_since(&self.journalled));
         let (name, bytes) = (format::commit_name(commit.version), format::seal(&commit));
         self.directory.place(&name, &bytes)?;
         if let Err(cause) = self.directory.sync() {
@@ -166,19 +223,31 @@ impl Writer {
             return Err(cause);
         }
         self.commits.push_back((commit.version, bytes.len() as u64));
-        self.state = state.with_version(commit.version);
+        self.state = state;
         self.progress.clone_from(progress);
+        self.provenance.clone_from(provenance);
+        self.journalled.clone_from(provenance);
         Ok(())
     }
 
-    /// Commits into a directory that does not hold our state, by writing the new state whole.
-    fn commit_anew(&mut self, state: Arc<State>, commit: Commit) -> io::Result<()> {
-        let before =
-            (mem::replace(&mut self.state, state), mem::replace(&mut self.progress, commit.progress.clone()));
+    /// Commits by writing the new state whole.
+    fn commit_anew(
+        &mut self,
+        state: Arc<State>,
+        progress: &Progress,
+        provenance: &Provenance,
+        commit: Option<Commit>,
+    ) -> io::Result<()> {
+        let state_before = mem::replace(&mut self.state, state);
+        let progress_before = mem::replace(&mut self.progress, progress.clone());
+        let provenance_before = mem::replace(&mut self.provenance, provenance.clone());
         if let Err(cause) = self.start_anew() {
-            (self.state, self.progress) = before;
+            self.state = state_before;
+            self.progress = progress_before;
+            self.provenance = provenance_before;
             return Err(cause);
         }
+        let Some(commit) = commit else { return Ok(()) };
         // Only upstream's workers need this file, so the change stands without it.
         let (epoch, version) = (self.epoch.clone(), self.state.version);
         let bytes = format::seal(&Commit { epoch, version, ..commit });
@@ -189,15 +258,27 @@ impl Writer {
     }
 
     /// Stores progress that changed no value, if there is any.
-    pub fn note(&mut self, progress: &Progress) -> io::Result<()> {
-        if self.progress == *progress || self.checkpoint.is_none() {
+    pub fn note(&mut self, progress: &Progress, provenance: &Provenance) -> io::Result<()> {
+        let is_stored = self.progress == *progress && self.provenance.ends == provenance.ends;
+        if is_stored || self.checkpoint.is_none() {
             return Ok(());
         }
-        let (epoch, version) = (self.epoch.clone(), self.state.version);
-        let note = ProgressNote { format: FORMAT, epoch, version, progress: progress.clone() };
+        self.write_note(progress, provenance)
+    }
+
+    fn write_note(&mut self, progress: &Progress, provenance: &Provenance) -> io::Result<()> {
+        let note = ProgressNote {
+            format: FORMAT,
+            epoch: self.epoch.clone(),
+            version: self.state.version,
+            progress: progress.clone(),
+            provenance: Some(provenance.changes_since(&self.journalled)),
+        };
         self.directory.place(PROGRESS, &format::seal(&note))?;
+        self.directory.sync()?;
         self.progress = note.progress;
-        self.directory.sync()
+        self.provenance.clone_from(provenance);
+        Ok(())
     }
 
     /// Writes the whole state again if the directory no longer holds it.
@@ -206,29 +287,31 @@ impl Writer {
             return Ok(());
         }
         let renewed = self.finish_renewal();
-        let expected = self.checkpoint.map(|(_, stamp)| stamp);
-        if self.directory.is_held() && expected.is_some() && self.stamp().ok() == expected {
+        let expected = self.checkpoint.map(|(_, fingerprint)| fingerprint);
+        if self.directory.is_held() && expected.is_some() && self.fingerprint().ok() == expected {
             return renewed;
         }
         self.start_anew()
     }
 
-    /// Whether a small file can be written now.
-    pub fn is_writable(&self) -> bool {
-        self.directory.stage(b"probe").is_ok()
+    /// Fails unless a small file can be written now.
+    pub fn check_writable(&self) -> io::Result<()> {
+        self.directory.stage(b"probe").map(drop)
     }
 
     /// Starts to renew the checkpoint, on a thread of its own, if commits have passed it.
     pub fn renew(&mut self) {
-        if self.renewal.is_none() && Instant::now() >= self.next_renewal {
+        if self.renewal.is_none() && (self.must_renew || Instant::now() >= self.next_renewal) {
             self.renew_now();
         }
     }
 
     pub fn renew_now(&mut self) {
-        let Some((previous, _)) = self.checkpoint.filter(|(version, _)| *version < self.state.version) else {
+        let Some((previous, _)) = self.checkpoint else { return };
+        if previous == self.state.version && !self.must_renew {
             return;
-        };
+        }
+        self.must_renew = false;
         // What follows the checkpoint that is about to become the previous one must stay.
         let mut bytes: u64 = self.commits.iter().map(|(_, size)| size).sum();
         let mut pruned = Vec::new();
@@ -253,6 +336,7 @@ impl Writer {
     /// Waits for a renewal that is under way.
     pub fn finish_renewal(&mut self) -> io::Result<()> {
         let Some(Ok(outcome)) = self.renewal.take().map(JoinHandle::join) else { return Ok(()) };
+        self.must_renew |= outcome.is_err();
         let Renewed { checkpoint, took } = outcome?;
         self.checkpoint = self.checkpoint.and(Some(checkpoint));
         self.next_renewal = Instant::now() + (took * 10).min(Duration::from_secs(30));
@@ -262,7 +346,8 @@ impl Writer {
     /// Begins a new epoch with a checkpoint of the whole state, which makes every worker load it.
     fn start_anew(&mut self) -> io::Result<()> {
         let _ = self.finish_renewal();
-        if self.checkpoint.take().is_some() {
+        let expected = self.checkpoint.take().map(|(_, fingerprint)| fingerprint);
+        if expected.is_some() && (!self.directory.is_held() || self.fingerprint().ok() != expected) {
             let path = self.path().to_string_lossy();
             tracing::warn!(
                 "{} was deleted, emptied, swapped or changed; writing the config again",
@@ -282,6 +367,8 @@ impl Writer {
             |version| fs::metadata(self.path().join(format::commit_name(version))).map_or(0, |it| it.len());
         self.commits = versions.into_iter().map(|version| (version, size(version))).collect();
         self.checkpoint = Some(self.checkpoint_writer()()?);
+        self.journalled.clone_from(&self.provenance);
+        self.must_renew = false;
         // A checkpoint of the old epoch must not stand in for this one. A copy, since a second name
         // would share any damage.
         let copy = fs::read(self.path().join(CHECKPOINT))
@@ -292,22 +379,25 @@ impl Writer {
         Ok(())
     }
 
-    fn checkpoint_writer(&self) -> impl FnOnce() -> io::Result<(u64, Stamp)> + Send + use<> {
-        let (directory, state, dormant) = (self.directory.clone(), self.state.clone(), self.dormant.clone());
+    fn checkpoint_writer(&self) -> impl FnOnce() -> io::Result<(u64, Fingerprint)> + Send + use<> {
+        let (directory, state, provenance) =
+            (self.directory.clone(), self.state.clone(), self.provenance.clone());
+        let provisional = self.is_provisional;
         let (epoch, seed, progress) = (self.epoch.clone(), self.seed.clone(), self.progress.clone());
         move || {
-            let bytes = format::seal(&Checkpoint::new(&epoch, &seed, &state, &dormant, &progress));
-            // Stamped before anyone else can touch it.
+            let checkpoint = Checkpoint::new(&epoch, &seed, &state, &progress, &provenance);
+            let bytes = format::seal(&Checkpoint { provisional, ..checkpoint });
+            // Its fingerprint is taken before anyone else can touch it.
             let staged = directory.stage(&bytes)?;
-            let written = stamp(staged.path())?;
+            let written = fingerprint(staged.path())?;
             directory.reveal(staged, CHECKPOINT)?;
             directory.sync()?;
             Ok((state.version, written))
         }
     }
 
-    fn stamp(&self) -> io::Result<Stamp> {
-        stamp(&self.path().join(CHECKPOINT))
+    fn fingerprint(&self) -> io::Result<Fingerprint> {
+        fingerprint(&self.path().join(CHECKPOINT))
     }
 }
 
@@ -317,7 +407,7 @@ impl Drop for Writer {
     }
 }
 
-fn stamp(file: &Path) -> io::Result<Stamp> {
+fn fingerprint(file: &Path) -> io::Result<Fingerprint> {
     fs::metadata(file).map(|it| (it.ino(), it.len(), it.mtime(), it.mtime_nsec()))
 }
 

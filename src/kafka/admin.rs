@@ -8,7 +8,7 @@ use rdkafka::{
     error::{KafkaResult, RDKafkaErrorCode as Code},
 };
 
-use super::{KafkaSettings, Sender, TroubleKind, context::Context};
+use super::{KafkaSettings, Sender, context::Context};
 use crate::{Error, error::Result};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -18,8 +18,10 @@ fn request(
     harmless: Code,
     send: impl AsyncFnOnce(&AdminClient<Context>, &AdminOptions) -> KafkaResult<Vec<TopicResult>>,
 ) -> Result<()> {
-    let admin =
-        settings.client(&[])?.create_with_context(Context::default()).map_err(|it| settings.refusal(it))?;
+    let admin = settings
+        .client(&[])?
+        .create_with_context(Context::new(settings))
+        .map_err(|it| settings.refusal(it))?;
     let options = AdminOptions::new().request_timeout(Some(TIMEOUT)).operation_timeout(Some(TIMEOUT));
     let results = block_on(send(&admin, &options)).map_err(Error::broker)?;
     let failure = results.into_iter().filter_map(Result::err).find(|(_, code)| *code != harmless);
@@ -33,7 +35,7 @@ pub(crate) fn create_topic(settings: &KafkaSettings, sender: &Sender, topic: &st
     loop {
         match sender.extents(topic) {
             Ok(_) => return Ok(()),
-            Err(trouble) if matches!(trouble.kind, TroubleKind::Unreachable | TroubleKind::Credentials) => {
+            Err(trouble) if trouble.kind.is_about_the_brokers() => {
                 return Err(Error::broker(trouble.message));
             }
             Err(trouble) if asked && (refusal.is_some() || Instant::now() > deadline) => {

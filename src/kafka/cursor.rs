@@ -1,45 +1,51 @@
 //! Where to read one topic from, given what the broker still has. No I/O.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use super::sender::Extents;
 use crate::position::{Bookmark, Offset, Position};
 
-/// How far back a reader looks for the fleet's latest statuses when the broker has no time index.
+/// How many more records a reader takes in than the broker's time index says, since clocks differ.
 const RECENT_RECORDS: i64 = 300;
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Start {
     End,
-    /// The end; but the beginning if the topic could not be reached at first, since what was sent
-    /// in the meantime cannot be told from what was there before.
-    EndIfOnTime,
     Beginning,
-    /// A little before the end, and no later than this.
+    /// A little before this, or before the end where it names no offset.
     Recent(Position),
     At(Bookmark),
 }
 
 /// A break in what the reader has seen.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Gap {
-    pub cause: &'static str,
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Gap {
+    #[error("the broker has dropped records that were not read yet")]
+    Trimmed,
+    #[error("compaction has removed records that were not read yet")]
+    Compacted,
+    #[error("a batch of records cannot be decoded, and is skipped")]
+    Undecodable,
     /// Earlier positions mean nothing now.
-    pub replaced: bool,
+    #[error("the stored position belongs to another topic, or to one that was deleted or has lost its end")]
+    Cut,
 }
 
-pub(super) const REPLACED: Gap =
-    Gap { cause: "the stored position belongs to another topic, or to one that was deleted", replaced: true };
-
-pub(super) struct Cursor {
+pub(crate) struct Cursor {
     pub bookmark: Bookmark,
     /// The end of the topic when the reader got there.
     backlog_end: Position,
-    /// The partitions in which that end has not been reached.
-    unreached: BTreeMap<i32, i64>,
+    /// The offset that each partition's fetch has come to. Unlike the bookmark, which names a record,
+    /// it also passes transaction markers.
+    fetched: Position,
+    /// The partitions in which the record before the bookmark has yet to be recognised.
+    unrecognised: BTreeSet<i32>,
+    /// Offsets that the backlog skips may then have held updates. Otherwise they are transactions'.
+    is_compacted: bool,
 }
 
-pub(super) enum Step {
+#[derive(Debug, PartialEq)]
+pub(crate) enum Step {
     New {
         backlog: bool,
     },
@@ -51,51 +57,95 @@ pub(super) enum Step {
 }
 
 impl Cursor {
-    /// Also gives the offset to fetch from in each partition.
-    pub fn place(topic: &str, start: &Start, extents: &Extents) -> (Self, BTreeMap<i32, i64>, Option<Gap>) {
-        let mut gap = None;
-        let mut stored = if let Start::At(bookmark) = start { Some(bookmark) } else { None };
-        let fits =
-            |(partition, next): (&i32, &i64)| extents.get(partition).is_some_and(|(_, high)| next <= high);
-        if stored.take_if(|it| it.topic != topic || !it.position.0.iter().all(fits)).is_some() {
-            gap = Some(REPLACED);
-        }
-        let mut bookmark = Bookmark { topic: topic.into(), ..Bookmark::default() };
-        let (mut fetch_from, mut backlog_end, mut unreached) =
-            (BTreeMap::new(), Position::default(), BTreeMap::new());
-        for (&partition, &(low, high)) in extents {
+    pub fn place(topic: &str, start: &Start, extents: &Extents) -> (Self, Option<Gap>) {
+        let (stored, mut gap) = match start {
+            Start::At(bookmark) if fits(bookmark, topic, extents) => (Some(bookmark), None),
+            Start::At(_) => (None, Some(Gap::Cut)),
+            _ => (None, None),
+        };
+        let mut cursor = Self {
+            bookmark: Bookmark {
+                topic: topic.into(),
+                cluster: extents.cluster.clone(),
+                ..Bookmark::default()
+            },
+            backlog_end: extents.end(),
+            fetched: Position::default(),
+            unrecognised: BTreeSet::new(),
+            is_compacted: false,
+        };
+        for (&partition, &(low, high)) in &extents.partitions {
             let wanted = match start {
-                Start::End | Start::EndIfOnTime => high,
+                Start::End => high,
                 Start::Beginning => low,
-                Start::Recent(by_time) => {
-                    by_time.0.get(&partition).map_or(high, |next| *next).min(high - RECENT_RECORDS)
-                }
-                Start::At(_) => stored.map_or(low, |it| it.position.next(partition)),
+                Start::Recent(by_time) => by_time.0.get(&partition).unwrap_or(&high) - RECENT_RECORDS,
+                Start::At(_) => stored.map_or(low, |bookmark| bookmark.position.next(partition)),
             };
             if wanted < low && stored.is_some() {
-                gap = Some(Gap {
-                    cause: "the broker has dropped records that were not read yet",
-                    replaced: false,
-                });
+                gap = Some(Gap::Trimmed);
             }
             let next = wanted.max(low);
-            let mark = stored.filter(|_| next == wanted).and_then(|it| it.marks.get(&partition));
-            bookmark.marks.extend(mark.map(|mark| (partition, *mark)));
-            bookmark.position.0.insert(partition, next);
-            backlog_end.0.insert(partition, high);
-            let from = (next - 1).max(low);
-            fetch_from.insert(partition, from);
-            unreached.extend((from < high).then_some((partition, high)));
+            if next == wanted
+                && let Some(mark) = stored.and_then(|bookmark| bookmark.marks.get(&partition))
+            {
+                cursor.bookmark.marks.insert(partition, *mark);
+                cursor.unrecognised.extend((next > low).then_some(partition));
+            }
+            cursor.bookmark.position.0.insert(partition, next);
+            cursor.fetched.0.insert(partition, (next - 1).max(low));
         }
-        (Self { bookmark, backlog_end, unreached }, fetch_from, gap)
+        (cursor, gap)
+    }
+
+    pub fn fetched(&self) -> &Position {
+        &self.fetched
+    }
+
+    pub fn note_compaction(&mut self) {
+        self.is_compacted = true;
+    }
+
+    /// Moves on to `next`, past offsets at which the broker gave no record. Says if any had one.
+    pub fn advance_to(&mut self, next: Offset) -> Option<Gap> {
+        let (partition, from) = (next.partition, self.fetched.next(next.partition));
+        if next.offset <= from {
+            return None;
+        }
+        self.fetched.0.insert(partition, next.offset);
+        // Nothing but compaction takes a record out of the middle of a log.
+        self.is_compacted |= self.unrecognised.remove(&partition);
+        let has_skipped_unread = next.offset > self.bookmark.position.next(partition);
+        if !(self.is_compacted && has_skipped_unread && from < self.backlog_end.next(partition)) {
+            return None;
+        }
+        self.move_bookmark(next);
+        Some(Gap::Compacted)
+    }
+
+    /// Gives up on the offset that a partition's fetch has come to. Says if it was still to be read.
+    pub fn skip_one(&mut self, partition: i32) -> Option<Gap> {
+        let next = Offset { partition, offset: self.fetched.next(partition).saturating_add(1) };
+        self.fetched.0.insert(partition, next.offset);
+        self.unrecognised.remove(&partition);
+        if next.offset <= self.bookmark.position.next(partition) {
+            return None;
+        }
+        self.move_bookmark(next);
+        Some(Gap::Undecodable)
+    }
+
+    fn move_bookmark(&mut self, next: Offset) {
+        self.bookmark.position.0.insert(next.partition, next.offset);
+        self.bookmark.marks.remove(&next.partition);
     }
 
     pub fn step(&mut self, at: Offset, mark: u32) -> Step {
-        self.unreached.retain(|&partition, end| partition != at.partition || at.offset < *end - 1);
         let next = self.bookmark.position.next(at.partition);
         if at.offset < next - 1 {
             return Step::Seen;
         }
+        self.fetched.pass(at);
+        self.unrecognised.remove(&at.partition);
         if at.offset < next && self.bookmark.marks.get(&at.partition).is_some_and(|known| *known != mark) {
             return Step::Stranger;
         }
@@ -103,9 +153,23 @@ impl Cursor {
         if at.offset < next { Step::Recognised } else { Step::New { backlog: self.backlog_end.includes(at) } }
     }
 
-    pub fn has_caught_up(&self) -> bool {
-        self.unreached.is_empty()
+    pub fn end_backlog_at(&mut self, end: Position) {
+        self.backlog_end = end;
     }
+
+    pub fn has_caught_up(&self) -> bool {
+        self.fetched.covers(&self.backlog_end)
+    }
+}
+
+/// Whether the bookmark can be a place in this topic.
+fn fits(bookmark: &Bookmark, topic: &str, extents: &Extents) -> bool {
+    let is_other_cluster =
+        matches!((&bookmark.cluster, &extents.cluster), (Some(stored), Some(found)) if stored != found);
+    let is_within = |(partition, next): (&i32, &i64)| {
+        extents.partitions.get(partition).is_some_and(|(_, high)| next <= high)
+    };
+    bookmark.topic == topic && !is_other_cluster && bookmark.position.0.iter().all(is_within)
 }
 
 #[cfg(test)]
@@ -117,12 +181,15 @@ mod tests {
             topic: topic.into(),
             position: Position([(0, next)].into()),
             marks: [(0, 7)].into(),
+            cluster: Some("ours".into()),
         })
     }
 
     fn place(start: &Start, extents: &[(i32, (i64, i64))]) -> (Cursor, Vec<i64>, Option<Gap>) {
-        let (cursor, from, gap) = Cursor::place("t", start, &extents.iter().copied().collect());
-        (cursor, from.into_values().collect(), gap)
+        let extents = Extents { partitions: extents.iter().copied().collect(), cluster: Some("ours".into()) };
+        let (cursor, gap) = Cursor::place("t", start, &extents);
+        let from = cursor.fetched().0.values().copied().collect();
+        (cursor, from, gap)
     }
 
     fn at(offset: i64) -> Offset {
@@ -151,14 +218,14 @@ mod tests {
     fn a_position_that_cannot_be_in_the_topic_starts_it_over() {
         for start in [stored("other", 5), stored("t", 11)] {
             let (_, from, gap) = place(&start, &[(0, (2, 10))]);
-            assert_eq!((from, gap), (vec![2], Some(REPLACED)));
+            assert_eq!((from, gap), (vec![2], Some(Gap::Cut)));
         }
     }
 
     #[test]
     fn a_trimmed_position_is_a_gap_and_one_at_the_edge_is_not() {
         let (_, from, gap) = place(&stored("t", 5), &[(0, (6, 10))]);
-        assert_eq!((from, gap.map(|gap| gap.replaced)), (vec![6], Some(false)));
+        assert_eq!((from, gap), (vec![6], Some(Gap::Trimmed)));
         let (_, from, gap) = place(&stored("t", 5), &[(0, (5, 10))]);
         assert_eq!((from, gap), (vec![5], None));
     }
@@ -167,5 +234,38 @@ mod tests {
     fn an_added_partition_is_read_from_its_beginning() {
         let (_, from, gap) = place(&stored("t", 5), &[(0, (0, 5)), (1, (0, 3))]);
         assert_eq!((from, gap), (vec![4, 0], None));
+    }
+
+    #[test]
+    fn a_position_from_another_cluster_is_not_taken_for_one_that_was_trimmed() {
+        let extents = Extents { partitions: [(0, (50, 60))].into(), cluster: Some("theirs".into()) };
+        assert_eq!(Cursor::place("t", &stored("t", 5), &extents).1, Some(Gap::Cut));
+    }
+
+    #[test]
+    fn transaction_markers_are_passed_without_a_gap_and_without_moving_the_bookmark() {
+        let (mut cursor, ..) = place(&stored("t", 5), &[(0, (0, 8))]);
+        assert_eq!((cursor.advance_to(at(4)), cursor.step(at(4), 7)), (None, Step::Recognised));
+        assert_eq!((cursor.advance_to(at(6)), cursor.step(at(6), 1)), (None, Step::New { backlog: true }));
+        assert!(!cursor.has_caught_up());
+        assert_eq!(cursor.advance_to(at(8)), None);
+        assert!(cursor.has_caught_up());
+        assert_eq!(cursor.bookmark.position.next(0), 7);
+    }
+
+    #[test]
+    fn once_the_last_record_read_has_vanished_each_jump_in_the_backlog_is_a_gap() {
+        let (mut cursor, ..) = place(&stored("t", 5), &[(0, (0, 20))]);
+        assert_eq!((cursor.advance_to(at(5)), cursor.step(at(5), 1)), (None, Step::New { backlog: true }));
+        assert_eq!((cursor.advance_to(at(19)), cursor.bookmark.position.next(0)), (Some(Gap::Compacted), 19));
+        cursor.step(at(19), 1);
+        assert_eq!(cursor.advance_to(at(21)), None, "the end of a log is never compacted");
+    }
+
+    #[test]
+    fn an_offset_that_cannot_be_decoded_is_a_gap_unless_it_was_read_before() {
+        let (mut cursor, ..) = place(&stored("t", 5), &[(0, (0, 6))]);
+        assert_eq!([cursor.skip_one(0), cursor.skip_one(0)], [None, Some(Gap::Undecodable)]);
+        assert!(cursor.has_caught_up() && cursor.bookmark.marks.is_empty());
     }
 }

@@ -2,29 +2,38 @@
 
 #[cfg(feature = "service")]
 mod admin;
+mod client_config;
+mod compaction;
 mod context;
 mod cursor;
 #[cfg(feature = "cli")]
 mod embedded;
+mod followed;
 mod prober;
+mod producer;
 mod publisher;
 mod reader;
 mod sender;
 mod settings;
+mod wakeups;
 
 use std::{sync::mpsc, time::Duration};
 
 #[cfg(feature = "service")]
 pub(crate) use admin::{create_topic, delete_topic};
-pub(crate) use context::{SendError, Trouble, TroubleKind};
+pub(crate) use context::{Trouble, TroubleKind};
 #[cfg(test)]
-pub(crate) use cursor::Gap;
-pub(crate) use cursor::Start;
+pub(crate) use cursor::{Cursor, Step};
+pub(crate) use cursor::{Gap, Start};
 #[cfg(feature = "cli")]
 pub(crate) use embedded::EmbeddedBroker;
+pub(crate) use followed::Event;
+pub(crate) use producer::SendError;
 pub(crate) use publisher::AckWait;
 pub use publisher::ConfigPublisher;
-pub(crate) use reader::{Event, Reader};
+pub(crate) use reader::{Reader, Role};
+#[cfg(test)]
+pub(crate) use sender::Extents;
 pub(crate) use sender::Sender;
 pub use settings::KafkaSettings;
 pub(crate) use settings::check_topic;

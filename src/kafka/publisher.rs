@@ -5,14 +5,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Event, KafkaSettings, Reader, Sender, Start, close, sender::Extents};
+use super::{
+    Event, Gap, KafkaSettings, Reader, Role, SendError, Sender, Start, Trouble, close, sender::Extents,
+};
 use crate::{
-    Error, clock,
+    Error,
+    clock::{self, Now},
     error::Result,
     fleet::{Fleet, FleetView, Rollout, RolloutState},
     position::Offset,
     validation::{Patch, Verdict},
-    wire::{Ack, Author, DIRECT_REFERENCE, HEARTBEAT, SLOWEST_HEARTBEAT, Update},
+    wire::{Ack, Author, DIRECT_REFERENCE, HEARTBEAT, Outgoing, Resync, SLOWEST_HEARTBEAT, Update},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -28,6 +31,10 @@ pub struct ConfigPublisher {
     /// `None` only while dropping.
     clients: Option<(Sender, Reader)>,
     fleet: Fleet,
+    /// What keeps the topic from being read now.
+    trouble: Option<Trouble>,
+    /// The time on the newest record that has been read, by whichever clock sent it.
+    newest_ms: Option<i64>,
     last_sent_ms: i64,
 }
 
@@ -35,9 +42,11 @@ impl ConfigPublisher {
     /// Connects, and reads the end of the topic to learn which replicas are live.
     ///
     /// # Errors
-    /// A setting is refused, Kafka cannot be reached, or the topic does not exist.
+    /// A setting is refused, Kafka cannot be reached, or the topic does not exist or cannot be read.
     pub fn connect(settings: &KafkaSettings) -> Result<Self> {
         let topic = settings.full_topic()?;
+        // A topic that nobody has made has no replicas, and its name is likely a slip.
+        let settings = &settings.clone().unless_given("allow.auto.create.topics", "false");
         let sender = Sender::new(settings, CONNECT_TIMEOUT)?;
         let deadline = Instant::now() + CONNECT_TIMEOUT / 2;
         let extents = loop {
@@ -47,24 +56,42 @@ impl ConfigPublisher {
                 Err(_) => std::thread::sleep(Duration::from_millis(200)),
             }
         };
-        let clients = Some((sender.clone(), Reader::new(settings, &sender)?));
-        let mut publisher = Self { topic, clients, fleet: Fleet::default(), last_sent_ms: 0 };
-        publisher.look_back(&extents, HEARTBEAT);
+        let clients = Some((sender.clone(), Reader::new(settings, &sender, Role::Command)?));
+        let mut publisher =
+            Self { topic, clients, fleet: Fleet::default(), trouble: None, newest_ms: None, last_sent_ms: 0 };
+        let now_ms = clock::wall_ms();
+        publisher.look_back(&extents, now_ms, HEARTBEAT)?;
+        // That was too short if heartbeats are slow, or if every sender's clock is behind ours.
         let slowest =
-            publisher.fleet.live(clock::wall_ms()).map(|it| Duration::from_millis(it.heartbeat_ms)).max();
-        if let Some(heartbeat) = slowest.filter(|slowest| *slowest > HEARTBEAT) {
-            publisher.look_back(&extents, heartbeat.min(SLOWEST_HEARTBEAT));
+            publisher.fleet.present().map(|(_, heartbeat)| heartbeat).fold(HEARTBEAT, Duration::max);
+        let newest_ms = publisher.newest_ms.unwrap_or(now_ms).min(now_ms);
+        if slowest > HEARTBEAT || clock::span(newest_ms, now_ms) > HEARTBEAT {
+            publisher.look_back(&extents, newest_ms, slowest.min(SLOWEST_HEARTBEAT))?;
         }
         Ok(publisher)
     }
 
-    fn look_back(&mut self, extents: &Extents, heartbeat: Duration) {
-        let Some((_, reader)) = &mut self.clients else { return };
-        let from_ms = clock::wall_ms() - clock::millis(heartbeat * LOOK_BACK);
-        reader.follow(&self.topic, Start::Recent(reader.position_at(&self.topic, extents, from_ms)));
+    fn look_back(&mut self, extents: &Extents, from_ms: i64, heartbeat: Duration) -> Result<()> {
+        let Some((_, reader)) = &mut self.clients else { return Ok(()) };
+        let start = reader.position_at(&self.topic, extents, from_ms - clock::millis(heartbeat * LOOK_BACK));
+        reader.follow(&self.topic, Start::Recent(start));
         self.fleet = Fleet::default();
-        let deadline = Instant::now() + 2 * CONNECT_TIMEOUT;
-        while !self.read() && Instant::now() < deadline {}
+        let started = Instant::now();
+        while !self.read() {
+            match &self.trouble {
+                Some(trouble) if started.elapsed() > CONNECT_TIMEOUT / 2 => {
+                    return Err(Error::broker(&trouble.message));
+                }
+                None if started.elapsed() > 4 * CONNECT_TIMEOUT => {
+                    return Err(Error::broker(format_args!(
+                        "the end of the topic {} was not reached in time",
+                        self.topic
+                    )));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     /// Sends a patch, and returns the verdict of each replica that answers within `timeout`. The
@@ -83,28 +110,62 @@ impl ConfigPublisher {
         }
     }
 
+    /// The time that the next record will have at the least.
+    pub(crate) fn now_ms(&self) -> i64 {
+        // Upstream's replicas drop a record that is no newer than the last.
+        clock::wall_ms().max(self.last_sent_ms + 1)
+    }
+
     /// Gives the record's place, and the id that its acks will carry.
     pub(crate) fn send(&mut self, update: &Update, author: &Author) -> Result<(Offset, String)> {
-        // Upstream's replicas drop a record that is no newer than the last.
-        self.last_sent_ms = clock::wall_ms().max(self.last_sent_ms + 1);
-        let record = update.to_record(DIRECT_REFERENCE, self.last_sent_ms, author);
-        let (sender, _) = self.clients.as_ref().ok_or_else(|| Error::system("the publisher is closed"))?;
-        let at = sender
-            .deliver(&self.topic, &record)
-            .map_err(|cause| Error::broker(format_args!("Kafka did not confirm the update: {cause}")))?;
+        self.last_sent_ms = self.now_ms();
+        let at = self.deliver(&update.to_record(DIRECT_REFERENCE, self.last_sent_ms, author), "update")?;
         Ok((at, format!("{DIRECT_REFERENCE}-{}", self.last_sent_ms)))
+    }
+
+    pub(crate) fn resync(&mut self, resync: &Resync) -> Result<()> {
+        self.deliver(&resync.to_record(), "request").map(drop)
+    }
+
+    fn deliver(&self, record: &Outgoing, what: &str) -> Result<Offset> {
+        let (sender, _) = self.clients.as_ref().ok_or_else(|| Error::system("the publisher is closed"))?;
+        sender.deliver(&self.topic, record).map_err(|cause| match cause {
+            SendError::Unconfirmed(_) => Error::broker(format_args!(
+                "Kafka did not confirm the {what}, which may still arrive: {cause}"
+            )),
+            SendError::TooLarge | SendError::Refused(_) => {
+                Error::broker(format_args!("Kafka refused the {what}: {cause}"))
+            }
+        })
     }
 
     /// Reads on for a moment, and says how far the update has spread.
     pub(crate) fn rollout(&mut self, at: Offset, verdict: Option<&Verdict>) -> Rollout {
         self.read();
-        verdict.inspect(|verdict| self.fleet.describe(at, verdict));
-        let rollout = self.fleet.rollout(at, None, clock::wall_ms());
+        if let Some(verdict) = verdict {
+            self.fleet.describe(at, verdict);
+        }
+        let rollout = self.fleet.rollout(at, None, None);
         if self.fleet.has_read(at) { rollout } else { Rollout { state: RolloutState::Pending, ..rollout } }
     }
 
-    pub(crate) fn fleet(&self) -> FleetView {
-        self.fleet.view(None, clock::wall_ms())
+    /// Reads on for a moment, and says how the fleet stands.
+    pub(crate) fn fleet(&mut self) -> FleetView {
+        self.read();
+        self.fleet.view(self.fleet.service())
+    }
+
+    /// Whether reading on would tell if some replica is alive.
+    pub(crate) fn has_doubt(&self) -> bool {
+        self.fleet.has_doubt()
+    }
+
+    pub(crate) fn hears_the_service(&self) -> bool {
+        self.fleet.service().is_some()
+    }
+
+    pub(crate) fn problem(&self) -> Option<String> {
+        self.trouble.as_ref().map(|trouble| trouble.message.clone())
     }
 
     /// Returns whether the end of the topic was reached.
@@ -112,15 +173,24 @@ impl ConfigPublisher {
         let Some((_, reader)) = &mut self.clients else { return true };
         let mut caught_up = false;
         reader.poll(Duration::from_millis(20), &mut |_, event| match event {
-            Event::Record(record) => self.fleet.observe(&record, clock::wall_ms()),
-            Event::Placed(_, gap) if gap.as_ref().is_some_and(|gap| gap.replaced) => self.fleet.start_over(),
-            Event::Placed(..) => {}
-            Event::Trouble(_) => self.fleet.lose_sight(clock::wall_ms()),
+            Event::Record(record) => {
+                self.newest_ms = self.newest_ms.max(record.time_ms);
+                self.fleet.observe(&record, Now::read());
+            }
+            Event::Gap(Gap::Cut, _) => self.fleet.on_cut(),
+            Event::Placed(bookmark) => self.fleet.on_placed(&bookmark.position),
+            Event::Gap(..) | Event::Passed(_) => {}
+            Event::Trouble(trouble) => {
+                self.fleet.on_trouble();
+                self.trouble = Some(trouble.clone());
+            }
             Event::CaughtUp => {
-                self.fleet.regain_sight(clock::wall_ms());
+                self.fleet.on_caught_up(Now::read());
+                self.trouble = None;
                 caught_up = true;
             }
         });
+        self.fleet.tick(Now::read());
         caught_up
     }
 }

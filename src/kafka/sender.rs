@@ -3,26 +3,29 @@
 use std::{
     collections::BTreeMap,
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicUsize, Ordering},
         mpsc,
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use rdkafka::{
     error::{KafkaError, RDKafkaErrorCode as Code},
     message::{Header, OwnedHeaders},
-    producer::{BaseRecord, Producer, ThreadedProducer},
+    producer::{BaseRecord, Producer as _},
 };
 
 use super::{
     KafkaSettings,
-    context::{Context, OnDelivery, SendError, Trouble, TroubleKind},
+    context::{Trouble, TroubleKind},
+    producer::{OnDelivery, Producer, SendError},
 };
 use crate::{
     error::Result,
     position::{Offset, Position},
+    sync::lock,
+    text::plain,
     wire::Outgoing,
 };
 
@@ -30,110 +33,172 @@ use crate::{
 const BACKLOG_BYTES: usize = 8 << 20;
 /// What a record costs besides its body.
 const RECORD_OVERHEAD: usize = 512;
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+/// A question waits behind the records before it, on a link that may be this slow.
+const SLOW_LINK_BYTES_PER_MS: usize = 1_000;
 
-/// For each partition: the first offset that the broker has, and the one it gives out next.
-pub(crate) type Extents = BTreeMap<i32, (i64, i64)>;
+/// What the broker has of a topic.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Extents {
+    /// For each partition: the first offset that the broker has, and the one it gives out next.
+    pub partitions: BTreeMap<i32, (i64, i64)>,
+    pub cluster: Option<String>,
+}
 
-pub(super) fn end_of(extents: &Extents) -> Position {
-    Position(extents.iter().map(|(&partition, &(_, high))| (partition, high)).collect())
+impl Extents {
+    pub fn end(&self) -> Position {
+        Position(self.partitions.iter().map(|(&partition, &(_, high))| (partition, high)).collect())
+    }
 }
 
 #[derive(Clone)]
 pub(crate) struct Sender {
-    producer: Arc<ThreadedProducer<Context>>,
+    producer: Arc<Producer>,
     brokers: Arc<str>,
     waiting_bytes: Arc<AtomicUsize>,
+    /// By topic: why the last record that was [posted](Self::post) failed, until one gets through.
+    failures: Arc<Mutex<BTreeMap<String, SendError>>>,
 }
 
 impl Sender {
     /// A record that the broker has not taken after `delivery_timeout` is given up.
     pub fn new(settings: &KafkaSettings, delivery_timeout: Duration) -> Result<Self> {
-        let producer = settings.producer(delivery_timeout)?.create_with_context(Context::default());
-        let producer = Arc::new(producer.map_err(|error| settings.refusal(error))?);
-        Ok(Self { producer, brokers: settings.brokers.as_str().into(), waiting_bytes: Arc::default() })
+        Ok(Self {
+            producer: Producer::start(settings, delivery_timeout)?,
+            brokers: settings.brokers.as_str().into(),
+            waiting_bytes: Arc::default(),
+            failures: Arc::default(),
+        })
     }
 
     pub fn has_room(&self) -> bool {
         self.waiting_bytes.load(Ordering::Relaxed) < BACKLOG_BYTES
     }
 
-    /// Never blocks. `done` is called once, perhaps on another thread.
+    /// Does not wait for the broker. `done` is called once, perhaps on another thread.
     pub fn send(
         &self,
         topic: &str,
         record: &Outgoing,
         done: impl FnOnce(Result<Offset, SendError>) + Send + Sync + 'static,
     ) {
-        let (size, waiting) = (record.body.len() + RECORD_OVERHEAD, self.waiting_bytes.clone());
+        let size = record.body.len() + RECORD_OVERHEAD;
+        let waiting = self.waiting_bytes.clone();
         waiting.fetch_add(size, Ordering::Relaxed);
         let on_delivery = Box::new(OnDelivery(Box::new(move |result| {
             waiting.fetch_sub(size, Ordering::Relaxed);
             done(result);
         })));
-        let headers = record.headers.iter().map(|(key, value)| Header { key, value: Some(value) });
-        let headers =
-            headers.fold(OwnedHeaders::new_with_capacity(record.headers.len()), OwnedHeaders::insert);
+        let mut headers = OwnedHeaders::new_with_capacity(record.headers.len());
+        for (key, value) in &record.headers {
+            headers = headers.insert(Header { key, value: Some(value) });
+        }
         let mut native = BaseRecord::with_opaque_to(topic, on_delivery)
-            .key(record.key)
-            .payload(&record.body)
+            .key(record.key.as_bytes())
+            .payload(record.body.as_bytes())
             .headers(headers);
         native.timestamp = record.time_ms;
-        if let Err((error, native)) = self.producer.send(native) {
-            native.delivery_opaque.0(Err((&error).into()));
-        }
+        self.producer.send(native);
+    }
+
+    /// Sends a record that nobody waits for, such as a heartbeat. Each cause of failure is logged once.
+    pub fn post(&self, topic: &str, record: &Outgoing) {
+        let (failures, name) = (self.failures.clone(), topic.to_owned());
+        self.send(topic, record, move |result| match result {
+            Ok(_) => {
+                if lock(&failures).remove(&name).is_some() {
+                    tracing::info!("the topic {name} can be written again");
+                }
+            }
+            Err(cause) => {
+                if lock(&failures).insert(name.clone(), cause.clone()).as_ref() != Some(&cause) {
+                    tracing::warn!("{}; trying again", plain(&cannot_write(&name, &cause)));
+                }
+            }
+        });
+    }
+
+    /// Why records that are [posted](Self::post) to the topic do not get there.
+    pub fn problem(&self, topic: &str) -> Option<String> {
+        lock(&self.failures).get(topic).map(|cause| cannot_write(topic, cause))
     }
 
     /// Blocks until the broker has the record, or it is given up.
     pub fn deliver(&self, topic: &str, record: &Outgoing) -> Result<Offset, SendError> {
         let (done, outcome) = mpsc::channel();
         self.send(topic, record, move |result| drop(done.send(result)));
-        outcome.recv().unwrap_or(Err(SendError::TimedOut))
+        outcome.recv().unwrap_or_else(|_| Err(SendError::Unconfirmed("the producer was closed".into())))
     }
 
     /// Gives what is on its way a little time to arrive.
     pub fn flush(&self, timeout: Duration) {
-        let deadline = std::time::Instant::now() + timeout;
+        let deadline = Instant::now() + timeout;
         // The producer's own `flush` sleeps in steps of 100 ms.
-        while self.waiting_bytes.load(Ordering::Relaxed) > 0 && std::time::Instant::now() < deadline {
+        while self.waiting_bytes.load(Ordering::Relaxed) > 0 && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(2));
         }
     }
 
     /// The position after the last record. Blocks.
     pub fn end(&self, topic: &str) -> Result<Position, Trouble> {
-        self.extents(topic).map(|extents| end_of(&extents))
+        self.extents(topic).map(|extents| extents.end())
     }
 
     /// Blocks. It goes through the producer because on the consumer's connection it would queue
     /// behind a waiting fetch.
     pub fn extents(&self, topic: &str) -> Result<Extents, Trouble> {
-        let client = self.producer.client();
+        let producer = self.producer.client();
+        let (client, context) = (producer.client(), &producer.context().base);
+        let no_leader = || Trouble {
+            kind: TroubleKind::NoLeader,
+            message: format!("a partition of the topic {topic} has no leader at {}", self.brokers),
+        };
         let explain = |error: KafkaError| match error.rdkafka_error_code() {
-            Some(Code::UnknownTopicOrPartition | Code::UnknownTopic | Code::UnknownPartition) => Trouble {
+            Some(Code::UnknownTopicOrPartition | Code::UnknownTopic) => Trouble {
                 kind: TroubleKind::NoTopic,
                 message: format!("the topic {topic} does not exist at {}", self.brokers),
             },
+            // librdkafka calls a partition unknown when it knows no leader for it.
+            Some(Code::LeaderNotAvailable | Code::NotLeaderForPartition | Code::UnknownPartition) => {
+                no_leader()
+            }
             Some(
                 Code::OperationTimedOut
+                | Code::TimedOutQueue
                 | Code::BrokerTransportFailure
                 | Code::AllBrokersDown
                 | Code::Authentication,
-            ) => client.context().explain(&self.brokers, &error),
-            _ => Trouble {
-                kind: TroubleKind::Refused,
-                message: format!("cannot use the topic {topic}: {error}"),
-            },
+            ) => context.explain(&error),
+            code => {
+                let cause = code.map_or_else(|| error.to_string(), |code| code.to_string());
+                Trouble {
+                    kind: TroubleKind::Refused,
+                    message: format!("cannot use the topic {topic}: {cause}"),
+                }
+            }
         };
-        let metadata = client.fetch_metadata(Some(topic), REQUEST_TIMEOUT).map_err(explain)?;
-        client.context().forget_errors();
+        let queued_ms = self.waiting_bytes.load(Ordering::Relaxed) / SLOW_LINK_BYTES_PER_MS;
+        let timeout = REQUEST_TIMEOUT + Duration::from_millis(queued_ms as u64);
+        let metadata = client.fetch_metadata(Some(topic), timeout).map_err(explain)?;
+        context.forget_errors();
         let found = metadata.topics().first();
-        let partitions = found.map(|it| it.partitions()).unwrap_or_default();
+        let partitions = found.map(|topic| topic.partitions()).unwrap_or_default();
         if partitions.is_empty() {
-            let code = found.and_then(|it| it.error()).map_or(Code::UnknownTopic, Code::from);
+            let code = found.and_then(|topic| topic.error()).map_or(Code::UnknownTopic, Code::from);
             return Err(explain(KafkaError::MetadataFetch(code)));
         }
-        let extent = |id| Ok((id, client.fetch_watermarks(topic, id, REQUEST_TIMEOUT).map_err(explain)?));
-        partitions.iter().map(|partition| extent(partition.id())).collect()
+        let mut extents = Extents { cluster: client.fetch_cluster_id(Duration::ZERO), ..Extents::default() };
+        for partition in partitions {
+            if partition.leader() < 0 {
+                return Err(no_leader());
+            }
+            let watermarks = client.fetch_watermarks(topic, partition.id(), timeout).map_err(explain)?;
+            extents.partitions.insert(partition.id(), watermarks);
+        }
+        Ok(extents)
     }
+}
+
+fn cannot_write(topic: &str, cause: &SendError) -> String {
+    format!("cannot write to the topic {topic}: {cause}")
 }

@@ -11,7 +11,7 @@ use crate::{
     Error,
     clock::Now,
     error::Result,
-    kafka::{self, Reader, Sender, Start},
+    kafka::{self, Reader, Role, Sender, Start},
     sync::lock,
     wire::ANSWER_WINDOW,
 };
@@ -51,7 +51,7 @@ pub(super) struct Driver {
 impl Driver {
     pub fn new(settings: &ListenerSettings) -> Result<Self> {
         let sender = Sender::new(&settings.kafka, ANSWER_WINDOW)?;
-        let reader = Reader::new(&settings.kafka, &sender)?;
+        let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
         Ok(Self { shared: Arc::default(), replicas: BTreeMap::new(), reader, sender })
     }
 

@@ -1,10 +1,10 @@
 //! The main process's side: from the topic to the directory.
 
-mod core;
+pub(crate) mod core;
 mod driver;
 mod health;
 mod replica;
-mod reporter;
+pub(crate) mod reporter;
 mod settings;
 mod workspaces;
 
@@ -58,8 +58,9 @@ pub struct ConfigListener {
 }
 
 impl ConfigListener {
-    /// Locks the directory and starts listening. When this returns, `config` and the directory hold
-    /// the baseline and the last good overrides. It does not wait for Kafka.
+    /// Locks the directory and starts listening. When this returns, `config` holds the baseline and
+    /// the last good overrides. It does not wait for Kafka. A directory that has no config yet is written
+    /// once the topic has been read and the config asked for, and at the latest when bootstrap ends.
     ///
     /// # Errors
     /// A setting is refused; or the directory cannot be written, can be written by any user, is in

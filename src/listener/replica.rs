@@ -1,6 +1,7 @@
 //! One topic and its directory: carries out what the core decides.
 
 use std::{
+    os::unix::fs::MetadataExt,
     path::Path,
     sync::{Arc, atomic::Ordering},
     time::Duration,
@@ -8,7 +9,7 @@ use std::{
 
 use super::{
     Bootstrap, ListenerSettings,
-    core::{Core, Options},
+    core::{Core, Options, Stored, Write},
     health::Gauges,
     reporter::Reporter,
 };
@@ -18,11 +19,11 @@ use crate::{
     config::{AppConfig, ConfigApplier},
     error::Result,
     journal::{self, Found, Writer},
-    kafka::{Event, SendError, Sender, Start, Trouble},
+    kafka::{Event, Gap, SendError, Sender, Start, Trouble},
     position::Position,
     sync::lock,
-    text::{clip, plain, to_json},
-    wire::{self, Kind, Outgoing, Status, WorkerStatus},
+    text::{clip, plain, quote, to_json},
+    wire::{self, Header, Kind, Outgoing, Record, Status, WorkerStatus},
 };
 
 /// How often the directory is checked and the checkpoint renewed.
@@ -45,9 +46,6 @@ pub(super) struct Replica {
     applier: ConfigApplier,
     writer: Writer,
     reporter: Reporter,
-    /// The directory had no usable checkpoint. Workers are better off with their last good config
-    /// than with the baseline, so nothing is written until the topic has been read again.
-    rebuilding: bool,
     first_read_at: Option<Duration>,
     last_reported: (Position, u64, Option<Bootstrap>),
     /// Acks wait until then, because writing out a large one takes a core from the workers.
@@ -56,6 +54,8 @@ pub(super) struct Replica {
     next_note: Duration,
     pub trouble: Option<Trouble>,
     disk_problem: Option<String>,
+    send_problem: Option<String>,
+    has_named_clash: bool,
 }
 
 impl Replica {
@@ -67,29 +67,26 @@ impl Replica {
     ) -> Result<(Self, Start)> {
         let (topic, dir) = (settings.kafka.full_topic()?, &settings.checked_dir()?);
         let (mut writer, mut found) = Writer::open(dir, config.initial(), settings.fresh)?;
-        if generation.is_some_and(|generation| writer.insist_on(generation, config.initial()))
-            && found == Found::State
-        {
+        if generation.is_some_and(|generation| writer.insist_on(generation, config.initial())) {
             found = Found::Nothing;
         }
-        let rebuilding = found == Found::Wreckage;
-        if !rebuilding {
-            writer
-                .repair()
-                .map_err(|cause| Error::storage(format_args!("cannot write the config: {cause}")).at(dir))?;
-        }
-        let start = match (&writer.progress().bookmark, found) {
-            (Some(bookmark), _) => Start::At(bookmark.clone()),
-            (None, Found::Nothing) if settings.fresh => Start::End,
-            (None, Found::Nothing) => Start::EndIfOnTime,
-            (None, Found::State | Found::Wreckage) => Start::Beginning,
+        // Running workers are better off with their last good config than with the baseline.
+        let is_written = found == Found::State || settings.fresh;
+        let written = if is_written { writer.repair() } else { writer.check_writable() };
+        written.map_err(|cause| Error::storage(format_args!("cannot write the config: {cause}")).at(dir))?;
+        let start = match &writer.progress().bookmark {
+            Some(bookmark) => Start::At(bookmark.clone()),
+            None if settings.fresh => Start::End,
+            None => Start::Beginning,
         };
         let options = Options {
             replica: settings.replica_id.clone().unwrap_or_else(|| default_id(writer.seed(), dir)),
+            instance: instance_id(dir),
             reference: format!("{}{}", wire::REPLICA_PREFIX, journal::random_id()),
             bootstrap_timeout: settings.bootstrap_timeout,
             upstream_ids_only: settings.upstream_ids_only,
             is_workspace: settings.kafka.workspace.is_some(),
+            fresh: settings.fresh,
             seed: fastrand::u64(..),
         };
         let now = Now::read();
@@ -98,11 +95,10 @@ impl Replica {
             gauges: Arc::default(),
             workers: Vec::new(),
             expected: Vec::new(),
-            core: Core::new(options, writer.state().clone(), writer.progress().clone(), now),
+            core: Core::new(options, Stored::of(&writer), is_written, now),
             applier: ConfigApplier::new(config),
             writer,
             reporter: Reporter::default(),
-            rebuilding,
             first_read_at: None,
             last_reported: Default::default(),
             quiet_until: Duration::ZERO,
@@ -110,6 +106,8 @@ impl Replica {
             next_note: now.steady + NOTE_EVERY,
             trouble: None,
             disk_problem: None,
+            send_problem: None,
+            has_named_clash: false,
         };
         // Ends the temporary overrides that ran out while no listener was there.
         replica.commit(now)?;
@@ -120,7 +118,11 @@ impl Replica {
 
     pub fn on_event(&mut self, event: Event, now: Now) {
         match &event {
-            Event::Record(_) => drop(self.first_read_at.get_or_insert(now.steady)),
+            Event::Record(record) => {
+                self.first_read_at.get_or_insert(now.steady);
+                self.check_for_clash(record);
+            }
+            Event::Gap(Gap::Cut, _) => self.reporter.on_cut(self.writer.state().version),
             Event::Trouble(trouble) => {
                 self.trouble = Some(Trouble::clone(trouble));
                 self.reporter.on_change(now.steady);
@@ -129,18 +131,28 @@ impl Replica {
                 self.trouble = None;
                 self.reporter.repeat(now.steady);
             }
-            Event::Placed(..) => {}
+            Event::Gap(..) | Event::Placed(_) | Event::Passed(_) => {}
         }
         self.core.on_event(event, now);
+    }
+
+    fn check_for_clash(&mut self, record: &Record) {
+        let Options { replica, instance, .. } = self.core.options();
+        let is_namesake = record.message.as_ref().is_some_and(|message| {
+            message.kind == Kind::Status
+                && message.reference == replica
+                && message.header(Header::Instance) != Some(instance)
+        });
+        if is_namesake && !record.backlog && !self.has_named_clash {
+            self.has_named_clash = true;
+            tracing::warn!("another listener has the replica id {} too; give each its own", quote(replica));
+        }
     }
 
     /// Writes, applies and acks what has been read, then sees to what is due.
     pub fn turn(&mut self, sender: &Sender) -> Result<()> {
         let was_ready = self.core.bootstrap().is_some();
-        let is_rereading = self.rebuilding && self.core.is_reading_the_backlog();
-        if !is_rereading {
-            self.commit(Now::read())?;
-        }
+        self.commit(Now::read())?;
         let now = Now::read();
         let became_ready = !was_ready && self.core.bootstrap().is_some();
         if became_ready && self.core.bootstrap() == Some(Bootstrap::TimedOut) {
@@ -149,17 +161,18 @@ impl Replica {
                 self.topic
             );
         }
-        self.rebuilding &= !(self.core.bootstrap().is_some() && self.core.has_caught_up());
+        if self.core.is_complete() && self.writer.end_provisional() {
+            self.next_upkeep = now.steady;
+        }
         if now.steady >= self.quiet_until {
             self.send(sender, now, false);
         }
         // The first position must be stored at once, or a restart would skip what came in between.
-        let first_position =
-            self.writer.progress().bookmark.is_none() && self.core.progress().bookmark.is_some();
+        let first_position = self.writer.progress().bookmark.is_none() && self.core.has_position();
         if became_ready || first_position && self.disk_problem.is_none() {
             (self.next_upkeep, self.next_note) = (now.steady, now.steady);
         }
-        if now.steady >= self.next_upkeep && !self.rebuilding {
+        if now.steady >= self.next_upkeep && self.core.is_written() {
             self.upkeep(now);
         }
         self.report(sender, now, became_ready);
@@ -173,17 +186,21 @@ impl Replica {
 
     fn commit(&mut self, now: Now) -> Result<()> {
         let (before, had_acks) = (self.writer.state().version, self.core.waiting_acks() > 0);
-        let staged = self.core.stage(now);
-        let is_write = staged.is_some();
-        let written = staged.map_or(Ok(()), |(state, progress)| self.writer.commit(state, progress));
-        if is_write {
-            self.on_disk_result(written.as_ref().err());
-        }
+        let written = match self.core.stage(now) {
+            Write::Deferred => return Ok(()),
+            Write::Nothing => Ok(()),
+            Write::This(Stored { state, progress, provenance }) => {
+                let written = self.writer.commit(state.clone(), progress, provenance);
+                self.on_disk_result(written.as_ref().err());
+                written
+            }
+        };
         let written = written.map(|()| self.writer.state().clone()).map_err(|cause| cause.to_string());
         let failure = written.as_ref().err().cloned().unwrap_or_default();
-        let outcomes = self.core.settle(written, now).map_err(|_| {
-            Error::storage(format_args!("cannot write the bootstrap reply: {failure}")).at(self.writer.path())
-        })?;
+        let outcomes = self
+            .core
+            .settle(written, now)
+            .map_err(|what| Error::storage(format_args!("{what}: {failure}")).at(self.writer.path()))?;
         if self.writer.state().version != before {
             self.applier.publish(self.writer.state().clone());
             if !had_acks && self.writer.state().sensor_count() > MANY_SENSORS {
@@ -203,13 +220,18 @@ impl Replica {
         let mut result = self.writer.repair();
         if result.is_ok() && now.steady >= self.next_note {
             self.next_note = now.steady + NOTE_EVERY;
-            result = self.writer.note(self.core.progress());
+            result = self.note(now);
         }
         self.writer.renew();
         // That nothing needed writing is no sign that writing works again.
-        if result.is_err() || self.disk_problem.is_some() && self.writer.is_writable() {
+        if result.is_err() || self.disk_problem.is_some() && self.writer.check_writable().is_ok() {
             self.on_disk_result(result.as_ref().err());
         }
+    }
+
+    fn note(&mut self, now: Now) -> std::io::Result<()> {
+        let Stored { progress, provenance, .. } = self.core.storable(now);
+        self.writer.note(progress, provenance)
     }
 
     fn on_disk_result(&mut self, failure: Option<&std::io::Error>) {
@@ -232,14 +254,14 @@ impl Replica {
         while sender.has_room()
             && let Some(record) = self.core.next_record(now, last_chance)
         {
-            let ack = record
-                .as_message()
-                .filter(|it| it.kind != Kind::RequestConfig)
-                .map(|it| clip(it.reference, 200).into_owned());
+            let ack = record.as_message().filter(|message| message.kind != Kind::RequestConfig);
+            let Some(reference) = ack.map(|ack| clip(ack.reference, 200).into_owned()) else {
+                sender.post(&self.topic, &record);
+                continue;
+            };
             let (gauges, size) = (self.gauges.clone(), record.body.len());
-            // A lost request needs no word: it is repeated until it is answered.
             sender.send(&self.topic, &record, move |result| {
-                ack.iter().for_each(|id| on_ack_delivery(&gauges, id, size, result.clone().err()))
+                on_ack_delivery(&gauges, &reference, size, result.err())
             });
         }
     }
@@ -258,13 +280,8 @@ impl Replica {
         if now.steady < self.reporter.next_look && !at_once {
             return;
         }
-        self.workers = self.reporter.look(self.writer.path(), self.writer.epoch(), version, now.steady);
-        let is_missing =
-            |it: &&WorkerStatus| !it.dead && !self.workers.iter().any(|known| known.pid == it.pid);
-        let missing = self.expected.iter().filter(is_missing);
-        let missing: Vec<_> =
-            missing.map(|it| WorkerStatus { behind_at: Some(Position::default()), ..it.clone() }).collect();
-        self.workers.extend(missing);
+        self.workers = self.reporter.look(&self.writer, &self.expected, now.steady);
+        self.send_problem = sender.problem(&self.topic);
         self.show();
         let status = self.status(self.workers.clone());
         if self.core.has_caught_up() && sender.has_room() && self.reporter.should_send(&status, now.steady) {
@@ -278,21 +295,30 @@ impl Replica {
             .map(|trouble| trouble.message.clone())
             .or_else(|| self.disk_problem.clone())
             .or_else(|| lock(&self.gauges.ack_problem).clone())
+            .or_else(|| self.send_problem.clone())
     }
 
     fn status(&self, workers: Vec<WorkerStatus>) -> Status {
-        Status { workers, problem: self.problem(), ..self.core.status() }
+        let is_holding_back =
+            |worker: &WorkerStatus| !worker.dead && worker.behind_at == Some(Position::default());
+        let provisional = (self.core.waits_for_service() && workers.iter().any(is_holding_back)).then(|| {
+            "it lacks values that the service has, so workers that were already running keep theirs; start the \
+             service, or restart the listener with --fresh"
+                .to_owned()
+        });
+        Status { workers, problem: self.problem().or(provisional), ..self.core.status() }
     }
 
     fn send_status(&self, sender: &Sender, status: &Status) {
-        sender.send(&self.topic, &Outgoing::new(Kind::Status, &status.replica, to_json(status)), drop);
+        let record = Outgoing::new(Kind::Status, &status.replica, to_json(status));
+        sender.post(&self.topic, &record.with(Header::Instance, Some(&status.instance)));
     }
 
     fn show(&self) {
         let problem = self.problem();
         let live = || self.workers.iter().filter(|worker| !worker.dead);
         let mut status = lock(&self.gauges.status);
-        (status.replica, status.problem) = (self.core.replica().into(), problem);
+        (status.replica, status.problem) = (self.core.options().replica.clone(), problem);
         (status.ready, status.broker_up) = (self.core.bootstrap().is_some(), self.core.has_caught_up());
         (status.version, status.workers) = (self.writer.state().version, live().count());
         status.workers_behind = live().filter(|worker| worker.behind_at.is_some()).count();
@@ -306,16 +332,17 @@ impl Replica {
 
     /// Stores the position, so that nothing is acked twice, and says goodbye.
     pub fn close(mut self, sender: &Sender) {
-        if !self.rebuilding {
+        if self.core.is_written() {
             // A failed renewal leaves the older checkpoint, which is still good.
             let _ = self.writer.finish_renewal();
             self.writer.renew_now();
             let _ = self.writer.finish_renewal();
-            let result = self.writer.repair().and_then(|()| self.writer.note(self.core.progress()));
+            let result = self.writer.repair().and_then(|()| self.note(Now::read()));
             result.err().inspect(|cause| self.on_disk_result(Some(cause)));
         }
         if self.core.has_caught_up() {
-            self.send_status(sender, &Status { leaving: true, ..self.status(Vec::new()) });
+            self.workers = self.reporter.look(&self.writer, &self.expected, Now::read().steady);
+            self.send_status(sender, &Status { leaving: true, ..self.status(self.workers.clone()) });
         }
     }
 }
@@ -335,6 +362,17 @@ fn on_ack_delivery(gauges: &Gauges, reference: &str, size: usize, failure: Optio
             tracing::error!("{}", plain(&problem));
         }
     }
+}
+
+/// The same for two listeners only if they would take the same lock, so that at most one is running.
+/// It does not depend on the directory's content, which may be lost.
+fn instance_id(dir: &Path) -> String {
+    let dir = std::fs::canonicalize(dir).unwrap_or_else(|_| dir.into());
+    let parent = dir.parent().and_then(|parent| std::fs::metadata(parent).ok());
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let place =
+        format!("{} {boot} {dir:?} {:?}", journal::host_name(), parent.map(|it| (it.dev(), it.ino())));
+    format!("{:016x}", xxhash_rust::xxh3::xxh3_64(place.as_bytes()))
 }
 
 /// The same after a restart, and different for a copy of the directory at another path.

@@ -1,9 +1,9 @@
 //! When to look at the workers' reports, and when to tell the fleet.
 
-use std::{path::Path, time::Duration};
+use std::time::Duration;
 
 use crate::{
-    journal::Roll,
+    journal::{Report, Roll, UNREPORTED, Writer},
     position::Position,
     wire::{Status, WorkerStatus},
 };
@@ -16,8 +16,11 @@ const PATIENCE: Duration = Duration::from_millis(150);
 const SPACING: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
-pub(super) struct Reporter {
+pub(crate) struct Reporter {
     roll: Roll,
+    /// The directory's epoch at the last look.
+    epoch: Option<String>,
+    version_at_cut: u64,
     pub next_look: Duration,
     interval: Duration,
     /// Since when there has been something to tell.
@@ -38,28 +41,58 @@ impl Reporter {
         self.on_change(now);
     }
 
-    pub fn look(&mut self, dir: &Path, epoch: &str, version: u64, now: Duration) -> Vec<WorkerStatus> {
-        self.roll.call(dir);
+    /// Workers at this version or before may hold positions in a log that has been cut since.
+    pub fn on_cut(&mut self, version: u64) {
+        self.version_at_cut = version;
+    }
+
+    /// `expected` are the workers that follow every workspace. One that has not got to this one is behind.
+    pub fn look(&mut self, writer: &Writer, expected: &[WorkerStatus], now: Duration) -> Vec<WorkerStatus> {
         self.next_look = now + self.interval.max(FIRST_LOOK);
         self.interval = (self.interval.max(FIRST_LOOK) * 3 / 2).min(IDLE_LOOK);
-        let workers = self.roll.members().map(|(id, member)| {
-            let report = member.report.clone();
-            let behind_at = match (report.epoch == epoch, report.version >= version) {
-                (true, true) => None,
-                (true, false) => Some(report.position),
-                (false, _) => Some(Position::default()),
-            };
-            WorkerStatus {
+        // Each start begins an epoch, and so does a directory that is deleted or replaced.
+        if self.epoch.as_deref() != Some(writer.epoch()) && expected.is_empty() {
+            self.roll.find_workers_of_lost_directory(writer.path());
+        }
+        self.epoch = Some(writer.epoch().into());
+        self.roll.call(writer.path(), writer.epoch());
+        let mut workers: Vec<WorkerStatus> = self
+            .roll
+            .members()
+            .map(|(id, member)| WorkerStatus {
                 id: id.into(),
-                pid: report.pid,
-                program: report.program,
+                pid: member.report.pid,
+                program: member.report.program.clone(),
                 dead: member.died.is_some(),
-                behind_at,
-                refused: report.refused,
-                refused_count: report.refused_count,
+                cannot_report: id == UNREPORTED,
+                behind_at: self.behind_at(&member.report, writer),
+                refused: member.report.refused.clone(),
+                refused_count: member.report.refused_count,
+            })
+            .collect();
+
+        // Workers in different containers can have one pid, so each report answers for only one.
+        let mut reported: Vec<u32> =
+            workers.iter().filter(|worker| !worker.dead).map(|worker| worker.pid).collect();
+        for worker in expected.iter().filter(|worker| !worker.dead) {
+            match reported.iter().position(|pid| *pid == worker.pid) {
+                Some(index) => drop(reported.swap_remove(index)),
+                None => workers.push(WorkerStatus { behind_at: Some(Position::default()), ..worker.clone() }),
             }
-        });
-        workers.collect()
+        }
+        self.roll.close_reports(|report| expected.iter().any(|worker| worker.pid == report.pid));
+        workers
+    }
+
+    fn behind_at(&self, report: &Report, writer: &Writer) -> Option<Position> {
+        let is_this_epoch = report.epoch == writer.epoch() && !report.epoch.is_empty();
+        if is_this_epoch && report.version >= writer.state().version {
+            None
+        } else if is_this_epoch && report.version > self.version_at_cut {
+            Some(report.position.clone())
+        } else {
+            Some(Position::default())
+        }
     }
 
     /// Whether to send this status now.

@@ -40,8 +40,6 @@ struct Member {
     listing: Option<Listing>,
     topic: String,
     config: AppConfig,
-    /// It was created while we were watching, so its topic is read from its first record.
-    is_new: bool,
     failed_at: Option<Instant>,
 }
 
@@ -64,14 +62,14 @@ impl AllWorkspaces {
         member.open(REGISTRY, &plan.settings, &mut driver)?;
         // One process is one replica, under one name in every workspace.
         plan.settings.replica_id =
-            driver.replicas.get(&member.topic).map(|replica| replica.core.replica().into());
+            driver.replicas.get(&member.topic).map(|replica| replica.core.options().replica.clone());
         plan.members.insert(REGISTRY.into(), member);
         Ok((driver, plan))
     }
 
     fn member(&self, name: &str, listing: Option<Listing>, config: AppConfig) -> Member {
         let topic = workspace::topic(&self.settings.kafka.topic, Some(name));
-        Member { listing, topic, config, is_new: self.has_started, failed_at: None }
+        Member { listing, topic, config, failed_at: None }
     }
 
     fn match_the_list(&mut self, driver: &mut Driver) {
@@ -106,8 +104,7 @@ impl Member {
     fn open(&self, name: &str, settings: &ListenerSettings, driver: &mut Driver) -> Result<()> {
         let generation = self.listing.as_ref().map(|listing| &*listing.generation);
         let (replica, mut start) = Replica::open(&self.config, &settings_of(settings, name), generation)?;
-        if let Some(listing) = self.listing.as_ref().filter(|_| self.is_new && !matches!(start, Start::At(_)))
-        {
+        if let (Some(listing), Start::Beginning) = (&self.listing, &start) {
             start = Start::At(listing.start_in(self.topic.clone()));
         }
         driver.add(replica, start, Some(name.into()));

@@ -75,6 +75,8 @@ impl<F: Followed> Engine<F> {
         let watches = Watches::new(inbox.clone(), Arc::new(at_once));
         let mut engine = Self { followed: followed.clone(), inbox, watches, next_look: Instant::now() };
         if let Some(followed) = &mut *lock(&followed) {
+            // Known to the listener before it reads, so that it never holds values uncounted.
+            followed.followers().for_each(Follower::report);
             engine.look(followed);
             followed.followers().filter(|it| it.image().is_none()).try_for_each(Follower::catch_up)?;
         }

@@ -11,7 +11,7 @@ use crate::{
     Error,
     config::{AppConfig, ConfigApplier},
     error::Result,
-    journal::{self, Base, Flaw, Image, Report, ReportFile},
+    journal::{self, Base, Flaw, Image, Presence, Report, ReportFile},
     limits,
     text::plain,
 };
@@ -27,7 +27,10 @@ pub(crate) struct Follower {
     strangers: Said,
     listed_at: Option<SystemTime>,
     report: Option<ReportFile>,
+    /// While no report can be written.
+    presence: Option<Presence>,
     report_is_stale: bool,
+    report_is_lost: bool,
     report_faults: Said,
 }
 
@@ -54,7 +57,9 @@ impl Follower {
             strangers: Said::default(),
             listed_at: None,
             report: None,
+            presence: None,
             report_is_stale: true,
+            report_is_lost: false,
             report_faults: Said::default(),
         }
     }
@@ -110,24 +115,32 @@ impl Follower {
         if !self.report_is_stale {
             return;
         }
-        let report = Report::of(self.image.as_ref());
+        let report = Report::of(&self.dir, self.image.as_ref());
         let written = match &mut self.report {
-            Some(file) => file.write(&report),
-            None => ReportFile::create(&self.dir, &report).map(|file| self.report = Some(file)),
+            Some(file) if !self.report_is_lost => file.write(&report),
+            // A report that was deleted stays locked until there is another: the listener goes by that.
+            _ => ReportFile::create(&self.dir, &report).map(|file| self.report = Some(file)),
         };
         self.report_is_stale = written.is_err();
+        self.report_is_lost &= written.is_err();
+        if written.is_ok() {
+            self.presence = None;
+        } else if self.report.is_none() && !self.presence.as_ref().is_some_and(Presence::is_in_place) {
+            self.presence = Presence::show(&self.dir).or(self.presence.take());
+        }
         // Before the listener has made the directory there is nobody to report to.
         let fault = written.err().filter(|cause| cause.kind() != std::io::ErrorKind::NotFound);
         self.report_faults.update(fault.map(|cause| {
             let dir = self.dir.display();
-            format!("cannot report progress in {dir}/workers ({}); this worker runs, but the fleet view cannot vouch for it", cause.kind())
+            format!("cannot report progress in {dir}/workers ({}); this worker runs, but status and --wait cannot vouch for it", cause.kind())
         }));
     }
 
     /// The look that needs no event.
     pub fn look(&mut self) {
         let _ = self.catch_up();
-        if self.report.take_if(|file| !file.is_in_place()).is_some() {
+        if self.report.as_ref().is_some_and(|file| !file.is_in_place()) {
+            self.report_is_lost = true;
             self.report_is_stale = true;
         }
         self.name_strangers();

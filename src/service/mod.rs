@@ -8,6 +8,7 @@ mod http;
 mod hub;
 pub(crate) mod model;
 mod observer;
+mod outbox;
 mod reads;
 mod replier;
 mod settings;
@@ -32,7 +33,7 @@ pub use settings::ServiceSettings;
 use crate::{
     Error,
     error::Result,
-    kafka::{self, Reader, Sender, TroubleKind},
+    kafka::{self, Reader, Role, Sender, TroubleKind},
     sync::{join, spawn},
 };
 
@@ -61,7 +62,7 @@ impl ConfigService {
         let loaded = books.load(&settings);
         books.store.commit(loaded).map_err(|cause| Error::storage(cause).at(&settings.data))?;
         let sender = Sender::new(&settings.kafka, writes::PATIENCE)?;
-        let reader = Reader::new(&settings.kafka, &sender)?;
+        let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
         let hub = Arc::new(Hub::new(settings, sender, books));
         let server = Server::start(hub.settings.http, http::router(hub.clone(), tokens))?;
         let engine = engine::Engine::new(hub.clone(), reader);

@@ -17,7 +17,7 @@ use crate::{
 
 const BUSY_LOOK: Duration = Duration::from_millis(50);
 const IDLE_LOOK: Duration = Duration::from_secs(1);
-/// Clocks differ a little, so replicas end a temporary override at different moments. That, and the
+/// Replicas end a temporary override at slightly different moments. That, and the
 /// time that repair takes, is not yet drift.
 const DRIFT_LASTS: Duration = Duration::from_secs(2);
 const GIVE_UP_MS: i64 = 10 * 60_000;
@@ -59,7 +59,7 @@ impl Observer {
             if is_blocked && Some(at) != newest {
                 return true;
             }
-            let rollout = fleet.rollout(at, Some(standing), now.wall_ms);
+            let rollout = fleet.rollout(at, None, Some(standing));
             match rollout.state {
                 RolloutState::Applied => {
                     events.push(("converged".into(), json!({"revision": revision, "replicas": rollout.replicas.len(), "workers": rollout.workers})));
@@ -77,7 +77,7 @@ impl Observer {
         });
 
         let mut before = std::mem::take(&mut self.drifting);
-        for replica in fleet.view(Some(standing), now.wall_ms).replicas {
+        for replica in fleet.view(Some(standing)).replicas {
             let mut since = match (replica.state, before.remove(&replica.id)) {
                 // A replica is behind for a moment after each update, which does not end its drift.
                 (Health::Drifted | Health::Behind, Some(since)) => since,

@@ -62,18 +62,16 @@ impl Hub {
     pub fn fleet(&self, workspace: &str) -> Answer<FleetStatus> {
         let books = self.books();
         let space = books.space(workspace)?;
-        let replicas = space.fleet.view(Some(&space.standing()), clock::wall_ms()).replicas;
-        Ok(FleetStatus { revision: Some(space.revision), problem: books.problem_of(space), replicas })
+        let replicas = space.fleet.view(Some(&space.standing())).replicas;
+        let problem = books.problem_of(space).or_else(|| self.sender.problem(&space.topic));
+        Ok(FleetStatus { revision: Some(space.revision), problem, replicas })
     }
 
     pub fn rollout(&self, workspace: &str, reference: &str) -> Answer<Rollout> {
         let books = self.books();
         let space = books.space(workspace)?;
-        let at = books
-            .store
-            .locate(workspace, Some(reference).filter(|it| *it != LATEST))?
-            .and_then(|stored| stored.at);
-        let at = at.ok_or_else(|| {
+        let stored = books.store.locate(workspace, Some(reference).filter(|it| *it != LATEST))?;
+        let (at, reference) = stored.and_then(|stored| stored.at.zip(stored.reference)).ok_or_else(|| {
             Fault::not_found(format_args!("the history has no update {}", quote(reference)))
         })?;
         match books
@@ -81,7 +79,7 @@ impl Hub {
             .or_else(|| (!space.caught_up).then(|| "the service is still reading its topic".into()))
         {
             Some(problem) => Err(Fault::unavailable(problem)),
-            None => Ok(space.fleet.rollout(at, Some(&space.standing()), clock::wall_ms())),
+            None => Ok(space.fleet.rollout(at, Some(&reference), Some(&space.standing()))),
         }
     }
 
@@ -102,7 +100,7 @@ impl Hub {
             .filter(|space| only.map_or(!is_reserved(&space.name), |only| only == space.name))
         {
             let (labels, fleet) =
-                (labels_of(space.label()), space.fleet.view(Some(&space.standing()), now_ms).replicas);
+                (labels_of(space.label()), space.fleet.view(Some(&space.standing())).replicas);
             let workers = |wanted: fn(Health) -> bool| {
                 fleet.iter().flat_map(|it| it.workers()).filter(|it| wanted(it.state)).count()
             };

@@ -11,20 +11,23 @@ use super::{
     events,
     model::ValueChange,
     observer::Observer,
+    outbox::Outbox,
     replier::Replier,
-    store::{self, NewEntry, Place, Store, StoredSpace},
+    store::{self, NewEntry, Place, Store, StoredLog, StoredSpace},
 };
 use crate::{
     catalog::{Catalog, Scope},
     clock::Now,
     config::State,
-    fleet::Fleet,
-    kafka::{Event, Sender, Trouble},
+    fleet::{Fleet, Identity},
+    journal::random_id,
+    kafka::{Event, Gap, Trouble},
     limits,
     metrics::Meter,
-    position::Position,
+    position::{Bookmark, Position},
+    stamps::{Admission, Announcement, Log, Timers},
     text::{clip, plain, to_json},
-    validation::{Outcome, Source, Verdict, check_parts, climb},
+    validation::{Outcome, Source, Verdict, allowlisted, check_parts, climb, parsed},
     wire::{self, Author, HEARTBEAT, Kind, Message, Notify, Outgoing, Record, Standing},
     workspace,
 };
@@ -42,6 +45,8 @@ pub(super) struct Space {
     pub state: Arc<State>,
     pub revision: u64,
     pub place: Place,
+    pub log: Log,
+    pub timers: Timers,
     pub fleet: Fleet,
     pub meter: Meter,
     pub caught_up: bool,
@@ -51,7 +56,13 @@ pub(super) struct Space {
     /// The next `notify`, as far as it is known.
     pub news: Notify,
     observer: Observer,
+    /// See [`Announcement::service`].
+    service: String,
     settled: Position,
+    /// As the bookmark's position, but also past transaction markers.
+    passed: Position,
+    /// When this process last had all of the topic.
+    in_touch_at: Option<Duration>,
     replier: Replier,
     /// Updates that wait for the commit, and when each was read.
     uncounted: Vec<(Outcome, Instant)>,
@@ -76,30 +87,49 @@ impl Space {
             &overrides.temporary,
             catalog,
         );
-        let state = State::empty(catalog).after(&mut verdict);
+        let mut draft = State::empty(catalog).after(&mut verdict).draft();
         if let Some(refused) = verdict.error() {
             tracing::warn!(
                 "this catalog refuses stored overrides, which are kept but not served: {}",
                 plain(&clip(&refused, 2000))
             );
+            let is_refused = |&(sensor, name, text): &(Option<&str>, &str, &str)| {
+                allowlisted(catalog, Scope::of(sensor), name).and_then(|key| parsed(key, text)).is_err()
+            };
+            for (sensor, name, text) in overrides.set.items().filter(is_refused) {
+                draft.set_dormant(sensor, name, Some(text));
+            }
         }
+        let state = draft.finish();
+        let (service, log) = load_log(store, &name, &place)?;
         let mut fleet = Fleet::default();
-        for replica in &place.replicas {
-            fleet.expect(replica.clone(), HEARTBEAT.as_millis() as u64, now.wall_ms);
+        for (identity, heartbeat_ms) in &place.listeners {
+            fleet.expect(identity.clone(), Duration::from_millis(*heartbeat_ms), now);
+        }
+        if place.listeners.is_empty() {
+            for replica in &place.replicas {
+                fleet.expect(Identity { replica: replica.clone(), instance: String::new() }, HEARTBEAT, now);
+            }
         }
         let mut observer = Observer::default();
-        place
-            .awaited
-            .iter()
-            .for_each(|&(at, revision, time_ms)| observer.await_convergence(at, revision, time_ms));
+        for &(at, revision, time_ms) in &place.awaited {
+            observer.await_convergence(at, revision, time_ms);
+        }
+        let position = place.bookmark.as_ref().map(|bookmark| bookmark.position.clone()).unwrap_or_default();
         Ok(Self {
             topic: workspace::topic(base_topic, Some(&*name).filter(|it| !it.is_empty())),
-            settled: place.bookmark.as_ref().map(|it| it.position.clone()).unwrap_or_default(),
+            timers: Timers::restore(&state, &place.ends, now),
+            must_save: place.log.is_none(),
+            settled: position.clone(),
+            passed: position,
             name,
             generation,
             state,
             revision,
             place,
+            service,
+            log,
+            in_touch_at: None,
             fleet,
             meter: Meter::default(),
             caught_up: false,
@@ -109,7 +139,6 @@ impl Space {
             observer,
             replier: Replier::default(),
             uncounted: Vec::new(),
-            must_save: false,
             saved_at: now.steady,
             notified: (now.steady, revision),
         })
@@ -124,79 +153,130 @@ impl Space {
         Standing::new(position, self.settled.clone(), self.state.digest)
     }
 
+    /// `None` until the stored position has been checked against the topic.
+    pub fn announcement(&self) -> Option<Announcement> {
+        let generation = self.log.generation();
+        self.caught_up.then(|| Announcement {
+            service: self.service.clone(),
+            generation: generation.number,
+            last_cut: generation.last_cut,
+            position: self.standing().position,
+        })
+    }
+
+    /// Whether no record before `position` is left to read.
+    pub fn has_read(&self, position: &Position) -> bool {
+        self.passed.covers(position)
+    }
+
     pub fn on_event(&mut self, store: &Store, event: Event, now: Now) -> store::Result<()> {
         match event {
-            Event::Placed(bookmark, gap) => {
-                if gap.as_ref().is_some_and(|gap| gap.replaced) {
-                    self.fleet.start_over();
+            Event::Gap(gap, bookmark) => {
+                if gap == Gap::Cut {
+                    self.log.resume_after_cut(&bookmark.position);
+                    self.fleet.on_cut();
                     self.observer = Observer::default();
+                    // Replicas answer this with a status, which is needed for positions in the new log.
+                    self.news.started = true;
+                } else {
+                    self.log.resume_after_hole(&bookmark.position);
                 }
-                if gap.is_some() || self.place.bookmark.is_none() {
-                    (self.place.since, self.settled) = (bookmark.position.clone(), bookmark.position.clone());
-                    self.must_save = true;
-                }
-                (self.place.bookmark, self.caught_up) = (Some(bookmark.clone()), false);
+                self.begin_at(bookmark);
             }
+            Event::Placed(bookmark) => {
+                if self.place.bookmark.is_none() {
+                    self.log.begin(&bookmark.position);
+                    self.begin_at(bookmark);
+                }
+                self.fleet.on_placed(&bookmark.position);
+                self.place.bookmark = Some(bookmark.clone());
+                self.caught_up = false;
+            }
+            Event::Passed(position) => self.passed.clone_from(position),
             Event::CaughtUp => {
-                self.fleet.regain_sight(now.wall_ms);
-                (self.trouble, self.caught_up) = (None, true);
+                self.fleet.on_caught_up(now);
+                self.trouble = None;
+                self.caught_up = true;
+                self.in_touch_at = Some(now.steady);
             }
             Event::Trouble(trouble) => {
-                self.fleet.lose_sight(now.wall_ms);
-                (self.trouble, self.caught_up) = (Some(trouble.clone()), false);
+                self.fleet.on_trouble();
+                self.trouble = Some(trouble.clone());
+                self.caught_up = false;
             }
             Event::Record(record) => return self.on_record(store, &record, now),
         }
         Ok(())
     }
 
+    fn begin_at(&mut self, bookmark: &Bookmark) {
+        self.place.bookmark = Some(bookmark.clone());
+        self.place.since.clone_from(&bookmark.position);
+        self.settled.clone_from(&bookmark.position);
+        self.passed.clone_from(&bookmark.position);
+        self.must_save = true;
+    }
+
     fn on_record(&mut self, store: &Store, record: &Record, now: Now) -> store::Result<()> {
         self.place.bookmark.get_or_insert_default().pass(record.at, record.mark);
-        self.fleet.observe(record, now.wall_ms);
+        self.passed.pass(record.at);
+        if !record.backlog {
+            self.in_touch_at = Some(now.steady);
+        }
+        self.fleet.observe(record, now);
         let Some(message) = &record.message else { return Ok(()) };
         match message.kind {
             Kind::Upsert | Kind::Edit => return self.on_update(store, record, message, now),
             Kind::Ack if self.name.is_empty() => {
                 store.settle_submission(message, record.seen_ms(now.wall_ms))?
             }
-            Kind::RequestConfig if record.deserves_an_answer(now) => self.replier.take(message.reference),
+            Kind::RequestConfig if record.deserves_an_answer(self.in_touch_at, now) => {
+                self.replier.take(message.reference)
+            }
             _ => {}
         }
         Ok(())
     }
 
     fn on_update(&mut self, store: &Store, record: &Record, update: &Message, now: Now) -> store::Result<()> {
+        self.settled.pass(record.at);
+        self.must_save = true;
+        let id = wire::update_id(record, update);
+        let Admission::New(stamp) = self.log.admit(id, record.at, record.time_ms, record.backlog) else {
+            return Ok(());
+        };
+        store.remember_update(&self.name, &self.log)?;
         let (read_at, time_ms) = (Instant::now(), record.seen_ms(now.wall_ms));
         let reference = wire::ack_reference(update, record.time_ms, now.wall_ms);
         if self.name.is_empty() && update.kind == Kind::Upsert {
             store.add_submission(&reference, wire::submitted(update).as_deref(), time_ms)?;
         }
+        let life = |place: &Place| place.tenancy.as_ref().map(|tenancy| tenancy.generation.clone());
+        let life_before = life(&self.place);
         let tenancy = (!self.name.is_empty()).then_some(&mut self.place.tenancy);
         let (verdict, state) = wire::apply(update, &self.state, tenancy);
-        self.settled.pass(record.at);
-        self.must_save = true;
+        if life(&self.place) != life_before {
+            store.clear_overrides(&self.name)?;
+        }
+        store.save_update(&self.name, self.revision + 1, &verdict, stamp)?;
+        self.timers.start_all(&verdict, record.clocks(self.in_touch_at, now), now);
         self.fleet.describe(record.at, &verdict);
         self.uncounted.push((verdict.outcome(), read_at));
-        if !verdict.ops.is_empty() {
+        if verdict.has_items() {
             self.place.last_update_ms = Some(time_ms);
         }
-        let (author, record) = (Author::of(update), Some((reference, record.at)));
-        self.advance(
-            store,
-            state,
-            &verdict,
-            NewEntry {
-                revision: None,
-                time_ms,
-                author,
-                record,
-                status: verdict.outcome(),
-                error: verdict.error(),
-            },
-        )
+        let entry = NewEntry {
+            revision: None,
+            time_ms,
+            author: Author::of(update),
+            record: Some((reference, record.at)),
+            status: verdict.outcome(),
+            error: verdict.error(),
+        };
+        self.advance(store, state, &verdict, entry)
     }
 
-    /// Stores the step to `state` with its history and its events.
+    /// Takes the step to `state`, and stores its history and its events.
     fn advance(
         &mut self,
         store: &Store,
@@ -206,17 +286,16 @@ impl Space {
     ) -> store::Result<()> {
         let before = std::mem::replace(&mut self.state, state);
         let differences = before.differences(&self.state);
-        if !verdict.ops.is_empty() || !differences.is_empty() {
+        if verdict.has_items() || !differences.is_empty() {
             self.revision += 1;
-            (entry.revision, self.must_save) = (Some(self.revision), true);
-            entry
-                .record
-                .as_ref()
-                .inspect(|(_, at)| self.observer.await_convergence(*at, self.revision, entry.time_ms));
+            entry.revision = Some(self.revision);
+            self.must_save = true;
+            if let Some((_, at)) = entry.record {
+                self.observer.await_convergence(at, self.revision, entry.time_ms);
+            }
         } else if verdict.outcome() == Outcome::Success {
             return Ok(());
         }
-        store.save_overrides(&self.name, self.revision, &verdict.ops, &differences)?;
         let changes: Vec<ValueChange> = differences.iter().map(ValueChange::of).collect();
         store.add_entry(&self.name, &entry, &changes)?;
         for scope in changes.iter().map(|change| Scope::of(change.sensor.as_ref())) {
@@ -243,9 +322,9 @@ impl Space {
 
     /// What is due with time, and storing the position with all that was read.
     pub fn before_commit(&mut self, store: &Store, now: Now) -> store::Result<()> {
-        if self.state.next_expiry.is_some_and(|at| at <= now.wall_ms) {
-            let mut draft = self.state.draft();
-            draft.expire(now.wall_ms);
+        self.fleet.tick(now);
+        if let Some(state) = self.timers.expire(&self.state, now) {
+            store.save_expiry(&self.name, &self.state.differences(&state))?;
             let author = Author { name: None, message: Some("a temporary override ended".into()) };
             let entry = NewEntry {
                 revision: None,
@@ -255,7 +334,7 @@ impl Space {
                 status: Outcome::Success,
                 error: None,
             };
-            self.advance(store, draft.finish(), &Verdict::default(), entry)?;
+            self.advance(store, state, &Verdict::default(), entry)?;
         }
         if self.caught_up && self.observer.is_due(now) {
             let standing = self.standing();
@@ -264,25 +343,39 @@ impl Space {
                 store.emit(&self.name, now.wall_ms, events)?;
                 self.must_save = true;
             }
-            let live: Vec<String> =
-                self.fleet.live(now.wall_ms).map(|status| status.replica.clone()).collect();
-            self.must_save |= live != self.place.replicas;
-            self.place.replicas = live;
+            self.must_save |= self.note_listeners();
         }
         if self.must_save || now.steady >= self.saved_at + SAVE_EVERY {
+            self.note_listeners();
             self.place.awaited = self.observer.latest_awaited();
+            self.place.ends = self.timers.ends(now);
+            let (service, generation) = (self.service.clone(), self.log.generation().clone());
+            self.place.log = Some(StoredLog { service, generation, update_count: self.log.count() });
             store.save_space(&self.name, &self.generation, self.revision, &self.place)?;
             (self.must_save, self.saved_at) = (false, now.steady);
         }
         Ok(())
     }
 
+    /// Puts the replicas that are not gone into the place. Returns whether they are others than before.
+    fn note_listeners(&mut self) -> bool {
+        let present =
+            self.fleet.present().map(|(identity, period)| (identity.clone(), period.as_millis() as u64));
+        let listeners: Vec<(Identity, u64)> = present.collect();
+        if listeners == self.place.listeners {
+            return false;
+        }
+        self.place.replicas = listeners.iter().map(|(identity, _)| identity.replica.clone()).collect();
+        self.place.listeners = listeners;
+        true
+    }
+
     /// Says on the topic only what is stored.
-    pub fn after_commit(&mut self, store: &Store, sender: &Sender, now: Now) -> store::Result<()> {
+    pub fn after_commit(&mut self, store: &Store, sender: &impl Outbox, now: Now) -> store::Result<()> {
         self.uncounted.drain(..).for_each(|(outcome, read_at)| self.meter.count(outcome, read_at.elapsed()));
         if self.caught_up && !self.replier.is_idle() {
             let mut replier = std::mem::take(&mut self.replier);
-            let answered = replier.answer(self, store, sender);
+            let answered = replier.answer(self, store, sender, now);
             self.replier = replier;
             answered?;
         }
@@ -298,9 +391,25 @@ impl Space {
                 heartbeat_ms: wire::heartbeat_for(self.place.replicas.len()).as_millis() as u64,
                 ..std::mem::take(&mut self.news)
             };
-            sender.send(&self.topic, &Outgoing::new(Kind::Notify, "service", to_json(&notify)), drop);
+            let record = Outgoing::new(Kind::Notify, "service", to_json(&notify));
+            sender.post(&self.topic, &record.with_announcement(self.announcement().as_ref()));
             self.notified = (now.steady, self.revision);
         }
         Ok(())
     }
+}
+
+/// The service's id for this workspace, and what it knows of the log.
+fn load_log(store: &Store, workspace: &str, place: &Place) -> store::Result<(String, Log)> {
+    let mut log = Log::default();
+    if let Some(stored) = &place.log {
+        log.restore(stored.generation.clone(), &store.recent_updates(workspace)?, stored.update_count);
+        return Ok((stored.service.clone(), log));
+    }
+    store.forget_stamps(workspace)?;
+    log.begin(&place.since);
+    if let Some(last_update_ms) = place.last_update_ms {
+        log.forget_until(last_update_ms);
+    }
+    Ok((random_id()[..16].into(), log))
 }

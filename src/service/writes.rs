@@ -18,8 +18,9 @@ use crate::{
     journal::Tenancy,
     kafka::{SendError, TroubleKind},
     position::{Offset, Position},
+    text::quote,
     validation::{Edit, Outcome, Temporary, Verdict},
-    wire::{API_PREFIX, Author, Header, Update},
+    wire::{API_PREFIX, Author, Header, Resync, Update},
 };
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(5);
@@ -38,9 +39,9 @@ pub(super) fn new_reference() -> String {
 
 impl Hub {
     pub fn change(&self, write: &Write, request: &ChangeRequest) -> Answer<ChangeResult> {
-        let catalog = self.books().space(write.workspace)?.state.catalog.clone();
+        let state = self.books().space(write.workspace)?.state.clone();
         // Outside the lock: a large patch takes a while to check.
-        let plan = request.plan(&catalog, clock::wall_ms())?;
+        let plan = request.plan(&state, self.now_ms())?;
         self.write(write, write.if_revision.is_some(), |_, _| Ok(plan))
     }
 
@@ -48,8 +49,8 @@ impl Hub {
         let note = write.options.message.take().map_or(String::new(), |message| format!(": {message}"));
         write.options.message = Some(format!("rollback to revision {revision}{note}"));
         self.write(&write, true, |books, space| {
-            let edit = edit_for(books.diff(space, space.revision, revision)?, clock::wall_ms());
-            Ok(plan_edit(edit, &space.state.catalog))
+            let edit = edit_for(books.diff(space, space.revision, revision)?, self.now_ms());
+            Ok(plan_edit(edit, &space.state))
         })
     }
 
@@ -97,7 +98,7 @@ impl Hub {
             status: StatusCode::UNPROCESSABLE_ENTITY,
             body: serde_json::json!(result),
         })?;
-        if verdict.ops.is_empty() && verdict.outcome() == Outcome::Success {
+        if !verdict.has_items() && verdict.outcome() == Outcome::Success {
             return Ok(result);
         }
         self.await_topic(workspace)?;
@@ -139,9 +140,7 @@ impl Hub {
     }
 
     pub fn await_position(&self, workspace: &str, position: &Position) -> Answer<Option<()>> {
-        self.wait(2 * PATIENCE, |books| {
-            Ok(books.any_space(workspace)?.standing().position.covers(position).then_some(()))
-        })
+        self.wait(2 * PATIENCE, |books| Ok(books.any_space(workspace)?.has_read(position).then_some(())))
     }
 
     pub fn send_and_read_back(
@@ -155,9 +154,31 @@ impl Hub {
         let mut past_it = Position::default();
         past_it.pass(self.send(topic, reference, update, author, None)?);
         self.await_position(workspace, &past_it)?.ok_or_else(|| {
-            let cause = format!("the update {reference} is on the topic and will be applied, but the service has not read it back yet");
+            let books = self.books();
+            let problem = books.spaces.get(workspace).and_then(|space| books.problem_of(space));
+            let why = problem.map_or(String::new(), |problem| format!(": {problem}"));
+            let cause = format!("the update {reference} is on the topic and will be applied, but the service has not read it back yet{why}");
             Fault::new(StatusCode::GATEWAY_TIMEOUT, cause)
         })
+    }
+
+    /// Makes replicas take the service's overrides in place of their own.
+    pub fn resync(&self, workspace: &str, resync: &Resync) -> Answer<()> {
+        self.await_topic(workspace)?;
+        let topic = self.books().space(workspace)?.topic.clone();
+        if let Some(id) = &resync.replica
+            && !self.books().space(workspace)?.fleet.present().any(|(identity, _)| identity.replica == *id)
+        {
+            return Err(Fault::not_found(format_args!("no live replica has the id {}", quote(id))));
+        }
+        let sent = self.sender.deliver(&topic, &resync.to_record());
+        sent.map(drop)
+            .map_err(|cause| Fault::unavailable(format_args!("Kafka did not confirm the request: {cause}")))
+    }
+
+    /// The time that the next record will have at the least. It does not follow a clock that steps back.
+    fn now_ms(&self) -> i64 {
+        clock::wall_ms().max(self.last_sent_ms.load(Ordering::SeqCst) + 1)
     }
 
     pub fn send(
@@ -172,16 +193,19 @@ impl Hub {
         let now_ms = clock::wall_ms();
         let next = |last: i64| now_ms.max(last + 1);
         let time_ms = next(self.last_sent_ms.update(Ordering::SeqCst, Ordering::SeqCst, next));
+        let announcement =
+            self.books().spaces.values().find(|space| space.topic == topic).and_then(Space::announcement);
         let record = update
             .to_record(reference, time_ms, author)
             .with(Header::AckForm, Some("brief"))
+            .with_announcement(announcement.as_ref())
             .with_tenancy(tenancy);
         self.sender.deliver(topic, &record).map_err(|cause| match cause {
             SendError::TooLarge => Fault::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
-            SendError::TimedOut => Fault::unavailable(format_args!(
-                "Kafka did not confirm the update in time; if it arrives after all, the history will show it as {reference}"
+            SendError::Unconfirmed(_) => Fault::unavailable(format_args!(
+                "Kafka did not confirm the update: {cause}; if it arrives after all, the history will show it as {reference}"
             )),
-            SendError::Other(_) => Fault::unavailable(format_args!("Kafka refused the update: {cause}")),
+            SendError::Refused(_) => Fault::unavailable(format_args!("Kafka refused the update: {cause}")),
         })
     }
 }

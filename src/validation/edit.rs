@@ -34,15 +34,31 @@ pub(crate) struct Temporary {
 }
 
 impl Edit {
+    #[cfg(test)]
     pub fn check(&self, catalog: &Catalog) -> Verdict {
-        let mut verdict = check_parts(
-            &self.delete,
-            ladder::climb(&self.set.as_json(), catalog, Source::Update),
-            &self.temporary,
-            catalog,
-        );
+        self.check_with_dormant(catalog, |_| false)
+    }
+
+    /// Runs the ladder. A key that is not on the allowlist can still be deleted if it `may_be_dormant`.
+    pub fn check_with_dormant(
+        &self,
+        catalog: &Catalog,
+        may_be_dormant: impl Fn(&Address) -> bool,
+    ) -> Verdict {
+        let set = ladder::climb(&self.set.as_json(), catalog, Source::Update);
+        let mut verdict = check_parts(&self.delete, set, &self.temporary, catalog);
+        verdict.rejections.retain(|rejection| match (&rejection.place, &rejection.reason) {
+            (Place::Listed("delete", index, _), Reason::NotAllowlisted { .. })
+                if may_be_dormant(&self.delete[*index]) =>
+            {
+                verdict.dormant_deletions.push(self.delete[*index].clone());
+                false
+            }
+            _ => true,
+        });
         if !verdict.rejections.is_empty() {
             verdict.ops.clear();
+            verdict.dormant_deletions.clear();
         }
         verdict
     }

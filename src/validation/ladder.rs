@@ -66,7 +66,7 @@ pub(super) fn too_many(what: &str, count: usize, limit: usize) -> Option<String>
     (count > limit).then(|| format!("payload has {count} {what}; the limit is {limit}"))
 }
 
-pub(super) fn sensor_id(id: Option<&str>) -> Result<Arc<str>, Reason> {
+pub(crate) fn sensor_id(id: Option<&str>) -> Result<Arc<str>, Reason> {
     match id {
         None | Some("") => Err(Reason::shape("missing or empty")),
         Some(id) if id.chars().nth(limits::ID_CHARS).is_some() => {

@@ -8,7 +8,7 @@ mod rejection;
 mod verdict;
 
 pub(crate) use edit::{Edit, Temporary, check_parts};
-pub(crate) use ladder::{Source, allowlisted, climb, parsed};
+pub(crate) use ladder::{Source, allowlisted, climb, parsed, sensor_id};
 pub use patch::Patch;
 pub(crate) use patch::{Address, Item, SensorItems};
 pub use rejection::{Reason, Rejection};

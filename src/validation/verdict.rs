@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Patch, Reason, Rejection,
+    Address, Patch, Reason, Rejection,
     patch::{Item, SensorItems},
     rejection::Place,
 };
@@ -72,13 +72,27 @@ pub(crate) enum Action {
 #[derive(Clone, Default)]
 pub struct Verdict {
     pub(crate) ops: Vec<Op>,
+    /// Deletions of keys that the catalog lacks, which a reader may still have stored.
+    pub(crate) dormant_deletions: Vec<Address>,
     pub(super) rejections: Vec<Rejection>,
 }
 
 impl Verdict {
     /// A refusal of the whole patch.
     pub(crate) fn refused(reason: Reason) -> Self {
-        Self { ops: Vec::new(), rejections: vec![Rejection { place: Place::Whole, reason }] }
+        Self { rejections: vec![Rejection { place: Place::Whole, reason }], ..Self::default() }
+    }
+
+    /// Whether anything was accepted.
+    pub(crate) fn has_items(&self) -> bool {
+        !self.ops.is_empty() || !self.dormant_deletions.is_empty()
+    }
+
+    /// The sensor and the name of each key that is deleted.
+    pub(crate) fn deletions(&self) -> impl Iterator<Item = (Option<&str>, &str)> {
+        let deleted = self.ops.iter().filter(|op| matches!(op.action, Action::Delete));
+        let dormant = self.dormant_deletions.iter().map(|key| (key.sensor.as_deref(), &*key.name));
+        deleted.map(|op| (op.sensor.as_deref(), op.key.name())).chain(dormant)
     }
 
     /// The `status` of an ack.

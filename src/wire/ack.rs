@@ -30,7 +30,7 @@ pub(crate) enum AckConfig {
 }
 
 impl PendingAck {
-    pub fn to_record(&self, replica: &str) -> Outgoing {
+    pub fn to_record(&self, replica: &str, instance: &str) -> Outgoing {
         let body = envelope::write(Some(self.outcome), self.error.as_deref(), |out| match &self.config {
             _ if self.outcome == Outcome::Failure => out.push_str("null"),
             AckConfig::Whole(state) => state.write_whole(out),
@@ -38,6 +38,7 @@ impl PendingAck {
         });
         Outgoing::new(self.kind, &self.reference, body)
             .with(Header::Replica, Some(replica))
+            .with(Header::Instance, Some(instance))
             .with(Header::Answers, Some(self.answers.to_string()))
             .with(Header::Outcome, Some(self.outcome.as_str()))
     }

@@ -9,13 +9,15 @@ mod update;
 pub use ack::Ack;
 pub(crate) use ack::{AckConfig, PendingAck};
 pub(crate) use envelope::Envelope;
-pub(crate) use reply::{Coverage, Reply};
+pub(crate) use reply::{Coverage, KeyStamps, Offer, Offered, Reply, ReplyStamps};
 pub(crate) use status::{
-    HEARTBEAT, Notify, SLOWEST_HEARTBEAT, Standing, Status, WorkerStatus, heartbeat_for,
+    HEARTBEAT, Notify, Resync, SLOWEST_HEARTBEAT, Standing, Status, WorkerStatus, heartbeat_for,
 };
-pub(crate) use update::{Author, Update, ack_reference, apply, submitted};
+pub(crate) use update::{Author, Update, ack_reference, apply, submitted, update_id};
 
-use crate::{journal::Tenancy, position::Offset};
+use std::time::Duration;
+
+use crate::{clock::Now, journal::Tenancy, position::Offset, stamps::Announcement};
 
 pub(crate) const CONFIG_KEY: &str = "behavior-analytics-config";
 /// For our additions that would trip upstream's programs under the config key.
@@ -28,7 +30,7 @@ pub(crate) const REPLICA_PREFIX: &str = "behavior-analytics-";
 
 /// An older record that was in the topic when a reader started gets no answer: its sender has given
 /// up, and upstream's API throws on a late ack.
-pub(crate) const ANSWER_WINDOW: std::time::Duration = std::time::Duration::from_secs(30);
+pub(crate) const ANSWER_WINDOW: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -40,9 +42,10 @@ pub(crate) enum Kind {
     EditAck,
     Status,
     Notify,
+    Resync,
 }
 
-const KINDS: [(Kind, &str, &str); 8] = [
+const KINDS: [(Kind, &str, &str); 9] = [
     (Kind::Upsert, CONFIG_KEY, "upsert"),
     (Kind::UpsertAll, CONFIG_KEY, "upsert-all"),
     (Kind::Ack, CONFIG_KEY, "ack"),
@@ -51,6 +54,7 @@ const KINDS: [(Kind, &str, &str); 8] = [
     (Kind::EditAck, FLEET_KEY, "ack"),
     (Kind::Status, FLEET_KEY, "status"),
     (Kind::Notify, FLEET_KEY, "notify"),
+    (Kind::Resync, FLEET_KEY, "resync"),
 ];
 
 /// The headers that we read or write. All but the first three are our own.
@@ -67,9 +71,12 @@ pub(crate) enum Header {
     Outcome,
     Coverage,
     Tenancy,
+    Instance,
+    Generation,
+    Stamps,
 }
 
-const HEADERS: [&str; 11] = [
+const HEADERS: [&str; 14] = [
     "event.type",
     "reference-id",
     "timestamp",
@@ -81,6 +88,9 @@ const HEADERS: [&str; 11] = [
     "mdx.status",
     "mdx.coverage",
     "mdx.workspace",
+    "mdx.instance",
+    "mdx.generation",
+    "mdx.stamps",
 ];
 
 /// A record of the topic, in its place.
@@ -101,8 +111,29 @@ impl Record<'_> {
         self.time_ms.filter(|_| self.backlog).map_or(now_ms, |time| time.min(now_ms))
     }
 
-    pub fn deserves_an_answer(&self, now: crate::clock::Now) -> bool {
-        !self.backlog || self.time_ms.is_some_and(|time| now.age_of(time) < ANSWER_WINDOW)
+    pub fn deserves_an_answer(&self, in_touch_at: Option<Duration>, now: Now) -> bool {
+        !self.backlog
+            || self.time_ms.is_some_and(|time_ms| self.age(time_ms, in_touch_at, now) < ANSWER_WINDOW)
+    }
+
+    /// When it was sent, by its sender's clock, and how long ago that is.
+    pub fn clocks(&self, in_touch_at: Option<Duration>, now: Now) -> (i64, Duration) {
+        // A broker may put its own time on the record. In a reply the header means something else.
+        let update =
+            self.message.as_ref().filter(|message| matches!(message.kind, Kind::Upsert | Kind::Edit));
+        let sent_ms = update.and_then(Message::timestamp_ms).or(self.time_ms).unwrap_or(now.wall_ms);
+        (sent_ms, self.age(sent_ms, in_touch_at, now))
+    }
+
+    /// Only for the backlog does this take two clocks, and even there the record came after
+    /// `in_touch_at`, the steady time at which the reader last had all of the topic.
+    fn age(&self, sent_ms: i64, in_touch_at: Option<Duration>, now: Now) -> Duration {
+        let at_most = match in_touch_at {
+            _ if !self.backlog => Duration::ZERO,
+            Some(at) => now.steady.saturating_sub(at),
+            None => Duration::MAX,
+        };
+        now.age_of(sent_ms).min(at_most)
     }
 }
 
@@ -153,7 +184,15 @@ impl<'a> Message<'a> {
     }
 
     pub fn tenancy(&self) -> Option<Tenancy> {
-        serde_json::from_str(self.header(Header::Tenancy)?).ok()
+        self.json_header(Header::Tenancy)
+    }
+
+    pub fn announcement(&self) -> Option<Announcement> {
+        self.json_header(Header::Generation)
+    }
+
+    pub fn json_header<T: serde::de::DeserializeOwned>(&self, header: Header) -> Option<T> {
+        serde_json::from_str(self.header(header)?).ok()
     }
 
     /// The body of one of our own kinds of record.
@@ -187,6 +226,10 @@ impl Outgoing {
 
     pub fn with_tenancy(self, tenancy: Option<&Tenancy>) -> Self {
         self.with(Header::Tenancy, tenancy.map(crate::text::to_json))
+    }
+
+    pub fn with_announcement(self, announcement: Option<&Announcement>) -> Self {
+        self.with(Header::Generation, announcement.map(crate::text::to_json))
     }
 
     pub fn request_config(reference: &str) -> Self {

@@ -1,5 +1,8 @@
 //! `upsert-all`: the reply to `request-config`.
 
+use std::collections::BTreeMap;
+
+use foldhash::HashSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -10,19 +13,22 @@ use crate::{
     journal::Tenancy,
     json::Json,
     position::{Offset, Position},
+    stamps::{Announcement, Cell, Stamp},
     text::to_json,
-    validation::{
-        Address, Item, Outcome, Patch, SensorItems, Source, Temporary, Verdict, check_parts, climb,
-    },
+    validation::{Address, Item, Outcome, Patch, SensorItems, Source, Temporary, climb},
 };
 
 /// The `config` of our service's reply. Upstream's replicas drop the last two sections.
-#[derive(Serialize, JsonSchema)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "ServiceReply", deny_unknown_fields)]
-pub(super) struct Layers {
+pub(crate) struct Layers {
+    #[serde(default)]
     app: Vec<Item>,
+    #[serde(default)]
     sensors: Vec<SensorItems>,
+    #[serde(default)]
     deleted: Vec<Address>,
+    #[serde(default)]
     temporary: Vec<Temporary>,
 }
 
@@ -42,13 +48,60 @@ impl Coverage {
     }
 }
 
+/// The stamps of a key's override and of its temporary override.
+pub(crate) type KeyStamps = (Option<Stamp>, Option<Stamp>);
+
+/// The header `mdx.stamps`.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct ReplyStamps {
+    /// Those of each item of `deleted`, `app`, `sensors`, `temporary` and `ended`, in that order. Items
+    /// in a row that have the same stamps share one entry, which starts with their number.
+    runs: Vec<(usize, KeyStamps)>,
+    /// Keys that the body does not name, and whose temporary override has ended.
+    ended: Vec<Address>,
+    /// For each end that a temporary override names, the milliseconds that are left.
+    pub left: BTreeMap<i64, u64>,
+    /// See [`Generation::surviving`](crate::stamps::Generation::surviving).
+    pub surviving: BTreeMap<u32, Position>,
+}
+
+/// What a reply says of one layer of one key.
+pub(crate) struct Offer<'a> {
+    pub sensor: Option<&'a str>,
+    pub name: &'a str,
+    pub value: Offered<'a>,
+    /// `None` from upstream's API, and for what the last release's service has read.
+    pub stamp: Option<Stamp>,
+}
+
+/// A layer's value, or that it has none.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Offered<'a> {
+    Override(Option<&'a str>),
+    Temporary(Option<(&'a str, i64)>),
+}
+
+impl Offer<'_> {
+    pub fn cell(&self) -> Cell {
+        match self.value {
+            Offered::Override(_) => Cell::of_override(self.sensor, self.name),
+            Offered::Temporary(_) => Cell::of_temporary(self.sensor, self.name),
+        }
+    }
+}
+
+#[derive(Default)]
 pub(crate) struct Reply {
-    /// `None` if the replier has no config, or failed.
-    pub verdict: Option<Verdict>,
+    config: Layers,
     /// Why the replier failed.
     pub failure: Option<String>,
+    /// What the ladder refused of a config from upstream's API.
+    pub skipped: Option<String>,
     /// Upstream's API gives none.
     pub coverage: Option<Coverage>,
+    /// The last release's service gives none.
+    pub stamps: Option<(Announcement, ReplyStamps)>,
     pub tenancy: Option<Tenancy>,
     /// When upstream's API last stored a config.
     pub stored_ms: Option<i64>,
@@ -58,48 +111,80 @@ impl Reply {
     pub fn decode(message: &Message, catalog: &Catalog) -> Result<Self, String> {
         #[derive(Deserialize)]
         struct Body {
-            config: Extras,
+            config: Layers,
         }
-        #[derive(Default, Deserialize)]
-        #[serde(default)]
-        struct Extras {
-            deleted: Vec<Address>,
-            temporary: Vec<Temporary>,
-        }
-        let coverage: Option<Coverage> =
-            message.header(Header::Coverage).and_then(|it| serde_json::from_str(it).ok());
+        let mut reply = Self {
+            coverage: message.json_header(Header::Coverage),
+            stamps: message.announcement().zip(message.json_header(Header::Stamps)),
+            tenancy: message.tenancy(),
+            stored_ms: message.timestamp_ms(),
+            ..Self::default()
+        };
         envelope::read(message.body, |envelope, text| {
             envelope::check_shape(envelope)?;
             let config = envelope.get("config").ok_or("invalid envelope shape: no 'config' field")?;
             let field = |name| envelope.get(name).and_then(Json::text);
-            let failed = field("status") == Some(Outcome::Failure.as_str());
-            let verdict = match (config.fields().is_some() && !failed, &coverage) {
-                (false, _) => None,
-                (true, None) => Some(climb(config, catalog, Source::StoredAck)),
-                (true, Some(_)) => {
-                    let Body { config: extras } =
-                        serde_json::from_str(text).map_err(|cause| cause.to_string())?;
-                    let set = climb(config, catalog, Source::Overrides);
-                    Some(check_parts(&extras.deleted, set, &extras.temporary, catalog))
-                }
-            };
-            let failure = failed.then(|| field("error").unwrap_or("no cause given").to_owned());
-            Ok(Self {
-                verdict,
-                failure,
-                coverage,
-                tenancy: message.tenancy(),
-                stored_ms: message.timestamp_ms(),
-            })
+            if field("status") == Some(Outcome::Failure.as_str()) {
+                reply.failure = Some(field("error").unwrap_or("no cause given").to_owned());
+            } else if config.fields().is_some() && reply.coverage.is_some() {
+                reply.config = serde_json::from_str::<Body>(text).map_err(|cause| cause.to_string())?.config;
+            } else if config.fields().is_some() {
+                let verdict = climb(config, catalog, Source::StoredAck);
+                let Patch { app, sensors } = verdict.accepted();
+                reply.config = Layers { app, sensors, ..Layers::default() };
+                reply.skipped = verdict.error();
+            }
+            Ok(reply)
         })
     }
 
-    /// The body of the service's reply. With nothing ever set it is upstream's "no config".
-    pub fn body(state: &State, deleted: Vec<Address>) -> String {
+    /// Each layer that the reply speaks of, once.
+    pub fn offers(&self) -> impl Iterator<Item = Offer<'_>> {
+        let (runs, ended) = match &self.stamps {
+            Some((_, stamps)) => (&stamps.runs[..], &stamps.ended[..]),
+            None => (&[][..], &[][..]),
+        };
+        let stamps = runs.iter().flat_map(|&(count, stamps)| std::iter::repeat_n(stamps, count));
+        let with_temporary: HashSet<_> =
+            self.config.temporary.iter().map(|item| (item.sensor.as_deref(), &*item.name)).collect();
+        let items = self.config.items(ended).zip(stamps.chain(std::iter::repeat((None, None))));
+        items.flat_map(move |((sensor, name, value), (override_stamp, temporary_stamp))| {
+            let offer = |value, stamp| Some(Offer { sensor, name, value, stamp });
+            match value {
+                Offered::Temporary(_) => [offer(value, temporary_stamp), None],
+                // Upstream's API knows nothing of temporary overrides.
+                _ if self.coverage.is_none() || with_temporary.contains(&(sensor, name)) => {
+                    [offer(value, override_stamp), None]
+                }
+                _ => [offer(value, override_stamp), offer(Offered::Temporary(None), temporary_stamp)],
+            }
+            .into_iter()
+            .flatten()
+        })
+    }
+
+    /// The body of the service's reply, and its stamps. With nothing ever set it is upstream's "no config".
+    pub fn body(
+        state: &State,
+        deleted: Vec<Address>,
+        ended: Vec<Address>,
+        stamps_of: impl Fn(Option<&str>, &str) -> KeyStamps,
+    ) -> (String, ReplyStamps) {
         let (Patch { app, sensors }, temporary) = state.overrides();
-        let nothing = app.is_empty() && sensors.is_empty() && deleted.is_empty() && temporary.is_empty();
-        let config = (!nothing).then_some(Layers { app, sensors, deleted, temporary });
-        envelope::write(Some(Outcome::Success), None, |out| out.push_str(&to_json(&config)))
+        let config = Layers { app, sensors, deleted, temporary };
+        let mut runs: Vec<(usize, KeyStamps)> = Vec::new();
+        for (sensor, name, _) in config.items(&ended) {
+            let stamps = stamps_of(sensor, name);
+            match runs.last_mut() {
+                Some((count, last)) if *last == stamps => *count += 1,
+                _ => runs.push((1, stamps)),
+            }
+        }
+        let has_items = config.items(&[]).next().is_some();
+        let body = envelope::write(Some(Outcome::Success), None, |out| {
+            out.push_str(&to_json(&has_items.then_some(&config)));
+        });
+        (body, ReplyStamps { runs, ended, ..ReplyStamps::default() })
     }
 
     pub fn to_record(reference: &str, body: String, coverage: &Coverage) -> Outgoing {
@@ -109,5 +194,28 @@ impl Reply {
     pub fn refusal(reference: &str, cause: &str) -> Outgoing {
         let body = envelope::write(Some(Outcome::Failure), Some(cause), |out| out.push_str("null"));
         Outgoing::new(Kind::UpsertAll, reference, body)
+    }
+}
+
+impl Layers {
+    /// In the order of [`ReplyStamps::runs`].
+    fn items<'a>(
+        &'a self,
+        ended: &'a [Address],
+    ) -> impl Iterator<Item = (Option<&'a str>, &'a str, Offered<'a>)> {
+        let without_value = |keys: &'a [Address], value| {
+            keys.iter().map(move |key| (key.sensor.as_deref(), &*key.name, value))
+        };
+        let sensors = self.sensors.iter().map(|sensor| (Some(&*sensor.id), &sensor.configs));
+        let overrides = std::iter::once((None, &self.app)).chain(sensors).flat_map(|(sensor, items)| {
+            items.iter().map(move |item| (sensor, &*item.name, Offered::Override(Some(&item.value))))
+        });
+        let temporary = self.temporary.iter().map(|item| {
+            (item.sensor.as_deref(), &*item.name, Offered::Temporary(Some((&item.value, item.until))))
+        });
+        without_value(&self.deleted, Offered::Override(None))
+            .chain(overrides)
+            .chain(temporary)
+            .chain(without_value(ended, Offered::Temporary(None)))
     }
 }

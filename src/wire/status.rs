@@ -5,10 +5,12 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::{Kind, Outgoing};
 use crate::{
     catalog::Scope,
     journal::Refused,
     position::{Offset, Position},
+    text::to_json,
     validation::Address,
 };
 
@@ -48,9 +50,18 @@ impl Standing {
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Status {
     pub replica: String,
+    /// Tells apart listeners that were given one id. A listener that restarts on its directory keeps it.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub instance: String,
     pub standing: Standing,
-    /// Where the replica began to read, if that was not where an earlier process had stopped.
+    /// The replica has read every record from here on.
     pub since: Position,
+    /// It has applied every update from here on in full, except those in `failed`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub applied_since: Option<Position>,
+    /// It has missed records, and nobody has sent it the config since.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_lost_records: bool,
     /// The number of the replica's last commit.
     pub version: u64,
     /// Bootstrap has ended.
@@ -63,6 +74,9 @@ pub(crate) struct Status {
     /// The latest updates that the replica did not apply in full.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub failed: Vec<Offset>,
+    /// The latest updates whose temporary overrides it read late and has ended, perhaps before their time.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub ended_early: Vec<Offset>,
     /// The first few keys in which the replica still differed after the service's last reply.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub drift: Vec<Address>,
@@ -81,6 +95,9 @@ pub(crate) struct WorkerStatus {
     pub program: String,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub dead: bool,
+    /// This entry stands for all the workers that cannot write a report.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cannot_report: bool,
     /// Absent if the worker has all that its replica has; else the position that it reflects.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub behind_at: Option<Position>,
@@ -108,6 +125,20 @@ pub(crate) struct Notify {
     pub created: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub deleted: Vec<String>,
+}
+
+/// The body of a `resync` record, which makes a replica take the service's overrides in place of its own.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Resync {
+    /// Null for every replica.
+    pub replica: Option<String>,
+}
+
+impl Resync {
+    pub fn to_record(&self) -> Outgoing {
+        Outgoing::new(Kind::Resync, "resync", to_json(self))
+    }
 }
 
 fn is_zero(count: &usize) -> bool {

@@ -81,11 +81,11 @@ fn an_ack_has_upstreams_three_fields_and_no_empty_list() {
         config: AckConfig::Whole(state),
     };
     assert_eq!(
-        ack.to_record("r").body,
+        ack.to_record("r", "i").body,
         r#"{"status":"success","config":{"app":[{"name":"behaviorMaxPoints","value":" 5 "}]},"error":null}"#
     );
     (ack.outcome, ack.error) = (Outcome::Failure, Some("no".into()));
-    assert_eq!(ack.to_record("r").body, r#"{"status":"failure","config":null,"error":"no"}"#);
+    assert_eq!(ack.to_record("r", "i").body, r#"{"status":"failure","config":null,"error":"no"}"#);
 }
 
 #[test]

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{DIRECT_REFERENCE, Header, Kind, Message, Outgoing, envelope};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{DIRECT_REFERENCE, Header, Kind, Message, Outgoing, Record, envelope};
 use crate::{
-    catalog::Catalog,
+    catalog::Scope,
     clock,
     config::State,
     journal::Tenancy,
@@ -80,6 +82,20 @@ pub(crate) fn ack_reference(update: &Message, record_ms: Option<i64>, now_ms: i6
     format!("{DIRECT_REFERENCE}-{}", update.timestamp_ms().or(record_ms).unwrap_or(now_ms))
 }
 
+/// What tells an update from every other, and is the same in a copy of it.
+///
+/// A sender that dates its updates names each one by that. Others may well send the same twice on
+/// purpose, so theirs count as the same only at the same offset, in a log that is read again.
+pub(crate) fn update_id(record: &Record, update: &Message) -> u64 {
+    let place = record.at.to_string();
+    let parts = [
+        ack_reference(update, record.time_ms, 0).into_bytes(),
+        update.header(Header::Timestamp).unwrap_or(&place).into(),
+    ];
+    let seed = parts.iter().fold(0, |seed, part| xxh3_64_with_seed(part, seed));
+    xxh3_64_with_seed(update.body.unwrap_or_default(), seed)
+}
+
 /// The verdict on an `upsert` or an `edit`, and the state after it.
 ///
 /// `tenancy` is given for a workspace's topic. There an edit can disable the workspace or begin its
@@ -95,7 +111,7 @@ pub(crate) fn apply(
             Some(new) => {
                 if tenancy.as_ref().is_none_or(|old| old.generation != new.generation) {
                     let mut draft = state.draft();
-                    draft.clear_overrides(|_, _| false);
+                    draft.clear_overrides();
                     state = draft.finish();
                 }
                 *tenancy = Some(new);
@@ -107,16 +123,21 @@ pub(crate) fn apply(
         }
     }
     let mut verdict =
-        judge(update, &state.catalog).unwrap_or_else(|cause| Verdict::refused(Reason::Shape(cause.into())));
+        judge(update, &state).unwrap_or_else(|cause| Verdict::refused(Reason::Shape(cause.into())));
     let state = state.after(&mut verdict);
     (verdict, state)
 }
 
-fn judge(update: &Message, catalog: &Catalog) -> Result<Verdict, String> {
+fn judge(update: &Message, state: &State) -> Result<Verdict, String> {
+    let catalog = &state.catalog;
     if update.kind == Kind::Edit {
         let edit: Edit = serde_json::from_str(&envelope::body_text(update.body)?)
             .map_err(|cause| format!("invalid edit: {}", clip(&cause.to_string(), limits::QUOTED_CHARS)))?;
-        return Ok(edit.check(catalog));
+        // The sender's catalog may be wider than ours, and a later one of ours too.
+        return Ok(edit.check_with_dormant(catalog, |key| {
+            catalog.get(Scope::of(key.sensor.as_ref()), &key.name).is_none()
+                || state.dormant.contains_key(key)
+        }));
     }
     envelope::read(update.body, |envelope, _| {
         let config =

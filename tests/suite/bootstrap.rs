@@ -128,16 +128,20 @@ fn what_upstreams_api_stored_hides_no_later_baseline_edit_and_undoes_no_deletion
 }
 
 #[test]
-fn a_new_replica_starts_at_the_end_and_misses_nothing_from_then_on() {
+fn a_new_replica_reads_what_the_topic_has_and_only_a_fresh_one_starts_at_the_end() {
     let site = Site::new();
     let mut peer = site.peer();
     peer.upsert(&app(KEY, 1));
     peer.flush();
-    drop(site.listen("a"));
+    drop(site.listen("new"));
+    drop(site.start_listener("fresh", &["--fresh", "--bootstrap-timeout", "0s"]).ready());
+    assert!(peer.all("ack").is_empty(), "neither was there to be waited for");
     peer.upsert(&app(OTHER, 2));
     peer.flush();
-    let _listener = site.listen("a");
-    assert_eq!([site.get("a", KEY), site.get("a", OTHER)], ["100", "2"]);
+    for (dir, expected) in [("new", ["1", "2"]), ("fresh", ["100", "2"])] {
+        let _listener = site.listen(dir);
+        assert_eq!([site.get(dir, KEY), site.get(dir, OTHER)], expected);
+    }
 }
 
 #[test]

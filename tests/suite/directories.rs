@@ -70,12 +70,13 @@ fn a_worker_keeps_its_config_without_a_directory_and_follows_one_that_starts_ane
     worker.reads(KEY, 2);
     drop(listener);
     delete(&site, "a");
-    site.set_baseline(&app(KEY, 50));
+    site.set_baseline(&json!({"app": [item(KEY, 50), item(OTHER, 50)]}));
     let _listener = site.listen("a");
-    worker.reads(KEY, 50);
+    worker.reads(OTHER, 50);
+    assert_eq!(worker.history(KEY), words("100 1 2"));
     assert_eq!(
         worker.steps().iter().map(|step| step["version"].as_u64().unwrap()).collect::<Vec<_>>(),
-        [1, 2, 3, 1]
+        [1, 2, 3, 2]
     );
 }
 

@@ -214,7 +214,7 @@ fn deletions_give_way_to_the_config_when_a_reply_is_too_large() {
         let sensors: Vec<String> = (0..10).map(|number| format!("camera-{round}-{number}")).collect();
         service.send("POST", "/v1/changes", &json!({"dropSensors": sensors})).is(200);
     }
-    let _listener = site.listen("a");
+    let _listener = site.start_listener("a", &["--fresh", "--bootstrap-timeout", "0s"]).ready();
     site.watch("a").reads(KEY, 31);
     assert_eq!(
         site.peer().all("upsert-all")[0].body["config"]["deleted"][0]["name"],

@@ -5,10 +5,11 @@ use std::{fs, path::Path};
 use crate::harness::project;
 
 /// Lowest first. Files beside them that are not listed are helpers, below all of these.
-const LAYERS: [&str; 13] = [
+const LAYERS: [&str; 14] = [
     "catalog",
     "validation",
     "config",
+    "stamps",
     "journal",
     "monitor",
     "wire",

@@ -9,12 +9,14 @@ const REPAIR_SPACING: Duration = Duration::from_secs(5);
 const REPAIR_JITTER: Duration = Duration::from_secs(1);
 /// How long past its timeout start-up waits for the topic's backlog.
 const BACKLOG_GRACE: Duration = Duration::from_secs(5);
+/// How long start-up waits for our service once upstream's API has answered.
+const SERVICE_GRACE: Duration = Duration::from_secs(3);
 
 /// How bootstrap ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Bootstrap {
-    /// A reply came, and what it held is applied.
+    /// A reply came. Its values are applied where they are known to be later than the replica's own.
     Answered,
     /// None came in time. The listener runs on its baseline and stored overrides, and keeps asking.
     TimedOut,
@@ -24,7 +26,7 @@ pub enum Bootstrap {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Link {
     Connecting,
-    /// A reply could not be missed from here on, so a request may go out.
+    /// The backlog is being read, and may yet show a gap.
     Placed,
     CaughtUp,
     Troubled,
@@ -34,6 +36,7 @@ pub(super) struct Asking {
     pub link: Link,
     deadline: Duration,
     answered: bool,
+    had_stale_reply: bool,
     ended: Option<Bootstrap>,
     /// `None` while no reply is wanted.
     next: Option<Duration>,
@@ -48,6 +51,7 @@ impl Asking {
             link: Link::Connecting,
             deadline: now.saturating_add(timeout),
             answered: false,
+            had_stale_reply: false,
             ended: None,
             next: Some(now),
             last: None,
@@ -79,9 +83,19 @@ impl Asking {
         (self.answered, self.next, self.retry) = (true, None, FIRST_RETRY);
     }
 
+    /// Upstream's API has answered where our service is wanted. If that is up, it is about to.
+    pub fn on_stale_reply(&mut self, now: Duration) {
+        self.had_stale_reply = true;
+        let deadline = self.deadline.min(now + SERVICE_GRACE);
+        if !self.answered && deadline < self.deadline {
+            self.next = self.next.map(|next| next.min(deadline + FIRST_RETRY));
+        }
+        self.deadline = deadline;
+    }
+
     /// Whether a request should go out now. If so, the next is planned.
     pub fn take_turn(&mut self, now: Duration) -> bool {
-        if !matches!(self.link, Link::Placed | Link::CaughtUp) || self.next.is_none_or(|next| now < next) {
+        if self.link != Link::CaughtUp || self.next.is_none_or(|next| now < next) {
             return false;
         }
         let from = if self.answered { now } else { now.max(self.deadline) };
@@ -92,11 +106,16 @@ impl Asking {
 
     /// Start-up also waits for the backlog: a sender who sees "ready" must not be missed, and a
     /// worker should not start on values that the topic has long replaced.
-    pub fn review(&mut self, now: Duration) {
-        let settled = matches!(self.link, Link::CaughtUp | Link::Troubled)
+    pub fn is_over(&self, now: Duration, has_reply: bool) -> bool {
+        let has_read_backlog = matches!(self.link, Link::CaughtUp | Link::Troubled)
             || now >= self.deadline.saturating_add(BACKLOG_GRACE);
-        if self.ended.is_none() && settled && (self.answered || now >= self.deadline) {
-            self.ended = Some(if self.answered { Bootstrap::Answered } else { Bootstrap::TimedOut });
+        has_read_backlog && (has_reply || self.answered || now >= self.deadline)
+    }
+
+    pub fn review(&mut self, now: Duration) {
+        if self.ended.is_none() && self.is_over(now, false) {
+            let had_reply = self.answered || self.had_stale_reply;
+            self.ended = Some(if had_reply { Bootstrap::Answered } else { Bootstrap::TimedOut });
         }
     }
 }

@@ -3,198 +3,253 @@
 //! A turn is: any number of [`Core::on_event`], then [`Core::stage`] for what to write, then
 //! [`Core::settle`] with the result, then [`Core::next_record`] until it gives `None`.
 
+mod acks;
 mod asking;
+mod claims;
 mod merge;
+mod recovery;
+mod replies;
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    mem,
-    sync::Arc,
-    time::Duration,
-};
+use std::{mem, sync::Arc, time::Duration};
 
+use acks::{Acks, Staged};
 pub use asking::Bootstrap;
 use asking::{Asking, Link};
-use merge::{Stored, Touched};
+use claims::Claims;
+use recovery::{Recovery, Situation};
+use replies::Replies;
 
 use crate::{
     clock::Now,
     config::State,
-    journal::Progress,
-    kafka::Event,
-    limits,
-    position::{Offset, Position},
-    text::{clip, plain},
-    validation::{Address, Outcome},
-    wire::{self, AckConfig, Kind, Message, Notify, Outgoing, PendingAck, Record, Reply, Standing, Status},
+    journal::{Progress, Writer},
+    kafka::{Event, Gap},
+    position::{Bookmark, Position},
+    stamps::{Admission, Provenance, Stamp, Timers},
+    validation::{Outcome, Verdict},
+    wire::{self, AckConfig, Kind, Message, Outgoing, PendingAck, Record, Standing, Status},
 };
 
-/// How long the first whole acks wait for a bootstrap reply. See [`Core::on_update`].
-const ACK_HOLD: Duration = Duration::from_millis(500);
 const EXPIRY_RETRY: Duration = Duration::from_secs(1);
-const REMEMBERED_FAILURES: usize = 16;
 
-pub(super) struct Options {
+pub(crate) struct Options {
     pub replica: String,
-    /// This process's id in `request-config`.
+    /// See [`Status::instance`].
+    pub instance: String,
+    /// This process's first id in `request-config`.
     pub reference: String,
     pub bootstrap_timeout: Duration,
     pub upstream_ids_only: bool,
     pub is_workspace: bool,
+    /// It starts at the end of the topic, on its baseline.
+    pub fresh: bool,
     pub seed: u64,
 }
 
-pub(super) struct Core {
+/// What the directory holds.
+#[derive(Clone)]
+pub(crate) struct Stored {
+    pub state: Arc<State>,
+    pub progress: Progress,
+    pub provenance: Provenance,
+}
+
+impl Stored {
+    pub fn of(writer: &Writer) -> Self {
+        Self {
+            state: writer.state().clone(),
+            progress: writer.progress().clone(),
+            provenance: writer.provenance().clone(),
+        }
+    }
+}
+
+pub(crate) struct Core {
     options: Options,
-    /// What is on disk, and what will be if the next write succeeds.
-    committed: (Arc<State>, Progress),
-    state: Arc<State>,
-    progress: Progress,
-    staged: Vec<Staged>,
-    staged_reply: Option<Adopted>,
-    touched: Touched,
-    /// The time of the last update from before this process, while no gap has followed it.
-    inherited_ms: Option<i64>,
-    /// See [`Status::since`].
-    since: Position,
-    /// See [`Standing::settled`].
-    settled: Position,
-    /// The position of the newest reply from the service.
-    adopted: Position,
+    /// What will be on disk if the next write succeeds.
+    next: Stored,
+    timers: Timers,
+    /// What to go back to if it fails.
+    committed: (Stored, Timers),
+    has_written: bool,
+    recovery: Recovery,
     asking: Asking,
-    outbox: VecDeque<PendingAck>,
-    /// We have never had a config, or have missed records, and have held no ack for that yet.
-    is_uninformed: bool,
-    held_until: Option<Duration>,
+    replies: Replies,
+    acks: Acks,
+    claims: Claims,
+    /// The backlog is from before this replica existed, so nobody waits for its acks.
+    is_newcomer: bool,
+    /// When this process last had all of the topic.
+    in_touch_at: Option<Duration>,
     no_expiry_before: Duration,
-    failed: VecDeque<Offset>,
-    drift: BTreeSet<Address>,
-    /// By how much our digest was off after the last reply. Asking again would not change that.
-    known_difference: Option<u64>,
     status_wanted: bool,
     heartbeat: Duration,
 }
 
-/// An update that waits for the write.
-struct Staged {
-    ack: PendingAck,
-    has_items: bool,
-    deserves_an_ack: bool,
+/// What could not be written, without which the replica must not start.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(crate) enum CannotStart {
+    #[error("cannot write the bootstrap reply")]
+    Reply,
+    #[error("cannot write the config")]
+    Config,
 }
 
-struct Adopted {
-    position: Option<Position>,
-    drift: BTreeSet<Address>,
-    difference: Option<u64>,
+/// What a turn has to write.
+pub(crate) enum Write<'a> {
+    /// Nothing yet, and the turn is not to be settled.
+    Deferred,
+    Nothing,
+    This(&'a Stored),
 }
-
-/// The bootstrap reply could not be written, so the replica must not start.
-#[derive(Debug, PartialEq)]
-pub(super) struct CannotStart;
 
 impl Core {
-    pub fn new(options: Options, state: Arc<State>, progress: Progress, now: Now) -> Self {
+    /// `is_written` says whether the directory holds `stored` already.
+    pub fn new(options: Options, mut stored: Stored, is_written: bool, now: Now) -> Self {
+        let has_position = stored.progress.bookmark.is_some();
+        let recovery = match (options.fresh, is_written, has_position) {
+            (true, ..) => Recovery::Complete,
+            (false, false, _) => Recovery::Rebuilding,
+            (false, true, false) => Recovery::Rereading,
+            (false, true, true) => Recovery::PROVISIONAL,
+        };
+        stored.progress.gap |= !has_position;
+        if options.fresh {
+            stored.provenance.log.forget_until(now.wall_ms);
+        }
+        let mut acks = Acks::default();
+        if stored.progress.gap {
+            acks.allow_hold();
+        }
+        let timers = Timers::restore(&stored.state, &stored.provenance.ends, now);
         Self {
             asking: Asking::new(now.steady, options.bootstrap_timeout, options.seed),
-            options,
-            committed: (state.clone(), progress.clone()),
-            inherited_ms: progress.last_update_ms.filter(|_| !progress.gap),
-            is_uninformed: progress.gap || state.digest == 0 && progress.last_update_ms.is_none(),
-            state,
-            progress,
-            staged: Vec::new(),
-            staged_reply: None,
-            touched: Touched::default(),
-            since: Position::default(),
-            settled: Position::default(),
-            adopted: Position::default(),
-            outbox: VecDeque::new(),
-            held_until: None,
+            replies: Replies::new(&options.reference),
+            claims: Claims::starting_at(&stored.progress.position()),
+            committed: (stored.clone(), timers.clone()),
+            next: stored,
+            timers,
+            has_written: is_written,
+            recovery,
+            acks,
+            is_newcomer: !is_written,
+            in_touch_at: None,
             no_expiry_before: Duration::ZERO,
-            failed: VecDeque::new(),
-            drift: BTreeSet::new(),
-            known_difference: None,
             status_wanted: false,
             heartbeat: wire::HEARTBEAT,
+            options,
         }
     }
 
     pub fn on_event(&mut self, event: Event, now: Now) {
         match event {
-            Event::Placed(bookmark, gap) => {
-                if gap.is_some() || self.progress.bookmark.is_none() {
-                    self.since = bookmark.position.clone();
-                }
-                if gap.is_some() || self.settled == Position::default() {
-                    self.settled = bookmark.position.clone();
-                }
-                if gap.is_some() {
-                    // What was missed may be newer than anything we hold, so a reply wins over it all.
-                    (self.touched, self.inherited_ms, self.known_difference) = Default::default();
-                    (self.adopted, self.failed, self.progress.gap) =
-                        (Position::default(), VecDeque::new(), true);
-                    self.is_uninformed = true;
-                }
-                // A request or its reply may have been lost while the topic was out of reach.
-                if gap.is_some() || self.asking.link == Link::Troubled && self.asking.wants_a_reply() {
-                    self.asking.ask_now(now.steady);
-                }
-                self.progress.bookmark = Some(bookmark.clone());
-                self.asking.link = Link::Placed;
-            }
-            Event::CaughtUp => self.asking.link = Link::CaughtUp,
-            Event::Trouble(_) => self.asking.link = Link::Troubled,
+            Event::Gap(gap, bookmark) => self.on_gap(gap, bookmark, now),
+            Event::Placed(bookmark) => self.on_placed(bookmark, now),
             Event::Record(record) => self.on_record(&record, now),
+            Event::Passed(_) => {}
+            Event::CaughtUp => {
+                self.asking.link = Link::CaughtUp;
+                self.is_newcomer = false;
+                self.in_touch_at = Some(now.steady);
+            }
+            Event::Trouble(_) => {
+                // What is sent from now on cannot be told from what was there before.
+                self.is_newcomer = false;
+                self.asking.link = Link::Troubled;
+            }
         }
+    }
+
+    fn on_placed(&mut self, bookmark: &Bookmark, now: Now) {
+        if self.next.progress.bookmark.replace(bookmark.clone()).is_none() {
+            self.next.provenance.log.begin(&bookmark.position);
+            self.claims = Claims::starting_at(&bookmark.position);
+            self.note_missed();
+        }
+        // A request or its reply may have been lost while the topic was out of reach.
+        if self.asking.link == Link::Troubled && self.asking.wants_a_reply() {
+            self.asking.ask_now(now.steady);
+        }
+        self.asking.link = Link::Placed;
+    }
+
+    fn on_gap(&mut self, gap: Gap, bookmark: &Bookmark, now: Now) {
+        // With no position of its own, a replica has nothing for a gap to break.
+        if self.next.progress.bookmark.is_none() {
+            return;
+        }
+        self.next.progress.bookmark = Some(bookmark.clone());
+        if gap == Gap::Cut {
+            self.next.provenance.log.resume_after_cut(&bookmark.position);
+            self.recovery = self.recovery.after_cut();
+        } else {
+            self.next.provenance.log.resume_after_hole(&bookmark.position);
+            self.next.provenance.has_lost_records = true;
+        }
+        self.claims = Claims::starting_at(&bookmark.position);
+        self.note_missed();
+        self.acks.allow_hold();
+        self.asking.ask_now(now.steady);
+    }
+
+    /// Notes that updates before the present position may be lacking.
+    fn note_missed(&mut self) {
+        let Stored { progress, provenance, .. } = &mut self.next;
+        progress.gap = true;
+        provenance.missed = Some(provenance.log.horizon(progress.position()));
+        self.replies.renew_reference();
     }
 
     fn on_record(&mut self, record: &Record, now: Now) {
-        self.progress.bookmark.get_or_insert_default().pass(record.at, record.mark);
+        self.next.progress.bookmark.get_or_insert_default().pass(record.at, record.mark);
+        if !record.backlog {
+            self.in_touch_at = Some(now.steady);
+        }
         let Some(message) = &record.message else { return };
         match message.kind {
             Kind::Upsert | Kind::Edit => self.on_update(record, message, now),
-            Kind::UpsertAll if message.reference == self.options.reference => self.on_reply(message, now),
-            Kind::Notify if !record.backlog => {
-                message.json().iter().for_each(|notify| self.on_notify(notify, now))
-            }
-            _ => {}
+            Kind::UpsertAll => self.on_reply(record, message, now),
+            Kind::Notify => self.on_notify(record, message, now),
+            Kind::Resync => self.on_resync(record, message, now),
+            Kind::Ack | Kind::EditAck | Kind::RequestConfig | Kind::Status => {}
         }
+        self.listen_for_service(record, message);
     }
 
     fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
-        self.settled.pass(record.at);
+        self.claims.on_update(record.at);
+        let id = wire::update_id(record, update);
+        let Admission::New(stamp) =
+            self.next.provenance.log.admit(id, record.at, record.time_ms, record.backlog)
+        else {
+            return self.claims.on_doubt(record.at);
+        };
         let is_upstreams =
             update.reference.starts_with(wire::API_PREFIX) || update.reference == wire::DIRECT_REFERENCE;
         if self.options.upstream_ids_only && !is_upstreams {
-            return self.note_failure(record.at);
+            return self.claims.on_failure(record.at);
         }
-        let is_whole = update.kind == Kind::Upsert && !update.wants_brief_ack();
-        let deserves_an_ack = record.deserves_an_answer(now);
-        // Upstream's API stores a whole ack over its config, so one from a replica that lacks that
-        // config would wipe it. If the API is there to store it, it is there to be asked.
-        if is_whole
-            && is_upstreams
-            && deserves_an_ack
-            && mem::take(&mut self.is_uninformed)
-            && self.asking.wants_a_reply()
-        {
-            self.held_until = Some(now.steady + ACK_HOLD);
-            if self.asking.ended().is_some() {
-                self.asking.ask_now(now.steady);
-            }
-        }
-        let was_disabled = self.is_disabled();
-        let tenancy = self.options.is_workspace.then_some(&mut self.progress.tenancy);
-        let (verdict, state) = wire::apply(update, &self.state, tenancy);
-        self.state = state;
-        if was_disabled && !self.is_disabled() {
-            self.asking.ask_now(now.steady);
+        let verdict = self.apply(record, update, stamp, now);
+        let time_left = self.timers.start_all(&verdict, record.clocks(self.in_touch_at, now), now);
+        let guessed_time_left = time_left.filter(|_| record.backlog);
+        if let Some(left) = guessed_time_left {
+            self.claims.on_guessed_end(record.at, now.steady.saturating_add(left));
         }
         self.expire(now);
-        self.touched.record(&verdict.ops, record.at);
-        if !verdict.ops.is_empty() {
-            self.progress.last_update_ms =
-                self.progress.last_update_ms.max(Some(record.seen_ms(now.wall_ms)));
+        if self.is_newcomer && record.backlog {
+            if verdict.outcome() != Outcome::Success {
+                self.claims.on_failure(record.at);
+            }
+            return;
+        }
+        let has_missed_its_time = guessed_time_left == Some(Duration::ZERO);
+        let deserves_an_ack = record.deserves_an_answer(self.in_touch_at, now) && !has_missed_its_time;
+        // An ack that will not be sent must not keep its state alive.
+        let is_whole = update.kind == Kind::Upsert && !update.wants_brief_ack() && deserves_an_ack;
+        // If the API is there to store a whole ack, it is there to be asked.
+        let is_held = is_whole && is_upstreams && self.asking.wants_a_reply() && self.acks.hold(now.steady);
+        if is_held && self.asking.ended().is_some() {
+            self.asking.ask_now(now.steady);
         }
         let ack = PendingAck {
             kind: if update.kind == Kind::Edit { Kind::EditAck } else { Kind::Ack },
@@ -202,95 +257,84 @@ impl Core {
             answers: record.at,
             outcome: verdict.outcome(),
             error: verdict.error(),
-            // An ack that will not be sent must not keep its state alive.
-            config: if is_whole && deserves_an_ack {
-                AckConfig::Whole(self.state.clone())
+            config: if is_whole {
+                AckConfig::Whole(self.next.state.clone())
             } else {
                 AckConfig::Brief(verdict.accepted())
             },
         };
-        self.staged.push(Staged { ack, has_items: !verdict.ops.is_empty(), deserves_an_ack });
+        self.acks.stage(Staged { ack, has_items: verdict.has_items(), deserves_an_ack });
     }
 
-    fn on_reply(&mut self, message: &Message, now: Now) {
-        let reply = match Reply::decode(message, &self.state.catalog) {
-            Ok(reply) => reply,
-            Err(cause) => return tracing::warn!("ignoring a bootstrap reply: {}", plain(&cause)),
-        };
-        let position = reply.coverage.as_ref().map(|it| it.position.clone());
-        if position.as_ref().is_some_and(|position| !position.covers(&self.adopted)) {
-            return;
+    fn apply(&mut self, record: &Record, update: &Message, stamp: Stamp, now: Now) -> Verdict {
+        let was_disabled = self.is_disabled();
+        let Stored { state, progress, provenance } = &mut self.next;
+        let tenancy = self.options.is_workspace.then_some(&mut progress.tenancy);
+        let (verdict, after) = wire::apply(update, state, tenancy);
+        *state = after;
+        if update.kind == Kind::Edit && update.tenancy().is_some() {
+            provenance.stamps.tenancy = Some(stamp);
         }
-        if let Some(cause) = &reply.failure {
-            tracing::warn!("the config was asked for, and refused: {}", plain(&clip(cause, 1000)));
+        // How long a temporary override from the backlog has left is a guess. A stamp just before its
+        // record lets the service's word on that same record replace the guess.
+        let temporary_stamp = if record.backlog { stamp.just_before() } else { stamp };
+        provenance.stamps.record(&verdict, stamp, temporary_stamp);
+        provenance.stamps.sweep_if_due(state);
+        if verdict.has_items() {
+            progress.last_update_ms = progress.last_update_ms.max(Some(record.seen_ms(now.wall_ms)));
         }
-        if let Some(skipped) = reply.verdict.as_ref().and_then(|verdict| verdict.error()) {
-            tracing::info!("bootstrap reply: {}", plain(&clip(&skipped, 1000)));
+        if was_disabled && !self.is_disabled() {
+            self.asking.ask_now(now.steady);
         }
-        let is_older = reply.stored_ms.zip(self.inherited_ms).is_some_and(|(theirs, ours)| theirs < ours);
-        let mut stored = if is_older { Stored::Stand } else { Stored::Yield };
-        if let Some(tenancy) = reply.tenancy.as_ref().filter(|_| self.options.is_workspace) {
-            let is_same_life =
-                self.progress.tenancy.as_ref().is_some_and(|ours| ours.generation == tenancy.generation);
-            stored = if is_same_life { stored } else { Stored::Go };
-            // An edit that we have read since may have enabled or disabled the workspace.
-            if !is_same_life || position.as_ref().is_some_and(|position| position.covers(&self.settled)) {
-                self.progress.tenancy = Some(tenancy.clone());
-            }
-        }
-        self.state = merge::merge(&self.state, &reply, &self.touched, stored, self.progress.gap);
-        self.expire(now);
-        self.progress.gap &= reply.failure.is_some();
-        let coverage = reply.coverage.as_ref().filter(|_| reply.failure.is_none());
-        self.staged_reply = Some(Adopted {
-            drift: coverage.map(|_| merge::drift(&self.state, &reply, &self.touched)).unwrap_or_default(),
-            difference: coverage
-                .filter(|it| it.position.covers(&self.settled))
-                .and_then(|it| self.difference(&it.digest)),
-            position,
-        });
-    }
-
-    fn on_notify(&mut self, notify: &Notify, now: Now) {
-        self.status_wanted |= notify.started;
-        self.heartbeat =
-            Duration::from_millis(notify.heartbeat_ms).clamp(wire::HEARTBEAT, wire::SLOWEST_HEARTBEAT);
-        self.expire(now);
-        if !self.standing().is_comparable_to(&notify.standing)
-            || !notify.standing.position.covers(&self.adopted)
-        {
-            return;
-        }
-        match self.difference(&notify.standing.digest) {
-            Some(0) => (self.drift, self.known_difference) = Default::default(),
-            difference if difference != self.known_difference && !self.is_disabled() => {
-                self.asking.ask_for_repair(now.steady)
-            }
-            _ => {}
-        }
-    }
-
-    /// The digest is a sum, so updates that both sides apply leave this as it is.
-    fn difference(&self, digest: &str) -> Option<u64> {
-        u64::from_str_radix(digest, 16).ok().map(|theirs| theirs.wrapping_sub(self.state.digest))
+        verdict
     }
 
     fn is_disabled(&self) -> bool {
-        self.progress.tenancy.as_ref().is_some_and(|tenancy| !tenancy.enabled)
+        self.next.progress.tenancy.as_ref().is_some_and(|tenancy| !tenancy.enabled)
     }
 
     fn expire(&mut self, now: Now) {
-        if self.state.next_expiry.is_some_and(|at| at <= now.wall_ms) && now.steady >= self.no_expiry_before {
-            let mut draft = self.state.draft();
-            draft.expire(now.wall_ms);
-            self.state = draft.finish();
+        self.claims.review_guesses(now.steady);
+        if now.steady >= self.no_expiry_before
+            && let Some(state) = self.timers.expire(&self.next.state, now)
+        {
+            self.next.state = state;
         }
     }
 
-    /// What must be durable before [`settle`](Self::settle) is called, if anything.
-    pub fn stage(&mut self, now: Now) -> Option<(Arc<State>, &Progress)> {
+    /// What must be durable before [`settle`](Self::settle) is called.
+    pub fn stage(&mut self, now: Now) -> Write<'_> {
         self.expire(now);
-        (!Arc::ptr_eq(&self.state, &self.committed.0)).then(|| (self.state.clone(), &self.progress))
+        self.review_recovery(now);
+        let is_first = !self.has_written && self.recovery != Recovery::Rebuilding;
+        let ends_start_up = self.asking.ended().is_none() && self.asking.is_over(now.steady, false);
+        if self.recovery.defers_writes(self.asking.link) && !is_first && !ends_start_up {
+            return Write::Deferred;
+        }
+        if !is_first && Arc::ptr_eq(&self.next.state, &self.committed.0.state) {
+            return Write::Nothing;
+        }
+        Write::This(self.storable(now))
+    }
+
+    fn review_recovery(&mut self, now: Now) {
+        let has_read_backlog = self.asking.link != Link::Placed;
+        let situation = Situation {
+            link: self.asking.link,
+            is_write_due: self.asking.is_over(now.steady, self.replies.has_staged())
+                || has_read_backlog && self.acks.has_staged(),
+            is_ready: self.asking.ended().is_some(),
+            has_gap: self.next.progress.gap || self.committed.0.progress.gap,
+            differs_from_service: self.lacks_what_the_service_has(),
+        };
+        self.recovery = self.recovery.next(&situation, now.steady);
+    }
+
+    /// A replica that has read the topic from its very first record can lack nothing.
+    fn lacks_what_the_service_has(&self) -> bool {
+        let generation = self.next.provenance.log.generation();
+        let has_missed_records = generation.number > 0 || !Position::default().covers(&generation.since);
+        has_missed_records && self.replies.differs_from_service()
     }
 
     /// Takes the state as it was written, or why it was not. Gives the verdicts of the turn.
@@ -299,122 +343,112 @@ impl Core {
         written: Result<Arc<State>, String>,
         now: Now,
     ) -> Result<Vec<Outcome>, CannotStart> {
-        self.touched.settle(written.is_ok());
-        let reply = self.staged_reply.take();
         match &written {
-            Ok(state) => self.state = state.clone(),
-            Err(_) if reply.is_some() && self.asking.ended().is_none() => return Err(CannotStart),
-            Err(_) => {
-                let (state, progress) = self.committed.clone();
-                // The position moves on: a change whose sender was told of failure must not come back.
-                let gap = progress.gap || self.progress.gap;
-                (self.state, self.progress) =
-                    (state, Progress { bookmark: self.progress.bookmark.take(), gap, ..progress });
-                (self.no_expiry_before, self.known_difference) = (now.steady + EXPIRY_RETRY, None);
-                if reply.is_some() || self.staged.iter().any(|it| it.has_items && !it.deserves_an_ack) {
-                    self.asking.ask_for_repair(now.steady);
-                }
+            Ok(state) => self.next.state = state.clone(),
+            Err(_) if self.replies.has_staged() && self.asking.ended().is_none() => {
+                return Err(CannotStart::Reply);
             }
+            Err(_) if !self.has_written => return Err(CannotStart::Config),
+            Err(_) => self.roll_back(now),
         }
-        self.committed.0 = self.state.clone();
-        if self.committed.1 != self.progress {
-            self.committed.1 = self.progress.clone();
+        self.has_written = true;
+        self.remember_as_committed();
+        let verdicts = self.acks.release(written.as_ref().err().map(String::as_str), &self.next.state);
+        for (at, _) in verdicts.iter().filter(|(_, outcome)| *outcome != Outcome::Success) {
+            self.claims.on_failure(*at);
         }
-        let outcomes = mem::take(&mut self.staged)
-            .into_iter()
-            .map(|it| self.release(it, written.as_ref().err()))
-            .collect();
-        if let Some(reply) = reply.filter(|_| written.is_ok()) {
-            self.adopt(reply);
-        }
+        self.adopt_staged_replies();
         self.asking.review(now.steady);
-        Ok(outcomes)
+        self.review_recovery(now);
+        Ok(verdicts.into_iter().map(|(_, outcome)| outcome).collect())
     }
 
-    fn release(
-        &mut self,
-        Staged { mut ack, has_items, deserves_an_ack }: Staged,
-        failure: Option<&String>,
-    ) -> Outcome {
-        match (failure, &mut ack.config) {
-            (Some(cause), _) if has_items => {
-                (ack.outcome, ack.error) = (Outcome::Failure, Some(format!("failed to persist: {cause}")))
-            }
-            (Some(_), AckConfig::Whole(state)) => *state = self.state.clone(),
-            _ => {}
+    /// The position moves on, and so does what is known of the log: a change whose sender was told of
+    /// failure must not come back.
+    fn roll_back(&mut self, now: Now) {
+        let has_lost_a_reply = self.replies.discard_staged();
+        let (committed, timers) = &self.committed;
+        let Stored { state, progress, provenance } = &mut self.next;
+        let has_lost_changes = provenance.stamps.differs_from(&committed.provenance.stamps);
+        state.clone_from(&committed.state);
+        progress.tenancy.clone_from(&committed.progress.tenancy);
+        progress.last_update_ms = committed.progress.last_update_ms;
+        progress.gap |= committed.progress.gap;
+        provenance.stamps.clone_from(&committed.provenance.stamps);
+        provenance.has_lost_records |= has_lost_changes || committed.provenance.has_lost_records;
+        self.timers.clone_from(timers);
+        self.no_expiry_before = now.steady + EXPIRY_RETRY;
+        if has_lost_changes {
+            self.note_missed();
+            self.claims.on_failed_write();
         }
-        let outcome = ack.outcome;
-        if let Some(error) = &ack.error {
-            tracing::warn!(
-                "update {}: {outcome}: {}",
-                plain(&clip(&ack.reference, 200)),
-                plain(&clip(error, 1000))
-            );
-            self.note_failure(ack.answers);
+        if has_lost_a_reply || has_lost_changes {
+            self.asking.ask_for_repair(now.steady);
         }
-        self.outbox.extend(deserves_an_ack.then_some(ack));
-        outcome
     }
 
-    fn note_failure(&mut self, at: Offset) {
-        if self.failed.len() == REMEMBERED_FAILURES {
-            self.failed.pop_front();
-        }
-        self.failed.push_back(at);
-    }
-
-    fn adopt(&mut self, reply: Adopted) {
-        self.asking.on_reply();
-        if let Some(position) = reply.position {
-            (self.adopted, self.drift, self.known_difference) = (position, reply.drift, reply.difference);
-        }
-        if self.held_until.take().is_some() {
-            for ack in &mut self.outbox {
-                if let AckConfig::Whole(state) = &mut ack.config {
-                    *state = self.state.clone();
-                }
-            }
-        }
+    /// Keeps only what [`roll_back`](Self::roll_back) needs, since this runs on every turn.
+    fn remember_as_committed(&mut self) {
+        let (committed, timers) = &mut self.committed;
+        committed.state.clone_from(&self.next.state);
+        committed.progress.clone_from(&self.next.progress);
+        committed.provenance.stamps.clone_from(&self.next.provenance.stamps);
+        committed.provenance.has_lost_records = self.next.provenance.has_lost_records;
+        timers.clone_from(&self.timers);
     }
 
     /// The next record to send. `last_chance` lets go of acks that are being held.
     pub fn next_record(&mut self, now: Now, last_chance: bool) -> Option<Outgoing> {
         if !last_chance && self.asking.take_turn(now.steady) {
-            return Some(Outgoing::request_config(&self.options.reference));
+            return Some(self.replies.request());
         }
-        self.held_until.take_if(|until| last_chance || now.steady >= *until);
-        self.outbox
-            .pop_front_if(|_| self.held_until.is_none())
-            .map(|ack| ack.to_record(&self.options.replica))
+        let ack = self.acks.next(now.steady, last_chance)?;
+        Some(ack.to_record(&self.options.replica, &self.options.instance))
     }
 
     pub fn waiting_acks(&self) -> usize {
-        self.outbox.len()
+        self.acks.waiting()
     }
 
     pub fn bootstrap(&self) -> Option<Bootstrap> {
         self.asking.ended()
     }
 
-    pub fn is_reading_the_backlog(&self) -> bool {
-        self.asking.link == Link::Placed
-    }
-
     pub fn has_caught_up(&self) -> bool {
         self.asking.link == Link::CaughtUp
     }
 
-    pub fn progress(&self) -> &Progress {
-        &self.progress
+    /// Whether all that has been read is on disk, so that the position may be stored too.
+    pub fn is_written(&self) -> bool {
+        self.has_written && Arc::ptr_eq(&self.next.state, &self.committed.0.state)
     }
 
-    pub fn replica(&self) -> &str {
-        &self.options.replica
+    /// Whether workers that ran on an earlier directory may take this one's values.
+    pub fn is_complete(&self) -> bool {
+        self.recovery == Recovery::Complete
+    }
+
+    /// Whether only the service's reply can make it complete.
+    pub fn waits_for_service(&self) -> bool {
+        !self.is_complete() && self.next.progress.gap && self.lacks_what_the_service_has()
+    }
+
+    pub fn storable(&mut self, now: Now) -> &Stored {
+        self.next.provenance.ends = self.timers.ends(now);
+        &self.next
+    }
+
+    pub fn has_position(&self) -> bool {
+        self.next.progress.bookmark.is_some()
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.options
     }
 
     /// Changes whenever an update has been read.
     pub fn settled(&self) -> &Position {
-        &self.settled
+        self.claims.settled()
     }
 
     /// Whether the service has asked for a status since the last call.
@@ -423,30 +457,26 @@ impl Core {
     }
 
     fn standing(&self) -> Standing {
-        let position = self.progress.bookmark.as_ref().map(|it| it.position.clone()).unwrap_or_default();
-        Standing::new(position, self.settled.clone(), self.state.digest)
+        Standing::new(self.next.progress.position(), self.claims.settled().clone(), self.next.state.digest)
     }
 
     /// The replica's own part of its status.
     pub fn status(&self) -> Status {
         Status {
             replica: self.options.replica.clone(),
+            instance: self.options.instance.clone(),
             standing: self.standing(),
-            since: self.since.clone(),
-            version: self.state.version,
+            since: self.next.provenance.log.generation().since.clone(),
+            has_lost_records: self.next.provenance.has_lost_records,
+            version: self.next.state.version,
             heartbeat_ms: self.heartbeat.as_millis() as u64,
             ready: self.asking.ended().is_some(),
-            failed: self.failed.iter().copied().collect(),
-            drift: self.drift.iter().take(limits::LISTED_KEYS).cloned().collect(),
-            drift_count: self.drift.len(),
-            ..Status::default()
+            ..self.claims.status()
         }
     }
 }
 
 #[cfg(test)]
-mod rig;
-#[cfg(test)]
-mod simulation;
+pub(crate) mod rig;
 #[cfg(test)]
 mod tests;

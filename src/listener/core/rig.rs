@@ -4,11 +4,11 @@ use super::*;
 use crate::{
     Catalog, Patch,
     config::baseline_layer,
-    kafka::Gap,
-    position::Bookmark,
+    position::Offset,
+    stamps::Announcement,
     text::to_json,
     validation::Edit,
-    wire::{Author, Coverage, Header, Update},
+    wire::{Author, Coverage, Header, Reply, Update},
 };
 
 pub const KEY: &str = "behaviorMaxPoints";
@@ -17,9 +17,16 @@ pub const ME: &str = "behavior-analytics-me";
 pub const START_MS: i64 = 1_000_000;
 
 pub fn options(reference: &str) -> Options {
-    let (replica, reference, bootstrap_timeout) =
-        ("replica".into(), reference.into(), Duration::from_secs(15));
-    Options { replica, reference, bootstrap_timeout, upstream_ids_only: false, is_workspace: false, seed: 1 }
+    Options {
+        replica: "replica".into(),
+        instance: "instance".into(),
+        reference: reference.into(),
+        bootstrap_timeout: Duration::from_secs(15),
+        upstream_ids_only: false,
+        is_workspace: false,
+        fresh: false,
+        seed: 1,
+    }
 }
 
 pub fn baseline() -> Arc<State> {
@@ -36,12 +43,17 @@ pub fn position(next: i64) -> Position {
     Position([(0, next)].into())
 }
 
+/// Without one of its own, an update that is sent twice would be a retry.
+fn new_reference() -> String {
+    format!("someone-{}", fastrand::u64(..))
+}
+
 pub fn upsert(patch: &Patch, time_ms: i64) -> Outgoing {
-    Update::Upsert(patch.to_wire()).to_record("someone", time_ms, &Author::default())
+    Update::Upsert(patch.to_wire()).to_record(&new_reference(), time_ms, &Author::default())
 }
 
 pub fn edit(edit: Edit, time_ms: i64) -> Outgoing {
-    Update::Edit(edit).to_record("someone", time_ms, &Author::default())
+    Update::Edit(edit).to_record(&new_reference(), time_ms, &Author::default())
 }
 
 pub fn api_reply(reference: &str, config: &Patch, stored_ms: Option<i64>) -> Outgoing {
@@ -55,6 +67,7 @@ pub fn holding(edit: &Edit) -> Arc<State> {
     empty.after(&mut edit.check(&empty.catalog))
 }
 
+/// A reply of the last release's service, which has no stamps.
 pub fn service_reply(reference: &str, holds: &Edit, read: std::ops::Range<i64>) -> Outgoing {
     let state = holding(holds);
     let coverage = Coverage {
@@ -62,7 +75,18 @@ pub fn service_reply(reference: &str, holds: &Edit, read: std::ops::Range<i64>) 
         position: position(read.end),
         digest: format!("{:016x}", state.digest),
     };
-    Reply::to_record(reference, Reply::body(&state, holds.delete.clone()), &coverage)
+    let (body, _) = Reply::body(&state, holds.delete.clone(), Vec::new(), |_, _| (None, None));
+    Reply::to_record(reference, body, &coverage)
+}
+
+/// A reply of a service that has read up to `end` without a break, in which every item has one stamp.
+pub fn stamped_reply(reference: &str, holds: &Edit, offset: i64, end: i64) -> Outgoing {
+    let stamp = Some(Stamp { generation: 0, at: at(offset) });
+    let (_, stamps) = Reply::body(&holding(holds), holds.delete.clone(), Vec::new(), |_, _| (stamp, stamp));
+    let announcement = Announcement { position: position(end), ..Announcement::default() };
+    service_reply(reference, holds, 0..end)
+        .with(Header::Stamps, Some(to_json(&stamps)))
+        .with_announcement(Some(&announcement))
 }
 
 pub fn feed(core: &mut Core, offset: i64, record: &Outgoing, backlog: bool, now: Now) {
@@ -85,25 +109,51 @@ pub struct Rig {
     /// What the next write does.
     pub disk: Result<(), String>,
     pub writes: usize,
+    /// The id of its last request.
+    pub asked_as: String,
 }
 
 impl Rig {
+    /// On a directory that holds `state`, as the last release would have stored it.
     pub fn connecting(options: Options, state: Arc<State>, progress: Progress) -> Self {
+        let provenance = match &progress.bookmark {
+            Some(bookmark) => Provenance::of_unstamped(bookmark.position.clone(), progress.gap, 0),
+            None => Provenance::default(),
+        };
+        Self::on(options, Stored { state, progress, provenance }, true)
+    }
+
+    pub fn on(options: Options, stored: Stored, is_written: bool) -> Self {
         let now = Now { steady: Duration::from_secs(1), wall_ms: START_MS };
-        Self { core: Core::new(options, state, progress, now), now, next: 10, disk: Ok(()), writes: 0 }
+        let (core, asked_as) = (Core::new(options, stored, is_written, now), ME.into());
+        Self { core, now, next: 10, disk: Ok(()), writes: 0, asked_as }
     }
 
     /// Caught up, and with its first request sent.
     pub fn started(options: Options, state: Arc<State>, progress: Progress) -> Self {
         let mut rig = Self::connecting(options, state, progress);
         rig.place(None);
-        rig.core.on_event(Event::CaughtUp, rig.now);
         assert_eq!(rig.requests(), 1);
         rig
     }
 
     pub fn new() -> Self {
         Self::started(options(ME), baseline(), Progress::default())
+    }
+
+    pub fn without_directory() -> Self {
+        let stored =
+            Stored { state: baseline(), progress: Progress::default(), provenance: Provenance::default() };
+        Self::on(options(ME), stored, false)
+    }
+
+    /// Reads the reply to its last request.
+    pub fn reply(&mut self, reply: impl FnOnce(&str) -> Outgoing) {
+        self.read(&reply(&self.asked_as.clone()));
+    }
+
+    pub fn catch_up(&mut self) {
+        self.core.on_event(Event::CaughtUp, self.now);
     }
 
     /// Bootstrapped, with nothing set.
@@ -114,9 +164,18 @@ impl Rig {
         rig
     }
 
+    /// Finds its place, with no backlog to read.
     pub fn place(&mut self, gap: Option<Gap>) {
+        self.place_before_backlog(gap);
+        self.catch_up();
+    }
+
+    pub fn place_before_backlog(&mut self, gap: Option<Gap>) {
         let bookmark = Bookmark { position: position(self.next), ..Bookmark::default() };
-        self.core.on_event(Event::Placed(&bookmark, gap), self.now);
+        if let Some(gap) = gap {
+            self.core.on_event(Event::Gap(gap, &bookmark), self.now);
+        }
+        self.core.on_event(Event::Placed(&bookmark), self.now);
     }
 
     pub fn read(&mut self, record: &Outgoing) {
@@ -142,18 +201,25 @@ impl Rig {
 
     pub fn commit(&mut self) -> Result<Vec<Outcome>, CannotStart> {
         let written = match self.core.stage(self.now) {
-            Some((state, _)) => {
+            Write::This(stored) => {
                 self.writes += 1;
-                self.disk.clone().map(|()| state)
+                self.disk.clone().map(|()| stored.state.clone())
             }
-            None => Ok(self.core.committed.0.clone()),
+            Write::Nothing => Ok(self.core.committed.0.state.clone()),
+            Write::Deferred => return Ok(Vec::new()),
         };
         self.core.settle(written, self.now)
     }
 
     pub fn turn(&mut self) -> Vec<Outgoing> {
         self.commit().unwrap();
-        std::iter::from_fn(|| self.core.next_record(self.now, false)).collect()
+        let sent: Vec<Outgoing> = std::iter::from_fn(|| self.core.next_record(self.now, false)).collect();
+        for message in sent.iter().filter_map(Outgoing::as_message) {
+            if message.kind == Kind::RequestConfig {
+                self.asked_as = message.reference.into();
+            }
+        }
+        sent
     }
 
     /// Takes a turn, and gives the bodies of its acks.
@@ -173,6 +239,6 @@ impl Rig {
 
     pub fn value(&mut self, key: &str) -> String {
         self.commit().unwrap();
-        self.core.committed.0.effective(None, key).unwrap().0.text.to_string()
+        self.core.committed.0.state.effective(None, key).unwrap().0.text.to_string()
     }
 }

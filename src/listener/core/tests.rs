@@ -4,13 +4,13 @@ use super::{rig::*, *};
 use crate::{
     Patch,
     journal::Tenancy,
-    kafka::{Gap, Trouble, TroubleKind},
+    kafka::{Trouble, TroubleKind},
     text::to_json,
-    validation::Edit,
-    wire::{Author, Header, Update},
+    validation::{Address, Edit},
+    wire::{Author, Header, Notify, Reply, Resync, Update},
 };
 
-const TRIMMED: Option<Gap> = Some(Gap { cause: "trimmed", replaced: false });
+const TRIMMED: Option<Gap> = Some(Gap::Trimmed);
 
 fn sets(key: &str, value: u64) -> Edit {
     Edit { set: Patch::new().set(key, value), ..Edit::default() }
@@ -38,6 +38,13 @@ fn restarted_with(value: u64, progress: Progress) -> Rig {
     Rig::started(options(ME), state, progress)
 }
 
+fn at_ten() -> Progress {
+    Progress {
+        bookmark: Some(Bookmark { position: position(10), ..Bookmark::default() }),
+        ..Progress::default()
+    }
+}
+
 fn trouble(rig: &mut Rig) {
     rig.core.on_event(
         Event::Trouble(&Trouble { kind: TroubleKind::Unreachable, message: String::new() }),
@@ -60,7 +67,7 @@ fn updates_that_share_a_write_each_get_the_state_after_their_own_patch() {
         (status.failed, status.standing.position, rig.core.settled()),
         (vec![at(12)], position(14), &position(14))
     );
-    assert_eq!((&*status.replica, rig.core.replica(), status.ready), ("replica", "replica", true));
+    assert_eq!((&*status.replica, &*rig.core.options().replica, status.ready), ("replica", "replica", true));
 }
 
 #[test]
@@ -83,6 +90,7 @@ fn an_edit_is_answered_under_the_fleet_key() {
 #[test]
 fn a_record_from_the_backlog_is_applied_but_acked_only_while_under_30_seconds_old() {
     let mut rig = Rig::ready();
+    rig.core.in_touch_at = None;
     for (age_ms, backlog, acks) in [(29_999, true, 1), (30_000, true, 0), (-5, true, 1), (900_000, false, 1)]
     {
         rig.read_as(&upsert(&Patch::new().set(KEY, age_ms + 10), START_MS - age_ms), backlog);
@@ -124,43 +132,47 @@ fn a_failed_write_fails_its_updates_and_changes_nothing() {
         json!({"status": "failure", "config": null, "error": "failed to persist: disk full"})
     );
     assert_eq!((&acks[1]["status"], &acks[1]["config"]["app"][0]["value"]), (&json!("success"), &json!("1")));
-    let progress = rig.core.progress().clone();
+    let progress = rig.core.next.progress.clone();
     assert_eq!(
         (progress.bookmark.unwrap().position, progress.last_update_ms, progress.gap),
-        (position(14), Some(START_MS), false)
+        (position(14), Some(START_MS), true)
     );
-    assert!(rig.request_times(10_000).is_empty(), "the sender was told, so there is nothing to fetch");
+    assert!(rig.core.status().has_lost_records);
+    assert!(!rig.request_times(7_000).is_empty(), "another replica may have made it the config");
 
     rig.disk = Ok(());
-    rig.read(&api_reply(ME, &Patch::new().set(KEY, 9), None));
+    rig.reply(|id| stamped_reply(id, &sets(KEY, 9), 10, 14));
     assert_eq!(rig.value(KEY), "1", "the earlier update is still newer than a reply");
-    rig.read(&service_reply(ME, &sets(KEY, 3), 0..12));
-    assert_eq!(rig.value(KEY), "3", "the failed update protects nothing");
+    rig.reply(|id| stamped_reply(id, &sets(KEY, 2), 12, 14));
+    assert_eq!(rig.value(KEY), "2", "the failed update protects nothing");
+    assert!(!rig.core.status().has_lost_records);
 }
 
 #[test]
-fn what_could_not_be_written_and_was_told_to_nobody_is_asked_for_again() {
-    let lost = [upsert(&Patch::new().set(KEY, 1), 0), api_reply(ME, &Patch::new().set(KEY, 1), None)];
-    for record in lost {
+fn what_could_not_be_written_is_asked_for_again() {
+    for is_reply in [false, true] {
         let mut rig = Rig::ready();
-        rig.place(TRIMMED);
-        rig.turn();
-        rig.read(&api_reply(ME, &Patch::new(), None));
-        rig.turn();
         rig.disk = Err("disk full".into());
-        rig.read_as(&record, true);
+        let patch = Patch::new().set(KEY, 1);
+        rig.read_as(&if is_reply { api_reply(ME, &patch, None) } else { upsert(&patch, 0) }, true);
         assert!(!rig.request_times(7_000).is_empty());
     }
 }
 
 #[test]
-fn a_bootstrap_reply_that_cannot_be_written_stops_the_start() {
+fn a_bootstrap_reply_or_a_first_config_that_cannot_be_written_stops_the_start() {
     let mut rig = Rig::new();
     rig.disk = Err("disk full".into());
     rig.set(KEY, 1);
     assert_eq!(rig.commit(), Ok(vec![Outcome::Failure]));
-    rig.read(&api_reply(ME, &Patch::new().set(KEY, 1), None));
-    assert_eq!(rig.commit(), Err(CannotStart));
+    rig.request_times(7_000);
+    rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 1), None));
+    assert_eq!(rig.commit(), Err(CannotStart::Reply));
+
+    let mut rig = Rig::without_directory();
+    rig.place(None);
+    rig.disk = Err("disk full".into());
+    assert_eq!(rig.pass(15_000).commit(), Err(CannotStart::Config));
 }
 
 #[test]
@@ -215,9 +227,8 @@ fn unanswered_it_goes_on_at_the_timeout_and_asks_ever_less_often() {
 #[test]
 fn start_up_waits_for_the_backlog_but_not_for_a_broker_that_is_away() {
     let mut rig = Rig::connecting(options(ME), baseline(), Progress::default());
-    rig.place(None);
+    rig.place_before_backlog(None);
     rig.pass(19_999).turn();
-    assert!(rig.core.is_reading_the_backlog() && !Rig::new().core.is_reading_the_backlog());
     assert_eq!((rig.core.bootstrap(), rig.core.has_caught_up()), (None, false));
     rig.pass(1).turn();
     assert_eq!(rig.core.bootstrap(), Some(Bootstrap::TimedOut));
@@ -258,7 +269,7 @@ fn a_late_or_repeated_reply_adds_values_and_never_undoes_an_update() {
 }
 
 #[test]
-fn after_a_gap_the_reply_wins_over_what_came_before_it() {
+fn after_a_gap_upstreams_reply_wins_over_what_came_before_it_and_only_a_new_request_counts() {
     let mut rig = Rig::ready();
     rig.set(KEY, 1);
     rig.next += 5;
@@ -267,28 +278,50 @@ fn after_a_gap_the_reply_wins_over_what_came_before_it() {
     rig.place(TRIMMED);
     assert_eq!((rig.core.settled(), rig.core.status().since), (&position(17), position(17)));
     rig.set(OTHER, 1);
-    rig.read(&Reply::refusal(ME, "not now"));
-    assert!(rig.core.progress().gap);
-    rig.read(&api_reply(ME, &Patch::new().set(KEY, 9).set(OTHER, 9), Some(0)));
+    rig.turn();
+    rig.read(&api_reply(ME, &Patch::new().set(KEY, 8), None));
+    rig.reply(|id| Reply::refusal(id, "not now"));
+    assert_eq!((rig.value(KEY), rig.core.next.progress.gap), ("1".into(), true));
+    rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 9).set(OTHER, 9), Some(0)));
     assert_eq!(
-        ([rig.value(KEY), rig.value(OTHER)], rig.core.progress().gap),
+        ([rig.value(KEY), rig.value(OTHER)], rig.core.next.progress.gap),
         (["9".into(), "1".into()], false)
     );
 }
 
 #[test]
-fn a_stored_override_stands_against_a_reply_that_is_older_than_it() {
-    let stored = |gap| Progress { last_update_ms: Some(500), gap, ..Progress::default() };
-    for (progress, reply_ms, expected) in [
-        (stored(false), Some(499), "1"),
-        (stored(false), Some(500), "9"),
-        (stored(false), None, "9"),
-        (stored(true), Some(499), "9"),
-    ] {
-        let mut rig = restarted_with(1, progress);
-        rig.read(&api_reply(ME, &Patch::new().set(KEY, 9).set(OTHER, 9), reply_ms));
-        assert_eq!([rig.value(KEY), rig.value(OTHER)], [expected, "9"]);
+fn upstreams_reply_counts_only_for_a_directory_that_has_missed_records() {
+    for (gap, expected) in [(false, ["1", "5"]), (true, ["9", "9"])] {
+        let mut rig = restarted_with(1, Progress { gap, ..at_ten() });
+        rig.read(&api_reply(ME, &Patch::new().set(KEY, 9).set(OTHER, 9), Some(i64::from(i32::MAX))));
+        assert_eq!([rig.value(KEY), rig.value(OTHER)], expected);
+        assert_eq!(rig.core.bootstrap(), Some(Bootstrap::Answered));
     }
+}
+
+#[test]
+fn a_further_reply_of_upstreams_api_counts_unless_it_is_older_than_the_last() {
+    let mut rig = Rig::new();
+    for (value, stored_ms, expected) in [(1, 500, "1"), (2, 499, "1"), (3, 500, "3")] {
+        rig.read(&api_reply(ME, &Patch::new().set(KEY, value), Some(stored_ms)));
+        assert_eq!(rig.value(KEY), expected);
+    }
+}
+
+#[test]
+fn once_the_service_has_been_heard_upstreams_reply_only_shortens_the_wait_for_it() {
+    let mut rig = Rig::new();
+    rig.read_as(&notify(&Edit::default(), 10), true);
+    rig.read(&api_reply(ME, &Patch::new().set(KEY, 9), None));
+    assert_eq!((rig.pass(2_999).value(KEY), rig.core.bootstrap()), ("100".into(), None));
+    assert_eq!((rig.pass(1).value(KEY), rig.core.bootstrap()), ("100".into(), Some(Bootstrap::Answered)));
+    assert!(!rig.request_times(1_100).is_empty());
+
+    let mut rig = Rig::new();
+    rig.read(&stamped_reply(ME, &sets(KEY, 222), 5, 10));
+    rig.turn();
+    rig.read(&api_reply(ME, &Patch::new().set(KEY, 111).set(OTHER, 111), None));
+    assert_eq!([rig.value(KEY), rig.value(OTHER)], ["222", "5"]);
 }
 
 #[test]
@@ -296,19 +329,19 @@ fn the_time_of_the_last_update_is_its_arrival_and_never_goes_back() {
     let mut rig = Rig::ready();
     for (dated_ms, backlog) in [(i64::from(i32::MAX), false), (5, false), (5, true)] {
         rig.read_as(&upsert(&Patch::new().set(KEY, 1), dated_ms), backlog);
-        assert_eq!(rig.core.progress().last_update_ms, Some(START_MS));
+        assert_eq!(rig.core.next.progress.last_update_ms, Some(START_MS));
     }
 }
 
 #[test]
 fn upstreams_reply_brings_back_a_deleted_override_only_after_a_gap() {
-    let mut before = Rig::ready();
-    before.set(KEY, 7);
-    before.read(&edit(deletes(KEY), 0));
-    for (gap, value, expected) in [(false, 7, "100"), (false, 8, "8"), (true, 7, "7")] {
-        let mut rig =
-            Rig::started(options(ME), before.core.state.clone(), Progress { gap, ..Progress::default() });
-        rig.read(&api_reply(ME, &Patch::new().set(KEY, value), None));
+    for (gap, expected) in [(None, "100"), (TRIMMED, "7")] {
+        let mut rig = Rig::new();
+        rig.set(KEY, 7);
+        rig.read(&edit(deletes(KEY), 0));
+        rig.place(gap);
+        rig.turn();
+        rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 7), None));
         assert_eq!(rig.value(KEY), expected);
     }
 }
@@ -317,7 +350,7 @@ fn upstreams_reply_brings_back_a_deleted_override_only_after_a_gap() {
 fn the_baseline_in_upstreams_reply_does_not_become_overrides() {
     let mut rig = Rig::new();
     rig.read(&api_reply(ME, &Patch::new().set(KEY, 100), None));
-    assert_eq!((rig.value(KEY), rig.core.state.digest), ("100".into(), 0));
+    assert_eq!((rig.value(KEY), rig.core.next.state.digest), ("100".into(), 0));
 }
 
 #[test]
@@ -349,7 +382,7 @@ fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
     let mut rig = Rig::ready();
     rig.place(TRIMMED);
     for acks_at_once in [0, 1] {
-        rig.read(&Update::Upsert("{}".into()).to_record("kafka", 0, &Author::default()));
+        rig.read(&Update::Upsert("{}".into()).to_record("kafka", acks_at_once as i64, &Author::default()));
         assert_eq!(
             (rig.acks().len(), rig.pass(500).acks().len()),
             (acks_at_once, 1 - acks_at_once),
@@ -360,12 +393,9 @@ fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
     rig.read(&from_api(2));
     assert!(rig.acks().is_empty());
 
-    let deleted_all = Progress { last_update_ms: Some(1), ..Progress::default() };
-    let informed = [
-        Rig::ready(),
-        restarted_with(1, Progress::default()),
-        Rig::started(options(ME), baseline(), deleted_all),
-    ];
+    let deleted_all = Progress { last_update_ms: Some(1), ..at_ten() };
+    let informed =
+        [Rig::ready(), restarted_with(1, at_ten()), Rig::started(options(ME), baseline(), deleted_all)];
     let other_senders =
         [upsert(&Patch::new().set(KEY, 2), 0), from_api(2).with(Header::AckForm, Some("brief"))];
     for (mut rig, record) in
@@ -379,7 +409,7 @@ fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
 #[test]
 fn a_temporary_override_ends_by_itself_and_is_in_no_whole_ack() {
     let mut rig = Rig::ready();
-    rig.read(&edit(Edit::temporary(&Patch::new().set(KEY, 7), START_MS + 100), 0));
+    rig.read(&edit(Edit::temporary(&Patch::new().set(KEY, 7), START_MS + 100), START_MS));
     rig.set(KEY, 1);
     assert_eq!(rig.acks()[1]["config"]["app"][0]["value"], "1");
     assert_eq!(rig.pass(99).value(KEY), "7");
@@ -390,12 +420,202 @@ fn a_temporary_override_ends_by_itself_and_is_in_no_whole_ack() {
 }
 
 #[test]
-fn the_services_reply_wins_exactly_where_it_has_read_the_update() {
-    for (read, expected, drift) in [(0..10, "1", 0), (0..11, "9", 0), (10..11, "9", 0), (11..12, "1", 1)] {
+fn the_services_value_replaces_ours_only_if_its_record_is_later() {
+    for (their_offset, expected, drift) in [(9, "1", 1), (10, "1", 1), (11, "9", 0)] {
         let mut rig = Rig::new();
         rig.set(KEY, 1);
-        rig.read(&service_reply(ME, &sets(KEY, 9), read));
+        rig.next += 1;
+        rig.read(&stamped_reply(ME, &sets(KEY, 9), their_offset, 12));
         assert_eq!((rig.value(KEY), rig.core.status().drift_count), (expected.into(), drift));
+    }
+}
+
+#[test]
+fn setting_a_value_again_makes_it_later() {
+    let mut rig = Rig::new();
+    rig.set(KEY, 1);
+    rig.next += 1;
+    rig.set(KEY, 1);
+    rig.read(&stamped_reply(ME, &sets(KEY, 9), 11, 13));
+    assert_eq!(rig.value(KEY), "1");
+}
+
+#[test]
+fn a_reply_without_stamps_wins_only_where_it_has_read_our_record_and_we_have_missed_one_since() {
+    for (gap, read, expected, drift) in [
+        (None, 0..20, "1", 1),
+        (TRIMMED, 0..20, "9", 0),
+        (TRIMMED, 10..20, "9", 0),
+        (TRIMMED, 11..20, "1", 1),
+    ] {
+        let mut rig = Rig::new();
+        rig.set(KEY, 1);
+        rig.next = 20;
+        rig.place(gap);
+        rig.turn();
+        rig.reply(|id| service_reply(id, &sets(KEY, 9), read.clone()));
+        assert_eq!((rig.value(KEY), rig.core.status().drift_count), (expected.into(), drift));
+    }
+}
+
+#[test]
+fn a_value_of_the_last_release_dates_from_its_directorys_position() {
+    for (their_offset, expected) in [(9, ["1", "9"]), (10, ["9", "9"])] {
+        let mut rig = restarted_with(1, at_ten());
+        rig.next += 1;
+        let holds = Edit { set: Patch::new().set(KEY, 9).set(OTHER, 9), ..Edit::default() };
+        rig.read(&stamped_reply(ME, &holds, their_offset, 11));
+        assert_eq!([rig.value(KEY), rig.value(OTHER)], expected);
+    }
+    let mut rig = restarted_with(1, at_ten());
+    rig.read(&stamped_reply(ME, &sets(OTHER, 9), 3, 9));
+    assert_eq!(rig.value(OTHER), "5", "it may have been deleted after all that the service has read");
+}
+
+#[test]
+fn a_resync_makes_the_services_values_stand_but_for_later_updates() {
+    let resync = |replica: Option<&str>| Resync { replica: replica.map(Into::into) }.to_record();
+    for (record, backlog, delay_ms, expected) in [
+        (resync(None), false, 29_999, ["9", "5", "3"]),
+        (resync(Some("replica")), false, 0, ["9", "5", "3"]),
+        (resync(Some("another")), false, 0, ["1", "2", "3"]),
+        (resync(None), true, 0, ["1", "2", "3"]),
+        (resync(None), false, 30_000, ["1", "2", "3"]),
+    ] {
+        let mut rig = Rig::ready();
+        rig.set(KEY, 1);
+        rig.set(OTHER, 2);
+        rig.read_as(&record, backlog);
+        rig.turn();
+        rig.pass(delay_ms).set("behaviorWatermarkSec", 3);
+        rig.reply(|id| stamped_reply(id, &sets(KEY, 9), 4, 14));
+        assert_eq!([rig.value(KEY), rig.value(OTHER), rig.value("behaviorWatermarkSec")], expected);
+        rig.reply(|id| stamped_reply(id, &sets(KEY, 8), 5, 14));
+        assert_eq!(rig.value(KEY), expected[0], "it acts once, and counts as an update");
+    }
+}
+
+#[test]
+fn a_record_that_comes_again_is_not_applied_or_acked_again() {
+    let mut rig = Rig::ready();
+    let first = upsert(&Patch::new().set(KEY, 111), 0);
+    rig.read(&first);
+    rig.set(KEY, 222);
+    rig.read(&first);
+    assert_eq!((rig.acks().len(), rig.value(KEY)), (2, "222".into()));
+    assert_eq!(rig.core.status().applied_since, Some(position(14)));
+
+    let undated = |value| {
+        Outgoing::new(Kind::Upsert, "script", format!(r#"{{"config":{}}}"#, to_json(&sets(KEY, value).set)))
+    };
+    [1, 2, 1].into_iter().for_each(|value| rig.read(&undated(value)));
+    assert_eq!((rig.acks().len(), rig.value(KEY)), (3, "1".into()), "that sender meant it");
+}
+
+#[test]
+fn a_new_directory_is_written_once_after_the_backlog_and_the_reply_and_acks_nothing_from_before() {
+    let mut rig = Rig::without_directory();
+    rig.place_before_backlog(None);
+    for value in [1, 0, 2] {
+        rig.read_as(&upsert(&Patch::new().set(KEY, value), START_MS), true);
+        assert!(rig.turn().is_empty());
+    }
+    rig.catch_up();
+    assert_eq!((rig.requests(), rig.writes, rig.core.is_written()), (1, 0, false));
+    rig.read(&api_reply(ME, &Patch::new().set(KEY, 1).set(OTHER, 7), None));
+    assert!(rig.turn().is_empty());
+    assert_eq!(([rig.value(KEY), rig.value(OTHER)], rig.writes), (["2".into(), "7".into()], 1));
+    assert!(rig.core.is_written() && rig.core.is_complete());
+    assert_eq!(rig.core.status().failed, [at(11)]);
+}
+
+#[test]
+fn a_new_directory_stays_provisional_until_no_later_value_is_to_be_had() {
+    let mut rig = Rig::without_directory();
+    trouble(&mut rig);
+    assert_eq!((rig.pass(15_000).turn().len(), rig.writes, rig.pass(60_000).turn().len()), (0, 1, 0));
+    assert!(!rig.core.is_complete(), "the topic has not been read");
+    rig.place_before_backlog(None);
+    rig.read_as(&upsert(&Patch::new().set(KEY, 1), rig.now.wall_ms), true);
+    assert_eq!(rig.value(KEY), "100");
+    rig.catch_up();
+    assert_eq!((rig.acks().len(), rig.value(KEY)), (1, "1".into()));
+    rig.pass(1_999).turn();
+    assert!(!rig.core.is_complete(), "a replier has not had its time");
+    rig.pass(1).turn();
+    assert!(rig.core.is_complete());
+
+    for (first_offset, is_complete) in [(10, false), (0, true)] {
+        let mut rig = Rig::without_directory();
+        rig.next = first_offset;
+        rig.place(None);
+        rig.read_as(&notify(&sets(KEY, 1), first_offset), true);
+        rig.request_times(30_000);
+        assert_eq!((rig.core.is_complete(), rig.core.waits_for_service()), (is_complete, !is_complete));
+    }
+}
+
+#[test]
+fn a_temporary_override_runs_for_its_time_to_live_whatever_the_clocks_say() {
+    for senders_ms in [START_MS - 900_000, START_MS + 900_000] {
+        let mut rig = Rig::ready();
+        rig.read(&edit(Edit::temporary(&Patch::new().set(KEY, 7), senders_ms + 600_000), senders_ms));
+        assert_eq!(rig.value(KEY), "7");
+        rig.now.wall_ms += 3_600_000;
+        assert_eq!(rig.pass(300_000).value(KEY), "7");
+
+        let stored = rig.core.storable(rig.now).clone();
+        let mut restarted = Rig::ready();
+        restarted.now = rig.now;
+        restarted.core = Core::new(options(ME), stored, true, rig.now);
+        for rig in [&mut rig, &mut restarted] {
+            assert_eq!([rig.pass(299_999).value(KEY), rig.pass(1).value(KEY)], ["7", "100"]);
+        }
+    }
+}
+
+#[test]
+fn a_temporary_override_that_seems_to_have_ended_on_the_way_is_not_claimed_and_the_service_decides() {
+    let timed = Edit::temporary(&Patch::new().set(KEY, 7), START_MS - 1_000);
+    let mut rig = Rig::new();
+    rig.core.in_touch_at = None;
+    rig.read_as(&edit(timed.clone(), START_MS - 9_000), true);
+    assert_eq!(
+        (rig.acks().len(), rig.value(KEY), rig.core.status().ended_early),
+        (0, "100".into(), vec![at(10)])
+    );
+    rig.read(&Outgoing { time_ms: Some(START_MS - 8_000), ..stamped_reply(ME, &timed, 10, 11) });
+    assert_eq!([rig.pass(6_999).value(KEY), rig.pass(1).value(KEY)], ["7", "100"]);
+
+    let mut rig = Rig::ready();
+    rig.pass(1_000).read_as(&edit(timed, START_MS - 9_000), true);
+    assert_eq!((rig.acks().len(), rig.core.status().ended_early.len()), (1, 0), "it came in the last second");
+    assert_eq!([rig.pass(6_999).value(KEY), rig.pass(1).value(KEY)], ["7", "100"]);
+    assert_eq!(rig.core.status().ended_early, [at(11)]);
+}
+
+#[test]
+fn a_dormant_override_goes_with_a_deletion_or_a_later_reply_and_follows_a_later_value() {
+    let dormant = |rig: &mut Rig| rig.core.next.state.dormant_text(None, "unknown").map(String::from);
+    let with_dormant = || {
+        let mut draft = baseline().draft();
+        draft.set_dormant(None, "unknown", Some("1"));
+        Rig::started(options(ME), draft.finish(), at_ten())
+    };
+    let mut rig = with_dormant();
+    rig.read(&edit(deletes("unknown"), 0));
+    assert_eq!((rig.acks()[0]["status"].clone(), dormant(&mut rig)), (json!("success"), None));
+
+    for (their_offset, holds, expected) in
+        [(9, "deleted", Some("1")), (10, "deleted", None), (9, "app", Some("1")), (10, "app", Some("2"))]
+    {
+        let mut rig = with_dormant();
+        rig.next += 1;
+        let mut reply =
+            stamped_reply(ME, &if holds == "app" { sets(KEY, 2) } else { deletes(KEY) }, their_offset, 11);
+        reply.body = reply.body.replace(KEY, "unknown");
+        rig.read(&reply);
+        assert_eq!(dormant(&mut rig).as_deref(), expected);
     }
 }
 
@@ -450,7 +670,6 @@ fn a_replica_asks_only_when_it_disagrees_with_a_current_notify() {
     };
     assert!(ask_times(notify(&sets(KEY, 1), 12), false).is_empty(), "agrees");
     assert!(ask_times(notify(&sets(KEY, 2), 10), false).is_empty(), "from before the last update");
-    assert!(ask_times(notify(&sets(KEY, 2), 11), false).is_empty(), "from before the last reply");
     assert!(ask_times(notify(&sets(KEY, 2), 99), false).is_empty(), "from further on than we are");
     assert!(ask_times(notify(&sets(KEY, 2), 12), true).is_empty(), "from the backlog");
     let times = ask_times(notify(&sets(KEY, 2), 12), false);
@@ -497,7 +716,7 @@ fn a_workspaces_next_life_starts_clean_by_edit_or_by_reply_and_no_other_topic_ca
     rig.set(OTHER, 2);
     rig.read(&service_reply(ME, &Edit::default(), 12..12).with_tenancy(Some(&tenancy("second", true))));
     assert_eq!([rig.value(KEY), rig.value("behaviorWatermarkSec"), rig.value(OTHER)], ["200", "30", "2"]);
-    assert_eq!(rig.core.progress().tenancy, Some(tenancy("second", true)));
+    assert_eq!(rig.core.next.progress.tenancy, Some(tenancy("second", true)));
 }
 
 #[test]
@@ -513,7 +732,7 @@ fn a_disabled_workspace_refuses_updates_and_asks_for_the_config_once_enabled() {
     rig.read(&edit(Edit::default(), 0).with_tenancy(Some(&tenancy("first", true))));
     assert_eq!((rig.requests(), rig.value(KEY)), (1, "1".into()));
     rig.read(&service_reply(ME, &sets(KEY, 1), 0..16).with_tenancy(Some(&tenancy("first", false))));
-    assert_eq!(rig.core.progress().tenancy, Some(tenancy("first", false)));
+    assert_eq!(rig.core.next.progress.tenancy, Some(tenancy("first", false)));
 }
 
 #[test]
@@ -528,7 +747,7 @@ fn a_gap_is_remembered_until_a_reply_has_been_written() {
         rig.disk = Err("disk full".into());
         rig.set(KEY, 1);
         rig.turn();
-        assert!(rig.core.progress().gap);
+        assert!(rig.core.next.progress.gap);
     }
 }
 

@@ -14,9 +14,9 @@
  *   revision: number }} Result
  * @typedef {{ revision: number | null, time: string, author: string | null, message: string | null,
  *   status: string, error: string | null, changes: Change[], changeCount: number }} Entry
- * @typedef {{ id: string, pid: number, program: string, state: string,
+ * @typedef {{ id: string, pid: number, program: string, state: string, unknown: string | null,
  *   refused: { key: Address, reason: string }[] }} Worker
- * @typedef {{ id: string, state: string, workers: Worker[] | null, drift: Address[], driftCount: number,
+ * @typedef {{ id: string, state: string, unknown: string | null, workers: Worker[] | null, drift: Address[], driftCount: number,
  *   problem: string | null, lastSeen: string }} Replica
  * @typedef {{ revision: number, problem: string | null, replicas: Replica[] }} Fleet
  * @typedef {{ name: string | null, mayWrite: boolean, workspace: string | null, time: string }} Identity

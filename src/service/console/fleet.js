@@ -30,13 +30,14 @@ export function drawFleet(replicas) {
 }
 
 /** @param {Replica} replica */
-function replicaItem({ id, state, workers, drift, driftCount, problem, lastSeen }) {
+function replicaItem({ id, state, unknown, workers, drift, driftCount, problem, lastSeen }) {
   const keys = drift.flatMap((key, index) => [index > 0 && ", ", keyName(key)]);
   const more = driftCount > drift.length && ` and ${driftCount - drift.length} more`;
   return el(
     "li",
     { className: "replica" },
-    el("div", { className: "line" }, el("h3", {}, userText(id)), badge(state)),
+    el("div", { className: "line" }, el("h3", {}, userText(id)), unknown === null ? badge(state) : badge(state, "not known")),
+    unknown !== null && muted(userText(unknown)),
     state === "drifted" && note("drifted", "Differs from the service", keys.length > 0 && " in ", ...keys, more),
     problem !== null && note("failure", userText(problem)),
     state === "gone" && muted(`Last seen ${localTime(lastSeen)}`),
@@ -47,11 +48,12 @@ function replicaItem({ id, state, workers, drift, driftCount, problem, lastSeen 
 }
 
 /** @param {Worker} worker */
-function workerItem({ pid, program, state, refused }) {
+function workerItem({ pid, program, state, unknown, refused }) {
   return el(
     "li",
     { className: `worker ${state}` },
-    el("div", { className: "line" }, userText(`${program} · pid ${pid}`), el("span", { className: "state" }, state)),
+    el("div", { className: "line" }, userText(pid === 0 ? "unnamed" : `${program} · pid ${pid}`), el("span", { className: "state" }, unknown === null ? state : "not known")),
+    pid === 0 && unknown !== null && muted(userText(unknown)),
     ...refused.map(({ key, reason }) => note("refusing", keyName(key), ": ", userText(reason))),
   );
 }

@@ -235,6 +235,7 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
     if workspace == REGISTRY
         && operation.method != Method::GET
         && !operation.path.starts_with("/subscriptions")
+        && operation.path != "/resync"
     {
         return Err(Fault::forbidden(format_args!("{REGISTRY} changes only through the workspace routes")));
     }

@@ -22,7 +22,7 @@ use crate::{
     },
     text::clip,
     validation::{Address, Patch},
-    wire::Author,
+    wire::{Author, Resync},
 };
 
 fn get(path: &'static str, summary: &'static str) -> Operation {
@@ -130,6 +130,10 @@ pub(super) fn config(api: &mut Api) {
     api.add(get("/fleet", "List replicas and their workers"), |call, _: Nothing, _: Nothing| {
         call.hub.fleet(&call.workspace)
     });
+    api.add(
+        post("/resync", "Make one replica, or all, take the service's overrides in place of their own"),
+        |call, _: Nothing, resync: Resync| call.hub.resync(&call.workspace, &resync).map(|()| Nothing {}),
+    );
     api.add(
         get("/updates/{reference}", "How far a change has spread; `latest` names the last one"),
         |call, _: Nothing, _: Nothing| call.hub.rollout(&call.workspace, call.parameter("reference")),

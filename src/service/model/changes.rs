@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use crate::{
     catalog::{Catalog, Scope},
     clock,
-    config::{Difference, Layers},
+    config::{Difference, Layers, State},
     error::Result,
     fleet::ReplicaView,
     validation::{Address, Edit, Outcome, Patch, Verdict},
@@ -99,7 +99,8 @@ const LONGEST_TTL_MS: u64 = 3650 * 86_400_000;
 
 impl ChangeRequest {
     /// The ladder's verdict, and the record to send unless the verdict forbids it.
-    pub fn plan(&self, catalog: &Catalog, now_ms: i64) -> Result<(Verdict, Option<Update>)> {
+    pub fn plan(&self, state: &State, now_ms: i64) -> Result<(Verdict, Option<Update>)> {
+        let catalog = &state.catalog;
         if self.ttl_ms.is_some_and(|ttl| !(1..=LONGEST_TTL_MS).contains(&ttl)) {
             return Err(crate::Error::input("a time to live must be from 1 ms to 10 years"));
         }
@@ -114,13 +115,19 @@ impl ChangeRequest {
             None => Edit { set: verdict.accepted(), ..Edit::default() },
         };
         edit.delete.clone_from(&self.delete);
-        self.drop_sensors.iter().for_each(|sensor| edit.drop_sensor(sensor, catalog));
-        Ok(plan_edit(edit, catalog))
+        for sensor in &self.drop_sensors {
+            edit.drop_sensor(sensor, catalog);
+            let dormant = state.dormant.range(Address::new(Some(sensor), "")..).map(|(key, _)| key);
+            let dormant = dormant.take_while(|key| key.sensor.as_ref() == Some(sensor));
+            edit.delete
+                .extend(dormant.filter(|key| catalog.dynamic(Scope::Sensor, &key.name).is_none()).cloned());
+        }
+        Ok(plan_edit(edit, state))
     }
 }
 
-pub(crate) fn plan_edit(edit: Edit, catalog: &Catalog) -> (Verdict, Option<Update>) {
-    let verdict = edit.check(catalog);
+pub(crate) fn plan_edit(edit: Edit, state: &State) -> (Verdict, Option<Update>) {
+    let verdict = edit.check_with_dormant(&state.catalog, |key| state.dormant.contains_key(key));
     let update = (verdict.outcome() == Outcome::Success).then(|| edit.into());
     (verdict, update)
 }
@@ -258,7 +265,7 @@ pub(crate) struct Diff {
 pub(crate) struct FleetStatus {
     /// Null with no service.
     pub revision: Option<u64>,
-    /// Why the service cannot read the topic or store it, in which case this view is old.
+    /// Why the service cannot read the topic, write to it or store it, in which case this view may be old.
     pub problem: Option<String>,
     pub replicas: Vec<ReplicaView>,
 }

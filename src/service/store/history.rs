@@ -28,6 +28,7 @@ pub(in crate::service) struct NewEntry {
 pub(in crate::service) struct Located {
     pub entry: i64,
     pub at: Option<Offset>,
+    pub reference: Option<String>,
     pub revision: Option<u64>,
     pub status: Outcome,
     pub error: Option<String>,
@@ -114,13 +115,14 @@ impl Store {
             None => "?2 IS NULL AND record IS NOT NULL AND revision IS NOT NULL ORDER BY entry DESC",
         };
         let sql = format!(
-            "SELECT entry, record, revision, status, error FROM history WHERE workspace = ?1 AND {which}"
+            "SELECT entry, record, revision, status, error, reference FROM history WHERE workspace = ?1 AND {which}"
         );
         self.one(&sql, params![workspace, reference], |row| {
             let at = Offset::parse(&row.get::<_, String>(1)?);
             Ok(Located {
                 entry: row.get(0)?,
                 at,
+                reference: row.get(5)?,
                 revision: revision(row, 2)?,
                 status: status(row, 3)?,
                 error: row.get(4)?,

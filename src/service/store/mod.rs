@@ -4,6 +4,7 @@ mod events;
 mod history;
 mod overrides;
 mod queues;
+mod stamps;
 mod submissions;
 
 use std::{
@@ -13,7 +14,7 @@ use std::{
 };
 
 pub(super) use history::NewEntry;
-pub(super) use overrides::{KEPT_DELETIONS, Place, StoredSpace};
+pub(super) use overrides::{KEPT_DELETIONS, Place, StoredLog, StoredSpace};
 use rusqlite::{Connection, OptionalExtension, Params, Row, types::Type};
 use serde::de::DeserializeOwned;
 
@@ -55,6 +56,7 @@ impl Store {
             db.execute_batch(&format!("BEGIN; {schema} PRAGMA user_version = {FORMAT}; COMMIT"))
                 .map_err(failed)?;
         }
+        stamps::prepare(&db).map_err(failed)?;
         db.set_prepared_statement_cache_capacity(64);
         Ok(Self { db, history_limit, event_limit, _lock: lock })
     }

@@ -1,15 +1,19 @@
 //! Workspaces, their places in their topics, and their overrides.
 
+use std::collections::BTreeMap;
+
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
 use super::{Result, Store, json, signed, unsigned};
 use crate::{
-    config::{Difference, Layers},
+    config::Difference,
+    fleet::Identity,
     journal::Tenancy,
     position::{Bookmark, Offset, Position},
+    stamps::{Generation, Stamp},
     text::to_json,
-    validation::{Action, Address, Edit, Op, Temporary},
+    validation::{Action, Address, Edit, Temporary, Verdict},
 };
 
 /// A replica that was away for more deletions than this shows the rest as drift.
@@ -24,9 +28,25 @@ pub(in crate::service) struct Place {
     pub tenancy: Option<Tenancy>,
     /// When the last update that was accepted arrived.
     pub last_update_ms: Option<i64>,
+    /// The replicas that were not gone, as the last release reads them.
     pub replicas: Vec<String>,
+    /// The same, each with the period of its heartbeat in milliseconds.
+    pub listeners: Vec<(Identity, u64)>,
+    /// `None` as the last release stores a place.
+    pub log: Option<StoredLog>,
+    /// See [`Timers::ends`](crate::stamps::Timers::ends).
+    pub ends: BTreeMap<i64, i64>,
     /// The latest updates that have not converged: the place, revision and time of each.
     pub awaited: Vec<(Offset, u64, i64)>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(in crate::service) struct StoredLog {
+    /// See [`Announcement::service`](crate::stamps::Announcement::service).
+    pub service: String,
+    pub generation: Generation,
+    pub update_count: u64,
 }
 
 pub(in crate::service) struct StoredSpace {
@@ -91,48 +111,61 @@ impl Store {
         })
     }
 
-    pub fn save_overrides(
-        &self,
-        workspace: &str,
-        revision: u64,
-        ops: &[Op],
-        differences: &[Difference],
-    ) -> Result<()> {
-        let mut deletions = ops.iter().filter(|op| matches!(op.action, Action::Delete)).peekable();
-        let has_deletions = deletions.peek().is_some();
+    /// Stores what an update has done, with its stamp. A key that it sets or deletes loses any override
+    /// that the catalog refuses.
+    pub fn save_update(&self, workspace: &str, revision: u64, verdict: &Verdict, stamp: Stamp) -> Result<()> {
+        let stamp = to_json(&stamp);
         // Also where we had nothing to delete, since a replica may have.
-        for op in deletions {
-            let sql = "INSERT INTO overrides (workspace, sensor, name, deleted_in) VALUES (?1, ?2, ?3, 0)
-                       ON CONFLICT DO UPDATE SET deleted_in = iif(coalesce(value, temporary_value) IS NULL, coalesce(deleted_in, 0), ?4)";
-            self.write(
-                sql,
-                params![workspace, op.sensor.as_deref().unwrap_or(""), op.key.name(), signed(revision)],
-            )?;
+        for (sensor, name) in verdict.deletions() {
+            let sql = "INSERT INTO overrides (workspace, sensor, name, deleted_in, stamp, temporary_stamp)
+                       VALUES (?1, ?2, ?3, 0, ?5, ?5)
+                       ON CONFLICT DO UPDATE SET
+                           deleted_in = iif(coalesce(value, temporary_value) IS NULL, coalesce(deleted_in, 0), ?4),
+                           value = NULL, temporary_value = NULL, temporary_until = NULL,
+                           stamp = ?5, temporary_stamp = ?5";
+            self.write(sql, params![workspace, sensor.unwrap_or(""), name, signed(revision), stamp])?;
         }
-        for difference in differences {
-            let sql =
-                "INSERT INTO overrides (workspace, sensor, name, value, temporary_value, temporary_until)
-                       VALUES (?1, ?2, ?3, ?4, ?5, ?6)
-                       ON CONFLICT DO UPDATE SET value = ?4, temporary_value = ?5, temporary_until = ?6";
-            let value = difference.after.and_then(Layers::set_text);
-            let (temporary, until) = difference.after.and_then(Layers::temporary_text).unzip();
-            self.write(
-                sql,
-                params![
-                    workspace,
-                    difference.sensor_id().unwrap_or(""),
-                    difference.key.name(),
-                    value,
-                    temporary,
-                    until
-                ],
-            )?;
+        for op in &verdict.ops {
+            let (sensor, name) = (op.sensor.as_deref().unwrap_or(""), op.key.name());
+            match &op.action {
+                Action::Set(value) => {
+                    let sql = "INSERT INTO overrides (workspace, sensor, name, value, stamp) VALUES (?1, ?2, ?3, ?4, ?5)
+                               ON CONFLICT DO UPDATE SET value = ?4, stamp = ?5";
+                    self.write(sql, params![workspace, sensor, name, &*value.text, stamp])?;
+                }
+                Action::SetUntil(value, until) => {
+                    let sql = "INSERT INTO overrides (workspace, sensor, name, temporary_value, temporary_until, temporary_stamp)
+                               VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+                               ON CONFLICT DO UPDATE SET temporary_value = ?4, temporary_until = ?5, temporary_stamp = ?6";
+                    self.write(sql, params![workspace, sensor, name, &*value.text, until, stamp])?;
+                }
+                Action::Delete => {}
+            }
         }
-        if has_deletions {
-            let sql = "DELETE FROM overrides WHERE temporary_value IS NULL AND rowid IN
-                       (SELECT rowid FROM overrides WHERE workspace = ?1 AND value IS NULL ORDER BY deleted_in DESC LIMIT -1 OFFSET ?2)";
-            self.write(sql, params![workspace, signed(KEPT_DELETIONS)])?;
+        if verdict.deletions().next().is_some() {
+            self.bound_empty_rows(workspace)?;
         }
         Ok(())
+    }
+
+    /// Stores the end of these keys' temporary overrides.
+    pub fn save_expiry(&self, workspace: &str, ended: &[Difference]) -> Result<()> {
+        for difference in ended {
+            let sql = "UPDATE overrides SET temporary_value = NULL, temporary_until = NULL
+                       WHERE workspace = ?1 AND sensor = ?2 AND name = ?3";
+            self.write(sql, params![workspace, difference.sensor_id().unwrap_or(""), difference.key.name()])?;
+        }
+        self.bound_empty_rows(workspace)
+    }
+
+    /// For the next life of a workspace.
+    pub fn clear_overrides(&self, workspace: &str) -> Result<()> {
+        self.write("DELETE FROM overrides WHERE workspace = ?1", [workspace]).map(drop)
+    }
+
+    fn bound_empty_rows(&self, workspace: &str) -> Result<()> {
+        let sql = "DELETE FROM overrides WHERE temporary_value IS NULL AND rowid IN
+                   (SELECT rowid FROM overrides WHERE workspace = ?1 AND value IS NULL ORDER BY deleted_in DESC LIMIT -1 OFFSET ?2)";
+        self.write(sql, params![workspace, signed(KEPT_DELETIONS)]).map(drop)
     }
 }

@@ -38,7 +38,11 @@ impl Broker {
     }
 
     pub fn embedded() -> Self {
-        let cluster = MockCluster::new(1).unwrap();
+        Self::embedded_cluster(1)
+    }
+
+    pub fn embedded_cluster(brokers: i32) -> Self {
+        let cluster = MockCluster::new(brokers).unwrap();
         Self { address: cluster.bootstrap_servers(), kind: Kind::Embedded(cluster) }
     }
 
@@ -100,10 +104,11 @@ impl Broker {
         }
         let topic =
             NewTopic::new(topic, partitions, TopicReplication::Fixed(1)).set("max.message.bytes", "16777216");
-        self.admin(async |admin, options| admin.create_topics([&topic], options).await)
-            .unwrap()
-            .remove(0)
-            .unwrap();
+        // One of that name may still be on its way out.
+        until("the topic to be created", || {
+            self.admin(async |admin, options| admin.create_topics([&topic], options).await).unwrap()[0]
+                .is_ok()
+        });
     }
 
     pub fn delete_topic(&self, topic: &str) {

@@ -68,6 +68,10 @@ pub fn sensor(id: &str, name: &str, value: impl ToString) -> Value {
     json!({"sensors": [{"id": id, "configs": [item(name, value)]}]})
 }
 
+pub fn words(text: &str) -> Vec<String> {
+    text.split(' ').map(Into::into).collect()
+}
+
 /// A program, free of the settings of whoever runs the tests.
 pub fn program(path: impl AsRef<std::ffi::OsStr>) -> Command {
     let mut command = Command::new(path);
@@ -164,6 +168,21 @@ impl Site {
         command
     }
 
+    /// As [`command`](Self::command), on a host whose clock is ahead by so many minutes.
+    pub fn with_clock_ahead(&self, minutes: i64, arguments: &[&str]) -> Command {
+        let library = self.path("skew.so");
+        if !library.exists() {
+            let mut compile = Command::new("cc");
+            compile
+                .args(["-shared", "-fPIC", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-o"])
+                .arg(&library);
+            finish(compile.arg(project("tests/suite/harness/skew.c")), b"").succeeded();
+        }
+        let mut command = self.command(arguments);
+        command.env("LD_PRELOAD", library).env("SKEW_SECONDS", (minutes * 60).to_string());
+        command
+    }
+
     pub fn run(&self, arguments: &[&str]) -> Finished {
         finish(&mut self.command(arguments), b"")
     }
@@ -208,6 +227,15 @@ impl Site {
             entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
         names.sort();
         names
+    }
+
+    /// Makes `to` a directory with copies of the files in `from`.
+    pub fn copy_files(&self, from: &str, to: &str) {
+        let _ = fs::remove_dir_all(self.path(to));
+        fs::create_dir(self.path(to)).unwrap();
+        for name in self.files(from).iter().filter(|name| self.path(from).join(name).is_file()) {
+            fs::copy(self.path(from).join(name), self.path(to).join(name)).unwrap();
+        }
     }
 
     pub fn commits(&self, dir: &str) -> Vec<String> {

@@ -18,6 +18,7 @@ pub struct Record {
     pub key: String,
     pub headers: HashMap<String, String>,
     pub body: Value,
+    bytes: Vec<u8>,
     pub time_ms: i64,
     pub offset: i64,
 }
@@ -93,6 +94,18 @@ impl Peer {
         self.send_raw(Some(CONFIG_KEY.as_bytes()), &headers, Some(body.as_ref()));
     }
 
+    /// Sends copies of records, with their times or with new ones.
+    pub fn send_again(&mut self, records: &[Record], keeps_times: bool) {
+        for record in records {
+            let headers =
+                Vec::from_iter(record.headers.iter().map(|(name, value)| (&**name, Some(value.as_bytes()))));
+            self.time_ms = keeps_times.then_some(record.time_ms);
+            self.send_raw(Some(record.key.as_bytes()), &headers, Some(&record.bytes));
+        }
+        self.time_ms = None;
+        self.flush();
+    }
+
     pub fn flush(&self) {
         super::until("the broker to take the records", || {
             self.producer.poll(Duration::ZERO);
@@ -152,12 +165,16 @@ impl Peer {
 
     /// All records of a kind that the topic holds now.
     pub fn all(&mut self, event: &str) -> Vec<Record> {
+        self.everything().into_iter().filter(|record| record.is(event)).collect()
+    }
+
+    pub fn everything(&mut self) -> Vec<Record> {
         let (_, end) = self.watermarks();
         super::until("the end of the topic", || {
             self.read();
             self.seen.last().map_or(0, |record| record.offset + 1) >= end
         });
-        self.seen.iter().filter(|record| record.is(event)).cloned().collect()
+        self.seen.clone()
     }
 
     pub fn watermarks(&self) -> (i64, i64) {
@@ -184,6 +201,7 @@ impl Peer {
                 key: text(record.key()),
                 headers: headers.map(|header| (header.key.into(), text(header.value))).collect(),
                 body: serde_json::from_slice(record.payload().unwrap_or_default()).unwrap_or_default(),
+                bytes: record.payload().unwrap_or_default().into(),
                 time_ms: record.timestamp().to_millis().unwrap_or(-1),
                 offset: record.offset(),
             });

@@ -120,6 +120,15 @@ impl Process {
         fold(&self.steps())
     }
 
+    /// Each value that `watch --json` has said a key has, in order.
+    pub fn history(&self, key: &str) -> Vec<String> {
+        let steps = self.steps();
+        let mut history: Vec<String> =
+            (1..=steps.len()).filter_map(|count| fold(&steps[..count]).remove(key)).collect();
+        history.dedup();
+        history
+    }
+
     /// What `watch --all-workspaces --json` has said is set in a workspace, while that is open.
     pub fn values_in(&self, workspace: &str) -> Option<BTreeMap<String, String>> {
         let steps: Vec<Value> =

@@ -1,0 +1,161 @@
+//! The listener's list of its workers. One leaves it only on evidence: the kernel has dropped its lock.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File, TryLockError},
+    io,
+    os::unix::fs::FileExt,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use super::{
+    Flaw, Report,
+    directory::leads_to,
+    format::{self, WORKERS},
+    reader,
+};
+
+/// How long a dead worker is still listed.
+const DEAD_WORKERS_LISTED: Duration = Duration::from_secs(60);
+/// A worker of the last release lets go of a report that was deleted before it can write another.
+const TIME_TO_REPORT_AGAIN: Duration = Duration::from_secs(2);
+const MAX_REPORT_BYTES: u64 = 1 << 20;
+/// The name of the one member that stands for all the workers that cannot report.
+pub(crate) const UNREPORTED: &str = "unreported";
+
+#[derive(Default)]
+pub(crate) struct Roll {
+    members: BTreeMap<String, Member>,
+    /// `workers/`, which each worker that cannot write in it keeps locked. Earlier ones are kept while
+    /// they are locked.
+    folders: Vec<File>,
+}
+
+#[derive(Default)]
+pub(crate) struct Member {
+    pub report: Report,
+    pub died: Option<Instant>,
+    /// Kept open, so that its lock can still be tried once it has been deleted.
+    file: Option<File>,
+    /// When it was found to have let go of a report that was deleted.
+    released: Option<Instant>,
+}
+
+impl Roll {
+    /// Reads every report again, and removes the files of workers that have died.
+    pub fn call(&mut self, dir: &Path, epoch: &str) {
+        let folder = dir.join(WORKERS);
+        let entries = match fs::read_dir(&folder) {
+            Ok(entries) => Some(entries),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => None,
+            // Not being able to look is no evidence that anyone has gone.
+            Err(_) => return,
+        };
+        let mut unlisted = std::mem::take(&mut self.members);
+        unlisted.remove(UNREPORTED);
+        for entry in entries.into_iter().flatten().flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if name.starts_with('.') {
+                continue;
+            }
+            match reader::open(&entry.path()) {
+                Ok(Some((file, _))) => {
+                    let member = Member::read(file, unlisted.remove(&name));
+                    if member.as_ref().is_none_or(|member| member.died.is_some()) {
+                        let _ = fs::remove_file(entry.path());
+                    }
+                    self.members.extend(member.map(|member| (name, member)));
+                }
+                Err(Flaw::Unreadable(_)) => {
+                    let member = unlisted.remove(&name).unwrap_or_default();
+                    self.members.insert(name, member);
+                }
+                Ok(None) | Err(_) => {}
+            }
+        }
+        for (name, mut member) in unlisted {
+            if self.still_counts(&mut member, epoch) {
+                self.members.insert(name, member);
+            }
+        }
+        if self.has_unreported(&folder) {
+            self.members.insert(UNREPORTED.into(), Member::default());
+        }
+    }
+
+    /// Whether a worker whose report is no longer in the directory stays on the list.
+    fn still_counts(&self, member: &mut Member, epoch: &str) -> bool {
+        if let Some(died) = member.died {
+            return died.elapsed() < DEAD_WORKERS_LISTED;
+        }
+        if let Some(file) = member.file.take_if(|file| is_locked(file)) {
+            // It lives, and has not noticed that its report was deleted.
+            if let Some(report) = read_report(&file) {
+                member.report = report;
+            }
+            member.file = Some(file);
+            return true;
+        }
+        let has_reported_again = self.members.values().any(|other| other.report.pid == member.report.pid);
+        let was_left_behind = member.report.epoch != epoch && !has_reported_again;
+        was_left_behind && member.released.get_or_insert_with(Instant::now).elapsed() < TIME_TO_REPORT_AGAIN
+    }
+
+    fn has_unreported(&mut self, folder: &Path) -> bool {
+        let is_locked = |folder: &File| match folder.try_lock() {
+            Ok(()) => folder.unlock().is_err(),
+            Err(cause) => matches!(cause, TryLockError::WouldBlock),
+        };
+        if !self.folders.iter().any(|known| leads_to(folder, known)) {
+            self.folders.extend(File::open(folder));
+        }
+        self.folders.retain(is_locked);
+        !self.folders.is_empty()
+    }
+
+    /// Takes on the workers that were running before their directory was deleted or replaced.
+    pub fn find_workers_of_lost_directory(&mut self, dir: &Path) {
+        for (name, file) in super::orphans::find(dir) {
+            if let Some(member) = Member::read(file, None).filter(|member| member.died.is_none()) {
+                self.members.entry(name).or_insert(member);
+            }
+        }
+    }
+
+    /// Closes the reports of workers that are counted another way, so as not to run out of descriptors.
+    pub fn close_reports(&mut self, is_counted: impl Fn(&Report) -> bool) {
+        for member in self.members.values_mut().filter(|member| is_counted(&member.report)) {
+            member.file = None;
+        }
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = (&str, &Member)> {
+        self.members.iter().map(|(name, member)| (&**name, member))
+    }
+}
+
+impl Member {
+    /// `None` for a file that nobody has locked and that holds no report.
+    fn read(file: File, known: Option<Self>) -> Option<Self> {
+        let report = read_report(&file);
+        if is_locked(&file) {
+            // A live worker whose report cannot be read counts as one that has applied nothing more.
+            let report = report.or(known.map(|known| known.report)).unwrap_or_default();
+            return Some(Self { report, file: Some(file), ..Self::default() });
+        }
+        let died = known.as_ref().and_then(|known| known.died).or(Some(Instant::now()));
+        Some(Self { report: report.or(known.map(|known| known.report))?, died, ..Self::default() })
+    }
+}
+
+/// True also where the file system cannot say.
+fn is_locked(file: &File) -> bool {
+    file.try_lock_shared().is_err()
+}
+
+pub(super) fn read_report(file: &File) -> Option<Report> {
+    let mut bytes = vec![0; file.metadata().ok()?.len().min(MAX_REPORT_BYTES) as usize];
+    file.read_exact_at(&mut bytes, 0).ok()?;
+    format::unseal(&bytes).ok()
+}

@@ -1,0 +1,390 @@
+//! One topic that a reader follows: finding its place, and turning what is fetched into events.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use rdkafka::{
+    Message as _, TopicPartitionList,
+    consumer::{BaseConsumer, Consumer, base_consumer::PartitionQueue},
+    error::{KafkaError, RDKafkaErrorCode as Code},
+    message::{BorrowedMessage, Headers},
+};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{
+    context::{Context, Trouble, TroubleKind},
+    cursor::{Cursor, Gap, Start, Step},
+    prober::{Probed, Prober},
+    sender::Extents,
+    wakeups::Wakeups,
+};
+use crate::{
+    position::{Bookmark, Offset, Position},
+    wire::{Message, Record},
+};
+
+const PROBE_AGAIN: Duration = Duration::from_millis(250);
+/// A reader that is short of the topic's end for this long asks whether a transaction is the cause.
+const LAG_CHECK: Duration = Duration::from_secs(1);
+/// This many failed fetches in a row are trouble; fewer are a topic changing under us.
+const LASTING_FAILURES: usize = 4;
+
+#[expect(
+    clippy::large_enum_variant,
+    reason = "one exists at a time, and a box would cost an allocation a record"
+)]
+pub(crate) enum Event<'a> {
+    /// What was read does not lead up to this bookmark, from which reading goes on.
+    Gap(Gap, &'a Bookmark),
+    /// Reading starts, or goes on, from here. Nothing that is sent from now on will be missed.
+    Placed(&'a Bookmark),
+    Record(Record<'a>),
+    /// There is no record left before this position, which can lie past transaction markers.
+    Passed(&'a Position),
+    /// All that was in the topic when it was placed has been read. This ends any trouble.
+    CaughtUp,
+    Trouble(&'a Trouble),
+}
+
+pub(super) type Sink<'s> = dyn FnMut(&str, Event) + 's;
+
+pub(super) struct Followed {
+    topic: String,
+    consumer: Arc<BaseConsumer<Context>>,
+    wakeups: Arc<Wakeups>,
+    phase: Phase,
+    next_probe: Instant,
+    /// The question under way, and where we stood when it was asked.
+    probe: Option<(u64, Position)>,
+    /// To be told with the next placing.
+    gap: Option<Gap>,
+    /// So that a run of gaps with one cause is logged once.
+    logged_gap: Option<Gap>,
+    trouble: Option<TroubleKind>,
+    /// Fetches that have failed since one worked.
+    fetch_failures: usize,
+    /// Zero until the topic has been found.
+    partitions: usize,
+    is_compacted: bool,
+}
+
+enum Phase {
+    Placing(Start),
+    Reading(Box<Reading>),
+}
+
+struct Reading {
+    cursor: Cursor,
+    assignment: TopicPartitionList,
+    /// A queue for each partition, because rdkafka does not say which topic an error is about.
+    queues: Arc<BTreeMap<i32, PartitionQueue<Context>>>,
+    caught_up: bool,
+    /// The partitions whose last fetch came back empty.
+    drained: BTreeSet<i32>,
+    /// The end of the topic at the last probe, and when that was.
+    known_end: (Position, Instant),
+}
+
+impl Followed {
+    pub fn new(
+        topic: &str,
+        start: Start,
+        consumer: &Arc<BaseConsumer<Context>>,
+        wakeups: &Arc<Wakeups>,
+    ) -> Self {
+        Self {
+            topic: topic.into(),
+            consumer: consumer.clone(),
+            wakeups: wakeups.clone(),
+            phase: Phase::Placing(start),
+            next_probe: Instant::now(),
+            probe: None,
+            gap: None,
+            logged_gap: None,
+            trouble: None,
+            fetch_failures: 0,
+            partitions: 0,
+            is_compacted: false,
+        }
+    }
+
+    pub fn was_found(&self) -> bool {
+        self.partitions > 0
+    }
+
+    pub fn note_compaction(&mut self) {
+        self.is_compacted = true;
+        if let Phase::Reading(reading) = &mut self.phase {
+            reading.cursor.note_compaction();
+        }
+    }
+
+    /// `None` while the topic is not being read.
+    pub fn queues(&self) -> Option<Arc<BTreeMap<i32, PartitionQueue<Context>>>> {
+        match &self.phase {
+            Phase::Reading(reading) => Some(reading.queues.clone()),
+            Phase::Placing(_) => None,
+        }
+    }
+
+    /// Stops reading until the position has been checked against the topic.
+    pub fn suspend(&mut self) {
+        if let Phase::Reading(reading) = &self.phase {
+            // It fails only if the partitions are not assigned.
+            let _ = self.consumer.incremental_unassign(&reading.assignment);
+            self.phase = Phase::Placing(Start::At(reading.cursor.bookmark.clone()));
+            self.probe = None;
+            let pause = if self.trouble.is_some() { PROBE_AGAIN } else { Duration::from_millis(20) };
+            self.next_probe = Instant::now() + pause;
+        }
+    }
+
+    /// Asks the broker about the topic if that is due. Returns how soon it next may be.
+    pub fn probe_if_due(&mut self, prober: &mut Prober) -> Duration {
+        if self.probe.is_some() {
+            return Duration::MAX;
+        }
+        let (position, is_lagging) = match &self.phase {
+            Phase::Reading(reading) => {
+                let (end, known_at) = &reading.known_end;
+                let is_lagging = known_at.elapsed() >= LAG_CHECK && !reading.cursor.fetched().covers(end);
+                (Some(&reading.cursor.bookmark.position), is_lagging)
+            }
+            Phase::Placing(_) => (None, false),
+        };
+        let wait = self.next_probe.saturating_duration_since(Instant::now());
+        if !wait.is_zero() && !is_lagging {
+            return wait;
+        }
+        self.probe = Some((prober.ask(&self.topic, is_lagging), position.cloned().unwrap_or_default()));
+        Duration::MAX
+    }
+
+    pub fn on_probed(&mut self, probed: Probed, period: Duration, sink: &mut Sink) {
+        let Some((_, asked_at)) = self.probe.take_if(|(awaited, _)| *awaited == probed.ticket) else {
+            return;
+        };
+        self.next_probe = Instant::now() + period;
+        let outcome = probed.outcome.and_then(|extents| match &self.phase {
+            Phase::Placing(start) => self.place(&start.clone(), &extents, sink),
+            Phase::Reading(_) => {
+                self.check_place(&extents, &asked_at, probed.stable_end, sink);
+                Ok(())
+            }
+        });
+        if let Err(trouble) = outcome {
+            self.suspend();
+            self.on_trouble(&trouble, sink);
+            self.next_probe = Instant::now() + PROBE_AGAIN;
+        }
+    }
+
+    fn on_trouble(&mut self, trouble: &Trouble, sink: &mut Sink) {
+        if trouble.kind == TroubleKind::NoTopic && matches!(self.phase, Phase::Placing(Start::End)) {
+            self.phase = Phase::Placing(Start::Beginning);
+        }
+        if self.trouble.replace(trouble.kind) != Some(trouble.kind) {
+            sink(&self.topic, Event::Trouble(trouble));
+        }
+    }
+
+    fn place(&mut self, start: &Start, extents: &Extents, sink: &mut Sink) -> Result<(), Trouble> {
+        let topic = &self.topic;
+        let (mut cursor, gap) = Cursor::place(topic, start, extents);
+        if self.is_compacted {
+            cursor.note_compaction();
+        }
+        // Split off before they are assigned, so that nothing is fetched into the consumer's own queue.
+        let mut queues = BTreeMap::new();
+        for &partition in extents.partitions.keys() {
+            if let Some(mut queue) = self.consumer.split_partition_queue(topic, partition) {
+                let (wakeups, topic) = (self.wakeups.clone(), topic.clone());
+                queue.set_nonempty_callback(move || wakeups.wake(Some(&topic)));
+                queues.insert(partition, queue);
+            }
+        }
+        let assignment = partition_list(topic, cursor.fetched());
+        self.consumer.incremental_assign(&assignment).map_err(|error| Trouble {
+            kind: TroubleKind::Refused,
+            message: format!("cannot read the topic {topic}: {error}"),
+        })?;
+        // A queue that still holds what an earlier assignment fetched would wake nobody.
+        self.wakeups.wake(Some(topic));
+
+        let count = extents.partitions.len();
+        if self.partitions <= 1 && count > 1 {
+            tracing::warn!(
+                "the topic {topic} has {count} partitions; updates keep their order only within one"
+            );
+        }
+        self.partitions = count;
+        if let Some(gap) = self.gap.take().or(gap) {
+            tracing::warn!("topic {topic}: {gap}; reading what it has");
+            sink(topic, Event::Gap(gap, &cursor.bookmark));
+        }
+        sink(topic, Event::Placed(&cursor.bookmark));
+        let (queues, known_end) = (Arc::new(queues), (extents.end(), Instant::now()));
+        let reading =
+            Reading { cursor, assignment, queues, caught_up: false, drained: BTreeSet::new(), known_end };
+        self.phase = Phase::Reading(Box::new(reading));
+        self.check_caught_up(sink);
+        Ok(())
+    }
+
+    /// Compares the reader's place with the topic as a probe has found it.
+    fn check_place(
+        &mut self,
+        extents: &Extents,
+        asked_at: &Position,
+        stable_end: Option<Position>,
+        sink: &mut Sink,
+    ) {
+        self.pass_markers(sink);
+        let Phase::Reading(reading) = &mut self.phase else { return };
+        let end = extents.end();
+        let has_shrunk = !end.covers(asked_at);
+        let has_other_partitions = extents.partitions.len() != reading.cursor.bookmark.position.0.len();
+        if has_shrunk || has_other_partitions {
+            // These extents may be older than records read since, so the next ones place the reader.
+            return self.suspend();
+        }
+        let (earlier_end, _) = std::mem::replace(&mut reading.known_end, (end.clone(), Instant::now()));
+        let Some(stable_end) = stable_end else { return };
+        if reading.drained.len() < extents.partitions.len() {
+            return;
+        }
+        if stable_end.covers(&earlier_end) {
+            // The broker has nothing to give and nothing is held back: the last offsets are empty.
+            reading.cursor.end_backlog_at(reading.cursor.fetched().clone());
+            self.check_caught_up(sink);
+        } else {
+            reading.cursor.end_backlog_at(end);
+            reading.caught_up = false;
+            let message = format!(
+                "an open transaction on the topic {} holds back every update after it, until its producer ends it",
+                self.topic
+            );
+            self.on_trouble(&Trouble { kind: TroubleKind::OpenTransaction, message }, sink);
+        }
+    }
+
+    pub fn on_record(&mut self, record: &BorrowedMessage, sink: &mut Sink) {
+        let at = Offset { partition: record.partition(), offset: record.offset() };
+        self.fetch_failures = 0;
+        self.move_cursor(|cursor| cursor.advance_to(at), sink);
+        let Phase::Reading(reading) = &mut self.phase else { return };
+        reading.drained.remove(&at.partition);
+        let time_ms = record.timestamp().to_millis().filter(|time| *time >= 0);
+        let body = record.payload().unwrap_or_default();
+        let seed = time_ms.unwrap_or(0) as u64 ^ (body.len() as u64) << 42;
+        let mark = xxh3_64_with_seed(&body[..body.len().min(256)], seed) as u32;
+        let (backlog, message) = match reading.cursor.step(at, mark) {
+            Step::New { backlog } => {
+                (backlog, Message::decode(record.key(), headers(record), record.payload()))
+            }
+            Step::Recognised => (true, None),
+            Step::Seen => return,
+            Step::Stranger => {
+                self.suspend();
+                self.phase = Phase::Placing(Start::Beginning);
+                self.gap = Some(Gap::Cut);
+                return;
+            }
+        };
+        if !backlog {
+            self.logged_gap = None;
+        }
+        sink(&self.topic, Event::Record(Record { at, mark, time_ms, backlog, message }));
+        self.check_caught_up(sink);
+    }
+
+    pub fn on_error(&mut self, partition: i32, error: &KafkaError, sink: &mut Sink) {
+        let Some(code) = error.rdkafka_error_code() else {
+            // The end of the partition, which is the one error without a code.
+            self.fetch_failures = 0;
+            if let Phase::Reading(reading) = &mut self.phase {
+                reading.drained.insert(partition);
+            }
+            return self.pass_markers(sink);
+        };
+        if matches!(code, Code::BadCompression | Code::BadMessage | Code::NotImplemented) {
+            return self.skip_undecodable(partition, sink);
+        }
+        // A probe may well succeed while fetching goes on failing, as without the right to read.
+        self.fetch_failures += 1;
+        if code == Code::TopicAuthorizationFailed || self.fetch_failures >= LASTING_FAILURES {
+            let message = format!("cannot fetch from the topic {}: {code}", self.topic);
+            self.on_trouble(&Trouble { kind: TroubleKind::Refused, message }, sink);
+        }
+        self.suspend();
+    }
+
+    /// librdkafka fetches a v2 batch that it cannot decompress again and again, and does not say where
+    /// the batch ends. Going on by one offset at a time passes it and nothing else.
+    fn skip_undecodable(&mut self, partition: i32, sink: &mut Sink) {
+        self.move_cursor(|cursor| cursor.skip_one(partition), sink);
+        let Phase::Reading(reading) = &self.phase else { return };
+        let next = rdkafka::Offset::Offset(reading.cursor.fetched().next(partition));
+        match self.consumer.seek(&self.topic, partition, next, Duration::ZERO) {
+            Ok(()) => self.check_caught_up(sink),
+            Err(_) => self.suspend(),
+        }
+    }
+
+    /// Transaction markers take up offsets, and show only in librdkafka's own position.
+    fn pass_markers(&mut self, sink: &mut Sink) {
+        let positions = self.consumer.position().unwrap_or_default();
+        for position in positions.elements_for_topic(&self.topic) {
+            if let rdkafka::Offset::Offset(offset) = position.offset() {
+                let next = Offset { partition: position.partition(), offset };
+                self.move_cursor(|cursor| cursor.advance_to(next), sink);
+            }
+        }
+        if let Phase::Reading(reading) = &self.phase {
+            sink(&self.topic, Event::Passed(reading.cursor.fetched()));
+        }
+        self.check_caught_up(sink);
+    }
+
+    /// Moves the cursor without a record, and tells of the gap if that makes one.
+    fn move_cursor(&mut self, movement: impl FnOnce(&mut Cursor) -> Option<Gap>, sink: &mut Sink) {
+        let Phase::Reading(reading) = &mut self.phase else { return };
+        let Some(gap) = movement(&mut reading.cursor) else { return };
+        if self.logged_gap.replace(gap) != Some(gap) {
+            tracing::warn!("topic {}: {gap}; reading what it has", self.topic);
+        }
+        sink(&self.topic, Event::Gap(gap, &reading.cursor.bookmark));
+    }
+
+    fn check_caught_up(&mut self, sink: &mut Sink) {
+        let Phase::Reading(reading) = &mut self.phase else { return };
+        // An empty topic needs no fetch to be read, so only one that works ends a run of failures.
+        if !reading.caught_up && reading.cursor.has_caught_up() && self.fetch_failures == 0 {
+            reading.caught_up = true;
+            self.trouble = None;
+            sink(&self.topic, Event::CaughtUp);
+        }
+    }
+}
+
+pub(super) fn partition_list(topic: &str, offsets: &Position) -> TopicPartitionList {
+    let mut list = TopicPartitionList::new();
+    for (&partition, &offset) in &offsets.0 {
+        // It fails only for a negative offset.
+        let _ = list.add_partition_offset(topic, partition, rdkafka::Offset::Offset(offset));
+    }
+    list
+}
+
+/// Lazy, so that the headers of other traffic are never parsed.
+fn headers<'a>(record: &'a BorrowedMessage) -> impl Iterator<Item = (&'a str, Option<&'a [u8]>)> {
+    std::iter::once_with(|| record.headers()).flatten().flat_map(|headers| {
+        // rdkafka panics on a header whose name is not UTF-8, and offers no other way to read one.
+        let read = move |index| catch_unwind(AssertUnwindSafe(|| headers.try_get(index))).ok().flatten();
+        (0..headers.count()).filter_map(read).map(|header| (header.key, header.value))
+    })
+}

@@ -1,0 +1,229 @@
+//! A producer that outlasts librdkafka's fatal errors, and brokers that refuse idempotence.
+
+use std::{
+    sync::{
+        Arc, Mutex, Weak,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
+
+use rdkafka::{
+    ClientContext, Message,
+    config::RDKafkaLogLevel,
+    error::{KafkaError, RDKafkaErrorCode as Code},
+    message::{OwnedHeaders, OwnedMessage},
+    producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext, PurgeConfig},
+};
+
+use super::{KafkaSettings, client_config::Idempotence, context::Context};
+use crate::{
+    error::Result,
+    position::Offset,
+    sync::{lock, spawn},
+    text::plain,
+};
+
+const POLL: Duration = Duration::from_millis(100);
+/// librdkafka asks twice a second, for ever. A broker that has just started turns down one or two.
+const PRODUCER_ID_ATTEMPTS: usize = 4;
+
+/// Why a record was not confirmed.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub(crate) enum SendError {
+    #[error("the record is too large for the broker")]
+    TooLarge,
+    /// The topic may have the record all the same.
+    #[error("{0}")]
+    Unconfirmed(String),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl From<&KafkaError> for SendError {
+    fn from(error: &KafkaError) -> Self {
+        match error.rdkafka_error_code() {
+            Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge | Code::InvalidMessageSize) => {
+                Self::TooLarge
+            }
+            Some(Code::MessageTimedOut) => {
+                Self::Unconfirmed("the broker did not take the record in time".into())
+            }
+            Some(
+                code @ (Code::RequestTimedOut
+                | Code::NotEnoughReplicasAfterAppend
+                | Code::OperationTimedOut
+                | Code::TimedOutQueue
+                | Code::BrokerTransportFailure
+                | Code::PurgeInflight),
+            ) => Self::Unconfirmed(code.to_string()),
+            Some(code) => Self::Refused(code.to_string()),
+            None => Self::Refused(error.to_string()),
+        }
+    }
+}
+
+/// Called once with a record's fate, perhaps on another thread.
+pub(super) struct OnDelivery(pub Box<dyn FnOnce(Result<Offset, SendError>) + Send + Sync>);
+
+/// A record that a failed client never sent, and that its successor will.
+struct Unsent {
+    record: OwnedMessage,
+    on_delivery: Box<OnDelivery>,
+}
+
+pub(super) struct DeliveryContext {
+    pub base: Context,
+    unsent: Mutex<Vec<Unsent>>,
+    refused_producer_ids: AtomicUsize,
+}
+
+impl ClientContext for DeliveryContext {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        if facility == "GETPID" && matches!(level, RDKafkaLogLevel::Warning) {
+            self.refused_producer_ids.fetch_add(1, Ordering::Relaxed);
+        }
+        self.base.log(level, facility, message);
+    }
+
+    fn error(&self, error: KafkaError, cause: &str) {
+        self.base.error(error, cause);
+    }
+}
+
+impl ProducerContext for DeliveryContext {
+    type DeliveryOpaque = Box<OnDelivery>;
+
+    fn delivery(&self, result: &DeliveryResult, on_delivery: Box<OnDelivery>) {
+        match result {
+            Ok(record) => {
+                self.refused_producer_ids.store(0, Ordering::Relaxed);
+                on_delivery.0(Ok(Offset { partition: record.partition(), offset: record.offset() }));
+            }
+            Err((error, record)) if is_fault_of_the_client(error) => {
+                lock(&self.unsent).push(Unsent { record: record.detach(), on_delivery });
+            }
+            Err((error, _)) => on_delivery.0(Err(error.into())),
+        }
+    }
+}
+
+fn is_fault_of_the_client(error: &KafkaError) -> bool {
+    matches!(error.rdkafka_error_code(), Some(Code::Fatal | Code::PurgeQueue))
+}
+
+type Client = BaseProducer<DeliveryContext>;
+
+/// Its thread ends by itself once this is dropped.
+pub(super) struct Producer {
+    settings: KafkaSettings,
+    delivery_timeout: Duration,
+    /// Locked for the whole of a replacement, so that no later record overtakes those sent again.
+    client: Mutex<Arc<Client>>,
+}
+
+impl Producer {
+    pub fn start(settings: &KafkaSettings, delivery_timeout: Duration) -> Result<Arc<Self>> {
+        let client = Mutex::new(connect(settings, delivery_timeout, Idempotence::IfAllowed)?);
+        let producer = Arc::new(Self { settings: settings.clone(), delivery_timeout, client });
+        let served = Arc::downgrade(&producer);
+        spawn("mdx-produce", move || serve(&served))?;
+        Ok(producer)
+    }
+
+    pub fn client(&self) -> Arc<Client> {
+        lock(&self.client).clone()
+    }
+
+    pub fn send(&self, record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
+        send(&lock(&self.client), record);
+    }
+
+    fn replace_if_failed(&self) {
+        let failed = self.client();
+        let is_denied_an_id =
+            failed.context().refused_producer_ids.load(Ordering::Relaxed) >= PRODUCER_ID_ATTEMPTS;
+        let (idempotence, cause) = match failed.client().fatal_error() {
+            Some((Code::ClusterAuthorizationFailed | Code::UnsupportedFeature, cause)) => {
+                (Idempotence::Off, cause)
+            }
+            Some((_, cause)) => (Idempotence::IfAllowed, cause),
+            None if is_denied_an_id => (Idempotence::Off, "it gives out no producer id".into()),
+            None => return,
+        };
+        let mut client = lock(&self.client);
+        // A client that can no longer be made, as when a certificate is gone, is tried again.
+        let successor = connect(&self.settings, self.delivery_timeout, idempotence);
+        failed.purge(PurgeConfig::default().queue().inflight());
+        failed.poll(POLL);
+        let unsent = std::mem::take(&mut *lock(&failed.context().unsent));
+        match successor {
+            Ok(successor) => *client = successor,
+            Err(error) => {
+                for Unsent { on_delivery, .. } in unsent {
+                    on_delivery.0(Err(SendError::Refused(error.to_string())));
+                }
+                return;
+            }
+        }
+        match idempotence {
+            Idempotence::Off => tracing::warn!(
+                "Kafka refuses an idempotent producer ({}); going on without, so a retry can send a record twice",
+                plain(&cause)
+            ),
+            Idempotence::IfAllowed => {
+                tracing::warn!("the Kafka producer failed ({}); making a new one", plain(&cause))
+            }
+        }
+        for Unsent { record, on_delivery } in unsent {
+            let mut again = BaseRecord::with_opaque_to(record.topic(), on_delivery);
+            again.key = record.key();
+            again.payload = record.payload();
+            again.timestamp = record.timestamp().to_millis();
+            again.headers = record.headers().cloned();
+            send(&client, again);
+        }
+    }
+}
+
+fn connect(
+    settings: &KafkaSettings,
+    delivery_timeout: Duration,
+    idempotence: Idempotence,
+) -> Result<Arc<Client>> {
+    let context = DeliveryContext {
+        base: Context::new(settings),
+        unsent: Mutex::default(),
+        refused_producer_ids: AtomicUsize::new(0),
+    };
+    let client = settings.producer(delivery_timeout, idempotence)?.create_with_context(context);
+    client.map(Arc::new).map_err(|error| settings.refusal(error))
+}
+
+fn send(client: &Client, mut record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
+    // Fixed here, so that a record that is sent again is the same record.
+    record.timestamp.get_or_insert_with(crate::clock::wall_ms);
+    let Err((error, record)) = client.send(record) else { return };
+    if !is_fault_of_the_client(&error) {
+        return record.delivery_opaque.0(Err((&error).into()));
+    }
+    let headers: Option<OwnedHeaders> = record.headers;
+    let kept = OwnedMessage::new(
+        record.payload.map(Into::into),
+        record.key.map(Into::into),
+        record.topic.into(),
+        record.timestamp.map_or(rdkafka::Timestamp::NotAvailable, rdkafka::Timestamp::CreateTime),
+        0,
+        0,
+        headers,
+    );
+    lock(&client.context().unsent).push(Unsent { record: kept, on_delivery: record.delivery_opaque });
+}
+
+/// Hands out delivery reports, and watches for a client that has failed.
+fn serve(producer: &Weak<Producer>) {
+    while let Some(producer) = producer.upgrade() {
+        producer.client().poll(POLL);
+        producer.replace_if_failed();
+    }
+}

@@ -1,0 +1,108 @@
+//! Acks on their way out: each waits for the write, and the first few may wait for a bootstrap reply.
+
+use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
+
+use crate::{
+    config::State,
+    position::Offset,
+    text::{clip, plain},
+    validation::Outcome,
+    wire::{AckConfig, PendingAck},
+};
+
+/// How long the first whole acks wait for a bootstrap reply.
+const HOLD: Duration = Duration::from_millis(500);
+
+/// An update that waits for the write.
+pub(super) struct Staged {
+    pub ack: PendingAck,
+    pub has_items: bool,
+    pub deserves_an_ack: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Acks {
+    staged: Vec<Staged>,
+    outbox: VecDeque<PendingAck>,
+    /// The replica has never had a config, or has missed records, and has held no ack for that yet.
+    may_hold: bool,
+    held_until: Option<Duration>,
+}
+
+impl Acks {
+    pub fn stage(&mut self, update: Staged) {
+        self.staged.push(update);
+    }
+
+    pub fn has_staged(&self) -> bool {
+        !self.staged.is_empty()
+    }
+
+    /// Takes the outcome of the write, and `state` as it is on disk. Gives each update's place and verdict.
+    pub fn release(&mut self, failure: Option<&str>, state: &Arc<State>) -> Vec<(Offset, Outcome)> {
+        let mut verdicts = Vec::with_capacity(self.staged.len());
+        for Staged { mut ack, has_items, deserves_an_ack } in mem::take(&mut self.staged) {
+            match (failure, &mut ack.config) {
+                (Some(cause), _) if has_items => {
+                    ack.outcome = Outcome::Failure;
+                    ack.error = Some(format!("failed to persist: {cause}"));
+                }
+                (Some(_), AckConfig::Whole(acked)) => acked.clone_from(state),
+                _ => {}
+            }
+            if let Some(error) = &ack.error {
+                let reference = clip(&ack.reference, 200);
+                tracing::warn!(
+                    "update {}: {}: {}",
+                    plain(&reference),
+                    ack.outcome,
+                    plain(&clip(error, 1000))
+                );
+            }
+            verdicts.push((ack.answers, ack.outcome));
+            if deserves_an_ack {
+                self.outbox.push_back(ack);
+            }
+        }
+        verdicts
+    }
+
+    pub fn allow_hold(&mut self) {
+        self.may_hold = true;
+    }
+
+    /// Upstream's API stores a whole ack over its config, so one from a replica that lacks that config
+    /// would wipe it. This holds acks back for a reply, once. Returns whether it did.
+    pub fn hold(&mut self, now: Duration) -> bool {
+        let holds = mem::take(&mut self.may_hold);
+        if holds {
+            self.held_until = Some(now + HOLD);
+        }
+        holds
+    }
+
+    /// Lets go of the acks that were held, with the state that the reply has led to.
+    pub fn on_reply(&mut self, state: &Arc<State>) {
+        if self.held_until.take().is_none() {
+            return;
+        }
+        for ack in &mut self.outbox {
+            if let AckConfig::Whole(acked) = &mut ack.config {
+                acked.clone_from(state);
+            }
+        }
+    }
+
+    /// `last_chance` lets go of acks that are being held.
+    pub fn next(&mut self, now: Duration, last_chance: bool) -> Option<PendingAck> {
+        if self.held_until.is_some_and(|until| now < until) && !last_chance {
+            return None;
+        }
+        self.held_until = None;
+        self.outbox.pop_front()
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.outbox.len()
+    }
+}

@@ -1,0 +1,134 @@
+//! What a replica can tell the fleet of the updates that it has applied, and of how it differs from the service.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    time::Duration,
+};
+
+use crate::{
+    limits,
+    position::{Offset, Position},
+    validation::Address,
+    wire::Status,
+};
+
+const LISTED_FAILURES: usize = 16;
+/// More services than this on one topic are asked again and again.
+const SERVICES: usize = 4;
+
+#[derive(Default)]
+pub(super) struct Claims {
+    /// See [`Standing::settled`](crate::wire::Standing::settled).
+    settled: Position,
+    /// See [`Status::applied_since`].
+    applied_since: Position,
+    failed: VecDeque<Offset>,
+    /// Updates from the backlog with a temporary override, each with the time at which that is taken to end.
+    guessed_ends: Vec<(Offset, Duration)>,
+    /// See [`Status::ended_early`].
+    ended_early: VecDeque<Offset>,
+    /// The first few keys that differed after the last reply, and the number of all.
+    drift: (Vec<Address>, usize),
+    /// For each service, by how much our digest was off after its last reply. Asking again would not
+    /// change that.
+    known_differences: VecDeque<(String, u64)>,
+}
+
+impl Claims {
+    /// Nothing is claimed of what lies before this position.
+    pub fn starting_at(position: &Position) -> Self {
+        Self { settled: position.clone(), applied_since: position.clone(), ..Self::default() }
+    }
+
+    pub fn settled(&self) -> &Position {
+        &self.settled
+    }
+
+    pub fn on_update(&mut self, at: Offset) {
+        self.settled.pass(at);
+    }
+
+    /// For an update that may or may not be in force here.
+    pub fn on_doubt(&mut self, at: Offset) {
+        if !self.applied_since.includes(at) {
+            self.applied_since.pass(at);
+        }
+    }
+
+    pub fn on_failure(&mut self, at: Offset) {
+        if self.failed.len() == LISTED_FAILURES
+            && let Some(unlisted) = self.failed.pop_front()
+        {
+            self.on_doubt(unlisted);
+        }
+        self.failed.push_back(at);
+    }
+
+    pub fn on_guessed_end(&mut self, at: Offset, end: Duration) {
+        if self.guessed_ends.len() < LISTED_FAILURES {
+            self.guessed_ends.push((at, end));
+        } else {
+            self.end_early(at);
+        }
+    }
+
+    pub fn review_guesses(&mut self, now: Duration) {
+        while let Some(index) = self.guessed_ends.iter().position(|(_, end)| now >= *end) {
+            let (at, _) = self.guessed_ends.remove(index);
+            self.end_early(at);
+        }
+    }
+
+    fn end_early(&mut self, at: Offset) {
+        if self.ended_early.len() == LISTED_FAILURES
+            && let Some(unlisted) = self.ended_early.pop_front()
+        {
+            self.on_doubt(unlisted);
+        }
+        self.ended_early.push_back(at);
+    }
+
+    /// `difference` is `None` if the service and the replica had not read the same updates.
+    pub fn on_reply(&mut self, service: &str, drift: &BTreeSet<Address>, difference: Option<u64>) {
+        self.drift = (drift.iter().take(limits::LISTED_KEYS).cloned().collect(), drift.len());
+        self.forget(service);
+        self.known_differences.truncate(SERVICES - 1);
+        if let Some(difference) = difference {
+            self.known_differences.push_front((service.into(), difference));
+        }
+    }
+
+    /// Takes the difference from a service's digest. Returns whether a reply might mend it.
+    pub fn on_notify(&mut self, service: &str, difference: u64) -> bool {
+        if difference == 0 {
+            self.drift = Default::default();
+            self.forget(service);
+            return false;
+        }
+        !self.known_differences.iter().any(|(known, by)| known == service && *by == difference)
+    }
+
+    fn forget(&mut self, service: &str) {
+        self.known_differences.retain(|(known, _)| known != service);
+    }
+
+    /// Any update so far may be among those that were not written, and what was found about drift no
+    /// longer holds.
+    pub fn on_failed_write(&mut self) {
+        self.applied_since.clone_from(&self.settled);
+        self.drift = Default::default();
+        self.known_differences.clear();
+    }
+
+    /// A status with only these claims in it.
+    pub fn status(&self) -> Status {
+        Status {
+            applied_since: Some(self.applied_since.clone()),
+            failed: self.failed.iter().copied().collect(),
+            ended_early: self.ended_early.iter().copied().collect(),
+            drift: self.drift.0.clone(),
+            drift_count: self.drift.1,
+            ..Status::default()
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! What a replica does with the records of those who hold the config: our service and upstream's API.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use super::{
+    Core, Stored,
+    merge::{Grounds, merge},
+};
+use crate::{
+    clock::Now,
+    text::{clip, plain},
+    validation::Address,
+    wire::{self, Header, Kind, Message, Notify, Outgoing, Record, Reply, Resync},
+};
+
+/// A `resync` that no service answers in this time is dropped, so that it cannot act much later.
+const RESYNC_WINDOW: Duration = wire::ANSWER_WINDOW;
+
+pub(super) struct Replies {
+    /// This process's id in `request-config`.
+    reference: String,
+    has_asked: bool,
+    /// Those that wait for the write. `None` for one that says nothing about drift.
+    staged: Vec<Option<Comparison>>,
+    /// When an operator's `resync` runs out.
+    resync_until: Option<Duration>,
+    /// The time in the last reply of upstream's API that counted, once one has.
+    upstream_stored_ms: Option<Option<i64>>,
+    differs_from_service: bool,
+}
+
+/// How the replica differed from a service after its reply.
+struct Comparison {
+    service: String,
+    drift: BTreeSet<Address>,
+    difference: Option<u64>,
+}
+
+impl Replies {
+    pub fn new(reference: &str) -> Self {
+        Self {
+            reference: reference.into(),
+            has_asked: false,
+            staged: Vec::new(),
+            resync_until: None,
+            upstream_stored_ms: None,
+            differs_from_service: false,
+        }
+    }
+
+    pub fn request(&mut self) -> Outgoing {
+        self.has_asked = true;
+        Outgoing::request_config(&self.reference)
+    }
+
+    /// A reply to an earlier request may be older than what was missed since, and than values from
+    /// before that. Later requests get a new id, so that only their replies count.
+    pub fn renew_reference(&mut self) {
+        if std::mem::take(&mut self.has_asked) {
+            let id = xxhash_rust::xxh3::xxh3_128(self.reference.as_bytes());
+            self.reference = format!("{}{id:032x}", wire::REPLICA_PREFIX);
+        }
+    }
+
+    pub fn has_staged(&self) -> bool {
+        !self.staged.is_empty()
+    }
+
+    /// Returns whether there were any.
+    pub fn discard_staged(&mut self) -> bool {
+        !std::mem::take(&mut self.staged).is_empty()
+    }
+
+    pub fn differs_from_service(&self) -> bool {
+        self.differs_from_service
+    }
+}
+
+impl Core {
+    pub(super) fn listen_for_service(&mut self, record: &Record, message: &Message) {
+        let provenance = &mut self.next.provenance;
+        let announcement = message.announcement();
+        provenance.has_heard_service |= announcement.is_some()
+            || message.kind == Kind::Notify
+            || message.header(Header::Coverage).is_some();
+        // A record that a cut has left in the log may be older than those that it took.
+        if let Some(announcement) = announcement
+            && !provenance.log.generation().before_cut
+        {
+            provenance.sightings.add(
+                &announcement,
+                record.at,
+                provenance.log.horizon(self.next.progress.position()),
+            );
+        }
+    }
+
+    pub(super) fn on_reply(&mut self, record: &Record, message: &Message, now: Now) {
+        if message.reference != self.replies.reference {
+            return;
+        }
+        self.next.provenance.log.pass_cut();
+        self.listen_for_service(record, message);
+        let reply = match Reply::decode(message, &self.next.state.catalog) {
+            Ok(reply) => reply,
+            Err(cause) => return tracing::warn!("ignoring a bootstrap reply: {}", plain(&cause)),
+        };
+        if let Some(cause) = &reply.failure {
+            tracing::warn!("the config was asked for, and refused: {}", plain(&clip(cause, 1000)));
+        }
+        if let Some(skipped) = &reply.skipped {
+            tracing::info!("bootstrap reply: {}", plain(&clip(skipped, 1000)));
+        }
+        // Only our service speaks of workspaces, and its refusal has no coverage.
+        let is_upstreams = reply.coverage.is_none() && reply.tenancy.is_none();
+        if is_upstreams && self.next.provenance.has_heard_service && self.wants_the_service(now) {
+            return self.asking.on_stale_reply(now.steady);
+        }
+        let grounds = if is_upstreams {
+            self.grounds_of_upstream(&reply)
+        } else {
+            self.grounds_of_service(&reply, now)
+        };
+        let comparison = grounds.and_then(|grounds| self.take_reply(record, &reply, grounds, now));
+        self.replies.staged.push(comparison);
+    }
+
+    /// Whether only the service's reply will do.
+    fn wants_the_service(&self, now: Now) -> bool {
+        self.next.progress.gap || self.is_resyncing(now) || self.replies.differs_from_service
+    }
+
+    fn is_resyncing(&self, now: Now) -> bool {
+        self.replies.resync_until.is_some_and(|until| now.steady < until)
+    }
+
+    /// Upstream's API has no stamps, so its reply counts only to fill a gap. It may answer again with
+    /// more, if it was asked again meanwhile.
+    fn grounds_of_upstream(&mut self, reply: &Reply) -> Option<Grounds> {
+        let follows_its_last =
+            self.replies.upstream_stored_ms.is_some_and(|last_ms| reply.stored_ms >= last_ms);
+        let counts = (self.next.progress.gap || follows_its_last) && !self.next.provenance.has_heard_service;
+        if !counts || reply.failure.is_some() {
+            return None;
+        }
+        self.replies.upstream_stored_ms = Some(reply.stored_ms);
+        Some(Grounds::Order)
+    }
+
+    fn grounds_of_service(&mut self, reply: &Reply, now: Now) -> Option<Grounds> {
+        let is_resync = self.is_resyncing(now) && reply.coverage.is_some();
+        if is_resync {
+            self.replies.resync_until = None;
+        }
+        let mut is_other_life = false;
+        if let Some(theirs) = &reply.tenancy
+            && self.options.is_workspace
+        {
+            let ours = self.next.progress.tenancy.as_ref();
+            is_other_life = ours.is_none_or(|ours| ours.generation != theirs.generation);
+            if is_resync || self.has_later_tenancy(reply) {
+                self.next.progress.tenancy = Some(theirs.clone());
+            } else if is_other_life {
+                return None;
+            }
+        }
+        if is_other_life || is_resync {
+            Some(Grounds::Resync)
+        } else {
+            reply.failure.is_none().then_some(Grounds::Order)
+        }
+    }
+
+    /// Whether the replier knows of the last edit that began, enabled or disabled the workspace here.
+    fn has_later_tenancy(&self, reply: &Reply) -> bool {
+        let provenance = &self.next.provenance;
+        let Some(ours) = provenance.stamps.tenancy else { return true };
+        let may_have_missed_later = provenance.missed.as_ref().is_some_and(|missed| missed.includes(ours));
+        may_have_missed_later || reply.coverage.as_ref().is_some_and(|coverage| coverage.includes(ours.at))
+    }
+
+    fn take_reply(
+        &mut self,
+        record: &Record,
+        reply: &Reply,
+        grounds: Grounds,
+        now: Now,
+    ) -> Option<Comparison> {
+        let Stored { state, progress, provenance } = &mut self.next;
+        let merged = merge(state, provenance, reply, record.at, grounds);
+        *state = merged.state;
+        provenance.stamps.sweep_if_due(state);
+        let (sent_ms, age) = record.clocks(self.in_touch_at, now);
+        for until in merged.temporary_ends {
+            let told_ms = reply.stamps.as_ref().and_then(|(_, stamps)| stamps.left.get(&until).copied());
+            let left = told_ms.map_or_else(|| crate::clock::span(sent_ms, until), Duration::from_millis);
+            self.timers.start(until, left.saturating_sub(age), now);
+        }
+        if reply.failure.is_none() {
+            progress.gap = false;
+            provenance.has_lost_records = false;
+        }
+        self.expire(now);
+
+        let coverage = reply.coverage.as_ref().filter(|_| reply.failure.is_none())?;
+        let is_comparable = coverage.position.covers(self.claims.settled());
+        Some(Comparison {
+            service: reply.stamps.as_ref().map(|(service, _)| service.service.clone()).unwrap_or_default(),
+            drift: merged.drift,
+            difference: if is_comparable { self.difference(&coverage.digest) } else { None },
+        })
+    }
+
+    pub(super) fn adopt_staged_replies(&mut self) {
+        for comparison in std::mem::take(&mut self.replies.staged) {
+            self.asking.on_reply();
+            self.acks.on_reply(&self.next.state);
+            if let Some(Comparison { service, drift, difference }) = comparison {
+                self.claims.on_reply(&service, &drift, difference);
+            }
+        }
+    }
+
+    pub(super) fn on_notify(&mut self, record: &Record, message: &Message, now: Now) {
+        let Some(notify) = message.json::<Notify>() else { return };
+        self.expire(now);
+        let is_comparable = self.standing().is_comparable_to(&notify.standing);
+        let difference = if is_comparable { self.difference(&notify.standing.digest) } else { None };
+        if let Some(difference) = difference {
+            self.replies.differs_from_service = difference != 0;
+        }
+        if record.backlog {
+            return;
+        }
+        self.status_wanted |= notify.started;
+        self.heartbeat =
+            Duration::from_millis(notify.heartbeat_ms).clamp(wire::HEARTBEAT, wire::SLOWEST_HEARTBEAT);
+        let Some(difference) = difference else { return };
+        let service = message.announcement().unwrap_or_default().service;
+        if self.claims.on_notify(&service, difference) && !self.is_disabled() {
+            self.asking.ask_for_repair(now.steady);
+        }
+    }
+
+    pub(super) fn on_resync(&mut self, record: &Record, message: &Message, now: Now) {
+        let Some(Resync { replica }) = message.json() else { return };
+        // One from the backlog may be hours old, and meant for a service that held other values.
+        if !record.backlog && replica.is_none_or(|id| id == self.options.replica) {
+            self.replies.resync_until = Some(now.steady + RESYNC_WINDOW);
+            self.replies.renew_reference();
+            self.asking.ask_now(now.steady);
+        }
+    }
+
+    /// The digest is a sum, so updates that both sides apply leave this as it is.
+    fn difference(&self, digest: &str) -> Option<u64> {
+        u64::from_str_radix(digest, 16).ok().map(|theirs| theirs.wrapping_sub(self.next.state.digest))
+    }
+}

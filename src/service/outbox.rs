@@ -1,0 +1,34 @@
+//! Where the service's own records go.
+
+use crate::{
+    kafka::{SendError, Sender},
+    wire::Outgoing,
+};
+
+/// The topic, as far as one who only sends to it is concerned. The simulation has one without Kafka.
+pub(super) trait Outbox {
+    fn has_room(&self) -> bool;
+
+    /// Sends a record that nobody waits for.
+    fn post(&self, topic: &str, record: &Outgoing);
+
+    fn send(&self, topic: &str, record: &Outgoing, on_failure: Box<dyn FnOnce(SendError) + Send + Sync>);
+}
+
+impl Outbox for Sender {
+    fn has_room(&self) -> bool {
+        Sender::has_room(self)
+    }
+
+    fn post(&self, topic: &str, record: &Outgoing) {
+        Sender::post(self, topic, record);
+    }
+
+    fn send(&self, topic: &str, record: &Outgoing, on_failure: Box<dyn FnOnce(SendError) + Send + Sync>) {
+        Sender::send(self, topic, record, |result| {
+            if let Err(cause) = result {
+                on_failure(cause);
+            }
+        });
+    }
+}

@@ -1,0 +1,76 @@
+//! The stamps of overrides, and the updates that must not be applied again.
+//!
+//! These are optional parts of format 1. The last release passes over them, and in doing so drops
+//! `log` from a workspace's place, which shows that they are out of date.
+
+use foldhash::HashMap;
+use rusqlite::{Connection, Row, params};
+
+use super::{Result, Store, signed};
+use crate::{
+    stamps::{Cell, Log, REMEMBERED_UPDATES, Remembered, Stamp},
+    validation::Address,
+    wire::KeyStamps,
+};
+
+pub(super) fn prepare(db: &Connection) -> Result<()> {
+    if db.table_exists(None, "recent_updates")? {
+        return Ok(());
+    }
+    db.execute_batch(&format!("BEGIN; {} COMMIT", include_str!("stamps.sql")))
+}
+
+fn stamp(row: &Row, column: usize) -> Result<Option<Stamp>> {
+    Ok(row.get::<_, Option<String>>(column)?.and_then(|text| serde_json::from_str(&text).ok()))
+}
+
+impl Store {
+    pub fn forget_stamps(&self, workspace: &str) -> Result<()> {
+        self.write(
+            "UPDATE overrides SET stamp = NULL, temporary_stamp = NULL WHERE workspace = ?1",
+            [workspace],
+        )?;
+        self.write("DELETE FROM recent_updates WHERE workspace = ?1", [workspace]).map(drop)
+    }
+
+    /// Each key's stamps, under the cell of its override.
+    pub fn stamps(&self, workspace: &str) -> Result<HashMap<Cell, KeyStamps>> {
+        let sql = "SELECT sensor, name, stamp, temporary_stamp FROM overrides WHERE workspace = ?1";
+        let mut stamps = HashMap::default();
+        self.all(sql, [workspace], |row| {
+            let cell = Cell::of_override(Some(row.get_ref(0)?.as_str()?), row.get_ref(1)?.as_str()?);
+            stamps.insert(cell, (stamp(row, 2)?, stamp(row, 3)?));
+            Ok(())
+        })?;
+        Ok(stamps)
+    }
+
+    /// The keys that have only ever had a temporary override, which has ended. Latest first.
+    pub fn ended(&self, workspace: &str, limit: usize) -> Result<Vec<Address>> {
+        let sql = "SELECT nullif(sensor, ''), name FROM overrides
+                   WHERE workspace = ?1 AND value IS NULL AND deleted_in IS NULL
+                   AND temporary_value IS NULL AND temporary_stamp IS NOT NULL ORDER BY rowid DESC LIMIT ?2";
+        self.all(sql, params![workspace, signed(limit)], |row| {
+            Ok(Address { sensor: row.get(0)?, name: row.get(1)? })
+        })
+    }
+
+    /// Oldest first.
+    pub fn recent_updates(&self, workspace: &str) -> Result<Vec<Remembered>> {
+        let sql = "SELECT id, generation, time_ms FROM recent_updates WHERE workspace = ?1 ORDER BY number";
+        self.all(sql, [workspace], |row| {
+            Ok(Remembered(row.get::<_, i64>(0)?.cast_unsigned(), row.get(1)?, row.get(2)?))
+        })
+    }
+
+    /// Stores the update that `log` has just admitted.
+    pub fn remember_update(&self, workspace: &str, log: &Log) -> Result<()> {
+        let number = signed(log.count());
+        for Remembered(id, generation, time_ms) in log.recent_after(log.count().saturating_sub(1)) {
+            let sql = "REPLACE INTO recent_updates VALUES (?1, ?2, ?3, ?4, ?5)";
+            self.write(sql, params![workspace, number, id.cast_signed(), generation, time_ms])?;
+        }
+        let sql = "DELETE FROM recent_updates WHERE workspace = ?1 AND number <= ?2";
+        self.write(sql, params![workspace, number - signed(REMEMBERED_UPDATES)]).map(drop)
+    }
+}

@@ -1,0 +1,160 @@
+//! A replica's stamp for each override and each deletion.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use foldhash::{HashMap, HashSet};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{Horizon, Stamp};
+use crate::{
+    config::State,
+    validation::{Action, Verdict},
+};
+
+/// The stamps of this many layers that hold no value are kept. Older ones merge into the floor.
+pub(super) const KEPT_TOMBSTONES: usize = 20_000;
+/// A change copies this many pointers and one shard, so that earlier versions of the table stay whole.
+const SHARDS: usize = 64;
+
+/// One layer of one key. Files hold these hashes, so they must not change.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Cell(u64);
+
+impl Cell {
+    pub fn of_override(sensor: Option<&str>, name: &str) -> Self {
+        Self(xxh3_64_with_seed(name.as_bytes(), xxh3_64_with_seed(sensor.unwrap_or("").as_bytes(), 0)))
+    }
+
+    pub fn of_temporary(sensor: Option<&str>, name: &str) -> Self {
+        Self(!Self::of_override(sensor, name).0)
+    }
+
+    fn shard(self) -> usize {
+        self.0 as usize % SHARDS
+    }
+}
+
+/// Clones are cheap, and share all that they have not changed.
+#[derive(Clone)]
+pub(crate) struct Stamps {
+    shards: Arc<[Arc<HashMap<Cell, Stamp>>; SHARDS]>,
+    /// A layer that has no stamp was last set or deleted before this, if ever.
+    pub floor: Option<Horizon>,
+    /// The record that last began, enabled or disabled the workspace.
+    pub tenancy: Option<Stamp>,
+    /// How many stamps have been added since the last sweep that may be, or become, those of empty layers.
+    unswept: usize,
+}
+
+impl Default for Stamps {
+    fn default() -> Self {
+        let empty = Arc::<HashMap<Cell, Stamp>>::default();
+        Self {
+            shards: Arc::new(std::array::from_fn(|_| empty.clone())),
+            floor: None,
+            tenancy: None,
+            unswept: 0,
+        }
+    }
+}
+
+impl Stamps {
+    pub fn get(&self, cell: Cell) -> Option<Stamp> {
+        self.shards[cell.shard()].get(&cell).copied()
+    }
+
+    /// Stamps a layer that holds a lasting value.
+    pub fn set(&mut self, cell: Cell, stamp: Stamp) {
+        if self.get(cell) != Some(stamp) {
+            Arc::make_mut(&mut Arc::make_mut(&mut self.shards)[cell.shard()]).insert(cell, stamp);
+        }
+    }
+
+    /// Stamps a layer that is empty, or will be.
+    pub fn set_passing(&mut self, cell: Cell, stamp: Stamp) {
+        self.set(cell, stamp);
+        self.unswept += 1;
+    }
+
+    /// Stamps what an update has changed. Its temporary overrides get a stamp of their own.
+    pub fn record(&mut self, verdict: &Verdict, stamp: Stamp, temporary_stamp: Stamp) {
+        if 2 * verdict.deletions().count() > KEPT_TOMBSTONES {
+            // The next sweep would merge these into the floor, so they need not take up room until then.
+            self.floor.get_or_insert_default().pass(stamp);
+            self.unswept += KEPT_TOMBSTONES;
+        } else {
+            for (sensor, name) in verdict.deletions() {
+                self.set_passing(Cell::of_override(sensor, name), stamp);
+                self.set_passing(Cell::of_temporary(sensor, name), stamp);
+            }
+        }
+        for op in &verdict.ops {
+            let (sensor, name) = (op.sensor.as_deref(), op.key.name());
+            match op.action {
+                Action::Set(_) => self.set(Cell::of_override(sensor, name), stamp),
+                Action::SetUntil(..) => self.set_passing(Cell::of_temporary(sensor, name), temporary_stamp),
+                Action::Delete => {}
+            }
+        }
+    }
+
+    /// Bounds the table by the size of the config.
+    pub fn sweep_if_due(&mut self, state: &State) {
+        if self.unswept >= KEPT_TOMBSTONES {
+            self.sweep(state);
+        }
+    }
+
+    pub(super) fn sweep(&mut self, state: &State) {
+        self.unswept = 0;
+        let live = live_cells(state);
+        let mut tombstones: Vec<Stamp> =
+            self.entries().filter(|(cell, _)| !live.contains(cell)).map(|(_, stamp)| stamp).collect();
+        tombstones.sort_unstable_by_key(|stamp| (stamp.generation, stamp.at.offset));
+        for stamp in &tombstones[..tombstones.len().saturating_sub(KEPT_TOMBSTONES)] {
+            self.floor.get_or_insert_default().pass(*stamp);
+        }
+        let Some(floor) = &self.floor else { return };
+        for shard in Arc::make_mut(&mut self.shards) {
+            let kept = shard.iter().filter(|(cell, stamp)| live.contains(cell) || !floor.includes(**stamp));
+            *shard = Arc::new(kept.map(|(cell, stamp)| (*cell, *stamp)).collect());
+        }
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = (Cell, Stamp)> {
+        self.shards.iter().flat_map(|shard| shard.iter()).map(|(cell, stamp)| (*cell, *stamp))
+    }
+
+    /// Whether `self` may have a stamp that `earlier` lacks.
+    pub fn differs_from(&self, earlier: &Self) -> bool {
+        !Arc::ptr_eq(&self.shards, &earlier.shards)
+            || (&self.floor, self.tenancy) != (&earlier.floor, earlier.tenancy)
+    }
+
+    /// The layers whose stamp is not that in `earlier`, by stamp.
+    pub(super) fn changes_since(&self, earlier: &Self) -> Vec<(Stamp, Vec<Cell>)> {
+        let mut changes = BTreeMap::<Stamp, Vec<Cell>>::new();
+        for (shard, before) in self.shards.iter().zip(earlier.shards.iter()) {
+            if Arc::ptr_eq(shard, before) {
+                continue;
+            }
+            for (cell, stamp) in shard.iter().filter(|(cell, stamp)| before.get(cell) != Some(stamp)) {
+                changes.entry(*stamp).or_default().push(*cell);
+            }
+        }
+        changes.into_iter().collect()
+    }
+}
+
+fn live_cells(state: &State) -> HashSet<Cell> {
+    let mut live = HashSet::default();
+    for (sensor, layers) in state.cells() {
+        let (sensor, name) = (sensor.map(|id| &**id), layers.key.name());
+        live.extend(layers.set.is_some().then(|| Cell::of_override(sensor, name)));
+        live.extend(layers.temporary.is_some().then(|| Cell::of_temporary(sensor, name)));
+    }
+    live.extend(state.dormant.keys().map(|key| Cell::of_override(key.sensor.as_deref(), &key.name)));
+    live
+}

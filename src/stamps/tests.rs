@@ -1,0 +1,236 @@
+use std::{collections::BTreeMap, time::Duration};
+
+use super::{table::KEPT_TOMBSTONES, *};
+use crate::{
+    Catalog, Patch,
+    clock::Now,
+    config::State,
+    validation::{Address, Edit},
+};
+
+const KEY: &str = "sensorMinFrames";
+
+fn at(offset: i64) -> Offset {
+    Offset { partition: 0, offset }
+}
+
+fn position(next: i64) -> Position {
+    Position([(0, next)].into())
+}
+
+fn stamp(generation: u32, offset: i64) -> Stamp {
+    Stamp { generation, at: at(offset) }
+}
+
+/// A log that has read this many updates, each with its offset for its id and its time.
+fn log_of(updates: i64) -> Log {
+    let mut log = Log::default();
+    for offset in 0..updates {
+        assert_eq!(
+            log.admit(offset as u64, at(offset), Some(offset), false),
+            Admission::New(stamp(0, offset))
+        );
+    }
+    log
+}
+
+#[test]
+fn what_a_cut_has_left_is_not_applied_again_and_what_came_after_it_is() {
+    let mut log = log_of(5);
+    log.resume_after_cut(&position(0));
+    assert_eq!(
+        [0, 1].map(|offset| log.admit(offset as u64, at(offset), Some(offset), true)),
+        [Admission::Repeat; 2]
+    );
+    assert_eq!(log.admit(77, at(2), Some(-9), true), Admission::New(stamp(1, 2)));
+    assert_eq!(log.admit(4, at(3), Some(4), true), Admission::Repeat, "a retry of what was lost");
+    assert_eq!(log.admit(77, at(4), Some(-9), true), Admission::Repeat);
+    let generation = log.generation();
+    assert_eq!((&generation.new_since, &generation.surviving), (&position(4), &[(0, position(2))].into()));
+}
+
+#[test]
+fn after_a_cut_an_update_too_old_to_be_remembered_is_skipped_until_one_shows_which_side_it_is_on() {
+    let cut = || {
+        let mut log = log_of(REMEMBERED_UPDATES as i64 + 10);
+        log.resume_after_cut(&position(0));
+        log
+    };
+    let mut log = cut();
+    assert_eq!(log.admit(9, at(9), Some(9), true), Admission::PossibleRepeat);
+    assert_eq!(log.generation().surviving, [(0, position(10))].into());
+    assert_eq!(log.admit(10, at(10), Some(10), true), Admission::Repeat);
+    assert_eq!(log.admit(9_001, at(11), Some(0), true), Admission::New(stamp(1, 11)));
+
+    for (time_ms, backlog) in [(10, true), (9, false)] {
+        let mut log = cut();
+        assert_eq!(log.admit(9_001, at(0), Some(time_ms), backlog), Admission::New(stamp(1, 0)));
+        assert_eq!(log.admit(9_002, at(1), Some(0), true), Admission::New(stamp(1, 1)));
+    }
+}
+
+#[test]
+fn a_record_is_later_only_on_evidence() {
+    let service = |generation, last_cut| Announcement {
+        service: "s".into(),
+        generation,
+        last_cut,
+        position: position(0),
+    };
+    let heard = |sightings: &[(u32, u32, i64)]| {
+        let mut heard = Sightings::default();
+        for &(theirs, ours, offset) in sightings {
+            heard.add(
+                &service(theirs, 0),
+                at(offset),
+                Horizon { generation: ours, position: position(offset + 1) },
+            );
+        }
+        heard
+    };
+    let whole = Generation::default();
+    let cut = Generation {
+        number: 1,
+        last_cut: 1,
+        since: position(5),
+        new_since: position(15),
+        ..Generation::default()
+    };
+    let ours = stamp(0, 20);
+    for (why, theirs, sightings, log, service, expected) in [
+        ("a higher offset", stamp(0, 21), heard(&[(0, 0, 30)]), &whole, service(0, 0), true),
+        ("the same record", stamp(0, 20), heard(&[(0, 0, 30)]), &whole, service(0, 0), false),
+        ("another partition", Stamp::from((0, 1, 99)), heard(&[(0, 0, 30)]), &whole, service(0, 0), false),
+        (
+            "from before the service's hole",
+            stamp(0, 21),
+            heard(&[(0, 0, 30), (1, 0, 90)]),
+            &whole,
+            service(1, 0),
+            true,
+        ),
+        (
+            "that, unheard since ours",
+            stamp(0, 21),
+            heard(&[(0, 0, 10), (1, 0, 90)]),
+            &whole,
+            service(1, 0),
+            false,
+        ),
+        ("after the service's cut", stamp(1, 3), heard(&[(0, 0, 30)]), &whole, service(1, 1), true),
+        ("that cut may be older than ours", stamp(1, 3), heard(&[(1, 0, 30)]), &whole, service(1, 1), false),
+        ("before the service's cut", stamp(0, 3), heard(&[(0, 0, 30)]), &whole, service(1, 1), false),
+        ("after our cut", stamp(0, 15), heard(&[(0, 1, 40)]), &cut, service(0, 0), true),
+        ("left by our cut", stamp(1, 14), heard(&[(0, 0, 30), (1, 1, 40)]), &cut, service(1, 1), false),
+        (
+            "trimmed before we saw the cut",
+            stamp(1, 4),
+            heard(&[(0, 0, 30), (1, 1, 40)]),
+            &cut,
+            service(1, 1),
+            true,
+        ),
+        ("that, from a stranger", stamp(0, 4), heard(&[(0, 1, 40)]), &cut, service(0, 0), false),
+        (
+            "lost in the cut after ours",
+            stamp(0, 25),
+            heard(&[(0, 0, 22), (1, 1, 40)]),
+            &cut,
+            service(1, 1),
+            true,
+        ),
+        (
+            "lost in the cut before ours",
+            stamp(0, 18),
+            heard(&[(0, 0, 22), (1, 1, 40)]),
+            &cut,
+            service(1, 1),
+            false,
+        ),
+    ] {
+        assert_eq!(sightings.is_later((theirs, ours), log, &service, &BTreeMap::new()), expected, "{why}");
+    }
+
+    let is_later_than = |offset, log| {
+        heard(&[]).is_later(
+            (stamp(0, 25), stamp(0, offset)),
+            log,
+            &service(1, 1),
+            &[(0, position(11))].into(),
+        )
+    };
+    assert_eq!(
+        [is_later_than(10, &whole), is_later_than(11, &whole), is_later_than(10, &cut)],
+        [true, false, false]
+    );
+
+    let mut blind = Sightings::default();
+    blind.add(&Announcement { position: position(31), ..service(0, 0) }, at(30), Horizon::default());
+    assert_eq!(blind, Sightings::default());
+}
+
+fn sensors(ids: std::ops::Range<usize>) -> (Edit, Edit) {
+    let mut set = Patch::new();
+    for id in ids {
+        set.push(Some(&id.to_string()), KEY, "1");
+    }
+    let delete = set.items().map(|(sensor, name, _)| Address::new(sensor, name)).collect();
+    (Edit { set, ..Edit::default() }, Edit { delete, ..Edit::default() })
+}
+
+#[test]
+fn sensors_that_come_and_go_leave_a_bounded_number_of_stamps_and_a_floor_for_the_rest() {
+    for batch in [1_000, KEPT_TOMBSTONES] {
+        let (mut state, mut stamps) = (State::empty(&Catalog::behavior_analytics()), Stamps::default());
+        let lasting = Edit { set: Patch::new().set_sensor("lasting", KEY, 1), ..Edit::default() };
+        let rounds =
+            (0..60_000).step_by(batch).flat_map(|first| <[Edit; 2]>::from(sensors(first..first + batch)));
+        for (offset, edit) in (0..).zip(std::iter::once(lasting).chain(rounds)) {
+            let mut verdict = edit.check(&state.catalog);
+            state = state.after(&mut verdict);
+            stamps.record(&verdict, stamp(0, offset), stamp(0, offset));
+            stamps.sweep_if_due(&state);
+            assert!(stamps.entries().count() <= 2 * KEPT_TOMBSTONES + state.sensor_count());
+        }
+        assert_eq!(stamps.get(Cell::of_override(Some("lasting"), KEY)), Some(stamp(0, 0)));
+        assert_eq!(stamps.get(Cell::of_override(Some("0"), KEY)), None);
+        assert!(stamps.floor.as_ref().unwrap().includes(stamp(0, 2)));
+        let last = stamps.get(Cell::of_temporary(Some("59999"), KEY));
+        assert_eq!(last, (batch == 1_000).then_some(stamp(0, 120)));
+    }
+}
+
+#[test]
+fn a_provenance_is_rebuilt_from_its_changes_even_if_some_come_twice() {
+    let mut versions = vec![Provenance::default()];
+    for offset in 0..3 {
+        let mut next = versions.last().unwrap().clone();
+        next.log.admit(offset as u64, at(offset), Some(offset), false);
+        next.stamps.set(Cell::of_override(Some(&offset.to_string()), KEY), stamp(0, offset));
+        next.stamps.set(Cell::of_override(None, "every time"), stamp(0, offset));
+        versions.push(next);
+    }
+    let mut read = Provenance::default();
+    for (from, to) in [(0, 2), (1, 3)] {
+        let file = crate::text::to_json(&versions[to].changes_since(&versions[from]));
+        read.apply(serde_json::from_str(&file).unwrap());
+    }
+    assert!(read.stamps.changes_since(&versions[3].stamps).is_empty());
+    assert_eq!(read.stamps.entries().count(), 4);
+    assert!(read.log.recent_after(0).eq(versions[3].log.recent_after(0)));
+    assert_eq!(versions[3].log.recent_after(2).count(), 1);
+}
+
+#[test]
+fn the_timers_of_overrides_that_were_replaced_do_not_pile_up() {
+    let (mut state, mut timers) = (State::empty(&Catalog::behavior_analytics()), Timers::default());
+    for until in 1_000_000..1_005_000 {
+        let mut verdict = Edit::temporary(&Patch::new().set_sensor("a", KEY, 1), until).check(&state.catalog);
+        state = state.after(&mut verdict);
+        timers.start_all(&verdict, (0, Duration::ZERO), Now::default());
+        assert!(timers.expire(&state, Now::default()).is_none());
+    }
+    assert!(timers.time_left(Now::default()).count() < 1_100);
+    assert!(timers.time_left(Now::default()).any(|(until, _)| until == 1_004_999));
+    assert!(timers.ends(Now::default()).is_empty(), "the clocks agree");
+}

@@ -1,0 +1,94 @@
+//! When temporary overrides end. Each names its end by its sender's clock, which may be far from ours,
+//! so a reader takes from it only how long it has to run, and counts that on its steady clock.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use crate::{
+    clock::{Now, millis, span},
+    config::State,
+    validation::{Action, Verdict},
+};
+
+/// An end is stored only if our clock differs from its sender's by more than this.
+const SAME_CLOCK_MS: i64 = 1_000;
+const FEW_TIMERS: usize = 1_000;
+
+/// Clones are cheap.
+#[derive(Clone, Default)]
+pub(crate) struct Timers {
+    /// For each end as its sender named it, the steady time at which it comes.
+    deadlines: Arc<BTreeMap<i64, Duration>>,
+    /// No deadline is before this.
+    next: Option<Duration>,
+    /// How many timers were in use when those of replaced overrides were last dropped.
+    in_use: usize,
+}
+
+impl Timers {
+    /// Timers for a state that was stored with these [`ends`](Self::ends).
+    pub fn restore(state: &State, ends: &BTreeMap<i64, i64>, now: Now) -> Self {
+        let mut timers = Self::default();
+        for until in ends_in(state) {
+            let end_ms = ends.get(&until).copied().unwrap_or(until);
+            timers.start(until, span(now.wall_ms, end_ms), now);
+        }
+        timers
+    }
+
+    /// The ends that come at another time by our clock than they say, each with that time.
+    pub fn ends(&self, now: Now) -> BTreeMap<i64, i64> {
+        let by_our_clock =
+            self.time_left(now).map(|(until, left)| (until, now.wall_ms.saturating_add(millis(left))));
+        by_our_clock.filter(|(until, end_ms)| until.abs_diff(*end_ms) > SAME_CLOCK_MS as u64).collect()
+    }
+
+    pub fn time_left(&self, now: Now) -> impl Iterator<Item = (i64, Duration)> {
+        self.deadlines.iter().map(move |(until, deadline)| (*until, deadline.saturating_sub(now.steady)))
+    }
+
+    pub fn start(&mut self, until: i64, left: Duration, now: Now) {
+        let deadline = now.steady.saturating_add(left);
+        Arc::make_mut(&mut self.deadlines).insert(until, deadline);
+        self.next = Some(self.next.map_or(deadline, |next| next.min(deadline)));
+    }
+
+    /// Starts those of an update that was sent at `sent_ms`, by its sender's clock, and `age` ago.
+    /// Returns how long the first to end has left.
+    pub fn start_all(
+        &mut self,
+        verdict: &Verdict,
+        (sent_ms, age): (i64, Duration),
+        now: Now,
+    ) -> Option<Duration> {
+        let mut shortest = None::<Duration>;
+        for op in &verdict.ops {
+            if let Action::SetUntil(_, until) = op.action {
+                let left = span(sent_ms, until).saturating_sub(age);
+                shortest = Some(shortest.map_or(left, |shortest| shortest.min(left)));
+                self.start(until, left, now);
+            }
+        }
+        shortest
+    }
+
+    /// The state without the temporary overrides whose time has come, if that of any may have.
+    pub fn expire(&mut self, state: &State, now: Now) -> Option<Arc<State>> {
+        if self.deadlines.len() > 2 * self.in_use + FEW_TIMERS {
+            let in_use = ends_in(state).filter_map(|until| Some((until, *self.deadlines.get(&until)?)));
+            self.deadlines = Arc::new(in_use.collect());
+            self.in_use = self.deadlines.len();
+        }
+        if self.next.is_none_or(|next| now.steady < next) {
+            return None;
+        }
+        Arc::make_mut(&mut self.deadlines).retain(|_, deadline| now.steady < *deadline);
+        self.next = self.deadlines.values().copied().min();
+        let mut draft = state.draft();
+        draft.end_temporaries(|until| !self.deadlines.contains_key(&until));
+        Some(draft.finish())
+    }
+}
+
+fn ends_in(state: &State) -> impl Iterator<Item = i64> {
+    state.cells().filter_map(|(_, layers)| layers.temporary.as_ref().map(|(_, until)| *until))
+}
