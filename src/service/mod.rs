@@ -115,3 +115,6 @@ impl fmt::Debug for ConfigService {
         f.debug_struct("ConfigService").field("address", &self.address).finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod simulation;

@@ -1,0 +1,191 @@
+//! Listeners, workers and services, made of the real parts with the threads and the clients left out.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use super::topic::{Reader, Sent, Topic};
+use crate::{
+    AppConfig, Catalog,
+    clock::Now,
+    journal::{Found, Writer},
+    kafka::{Event, Gap, Start},
+    listener::{
+        core::{Core, Options, Stored, Write, rig},
+        reporter::Reporter,
+    },
+    monitor::Follower,
+    service::{
+        space::Space,
+        store::{Place, Store},
+    },
+    text::to_json,
+    validation::Address,
+    wire::{Kind, Outgoing, Status},
+};
+
+#[derive(Default, Clone, Copy)]
+pub struct Clock {
+    pub ahead_ms: i64,
+}
+
+impl Clock {
+    pub fn at(self, time: Duration) -> Now {
+        Now { steady: time, wall_ms: 10_000_000 + time.as_millis() as i64 + self.ahead_ms }
+    }
+}
+
+pub struct Worker {
+    pub follower: Follower,
+    /// For each key: no update before this number may show in its override, nor in its temporary override.
+    pub has_passed: BTreeMap<Address, (u64, u64)>,
+    /// The number of the first update that was sent after it had started, and had lost nothing.
+    pub counts_from: u64,
+    /// It still runs on what it got from a directory that has been lost since.
+    pub is_orphan: bool,
+}
+
+impl Worker {
+    pub fn start(dir: &Path, counts_from: u64) -> Self {
+        let follower = Follower::new(&AppConfig::new(Catalog::behavior_analytics()), dir.into());
+        Self { follower, has_passed: BTreeMap::new(), counts_from, is_orphan: false }
+    }
+}
+
+pub struct Listener {
+    pub core: Core,
+    pub writer: Writer,
+    pub reader: Reader,
+    reporter: Reporter,
+    /// When each temporary override that this process read as it came must have ended.
+    pub must_end: BTreeMap<u64, Duration>,
+}
+
+/// How a listener's turn goes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Luck {
+    Good,
+    DiskFull,
+    KilledBeforeWriting,
+    KilledBeforeAcking,
+}
+
+impl Listener {
+    pub fn start(dir: &Path, id: &str, reference: String, now: Now) -> Self {
+        let (mut writer, found) = Writer::open(dir, &rig::baseline(), false).unwrap();
+        if found == Found::State {
+            writer.repair().unwrap();
+        }
+        let reader = Reader::new(writer.progress().bookmark.clone().map_or(Start::Beginning, Start::At));
+        let options = Options {
+            replica: id.into(),
+            instance: dir.file_name().unwrap().to_str().unwrap().into(),
+            bootstrap_timeout: Duration::from_secs(3),
+            ..rig::options(&reference)
+        };
+        let core = Core::new(options, Stored::of(&writer), found == Found::State, now);
+        Self { core, writer, reader, reporter: Reporter::default(), must_end: BTreeMap::new() }
+    }
+
+    /// Gives the number of each update that it has read, and whether that came from the backlog.
+    pub fn read(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<(u64, bool)> {
+        let mut updates = Vec::new();
+        self.reader.read(topic, limit, &mut |event, update| {
+            match &event {
+                Event::Gap(Gap::Cut, _) => self.reporter.on_cut(self.writer.state().version),
+                Event::Record(record) => updates.extend(update.map(|number| (number, record.backlog))),
+                _ => {}
+            }
+            self.core.on_event(event, now);
+        });
+        updates
+    }
+
+    /// Writes what has been read, and gives what is to be sent. `None` if the process has ended.
+    pub fn finish_turn(&mut self, luck: Luck, now: Now) -> Option<Vec<Outgoing>> {
+        if luck == Luck::KilledBeforeWriting {
+            return None;
+        }
+        let written = match self.core.stage(now) {
+            Write::Deferred => None,
+            Write::Nothing => Some(Ok(())),
+            Write::This(_) if luck == Luck::DiskFull => Some(Err("disk full".to_owned())),
+            Write::This(Stored { state, progress, provenance }) => Some(
+                self.writer.commit(state.clone(), progress, provenance).map_err(|cause| panic!("{cause}")),
+            ),
+        };
+        if luck == Luck::KilledBeforeAcking {
+            return None;
+        }
+        if let Some(written) = written {
+            self.core.settle(written.map(|()| self.writer.state().clone()), now).ok()?;
+        }
+        if self.core.is_complete() && self.writer.end_provisional() {
+            self.renew();
+        }
+        let mut records: Vec<Outgoing> = std::iter::from_fn(|| self.core.next_record(now, false)).collect();
+        let status =
+            Status { workers: self.reporter.look(&self.writer, &[], now.steady), ..self.core.status() };
+        if self.core.has_caught_up() && self.reporter.should_send(&status, now.steady) {
+            records.push(Outgoing::new(Kind::Status, &status.replica, to_json(&status)));
+        }
+        Some(records)
+    }
+
+    pub fn renew(&mut self) {
+        self.writer.renew_now();
+        self.writer.finish_renewal().unwrap();
+    }
+
+    pub fn note(&mut self, now: Now) {
+        if self.core.is_written() {
+            self.writer.repair().unwrap();
+            let Stored { progress, provenance, .. } = self.core.storable(now);
+            self.writer.note(progress, provenance).unwrap();
+        }
+    }
+}
+
+pub struct Service {
+    store: Store,
+    pub space: Space,
+    pub reader: Reader,
+}
+
+impl Service {
+    pub fn start(data: &Path, catalog: &Catalog, now: Now) -> Self {
+        let store = Store::open(data, 10_000, 10_000).unwrap();
+        if store.spaces().unwrap().is_empty() {
+            store.save_space("", "", 0, &Place::default()).unwrap();
+        }
+        let stored = store.spaces().unwrap().remove(0);
+        let space = store.commit(Space::load(&store, stored, "topic", catalog, now)).unwrap();
+        let reader = Reader::new(space.place.bookmark.clone().map_or(Start::Beginning, Start::At));
+        Self { store, space, reader }
+    }
+
+    pub fn lose_broker(&mut self, now: Now) {
+        self.reader.lose_broker(&mut |event, _| self.space.on_event(&self.store, event, now).unwrap());
+    }
+
+    /// Gives what it sends.
+    pub fn turn(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<Outgoing> {
+        self.reader.read(topic, limit, &mut |event, _| self.space.on_event(&self.store, event, now).unwrap());
+        self.store.commit(self.space.before_commit(&self.store, now)).unwrap();
+        let sent = Sent::default();
+        self.space.after_commit(&self.store, &sent, now).unwrap();
+        sent.0.into_inner()
+    }
+}
+
+/// Makes `to` a copy of the files in `from`, as a backup or its restoring does.
+pub fn copy_files(from: &Path, to: &PathBuf) {
+    let _ = fs::remove_dir_all(to);
+    fs::create_dir_all(to).unwrap();
+    for file in fs::read_dir(from).into_iter().flatten().flatten().filter(|entry| entry.path().is_file()) {
+        fs::copy(file.path(), to.join(file.file_name())).unwrap();
+    }
+}

@@ -1,0 +1,186 @@
+//! A topic as a plain value, with the faults that a broker has, and readers of it.
+
+use std::{cell::RefCell, collections::BTreeMap};
+
+use crate::{
+    kafka::{Cursor, Event, Extents, Gap, SendError, Start, Step, Trouble, TroubleKind},
+    position::Offset,
+    service::outbox::Outbox,
+    wire::{Outgoing, Record},
+};
+
+#[derive(Clone)]
+pub struct Entry {
+    pub record: Outgoing,
+    /// The update's number in the model, if it is one.
+    pub update: Option<u64>,
+    mark: u32,
+}
+
+#[derive(Default)]
+pub struct Topic {
+    pub entries: BTreeMap<i64, Entry>,
+    pub low: i64,
+    pub high: i64,
+    /// Goes up with each fault that costs readers their connection.
+    connection: u32,
+    marks: u32,
+}
+
+impl Topic {
+    pub fn append(&mut self, mut record: Outgoing, update: Option<u64>, senders_ms: i64) -> Offset {
+        record.time_ms.get_or_insert(senders_ms);
+        self.marks += 1;
+        self.entries.insert(self.high, Entry { record, update, mark: self.marks });
+        self.high += 1;
+        Offset { partition: 0, offset: self.high - 1 }
+    }
+
+    /// Retention. A retry follows its original by seconds, so it goes with it.
+    pub fn trim(&mut self, mut low: i64) {
+        loop {
+            let dropped: Vec<u64> = self.entries.range(..low).filter_map(|(_, entry)| entry.update).collect();
+            let is_retry =
+                |(_, entry): &(&i64, &Entry)| entry.update.is_some_and(|update| dropped.contains(&update));
+            match self.entries.range(low..).rfind(is_retry) {
+                Some((offset, _)) => low = offset + 1,
+                None => break,
+            }
+        }
+        self.entries = self.entries.split_off(&low);
+        self.low = low;
+        self.connection += 1;
+    }
+
+    /// The broker loses the end of its log.
+    pub fn cut(&mut self, high: i64) {
+        self.entries.split_off(&high);
+        self.high = high;
+        self.connection += 1;
+    }
+
+    pub fn create_again(&mut self) {
+        *self = Self { connection: self.connection + 1, marks: self.marks, ..Self::default() };
+    }
+
+    /// Keeps only the last record under each key.
+    pub fn compact(&mut self) {
+        let last: BTreeMap<&str, i64> =
+            self.entries.iter().map(|(offset, entry)| (entry.record.key, *offset)).collect();
+        self.entries.retain(|offset, entry| last[entry.record.key] == *offset);
+        self.connection += 1;
+    }
+}
+
+/// Does with the real cursor what the real reader does.
+pub struct Reader {
+    start: Start,
+    cursor: Option<Cursor>,
+    connection: u32,
+    has_caught_up: bool,
+}
+
+impl Reader {
+    pub fn new(start: Start) -> Self {
+        Self { start, cursor: None, connection: 0, has_caught_up: false }
+    }
+
+    /// Whether it has noticed all that has happened to the topic.
+    pub fn is_connected(&self, topic: &Topic) -> bool {
+        self.cursor.is_some() && self.connection == topic.connection && self.has_caught_up
+    }
+
+    pub fn lose_broker(&mut self, sink: &mut dyn FnMut(Event, Option<u64>)) {
+        self.suspend();
+        sink(Event::Trouble(&Trouble { kind: TroubleKind::Unreachable, message: "away".into() }), None);
+    }
+
+    pub fn suspend(&mut self) {
+        if let Some(cursor) = self.cursor.take() {
+            self.start = Start::At(cursor.bookmark);
+        }
+    }
+
+    /// Gives each event with the number of its update.
+    pub fn read(&mut self, topic: &Topic, limit: usize, sink: &mut dyn FnMut(Event, Option<u64>)) {
+        if self.connection != topic.connection {
+            self.suspend();
+        }
+        if self.cursor.is_none() {
+            self.place(topic, None, sink);
+        }
+        for _ in 0..limit {
+            let cursor = self.cursor.as_mut().unwrap();
+            let Some((&offset, entry)) = topic.entries.range(cursor.fetched().next(0)..).next() else {
+                if let Some(gap) = cursor.advance_to(Offset { partition: 0, offset: topic.high }) {
+                    sink(Event::Gap(gap, &cursor.bookmark), None);
+                }
+                break;
+            };
+            let at = Offset { partition: 0, offset };
+            if let Some(gap) = cursor.advance_to(at) {
+                sink(Event::Gap(gap, &cursor.bookmark), None);
+            }
+            let (backlog, message) = match cursor.step(at, entry.mark) {
+                Step::New { backlog } => (backlog, entry.record.as_message()),
+                Step::Recognised => (true, None),
+                Step::Seen => unreachable!("nothing before the position is fetched"),
+                Step::Stranger => {
+                    self.start = Start::Beginning;
+                    self.place(topic, Some(Gap::Cut), sink);
+                    continue;
+                }
+            };
+            let update = entry.update.filter(|_| message.is_some());
+            sink(
+                Event::Record(Record {
+                    at,
+                    mark: entry.mark,
+                    time_ms: entry.record.time_ms,
+                    backlog,
+                    message,
+                }),
+                update,
+            );
+            self.check_caught_up(sink);
+        }
+        self.check_caught_up(sink);
+    }
+
+    fn place(&mut self, topic: &Topic, gap: Option<Gap>, sink: &mut dyn FnMut(Event, Option<u64>)) {
+        let extents = Extents { partitions: [(0, (topic.low, topic.high))].into(), cluster: None };
+        let (cursor, found) = Cursor::place("topic", &self.start, &extents);
+        if let Some(gap) = gap.or(found) {
+            sink(Event::Gap(gap, &cursor.bookmark), None);
+        }
+        sink(Event::Placed(&cursor.bookmark), None);
+        self.cursor = Some(cursor);
+        self.connection = topic.connection;
+        self.has_caught_up = false;
+    }
+
+    fn check_caught_up(&mut self, sink: &mut dyn FnMut(Event, Option<u64>)) {
+        if !self.has_caught_up && self.cursor.as_ref().is_some_and(Cursor::has_caught_up) {
+            self.has_caught_up = true;
+            sink(Event::CaughtUp, None);
+        }
+    }
+}
+
+/// What a service has sent in one turn.
+#[derive(Default)]
+pub struct Sent(pub RefCell<Vec<Outgoing>>);
+
+impl Outbox for Sent {
+    fn has_room(&self) -> bool {
+        true
+    }
+
+    fn post(&self, _: &str, record: &Outgoing) {
+        self.0.borrow_mut().push(record.clone());
+    }
+
+    fn send(&self, topic: &str, record: &Outgoing, _: Box<dyn FnOnce(SendError) + Send + Sync>) {
+        self.post(topic, record);
+    }
+}
