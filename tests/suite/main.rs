@@ -5,13 +5,16 @@
 
 mod access;
 mod bootstrap;
+mod brokers;
 mod catalogs;
 mod commands;
 mod contract;
 mod crashes;
 mod directories;
+mod evidence;
 mod fleet;
 mod generated;
+mod going_back;
 mod harness;
 mod inputs;
 mod outages;
