@@ -2,6 +2,7 @@
 # Shared by the scripts that need a real broker or a system package. Source it at the project's root.
 
 NOIDA_VERSION=0.2.3
+LAST_RELEASE=5f4d742
 
 # Installs those of the given Debian packages that are missing. Each is a name, or
 # `command:package` where the two differ.
@@ -18,6 +19,24 @@ need_packages() {
     ((EUID == 0)) || sudo=(sudo)
     "${sudo[@]}" apt-get update -qq
     "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# Sets MDX_TEST_RELEASED to the last release's binary, which it builds from git's history. A copy of the
+# project without that history leaves it unset.
+build_last_release() {
+    local home=$PWD/target/release-$LAST_RELEASE
+    if [[ ! -x $home/mdx-config ]]; then
+        git cat-file -e "$LAST_RELEASE^{commit}" 2>/dev/null || return 0
+        mkdir -p "$home/source"
+        git archive "$LAST_RELEASE" | tar -x -C "$home/source"
+        # Cargo tells packages apart by name, so this one gets another, and can share what is compiled.
+        sed -i 's/^name = "mdx-config"$/name = "mdx-config-released"/' "$home/source/Cargo."{toml,lock}
+        printf '\n[lib]\nname = "mdx_config"\n' >>"$home/source/Cargo.toml"
+        sed -i 's/^doc = false$/&\npath = "src\/main.rs"/' "$home/source/Cargo.toml"
+        cargo build --manifest-path "$home/source/Cargo.toml" --target-dir target --bin mdx-config-released
+        cp target/debug/mdx-config-released "$home/mdx-config"
+    fi
+    export MDX_TEST_RELEASED=$home/mdx-config
 }
 
 # Sets KAFKA_BROKERS, unless it is set. A broker that this starts ends with the script, and

@@ -19,6 +19,7 @@ mod harness;
 mod inputs;
 mod outages;
 mod reads;
+mod releases;
 mod service;
 mod structure;
 mod subscriptions;

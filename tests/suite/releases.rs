@@ -1,0 +1,78 @@
+//! This release beside the last one, whose binary `integration/run` builds and names in `MDX_TEST_RELEASED`.
+
+use std::process::Command;
+
+use crate::{fleet::shows, harness::*, outages::trim};
+
+#[derive(Clone, Copy)]
+struct Release<'a>(&'a Site, &'a str);
+
+impl Release<'_> {
+    fn command(self, line: &str) -> Command {
+        let mut command = self.0.aim(program(self.1));
+        command.args(line.split(' '));
+        command
+    }
+
+    fn run(self, line: &str) -> Finished {
+        finish(&mut self.command(line), b"")
+    }
+
+    fn serve(self, port: u16) -> Process {
+        Process::start(&mut self.command(&format!("serve --data data --http 127.0.0.1:{port}"))).ready()
+    }
+
+    fn join(self, dir: &str) -> Process {
+        let line =
+            format!("listen --config baseline.json --dir {dir} --replica-id {dir} --bootstrap-timeout 10m");
+        Process::start(&mut self.command(&line)).ready()
+    }
+
+    fn watch(self, dir: &str) -> Process {
+        Process::start(&mut self.command(&format!("watch --json --dir {dir}"))).started()
+    }
+}
+
+#[test]
+#[ignore = "needs the last release"]
+fn listeners_workers_services_and_commands_of_both_releases_work_in_any_mix() {
+    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
+        return skip("the last release was not built");
+    };
+    let site = Site::new();
+    let (old, new) = (Release(&site, &released), Release(&site, BINARY));
+    let (port, mut value) = (free_port(), 0);
+    let server = format!("--server http://127.0.0.1:{port}");
+    let brokers = format!("--brokers {}", site.broker.address);
+    let mut workers = Vec::new();
+    // Each round opens the database and the directories that the other release has written.
+    for (service_of, first, second) in [(old, old, new), (new, new, old), (old, old, new), (new, new, new)] {
+        let _service = service_of.serve(port);
+        let (away, staying) = (first.join("a"), second.join("b"));
+        if workers.is_empty() {
+            workers.extend(["a", "b"].iter().flat_map(|dir| [old.watch(dir), new.watch(dir)]));
+        }
+        for (client, route) in [(old, &*server), (new, &*server), (old, &*brokers), (new, &*brokers)] {
+            value += 1;
+            client
+                .run(&format!("set --wait {route} {KEY}={value}"))
+                .exited(0, "4 of 4 workers, 2 of 2 replicas");
+            client.run(&format!("set --wait {route} --ttl 1h {OTHER}={value}")).exited(0, "4 of 4 workers");
+            client.run(&format!("delete --wait {route} {OTHER}")).exited(0, "4 of 4 workers");
+            shows(|| client.run(&format!("status {route}")), "replica b: current");
+        }
+
+        away.terminate().succeeded();
+        value += 1;
+        new.run(&format!("set --wait {server} {KEY}={value}")).succeeded();
+        trim(&site, &site.peer());
+        let back = second.join("a");
+        workers.iter().for_each(|worker| worker.reads(KEY, value));
+        shows(|| old.run(&format!("status {server}")), "replica a: current");
+        back.terminate().succeeded();
+        staying.terminate().succeeded();
+    }
+    let expected: Vec<String> =
+        std::iter::once(100).chain(1..=value).map(|value| value.to_string()).collect();
+    workers.iter().for_each(|worker| assert_eq!(worker.history(KEY), expected));
+}
