@@ -162,6 +162,7 @@ pub(crate) fn catch_up(
 /// Whether a checkpoint of another epoch could take a running worker back to older values.
 fn may_be_older(checkpoint: &Checkpoint, current: &Image) -> bool {
     let has_read_as_far = checkpoint.seed == current.seed
+        && checkpoint.version > current.state.version
         && checkpoint.progress.position().covers(&current.progress.position());
     checkpoint.provisional && !has_read_as_far || current.former_epochs.contains(&checkpoint.epoch)
 }

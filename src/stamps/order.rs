@@ -66,6 +66,11 @@ impl Sightings {
         service: &Announcement,
         surviving: &BTreeMap<u32, Position>,
     ) -> bool {
+        let has_higher_offset = theirs.at.partition == ours.at.partition && theirs.at.offset > ours.at.offset;
+        let are_both_in_this_log = theirs.generation == service.generation && ours.generation == log.number;
+        if are_both_in_this_log {
+            return has_higher_offset;
+        }
         let is_a_survivor_here = log.number == log.last_cut
             && theirs.generation == service.generation
             && log.new_since.includes(theirs.at)
@@ -84,7 +89,6 @@ impl Sightings {
             .filter(|(_, end)| ours.generation >= log.last_cut && end.includes(ours.at))
             .map(|(generation, _)| (*generation, log.number));
 
-        let has_higher_offset = theirs.at.partition == ours.at.partition && theirs.at.offset > ours.at.offset;
         let mut witnesses = heard.chain(implied).filter(|(generation, _)| *generation <= theirs.generation);
         witnesses.any(|(generation, heard_in)| {
             if generation < service.last_cut && service.last_cut <= theirs.generation {

@@ -89,6 +89,7 @@ fn a_record_is_later_only_on_evidence() {
         heard
     };
     let whole = Generation::default();
+    let hole = Generation { number: 1, since: position(80), ..Generation::default() };
     let cut = Generation {
         number: 1,
         last_cut: 1,
@@ -117,9 +118,19 @@ fn a_record_is_later_only_on_evidence() {
             service(1, 0),
             false,
         ),
-        ("after the service's cut", stamp(1, 3), heard(&[(0, 0, 30)]), &whole, service(1, 1), true),
-        ("that cut may be older than ours", stamp(1, 3), heard(&[(1, 0, 30)]), &whole, service(1, 1), false),
+        ("after the service's cut", stamp(1, 3), heard(&[(0, 0, 30)]), &hole, service(1, 1), true),
+        ("that cut may be older than ours", stamp(1, 3), heard(&[(1, 0, 30)]), &hole, service(1, 1), false),
         ("before the service's cut", stamp(0, 3), heard(&[(0, 0, 30)]), &whole, service(1, 1), false),
+        (
+            "both in this log, whatever was heard",
+            stamp(1, 3),
+            heard(&[(0, 0, 30)]),
+            &whole,
+            service(1, 1),
+            false,
+        ),
+        ("after our hole", stamp(0, 21), heard(&[(0, 1, 90)]), &hole, service(0, 0), true),
+        ("before our hole", stamp(0, 20), heard(&[(0, 1, 90)]), &hole, service(0, 0), false),
         ("after our cut", stamp(0, 15), heard(&[(0, 1, 40)]), &cut, service(0, 0), true),
         ("left by our cut", stamp(1, 14), heard(&[(0, 0, 30), (1, 1, 40)]), &cut, service(1, 1), false),
         (

@@ -180,8 +180,8 @@ impl World {
         let latest = self.model.latest();
         let has_any = |faults: &[Fault]| faults.iter().any(|fault| self.faults.contains(fault));
         let must_catch_up = if self.services.is_empty() {
-            // A reply of upstream's API never replaces what a directory has read from a log that was cut.
-            !(has_any(&[Fault::Cut]) && has_any(&[Fault::LostDirectory, Fault::OlderDirectory]))
+            // A replica that was short of a cut cannot know of it, and does not ask.
+            !has_any(&[Fault::Cut, Fault::NewTopic])
         } else {
             use Fault::*;
             // Through these the service itself can come to lack an update.
