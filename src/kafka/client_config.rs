@@ -132,10 +132,7 @@ impl KafkaSettings {
 
     /// The user's settings, in the order given, each under one name.
     fn given(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.extra.iter().map(|(name, value)| {
-            let alias = ALIASES.iter().find(|(alias, _)| alias == name);
-            (alias.map_or(&**name, |(_, ours)| ours), &**value)
-        })
+        self.extra.iter().map(|(name, value)| (usual_name(name), &**value))
     }
 
     fn last_given(&self, wanted: &str) -> Option<&str> {
@@ -178,6 +175,13 @@ impl KafkaSettings {
         }
         Error::input(message)
     }
+}
+
+/// librdkafka takes a topic's setting with or without the prefix `topic.`, and some under a second name.
+fn usual_name(name: &str) -> &str {
+    let has_prefix_of_its_own = name.starts_with("topic.metadata.") || name == "topic.blacklist";
+    let name = if has_prefix_of_its_own { name } else { name.trim_start_matches("topic.") };
+    ALIASES.iter().find(|(alias, _)| *alias == name).map_or(name, |(_, ours)| ours)
 }
 
 /// Why a producer must not have this setting, if it must not. `value` is as librdkafka spells it.
@@ -223,6 +227,9 @@ mod tests {
             ("request.required.acks", "00", "'acks' cannot be '0'"),
             ("delivery.report.only.error", "T", "'delivery.report.only.error' cannot be 'true'"),
             ("delivery.timeout.ms", "0", "'message.timeout.ms' cannot be '0'"),
+            ("topic.acks", "0", "'acks' cannot be '0'"),
+            ("topic.request.required.acks", "0", "'acks' cannot be '0'"),
+            ("topic.compression.codec", "lz4", "only gzip"),
             ("max.in.flight", "6", "could overtake"),
             ("transactional.id", "mine", "not sent in transactions"),
             ("compression.type", "LZ4", "only gzip"),
@@ -237,6 +244,7 @@ mod tests {
     fn an_alias_takes_the_place_of_our_default() {
         let config = producer(&[("max.in.flight", "5"), ("queue.buffering.max.ms", "3")]).unwrap();
         assert_eq!((config.get(MAX_IN_FLIGHT), config.get("linger.ms")), (Some("5"), Some("3")));
+        assert!(producer(&[("topic.metadata.refresh.interval.ms", "9"), ("topic.blacklist", "x")]).is_ok());
         assert!(ALIASES.iter().all(|(alias, _)| config.get(alias).is_none()));
     }
 
