@@ -123,10 +123,11 @@ impl Fleet {
         // Nobody can have read a record before sending it.
         let is_foreign =
             status.standing.position.includes(record.at) || status.standing.settled.includes(record.at);
-        if self.replicas.insert(identity, Seen { status, heartbeat, is_foreign }).is_none() {
+        if !self.replicas.contains_key(&identity) {
             let clock = &self.clock;
-            self.replicas.retain(|_, seen| !is_forgotten(clock, seen));
+            self.replicas.retain(|_, seen| !is_forgotten(clock, seen) && !succeeds(&status, &seen.status));
         }
+        self.replicas.insert(identity, Seen { status, heartbeat, is_foreign });
     }
 
     fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
@@ -295,6 +296,17 @@ impl Fleet {
         }
         *count
     }
+}
+
+/// The last release names no instance, so across an upgrade only a worker shows that two listeners had
+/// one directory.
+fn succeeds(later: &Status, earlier: &Status) -> bool {
+    fn live_workers(status: &Status) -> impl Iterator<Item = &str> {
+        status.workers.iter().filter(|worker| !worker.dead && !worker.cannot_report).map(|worker| &*worker.id)
+    }
+    later.replica == earlier.replica
+        && (later.instance.is_empty() || earlier.instance.is_empty())
+        && live_workers(later).any(|id| live_workers(earlier).any(|known| known == id))
 }
 
 fn is_forgotten(clock: &TopicClock, seen: &Seen) -> bool {

@@ -238,6 +238,19 @@ fn listeners_with_one_id_are_each_counted_and_one_that_has_gone_makes_way() {
 }
 
 #[test]
+fn a_listener_of_another_release_on_the_same_directory_is_a_successor_and_no_namesake() {
+    for (instances, is_dead, listed) in
+        [(["", "new"], false, 1), (["new", ""], false, 1), (["", "new"], true, 2), (["one", "two"], false, 2)]
+    {
+        let mut topic = Topic::new();
+        let workers = |dead| vec![WorkerStatus { id: "7-a".into(), dead, ..worker(None) }];
+        topic.report(&Status { workers: workers(is_dead), ..status_of("a", instances[0], 0) });
+        topic.report(&Status { workers: workers(false), ..status_of("a", instances[1], 0) });
+        assert_eq!(topic.words().len(), listed, "{instances:?}");
+    }
+}
+
+#[test]
 fn two_acks_under_one_id_from_the_last_release_prove_nothing() {
     let mut topic = Topic::new();
     let update = topic.upsert("x");
