@@ -245,3 +245,14 @@ fn the_timers_of_overrides_that_were_replaced_do_not_pile_up() {
     assert!(timers.time_left(Now::default()).any(|(until, _)| until == 1_004_999));
     assert!(timers.ends(Now::default()).is_empty(), "the clocks agree");
 }
+
+#[test]
+fn an_end_that_is_named_again_by_another_clock_comes_no_later_than_before() {
+    let (catalog, mut timers) = (Catalog::behavior_analytics(), Timers::default());
+    for (sensor, sent_ms) in [("a", 9_000), ("b", 0)] {
+        let verdict = Edit::temporary(&Patch::new().set_sensor(sensor, KEY, 1), 10_000).check(&catalog);
+        let left = timers.start_all(&verdict, (sent_ms, Duration::ZERO), Now::default());
+        assert_eq!(left, Some(Duration::from_secs(1)));
+    }
+    assert_eq!(Vec::from_iter(timers.time_left(Now::default())), [(10_000, Duration::from_secs(1))]);
+}

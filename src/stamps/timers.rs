@@ -63,7 +63,11 @@ impl Timers {
         let mut shortest = None::<Duration>;
         for op in &verdict.ops {
             if let Action::SetUntil(_, until) = op.action {
-                let left = span(sent_ms, until).saturating_sub(age);
+                let mut left = span(sent_ms, until).saturating_sub(age);
+                // Overrides that name one end share its timer, and none may outlive its time to live.
+                if let Some(deadline) = self.deadlines.get(&until) {
+                    left = left.min(deadline.saturating_sub(now.steady));
+                }
                 shortest = Some(shortest.map_or(left, |shortest| shortest.min(left)));
                 self.start(until, left, now);
             }
