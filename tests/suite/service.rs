@@ -224,6 +224,19 @@ fn deletions_give_way_to_the_config_when_a_reply_is_too_large() {
 }
 
 #[test]
+fn stamps_give_way_to_it_too_and_the_request_is_still_answered() {
+    let site = Site::new();
+    let (service, mut peer) = (site.serve(&["-X", "message.max.bytes=15000"]), site.peer());
+    for number in 0..200 {
+        peer.upsert(&sensor(&format!("c{number}"), SENSOR_KEY, 2));
+    }
+    until("the service to have them", || service.get("/v1/config")["revision"] == 200);
+    let _listener = site.join("a", &["--fresh"]);
+    site.watch("a").reads(&format!("c199/{SENSOR_KEY}"), 2);
+    assert!(!peer.all("upsert-all")[0].headers.contains_key("mdx.stamps"));
+}
+
+#[test]
 fn a_temporary_override_ends_with_service_and_broker_down_and_across_a_restart() {
     let mut site = Site::embedded();
     let (service, mut peer) = (site.serve(&[]), site.peer());
