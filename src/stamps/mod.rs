@@ -28,8 +28,15 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
+    /// The stamp of a temporary override in this record. How long one from the backlog has left is a guess.
+    /// A stamp just before its record lets a reader that had the record as it came replace that guess,
+    /// and lets the guess replace no other reader's.
+    pub fn for_temporary(self, backlog: bool) -> Self {
+        if backlog { self.just_before() } else { self }
+    }
+
     /// A stamp than which this one is later, and no earlier one is.
-    pub fn just_before(self) -> Self {
+    fn just_before(self) -> Self {
         Self { at: Offset { offset: self.at.offset.saturating_sub(1), ..self.at }, ..self }
     }
 }

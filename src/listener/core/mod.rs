@@ -275,10 +275,7 @@ impl Core {
         if update.kind == Kind::Edit && update.tenancy().is_some() {
             provenance.stamps.tenancy = Some(stamp);
         }
-        // How long a temporary override from the backlog has left is a guess. A stamp just before its
-        // record lets the service's word on that same record replace the guess.
-        let temporary_stamp = if record.backlog { stamp.just_before() } else { stamp };
-        provenance.stamps.record(&verdict, stamp, temporary_stamp);
+        provenance.stamps.record(&verdict, stamp, stamp.for_temporary(record.backlog));
         provenance.stamps.sweep_if_due(state);
         if verdict.has_items() {
             progress.last_update_ms = progress.last_update_ms.max(Some(record.seen_ms(now.wall_ms)));

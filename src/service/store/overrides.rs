@@ -113,8 +113,15 @@ impl Store {
 
     /// Stores what an update has done, with its stamp. A key that it sets or deletes loses any override
     /// that the catalog refuses.
-    pub fn save_update(&self, workspace: &str, revision: u64, verdict: &Verdict, stamp: Stamp) -> Result<()> {
-        let stamp = to_json(&stamp);
+    pub fn save_update(
+        &self,
+        workspace: &str,
+        revision: u64,
+        verdict: &Verdict,
+        stamp: Stamp,
+        temporary_stamp: Stamp,
+    ) -> Result<()> {
+        let (stamp, temporary_stamp) = (to_json(&stamp), to_json(&temporary_stamp));
         // Also where we had nothing to delete, since a replica may have.
         for (sensor, name) in verdict.deletions() {
             let sql = "INSERT INTO overrides (workspace, sensor, name, deleted_in, stamp, temporary_stamp)
@@ -137,7 +144,7 @@ impl Store {
                     let sql = "INSERT INTO overrides (workspace, sensor, name, temporary_value, temporary_until, temporary_stamp)
                                VALUES (?1, ?2, ?3, ?4, ?5, ?6)
                                ON CONFLICT DO UPDATE SET temporary_value = ?4, temporary_until = ?5, temporary_stamp = ?6";
-                    self.write(sql, params![workspace, sensor, name, &*value.text, until, stamp])?;
+                    self.write(sql, params![workspace, sensor, name, &*value.text, until, temporary_stamp])?;
                 }
                 Action::Delete => {}
             }
