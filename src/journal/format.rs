@@ -15,6 +15,9 @@ pub(crate) const FORMAT: u32 = 1;
 /// Keeps a foreign file from running the count over.
 pub(crate) const MAX_VERSION: u64 = 1 << 53;
 
+/// How many earlier epochs a checkpoint names, and a reader remembers.
+pub(super) const KEPT_EPOCHS: usize = 16;
+
 /// Neither name ends in `.json`, so upstream's workers leave both alone.
 pub(crate) const CHECKPOINT: &str = "checkpoint";
 pub(crate) const PREVIOUS_CHECKPOINT: &str = "checkpoint.previous";
@@ -88,6 +91,9 @@ pub(crate) struct Checkpoint {
     /// The listener may still lack values that running workers have, so those keep theirs for now.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub provisional: bool,
+    /// The latest epochs that this one carries on from, oldest first, each with the last version taken from it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ancestors: Vec<(String, u64)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub provenance: Option<StoredProvenance>,
 }

@@ -77,6 +77,7 @@ impl Checkpoint {
             retired: state.retired.iter().copied().collect(),
             progress: progress.clone(),
             provisional: false,
+            ancestors: Vec::new(),
             provenance: Some(provenance.changes_since(&Provenance::default())),
         }
     }
@@ -100,6 +101,8 @@ pub(crate) struct Image {
     pub refused: BTreeMap<Address, Refusal>,
     /// `None` for a worker, which has no use for it, and in a directory that the last release wrote.
     pub provenance: Option<Provenance>,
+    /// See [`Checkpoint::ancestors`].
+    pub ancestors: Vec<(String, u64)>,
     /// The latest epochs that this reader has left behind, oldest first.
     pub former_epochs: Vec<String>,
     pub(super) is_listeners: bool,
@@ -159,9 +162,19 @@ impl Image {
         if let (Base::Today(_), Some(stored)) = (base, checkpoint.provenance) {
             provenance.insert(Provenance::default()).apply(stored);
         }
-        let (epoch, seed, progress) = (checkpoint.epoch, checkpoint.seed, checkpoint.progress);
+        let Checkpoint { epoch, seed, progress, ancestors, .. } = checkpoint;
         let is_listeners = matches!(base, Base::Today(_));
-        Self { epoch, seed, state, progress, refused, provenance, former_epochs: Vec::new(), is_listeners }
+        Self {
+            epoch,
+            seed,
+            state,
+            progress,
+            refused,
+            provenance,
+            ancestors,
+            former_epochs: Vec::new(),
+            is_listeners,
+        }
     }
 
     pub fn apply(&mut self, commit: Commit) {

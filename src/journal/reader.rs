@@ -13,11 +13,10 @@ use rustix::{
 use serde::de::DeserializeOwned;
 
 use super::{
-    format::{self, CHECKPOINT, Checkpoint, Commit, Flaw, PREVIOUS_CHECKPOINT},
+    format::{self, CHECKPOINT, Checkpoint, Commit, Flaw, KEPT_EPOCHS, PREVIOUS_CHECKPOINT},
     image::{Base, Image},
 };
 
-const FORMER_EPOCHS: usize = 16;
 /// Far past any file that a listener writes.
 const MAX_FILE_BYTES: u64 = 2 << 30;
 
@@ -151,7 +150,7 @@ pub(crate) fn catch_up(
             return faults;
         }
         former_epochs.push(current.epoch.clone());
-        former_epochs.drain(..former_epochs.len().saturating_sub(FORMER_EPOCHS));
+        former_epochs.drain(..former_epochs.len().saturating_sub(KEPT_EPOCHS));
     }
     *current = Image { former_epochs, ..Image::of(checkpoint, Base::Stored(&current.state)) };
     faults.extend(read_on(dir, current, &mut |_| ()).err());
@@ -161,8 +160,9 @@ pub(crate) fn catch_up(
 
 /// Whether a checkpoint of another epoch could take a running worker back to older values.
 fn may_be_older(checkpoint: &Checkpoint, current: &Image) -> bool {
-    let has_read_as_far = checkpoint.seed == current.seed
-        && checkpoint.version > current.state.version
-        && checkpoint.progress.position().covers(&current.progress.position());
-    checkpoint.provisional && !has_read_as_far || current.former_epochs.contains(&checkpoint.epoch)
+    let carries_on = checkpoint
+        .ancestors
+        .iter()
+        .any(|(epoch, version)| *epoch == current.epoch && *version >= current.state.version);
+    checkpoint.provisional && !carries_on || current.former_epochs.contains(&checkpoint.epoch)
 }

@@ -275,3 +275,30 @@ fn a_running_reader_takes_neither_a_provisional_directory_nor_one_that_it_has_le
     assert_eq!(read(dir.path(), &mut reader).0, ["8"]);
     assert!(read(backup.path(), &mut reader).0.is_empty());
 }
+
+#[test]
+fn a_running_reader_takes_a_provisional_directory_that_carries_on_from_its_own_and_no_restored_one() {
+    let (dir, mut reader) = (tempfile::tempdir().unwrap(), None);
+    set(&mut open(dir.path()).0, 1);
+    assert_eq!(read(dir.path(), &mut reader).0, ["1"]);
+    set(&mut open(dir.path()).0, 2);
+    let mut writer = open(dir.path()).0;
+    assert_eq!(read(dir.path(), &mut reader).0, ["2"], "two restarts later");
+
+    fs::remove_file(dir.path().join("checkpoint")).unwrap();
+    set(&mut writer, 3);
+    assert_eq!(read(dir.path(), &mut reader).0, ["3"], "written anew");
+
+    let backup = fs::read(dir.path().join("checkpoint")).unwrap();
+    set(&mut writer, 4);
+    assert_eq!(read(dir.path(), &mut reader).0, ["4"]);
+    drop(writer);
+    fs::remove_dir_all(dir.path()).and_then(|()| fs::create_dir(dir.path())).unwrap();
+    fs::write(dir.path().join("checkpoint"), backup).unwrap();
+    let mut writer = open(dir.path()).0;
+    for value in 5..9 {
+        set(&mut writer, value);
+        renew(&mut writer);
+    }
+    assert_eq!(read(dir.path(), &mut reader).0, [""; 0], "though it has passed the reader's version");
+}

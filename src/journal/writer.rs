@@ -13,8 +13,8 @@ use std::{
 use super::{
     directory::Directory,
     format::{
-        self, CHECKPOINT, Checkpoint, Commit, FORMAT, Flaw, PREVIOUS_CHECKPOINT, PROGRESS, Progress,
-        ProgressNote, Tenancy,
+        self, CHECKPOINT, Checkpoint, Commit, FORMAT, Flaw, KEPT_EPOCHS, PREVIOUS_CHECKPOINT, PROGRESS,
+        Progress, ProgressNote, Tenancy,
     },
     image::{Base, Image},
     reader,
@@ -48,6 +48,8 @@ pub(crate) struct Writer {
     directory: Arc<Directory>,
     seed: String,
     epoch: String,
+    /// See [`Checkpoint::ancestors`].
+    ancestors: Vec<(String, u64)>,
     state: Arc<State>,
     progress: Progress,
     provenance: Provenance,
@@ -89,6 +91,7 @@ impl Writer {
             directory: Arc::new(directory),
             seed: random_id(),
             epoch: String::new(),
+            ancestors: Vec::new(),
             state: baseline.clone().with_version(1),
             progress: Progress::default(),
             provenance: Provenance::default(),
@@ -129,6 +132,8 @@ impl Writer {
             draft.set_dormant(key.sensor.as_deref(), &key.name, refusal.set.as_deref());
         }
         self.state = draft.finish().with_version(image.state.version + 1);
+        self.ancestors = image.ancestors;
+        self.add_ancestor(image.epoch, image.state.version);
         self.progress = image.progress;
         self.provenance = image.provenance.unwrap_or_else(|| {
             // A directory that has stored no update has its values from a reply, of any age.
@@ -137,6 +142,11 @@ impl Writer {
             Provenance::of_unstamped(self.progress.position(), self.progress.gap, last_update_ms)
         });
         self.provenance.finish_loading(&self.state);
+    }
+
+    fn add_ancestor(&mut self, epoch: String, version: u64) {
+        self.ancestors.push((epoch, version));
+        self.ancestors.drain(..self.ancestors.len().saturating_sub(KEPT_EPOCHS));
     }
 
     /// Drops what was found unless it is from this life of the workspace. Returns whether it did.
@@ -347,6 +357,10 @@ impl Writer {
     fn start_anew(&mut self) -> io::Result<()> {
         let _ = self.finish_renewal();
         let expected = self.checkpoint.take().map(|(_, fingerprint)| fingerprint);
+        // Attempts that fail again and again must not crowd out the epochs that workers are in.
+        if expected.is_some() {
+            self.add_ancestor(self.epoch.clone(), self.state.version);
+        }
         if expected.is_some() && (!self.directory.is_held() || self.fingerprint().ok() != expected) {
             let path = self.path().to_string_lossy();
             tracing::warn!(
@@ -382,11 +396,11 @@ impl Writer {
     fn checkpoint_writer(&self) -> impl FnOnce() -> io::Result<(u64, Fingerprint)> + Send + use<> {
         let (directory, state, provenance) =
             (self.directory.clone(), self.state.clone(), self.provenance.clone());
-        let provisional = self.is_provisional;
+        let (provisional, ancestors) = (self.is_provisional, self.ancestors.clone());
         let (epoch, seed, progress) = (self.epoch.clone(), self.seed.clone(), self.progress.clone());
         move || {
             let checkpoint = Checkpoint::new(&epoch, &seed, &state, &progress, &provenance);
-            let bytes = format::seal(&Checkpoint { provisional, ..checkpoint });
+            let bytes = format::seal(&Checkpoint { provisional, ancestors, ..checkpoint });
             // Its fingerprint is taken before anyone else can touch it.
             let staged = directory.stage(&bytes)?;
             let written = fingerprint(staged.path())?;
