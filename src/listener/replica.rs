@@ -302,7 +302,7 @@ impl Replica {
         let is_holding_back =
             |worker: &WorkerStatus| !worker.dead && worker.behind_at == Some(Position::default());
         let provisional = (self.core.waits_for_service() && workers.iter().any(is_holding_back)).then(|| {
-            "it lacks values that the service has, so workers that were already running keep theirs; start the \
+            "it may lack values that the service has, so workers that were already running keep theirs; start the \
              service, or restart the listener with --fresh"
                 .to_owned()
         });

@@ -198,6 +198,7 @@ impl Core {
         progress.gap = true;
         provenance.missed = Some(provenance.log.horizon(progress.position()));
         self.replies.renew_reference();
+        self.replies.forget_agreement();
     }
 
     fn on_record(&mut self, record: &Record, now: Now) {
@@ -322,16 +323,16 @@ impl Core {
                 || has_read_backlog && self.acks.has_staged(),
             is_ready: self.asking.ended().is_some(),
             has_gap: self.next.progress.gap || self.committed.0.progress.gap,
-            differs_from_service: self.lacks_what_the_service_has(),
+            needs_the_service: self.may_lack_what_the_service_has(),
         };
         self.recovery = self.recovery.next(&situation, now.steady);
     }
 
     /// A replica that has read the topic from its very first record can lack nothing.
-    fn lacks_what_the_service_has(&self) -> bool {
+    fn may_lack_what_the_service_has(&self) -> bool {
         let generation = self.next.provenance.log.generation();
         let has_missed_records = generation.number > 0 || !Position::default().covers(&generation.since);
-        has_missed_records && self.replies.differs_from_service()
+        has_missed_records && self.next.provenance.has_heard_service && !self.replies.agrees_with_service()
     }
 
     /// Takes the state as it was written, or why it was not. Gives the verdicts of the turn.
@@ -427,7 +428,7 @@ impl Core {
 
     /// Whether only the service's reply can make it complete.
     pub fn waits_for_service(&self) -> bool {
-        !self.is_complete() && self.next.progress.gap && self.lacks_what_the_service_has()
+        !self.is_complete() && self.next.progress.gap && self.may_lack_what_the_service_has()
     }
 
     pub fn storable(&mut self, now: Now) -> &Stored {

@@ -29,8 +29,8 @@ pub(super) struct Situation {
     pub is_ready: bool,
     /// Records were missed, and no reply has made up for them.
     pub has_gap: bool,
-    /// The service's last `notify` showed other overrides than the replica has.
-    pub differs_from_service: bool,
+    /// A service has been heard, and has not shown that it holds the same overrides as the replica.
+    pub needs_the_service: bool,
 }
 
 impl Recovery {
@@ -48,7 +48,7 @@ impl Recovery {
             Self::Provisional { caught_up_at } if situation.link == Link::CaughtUp => {
                 let caught_up_at = caught_up_at.unwrap_or(now);
                 let has_waited = situation.is_ready && now >= caught_up_at + REPLY_WAIT;
-                if !situation.has_gap || has_waited && !situation.differs_from_service {
+                if !situation.has_gap || has_waited && !situation.needs_the_service {
                     return Self::Complete;
                 }
                 return Self::Provisional { caught_up_at: Some(caught_up_at) };

@@ -26,7 +26,8 @@ pub(super) struct Replies {
     resync_until: Option<Duration>,
     /// The time in the last reply of upstream's API that counted, once one has.
     upstream_stored_ms: Option<Option<i64>>,
-    differs_from_service: bool,
+    /// Whether the service's last `notify` that could be compared showed the replica's own overrides.
+    agrees_with_service: Option<bool>,
 }
 
 /// How the replica differed from a service after its reply.
@@ -44,7 +45,7 @@ impl Replies {
             staged: Vec::new(),
             resync_until: None,
             upstream_stored_ms: None,
-            differs_from_service: false,
+            agrees_with_service: None,
         }
     }
 
@@ -71,8 +72,13 @@ impl Replies {
         !std::mem::take(&mut self.staged).is_empty()
     }
 
-    pub fn differs_from_service(&self) -> bool {
-        self.differs_from_service
+    pub fn agrees_with_service(&self) -> bool {
+        self.agrees_with_service == Some(true)
+    }
+
+    /// Records have been missed, so an earlier `notify` no longer shows that nothing is lacking.
+    pub fn forget_agreement(&mut self) {
+        self.agrees_with_service.take_if(|agrees| *agrees);
     }
 }
 
@@ -127,7 +133,7 @@ impl Core {
 
     /// Whether only the service's reply will do.
     fn wants_the_service(&self, now: Now) -> bool {
-        self.next.progress.gap || self.is_resyncing(now) || self.replies.differs_from_service
+        self.next.progress.gap || self.is_resyncing(now) || self.replies.agrees_with_service == Some(false)
     }
 
     fn is_resyncing(&self, now: Now) -> bool {
@@ -227,7 +233,7 @@ impl Core {
         let is_comparable = self.standing().is_comparable_to(&notify.standing);
         let difference = if is_comparable { self.difference(&notify.standing.digest) } else { None };
         if let Some(difference) = difference {
-            self.replies.differs_from_service = difference != 0;
+            self.replies.agrees_with_service = Some(difference == 0);
         }
         if record.backlog {
             return;
