@@ -61,8 +61,8 @@ struct Seen {
 
 struct Tracked {
     at: Offset,
-    /// See [`wire::update_id`].
-    id: u64,
+    /// See [`UpdateRecord::id`](crate::stamps::UpdateRecord::id). `None` if its sender has not dated it.
+    id: Option<u64>,
     /// Where the topic has the same update again.
     repeats: Vec<Offset>,
     /// By the topic's clock.
@@ -132,8 +132,8 @@ impl Fleet {
 
     fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
         self.latest.pass(record.at);
-        let id = wire::update_id(record, update);
-        if let Some(original) = self.updates.iter_mut().rfind(|tracked| tracked.id == id) {
+        let id = wire::identify(record).filter(|update| update.is_dated).map(|update| update.id);
+        if let Some(original) = self.updates.iter_mut().rfind(|tracked| id.is_some() && tracked.id == id) {
             return original.repeats.push(record.at);
         }
         let room = (TRACKED_ACKS / self.replicas.len().max(1)).clamp(2, TRACKED_UPDATES);

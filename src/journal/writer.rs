@@ -269,7 +269,9 @@ impl Writer {
 
     /// Stores progress that changed no value, if there is any.
     pub fn note(&mut self, progress: &Progress, provenance: &Provenance) -> io::Result<()> {
-        let is_stored = self.progress == *progress && self.provenance.ends == provenance.ends;
+        let is_stored = self.progress == *progress
+            && self.provenance.ends == provenance.ends
+            && self.provenance.log.generation() == provenance.log.generation();
         if is_stored || self.checkpoint.is_none() {
             return Ok(());
         }

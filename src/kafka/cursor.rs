@@ -101,6 +101,12 @@ impl Cursor {
         &self.fetched
     }
 
+    /// Has all that the topic holds fetched, though reading still goes on from the bookmark.
+    pub fn fetch_from_beginning(&mut self, extents: &Extents) {
+        self.fetched =
+            Position(extents.partitions.iter().map(|(&partition, &(low, _))| (partition, low)).collect());
+    }
+
     pub fn note_compaction(&mut self) {
         self.is_compacted = true;
     }
@@ -113,7 +119,7 @@ impl Cursor {
         }
         self.fetched.0.insert(partition, next.offset);
         // Nothing but compaction takes a record out of the middle of a log.
-        self.is_compacted |= self.unrecognised.remove(&partition);
+        self.is_compacted |= self.give_up_recognising(next);
         let has_skipped_unread = next.offset > self.bookmark.position.next(partition);
         if !(self.is_compacted && has_skipped_unread && from < self.backlog_end.next(partition)) {
             return None;
@@ -126,12 +132,17 @@ impl Cursor {
     pub fn skip_one(&mut self, partition: i32) -> Option<Gap> {
         let next = Offset { partition, offset: self.fetched.next(partition).saturating_add(1) };
         self.fetched.0.insert(partition, next.offset);
-        self.unrecognised.remove(&partition);
+        self.give_up_recognising(next);
         if next.offset <= self.bookmark.position.next(partition) {
             return None;
         }
         self.move_bookmark(next);
         Some(Gap::Undecodable)
+    }
+
+    /// Returns whether a fetch that has come to `next` has passed the record before the bookmark unseen.
+    fn give_up_recognising(&mut self, next: Offset) -> bool {
+        !self.bookmark.position.includes(next) && self.unrecognised.remove(&next.partition)
     }
 
     fn move_bookmark(&mut self, next: Offset) {
@@ -141,10 +152,12 @@ impl Cursor {
 
     pub fn step(&mut self, at: Offset, mark: u32) -> Step {
         let next = self.bookmark.position.next(at.partition);
+        if !self.fetched.includes(at) {
+            self.fetched.pass(at);
+        }
         if at.offset < next - 1 {
             return Step::Seen;
         }
-        self.fetched.pass(at);
         self.unrecognised.remove(&at.partition);
         if at.offset < next && self.bookmark.marks.get(&at.partition).is_some_and(|known| *known != mark) {
             return Step::Stranger;
@@ -206,6 +219,19 @@ mod tests {
         assert!(cursor.has_caught_up());
         assert!(matches!(cursor.step(at(6), 2), Step::New { backlog: false }));
         assert!(matches!(cursor.step(at(3), 9), Step::Seen));
+    }
+
+    #[test]
+    fn fetching_from_the_beginning_still_recognises_the_last_record_and_takes_no_marker_for_compaction() {
+        let (mut cursor, ..) = place(&stored("t", 5), &[(0, (1, 9))]);
+        cursor.fetch_from_beginning(&Extents { partitions: [(0, (1, 9))].into(), cluster: None });
+        assert_eq!(cursor.fetched().next(0), 1);
+        for (offset, step) in
+            [(1, Step::Seen), (3, Step::Seen), (4, Step::Recognised), (8, Step::New { backlog: true })]
+        {
+            assert_eq!((cursor.advance_to(at(offset)), cursor.step(at(offset), 7)), (None, step));
+        }
+        assert!(cursor.has_caught_up());
     }
 
     #[test]

@@ -24,7 +24,8 @@ use super::{
 };
 use crate::{
     position::{Bookmark, Offset, Position},
-    wire::{Message, Record},
+    stamps::UpdateRecord,
+    wire::{self, Message, Record},
 };
 
 const PROBE_AGAIN: Duration = Duration::from_millis(250);
@@ -42,6 +43,8 @@ pub(crate) enum Event<'a> {
     Gap(Gap, &'a Bookmark),
     /// Reading starts, or goes on, from here. Nothing that is sent from now on will be missed.
     Placed(&'a Bookmark),
+    /// An update from before that place, for one who has asked for these.
+    Earlier(UpdateRecord),
     Record(Record<'a>),
     /// There is no record left before this position, which can lie past transaction markers.
     Passed(&'a Position),
@@ -70,6 +73,8 @@ pub(super) struct Followed {
     /// Zero until the topic has been found.
     partitions: usize,
     is_compacted: bool,
+    /// The updates before the start are still to be handed over.
+    is_recalling: bool,
 }
 
 enum Phase {
@@ -109,11 +114,16 @@ impl Followed {
             fetch_failures: 0,
             partitions: 0,
             is_compacted: false,
+            is_recalling: false,
         }
     }
 
     pub fn was_found(&self) -> bool {
         self.partitions > 0
+    }
+
+    pub fn recall(&mut self) {
+        self.is_recalling = true;
     }
 
     pub fn note_compaction(&mut self) {
@@ -197,6 +207,9 @@ impl Followed {
         let (mut cursor, gap) = Cursor::place(topic, start, extents);
         if self.is_compacted {
             cursor.note_compaction();
+        }
+        if self.is_recalling {
+            cursor.fetch_from_beginning(extents);
         }
         // Split off before they are assigned, so that nothing is fetched into the consumer's own queue.
         let mut queues = BTreeMap::new();
@@ -282,10 +295,17 @@ impl Followed {
         let body = record.payload().unwrap_or_default();
         let seed = time_ms.unwrap_or(0) as u64 ^ (body.len() as u64) << 42;
         let mark = xxh3_64_with_seed(&body[..body.len().min(256)], seed) as u32;
-        let (backlog, message) = match reading.cursor.step(at, mark) {
-            Step::New { backlog } => {
-                (backlog, Message::decode(record.key(), headers(record), record.payload()))
-            }
+        let decode = || Message::decode(record.key(), headers(record), record.payload());
+        let step = reading.cursor.step(at, mark);
+        if self.is_recalling
+            && matches!(step, Step::Seen | Step::Recognised)
+            && let Some(update) =
+                wire::identify(&Record { at, mark, time_ms, backlog: true, message: decode() })
+        {
+            sink(&self.topic, Event::Earlier(update));
+        }
+        let (backlog, message) = match step {
+            Step::New { backlog } => (backlog, decode()),
             Step::Recognised => (true, None),
             Step::Seen => return,
             Step::Stranger => {
@@ -295,6 +315,7 @@ impl Followed {
                 return;
             }
         };
+        self.is_recalling = false;
         if !backlog {
             self.logged_gap = None;
         }
@@ -366,6 +387,7 @@ impl Followed {
         if !reading.caught_up && reading.cursor.has_caught_up() && self.fetch_failures == 0 {
             reading.caught_up = true;
             self.trouble = None;
+            self.is_recalling = false;
             sink(&self.topic, Event::CaughtUp);
         }
     }

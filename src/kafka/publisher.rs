@@ -179,7 +179,7 @@ impl ConfigPublisher {
             }
             Event::Gap(Gap::Cut, _) => self.fleet.on_cut(),
             Event::Placed(bookmark) => self.fleet.on_placed(&bookmark.position),
-            Event::Gap(..) | Event::Passed(_) => {}
+            Event::Gap(..) | Event::Earlier(_) | Event::Passed(_) => {}
             Event::Trouble(trouble) => {
                 self.fleet.on_trouble();
                 self.trouble = Some(trouble.clone());

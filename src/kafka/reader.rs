@@ -82,6 +82,13 @@ impl Reader {
         self.topics.insert(topic.into(), Followed::new(topic, start, &self.consumer, &self.wakeups));
     }
 
+    /// Makes a topic that has just been followed give [`Event::Earlier`] for each update before its start.
+    pub fn recall(&mut self, topic: &str) {
+        if let Some(followed) = self.topics.get_mut(topic) {
+            followed.recall();
+        }
+    }
+
     pub fn unfollow(&mut self, topic: &str) {
         if let Some(mut followed) = self.topics.remove(topic) {
             followed.suspend();

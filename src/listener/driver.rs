@@ -57,6 +57,9 @@ impl Driver {
 
     pub fn add(&mut self, replica: Replica, start: Start, workspace: Option<String>) {
         self.reader.follow(&replica.topic, start);
+        if replica.core.must_recall() {
+            self.reader.recall(&replica.topic);
+        }
         lock(&self.shared.gauges).insert(workspace, replica.gauges.clone());
         self.replicas.insert(replica.topic.clone(), replica);
     }

@@ -131,7 +131,7 @@ impl Replica {
                 self.trouble = None;
                 self.reporter.repeat(now.steady);
             }
-            Event::Gap(..) | Event::Placed(_) | Event::Passed(_) => {}
+            Event::Gap(..) | Event::Placed(_) | Event::Earlier(_) | Event::Passed(_) => {}
         }
         self.core.on_event(event, now);
     }

@@ -137,6 +137,9 @@ impl Engine {
             if !self.followed.contains_key(&space.topic) {
                 self.reader
                     .follow(&space.topic, space.place.bookmark.clone().map_or(Start::Beginning, Start::At));
+                if space.log.must_recall() {
+                    self.reader.recall(&space.topic);
+                }
                 self.followed.insert(space.topic.clone(), (space.name.clone(), space.generation.clone()));
             }
         }

@@ -25,7 +25,7 @@ use crate::{
     limits,
     metrics::Meter,
     position::{Bookmark, Position},
-    stamps::{Admission, Announcement, Log, Timers},
+    stamps::{Admission, Announcement, Log, SKIPPED_UPDATES, Timers},
     text::{clip, plain, to_json},
     validation::{Outcome, Source, Verdict, allowlisted, check_parts, climb, parsed},
     wire::{self, Author, HEARTBEAT, Kind, Message, Notify, Outgoing, Record, Standing},
@@ -184,6 +184,7 @@ impl Space {
                 self.begin_at(bookmark);
             }
             Event::Placed(bookmark) => {
+                self.log.restart_recall();
                 if self.place.bookmark.is_none() {
                     self.log.begin(&bookmark.position);
                     self.begin_at(bookmark);
@@ -193,7 +194,13 @@ impl Space {
                 self.caught_up = false;
             }
             Event::Passed(position) => self.passed.clone_from(position),
+            Event::Earlier(update) => self.log.recall(&update),
             Event::CaughtUp => {
+                self.finish_recall(store)?;
+                if self.log.take_skipped() {
+                    tracing::warn!("topic {}: {SKIPPED_UPDATES}", self.topic);
+                    self.must_save = true;
+                }
                 self.fleet.on_caught_up(now);
                 self.trouble = None;
                 self.caught_up = true;
@@ -209,6 +216,16 @@ impl Space {
         Ok(())
     }
 
+    fn finish_recall(&mut self, store: &Store) -> store::Result<()> {
+        if !self.log.must_recall() {
+            return Ok(());
+        }
+        let known = self.log.count();
+        self.log.finish_recall();
+        self.must_save = true;
+        store.remember_updates(&self.name, &self.log, known)
+    }
+
     fn begin_at(&mut self, bookmark: &Bookmark) {
         self.place.bookmark = Some(bookmark.clone());
         self.place.since.clone_from(&bookmark.position);
@@ -218,6 +235,7 @@ impl Space {
     }
 
     fn on_record(&mut self, store: &Store, record: &Record, now: Now) -> store::Result<()> {
+        self.finish_recall(store)?;
         self.place.bookmark.get_or_insert_default().pass(record.at, record.mark);
         self.passed.pass(record.at);
         if !record.backlog {
@@ -241,11 +259,11 @@ impl Space {
     fn on_update(&mut self, store: &Store, record: &Record, update: &Message, now: Now) -> store::Result<()> {
         self.settled.pass(record.at);
         self.must_save = true;
-        let id = wire::update_id(record, update);
-        let Admission::New(stamp) = self.log.admit(id, record.at, record.time_ms, record.backlog) else {
+        let known = self.log.count();
+        let Some(Admission::New(stamp)) = wire::identify(record).map(|update| self.log.admit(&update)) else {
             return Ok(());
         };
-        store.remember_update(&self.name, &self.log)?;
+        store.remember_updates(&self.name, &self.log, known)?;
         let (read_at, time_ms) = (Instant::now(), record.seen_ms(now.wall_ms));
         let reference = wire::ack_reference(update, record.time_ms, now.wall_ms);
         if self.name.is_empty() && update.kind == Kind::Upsert {
@@ -414,8 +432,9 @@ fn load_log(store: &Store, workspace: &str, place: &Place) -> store::Result<(Str
     }
     store.forget_stamps(workspace)?;
     log.begin(&place.since);
-    if let Some(last_update_ms) = place.last_update_ms {
-        log.forget_until(last_update_ms);
+    // Before its position lies what the last release has read, or an earlier life of the workspace.
+    if place.bookmark.is_some() {
+        log.ask_for_recall(place.last_update_ms.unwrap_or(i64::MIN));
     }
     Ok((random_id()[..16].into(), log))
 }

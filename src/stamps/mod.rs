@@ -10,7 +10,9 @@ mod timers;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use log::{Admission, Generation, Log, REMEMBERED_UPDATES, Remembered};
+pub(crate) use log::{
+    Admission, Generation, Log, REMEMBERED_UPDATES, Remembered, SKIPPED_UPDATES, UpdateRecord,
+};
 pub(crate) use order::{Announcement, Sightings};
 pub(crate) use provenance::{Provenance, StoredProvenance};
 pub(crate) use table::{Cell, Stamps};

@@ -29,7 +29,8 @@ pub(crate) struct Provenance {
 #[schemars(rename = "Provenance")]
 pub(crate) struct StoredProvenance {
     generation: Generation,
-    /// The latest updates that were read, which are not applied again. The last is number `updateCount`.
+    /// The latest updates that were read, which are not applied again, each as its hash, generation, offset and
+    /// time. The last is number `updateCount`.
     updates: Vec<Remembered>,
     update_count: u64,
     /// Each stamp, as generation, partition and offset, with the hashes of the layers that have it.
@@ -54,7 +55,7 @@ impl Provenance {
     pub fn of_unstamped(position: Position, has_gap: bool, last_update_ms: i64) -> Self {
         let mut provenance = Self::default();
         let horizon = provenance.log.horizon(position);
-        provenance.log.forget_until(last_update_ms);
+        provenance.log.ask_for_recall(last_update_ms);
         provenance.missed = has_gap.then(|| horizon.clone());
         provenance.stamps.floor = Some(horizon);
         provenance

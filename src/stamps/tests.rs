@@ -22,14 +22,15 @@ fn stamp(generation: u32, offset: i64) -> Stamp {
     Stamp { generation, at: at(offset) }
 }
 
+fn dated(id: u64, offset: i64, time_ms: i64, backlog: bool) -> UpdateRecord {
+    UpdateRecord { id, is_dated: true, at: at(offset), time_ms: Some(time_ms), backlog }
+}
+
 /// A log that has read this many updates, each with its offset for its id and its time.
 fn log_of(updates: i64) -> Log {
     let mut log = Log::default();
     for offset in 0..updates {
-        assert_eq!(
-            log.admit(offset as u64, at(offset), Some(offset), false),
-            Admission::New(stamp(0, offset))
-        );
+        assert_eq!(log.admit(&dated(offset as u64, offset, offset, false)), Admission::New(stamp(0, offset)));
     }
     log
 }
@@ -39,12 +40,12 @@ fn what_a_cut_has_left_is_not_applied_again_and_what_came_after_it_is() {
     let mut log = log_of(5);
     log.resume_after_cut(&position(0));
     assert_eq!(
-        [0, 1].map(|offset| log.admit(offset as u64, at(offset), Some(offset), true)),
+        [0, 1].map(|offset| log.admit(&dated(offset as u64, offset, offset, true))),
         [Admission::Repeat; 2]
     );
-    assert_eq!(log.admit(77, at(2), Some(-9), true), Admission::New(stamp(1, 2)));
-    assert_eq!(log.admit(4, at(3), Some(4), true), Admission::Repeat, "a retry of what was lost");
-    assert_eq!(log.admit(77, at(4), Some(-9), true), Admission::Repeat);
+    assert_eq!(log.admit(&dated(77, 2, -9, true)), Admission::New(stamp(1, 2)));
+    assert_eq!(log.admit(&dated(4, 3, 4, true)), Admission::Repeat, "a retry of what was lost");
+    assert_eq!(log.admit(&dated(77, 4, -9, true)), Admission::Repeat);
     let generation = log.generation();
     assert_eq!((&generation.new_since, &generation.surviving), (&position(4), &[(0, position(2))].into()));
 }
@@ -57,16 +58,79 @@ fn after_a_cut_an_update_too_old_to_be_remembered_is_skipped_until_one_shows_whi
         log
     };
     let mut log = cut();
-    assert_eq!(log.admit(9, at(9), Some(9), true), Admission::PossibleRepeat);
+    assert_eq!(log.admit(&dated(9, 9, 9, true)), Admission::PossibleRepeat);
     assert_eq!(log.generation().surviving, [(0, position(10))].into());
-    assert_eq!(log.admit(10, at(10), Some(10), true), Admission::Repeat);
-    assert_eq!(log.admit(9_001, at(11), Some(0), true), Admission::New(stamp(1, 11)));
+    let mut ended_there = log.clone();
+    assert_eq!([ended_there.take_skipped(), ended_there.take_skipped()], [true, false]);
+    assert_eq!(log.admit(&dated(10, 10, 10, true)), Admission::Repeat);
+    assert_eq!(log.admit(&dated(9_001, 11, 0, true)), Admission::New(stamp(1, 11)));
+    assert!(!log.take_skipped(), "what came before a remembered update was a repeat too");
 
     for (time_ms, backlog) in [(10, true), (9, false)] {
         let mut log = cut();
-        assert_eq!(log.admit(9_001, at(0), Some(time_ms), backlog), Admission::New(stamp(1, 0)));
-        assert_eq!(log.admit(9_002, at(1), Some(0), true), Admission::New(stamp(1, 1)));
+        assert_eq!(log.admit(&dated(9_001, 0, time_ms, backlog)), Admission::New(stamp(1, 0)));
+        assert_eq!(log.admit(&dated(9_002, 1, 0, true)), Admission::New(stamp(1, 1)));
     }
+}
+
+#[test]
+fn an_undated_update_is_a_repeat_with_the_same_time_unless_all_since_had_that_time() {
+    let is_new = |log: &mut Log, id, offset, time_ms| {
+        let update = UpdateRecord { id, is_dated: false, at: at(offset), time_ms, backlog: true };
+        matches!(log.admit(&update), Admission::New(_))
+    };
+    let mut log = Log::default();
+    for (offset, (id, time_ms, expected)) in (0..).zip([
+        (1, Some(5), true),
+        (2, Some(5), true),
+        (1, Some(5), true),
+        (2, Some(6), true),
+        (1, Some(5), false),
+        (1, Some(7), true),
+        (3, None, true),
+        (3, None, true),
+        (4, Some(8), true),
+    ]) {
+        assert_eq!(is_new(&mut log, id, offset, time_ms), expected, "at {offset}");
+    }
+    assert!(is_new(&mut log.clone(), 3, 6, None), "another partition may have that offset");
+    log.resume_after_cut(&position(0));
+    assert!(!is_new(&mut log, 4, 0, Some(8)), "a burst does not span a cut");
+    assert!(!is_new(&mut log, 2, 1, Some(99)), "the same offset, in a log that was filled again");
+    assert!(is_new(&mut log, 2, 2, Some(99)));
+}
+
+#[test]
+fn what_is_recalled_counts_only_once_the_log_has_proved_to_be_the_same() {
+    let recalling = |updates: i64| {
+        let mut log = Log::default();
+        log.ask_for_recall(50_000);
+        log.recall(&dated(7_000, 0, 90_000, true));
+        log.restart_recall();
+        for offset in 0..updates {
+            log.recall(&dated(offset as u64, offset, 60_000 + offset, true));
+        }
+        assert!(log.must_recall());
+        log
+    };
+    let after_cut = |mut log: Log, update| {
+        log.resume_after_cut(&position(0));
+        log.finish_recall();
+        assert!(!log.must_recall());
+        log.admit(&update)
+    };
+    let recalled = |updates| {
+        let mut log = recalling(updates);
+        log.finish_recall();
+        log
+    };
+    let new = Admission::New(stamp(1, 0));
+    assert_eq!(after_cut(recalled(1), dated(0, 0, 60_000, true)), Admission::Repeat);
+    assert_eq!(after_cut(recalled(1), dated(7_000, 0, 0, true)), new);
+    let too_many = REMEMBERED_UPDATES as i64 + 1;
+    assert_eq!(after_cut(recalled(too_many), dated(0, 0, 60_000, true)), Admission::PossibleRepeat);
+    assert_eq!(after_cut(recalling(1), dated(0, 0, 60_000, true)), new);
+    assert_eq!(after_cut(recalling(1), dated(0, 0, 50_000, true)), Admission::PossibleRepeat);
 }
 
 #[test]
@@ -216,7 +280,7 @@ fn a_provenance_is_rebuilt_from_its_changes_even_if_some_come_twice() {
     let mut versions = vec![Provenance::default()];
     for offset in 0..3 {
         let mut next = versions.last().unwrap().clone();
-        next.log.admit(offset as u64, at(offset), Some(offset), false);
+        next.log.admit(&dated(offset as u64, offset, offset, false));
         next.stamps.set(Cell::of_override(Some(&offset.to_string()), KEY), stamp(0, offset));
         next.stamps.set(Cell::of_override(None, "every time"), stamp(0, offset));
         versions.push(next);

@@ -13,7 +13,7 @@ pub(crate) use reply::{Coverage, KeyStamps, Offer, Offered, Reply, ReplyStamps};
 pub(crate) use status::{
     HEARTBEAT, Notify, Resync, SLOWEST_HEARTBEAT, Standing, Status, WorkerStatus, heartbeat_for,
 };
-pub(crate) use update::{Author, Update, ack_reference, apply, submitted, update_id};
+pub(crate) use update::{Author, Update, ack_reference, apply, identify, submitted};
 
 use std::time::Duration;
 

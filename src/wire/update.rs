@@ -12,6 +12,7 @@ use crate::{
     journal::Tenancy,
     json::Json,
     limits,
+    stamps::UpdateRecord,
     text::{clip, to_json},
     validation::{Edit, Reason, Source, Verdict, climb},
 };
@@ -82,18 +83,19 @@ pub(crate) fn ack_reference(update: &Message, record_ms: Option<i64>, now_ms: i6
     format!("{DIRECT_REFERENCE}-{}", update.timestamp_ms().or(record_ms).unwrap_or(now_ms))
 }
 
-/// What tells an update from every other, and is the same in a copy of it.
-///
-/// A sender that dates its updates names each one by that. Others may well send the same twice on
-/// purpose, so theirs count as the same only at the same offset, in a log that is read again.
-pub(crate) fn update_id(record: &Record, update: &Message) -> u64 {
-    let place = record.at.to_string();
-    let parts = [
-        ack_reference(update, record.time_ms, 0).into_bytes(),
-        update.header(Header::Timestamp).unwrap_or(&place).into(),
-    ];
-    let seed = parts.iter().fold(0, |seed, part| xxh3_64_with_seed(part, seed));
-    xxh3_64_with_seed(update.body.unwrap_or_default(), seed)
+/// `None` if the record is not an update.
+pub(crate) fn identify(record: &Record) -> Option<UpdateRecord> {
+    let update =
+        record.message.as_ref().filter(|message| matches!(message.kind, Kind::Upsert | Kind::Edit))?;
+    let (reference, date) = (ack_reference(update, record.time_ms, 0), update.header(Header::Timestamp));
+    let parts = [reference.as_bytes(), date.unwrap_or_default().as_bytes(), update.body.unwrap_or_default()];
+    Some(UpdateRecord {
+        id: parts.iter().fold(0, |seed, part| xxh3_64_with_seed(part, seed)),
+        is_dated: date.is_some(),
+        at: record.at,
+        time_ms: record.time_ms,
+        backlog: record.backlog,
+    })
 }
 
 /// The verdict on an `upsert` or an `edit`, and the state after it.

@@ -92,6 +92,42 @@ fn a_retry_that_lands_after_a_later_update_changes_nothing() {
 }
 
 #[test]
+fn so_does_one_whose_sender_gives_no_timestamp_header() {
+    let site = Site::new();
+    let (_listener, worker, mut peer) = (site.listen("a"), site.watch("a"), site.peer());
+    peer.update(&app(KEY, 111));
+    site.run(&["set", "--wait", "behaviorMaxPoints=222"]).succeeded();
+    let first = peer.nth(0, |record| record.is("upsert"));
+    peer.send_again(&[first], true);
+    site.run(&["set", "--wait", "in3dMode=true"]).succeeded();
+    assert_eq!(worker.history(KEY), words("100 111 222"));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn after_a_fresh_start_no_clock_decides_what_a_cut_log_applies() {
+    for minutes in [-15, 15] {
+        let mut site = Site::embedded();
+        let listen = |site: &Site, more: &[&str]| {
+            let arguments =
+                ["listen", "--config", "baseline.json", "--dir", "a", "--bootstrap-timeout", "0s"];
+            Process::start(site.with_clock_ahead(minutes, &arguments).args(more)).ready()
+        };
+        site.run(&["set", "--timeout", "0s", "behaviorMaxPoints=111"]);
+        let first_records = site.peer().everything();
+        let (listener, worker) = (listen(&site, &["--fresh"]), site.watch("a"));
+        site.run(&["set", "--wait", "behaviorMaxPoints=222"]).succeeded();
+        listener.terminate();
+
+        site.start_new_log(&first_records, true);
+        site.run(&["set", "--timeout", "0s", "trajDistanceStride=3"]);
+        let _listener = listen(&site, &[]);
+        worker.reads(OTHER, 3);
+        assert_eq!(worker.history(KEY), words("100 222"));
+    }
+}
+
+#[test]
 fn upstreams_api_is_not_believed_where_the_service_has_been_heard() {
     let site = Site::new();
     let (service, mut peer) = (site.serve(&[]), site.peer());
@@ -232,22 +268,49 @@ fn a_directory_that_is_lost_or_restored_while_the_listener_is_down_takes_no_runn
 
 #[test]
 fn running_workers_wait_for_the_service_where_only_it_still_has_their_values() {
+    for is_restored in [false, true] {
+        let site = Site::new();
+        let (service, listener, worker, mut peer) =
+            (site.serve(&[]), site.join("a", &[]), site.watch("a"), site.peer());
+        service.run("set --wait behaviorMaxPoints=1").succeeded();
+        listener.terminate();
+        site.copy_files("a", "backup");
+        let listener = site.join("a", &[]);
+        service.run("set --wait behaviorMaxPoints=2").succeeded();
+        listener.terminate();
+        trim(&site, &peer);
+        let (_, end) = peer.watermarks();
+        peer.nth(0, |record| record.is("notify") && record.offset >= end);
+
+        let mut restarted = None;
+        let service = service.restart(&site, || {
+            fs::remove_dir_all(site.path("a")).unwrap();
+            if is_restored {
+                site.copy_files("backup", "a");
+            }
+            for stride in 1..=3 {
+                restarted.take().map(Process::terminate);
+                restarted = Some(site.listen("a"));
+                site.run(&["set", &format!("{OTHER}={stride}")]).succeeded();
+                shows(|| site.run(&["status"]), "workers that were already running keep theirs");
+            }
+        });
+        has_been_answered(&site, |line| service.run(line));
+        assert_eq!((worker.history(KEY), worker.history(OTHER)), (words("100 1 2"), words("3")));
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_service_that_reads_a_temporary_override_late_does_not_move_its_end() {
     let site = Site::new();
-    let (service, listener, worker, mut peer) =
-        (site.serve(&[]), site.join("a", &[]), site.watch("a"), site.peer());
-    service.run("set --wait behaviorMaxPoints=1").succeeded();
-    trim(&site, &peer);
-    let (_, end) = peer.watermarks();
-    peer.nth(0, |record| record.is("notify") && record.offset >= end);
-    let mut restarted = None;
-    let service = service.restart(&site, || {
-        drop(listener);
-        fs::remove_dir_all(site.path("a")).unwrap();
-        restarted = Some(site.listen("a"));
-        shows(|| site.run(&["status"]), "workers that were already running keep theirs");
-    });
-    has_been_answered(&site, |line| service.run(line));
-    assert_eq!(worker.history(KEY), words("100 1"));
+    site.run(&["set", "--timeout", "0s", "--ttl", "10m", "behaviorMaxPoints=555"]);
+    let (_listener, worker) = (site.listen("a"), site.watch("a"));
+    let arguments = ["serve", "--data", "data", "--http", "127.0.0.1:0"];
+    let _service = Process::start(&mut site.with_clock_ahead(15, &arguments)).ready();
+    has_been_answered(&site, |line| site.run(&Vec::from_iter(line.split(' '))));
+    assert_eq!(worker.history(KEY), words("555"));
+    shows(|| site.run(&["status"]), "replica a: drifted");
 }
 
 #[test]

@@ -76,3 +76,30 @@ fn listeners_workers_services_and_commands_of_both_releases_work_in_any_mix() {
         std::iter::once(100).chain(1..=value).map(|value| value.to_string()).collect();
     workers.iter().for_each(|worker| assert_eq!(worker.history(KEY), expected));
 }
+
+#[test]
+#[ignore = "needs the last release"]
+fn what_the_last_release_has_applied_is_not_applied_again_from_a_cut_log() {
+    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
+        return skip("the last release was not built");
+    };
+    let mut site = Site::embedded();
+    let old = Release(&site, &released);
+    let (service, listener, worker) = (old.serve(0), old.join("a"), site.watch("a"));
+    let mut peer = site.peer();
+    peer.time_ms = Some(jiff::Timestamp::now().as_millisecond() + 600_000);
+    peer.update(&app(KEY, 111));
+    let first_records = peer.everything();
+    peer.update(&app(KEY, 222));
+    old.run("set --wait in3dMode=true").succeeded();
+    listener.terminate();
+    service.terminate();
+
+    let (service, listener) = (site.serve(&[]), site.join("a", &[]));
+    listener.terminate();
+    let service = service.restart_on_new_log(&mut site, &first_records, true);
+    let _listener = site.join("a", &[]);
+    service.run("set --wait in3dMode=false").succeeded();
+    assert_eq!(worker.history(KEY), words("100 111 222"));
+    assert_eq!(service.get("/v1/config?prefix=behaviorMax")["values"][0]["value"], "222");
+}

@@ -106,6 +106,43 @@ fn a_listener_and_a_worker_follow_workspaces_as_they_come_and_go() {
 }
 
 #[test]
+fn a_cut_log_does_not_bring_back_an_earlier_life_of_a_workspace() {
+    let (mut site, names) = (Site::embedded(), ["__workspaces__", "north"]);
+    for name in names {
+        site.broker.create_topic(&format!("{}.{name}", site.topic), 1);
+    }
+    let service = site.serve(&[]);
+    for line in ["workspace create north", "set -w north behaviorMaxPoints=1", "workspace delete north"] {
+        service.run(line).succeeded();
+    }
+    service.run("workspace create north").succeeded();
+    let (listener, worker) = (site.join("a", &["--all-workspaces"]), watch_all(&site, "a"));
+    service.run("set -w north behaviorMaxPoints=2").succeeded();
+    worker.reads_in("north", KEY, 2);
+    listener.terminate();
+    drop(service);
+
+    let logs = names.map(|name| (name, peer_of(&site, name).everything()));
+    site.start_new_log(&[], true);
+    for (name, records) in logs {
+        site.broker.create_topic(&format!("{}.{name}", site.topic), 1);
+        let last_update =
+            records.iter().rposition(|record| record.is("upsert") || record.is("edit")).unwrap();
+        peer_of(&site, name).send_again(&records[..last_update], true);
+    }
+    let (service, listener) = (site.serve(&[]), site.join("a", &["--all-workspaces"]));
+    for process in [&service.process, &listener] {
+        process.says(".north: the stored position belongs to another topic");
+    }
+    until("a write to go through", || service.run("set -w north in3dMode=true").code == Some(0));
+    worker.reads_in("north", "in3dMode", true);
+    assert_eq!(worker.values_in("north").unwrap()[KEY], "2");
+    assert!(worker.lines().iter().all(|line| !line.contains(r#""value":"1""#)));
+    assert_eq!(service.get("/v1/workspaces/north/config?prefix=behaviorMax")["values"][0]["value"], "2");
+    shows(|| service.run("status -w north"), "replica a: current");
+}
+
+#[test]
 fn a_workspace_that_is_created_again_starts_clean_in_every_kind_of_replica() {
     let site = Site::new();
     let service = site.serve(&[]);

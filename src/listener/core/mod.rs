@@ -25,7 +25,7 @@ use crate::{
     journal::{Progress, Writer},
     kafka::{Event, Gap},
     position::{Bookmark, Position},
-    stamps::{Admission, Provenance, Stamp, Timers},
+    stamps::{Admission, Provenance, SKIPPED_UPDATES, Stamp, Timers},
     validation::{Outcome, Verdict},
     wire::{self, AckConfig, Kind, Message, Outgoing, PendingAck, Record, Standing, Status},
 };
@@ -115,7 +115,10 @@ impl Core {
         };
         stored.progress.gap |= !has_position;
         if options.fresh {
-            stored.provenance.log.forget_until(now.wall_ms);
+            stored.provenance.log.ask_for_recall(now.wall_ms);
+        } else if options.is_workspace && !has_position {
+            // It may start after an earlier life of the workspace.
+            stored.provenance.log.ask_for_recall(i64::MIN);
         }
         let mut acks = Acks::default();
         if stored.progress.gap {
@@ -145,13 +148,10 @@ impl Core {
         match event {
             Event::Gap(gap, bookmark) => self.on_gap(gap, bookmark, now),
             Event::Placed(bookmark) => self.on_placed(bookmark, now),
+            Event::Earlier(update) => self.next.provenance.log.recall(&update),
             Event::Record(record) => self.on_record(&record, now),
             Event::Passed(_) => {}
-            Event::CaughtUp => {
-                self.asking.link = Link::CaughtUp;
-                self.is_newcomer = false;
-                self.in_touch_at = Some(now.steady);
-            }
+            Event::CaughtUp => self.on_caught_up(now),
             Event::Trouble(_) => {
                 // What is sent from now on cannot be told from what was there before.
                 self.is_newcomer = false;
@@ -160,7 +160,20 @@ impl Core {
         }
     }
 
+    fn on_caught_up(&mut self, now: Now) {
+        let provenance = &mut self.next.provenance;
+        provenance.log.finish_recall();
+        if provenance.log.take_skipped() {
+            tracing::warn!("{SKIPPED_UPDATES}");
+            provenance.has_lost_records = true;
+        }
+        self.asking.link = Link::CaughtUp;
+        self.is_newcomer = false;
+        self.in_touch_at = Some(now.steady);
+    }
+
     fn on_placed(&mut self, bookmark: &Bookmark, now: Now) {
+        self.next.provenance.log.restart_recall();
         if self.next.progress.bookmark.replace(bookmark.clone()).is_none() {
             self.next.provenance.log.begin(&bookmark.position);
             self.claims = Claims::starting_at(&bookmark.position);
@@ -202,6 +215,7 @@ impl Core {
     }
 
     fn on_record(&mut self, record: &Record, now: Now) {
+        self.next.provenance.log.finish_recall();
         self.next.progress.bookmark.get_or_insert_default().pass(record.at, record.mark);
         if !record.backlog {
             self.in_touch_at = Some(now.steady);
@@ -219,10 +233,8 @@ impl Core {
 
     fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
         self.claims.on_update(record.at);
-        let id = wire::update_id(record, update);
-        let Admission::New(stamp) =
-            self.next.provenance.log.admit(id, record.at, record.time_ms, record.backlog)
-        else {
+        let admission = wire::identify(record).map(|update| self.next.provenance.log.admit(&update));
+        let Some(Admission::New(stamp)) = admission else {
             return self.claims.on_doubt(record.at);
         };
         let is_upstreams =
@@ -434,6 +446,11 @@ impl Core {
     pub fn storable(&mut self, now: Now) -> &Stored {
         self.next.provenance.ends = self.timers.ends(now);
         &self.next
+    }
+
+    /// Whether it wants [`Event::Earlier`].
+    pub fn must_recall(&self) -> bool {
+        self.next.provenance.log.must_recall()
     }
 
     pub fn has_position(&self) -> bool {

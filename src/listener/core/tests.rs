@@ -513,6 +513,20 @@ fn a_record_that_comes_again_is_not_applied_or_acked_again() {
 }
 
 #[test]
+fn updates_that_a_cut_log_has_left_in_doubt_count_as_missed() {
+    for (time_ms, value, has_lost_records) in [(0, "7", true), (1, "8", false)] {
+        let state = baseline().after(&mut sets(KEY, 7).check(&baseline().catalog));
+        let mut rig = Rig::connecting(options(ME), state, at_ten());
+        assert!(rig.core.must_recall());
+        rig.place_before_backlog(Some(Gap::Cut));
+        assert!(!rig.core.must_recall());
+        rig.read_as(&upsert(&Patch::new().set(KEY, 8), time_ms), true);
+        rig.catch_up();
+        assert_eq!((&*rig.value(KEY), rig.core.status().has_lost_records), (value, has_lost_records));
+    }
+}
+
+#[test]
 fn a_new_directory_is_written_once_after_the_backlog_and_the_reply_and_acks_nothing_from_before() {
     let mut rig = Rig::without_directory();
     rig.place_before_backlog(None);

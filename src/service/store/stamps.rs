@@ -57,18 +57,21 @@ impl Store {
 
     /// Oldest first.
     pub fn recent_updates(&self, workspace: &str) -> Result<Vec<Remembered>> {
-        let sql = "SELECT id, generation, time_ms FROM recent_updates WHERE workspace = ?1 ORDER BY number";
+        let sql = "SELECT id, generation, record_offset, time_ms FROM recent_updates WHERE workspace = ?1
+                   ORDER BY number";
         self.all(sql, [workspace], |row| {
-            Ok(Remembered(row.get::<_, i64>(0)?.cast_unsigned(), row.get(1)?, row.get(2)?))
+            let id = row.get::<_, i64>(0)?.cast_unsigned();
+            Ok(Remembered { id, generation: row.get(1)?, offset: row.get(2)?, time_ms: row.get(3)? })
         })
     }
 
-    /// Stores the update that `log` has just admitted.
-    pub fn remember_update(&self, workspace: &str, log: &Log) -> Result<()> {
-        let number = signed(log.count());
-        for Remembered(id, generation, time_ms) in log.recent_after(log.count().saturating_sub(1)) {
-            let sql = "REPLACE INTO recent_updates VALUES (?1, ?2, ?3, ?4, ?5)";
-            self.write(sql, params![workspace, number, id.cast_signed(), generation, time_ms])?;
+    /// Stores the updates that `log` has come to remember since it had counted `known`.
+    pub fn remember_updates(&self, workspace: &str, log: &Log, known: u64) -> Result<()> {
+        let mut number = signed(known);
+        for Remembered { id, generation, offset, time_ms } in log.recent_after(known) {
+            number += 1;
+            let sql = "REPLACE INTO recent_updates VALUES (?1, ?2, ?3, ?4, ?5, ?6)";
+            self.write(sql, params![workspace, number, id.cast_signed(), generation, offset, time_ms])?;
         }
         let sql = "DELETE FROM recent_updates WHERE workspace = ?1 AND number <= ?2";
         self.write(sql, params![workspace, number - signed(REMEMBERED_UPDATES)]).map(drop)

@@ -139,6 +139,13 @@ impl Site {
         Peer::new(&self.broker, &self.topic)
     }
 
+    /// Moves to a broker whose log has only these records.
+    pub fn start_new_log(&mut self, records: &[Record], keeps_times: bool) {
+        self.broker = Broker::embedded();
+        self.broker.create_topic(&self.topic, 1);
+        self.peer().send_again(records, keeps_times);
+    }
+
     /// Points a program at this site's topic and folder.
     pub fn aim(&self, mut command: Command) -> Command {
         command

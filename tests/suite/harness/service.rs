@@ -5,7 +5,7 @@ use std::{
 
 use ureq::{Agent, http};
 
-use super::{Broker, Finished, PATIENCE, Process, Record, Site, Value, cli, finish};
+use super::{Finished, PATIENCE, Process, Record, Site, Value, cli, finish};
 
 /// A running `serve`, and clients for it.
 pub struct Service {
@@ -49,9 +49,7 @@ impl Service {
     /// Kills the service, and starts it again on a broker whose log has only these records.
     pub fn restart_on_new_log(self, site: &mut Site, records: &[Record], keeps_times: bool) -> Self {
         drop(self);
-        site.broker = Broker::embedded();
-        site.broker.create_topic(&site.topic, 1);
-        site.peer().send_again(records, keeps_times);
+        site.start_new_log(records, keeps_times);
         site.serve(&[])
     }
 
