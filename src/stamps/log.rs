@@ -126,6 +126,9 @@ impl Log {
     pub fn resume_after_hole(&mut self, position: &Position) {
         self.generation.number = self.generation.number.saturating_add(1);
         self.begin(position);
+        if self.generation.before_cut {
+            self.generation.new_since.clone_from(position);
+        }
     }
 
     /// Reading goes on here, in a log that may have some of the old one's records and not others.

@@ -97,7 +97,10 @@ impl Sightings {
                 has_higher_offset
             } else {
                 // What looked like a cut may have been another topic, so its offsets say nothing of ours.
-                heard_in >= log.last_cut && !log.new_since.includes(theirs.at)
+                // Only the service's present generation is sure to be in this log.
+                heard_in >= log.last_cut
+                    && theirs.generation == service.generation
+                    && !log.new_since.includes(theirs.at)
             }
         })
     }

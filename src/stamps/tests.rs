@@ -51,6 +51,16 @@ fn what_a_cut_has_left_is_not_applied_again_and_what_came_after_it_is() {
 }
 
 #[test]
+fn what_is_dropped_unread_after_a_cut_may_be_from_before_it() {
+    let mut log = log_of(5);
+    log.resume_after_cut(&position(0));
+    log.resume_after_hole(&position(3));
+    log.admit(&dated(77, 3, 9, true));
+    log.resume_after_hole(&position(8));
+    assert_eq!(log.generation().new_since, position(3));
+}
+
+#[test]
 fn after_a_cut_an_update_too_old_to_be_remembered_is_skipped_until_one_shows_which_side_it_is_on() {
     let cut = || {
         let mut log = log_of(REMEMBERED_UPDATES as i64 + 10);
@@ -196,6 +206,7 @@ fn a_record_is_later_only_on_evidence() {
         ("after our hole", stamp(0, 21), heard(&[(0, 1, 90)]), &hole, service(0, 0), true),
         ("before our hole", stamp(0, 20), heard(&[(0, 1, 90)]), &hole, service(0, 0), false),
         ("after our cut", stamp(0, 15), heard(&[(0, 1, 40)]), &cut, service(0, 0), true),
+        ("heard before it saw our cut", stamp(0, 15), heard(&[(0, 1, 40)]), &cut, service(1, 1), false),
         ("left by our cut", stamp(1, 14), heard(&[(0, 0, 30), (1, 1, 40)]), &cut, service(1, 1), false),
         (
             "trimmed before we saw the cut",
