@@ -8,6 +8,9 @@ use crate::position::{Bookmark, Offset, Position};
 /// How many more records a reader takes in than the broker's time index says, since clocks differ.
 const RECENT_RECORDS: i64 = 300;
 
+/// The mark of a position at the beginning of a log. A log that has a record before it is another.
+const NO_RECORD: u32 = 0;
+
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Start {
     End,
@@ -90,6 +93,8 @@ impl Cursor {
             {
                 cursor.bookmark.marks.insert(partition, *mark);
                 cursor.unrecognised.extend((next > low).then_some(partition));
+            } else if next == low && low > 0 {
+                cursor.bookmark.marks.insert(partition, NO_RECORD);
             }
             cursor.bookmark.position.0.insert(partition, next);
             cursor.fetched.0.insert(partition, (next - 1).max(low));
@@ -254,6 +259,13 @@ mod tests {
         assert_eq!((from, gap), (vec![6], Some(Gap::Trimmed)));
         let (_, from, gap) = place(&stored("t", 5), &[(0, (5, 10))]);
         assert_eq!((from, gap), (vec![5], None));
+    }
+
+    #[test]
+    fn a_topic_that_has_a_record_where_ours_had_dropped_all_is_told_apart() {
+        let (at_the_edge, ..) = place(&stored("t", 5), &[(0, (7, 7))]);
+        let (mut cursor, ..) = place(&Start::At(at_the_edge.bookmark), &[(0, (0, 9))]);
+        assert_eq!(cursor.step(at(6), 7), Step::Stranger);
     }
 
     #[test]
