@@ -39,7 +39,7 @@ pub(crate) struct Identity {
 pub(crate) struct Fleet {
     replicas: BTreeMap<Identity, Seen>,
     /// The service's last `notify`.
-    service: Option<(Standing, Heartbeat)>,
+    service: Option<SeenService>,
     updates: VecDeque<Tracked>,
     /// How far the topic has been read.
     position: Position,
@@ -57,6 +57,13 @@ struct Seen {
     heartbeat: Heartbeat,
     /// The status names a position that cannot be one in this log.
     is_foreign: bool,
+}
+
+struct SeenService {
+    /// See [`Announcement::service`](crate::stamps::Announcement::service).
+    id: Option<String>,
+    standing: Standing,
+    heartbeat: Heartbeat,
 }
 
 struct Tracked {
@@ -104,13 +111,18 @@ impl Fleet {
             Kind::Status => self.on_status(record, message, now),
             Kind::Upsert | Kind::Edit => self.on_update(record, message, now),
             Kind::Ack | Kind::EditAck => self.on_ack(record, message, now),
-            Kind::Notify => {
-                let Some(Notify { standing, .. }) = message.json() else { return };
-                let previous = self.service.as_ref().map(|(_, heartbeat)| heartbeat);
-                self.service = Some((standing, self.clock.hear(record, wire::HEARTBEAT, previous, now)));
-            }
+            Kind::Notify => self.on_notify(record, message, now),
             Kind::UpsertAll | Kind::RequestConfig | Kind::Resync => {}
         }
+    }
+
+    fn on_notify(&mut self, record: &Record, message: &Message, now: Now) {
+        let Some(Notify { standing, .. }) = message.json() else { return };
+        let id = message.announcement().map(|announcement| announcement.service);
+        // The step from another service's last heartbeat would be one between two clocks.
+        let previous = self.service.as_ref().filter(|last| id.is_some() && last.id == id);
+        let heartbeat = self.clock.hear(record, wire::HEARTBEAT, previous.map(|last| &last.heartbeat), now);
+        self.service = Some(SeenService { id, standing, heartbeat });
     }
 
     fn on_status(&mut self, record: &Record, message: &Message, now: Now) {
@@ -259,7 +271,7 @@ impl Fleet {
 
     /// Where the service stands, if it is alive and has spoken since the last update.
     pub fn service(&self) -> Option<&Standing> {
-        let (standing, heartbeat) = self.service.as_ref()?;
+        let SeenService { standing, heartbeat, .. } = self.service.as_ref()?;
         let is_current = standing.position.covers(&self.latest) && self.position.covers(&standing.position);
         (is_current && self.clock.liveness(heartbeat) == Liveness::Live).then_some(standing)
     }

@@ -244,7 +244,8 @@ impl Update<'_> {
             return false;
         }
         match (self.answers_of(seen).last(), &status.applied_since) {
-            (Some(_), Some(_)) => true,
+            // A replica that has restarted no longer knows whether it ended a temporary override early.
+            (Some(_), Some(applied_since)) => tracked.first_end.is_none() || !applied_since.includes(self.at),
             // The last release ends a temporary override by its own clock, even on arrival.
             (Some(answer), None) => {
                 tracked.first_end.is_none_or(|end| answer.sent_ms.is_some_and(|sent_ms| sent_ms < end))

@@ -201,7 +201,10 @@ impl Topic {
 
     /// A status from the backlog, dated this many seconds after the observer's present.
     fn find(&mut self, replica: &str, dated_s: i64) {
-        let record = Outgoing::new(Kind::Status, replica, to_json(&status_of(replica, "", 0)));
+        self.find_record(&Outgoing::new(Kind::Status, replica, to_json(&status_of(replica, "", 0))), dated_s);
+    }
+
+    fn find_record(&mut self, record: &Outgoing, dated_s: i64) {
         let (at, time_ms) = (Offset { partition: 0, offset: self.next }, Some(dated_s * 1_000));
         self.next += 1;
         self.fleet
@@ -303,6 +306,34 @@ fn others_heartbeats_show_that_a_replica_is_gone_but_a_step_of_their_clock_does_
         topic.find("a", -20);
         dates_s.iter().for_each(|dated_s| topic.find("b", *dated_s));
         assert_eq!(topic.words(), [expected, "current"]);
+    }
+}
+
+#[test]
+fn only_one_services_heartbeats_show_how_much_time_has_passed() {
+    for (services, expected) in [(["x", "x", "x", "x"], "gone"), (["x", "y", "x", "y"], "current")] {
+        let mut topic = Topic::new();
+        topic.find("a", 0);
+        for (service, dated_s) in services.into_iter().zip([-15, -10, -5, 0]) {
+            let announcement = crate::stamps::Announcement { service: service.into(), ..Default::default() };
+            let notify = Outgoing::new(Kind::Notify, "service", to_json(&Notify::default()));
+            topic.find_record(&notify.with_announcement(Some(&announcement)), dated_s);
+        }
+        assert_eq!(topic.words(), [expected]);
+    }
+}
+
+#[test]
+fn an_ack_of_a_temporary_override_from_before_a_restart_is_no_evidence() {
+    use crate::{Catalog, Patch, validation::Edit};
+    for (resumed_at, expected) in [(0, RolloutState::Applied), (2, RolloutState::Pending)] {
+        let mut topic = Topic::new();
+        let update = topic.upsert("x");
+        let timed = Edit::temporary(&Patch::new().set("behaviorMaxPoints", 1), 9_000);
+        topic.fleet.describe(update, &timed.check(&Catalog::behavior_analytics()));
+        topic.ack("x", "a");
+        topic.report(&Status { applied_since: Some(position(resumed_at)), ..status_of("a", "", 2) });
+        assert_eq!(topic.rollout(update), expected);
     }
 }
 
