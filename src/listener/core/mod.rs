@@ -247,6 +247,9 @@ impl Core {
         let guessed_time_left = time_left.filter(|_| record.backlog);
         if let Some(left) = guessed_time_left {
             self.claims.on_guessed_end(record.at, now.steady.saturating_add(left));
+            if self.next.provenance.has_heard_service {
+                self.asking.ask_for_repair(now.steady);
+            }
         }
         self.expire(now);
         if self.is_newcomer && record.backlog {

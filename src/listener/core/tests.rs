@@ -609,6 +609,16 @@ fn a_temporary_override_that_seems_to_have_ended_on_the_way_is_not_claimed_and_t
 }
 
 #[test]
+fn a_replica_that_has_had_to_guess_an_end_asks_the_service_for_it() {
+    for (has_heard_service, backlog, requests) in [(true, true, 1), (true, false, 0), (false, true, 0)] {
+        let mut rig = Rig::ready();
+        rig.core.next.provenance.has_heard_service = has_heard_service;
+        rig.read_as(&edit(Edit::temporary(&Patch::new().set(KEY, 7), START_MS + 60_000), START_MS), backlog);
+        assert_eq!(rig.pass(6_000).requests(), requests);
+    }
+}
+
+#[test]
 fn a_dormant_override_goes_with_a_deletion_or_a_later_reply_and_follows_a_later_value() {
     let dormant = |rig: &mut Rig| rig.core.next.state.dormant_text(None, "unknown").map(String::from);
     let with_dormant = || {

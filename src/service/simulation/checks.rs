@@ -11,6 +11,7 @@ use super::{
 use crate::{
     config::State,
     fleet::{Health, ReplicaView, RolloutState},
+    wire::Status,
 };
 
 impl World {
@@ -148,6 +149,7 @@ impl World {
             }
             for worker in heard
                 .iter()
+                .filter(|replica| !self.has_yet_to_report_end(replica, update))
                 .flat_map(|replica| &replica.workers)
                 .filter(|worker| worker.counts_from <= update.number)
             {
@@ -155,6 +157,15 @@ impl World {
                 assert!(has_it, "a worker lacks {update:?}, against {rollout:?} and {view:?}");
             }
         }
+    }
+
+    /// Whether a replica has ended a temporary override early since its last status.
+    fn has_yet_to_report_end(&self, replica: &Replica, update: &Update) -> bool {
+        let (Some(listener), Some((_, offset))) = (&replica.listener, replica.last_status) else {
+            return false;
+        };
+        let reported: Status = serde_json::from_str(&self.topic.entries[&offset].record.body).unwrap();
+        listener.core.status().ended_early.contains(&update.at) && !reported.ended_early.contains(&update.at)
     }
 
     fn is_in_log(&self, update: &Update) -> bool {

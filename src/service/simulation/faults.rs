@@ -74,6 +74,7 @@ impl Fault {
 
 impl World {
     pub(super) fn prepare_faults(&mut self) {
+        self.topic.is_compacted = self.faults.contains(&Fault::Compaction);
         if self.faults.contains(&Fault::NarrowService)
             && let Some(host) = self.services.last_mut()
         {

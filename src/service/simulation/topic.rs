@@ -25,6 +25,8 @@ pub struct Topic {
     /// Goes up with each fault that costs readers their connection.
     connection: u32,
     marks: u32,
+    /// Its configuration says so, which readers ask for.
+    pub is_compacted: bool,
 }
 
 impl Topic {
@@ -60,7 +62,12 @@ impl Topic {
     }
 
     pub fn create_again(&mut self) {
-        *self = Self { connection: self.connection + 1, marks: self.marks, ..Self::default() };
+        *self = Self {
+            connection: self.connection + 1,
+            marks: self.marks,
+            is_compacted: self.is_compacted,
+            ..Self::default()
+        };
     }
 
     /// Keeps only the last record under each key.
@@ -149,7 +156,10 @@ impl Reader {
 
     fn place(&mut self, topic: &Topic, gap: Option<Gap>, sink: &mut dyn FnMut(Event, Option<u64>)) {
         let extents = Extents { partitions: [(0, (topic.low, topic.high))].into(), cluster: None };
-        let (cursor, found) = Cursor::place("topic", &self.start, &extents);
+        let (mut cursor, found) = Cursor::place("topic", &self.start, &extents);
+        if topic.is_compacted {
+            cursor.note_compaction();
+        }
         if let Some(gap) = gap.or(found) {
             sink(Event::Gap(gap, &cursor.bookmark), None);
         }
