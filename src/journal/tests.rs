@@ -221,18 +221,19 @@ fn a_worker_whose_report_is_deleted_counts_until_it_lets_go() {
 
 #[test]
 fn a_value_that_is_set_again_has_its_new_stamp_on_disk_without_a_commit() {
+    let stamp = |offset| Stamp::new(0, crate::position::Offset { partition: 0, offset });
     let dir = tempfile::tempdir().unwrap();
     let mut writer = open(dir.path()).0;
     let (cell, mut provenance) = (Cell::of_override(None, KEY), Provenance::default());
     for offset in [1, 2] {
         let edit = Edit { set: Patch::new().set(KEY, 7), ..Edit::default() };
         let state = writer.state().after(&mut edit.check(&writer.state().catalog));
-        provenance.stamps.set(cell, Stamp::from((0, 0, offset)));
+        provenance.stamps.set(cell, stamp(offset));
         writer.commit(state, &Progress::default(), &provenance).unwrap();
     }
     assert_eq!(writer.state().version, 2);
     drop(writer);
-    assert_eq!(open(dir.path()).0.provenance().stamps.get(cell), Some(Stamp::from((0, 0, 2))));
+    assert_eq!(open(dir.path()).0.provenance().stamps.get(cell), Some(stamp(2)));
 }
 
 #[test]

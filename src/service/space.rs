@@ -276,13 +276,7 @@ impl Space {
         if life(&self.place) != life_before {
             store.clear_overrides(&self.name)?;
         }
-        store.save_update(
-            &self.name,
-            self.revision + 1,
-            &verdict,
-            stamp,
-            stamp.for_temporary(record.backlog),
-        )?;
+        store.save_update(&self.name, self.revision + 1, &verdict, stamp, record.backlog)?;
         self.timers.start_all(&verdict, record.clocks(self.in_touch_at, now), now);
         self.fleet.describe(record.at, &verdict);
         self.uncounted.push((verdict.outcome(), read_at));

@@ -114,7 +114,7 @@ impl Log {
     }
 
     pub fn stamp(&self, at: Offset) -> Stamp {
-        Stamp { generation: self.generation.number, at }
+        Stamp::new(self.generation.number, at)
     }
 
     /// Reading begins here for the first time.

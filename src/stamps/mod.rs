@@ -23,35 +23,39 @@ use crate::position::{Offset, Position};
 /// The record that made a value. Offsets repeat after a log is cut or replaced, so a stamp also names
 /// a generation of the log. Each reader counts those for itself.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
-#[serde(from = "(u32, i32, i64)", into = "(u32, i32, i64)")]
+#[serde(from = "StoredStamp", into = "StoredStamp")]
 pub(crate) struct Stamp {
     pub generation: u32,
     pub at: Offset,
+    /// For a temporary override that was read from the backlog, so that its end had to be guessed.
+    pub is_guess: bool,
 }
 
 impl Stamp {
-    /// The stamp of a temporary override in this record. How long one from the backlog has left is a guess.
-    /// A stamp just before its record lets a reader that had the record as it came replace that guess,
-    /// and lets the guess replace no other reader's.
-    pub fn for_temporary(self, backlog: bool) -> Self {
-        if backlog { self.just_before() } else { self }
+    pub fn new(generation: u32, at: Offset) -> Self {
+        Self { generation, at, is_guess: false }
     }
 
-    /// A stamp than which this one is later, and no earlier one is.
-    fn just_before(self) -> Self {
-        Self { at: Offset { offset: self.at.offset.saturating_sub(1), ..self.at }, ..self }
+    /// Of two stamps in one log. For one record, an end that is known replaces one that was guessed.
+    fn follows(self, other: Self) -> bool {
+        self.at.partition == other.at.partition
+            && (self.at.offset, !self.is_guess) > (other.at.offset, !other.is_guess)
     }
 }
 
-impl From<(u32, i32, i64)> for Stamp {
-    fn from((generation, partition, offset): (u32, i32, i64)) -> Self {
-        Self { generation, at: Offset { partition, offset } }
+/// A record's generation, partition and offset, and `true` if the end of its temporary override was guessed.
+#[derive(Serialize, Deserialize, JsonSchema)]
+struct StoredStamp(u32, i32, i64, #[serde(default, skip_serializing_if = "std::ops::Not::not")] bool);
+
+impl From<StoredStamp> for Stamp {
+    fn from(StoredStamp(generation, partition, offset, is_guess): StoredStamp) -> Self {
+        Self { generation, at: Offset { partition, offset }, is_guess }
     }
 }
 
-impl From<Stamp> for (u32, i32, i64) {
+impl From<Stamp> for StoredStamp {
     fn from(stamp: Stamp) -> Self {
-        (stamp.generation, stamp.at.partition, stamp.at.offset)
+        Self(stamp.generation, stamp.at.partition, stamp.at.offset, stamp.is_guess)
     }
 }
 
@@ -71,7 +75,10 @@ impl Horizon {
 
     /// The latest stamp in a partition that this includes.
     pub fn last_in(&self, partition: i32) -> Stamp {
-        Stamp::from((self.generation, partition, self.position.next(partition))).just_before()
+        Stamp::new(
+            self.generation,
+            Offset { partition, offset: self.position.next(partition).saturating_sub(1) },
+        )
     }
 
     /// Moves on as far as it takes to include the stamp.

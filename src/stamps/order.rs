@@ -66,7 +66,7 @@ impl Sightings {
         service: &Announcement,
         surviving: &BTreeMap<u32, Position>,
     ) -> bool {
-        let has_higher_offset = theirs.at.partition == ours.at.partition && theirs.at.offset > ours.at.offset;
+        let has_higher_offset = theirs.follows(ours);
         let are_both_in_this_log = theirs.generation == service.generation && ours.generation == log.number;
         if are_both_in_this_log {
             return has_higher_offset;

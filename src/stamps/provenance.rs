@@ -33,7 +33,7 @@ pub(crate) struct StoredProvenance {
     /// time. The last is number `updateCount`.
     updates: Vec<Remembered>,
     update_count: u64,
-    /// Each stamp, as generation, partition and offset, with the hashes of the layers that have it.
+    /// Each stamp, with the hashes of the layers that have it.
     stamps: Vec<(Stamp, Vec<Cell>)>,
     /// A layer that has no stamp was last set or deleted before this, if ever.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -78,8 +78,9 @@ impl Stamps {
         self.unswept += 1;
     }
 
-    /// Stamps what an update has changed. Its temporary overrides get a stamp of their own.
-    pub fn record(&mut self, verdict: &Verdict, stamp: Stamp, temporary_stamp: Stamp) {
+    /// Stamps what an update has changed.
+    pub fn record(&mut self, verdict: &Verdict, stamp: Stamp, backlog: bool) {
+        let temporary_stamp = Stamp { is_guess: backlog, ..stamp };
         if 2 * verdict.deletions().count() > KEPT_TOMBSTONES {
             // The next sweep would merge these into the floor, so they need not take up room until then.
             self.floor.get_or_insert_default().pass(stamp);

@@ -19,7 +19,7 @@ fn position(next: i64) -> Position {
 }
 
 fn stamp(generation: u32, offset: i64) -> Stamp {
-    Stamp { generation, at: at(offset) }
+    Stamp::new(generation, at(offset))
 }
 
 fn dated(id: u64, offset: i64, time_ms: i64, backlog: bool) -> UpdateRecord {
@@ -144,6 +144,17 @@ fn what_is_recalled_counts_only_once_the_log_has_proved_to_be_the_same() {
 }
 
 #[test]
+fn of_one_record_only_a_known_end_follows_a_guessed_one() {
+    let (known, guessed) = (stamp(0, 5), Stamp { is_guess: true, ..stamp(0, 5) });
+    let pairs =
+        [(known, guessed), (guessed, known), (guessed, guessed), (known, known), (guessed, stamp(0, 4))];
+    assert_eq!(pairs.map(|(theirs, ours)| theirs.follows(ours)), [true, false, false, false, true]);
+    let stored = crate::text::to_json(&[known, guessed]);
+    assert_eq!(stored, "[[0,0,5],[0,0,5,true]]");
+    assert_eq!(serde_json::from_str::<[Stamp; 2]>(&stored).unwrap(), [known, guessed]);
+}
+
+#[test]
 fn a_record_is_later_only_on_evidence() {
     let service = |generation, last_cut| Announcement {
         service: "s".into(),
@@ -175,7 +186,14 @@ fn a_record_is_later_only_on_evidence() {
     for (why, theirs, sightings, log, service, expected) in [
         ("a higher offset", stamp(0, 21), heard(&[(0, 0, 30)]), &whole, service(0, 0), true),
         ("the same record", stamp(0, 20), heard(&[(0, 0, 30)]), &whole, service(0, 0), false),
-        ("another partition", Stamp::from((0, 1, 99)), heard(&[(0, 0, 30)]), &whole, service(0, 0), false),
+        (
+            "another partition",
+            Stamp::new(0, Offset { partition: 1, offset: 99 }),
+            heard(&[(0, 0, 30)]),
+            &whole,
+            service(0, 0),
+            false,
+        ),
         (
             "from before the service's hole",
             stamp(0, 21),
@@ -274,7 +292,7 @@ fn sensors_that_come_and_go_leave_a_bounded_number_of_stamps_and_a_floor_for_the
         for (offset, edit) in (0..).zip(std::iter::once(lasting).chain(rounds)) {
             let mut verdict = edit.check(&state.catalog);
             state = state.after(&mut verdict);
-            stamps.record(&verdict, stamp(0, offset), stamp(0, offset));
+            stamps.record(&verdict, stamp(0, offset), false);
             stamps.sweep_if_due(&state);
             assert!(stamps.entries().count() <= 2 * KEPT_TOMBSTONES + state.sensor_count());
         }

@@ -18,6 +18,8 @@ const FEW_TIMERS: usize = 1_000;
 pub(crate) struct Timers {
     /// For each end as its sender named it, the steady time at which it comes.
     deadlines: Arc<BTreeMap<i64, Duration>>,
+    /// For the latest ends that updates have named: the whole time to live, counted from when each was read.
+    limits: Arc<BTreeMap<i64, Duration>>,
     /// No deadline is before this.
     next: Option<Duration>,
     /// How many timers were in use when those of replaced overrides were last dropped.
@@ -47,7 +49,8 @@ impl Timers {
     }
 
     pub fn start(&mut self, until: i64, left: Duration, now: Now) {
-        let deadline = now.steady.saturating_add(left);
+        let limit = self.limits.get(&until).copied().unwrap_or(Duration::MAX);
+        let deadline = now.steady.saturating_add(left).min(limit);
         Arc::make_mut(&mut self.deadlines).insert(until, deadline);
         self.next = Some(self.next.map_or(deadline, |next| next.min(deadline)));
     }
@@ -69,10 +72,19 @@ impl Timers {
                     left = left.min(deadline.saturating_sub(now.steady));
                 }
                 shortest = Some(shortest.map_or(left, |shortest| shortest.min(left)));
+                self.limit(until, now.steady.saturating_add(span(sent_ms, until)));
                 self.start(until, left, now);
             }
         }
         shortest
+    }
+
+    fn limit(&mut self, until: i64, limit: Duration) {
+        let limits = Arc::make_mut(&mut self.limits);
+        if limits.len() >= FEW_TIMERS {
+            limits.pop_first();
+        }
+        limits.insert(until, limit);
     }
 
     /// The state without the temporary overrides whose time has come, if that of any may have.

@@ -146,13 +146,17 @@ impl Merge<'_> {
     /// The offer's record where that is known to be in this log, and else the last that the replier read.
     fn our_stamp_for(&self, offer: &Offer, coverage: &Coverage) -> Stamp {
         let log = &self.provenance.log;
-        match (offer.stamp, &self.reply.stamps) {
+        let stamp = match (offer.stamp, &self.reply.stamps) {
             (Some(theirs), Some((service, _)))
                 if theirs.generation == service.generation && self.grounds == Grounds::Order =>
             {
                 log.stamp(theirs.at)
             }
             _ => log.horizon(coverage.position.clone()).last_in(self.at.partition),
+        };
+        Stamp {
+            is_guess: offer.stamp.is_some_and(|theirs| theirs.is_guess && theirs.at == stamp.at),
+            ..stamp
         }
     }
 }

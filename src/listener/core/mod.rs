@@ -291,7 +291,7 @@ impl Core {
         if update.kind == Kind::Edit && update.tenancy().is_some() {
             provenance.stamps.tenancy = Some(stamp);
         }
-        provenance.stamps.record(&verdict, stamp, stamp.for_temporary(record.backlog));
+        provenance.stamps.record(&verdict, stamp, record.backlog);
         provenance.stamps.sweep_if_due(state);
         if verdict.has_items() {
             progress.last_update_ms = progress.last_update_ms.max(Some(record.seen_ms(now.wall_ms)));

@@ -81,7 +81,7 @@ pub fn service_reply(reference: &str, holds: &Edit, read: std::ops::Range<i64>) 
 
 /// A reply of a service that has read up to `end` without a break, in which every item has one stamp.
 pub fn stamped_reply(reference: &str, holds: &Edit, offset: i64, end: i64) -> Outgoing {
-    let stamp = Some(Stamp { generation: 0, at: at(offset) });
+    let stamp = Some(Stamp::new(0, at(offset)));
     let (_, stamps) = Reply::body(&holding(holds), holds.delete.clone(), Vec::new(), |_, _| (stamp, stamp));
     let announcement = Announcement { position: position(end), ..Announcement::default() };
     service_reply(reference, holds, 0..end)

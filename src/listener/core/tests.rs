@@ -609,6 +609,15 @@ fn a_temporary_override_that_seems_to_have_ended_on_the_way_is_not_claimed_and_t
 }
 
 #[test]
+fn no_reply_makes_a_temporary_override_last_longer_than_its_time_to_live_after_it_was_read() {
+    let timed = Edit::temporary(&Patch::new().set(KEY, 7), START_MS + 8_000);
+    let mut rig = Rig::new();
+    rig.read_as(&edit(timed.clone(), START_MS), true);
+    rig.pass(5_000).read(&Outgoing { time_ms: Some(START_MS), ..stamped_reply(ME, &timed, 10, 11) });
+    assert_eq!([rig.pass(2_999).value(KEY), rig.pass(1).value(KEY)], ["7", "100"]);
+}
+
+#[test]
 fn a_replica_that_has_had_to_guess_an_end_asks_the_service_for_it() {
     for (has_heard_service, backlog, requests) in [(true, true, 1), (true, false, 0), (false, true, 0)] {
         let mut rig = Rig::ready();

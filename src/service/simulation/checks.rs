@@ -16,23 +16,13 @@ use crate::{
 
 impl World {
     /// Notes what a listener has read and written, and checks that temporary overrides end in time.
-    pub(super) fn check_listener(
-        &mut self,
-        index: usize,
-        listener: &mut Listener,
-        read: &[(u64, bool)],
-        luck: Luck,
-    ) {
+    pub(super) fn check_listener(&mut self, index: usize, listener: &mut Listener, read: &[u64], luck: Luck) {
         if self.is_resyncing {
             return;
         }
-        for &(number, backlog) in read {
-            let update = self.model.update(number);
-            match update.change {
-                Change::SetFor(ttl) if !backlog => {
-                    listener.must_end.entry(number).or_insert(self.time + ttl);
-                }
-                _ => {}
+        for &number in read {
+            if let Change::SetFor(ttl) = self.model.update(number).change {
+                listener.must_end.entry(number).or_insert(self.time + ttl);
             }
         }
         if luck == Luck::DiskFull {

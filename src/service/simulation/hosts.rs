@@ -60,7 +60,7 @@ pub struct Listener {
     pub writer: Writer,
     pub reader: Reader,
     reporter: Reporter,
-    /// When each temporary override that this process read as it came must have ended.
+    /// When each temporary override that this process has read must have ended.
     pub must_end: BTreeMap<u64, Duration>,
 }
 
@@ -90,13 +90,13 @@ impl Listener {
         Self { core, writer, reader, reporter: Reporter::default(), must_end: BTreeMap::new() }
     }
 
-    /// Gives the number of each update that it has read, and whether that came from the backlog.
-    pub fn read(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<(u64, bool)> {
+    /// Gives the number of each update that it has read.
+    pub fn read(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<u64> {
         let mut updates = Vec::new();
         self.reader.read(topic, limit, &mut |event, update| {
             match &event {
                 Event::Gap(Gap::Cut, _) => self.reporter.on_cut(self.writer.state().version),
-                Event::Record(record) => updates.extend(update.map(|number| (number, record.backlog))),
+                Event::Record(_) => updates.extend(update),
                 _ => {}
             }
             self.core.on_event(event, now);

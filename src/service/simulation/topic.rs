@@ -25,6 +25,7 @@ pub struct Topic {
     /// Goes up with each fault that costs readers their connection.
     connection: u32,
     marks: u32,
+    last_dropped_mark: Option<u32>,
     /// Its configuration says so, which readers ask for.
     pub is_compacted: bool,
 }
@@ -48,6 +49,9 @@ impl Topic {
                 Some((offset, _)) => low = offset + 1,
                 None => break,
             }
+        }
+        if let Some((_, last)) = self.entries.range(..low).next_back() {
+            self.last_dropped_mark = Some(last.mark);
         }
         self.entries = self.entries.split_off(&low);
         self.low = low;
@@ -160,7 +164,11 @@ impl Reader {
         if topic.is_compacted {
             cursor.note_compaction();
         }
-        if let Some(gap) = gap.or(found) {
+        // Nothing can tell a log that was replaced, and then trimmed to the very offset of a reader.
+        let is_coincidence = matches!(&self.start, Start::At(stored)
+            if topic.low > 0 && stored.position.next(0) == topic.low
+                && stored.marks.get(&0) != topic.last_dropped_mark.as_ref());
+        if let Some(gap) = gap.or(found).or(is_coincidence.then_some(Gap::Trimmed)) {
             sink(Event::Gap(gap, &cursor.bookmark), None);
         }
         sink(Event::Placed(&cursor.bookmark), None);

@@ -119,9 +119,9 @@ impl Store {
         revision: u64,
         verdict: &Verdict,
         stamp: Stamp,
-        temporary_stamp: Stamp,
+        backlog: bool,
     ) -> Result<()> {
-        let (stamp, temporary_stamp) = (to_json(&stamp), to_json(&temporary_stamp));
+        let (stamp, temporary_stamp) = (to_json(&stamp), to_json(&Stamp { is_guess: backlog, ..stamp }));
         // Also where we had nothing to delete, since a replica may have.
         for (sensor, name) in verdict.deletions() {
             let sql = "INSERT INTO overrides (workspace, sensor, name, deleted_in, stamp, temporary_stamp)
