@@ -126,6 +126,8 @@ impl Log {
     pub fn resume_after_hole(&mut self, position: &Position) {
         self.generation.number = self.generation.number.saturating_add(1);
         self.begin(position);
+        // A hole can hide another cut.
+        self.generation.surviving.clear();
         if self.generation.before_cut {
             self.generation.new_since.clone_from(position);
         }
@@ -141,7 +143,6 @@ impl Log {
         let generation = &mut self.generation;
         generation.last_cut = generation.number;
         generation.new_since.clone_from(position);
-        generation.surviving.clear();
         generation.rereading = true;
         generation.before_cut = true;
     }

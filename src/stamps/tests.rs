@@ -54,7 +54,9 @@ fn what_a_cut_has_left_is_not_applied_again_and_what_came_after_it_is() {
 fn what_is_dropped_unread_after_a_cut_may_be_from_before_it() {
     let mut log = log_of(5);
     log.resume_after_cut(&position(0));
+    log.admit(&dated(0, 0, 0, true));
     log.resume_after_hole(&position(3));
+    assert!(log.generation().surviving.is_empty());
     log.admit(&dated(77, 3, 9, true));
     log.resume_after_hole(&position(8));
     assert_eq!(log.generation().new_since, position(3));
@@ -344,8 +346,7 @@ fn an_end_that_is_named_again_by_another_clock_comes_no_later_than_before() {
     let (catalog, mut timers) = (Catalog::behavior_analytics(), Timers::default());
     for (sensor, sent_ms) in [("a", 9_000), ("b", 0)] {
         let verdict = Edit::temporary(&Patch::new().set_sensor(sensor, KEY, 1), 10_000).check(&catalog);
-        let left = timers.start_all(&verdict, (sent_ms, Duration::ZERO), Now::default());
-        assert_eq!(left, Some(Duration::from_secs(1)));
+        assert_eq!(timers.start_all(&verdict, (sent_ms, Duration::ZERO), Now::default()), Some(10_000));
     }
     assert_eq!(Vec::from_iter(timers.time_left(Now::default())), [(10_000, Duration::from_secs(1))]);
 }

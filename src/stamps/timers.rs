@@ -56,14 +56,9 @@ impl Timers {
     }
 
     /// Starts those of an update that was sent at `sent_ms`, by its sender's clock, and `age` ago.
-    /// Returns how long the first to end has left.
-    pub fn start_all(
-        &mut self,
-        verdict: &Verdict,
-        (sent_ms, age): (i64, Duration),
-        now: Now,
-    ) -> Option<Duration> {
-        let mut shortest = None::<Duration>;
+    /// Returns the first end that it names.
+    pub fn start_all(&mut self, verdict: &Verdict, (sent_ms, age): (i64, Duration), now: Now) -> Option<i64> {
+        let mut first_end = None::<i64>;
         for op in &verdict.ops {
             if let Action::SetUntil(_, until) = op.action {
                 let mut left = span(sent_ms, until).saturating_sub(age);
@@ -71,12 +66,21 @@ impl Timers {
                 if let Some(deadline) = self.deadlines.get(&until) {
                     left = left.min(deadline.saturating_sub(now.steady));
                 }
-                shortest = Some(shortest.map_or(left, |shortest| shortest.min(left)));
+                first_end = Some(first_end.map_or(until, |first| first.min(until)));
                 self.limit(until, now.steady.saturating_add(span(sent_ms, until)));
                 self.start(until, left, now);
             }
         }
-        shortest
+        first_end
+    }
+
+    /// For when an operator wants the service's overrides to stand.
+    pub fn lift_limits(&mut self) {
+        self.limits = Arc::default();
+    }
+
+    pub fn is_running(&self, until: i64, now: Now) -> bool {
+        self.deadlines.get(&until).is_some_and(|deadline| now.steady < *deadline)
     }
 
     fn limit(&mut self, until: i64, limit: Duration) {

@@ -1,9 +1,6 @@
 //! What a replica can tell the fleet of the updates that it has applied, and of how it differs from the service.
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    time::Duration,
-};
+use std::collections::{BTreeSet, VecDeque};
 
 use crate::{
     limits,
@@ -23,8 +20,8 @@ pub(super) struct Claims {
     /// See [`Status::applied_since`].
     applied_since: Position,
     failed: VecDeque<Offset>,
-    /// Updates from the backlog with a temporary override, each with the time at which that is taken to end.
-    guessed_ends: Vec<(Offset, Duration)>,
+    /// Updates from the backlog with a temporary override, each with the end that it names.
+    guessed_ends: Vec<(Offset, i64)>,
     /// See [`Status::ended_early`].
     ended_early: VecDeque<Offset>,
     /// The first few keys that differed after the last reply, and the number of all.
@@ -64,16 +61,16 @@ impl Claims {
         self.failed.push_back(at);
     }
 
-    pub fn on_guessed_end(&mut self, at: Offset, end: Duration) {
+    pub fn on_guessed_end(&mut self, at: Offset, until: i64) {
         if self.guessed_ends.len() < LISTED_FAILURES {
-            self.guessed_ends.push((at, end));
+            self.guessed_ends.push((at, until));
         } else {
             self.end_early(at);
         }
     }
 
-    pub fn review_guesses(&mut self, now: Duration) {
-        while let Some(index) = self.guessed_ends.iter().position(|(_, end)| now >= *end) {
+    pub fn review_guesses(&mut self, is_running: impl Fn(i64) -> bool) {
+        while let Some(index) = self.guessed_ends.iter().position(|(_, until)| !is_running(*until)) {
             let (at, _) = self.guessed_ends.remove(index);
             self.end_early(at);
         }

@@ -243,10 +243,13 @@ impl Core {
             return self.claims.on_failure(record.at);
         }
         let verdict = self.apply(record, update, stamp, now);
-        let time_left = self.timers.start_all(&verdict, record.clocks(self.in_touch_at, now), now);
-        let guessed_time_left = time_left.filter(|_| record.backlog);
-        if let Some(left) = guessed_time_left {
-            self.claims.on_guessed_end(record.at, now.steady.saturating_add(left));
+        let first_end = self.timers.start_all(&verdict, record.clocks(self.in_touch_at, now), now);
+        let mut has_missed_its_time = false;
+        if let Some(until) = first_end
+            && record.backlog
+        {
+            has_missed_its_time = !self.timers.is_running(until, now);
+            self.claims.on_guessed_end(record.at, until);
             if self.next.provenance.has_heard_service {
                 self.asking.ask_for_repair(now.steady);
             }
@@ -258,7 +261,6 @@ impl Core {
             }
             return;
         }
-        let has_missed_its_time = guessed_time_left == Some(Duration::ZERO);
         let deserves_an_ack = record.deserves_an_answer(self.in_touch_at, now) && !has_missed_its_time;
         // An ack that will not be sent must not keep its state alive.
         let is_whole = update.kind == Kind::Upsert && !update.wants_brief_ack() && deserves_an_ack;
@@ -307,7 +309,7 @@ impl Core {
     }
 
     fn expire(&mut self, now: Now) {
-        self.claims.review_guesses(now.steady);
+        self.claims.review_guesses(|until| self.timers.is_running(until, now));
         if now.steady >= self.no_expiry_before
             && let Some(state) = self.timers.expire(&self.next.state, now)
         {

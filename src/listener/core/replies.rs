@@ -197,6 +197,9 @@ impl Core {
         *state = merged.state;
         provenance.stamps.sweep_if_due(state);
         let (sent_ms, age) = record.clocks(self.in_touch_at, now);
+        if grounds == Grounds::Resync {
+            self.timers.lift_limits();
+        }
         for until in merged.temporary_ends {
             let told_ms = reply.stamps.as_ref().and_then(|(_, stamps)| stamps.left.get(&until).copied());
             let left = told_ms.map_or_else(|| crate::clock::span(sent_ms, until), Duration::from_millis);

@@ -615,6 +615,11 @@ fn no_reply_makes_a_temporary_override_last_longer_than_its_time_to_live_after_i
     rig.read_as(&edit(timed.clone(), START_MS), true);
     rig.pass(5_000).read(&Outgoing { time_ms: Some(START_MS), ..stamped_reply(ME, &timed, 10, 11) });
     assert_eq!([rig.pass(2_999).value(KEY), rig.pass(1).value(KEY)], ["7", "100"]);
+
+    rig.read(&Resync::default().to_record());
+    rig.turn();
+    rig.reply(|id| Outgoing { time_ms: Some(START_MS), ..stamped_reply(id, &timed, 10, 13) });
+    assert_eq!(rig.value(KEY), "7", "unless an operator asks for the service's");
 }
 
 #[test]
