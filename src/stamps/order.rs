@@ -39,6 +39,15 @@ struct Sighting {
 pub(crate) struct Sightings(VecDeque<Sighting>);
 
 impl Sightings {
+    /// Whether that generation was heard before the replica's last cut, and so may not have noticed the cut.
+    pub fn may_be_blind(&self, announcement: &Announcement, log: &Generation) -> bool {
+        self.0.iter().any(|known| {
+            known.service == announcement.service
+                && known.generation == announcement.generation
+                && known.at.generation < log.last_cut
+        })
+    }
+
     /// Takes in the announcement of the record at `record`, which `at` is just past.
     pub fn add(&mut self, announcement: &Announcement, record: Offset, at: Horizon) {
         // A service that claims to have read past its own record has not noticed a cut yet.

@@ -270,6 +270,13 @@ fn a_record_is_later_only_on_evidence() {
         [true, false, false]
     );
 
+    let may_be_blind = |sighting, generation| heard(&[sighting]).may_be_blind(&service(generation, 0), &cut);
+    assert_eq!(
+        [may_be_blind((0, 0, 9), 0), may_be_blind((0, 0, 9), 1), may_be_blind((0, 1, 9), 0)],
+        [true, false, false]
+    );
+    assert!(!heard(&[(0, 0, 9)]).may_be_blind(&Announcement::default(), &cut), "another service");
+
     let mut blind = Sightings::default();
     blind.add(&Announcement { position: position(31), ..service(0, 0) }, at(30), Horizon::default());
     assert_eq!(blind, Sightings::default());

@@ -222,7 +222,14 @@ impl Core {
         }
         let Some(message) = &record.message else { return };
         match message.kind {
-            Kind::Upsert | Kind::Edit => self.on_update(record, message, now),
+            Kind::Upsert | Kind::Edit => {
+                self.claims.on_update(record.at);
+                match wire::identify(record).map(|update| self.next.provenance.log.admit(&update)) {
+                    Some(Admission::New(stamp)) => self.on_update(record, message, stamp, now),
+                    // What a repeat says of the service is as old as its original.
+                    _ => return self.claims.on_doubt(record.at),
+                }
+            }
             Kind::UpsertAll => self.on_reply(record, message, now),
             Kind::Notify => self.on_notify(record, message, now),
             Kind::Resync => self.on_resync(record, message, now),
@@ -231,12 +238,7 @@ impl Core {
         self.listen_for_service(record, message);
     }
 
-    fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
-        self.claims.on_update(record.at);
-        let admission = wire::identify(record).map(|update| self.next.provenance.log.admit(&update));
-        let Some(Admission::New(stamp)) = admission else {
-            return self.claims.on_doubt(record.at);
-        };
+    fn on_update(&mut self, record: &Record, update: &Message, stamp: Stamp, now: Now) {
         let is_upstreams =
             update.reference.starts_with(wire::API_PREFIX) || update.reference == wire::DIRECT_REFERENCE;
         if self.options.upstream_ids_only && !is_upstreams {

@@ -89,16 +89,17 @@ impl Core {
         provenance.has_heard_service |= announcement.is_some()
             || message.kind == Kind::Notify
             || message.header(Header::Coverage).is_some();
-        // A record that a cut has left in the log may be older than those that it took.
-        if let Some(announcement) = announcement
-            && !provenance.log.generation().before_cut
+        let Some(announcement) = announcement else { return };
+        let generation = provenance.log.generation();
+        // A record that a cut has left in the log may be older than those that it took. Only an answer to
+        // our own request shows that its sender reads this log.
+        let is_answer = message.kind == Kind::UpsertAll && message.reference == self.replies.reference;
+        if generation.before_cut || !is_answer && provenance.sightings.may_be_blind(&announcement, generation)
         {
-            provenance.sightings.add(
-                &announcement,
-                record.at,
-                provenance.log.horizon(self.next.progress.position()),
-            );
+            return;
         }
+        let at = provenance.log.horizon(self.next.progress.position());
+        provenance.sightings.add(&announcement, record.at, at);
     }
 
     pub(super) fn on_reply(&mut self, record: &Record, message: &Message, now: Now) {
