@@ -181,7 +181,10 @@ impl Fleet {
                 false => Finding::Known(Health::Behind),
             });
         }
+        // The list of keys dates from the last reply, and a temporary override may have ended since.
+        let is_lasting = update.tracked.is_some_and(|tracked| tracked.first_end.is_none());
         let differs_only_elsewhere = service.is_some()
+            && is_lasting
             && status.drift_count > 0
             && !update.may_touch(status.drift.iter(), status.drift_count);
         if differs_only_elsewhere || comparable.any(|witness| witness.digest == status.standing.digest) {

@@ -338,6 +338,26 @@ fn an_ack_of_a_temporary_override_from_before_a_restart_is_no_evidence() {
 }
 
 #[test]
+fn drift_in_other_keys_does_not_count_against_a_lasting_update() {
+    use crate::{Catalog, Patch, validation::Edit};
+    let patch = Patch::new().set("behaviorMaxPoints", 1);
+    let lasting = Edit { set: patch.clone(), ..Edit::default() };
+    for (edit, drifted, expected) in [
+        (&lasting, "in3dMode", RolloutState::Applied),
+        (&lasting, "behaviorMaxPoints", RolloutState::Pending),
+        (&Edit::temporary(&patch, 9_000), "in3dMode", RolloutState::Pending),
+    ] {
+        let mut topic = Topic::new();
+        let update = topic.upsert("x");
+        topic.fleet.describe(update, &edit.check(&Catalog::behavior_analytics()));
+        let (drift, applied_since) = (vec![Address::new(None, drifted)], Some(position(1)));
+        topic.report(&Status { drift, drift_count: 1, applied_since, ..status_of("a", "", 1) });
+        let service = Standing::new(position(2), position(1), 2);
+        assert_eq!(topic.fleet.rollout(update, None, Some(&service)).state, expected);
+    }
+}
+
+#[test]
 fn an_observer_that_was_paused_gives_up_nobody() {
     let mut topic = Topic::new();
     topic.report(&status_of("a", "", 0));
