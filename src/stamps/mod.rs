@@ -45,6 +45,7 @@ impl Stamp {
 
 /// A record's generation, partition and offset, and `true` if the end of its temporary override was guessed.
 #[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("minItems" = 3))]
 struct StoredStamp(u32, i32, i64, #[serde(default, skip_serializing_if = "std::ops::Not::not")] bool);
 
 impl From<StoredStamp> for Stamp {
