@@ -3,9 +3,9 @@
 use std::{
     sync::{
         Arc, Mutex, Weak,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicBool, AtomicUsize, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use rdkafka::{
@@ -64,9 +64,22 @@ impl From<&KafkaError> for SendError {
 }
 
 /// Called once with a record's fate, perhaps on another thread.
-pub(super) struct OnDelivery(pub Box<dyn FnOnce(Result<Offset, SendError>) + Send + Sync>);
+pub(super) struct OnDelivery {
+    callback: Box<dyn FnOnce(Result<Offset, SendError>) + Send + Sync>,
+    first_sent: Instant,
+}
 
-/// A record that a failed client never sent, and that its successor will.
+impl OnDelivery {
+    pub fn new(callback: impl FnOnce(Result<Offset, SendError>) + Send + Sync + 'static) -> Box<Self> {
+        Box::new(Self { callback: Box::new(callback), first_sent: Instant::now() })
+    }
+
+    fn call(self, result: Result<Offset, SendError>) {
+        (self.callback)(result);
+    }
+}
+
+/// A record that a failed client has not delivered, and that its successor will.
 struct Unsent {
     record: OwnedMessage,
     on_delivery: Box<OnDelivery>,
@@ -76,6 +89,8 @@ pub(super) struct DeliveryContext {
     pub base: Context,
     unsent: Mutex<Vec<Unsent>>,
     refused_producer_ids: AtomicUsize,
+    /// This client has replaced one that failed, and has delivered nothing yet.
+    is_unproven: AtomicBool,
 }
 
 impl ClientContext for DeliveryContext {
@@ -98,18 +113,23 @@ impl ProducerContext for DeliveryContext {
         match result {
             Ok(record) => {
                 self.refused_producer_ids.store(0, Ordering::Relaxed);
-                on_delivery.0(Ok(Offset { partition: record.partition(), offset: record.offset() }));
+                self.is_unproven.store(false, Ordering::Relaxed);
+                on_delivery.call(Ok(Offset { partition: record.partition(), offset: record.offset() }));
             }
             Err((error, record)) if is_fault_of_the_client(error) => {
                 lock(&self.unsent).push(Unsent { record: record.detach(), on_delivery });
             }
-            Err((error, _)) => on_delivery.0(Err(error.into())),
+            Err((error, _)) => on_delivery.call(Err(error.into())),
         }
     }
 }
 
 fn is_fault_of_the_client(error: &KafkaError) -> bool {
-    matches!(error.rdkafka_error_code(), Some(Code::Fatal | Code::PurgeQueue))
+    // A broker that has lost the end of its log, or the whole topic, has lost track of the client too.
+    matches!(
+        error.rdkafka_error_code(),
+        Some(Code::Fatal | Code::PurgeQueue | Code::OutOfOrderSequenceNumber | Code::UnknownProducerId)
+    )
 }
 
 type Client = BaseProducer<DeliveryContext>;
@@ -149,7 +169,8 @@ impl Producer {
             }
             Some((_, cause)) => (Idempotence::IfAllowed, cause),
             None if is_denied_an_id => (Idempotence::Off, "it gives out no producer id".into()),
-            None => return,
+            None if lock(&failed.context().unsent).is_empty() => return,
+            None => (Idempotence::IfAllowed, "the broker has lost track of it".into()),
         };
         let mut client = lock(&self.client);
         // A client that can no longer be made, as when a certificate is gone, is tried again.
@@ -161,21 +182,27 @@ impl Producer {
             Ok(successor) => *client = successor,
             Err(error) => {
                 for Unsent { on_delivery, .. } in unsent {
-                    on_delivery.0(Err(SendError::Refused(error.to_string())));
+                    on_delivery.call(Err(SendError::Refused(error.to_string())));
                 }
                 return;
             }
         }
+        client.context().is_unproven.store(true, Ordering::Relaxed);
         match idempotence {
             Idempotence::Off => tracing::warn!(
                 "Kafka refuses an idempotent producer ({}); going on without, so a retry can send a record twice",
                 plain(&cause)
             ),
+            Idempotence::IfAllowed if failed.context().is_unproven.load(Ordering::Relaxed) => {}
             Idempotence::IfAllowed => {
                 tracing::warn!("the Kafka producer failed ({}); making a new one", plain(&cause))
             }
         }
         for Unsent { record, on_delivery } in unsent {
+            if on_delivery.first_sent.elapsed() >= self.delivery_timeout {
+                on_delivery.call(Err(SendError::Unconfirmed(cause.clone())));
+                continue;
+            }
             let mut again = BaseRecord::with_opaque_to(record.topic(), on_delivery);
             again.key = record.key();
             again.payload = record.payload();
@@ -195,6 +222,7 @@ fn connect(
         base: Context::new(settings),
         unsent: Mutex::default(),
         refused_producer_ids: AtomicUsize::new(0),
+        is_unproven: AtomicBool::new(false),
     };
     let client = settings.producer(delivery_timeout, idempotence)?.create_with_context(context);
     client.map(Arc::new).map_err(|error| settings.refusal(error))
@@ -205,7 +233,7 @@ fn send(client: &Client, mut record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
     record.timestamp.get_or_insert_with(crate::clock::wall_ms);
     let Err((error, record)) = client.send(record) else { return };
     if !is_fault_of_the_client(&error) {
-        return record.delivery_opaque.0(Err((&error).into()));
+        return record.delivery_opaque.call(Err((&error).into()));
     }
     let headers: Option<OwnedHeaders> = record.headers;
     let kept = OwnedMessage::new(

@@ -85,10 +85,10 @@ impl Sender {
         let size = record.body.len() + RECORD_OVERHEAD;
         let waiting = self.waiting_bytes.clone();
         waiting.fetch_add(size, Ordering::Relaxed);
-        let on_delivery = Box::new(OnDelivery(Box::new(move |result| {
+        let on_delivery = OnDelivery::new(move |result| {
             waiting.fetch_sub(size, Ordering::Relaxed);
             done(result);
-        })));
+        });
         let mut headers = OwnedHeaders::new_with_capacity(record.headers.len());
         for (key, value) in &record.headers {
             headers = headers.insert(Header { key, value: Some(value) });

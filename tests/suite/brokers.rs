@@ -158,6 +158,18 @@ fn a_producer_that_has_failed_for_good_is_made_anew() {
 }
 
 #[test]
+fn the_record_that_a_producer_failed_on_is_sent_by_its_successor_but_not_for_ever() {
+    let site = Site::embedded();
+    let refusal = RD_KAFKA_RESP_ERR_OUT_OF_ORDER_SEQUENCE_NUMBER;
+    site.broker.mock().request_errors(Api::Produce, &[refusal]);
+    site.run(&["set", "--timeout", "0s", "behaviorMaxPoints=1"]);
+    assert_eq!(site.peer().all("upsert").len(), 1);
+    refuse(&site, Api::Produce, refusal);
+    let failed = site.run(&["set", "behaviorMaxPoints=2"]).exited(1, "sequence desynchronization");
+    assert_eq!(failed.stderr.matches("making a new one").count(), 1);
+}
+
+#[test]
 fn a_broker_that_refuses_idempotence_still_works() {
     let refusals: [fn(&Site); 3] = [
         |site| refuse(site, Api::InitProducerId, RD_KAFKA_RESP_ERR_CLUSTER_AUTHORIZATION_FAILED),
