@@ -124,9 +124,12 @@ impl Cursor {
         }
         self.fetched.0.insert(partition, next.offset);
         // Nothing but compaction takes a record out of the middle of a log.
-        self.is_compacted |= self.give_up_recognising(next);
-        let has_skipped_unread = next.offset > self.bookmark.position.next(partition);
-        if !(self.is_compacted && has_skipped_unread && from < self.backlog_end.next(partition)) {
+        // Without the last record that was read, nothing shows that this is still the same log.
+        let has_lost_its_mark = self.give_up_recognising(next);
+        self.is_compacted |= has_lost_its_mark;
+        let has_skipped_unread =
+            next.offset > self.bookmark.position.next(partition) && from < self.backlog_end.next(partition);
+        if !(has_lost_its_mark || self.is_compacted && has_skipped_unread) {
             return None;
         }
         self.move_bookmark(next);
@@ -292,9 +295,10 @@ mod tests {
     }
 
     #[test]
-    fn once_the_last_record_read_has_vanished_each_jump_in_the_backlog_is_a_gap() {
+    fn once_the_last_record_read_has_vanished_that_and_each_jump_in_the_backlog_is_a_gap() {
         let (mut cursor, ..) = place(&stored("t", 5), &[(0, (0, 20))]);
-        assert_eq!((cursor.advance_to(at(5)), cursor.step(at(5), 1)), (None, Step::New { backlog: true }));
+        assert_eq!(cursor.advance_to(at(5)), Some(Gap::Compacted));
+        assert_eq!(cursor.step(at(5), 1), Step::New { backlog: true });
         assert_eq!((cursor.advance_to(at(19)), cursor.bookmark.position.next(0)), (Some(Gap::Compacted), 19));
         cursor.step(at(19), 1);
         assert_eq!(cursor.advance_to(at(21)), None, "the end of a log is never compacted");

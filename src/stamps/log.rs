@@ -23,6 +23,8 @@ pub(crate) struct Generation {
     pub since: Position,
     /// The generation that began when the log was last found cut or replaced; 0 if it never was.
     pub last_cut: u32,
+    /// Where the log began after that cut.
+    pub reread_from: Position,
     /// The updates from here on were written after that cut.
     pub new_since: Position,
     /// For each generation before that cut: how far the log still has its updates.
@@ -142,6 +144,7 @@ impl Log {
         self.resume_after_hole(position);
         let generation = &mut self.generation;
         generation.last_cut = generation.number;
+        generation.reread_from.clone_from(position);
         generation.new_since.clone_from(position);
         generation.rereading = true;
         generation.before_cut = true;

@@ -80,10 +80,9 @@ impl Sightings {
         if are_both_in_this_log {
             return has_higher_offset;
         }
-        let is_a_survivor_here = log.number == log.last_cut
-            && theirs.generation == service.generation
+        let is_a_survivor_here = theirs.generation == service.generation
             && log.new_since.includes(theirs.at)
-            && !log.since.includes(theirs.at);
+            && !log.reread_from.includes(theirs.at);
         if is_a_survivor_here {
             return false;
         }

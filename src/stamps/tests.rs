@@ -180,10 +180,11 @@ fn a_record_is_later_only_on_evidence() {
     let cut = Generation {
         number: 1,
         last_cut: 1,
-        since: position(5),
+        reread_from: position(5),
         new_since: position(15),
         ..Generation::default()
     };
+    let cut_and_hole = Generation { number: 2, since: position(80), ..cut.clone() };
     let ours = stamp(0, 20);
     for (why, theirs, sightings, log, service, expected) in [
         ("a higher offset", stamp(0, 21), heard(&[(0, 0, 30)]), &whole, service(0, 0), true),
@@ -227,6 +228,7 @@ fn a_record_is_later_only_on_evidence() {
         ("before our hole", stamp(0, 20), heard(&[(0, 1, 90)]), &hole, service(0, 0), false),
         ("after our cut", stamp(0, 15), heard(&[(0, 1, 40)]), &cut, service(0, 0), true),
         ("heard before it saw our cut", stamp(0, 15), heard(&[(0, 1, 40)]), &cut, service(1, 1), false),
+        ("left, and trimmed since", stamp(1, 14), heard(&[(0, 0, 30)]), &cut_and_hole, service(1, 1), false),
         ("left by our cut", stamp(1, 14), heard(&[(0, 0, 30), (1, 1, 40)]), &cut, service(1, 1), false),
         (
             "trimmed before we saw the cut",

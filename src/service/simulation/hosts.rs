@@ -90,16 +90,18 @@ impl Listener {
         Self { core, writer, reader, reporter: Reporter::default(), must_end: BTreeMap::new() }
     }
 
-    /// Gives the number of each update that it has read.
+    /// Gives the number of each update that it has read for the first time.
     pub fn read(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<u64> {
         let mut updates = Vec::new();
         self.reader.read(topic, limit, &mut |event, update| {
-            match &event {
-                Event::Gap(Gap::Cut, _) => self.reporter.on_cut(self.writer.state().version),
-                Event::Record(_) => updates.extend(update),
-                _ => {}
+            if matches!(event, Event::Gap(Gap::Cut, _)) {
+                self.reporter.on_cut(self.writer.state().version);
             }
+            let known = self.core.storable(now).provenance.log.count();
             self.core.on_event(event, now);
+            if self.core.storable(now).provenance.log.count() > known {
+                updates.extend(update);
+            }
         });
         updates
     }
