@@ -161,6 +161,7 @@ impl Space {
             generation: generation.number,
             last_cut: generation.last_cut,
             position: self.standing().position,
+            marks: self.place.bookmark.as_ref().map(|bookmark| bookmark.marks.clone()).unwrap_or_default(),
         })
     }
 

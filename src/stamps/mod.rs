@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use log::{
     Admission, Generation, Log, REMEMBERED_UPDATES, Remembered, SKIPPED_UPDATES, UpdateRecord,
 };
-pub(crate) use order::{Announcement, Sightings};
+pub(crate) use order::{Announcement, RecentMarks, Sightings};
 pub(crate) use provenance::{Provenance, StoredProvenance};
 pub(crate) use table::{Cell, Stamps};
 pub(crate) use timers::Timers;

@@ -13,6 +13,7 @@ use super::{Generation, Horizon, Stamp};
 use crate::position::{Offset, Position};
 
 const KEPT_SIGHTINGS: usize = 8;
+pub(super) const KEPT_MARKS: usize = 256;
 
 /// Where a service stands in its own count of generations. Each record that it sends has this.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -24,6 +25,30 @@ pub(crate) struct Announcement {
     /// See [`Generation::last_cut`].
     pub last_cut: u32,
     pub position: Position,
+    /// See [`Bookmark::marks`](crate::position::Bookmark::marks).
+    #[serde(default)]
+    pub marks: BTreeMap<i32, u32>,
+}
+
+/// The marks of the last records that a replica has read, oldest first.
+#[derive(Default)]
+pub(crate) struct RecentMarks(VecDeque<(Offset, u32)>);
+
+impl RecentMarks {
+    pub fn add(&mut self, at: Offset, mark: u32) {
+        if self.0.len() == KEPT_MARKS {
+            self.0.pop_front();
+        }
+        self.0.push_back((at, mark));
+    }
+
+    /// Whether the last record that a service had read is one of these. If not, it may have missed a cut.
+    pub fn confirm(&self, announcement: &Announcement) -> bool {
+        announcement.marks.iter().any(|(&partition, &mark)| {
+            let at = Offset { partition, offset: announcement.position.next(partition).saturating_sub(1) };
+            self.0.iter().rev().any(|known| *known == (at, mark))
+        })
+    }
 }
 
 /// A generation of a service that was still going on at a point in the replica's past.
@@ -39,15 +64,6 @@ struct Sighting {
 pub(crate) struct Sightings(VecDeque<Sighting>);
 
 impl Sightings {
-    /// Whether that generation was heard before the replica's last cut, and so may not have noticed the cut.
-    pub fn may_be_blind(&self, announcement: &Announcement, log: &Generation) -> bool {
-        self.0.iter().any(|known| {
-            known.service == announcement.service
-                && known.generation == announcement.generation
-                && known.at.generation < log.last_cut
-        })
-    }
-
     /// Takes in the announcement of the record at `record`, which `at` is just past.
     pub fn add(&mut self, announcement: &Announcement, record: Offset, at: Horizon) {
         // A service that claims to have read past its own record has not noticed a cut yet.

@@ -36,6 +36,17 @@ fn log_of(updates: i64) -> Log {
 }
 
 #[test]
+fn a_horizon_moves_only_forward_and_leaves_an_earlier_generations_offsets_behind() {
+    let mut horizon = Horizon::default();
+    for (passed, generation, next) in
+        [(stamp(0, 9), 0, 10), (stamp(0, 4), 0, 10), (stamp(1, 2), 1, 3), (stamp(0, 50), 1, 3)]
+    {
+        horizon.pass(passed);
+        assert_eq!(horizon, Horizon { generation, position: position(next) });
+    }
+}
+
+#[test]
 fn what_a_cut_has_left_is_not_applied_again_and_what_came_after_it_is() {
     let mut log = log_of(5);
     log.resume_after_cut(&position(0));
@@ -162,7 +173,7 @@ fn a_record_is_later_only_on_evidence() {
         service: "s".into(),
         generation,
         last_cut,
-        position: position(0),
+        ..Announcement::default()
     };
     let heard = |sightings: &[(u32, u32, i64)]| {
         let mut heard = Sightings::default();
@@ -272,16 +283,29 @@ fn a_record_is_later_only_on_evidence() {
         [true, false, false]
     );
 
-    let may_be_blind = |sighting, generation| heard(&[sighting]).may_be_blind(&service(generation, 0), &cut);
-    assert_eq!(
-        [may_be_blind((0, 0, 9), 0), may_be_blind((0, 0, 9), 1), may_be_blind((0, 1, 9), 0)],
-        [true, false, false]
-    );
-    assert!(!heard(&[(0, 0, 9)]).may_be_blind(&Announcement::default(), &cut), "another service");
-
     let mut blind = Sightings::default();
     blind.add(&Announcement { position: position(31), ..service(0, 0) }, at(30), Horizon::default());
     assert_eq!(blind, Sightings::default());
+}
+
+#[test]
+fn a_service_is_known_to_read_our_log_by_the_mark_of_its_last_record() {
+    let mut marks = RecentMarks::default();
+    for offset in 0..=order::KEPT_MARKS as i64 {
+        marks.add(at(offset), 7);
+    }
+    let confirms = |next, mark| {
+        marks.confirm(&Announcement {
+            position: position(next),
+            marks: [(0, mark)].into(),
+            ..Default::default()
+        })
+    };
+    assert_eq!(
+        [confirms(2, 7), confirms(2, 8), confirms(1, 7), confirms(999, 7)],
+        [true, false, false, false]
+    );
+    assert!(!marks.confirm(&Announcement { position: position(2), ..Default::default() }));
 }
 
 fn sensors(ids: std::ops::Range<usize>) -> (Edit, Edit) {

@@ -25,7 +25,7 @@ use crate::{
     journal::{Progress, Writer},
     kafka::{Event, Gap},
     position::{Bookmark, Position},
-    stamps::{Admission, Provenance, SKIPPED_UPDATES, Stamp, Timers},
+    stamps::{Admission, Provenance, RecentMarks, SKIPPED_UPDATES, Stamp, Timers},
     validation::{Outcome, Verdict},
     wire::{self, AckConfig, Kind, Message, Outgoing, PendingAck, Record, Standing, Status},
 };
@@ -77,6 +77,7 @@ pub(crate) struct Core {
     replies: Replies,
     acks: Acks,
     claims: Claims,
+    recent_marks: RecentMarks,
     /// The backlog is from before this replica existed, so nobody waits for its acks.
     is_newcomer: bool,
     /// When this process last had all of the topic.
@@ -132,6 +133,7 @@ impl Core {
             committed: (stored.clone(), timers.clone()),
             next: stored,
             timers,
+            recent_marks: RecentMarks::default(),
             has_written: is_written,
             recovery,
             acks,
@@ -200,6 +202,7 @@ impl Core {
             self.next.provenance.has_lost_records = true;
         }
         self.claims = Claims::starting_at(&bookmark.position);
+        self.recent_marks = RecentMarks::default();
         self.note_missed();
         self.acks.allow_hold();
         self.asking.ask_now(now.steady);
@@ -217,6 +220,7 @@ impl Core {
     fn on_record(&mut self, record: &Record, now: Now) {
         self.next.provenance.log.finish_recall();
         self.next.progress.bookmark.get_or_insert_default().pass(record.at, record.mark);
+        self.recent_marks.add(record.at, record.mark);
         if !record.backlog {
             self.in_touch_at = Some(now.steady);
         }

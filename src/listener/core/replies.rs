@@ -90,12 +90,10 @@ impl Core {
             || message.kind == Kind::Notify
             || message.header(Header::Coverage).is_some();
         let Some(announcement) = announcement else { return };
-        let generation = provenance.log.generation();
-        // A record that a cut has left in the log may be older than those that it took. Only an answer to
-        // our own request shows that its sender reads this log.
         let is_answer = message.kind == Kind::UpsertAll && message.reference == self.replies.reference;
-        if generation.before_cut || !is_answer && provenance.sightings.may_be_blind(&announcement, generation)
-        {
+        let reads_this_log = is_answer || self.recent_marks.confirm(&announcement);
+        // A record that a cut has left in the log may be older than those that it took.
+        if !reads_this_log || provenance.log.generation().before_cut {
             return;
         }
         let at = provenance.log.horizon(self.next.progress.position());
