@@ -23,6 +23,8 @@ use crate::{
 const POLL: Duration = Duration::from_millis(100);
 /// A service that is up speaks within this time.
 const SERVICE_HEARTBEAT: Duration = Duration::from_secs(7);
+const STAYS_DRIFTED: &str = "; one that stays drifted has a catalog that refuses a value, or is of release \
+    0.1.0 and needs a restart with --fresh";
 
 #[derive(Args)]
 pub(super) struct Resync {
@@ -109,10 +111,11 @@ impl Resync {
         match (fleet.replicas.len(), &self.replica) {
             (0, Some(id)) => Err(Failure::failed(format_args!("no live replica has the id {}", quote(id)))),
             (0, None) => Err(Failure::failed("no replica is alive")),
-            (all, _) if done < all => Err(Failure::failed(format_args!(
-                "timed out at {done} of {all} replicas; one that stays drifted has a catalog that refuses a value, \
-                 or is of release 0.1.0 and needs a restart with --fresh"
-            ))),
+            (all, _) if done < all => {
+                let has_drift = fleet.replicas.iter().any(|replica| replica.state == Health::Drifted);
+                let hint = if has_drift { STAYS_DRIFTED } else { "" };
+                Err(Failure::failed(format_args!("timed out at {done} of {all} replicas{hint}")))
+            }
             _ => Ok(()),
         }
     }
