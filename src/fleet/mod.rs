@@ -220,7 +220,7 @@ impl Fleet {
         self.clock.stop();
     }
 
-    /// While the topic cannot be read, silence says nothing about a replica, so time stands still.
+    /// While the topic cannot be read or written, silence says nothing about a replica, so time stands still.
     pub fn on_trouble(&mut self) {
         self.is_blind = true;
         self.clock.stop();
@@ -283,7 +283,7 @@ impl Fleet {
     /// Why nothing can be concluded from a replica's last status, if that is so.
     fn doubt_about(&self, seen: &Seen) -> Option<&'static str> {
         if self.is_blind {
-            Some("the topic cannot be read")
+            Some("the topic cannot be read, or takes no records")
         } else if self.liveness(seen) == Liveness::Unknown {
             Some("its last status may be old, and no newer one has come yet")
         } else if seen.is_foreign || !self.position.covers(&seen.status.standing.settled) {

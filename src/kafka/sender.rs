@@ -111,7 +111,13 @@ impl Sender {
                 }
             }
             Err(cause) => {
-                if lock(&failures).insert(name.clone(), cause.clone()).as_ref() != Some(&cause) {
+                let mut failures = lock(&failures);
+                // A record that waits behind refused ones runs out of time, which says less.
+                let says_less = matches!(
+                    (failures.get(&name), &cause),
+                    (Some(SendError::Refused(_)), SendError::Unconfirmed(_))
+                );
+                if !says_less && failures.insert(name.clone(), cause.clone()).as_ref() != Some(&cause) {
                     tracing::warn!("{}; trying again", plain(&cannot_write(&name, &cause)));
                 }
             }
@@ -127,7 +133,14 @@ impl Sender {
     pub fn deliver(&self, topic: &str, record: &Outgoing) -> Result<Offset, SendError> {
         let (done, outcome) = mpsc::channel();
         self.send(topic, record, move |result| drop(done.send(result)));
-        outcome.recv().unwrap_or_else(|_| Err(SendError::Unconfirmed("the producer was closed".into())))
+        let outcome =
+            outcome.recv().unwrap_or_else(|_| Err(SendError::Unconfirmed("the producer was closed".into())));
+        match (outcome, lock(&self.failures).get(topic)) {
+            (Err(SendError::Unconfirmed(cause)), Some(SendError::Refused(reason))) => {
+                Err(SendError::Unconfirmed(format!("{cause}, and has been refusing others: {reason}")))
+            }
+            (outcome, _) => outcome,
+        }
     }
 
     /// Gives what is on its way a little time to arrive.
@@ -167,6 +180,7 @@ impl Sender {
                 | Code::TimedOutQueue
                 | Code::BrokerTransportFailure
                 | Code::AllBrokersDown
+                | Code::DestroyBroker
                 | Code::Authentication,
             ) => context.explain(&error),
             code => {

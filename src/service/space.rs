@@ -35,6 +35,8 @@ use crate::{
 const NOTIFY_SPACING: Duration = Duration::from_millis(200);
 /// How often a position is stored that no change has taken along.
 const SAVE_EVERY: Duration = Duration::from_secs(30);
+/// A topic that lacks even the service's own heartbeat for this long takes no records from replicas either.
+const LONGEST_SILENCE: Duration = Duration::from_secs(7);
 const MAX_REJECTION_EVENTS: usize = 100;
 
 pub(super) struct Space {
@@ -63,6 +65,8 @@ pub(super) struct Space {
     passed: Position,
     /// When this process last had all of the topic.
     in_touch_at: Option<Duration>,
+    /// See [`LONGEST_SILENCE`].
+    is_silent: bool,
     replier: Replier,
     /// Updates that wait for the commit, and when each was read.
     uncounted: Vec<(Outcome, Instant)>,
@@ -130,6 +134,7 @@ impl Space {
             service,
             log,
             in_touch_at: None,
+            is_silent: false,
             fleet,
             meter: Meter::default(),
             caught_up: false,
@@ -203,6 +208,7 @@ impl Space {
                     self.must_save = true;
                 }
                 self.fleet.on_caught_up(now);
+                self.is_silent = false;
                 self.trouble = None;
                 self.caught_up = true;
                 self.in_touch_at = Some(now.steady);
@@ -241,6 +247,9 @@ impl Space {
         self.passed.pass(record.at);
         if !record.backlog {
             self.in_touch_at = Some(now.steady);
+            if std::mem::take(&mut self.is_silent) {
+                self.fleet.on_caught_up(now);
+            }
         }
         self.fleet.observe(record, now);
         let Some(message) = &record.message else { return Ok(()) };
@@ -342,6 +351,10 @@ impl Space {
     /// What is due with time, and storing the position with all that was read.
     pub fn before_commit(&mut self, store: &Store, now: Now) -> store::Result<()> {
         self.fleet.tick(now);
+        if self.caught_up && self.in_touch_at.is_some_and(|at| now.steady >= at + LONGEST_SILENCE) {
+            self.is_silent = true;
+            self.fleet.on_trouble();
+        }
         if let Some(state) = self.timers.expire(&self.state, now) {
             store.save_expiry(&self.name, &self.state.differences(&state))?;
             let author = Author { name: None, message: Some("a temporary override ended".into()) };
@@ -355,7 +368,7 @@ impl Space {
             };
             self.advance(store, state, &Verdict::default(), entry)?;
         }
-        if self.caught_up && self.observer.is_due(now) {
+        if self.caught_up && !self.is_silent && self.observer.is_due(now) {
             let standing = self.standing();
             let events = self.observer.look(&self.fleet, &standing, now);
             if !events.is_empty() {

@@ -147,6 +147,21 @@ fn the_brokers_reason_for_refusing_a_record_is_logged_once_and_given_with_a_fail
 }
 
 #[test]
+fn while_the_topic_takes_no_records_every_write_says_why_and_no_replica_is_given_up() {
+    let site = Site::embedded();
+    let (service, _listener) = (site.serve(&[]), site.join("a", &[]));
+    refuse(&site, Api::Produce, RD_KAFKA_RESP_ERR_NOT_ENOUGH_REPLICAS);
+    shows(|| service.run("status"), "replica a: not known (the topic cannot be read, or takes no records)");
+    for _ in 0..4 {
+        service.run("set behaviorMaxPoints=1").exited(1, "Not enough in-sync replicas");
+    }
+    service.run("status").exited(0, "replica a: not known");
+    site.broker.mock().clear_request_errors(Api::Produce);
+    shows(|| service.run("status"), "replica a: current");
+    assert!(!service.run("events").stdout.contains("gone"));
+}
+
+#[test]
 fn a_producer_that_has_failed_for_good_is_made_anew() {
     let site = Site::embedded();
     let service = site.serve(&[]);
