@@ -815,3 +815,78 @@ fn the_heartbeat_follows_the_service_within_bounds() {
         assert_eq!(rig.core.status().heartbeat_ms, expected);
     }
 }
+
+#[test]
+fn an_update_to_an_enabled_workspace_asks_for_nothing() {
+    let mut rig = in_workspace(true);
+    rig.set(KEY, 2);
+    assert_eq!(rig.requests(), 0);
+    rig.read(&edit(Edit::default(), 0).with_tenancy(Some(&tenancy("first", false))));
+    rig.set(KEY, 3);
+    assert_eq!(rig.requests(), 0, "nor does one to a workspace that stays disabled");
+}
+
+#[test]
+fn a_live_update_ends_the_wait_to_write_a_new_directory_once_the_backlog_is_read() {
+    let mut rig = Rig::without_directory();
+    assert!(!rig.core.has_position());
+    rig.place_before_backlog(None);
+    rig.set(KEY, 1);
+    assert_eq!((rig.acks().len(), rig.writes, rig.core.has_position()), (0, 0, true));
+    rig.catch_up();
+    assert_eq!((rig.acks().len(), rig.writes), (1, 1));
+    rig.set(KEY, 2);
+    assert!(!rig.core.is_written());
+    assert_eq!(rig.core.status().instance, "instance");
+}
+
+#[test]
+fn a_replica_with_a_gap_waits_for_a_service_that_it_has_heard_until_it_agrees_or_has_its_reply() {
+    let restarted_after_a_hole = || {
+        let mut rig = Rig::connecting(options(ME), baseline(), Progress::default());
+        rig.next = 0;
+        rig.place(None);
+        rig.read(&notify(&Edit::default(), 0));
+        rig.core.on_event(Event::Gap(Gap::Cut, &Bookmark::default()), rig.now);
+        assert!(rig.core.waits_for_service(), "what it agreed with may be gone");
+        rig.catch_up();
+        rig.request_times(30_000);
+        assert!(!rig.core.is_complete());
+        rig
+    };
+    let mut rig = restarted_after_a_hole();
+    rig.read(&notify(&Edit::default(), 1));
+    assert!(!rig.core.waits_for_service());
+    rig.turn();
+    assert!(rig.core.is_complete());
+
+    let mut rig = restarted_after_a_hole();
+    rig.reply(|id| stamped_reply(id, &sets(KEY, 1), 0, 1));
+    rig.core.stage(rig.now);
+    assert!(!rig.core.waits_for_service() && !rig.core.is_complete(), "the reply is not on disk yet");
+    rig.turn();
+    assert!(rig.core.is_complete());
+}
+
+#[test]
+fn a_reply_that_could_not_be_written_leaves_the_gap_open() {
+    for has_gap in [true, false] {
+        let mut rig = Rig::ready();
+        rig.place(has_gap.then_some(Gap::Trimmed));
+        rig.turn();
+        rig.disk = Err("disk full".into());
+        rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 1), None));
+        rig.turn();
+        assert_eq!((rig.core.next.progress.gap, rig.core.status().has_lost_records), (has_gap, has_gap));
+    }
+}
+
+#[test]
+fn upstreams_reply_brings_no_request_forward_once_start_up_is_over() {
+    let mut rig = Rig::new();
+    rig.read_as(&notify(&Edit::default(), 10), true);
+    rig.request_times(200_000);
+    while rig.pass(100).requests() == 0 {}
+    rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 9), None));
+    assert!(rig.request_times(40_000).is_empty());
+}
