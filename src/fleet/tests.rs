@@ -410,3 +410,251 @@ fn the_workers_of_a_replica_that_has_gone_are_named_unless_they_had_the_update()
     let second = topic.upsert("y");
     assert_eq!([first, second].map(|update| topic.fleet.rollout(update, None, None).gone.len()), [0, 1]);
 }
+
+#[test]
+fn fewer_updates_are_tracked_the_more_replicas_ack_each() {
+    for (replicas, tracked) in [(0, TRACKED_UPDATES), (400, TRACKED_ACKS / 400)] {
+        let mut topic = Topic::new();
+        for number in 0..replicas {
+            topic.report(&status_of(&number.to_string(), "i", 0));
+        }
+        for number in 0..=TRACKED_UPDATES {
+            topic.upsert(&number.to_string());
+        }
+        assert_eq!(topic.fleet.updates.len(), tracked);
+    }
+}
+
+#[test]
+fn an_ack_is_a_sign_of_life_unless_it_is_from_the_backlog() {
+    let ack =
+        Outgoing::new(Kind::Ack, "x", r#"{"status":"success"}"#.into()).with(Header::Replica, Some("a"));
+    for (backlog, present) in [(false, 1), (true, 0)] {
+        let mut topic = Topic::new();
+        topic.status("a", 1, Vec::new());
+        topic.upsert("x");
+        topic.wait_until(2_000);
+        if backlog {
+            topic.find_record(&ack, 0);
+        } else {
+            topic.send(&ack);
+        }
+        topic.wait_until(4_000);
+        assert_eq!(topic.fleet.present().count(), present);
+    }
+}
+
+#[test]
+fn a_replica_that_an_earlier_observer_knew_is_waited_for_until_it_speaks_or_is_gone() {
+    let mut topic = Topic::new();
+    let identity = Identity { replica: "a".into(), instance: "i".into() };
+    topic.fleet.expect(identity.clone(), Duration::from_secs(1), topic.now);
+    assert_eq!(Vec::from_iter(topic.fleet.present()), [(&identity, Duration::from_secs(1))]);
+    let update = topic.upsert("x");
+    let rollout = topic.fleet.rollout(update, None, None);
+    assert_eq!((rollout.state, &*rollout.replicas[0].id), (RolloutState::Pending, "a"));
+    assert_eq!(topic.fleet.replicas[&identity].status.instance, "i");
+    topic.wait_until(3_000);
+    assert_eq!(topic.rollout(update), RolloutState::NoReplicas);
+}
+
+#[test]
+fn only_an_outage_gives_the_live_replicas_their_time_again() {
+    for (has_outage, expected) in [(true, ["current", "gone"]), (false, ["gone", "gone"])] {
+        let mut topic = Topic::new();
+        topic.status("b", 1, Vec::new());
+        topic.wait_until(2_000);
+        topic.status("a", 1, Vec::new());
+        topic.wait_until(4_000);
+        if has_outage {
+            topic.fleet.on_trouble();
+        }
+        topic.fleet.on_caught_up(topic.now);
+        topic.wait_until(6_000);
+        assert_eq!(topic.words(), expected);
+    }
+}
+
+#[test]
+fn no_time_passes_while_the_backlog_is_read() {
+    let mut topic = Topic::new();
+    topic.status("a", 1, Vec::new());
+    topic.fleet.on_placed(&position(1));
+    topic.wait_until(60_000);
+    assert_eq!(topic.words(), ["current"]);
+}
+
+#[test]
+fn the_service_is_a_reference_only_while_it_lives_and_has_read_the_last_update_of_this_topic() {
+    let mut topic = Topic::new();
+    let notify = |topic: &mut Topic, next| {
+        let standing = Standing::new(position(next), position(1), 7);
+        topic.send(&Outgoing::new(
+            Kind::Notify,
+            "service",
+            to_json(&Notify { standing, ..Notify::default() }),
+        ));
+        topic.fleet.service().map(|standing| standing.position.next(0))
+    };
+    assert_eq!(topic.fleet.service(), None);
+    topic.upsert("x");
+    assert_eq!([0, 99, 1].map(|next| notify(&mut topic, next)), [None, None, Some(1)]);
+    topic.wait_until(15_000);
+    assert_eq!(topic.fleet.service(), None);
+}
+
+#[test]
+fn upstreams_replicas_keep_their_count_until_an_upsert_has_had_its_time_and_show_their_verdicts() {
+    let mut topic = Topic::new();
+    topic.now.wall_ms = 7_000;
+    topic.upsert("x");
+    topic.upstream_ack("x");
+    topic.upstream_ack("x");
+    let update = topic.upsert("y");
+    topic.send(&Outgoing::new(Kind::Ack, "y", r#"{"status":"failure","error":"no"}"#.into()));
+    let shown = |topic: &Topic, at| {
+        let replicas = topic.fleet.rollout(at, None, None).replicas;
+        Vec::from_iter(replicas.into_iter().map(|replica| (replica.state, replica.problem.is_some())))
+    };
+    topic.wait_until(5_000);
+    assert_eq!(shown(&topic, update), [(Health::Refusing, true), (Health::Behind, false)]);
+    assert_eq!(topic.fleet.view(None).replicas[0].last_seen, crate::clock::iso(7_000));
+    let edit = topic.send(&Update::Edit(Default::default()).to_record("z", 0, &Author::default()));
+    assert_eq!(shown(&topic, edit), [(Health::Refusing, true); 2]);
+}
+
+#[test]
+fn ages_count_from_the_last_heartbeat_however_long_the_observer_has_run() {
+    let mut topic = Topic::new();
+    topic.wait_until(700_000);
+    topic.status("a", 1, Vec::new());
+    assert_eq!(topic.words(), ["current"]);
+    topic.wait_until(1_299_000);
+    assert_eq!(topic.words(), ["gone"]);
+    topic.wait_until(1_300_000);
+    assert!(topic.words().is_empty());
+}
+
+#[test]
+fn a_rollout_is_that_of_the_update_with_the_reference_asked_for() {
+    let mut topic = Topic::new();
+    let update = topic.upsert("x");
+    topic.report(&status_of("a", "i", 1));
+    let states = ["x", "y"].map(|reference| topic.fleet.rollout(update, Some(reference), None).state);
+    assert_eq!(states, [RolloutState::Applied, RolloutState::Pending]);
+    topic.fleet.on_trouble();
+    topic.fleet.replicas.clear();
+    assert_eq!(topic.rollout(update), RolloutState::Pending, "nothing shows that there are no replicas");
+}
+
+#[test]
+fn a_replica_that_has_acked_is_waited_for_until_a_status_follows() {
+    for (said_goodbye_at, expected) in
+        [(None, RolloutState::Pending), (Some(0), RolloutState::Pending), (Some(1), RolloutState::Applied)]
+    {
+        let mut topic = Topic::new();
+        let update = topic.upsert("x");
+        topic.report(&status_of("b", "i", 1));
+        if let Some(next) = said_goodbye_at {
+            topic.report(&Status { leaving: true, ..status_of("a", "", next) });
+        }
+        topic.ack("x", "a");
+        assert_eq!(topic.rollout(update), expected);
+    }
+}
+
+fn refusing(name: &str, refused_count: usize) -> WorkerStatus {
+    let refused = vec![crate::journal::Refused { key: Address::new(None, name), reason: "no".into() }];
+    WorkerStatus { refused, refused_count, ..worker(None) }
+}
+
+impl Topic {
+    /// Sends an upsert under the id `x`, and says what the ladder makes of it.
+    fn described(&mut self, patch: &crate::Patch) -> (Offset, Option<String>) {
+        let (update, verdict) = (self.upsert("x"), Verdict::of(patch, &crate::Catalog::behavior_analytics()));
+        self.fleet.describe(update, &verdict);
+        (update, verdict.error())
+    }
+}
+
+#[test]
+fn a_worker_refuses_an_update_only_if_it_may_refuse_one_of_its_keys() {
+    for (worker, expected, workers_applied) in [
+        (refusing("behaviorMaxPoints", 1), RolloutState::Refused, 0),
+        (refusing("in3dMode", 1), RolloutState::Applied, 1),
+        (refusing("in3dMode", 2), RolloutState::Refused, 0),
+    ] {
+        let mut topic = Topic::new();
+        let (update, _) = topic.described(&crate::Patch::new().set("behaviorMaxPoints", 1));
+        topic.report(&Status { workers: vec![worker], ..status_of("a", "i", 1) });
+        let rollout = topic.fleet.rollout(update, None, None);
+        assert_eq!((rollout.state, rollout.workers_applied), (expected, workers_applied));
+    }
+}
+
+#[test]
+fn an_ack_with_an_error_is_a_refusal_unless_the_ladder_foresaw_that_error() {
+    let partly_bad = crate::Patch::new().set("behaviorMaxPoints", 1).set("unknown", 1);
+    let good = crate::Patch::new().set("behaviorMaxPoints", 1);
+    for (patch, error, expected) in [
+        (&partly_bad, None, RolloutState::Applied),
+        (&partly_bad, Some("disk full"), RolloutState::Refused),
+        (&good, None, RolloutState::Refused),
+    ] {
+        let mut topic = Topic::new();
+        let (update, foreseen) = topic.described(patch);
+        let error = error.map(String::from).or(foreseen);
+        let body = serde_json::json!({"status": "partial-success", "error": error}).to_string();
+        topic.send(&Outgoing::new(Kind::Ack, "x", body).with(Header::Replica, Some("a")));
+        topic.report(&status_of("a", "", 2));
+        let rollout = topic.fleet.rollout(update, None, None);
+        assert_eq!((rollout.state, &rollout.replicas[0].problem), (expected, &error));
+    }
+}
+
+#[test]
+fn a_replica_that_is_not_ready_or_has_not_read_an_update_is_behind_though_it_agrees_with_the_service() {
+    let service = Standing::new(position(1), position(0), 1);
+    for status in [Status { ready: false, ..status_of("a", "i", 1) }, status_of("a", "i", 0)] {
+        let mut topic = Topic::new();
+        let update = topic.upsert("x");
+        topic.report(&status);
+        assert_eq!(topic.fleet.rollout(update, None, Some(&service)).replicas[0].state, Health::Behind);
+    }
+}
+
+#[test]
+fn the_last_releases_ack_of_a_temporary_override_counts_only_if_its_clock_was_short_of_the_end() {
+    use crate::{Catalog, Patch, validation::Edit};
+    for (acked_s, expected) in [(8, RolloutState::Applied), (9, RolloutState::Pending)] {
+        let mut topic = Topic::new();
+        let update = topic.upsert("x");
+        let timed = Edit::temporary(&Patch::new().set("behaviorMaxPoints", 1), 9_000);
+        topic.fleet.describe(update, &timed.check(&Catalog::behavior_analytics()));
+        let ack = Outgoing::new(Kind::Ack, "x", r#"{"status":"success"}"#.into());
+        topic.find_record(&ack.with(Header::Replica, Some("a")), acked_s);
+        topic.report(&Status { applied_since: None, ..status_of("a", "", 2) });
+        assert_eq!(topic.rollout(update), expected);
+    }
+}
+
+#[test]
+fn a_worker_is_current_only_if_it_and_its_replica_are() {
+    use Health::*;
+    let dead = WorkerStatus { dead: true, ..worker(Some(0)) };
+    for (worker, leaving, digest, expected, is_all_current) in [
+        (worker(None), false, 1, [Current, Current], true),
+        (dead, false, 1, [Current, Gone], true),
+        (worker(Some(0)), false, 1, [Current, Behind], false),
+        (refusing("in3dMode", 1), false, 1, [Current, Refusing], false),
+        (worker(None), false, 2, [Drifted, Drifted], false),
+        (worker(Some(0)), true, 1, [Gone, Gone], false),
+    ] {
+        let mut topic = Topic::new();
+        topic.report(&Status { workers: vec![worker], leaving, ..status_of("a", "i", 0) });
+        let replica =
+            topic.fleet.view(Some(&Standing::new(position(0), position(0), digest))).replicas.remove(0);
+        assert_eq!([replica.state, replica.workers()[0].state], expected);
+        assert_eq!(replica.is_current_with_its_workers(), is_all_current, "{expected:?}");
+    }
+}

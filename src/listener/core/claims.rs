@@ -129,3 +129,46 @@ impl Claims {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::listener::core::rig::{at, position};
+
+    #[test]
+    fn nothing_is_claimed_of_updates_before_the_start_or_before_a_failed_write() {
+        let mut claims = Claims::starting_at(&position(5));
+        claims.on_update(at(7));
+        claims.on_reply("service", &[Address::new(None, "key")].into(), Some(1));
+        assert_eq!((claims.status().applied_since, claims.status().drift_count), (Some(position(5)), 1));
+        claims.on_failed_write();
+        assert_eq!((claims.status().applied_since, claims.status().drift_count), (Some(position(8)), 0));
+        assert!(claims.on_notify("service", 1), "a reply may mend it now");
+    }
+
+    #[test]
+    fn a_guessed_end_that_cannot_be_listed_is_not_claimed() {
+        let mut claims = Claims::default();
+        for offset in 0..=LISTED_FAILURES as i64 {
+            claims.on_guessed_end(at(offset), 0);
+        }
+        assert_eq!(claims.status().ended_early, [at(16)]);
+        claims.review_guesses(|_| false);
+        let status = claims.status();
+        assert_eq!(status.ended_early, Vec::from_iter((0..16).map(at)));
+        assert_eq!(status.applied_since, Some(position(17)));
+    }
+
+    #[test]
+    fn the_difference_from_each_of_the_last_few_services_is_known_until_it_agrees_or_replies_again() {
+        let mut claims = Claims::default();
+        let services = ["a", "b", "c", "d", "e"];
+        for service in services {
+            claims.on_reply(service, &BTreeSet::new(), Some(1));
+        }
+        assert_eq!(services.map(|service| claims.on_notify(service, 1)), [true, false, false, false, false]);
+        claims.on_notify("b", 0);
+        claims.on_reply("c", &BTreeSet::new(), None);
+        assert_eq!(services.map(|service| claims.on_notify(service, 1)), [true, true, true, false, false]);
+    }
+}

@@ -890,3 +890,11 @@ fn upstreams_reply_brings_no_request_forward_once_start_up_is_over() {
     rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 9), None));
     assert!(rig.request_times(40_000).is_empty());
 }
+
+#[test]
+fn after_upstreams_reply_the_service_is_asked_again_a_second_after_the_wait_for_it() {
+    let mut rig = Rig::new();
+    rig.read_as(&notify(&Edit::default(), 10), true);
+    rig.read(&api_reply(ME, &Patch::new(), None));
+    assert_eq!(rig.request_times(4_500), [4_000]);
+}
