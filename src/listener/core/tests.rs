@@ -898,3 +898,103 @@ fn after_upstreams_reply_the_service_is_asked_again_a_second_after_the_wait_for_
     rig.read(&api_reply(ME, &Patch::new(), None));
     assert_eq!(rig.request_times(4_500), [4_000]);
 }
+
+#[test]
+fn only_an_edit_that_names_the_workspace_dates_its_state() {
+    let mut rig = in_workspace(true);
+    rig.read(&edit(deletes(KEY), 0));
+    rig.read(&upsert(&Patch::new(), 0).with_tenancy(Some(&tenancy("first", true))));
+    rig.read(&service_reply(ME, &Edit::default(), 0..11).with_tenancy(Some(&tenancy("first", false))));
+    assert_eq!(rig.core.next.progress.tenancy, Some(tenancy("first", false)));
+}
+
+#[test]
+fn a_value_from_a_reply_keeps_the_stamp_of_its_record() {
+    let mut rig = Rig::new();
+    rig.read(&stamped_reply(ME, &sets(KEY, 1), 3, 10));
+    rig.read(&stamped_reply(ME, &sets(KEY, 2), 4, 11));
+    assert_eq!(rig.value(KEY), "2");
+}
+
+#[test]
+fn a_guessed_end_from_a_reply_gives_way_to_a_known_one_and_not_the_other_way_round() {
+    let reply = |value: u64, is_guess| {
+        let timed = Edit::temporary(&Patch::new().set(KEY, value), START_MS + 9_000);
+        let stamp = Some(Stamp { is_guess, ..Stamp::new(0, at(3)) });
+        let (_, stamps) = Reply::body(&holding(&timed), Vec::new(), Vec::new(), |_, _| (None, stamp));
+        stamped_reply(ME, &timed, 3, 10).with(Header::Stamps, Some(to_json(&stamps)))
+    };
+    for (first_is_guess, expected) in [(true, "2"), (false, "1")] {
+        let mut rig = Rig::new();
+        rig.read(&reply(1, first_is_guess));
+        rig.read(&reply(2, false));
+        assert_eq!(rig.value(KEY), expected);
+    }
+}
+
+#[test]
+fn a_reply_leaves_nothing_dormant_that_the_replica_never_had() {
+    let mut rig = Rig::new();
+    let mut reply = stamped_reply(ME, &sets(KEY, 2), 3, 10);
+    reply.body = reply.body.replace(KEY, "unknown");
+    rig.read(&reply);
+    assert!(rig.core.next.state.dormant.is_empty());
+}
+
+#[test]
+fn a_log_that_is_read_again_after_a_cut_is_written_once_unless_the_broker_is_away() {
+    let mut rig = Rig::ready();
+    let before = rig.writes;
+    rig.place_before_backlog(Some(Gap::Cut));
+    rig.read_as(&upsert(&Patch::new().set(KEY, 1), START_MS), true);
+    assert_eq!((rig.value(KEY), rig.writes), ("100".into(), before));
+    trouble(&mut rig);
+    assert_eq!(rig.value(KEY), "1");
+    rig.place_before_backlog(None);
+    rig.read_as(&upsert(&Patch::new().set(KEY, 2), START_MS), true);
+    assert_eq!(rig.value(KEY), "1");
+    rig.catch_up();
+    assert_eq!(rig.value(KEY), "2");
+
+    rig.place_before_backlog(None);
+    rig.read_as(&upsert(&Patch::new().set(KEY, 3), START_MS), true);
+    assert_eq!(rig.value(KEY), "3", "any other backlog is written as it comes");
+}
+
+#[test]
+fn a_services_generation_is_believed_in_its_answer_or_where_it_has_read_what_we_have() {
+    let announced = |record: Outgoing, marks: &[(i32, u32)]| {
+        let marks = marks.iter().copied().collect();
+        let announcement =
+            crate::stamps::Announcement { position: position(11), marks, ..Default::default() };
+        record.with_announcement(Some(&announcement))
+    };
+    for (record, is_after_cut, is_believed) in [
+        (announced(notify(&Edit::default(), 11), &[(0, 0)]), false, true),
+        (announced(notify(&Edit::default(), 11), &[(0, 0)]), true, false),
+        (announced(notify(&Edit::default(), 11), &[(0, 9)]), false, false),
+        (announced(service_reply(ME, &Edit::default(), 0..11), &[]), false, true),
+        (announced(service_reply("another", &Edit::default(), 0..11), &[]), false, false),
+        (announced(Outgoing::request_config(ME), &[]), false, false),
+    ] {
+        let mut rig = Rig::new();
+        rig.place(is_after_cut.then_some(Gap::Cut));
+        rig.read(&Outgoing::request_config("another"));
+        rig.read(&record);
+        assert_eq!(rig.core.next.provenance.sightings != Default::default(), is_believed, "{record:?}");
+    }
+}
+
+#[test]
+fn upstreams_reply_ends_the_asking_unless_the_replica_needs_the_service() {
+    for (service_has, resync, goes_on_asking) in [(1, false, false), (2, false, true), (1, true, true)] {
+        let mut rig = restarted_with(1, at_ten());
+        rig.read_as(&notify(&sets(KEY, service_has), 10), true);
+        if resync {
+            rig.read(&Resync::default().to_record());
+            rig.turn();
+        }
+        rig.reply(|id| api_reply(id, &Patch::new(), None));
+        assert_eq!(!rig.request_times(30_000).is_empty(), goes_on_asking);
+    }
+}
