@@ -1,14 +1,17 @@
 //! What the fuzz targets under `fuzz/` call. Only `cargo fuzz` builds it.
 
-use std::{fs, path::Path};
+use std::{fs, path::Path, sync::Arc, time::Duration};
 
 use crate::{
     Catalog, Outcome,
     clock::Now,
     config::State,
     fleet::Fleet,
-    journal::{self, Base},
-    position::Offset,
+    journal::{self, Base, Progress},
+    kafka::Event,
+    listener::core::{Core, Options, Stored, Write},
+    position::{Offset, Position},
+    stamps::Provenance,
     wire::{self, Kind, Message, Record, Reply},
 };
 
@@ -38,12 +41,37 @@ pub fn record(data: &[u8]) {
         assert!(reply.offers().all(|offer| offer.stamp.is_none() || reply.stamps.is_some()));
     }
     let (mut fleet, at) = (Fleet::default(), Offset { partition: 0, offset: 1 });
-    fleet.observe(
-        &Record { at, mark: 0, time_ms: Some(0), backlog: true, message: Some(message) },
-        Now::default(),
-    );
+    let reference = message.reference;
+    let record = Record { at, mark: 0, time_ms: Some(0), backlog: true, message: Some(message) };
+    fleet.observe(&record, Now::default());
     fleet.view(None);
     fleet.rollout(at, None, None);
+    read_as_replica(record, reference, empty);
+}
+
+/// The replica has asked for the config under `reference`, so that a reply counts.
+fn read_as_replica(record: Record, reference: &str, state: Arc<State>) {
+    let options = Options {
+        replica: "replica".into(),
+        instance: "instance".into(),
+        reference: reference.into(),
+        bootstrap_timeout: Duration::ZERO,
+        upstream_ids_only: false,
+        is_workspace: true,
+        fresh: false,
+        seed: 0,
+    };
+    let provenance = Provenance::of_unstamped(Position([(0, 1)].into()), true, 0);
+    let now = Now::default();
+    let mut core = Core::new(options, Stored { state, progress: Progress::default(), provenance }, true, now);
+    core.on_event(Event::Record(record), now);
+    core.on_event(Event::CaughtUp, now);
+    if let Write::This(stored) = core.stage(now) {
+        let written = stored.state.clone();
+        core.settle(Ok(written), now).expect("the write has succeeded");
+    }
+    while core.next_record(now, true).is_some() {}
+    core.status();
 }
 
 /// Reads a directory whose checkpoint and commits are the lines of `data`. A line that ends in `}`
