@@ -658,3 +658,17 @@ fn a_worker_is_current_only_if_it_and_its_replica_are() {
         assert_eq!(replica.is_current_with_its_workers(), is_all_current, "{expected:?}");
     }
 }
+
+#[test]
+fn drifted_keys_are_listed_only_while_the_replica_differs() {
+    let mut topic = Topic::new();
+    topic.report(&Status {
+        drift: vec![Address::new(None, "key")],
+        drift_count: 1,
+        ..status_of("a", "i", 0)
+    });
+    for (digest, listed) in [(1, 0), (2, 1)] {
+        let view = topic.fleet.view(Some(&Standing::new(position(0), position(0), digest)));
+        assert_eq!((view.replicas[0].drift.len(), view.replicas[0].drift_count), (listed, listed));
+    }
+}

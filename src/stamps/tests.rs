@@ -383,3 +383,33 @@ fn an_end_that_is_named_again_by_another_clock_comes_no_later_than_before() {
     }
     assert_eq!(Vec::from_iter(timers.time_left(Now::default())), [(10_000, Duration::from_secs(1))]);
 }
+
+#[test]
+fn deletions_that_would_overflow_the_table_go_straight_to_the_floor() {
+    for (count, stamped) in [(KEPT_TOMBSTONES / 2, KEPT_TOMBSTONES), (KEPT_TOMBSTONES / 2 + 1, 0)] {
+        let (mut stamps, (_, deletion)) = (Stamps::default(), sensors(0..count));
+        stamps.record(&deletion.check(&Catalog::behavior_analytics()), stamp(0, 5), false);
+        assert_eq!((stamps.entries().count(), stamps.floor.is_some()), (stamped, stamped == 0));
+    }
+}
+
+#[test]
+fn loading_drops_the_stamps_that_the_floor_stands_for() {
+    let mut provenance = Provenance::of_unstamped(position(5), false, 0);
+    for offset in [4, 5] {
+        provenance.stamps.set(Cell::of_override(Some(&offset.to_string()), KEY), stamp(0, offset));
+    }
+    provenance.finish_loading(&State::empty(&Catalog::behavior_analytics()));
+    assert_eq!(Vec::from_iter(provenance.stamps.entries().map(|(_, stamp)| stamp)), [stamp(0, 5)]);
+}
+
+#[test]
+fn each_end_that_an_update_has_named_keeps_its_limit() {
+    let (catalog, mut timers) = (Catalog::behavior_analytics(), Timers::default());
+    for until in [1_000, 2_000] {
+        let verdict = Edit::temporary(&Patch::new().set_sensor("a", KEY, 1), until).check(&catalog);
+        timers.start_all(&verdict, (0, Duration::ZERO), Now::default());
+    }
+    timers.start(1_000, Duration::MAX, Now::default());
+    assert_eq!(timers.time_left(Now::default()).next(), Some((1_000, Duration::from_secs(1))));
+}

@@ -998,3 +998,23 @@ fn upstreams_reply_ends_the_asking_unless_the_replica_needs_the_service() {
         assert_eq!(!rig.request_times(30_000).is_empty(), goes_on_asking);
     }
 }
+
+#[test]
+fn a_deletion_from_a_reply_without_stamps_is_dated_only_if_it_removed_something() {
+    let mut rig = restarted_with(1, Progress::default());
+    let holds = Edit { delete: vec![Address::new(None, KEY), Address::new(None, OTHER)], ..Edit::default() };
+    rig.read(&service_reply(ME, &holds, 0..10));
+    let stamp_of = |name| rig.core.next.provenance.stamps.get(crate::stamps::Cell::of_override(None, name));
+    assert_eq!([KEY, OTHER].map(stamp_of), [Some(Stamp::new(0, at(9))), None]);
+}
+
+#[test]
+fn a_restarted_replica_is_complete_only_once_it_has_read_the_backlog() {
+    let mut rig = Rig::connecting(options(ME), baseline(), at_ten());
+    rig.place_before_backlog(None);
+    rig.turn();
+    assert!(!rig.core.is_complete());
+    rig.catch_up();
+    rig.turn();
+    assert!(rig.core.is_complete());
+}
