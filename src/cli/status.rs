@@ -40,7 +40,10 @@ impl Status {
             let mut publisher =
                 ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
             if publisher.has_doubt() {
-                output::aside("note", "some replicas' last status may be old; listening for up to 15 s");
+                output::aside(
+                    "note",
+                    "the last heartbeat of a replica or the service may be old; listening for up to 15 s",
+                );
             }
             let started = Instant::now();
             loop {

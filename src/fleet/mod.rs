@@ -260,9 +260,11 @@ impl Fleet {
         present.map(|(identity, seen)| (identity, seen.heartbeat.period))
     }
 
-    /// Whether more watching would tell if some replica is alive.
+    /// Whether more watching would tell if some replica is alive, or the service to compare them with.
     pub fn has_doubt(&self) -> bool {
-        self.replicas.values().any(|seen| self.liveness(seen) == Liveness::Unknown)
+        let service = self.service.as_ref().map(|service| self.clock.liveness(&service.heartbeat));
+        let may_have_service = service == Some(Liveness::Unknown) && self.present().next().is_some();
+        may_have_service || self.replicas.values().any(|seen| self.liveness(seen) == Liveness::Unknown)
     }
 
     pub fn has_read(&self, update: Offset) -> bool {

@@ -282,6 +282,20 @@ fn a_position_that_cannot_be_in_this_topic_is_not_known() {
 }
 
 #[test]
+fn a_service_whose_clock_is_off_is_worth_waiting_for_if_there_is_a_replica_to_compare() {
+    for (dated_s, is_doubtful) in [(0, false), (900, true), (-900, true)] {
+        let mut topic = Topic::new();
+        let notify = Outgoing::new(Kind::Notify, "service", to_json(&Notify::default()));
+        topic.find_record(&notify, dated_s);
+        assert!(!topic.fleet.has_doubt());
+        topic.find("a", 0);
+        assert_eq!(topic.fleet.has_doubt(), is_doubtful);
+        topic.send(&notify);
+        assert!(!topic.fleet.has_doubt() && topic.fleet.service().is_some());
+    }
+}
+
+#[test]
 fn no_clock_makes_a_replica_gone_or_current() {
     for (dated_s, expected) in
         [(-14, "current"), (2, "current"), (-15, "unknown"), (-900, "unknown"), (3, "unknown")]

@@ -155,7 +155,7 @@ impl ConfigPublisher {
         self.fleet.view(self.fleet.service())
     }
 
-    /// Whether reading on would tell if some replica is alive.
+    /// Whether reading on would tell if some replica, or the service, is alive.
     pub(crate) fn has_doubt(&self) -> bool {
         self.fleet.has_doubt()
     }

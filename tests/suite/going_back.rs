@@ -310,7 +310,8 @@ fn a_service_that_reads_a_temporary_override_late_does_not_move_its_end() {
     let _service = Process::start(&mut site.with_clock_ahead(15, &arguments)).ready();
     has_been_answered(&site, |line| site.run(&Vec::from_iter(line.split(' '))));
     assert_eq!(worker.history(KEY), words("555"));
-    shows(|| site.run(&["status"]), "replica a: drifted");
+    // The service's heartbeats are dated ahead, so only a new one shows that it is alive.
+    site.run(&["status"]).exited(0, "replica a: drifted");
 }
 
 #[test]
