@@ -60,6 +60,10 @@ pub fn run() {
         let mut replicas: Vec<_> = (0..count).map(start).collect();
         replicas.iter().for_each(|(listener, ..)| _ = listener.wait_ready().unwrap());
         std::thread::sleep(Duration::from_secs(2));
+        // A worker that started before its listener's first write got the baseline as a change.
+        for (.., updates) in &mut replicas {
+            updates.wait(Duration::ZERO);
+        }
 
         let idle_from = site.end();
         std::thread::sleep(IDLE);
