@@ -23,8 +23,9 @@ struct OpeningHours {
 }
 
 fn colour(text: &str) -> Result<u32, String> {
-    let digits =
-        text.strip_prefix('#').filter(|it| it.len() == 6 && it.bytes().all(|b| b.is_ascii_hexdigit()));
+    let digits = text
+        .strip_prefix('#')
+        .filter(|digits| digits.len() == 6 && digits.bytes().all(|b| b.is_ascii_hexdigit()));
     digits
         .and_then(|digits| u32::from_str_radix(digits, 16).ok())
         .ok_or("must be a colour such as #ff8800".into())
@@ -63,7 +64,9 @@ fn main() -> Result<(), mdx_config::Error> {
         .set_sensor("till-2", &HOURS, r#"{"from": 6, "until": 22}"#);
     let verdict = ConfigApplier::new(&config).apply(&patch);
     println!("{}", verdict.outcome());
-    verdict.rejections().iter().for_each(|rejection| println!("  {rejection}"));
+    for rejection in verdict.rejections() {
+        println!("  {rejection}");
+    }
 
     let now = config.snapshot();
     println!("{:?}, #{:06x}, model {}", now.get(&CHANNEL), now.get(&COLOUR), now.get(&MODEL));

@@ -50,7 +50,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let running = pipelines.clone();
     let workspaces = Workspaces::new(&AppConfig::new(Catalog::behavior_analytics()))
         .on_open(move |name, config| {
-            drop(pipelines.lock().unwrap().insert(name.to_owned(), Pipeline::start(name, config)))
+            drop(pipelines.lock().unwrap().insert(name.to_owned(), Pipeline::start(name, config)));
         })
         .on_close(move |name, _| drop(running.lock().unwrap().remove(name)));
 

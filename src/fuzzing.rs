@@ -40,7 +40,8 @@ pub fn record(data: &[u8]) {
     if let Ok(reply) = Reply::decode(&message, &empty.catalog) {
         assert!(reply.offers().all(|offer| offer.stamp.is_none() || reply.stamps.is_some()));
     }
-    let (mut fleet, at) = (Fleet::default(), Offset { partition: 0, offset: 1 });
+    let mut fleet = Fleet::default();
+    let at = Offset { partition: 0, offset: 1 };
     let reference = message.reference;
     let record = Record { at, mark: 0, time_ms: Some(0), backlog: true, message: Some(message) };
     fleet.observe(&record, Now::default());
@@ -86,7 +87,8 @@ pub fn directory(dir: &Path, data: &[u8]) {
             .map_or_else(|| line.to_vec(), |open| journal::with_checksum(open.to_vec()));
         fs::write(dir.join(name), bytes).expect("the scratch directory can be written");
     }
-    let (empty, mut image) = (State::empty(&Catalog::behavior_analytics()), None);
+    let empty = State::empty(&Catalog::behavior_analytics());
+    let mut image = None;
     for _ in 0..2 {
         journal::catch_up(dir, &mut image, Base::Stored(&empty), &mut |image| {
             drop(empty.differences(&image.state))

@@ -41,7 +41,9 @@ fn sealed<T: JsonSchema>() -> Value {
         "type": "string",
         "pattern": "^[0-9a-f]{16}$",
     });
-    schema["required"].as_array_mut().into_iter().for_each(|required| required.push("checksum".into()));
+    if let Some(required) = schema["required"].as_array_mut() {
+        required.push("checksum".into());
+    }
     schema["additionalProperties"] = false.into();
     schema
 }

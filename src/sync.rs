@@ -25,7 +25,7 @@ pub(crate) fn spawn<T: Send + 'static>(
 
 /// Waits for a thread, unless the caller is that thread: a handler may drop what called it.
 pub(crate) fn join(thread: Option<JoinHandle<()>>) {
-    if let Some(thread) = thread.filter(|it| it.thread().id() != std::thread::current().id()) {
+    if let Some(thread) = thread.filter(|handle| handle.thread().id() != std::thread::current().id()) {
         // The panic hook has already reported a panic.
         let _ = thread.join();
     }
@@ -33,7 +33,9 @@ pub(crate) fn join(thread: Option<JoinHandle<()>>) {
 
 /// Runs the application's code, so that its panic does not end one of our threads.
 pub(crate) fn shielded<T>(what: &str, code: impl FnOnce() -> T) -> Option<T> {
-    catch_unwind(AssertUnwindSafe(code))
-        .inspect_err(|_| tracing::error!("{what} panicked; carrying on without its result"))
-        .ok()
+    let outcome = catch_unwind(AssertUnwindSafe(code));
+    if outcome.is_err() {
+        tracing::error!("{what} panicked; carrying on without its result");
+    }
+    outcome.ok()
 }

@@ -48,12 +48,11 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Cow<'static, str>> {
     let (pairs, rest) = bytes.as_chunks::<2>();
-    char::decode_utf16(pairs.iter().copied().map(unit))
-        .collect::<Result<String, _>>()
-        .ok()
-        .filter(|_| rest.is_empty())
-        .map(Cow::Owned)
-        .ok_or_else(|| Error::input("looks like UTF-16 but is not valid; save it as UTF-8"))
+    let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
+    match text {
+        Ok(text) if rest.is_empty() => Ok(Cow::Owned(text)),
+        _ => Err(Error::input("looks like UTF-16 but is not valid; save it as UTF-8")),
+    }
 }
 
 /// Whether Python shows the character as it is. Controls and direction marks are not among those.
@@ -93,7 +92,9 @@ pub(crate) fn plain(text: &str) -> Cow<'_, str> {
         return Cow::Borrowed(text);
     }
     let mut out = String::with_capacity(text.len() + 8);
-    text.chars().for_each(|c| push_visible(&mut out, c));
+    for c in text.chars() {
+        push_visible(&mut out, c);
+    }
     Cow::Owned(out)
 }
 

@@ -24,7 +24,7 @@ fn bytes(site: &Site, offsets: Range<i64>) -> f64 {
         let headers = record.headers().into_iter().flat_map(Headers::iter);
         record.key_len()
             + record.payload_len()
-            + headers.map(|it| it.key.len() + it.value.map_or(0, <[u8]>::len)).sum::<usize>()
+            + headers.map(|header| header.key.len() + header.value.map_or(0, <[u8]>::len)).sum::<usize>()
     };
     records.iter().flatten().take((offsets.end - offsets.start) as usize).map(size).sum::<usize>() as f64
 }
@@ -36,8 +36,8 @@ fn is_proven(service: &ConfigService, reference: usize, workers: usize) -> bool 
         .build()
         .call();
     let rollout: Option<serde_json::Value> =
-        answer.ok().and_then(|it| serde_json::from_reader(it.into_body().into_reader()).ok());
-    rollout.is_some_and(|it| it["state"] == "applied" && it["workersApplied"] == workers)
+        answer.ok().and_then(|response| serde_json::from_reader(response.into_body().into_reader()).ok());
+    rollout.is_some_and(|rollout| rollout["state"] == "applied" && rollout["workersApplied"] == workers)
 }
 
 pub fn run() {
@@ -58,7 +58,9 @@ pub fn run() {
             (listener, ConfigFileMonitor::start(&worker, dir).unwrap(), worker.updates(Filter::key(KEY)))
         };
         let mut replicas: Vec<_> = (0..count).map(start).collect();
-        replicas.iter().for_each(|(listener, ..)| _ = listener.wait_ready().unwrap());
+        for (listener, ..) in &replicas {
+            _ = listener.wait_ready().unwrap();
+        }
         std::thread::sleep(Duration::from_secs(2));
         // A worker that started before its listener's first write got the baseline as a change.
         for (.., updates) in &mut replicas {
@@ -74,7 +76,9 @@ pub fn run() {
             for value in (0..UPDATES).map(|update| 2 + update + UPDATES * usize::from(is_brief)) {
                 let started = Instant::now();
                 site.upsert(value, is_brief);
-                replicas.iter_mut().for_each(|(.., updates)| drop(updates.wait(TIMEOUT).unwrap()));
+                for (.., updates) in &mut replicas {
+                    let _ = updates.wait(TIMEOUT).unwrap();
+                }
                 applied.push(started.elapsed().as_secs_f64() * 1e3);
                 while !is_proven(&service, value, count) {
                     std::thread::sleep(Duration::from_millis(3));
@@ -89,7 +93,9 @@ pub fn run() {
             );
         }
         std::thread::scope(|scope| {
-            replicas.into_iter().for_each(|replica| drop(scope.spawn(|| drop(replica))))
+            for replica in replicas {
+                let _ = scope.spawn(|| drop(replica));
+            }
         });
     }
 }

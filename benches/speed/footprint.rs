@@ -16,7 +16,9 @@ pub fn worker() {
     let site = Site::new(1_000);
     let _listener = site.listen();
     let worker = Process::ready(Command::new(program).env("CONFIG_DIR", site.path("config")));
-    (2..102).for_each(|value| site.upsert(value, true));
+    for value in 2..102 {
+        site.upsert(value, true);
+    }
     std::thread::sleep(Duration::from_secs(3));
     let nanos_on_cpu = || -> f64 {
         let threads = fs::read_dir(worker.proc("task")).unwrap();
@@ -43,7 +45,9 @@ pub fn listener() {
     let mut resident = Vec::new();
     for step in 0..100 {
         let end = site.end();
-        (0..STEP).for_each(|number| site.upsert(step * STEP + number + 2, false));
+        for number in 0..STEP {
+            site.upsert(step * STEP + number + 2, false);
+        }
         site.await_end(end + 2 * STEP as i64);
         resident.extend((step % 10 == 9).then(|| format!("{:.0}", mebibytes(&listener, "VmRSS"))));
     }
@@ -54,7 +58,9 @@ pub fn listener() {
     let site = Site::new(1_000);
     let listener = site.listen();
     let start = site.end();
-    (2..50_002).for_each(|value| site.upsert(value, false));
+    for value in 2..50_002 {
+        site.upsert(value, false);
+    }
     let peaks = [1, 2, 3, 4].map(|thousands| {
         site.await_end(start + 50_000 + thousands * 1_000);
         format!("{:.0}", mebibytes(&listener, "VmHWM"))

@@ -16,7 +16,9 @@ const CALLS: usize = 200_000;
 
 fn nanos_each(mut work: impl FnMut(usize)) -> f64 {
     let started = Instant::now();
-    (0..CALLS).for_each(&mut work);
+    for item in 0..CALLS {
+        work(item);
+    }
     started.elapsed().as_nanos() as f64 / CALLS as f64
 }
 
@@ -82,7 +84,7 @@ pub fn reads() {
         let (mut ours, mut theirs) = (ids[..count].iter().cycle(), ids[..count].iter().cycle());
         let ours = || {
             nanos_each(|_| {
-                _ = black_box(*held.sensor(black_box(ours.next().unwrap())).get(&keys::SENSOR_MIN_FRAMES))
+                _ = black_box(*held.sensor(black_box(ours.next().unwrap())).get(&keys::SENSOR_MIN_FRAMES));
             })
         };
         let theirs = || nanos_each(|_| _ = black_box(map[black_box(theirs.next().unwrap())]));

@@ -19,7 +19,8 @@ const BENCHMARKS: [(&str, fn()); 8] = [
 ];
 
 fn main() {
-    let arguments: Vec<String> = std::env::args().skip(1).filter(|it| !it.starts_with("--")).collect();
+    let arguments: Vec<String> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
     match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["as-relay", topic, dir] => propagation::relay(topic, dir.as_ref()),
         ["as-watcher", dir] => propagation::watcher(dir.as_ref()),

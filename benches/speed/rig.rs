@@ -84,7 +84,7 @@ impl Site {
         let topic = format!("mdx-bench-{:08x}", fastrand::u32(..));
         let new = NewTopic::new(&topic, 1, TopicReplication::Fixed(1)).set("max.message.bytes", "16777216");
         admin(async |admin, options| {
-            drop(admin.create_topics([&new], options).await.unwrap().remove(0).unwrap())
+            drop(admin.create_topics([&new], options).await.unwrap().remove(0).unwrap());
         });
         // Under the build directory, because the system's temporary one may be in memory.
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();

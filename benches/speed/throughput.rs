@@ -13,7 +13,9 @@ pub fn burst() {
         let (_listener, records) = (site.listen(), consumer(&site.topic, 0));
         records.poll(TIMEOUT).unwrap().unwrap();
         let started = Instant::now();
-        (2..UPSERTS + 2).for_each(|value| site.upsert(value, false));
+        for value in 2..UPSERTS + 2 {
+            site.upsert(value, false);
+        }
         let is_success = |record: &rdkafka::message::BorrowedMessage| {
             record
                 .headers()

@@ -274,7 +274,7 @@ impl<T: PartialEq + Send + Sync + 'static> Handle<T> {
         match spec.fallback.as_ref().map(Parsed::get) {
             Ok(Some(value)) => value,
             // No input leads here: `Catalog::with` refuses such a declaration.
-            other => panic!("key {} is badly declared: {}", spec.name, other.err().map_or("", |it| it)),
+            other => panic!("key {} is badly declared: {}", spec.name, other.err().map_or("", |cause| cause)),
         }
     }
 }

@@ -108,7 +108,8 @@ impl<T: 'static> Rule<T> {
     where
         T: DeserializeOwned + Validate + JsonSchema,
     {
-        let (schema, fields) = (T::schema_name().into_owned(), structured::fields_of::<T>());
+        let schema = T::schema_name().into_owned();
+        let fields = structured::fields_of::<T>();
         let form = Form::Object { schema: schema.clone(), fields: fields.clone() };
         Self::own_code(form, move |text| structured::structure(text, &schema, &fields))
     }

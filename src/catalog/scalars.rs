@@ -37,7 +37,7 @@ pub(super) fn int_within(text: &str, min: i64, max: i64) -> Result<i64, String> 
     if value < min.into() {
         return Err(format!("must be int >= {min}"));
     }
-    i64::try_from(value).ok().filter(|&it| it <= max).ok_or_else(|| format!("must be int <= {max}"))
+    i64::try_from(value).ok().filter(|&value| value <= max).ok_or_else(|| format!("must be int <= {max}"))
 }
 
 pub(super) fn float_within(text: &str, min: Option<f64>, max: Option<f64>) -> Result<f64, String> {
@@ -106,7 +106,7 @@ fn datetime_fields(text: &str) -> Option<([i16; 6], i32)> {
         return None;
     }
     let digits: String = whole.chars().filter(char::is_ascii_digit).collect();
-    let field = |range| digits.get(range).and_then(|it: &str| it.parse().ok()).unwrap_or(0);
+    let field = |range| digits.get(range).and_then(|text: &str| text.parse().ok()).unwrap_or(0);
     let nanos = format!("{fraction:0<9.9}").parse().ok()?;
     Some(([0..4, 4..6, 6..8, 8..10, 10..12, 12..14].map(field), nanos))
 }

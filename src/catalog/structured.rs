@@ -38,7 +38,7 @@ pub(crate) enum FieldKind {
 pub(super) fn fields_of<T: JsonSchema>() -> Vec<Field> {
     let schema = schemars::schema_for!(T).to_value();
     let required =
-        |name: &str| schema["required"].as_array().is_some_and(|all| all.iter().any(|it| it == name));
+        |name: &str| schema["required"].as_array().is_some_and(|all| all.iter().any(|listed| listed == name));
     let properties = schema["properties"].as_object().into_iter().flatten();
     properties
         .map(|(name, property)| Field {
@@ -136,8 +136,11 @@ fn loose_int(value: &Value) -> Option<i64> {
         }),
         Value::String(text) => {
             let (digits, tail) = text.trim().split_once('.').unwrap_or((text.trim(), "0"));
-            let plain = digits == digits.trim_end() && !tail.is_empty() && tail.bytes().all(|b| b == b'0');
-            scalars::integer(digits).filter(|_| plain)?.try_into().ok()
+            let is_whole = !tail.is_empty() && tail.bytes().all(|byte| byte == b'0');
+            if !is_whole || digits != digits.trim_end() {
+                return None;
+            }
+            scalars::integer(digits)?.try_into().ok()
         }
         _ => None,
     }

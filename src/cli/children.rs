@@ -37,12 +37,15 @@ impl Background {
         let child = command.env(STOP_WITH_STDIN, "1").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
         let mut child =
             child.map_err(|cause| Failure::failed(format_args!("cannot start {name}: {cause}")))?;
-        let (stdout, (sender, lines)) = (child.stdout.take(), mpsc::sync_channel(1000));
+        let stdout = child.stdout.take();
+        let (sender, lines) = mpsc::sync_channel(1000);
         spawn("mdx-child", move || {
             // Lines that nobody reads any more are dropped, so that the child never blocks.
             let lines =
                 stdout.into_iter().flat_map(|stdout| BufReader::new(stdout).lines().map_while(Result::ok));
-            lines.for_each(|line| drop(sender.try_send(line)));
+            for line in lines {
+                let _ = sender.try_send(line);
+            }
         })?;
         Ok(Self { name, child, lines })
     }

@@ -52,7 +52,9 @@ impl Server {
             return Err(Failure::usage("the service's URL takes no credentials; use MDX_CONFIG_TOKEN"));
         }
         let url = if url.contains("://") { url } else { format!("http://{url}") };
-        workspace.map(workspace::check_name).transpose()?;
+        if let Some(name) = workspace {
+            workspace::check_name(name)?;
+        }
         let scope = workspace.map_or(String::new(), |name| format!("/workspaces/{name}"));
         let settings = Agent::config_builder().http_status_as_error(false).max_redirects(0).proxy(None);
         let settings = settings

@@ -51,7 +51,8 @@ impl Demo {
 
         heading("1. Bootstrap: the baseline says 200, the service holds 250, and two replicas start")?;
         run_shown(&url, &["set", "behaviorMaxPoints=250"], 0)?;
-        let (mut listeners, mut workers) = (Vec::new(), Vec::new());
+        let mut listeners = Vec::new();
+        let mut workers = Vec::new();
         for replica in REPLICAS {
             let dir = folder.path().join(replica);
             let mut listen = with_broker("listen", &brokers)?;
@@ -122,7 +123,9 @@ fn run_shown(url: &str, arguments: &[&str], expected_status: i32) -> Result {
         .output()
         .map_err(Failure::failed)?;
     let printed = [result.stderr, result.stdout].concat();
-    String::from_utf8_lossy(&printed).lines().try_for_each(|line| output::line(format_args!("   {line}")))?;
+    for line in String::from_utf8_lossy(&printed).lines() {
+        output::line(format_args!("   {line}"))?;
+    }
     if result.status.code() == Some(expected_status) {
         Ok(())
     } else {
@@ -159,8 +162,9 @@ fn invite(brokers: &str, url: &str, dir: &Path) -> Result {
     let program = std::env::current_exe().map_err(Failure::failed)?;
     heading(&format!("Still running, with the console at {url}/ until Ctrl-C. The broker is {brokers}."))?;
     output::line("   Try these in another terminal:")?;
-    let (dir, server) = (format!("--dir {}", shell_word(dir)), format!("--server {url}"));
-    [
+    let dir = format!("--dir {}", shell_word(dir));
+    let server = format!("--server {url}");
+    for arguments in &[
         format!("set {server} --wait --sensor cam-7 tripwireMinPoints=8"),
         format!("set {server} --ttl 30s objectConfidenceThreshold=0.9"),
         format!("get {dir} trip"),
@@ -168,9 +172,10 @@ fn invite(brokers: &str, url: &str, dir: &Path) -> Result {
         format!("history {server}"),
         format!("set --brokers {brokers} behaviorMaxPoints=400"),
         format!("watch {dir}"),
-    ]
-    .iter()
-    .try_for_each(|arguments| output::line(format_args!("   {} {arguments}", shell_word(&program))))
+    ] {
+        output::line(format_args!("   {} {arguments}", shell_word(&program)))?;
+    }
+    Ok(())
 }
 
 fn shell_word(path: &Path) -> String {

@@ -35,7 +35,8 @@ pub(super) struct Events {
 
 impl Events {
     pub fn run(self) -> Result {
-        let (client, json) = (self.remote.client()?, self.remote.json);
+        let client = self.remote.client()?;
+        let json = self.remote.json;
         let mut query = EventQuery {
             pattern: (!self.patterns.is_empty()).then(|| self.patterns.join(",")),
             after: self.after,
@@ -46,7 +47,9 @@ impl Events {
         loop {
             let page: EventPage = client.get("/events", &query)?;
             warn_of_loss(page.dropped);
-            page.events.iter().try_for_each(|event| print_event(event, json))?;
+            for event in &page.events {
+                print_event(event, json)?;
+            }
             query.after = Some(page.next);
             if !page.more {
                 return Ok(());
@@ -77,7 +80,8 @@ pub(super) fn follow(
     after: Option<u64>,
     json: bool,
 ) -> Result {
-    let (mut last_id, mut was_open) = (after.map(|id| id.to_string()), false);
+    let mut last_id = after.map(|id| id.to_string());
+    let mut was_open = false;
     loop {
         let stream = match client.send(
             Method::GET,
@@ -95,7 +99,9 @@ pub(super) fn follow(
         };
         was_open = true;
         output::aside("note", "following");
-        let (mut kind, mut id, mut data) = (String::new(), None, String::new());
+        let mut kind = String::new();
+        let mut id = None;
+        let mut data = String::new();
         for line in BufReader::new(stream).lines().map_while(Result::ok) {
             match line.split_once(": ") {
                 Some(("event", value)) => kind = value.into(),

@@ -87,7 +87,7 @@ impl Kafka {
         }
         for (name, value) in std::env::vars_os() {
             if let (Some(name), Some(value)) =
-                (name.to_str().and_then(|it| it.strip_prefix(SETTING_PREFIX)), value.to_str())
+                (name.to_str().and_then(|name| name.strip_prefix(SETTING_PREFIX)), value.to_str())
             {
                 settings = settings.set(name.to_lowercase().replace('_', "."), value);
             }

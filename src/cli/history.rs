@@ -56,9 +56,13 @@ impl History {
                     entry.change_count - entry.changes.len()
                 ))?;
             }
-            entry.error.iter().try_for_each(|error| output::line(format_args!("  {error}")))?;
+            if let Some(error) = &entry.error {
+                output::line(format_args!("  {error}"))?;
+            }
         }
-        page.next.inspect(|next| output::aside("note", format_args!("there is more: add --before {next}")));
+        if let Some(next) = page.next {
+            output::aside("note", format_args!("there is more: add --before {next}"));
+        }
         Ok(())
     }
 }
@@ -93,16 +97,23 @@ impl Diff {
 }
 
 pub(super) fn print_changes(changes: &[ValueChange]) -> Result {
-    changes.iter().try_for_each(|it| {
-        output::line(format_args!("  {}: {} -> {}", it.address(), describe(&it.old), describe(&it.new)))
-    })
+    for change in changes {
+        output::line(format_args!(
+            "  {}: {} -> {}",
+            change.address(),
+            describe(&change.old),
+            describe(&change.new)
+        ))?;
+    }
+    Ok(())
 }
 
 /// For changes whose old values only the service knows.
 pub(super) fn print_new_values(changes: &[ValueChange]) -> Result {
-    changes.iter().try_for_each(|it| {
-        output::line(format_args!("  {}: (unknown) -> {}", it.address(), describe(&it.new)))
-    })
+    for change in changes {
+        output::line(format_args!("  {}: (unknown) -> {}", change.address(), describe(&change.new)))?;
+    }
+    Ok(())
 }
 
 pub(super) fn describe(held: &Held) -> String {

@@ -163,7 +163,9 @@ pub fn main() -> ExitCode {
     match run(command) {
         Ok(()) | Err(Failure::ClosedPipe) => ExitCode::SUCCESS,
         Err(Failure::Exit(status, message)) => {
-            message.inspect(|message| output::aside("error", message));
+            if let Some(message) = message {
+                output::aside("error", message);
+            }
             ExitCode::from(status)
         }
     }
@@ -171,25 +173,25 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command) -> Result {
     match command {
-        Command::Demo(it) => it.run(),
-        Command::Listen(it) => it.run(),
-        Command::Watch(it) => it.run(),
-        Command::Get(it) => it.run(),
-        Command::Check(it) => it.run(),
-        Command::Keys(it) => it.run(),
-        Command::Set(it) => it.run(),
-        Command::Apply(it) => it.run(),
-        Command::Delete(it) => it.run(),
-        Command::Rollback(it) => it.run(),
-        Command::Status(it) => it.run(),
-        Command::Resync(it) => it.run(),
-        Command::History(it) => it.run(),
-        Command::Diff(it) => it.run(),
-        Command::Serve(it) => it.run(),
-        Command::Workspace(it) => it.run(),
-        Command::Events(it) => it.run(),
-        Command::Subscription(it) => it.run(),
-        Command::Schema(it) => it.run(),
+        Command::Demo(command) => command.run(),
+        Command::Listen(command) => command.run(),
+        Command::Watch(command) => command.run(),
+        Command::Get(command) => command.run(),
+        Command::Check(command) => command.run(),
+        Command::Keys(command) => command.run(),
+        Command::Set(command) => command.run(),
+        Command::Apply(command) => command.run(),
+        Command::Delete(command) => command.run(),
+        Command::Rollback(command) => command.run(),
+        Command::Status(command) => command.run(),
+        Command::Resync(command) => command.run(),
+        Command::History(command) => command.run(),
+        Command::Diff(command) => command.run(),
+        Command::Serve(command) => command.run(),
+        Command::Workspace(command) => command.run(),
+        Command::Events(command) => command.run(),
+        Command::Subscription(command) => command.run(),
+        Command::Schema(command) => command.run(),
         Command::Completions { shell } => {
             // Into a buffer, because the generator panics when a write fails.
             let mut script = Vec::new();

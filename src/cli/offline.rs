@@ -28,7 +28,9 @@ impl Check {
         let catalog = self.catalog.load()?;
         let (bytes, name) = read_input(&self.file)?;
         let verdict = Verdict::of_json(&bytes, &catalog).map_err(|error| error.at(name))?;
-        verdict.warnings(&catalog).iter().for_each(|warning| output::aside("warning", warning));
+        for warning in &verdict.warnings(&catalog) {
+            output::aside("warning", warning);
+        }
         print_verdict(&verdict, self.format.json).or_else(Failure::unless_closed_pipe)?;
         Failure::unless(verdict.outcome() == Outcome::Success)
     }
@@ -53,10 +55,10 @@ fn print_verdict(verdict: &Verdict, json: bool) -> Result {
     for (sensor, name, value) in applied.items() {
         output::line(format_args!("  accepted  {} = {value}", Address::new(sensor, name)))?;
     }
-    verdict
-        .rejections()
-        .iter()
-        .try_for_each(|rejection| output::line(format_args!("  rejected  {rejection}")))
+    for rejection in verdict.rejections() {
+        output::line(format_args!("  rejected  {rejection}"))?;
+    }
+    Ok(())
 }
 
 #[derive(Args)]

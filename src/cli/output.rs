@@ -70,15 +70,17 @@ pub(super) fn table<const N: usize>(
     const WIDEST: usize = 46;
     let rows = rows.into_iter().map(|row| row.map(|cell| plain(&cell).into_owned()));
     let rows: Vec<[String; N]> = std::iter::once(heading.map(String::from)).chain(rows).collect();
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).filter(|&it| it <= WIDEST).max();
+    let width = |column: usize| {
+        rows.iter().map(|row| row[column].chars().count()).filter(|&width| width <= WIDEST).max()
+    };
     let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or(0));
-    rows.iter().enumerate().try_for_each(|(index, row)| {
+    for (index, row) in rows.iter().enumerate() {
         let cells: Vec<String> =
             row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
         let text = cells.join("  ");
-        if index == 0 { toned(Tone::Heading, text.trim_end()) } else { line(text.trim_end()) }
-    })
+        if index == 0 { toned(Tone::Heading, text.trim_end()) } else { line(text.trim_end()) }?;
+    }
+    Ok(())
 }
 
 /// Says something on stderr. With stderr closed there is nobody to tell.

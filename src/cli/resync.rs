@@ -69,7 +69,10 @@ impl Resync {
         }
         publisher.resync(&request)?;
         // Without the service to compare with, replicas that agree with each other would pass.
-        self.follow(|| Ok(Some(read_fleet(&mut publisher)?).filter(|_| publisher.hears_the_service())))
+        self.follow(|| {
+            let fleet = read_fleet(&mut publisher)?;
+            Ok(publisher.hears_the_service().then_some(fleet))
+        })
     }
 
     /// `look` waits a moment, and says how the fleet compares with the service, if it can.
@@ -90,9 +93,12 @@ impl Resync {
                 let is_named = self.replica.as_ref().is_none_or(|id| *id == replica.id);
                 is_named && replica.state != Health::Gone && replica.workers.is_some()
             });
-            let is_done = |replica: &&ReplicaView| match self.wait {
-                true => replica.is_current_with_its_workers(),
-                false => replica.state == Health::Current,
+            let is_done = |replica: &&ReplicaView| {
+                if self.wait {
+                    replica.is_current_with_its_workers()
+                } else {
+                    replica.state == Health::Current
+                }
             };
             let done = fleet.replicas.iter().filter(is_done).count();
             if done == fleet.replicas.len() || is_late {
@@ -105,7 +111,10 @@ impl Resync {
         let printed = if self.format.json {
             output::json(fleet)
         } else {
-            fleet.replicas.iter().try_for_each(print_replica)
+            for replica in &fleet.replicas {
+                print_replica(replica)?;
+            }
+            Ok(())
         };
         printed.or_else(Failure::unless_closed_pipe)?;
         match (fleet.replicas.len(), &self.replica) {

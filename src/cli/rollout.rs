@@ -46,7 +46,9 @@ pub(super) struct Report<'a> {
 
 impl<'a> Report<'a> {
     pub fn new(result: &'a ChangeResult, json: bool) -> Self {
-        result.warnings.iter().for_each(|warning| output::aside("warning", warning));
+        for warning in &result.warnings {
+            output::aside("warning", warning);
+        }
         Self { result, rollout: None, json }
     }
 
@@ -65,9 +67,8 @@ impl<'a> Report<'a> {
     pub fn unsent(self, is_dry_run: bool) -> Result {
         let ChangeResult { status, error, changes, revision, .. } = self.result;
         self.say(|| {
-            output::toned(tone_of(*status), verdict_line(*status, error.as_deref())).and_then(|()| {
-                if revision.is_some() { print_changes(changes) } else { print_new_values(changes) }
-            })
+            output::toned(tone_of(*status), verdict_line(*status, error.as_deref()))?;
+            if revision.is_some() { print_changes(changes) } else { print_new_values(changes) }
         })?;
         if *status != Outcome::Success {
             return self.finish(Err(Failure::failed("nothing was sent")));
@@ -81,9 +82,12 @@ impl<'a> Report<'a> {
     /// `look` waits a moment, and says how far the change has spread.
     pub fn follow(mut self, waiting: &Waiting, look: impl FnMut() -> Result<Rollout>) -> Result {
         let ChangeResult { status, revision, changes, .. } = self.result;
-        if let Some(revision) = revision.filter(|_| *status != Outcome::Failure) {
+        if *status != Outcome::Failure
+            && let Some(revision) = revision
+        {
             self.say(|| {
-                output::line(format_args!("revision {revision}")).and_then(|()| print_changes(changes))
+                output::line(format_args!("revision {revision}"))?;
+                print_changes(changes)
             })?;
         }
         let rollout = match self.wait(waiting, look) {
@@ -93,23 +97,26 @@ impl<'a> Report<'a> {
         let ending = if waiting.wait { self.judge_workers(&rollout) } else { self.judge_acks(&rollout) };
         // Replicas with another catalog may take all of what the check here refused.
         let is_refused = revision.is_some() || rollout.acks.iter().any(|ack| ack.outcome != Outcome::Success);
-        let ending = ending.and_then(|()| match self.result.error.as_ref().filter(|_| is_refused) {
-            Some(error) => Err(Failure::failed(error)),
-            None => Ok(()),
-        });
+        let ending = match (ending, &self.result.error) {
+            (Ok(()), Some(error)) if is_refused => Err(Failure::failed(error)),
+            (ending, _) => ending,
+        };
         self.rollout = Some(rollout);
         self.finish(ending)
     }
 
     fn wait(&self, waiting: &Waiting, mut look: impl FnMut() -> Result<Rollout>) -> Result<Rollout> {
         let timeout = waiting.timeout.unwrap_or(Duration::from_secs(if waiting.wait { 30 } else { 10 }));
-        let (started, mut acks) = (Instant::now(), AckWait::new(timeout));
+        let started = Instant::now();
+        let mut acks = AckWait::new(timeout);
         let unseen = match (waiting.wait, self.result.revision) {
             (true, _) => UNSEEN_REPLICAS,
             (false, Some(_)) => UNSEEN_REPLICAS_ONCE_STORED,
             (false, None) => timeout,
         };
-        let (mut shown_acks, mut shown_progress, mut awaited) = (0, String::new(), Vec::new());
+        let mut shown_acks = 0;
+        let mut shown_progress = String::new();
+        let mut awaited = Vec::new();
         loop {
             let rollout = match look() {
                 Ok(rollout) => rollout,
@@ -117,13 +124,12 @@ impl<'a> Report<'a> {
                 Err(_) if started.elapsed() < timeout => continue,
                 Err(failure) => return Err(failure),
             };
-            for ack in rollout.acks.iter().skip(std::mem::replace(&mut shown_acks, rollout.acks.len())) {
-                let (replica, verdict) = (
-                    ack.replica.as_deref().unwrap_or("an upstream replica"),
-                    verdict_line(ack.outcome, ack.error.as_deref()),
-                );
+            for ack in rollout.acks.iter().skip(shown_acks) {
+                let replica = ack.replica.as_deref().unwrap_or("an upstream replica");
+                let verdict = verdict_line(ack.outcome, ack.error.as_deref());
                 self.say(|| output::toned(tone_of(ack.outcome), format_args!("{replica}: {verdict}")))?;
             }
+            shown_acks = rollout.acks.len();
             // One that has left workers behind is named at the end.
             let is_listed =
                 |id: &String| rollout.replicas.iter().chain(&rollout.gone).any(|replica| replica.id == *id);
@@ -145,11 +151,10 @@ impl<'a> Report<'a> {
             if is_over || started.elapsed() >= timeout {
                 return Ok(rollout);
             }
-            if waiting.wait
-                && started.elapsed() >= FIRST_PROGRESS
-                && !rollout.replicas.is_empty()
-                && std::mem::replace(&mut shown_progress, progress(&rollout)) != shown_progress
-            {
+            let shows_progress =
+                waiting.wait && started.elapsed() >= FIRST_PROGRESS && !rollout.replicas.is_empty();
+            if shows_progress && progress(&rollout) != shown_progress {
+                shown_progress = progress(&rollout);
                 self.say(|| output::toned(Tone::Waiting, format_args!("waiting: {shown_progress}")))?;
             }
         }
@@ -157,7 +162,9 @@ impl<'a> Report<'a> {
 
     fn judge_acks(&self, rollout: &Rollout) -> Result {
         let has_acked = |id: &String| rollout.acks.iter().any(|ack| ack.replica.as_ref() == Some(id));
-        for replica in rollout.replicas.iter().filter(|it| it.workers.is_some() && !has_acked(&it.id)) {
+        for replica in
+            rollout.replicas.iter().filter(|replica| replica.workers.is_some() && !has_acked(&replica.id))
+        {
             self.say(|| output::toned(Tone::Waiting, format_args!("{}: no ack", replica.id)))?;
         }
         match (rollout.acks.is_empty(), rollout.state, self.result.revision) {
@@ -171,8 +178,8 @@ impl<'a> Report<'a> {
 
     fn judge_workers(&self, rollout: &Rollout) -> Result {
         for replica in &rollout.replicas {
-            let (id, problem) =
-                (&replica.id, replica.problem.as_ref().map_or(String::new(), |it| format!(": {it}")));
+            let id = &replica.id;
+            let problem = replica.problem.as_ref().map_or(String::new(), |problem| format!(": {problem}"));
             if replica.state != Health::Current {
                 self.say(|| {
                     output::toned(
@@ -190,14 +197,13 @@ impl<'a> Report<'a> {
                     )
                 })?;
             }
-            for worker in replica.workers().iter().filter(|it| it.state != Health::Current) {
-                let refused: String = worker
-                    .refused
-                    .iter()
-                    .filter(|_| worker.state == Health::Refusing)
-                    .map(|it| format!("; {}", it.reason))
-                    .collect();
-                let (who, state) = (worker_name(worker), state(worker.state, &worker.unknown));
+            for worker in replica.workers().iter().filter(|worker| worker.state != Health::Current) {
+                let mut refused = String::new();
+                if worker.state == Health::Refusing {
+                    refused.extend(worker.refused.iter().map(|item| format!("; {}", item.reason)));
+                }
+                let who = worker_name(worker);
+                let state = state(worker.state, &worker.unknown);
                 self.say(|| {
                     output::toned(Tone::Bad, format_args!("{who} of replica {id} is {state}{refused}"))
                 })?;
@@ -232,7 +238,7 @@ fn verdict_line(outcome: Outcome, error: Option<&str>) -> String {
 }
 
 fn progress(rollout: &Rollout) -> String {
-    let replicas = rollout.replicas.iter().filter(|it| it.state == Health::Current).count();
+    let replicas = rollout.replicas.iter().filter(|replica| replica.state == Health::Current).count();
     format!(
         "{} of {} workers, {replicas} of {} replicas",
         rollout.workers_applied,

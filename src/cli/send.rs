@@ -46,7 +46,9 @@ fn pair(text: &str) -> Result<(String, String), &'static str> {
 impl Set {
     pub fn run(self) -> Result {
         let mut patch = Patch::new();
-        self.pairs.iter().for_each(|(name, value)| patch.push(self.sensor.as_deref(), name, value));
+        for (name, value) in &self.pairs {
+            patch.push(self.sensor.as_deref(), name, value);
+        }
         self.setting.send(patch.to_wire())
     }
 }
@@ -106,7 +108,10 @@ pub(super) struct Delete {
 impl Delete {
     pub fn run(self) -> Result {
         let delete = self.names.iter().map(|name| Address::new(self.sensor.as_deref(), name)).collect();
-        let drop_sensors = self.sensor.into_iter().filter(|_| self.all).collect();
+        let drop_sensors = match self.sensor {
+            Some(sensor) if self.all => vec![sensor],
+            _ => Vec::new(),
+        };
         self.sending.send(&ChangeRequest { delete, drop_sensors, ..ChangeRequest::default() })
     }
 }
@@ -159,9 +164,8 @@ impl Writing {
     fn through(&self, client: &Client, path: &str, body: String, json: bool) -> Result {
         let condition = self.if_revision.map(|revision| ("if-match", format!("\"{revision}\"")));
         let answer = client.send(Method::POST, path, &self.options(), body, condition)?;
-        let result: ChangeResult =
-            if answer.status == StatusCode::UNPROCESSABLE_ENTITY { answer } else { answer.succeeded()? }
-                .read()?;
+        let is_refusal = answer.status == StatusCode::UNPROCESSABLE_ENTITY;
+        let result: ChangeResult = if is_refusal { answer.read()? } else { answer.succeeded()?.read()? };
         // With nothing left to change, as on a second try, what is awaited is the change before.
         let is_a_repeat =
             self.waiting.wait && !self.dry_run && result.error.is_none() && result.revision > Some(0);
@@ -195,7 +199,8 @@ struct Sending {
 
 impl Sending {
     fn send(self, request: &ChangeRequest) -> Result {
-        let (workspace, json) = (self.workspace.workspace.as_deref(), self.format.json);
+        let workspace = self.workspace.workspace.as_deref();
+        let json = self.format.json;
         if self.server.is_chosen(self.kafka.brokers.as_ref())? {
             return self.writing.through(&self.server.client(workspace)?, "/changes", to_json(request), json);
         }
@@ -214,8 +219,9 @@ impl Sending {
             result.changes =
                 empty.differences(&empty.after(&mut verdict)).iter().map(ValueChange::of).collect();
         }
-        let Some(mut update) = update.filter(|_| !dry_run) else {
-            return Report::new(&result, json).unsent(dry_run);
+        let mut update = match update {
+            Some(update) if !dry_run => update,
+            _ => return Report::new(&result, json).unsent(dry_run),
         };
         let mut publisher = ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
         // A time to live counts from now, however long connecting took.

@@ -118,16 +118,17 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
         tone(replica.state),
         format_args!("replica {}: {}{detail}", replica.id, state(replica.state, &replica.unknown)),
     )?;
-    replica.problem.iter().try_for_each(|problem| output::toned(Tone::Bad, format_args!("  {problem}")))?;
+    if let Some(problem) = &replica.problem {
+        output::toned(Tone::Bad, format_args!("  {problem}"))?;
+    }
     for worker in replica.workers() {
         output::toned(
             tone(worker.state),
             format_args!("  {}: {}", worker_name(worker), state(worker.state, &worker.unknown)),
         )?;
-        worker
-            .refused
-            .iter()
-            .try_for_each(|it| output::line(format_args!("    {}: {}", it.key, it.reason)))?;
+        for refused in &worker.refused {
+            output::line(format_args!("    {}: {}", refused.key, refused.reason))?;
+        }
     }
     Ok(())
 }

@@ -31,7 +31,8 @@ impl Stop {
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])
             .map_err(|cause| Failure::failed(format_args!("cannot catch signals: {cause}")))?;
         if std::env::var_os(STOP_WITH_STDIN).is_some() {
-            let (trigger, _) = (trigger.clone(), signals.add_signal(SIGHUP));
+            let _ = signals.add_signal(SIGHUP);
+            let trigger = trigger.clone();
             spawn("mdx-stdin", move || {
                 let _ = io::copy(&mut io::stdin(), &mut io::sink());
                 let _ = trigger.send(Ok(()));

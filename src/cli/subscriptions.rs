@@ -158,7 +158,9 @@ impl Command {
                     max_events,
                     overflow,
                 };
-                print(&remote, &remote.client()?.post("/subscriptions", &new)?, |it| it.terms.id.clone())
+                print(&remote, &remote.client()?.post("/subscriptions", &new)?, |created| {
+                    created.terms.id.clone()
+                })
             }
             Self::List { owner, created_by, remote } => {
                 let list: SubscriptionList =
@@ -171,9 +173,11 @@ impl Command {
                     list.subscriptions.into_iter().map(row),
                 )
             }
-            Self::Delete(one) => print(&one.remote, &one.remote.client()?.delete(&one.path(""))?, |it| {
-                format!("deleted subscription {}", it.terms.id)
-            }),
+            Self::Delete(one) => {
+                print(&one.remote, &one.remote.client()?.delete(&one.path(""))?, |deleted| {
+                    format!("deleted subscription {}", deleted.terms.id)
+                })
+            }
             Self::Peek(Head { one, limit }) => {
                 print_batch(&one.remote, &one.remote.client()?.get(&one.path("/peek"), &PeekQuery { limit })?)
             }
@@ -186,7 +190,7 @@ impl Command {
             Self::Confirm { one, through } => print(
                 &one.remote,
                 &one.remote.client()?.post(&one.path("/confirm"), &Confirm { through })?,
-                |it| format!("confirmed; {} left", it.depth),
+                |queue| format!("confirmed; {} left", queue.depth),
             ),
             Self::Follow { one, after } => {
                 follow(&one.remote.client()?, &one.path("/stream"), &Nothing {}, after, one.remote.json)
@@ -203,7 +207,7 @@ fn row(Subscription { terms, depth, dropped }: Subscription) -> [String; 7] {
     let delivery = terms
         .topic
         .map_or_else(|| to_json(&terms.delivery).replace('"', ""), |topic| format!("kafka {topic}"));
-    let [owner, expires] = [terms.owner, terms.expires].map(|it| it.unwrap_or("-".into()));
+    let [owner, expires] = [terms.owner, terms.expires].map(|cell| cell.unwrap_or("-".into()));
     [terms.id, delivery, depth.to_string(), dropped.to_string(), owner, expires, terms.patterns.join(" ")]
 }
 
@@ -212,8 +216,13 @@ fn print_batch(remote: &Remote, batch: &Batch) -> Result {
         return output::json(batch);
     }
     warn_of_loss(batch.dropped);
-    if let Some(until) = batch.leased_until.as_ref().filter(|_| batch.events.is_empty()) {
+    if batch.events.is_empty()
+        && let Some(until) = &batch.leased_until
+    {
         output::aside("note", format_args!("an earlier batch is not confirmed, and comes again at {until}"));
     }
-    batch.events.iter().try_for_each(|event| print_event(event, false))
+    for event in &batch.events {
+        print_event(event, false)?;
+    }
+    Ok(())
 }

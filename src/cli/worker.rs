@@ -48,7 +48,8 @@ pub(super) struct Watch {
 impl Watch {
     pub fn run(self) -> Result {
         let Source { dir, workspace, catalog, format } = self.source;
-        let (stop, config) = (Stop::on_signals()?, AppConfig::new(catalog.load()?));
+        let stop = Stop::on_signals()?;
+        let config = AppConfig::new(catalog.load()?);
         let printer = Printer { json: format.json, stop: stop.trigger.clone() };
         if !self.all_workspaces {
             let _monitor = ConfigFileMonitor::start(&config, dir.of(&workspace)?)?;
@@ -56,10 +57,11 @@ impl Watch {
             return stop.wait();
         }
         let guards = Arc::new(Mutex::new(HashMap::new()));
-        let (opening, opened) = (printer.clone(), guards.clone());
+        let opening = printer.clone();
+        let opened = guards.clone();
         let workspaces = Workspaces::new(&config)
             .on_open(move |name, config| {
-                drop(lock(&opened).insert(name.to_owned(), opening.follow(Some(name.into()), config)))
+                lock(&opened).insert(name.to_owned(), opening.follow(Some(name.into()), config));
             })
             .on_close(move |name, _| {
                 lock(&guards).remove(name);
@@ -80,7 +82,7 @@ impl Printer {
     fn follow(&self, workspace: Option<String>, config: &AppConfig) -> HandlerGuard {
         let printer = self.clone();
         config.on_change(Filter::any_text(), move |now, changes| {
-            printer.check(printer.step(workspace.as_deref(), now.version(), changes))
+            printer.check(printer.step(workspace.as_deref(), now.version(), changes));
         })
     }
 
@@ -115,13 +117,14 @@ impl Printer {
         if changes.is_empty() {
             return output::line(format_args!("{step}: nothing is set"));
         }
-        changes.iter().try_for_each(|change| {
+        for change in changes {
             let key = Address::new(change.sensor, change.name);
             match change.value {
                 Some(value) => output::line(format_args!("{step}: {key} = {value}")),
                 None => output::line(format_args!("{step}: {key} is no longer set")),
-            }
-        })
+            }?;
+        }
+        Ok(())
     }
 }
 
@@ -147,8 +150,9 @@ impl Get {
             return output::json(&overrides);
         }
         output::line(format_args!("revision {}", overrides.revision))?;
-        let row =
-            |it: &Override| [Address::new(it.sensor.as_deref(), &it.name).to_string(), describe(&it.held)];
+        let row = |value: &Override| {
+            [Address::new(value.sensor.as_deref(), &value.name).to_string(), describe(&value.held)]
+        };
         output::table(["KEY", "OVERRIDE"], overrides.values.iter().map(row))
     }
 
@@ -163,7 +167,8 @@ impl Get {
             return self.overrides();
         }
         let Source { dir, workspace, catalog, format } = self.source;
-        let (dir, config) = (dir.of(&workspace)?, AppConfig::new(catalog.load()?));
+        let dir = dir.of(&workspace)?;
+        let config = AppConfig::new(catalog.load()?);
         let (image, faults) = journal::load(&dir, Base::Stored(config.initial()));
         let Some(image) = image else {
             let cause = faults.first().map(ToString::to_string);
@@ -174,19 +179,20 @@ impl Get {
                 )
             })));
         };
-        faults
-            .iter()
-            .for_each(|fault| output::aside("warning", format_args!("{fault}; these values may be old")));
+        for fault in &faults {
+            output::aside("warning", format_args!("{fault}; these values may be old"));
+        }
         for (key, refusal) in &image.refused {
             output::aside("warning", format_args!("skipping {key}: {}", refusal.reason));
         }
-        let (now, prefix) = (Snapshot::of(image.state), self.prefix.unwrap_or_default());
+        let now = Snapshot::of(image.state);
+        let prefix = self.prefix.unwrap_or_default();
         let values = self.sensor.map_or_else(|| now.list(&prefix), |id| now.sensor(&id).list(&prefix));
         if format.json {
             return output::json(&Listing { version: now.version(), values: &values });
         }
-        let row = |it: &Entry| {
-            [Address::new(it.sensor, it.name).to_string(), it.layer.to_string(), it.value.into()]
+        let row = |entry: &Entry| {
+            [Address::new(entry.sensor, entry.name).to_string(), entry.layer.to_string(), entry.value.into()]
         };
         output::table(["KEY", "LAYER", "VALUE"], values.iter().map(row))
     }

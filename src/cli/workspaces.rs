@@ -55,7 +55,8 @@ impl Command {
             Self::Delete(named) => (named, "deleted"),
         };
         crate::workspace::check_name(name)?;
-        let (client, path) = (flags.server.client(None)?, format!("/workspaces/{}", escaped(name)));
+        let client = flags.server.client(None)?;
+        let path = format!("/workspaces/{}", escaped(name));
         let answer: serde_json::Value = match &self {
             Self::Create(_) => client.post("/workspaces", &NewWorkspace { name: name.clone() })?,
             Self::Disable(_) => client.post(&format!("{path}/disable"), &Nothing {})?,
@@ -75,8 +76,13 @@ fn list(flags: &Flags) -> Result {
     if flags.format.json {
         return output::json(&list);
     }
-    let row = |it: WorkspaceView| {
-        [it.name, if it.enabled { "enabled" } else { "disabled" }.into(), it.revision.to_string(), it.topic]
+    let row = |workspace: WorkspaceView| {
+        [
+            workspace.name,
+            if workspace.enabled { "enabled" } else { "disabled" }.into(),
+            workspace.revision.to_string(),
+            workspace.topic,
+        ]
     };
     output::table(["WORKSPACE", "STATE", "REVISION", "TOPIC"], list.workspaces.into_iter().map(row))
 }

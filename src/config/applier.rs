@@ -65,6 +65,8 @@ impl ConfigApplier {
         self.0.0.applied.notify(usize::MAX);
         // A copy, so that a handler can add or remove handlers.
         let handlers = lock(&self.0.0.handlers).clone();
-        handlers.iter().for_each(|handler| handler.catch_up(&self.0));
+        for handler in &handlers {
+            handler.catch_up(&self.0);
+        }
     }
 }

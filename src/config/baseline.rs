@@ -49,7 +49,7 @@ impl Baseline {
         let json = Json::parse(&text)?;
         json.fields().ok_or_else(|| Error::input("a baseline must be a JSON object"))?;
         for name in
-            json.other_fields(&["app", "sensors"]).into_iter().filter(|it| !OTHER_SECTIONS.contains(it))
+            json.other_fields(&["app", "sensors"]).into_iter().filter(|name| !OTHER_SECTIONS.contains(name))
         {
             if let Some(meant) = near_miss(name, ["app", "sensors", "kafka"]) {
                 return Err(Error::input(format_args!(
@@ -104,10 +104,10 @@ impl Baseline {
             }
             match near_miss(name, keys()) {
                 Some(meant) if meant == name.trim() => {
-                    faults.push(format!("{} has white space around it", quote(name)))
+                    faults.push(format!("{} has white space around it", quote(name)));
                 }
                 Some(meant) => {
-                    tracing::warn!("baseline: {} is not a key; did you mean {}?", quote(name), quote(meant))
+                    tracing::warn!("baseline: {} is not a key; did you mean {}?", quote(name), quote(meant));
                 }
                 None => tracing::warn!(
                     "baseline: {} is not a key of scope {}; it is kept as text",
@@ -165,7 +165,8 @@ fn parse(key: &KeyInfo, text: &str) -> Result<Value, String> {
 fn read_items(json: &Json) -> Result<Patch, String> {
     let app = read_section(json.get("app"), "app")?;
     let entries = list(json.get("sensors"), "sensors", limits::SENSORS)?;
-    let (mut sensors, mut seen) = (Vec::new(), HashSet::new());
+    let mut sensors = Vec::new();
+    let mut seen = HashSet::new();
     for (index, entry) in entries.iter().enumerate() {
         let path = format!("sensors[{index}]");
         let id = field(entry, "id", &path)?.unwrap_or("???");
@@ -186,7 +187,8 @@ fn read_items(json: &Json) -> Result<Patch, String> {
 }
 
 fn read_section(section: Option<&Json>, path: &str) -> Result<Vec<Item>, String> {
-    let (mut items, mut seen) = (Vec::new(), HashSet::new());
+    let mut items = Vec::new();
+    let mut seen = HashSet::new();
     for (index, item) in list(section, path, limits::SECTION_ITEMS)?.iter().enumerate() {
         let name = field(item, "name", &format!("{path}[{index}]"))?.unwrap_or("");
         let value = field(item, "value", &format!("{path}[{index}] ({})", quote(name)))?.unwrap_or("");

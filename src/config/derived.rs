@@ -47,7 +47,8 @@ impl<T> Derived<T> {
             return cache.1.clone();
         }
         let mut build = lock(&self.build);
-        let (cache, now) = (self.cache.load(), self.config.snapshot());
+        let cache = self.cache.load();
+        let now = self.config.snapshot();
         let stale = self.filter.sees_a_change(&cache.0, now.state());
         let value = if stale { Arc::new(build(&now)) } else { cache.1.clone() };
         self.cache.store(Arc::new((now.state().clone(), value.clone())));

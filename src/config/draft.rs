@@ -30,7 +30,10 @@ impl Draft {
             self.change(sensor.as_ref(), key, |layers| match action {
                 Action::Set(value) => layers.set = Some(value.clone()),
                 Action::SetUntil(value, until) => layers.temporary = Some((value.clone(), *until)),
-                Action::Delete => (layers.set, layers.temporary) = (None, None),
+                Action::Delete => {
+                    layers.set = None;
+                    layers.temporary = None;
+                }
             });
         }
     }
@@ -56,7 +59,8 @@ impl Draft {
         if text == self.state.dormant_text(sensor, name) {
             return;
         }
-        let (dormant, key) = (Arc::make_mut(&mut self.state.dormant), Address::new(sensor, name));
+        let dormant = Arc::make_mut(&mut self.state.dormant);
+        let key = Address::new(sensor, name);
         match text {
             Some(text) => dormant.insert(key, text.into()),
             None => dormant.remove(&key),
@@ -155,7 +159,9 @@ impl State {
 pub(super) fn defaults(catalog: &Catalog) -> Arc<[Parsed]> {
     let size = catalog.keys().map(|key| key.slot() as usize + 1).max().unwrap_or(0);
     let mut table = vec![Parsed::Absent; size];
-    catalog.keys().for_each(|key| table[key.slot() as usize] = key.fallback());
+    for key in catalog.keys() {
+        table[key.slot() as usize] = key.fallback();
+    }
     table.into()
 }
 

@@ -94,10 +94,12 @@ impl Filter {
         after: &State,
         differences: &[Difference<'a>],
     ) -> impl Iterator<Item = Change<'a>> {
-        differences.iter().filter(|it| self.selects(before, after, it)).map(|it| Change {
-            sensor: it.sensor_id(),
-            name: it.key.name(),
-            value: top_text(it.after),
+        differences.iter().filter(|difference| self.selects(before, after, difference)).map(|difference| {
+            Change {
+                sensor: difference.sensor_id(),
+                name: difference.key.name(),
+                value: top_text(difference.after),
+            }
         })
     }
 
@@ -113,9 +115,10 @@ impl Filter {
             value: top_text(Some(layers)),
         });
         let inherited = |name| self.sensors.iter().any(|id| state.layers(Some(id), name).is_none());
-        all.filter(|it| self.names(it.sensor, it.name))
-            .filter(|it| {
-                self.has_sensor(it.sensor) || it.sensor == Some(DEFAULT_SENSOR) && inherited(it.name)
+        all.filter(|change| self.names(change.sensor, change.name))
+            .filter(|change| {
+                self.has_sensor(change.sensor)
+                    || change.sensor == Some(DEFAULT_SENSOR) && inherited(change.name)
             })
             .collect()
     }
@@ -123,8 +126,10 @@ impl Filter {
     fn names(&self, sensor: Option<&str>, name: &str) -> bool {
         let named = self.keys.contains(name) || self.prefixes.iter().any(|prefix| name.starts_with(prefix));
         let any_name = self.keys.is_empty() && self.prefixes.is_empty();
-        self.section.is_none_or(|section| section == Scope::of(sensor))
-            && (named || any_name && (sensor.is_some() || self.sensors.is_empty()))
+        let is_in_section = self.section.is_none_or(|section| section == Scope::of(sensor));
+        // A filter with sensors selects an app key only by its name.
+        let needs_name = sensor.is_none() && !self.sensors.is_empty();
+        is_in_section && (named || (any_name && !needs_name))
     }
 
     fn has_sensor(&self, sensor: Option<&str>) -> bool {
@@ -132,7 +137,8 @@ impl Filter {
     }
 
     fn selects(&self, before: &State, after: &State, difference: &Difference) -> bool {
-        let (sensor, name) = (difference.sensor_id(), difference.key.name());
+        let sensor = difference.sensor_id();
+        let name = difference.key.name();
         if self.by_text {
             return top_text(difference.before) != top_text(difference.after);
         }
@@ -142,10 +148,14 @@ impl Filter {
             (old, new) => old.is_some() != new.is_some(),
         };
         let inherits = |id: &&String| after.layers(Some(id), name).is_none();
-        self.names(sensor, name)
-            && (self.has_sensor(sensor) && reads_differently(sensor)
-                || sensor == Some(DEFAULT_SENSOR)
-                    && self.sensors.iter().filter(inherits).any(|id| reads_differently(Some(id))))
+        if !self.names(sensor, name) {
+            return false;
+        }
+        if self.has_sensor(sensor) && reads_differently(sensor) {
+            return true;
+        }
+        let mut heirs = self.sensors.iter().filter(inherits);
+        sensor == Some(DEFAULT_SENSOR) && heirs.any(|id| reads_differently(Some(id)))
     }
 }
 

@@ -44,7 +44,9 @@ impl Listing {
 
 pub(crate) fn listing(registry: &Snapshot, name: &str) -> Option<Listing> {
     // The list comes from the topic, and its names become paths.
-    workspace::check_name(name).ok().filter(|()| name != REGISTRY)?;
+    if name == REGISTRY || workspace::check_name(name).is_err() {
+        return None;
+    }
     let entry = registry.sensor(name);
     let generation = entry.get(&GENERATION).clone()?;
     Some(Listing { generation, enabled: *entry.get(&ENABLED), start: entry.get(&START).clone() })

@@ -138,7 +138,9 @@ impl Section {
         let cell = layers.top().is_some().then(|| Cell { slot: layers.key.slot(), layers: Arc::new(layers) });
         match (index, cell) {
             (Some(index), Some(cell)) => self.cells[index] = cell,
-            (Some(index), None) => drop(self.cells.remove(index)),
+            (Some(index), None) => {
+                self.cells.remove(index);
+            }
             (None, cell) => self.cells.extend(cell),
         }
     }
@@ -159,8 +161,11 @@ impl Section {
         self.json.get_or_init(|| {
             let configs: Vec<Item> = self
                 .layers()
-                .filter_map(|it| {
-                    Some(Item { name: it.key.name(), value: it.set_text().or(it.baseline_text())? })
+                .filter_map(|layers| {
+                    Some(Item {
+                        name: layers.key.name(),
+                        value: layers.set_text().or(layers.baseline_text())?,
+                    })
                 })
                 .collect();
             match (self.id.is_empty(), configs.is_empty()) {

@@ -132,7 +132,7 @@ impl Sensors {
                 let before = twin.or_else(|| self.get(&section.id));
                 kept += usize::from(before.is_some());
                 if !before.is_some_and(|before| Arc::ptr_eq(before, section)) {
-                    pairs.push((section.order, before.map(|it| &**it), Some(&**section)));
+                    pairs.push((section.order, before.map(|before| &**before), Some(&**section)));
                 }
             }
             if kept < old.sections.len() {
@@ -169,6 +169,8 @@ impl Shard {
             .sections
             .get(row)
             .and_then(|moved| self.rows.find_mut(hash_of(&moved.id), |(_, its_row)| *its_row == last));
-        moved.into_iter().for_each(|(_, its_row)| *its_row = row);
+        if let Some((_, its_row)) = moved {
+            *its_row = row;
+        }
     }
 }

@@ -80,7 +80,7 @@ impl Snapshot {
         let state = &**self.0;
         let mut entries = visible(state, None, prefix);
         entries.extend(visible(state, Some(DEFAULT_SENSOR), prefix));
-        for section in state.sensors.in_order().into_iter().filter(|it| &*it.id != DEFAULT_SENSOR) {
+        for section in state.sensors.in_order().into_iter().filter(|section| &*section.id != DEFAULT_SENSOR) {
             entries.extend(own(section).filter(|entry| entry.name.starts_with(prefix)));
         }
         entries

@@ -114,9 +114,11 @@ impl State {
 
     /// The override layer and the temporary layer.
     pub fn overrides(&self) -> (Patch, Vec<Temporary>) {
-        let (mut set, mut temporary) = (Patch::new(), Vec::new());
+        let mut set = Patch::new();
+        let mut temporary = Vec::new();
         for (sensor, layers) in self.cells() {
-            let (sensor, name) = (sensor.map(|id| &**id), layers.key.name());
+            let sensor = sensor.map(|id| &**id);
+            let name = layers.key.name();
             if let Some(value) = layers.set_text() {
                 set.push(sensor, name, value);
             }
@@ -135,7 +137,7 @@ impl State {
     /// Appends the `config` of a whole ack: baseline and overrides, without empty lists.
     pub fn write_whole(&self, out: &mut String) {
         let sensors: Vec<&str> =
-            self.sensors.in_order().into_iter().map(Section::json).filter(|it| !it.is_empty()).collect();
+            self.sensors.in_order().into_iter().map(Section::json).filter(|json| !json.is_empty()).collect();
         let app = self.app.json();
         out.reserve(app.len() + sensors.iter().map(|json| json.len() + 1).sum::<usize>() + 64);
         out.push('{');
@@ -174,7 +176,7 @@ fn compare<'a>(
             found.push(Difference {
                 sensor,
                 key: &after.key,
-                before: before.map(|it| &**it),
+                before: before.map(|before| &**before),
                 after: Some(after),
             });
         }

@@ -34,15 +34,22 @@ struct Model {
 impl Model {
     fn read(&self, place: usize) -> u64 {
         let own = |place| {
-            self.temporary.get(&place).map(|it| &it.0).or(self.set.get(&place)).or(self.baseline.get(&place))
+            self.temporary
+                .get(&place)
+                .map(|timed| &timed.0)
+                .or(self.set.get(&place))
+                .or(self.baseline.get(&place))
         };
-        *own(place).or(own(1).filter(|_| place > 0)).unwrap_or(&5)
+        let inherited = if place > 0 { own(1) } else { None };
+        *own(place).or(inherited).unwrap_or(&5)
     }
 }
 
 fn patch<'a>(values: impl IntoIterator<Item = (&'a usize, &'a u64)>) -> Patch {
     let mut patch = Patch::new();
-    values.into_iter().for_each(|(&place, value)| patch.push(SENSORS[place], name(place), value.to_string()));
+    for (&place, value) in values {
+        patch.push(SENSORS[place], name(place), value.to_string());
+    }
     patch
 }
 
@@ -112,7 +119,7 @@ proptest! {
         state.write_whole(&mut whole);
         let mut durable = model.baseline;
         durable.extend(model.set);
-        let sorted = |patch: &Patch| patch.items().map(|it| format!("{it:?}")).collect::<std::collections::BTreeSet<_>>();
+        let sorted = |patch: &Patch| patch.items().map(|item| format!("{item:?}")).collect::<std::collections::BTreeSet<_>>();
         prop_assert_eq!(sorted(&serde_json::from_str(&whole).unwrap()), sorted(&patch(&durable)));
     }
 }

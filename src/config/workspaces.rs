@@ -94,7 +94,9 @@ impl Workspaces {
     /// Does nothing if the workspace is open already, or is not wanted.
     pub(crate) fn open(&self, name: &str, config: &AppConfig) {
         if self.wants(name) && !self.open.load().contains_key(name) {
-            self.change(|open| drop(open.insert(name.into(), config.clone())));
+            self.change(|open| {
+                open.insert(name.into(), config.clone());
+            });
             call(&self.on_open, name, config);
         }
     }
@@ -103,12 +105,16 @@ impl Workspaces {
     pub(crate) fn close(&self, name: &str) {
         if let Some(config) = self.get(name) {
             call(&self.on_close, name, &config);
-            self.change(|open| drop(open.remove(name)));
+            self.change(|open| {
+                open.remove(name);
+            });
         }
     }
 
     pub(crate) fn close_all(&self) {
-        self.names().iter().for_each(|name| self.close(name));
+        for name in &self.names() {
+            self.close(name);
+        }
     }
 
     fn change(&self, change: impl Fn(&mut BTreeMap<String, AppConfig>)) {

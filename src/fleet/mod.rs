@@ -203,7 +203,7 @@ impl Fleet {
             Action::Set(_) | Action::Delete => None,
         });
         update.first_end = ends.min();
-        update.foreseen_error = verdict.error().filter(|_| verdict.has_items());
+        update.foreseen_error = if verdict.has_items() { verdict.error() } else { None };
     }
 
     /// Counts on a replica that was live when an earlier observer stopped, until it speaks or is gone.

@@ -79,7 +79,8 @@ impl Fleet {
             .map(|seen| &seen.status.standing)
             .collect();
 
-        let (mut replicas, mut gone) = (Vec::new(), Vec::new());
+        let mut replicas = Vec::new();
+        let mut gone = Vec::new();
         for seen in self.listed() {
             if self.liveness(seen) != Liveness::Gone {
                 replicas.push(self.progress(seen, &update, service, &holders));
@@ -101,10 +102,8 @@ impl Fleet {
                 .get(identity)
                 .is_none_or(|seen| seen.status.leaving && !seen.status.standing.position.includes(at))
         };
-        let state = if self.is_blind
-            || update.answers.keys().any(is_unheard)
-            || any(&[Health::Behind, Health::Drifted])
-        {
+        let is_awaited = update.answers.keys().any(is_unheard) || any(&[Health::Behind, Health::Drifted]);
+        let state = if self.is_blind || is_awaited {
             RolloutState::Pending
         } else if replicas.is_empty() {
             RolloutState::NoReplicas
@@ -126,15 +125,14 @@ impl Fleet {
         holders: &[&Standing],
     ) -> ReplicaView {
         let evidence = self.evidence(seen, update, service, holders);
+        let may_refuse_it = |worker: &WorkerStatus| {
+            let keys = worker.refused.iter().map(|refused| &refused.key);
+            update.may_touch(keys, worker.refused_count)
+        };
         let worker_finding = |worker: &WorkerStatus| match evidence {
             Err(finding) => finding,
             Ok(evidence) if !update.has_reached(worker, evidence) => Finding::Known(Health::Behind),
-            Ok(_)
-                if update
-                    .may_touch(worker.refused.iter().map(|refused| &refused.key), worker.refused_count) =>
-            {
-                Finding::Known(Health::Refusing)
-            }
+            Ok(_) if may_refuse_it(worker) => Finding::Known(Health::Refusing),
             Ok(_) => Finding::Known(Health::Current),
         };
         let live_workers = seen.status.workers.iter().filter(|worker| !worker.dead);
@@ -174,12 +172,12 @@ impl Fleet {
         let mut comparable =
             witnesses.iter().filter(|witness| status.standing.is_comparable_to(witness)).peekable();
         if comparable.peek().is_none() {
-            return Err(match witnesses.is_empty() {
-                true => {
-                    Finding::Unknown("it has not shown that it applied the update, nor has another replica")
-                }
-                false => Finding::Known(Health::Behind),
-            });
+            if witnesses.is_empty() {
+                return Err(Finding::Unknown(
+                    "it has not shown that it applied the update, nor has another replica",
+                ));
+            }
+            return Err(Finding::Known(Health::Behind));
         }
         // The list of keys dates from the last reply, and a temporary override may have ended since.
         let is_lasting = update.tracked.is_some_and(|tracked| tracked.first_end.is_none());

@@ -123,7 +123,9 @@ fn a_replica_that_came_after_an_update_counts_only_if_it_agrees_with_the_service
 fn upstreams_replicas_are_counted_by_their_acks_and_counted_again_when_one_goes() {
     let mut topic = Topic::new();
     topic.upsert("x");
-    (0..2).for_each(|_| topic.upstream_ack("x"));
+    for _ in 0..2 {
+        topic.upstream_ack("x");
+    }
     topic.wait_until(60_000);
     let update = topic.upsert("y");
     topic.upstream_ack("y");
@@ -318,7 +320,9 @@ fn others_heartbeats_show_that_a_replica_is_gone_but_a_step_of_their_clock_does_
     {
         let mut topic = Topic::new();
         topic.find("a", -20);
-        dates_s.iter().for_each(|dated_s| topic.find("b", *dated_s));
+        for dated_s in dates_s {
+            topic.find("b", *dated_s);
+        }
         assert_eq!(topic.words(), [expected, "current"]);
     }
 }

@@ -25,7 +25,8 @@ pub(crate) fn host_name() -> String {
 
 /// Whether `path` still names the file that is open.
 pub(super) fn leads_to(path: &Path, file: &File) -> bool {
-    let identity = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|it| (it.dev(), it.ino()));
+    let identity =
+        |metadata: io::Result<fs::Metadata>| metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()));
     identity(fs::metadata(path)).is_some_and(|found| Some(found) == identity(file.metadata()))
 }
 
@@ -36,7 +37,7 @@ impl Directory {
             |what: &str, cause: io::Error| Error::storage(format_args!("cannot {what}: {cause}")).at(path);
         create(path).map_err(|cause| failed("create the config directory", cause))?;
         let handle = File::open(path).map_err(|cause| failed("open the config directory", cause))?;
-        if handle.metadata().is_ok_and(|it| it.mode() & 0o002 != 0) {
+        if handle.metadata().is_ok_and(|metadata| metadata.mode() & 0o002 != 0) {
             let advice = "any user can write to this directory; run chmod o-w on it, or use a subdirectory";
             return Err(Error::storage(advice).at(path));
         }
@@ -115,7 +116,8 @@ impl Directory {
     /// Gives a file a second name, in place of whatever had that name.
     pub fn link(&self, name: &str, second_name: &str) -> io::Result<()> {
         self.remove(second_name);
-        let (from, to) = (self.path.join(name), self.path.join(second_name));
+        let from = self.path.join(name);
+        let to = self.path.join(second_name);
         fs::hard_link(&from, &to).or_else(|_| fs::copy(&from, &to).map(drop))
     }
 

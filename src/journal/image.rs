@@ -15,9 +15,11 @@ use crate::{
 impl Commit {
     /// The file for the step that leads to `after`.
     pub fn new(epoch: &str, after: &State, differences: &[Difference], progress: &Progress) -> Self {
-        let (mut effective, mut layers) = (Patch::new(), Vec::new());
+        let mut effective = Patch::new();
+        let mut layers = Vec::new();
         for difference in differences {
-            let (sensor, name) = (difference.sensor_id(), difference.key.name());
+            let sensor = difference.sensor_id();
+            let name = difference.key.name();
             let set = difference.after.and_then(Layers::set_text);
             let temporary = difference.after.and_then(Layers::temporary_text);
             if let (Some(value), None) = (set, temporary) {
@@ -35,7 +37,8 @@ impl Commit {
                 temporary: temporary.map(|(value, until)| (value.into(), until)),
             });
         }
-        let (Patch { app, sensors }, epoch) = (effective, epoch.to_owned());
+        let Patch { app, sensors } = effective;
+        let epoch = epoch.to_owned();
         Self {
             format: FORMAT,
             epoch,
@@ -55,8 +58,10 @@ impl Checkpoint {
         for (sensor, layers) in state.cells() {
             if let Some(value) = &layers.baseline {
                 // A boolean from the environment is written as it was read: workers may have another.
-                let resolved = value.parsed.get::<bool>().filter(|_| value.text.starts_with('$'));
-                let text = resolved.map_or_else(|| value.text.to_string(), bool::to_string);
+                let text = match value.parsed.get::<bool>() {
+                    Some(resolved) if value.text.starts_with('$') => resolved.to_string(),
+                    _ => value.text.to_string(),
+                };
                 baseline.push(sensor.map(|id| &**id), layers.key.name(), text);
             }
         }
@@ -125,18 +130,18 @@ impl Image {
             Base::Today(state) => {
                 let mut draft = state.draft();
                 let is_former = |&(sensor, name, value): &(Option<&str>, &str, &str)| {
-                    state.catalog.dynamic(Scope::of(sensor), name).is_some()
-                        && state
-                            .layers(sensor, name)
-                            .and_then(Layers::baseline_text)
-                            .is_none_or(|today| today != value && !today.starts_with('$'))
+                    let is_dynamic = state.catalog.dynamic(Scope::of(sensor), name).is_some();
+                    let today = state.layers(sensor, name).and_then(Layers::baseline_text);
+                    is_dynamic && today.is_none_or(|today| today != value && !today.starts_with('$'))
                 };
                 let former = checkpoint
                     .baseline
                     .items()
                     .filter(is_former)
                     .map(|(sensor, name, value)| value_hash(sensor, name, value));
-                checkpoint.retired.iter().copied().chain(former).for_each(|hash| draft.retire(hash));
+                for hash in checkpoint.retired.iter().copied().chain(former) {
+                    draft.retire(hash);
+                }
                 (draft, &state.catalog, None)
             }
             Base::Stored(state) => {
@@ -150,8 +155,12 @@ impl Image {
             }
         };
         let mut replay = Replay { draft, catalog, refused: &mut refused, last_good, sensor: None };
-        let dormant = checkpoint.dormant.items().filter(|_| last_good.is_none());
-        for (sensor, name, value) in dormant.chain(checkpoint.overrides.items()) {
+        if matches!(base, Base::Today(_)) {
+            for (sensor, name, value) in checkpoint.dormant.items() {
+                replay.put(sensor, name, Some(value), None);
+            }
+        }
+        for (sensor, name, value) in checkpoint.overrides.items() {
             replay.put(sensor, name, Some(value), None);
         }
         for item in &checkpoint.temporary {
@@ -178,18 +187,20 @@ impl Image {
     }
 
     pub fn apply(&mut self, commit: Commit) {
-        let (draft, catalog) = (self.state.draft(), &self.state.catalog);
+        let draft = self.state.draft();
+        let catalog = &self.state.catalog;
         let mut replay = Replay { draft, catalog, refused: &mut self.refused, last_good: None, sensor: None };
-        let layered: HashSet<_> = commit.layers.iter().map(|it| (it.sensor.as_deref(), &*it.name)).collect();
+        let layered: HashSet<_> =
+            commit.layers.iter().map(|upper| (upper.sensor.as_deref(), &*upper.name)).collect();
         let effective = Patch { app: commit.app, sensors: commit.sensors };
         for (sensor, name, value) in
             effective.items().filter(|&(sensor, name, _)| !layered.contains(&(sensor, name)))
         {
             replay.put(sensor, name, Some(value), None);
         }
-        for it in &commit.layers {
-            let temporary = it.temporary.as_ref().map(|(value, until)| (&**value, *until));
-            replay.put(it.sensor.as_deref(), &it.name, it.set.as_deref(), temporary);
+        for upper in &commit.layers {
+            let temporary = upper.temporary.as_ref().map(|(value, until)| (&**value, *until));
+            replay.put(upper.sensor.as_deref(), &upper.name, upper.set.as_deref(), temporary);
         }
         let mut draft = replay.draft;
         if self.is_listeners {
@@ -230,7 +241,10 @@ impl Replay<'_> {
         }
         match checked {
             Ok((key, set, temporary)) => {
-                self.change(sensor, key, |it| (it.set, it.temporary) = (set, temporary))
+                self.change(sensor, key, |layers| {
+                    layers.set = set;
+                    layers.temporary = temporary;
+                });
             }
             // A deletion of what this reader never had.
             Err(_) if set.is_none() && temporary.is_none() => {}
@@ -242,7 +256,7 @@ impl Replay<'_> {
         let checked: Result<(&KeyInfo, Value), Reason> =
             allowlisted(self.catalog, Scope::of(sensor), name).and_then(|key| Ok((key, parsed(key, text)?)));
         match checked {
-            Ok((key, value)) => self.change(sensor, key, |it| it.temporary = Some((value, until))),
+            Ok((key, value)) => self.change(sensor, key, |layers| layers.temporary = Some((value, until))),
             Err(reason) => {
                 let refusal = Refusal { reason: reason.to_string(), set: None };
                 self.refused.entry(Address::new(sensor, name)).or_insert(refusal);
@@ -254,7 +268,7 @@ impl Replay<'_> {
         let refusal = Refusal { reason: reason.to_string(), set: set.map(Into::into) };
         self.refused.insert(Address::new(sensor, name), refusal);
         if let Some(kept) =
-            self.last_good.and_then(|state| state.layers(sensor, name)).filter(|it| it.set.is_some())
+            self.last_good.and_then(|state| state.layers(sensor, name)).filter(|layers| layers.set.is_some())
         {
             self.change(sensor, &kept.key, |layers| layers.set = kept.set.clone());
         }

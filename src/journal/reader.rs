@@ -127,7 +127,10 @@ pub(crate) fn catch_up(
 ) -> Vec<BadFile> {
     let Some(current) = image else {
         let (loaded, faults) = load(dir, base);
-        *image = loaded.inspect(|image| step(image));
+        if let Some(loaded) = &loaded {
+            step(loaded);
+        }
+        *image = loaded;
         return faults;
     };
     let mut faults: Vec<BadFile> = read_on(dir, current, step).err().into_iter().collect();

@@ -61,7 +61,7 @@ impl Report {
             version: image.state.version,
             position: image.progress.position(),
             refused: refused
-                .map(|(key, it)| Refused { key: key.clone(), reason: clip(&it.reason, 300).into() })
+                .map(|(key, refusal)| Refused { key: key.clone(), reason: clip(&refusal.reason, 300).into() })
                 .collect(),
             refused_count: image.refused.len(),
             ..blank
@@ -100,7 +100,9 @@ impl ReportFile {
     pub fn write(&mut self, report: &Report) -> io::Result<()> {
         let bytes = format::seal(report);
         self.file.write_all_at(&bytes, 0)?;
-        if bytes.len() < std::mem::replace(&mut self.size, bytes.len()) {
+        let has_shrunk = bytes.len() < self.size;
+        self.size = bytes.len();
+        if has_shrunk {
             self.file.set_len(bytes.len() as u64)?;
         }
         Ok(())

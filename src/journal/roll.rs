@@ -65,7 +65,9 @@ impl Roll {
                     if member.as_ref().is_none_or(|member| member.died.is_some()) {
                         let _ = fs::remove_file(entry.path());
                     }
-                    self.members.extend(member.map(|member| (name, member)));
+                    if let Some(member) = member {
+                        self.members.insert(name, member);
+                    }
                 }
                 Err(Flaw::Unreadable(_)) => {
                     let member = unlisted.remove(&name).unwrap_or_default();
@@ -99,7 +101,11 @@ impl Roll {
         }
         let has_reported_again = self.members.values().any(|other| other.report.pid == member.report.pid);
         let was_left_behind = member.report.epoch != epoch && !has_reported_again;
-        was_left_behind && member.released.get_or_insert_with(Instant::now).elapsed() < TIME_TO_REPORT_AGAIN
+        if !was_left_behind {
+            return false;
+        }
+        let released = *member.released.get_or_insert_with(Instant::now);
+        released.elapsed() < TIME_TO_REPORT_AGAIN
     }
 
     fn has_unreported(&mut self, folder: &Path) -> bool {

@@ -53,7 +53,9 @@ fn a_reader_takes_each_commit_in_turn_and_a_late_one_takes_all_at_once() {
     let dir = tempfile::tempdir().unwrap();
     let (mut writer, mut early) = (open(dir.path()).0, None);
     assert_eq!(read(dir.path(), &mut early).0, ["100"]);
-    (1..=3).for_each(|value| set(&mut writer, value));
+    for value in 1..=3 {
+        set(&mut writer, value);
+    }
     assert_eq!(read(dir.path(), &mut early), (vec!["1".into(), "2".into(), "3".into()], String::new()));
     assert_eq!(read(dir.path(), &mut None).0, ["3"]);
 }

@@ -85,7 +85,9 @@ impl Writer {
                 Flaw::Unreadable(_) if !fresh => return Err(Error::storage(fault)),
                 _ => tracing::warn!("{}; setting it aside", plain(&fault.to_string())),
             }
-            let _ = fault.path.file_name().map(|name| directory.set_aside(&name.to_string_lossy()));
+            if let Some(name) = fault.path.file_name() {
+                let _ = directory.set_aside(&name.to_string_lossy());
+            }
         }
         let mut writer = Self {
             directory: Arc::new(directory),
@@ -151,7 +153,7 @@ impl Writer {
 
     /// Drops what was found unless it is from this life of the workspace. Returns whether it did.
     pub fn insist_on(&mut self, generation: &str, baseline: &Arc<State>) -> bool {
-        let is_other = self.progress.tenancy.as_ref().is_none_or(|it| it.generation != generation);
+        let is_other = self.progress.tenancy.as_ref().is_none_or(|tenancy| tenancy.generation != generation);
         if is_other {
             let tenancy = Some(Tenancy { generation: generation.into(), enabled: true });
             self.progress = Progress { tenancy, ..Progress::default() };
@@ -204,7 +206,9 @@ impl Writer {
         let state = state.with_version(self.state.version + 1);
         let differences = self.state.differences(&state);
         let has_other_values = !differences.is_empty();
-        let is_dormant = |it: &Difference| self.state.dormant_text(it.sensor_id(), it.key.name()).is_some();
+        let is_dormant = |difference: &Difference| {
+            self.state.dormant_text(difference.sensor_id(), difference.key.name()).is_some()
+        };
         let touches_dormant =
             !Arc::ptr_eq(&state.dormant, &self.state.dormant) || differences.iter().any(is_dormant);
         let mut commit = Commit::new(&self.epoch, &state, &differences, progress);
@@ -224,7 +228,8 @@ impl Writer {
             return Ok(());
         }
         commit.provenance = Some(provenance.changes_since(&self.journalled));
-        let (name, bytes) = (format::commit_name(commit.version), format::seal(&commit));
+        let name = format::commit_name(commit.version);
+        let bytes = format::seal(&commit);
         self.directory.place(&name, &bytes)?;
         if let Err(cause) = self.directory.sync() {
             // Workers may have read the file. A new epoch takes them back.
@@ -259,7 +264,8 @@ impl Writer {
         }
         let Some(commit) = commit else { return Ok(()) };
         // Only upstream's workers need this file, so the change stands without it.
-        let (epoch, version) = (self.epoch.clone(), self.state.version);
+        let epoch = self.epoch.clone();
+        let version = self.state.version;
         let bytes = format::seal(&Commit { epoch, version, ..commit });
         if self.directory.place(&format::commit_name(version), &bytes).is_ok() {
             self.commits.push_back((version, bytes.len() as u64));
@@ -333,16 +339,22 @@ impl Writer {
             pruned.push(version);
             bytes -= size;
         }
-        let (directory, write) = (self.directory.clone(), self.checkpoint_writer());
+        let directory = self.directory.clone();
+        let write = self.checkpoint_writer();
         let renewal = spawn("mdx-checkpoint", move || {
             let started = Instant::now();
             // Pruning comes first, so that it can make room on a full disk.
             directory.link(CHECKPOINT, PREVIOUS_CHECKPOINT)?;
-            pruned.into_iter().for_each(|version| directory.remove(&format::commit_name(version)));
+            for version in pruned {
+                directory.remove(&format::commit_name(version));
+            }
             let pruning = started.elapsed();
             Ok(Renewed { checkpoint: write()?, took: started.elapsed() - pruning })
         });
-        self.renewal = renewal.inspect_err(|error| tracing::warn!("{error}")).ok();
+        match renewal {
+            Ok(renewal) => self.renewal = Some(renewal),
+            Err(error) => tracing::warn!("{error}"),
+        }
     }
 
     /// Waits for a renewal that is under way.
@@ -363,7 +375,8 @@ impl Writer {
         if expected.is_some() {
             self.add_ancestor(self.epoch.clone(), self.state.version);
         }
-        if expected.is_some() && (!self.directory.is_held() || self.fingerprint().ok() != expected) {
+        let is_intact = self.directory.is_held() && self.fingerprint().ok() == expected;
+        if expected.is_some() && !is_intact {
             let path = self.path().to_string_lossy();
             tracing::warn!(
                 "{} was deleted, emptied, swapped or changed; writing the config again",
@@ -379,8 +392,9 @@ impl Writer {
         let newest = versions.last().copied().unwrap_or(1).max(self.state.version);
         self.state = self.state.clone().with_version(newest);
         self.epoch = random_id();
-        let size =
-            |version| fs::metadata(self.path().join(format::commit_name(version))).map_or(0, |it| it.len());
+        let size = |version| {
+            fs::metadata(self.path().join(format::commit_name(version))).map_or(0, |file| file.len())
+        };
         self.commits = versions.into_iter().map(|version| (version, size(version))).collect();
         self.checkpoint = Some(self.checkpoint_writer()()?);
         self.journalled.clone_from(&self.provenance);
@@ -388,7 +402,7 @@ impl Writer {
         // A checkpoint of the old epoch must not stand in for this one. A copy, since a second name
         // would share any damage.
         let copy = fs::read(self.path().join(CHECKPOINT))
-            .and_then(|it| self.directory.place(PREVIOUS_CHECKPOINT, &it));
+            .and_then(|bytes| self.directory.place(PREVIOUS_CHECKPOINT, &bytes));
         if copy.is_err() {
             self.directory.remove(PREVIOUS_CHECKPOINT);
         }
@@ -396,10 +410,14 @@ impl Writer {
     }
 
     fn checkpoint_writer(&self) -> impl FnOnce() -> io::Result<(u64, Fingerprint)> + Send + use<> {
-        let (directory, state, provenance) =
-            (self.directory.clone(), self.state.clone(), self.provenance.clone());
-        let (provisional, ancestors) = (self.is_provisional, self.ancestors.clone());
-        let (epoch, seed, progress) = (self.epoch.clone(), self.seed.clone(), self.progress.clone());
+        let directory = self.directory.clone();
+        let epoch = self.epoch.clone();
+        let seed = self.seed.clone();
+        let state = self.state.clone();
+        let progress = self.progress.clone();
+        let provenance = self.provenance.clone();
+        let provisional = self.is_provisional;
+        let ancestors = self.ancestors.clone();
         move || {
             let checkpoint = Checkpoint::new(&epoch, &seed, &state, &progress, &provenance);
             let bytes = format::seal(&Checkpoint { provisional, ancestors, ..checkpoint });
@@ -424,7 +442,8 @@ impl Drop for Writer {
 }
 
 fn fingerprint(file: &Path) -> io::Result<Fingerprint> {
-    fs::metadata(file).map(|it| (it.ino(), it.len(), it.mtime(), it.mtime_nsec()))
+    fs::metadata(file)
+        .map(|metadata| (metadata.ino(), metadata.len(), metadata.mtime(), metadata.mtime_nsec()))
 }
 
 pub(crate) fn random_id() -> String {

@@ -21,7 +21,7 @@ fn request(
     let admin = settings
         .client(&[])?
         .create_with_context(Context::new(settings))
-        .map_err(|it| settings.refusal(it))?;
+        .map_err(|error| settings.refusal(error))?;
     let options = AdminOptions::new().request_timeout(Some(TIMEOUT)).operation_timeout(Some(TIMEOUT));
     let results = block_on(send(&admin, &options)).map_err(Error::broker)?;
     let failure = results.into_iter().filter_map(Result::err).find(|(_, code)| *code != harmless);
@@ -31,7 +31,8 @@ fn request(
 /// Makes sure that the topic exists; a new one has one partition, so that it keeps order.
 pub(crate) fn create_topic(settings: &KafkaSettings, sender: &Sender, topic: &str) -> Result<()> {
     let deadline = Instant::now() + 2 * TIMEOUT;
-    let (mut refusal, mut asked) = (None, false);
+    let mut refusal = None;
+    let mut asked = false;
     loop {
         match sender.extents(topic) {
             Ok(_) => return Ok(()),
@@ -39,7 +40,7 @@ pub(crate) fn create_topic(settings: &KafkaSettings, sender: &Sender, topic: &st
                 return Err(Error::broker(trouble.message));
             }
             Err(trouble) if asked && (refusal.is_some() || Instant::now() > deadline) => {
-                let cause = refusal.map_or(trouble.message, |it: Error| it.to_string());
+                let cause = refusal.map_or(trouble.message, |error: Error| error.to_string());
                 return Err(Error::broker(format_args!("cannot create the topic {topic}: {cause}")));
             }
             // A new topic takes a moment to get a leader, and one that is being deleted to go.

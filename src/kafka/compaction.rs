@@ -44,7 +44,7 @@ impl CompactionCheck {
                             );
                         }
                         // A broker that does not answer one question will not answer the next.
-                        Policy::NoAnswer => inbox.try_iter().for_each(drop),
+                        Policy::NoAnswer => while inbox.try_recv().is_ok() {},
                         Policy::Withheld | Policy::Delete => {}
                     }
                 }

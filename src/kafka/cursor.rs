@@ -92,7 +92,9 @@ impl Cursor {
                 && let Some(mark) = stored.and_then(|bookmark| bookmark.marks.get(&partition))
             {
                 cursor.bookmark.marks.insert(partition, *mark);
-                cursor.unrecognised.extend((next > low).then_some(partition));
+                if next > low {
+                    cursor.unrecognised.insert(partition);
+                }
             } else if next == low && low > 0 {
                 cursor.bookmark.marks.insert(partition, NO_RECORD);
             }
@@ -118,7 +120,8 @@ impl Cursor {
 
     /// Moves on to `next`, past offsets at which the broker gave no record. Says if any had one.
     pub fn advance_to(&mut self, next: Offset) -> Option<Gap> {
-        let (partition, from) = (next.partition, self.fetched.next(next.partition));
+        let partition = next.partition;
+        let from = self.fetched.next(next.partition);
         if next.offset <= from {
             return None;
         }
@@ -129,7 +132,8 @@ impl Cursor {
         self.is_compacted |= has_lost_its_mark;
         let has_skipped_unread =
             next.offset > self.bookmark.position.next(partition) && from < self.backlog_end.next(partition);
-        if !(has_lost_its_mark || self.is_compacted && has_skipped_unread) {
+        let is_gap = has_lost_its_mark || (self.is_compacted && has_skipped_unread);
+        if !is_gap {
             return None;
         }
         self.move_bookmark(next);

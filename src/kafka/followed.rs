@@ -215,7 +215,8 @@ impl Followed {
         let mut queues = BTreeMap::new();
         for &partition in extents.partitions.keys() {
             if let Some(mut queue) = self.consumer.split_partition_queue(topic, partition) {
-                let (wakeups, topic) = (self.wakeups.clone(), topic.clone());
+                let wakeups = self.wakeups.clone();
+                let topic = topic.clone();
                 queue.set_nonempty_callback(move || wakeups.wake(Some(&topic)));
                 queues.insert(partition, queue);
             }
@@ -240,7 +241,8 @@ impl Followed {
             sink(topic, Event::Gap(gap, &cursor.bookmark));
         }
         sink(topic, Event::Placed(&cursor.bookmark));
-        let (queues, known_end) = (Arc::new(queues), (extents.end(), Instant::now()));
+        let queues = Arc::new(queues);
+        let known_end = (extents.end(), Instant::now());
         let reading =
             Reading { cursor, assignment, queues, caught_up: false, drained: BTreeSet::new(), known_end };
         self.phase = Phase::Reading(Box::new(reading));

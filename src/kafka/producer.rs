@@ -195,7 +195,7 @@ impl Producer {
             ),
             Idempotence::IfAllowed if failed.context().is_unproven.load(Ordering::Relaxed) => {}
             Idempotence::IfAllowed => {
-                tracing::warn!("the Kafka producer failed ({}); making a new one", plain(&cause))
+                tracing::warn!("the Kafka producer failed ({}); making a new one", plain(&cause));
             }
         }
         for Unsent { record, on_delivery } in unsent {

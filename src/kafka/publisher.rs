@@ -208,11 +208,16 @@ impl AckWait {
     }
 
     pub fn is_over(&mut self, rollout: &Rollout) -> bool {
-        let patience =
+        let wait_for_more =
             if rollout.acks.len() < rollout.replicas.len() { KNOWN_STRAGGLERS } else { UNKNOWN_STRAGGLERS };
-        self.started.elapsed() >= self.timeout
-            || !rollout.acks.is_empty()
-                && self.first_ack.get_or_insert_with(Instant::now).elapsed() >= patience
+        if self.started.elapsed() >= self.timeout {
+            return true;
+        }
+        if rollout.acks.is_empty() {
+            return false;
+        }
+        let first_ack = *self.first_ack.get_or_insert_with(Instant::now);
+        first_ack.elapsed() >= wait_for_more
     }
 }
 

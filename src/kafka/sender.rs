@@ -103,7 +103,8 @@ impl Sender {
 
     /// Sends a record that nobody waits for, such as a heartbeat. Each cause of failure is logged once.
     pub fn post(&self, topic: &str, record: &Outgoing) {
-        let (failures, name) = (self.failures.clone(), topic.to_owned());
+        let failures = self.failures.clone();
+        let name = topic.to_owned();
         self.send(topic, record, move |result| match result {
             Ok(_) => {
                 if lock(&failures).remove(&name).is_some() {
@@ -117,8 +118,9 @@ impl Sender {
                     (failures.get(&name), &cause),
                     (Some(SendError::Refused(_)), SendError::Unconfirmed(_))
                 );
-                if !says_less && failures.insert(name.clone(), cause.clone()).as_ref() != Some(&cause) {
+                if !says_less && failures.get(&name) != Some(&cause) {
                     tracing::warn!("{}; trying again", plain(&cannot_write(&name, &cause)));
+                    failures.insert(name, cause);
                 }
             }
         });
@@ -161,7 +163,8 @@ impl Sender {
     /// behind a waiting fetch.
     pub fn extents(&self, topic: &str) -> Result<Extents, Trouble> {
         let producer = self.producer.client();
-        let (client, context) = (producer.client(), &producer.context().base);
+        let client = producer.client();
+        let context = &producer.context().base;
         let no_leader = || Trouble {
             kind: TroubleKind::NoLeader,
             message: format!("a partition of the topic {topic} has no leader at {}", self.brokers),

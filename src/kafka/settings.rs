@@ -44,9 +44,9 @@ impl KafkaSettings {
                 .map(Into::into)
                 .ok_or_else(|| baseline.fault(format_args!("{path} must be a string"))),
         };
-        if !(kafka.is_null() || kafka.is_object())
-            || !(kafka["topics"].is_null() || kafka["topics"].is_array())
-        {
+        let is_object = kafka.is_null() || kafka.is_object();
+        let has_topic_list = kafka["topics"].is_null() || kafka["topics"].is_array();
+        if !is_object || !has_topic_list {
             return Err(
                 baseline.fault("kafka must be an object, and kafka.topics a list of {name, value} pairs")
             );
@@ -89,9 +89,13 @@ impl KafkaSettings {
 
     /// The name of the topic in use, checked.
     pub(crate) fn full_topic(&self) -> Result<String> {
-        self.workspace.as_deref().map(workspace::check_name).transpose()?;
+        if let Some(name) = &self.workspace {
+            workspace::check_name(name)?;
+        }
         let topic = workspace::topic(&self.topic, self.workspace.as_deref());
-        check_topic(&self.topic).and(check_topic(&topic)).map(|()| topic)
+        check_topic(&self.topic)?;
+        check_topic(&topic)?;
+        Ok(topic)
     }
 }
 

@@ -77,8 +77,11 @@ impl Driver {
         let _ended = Ended(self.shared.clone());
         let mut ready = false;
         while !self.shared.stop.load(Ordering::SeqCst) {
-            let outcome = self.turn(ready).map_or_else(|error| Some(Err(error)), |()| plan.review(&mut self));
-            if let Some(outcome) = outcome.filter(|_| !ready) {
+            let outcome = match self.turn(ready) {
+                Ok(()) => plan.review(&mut self),
+                Err(error) => Some(Err(error)),
+            };
+            if !ready && let Some(outcome) = outcome {
                 ready = outcome.is_ok();
                 self.shared.end_bootstrap(outcome);
                 if !ready {
@@ -93,7 +96,9 @@ impl Driver {
             sender.flush(Duration::from_millis(10));
         }
         let reachable = self.replicas.values().any(|replica| replica.core.has_caught_up());
-        self.replicas.into_values().for_each(|replica| replica.close(sender));
+        for replica in self.replicas.into_values() {
+            replica.close(sender);
+        }
         if reachable {
             sender.flush(deadline.saturating_duration_since(Instant::now()));
         }
@@ -115,11 +120,13 @@ impl Driver {
         } else {
             std::thread::sleep(patience);
         }
-        let failed = self
-            .replicas
-            .iter_mut()
-            .filter_map(|(topic, it)| Some((topic.clone(), it.turn(&self.sender).err()?)));
-        for (topic, error) in failed.collect::<Vec<_>>() {
+        let mut failed = Vec::new();
+        for (topic, replica) in &mut self.replicas {
+            if let Err(error) = replica.turn(&self.sender) {
+                failed.push((topic.clone(), error));
+            }
+        }
+        for (topic, error) in failed {
             // Its position is past a reply that it does not hold, so it must not store that.
             self.reader.unfollow(&topic);
             self.replicas.remove(&topic);

@@ -56,8 +56,8 @@ pub(super) struct Gauges {
 impl Gauges {
     fn read(&self) -> ListenerStatus {
         let count = |outcome| self.meter.verdicts(outcome);
-        let (applied, rejected) =
-            (count(Outcome::Success), count(Outcome::PartialSuccess) + count(Outcome::Failure));
+        let applied = count(Outcome::Success);
+        let rejected = count(Outcome::PartialSuccess) + count(Outcome::Failure);
         ListenerStatus { applied, rejected, ..lock(&self.status).clone() }
     }
 }
@@ -102,7 +102,8 @@ impl Shared {
     pub fn metrics(&self) -> String {
         let mut page = Page::default();
         for (workspace, gauges) in lock(&self.gauges).iter() {
-            let (labels, status) = (labels_of(workspace.as_deref()), gauges.read());
+            let labels = labels_of(workspace.as_deref());
+            let status = gauges.read();
             page.reader(
                 &labels,
                 &gauges.meter,

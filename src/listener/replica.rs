@@ -65,7 +65,8 @@ impl Replica {
         settings: &ListenerSettings,
         generation: Option<&str>,
     ) -> Result<(Self, Start)> {
-        let (topic, dir) = (settings.kafka.full_topic()?, &settings.checked_dir()?);
+        let topic = settings.kafka.full_topic()?;
+        let dir = &settings.checked_dir()?;
         let (mut writer, mut found) = Writer::open(dir, config.initial(), settings.fresh)?;
         if generation.is_some_and(|generation| writer.insist_on(generation, config.initial())) {
             found = Found::Nothing;
@@ -170,7 +171,8 @@ impl Replica {
         // The first position must be stored at once, or a restart would skip what came in between.
         let first_position = self.writer.progress().bookmark.is_none() && self.core.has_position();
         if became_ready || first_position && self.disk_problem.is_none() {
-            (self.next_upkeep, self.next_note) = (now.steady, now.steady);
+            self.next_upkeep = now.steady;
+            self.next_note = now.steady;
         }
         if now.steady >= self.next_upkeep && self.core.is_written() {
             self.upkeep(now);
@@ -185,7 +187,8 @@ impl Replica {
     }
 
     fn commit(&mut self, now: Now) -> Result<()> {
-        let (before, had_acks) = (self.writer.state().version, self.core.waiting_acks() > 0);
+        let before = self.writer.state().version;
+        let had_acks = self.core.waiting_acks() > 0;
         let written = match self.core.stage(now) {
             Write::Deferred => return Ok(()),
             Write::Nothing => Ok(()),
@@ -211,7 +214,9 @@ impl Replica {
         }
         let latency =
             self.first_read_at.take().map(|read_at| Now::read().steady - read_at).unwrap_or_default();
-        outcomes.into_iter().for_each(|outcome| self.gauges.meter.count(outcome, latency));
+        for outcome in outcomes {
+            self.gauges.meter.count(outcome, latency);
+        }
         Ok(())
     }
 
@@ -259,9 +264,10 @@ impl Replica {
                 sender.post(&self.topic, &record);
                 continue;
             };
-            let (gauges, size) = (self.gauges.clone(), record.body.len());
+            let gauges = self.gauges.clone();
+            let size = record.body.len();
             sender.send(&self.topic, &record, move |result| {
-                on_ack_delivery(&gauges, &reference, size, result.err())
+                on_ack_delivery(&gauges, &reference, size, result.err());
             });
         }
     }
@@ -318,9 +324,12 @@ impl Replica {
         let problem = self.problem();
         let live = || self.workers.iter().filter(|worker| !worker.dead);
         let mut status = lock(&self.gauges.status);
-        (status.replica, status.problem) = (self.core.options().replica.clone(), problem);
-        (status.ready, status.broker_up) = (self.core.bootstrap().is_some(), self.core.has_caught_up());
-        (status.version, status.workers) = (self.writer.state().version, live().count());
+        status.replica.clone_from(&self.core.options().replica);
+        status.problem = problem;
+        status.ready = self.core.bootstrap().is_some();
+        status.broker_up = self.core.has_caught_up();
+        status.version = self.writer.state().version;
+        status.workers = live().count();
         status.workers_behind = live().filter(|worker| worker.behind_at.is_some()).count();
     }
 
@@ -338,7 +347,9 @@ impl Replica {
             self.writer.renew_now();
             let _ = self.writer.finish_renewal();
             let result = self.writer.repair().and_then(|()| self.note(Now::read()));
-            result.err().inspect(|cause| self.on_disk_result(Some(cause)));
+            if let Err(cause) = result {
+                self.on_disk_result(Some(&cause));
+            }
         }
         if self.core.has_caught_up() {
             self.workers = self.reporter.look(&self.writer, &self.expected, Now::read().steady);
@@ -370,8 +381,11 @@ fn instance_id(dir: &Path) -> String {
     let dir = std::fs::canonicalize(dir).unwrap_or_else(|_| dir.into());
     let parent = dir.parent().and_then(|parent| std::fs::metadata(parent).ok());
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    let place =
-        format!("{} {boot} {dir:?} {:?}", journal::host_name(), parent.map(|it| (it.dev(), it.ino())));
+    let place = format!(
+        "{} {boot} {dir:?} {:?}",
+        journal::host_name(),
+        parent.map(|parent| (parent.dev(), parent.ino()))
+    );
     format!("{:016x}", xxhash_rust::xxh3::xxh3_64(place.as_bytes()))
 }
 

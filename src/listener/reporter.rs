@@ -12,7 +12,7 @@ use crate::{
 const FIRST_LOOK: Duration = Duration::from_millis(15);
 const IDLE_LOOK: Duration = Duration::from_millis(500);
 /// A status waits this long for workers that are behind, so that one record usually says it all.
-const PATIENCE: Duration = Duration::from_millis(150);
+const WAIT_FOR_WORKERS: Duration = Duration::from_millis(150);
 const SPACING: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
@@ -76,7 +76,9 @@ impl Reporter {
             workers.iter().filter(|worker| !worker.dead).map(|worker| worker.pid).collect();
         for worker in expected.iter().filter(|worker| !worker.dead) {
             match reported.iter().position(|pid| *pid == worker.pid) {
-                Some(index) => drop(reported.swap_remove(index)),
+                Some(index) => {
+                    reported.swap_remove(index);
+                }
                 None => workers.push(WorkerStatus { behind_at: Some(Position::default()), ..worker.clone() }),
             }
         }
@@ -100,15 +102,20 @@ impl Reporter {
         // Every record moves the position, other replicas' statuses too. That alone is no news.
         let mut gist = status.clone();
         gist.standing.position = Position::default();
-        let due = self.sent.as_ref().is_none_or(|(sent, at)| {
-            let is_behind = |worker: &WorkerStatus| !worker.dead && worker.behind_at.is_some();
-            let patience = if status.workers.iter().any(is_behind) { PATIENCE } else { Duration::ZERO };
-            now >= *at + Duration::from_millis(sent.heartbeat_ms)
-                || *sent != gist && now >= *self.news_since.get_or_insert(now) + patience
-        });
-        if due {
-            (self.sent, self.news_since) = (Some((gist, now)), None);
+        let is_due = match &self.sent {
+            None => true,
+            Some((sent, at)) if now >= *at + Duration::from_millis(sent.heartbeat_ms) => true,
+            Some((sent, _)) if *sent == gist => false,
+            Some(_) => {
+                let is_behind = |worker: &WorkerStatus| !worker.dead && worker.behind_at.is_some();
+                let news_since = *self.news_since.get_or_insert(now);
+                !status.workers.iter().any(is_behind) || now >= news_since + WAIT_FOR_WORKERS
+            }
+        };
+        if is_due {
+            self.sent = Some((gist, now));
+            self.news_since = None;
         }
-        due
+        is_due
     }
 }

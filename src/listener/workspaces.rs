@@ -74,20 +74,22 @@ impl AllWorkspaces {
 
     fn match_the_list(&mut self, driver: &mut Driver) {
         let state = self.list.state();
-        if self.matched.replace(state.clone()).is_some_and(|matched| Arc::ptr_eq(&matched, &state)) {
+        if self.matched.as_ref().is_some_and(|matched| Arc::ptr_eq(matched, &state)) {
             return;
         }
+        self.matched = Some(state.clone());
         let listed = registry::listed(&state);
         self.members.retain(|name, member| {
-            let stays = member
-                .listing
-                .as_ref()
-                .is_none_or(|ours| listed.get(name).is_some_and(|it| it.generation == ours.generation));
+            let stays = member.listing.as_ref().is_none_or(|ours| {
+                listed.get(name).is_some_and(|listing| listing.generation == ours.generation)
+            });
             if !stays {
                 self.workspaces.close(name);
                 driver.close(&member.topic);
                 // What is left behind is dropped if the name is ever used again.
-                let _ = settings_of(&self.settings, name).checked_dir().map(std::fs::remove_dir_all);
+                if let Ok(dir) = settings_of(&self.settings, name).checked_dir() {
+                    let _ = std::fs::remove_dir_all(dir);
+                }
             }
             stays
         });
@@ -120,17 +122,18 @@ impl Plan for AllWorkspaces {
     fn review(&mut self, driver: &mut Driver) -> Option<Result<Bootstrap>> {
         let registry = self.members.get(REGISTRY).and_then(|member| driver.replicas.get(&member.topic));
         // Its topic is missing until the first workspace is created, which is answer enough.
-        let is_absent =
-            registry.and_then(|it| it.trouble.as_ref()).is_some_and(|it| it.kind == TroubleKind::NoTopic);
-        let list_ended =
-            registry.and_then(|it| it.core.bootstrap()).or(is_absent.then_some(Bootstrap::Answered));
+        let is_absent = registry
+            .and_then(|registry| registry.trouble.as_ref())
+            .is_some_and(|trouble| trouble.kind == TroubleKind::NoTopic);
+        let list_ended = registry
+            .and_then(|registry| registry.core.bootstrap())
+            .or(is_absent.then_some(Bootstrap::Answered));
         let followers = registry.map(|registry| registry.workers.clone()).unwrap_or_default();
         self.match_the_list(driver);
         let mut ended = list_ended;
         for (name, member) in &mut self.members {
-            if !driver.replicas.contains_key(&member.topic)
-                && member.failed_at.is_none_or(|at| at.elapsed() >= RETRY)
-            {
+            let may_try = member.failed_at.is_none_or(|at| at.elapsed() >= RETRY);
+            if may_try && !driver.replicas.contains_key(&member.topic) {
                 match member.open(name, &self.settings, driver) {
                     Ok(()) => member.failed_at = None,
                     Err(error) if !self.has_started => return Some(Err(error)),
@@ -144,14 +147,14 @@ impl Plan for AllWorkspaces {
             if let Some(replica) = driver
                 .replicas
                 .get_mut(&member.topic)
-                .filter(|it| it.expected != followers && !workspace::is_reserved(name))
+                .filter(|replica| replica.expected != followers && !workspace::is_reserved(name))
             {
                 replica.expected.clone_from(&followers);
             }
             let own = if name == REGISTRY {
                 list_ended
             } else {
-                driver.replicas.get(&member.topic).and_then(|it| it.core.bootstrap())
+                driver.replicas.get(&member.topic).and_then(|replica| replica.core.bootstrap())
             };
             if own.is_some() && list_ended.is_some() {
                 self.workspaces.open(name, &member.config);

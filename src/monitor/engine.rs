@@ -68,17 +68,26 @@ impl<F: Followed> Engine<F> {
     /// Returns once all that is there has been read.
     pub fn start(followed: F, inbox: Arc<Inbox>) -> Result<Self> {
         let followed = Arc::new(Mutex::new(Some(followed)));
-        let (shared, own_inbox) = (followed.clone(), inbox.clone());
+        let shared = followed.clone();
+        let own_inbox = inbox.clone();
         let at_once = move |file: &Path| {
-            apply_at_once(&shared, file).map(|()| own_inbox.ask_for_report(REPORT_DELAY)).is_some()
+            let is_applied = apply_at_once(&shared, file).is_some();
+            if is_applied {
+                own_inbox.ask_for_report(REPORT_DELAY);
+            }
+            is_applied
         };
         let watches = Watches::new(inbox.clone(), Arc::new(at_once));
         let mut engine = Self { followed: followed.clone(), inbox, watches, next_look: Instant::now() };
         if let Some(followed) = &mut *lock(&followed) {
             // Known to the listener before it reads, so that it never holds values uncounted.
-            followed.followers().for_each(Follower::report);
+            for follower in followed.followers() {
+                follower.report();
+            }
             engine.look(followed);
-            followed.followers().filter(|it| it.image().is_none()).try_for_each(Follower::catch_up)?;
+            for follower in followed.followers().filter(|follower| follower.image().is_none()) {
+                follower.catch_up()?;
+            }
         }
         Ok(engine)
     }
@@ -88,29 +97,37 @@ impl<F: Followed> Engine<F> {
         loop {
             let pending = self.inbox.take(self.next_look);
             let mut followed = lock(&shared);
-            followed.take_if(|_| pending.stop);
+            if pending.stop {
+                *followed = None;
+            }
             let Some(followed) = &mut *followed else { return };
-            if pending.everything || Instant::now() >= self.next_look || followed.rearrange() {
+            let is_look_due = pending.everything || Instant::now() >= self.next_look;
+            if is_look_due || followed.rearrange() {
                 self.look(followed);
                 continue;
             }
             // A follower logs its own faults, and the next look tries again.
-            followed
-                .followers()
-                .filter(|it| pending.dirs.contains(it.dir()))
-                .for_each(|it| drop(it.catch_up()));
+            for follower in followed.followers().filter(|follower| pending.dirs.contains(follower.dir())) {
+                let _ = follower.catch_up();
+            }
             followed.announce();
-            followed.followers().for_each(Follower::report);
+            for follower in followed.followers() {
+                follower.report();
+            }
         }
     }
 
     fn look(&mut self, followed: &mut F) {
         followed.rearrange();
         // Watch first and read second, so that nothing falls between the two.
-        let watched = self.watches.keep(followed.followers().map(|it| Follower::dir(it)));
-        followed.followers().for_each(Follower::look);
+        let watched = self.watches.keep(followed.followers().map(|follower| Follower::dir(follower)));
+        for follower in followed.followers() {
+            follower.look();
+        }
         followed.announce();
-        followed.followers().for_each(Follower::report);
+        for follower in followed.followers() {
+            follower.report();
+        }
         self.next_look = Instant::now() + if watched { LOOK } else { LOOK_UNWATCHED };
     }
 }

@@ -40,7 +40,9 @@ struct Said(BTreeSet<String>);
 impl Said {
     fn update(&mut self, now: impl IntoIterator<Item = String>) {
         let now: BTreeSet<String> = now.into_iter().take(limits::LISTED_KEYS).collect();
-        now.difference(&self.0).for_each(|message| tracing::warn!("{}", plain(message)));
+        for message in now.difference(&self.0) {
+            tracing::warn!("{}", plain(message));
+        }
         self.0 = now;
     }
 }
@@ -95,9 +97,13 @@ impl Follower {
 
     /// Applies the named file if it is the next commit and is sound. All else is for `catch_up`.
     pub fn step_to(&mut self, name: &str) -> Option<()> {
-        let image =
-            self.image.as_mut().filter(|it| journal::commit_version(name) == Some(it.state.version + 1))?;
-        journal::read_next(&self.dir, image).ok().filter(|found| *found)?;
+        let image = self
+            .image
+            .as_mut()
+            .filter(|image| journal::commit_version(name) == Some(image.state.version + 1))?;
+        if !journal::read_next(&self.dir, image).ok()? {
+            return None;
+        }
         self.applier.publish(image.state.clone());
         self.after_step();
         Some(())
@@ -107,7 +113,8 @@ impl Follower {
         let Some(image) = &self.image else { return };
         tracing::debug!("applied config version {}", image.state.version);
         self.report_is_stale = true;
-        self.refusals.update(image.refused.iter().map(|(key, it)| format!("skipping {key}: {}", it.reason)));
+        self.refusals
+            .update(image.refused.iter().map(|(key, refusal)| format!("skipping {key}: {}", refusal.reason)));
     }
 
     /// Tells the listener how far this worker has come, if that is news.
@@ -119,7 +126,7 @@ impl Follower {
         let written = match &mut self.report {
             Some(file) if !self.report_is_lost => file.write(&report),
             // A report that was deleted stays locked until there is another: the listener goes by that.
-            _ => ReportFile::create(&self.dir, &report).map(|file| self.report = Some(file)),
+            _ => self.create_report(&report),
         };
         self.report_is_stale = written.is_err();
         self.report_is_lost &= written.is_err();
@@ -136,6 +143,11 @@ impl Follower {
         }));
     }
 
+    fn create_report(&mut self, report: &Report) -> std::io::Result<()> {
+        self.report = Some(ReportFile::create(&self.dir, report)?);
+        Ok(())
+    }
+
     /// The look that needs no event.
     pub fn look(&mut self) {
         let _ = self.catch_up();
@@ -148,10 +160,11 @@ impl Follower {
 
     /// Someone who drops a file into the directory expects it to do something.
     fn name_strangers(&mut self) {
-        let modified = fs::metadata(&self.dir).and_then(|it| it.modified()).ok();
-        if std::mem::replace(&mut self.listed_at, modified) == modified {
+        let modified = fs::metadata(&self.dir).and_then(|metadata| metadata.modified()).ok();
+        if self.listed_at == modified {
             return;
         }
+        self.listed_at = modified;
         let entries = fs::read_dir(&self.dir).into_iter().flatten().flatten();
         let names = entries.map(|entry| entry.file_name().to_string_lossy().into_owned());
         let strangers = names.filter(|name| {

@@ -66,14 +66,16 @@ impl Inbox {
 
     fn on_event(&self, event: notify::Result<notify::Event>, at_once: &AtOnce) {
         let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
-            return self.post(|it| it.everything = true);
+            return self.post(|pending| pending.everything = true);
         };
         // One rename comes as `From`, `To` and `Both`, and one hint will do.
         if matches!(event.kind, EventKind::Modify(ModifyKind::Name(RenameMode::From | RenameMode::Both))) {
             return;
         }
         for dir in event.paths.iter().filter(|path| !at_once(path)).filter_map(|path| path.parent()) {
-            self.post(|it| _ = it.dirs.insert(dir.into()));
+            self.post(|pending| {
+                pending.dirs.insert(dir.into());
+            });
         }
     }
 }
@@ -101,21 +103,29 @@ impl Watches {
 
     /// Watches these directories and no others. Returns whether events can be expected from all.
     pub fn keep<'a>(&mut self, dirs: impl Iterator<Item = &'a Path>) -> bool {
-        let identity = |dir: &Path| fs::metadata(dir).ok().map(|it| (it.dev(), it.ino(), it.created().ok()));
+        let identity = |dir: &Path| {
+            fs::metadata(dir).ok().map(|metadata| (metadata.dev(), metadata.ino(), metadata.created().ok()))
+        };
         let wanted: BTreeMap<&Path, Option<Identity>> = dirs.map(|dir| (dir, identity(dir))).collect();
         self.watched.retain(|dir, was| {
             let same = wanted.get(&**dir) == Some(&Some(*was));
-            if !same {
+            if !same && let Some(watcher) = &mut self.watcher {
                 // It fails if the kernel has dropped the watch already.
-                let _ = self.watcher.as_mut().map(|watcher| watcher.unwatch(dir));
+                let _ = watcher.unwatch(dir);
             }
             same
         });
         for (&dir, identity) in &wanted {
-            let Some(identity) = identity.filter(|_| !self.watched.contains_key(dir)) else { continue };
+            let Some(identity) = *identity else { continue };
+            if self.watched.contains_key(dir) {
+                continue;
+            }
             match self.watch(dir) {
-                Ok(()) => drop(self.watched.insert(dir.into(), identity)),
-                Err(cause) if !std::mem::replace(&mut self.warned, true) => {
+                Ok(()) => {
+                    self.watched.insert(dir.into(), identity);
+                }
+                Err(cause) if !self.warned => {
+                    self.warned = true;
                     let message = format!(
                         "cannot watch {} ({cause}); looking four times a second instead",
                         dir.display()
@@ -134,7 +144,8 @@ impl Watches {
             None => {
                 // Unmasked, each worker's every `open` would wake all the others.
                 let settings = notify::Config::default().with_event_kinds(EventKindMask::MODIFY_NAME);
-                let (inbox, at_once) = (self.inbox.clone(), self.at_once.clone());
+                let inbox = self.inbox.clone();
+                let at_once = self.at_once.clone();
                 self.watcher
                     .insert(RecommendedWatcher::new(move |event| inbox.on_event(event, &at_once), settings)?)
             }

@@ -78,7 +78,9 @@ impl Drop for ConfigFileMonitor {
     fn drop(&mut self) {
         self.inbox.post(|pending| pending.stop = true);
         // A handler that drops the monitor would wait for itself.
-        join(self.thread.take().filter(|_| !engine::is_applying()));
+        if !engine::is_applying() {
+            join(self.thread.take());
+        }
     }
 }
 

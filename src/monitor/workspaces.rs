@@ -50,12 +50,13 @@ impl Followed for AllWorkspaces {
     fn rearrange(&mut self) -> bool {
         let _ = self.registry.catch_up();
         let state = self.registry.config().state();
-        if Arc::ptr_eq(&std::mem::replace(&mut self.matched, state.clone()), &state) {
+        if Arc::ptr_eq(&self.matched, &state) {
             return false;
         }
+        self.matched = state.clone();
         let listed = registry::listed(&state);
         self.members.retain(|name, (generation, _)| {
-            let stays = listed.get(name).is_some_and(|it| it.generation == *generation);
+            let stays = listed.get(name).is_some_and(|listing| listing.generation == *generation);
             if !stays {
                 self.workspaces.close(name);
             }
@@ -77,7 +78,7 @@ impl Followed for AllWorkspaces {
         for (name, (generation, follower)) in &self.members {
             // Until the listener gets to it, the directory may hold an earlier life.
             let tenancy = follower.image().and_then(|image| image.progress.tenancy.as_ref());
-            if tenancy.is_some_and(|it| it.generation == *generation) {
+            if tenancy.is_some_and(|tenancy| tenancy.generation == *generation) {
                 self.workspaces.open(name, follower.config());
             }
         }

@@ -57,14 +57,17 @@ impl Engine {
 
     fn turn(&mut self, hub: &Arc<Hub>) -> bool {
         // The lock is taken with the first record, not while waiting for one.
-        let (mut books, mut outcome) = (None, Ok(()));
+        let mut books = None;
+        let mut outcome = Ok(());
         self.reader.poll(TICK, &mut |topic, event| {
             let Books { store, spaces, .. } = &mut **books.get_or_insert_with(|| hub.books());
             let space = self.followed.get(topic).and_then(|(name, _)| spaces.get_mut(name));
             if let Event::Trouble(Trouble { kind: TroubleKind::NoTopic, .. }) = event {
                 create_topic(hub, topic);
             }
-            if let Some(space) = space.filter(|_| outcome.is_ok()) {
+            if outcome.is_ok()
+                && let Some(space) = space
+            {
                 outcome = space.on_event(store, event, Now::read());
             }
         });
@@ -76,7 +79,9 @@ impl Engine {
             return false;
         }
         if has_writes {
-            books.problem.take().inspect(|_| tracing::info!("the database can be written again"));
+            if books.problem.take().is_some() {
+                tracing::info!("the database can be written again");
+            }
             hub.committed.notify(usize::MAX);
         }
         self.follow(&books);
@@ -84,12 +89,16 @@ impl Engine {
     }
 
     fn finish_batch(&mut self, books: &mut Books) -> store::Result<()> {
-        let (now, settings) = (Now::read(), &self.hub.settings);
+        let now = Now::read();
+        let settings = &self.hub.settings;
         let revision = books.spaces.get(REGISTRY).map(|registry| registry.revision);
-        if std::mem::replace(&mut self.registry_revision, revision) != revision {
+        if self.registry_revision != revision {
+            self.registry_revision = revision;
             books.follow_registry(settings, now)?;
         }
-        books.spaces.values_mut().try_for_each(|space| space.before_commit(&books.store, now))?;
+        for space in books.spaces.values_mut() {
+            space.before_commit(&books.store, now)?;
+        }
         if books.problem.is_some() {
             // Any write will show whether the fault is over.
             books.store.emit("", now.wall_ms, [])?;
@@ -99,10 +108,9 @@ impl Engine {
 
     fn speak(&mut self, books: &mut Books) -> store::Result<()> {
         let now = Now::read();
-        books
-            .spaces
-            .values_mut()
-            .try_for_each(|space| space.after_commit(&books.store, &self.hub.sender, now))?;
+        for space in books.spaces.values_mut() {
+            space.after_commit(&books.store, &self.hub.sender, now)?;
+        }
         self.forwarder.send(&self.hub.settings.kafka);
         Ok(())
     }
@@ -113,8 +121,11 @@ impl Engine {
         if books.problem.replace(problem.clone()).is_none() {
             tracing::error!("{}; trying again", plain(&problem));
         }
-        std::mem::take(&mut self.followed).keys().for_each(|topic| self.reader.unfollow(topic));
-        (self.registry_revision, self.forwarder) = (None, Forwarder::default());
+        for topic in std::mem::take(&mut self.followed).keys() {
+            self.reader.unfollow(topic);
+        }
+        self.registry_revision = None;
+        self.forwarder = Forwarder::default();
         let loaded = books.load(&self.hub.settings);
         if books.store.commit(loaded).is_ok() {
             self.follow(books);
@@ -147,10 +158,14 @@ impl Engine {
 }
 
 fn create_topic(hub: &Hub, topic: &str) {
-    let (settings, sender, topic) = (hub.settings.kafka.clone(), hub.sender.clone(), topic.to_owned());
+    let settings = hub.settings.kafka.clone();
+    let sender = hub.sender.clone();
+    let topic = topic.to_owned();
     let creating = spawn("mdx-create", move || match kafka::create_topic(&settings, &sender, &topic) {
         Ok(()) => tracing::info!("created the topic {topic}"),
         Err(error) => tracing::warn!("{error}; waiting for someone to create it"),
     });
-    creating.err().inspect(|error| tracing::warn!("{error}"));
+    if let Err(error) = creating {
+        tracing::warn!("{error}");
+    }
 }

@@ -36,13 +36,16 @@ pub(super) struct Patterns(Vec<WildMatch>);
 impl Patterns {
     pub fn new(patterns: &[String]) -> Self {
         Self(
-            patterns.iter().flat_map(|it| [WildMatch::new(it), WildMatch::new(&format!("{it}.*"))]).collect(),
+            patterns
+                .iter()
+                .flat_map(|pattern| [WildMatch::new(pattern), WildMatch::new(&format!("{pattern}.*"))])
+                .collect(),
         )
     }
 
     pub fn checked(patterns: &[String]) -> Answer<Self> {
         if !(1..=MAX_PATTERNS).contains(&patterns.len())
-            || patterns.iter().any(|it| !(1..=MAX_PATTERN_BYTES).contains(&it.len()))
+            || patterns.iter().any(|pattern| !(1..=MAX_PATTERN_BYTES).contains(&pattern.len()))
         {
             return Err(Fault::bad_request(format_args!(
                 "give 1 to {MAX_PATTERNS} patterns, each of 1 to {MAX_PATTERN_BYTES} bytes"

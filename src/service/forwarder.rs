@@ -60,13 +60,12 @@ impl Forwarder {
             let topic = subscription.terms.topic.unwrap_or_default();
             let mut flight = before
                 .remove(&key)
-                .filter(|it| it.topic == topic)
+                .filter(|flight| flight.topic == topic)
                 .unwrap_or(Flight { topic, ..Flight::default() });
             if flight.sent.iter().all(|(_, fate)| fate.get().is_some()) {
                 flight.land(store, &key, now)?;
-                if flight.retry_at.is_none_or(|at| now.steady >= at)
-                    && self.sender.as_ref().is_none_or(Sender::has_room)
-                {
+                let is_due = flight.retry_at.is_none_or(|at| now.steady >= at);
+                if is_due && self.sender.as_ref().is_none_or(Sender::has_room) {
                     flight.unsent = Some(store.take(&key.0, &key.1, BATCH, 0, now.wall_ms)?);
                 }
             }
@@ -78,12 +77,16 @@ impl Forwarder {
     pub fn send(&mut self, settings: &KafkaSettings) {
         for ((_, subscription), flight) in &mut self.flights {
             let Some(Batch { events, dropped, .. }) = flight.unsent.take() else { continue };
-            self.sender = self.sender.take().or_else(|| Sender::new(settings, DELIVERY_TIMEOUT).ok());
+            if self.sender.is_none() {
+                self.sender = Sender::new(settings, DELIVERY_TIMEOUT).ok();
+            }
             let Some(sender) = &self.sender else { return };
             for (index, event) in events.iter().enumerate() {
                 let mut headers =
                     vec![("mdx.event", event.name.clone()), ("mdx.subscription", subscription.clone())];
-                headers.extend((index == 0 && dropped > 0).then(|| ("mdx.dropped", dropped.to_string())));
+                if index == 0 && dropped > 0 {
+                    headers.push(("mdx.dropped", dropped.to_string()));
+                }
                 let fate = Arc::new(OnceLock::new());
                 flight.sent.push((event.id, fate.clone()));
                 let record = Outgoing { key: KEY, headers, body: to_json(event), time_ms: None };
@@ -96,7 +99,8 @@ impl Forwarder {
 impl Flight {
     /// Confirms the events up to the first that must be sent again.
     fn land(&mut self, store: &Store, (workspace, id): &(String, String), now: Now) -> store::Result<()> {
-        let (mut through, mut too_large) = (None, 0);
+        let mut through = None;
+        let mut too_large = 0;
         for (event, fate) in std::mem::take(&mut self.sent) {
             match fate.get() {
                 Some(Err(SendError::TooLarge)) => too_large += 1,

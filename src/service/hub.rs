@@ -76,9 +76,11 @@ impl Hub {
         timeout: Duration,
         mut found: impl FnMut(&Books) -> Answer<Option<T>>,
     ) -> Answer<Option<T>> {
-        let (deadline, mut books) = (Instant::now() + timeout, self.books());
+        let deadline = Instant::now() + timeout;
+        let mut books = self.books();
         loop {
-            let (outcome, left) = (found(&books)?, deadline.saturating_duration_since(Instant::now()));
+            let outcome = found(&books)?;
+            let left = deadline.saturating_duration_since(Instant::now());
             if outcome.is_some() || left.is_zero() {
                 return Ok(outcome);
             }
@@ -121,7 +123,8 @@ impl Books {
         };
         let is_over = |space: &&Space| {
             space.label().is_some_and(|name| {
-                name != REGISTRY && listed.get(name).is_none_or(|it| it.generation != space.generation)
+                name != REGISTRY
+                    && listed.get(name).is_none_or(|listing| listing.generation != space.generation)
             })
         };
         let deleted: Vec<String> =

@@ -68,7 +68,8 @@ impl ConfigService {
         let engine = engine::Engine::new(hub.clone(), reader);
         let thread = Some(spawn("mdx-service", move || engine.run())?);
         let is_settled = |space: &space::Space| {
-            space.caught_up || space.trouble.as_ref().is_some_and(|it| it.kind != TroubleKind::NoTopic)
+            space.caught_up
+                || space.trouble.as_ref().is_some_and(|trouble| trouble.kind != TroubleKind::NoTopic)
         };
         let _ =
             hub.wait(2 * writes::PATIENCE, |books| Ok(books.spaces.values().all(is_settled).then_some(())));

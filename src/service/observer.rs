@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::events::part;
 use crate::{
     clock::Now,
-    fleet::{Fleet, Health, RolloutState},
+    fleet::{Fleet, Health, ReplicaView, RolloutState},
     position::Offset,
     wire::Standing,
 };
@@ -52,30 +52,53 @@ impl Observer {
 
     pub fn look(&mut self, fleet: &Fleet, standing: &Standing, now: Now) -> Vec<(String, Value)> {
         self.last_look = now.steady;
+        let mut events = self.rollout_events(fleet, standing, now);
+        events.extend(self.drift_events(fleet, standing, now));
+        events
+    }
+
+    /// An event for each awaited update that has converged, or that a replica has refused.
+    fn rollout_events(&mut self, fleet: &Fleet, standing: &Standing, now: Now) -> Vec<(String, Value)> {
         let mut events = Vec::new();
-        let (newest, mut is_blocked) = (self.awaited.back().map(|(at, ..)| *at), false);
-        self.awaited.retain(|&(at, revision, time_ms)| {
+        let newest = self.awaited.back().map(|(at, ..)| *at);
+        let mut is_blocked = false;
+        for awaited in std::mem::take(&mut self.awaited) {
+            let (at, revision, time_ms) = awaited;
             // What holds one update up nearly always holds up the later ones.
             if is_blocked && Some(at) != newest {
-                return true;
+                self.awaited.push_back(awaited);
+                continue;
             }
             let rollout = fleet.rollout(at, None, Some(standing));
             match rollout.state {
                 RolloutState::Applied => {
-                    events.push(("converged".into(), json!({"revision": revision, "replicas": rollout.replicas.len(), "workers": rollout.workers})));
+                    let data = json!({
+                        "revision": revision,
+                        "replicas": rollout.replicas.len(),
+                        "workers": rollout.workers,
+                    });
+                    events.push(("converged".into(), data));
                 }
                 RolloutState::Refused => {
-                    let refusing = rollout.replicas.iter().filter(|it| it.state == Health::Refusing || it.workers().iter().any(|it| it.state == Health::Refusing));
-                    events.extend(refusing.map(|it| (format!("rejected.replica.{}", part(&it.id)), json!({"revision": revision, "replica": it}))));
+                    for replica in rollout.replicas.iter().filter(|replica| has_refusal(replica)) {
+                        let name = format!("rejected.replica.{}", part(&replica.id));
+                        events.push((name, json!({"revision": revision, "replica": replica})));
+                    }
                 }
                 RolloutState::Pending | RolloutState::NoReplicas => {
                     is_blocked = now.wall_ms - time_ms < GIVE_UP_MS;
-                    return is_blocked;
+                    if is_blocked {
+                        self.awaited.push_back(awaited);
+                    }
                 }
             }
-            false
-        });
+        }
+        events
+    }
 
+    /// An event for each replica whose drift has just lasted long enough.
+    fn drift_events(&mut self, fleet: &Fleet, standing: &Standing, now: Now) -> Vec<(String, Value)> {
+        let mut events = Vec::new();
         let mut before = std::mem::take(&mut self.drifting);
         for replica in fleet.view(Some(standing)).replicas {
             let mut since = match (replica.state, before.remove(&replica.id)) {
@@ -84,10 +107,9 @@ impl Observer {
                 (Health::Drifted, None) => Some(now.steady),
                 _ => continue,
             };
-            if since
-                .take_if(|since| replica.state == Health::Drifted && now.steady >= *since + DRIFT_LASTS)
-                .is_some()
-            {
+            let has_lasted = since.is_some_and(|since| now.steady >= since + DRIFT_LASTS);
+            if replica.state == Health::Drifted && has_lasted {
+                since = None;
                 let data =
                     json!({"replica": replica.id, "keys": replica.drift, "keyCount": replica.drift_count});
                 events.push((format!("drifted.{}", part(&replica.id)), data));
@@ -96,4 +118,9 @@ impl Observer {
         }
         events
     }
+}
+
+fn has_refusal(replica: &ReplicaView) -> bool {
+    let is_refusing = |state| state == Health::Refusing;
+    is_refusing(replica.state) || replica.workers().iter().any(|worker| is_refusing(worker.state))
 }

@@ -70,7 +70,8 @@ impl Hub {
     pub fn rollout(&self, workspace: &str, reference: &str) -> Answer<Rollout> {
         let books = self.books();
         let space = books.space(workspace)?;
-        let stored = books.store.locate(workspace, Some(reference).filter(|it| *it != LATEST))?;
+        let stored =
+            books.store.locate(workspace, Some(reference).filter(|reference| *reference != LATEST))?;
         let (at, reference) = stored.and_then(|stored| stored.at.zip(stored.reference)).ok_or_else(|| {
             Fault::not_found(format_args!("the history has no update {}", quote(reference)))
         })?;
@@ -93,16 +94,22 @@ impl Hub {
     /// For one workspace, or for all.
     pub fn metrics(&self, only: Option<&str>) -> Answer<String> {
         use crate::fleet::Health;
-        let (books, now_ms, mut page) = (self.books(), clock::wall_ms(), Page::default());
+        let books = self.books();
+        let now_ms = clock::wall_ms();
+        let mut page = Page::default();
         for space in books
             .spaces
             .values()
             .filter(|space| only.map_or(!is_reserved(&space.name), |only| only == space.name))
         {
-            let (labels, fleet) =
-                (labels_of(space.label()), space.fleet.view(Some(&space.standing())).replicas);
+            let labels = labels_of(space.label());
+            let fleet = space.fleet.view(Some(&space.standing())).replicas;
             let workers = |wanted: fn(Health) -> bool| {
-                fleet.iter().flat_map(|it| it.workers()).filter(|it| wanted(it.state)).count()
+                fleet
+                    .iter()
+                    .flat_map(|replica| replica.workers())
+                    .filter(|worker| wanted(worker.state))
+                    .count()
             };
             let counts = (workers(|state| state != Health::Gone), workers(|state| state == Health::Behind));
             page.reader(
@@ -119,7 +126,7 @@ impl Hub {
                     "replicas",
                     "Replicas, by state.",
                     &labels,
-                    fleet.iter().filter(|it| it.state == state).count(),
+                    fleet.iter().filter(|replica| replica.state == state).count(),
                 );
             }
         }

@@ -107,7 +107,8 @@ impl Replier {
                 );
                 continue;
             }
-            let (queue, topic) = (self.queue.clone(), space.topic.clone());
+            let queue = self.queue.clone();
+            let topic = space.topic.clone();
             let Body { deletions, text, stamps, .. } = self.body(space, store, extras.deletions)?;
             let sent = Extras { deletions: *deletions, ..extras };
             stamps.left =
@@ -138,7 +139,7 @@ impl Replier {
 
     fn body(&mut self, space: &Space, store: &Store, limit: usize) -> store::Result<&mut Body> {
         if let Some(body) =
-            self.last.take().filter(|it| it.revision == space.revision && it.deletions <= limit)
+            self.last.take().filter(|body| body.revision == space.revision && body.deletions <= limit)
         {
             return Ok(self.last.insert(body));
         }

@@ -77,7 +77,9 @@ impl ServiceSettings {
     pub(super) fn check(&self) -> Result<()> {
         self.validate().map_err(Error::input)?;
         self.kafka.full_topic()?;
-        self.forward_prefixes.iter().try_for_each(|prefix| crate::kafka::check_topic(prefix))?;
+        for prefix in &self.forward_prefixes {
+            crate::kafka::check_topic(prefix)?;
+        }
         if self.kafka.workspace.is_some() {
             return Err(Error::input("the service serves every workspace, so it takes none in its settings"));
         }

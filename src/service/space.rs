@@ -121,7 +121,7 @@ impl Space {
         }
         let position = place.bookmark.as_ref().map(|bookmark| bookmark.position.clone()).unwrap_or_default();
         Ok(Self {
-            topic: workspace::topic(base_topic, Some(&*name).filter(|it| !it.is_empty())),
+            topic: workspace::topic(base_topic, Some(&*name).filter(|name| !name.is_empty())),
             timers: Timers::restore(&state, &place.ends, now),
             must_save: place.log.is_none(),
             settled: position.clone(),
@@ -154,7 +154,8 @@ impl Space {
     }
 
     pub fn standing(&self) -> Standing {
-        let position = self.place.bookmark.as_ref().map(|it| it.position.clone()).unwrap_or_default();
+        let position =
+            self.place.bookmark.as_ref().map(|bookmark| bookmark.position.clone()).unwrap_or_default();
         Standing::new(position, self.settled.clone(), self.state.digest)
     }
 
@@ -256,10 +257,10 @@ impl Space {
         match message.kind {
             Kind::Upsert | Kind::Edit => return self.on_update(store, record, message, now),
             Kind::Ack if self.name.is_empty() => {
-                store.settle_submission(message, record.seen_ms(now.wall_ms))?
+                store.settle_submission(message, record.seen_ms(now.wall_ms))?;
             }
             Kind::RequestConfig if record.deserves_an_answer(self.in_touch_at, now) => {
-                self.replier.take(message.reference)
+                self.replier.take(message.reference);
             }
             _ => {}
         }
@@ -274,7 +275,8 @@ impl Space {
             return Ok(());
         };
         store.remember_updates(&self.name, &self.log, known)?;
-        let (read_at, time_ms) = (Instant::now(), record.seen_ms(now.wall_ms));
+        let read_at = Instant::now();
+        let time_ms = record.seen_ms(now.wall_ms);
         let reference = wire::ack_reference(update, record.time_ms, now.wall_ms);
         if self.name.is_empty() && update.kind == Kind::Upsert {
             store.add_submission(&reference, wire::submitted(update).as_deref(), time_ms)?;
@@ -332,18 +334,19 @@ impl Space {
             }
         }
 
-        let (Author { name: author, message }, revision) = (&entry.author, entry.revision);
+        let Author { name: author, message } = &entry.author;
+        let revision = entry.revision;
         let reference = entry.record.as_ref().map(|(reference, _)| clip(reference, 200));
         let kind = if entry.record.is_some() { "changed" } else { "expired" };
         let changed = changes.iter().map(|ValueChange { sensor, name, old, new }| {
             let data = json!({"revision": revision, "sensor": sensor, "key": name, "old": old, "new": new, "author": author, "message": message, "reference": reference});
             (events::about_key(kind, sensor.as_deref(), name), data)
         });
-        let rejected = verdict.rejections().iter().take(MAX_REJECTION_EVENTS).map(|it| {
-            let key = it.name().map(|name| clip(name, 200));
-            let name = key.as_ref().map_or("rejected.patch".into(), |key| events::about_key("rejected", it.sensor(), key));
-            let error = clip(&it.to_string(), limits::QUOTED_CHARS).into_owned();
-            (name, json!({"sensor": it.sensor(), "key": key, "error": error, "author": author, "reference": reference}))
+        let rejected = verdict.rejections().iter().take(MAX_REJECTION_EVENTS).map(|rejection| {
+            let key = rejection.name().map(|name| clip(name, 200));
+            let name = key.as_ref().map_or("rejected.patch".into(), |key| events::about_key("rejected", rejection.sensor(), key));
+            let error = clip(&rejection.to_string(), limits::QUOTED_CHARS).into_owned();
+            (name, json!({"sensor": rejection.sensor(), "key": key, "error": error, "author": author, "reference": reference}))
         });
         store.emit(&self.name, entry.time_ms, changed.chain(rejected))
     }
@@ -381,10 +384,12 @@ impl Space {
             self.note_listeners();
             self.place.awaited = self.observer.latest_awaited();
             self.place.ends = self.timers.ends(now);
-            let (service, generation) = (self.service.clone(), self.log.generation().clone());
+            let service = self.service.clone();
+            let generation = self.log.generation().clone();
             self.place.log = Some(StoredLog { service, generation, update_count: self.log.count() });
             store.save_space(&self.name, &self.generation, self.revision, &self.place)?;
-            (self.must_save, self.saved_at) = (false, now.steady);
+            self.must_save = false;
+            self.saved_at = now.steady;
         }
         Ok(())
     }
@@ -404,7 +409,9 @@ impl Space {
 
     /// Says on the topic only what is stored.
     pub fn after_commit(&mut self, store: &Store, sender: &impl Outbox, now: Now) -> store::Result<()> {
-        self.uncounted.drain(..).for_each(|(outcome, read_at)| self.meter.count(outcome, read_at.elapsed()));
+        for (outcome, read_at) in self.uncounted.drain(..) {
+            self.meter.count(outcome, read_at.elapsed());
+        }
         if self.caught_up && !self.replier.is_idle() {
             let mut replier = std::mem::take(&mut self.replier);
             let answered = replier.answer(self, store, sender, now);

@@ -28,7 +28,8 @@ impl Books {
     ) -> Answer<Subscription> {
         let found = self.subscription(workspace, id)?;
         if found.terms.delivery != delivery {
-            let [has, wanted] = [found.terms.delivery, delivery].map(|it| crate::text::to_json(&it));
+            let [has, wanted] =
+                [found.terms.delivery, delivery].map(|delivery| crate::text::to_json(&delivery));
             return Err(Fault::conflict(format_args!(
                 "the delivery of subscription {} is {has}, not {wanted}",
                 quote(id)
@@ -69,9 +70,8 @@ impl Hub {
         caller: &Identity,
     ) -> Answer<Subscription> {
         let id = new.id.unwrap_or_else(|| random_id()[..16].into());
-        if !(1..=64).contains(&id.len())
-            || !id.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-' || c == b'_')
-        {
+        let is_allowed = |c: u8| c.is_ascii_alphanumeric() || c == b'-' || c == b'_';
+        if !(1..=64).contains(&id.len()) || !id.bytes().all(is_allowed) {
             return Err(Fault::bad_request("a subscription's id has 1 to 64 letters, digits, '-' and '_'"));
         }
         Patterns::checked(&new.patterns)?;
@@ -92,12 +92,13 @@ impl Hub {
             _ => return Err(Fault::bad_request("the delivery kafka needs a topic, and no other takes one")),
         }
 
-        let (books, now_ms) = (self.books(), clock::wall_ms());
+        let books = self.books();
+        let now_ms = clock::wall_ms();
         let label = books.space(workspace)?.label().map(Into::into);
         let owner = books.room_for(workspace, &id, new.owner.as_deref())?;
         let own_end = new.ttl_ms.map(|ttl| now_ms.saturating_add_unsigned(ttl));
         let expires_ms =
-            own_end.into_iter().chain(owner.and_then(|it| clock::parse_iso(&it.terms.expires?))).min();
+            own_end.into_iter().chain(owner.and_then(|owner| clock::parse_iso(&owner.terms.expires?))).min();
         let terms = Terms {
             id,
             workspace: label,
@@ -152,7 +153,8 @@ impl Hub {
     }
 
     pub fn take(&self, workspace: &str, id: &str, take: &Take, caller: &Identity) -> Answer<Batch> {
-        let (books, lease_ms) = (self.books(), take.lease_ms.unwrap_or(DEFAULT_LEASE_MS));
+        let books = self.books();
+        let lease_ms = take.lease_ms.unwrap_or(DEFAULT_LEASE_MS);
         books.check_reader(workspace, id, caller)?;
         Ok(books.store.commit(books.store.take(
             workspace,

@@ -23,7 +23,8 @@ use crate::{
 
 impl Books {
     fn view(&self, name: &str) -> Answer<WorkspaceView> {
-        let (space, enabled) = (self.any_space(name)?, self.listing(name).is_some_and(|it| it.enabled));
+        let space = self.any_space(name)?;
+        let enabled = self.listing(name).is_some_and(|listing| listing.enabled);
         Ok(WorkspaceView { name: name.into(), enabled, topic: space.topic.clone(), revision: space.revision })
     }
 }
@@ -146,7 +147,10 @@ impl Hub {
             )?;
             let mut books = self.books();
             let added = books.add(REGISTRY, "", Place::default(), &self.settings);
-            books.store.commit(added).inspect_err(|_| drop(books.spaces.remove(REGISTRY)))?;
+            if let Err(cause) = books.store.commit(added) {
+                books.spaces.remove(REGISTRY);
+                return Err(cause.into());
+            }
         }
         self.await_topic(REGISTRY)
     }

@@ -102,8 +102,8 @@ impl Hub {
             return Ok(result);
         }
         self.await_topic(workspace)?;
-        let (reference, author) =
-            (new_reference(), Author { name: options.author.clone(), message: options.message.clone() });
+        let reference = new_reference();
+        let author = Author { name: options.author.clone(), message: options.message.clone() };
         self.send_and_read_back(workspace, &topic, &reference, &update, &author)?;
         let books = self.books();
         if let Some(stored) = books.store.locate(workspace, Some(&reference))? {
@@ -113,8 +113,9 @@ impl Hub {
                 ));
             }
             result.changes = books.store.changes(workspace, stored.entry, i64::MAX)?;
-            (result.status, result.error, result.revision) =
-                (stored.status, stored.error, stored.revision.or(result.revision));
+            result.status = stored.status;
+            result.error = stored.error;
+            result.revision = stored.revision.or(result.revision);
         }
         Ok(ChangeResult { reference: Some(reference), ..result })
     }
@@ -126,10 +127,10 @@ impl Hub {
             let space = books.any_space(workspace)?;
             // A topic that is missing is being created.
             let is_passing = books.problem.is_none()
-                && space.trouble.as_ref().is_none_or(|it| it.kind == TroubleKind::NoTopic);
-            match books.problem_of(space).filter(|_| !is_passing) {
-                Some(problem) => Err(unusable(problem)),
-                None => Ok(space.caught_up.then_some(())),
+                && space.trouble.as_ref().is_none_or(|trouble| trouble.kind == TroubleKind::NoTopic);
+            match books.problem_of(space) {
+                Some(problem) if !is_passing => Err(unusable(problem)),
+                _ => Ok(space.caught_up.then_some(())),
             }
         })?;
         ready.ok_or_else(|| {
@@ -220,18 +221,20 @@ fn edit_for(changes: Vec<ValueChange>, now_ms: i64) -> Edit {
             continue;
         }
         // Deleting is the only way to take a layer off, and takes both.
-        if change.old.value.is_some() && change.new.value.is_none()
-            || change.old.temporary.is_some() && temporary.is_none()
-        {
+        let loses_override = change.old.value.is_some() && change.new.value.is_none();
+        let loses_temporary = change.old.temporary.is_some() && temporary.is_none();
+        if loses_override || loses_temporary {
             edit.delete.push(change.address());
         }
         let ValueChange { sensor, name, .. } = &change;
-        change.new.value.as_ref().inspect(|value| edit.set.push(sensor.as_deref(), name, *value));
-        edit.temporary.extend(temporary.map(|it| Temporary {
+        if let Some(value) = &change.new.value {
+            edit.set.push(sensor.as_deref(), name, value);
+        }
+        edit.temporary.extend(temporary.map(|timed| Temporary {
             sensor: sensor.clone(),
             name: name.clone(),
-            value: it.value.clone(),
-            until: it.until_ms(),
+            value: timed.value.clone(),
+            until: timed.until_ms(),
         }));
     }
     edit

@@ -204,7 +204,8 @@ impl Log {
     ///
     /// A record's time orders nothing here. It only shows that a record is not among the forgotten ones.
     pub fn admit(&mut self, update: &UpdateRecord) -> Admission {
-        let (original, remembered) = (self.original_of(update), self.to_remembered(update));
+        let original = self.original_of(update);
+        let remembered = self.to_remembered(update);
         let generation = &mut self.generation;
         if let Some(original) = original {
             // Every update that came after a remembered one is remembered too.

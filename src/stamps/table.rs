@@ -92,7 +92,8 @@ impl Stamps {
             }
         }
         for op in &verdict.ops {
-            let (sensor, name) = (op.sensor.as_deref(), op.key.name());
+            let sensor = op.sensor.as_deref();
+            let name = op.key.name();
             match op.action {
                 Action::Set(_) => self.set(Cell::of_override(sensor, name), stamp),
                 Action::SetUntil(..) => self.set_passing(Cell::of_temporary(sensor, name), temporary_stamp),
@@ -152,9 +153,14 @@ impl Stamps {
 fn live_cells(state: &State) -> HashSet<Cell> {
     let mut live = HashSet::default();
     for (sensor, layers) in state.cells() {
-        let (sensor, name) = (sensor.map(|id| &**id), layers.key.name());
-        live.extend(layers.set.is_some().then(|| Cell::of_override(sensor, name)));
-        live.extend(layers.temporary.is_some().then(|| Cell::of_temporary(sensor, name)));
+        let sensor = sensor.map(|id| &**id);
+        let name = layers.key.name();
+        if layers.set.is_some() {
+            live.insert(Cell::of_override(sensor, name));
+        }
+        if layers.temporary.is_some() {
+            live.insert(Cell::of_temporary(sensor, name));
+        }
     }
     live.extend(state.dormant.keys().map(|key| Cell::of_override(key.sensor.as_deref(), &key.name)));
     live

@@ -16,8 +16,11 @@ impl Verdict {
     /// Hints on what the patch's author probably meant: a misspelt or restart-only key, a value
     /// that needs quotes, a field that a structured value ignores.
     pub fn warnings(&self, catalog: &Catalog) -> Vec<String> {
-        let refused =
-            self.rejections.iter().take(10 * MAX_HINTS).filter_map(|it| about_rejection(it, catalog));
+        let refused = self
+            .rejections
+            .iter()
+            .take(10 * MAX_HINTS)
+            .filter_map(|rejection| about_rejection(rejection, catalog));
         let mut hints = IndexSet::new();
         for hint in refused.chain(self.ops.iter().flat_map(about_fields)) {
             hints.insert(hint);
@@ -71,7 +74,10 @@ fn about_fields(op: &Op) -> Vec<String> {
         return Vec::new();
     };
     let known: Vec<&str> = fields.iter().map(|field| &*field.name).collect();
-    let Some(object) = Json::parse(&value.text).ok().filter(|_| !known.is_empty()) else { return Vec::new() };
+    if known.is_empty() {
+        return Vec::new();
+    }
+    let Ok(object) = Json::parse(&value.text) else { return Vec::new() };
     let hint = |name: &&str| {
         let guess =
             near_miss(name, known.iter().copied()).map(|meant| format!("; did you mean {}?", quote(meant)));

@@ -120,7 +120,7 @@ impl Verdict {
         match outcome.and_then(|key| Ok((key.clone(), action(key)?))) {
             Ok((key, action)) => self.ops.push(Op { sensor, key, action }),
             Err(reason) => {
-                self.rejections.push(Rejection { place: Place::Listed(list, index, sensor), reason })
+                self.rejections.push(Rejection { place: Place::Listed(list, index, sensor), reason });
             }
         }
     }

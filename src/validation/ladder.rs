@@ -58,7 +58,7 @@ fn past_limit(payload: &Json) -> Option<String> {
     }
     let sensors = list(payload, "sensors");
     let items =
-        list(payload, "app").len() + sensors.iter().map(|it| list(it, "configs").len()).sum::<usize>();
+        list(payload, "app").len() + sensors.iter().map(|entry| list(entry, "configs").len()).sum::<usize>();
     too_many("sensors", sensors.len(), limits::SENSORS).or_else(|| too_many("items", items, limits::ITEMS))
 }
 
@@ -116,7 +116,8 @@ impl Ladder<'_> {
         if items.is_empty() {
             return Err((Place::Configs(index, id), Reason::shape("empty sensor configs not allowed")));
         }
-        let (before, mut whole) = (self.verdict.ops.len(), true);
+        let before = self.verdict.ops.len();
+        let mut whole = true;
         for (position, item) in items.iter().enumerate() {
             match self.item(Some(&id), item) {
                 Ok(op) => self.verdict.ops.push(op),

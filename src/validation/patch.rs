@@ -110,12 +110,12 @@ impl Patch {
             Json::Object(names.map(Cow::Borrowed).into_iter().zip(values).collect())
         }
         fn items(items: &[Item]) -> Json<'_> {
-            let each = items.iter().map(|it| [&it.name, &it.value].map(|text| Json::Text(text.into())));
+            let each = items.iter().map(|item| [&item.name, &item.value].map(|text| Json::Text(text.into())));
             Json::List(each.map(|values| pair(["name", "value"], values)).collect())
         }
         let sensors = self.sensors.iter();
-        let sensors =
-            sensors.map(|it| pair(["id", "configs"], [Json::Text((&it.id).into()), items(&it.configs)]));
+        let sensors = sensors
+            .map(|sensor| pair(["id", "configs"], [Json::Text((&sensor.id).into()), items(&sensor.configs)]));
         pair(["app", "sensors"], [items(&self.app), Json::List(sensors.collect())])
     }
 }

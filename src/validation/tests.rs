@@ -417,11 +417,12 @@ fn a_structs_fields_are_read_from_their_loose_spellings_and_held_to_their_ranges
     let parse =
         |text: String| keys()[0].parse(&text).map(|value| value.parsed.get::<Probe>().unwrap().clone());
     let with = |field: &str, value: &str| parse(format!(r#"{{"label":"x","{field}":{value}}}"#));
-    let on = ["1", "0.0", r#""Yes""#, r#""n""#, "2"].map(|value| with("on", value).ok().map(|it| it.on));
+    let on =
+        ["1", "0.0", r#""Yes""#, r#""n""#, "2"].map(|value| with("on", value).ok().map(|parsed| parsed.on));
     assert_eq!(on, [Some(true), Some(false), Some(true), Some(false), None]);
     let counts = ["true", r#""7.00""#, r#""7.""#, r#""7 .0""#, r#""7.01""#, "9223372036854775808"];
     assert_eq!(
-        counts.map(|value| with("count", value).ok().map(|it| it.count)),
+        counts.map(|value| with("count", value).ok().map(|parsed| parsed.count)),
         [Some(1), Some(7), None, None, None, None]
     );
     assert_eq!(["true", "-1", "2"].map(|value| with("level", value).unwrap().level), [1.0, -1.0, 2.0]);
@@ -459,7 +460,7 @@ fn an_edit_counts_deletions_and_temporary_overrides_towards_one_limit() {
 fn outcomes_and_addresses_have_one_spelling() {
     let words = ["success", "partial-success", "failure"];
     assert_eq!(
-        (Outcome::ALL.map(|it| it.to_string()), words.map(Outcome::parse)),
+        (Outcome::ALL.map(|outcome| outcome.to_string()), words.map(Outcome::parse)),
         (words.map(String::from), Outcome::ALL.map(Some))
     );
     assert_eq!([None, Some("cam")].map(|sensor| Address::new(sensor, "key").to_string()), ["key", "cam/key"]);

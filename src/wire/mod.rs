@@ -108,7 +108,10 @@ pub(crate) struct Record<'a> {
 impl Record<'_> {
     /// When it arrived. Only for what was there before we came must the sender's clock be trusted.
     pub fn seen_ms(&self, now_ms: i64) -> i64 {
-        self.time_ms.filter(|_| self.backlog).map_or(now_ms, |time| time.min(now_ms))
+        match self.time_ms {
+            Some(time_ms) if self.backlog => time_ms.min(now_ms),
+            _ => now_ms,
+        }
     }
 
     pub fn deserves_an_answer(&self, in_touch_at: Option<Duration>, now: Now) -> bool {

@@ -84,7 +84,8 @@ fn an_ack_has_upstreams_three_fields_and_no_empty_list() {
         ack.to_record("r", "i").body,
         r#"{"status":"success","config":{"app":[{"name":"behaviorMaxPoints","value":" 5 "}]},"error":null}"#
     );
-    (ack.outcome, ack.error) = (Outcome::Failure, Some("no".into()));
+    ack.outcome = Outcome::Failure;
+    ack.error = Some("no".into());
     assert_eq!(ack.to_record("r", "i").body, r#"{"status":"failure","config":null,"error":"no"}"#);
 }
 

@@ -87,7 +87,8 @@ pub(crate) fn ack_reference(update: &Message, record_ms: Option<i64>, now_ms: i6
 pub(crate) fn identify(record: &Record) -> Option<UpdateRecord> {
     let update =
         record.message.as_ref().filter(|message| matches!(message.kind, Kind::Upsert | Kind::Edit))?;
-    let (reference, date) = (ack_reference(update, record.time_ms, 0), update.header(Header::Timestamp));
+    let reference = ack_reference(update, record.time_ms, 0);
+    let date = update.header(Header::Timestamp);
     let parts = [reference.as_bytes(), date.unwrap_or_default().as_bytes(), update.body.unwrap_or_default()];
     Some(UpdateRecord {
         id: parts.iter().fold(0, |seed, part| xxh3_64_with_seed(part, seed)),
@@ -109,7 +110,8 @@ pub(crate) fn apply(
 ) -> (Verdict, Arc<State>) {
     let mut state = state.clone();
     if let Some(tenancy) = tenancy {
-        match update.tenancy().filter(|_| update.kind == Kind::Edit) {
+        let announced = if update.kind == Kind::Edit { update.tenancy() } else { None };
+        match announced {
             Some(new) => {
                 if tenancy.as_ref().is_none_or(|old| old.generation != new.generation) {
                     let mut draft = state.draft();
@@ -118,7 +120,7 @@ pub(crate) fn apply(
                 }
                 *tenancy = Some(new);
             }
-            None if tenancy.as_ref().is_some_and(|it| !it.enabled) => {
+            None if tenancy.as_ref().is_some_and(|tenancy| !tenancy.enabled) => {
                 return (Verdict::refused(Reason::shape("workspace is disabled or deleted")), state);
             }
             None => {}
@@ -142,8 +144,10 @@ fn judge(update: &Message, state: &State) -> Result<Verdict, String> {
         }));
     }
     envelope::read(update.body, |envelope, _| {
-        let config =
-            envelope.get("config").filter(|it| !matches!(it, Json::Null)).ok_or("no config to update")?;
+        let config = envelope
+            .get("config")
+            .filter(|config| !matches!(config, Json::Null))
+            .ok_or("no config to update")?;
         envelope::check_shape(envelope)?;
         Ok(climb(config, catalog, Source::Update))
     })

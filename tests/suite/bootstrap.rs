@@ -155,6 +155,8 @@ fn fifty_restarts_leave_no_consumer_group() {
             .filter(|name| name.contains("mdx-config") || name.contains(&site.topic))
             .count()
     };
-    (0..50).for_each(|_| drop(site.listen("a").terminate().succeeded()));
+    for _ in 0..50 {
+        let _ = site.listen("a").terminate().succeeded();
+    }
     assert_eq!(groups(), 0);
 }

@@ -49,9 +49,9 @@ fn a_fetch_error_on_one_workspaces_topic_stops_only_that_one_and_is_logged_once(
             .unwrap();
     }
     let service = site.serve(&[]);
-    ["north", "south"]
-        .iter()
-        .for_each(|name| drop(service.run(&format!("workspace create {name}")).succeeded()));
+    for name in &["north", "south"] {
+        let _ = service.run(&format!("workspace create {name}")).succeeded();
+    }
     let listener = site.join("a", &["--all-workspaces"]);
     // Fetches of this topic are sent to a follower, which finds each of them out of its range.
     let south = format!("{}.south", site.topic);
@@ -118,7 +118,9 @@ fn an_open_transaction_that_holds_updates_back_is_named() {
     begin_with_a_record(&producer, &site);
     peer.upsert(&app(KEY, 1));
     peer.flush();
-    [&listener, &service.process].iter().for_each(|process| process.says("an open transaction"));
+    for process in &[&listener, &service.process] {
+        process.says("an open transaction");
+    }
     service.run("set behaviorMaxPoints=2").exited(1, "nothing was sent: an open transaction");
     site.run(&["status"]).exited(1, "an open transaction");
     producer.commit_transaction(PATIENCE).unwrap();
@@ -138,7 +140,9 @@ fn the_brokers_reason_for_refusing_a_record_is_logged_once_and_given_with_a_fail
         let listener = site.listen("a");
         site.run(&["set", "behaviorMaxPoints=1"]).exited(1, reason);
         service.run("set behaviorMaxPoints=1").exited(1, reason);
-        [&listener, &service.process].iter().for_each(|process| process.says(reason));
+        for process in &[&listener, &service.process] {
+            process.says(reason);
+        }
         assert_eq!(listener.logs().matches(reason).count(), 1, "{}", listener.logs());
         site.broker.mock().clear_request_errors(Api::Produce);
         shows(|| service.run("status"), "replica a: current");

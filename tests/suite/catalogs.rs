@@ -50,7 +50,7 @@ fn own_keys_are_checked_and_read_like_built_in_ones() {
         ConfigApplier::new(&config)
             .apply(&patch)
             .error()
-            .map(|it| it.split(" invalid: ").nth(1).unwrap().to_owned())
+            .map(|error| error.split(" invalid: ").nth(1).unwrap().to_owned())
     };
     let zone = |text| rule(Patch::new().set_sensor("s", &ZONE, text));
     assert_eq!(rule(Patch::new().set(&LEVEL, 256)).unwrap(), "must be int <= 255");

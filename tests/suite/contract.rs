@@ -67,7 +67,10 @@ fn the_catalog_has_exactly_upstreams_keys_rules_and_defaults() {
             assert_eq!((ours.is_dynamic(), ours.default()), (dynamic, default), "{name}");
             let rule =
                 &exported["keys"].as_array().unwrap().iter().find(|key| key["name"] == name).unwrap()["rule"];
-            for field in ["type", "min", "max", "values", "schema"].into_iter().filter(|_| dynamic) {
+            if !dynamic {
+                continue;
+            }
+            for field in ["type", "min", "max", "values", "schema"] {
                 assert_eq!(rule[field], theirs[field], "{name}");
             }
         }
@@ -90,7 +93,7 @@ fn upstreams_baselines_work_as_they_are() {
         fs::copy(&path, site.path("baseline.json")).unwrap();
         let (mut peer, listener) = (site.peer(), site.listen("a"));
         let ack = peer.update(&app(KEY, 7));
-        file["app"].as_array_mut().unwrap().iter_mut().find(|it| it["name"] == KEY).unwrap()["value"] =
+        file["app"].as_array_mut().unwrap().iter_mut().find(|item| item["name"] == KEY).unwrap()["value"] =
             "7".into();
         file.as_object_mut()
             .unwrap()

@@ -44,7 +44,7 @@ fn a_listener_killed_under_load_loses_no_acked_change_and_tears_no_patch() {
     for step in worker.steps() {
         let changes = step["changes"].as_array().unwrap().iter();
         let values: Vec<u64> = changes
-            .filter_map(|it| it["value"].as_str()?.parse().ok())
+            .filter_map(|change| change["value"].as_str()?.parse().ok())
             .filter(|value| *value > 1000)
             .collect();
         assert!(
@@ -94,7 +94,7 @@ fn a_read_only_directory_fails_updates_until_it_is_mended() {
     let listen = ["listen", "--config", "baseline.json", "--dir", "open/a", "--bootstrap-timeout", "0s"];
     let listener = Process::start(&mut site.unprivileged(&listen)).ready();
     fails_and_recovers(&site, &listener, "open/a", "Permission denied", |broken| {
-        site.chmod("open/a", if broken { 0o555 } else { 0o755 })
+        site.chmod("open/a", if broken { 0o555 } else { 0o755 });
     });
 }
 
@@ -111,7 +111,7 @@ fn a_write_that_stops_half_way_fails_its_update_and_leaves_nothing() {
     let site = Site::new();
     let listener = site.listen("a");
     fails_and_recovers(&site, &listener, "a", "File too large", |broken| {
-        limit_file_size(&listener, broken.then_some(2))
+        limit_file_size(&listener, broken.then_some(2));
     });
 }
 
@@ -135,9 +135,9 @@ fn a_full_disk_fails_updates_until_there_is_room() {
     let (_mounted, filler) = (Mounted(site.path("disk")), site.path("disk/filler"));
     fails_and_recovers(&site, &site.listen("disk/a"), "disk/a", "No space left on device", |broken| {
         if broken {
-            drop(fs::write(&filler, vec![1; 1 << 20]).unwrap_err())
+            drop(fs::write(&filler, vec![1; 1 << 20]).unwrap_err());
         } else {
-            fs::remove_file(&filler).unwrap()
+            fs::remove_file(&filler).unwrap();
         }
     });
 }

@@ -26,12 +26,10 @@ fn a_directory_that_is_deleted_emptied_or_swapped_is_written_again_and_followed(
     let mishaps: [&dyn Fn(); 4] = [
         &|| delete(&site, "first"),
         &|| {
-            site.files("a").iter().for_each(|name| {
-                drop(
-                    fs::remove_file(site.path("a").join(name))
-                        .or_else(|_| fs::remove_dir_all(site.path("a").join(name))),
-                )
-            })
+            for name in &site.files("a") {
+                let _ = fs::remove_file(site.path("a").join(name))
+                    .or_else(|_| fs::remove_dir_all(site.path("a").join(name)));
+            }
         },
         &|| drop(site.write("a/checkpoint", "{}")),
         &|| {
@@ -42,7 +40,7 @@ fn a_directory_that_is_deleted_emptied_or_swapped_is_written_again_and_followed(
     for (round, mishap) in mishaps.iter().enumerate() {
         mishap();
         until("the state to be written again", || {
-            fs::read_to_string(site.path("a/checkpoint")).is_ok_and(|it| it.contains(KEY))
+            fs::read_to_string(site.path("a/checkpoint")).is_ok_and(|text| text.contains(KEY))
         });
         assert_eq!(site.get("a", KEY), "1");
         peer.update(&app(OTHER, round + 1));
@@ -111,15 +109,16 @@ fn a_listener_whose_files_are_all_spoilt_rebuilds_them_from_the_topic_and_worker
     let mut site = Site::embedded();
     let (listener, worker, mut peer) = running(&site, "a");
     // More than the listener reads at once.
-    (0..600).for_each(|_| peer.send_raw(Some(b"calibration"), &[], None));
+    for _ in 0..600 {
+        peer.send_raw(Some(b"calibration"), &[], None);
+    }
     peer.update(&app(KEY, 2));
     worker.reads(KEY, 2);
     drop(listener);
     site.broker.down();
-    site.files("a")
-        .iter()
-        .filter(|name| *name != "workers")
-        .for_each(|name| drop(site.write(&format!("a/{name}"), "garbage")));
+    for name in site.files("a").iter().filter(|name| *name != "workers") {
+        let _ = site.write(&format!("a/{name}"), "garbage");
+    }
     site.run(&["get", "--dir", "a"]).exited(2, "checkpoint is damaged");
     let listener = site.listen("a");
     listener.says("setting it aside");
@@ -139,11 +138,11 @@ fn a_handler_may_drop_its_monitor() {
         Arc::new(Mutex::new(Some(mdx_config::ConfigFileMonitor::start(&config, site.path("a")).unwrap())));
     let own = monitor.clone();
     let _guard = config.on_change(mdx_config::Filter::key(KEY), move |now, _| {
-        drop(own.lock().unwrap().take_if(|_| now.text(KEY) == Some("2")))
+        drop(own.lock().unwrap().take_if(|_| now.text(KEY) == Some("2")));
     });
     peer.update(&app(KEY, 2));
     until("the monitor to go", || {
-        monitor.try_lock().is_ok_and(|it| it.is_none()) && site.files("a/workers").is_empty()
+        monitor.try_lock().is_ok_and(|monitor| monitor.is_none()) && site.files("a/workers").is_empty()
     });
 }
 
@@ -158,7 +157,9 @@ fn workers_that_start_before_the_listener_or_amid_updates_all_end_up_current() {
             workers.push(site.watch("a"));
         }
     }
-    workers.iter().for_each(|worker| worker.reads(KEY, 300));
+    for worker in &workers {
+        worker.reads(KEY, 300);
+    }
 }
 
 #[test]
@@ -170,7 +171,9 @@ fn a_worker_paused_through_an_overflow_of_its_event_queue_and_through_pruning_ca
     let queue: usize =
         fs::read_to_string("/proc/sys/fs/inotify/max_queued_events").unwrap().trim().parse().unwrap();
     let names = [site.write("a/.one", ""), site.path("a/.two")];
-    (0..queue.min(100_000)).for_each(|turn| fs::rename(&names[turn % 2], &names[1 - turn % 2]).unwrap());
+    for turn in 0..queue.min(100_000) {
+        fs::rename(&names[turn % 2], &names[1 - turn % 2]).unwrap();
+    }
     let mut value = 1;
     while value < 3 || site.path("a/config-000000000003.json").exists() {
         value += 1;
@@ -190,7 +193,9 @@ fn a_worker_that_gets_no_events_or_fails_one_read_still_converges_with_read_acce
         |name: &str| fs::hard_link(site.path("a").join(name), site.path("mirror").join(name)).unwrap();
     fs::create_dir_all(site.path("mirror/workers")).unwrap();
     site.chmod("mirror/workers", 0o555);
-    ["checkpoint", "config-000000000002.json"].into_iter().for_each(mirror);
+    for item in ["checkpoint", "config-000000000002.json"] {
+        mirror(item);
+    }
     let worker = Process::start(&mut site.unprivileged(&["watch", "--json", "--dir", "mirror"]));
     worker.reads(KEY, 1);
     worker.says("cannot report progress");
@@ -242,7 +247,9 @@ fn other_workers_reading_and_reporting_do_not_wake_a_worker() {
         watcher.lines().find(|line| line.starts_with("voluntary_ctxt_switches")).map(String::from)
     };
     let before = eventually(|| "the watcher to sleep".into(), wakings);
-    (0..5).for_each(|_| drop(site.watch("a").terminate()));
+    for _ in 0..5 {
+        let _ = site.watch("a").terminate();
+    }
     assert_eq!(wakings(), Some(before));
 }
 

@@ -124,7 +124,9 @@ fn no_difference_between_clocks_makes_a_verdict_false() {
         let mut set =
             site.with_clock_ahead(minutes, &["set", "--ttl", "10m", "--wait", &format!("{KEY}={value}")]);
         finish(&mut set, b"").exited(0, "2 of 2 workers");
-        workers.iter().for_each(|worker| worker.reads(KEY, value));
+        for worker in &workers {
+            worker.reads(KEY, value);
+        }
     }
     site.run(&["status"]).exited(0, "replica fast: current").exited(0, "replica slow: current");
     let [fast, slow] = listeners;

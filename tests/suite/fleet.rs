@@ -26,7 +26,9 @@ fn three_replicas_of_four_workers_prove_each_kind_of_change() {
     let workers: Vec<Process> = ["a", "b", "c"].repeat(4).iter().map(|dir| site.watch(dir)).collect();
     let all_read = |line: &str, key: &str, value: u32| {
         service.run(line).exited(0, "applied: 12 of 12 workers, 3 of 3 replicas");
-        workers.iter().for_each(|worker| worker.reads(key, value));
+        for worker in &workers {
+            worker.reads(key, value);
+        }
     };
     all_read("set --wait behaviorMaxPoints=1 trajDistanceStride=2", KEY, 1);
 
@@ -157,7 +159,7 @@ fn a_replica_that_missed_a_change_repairs_itself_and_one_that_agrees_asks_for_no
     crate::crashes::limit_file_size(&ailing, None);
     worker.reads(KEY, 1);
     let requests = site.peer().all("request-config");
-    assert_eq!(requests.iter().filter(|it| it.reference() == requests[0].reference()).count(), 1);
+    assert_eq!(requests.iter().filter(|record| record.reference() == requests[0].reference()).count(), 1);
     shows(|| service.run("events rejected"), "rejected.replica.b");
 }
 
@@ -182,5 +184,9 @@ fn a_hundred_replicas_that_start_at_once_all_bootstrap() {
         );
     }
     service.run("set --wait --timeout 1m behaviorMaxPoints=8").exited(0, "100 of 100 replicas");
-    std::thread::scope(|scope| replicas.into_iter().for_each(|replica| drop(scope.spawn(|| drop(replica)))));
+    std::thread::scope(|scope| {
+        for replica in replicas {
+            scope.spawn(|| drop(replica));
+        }
+    });
 }

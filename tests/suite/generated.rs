@@ -11,7 +11,7 @@ fn the_schemas_and_the_table_of_keys_are_current() {
     for (path, arguments) in schemas.chain([("docs/keys.md".into(), vec!["keys", "--markdown"])]) {
         let current = finish(&mut cli(&arguments), b"").succeeded().stdout + "\n";
         assert!(
-            fs::read_to_string(project(&path)).is_ok_and(|it| it == current),
+            fs::read_to_string(project(&path)).is_ok_and(|stored| stored == current),
             "{path} is stale; run scripts/generate"
         );
     }
@@ -24,7 +24,7 @@ pub fn read_json(path: std::path::PathBuf) -> Value {
 
 pub fn matches(schema: &str, instance: &Value) -> Result<(), String> {
     jsonschema::validate(&read_json(project(&format!("schemas/{schema}.json"))), instance)
-        .map_err(|it| format!("{schema}: {it}"))
+        .map_err(|error| format!("{schema}: {error}"))
 }
 
 #[test]
@@ -41,7 +41,9 @@ fn real_records_and_files_match_their_schemas() {
     {
         let records = peer.all(event);
         assert!(!records.is_empty());
-        records.iter().for_each(|record| matches(schema, &record.body).unwrap());
+        for record in &records {
+            matches(schema, &record.body).unwrap();
+        }
     }
     let report = format!("a/workers/{}", site.files("a/workers")[0]);
     let files = [

@@ -52,12 +52,18 @@ fn a_topic_that_is_created_again_with_its_first_records_takes_no_running_process
     service.run("set --wait behaviorMaxPoints=111").succeeded();
     let first_records = site.peer().everything();
     service.run("set --wait behaviorMaxPoints=222").succeeded();
-    [&service.process, &listener].iter().for_each(|process| process.signal(Signal::STOP));
+    for process in &[&service.process, &listener] {
+        process.signal(Signal::STOP);
+    }
     site.broker.delete_topic(&site.topic);
     site.broker.create_topic(&site.topic, 1);
     site.peer().send_again(&first_records, true);
-    [&service.process, &listener].iter().for_each(|process| process.signal(Signal::CONT));
-    [&service.process, &listener].iter().for_each(|process| process.says("has lost its end"));
+    for process in &[&service.process, &listener] {
+        process.signal(Signal::CONT);
+    }
+    for process in &[&service.process, &listener] {
+        process.says("has lost its end");
+    }
     until("a write to go through", || service.run("set --wait behaviorMaxPoints=333").code == Some(0));
     assert_eq!(worker.history(KEY), words("100 111 222 333"));
     let history = service.get("/v1/history")["entries"].to_string();
@@ -68,7 +74,9 @@ fn a_topic_that_is_created_again_with_its_first_records_takes_no_running_process
 fn a_replica_that_was_away_through_a_new_log_and_past_retention_catches_up() {
     let mut site = Site::embedded();
     let (service, listener, worker) = (site.serve(&[]), site.join("a", &[]), site.watch("a"));
-    (0..100).for_each(|_| site.peer().send_raw(Some(b"calibration"), &[], None));
+    for _ in 0..100 {
+        site.peer().send_raw(Some(b"calibration"), &[], None);
+    }
     service.run("set --wait behaviorMaxPoints=222").succeeded();
     drop(listener);
     let service = service.restart_on_new_log(&mut site, &[], true);
@@ -196,7 +204,9 @@ fn a_compacted_topic_is_warned_of_and_takes_no_replica_back() {
             peer.all("upsert").is_empty()
         });
     });
-    [&service.process, &listener].iter().for_each(|process| process.says("is compacted"));
+    for process in &[&service.process, &listener] {
+        process.says("is compacted");
+    }
 }
 
 #[test]
@@ -221,7 +231,9 @@ fn a_service_with_a_narrower_catalog_takes_no_replica_back_until_an_operator_ask
 fn a_directory_from_another_topic_shows_as_drifted_until_it_is_resynced() {
     let (staging, production) = (Site::new(), Site::new());
     let service = production.serve(&[]);
-    (0..50).for_each(|_| production.peer().send_raw(Some(b"calibration"), &[], None));
+    for _ in 0..50 {
+        production.peer().send_raw(Some(b"calibration"), &[], None);
+    }
     service.run("set behaviorMaxPoints=5 in3dMode=true").succeeded();
     trim(&production, &production.peer());
     let listener = staging.listen("a");

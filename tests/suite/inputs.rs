@@ -7,7 +7,7 @@ use crate::harness::*;
 fn load(baseline: impl AsRef<[u8]>) -> Result<AppConfig, String> {
     let baseline = Baseline::from_json(baseline.as_ref());
     baseline
-        .and_then(|it| AppConfig::with_baseline(Catalog::behavior_analytics(), it))
+        .and_then(|baseline| AppConfig::with_baseline(Catalog::behavior_analytics(), baseline))
         .map_err(|error| error.to_string())
 }
 
@@ -103,7 +103,7 @@ fn ids_and_values_stay_text_in_files_logs_and_terminals() {
     json_worker.reads(&format!("{nasty}/{SENSOR_KEY}"), 2);
     worker.prints("/sensorMinFrames = 2");
     printed.extend([listener, worker, json_worker].map(Process::terminate));
-    for text in printed.iter().flat_map(|it| [&it.stdout, &it.stderr]) {
+    for text in printed.iter().flat_map(|finished| [&finished.stdout, &finished.stderr]) {
         assert!(!text.contains(['\u{1b}', '\u{9b}', '\u{202e}']) && !text.contains("\\\n"), "{text:?}");
     }
     assert_eq!(site.files("."), ["a", "baseline.json"]);

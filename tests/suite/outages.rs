@@ -100,7 +100,9 @@ fn a_topic_is_followed_through_being_created_deleted_and_created_again() {
         let mut peer = site.peer();
         peer.upsert(&app(KEY, life));
         // Past the position in the topic's earlier life.
-        (0..50 * life).for_each(|_| peer.send_raw(Some(b"calibration"), &[], None));
+        for _ in 0..50 * life {
+            peer.send_raw(Some(b"calibration"), &[], None);
+        }
         worker.reads(KEY, life);
         let request = peer.request();
         peer.reply(&request, &app(OTHER, life));
@@ -125,7 +127,9 @@ fn a_position_from_another_topic_is_not_trusted_even_under_the_same_name() {
         second.broker.create_topic(&second.topic, 1);
         let mut peer = second.peer();
         peer.upsert(&app(KEY, 2));
-        (0..50).for_each(|_| peer.send_raw(Some(b"calibration"), &[], None));
+        for _ in 0..50 {
+            peer.send_raw(Some(b"calibration"), &[], None);
+        }
         peer.flush();
         let dir = first.path("a");
         let listener = second.start_listener(dir.to_str().unwrap(), &["--bootstrap-timeout", "0s"]).ready();
@@ -139,7 +143,9 @@ pub fn trim(site: &Site, peer: &Peer) {
     let (_, end) = peer.watermarks();
     if site.broker.is_embedded() {
         // The embedded broker has no such request, but keeps only 5 MiB.
-        (0..8).for_each(|_| peer.send_raw(Some(b"calibration"), &[], Some(&vec![0; 900_000])));
+        for _ in 0..8 {
+            peer.send_raw(Some(b"calibration"), &[], Some(&vec![0; 900_000]));
+        }
     } else {
         let mut before = TopicPartitionList::new();
         before.add_partition_offset(&site.topic, 0, Offset::Offset(end)).unwrap();
@@ -221,7 +227,9 @@ fn wrong_credentials_are_named_as_the_cause_and_never_shown() {
     let server = TcpListener::bind("127.0.0.1:0").unwrap();
     let site = Site::without_topic(Broker::at(server.local_addr().unwrap().to_string()));
     std::thread::spawn(move || {
-        server.incoming().flatten().for_each(|client| drop(std::thread::spawn(|| refuse_login(client))))
+        for client in server.incoming().flatten() {
+            let _ = std::thread::spawn(|| refuse_login(client));
+        }
     });
     let password = format!("sasl.password={SECRET}");
     let login = [

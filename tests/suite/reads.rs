@@ -31,7 +31,7 @@ fn record(config: &AppConfig, filter: Filter) -> (HandlerGuard, impl Fn() -> Vec
     let sink = calls.clone();
     let guard = config.on_change(filter, move |_, changes| {
         let keys: Vec<String> =
-            changes.iter().map(|it| format!("{}/{}", it.sensor.unwrap_or(""), it.name)).collect();
+            changes.iter().map(|change| format!("{}/{}", change.sensor.unwrap_or(""), change.name)).collect();
         sink.lock().unwrap().push(keys.join(" "));
     });
     (guard, move || std::mem::take(&mut *calls.lock().unwrap()))
@@ -73,10 +73,10 @@ fn a_listing_gives_each_value_with_its_layer() {
     let (config, apply) = config();
     apply(Patch::new().set("behaviorEmitOnce", true));
     let now = config.snapshot();
-    let layers: Vec<Layer> = now.list("behavior").iter().map(|it| it.layer).take(3).collect();
+    let layers: Vec<Layer> = now.list("behavior").iter().map(|entry| entry.layer).take(3).collect();
     assert_eq!(layers, [Layer::Override, Layer::Baseline, Layer::Default]);
     let owners = |entries: Vec<mdx_config::Entry>| {
-        entries.iter().map(|it| format!("{}={}", it.sensor.unwrap(), it.value)).collect::<Vec<_>>()
+        entries.iter().map(|entry| format!("{}={}", entry.sensor.unwrap(), entry.value)).collect::<Vec<_>>()
     };
     assert_eq!(owners(now.list("sensorMin")), ["default=4", "own=9"]);
     assert_eq!(
@@ -182,7 +182,9 @@ fn readers_never_see_half_a_patch_or_a_cache_older_than_their_snapshot() {
                 }
             });
         }
-        (2..=3000).for_each(|value| apply(both(value)));
+        for value in 2..=3000 {
+            apply(both(value));
+        }
         done.store(true, SeqCst);
     });
     assert_eq!(*cached.get(), 3000);

@@ -67,14 +67,18 @@ fn listeners_workers_services_and_commands_of_both_releases_work_in_any_mix() {
         new.run(&format!("set --wait {server} {KEY}={value}")).succeeded();
         trim(&site, &site.peer());
         let back = second.join("a");
-        workers.iter().for_each(|worker| worker.reads(KEY, value));
+        for worker in &workers {
+            worker.reads(KEY, value);
+        }
         shows(|| old.run(&format!("status {server}")), "replica a: current");
         back.terminate().succeeded();
         staying.terminate().succeeded();
     }
     let expected: Vec<String> =
         std::iter::once(100).chain(1..=value).map(|value| value.to_string()).collect();
-    workers.iter().for_each(|worker| assert_eq!(worker.history(KEY), expected));
+    for worker in &workers {
+        assert_eq!(worker.history(KEY), expected);
+    }
 }
 
 #[test]

@@ -13,7 +13,7 @@ fn overrides(service: &Service) -> Vec<String> {
         .as_array()
         .unwrap()
         .iter()
-        .map(|it| format!("{}/{}={}", text(&it["sensor"]), text(&it["name"]), text(&it["value"])))
+        .map(|entry| format!("{}/{}={}", text(&entry["sensor"]), text(&entry["name"]), text(&entry["value"])))
         .collect()
 }
 
@@ -78,7 +78,7 @@ fn upstreams_routes_keep_their_bodies_and_codes_with_several_replicas_acking() {
     assert_eq!(ack["config"], app(KEY, 2), "the service asks for brief acks");
     let done = eventually(
         || "the ack to be filed".into(),
-        || Some(status(&reference)).filter(|it| it["status"] != "pending"),
+        || Some(status(&reference)).filter(|answer| answer["status"] != "pending"),
     );
     let expected = json!({"referenceId": reference, "docType": "behavior-analytics", "status": "partial-success", "config": patch, "error": ack["error"], "timestamp": done["timestamp"]});
     assert_eq!(done, expected);
@@ -164,13 +164,15 @@ fn fifty_writers_of_different_keys_lose_nothing_and_of_those_at_one_revision_one
         })
     };
     assert_eq!(all_at_once(&[], 1), [200; 50]);
-    (0..50).for_each(|id| worker.reads(&format!("{id}/sensorMinFrames"), 1));
+    for id in 0..50 {
+        worker.reads(&format!("{id}/sensorMinFrames"), 1);
+    }
     assert_eq!(
         (overrides(&service).len(), &service.call("GET", "/v1/config").headers["etag"]),
         (50, &"\"50\"".parse().unwrap())
     );
     let statuses = all_at_once(&[("if-match", "\"50\"")], 2);
-    assert_eq!([200, 412].map(|wanted| statuses.iter().filter(|it| **it == wanted).count()), [1, 49]);
+    assert_eq!([200, 412].map(|wanted| statuses.iter().filter(|status| **status == wanted).count()), [1, 49]);
     service.run("set --if-revision 50 in3dMode=true").exited(1, "the config is at revision 51, not 50");
     service.run("set --if-revision 51 in3dMode=true").exited(0, "revision 52");
 }
@@ -247,7 +249,9 @@ fn a_temporary_override_ends_with_service_and_broker_down_and_across_a_restart()
     assert_eq!(peer.update(&json!({}))["config"]["app"], json!([item(KEY, 1), item("sinkType", "kafka")]));
     assert_eq!(site.run(&["get", "--json", "--dir", "a", OTHER]).json()["values"][0]["layer"], "temporary");
     service.run("set --ttl 3s behaviorMaxPoints=2").succeeded();
-    workers.iter().for_each(|worker| drop(worker.prints(r#""name":"behaviorMaxPoints","value":"2""#)));
+    for worker in &workers {
+        let _ = worker.prints(r#""name":"behaviorMaxPoints","value":"2""#);
+    }
     drop((service, stopping));
     site.broker.down();
     workers[0].reads(KEY, 1);
@@ -256,7 +260,7 @@ fn a_temporary_override_ends_with_service_and_broker_down_and_across_a_restart()
     assert!(
         peer.seen
             .iter()
-            .filter(|it| it.is("ack") && it.key == CONFIG_KEY)
+            .filter(|record| record.is("ack") && record.key == CONFIG_KEY)
             .all(|ack| !ack.body.to_string().contains(OTHER))
     );
 

@@ -25,7 +25,9 @@ const LAYERS: [&str; 14] = [
 fn source(path: &Path) -> String {
     match fs::read_dir(path) {
         Ok(entries) => entries.map(|entry| source(&entry.unwrap().path())).collect(),
-        Err(_) if path.extension().is_some_and(|it| it == "rs") => fs::read_to_string(path).unwrap(),
+        Err(_) if path.extension().is_some_and(|extension| extension == "rs") => {
+            fs::read_to_string(path).unwrap()
+        }
         Err(_) => String::new(),
     }
 }
@@ -46,7 +48,7 @@ fn a_module_uses_only_those_below_it_and_only_one_names_rdkafka() {
             let names_it = |path: &&str| {
                 [format!(" {higher}::"), format!("{{{higher}::")]
                     .iter()
-                    .any(|it| format!(" {path}").contains(it))
+                    .any(|prefix| format!(" {path}").contains(prefix))
             };
             assert!(!paths.iter().any(names_it), "{name} uses {higher}");
         }

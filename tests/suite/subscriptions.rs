@@ -65,11 +65,15 @@ fn a_stream_resumes_from_the_last_event_id_and_says_what_the_log_has_dropped() {
     let service = site.serve(&["--event-limit", "4"]);
     put(&service, 1);
     service.run("subscription create --id live --delivery stream changed").exited(0, "live");
-    (2..=3).for_each(|value| put(&service, value));
+    for value in 2..=3 {
+        put(&service, value);
+    }
     let path = "/v1/subscriptions/live/stream";
     let mut stream = service.stream(path, &[]);
-    assert_eq!(stream.by_ref().take(2).map(|it| value(&it)).collect::<Vec<_>>(), [2, 3]);
-    (4..=7).for_each(|value| put(&service, value));
+    assert_eq!(stream.by_ref().take(2).map(|event| value(&event)).collect::<Vec<_>>(), [2, 3]);
+    for value in 4..=7 {
+        put(&service, value);
+    }
     assert_eq!(value(&service.stream(path, &[("last-event-id", "5")]).next().unwrap()), 6);
     let mut late = service.stream(path, &[("last-event-id", "1")]);
     assert_eq!((late.next().unwrap(), value(&late.next().unwrap())), (json!({"dropped": 2}), 4));
@@ -88,7 +92,9 @@ fn a_queue_gives_batches_in_order_until_they_are_confirmed_and_survives_a_kill()
     let service = with_tokens(&site, &[]);
     service.run("subscription create --id audit --delivery queue --reader rita changed.app").succeeded();
     service.run("subscription create --id other --delivery queue changed.sensor").succeeded();
-    (1..=5).for_each(|value| put(&service, value));
+    for value in 1..=5 {
+        put(&service, value);
+    }
     let mut service = service.restart(&site, || ());
     service.token = Some(READER);
     service.run("subscription take other").exited(1, "is not this queue's reader");
@@ -113,7 +119,7 @@ fn a_queue_gives_batches_in_order_until_they_are_confirmed_and_survives_a_kill()
     assert!(
         ["\"audit\"} 2\n", "\"other\"} 0\n"]
             .iter()
-            .all(|it| metrics.contains(&format!("mdx_config_queue_depth{{subscription={it}"))),
+            .all(|line| metrics.contains(&format!("mdx_config_queue_depth{{subscription={line}"))),
         "{metrics}"
     );
 }
@@ -125,7 +131,9 @@ fn a_full_queue_follows_its_policy_and_tells_its_reader_how_many_were_dropped() 
     for policy in ["drop-oldest", "drop-newest"] {
         service.run(&format!("subscription create --id {policy} --delivery queue --max-events 2 --overflow {policy} changed")).succeeded();
     }
-    (1..=5).for_each(|value| put(&service, value));
+    for value in 1..=5 {
+        put(&service, value);
+    }
     for (policy, kept) in [("drop-oldest", [4, 5]), ("drop-newest", [1, 2])] {
         let batch = service.run(&format!("subscription take {policy} --json")).json();
         assert_eq!((values(&batch), &batch["dropped"]), (kept.into(), &json!(3)));
@@ -145,7 +153,7 @@ fn a_subscription_ends_with_its_time_or_its_owner() {
             .as_array()
             .unwrap()
             .iter()
-            .map(|it| it["id"].as_str().unwrap())
+            .map(|subscription| subscription["id"].as_str().unwrap())
             .collect::<Vec<_>>()
             .join(" ")
     };
@@ -178,7 +186,9 @@ fn events_are_forwarded_only_where_the_operator_allows_and_at_least_once() {
         forward(&format!("{}{suffix}", site.topic)).exited(1, "is a config topic, or could become one");
     }
     forward(&feed).succeeded();
-    (1..=3).for_each(|value| put(&service, value));
+    for value in 1..=3 {
+        put(&service, value);
+    }
     let service = service.restart(&site, || ());
     put(&service, 4);
 
@@ -189,10 +199,9 @@ fn events_are_forwarded_only_where_the_operator_allows_and_at_least_once() {
         ("mdx-config-event", "changed.app.behaviorMaxPoints")
     );
     let mut firsts = Vec::new();
-    peer.seen
-        .iter()
-        .map(|record| value(&record.body))
-        .for_each(|value| firsts.extend((!firsts.contains(&value)).then_some(value)));
+    for value in peer.seen.iter().map(|record| value(&record.body)) {
+        firsts.extend((!firsts.contains(&value)).then_some(value));
+    }
     assert_eq!(firsts, [1, 2, 3, 4]);
     until("the queue to empty", || service.get("/v1/subscriptions/out")["depth"] == 0);
 }

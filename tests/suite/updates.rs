@@ -224,7 +224,7 @@ fn a_host_runs_the_listener_from_blocking_code_and_outlives_a_handler_that_panic
     for value in [1, 2] {
         let answers = publisher.publish(&Patch::new().set(KEY, value), PATIENCE).unwrap();
         assert_eq!(
-            answers.iter().map(|it| (it.replica.as_deref(), it.outcome)).collect::<Vec<_>>(),
+            answers.iter().map(|ack| (ack.replica.as_deref(), ack.outcome)).collect::<Vec<_>>(),
             [(Some("host"), Outcome::Success)]
         );
         assert_eq!(*config.snapshot().get(&keys::BEHAVIOR_MAX_POINTS), value);

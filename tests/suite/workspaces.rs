@@ -160,7 +160,9 @@ fn a_workspace_that_is_created_again_starts_clean_in_every_kind_of_replica() {
     service.run("set -w north --wait behaviorMaxPoints=1").exited(0, "4 of 4 workers");
     service.run("subscription create -w north --id audit --delivery queue *").succeeded();
 
-    listeners.drain(2..).for_each(|listener| drop(listener.terminate()));
+    for listener in listeners.drain(2..) {
+        let _ = listener.terminate();
+    }
     service.run("workspace delete north").succeeded();
     service.run("workspace create north").succeeded();
     let events = service.get("/v1/workspaces/north/events?after=0");
@@ -184,9 +186,9 @@ fn two_workspaces_leak_nothing_to_each_other() {
     // Left to itself the embedded broker would give it more partitions than the peer reads.
     site.broker.create_topic(&format!("{}.north", site.topic), 1);
     let mut service = with_tokens(&site, &["--forward-prefix", "feed."]);
-    ["north", "south"]
-        .iter()
-        .for_each(|name| drop(service.run(&format!("workspace create {name}")).succeeded()));
+    for name in &["north", "south"] {
+        let _ = service.run(&format!("workspace create {name}")).succeeded();
+    }
     let (_listener, worker) = (site.join("a", &["--all-workspaces"]), watch_all(&site, "a"));
     for name in ["north", "south"] {
         worker.reads_in(name, KEY, 100);
@@ -219,7 +221,10 @@ fn two_workspaces_leak_nothing_to_each_other() {
         .collect();
     seen.extend([service.get("/v1/workspaces").to_string(), service.call("GET", "/metrics").text]);
     seen.push(service.stream("/v1/workspaces/north/events/stream?after=0", &[]).next().unwrap().to_string());
-    seen.push(format!("{:?}", north.seen.iter().filter(|it| it.reference() != "forged").collect::<Vec<_>>()));
+    seen.push(format!(
+        "{:?}",
+        north.seen.iter().filter(|record| record.reference() != "forged").collect::<Vec<_>>()
+    ));
     seen.extend(
         site.files("a/workspaces/north")
             .iter()
@@ -239,9 +244,9 @@ fn two_workspaces_leak_nothing_to_each_other() {
         "/v1/workspaces/__workspaces__",
         "/v1/workspaces/__template__",
     ] {
-        routes.iter().for_each(|route| {
-            service.call("GET", &format!("{scope}/{route}")).fails(403, "only for workspace 'north'")
-        });
+        for route in &routes {
+            service.call("GET", &format!("{scope}/{route}")).fails(403, "only for workspace 'north'");
+        }
         service.send("POST", &format!("{scope}/changes"), &json!({})).fails(403, "only for workspace");
     }
     service.send("POST", "/config/update/behavior-analytics", &app(KEY, 1)).fails(403, "only for workspace");
@@ -259,7 +264,7 @@ fn hooked(log: &Arc<Mutex<Vec<String>>>) -> Workspaces {
     let hook = |what: &'static str| {
         let log = log.clone();
         move |name: &str, config: &AppConfig| {
-            log.lock().unwrap().push(format!("{what} {name} {}", config.snapshot().text(KEY).unwrap_or("-")))
+            log.lock().unwrap().push(format!("{what} {name} {}", config.snapshot().text(KEY).unwrap_or("-")));
         }
     };
     Workspaces::new(&AppConfig::new(Catalog::behavior_analytics()))
@@ -327,11 +332,15 @@ fn two_hundred_workspaces_share_one_pair_of_kafka_clients_and_one_inotify_instan
     let site = Site::new();
     let service = site.serve(&[]);
     let create = |number: usize| {
-        drop(service.send("POST", "/v1/workspaces", &json!({"name": format!("w{number}")})).is(201))
+        drop(service.send("POST", "/v1/workspaces", &json!({"name": format!("w{number}")})).is(201));
     };
-    (0..190).for_each(create);
+    for item in 0..190 {
+        create(item);
+    }
     let (listener, worker) = (site.join("a", &["--all-workspaces"]), watch_all(&site, "a"));
-    (190..200).for_each(create);
+    for item in 190..200 {
+        create(item);
+    }
     until("all to be open", || worker.lines().len() == 200);
     for name in ["w0", "w199"] {
         service.run(&format!("set -w {name} --wait behaviorMaxPoints=1")).exited(0, "1 of 1 workers");
@@ -340,7 +349,7 @@ fn two_hundred_workspaces_share_one_pair_of_kafka_clients_and_one_inotify_instan
         fs::read_dir(format!("/proc/{}/{what}", process.pid().as_raw_nonzero()))
             .unwrap()
             .flatten()
-            .map(|it| it.path())
+            .map(|entry| entry.path())
     };
     let clients = own(&listener, "task")
         .filter(|task| fs::read_to_string(task.join("comm")).is_ok_and(|name| name.trim() == "rdk:main"));

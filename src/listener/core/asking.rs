@@ -69,7 +69,8 @@ impl Asking {
     }
 
     pub fn ask_now(&mut self, now: Duration) {
-        (self.next, self.retry) = (Some(now), FIRST_RETRY);
+        self.next = Some(now);
+        self.retry = FIRST_RETRY;
     }
 
     /// Asks soon, but not in step with other replicas, nor again and again.
@@ -80,7 +81,9 @@ impl Asking {
     }
 
     pub fn on_reply(&mut self) {
-        (self.answered, self.next, self.retry) = (true, None, FIRST_RETRY);
+        self.answered = true;
+        self.next = None;
+        self.retry = FIRST_RETRY;
     }
 
     /// Upstream's API has answered where our service is wanted. If that is up, it is about to.
@@ -100,7 +103,8 @@ impl Asking {
         }
         let from = if self.answered { now } else { now.max(self.deadline) };
         self.next = Some(from.saturating_add(self.retry.mul_f64(0.75 + self.random.f64() / 2.0)));
-        (self.last, self.retry) = (Some(now), (self.retry * 2).min(LONGEST_RETRY));
+        self.last = Some(now);
+        self.retry = (self.retry * 2).min(LONGEST_RETRY);
         true
     }
 

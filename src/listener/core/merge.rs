@@ -40,7 +40,8 @@ pub(super) fn merge(
 ) -> Merged {
     let mut merge = Merge { state, provenance, reply, at, grounds };
     let mut draft = state.draft();
-    let (mut drift, mut temporary_ends) = (BTreeSet::new(), BTreeSet::new());
+    let mut drift = BTreeSet::new();
+    let mut temporary_ends = BTreeSet::new();
     let mut offered = HashSet::default();
     let retired: HashSet<u64> = state.retired.iter().copied().collect();
     for offer in reply.offers() {
@@ -48,8 +49,11 @@ pub(super) fn merge(
         if reply.coverage.is_none() && is_only_baseline(state, &offer, &retired) {
             continue;
         }
-        let is_taken = merge.is_later(&offer) && merge.take(&mut draft, &offer).is_ok();
-        if let (true, Offered::Temporary(Some((_, until)))) = (is_taken, offer.value) {
+        let mut is_taken = false;
+        if merge.is_later(&offer) {
+            is_taken = merge.take(&mut draft, &offer).is_ok();
+        }
+        if is_taken && let Offered::Temporary(Some((_, until))) = offer.value {
             temporary_ends.insert(until);
         }
         if !is_taken && held(state, &offer) != offer.value && !merge.is_ahead_of_reply(offer.cell()) {
@@ -133,7 +137,7 @@ impl Merge<'_> {
             (_, Err(_)) => return outcome,
         }
         let says_nothing = is_empty(value) && offer.stamp.is_none() && !is_change && !is_dormant;
-        if let Some(coverage) = self.reply.coverage.as_ref().filter(|_| !says_nothing) {
+        if !says_nothing && let Some(coverage) = &self.reply.coverage {
             let stamp = self.our_stamp_for(offer, coverage);
             match value {
                 Offered::Override(Some(_)) => self.provenance.stamps.set(offer.cell(), stamp),
@@ -193,7 +197,8 @@ fn put(draft: &mut Draft, state: &State, offer: &Offer) -> Result<(), Reason> {
 /// For each layer that holds a value, the offer that would empty it.
 fn absences(state: &State) -> impl Iterator<Item = Offer<'_>> {
     let live = state.cells().flat_map(|(sensor, layers)| {
-        let (sensor, name) = (sensor.map(|id| &**id), layers.key.name());
+        let sensor = sensor.map(|id| &**id);
+        let name = layers.key.name();
         let values = [
             layers.set.is_some().then_some(Offered::Override(None)),
             layers.temporary.is_some().then_some(Offered::Temporary(None)),

@@ -210,7 +210,10 @@ impl Core {
         }
         self.expire(now);
 
-        let coverage = reply.coverage.as_ref().filter(|_| reply.failure.is_none())?;
+        if reply.failure.is_some() {
+            return None;
+        }
+        let coverage = reply.coverage.as_ref()?;
         let is_comparable = coverage.position.covers(self.claims.settled());
         Some(Comparison {
             service: reply.stamps.as_ref().map(|(service, _)| service.service.clone()).unwrap_or_default(),

@@ -125,7 +125,8 @@ impl Rig {
 
     pub fn on(options: Options, stored: Stored, is_written: bool) -> Self {
         let now = Now { steady: Duration::from_secs(1), wall_ms: START_MS };
-        let (core, asked_as) = (Core::new(options, stored, is_written, now), ME.into());
+        let core = Core::new(options, stored, is_written, now);
+        let asked_as = ME.into();
         Self { core, now, next: 10, disk: Ok(()), writes: 0, asked_as }
     }
 
@@ -224,17 +225,24 @@ impl Rig {
 
     /// Takes a turn, and gives the bodies of its acks.
     pub fn acks(&mut self) -> Vec<serde_json::Value> {
-        let acks = self.turn().into_iter().filter(|it| it.as_message().unwrap().kind != Kind::RequestConfig);
+        let acks =
+            self.turn().into_iter().filter(|record| record.as_message().unwrap().kind != Kind::RequestConfig);
         acks.map(|ack| serde_json::from_str(&ack.body).unwrap()).collect()
     }
 
     pub fn requests(&mut self) -> usize {
-        self.turn().iter().filter(|it| it.as_message().unwrap().kind == Kind::RequestConfig).count()
+        self.turn().iter().filter(|record| record.as_message().unwrap().kind == Kind::RequestConfig).count()
     }
 
     /// The milliseconds from now at which requests go out, over `ms`.
     pub fn request_times(&mut self, ms: u64) -> Vec<u64> {
-        (1..=ms / 10).filter(|_| self.pass(10).requests() > 0).map(|step| step * 10).collect()
+        let mut times = Vec::new();
+        for step in 1..=ms / 10 {
+            if self.pass(10).requests() > 0 {
+                times.push(step * 10);
+            }
+        }
+        times
     }
 
     pub fn value(&mut self, key: &str) -> String {

@@ -56,7 +56,9 @@ fn trouble(rig: &mut Rig) {
 fn updates_that_share_a_write_each_get_the_state_after_their_own_patch() {
     let mut rig = Rig::ready();
     let before = rig.writes;
-    [1, 0, 2].into_iter().for_each(|value| rig.set(KEY, value));
+    for value in [1, 0, 2] {
+        rig.set(KEY, value);
+    }
     assert!(rig.core.next_record(rig.now, false).is_none(), "an ack came before the write");
     assert_eq!(rig.commit().unwrap(), [Outcome::Success, Outcome::Failure, Outcome::Success]);
     assert_eq!(rig.core.waiting_acks(), 3);
@@ -113,7 +115,9 @@ fn the_filter_on_reference_ids_is_off_unless_asked_for() {
 #[test]
 fn only_the_latest_failures_are_remembered() {
     let mut rig = Rig::ready();
-    (0..20).for_each(|_| rig.set(KEY, 0));
+    for _ in 0..20 {
+        rig.set(KEY, 0);
+    }
     rig.turn();
     assert_eq!(rig.core.status().failed, (15..31).map(at).collect::<Vec<_>>());
 }
@@ -217,7 +221,7 @@ fn unanswered_it_goes_on_at_the_timeout_and_asks_ever_less_often() {
         assert!((nominal * 3 / 4..=nominal * 5 / 4 + 10).contains(pause), "{pauses:?}");
     }
     assert!(
-        pauses[6..].iter().any(|it| *it < 59_000) && pauses[6..].iter().any(|it| *it > 61_000),
+        pauses[6..].iter().any(|pause| *pause < 59_000) && pauses[6..].iter().any(|pause| *pause > 61_000),
         "no jitter: {pauses:?}"
     );
     rig.read(&api_reply(ME, &Patch::new().set(KEY, 7), None));
@@ -398,8 +402,10 @@ fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
         [Rig::ready(), restarted_with(1, at_ten()), Rig::started(options(ME), baseline(), deleted_all)];
     let other_senders =
         [upsert(&Patch::new().set(KEY, 2), 0), from_api(2).with(Header::AckForm, Some("brief"))];
-    for (mut rig, record) in
-        informed.map(|rig| (rig, from_api(2))).into_iter().chain(other_senders.map(|it| (Rig::new(), it)))
+    for (mut rig, record) in informed
+        .map(|rig| (rig, from_api(2)))
+        .into_iter()
+        .chain(other_senders.map(|record| (Rig::new(), record)))
     {
         rig.read(&record);
         assert_eq!(rig.acks().len(), 1);
@@ -508,7 +514,9 @@ fn a_record_that_comes_again_is_not_applied_or_acked_again() {
     let undated = |value| {
         Outgoing::new(Kind::Upsert, "script", format!(r#"{{"config":{}}}"#, to_json(&sets(KEY, value).set)))
     };
-    [1, 2, 1].into_iter().for_each(|value| rig.read(&undated(value)));
+    for value in [1, 2, 1] {
+        rig.read(&undated(value));
+    }
     assert_eq!((rig.acks().len(), rig.value(KEY)), (3, "1".into()), "that sender meant it");
 }
 

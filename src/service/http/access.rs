@@ -51,20 +51,22 @@ impl Tokens {
                 cause.column()
             ))
         })?;
-        for (index, it) in tokens.iter().enumerate() {
-            it.workspace.as_deref().map(workspace::check_name).transpose()?;
-            let fault = if it.name.is_empty() {
+        for (index, entry) in tokens.iter().enumerate() {
+            if let Some(name) = &entry.workspace {
+                workspace::check_name(name)?;
+            }
+            let fault = if entry.name.is_empty() {
                 "needs a name"
-            } else if !TOKEN_BYTES.contains(&it.token.len())
-                || !it.token.bytes().all(|byte| byte.is_ascii_graphic())
+            } else if !TOKEN_BYTES.contains(&entry.token.len())
+                || !entry.token.bytes().all(|byte| byte.is_ascii_graphic())
             {
                 "must be 16 to 255 ASCII characters with no space"
-            } else if tokens[..index].iter().any(|earlier| earlier.token == it.token) {
+            } else if tokens[..index].iter().any(|earlier| earlier.token == entry.token) {
                 "is the same as an earlier one"
             } else {
                 continue;
             };
-            return Err(Error::input(format_args!("token {} ({}) {fault}", index + 1, quote(&it.name))));
+            return Err(Error::input(format_args!("token {} ({}) {fault}", index + 1, quote(&entry.name))));
         }
         if tokens.is_empty() { Err(Error::input("holds no token")) } else { Ok(Self(tokens)) }
     }
@@ -74,8 +76,8 @@ impl Tokens {
         let padded =
             |token: &[u8]| std::array::from_fn::<u8, 256, _>(|index| token.get(index).copied().unwrap_or(0));
         let given = padded(given);
-        self.0.iter().fold(None, |found, it| {
-            if padded(it.token.as_bytes()).ct_eq(&given).into() { Some(it) } else { found }
+        self.0.iter().fold(None, |found, entry| {
+            if padded(entry.token.as_bytes()).ct_eq(&given).into() { Some(entry) } else { found }
         })
     }
 }
@@ -84,12 +86,8 @@ impl Tokens {
 pub(super) fn identify(tokens: Option<&Tokens>, headers: &HeaderMap) -> Answer<Identity> {
     let time = clock::iso(clock::wall_ms());
     let Some(tokens) = tokens else {
-        return check_local(headers).map(|()| Identity {
-            name: None,
-            may_write: true,
-            workspace: None,
-            time,
-        });
+        check_local(headers)?;
+        return Ok(Identity { name: None, may_write: true, workspace: None, time });
     };
     let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     let given =

@@ -100,8 +100,8 @@ pub(super) struct Api {
 
 impl Api {
     pub fn new() -> Self {
-        let settings =
-            SchemaSettings::draft2020_12().with(|it| it.definitions_path = "/components/schemas".into());
+        let settings = SchemaSettings::draft2020_12()
+            .with(|settings| settings.definitions_path = "/components/schemas".into());
         Self { router: Router::new(), paths: serde_json::Map::new(), schemas: settings.into_generator() }
     }
 
@@ -139,10 +139,8 @@ impl Api {
             if operation.reach == Reach::Workspace { &["/v1", "/v1/workspaces/{workspace}"] } else { &[""] };
         for path in prefixes.iter().map(|prefix| format!("{prefix}{}", operation.path)) {
             self.describe::<Q, B, R>(&operation, &path);
-            let (filter, operation) = (
-                MethodFilter::try_from(operation.method.clone()).unwrap_or(MethodFilter::GET),
-                operation.clone(),
-            );
+            let filter = MethodFilter::try_from(operation.method.clone()).unwrap_or(MethodFilter::GET);
+            let operation = operation.clone();
             let handler = move |State(context), request| handle(context, operation.clone(), request, work);
             self.router = std::mem::take(&mut self.router).route(&path, on(filter, handler));
         }
@@ -155,7 +153,8 @@ impl Api {
             .collect();
         let query = Q::json_schema(&mut self.schemas).to_value();
         for (name, schema) in query["properties"].as_object().into_iter().flatten() {
-            let required = query["required"].as_array().is_some_and(|all| all.iter().any(|it| it == name));
+            let required =
+                query["required"].as_array().is_some_and(|all| all.iter().any(|listed| listed == name));
             parameters.push(json!({"name": name, "in": "query", "required": required, "schema": schema}));
         }
         if query["properties"].get("dryRun").is_some() {
@@ -226,17 +225,18 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
     if let Some((name, _)) = parameters.iter().find(|(_, value)| value.is_empty()) {
         return Err(Fault::bad_request(format_args!("the {name} in the path is empty")));
     }
-    let named = parameters.get("workspace").filter(|_| operation.reach == Reach::Workspace);
+    let named = if operation.reach == Reach::Workspace { parameters.get("workspace") } else { None };
     let workspace = named.cloned().unwrap_or_default();
     if operation.reach != Reach::Anyone {
         caller.check_workspace(&workspace)?;
     }
-    named.map(|name| workspace::check_name(name)).transpose()?;
-    if workspace == REGISTRY
-        && operation.method != Method::GET
+    if let Some(name) = named {
+        workspace::check_name(name)?;
+    }
+    let changes_the_config = operation.method != Method::GET
         && !operation.path.starts_with("/subscriptions")
-        && operation.path != "/resync"
-    {
+        && operation.path != "/resync";
+    if workspace == REGISTRY && changes_the_config {
         return Err(Fault::forbidden(format_args!("{REGISTRY} changes only through the workspace routes")));
     }
     Ok(Call {
@@ -256,16 +256,15 @@ async fn read_body(headers: &HeaderMap, body: axum::body::Body) -> Answer<axum::
             format_args!("the body must arrive whole and be at most {} MiB", BODY_BYTES >> 20),
         )
     };
-    if text(header::CONTENT_LENGTH)
-        .and_then(|length| length.parse::<u64>().ok())
-        .is_some_and(|length| length > BODY_BYTES as u64)
-    {
+    let length = text(header::CONTENT_LENGTH).and_then(|length| length.parse::<u64>().ok());
+    if length.is_some_and(|length| length > BODY_BYTES as u64) {
         return Err(too_large());
     }
     let body = axum::body::to_bytes(body, BODY_BYTES).await.map_err(|_| too_large())?;
     // A form cannot send this type, so a browser too old to name its origin cannot write either.
-    let media_type = text(header::CONTENT_TYPE).map(|it| it.split(';').next().unwrap_or(it).trim());
-    if media_type.map_or(!body.is_empty(), |it| !it.eq_ignore_ascii_case("application/json")) {
+    let media_type = text(header::CONTENT_TYPE).map(|value| value.split(';').next().unwrap_or(value).trim());
+    if media_type.map_or(!body.is_empty(), |media_type| !media_type.eq_ignore_ascii_case("application/json"))
+    {
         return Err(Fault::bad_request("send the body with Content-Type: application/json"));
     }
     Ok(body)

@@ -86,7 +86,8 @@ pub(super) fn config(api: &mut Api) {
         api.add(
             Operation::new(Method::PUT, path, "Set one value"),
             |call, options, OneValue { value, ttl_ms }| {
-                let (Address { sensor, name }, mut patch) = (call.key(), Patch::new());
+                let Address { sensor, name } = call.key();
+                let mut patch = Patch::new();
                 patch.push(sensor.as_deref(), &name, value);
                 call.change(
                     options,
@@ -172,7 +173,8 @@ pub(super) fn subscriptions(api: &mut Api) {
     api.add(
         get("/events", "List events, oldest first"),
         |call, EventQuery { pattern, after }, _: Nothing| {
-            let (patterns, books) = (Patterns::of_query(pattern.as_deref())?, call.hub.books());
+            let patterns = Patterns::of_query(pattern.as_deref())?;
+            let books = call.hub.books();
             Ok(books.store.events(&books.space(&call.workspace)?.name, &patterns, after)?)
         },
     );
@@ -182,9 +184,9 @@ pub(super) fn subscriptions(api: &mut Api) {
             let books = call.hub.books();
             let mut subscriptions =
                 books.store.subscriptions(Some(&books.space(&call.workspace)?.name), clock::wall_ms())?;
-            subscriptions.retain(|it| {
-                (owner.is_none() || it.terms.owner == owner)
-                    && (created_by.is_none() || it.terms.created_by == created_by)
+            subscriptions.retain(|subscription| {
+                (owner.is_none() || subscription.terms.owner == owner)
+                    && (created_by.is_none() || subscription.terms.created_by == created_by)
             });
             Ok(SubscriptionList { subscriptions })
         },

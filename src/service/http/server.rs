@@ -45,7 +45,9 @@ impl Server {
                     runtime.shutdown_timeout(GRACE);
                     served
                 });
-            served.err().inspect(|cause| tracing::error!("cannot serve HTTP at {address}: {cause}"));
+            if let Err(cause) = served {
+                tracing::error!("cannot serve HTTP at {address}: {cause}");
+            }
         })?;
         Ok(Self { address, stop: Some(stop), thread: Some(thread) })
     }
@@ -54,9 +56,9 @@ impl Server {
     pub fn for_listener(address: SocketAddr, listener: Arc<ConfigListener>) -> Result<Self> {
         type Shared = axum::extract::State<Arc<ConfigListener>>;
         let router = Router::new()
-            .route("/healthz", get(async |it: Shared| probe(it.status().running)))
-            .route("/readyz", get(async |it: Shared| probe(it.status().ready)))
-            .route("/metrics", get(async |it: Shared| metrics(it.metrics())));
+            .route("/healthz", get(async |listener: Shared| probe(listener.status().running)))
+            .route("/readyz", get(async |listener: Shared| probe(listener.status().ready)))
+            .route("/metrics", get(async |listener: Shared| metrics(listener.metrics())));
         Self::start(address, router.with_state(listener))
     }
 

@@ -92,7 +92,8 @@ impl Feed {
     /// The next events to send, and the id to go on from unless the stream has ended.
     async fn next(self: Arc<Self>, mut after: u64) -> (Vec<sse::Event>, Option<u64>) {
         loop {
-            let (committed, feed) = (self.hub.committed.listen(), self.clone());
+            let committed = self.hub.committed.listen();
+            let feed = self.clone();
             let page = tokio::task::spawn_blocking(move || feed.page(after)).await;
             let EventPage { events, next, more, dropped } =
                 match page.unwrap_or_else(|_| Err(Fault::unavailable("the service is stopping"))) {
@@ -123,7 +124,9 @@ impl Feed {
         if books.space(&self.workspace)?.generation != self.generation {
             return Err(Fault::not_found("the workspace was deleted"));
         }
-        self.subscription.as_ref().map(|id| books.subscription(&self.workspace, id)).transpose()?;
+        if let Some(id) = &self.subscription {
+            books.subscription(&self.workspace, id)?;
+        }
         Ok(books.store.events(&self.workspace, &self.patterns, Some(after))?)
     }
 }

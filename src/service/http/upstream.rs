@@ -72,7 +72,9 @@ pub(super) fn add(api: &mut Api) {
             Fault::bad_request(format_args!("no update has the reference id {}", quote(reference)))
         })?;
         let config = found.config.and_then(|config| RawValue::from_string(config).ok());
-        let (status, error, timestamp) = (found.status, found.error, clock::iso(found.time_ms));
+        let status = found.status;
+        let error = found.error;
+        let timestamp = clock::iso(found.time_ms);
         Ok(SubmissionStatus {
             reference_id: reference.into(),
             doc_type: DOC_TYPE,
@@ -98,7 +100,8 @@ fn submit(call: &Call, patch: &str) -> Answer<serde_json::Value> {
     let hub = &call.hub;
     let no_broker = |fault: Fault| Fault { status: StatusCode::UNPROCESSABLE_ENTITY, ..fault };
     hub.await_topic("").map_err(no_broker)?;
-    let (reference, gate) = (new_reference(), hub.books().space("")?.gate.clone());
+    let reference = new_reference();
+    let gate = hub.books().space("")?.gate.clone();
     let _among_others = gate.read().unwrap_or_else(std::sync::PoisonError::into_inner);
     let sent =
         hub.send(&hub.settings.kafka.topic, &reference, &Update::Upsert(patch.into()), &call.author(), None);
@@ -117,9 +120,8 @@ fn submit(call: &Call, patch: &str) -> Answer<serde_json::Value> {
 fn check_strictly(patch: &Json) -> Result<(), String> {
     object(patch, "the body", &["app", "sensors"])?;
     let sections = ["app", "sensors"].map(|name| patch.get(name));
-    if sections.iter().all(Option::is_none)
-        || sections.iter().flatten().any(|it| it.list().is_none_or(<[_]>::is_empty))
-    {
+    let has_bad_section = sections.iter().flatten().any(|section| section.list().is_none_or(<[_]>::is_empty));
+    if sections.iter().all(Option::is_none) || has_bad_section {
         return Err("the body needs app or sensors, and each must be a list that is not empty".into());
     }
     items(sections[0], "app")?;
@@ -134,15 +136,15 @@ fn check_strictly(patch: &Json) -> Result<(), String> {
 
 fn items(list: Option<&Json>, path: &str) -> Result<(), String> {
     let items = list.map_or(Some(&[][..]), Json::list).ok_or_else(|| format!("{path} must be a list"))?;
-    items.iter().enumerate().try_for_each(|(index, item)| {
+    for (index, item) in items.iter().enumerate() {
         let path = format!("{path}[{index}]");
         object(item, &path, &["name", "value"])?;
         short_text(item, &path, "name")?;
-        item.get("value")
-            .and_then(Json::text)
-            .map(drop)
-            .ok_or_else(|| format!("{path}.value must be a string; quote it"))
-    })
+        if item.get("value").and_then(Json::text).is_none() {
+            return Err(format!("{path}.value must be a string; quote it"));
+        }
+    }
+    Ok(())
 }
 
 fn object(json: &Json, path: &str, fields: &[&str]) -> Result<(), String> {

@@ -166,7 +166,9 @@ pub(crate) struct ChangeResult {
 
 impl ChangeResult {
     pub fn unsent(verdict: &Verdict, catalog: &Catalog) -> Self {
-        let (status, error, warnings) = (verdict.outcome(), verdict.error(), verdict.warnings(catalog));
+        let status = verdict.outcome();
+        let error = verdict.error();
+        let warnings = verdict.warnings(catalog);
         Self { status, error, warnings, changes: Vec::new(), revision: None, reference: None }
     }
 }

@@ -115,8 +115,12 @@ impl World {
 
     /// The first service's view, whenever it would give one.
     pub(super) fn check_fleet(&self) {
-        let Some(service) = self.observer().filter(|_| !self.is_resyncing) else { return };
-        let (fleet, standing) = (&service.space.fleet, service.space.standing());
+        if self.is_resyncing {
+            return;
+        }
+        let Some(service) = self.observer() else { return };
+        let fleet = &service.space.fleet;
+        let standing = service.space.standing();
         let view = fleet.view(Some(&standing)).replicas;
         let heard: Vec<&Replica> =
             self.replicas.iter().filter(|replica| self.was_just_heard(replica, service)).collect();

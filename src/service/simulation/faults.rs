@@ -63,7 +63,12 @@ const ALL: [Fault; 18] = {
 impl Fault {
     pub fn choose(random: &mut Rng) -> Vec<Self> {
         let one_in = random.u8(2..6);
-        let mut faults: Vec<Self> = ALL.into_iter().filter(|_| random.u8(..one_in) == 0).collect();
+        let mut faults = Vec::new();
+        for fault in ALL {
+            if random.u8(..one_in) == 0 {
+                faults.push(fault);
+            }
+        }
         // Compaction can leave a retry without its original, and nobody can then tell that it is one.
         if faults.contains(&Self::Compaction) {
             faults.retain(|fault| *fault != Self::Repeat);
@@ -105,7 +110,11 @@ impl World {
                 replica.listener = None;
             }
             (3, _) => replica.workers[worker] = Worker::start(&replica.dir, u64::MAX),
-            _ => self.services.iter_mut().for_each(|host| host.running = None),
+            _ => {
+                for host in &mut self.services {
+                    host.running = None;
+                }
+            }
         }
         self.trace(format_args!("ordinary event {event} on {index}.{worker}"));
     }
@@ -153,8 +162,10 @@ impl World {
                 if let Some(listener) = &mut replica.listener {
                     listener.reader.lose_broker(&mut |event, _| listener.core.on_event(event, now));
                 }
-                for host in self.services.iter_mut().filter(|_| coin) {
-                    host.running.iter_mut().for_each(|service| service.lose_broker(host.clock.at(self.time)));
+                for host in &mut self.services {
+                    if coin && let Some(service) = &mut host.running {
+                        service.lose_broker(host.clock.at(self.time));
+                    }
                 }
             }
             Fault::OlderStore => self.back_up_or_restore_store(coin),
@@ -184,7 +195,7 @@ impl World {
         let _ = fs::remove_dir_all(&replica.dir);
         match &mut replica.listener {
             Some(listener) if while_running && listener.core.is_written() => {
-                listener.writer.repair().unwrap()
+                listener.writer.repair().unwrap();
             }
             _ => self.forget_directory(index),
         }

@@ -121,7 +121,8 @@ impl World {
             5 => Change::SetFor(Duration::from_millis(self.random.u64(1..30_000))),
             _ => Change::Set,
         };
-        let through = self.services.first().filter(|_| self.random.bool());
+        let is_through_service = !self.services.is_empty() && self.random.bool();
+        let through = if is_through_service { self.services.first() } else { None };
         let through =
             through.and_then(|host| Some((host.clock, host.running.as_ref()?.space.announcement()?)));
         let (clock, announcement) = through.unzip();
@@ -203,7 +204,8 @@ impl World {
         let now = host.clock.at(self.time);
         let service = host.running.get_or_insert_with(|| Service::start(&host.data, &host.catalog, now));
         let sent = service.turn(&self.topic, limit, now);
-        let (position, values) = (service.space.standing().position, model::overrides(&service.space.state));
+        let position = service.space.standing().position;
+        let values = model::overrides(&service.space.state);
         let generation = service.space.log.generation().clone();
         self.trace(format_args!(
             "service {index} to {position:?} in {generation:?}, holds {:?}, sends {}",
@@ -236,7 +238,8 @@ impl World {
     }
 
     fn step(&mut self) {
-        let (replica, worker) = (self.random.usize(..2), self.random.usize(..2));
+        let replica = self.random.usize(..2);
+        let worker = self.random.usize(..2);
         let limit = if self.random.bool() { usize::MAX } else { self.random.usize(..8) };
         match self.random.u8(..40) {
             0..=4 => self.send_update(),
@@ -245,7 +248,7 @@ impl World {
                 self.turn_listener(replica, limit, luck);
             }
             16..=22 => {
-                self.turn_service(if worker == 0 { 0 } else { self.services.len().saturating_sub(1) }, limit)
+                self.turn_service(if worker == 0 { 0 } else { self.services.len().saturating_sub(1) }, limit);
             }
             23..=28 => self.wake(replica, worker),
             29..=32 => self.time += Duration::from_millis(self.random.u64(..3_000)),

@@ -142,7 +142,7 @@ impl Reader {
                     continue;
                 }
             };
-            let update = entry.update.filter(|_| message.is_some());
+            let update = if message.is_some() { entry.update } else { None };
             sink(
                 Event::Record(Record {
                     at,

@@ -28,9 +28,10 @@ impl Store {
         let queues = self
             .subscriptions(Some(workspace), clock::wall_ms())?
             .into_iter()
-            .filter(|it| it.terms.delivery != Delivery::Stream);
+            .filter(|subscription| subscription.terms.delivery != Delivery::Stream);
         let mut queues: Vec<_> = queues.map(|queue| (Patterns::new(&queue.terms.patterns), queue)).collect();
-        let (mut id, time) = (self.last_event(workspace)?, clock::iso(time_ms));
+        let mut id = self.last_event(workspace)?;
+        let time = clock::iso(time_ms);
         for (name, data) in events {
             id += 1;
             let event = Event {
@@ -69,10 +70,15 @@ impl Store {
         let mut statement = self.db.prepare_cached(
             "SELECT id, name, event FROM events WHERE workspace = ?1 AND id > ?2 ORDER BY id LIMIT ?3",
         )?;
-        let (mut rows, mut bytes) = (statement.query(params![workspace, signed(page.next), PAGE_EVENTS])?, 0);
-        while let Some(row) = rows.next()?.filter(|_| bytes < PAGE_BYTES) {
+        let mut rows = statement.query(params![workspace, signed(page.next), PAGE_EVENTS])?;
+        let mut bytes = 0;
+        while bytes < PAGE_BYTES
+            && let Some(row) = rows.next()?
+        {
             let id = unsigned(row, 0)?;
-            page.dropped += after.map_or(0, |_| id - page.next - 1);
+            if after.is_some() {
+                page.dropped += id - page.next - 1;
+            }
             page.next = id;
             if patterns.select(&row.get::<_, String>(1)?) {
                 bytes += row.get_ref(2)?.as_bytes().map_or(0, <[u8]>::len);
@@ -81,7 +87,8 @@ impl Store {
         }
         if page.next == after.unwrap_or(0) {
             // All that there was went with an earlier life of the workspace.
-            (page.dropped, page.next) = (after.map_or(0, |after| last - after), last);
+            page.dropped = after.map_or(0, |after| last - after);
+            page.next = last;
         }
         Ok(EventPage { more: page.next < last, ..page })
     }

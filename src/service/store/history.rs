@@ -50,8 +50,9 @@ impl Store {
             .unwrap_or(0);
         let (reference, record) =
             new.record.as_ref().map(|(reference, at)| (reference, at.to_string())).unzip();
-        let (revision, Author { name, message }, status) =
-            (new.revision.map(signed), &new.author, new.status.as_str());
+        let revision = new.revision.map(signed);
+        let Author { name, message } = &new.author;
+        let status = new.status.as_str();
         self.write(
             "INSERT INTO history VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)",
             params![
@@ -99,7 +100,7 @@ impl Store {
             })?;
         let has_more = rows.len() > limit;
         rows.truncate(limit);
-        let next = rows.last().map(|(number, _)| *number).filter(|_| has_more);
+        let next = if has_more { rows.last().map(|(number, _)| *number) } else { None };
         Ok(HistoryPage { entries: rows.into_iter().map(|(_, entry)| entry).collect(), next })
     }
 
@@ -150,7 +151,15 @@ impl Store {
         })?;
         let changes = net.into_values().filter(|change| change.old != change.new);
         Ok(changes
-            .map(|it| if from > to { ValueChange { old: it.new, new: it.old, ..it } } else { it })
+            .map(
+                |change| {
+                    if from > to {
+                        ValueChange { old: change.new, new: change.old, ..change }
+                    } else {
+                        change
+                    }
+                },
+            )
             .collect())
     }
 }

@@ -121,7 +121,8 @@ impl Store {
         stamp: Stamp,
         backlog: bool,
     ) -> Result<()> {
-        let (stamp, temporary_stamp) = (to_json(&stamp), to_json(&Stamp { is_guess: backlog, ..stamp }));
+        let temporary_stamp = to_json(&Stamp { is_guess: backlog, ..stamp });
+        let stamp = to_json(&stamp);
         // Also where we had nothing to delete, since a replica may have.
         for (sensor, name) in verdict.deletions() {
             let sql = "INSERT INTO overrides (workspace, sensor, name, deleted_in, stamp, temporary_stamp)
@@ -133,7 +134,8 @@ impl Store {
             self.write(sql, params![workspace, sensor.unwrap_or(""), name, signed(revision), stamp])?;
         }
         for op in &verdict.ops {
-            let (sensor, name) = (op.sensor.as_deref().unwrap_or(""), op.key.name());
+            let sensor = op.sensor.as_deref().unwrap_or("");
+            let name = op.key.name();
             match &op.action {
                 Action::Set(value) => {
                     let sql = "INSERT INTO overrides (workspace, sensor, name, value, stamp) VALUES (?1, ?2, ?3, ?4, ?5)

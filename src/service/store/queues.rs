@@ -57,7 +57,8 @@ impl Store {
         id: u64,
         event: &str,
     ) -> Result<()> {
-        let (name, is_full) = (&queue.terms.id, queue.depth >= queue.terms.max_events);
+        let name = &queue.terms.id;
+        let is_full = queue.depth >= queue.terms.max_events;
         if is_full && queue.terms.overflow == Overflow::DropOldest {
             let sql = "DELETE FROM queued WHERE workspace = ?1 AND subscription = ?2
                        AND id = (SELECT min(id) FROM queued WHERE workspace = ?1 AND subscription = ?2)";
@@ -69,7 +70,11 @@ impl Store {
                 params![workspace, name, signed(id), event],
             )?;
         }
-        *if is_full { &mut queue.dropped } else { &mut queue.depth } += 1;
+        if is_full {
+            queue.dropped += 1;
+        } else {
+            queue.depth += 1;
+        }
         let sql = "UPDATE subscriptions SET depth = ?3, dropped = ?4 WHERE workspace = ?1 AND id = ?2";
         self.write(sql, params![workspace, name, signed(queue.depth), signed(queue.dropped)]).map(drop)
     }
@@ -85,8 +90,11 @@ impl Store {
         let mut statement = self.db.prepare_cached(
             "SELECT event FROM queued WHERE workspace = ?1 AND subscription = ?2 ORDER BY id LIMIT ?3",
         )?;
-        let (mut rows, mut bytes) = (statement.query(params![workspace, id, signed(limit)])?, 0);
-        while let Some(row) = rows.next()?.filter(|_| bytes < PAGE_BYTES) {
+        let mut rows = statement.query(params![workspace, id, signed(limit)])?;
+        let mut bytes = 0;
+        while bytes < PAGE_BYTES
+            && let Some(row) = rows.next()?
+        {
             bytes += row.get_ref(0)?.as_bytes().map_or(0, <[u8]>::len);
             batch.events.push(json(row, 0)?);
         }
@@ -96,9 +104,10 @@ impl Store {
     /// One batch is out at a time, so that events are dealt with in order even by several readers.
     pub fn take(&self, workspace: &str, id: &str, limit: usize, lease_ms: u64, now_ms: i64) -> Result<Batch> {
         let batch = self.peek(workspace, id, limit, now_ms)?;
-        let Some(last) = batch.events.last().filter(|_| batch.leased_until.is_none()) else {
+        if batch.leased_until.is_some() {
             return Ok(Batch { events: Vec::new(), ..batch });
-        };
+        }
+        let Some(last) = batch.events.last() else { return Ok(batch) };
         let until = now_ms.saturating_add(signed(lease_ms));
         let sql = "UPDATE subscriptions SET leased_until_ms = ?3, taken_through = ?4, dropped_told = dropped WHERE workspace = ?1 AND id = ?2";
         self.write(sql, params![workspace, id, until, signed(last.id)])?;

@@ -25,11 +25,11 @@ pub struct Record {
 
 impl Record {
     pub fn is(&self, event: &str) -> bool {
-        self.headers.get("event.type").is_some_and(|it| it == event)
+        self.headers.get("event.type").is_some_and(|kind| kind == event)
     }
 
     pub fn reference(&self) -> &str {
-        self.headers.get("reference-id").map_or("", |it| it)
+        self.headers.get("reference-id").map_or("", |id| id)
     }
 }
 
@@ -84,7 +84,9 @@ impl Peer {
         let headers =
             headers.iter().fold(OwnedHeaders::new(), |all, &(key, value)| all.insert(Header { key, value }));
         let mut record = BaseRecord::<[u8], [u8]>::to(&self.topic).partition(self.partition).headers(headers);
-        (record.key, record.payload, record.timestamp) = (key, body, self.time_ms);
+        record.key = key;
+        record.payload = body;
+        record.timestamp = self.time_ms;
         self.producer.send(record).map_err(|(error, _)| error).unwrap();
         self.producer.poll(Duration::ZERO);
     }
@@ -188,7 +190,7 @@ impl Peer {
             .unwrap()
             .groups()
             .iter()
-            .map(|it| it.name().into())
+            .map(|group| group.name().into())
             .collect()
     }
 

@@ -38,7 +38,9 @@ pub fn finish(command: &mut Command, stdin: &[u8]) -> Finished {
 fn collect(stream: impl Read + Send + 'static, lines: &Lines) -> JoinHandle<()> {
     let lines = lines.clone();
     std::thread::spawn(move || {
-        BufReader::new(stream).lines().map_while(Result::ok).for_each(|line| lines.lock().unwrap().push(line))
+        for line in BufReader::new(stream).lines().map_while(Result::ok) {
+            lines.lock().unwrap().push(line);
+        }
     })
 }
 
@@ -163,7 +165,9 @@ impl Process {
     #[track_caller]
     pub fn wait(mut self) -> Finished {
         let status = eventually(|| "a process to end".into(), || self.child.try_wait().unwrap());
-        self.readers.drain(..).for_each(|reader| reader.join().unwrap());
+        for reader in self.readers.drain(..) {
+            reader.join().unwrap();
+        }
         Finished { code: status.code(), stdout: self.lines().join("\n"), stderr: self.logs() }
     }
 }

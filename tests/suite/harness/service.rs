@@ -28,7 +28,7 @@ impl Service {
         let process =
             Process::start(site.command(&["serve", "--data", "data", "--http", address]).args(more));
         let url = process.prints("ready").strip_prefix("ready ").unwrap().into();
-        Self { process, url, token: None, more: more.iter().map(|it| it.to_string()).collect() }
+        Self { process, url, token: None, more: more.iter().map(|argument| argument.to_string()).collect() }
     }
 
     /// Kills the service, and starts it again at the same address after `meanwhile`.
@@ -41,7 +41,7 @@ impl Service {
             ..Self::start(
                 site,
                 url.trim_start_matches("http://"),
-                &Vec::from_iter(more.iter().map(|it| &**it)),
+                &Vec::from_iter(more.iter().map(|argument| &**argument)),
             )
         }
     }
@@ -58,7 +58,7 @@ impl Service {
         command
             .env("MDX_CONFIG_SERVER", &self.url)
             .env("USER", "tester")
-            .envs(self.token.map(|it| ("MDX_CONFIG_TOKEN", it)));
+            .envs(self.token.map(|token| ("MDX_CONFIG_TOKEN", token)));
         command
     }
 
