@@ -3,35 +3,28 @@
 #[cfg(feature = "service")]
 mod admin;
 mod client_config;
-mod compaction;
 mod context;
-mod cursor;
 #[cfg(feature = "cli")]
 mod embedded;
-mod followed;
-mod prober;
 mod producer;
 mod publisher;
 mod reader;
 mod sender;
 mod settings;
-mod wakeups;
 
 use std::{sync::mpsc, time::Duration};
 
 #[cfg(feature = "service")]
 pub(crate) use admin::{create_topic, delete_topic};
 pub(crate) use context::{Trouble, TroubleKind};
-#[cfg(test)]
-pub(crate) use cursor::{Cursor, Step};
-pub(crate) use cursor::{Gap, Start};
 #[cfg(feature = "cli")]
 pub(crate) use embedded::EmbeddedBroker;
-pub(crate) use followed::Event;
 pub(crate) use producer::SendError;
 pub(crate) use publisher::AckWait;
 pub use publisher::ConfigPublisher;
-pub(crate) use reader::{Reader, Role};
+#[cfg(test)]
+pub(crate) use reader::{Cursor, Step};
+pub(crate) use reader::{Event, Gap, ReadPhase, ReadStatus, Reader, Role, Start};
 #[cfg(test)]
 pub(crate) use sender::Extents;
 pub(crate) use sender::Sender;

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    Event, Gap, KafkaSettings, Reader, Role, SendError, Sender, Start, Trouble, close, sender::Extents,
+    Event, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start, close, sender::Extents,
 };
 use crate::{
     Error,
@@ -31,8 +31,7 @@ pub struct ConfigPublisher {
     /// `None` only while dropping.
     clients: Option<(Sender, Reader)>,
     fleet: Fleet,
-    /// What keeps the topic from being read now.
-    trouble: Option<Trouble>,
+    read_status: ReadStatus,
     /// The time on the newest record that has been read, by whichever clock sent it.
     newest_ms: Option<i64>,
     last_sent_ms: i64,
@@ -57,8 +56,14 @@ impl ConfigPublisher {
             }
         };
         let clients = Some((sender.clone(), Reader::new(settings, &sender, Role::Command)?));
-        let mut publisher =
-            Self { topic, clients, fleet: Fleet::default(), trouble: None, newest_ms: None, last_sent_ms: 0 };
+        let mut publisher = Self {
+            topic,
+            clients,
+            fleet: Fleet::default(),
+            read_status: ReadStatus::default(),
+            newest_ms: None,
+            last_sent_ms: 0,
+        };
         let now_ms = clock::wall_ms();
         publisher.look_back(&extents, now_ms, HEARTBEAT)?;
         // That was too short if heartbeats are slow, or if every sender's clock is behind ours.
@@ -78,7 +83,7 @@ impl ConfigPublisher {
         self.fleet = Fleet::default();
         let started = Instant::now();
         while !self.read() {
-            match &self.trouble {
+            match self.read_status.error() {
                 Some(trouble) if started.elapsed() > CONNECT_TIMEOUT / 2 => {
                     return Err(Error::broker(&trouble.message));
                 }
@@ -165,29 +170,29 @@ impl ConfigPublisher {
     }
 
     pub(crate) fn problem(&self) -> Option<String> {
-        self.trouble.as_ref().map(|trouble| trouble.message.clone())
+        self.read_status.error().map(|trouble| trouble.message.clone())
     }
 
     /// Returns whether the end of the topic was reached.
     fn read(&mut self) -> bool {
         let Some((_, reader)) = &mut self.clients else { return true };
         let mut caught_up = false;
-        reader.poll(Duration::from_millis(20), &mut |_, event| match event {
-            Event::Record(record) => {
-                self.newest_ms = self.newest_ms.max(record.time_ms);
-                self.fleet.observe(&record, Now::read());
-            }
-            Event::Gap(Gap::Cut, _) => self.fleet.on_cut(),
-            Event::Placed(bookmark) => self.fleet.on_placed(&bookmark.position),
-            Event::Gap(..) | Event::Earlier(_) | Event::Passed(_) => {}
-            Event::Trouble(trouble) => {
-                self.fleet.on_trouble();
-                self.trouble = Some(trouble.clone());
-            }
-            Event::CaughtUp => {
-                self.fleet.on_caught_up(Now::read());
-                self.trouble = None;
-                caught_up = true;
+        reader.poll(Duration::from_millis(20), &mut |_, event| {
+            let now = Now::read();
+            self.read_status.observe(&event, now);
+            match event {
+                Event::Record(record) => {
+                    self.newest_ms = self.newest_ms.max(record.time_ms);
+                    self.fleet.observe(&record, now);
+                }
+                Event::Gap(Gap::Cut, _) => self.fleet.on_cut(),
+                Event::Placed(bookmark) => self.fleet.on_placed(&bookmark.position),
+                Event::Gap(..) | Event::Earlier(_) | Event::Passed(_) => {}
+                Event::Trouble(_) => self.fleet.on_trouble(),
+                Event::CaughtUp => {
+                    self.fleet.on_caught_up(now);
+                    caught_up = true;
+                }
             }
         });
         self.fleet.tick(Now::read());

@@ -36,7 +36,7 @@ pub(super) struct Single;
 
 impl Plan for Single {
     fn review(&mut self, driver: &mut Driver) -> Option<Result<Bootstrap>> {
-        driver.replicas.values().next()?.core.bootstrap().map(Ok)
+        driver.replicas.values().next()?.core().bootstrap().map(Ok)
     }
 }
 
@@ -56,18 +56,18 @@ impl Driver {
     }
 
     pub fn add(&mut self, replica: Replica, start: Start, workspace: Option<String>) {
-        self.reader.follow(&replica.topic, start);
-        if replica.core.must_recall() {
-            self.reader.recall(&replica.topic);
+        self.reader.follow(replica.topic(), start);
+        if replica.core().must_recall() {
+            self.reader.recall(replica.topic());
         }
-        lock(&self.shared.gauges).insert(workspace, replica.gauges.clone());
-        self.replicas.insert(replica.topic.clone(), replica);
+        lock(&self.shared.gauges).insert(workspace, replica.gauges().clone());
+        self.replicas.insert(replica.topic().into(), replica);
     }
 
     pub fn close(&mut self, topic: &str) {
         self.reader.unfollow(topic);
         if let Some(replica) = self.replicas.remove(topic) {
-            lock(&self.shared.gauges).retain(|_, gauges| !Arc::ptr_eq(gauges, &replica.gauges));
+            lock(&self.shared.gauges).retain(|_, gauges| !Arc::ptr_eq(gauges, replica.gauges()));
             replica.close(&self.sender);
         }
     }
@@ -95,7 +95,7 @@ impl Driver {
         while !self.replicas.values_mut().all(|replica| replica.drain(sender)) && Instant::now() < deadline {
             sender.flush(Duration::from_millis(10));
         }
-        let reachable = self.replicas.values().any(|replica| replica.core.has_caught_up());
+        let reachable = self.replicas.values().any(|replica| replica.core().has_caught_up());
         for replica in self.replicas.into_values() {
             replica.close(sender);
         }
@@ -107,18 +107,19 @@ impl Driver {
 
     fn turn(&mut self, ready: bool) -> Result<()> {
         let now = Now::read();
-        let waiting: usize = self.replicas.values().map(|replica| replica.core.waiting_acks()).sum();
-        let patience = self.replicas.values().map(|replica| replica.patience(now)).fold(TICK, Duration::min);
+        let waiting: usize = self.replicas.values().map(|replica| replica.core().waiting_acks()).sum();
+        let timeout =
+            self.replicas.values().map(|replica| replica.poll_timeout(now)).fold(TICK, Duration::min);
         // Whole milliseconds, because rdkafka spins through a fraction of one.
-        let patience = Duration::from_millis(if waiting > 0 { 2 } else { patience.as_millis() as u64 + 1 });
+        let timeout = Duration::from_millis(if waiting > 0 { 2 } else { timeout.as_millis() as u64 + 1 });
         if waiting < MAX_WAITING_ACKS {
-            self.reader.poll(patience, &mut |topic, event| {
+            self.reader.poll(timeout, &mut |topic, event| {
                 if let Some(replica) = self.replicas.get_mut(topic) {
                     replica.on_event(event, Now::read());
                 }
             });
         } else {
-            std::thread::sleep(patience);
+            std::thread::sleep(timeout);
         }
         let mut failed = Vec::new();
         for (topic, replica) in &mut self.replicas {

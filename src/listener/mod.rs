@@ -3,8 +3,7 @@
 pub(crate) mod core;
 mod driver;
 mod health;
-mod replica;
-pub(crate) mod reporter;
+pub(crate) mod replica;
 mod settings;
 mod workspaces;
 

@@ -62,7 +62,7 @@ impl AllWorkspaces {
         member.open(REGISTRY, &plan.settings, &mut driver)?;
         // One process is one replica, under one name in every workspace.
         plan.settings.replica_id =
-            driver.replicas.get(&member.topic).map(|replica| replica.core.options().replica.clone());
+            driver.replicas.get(&member.topic).map(|replica| replica.core().options().replica.clone());
         plan.members.insert(REGISTRY.into(), member);
         Ok((driver, plan))
     }
@@ -123,12 +123,12 @@ impl Plan for AllWorkspaces {
         let registry = self.members.get(REGISTRY).and_then(|member| driver.replicas.get(&member.topic));
         // Its topic is missing until the first workspace is created, which is answer enough.
         let is_absent = registry
-            .and_then(|registry| registry.trouble.as_ref())
+            .and_then(|registry| registry.core().read_status().error())
             .is_some_and(|trouble| trouble.kind == TroubleKind::NoTopic);
         let list_ended = registry
-            .and_then(|registry| registry.core.bootstrap())
+            .and_then(|registry| registry.core().bootstrap())
             .or(is_absent.then_some(Bootstrap::Answered));
-        let followers = registry.map(|registry| registry.workers.clone()).unwrap_or_default();
+        let followers = registry.map(|registry| registry.workers().to_vec()).unwrap_or_default();
         self.match_the_list(driver);
         let mut ended = list_ended;
         for (name, member) in &mut self.members {
@@ -144,17 +144,15 @@ impl Plan for AllWorkspaces {
                     }
                 }
             }
-            if let Some(replica) = driver
-                .replicas
-                .get_mut(&member.topic)
-                .filter(|replica| replica.expected != followers && !workspace::is_reserved(name))
+            if !workspace::is_reserved(name)
+                && let Some(replica) = driver.replicas.get_mut(&member.topic)
             {
-                replica.expected.clone_from(&followers);
+                replica.expect_workers(&followers);
             }
             let own = if name == REGISTRY {
                 list_ended
             } else {
-                driver.replicas.get(&member.topic).and_then(|replica| replica.core.bootstrap())
+                driver.replicas.get(&member.topic).and_then(|replica| replica.core().bootstrap())
             };
             if own.is_some() && list_ended.is_some() {
                 self.workspaces.open(name, &member.config);

@@ -27,9 +27,23 @@ pub(super) struct Acks {
     /// The replica has never had a config, or has missed records, and has held no ack for that yet.
     may_hold: bool,
     held_until: Option<Duration>,
+    /// The backlog is from before this replica existed, so nobody waits for its acks.
+    is_first_backlog: bool,
 }
 
 impl Acks {
+    pub fn new(is_new_replica: bool) -> Self {
+        Self { is_first_backlog: is_new_replica, ..Self::default() }
+    }
+
+    pub fn is_first_backlog(&self) -> bool {
+        self.is_first_backlog
+    }
+
+    pub fn end_first_backlog(&mut self) {
+        self.is_first_backlog = false;
+    }
+
     pub fn stage(&mut self, update: Staged) {
         self.staged.push(update);
     }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::kafka::ReadPhase;
+
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 /// A replica that disagrees with the service asks at most this often.
@@ -22,24 +24,16 @@ pub enum Bootstrap {
     TimedOut,
 }
 
-/// How things stand with the topic.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Link {
-    Connecting,
-    /// The backlog is being read, and may yet show a gap.
-    Placed,
-    CaughtUp,
-    Troubled,
-}
-
 pub(super) struct Asking {
-    pub link: Link,
+    /// When start-up stops waiting for a reply.
     deadline: Duration,
     answered: bool,
+    /// Upstream's API has answered where our service is wanted.
     had_stale_reply: bool,
     ended: Option<Bootstrap>,
-    /// `None` while no reply is wanted.
+    /// When the next request is due; `None` while no reply is wanted.
     next: Option<Duration>,
+    /// When the last one went out.
     last: Option<Duration>,
     retry: Duration,
     random: fastrand::Rng,
@@ -48,7 +42,6 @@ pub(super) struct Asking {
 impl Asking {
     pub fn new(now: Duration, timeout: Duration, seed: u64) -> Self {
         Self {
-            link: Link::Connecting,
             deadline: now.saturating_add(timeout),
             answered: false,
             had_stale_reply: false,
@@ -96,28 +89,28 @@ impl Asking {
         self.deadline = deadline;
     }
 
-    /// Whether a request should go out now. If so, the next is planned.
-    pub fn take_turn(&mut self, now: Duration) -> bool {
-        if self.link != Link::CaughtUp || self.next.is_none_or(|next| now < next) {
-            return false;
-        }
+    pub fn is_due(&self, now: Duration) -> bool {
+        self.next.is_some_and(|next| now >= next)
+    }
+
+    /// A request goes out now. Plans the next, in case it gets no reply.
+    pub fn on_request(&mut self, now: Duration) {
         let from = if self.answered { now } else { now.max(self.deadline) };
         self.next = Some(from.saturating_add(self.retry.mul_f64(0.75 + self.random.f64() / 2.0)));
         self.last = Some(now);
         self.retry = (self.retry * 2).min(LONGEST_RETRY);
-        true
     }
 
     /// Start-up also waits for the backlog: a sender who sees "ready" must not be missed, and a
     /// worker should not start on values that the topic has long replaced.
-    pub fn is_over(&self, now: Duration, has_reply: bool) -> bool {
-        let has_read_backlog = matches!(self.link, Link::CaughtUp | Link::Troubled)
+    pub fn is_over(&self, phase: ReadPhase, now: Duration, has_reply: bool) -> bool {
+        let has_read_backlog = matches!(phase, ReadPhase::CaughtUp | ReadPhase::Unreachable)
             || now >= self.deadline.saturating_add(BACKLOG_GRACE);
         has_read_backlog && (has_reply || self.answered || now >= self.deadline)
     }
 
-    pub fn review(&mut self, now: Duration) {
-        if self.ended.is_none() && self.is_over(now, false) {
+    pub fn review(&mut self, phase: ReadPhase, now: Duration) {
+        if self.ended.is_none() && self.is_over(phase, now, false) {
             let had_reply = self.answered || self.had_stale_reply;
             self.ended = Some(if had_reply { Bootstrap::Answered } else { Bootstrap::TimedOut });
         }

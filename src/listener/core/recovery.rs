@@ -1,66 +1,190 @@
-//! How far a replica is on its way back to a config that running workers can safely take.
+//! How a replica gets back to the latest config after a start, missed records or a cut log.
+//!
+//! Take a replica that returns after the topic's retention has passed:
+//!
+//! 1. It starts on the overrides in its directory, as [`Recovery::Resuming`].
+//! 2. The reader finds that the topic now begins after the stored position, and reports
+//!    [`Gap::Trimmed`]. [`Core::on_gap`] notes that records were missed.
+//! 3. The replica applies what the topic still has. It then sends `request-config`, and is
+//!    [`Recovery::AwaitingReply`].
+//! 4. From the reply, `merge.rs` takes each value and each deletion that is known to be later than
+//!    the replica's own. A key that still differs shows as drift. The replica is
+//!    [`Recovery::UpToDate`].
+//!
+//! If nobody replies it keeps the values that it has, and keeps asking. Its workers are never without
+//! a config: they follow the directory all along, and no step takes a value back.
 
 use std::time::Duration;
 
-use super::asking::Link;
+use super::{Core, claims::Claims};
+use crate::{
+    clock::Now,
+    kafka::{Gap, ReadPhase},
+    position::{Bookmark, Position},
+};
 
 /// How long a replica that lacks records gives a replier to show itself.
 const REPLY_WAIT: Duration = Duration::from_secs(2);
 
+/// In every state but the last two the checkpoint of a listener that has just started is provisional: a
+/// worker that got its values from another directory, such as one that was deleted, keeps those.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Recovery {
-    /// The directory had no position. Nothing is written until the topic has been read and the config
+    /// The directory had no config. Nothing is written until the topic has been read and the config
     /// asked for, or until start-up can wait no longer.
     Rebuilding,
-    /// The topic is being read from its beginning. What it holds is written once, at the end.
+    /// The topic is being read from its beginning, because it was cut or the directory had no
+    /// position. What it holds is written once, at the end.
     Rereading,
-    /// The directory is kept up to date, but may lack values that workers got from an earlier one.
-    /// Those workers keep what they have.
-    Provisional { caught_up_at: Option<Duration> },
+    /// The topic is being read on from the stored position.
+    Resuming,
+    /// The topic has been read, but records were missed. A reply to `request-config` may have them.
+    AwaitingReply { caught_up_at: Duration },
+    /// Records were missed, and no reply has come. The replica goes on with what it has, and keeps
+    /// asking.
+    MissingRecords,
     /// No later value is to be had, from the topic or from a replier.
-    Complete,
+    UpToDate,
 }
 
 /// What the state of recovery depends on.
-pub(super) struct Situation {
-    pub link: Link,
+struct Situation {
+    is_caught_up: bool,
     /// Start-up is over, or an ack or a reply waits for a write.
-    pub is_write_due: bool,
-    pub is_ready: bool,
+    is_write_due: bool,
+    /// Start-up is over.
+    is_ready: bool,
     /// Records were missed, and no reply has made up for them.
-    pub has_gap: bool,
+    has_gap: bool,
     /// A service has been heard, and has not shown that it holds the same overrides as the replica.
-    pub needs_the_service: bool,
+    needs_the_service: bool,
 }
 
 impl Recovery {
-    pub const PROVISIONAL: Self = Self::Provisional { caught_up_at: None };
-
-    pub fn after_cut(self) -> Self {
-        if self == Self::Rebuilding { self } else { Self::Rereading }
+    pub fn at_start(is_fresh: bool, is_written: bool, has_position: bool) -> Self {
+        if is_fresh {
+            Self::UpToDate
+        } else if !is_written {
+            Self::Rebuilding
+        } else if !has_position {
+            Self::Rereading
+        } else {
+            Self::Resuming
+        }
     }
 
-    /// The state that this one has led to by `now`.
-    pub fn next(self, situation: &Situation, now: Duration) -> Self {
-        let next = match self {
-            Self::Rebuilding if situation.is_write_due => Self::Rereading,
-            Self::Rereading if situation.link == Link::CaughtUp => Self::PROVISIONAL,
-            Self::Provisional { caught_up_at } if situation.link == Link::CaughtUp => {
-                let caught_up_at = caught_up_at.unwrap_or(now);
-                let has_waited = situation.is_ready && now >= caught_up_at + REPLY_WAIT;
-                if !situation.has_gap || has_waited && !situation.needs_the_service {
-                    return Self::Complete;
-                }
-                return Self::Provisional { caught_up_at: Some(caught_up_at) };
+    /// The state that follows this one, if one does by `now`.
+    fn next(self, situation: &Situation, now: Duration) -> Option<Self> {
+        let Situation { is_caught_up, is_write_due, is_ready, has_gap, needs_the_service } = *situation;
+        match self {
+            Self::Rebuilding => is_write_due.then_some(Self::Rereading),
+            Self::Rereading | Self::Resuming => {
+                is_caught_up.then_some(Self::AwaitingReply { caught_up_at: now })
             }
-            _ => return self,
-        };
-        next.next(situation, now)
+            Self::AwaitingReply { .. } if !is_caught_up => None,
+            Self::AwaitingReply { .. } if !has_gap => Some(Self::UpToDate),
+            Self::AwaitingReply { caught_up_at } => {
+                let has_waited = is_ready && now >= caught_up_at + REPLY_WAIT;
+                (has_waited && !needs_the_service).then_some(Self::MissingRecords)
+            }
+            Self::MissingRecords => (!has_gap).then_some(Self::UpToDate),
+            Self::UpToDate => has_gap.then_some(Self::MissingRecords),
+        }
     }
 
     /// Whether what has been read stays in memory for now. While the broker is away it does not, since
     /// temporary overrides must still end.
-    pub fn defers_writes(self, link: Link) -> bool {
-        self == Self::Rebuilding || self == Self::Rereading && link == Link::Placed
+    pub fn defers_writes(self, phase: ReadPhase) -> bool {
+        match self {
+            Self::Rebuilding => true,
+            Self::Rereading => phase == ReadPhase::Backlog,
+            _ => false,
+        }
+    }
+}
+
+impl Core {
+    /// The reader starts, or goes on, from `bookmark`.
+    pub(super) fn on_placed(&mut self, bookmark: &Bookmark, now: Now) {
+        let is_first_position = self.staging.seek(bookmark);
+        if is_first_position {
+            self.claims = Claims::starting_at(&bookmark.position);
+            self.staging.note_missed();
+            self.replies.on_missed_records();
+        }
+        // A request or its reply may have been lost while the topic was out of reach.
+        if self.read_status.phase() == ReadPhase::Unreachable && self.asking.wants_a_reply() {
+            self.asking.ask_now(now.steady);
+        }
+    }
+
+    /// What was read does not lead up to `bookmark`, from which the reader goes on.
+    pub(super) fn on_gap(&mut self, gap: Gap, bookmark: &Bookmark, now: Now) {
+        // With no position of its own, a replica has nothing for a gap to break.
+        if !self.has_position() {
+            return;
+        }
+        match gap {
+            Gap::Trimmed | Gap::Compacted | Gap::Undecodable => self.staging.resume_after_hole(bookmark),
+            Gap::Cut => {
+                self.staging.resume_after_cut(bookmark);
+                if self.recovery != Recovery::Rebuilding {
+                    self.recovery = Recovery::Rereading;
+                }
+            }
+        }
+        self.claims = Claims::starting_at(&bookmark.position);
+        self.staging.note_missed();
+        self.replies.forget_recent_records();
+        self.replies.on_missed_records();
+        self.acks.allow_hold();
+        self.asking.ask_now(now.steady);
+    }
+
+    /// An update that could not be written counts as missed.
+    pub(super) fn on_failed_write(&mut self, now: Now) {
+        let has_lost_a_reply = self.replies.discard_staged();
+        let has_lost_changes = self.staging.roll_back(now);
+        if has_lost_changes {
+            self.replies.on_missed_records();
+            self.claims.on_failed_write();
+        }
+        if has_lost_a_reply || has_lost_changes {
+            self.asking.ask_for_repair(now.steady);
+        }
+    }
+
+    pub(super) fn review_recovery(&mut self, now: Now) {
+        let phase = self.read_status.phase();
+        let is_start_up_over = self.asking.is_over(phase, now.steady, self.replies.has_staged());
+        let is_ack_waiting = phase != ReadPhase::Backlog && self.acks.has_staged();
+        let situation = Situation {
+            is_caught_up: phase == ReadPhase::CaughtUp,
+            is_write_due: is_start_up_over || is_ack_waiting,
+            is_ready: self.asking.ended().is_some(),
+            has_gap: self.staging.has_gap(),
+            needs_the_service: self.may_lack_what_the_service_has(),
+        };
+        while let Some(next) = self.recovery.next(&situation, now.steady) {
+            self.recovery = next;
+        }
+    }
+
+    /// A replica that has read the topic from its very first record can lack nothing.
+    fn may_lack_what_the_service_has(&self) -> bool {
+        let provenance = self.staging.provenance();
+        let generation = provenance.log.generation();
+        let has_missed_records = generation.number > 0 || !Position::default().covers(&generation.since);
+        has_missed_records && provenance.has_heard_service && !self.replies.agrees_with_service()
+    }
+
+    /// Whether workers that ran on another directory may take this one's values.
+    pub fn is_safe_for_workers(&self) -> bool {
+        matches!(self.recovery, Recovery::MissingRecords | Recovery::UpToDate)
+    }
+
+    /// Whether only the service's reply can make it [safe for workers](Self::is_safe_for_workers).
+    pub fn waits_for_service(&self) -> bool {
+        !self.is_safe_for_workers() && self.staging.progress().gap && self.may_lack_what_the_service_has()
     }
 }

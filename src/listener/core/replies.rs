@@ -2,12 +2,10 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use super::{
-    Core, Stored,
-    merge::{Grounds, merge},
-};
+use super::{Core, merge::Grounds};
 use crate::{
     clock::Now,
+    stamps::RecentMarks,
     text::{clip, plain},
     validation::Address,
     wire::{self, Header, Kind, Message, Notify, Outgoing, Record, Reply, Resync},
@@ -28,6 +26,8 @@ pub(super) struct Replies {
     upstream_stored_ms: Option<Option<i64>>,
     /// Whether the service's last `notify` that could be compared showed the replica's own overrides.
     agrees_with_service: Option<bool>,
+    /// These show whether a service reads the same log as the replica.
+    recent_marks: RecentMarks,
 }
 
 /// How the replica differed from a service after its reply.
@@ -46,6 +46,7 @@ impl Replies {
             resync_until: None,
             upstream_stored_ms: None,
             agrees_with_service: None,
+            recent_marks: RecentMarks::default(),
         }
     }
 
@@ -56,8 +57,9 @@ impl Replies {
 
     /// A reply to an earlier request may be older than what was missed since, and than values from
     /// before that. Later requests get a new id, so that only their replies count.
-    pub fn renew_reference(&mut self) {
-        if std::mem::take(&mut self.has_asked) {
+    fn renew_reference(&mut self) {
+        if self.has_asked {
+            self.has_asked = false;
             let id = xxhash_rust::xxh3::xxh3_128(self.reference.as_bytes());
             self.reference = format!("{}{id:032x}", wire::REPLICA_PREFIX);
         }
@@ -76,39 +78,54 @@ impl Replies {
         self.agrees_with_service == Some(true)
     }
 
-    /// Records have been missed, so an earlier `notify` no longer shows that nothing is lacking.
-    pub fn forget_agreement(&mut self) {
-        self.agrees_with_service.take_if(|agrees| *agrees);
+    /// An earlier reply or `notify` no longer shows that nothing is lacking.
+    pub fn on_missed_records(&mut self) {
+        self.renew_reference();
+        if self.agrees_with_service() {
+            self.agrees_with_service = None;
+        }
+    }
+
+    pub fn remember(&mut self, record: &Record) {
+        self.recent_marks.add(record.at, record.mark);
+    }
+
+    pub fn forget_recent_records(&mut self) {
+        self.recent_marks = RecentMarks::default();
     }
 }
 
 impl Core {
     pub(super) fn listen_for_service(&mut self, record: &Record, message: &Message) {
-        let provenance = &mut self.next.provenance;
         let announcement = message.announcement();
-        provenance.has_heard_service |= announcement.is_some()
+        let is_services = announcement.is_some()
             || message.kind == Kind::Notify
             || message.header(Header::Coverage).is_some();
+        if is_services {
+            self.staging.note_service();
+        }
         let Some(announcement) = announcement else { return };
         let is_answer = message.kind == Kind::UpsertAll && message.reference == self.replies.reference;
-        let reads_this_log = is_answer || self.recent_marks.confirm(&announcement);
+        let reads_this_log = is_answer || self.replies.recent_marks.confirm(&announcement);
         // A record that a cut has left in the log may be older than those that it took.
-        if !reads_this_log || provenance.log.generation().before_cut {
+        if !reads_this_log || self.staging.provenance().log.generation().before_cut {
             return;
         }
-        let at = provenance.log.horizon(self.next.progress.position());
-        provenance.sightings.add(&announcement, record.at, at);
+        self.staging.add_sighting(&announcement, record.at);
     }
 
     pub(super) fn on_reply(&mut self, record: &Record, message: &Message, now: Now) {
         if message.reference != self.replies.reference {
             return;
         }
-        self.next.provenance.log.pass_cut();
+        self.staging.pass_cut();
         self.listen_for_service(record, message);
-        let reply = match Reply::decode(message, &self.next.state.catalog) {
+        let reply = match Reply::decode(message, &self.staging.state().catalog) {
             Ok(reply) => reply,
-            Err(cause) => return tracing::warn!("ignoring a bootstrap reply: {}", plain(&cause)),
+            Err(cause) => {
+                tracing::warn!("ignoring a bootstrap reply: {}", plain(&cause));
+                return;
+            }
         };
         if let Some(cause) = &reply.failure {
             tracing::warn!("the config was asked for, and refused: {}", plain(&clip(cause, 1000)));
@@ -118,8 +135,9 @@ impl Core {
         }
         // Only our service speaks of workspaces, and its refusal has no coverage.
         let is_upstreams = reply.coverage.is_none() && reply.tenancy.is_none();
-        if is_upstreams && self.next.provenance.has_heard_service && self.wants_the_service(now) {
-            return self.asking.on_stale_reply(now.steady);
+        if is_upstreams && self.staging.provenance().has_heard_service && self.wants_the_service(now) {
+            self.asking.on_stale_reply(now.steady);
+            return;
         }
         let grounds = if is_upstreams {
             self.grounds_of_upstream(&reply)
@@ -132,7 +150,9 @@ impl Core {
 
     /// Whether only the service's reply will do.
     fn wants_the_service(&self, now: Now) -> bool {
-        self.next.progress.gap || self.is_resyncing(now) || self.replies.agrees_with_service == Some(false)
+        self.staging.progress().gap
+            || self.is_resyncing(now)
+            || self.replies.agrees_with_service == Some(false)
     }
 
     fn is_resyncing(&self, now: Now) -> bool {
@@ -144,7 +164,8 @@ impl Core {
     fn grounds_of_upstream(&mut self, reply: &Reply) -> Option<Grounds> {
         let follows_its_last =
             self.replies.upstream_stored_ms.is_some_and(|last_ms| reply.stored_ms >= last_ms);
-        let counts = (self.next.progress.gap || follows_its_last) && !self.next.provenance.has_heard_service;
+        let counts =
+            (self.staging.progress().gap || follows_its_last) && !self.staging.provenance().has_heard_service;
         if !counts || reply.failure.is_some() {
             return None;
         }
@@ -161,10 +182,10 @@ impl Core {
         if let Some(theirs) = &reply.tenancy
             && self.options.is_workspace
         {
-            let ours = self.next.progress.tenancy.as_ref();
+            let ours = self.staging.progress().tenancy.as_ref();
             is_other_life = ours.is_none_or(|ours| ours.generation != theirs.generation);
             if is_resync || self.has_later_tenancy(reply) {
-                self.next.progress.tenancy = Some(theirs.clone());
+                self.staging.set_tenancy(theirs.clone());
             } else if is_other_life {
                 return None;
             }
@@ -178,7 +199,7 @@ impl Core {
 
     /// Whether the replier knows of the last edit that began, enabled or disabled the workspace here.
     fn has_later_tenancy(&self, reply: &Reply) -> bool {
-        let provenance = &self.next.provenance;
+        let provenance = self.staging.provenance();
         let Some(ours) = provenance.stamps.tenancy else { return true };
         let may_have_missed_later = provenance.missed.as_ref().is_some_and(|missed| missed.includes(ours));
         may_have_missed_later || reply.coverage.as_ref().is_some_and(|coverage| coverage.includes(ours.at))
@@ -191,23 +212,8 @@ impl Core {
         grounds: Grounds,
         now: Now,
     ) -> Option<Comparison> {
-        let Stored { state, progress, provenance } = &mut self.next;
-        let merged = merge(state, provenance, reply, record.at, grounds);
-        *state = merged.state;
-        provenance.stamps.sweep_if_due(state);
-        let (sent_ms, age) = record.clocks(self.in_touch_at, now);
-        if grounds == Grounds::Resync {
-            self.timers.lift_limits();
-        }
-        for until in merged.temporary_ends {
-            let told_ms = reply.stamps.as_ref().and_then(|(_, stamps)| stamps.left.get(&until).copied());
-            let left = told_ms.map_or_else(|| crate::clock::span(sent_ms, until), Duration::from_millis);
-            self.timers.start(until, left.saturating_sub(age), now);
-        }
-        if reply.failure.is_none() {
-            progress.gap = false;
-            provenance.has_lost_records = false;
-        }
+        let clocks = record.clocks(self.read_status.in_touch_at(), now);
+        let drift = self.staging.merge_reply(reply, record.at, grounds, clocks, now);
         self.expire(now);
 
         if reply.failure.is_some() {
@@ -217,7 +223,7 @@ impl Core {
         let is_comparable = coverage.position.covers(self.claims.settled());
         Some(Comparison {
             service: reply.stamps.as_ref().map(|(service, _)| service.service.clone()).unwrap_or_default(),
-            drift: merged.drift,
+            drift,
             difference: if is_comparable { self.difference(&coverage.digest) } else { None },
         })
     }
@@ -225,7 +231,7 @@ impl Core {
     pub(super) fn adopt_staged_replies(&mut self) {
         for comparison in std::mem::take(&mut self.replies.staged) {
             self.asking.on_reply();
-            self.acks.on_reply(&self.next.state);
+            self.acks.on_reply(self.staging.state());
             if let Some(Comparison { service, drift, difference }) = comparison {
                 self.claims.on_reply(&service, &drift, difference);
             }
@@ -243,12 +249,11 @@ impl Core {
         if record.backlog {
             return;
         }
-        self.status_wanted |= notify.started;
-        self.heartbeat =
-            Duration::from_millis(notify.heartbeat_ms).clamp(wire::HEARTBEAT, wire::SLOWEST_HEARTBEAT);
+        self.status_requests.on_notify(&notify);
         let Some(difference) = difference else { return };
         let service = message.announcement().unwrap_or_default().service;
-        if self.claims.on_notify(&service, difference) && !self.is_disabled() {
+        let may_be_mended = self.claims.on_notify(&service, difference);
+        if may_be_mended && !self.staging.is_disabled() {
             self.asking.ask_for_repair(now.steady);
         }
     }
@@ -265,6 +270,6 @@ impl Core {
 
     /// The digest is a sum, so updates that both sides apply leave this as it is.
     fn difference(&self, digest: &str) -> Option<u64> {
-        u64::from_str_radix(digest, 16).ok().map(|theirs| theirs.wrapping_sub(self.next.state.digest))
+        u64::from_str_radix(digest, 16).ok().map(|theirs| theirs.wrapping_sub(self.staging.state().digest))
     }
 }

@@ -4,8 +4,10 @@ use super::*;
 use crate::{
     Catalog, Patch,
     config::baseline_layer,
-    position::Offset,
-    stamps::Announcement,
+    journal::Progress,
+    kafka::Gap,
+    position::{Bookmark, Offset, Position},
+    stamps::{Announcement, Provenance, Stamp},
     text::to_json,
     validation::Edit,
     wire::{Author, Coverage, Header, Reply, Update},
@@ -206,7 +208,7 @@ impl Rig {
                 self.writes += 1;
                 self.disk.clone().map(|()| stored.state.clone())
             }
-            Write::Nothing => Ok(self.core.committed.0.state.clone()),
+            Write::Nothing => Ok(self.core.staging.written_state().clone()),
             Write::Deferred => return Ok(Vec::new()),
         };
         self.core.settle(written, self.now)
@@ -247,6 +249,6 @@ impl Rig {
 
     pub fn value(&mut self, key: &str) -> String {
         self.commit().unwrap();
-        self.core.committed.0.state.effective(None, key).unwrap().0.text.to_string()
+        self.core.staging.written_state().effective(None, key).unwrap().0.text.to_string()
     }
 }

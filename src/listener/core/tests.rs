@@ -3,11 +3,13 @@ use serde_json::json;
 use super::{rig::*, *};
 use crate::{
     Patch,
-    journal::Tenancy,
-    kafka::{Trouble, TroubleKind},
+    journal::{Progress, Tenancy},
+    kafka::{Gap, Trouble, TroubleKind},
+    position::{Bookmark, Position},
+    stamps::Stamp,
     text::to_json,
     validation::{Address, Edit},
-    wire::{Author, Header, Notify, Reply, Resync, Update},
+    wire::{self, Author, Header, Notify, Reply, Resync, Standing, Update},
 };
 
 const TRIMMED: Option<Gap> = Some(Gap::Trimmed);
@@ -92,7 +94,7 @@ fn an_edit_is_answered_under_the_fleet_key() {
 #[test]
 fn a_record_from_the_backlog_is_applied_but_acked_only_while_under_30_seconds_old() {
     let mut rig = Rig::ready();
-    rig.core.in_touch_at = None;
+    rig.core.read_status.forget_catching_up();
     for (age_ms, backlog, acks) in [(29_999, true, 1), (30_000, true, 0), (-5, true, 1), (900_000, false, 1)]
     {
         rig.read_as(&upsert(&Patch::new().set(KEY, age_ms + 10), START_MS - age_ms), backlog);
@@ -136,7 +138,7 @@ fn a_failed_write_fails_its_updates_and_changes_nothing() {
         json!({"status": "failure", "config": null, "error": "failed to persist: disk full"})
     );
     assert_eq!((&acks[1]["status"], &acks[1]["config"]["app"][0]["value"]), (&json!("success"), &json!("1")));
-    let progress = rig.core.next.progress.clone();
+    let progress = rig.core.staging.progress().clone();
     assert_eq!(
         (progress.bookmark.unwrap().position, progress.last_update_ms, progress.gap),
         (position(14), Some(START_MS), true)
@@ -285,10 +287,10 @@ fn after_a_gap_upstreams_reply_wins_over_what_came_before_it_and_only_a_new_requ
     rig.turn();
     rig.read(&api_reply(ME, &Patch::new().set(KEY, 8), None));
     rig.reply(|id| Reply::refusal(id, "not now"));
-    assert_eq!((rig.value(KEY), rig.core.next.progress.gap), ("1".into(), true));
+    assert_eq!((rig.value(KEY), rig.core.staging.progress().gap), ("1".into(), true));
     rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 9).set(OTHER, 9), Some(0)));
     assert_eq!(
-        ([rig.value(KEY), rig.value(OTHER)], rig.core.next.progress.gap),
+        ([rig.value(KEY), rig.value(OTHER)], rig.core.staging.progress().gap),
         (["9".into(), "1".into()], false)
     );
 }
@@ -333,7 +335,7 @@ fn the_time_of_the_last_update_is_its_arrival_and_never_goes_back() {
     let mut rig = Rig::ready();
     for (dated_ms, backlog) in [(i64::from(i32::MAX), false), (5, false), (5, true)] {
         rig.read_as(&upsert(&Patch::new().set(KEY, 1), dated_ms), backlog);
-        assert_eq!(rig.core.next.progress.last_update_ms, Some(START_MS));
+        assert_eq!(rig.core.staging.progress().last_update_ms, Some(START_MS));
     }
 }
 
@@ -354,7 +356,7 @@ fn upstreams_reply_brings_back_a_deleted_override_only_after_a_gap() {
 fn the_baseline_in_upstreams_reply_does_not_become_overrides() {
     let mut rig = Rig::new();
     rig.read(&api_reply(ME, &Patch::new().set(KEY, 100), None));
-    assert_eq!((rig.value(KEY), rig.core.next.state.digest), ("100".into(), 0));
+    assert_eq!((rig.value(KEY), rig.core.staging.state().digest), ("100".into(), 0));
 }
 
 #[test]
@@ -547,7 +549,7 @@ fn a_new_directory_is_written_once_after_the_backlog_and_the_reply_and_acks_noth
     rig.read(&api_reply(ME, &Patch::new().set(KEY, 1).set(OTHER, 7), None));
     assert!(rig.turn().is_empty());
     assert_eq!(([rig.value(KEY), rig.value(OTHER)], rig.writes), (["2".into(), "7".into()], 1));
-    assert!(rig.core.is_written() && rig.core.is_complete());
+    assert!(rig.core.is_written() && rig.core.is_safe_for_workers());
     assert_eq!(rig.core.status().failed, [at(11)]);
 }
 
@@ -556,16 +558,16 @@ fn a_new_directory_stays_provisional_until_no_later_value_is_to_be_had() {
     let mut rig = Rig::without_directory();
     trouble(&mut rig);
     assert_eq!((rig.pass(15_000).turn().len(), rig.writes, rig.pass(60_000).turn().len()), (0, 1, 0));
-    assert!(!rig.core.is_complete(), "the topic has not been read");
+    assert!(!rig.core.is_safe_for_workers(), "the topic has not been read");
     rig.place_before_backlog(None);
     rig.read_as(&upsert(&Patch::new().set(KEY, 1), rig.now.wall_ms), true);
     assert_eq!(rig.value(KEY), "100");
     rig.catch_up();
     assert_eq!((rig.acks().len(), rig.value(KEY)), (1, "1".into()));
     rig.pass(1_999).turn();
-    assert!(!rig.core.is_complete(), "a replier has not had its time");
+    assert!(!rig.core.is_safe_for_workers(), "a replier has not had its time");
     rig.pass(1).turn();
-    assert!(rig.core.is_complete());
+    assert!(rig.core.is_safe_for_workers());
 
     for (first_offset, is_complete) in [(10, false), (0, true)] {
         let mut rig = Rig::without_directory();
@@ -573,7 +575,10 @@ fn a_new_directory_stays_provisional_until_no_later_value_is_to_be_had() {
         rig.place(None);
         rig.read_as(&notify(&sets(KEY, 1), first_offset), true);
         rig.request_times(30_000);
-        assert_eq!((rig.core.is_complete(), rig.core.waits_for_service()), (is_complete, !is_complete));
+        assert_eq!(
+            (rig.core.is_safe_for_workers(), rig.core.waits_for_service()),
+            (is_complete, !is_complete)
+        );
     }
 }
 
@@ -600,7 +605,7 @@ fn a_temporary_override_runs_for_its_time_to_live_whatever_the_clocks_say() {
 fn a_temporary_override_that_seems_to_have_ended_on_the_way_is_not_claimed_and_the_service_decides() {
     let timed = Edit::temporary(&Patch::new().set(KEY, 7), START_MS - 1_000);
     let mut rig = Rig::new();
-    rig.core.in_touch_at = None;
+    rig.core.read_status.forget_catching_up();
     rig.read_as(&edit(timed.clone(), START_MS - 9_000), true);
     assert_eq!(
         (rig.acks().len(), rig.value(KEY), rig.core.status().ended_early),
@@ -634,7 +639,9 @@ fn no_reply_makes_a_temporary_override_last_longer_than_its_time_to_live_after_i
 fn a_replica_that_has_had_to_guess_an_end_asks_the_service_for_it() {
     for (has_heard_service, backlog, requests) in [(true, true, 1), (true, false, 0), (false, true, 0)] {
         let mut rig = Rig::ready();
-        rig.core.next.provenance.has_heard_service = has_heard_service;
+        if has_heard_service {
+            rig.core.staging.note_service();
+        }
         rig.read_as(&edit(Edit::temporary(&Patch::new().set(KEY, 7), START_MS + 60_000), START_MS), backlog);
         assert_eq!(rig.pass(6_000).requests(), requests);
     }
@@ -642,7 +649,7 @@ fn a_replica_that_has_had_to_guess_an_end_asks_the_service_for_it() {
 
 #[test]
 fn a_dormant_override_goes_with_a_deletion_or_a_later_reply_and_follows_a_later_value() {
-    let dormant = |rig: &mut Rig| rig.core.next.state.dormant_text(None, "unknown").map(String::from);
+    let dormant = |rig: &mut Rig| rig.core.staging.state().dormant_text(None, "unknown").map(String::from);
     let with_dormant = || {
         let mut draft = baseline().draft();
         draft.set_dormant(None, "unknown", Some("1"));
@@ -762,7 +769,7 @@ fn a_workspaces_next_life_starts_clean_by_edit_or_by_reply_and_no_other_topic_ca
     rig.set(OTHER, 2);
     rig.read(&service_reply(ME, &Edit::default(), 12..12).with_tenancy(Some(&tenancy("second", true))));
     assert_eq!([rig.value(KEY), rig.value("behaviorWatermarkSec"), rig.value(OTHER)], ["200", "30", "2"]);
-    assert_eq!(rig.core.next.progress.tenancy, Some(tenancy("second", true)));
+    assert_eq!(rig.core.staging.progress().tenancy, Some(tenancy("second", true)));
 }
 
 #[test]
@@ -778,7 +785,7 @@ fn a_disabled_workspace_refuses_updates_and_asks_for_the_config_once_enabled() {
     rig.read(&edit(Edit::default(), 0).with_tenancy(Some(&tenancy("first", true))));
     assert_eq!((rig.requests(), rig.value(KEY)), (1, "1".into()));
     rig.read(&service_reply(ME, &sets(KEY, 1), 0..16).with_tenancy(Some(&tenancy("first", false))));
-    assert_eq!(rig.core.next.progress.tenancy, Some(tenancy("first", false)));
+    assert_eq!(rig.core.staging.progress().tenancy, Some(tenancy("first", false)));
 }
 
 #[test]
@@ -793,7 +800,7 @@ fn a_gap_is_remembered_until_a_reply_has_been_written() {
         rig.disk = Err("disk full".into());
         rig.set(KEY, 1);
         rig.turn();
-        assert!(rig.core.next.progress.gap);
+        assert!(rig.core.staging.progress().gap);
     }
 }
 
@@ -859,21 +866,21 @@ fn a_replica_with_a_gap_waits_for_a_service_that_it_has_heard_until_it_agrees_or
         assert!(rig.core.waits_for_service(), "what it agreed with may be gone");
         rig.catch_up();
         rig.request_times(30_000);
-        assert!(!rig.core.is_complete());
+        assert!(!rig.core.is_safe_for_workers());
         rig
     };
     let mut rig = restarted_after_a_hole();
     rig.read(&notify(&Edit::default(), 1));
     assert!(!rig.core.waits_for_service());
     rig.turn();
-    assert!(rig.core.is_complete());
+    assert!(rig.core.is_safe_for_workers());
 
     let mut rig = restarted_after_a_hole();
     rig.reply(|id| stamped_reply(id, &sets(KEY, 1), 0, 1));
     rig.core.stage(rig.now);
-    assert!(!rig.core.waits_for_service() && !rig.core.is_complete(), "the reply is not on disk yet");
+    assert!(!rig.core.waits_for_service() && !rig.core.is_safe_for_workers(), "the reply is not on disk yet");
     rig.turn();
-    assert!(rig.core.is_complete());
+    assert!(rig.core.is_safe_for_workers());
 }
 
 #[test]
@@ -885,7 +892,7 @@ fn a_reply_that_could_not_be_written_leaves_the_gap_open() {
         rig.disk = Err("disk full".into());
         rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 1), None));
         rig.turn();
-        assert_eq!((rig.core.next.progress.gap, rig.core.status().has_lost_records), (has_gap, has_gap));
+        assert_eq!((rig.core.staging.progress().gap, rig.core.status().has_lost_records), (has_gap, has_gap));
     }
 }
 
@@ -913,7 +920,7 @@ fn only_an_edit_that_names_the_workspace_dates_its_state() {
     rig.read(&edit(deletes(KEY), 0));
     rig.read(&upsert(&Patch::new(), 0).with_tenancy(Some(&tenancy("first", true))));
     rig.read(&service_reply(ME, &Edit::default(), 0..11).with_tenancy(Some(&tenancy("first", false))));
-    assert_eq!(rig.core.next.progress.tenancy, Some(tenancy("first", false)));
+    assert_eq!(rig.core.staging.progress().tenancy, Some(tenancy("first", false)));
 }
 
 #[test]
@@ -946,7 +953,7 @@ fn a_reply_leaves_nothing_dormant_that_the_replica_never_had() {
     let mut reply = stamped_reply(ME, &sets(KEY, 2), 3, 10);
     reply.body = reply.body.replace(KEY, "unknown");
     rig.read(&reply);
-    assert!(rig.core.next.state.dormant.is_empty());
+    assert!(rig.core.staging.state().dormant.is_empty());
 }
 
 #[test]
@@ -989,7 +996,7 @@ fn a_services_generation_is_believed_in_its_answer_or_where_it_has_read_what_we_
         rig.place(is_after_cut.then_some(Gap::Cut));
         rig.read(&Outgoing::request_config("another"));
         rig.read(&record);
-        assert_eq!(rig.core.next.provenance.sightings != Default::default(), is_believed, "{record:?}");
+        assert_eq!(rig.core.staging.provenance().sightings != Default::default(), is_believed, "{record:?}");
     }
 }
 
@@ -1012,7 +1019,8 @@ fn a_deletion_from_a_reply_without_stamps_is_dated_only_if_it_removed_something(
     let mut rig = restarted_with(1, Progress::default());
     let holds = Edit { delete: vec![Address::new(None, KEY), Address::new(None, OTHER)], ..Edit::default() };
     rig.read(&service_reply(ME, &holds, 0..10));
-    let stamp_of = |name| rig.core.next.provenance.stamps.get(crate::stamps::Cell::of_override(None, name));
+    let stamp_of =
+        |name| rig.core.staging.provenance().stamps.get(crate::stamps::Cell::of_override(None, name));
     assert_eq!([KEY, OTHER].map(stamp_of), [Some(Stamp::new(0, at(9))), None]);
 }
 
@@ -1021,8 +1029,8 @@ fn a_restarted_replica_is_complete_only_once_it_has_read_the_backlog() {
     let mut rig = Rig::connecting(options(ME), baseline(), at_ten());
     rig.place_before_backlog(None);
     rig.turn();
-    assert!(!rig.core.is_complete());
+    assert!(!rig.core.is_safe_for_workers());
     rig.catch_up();
     rig.turn();
-    assert!(rig.core.is_complete());
+    assert!(rig.core.is_safe_for_workers());
 }

@@ -15,7 +15,7 @@ use crate::{
     kafka::{Event, Gap, Start},
     listener::{
         core::{Core, Options, Stored, Write, rig},
-        reporter::Reporter,
+        replica::reporter::Reporter,
     },
     monitor::Follower,
     service::{
@@ -125,12 +125,12 @@ impl Listener {
         if let Some(written) = written {
             self.core.settle(written.map(|()| self.writer.state().clone()), now).ok()?;
         }
-        if self.core.is_complete() && self.writer.end_provisional() {
+        if self.core.is_safe_for_workers() && self.writer.end_provisional() {
             self.renew();
         }
         let mut records: Vec<Outgoing> = std::iter::from_fn(|| self.core.next_record(now, false)).collect();
-        let status =
-            Status { workers: self.reporter.look(&self.writer, &[], now.steady), ..self.core.status() };
+        self.reporter.look(&self.writer, now.steady);
+        let status = Status { workers: self.reporter.workers().to_vec(), ..self.core.status() };
         if self.core.has_caught_up() && self.reporter.should_send(&status, now.steady) {
             records.push(Outgoing::new(Kind::Status, &status.replica, to_json(&status)));
         }

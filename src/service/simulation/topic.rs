@@ -108,7 +108,7 @@ impl Reader {
 
     pub fn suspend(&mut self) {
         if let Some(cursor) = self.cursor.take() {
-            self.start = Start::At(cursor.bookmark);
+            self.start = Start::At(cursor.bookmark().clone());
         }
     }
 
@@ -124,13 +124,13 @@ impl Reader {
             let cursor = self.cursor.as_mut().unwrap();
             let Some((&offset, entry)) = topic.entries.range(cursor.fetched().next(0)..).next() else {
                 if let Some(gap) = cursor.advance_to(Offset { partition: 0, offset: topic.high }) {
-                    sink(Event::Gap(gap, &cursor.bookmark), None);
+                    sink(Event::Gap(gap, cursor.bookmark()), None);
                 }
                 break;
             };
             let at = Offset { partition: 0, offset };
             if let Some(gap) = cursor.advance_to(at) {
-                sink(Event::Gap(gap, &cursor.bookmark), None);
+                sink(Event::Gap(gap, cursor.bookmark()), None);
             }
             let (backlog, message) = match cursor.step(at, entry.mark) {
                 Step::New { backlog } => (backlog, entry.record.as_message()),
@@ -169,9 +169,9 @@ impl Reader {
             if topic.low > 0 && stored.position.next(0) == topic.low
                 && stored.marks.get(&0) != topic.last_dropped_mark.as_ref());
         if let Some(gap) = gap.or(found).or(is_coincidence.then_some(Gap::Trimmed)) {
-            sink(Event::Gap(gap, &cursor.bookmark), None);
+            sink(Event::Gap(gap, cursor.bookmark()), None);
         }
-        sink(Event::Placed(&cursor.bookmark), None);
+        sink(Event::Placed(cursor.bookmark()), None);
         self.cursor = Some(cursor);
         self.connection = topic.connection;
         self.has_caught_up = false;

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::sender::Extents;
-use crate::position::{Bookmark, Offset, Position};
+use crate::{
+    kafka::sender::Extents,
+    position::{Bookmark, Offset, Position},
+};
 
 /// How many more records a reader takes in than the broker's time index says, since clocks differ.
 const RECENT_RECORDS: i64 = 300;
@@ -35,7 +37,7 @@ pub(crate) enum Gap {
 }
 
 pub(crate) struct Cursor {
-    pub bookmark: Bookmark,
+    bookmark: Bookmark,
     /// The end of the topic when the reader got there.
     backlog_end: Position,
     /// The offset that each partition's fetch has come to. Unlike the bookmark, which names a record,
@@ -102,6 +104,10 @@ impl Cursor {
             cursor.fetched.0.insert(partition, (next - 1).max(low));
         }
         (cursor, gap)
+    }
+
+    pub fn bookmark(&self) -> &Bookmark {
+        &self.bookmark
     }
 
     pub fn fetched(&self) -> &Position {

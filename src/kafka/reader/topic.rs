@@ -2,7 +2,6 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -11,21 +10,23 @@ use rdkafka::{
     Message as _, TopicPartitionList,
     consumer::{BaseConsumer, Consumer, base_consumer::PartitionQueue},
     error::{KafkaError, RDKafkaErrorCode as Code},
-    message::{BorrowedMessage, Headers},
+    message::BorrowedMessage,
 };
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{
-    context::{Context, Trouble, TroubleKind},
     cursor::{Cursor, Gap, Start, Step},
+    decode,
+    event::{Event, Sink},
     prober::{Probed, Prober},
-    sender::Extents,
     wakeups::Wakeups,
 };
 use crate::{
-    position::{Bookmark, Offset, Position},
-    stamps::UpdateRecord,
-    wire::{self, Message, Record},
+    kafka::{
+        context::{Context, Trouble, TroubleKind},
+        sender::Extents,
+    },
+    position::{Offset, Position},
+    wire::{self, Record},
 };
 
 const PROBE_AGAIN: Duration = Duration::from_millis(250);
@@ -33,27 +34,6 @@ const PROBE_AGAIN: Duration = Duration::from_millis(250);
 const LAG_CHECK: Duration = Duration::from_secs(1);
 /// This many failed fetches in a row are trouble; fewer are a topic changing under us.
 const LASTING_FAILURES: usize = 4;
-
-#[expect(
-    clippy::large_enum_variant,
-    reason = "one exists at a time, and a box would cost an allocation a record"
-)]
-pub(crate) enum Event<'a> {
-    /// What was read does not lead up to this bookmark, from which reading goes on.
-    Gap(Gap, &'a Bookmark),
-    /// Reading starts, or goes on, from here. Nothing that is sent from now on will be missed.
-    Placed(&'a Bookmark),
-    /// An update from before that place, for one who has asked for these.
-    Earlier(UpdateRecord),
-    Record(Record<'a>),
-    /// There is no record left before this position, which can lie past transaction markers.
-    Passed(&'a Position),
-    /// All that was in the topic when it was placed has been read. This ends any trouble.
-    CaughtUp,
-    Trouble(&'a Trouble),
-}
-
-pub(super) type Sink<'s> = dyn FnMut(&str, Event) + 's;
 
 pub(super) struct Followed {
     topic: String,
@@ -146,7 +126,7 @@ impl Followed {
         if let Phase::Reading(reading) = &self.phase {
             // It fails only if the partitions are not assigned.
             let _ = self.consumer.incremental_unassign(&reading.assignment);
-            self.phase = Phase::Placing(Start::At(reading.cursor.bookmark.clone()));
+            self.phase = Phase::Placing(Start::At(reading.cursor.bookmark().clone()));
             self.probe = None;
             let pause = if self.trouble.is_some() { PROBE_AGAIN } else { Duration::from_millis(20) };
             self.next_probe = Instant::now() + pause;
@@ -162,7 +142,7 @@ impl Followed {
             Phase::Reading(reading) => {
                 let (end, known_at) = &reading.known_end;
                 let is_lagging = known_at.elapsed() >= LAG_CHECK && !reading.cursor.fetched().covers(end);
-                (Some(&reading.cursor.bookmark.position), is_lagging)
+                (Some(&reading.cursor.bookmark().position), is_lagging)
             }
             Phase::Placing(_) => (None, false),
         };
@@ -238,9 +218,9 @@ impl Followed {
         self.partitions = count;
         if let Some(gap) = self.gap.take().or(gap) {
             tracing::warn!("topic {topic}: {gap}; reading what it has");
-            sink(topic, Event::Gap(gap, &cursor.bookmark));
+            sink(topic, Event::Gap(gap, cursor.bookmark()));
         }
-        sink(topic, Event::Placed(&cursor.bookmark));
+        sink(topic, Event::Placed(cursor.bookmark()));
         let queues = Arc::new(queues);
         let known_end = (extents.end(), Instant::now());
         let reading =
@@ -262,7 +242,7 @@ impl Followed {
         let Phase::Reading(reading) = &mut self.phase else { return };
         let end = extents.end();
         let has_shrunk = !end.covers(asked_at);
-        let has_other_partitions = extents.partitions.len() != reading.cursor.bookmark.position.0.len();
+        let has_other_partitions = extents.partitions.len() != reading.cursor.bookmark().position.0.len();
         if has_shrunk || has_other_partitions {
             // These extents may be older than records read since, so the next ones place the reader.
             return self.suspend();
@@ -293,21 +273,18 @@ impl Followed {
         self.move_cursor(|cursor| cursor.advance_to(at), sink);
         let Phase::Reading(reading) = &mut self.phase else { return };
         reading.drained.remove(&at.partition);
-        let time_ms = record.timestamp().to_millis().filter(|time| *time >= 0);
-        let body = record.payload().unwrap_or_default();
-        let seed = time_ms.unwrap_or(0) as u64 ^ (body.len() as u64) << 42;
-        let mark = xxh3_64_with_seed(&body[..body.len().min(256)], seed) as u32;
-        let decode = || Message::decode(record.key(), headers(record), record.payload());
+        let time_ms = decode::time_ms(record);
+        let mark = decode::record_hash(record);
         let step = reading.cursor.step(at, mark);
         if self.is_recalling
             && matches!(step, Step::Seen | Step::Recognised)
             && let Some(update) =
-                wire::identify(&Record { at, mark, time_ms, backlog: true, message: decode() })
+                wire::identify(&Record { at, mark, time_ms, backlog: true, message: decode::message(record) })
         {
             sink(&self.topic, Event::Earlier(update));
         }
         let (backlog, message) = match step {
-            Step::New { backlog } => (backlog, decode()),
+            Step::New { backlog } => (backlog, decode::message(record)),
             Step::Recognised => (true, None),
             Step::Seen => return,
             Step::Stranger => {
@@ -380,7 +357,7 @@ impl Followed {
         if self.logged_gap.replace(gap) != Some(gap) {
             tracing::warn!("topic {}: {gap}; reading what it has", self.topic);
         }
-        sink(&self.topic, Event::Gap(gap, &reading.cursor.bookmark));
+        sink(&self.topic, Event::Gap(gap, reading.cursor.bookmark()));
     }
 
     fn check_caught_up(&mut self, sink: &mut Sink) {
@@ -402,13 +379,4 @@ pub(super) fn partition_list(topic: &str, offsets: &Position) -> TopicPartitionL
         let _ = list.add_partition_offset(topic, partition, rdkafka::Offset::Offset(offset));
     }
     list
-}
-
-/// Lazy, so that the headers of other traffic are never parsed.
-fn headers<'a>(record: &'a BorrowedMessage) -> impl Iterator<Item = (&'a str, Option<&'a [u8]>)> {
-    std::iter::once_with(|| record.headers()).flatten().flat_map(|headers| {
-        // rdkafka panics on a header whose name is not UTF-8, and offers no other way to read one.
-        let read = move |index| catch_unwind(AssertUnwindSafe(|| headers.try_get(index))).ok().flatten();
-        (0..headers.count()).filter_map(read).map(|header| (header.key, header.value))
-    })
 }

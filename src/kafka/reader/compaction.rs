@@ -5,8 +5,11 @@ use std::{sync::mpsc, time::Duration};
 use futures_executor::block_on;
 use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
 
-use super::{KafkaSettings, context::Context};
-use crate::{error::Result, sync::spawn};
+use crate::{
+    error::Result,
+    kafka::{context::Context, settings::KafkaSettings},
+    sync::spawn,
+};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// Topics come in bursts, and one client serves a burst.

@@ -1,7 +1,18 @@
 //! Reads any number of topics with one consumer, and finds its place again after any fault.
 
+mod batch;
+mod compaction;
+mod cursor;
+mod decode;
+mod error_log;
+mod event;
+mod prober;
+mod status;
+mod topic;
+mod wakeups;
+
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -12,23 +23,32 @@ use rdkafka::{
     error::{KafkaError, RDKafkaErrorCode as Code},
 };
 
-use super::{
-    KafkaSettings, Sender,
+#[cfg(test)]
+pub(crate) use self::cursor::{Cursor, Step};
+use self::{
+    batch::{BATCH_RECORDS, Budget},
     compaction::CompactionCheck,
-    context::{Context, TroubleKind},
-    cursor::Start,
-    followed::{Event, Followed, Sink, partition_list},
+    error_log::ErrorLog,
+    event::Sink,
     prober::Prober,
-    sender::{Extents, REQUEST_TIMEOUT},
+    topic::{Followed, partition_list},
     wakeups::Wakeups,
 };
-use crate::{error::Result, position::Position, text::plain};
+pub(crate) use self::{
+    cursor::{Gap, Start},
+    event::Event,
+    status::{ReadPhase, ReadStatus},
+};
+use super::{
+    context::Context,
+    sender::{Extents, REQUEST_TIMEOUT, Sender},
+    settings::KafkaSettings,
+};
+use crate::{error::Result, position::Position};
 
 const PROBE_EVERY: Duration = Duration::from_secs(5);
 /// After a pause this long, such as a stopped process, the topic may be another.
 const LONG_PAUSE: Duration = Duration::from_secs(5);
-const BATCH_RECORDS: usize = 512;
-const BATCH_BYTES: usize = 4 << 20;
 
 /// Who reads, which decides what is worth a line in the log.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,10 +68,10 @@ pub(crate) struct Reader {
     role: Role,
     compaction: CompactionCheck,
     last_poll: Instant,
-    /// The trouble with the brokers that was last logged.
-    logged_trouble: Option<TroubleKind>,
-    /// The consumer's group, until it has been said that we may not describe it.
-    group: Option<String>,
+    /// `None` for a command.
+    error_log: Option<ErrorLog>,
+    /// The broker has refused to describe the consumer's group.
+    is_group_denied: bool,
 }
 
 impl Reader {
@@ -72,8 +92,8 @@ impl Reader {
             role,
             compaction: CompactionCheck::start(settings.clone())?,
             last_poll: Instant::now(),
-            logged_trouble: None,
-            group: Some(settings.group().into()),
+            is_group_denied: false,
+            error_log: (role == Role::Daemon).then(|| ErrorLog::new(settings.group())),
         })
     }
 
@@ -110,41 +130,27 @@ impl Reader {
     }
 
     /// Waits up to `timeout` for something to happen, then hands over all that has, up to a batch.
-    /// Trouble is logged here, once, however many topics it touches.
-    pub fn poll(&mut self, timeout: Duration, sink: &mut Sink) {
-        if self.role == Role::Command {
-            return self.read(timeout, sink);
-        }
-        let mut logged = self.logged_trouble;
-        self.read(timeout, &mut |topic, event| {
-            match &event {
-                Event::Trouble(trouble) => {
-                    let is_repeat = trouble.kind.is_about_the_brokers()
-                        && logged.replace(trouble.kind) == Some(trouble.kind);
-                    if !is_repeat {
-                        tracing::warn!(
-                            "{}; keeping the last good config and trying again",
-                            plain(&trouble.message)
-                        );
-                    }
-                }
-                Event::CaughtUp if logged.is_some() => {
-                    logged = None;
-                    tracing::info!("Kafka can be reached again");
-                }
-                _ => {}
-            }
-            sink(topic, event);
-        });
-        self.logged_trouble = logged;
-    }
-
-    fn read(&mut self, timeout: Duration, sink: &mut Sink) {
-        let mut timeout = timeout;
+    pub fn poll(&mut self, mut timeout: Duration, sink: &mut Sink) {
         for followed in self.topics.values_mut() {
             timeout = timeout.min(followed.probe_if_due(&mut self.prober));
         }
         let woken = self.wakeups.wait(timeout);
+        let mut error_log = self.error_log.take();
+        self.read(woken, &mut |topic, event| {
+            if let Some(error_log) = &mut error_log {
+                error_log.on_event(&event);
+            }
+            sink(topic, event);
+        });
+        if self.is_group_denied
+            && let Some(error_log) = &mut error_log
+        {
+            error_log.on_group_denied();
+        }
+        self.error_log = error_log;
+    }
+
+    fn read(&mut self, woken: BTreeSet<String>, sink: &mut Sink) {
         self.check_for_pause();
         self.serve_consumer(sink);
         // The broker may come back with less than it had.
@@ -152,7 +158,7 @@ impl Reader {
             self.suspend_all();
         }
         self.take_answers(sink);
-        let mut budget = Budget { records: BATCH_RECORDS, bytes: BATCH_BYTES };
+        let mut budget = Budget::new();
         for topic in woken {
             self.read_topic(&topic, &mut budget, sink);
         }
@@ -229,15 +235,7 @@ impl Reader {
     fn on_error(&mut self, error: &KafkaError) {
         match error.rdkafka_error_code() {
             Some(Code::GroupAuthorizationFailed) => {
-                if let Some(group) = self.group.take()
-                    && self.role == Role::Daemon
-                {
-                    tracing::warn!(
-                        "this user lacks the right Describe on the group {}. Everything works without it, since no \
-                         group is joined, but librdkafka asks every second and the broker logs each refusal",
-                        plain(&group)
-                    );
-                }
+                self.is_group_denied = true;
             }
             // The probes that follow find out whether these last, and why.
             Some(
@@ -256,20 +254,5 @@ impl Reader {
         for followed in self.topics.values_mut() {
             followed.suspend();
         }
-    }
-}
-
-/// What is left of a batch.
-struct Budget {
-    records: usize,
-    bytes: usize,
-}
-
-impl Budget {
-    /// Takes off one record. Returns whether the batch is full.
-    fn spend(&mut self, bytes: usize) -> bool {
-        self.records = self.records.saturating_sub(1);
-        self.bytes = self.bytes.saturating_sub(bytes);
-        self.records == 0 || self.bytes == 0
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::{
     journal::{Report, Roll, UNREPORTED, Writer},
+    listener::core::Bootstrap,
     position::Position,
     wire::{Status, WorkerStatus},
 };
@@ -21,7 +22,13 @@ pub(crate) struct Reporter {
     /// The directory's epoch at the last look.
     epoch: Option<String>,
     version_at_cut: u64,
-    pub next_look: Duration,
+    /// As of the last look.
+    workers: Vec<WorkerStatus>,
+    /// See [`expect`](Self::expect).
+    expected: Vec<WorkerStatus>,
+    /// The replica's last update, version and bootstrap, as last told to [`on_progress`](Self::on_progress).
+    progress: (Position, u64, Option<Bootstrap>),
+    next_look: Duration,
     interval: Duration,
     /// Since when there has been something to tell.
     news_since: Option<Duration>,
@@ -29,6 +36,38 @@ pub(crate) struct Reporter {
 }
 
 impl Reporter {
+    pub fn workers(&self) -> &[WorkerStatus] {
+        &self.workers
+    }
+
+    pub fn next_look(&self) -> Duration {
+        self.next_look
+    }
+
+    /// Takes the workers that follow every workspace. One that has not got to this one is behind.
+    pub fn expect(&mut self, workers: &[WorkerStatus]) {
+        if self.expected != workers {
+            self.expected = workers.to_vec();
+        }
+    }
+
+    /// Looks soon if the replica has moved on since the last call. Returns whether it has.
+    pub fn on_progress(
+        &mut self,
+        settled: &Position,
+        version: u64,
+        bootstrap: Option<Bootstrap>,
+        now: Duration,
+    ) -> bool {
+        let (known_position, known_version, known_bootstrap) = &self.progress;
+        if known_position == settled && *known_version == version && *known_bootstrap == bootstrap {
+            return false;
+        }
+        self.progress = (settled.clone(), version, bootstrap);
+        self.on_change(now);
+        true
+    }
+
     pub fn on_change(&mut self, now: Duration) {
         self.interval = FIRST_LOOK;
         let spaced = self.sent.as_ref().map_or(now, |(_, at)| *at + SPACING);
@@ -46,8 +85,9 @@ impl Reporter {
         self.version_at_cut = version;
     }
 
-    /// `expected` are the workers that follow every workspace. One that has not got to this one is behind.
-    pub fn look(&mut self, writer: &Writer, expected: &[WorkerStatus], now: Duration) -> Vec<WorkerStatus> {
+    /// Reads the workers' reports.
+    pub fn look(&mut self, writer: &Writer, now: Duration) {
+        let expected = &self.expected;
         self.next_look = now + self.interval.max(FIRST_LOOK);
         self.interval = (self.interval.max(FIRST_LOOK) * 3 / 2).min(IDLE_LOOK);
         // Each start begins an epoch, and so does a directory that is deleted or replaced.
@@ -83,7 +123,7 @@ impl Reporter {
             }
         }
         self.roll.close_reports(|report| expected.iter().any(|worker| worker.pid == report.pid));
-        workers
+        self.workers = workers;
     }
 
     fn behind_at(&self, report: &Report, writer: &Writer) -> Option<Position> {

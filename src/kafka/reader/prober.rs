@@ -4,13 +4,16 @@ use std::sync::{Arc, Weak, mpsc};
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
 
-use super::{
-    Sender,
-    context::{Context, Trouble},
-    sender::{Extents, REQUEST_TIMEOUT},
-    wakeups::Wakeups,
+use super::wakeups::Wakeups;
+use crate::{
+    error::Result,
+    kafka::{
+        context::{Context, Trouble},
+        sender::{Extents, REQUEST_TIMEOUT, Sender},
+    },
+    position::Position,
+    sync::spawn,
 };
-use crate::{error::Result, position::Position, sync::spawn};
 
 struct Question {
     topic: String,

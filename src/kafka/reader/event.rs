@@ -1,0 +1,30 @@
+//! What a reader tells of a topic.
+
+use super::cursor::Gap;
+use crate::{
+    kafka::context::Trouble,
+    position::{Bookmark, Position},
+    stamps::UpdateRecord,
+    wire::Record,
+};
+
+#[expect(
+    clippy::large_enum_variant,
+    reason = "one exists at a time, and a box would cost an allocation a record"
+)]
+pub(crate) enum Event<'a> {
+    /// What was read does not lead up to this bookmark, from which reading goes on.
+    Gap(Gap, &'a Bookmark),
+    /// Reading starts, or goes on, from here. Nothing that is sent from now on will be missed.
+    Placed(&'a Bookmark),
+    /// An update from before that place, for one who has asked for these.
+    Earlier(UpdateRecord),
+    Record(Record<'a>),
+    /// There is no record left before this position, which can lie past transaction markers.
+    Passed(&'a Position),
+    /// All that was in the topic when it was placed has been read. This ends any trouble.
+    CaughtUp,
+    Trouble(&'a Trouble),
+}
+
+pub(super) type Sink<'s> = dyn FnMut(&str, Event) + 's;

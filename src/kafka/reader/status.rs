@@ -1,0 +1,65 @@
+//! How reading a topic is going, as the events so far tell it. No I/O and no clock.
+
+use std::time::Duration;
+
+use super::event::Event;
+use crate::{clock::Now, kafka::context::Trouble};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum ReadPhase {
+    #[default]
+    Connecting,
+    /// The backlog is being read, and may yet show a gap.
+    Backlog,
+    CaughtUp,
+    Unreachable,
+}
+
+#[derive(Default)]
+pub(crate) struct ReadStatus {
+    phase: ReadPhase,
+    error: Option<Trouble>,
+    in_touch_at: Option<Duration>,
+}
+
+impl ReadStatus {
+    pub fn observe(&mut self, event: &Event, now: Now) {
+        match event {
+            Event::Placed(_) => self.phase = ReadPhase::Backlog,
+            Event::Record(record) if !record.backlog => self.in_touch_at = Some(now.steady),
+            Event::CaughtUp => {
+                self.phase = ReadPhase::CaughtUp;
+                self.error = None;
+                self.in_touch_at = Some(now.steady);
+            }
+            Event::Trouble(error) => {
+                self.phase = ReadPhase::Unreachable;
+                self.error = Some(Trouble::clone(error));
+            }
+            Event::Record(_) | Event::Gap(..) | Event::Earlier(_) | Event::Passed(_) => {}
+        }
+    }
+
+    #[cfg(test)]
+    pub fn forget_catching_up(&mut self) {
+        self.in_touch_at = None;
+    }
+
+    pub fn phase(&self) -> ReadPhase {
+        self.phase
+    }
+
+    pub fn is_caught_up(&self) -> bool {
+        self.phase == ReadPhase::CaughtUp
+    }
+
+    /// What went wrong, until the reader has caught up again.
+    pub fn error(&self) -> Option<&Trouble> {
+        self.error.as_ref()
+    }
+
+    /// The steady time at which this process last had all of the topic.
+    pub fn in_touch_at(&self) -> Option<Duration> {
+        self.in_touch_at
+    }
+}

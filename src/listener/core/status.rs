@@ -1,0 +1,59 @@
+//! The core's part of a replica's `status`. `listener/replica/status.rs` adds the workers and any
+//! problem, and sends it.
+
+use std::{mem, time::Duration};
+
+use super::Core;
+use crate::{
+    position::Position,
+    wire::{self, Notify, Standing, Status},
+};
+
+/// What the service has asked of replicas' statuses.
+pub(super) struct StatusRequests {
+    heartbeat: Duration,
+    is_wanted_now: bool,
+}
+
+impl StatusRequests {
+    pub fn new() -> Self {
+        Self { heartbeat: wire::HEARTBEAT, is_wanted_now: false }
+    }
+
+    pub fn on_notify(&mut self, notify: &Notify) {
+        self.is_wanted_now |= notify.started;
+        self.heartbeat =
+            Duration::from_millis(notify.heartbeat_ms).clamp(wire::HEARTBEAT, wire::SLOWEST_HEARTBEAT);
+    }
+}
+
+impl Core {
+    pub fn status(&self) -> Status {
+        let provenance = self.staging.provenance();
+        Status {
+            replica: self.options.replica.clone(),
+            instance: self.options.instance.clone(),
+            standing: self.standing(),
+            since: provenance.log.generation().since.clone(),
+            has_lost_records: provenance.has_lost_records,
+            version: self.staging.state().version,
+            heartbeat_ms: self.status_requests.heartbeat.as_millis() as u64,
+            ready: self.asking.ended().is_some(),
+            ..self.claims.status()
+        }
+    }
+
+    /// Whether the service has asked for a status since the last call.
+    pub fn take_status_request(&mut self) -> bool {
+        mem::take(&mut self.status_requests.is_wanted_now)
+    }
+
+    /// Changes whenever an update has been read.
+    pub fn settled(&self) -> &Position {
+        self.claims.settled()
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        Standing::new(self.staging.progress().position(), self.settled().clone(), self.staging.state().digest)
+    }
+}

@@ -1,0 +1,77 @@
+//! Sending the core's acks and requests.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use crate::{
+    clock::Now,
+    kafka::{SendError, Sender},
+    listener::{core::Core, health::Gauges},
+    sync::lock,
+    text::{clip, plain},
+    wire::Kind,
+};
+
+const MANY_SENSORS: usize = 100;
+const QUIET_FOR_A_WORKER: Duration = Duration::from_micros(400);
+const LONGEST_QUIET: Duration = Duration::from_millis(10);
+
+pub(super) struct AckSender {
+    topic: String,
+    gauges: Arc<Gauges>,
+    /// Acks wait until then, because writing out a large one takes a core from the workers.
+    quiet_until: Duration,
+}
+
+impl AckSender {
+    pub fn new(topic: &str, gauges: &Arc<Gauges>) -> Self {
+        Self { topic: topic.into(), gauges: gauges.clone(), quiet_until: Duration::ZERO }
+    }
+
+    /// Gives the workers time to apply a commit that has just been written.
+    pub fn let_workers_go_first(&mut self, sensors: usize, workers: usize) {
+        if sensors > MANY_SENSORS {
+            self.quiet_until = Now::read().steady + (QUIET_FOR_A_WORKER * workers as u32).min(LONGEST_QUIET);
+        }
+    }
+
+    /// Sends what there is room for. `last_chance` ends every wait.
+    pub fn send(&self, core: &mut Core, sender: &Sender, now: Now, last_chance: bool) {
+        if now.steady < self.quiet_until && !last_chance {
+            return;
+        }
+        while sender.has_room()
+            && let Some(record) = core.next_record(now, last_chance)
+        {
+            let ack = record.as_message().filter(|message| message.kind != Kind::RequestConfig);
+            let Some(reference) = ack.map(|ack| clip(ack.reference, 200).into_owned()) else {
+                sender.post(&self.topic, &record);
+                continue;
+            };
+            let gauges = self.gauges.clone();
+            let size = record.body.len();
+            sender.send(&self.topic, &record, move |result| {
+                on_ack_delivery(&gauges, &reference, size, result.err());
+            });
+        }
+    }
+}
+
+fn on_ack_delivery(gauges: &Gauges, reference: &str, size: usize, failure: Option<SendError>) {
+    let problem = failure.as_ref().map(|cause| match cause {
+        SendError::TooLarge => format!(
+            "the ack of {reference} ({size} bytes) is too large for the broker and was not sent, though the update is \
+             applied; raise the topic's max.message.bytes, or send updates through the service"
+        ),
+        other => format!("acks are being lost: {other}"),
+    });
+    let before = std::mem::replace(&mut *lock(&gauges.ack_problem), problem.clone());
+    if let Some(problem) = problem {
+        gauges.lost_acks.fetch_add(1, Ordering::Relaxed);
+        if before.as_ref() != Some(&problem) {
+            tracing::error!("{}", plain(&problem));
+        }
+    }
+}

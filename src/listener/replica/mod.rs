@@ -1,0 +1,195 @@
+//! One topic and its directory: carries out what the core decides.
+
+mod acks;
+mod identity;
+pub(crate) mod reporter;
+mod status;
+mod storage;
+
+use std::{sync::Arc, time::Duration};
+
+use self::{
+    acks::AckSender,
+    identity::{ClashWarning, default_id, instance_id},
+    reporter::Reporter,
+    storage::Storage,
+};
+use super::{
+    core::{Bootstrap, Core, Options, Stored, Write},
+    health::Gauges,
+    settings::ListenerSettings,
+};
+use crate::{
+    Error,
+    clock::Now,
+    config::{AppConfig, ConfigApplier},
+    error::Result,
+    journal,
+    kafka::{Event, Gap, Sender, Start},
+    wire::{self, WorkerStatus},
+};
+
+pub(super) struct Replica {
+    topic: String,
+    core: Core,
+    storage: Storage,
+    /// For the main process's own config.
+    applier: ConfigApplier,
+    acks: AckSender,
+    reporter: Reporter,
+    clash_warning: ClashWarning,
+    gauges: Arc<Gauges>,
+    /// When the first record of this turn was read, for the latency metric.
+    first_read_at: Option<Duration>,
+}
+
+impl Replica {
+    /// Locks the directory, and puts the last good state into it and into `config`. Also says where to
+    /// start reading. `generation` is that of the workspace, where it is known.
+    pub fn open(
+        config: &AppConfig,
+        settings: &ListenerSettings,
+        generation: Option<&str>,
+    ) -> Result<(Self, Start)> {
+        let topic = settings.kafka.full_topic()?;
+        let dir = settings.checked_dir()?;
+        let (storage, is_written) = Storage::open(&dir, config, settings.fresh, generation)?;
+        let writer = storage.writer();
+        let start = match &writer.progress().bookmark {
+            Some(bookmark) => Start::At(bookmark.clone()),
+            None if settings.fresh => Start::End,
+            None => Start::Beginning,
+        };
+        let options = Options {
+            replica: settings.replica_id.clone().unwrap_or_else(|| default_id(writer.seed(), &dir)),
+            instance: instance_id(&dir),
+            reference: format!("{}{}", wire::REPLICA_PREFIX, journal::random_id()),
+            bootstrap_timeout: settings.bootstrap_timeout,
+            upstream_ids_only: settings.upstream_ids_only,
+            is_workspace: settings.kafka.workspace.is_some(),
+            fresh: settings.fresh,
+            seed: fastrand::u64(..),
+        };
+        let now = Now::read();
+        let gauges = Arc::default();
+        let mut replica = Self {
+            core: Core::new(options, Stored::of(writer), is_written, now),
+            storage,
+            applier: ConfigApplier::new(config),
+            acks: AckSender::new(&topic, &gauges),
+            reporter: Reporter::default(),
+            clash_warning: ClashWarning::default(),
+            gauges,
+            first_read_at: None,
+            topic,
+        };
+        // Ends the temporary overrides that ran out while no listener was there.
+        replica.commit(now)?;
+        replica.applier.publish(replica.storage.writer().state().clone());
+        replica.show_to_host(replica.storage.problem().cloned());
+        Ok((replica, start))
+    }
+
+    pub fn topic(&self) -> &str {
+        &self.topic
+    }
+
+    pub fn core(&self) -> &Core {
+        &self.core
+    }
+
+    pub fn gauges(&self) -> &Arc<Gauges> {
+        &self.gauges
+    }
+
+    /// As of the last look at their reports.
+    pub fn workers(&self) -> &[WorkerStatus] {
+        self.reporter.workers()
+    }
+
+    /// See [`Reporter::expect`].
+    pub fn expect_workers(&mut self, workers: &[WorkerStatus]) {
+        self.reporter.expect(workers);
+    }
+
+    /// How long the driver may wait for records.
+    pub fn poll_timeout(&self, now: Now) -> Duration {
+        self.reporter.next_look().saturating_sub(now.steady)
+    }
+
+    pub fn on_event(&mut self, event: Event, now: Now) {
+        match &event {
+            Event::Record(record) => {
+                self.first_read_at.get_or_insert(now.steady);
+                self.clash_warning.check(record, self.core.options());
+            }
+            Event::Gap(Gap::Cut, _) => self.reporter.on_cut(self.storage.version()),
+            Event::Trouble(_) => self.reporter.on_change(now.steady),
+            Event::CaughtUp => self.reporter.repeat(now.steady),
+            Event::Gap(..) | Event::Placed(_) | Event::Earlier(_) | Event::Passed(_) => {}
+        }
+        self.core.on_event(event, now);
+    }
+
+    /// Writes, applies and acks what has been read, then sees to what is due.
+    pub fn turn(&mut self, sender: &Sender) -> Result<()> {
+        let was_ready = self.core.bootstrap().is_some();
+        self.commit(Now::read())?;
+        let now = Now::read();
+        let became_ready = !was_ready && self.core.bootstrap().is_some();
+        if became_ready && self.core.bootstrap() == Some(Bootstrap::TimedOut) {
+            tracing::warn!(
+                "nobody answered request-config on {}; going on with the last good config, and \
+                 asking again",
+                self.topic
+            );
+        }
+        self.acks.send(&mut self.core, sender, now, false);
+        self.storage.upkeep(&mut self.core, became_ready, now);
+        self.report(sender, now, became_ready);
+        Ok(())
+    }
+
+    fn commit(&mut self, now: Now) -> Result<()> {
+        let version_before = self.storage.version();
+        let had_acks = self.core.waiting_acks() > 0;
+        let written = match self.core.stage(now) {
+            Write::Deferred => return Ok(()),
+            Write::Nothing => Ok(()),
+            Write::This(stored) => self.storage.commit(stored),
+        };
+        let state = self.storage.writer().state();
+        let written = written.map(|()| state.clone()).map_err(|cause| cause.to_string());
+        let failure = written.as_ref().err().cloned().unwrap_or_default();
+        let outcomes = self.core.settle(written, now).map_err(|what| {
+            Error::storage(format_args!("{what}: {failure}")).at(self.storage.writer().path())
+        })?;
+
+        if state.version != version_before {
+            self.applier.publish(state.clone());
+            if !had_acks {
+                self.acks.let_workers_go_first(state.sensor_count(), self.reporter.workers().len());
+            }
+            tracing::debug!("applied config version {}", state.version);
+        }
+        let latency =
+            self.first_read_at.take().map(|read_at| Now::read().steady - read_at).unwrap_or_default();
+        for outcome in outcomes {
+            self.gauges.meter.count(outcome, latency);
+        }
+        Ok(())
+    }
+
+    /// Sends what acks there is room for, and says whether that was all of them.
+    pub fn drain(&mut self, sender: &Sender) -> bool {
+        self.acks.send(&mut self.core, sender, Now::read(), true);
+        self.core.waiting_acks() == 0
+    }
+
+    pub fn close(mut self, sender: &Sender) {
+        self.storage.close(&mut self.core);
+        if self.core.has_caught_up() {
+            self.report_leaving(sender);
+        }
+    }
+}

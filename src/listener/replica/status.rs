@@ -1,0 +1,84 @@
+//! A replica's `status`, for the fleet, and its `ListenerStatus`, for the host.
+
+use super::Replica;
+use crate::{
+    clock::Now,
+    kafka::Sender,
+    position::Position,
+    sync::lock,
+    text::to_json,
+    wire::{Header, Kind, Outgoing, Status, WorkerStatus},
+};
+
+const WAITS_FOR_SERVICE: &str = "it may lack values that the service has, so workers that were \
+    already running keep theirs; start the service, or restart the listener with --fresh";
+
+impl Replica {
+    /// Looks at the workers' reports if that is due, and sends a status if there is news.
+    pub(super) fn report(&mut self, sender: &Sender, now: Now, at_once: bool) {
+        let version = self.storage.version();
+        let has_moved =
+            self.reporter.on_progress(self.core.settled(), version, self.core.bootstrap(), now.steady);
+        if has_moved {
+            lock(&self.gauges.status).version = version;
+        }
+        if self.core.take_status_request() {
+            self.reporter.repeat(now.steady);
+        }
+        if now.steady < self.reporter.next_look() && !at_once {
+            return;
+        }
+        self.reporter.look(self.storage.writer(), now.steady);
+        self.show_to_host(self.problem(sender));
+        if !self.core.has_caught_up() || !sender.has_room() {
+            return;
+        }
+        let status = self.status(sender);
+        if self.reporter.should_send(&status, now.steady) {
+            self.send_status(sender, &status);
+        }
+    }
+
+    /// Tells the fleet that this replica stops, so that nobody waits for it.
+    pub(super) fn report_leaving(&mut self, sender: &Sender) {
+        self.reporter.look(self.storage.writer(), Now::read().steady);
+        self.send_status(sender, &Status { leaving: true, ..self.status(sender) });
+    }
+
+    fn status(&self, sender: &Sender) -> Status {
+        let workers = self.workers().to_vec();
+        let has_nothing_of_ours =
+            |worker: &WorkerStatus| !worker.dead && worker.behind_at == Some(Position::default());
+        let mut problem = self.problem(sender);
+        if problem.is_none() && self.core.waits_for_service() && workers.iter().any(has_nothing_of_ours) {
+            problem = Some(WAITS_FOR_SERVICE.into());
+        }
+        Status { workers, problem, ..self.core.status() }
+    }
+
+    fn problem(&self, sender: &Sender) -> Option<String> {
+        let read_error = self.core.read_status().error().map(|error| &error.message);
+        read_error
+            .or(self.storage.problem())
+            .cloned()
+            .or_else(|| lock(&self.gauges.ack_problem).clone())
+            .or_else(|| sender.problem(&self.topic))
+    }
+
+    fn send_status(&self, sender: &Sender, status: &Status) {
+        let record = Outgoing::new(Kind::Status, &status.replica, to_json(status));
+        sender.post(&self.topic, &record.with(Header::Instance, Some(&status.instance)));
+    }
+
+    pub(super) fn show_to_host(&self, problem: Option<String>) {
+        let live = || self.workers().iter().filter(|worker| !worker.dead);
+        let mut status = lock(&self.gauges.status);
+        status.replica.clone_from(&self.core.options().replica);
+        status.problem = problem;
+        status.ready = self.core.bootstrap().is_some();
+        status.broker_up = self.core.has_caught_up();
+        status.version = self.storage.version();
+        status.workers = live().count();
+        status.workers_behind = live().filter(|worker| worker.behind_at.is_some()).count();
+    }
+}
