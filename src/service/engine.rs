@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     clock::Now,
-    kafka::{self, Event, Reader, Start, Trouble, TroubleKind},
+    kafka::{self, Event, Reader, Trouble, TroubleKind},
     sync::spawn,
     text::plain,
     workspace::REGISTRY,
@@ -91,7 +91,7 @@ impl Engine {
     fn finish_batch(&mut self, books: &mut Books) -> store::Result<()> {
         let now = Now::read();
         let settings = &self.hub.settings;
-        let revision = books.spaces.get(REGISTRY).map(|registry| registry.revision);
+        let revision = books.spaces.get(REGISTRY).map(|registry| registry.revision());
         if self.registry_revision != revision {
             self.registry_revision = revision;
             books.follow_registry(settings, now)?;
@@ -138,20 +138,22 @@ impl Engine {
     /// Makes the reader follow exactly the workspaces in the books.
     fn follow(&mut self, books: &Books) {
         self.followed.retain(|topic, (name, generation)| {
-            let is_current = books.spaces.get(name).is_some_and(|space| space.generation == *generation);
+            let is_current = books.spaces.get(name).is_some_and(|space| space.generation() == generation);
             if !is_current {
                 self.reader.unfollow(topic);
             }
             is_current
         });
         for space in books.spaces.values() {
-            if !self.followed.contains_key(&space.topic) {
-                self.reader
-                    .follow(&space.topic, space.place.bookmark.clone().map_or(Start::Beginning, Start::At));
-                if space.log.must_recall() {
-                    self.reader.recall(&space.topic);
+            if !self.followed.contains_key(space.topic()) {
+                self.reader.follow(space.topic(), space.start());
+                if space.must_recall() {
+                    self.reader.recall(space.topic());
                 }
-                self.followed.insert(space.topic.clone(), (space.name.clone(), space.generation.clone()));
+                self.followed.insert(
+                    space.topic().to_owned(),
+                    (space.name().to_owned(), space.generation().to_owned()),
+                );
             }
         }
     }

@@ -14,8 +14,8 @@ use serde_json::json;
 use super::{
     ServiceSettings,
     fault::{Answer, Fault},
-    space::Space,
     store::{self, Place, Store, StoredSpace},
+    workspace::Space,
 };
 use crate::{
     catalog::Catalog,
@@ -118,17 +118,17 @@ impl Books {
 
     /// Makes the workspaces those that the registry lists.
     pub fn follow_registry(&mut self, settings: &ServiceSettings, now: Now) -> store::Result<()> {
-        let Some(listed) = self.spaces.get(REGISTRY).map(|space| registry::listed(&space.state)) else {
+        let Some(listed) = self.spaces.get(REGISTRY).map(|space| registry::listed(space.state())) else {
             return Ok(());
         };
         let is_over = |space: &&Space| {
             space.label().is_some_and(|name| {
                 name != REGISTRY
-                    && listed.get(name).is_none_or(|listing| listing.generation != space.generation)
+                    && listed.get(name).is_none_or(|listing| listing.generation != space.generation())
             })
         };
         let deleted: Vec<String> =
-            self.spaces.values().filter(is_over).map(|space| space.name.clone()).collect();
+            self.spaces.values().filter(is_over).map(|space| space.name().to_owned()).collect();
         for name in &deleted {
             self.store.remove_space(name)?;
             self.spaces.remove(name);
@@ -146,14 +146,13 @@ impl Books {
         });
         self.store.emit("", now.wall_ms, events.into_iter().flatten())?;
         if let Some(registry) = self.spaces.get_mut(REGISTRY) {
-            registry.news.created.extend(created);
-            registry.news.deleted.extend(deleted);
+            registry.announce_workspaces(created, deleted);
         }
         Ok(())
     }
 
     pub fn listing(&self, name: &str) -> Option<registry::Listing> {
-        registry::listing(&Snapshot::of(self.spaces.get(REGISTRY)?.state.clone()), name)
+        registry::listing(&Snapshot::of(self.spaces.get(REGISTRY)?.state().clone()), name)
     }
 
     /// A workspace that takes requests.
@@ -172,7 +171,7 @@ impl Books {
 
     /// Why the service cannot do its work for this workspace.
     pub fn problem_of(&self, space: &Space) -> Option<String> {
-        self.problem.clone().or_else(|| space.trouble.as_ref().map(|trouble| trouble.message.clone()))
+        self.problem.clone().or_else(|| space.read_status().error().map(|trouble| trouble.message.clone()))
     }
 }
 

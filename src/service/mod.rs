@@ -7,14 +7,14 @@ mod forwarder;
 mod http;
 mod hub;
 pub(crate) mod model;
-mod observer;
+
 mod outbox;
 mod reads;
-mod replier;
+
 mod settings;
-mod space;
 mod store;
 mod subscriptions;
+mod workspace;
 mod workspaces;
 mod writes;
 
@@ -67,9 +67,9 @@ impl ConfigService {
         let server = Server::start(hub.settings.http, http::router(hub.clone(), tokens))?;
         let engine = engine::Engine::new(hub.clone(), reader);
         let thread = Some(spawn("mdx-service", move || engine.run())?);
-        let is_settled = |space: &space::Space| {
-            space.caught_up
-                || space.trouble.as_ref().is_some_and(|trouble| trouble.kind != TroubleKind::NoTopic)
+        let is_settled = |space: &workspace::Space| {
+            space.read_status().is_caught_up()
+                || space.read_status().error().is_some_and(|trouble| trouble.kind != TroubleKind::NoTopic)
         };
         let _ =
             hub.wait(2 * writes::PATIENCE, |books| Ok(books.spaces.values().all(is_settled).then_some(())));

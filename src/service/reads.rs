@@ -7,7 +7,7 @@ use super::{
         ConfigQuery, FleetStatus, Held, LATEST, Override, Overrides, SensorPage, SensorQuery, ValueChange,
         page_size,
     },
-    space::Space,
+    workspace::Space,
 };
 use crate::{
     catalog::Scope,
@@ -20,13 +20,13 @@ use crate::{
 
 impl Books {
     pub fn diff(&self, space: &Space, from: u64, to: u64) -> Answer<Vec<ValueChange>> {
-        let earliest = self.store.earliest_revision(&space.name)?.unwrap_or(space.revision);
-        match [from, to].into_iter().find(|revision| !(earliest..=space.revision).contains(revision)) {
+        let earliest = self.store.earliest_revision(space.name())?.unwrap_or(space.revision());
+        match [from, to].into_iter().find(|revision| !(earliest..=space.revision()).contains(revision)) {
             Some(revision) => Err(Fault::not_found(format_args!(
                 "the history has revisions {earliest} to {}, not {revision}",
-                space.revision
+                space.revision()
             ))),
-            None => Ok(self.store.diff(&space.name, from, to)?),
+            None => Ok(self.store.diff(space.name(), from, to)?),
         }
     }
 }
@@ -34,7 +34,7 @@ impl Books {
 impl Hub {
     pub fn overrides(&self, workspace: &str, query: &ConfigQuery) -> Answer<Overrides> {
         let (state, revision) =
-            self.books().space(workspace).map(|space| (space.state.clone(), space.revision))?;
+            self.books().space(workspace).map(|space| (space.state().clone(), space.revision()))?;
         let cells = state.cells().map(|(sensor, layers)| (sensor.map(|id| &**id), layers));
         let values = cells.filter(|(sensor, layers)| {
             layers.key.name().starts_with(query.prefix.as_deref().unwrap_or(""))
@@ -50,7 +50,7 @@ impl Hub {
     }
 
     pub fn sensors(&self, workspace: &str, query: &SensorQuery) -> Answer<SensorPage> {
-        let state = self.books().space(workspace)?.state.clone();
+        let state = self.books().space(workspace)?.state().clone();
         let search = query.search.as_deref().unwrap_or("").to_lowercase();
         let mut ids: Vec<&str> =
             state.sensor_ids().filter(|id| id.to_lowercase().contains(&search)).collect();
@@ -62,9 +62,9 @@ impl Hub {
     pub fn fleet(&self, workspace: &str) -> Answer<FleetStatus> {
         let books = self.books();
         let space = books.space(workspace)?;
-        let replicas = space.fleet.view(Some(&space.standing())).replicas;
-        let problem = books.problem_of(space).or_else(|| self.sender.problem(&space.topic));
-        Ok(FleetStatus { revision: Some(space.revision), problem, replicas })
+        let replicas = space.fleet().view(Some(&space.standing())).replicas;
+        let problem = books.problem_of(space).or_else(|| self.sender.problem(space.topic()));
+        Ok(FleetStatus { revision: Some(space.revision()), problem, replicas })
     }
 
     pub fn rollout(&self, workspace: &str, reference: &str) -> Answer<Rollout> {
@@ -75,12 +75,11 @@ impl Hub {
         let (at, reference) = stored.and_then(|stored| stored.at.zip(stored.reference)).ok_or_else(|| {
             Fault::not_found(format_args!("the history has no update {}", quote(reference)))
         })?;
-        match books
-            .problem_of(space)
-            .or_else(|| (!space.caught_up).then(|| "the service is still reading its topic".into()))
-        {
+        match books.problem_of(space).or_else(|| {
+            (!space.read_status().is_caught_up()).then(|| "the service is still reading its topic".into())
+        }) {
             Some(problem) => Err(Fault::unavailable(problem)),
-            None => Ok(space.fleet.rollout(at, Some(&reference), Some(&space.standing()))),
+            None => Ok(space.fleet().rollout(at, Some(&reference), Some(&space.standing()))),
         }
     }
 
@@ -88,7 +87,8 @@ impl Hub {
     /// the service away from all.
     pub fn is_ready(&self) -> bool {
         let books = self.books();
-        books.problem.is_none() && books.spaces.get("").is_some_and(|space| space.caught_up)
+        books.problem.is_none()
+            && books.spaces.get("").is_some_and(|space| space.read_status().is_caught_up())
     }
 
     /// For one workspace, or for all.
@@ -100,10 +100,10 @@ impl Hub {
         for space in books
             .spaces
             .values()
-            .filter(|space| only.map_or(!is_reserved(&space.name), |only| only == space.name))
+            .filter(|space| only.map_or(!is_reserved(space.name()), |only| only == space.name()))
         {
             let labels = labels_of(space.label());
-            let fleet = space.fleet.view(Some(&space.standing())).replicas;
+            let fleet = space.fleet().view(Some(&space.standing())).replicas;
             let workers = |wanted: fn(Health) -> bool| {
                 fleet
                     .iter()
@@ -114,12 +114,12 @@ impl Hub {
             let counts = (workers(|state| state != Health::Gone), workers(|state| state == Health::Behind));
             page.reader(
                 &labels,
-                &space.meter,
-                space.caught_up && books.problem.is_none(),
-                space.caught_up,
+                space.meter(),
+                space.read_status().is_caught_up() && books.problem.is_none(),
+                space.read_status().is_caught_up(),
                 counts,
             );
-            page.gauge("revision", "The revision of the overrides.", &labels, space.revision);
+            page.gauge("revision", "The revision of the overrides.", &labels, space.revision());
             for state in [Health::Current, Health::Behind, Health::Drifted, Health::Gone] {
                 let labels = [&labels[..], &[("state", state.to_string())]].concat();
                 page.gauge(

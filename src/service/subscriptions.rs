@@ -40,7 +40,7 @@ impl Books {
 
     /// Whether a subscription can be added. Gives its owner.
     fn room_for(&self, workspace: &str, id: &str, owner: Option<&str>) -> Answer<Option<Subscription>> {
-        let others = self.store.subscriptions(Some(&self.space(workspace)?.name), clock::wall_ms())?;
+        let others = self.store.subscriptions(Some(self.space(workspace)?.name()), clock::wall_ms())?;
         if others.iter().any(|other| other.terms.id == id) {
             return Err(Fault::conflict(format_args!("subscription {} exists already", quote(id))));
         }

@@ -25,7 +25,12 @@ impl Books {
     fn view(&self, name: &str) -> Answer<WorkspaceView> {
         let space = self.any_space(name)?;
         let enabled = self.listing(name).is_some_and(|listing| listing.enabled);
-        Ok(WorkspaceView { name: name.into(), enabled, topic: space.topic.clone(), revision: space.revision })
+        Ok(WorkspaceView {
+            name: name.into(),
+            enabled,
+            topic: space.topic().to_owned(),
+            revision: space.revision(),
+        })
     }
 }
 
@@ -67,7 +72,7 @@ impl Hub {
             .books()
             .spaces
             .get(TEMPLATE)
-            .map(|template| template.state.overrides().0)
+            .map(|template| template.state().overrides().0)
             .unwrap_or_default();
         let tenancy = Tenancy { generation: random_id(), enabled: true };
         let first = Author { name: author.name.clone(), message: Some(format!("copied from {TEMPLATE}")) };
@@ -117,7 +122,7 @@ impl Hub {
     /// Tells the workspace's readers whether it takes updates from here on, and gives its topic.
     fn mark(&self, name: &str, enabled: bool, author: &Author) -> Answer<String> {
         check_unreserved(name)?;
-        let topic = self.books().any_space(name)?.topic.clone();
+        let topic = self.books().any_space(name)?.topic().to_owned();
         self.await_topic(REGISTRY)?;
         let Listing { generation, .. } =
             self.books().listing(name).ok_or_else(|| Fault::not_found("there is no such workspace"))?;
@@ -132,7 +137,7 @@ impl Hub {
     }
 
     fn register(&self, edit: Edit, author: &Author) -> Answer<()> {
-        let topic = self.books().any_space(REGISTRY)?.topic.clone();
+        let topic = self.books().any_space(REGISTRY)?.topic().to_owned();
         self.send_and_read_back(REGISTRY, &topic, &new_reference(), &edit.into(), author)
     }
 

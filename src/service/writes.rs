@@ -11,7 +11,7 @@ use super::{
     fault::{Answer, Fault},
     hub::{Books, Hub},
     model::{ChangeRequest, ChangeResult, ValueChange, WriteOptions, plan_edit},
-    space::Space,
+    workspace::Space,
 };
 use crate::{
     clock,
@@ -39,7 +39,7 @@ pub(super) fn new_reference() -> String {
 
 impl Hub {
     pub fn change(&self, write: &Write, request: &ChangeRequest) -> Answer<ChangeResult> {
-        let state = self.books().space(write.workspace)?.state.clone();
+        let state = self.books().space(write.workspace)?.state().clone();
         // Outside the lock: a large patch takes a while to check.
         let plan = request.plan(&state, self.now_ms())?;
         self.write(write, write.if_revision.is_some(), |_, _| Ok(plan))
@@ -49,8 +49,8 @@ impl Hub {
         let note = write.options.message.take().map_or(String::new(), |message| format!(": {message}"));
         write.options.message = Some(format!("rollback to revision {revision}{note}"));
         self.write(&write, true, |books, space| {
-            let edit = edit_for(books.diff(space, space.revision, revision)?, self.now_ms());
-            Ok(plan_edit(edit, &space.state))
+            let edit = edit_for(books.diff(space, space.revision(), revision)?, self.now_ms());
+            Ok(plan_edit(edit, space.state()))
         })
     }
 
@@ -64,7 +64,7 @@ impl Hub {
     ) -> Answer<ChangeResult> {
         let Write { workspace, if_revision, options } = write;
         let (gate, topic) =
-            self.books().space(workspace).map(|space| (space.gate.clone(), space.topic.clone()))?;
+            self.books().space(workspace).map(|space| (space.write_lock(), space.topic().to_owned()))?;
         let _alone = alone.then(|| gate.write().unwrap_or_else(PoisonError::into_inner));
         let _among_others = (!alone).then(|| gate.read().unwrap_or_else(PoisonError::into_inner));
         if alone && !options.dry_run {
@@ -76,14 +76,14 @@ impl Hub {
         let (state, revision, (mut verdict, update)) = {
             let books = self.books();
             let space = books.space(workspace)?;
-            if let Some(expected) = if_revision.filter(|expected| *expected != space.revision) {
+            if let Some(expected) = if_revision.filter(|expected| *expected != space.revision()) {
                 let cause = format!(
                     "the config is at revision {}, not {expected}; look at what changed, and try again",
-                    space.revision
+                    space.revision()
                 );
                 return Err(Fault::new(StatusCode::PRECONDITION_FAILED, cause));
             }
-            (space.state.clone(), space.revision, plan(&books, space)?)
+            (space.state().clone(), space.revision(), plan(&books, space)?)
         };
         let after = state.after(&mut verdict);
         let mut result =
@@ -127,10 +127,10 @@ impl Hub {
             let space = books.any_space(workspace)?;
             // A topic that is missing is being created.
             let is_passing = books.problem.is_none()
-                && space.trouble.as_ref().is_none_or(|trouble| trouble.kind == TroubleKind::NoTopic);
+                && space.read_status().error().is_none_or(|trouble| trouble.kind == TroubleKind::NoTopic);
             match books.problem_of(space) {
                 Some(problem) if !is_passing => Err(unusable(problem)),
-                _ => Ok(space.caught_up.then_some(())),
+                _ => Ok(space.read_status().is_caught_up().then_some(())),
             }
         })?;
         ready.ok_or_else(|| {
@@ -166,9 +166,9 @@ impl Hub {
     /// Makes replicas take the service's overrides in place of their own.
     pub fn resync(&self, workspace: &str, resync: &Resync) -> Answer<()> {
         self.await_topic(workspace)?;
-        let topic = self.books().space(workspace)?.topic.clone();
+        let topic = self.books().space(workspace)?.topic().to_owned();
         if let Some(id) = &resync.replica
-            && !self.books().space(workspace)?.fleet.present().any(|(identity, _)| identity.replica == *id)
+            && !self.books().space(workspace)?.fleet().present().any(|(identity, _)| identity.replica == *id)
         {
             return Err(Fault::not_found(format_args!("no live replica has the id {}", quote(id))));
         }
@@ -195,7 +195,7 @@ impl Hub {
         let next = |last: i64| now_ms.max(last + 1);
         let time_ms = next(self.last_sent_ms.update(Ordering::SeqCst, Ordering::SeqCst, next));
         let announcement =
-            self.books().spaces.values().find(|space| space.topic == topic).and_then(Space::announcement);
+            self.books().spaces.values().find(|space| space.topic() == topic).and_then(Space::announcement);
         let record = update
             .to_record(reference, time_ms, author)
             .with(Header::AckForm, Some("brief"))

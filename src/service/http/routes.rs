@@ -119,13 +119,13 @@ pub(super) fn config(api: &mut Api) {
         get("/history", "List changes, newest first"),
         |call, HistoryQuery { before, limit }, _: Nothing| {
             let books = call.hub.books();
-            Ok(books.store.history(&books.space(&call.workspace)?.name, before, page_size(limit))?)
+            Ok(books.store.history(books.space(&call.workspace)?.name(), before, page_size(limit))?)
         },
     );
     api.add(get("/diff", "Compare two revisions"), |call, DiffQuery { from, to }, _: Nothing| {
         let books = call.hub.books();
         let space = books.space(&call.workspace)?;
-        let to = to.unwrap_or(space.revision);
+        let to = to.unwrap_or(space.revision());
         Ok(Diff { from, to, changes: books.diff(space, from, to)? })
     });
     api.add(get("/fleet", "List replicas and their workers"), |call, _: Nothing, _: Nothing| {
@@ -175,7 +175,7 @@ pub(super) fn subscriptions(api: &mut Api) {
         |call, EventQuery { pattern, after }, _: Nothing| {
             let patterns = Patterns::of_query(pattern.as_deref())?;
             let books = call.hub.books();
-            Ok(books.store.events(&books.space(&call.workspace)?.name, &patterns, after)?)
+            Ok(books.store.events(books.space(&call.workspace)?.name(), &patterns, after)?)
         },
     );
     api.add(
@@ -183,7 +183,7 @@ pub(super) fn subscriptions(api: &mut Api) {
         |call, SubscriptionQuery { owner, created_by }, _: Nothing| {
             let books = call.hub.books();
             let mut subscriptions =
-                books.store.subscriptions(Some(&books.space(&call.workspace)?.name), clock::wall_ms())?;
+                books.store.subscriptions(Some(books.space(&call.workspace)?.name()), clock::wall_ms())?;
             subscriptions.retain(|subscription| {
                 (owner.is_none() || subscription.terms.owner == owner)
                     && (created_by.is_none() || subscription.terms.created_by == created_by)

@@ -69,7 +69,7 @@ fn open(
         .map(|id| id.ok_or_else(|| Fault::bad_request("Last-Event-ID must be an event's id")))
         .transpose()?;
     let books = call.hub.books();
-    let generation = books.space(&call.workspace)?.generation.clone();
+    let generation = books.space(&call.workspace)?.generation().to_owned();
     let after = resumed.or(start).map_or_else(|| books.store.last_event(&call.workspace), Ok)?;
     let feed = Arc::new(Feed {
         hub: call.hub.clone(),
@@ -121,7 +121,7 @@ impl Feed {
 
     fn page(&self, after: u64) -> Answer<EventPage> {
         let books = self.hub.books();
-        if books.space(&self.workspace)?.generation != self.generation {
+        if books.space(&self.workspace)?.generation() != self.generation {
             return Err(Fault::not_found("the workspace was deleted"));
         }
         if let Some(id) = &self.subscription {

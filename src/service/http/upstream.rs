@@ -101,7 +101,7 @@ fn submit(call: &Call, patch: &str) -> Answer<serde_json::Value> {
     let no_broker = |fault: Fault| Fault { status: StatusCode::UNPROCESSABLE_ENTITY, ..fault };
     hub.await_topic("").map_err(no_broker)?;
     let reference = new_reference();
-    let gate = hub.books().space("")?.gate.clone();
+    let gate = hub.books().space("")?.write_lock();
     let _among_others = gate.read().unwrap_or_else(std::sync::PoisonError::into_inner);
     let sent =
         hub.send(&hub.settings.kafka.topic, &reference, &Update::Upsert(patch.into()), &call.author(), None);

@@ -119,7 +119,7 @@ impl World {
             return;
         }
         let Some(service) = self.observer() else { return };
-        let fleet = &service.space.fleet;
+        let fleet = &service.space.fleet();
         let standing = service.space.standing();
         let view = fleet.view(Some(&standing)).replicas;
         let heard: Vec<&Replica> =
@@ -132,7 +132,7 @@ impl World {
         }
         // The service knows nothing of an update that its own catalog has refused.
         let is_taken = |update: &&Update| {
-            self.has(&service.space.state, update) && self.is_in_log(update) && fleet.has_read(update.at)
+            self.has(service.space.state(), update) && self.is_in_log(update) && fleet.has_read(update.at)
         };
         for update in self.model.updates.iter().rev().take(3).filter(is_taken) {
             let rollout = fleet.rollout(update.at, Some(&update.reference), Some(&standing));
@@ -208,10 +208,10 @@ impl World {
             }
         }
         let Some(service) = self.observer() else { return };
-        let view = service.space.fleet.view(Some(&service.space.standing())).replicas;
+        let view = service.space.fleet().view(Some(&service.space.standing())).replicas;
         let expected = self.replicas.iter().map(|replica| {
             let agrees =
-                replica.listener.as_ref().unwrap().writer.state().digest == service.space.state.digest;
+                replica.listener.as_ref().unwrap().writer.state().digest == service.space.state().digest;
             if agrees { Health::Current } else { Health::Drifted }
         });
         let shown = |replica: &ReplicaView| replica.state;
@@ -223,10 +223,10 @@ impl World {
         for worker in self.replicas.iter().flat_map(|replica| &replica.workers) {
             assert_eq!(
                 model::overrides(&worker.follower.config().state()),
-                model::overrides(&service.space.state)
+                model::overrides(service.space.state())
             );
         }
-        let view = service.space.fleet.view(Some(&service.space.standing())).replicas;
+        let view = service.space.fleet().view(Some(&service.space.standing())).replicas;
         assert!(view.iter().all(ReplicaView::is_current_with_its_workers), "{view:?}");
     }
 }

@@ -19,8 +19,8 @@ use crate::{
     },
     monitor::Follower,
     service::{
-        space::Space,
         store::{Place, Store},
+        workspace::Space,
     },
     text::to_json,
     validation::Address,
@@ -165,7 +165,7 @@ impl Service {
         }
         let stored = store.spaces().unwrap().remove(0);
         let space = store.commit(Space::load(&store, stored, "topic", catalog, now)).unwrap();
-        let reader = Reader::new(space.place.bookmark.clone().map_or(Start::Beginning, Start::At));
+        let reader = Reader::new(space.start());
         Self { store, space, reader }
     }
 

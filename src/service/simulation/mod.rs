@@ -205,8 +205,8 @@ impl World {
         let service = host.running.get_or_insert_with(|| Service::start(&host.data, &host.catalog, now));
         let sent = service.turn(&self.topic, limit, now);
         let position = service.space.standing().position;
-        let values = model::overrides(&service.space.state);
-        let generation = service.space.log.generation().clone();
+        let values = model::overrides(service.space.state());
+        let generation = service.space.announcement();
         self.trace(format_args!(
             "service {index} to {position:?} in {generation:?}, holds {:?}, sends {}",
             values.values(),

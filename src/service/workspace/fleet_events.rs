@@ -7,11 +7,11 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::events::part;
 use crate::{
     clock::Now,
     fleet::{Fleet, Health, ReplicaView, RolloutState},
     position::Offset,
+    service::events::part,
     wire::Standing,
 };
 

@@ -1,0 +1,307 @@
+//! One workspace as the service follows it: the same records, ladder and layers as in a replica.
+//!
+//! A batch is: any number of [`Space::on_event`], then [`Space::before_commit`], then the
+//! database's commit, then [`Space::after_commit`].
+
+mod fleet_events;
+mod log;
+mod notifier;
+mod replicas;
+mod replier;
+mod revisions;
+
+use std::{
+    sync::{Arc, RwLock},
+    time::{Duration, Instant},
+};
+
+use self::{log::TopicLog, notifier::Notifier, replicas::Replicas, replier::Replier, revisions::Revisions};
+use super::{
+    outbox::Outbox,
+    store::{self, Place, Store, StoredSpace},
+};
+use crate::{
+    catalog::Catalog,
+    clock::Now,
+    config::State,
+    fleet::Fleet,
+    kafka::{Event, Gap, ReadStatus, Start},
+    metrics::Meter,
+    position::Position,
+    stamps::{Announcement, SKIPPED_UPDATES},
+    text::to_json,
+    validation::Outcome,
+    wire::{self, Kind, Message, Notify, Outgoing, Record, Standing},
+    workspace,
+};
+
+/// How often a position is stored that no change has taken along.
+const SAVE_EVERY: Duration = Duration::from_secs(30);
+
+pub(super) struct Space {
+    name: String,
+    generation: String,
+    topic: String,
+    read_status: ReadStatus,
+    log: TopicLog,
+    revisions: Revisions,
+    replicas: Replicas,
+    replier: Replier,
+    notifier: Notifier,
+    write_lock: Arc<RwLock<()>>,
+    meter: Meter,
+    /// Updates that wait for the commit, and when each was read.
+    uncounted: Vec<(Outcome, Instant)>,
+    /// When the workspace's row is next stored.
+    next_save: Duration,
+}
+
+impl Space {
+    pub fn load(
+        store: &Store,
+        stored: StoredSpace,
+        base_topic: &str,
+        catalog: &Catalog,
+        now: Now,
+    ) -> store::Result<Self> {
+        let label = Some(&*stored.name).filter(|name| !name.is_empty());
+        let topic = workspace::topic(base_topic, label);
+        let has_stored_log = stored.place.log.is_some();
+        Ok(Self {
+            read_status: ReadStatus::default(),
+            revisions: Revisions::load(store, &stored, catalog, now)?,
+            log: TopicLog::load(store, &stored.name, &stored.place)?,
+            replicas: Replicas::load(&stored.place, now),
+            replier: Replier::new(&stored.name, &topic),
+            notifier: Notifier::new(stored.revision, now.steady),
+            write_lock: Arc::default(),
+            meter: Meter::default(),
+            uncounted: Vec::new(),
+            next_save: if has_stored_log { now.steady + SAVE_EVERY } else { Duration::ZERO },
+            name: stored.name,
+            generation: stored.generation,
+            topic,
+        })
+    }
+
+    /// Empty for the workspace with no name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// `None` for the workspace with no name.
+    pub fn label(&self) -> Option<&str> {
+        Some(self.name()).filter(|name| !name.is_empty())
+    }
+
+    /// New each time a workspace of this name is created.
+    pub fn generation(&self) -> &str {
+        &self.generation
+    }
+
+    pub fn topic(&self) -> &str {
+        &self.topic
+    }
+
+    pub fn state(&self) -> &Arc<State> {
+        self.revisions.state()
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.revisions.revision()
+    }
+
+    pub fn fleet(&self) -> &Fleet {
+        self.replicas.fleet()
+    }
+
+    pub fn meter(&self) -> &Meter {
+        &self.meter
+    }
+
+    pub fn read_status(&self) -> &ReadStatus {
+        &self.read_status
+    }
+
+    /// Shared by plain writes, and held alone by one that depends on the revision.
+    pub fn write_lock(&self) -> Arc<RwLock<()>> {
+        self.write_lock.clone()
+    }
+
+    pub fn standing(&self) -> Standing {
+        self.log.standing(self.state().digest)
+    }
+
+    /// `None` until the stored position has been checked against the topic.
+    pub fn announcement(&self) -> Option<Announcement> {
+        self.read_status.is_caught_up().then(|| self.log.announcement())
+    }
+
+    /// Where a reader is to start.
+    pub fn start(&self) -> Start {
+        self.log.bookmark().cloned().map_or(Start::Beginning, Start::At)
+    }
+
+    /// Whether it wants [`Event::Earlier`].
+    pub fn must_recall(&self) -> bool {
+        self.log.must_recall()
+    }
+
+    /// Whether no record before `position` is left to read.
+    pub fn has_read(&self, position: &Position) -> bool {
+        self.log.has_read(position)
+    }
+
+    /// For the registry, whose next `notify` names them.
+    pub fn announce_workspaces(&mut self, created: Vec<String>, deleted: Vec<String>) {
+        self.notifier.add_workspace_changes(created, deleted);
+    }
+
+    pub fn on_event(&mut self, store: &Store, event: Event, now: Now) -> store::Result<()> {
+        self.read_status.observe(&event, now);
+        self.replicas.on_event(&event, now);
+        match event {
+            Event::Gap(Gap::Cut, bookmark) => {
+                self.log.resume_after_cut(bookmark);
+                // Their positions in the new log are not known yet.
+                self.notifier.ask_for_statuses();
+                self.save_with_this_batch();
+            }
+            Event::Gap(_, bookmark) => {
+                self.log.resume_after_hole(bookmark);
+                self.save_with_this_batch();
+            }
+            Event::Placed(bookmark) => {
+                let is_first_position = self.log.seek(bookmark);
+                if is_first_position {
+                    self.save_with_this_batch();
+                }
+            }
+            Event::Passed(position) => self.log.pass_markers(position),
+            Event::Earlier(update) => self.log.recall(&update),
+            Event::CaughtUp => {
+                self.finish_recall(store)?;
+                if self.log.take_skipped() {
+                    tracing::warn!("topic {}: {SKIPPED_UPDATES}", self.topic);
+                    self.save_with_this_batch();
+                }
+            }
+            Event::Trouble(_) => {}
+            Event::Record(record) => self.on_record(store, &record, now)?,
+        }
+        Ok(())
+    }
+
+    fn save_with_this_batch(&mut self) {
+        self.next_save = Duration::ZERO;
+    }
+
+    fn finish_recall(&mut self, store: &Store) -> store::Result<()> {
+        if self.log.must_recall() {
+            self.log.finish_recall(store)?;
+            self.save_with_this_batch();
+        }
+        Ok(())
+    }
+
+    fn on_record(&mut self, store: &Store, record: &Record, now: Now) -> store::Result<()> {
+        self.finish_recall(store)?;
+        self.log.pass(record);
+        let Some(message) = &record.message else { return Ok(()) };
+        match message.kind {
+            Kind::Upsert | Kind::Edit => self.on_update(store, record, message, now)?,
+            Kind::Ack if self.name.is_empty() => {
+                store.settle_submission(message, record.seen_ms(now.wall_ms))?;
+            }
+            Kind::RequestConfig if record.deserves_an_answer(self.read_status.in_touch_at(), now) => {
+                self.replier.on_request(message.reference);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn on_update(&mut self, store: &Store, record: &Record, update: &Message, now: Now) -> store::Result<()> {
+        self.save_with_this_batch();
+        let Some(stamp) = self.log.admit(store, record)? else { return Ok(()) };
+        let read_at = Instant::now();
+        let revision_before = self.revision();
+        let clocks = record.clocks(self.read_status.in_touch_at(), now);
+        let verdict = self.revisions.apply(store, record, update, stamp, clocks, now)?;
+        let new_revision = (self.revision() != revision_before).then_some(self.revision());
+        self.replicas.on_update(record.at, &verdict, new_revision, record.seen_ms(now.wall_ms));
+        self.uncounted.push((verdict.outcome(), read_at));
+        Ok(())
+    }
+
+    /// Sees to what is due with time, and stores the position with all that was read.
+    pub fn before_commit(&mut self, store: &Store, now: Now) -> store::Result<()> {
+        let revision_before = self.revision();
+        self.revisions.expire(store, now)?;
+        if self.revision() != revision_before {
+            self.save_with_this_batch();
+        }
+
+        let is_look_due = self.replicas.tick(&self.read_status, now);
+        if is_look_due {
+            let events = self.replicas.look(&self.standing(), now);
+            let has_other_listeners = self.replicas.note_listeners();
+            if has_other_listeners || !events.is_empty() {
+                self.save_with_this_batch();
+            }
+            if !events.is_empty() {
+                store.emit(&self.name, now.wall_ms, events)?;
+            }
+        }
+        if now.steady >= self.next_save {
+            self.save(store, now)?;
+        }
+        Ok(())
+    }
+
+    fn save(&mut self, store: &Store, now: Now) -> store::Result<()> {
+        self.replicas.note_listeners();
+        let listeners = self.replicas.listeners();
+        let place = Place {
+            bookmark: self.log.bookmark().cloned(),
+            since: self.log.generation().since.clone(),
+            tenancy: self.revisions.tenancy().cloned(),
+            last_update_ms: self.revisions.last_update_ms(),
+            replicas: listeners.iter().map(|(identity, _)| identity.replica.clone()).collect(),
+            listeners: listeners.to_vec(),
+            log: Some(self.log.to_stored()),
+            ends: self.revisions.ends(now),
+            awaited: self.replicas.latest_awaited(),
+        };
+        store.save_space(&self.name, &self.generation, self.revision(), &place)?;
+        self.next_save = now.steady + SAVE_EVERY;
+        Ok(())
+    }
+
+    /// Says on the topic only what is stored.
+    pub fn after_commit(&mut self, store: &Store, sender: &impl Outbox, now: Now) -> store::Result<()> {
+        for (outcome, read_at) in self.uncounted.drain(..) {
+            self.meter.count(outcome, read_at.elapsed());
+        }
+        let is_caught_up = self.read_status.is_caught_up();
+        if is_caught_up {
+            self.replier.answer(&self.revisions, &self.log, store, sender, now)?;
+        }
+        let can_send = self.read_status.error().is_none() && sender.has_room();
+        if can_send && self.notifier.is_due(self.revision(), is_caught_up, now.steady) {
+            self.notify(sender, now);
+        }
+        Ok(())
+    }
+
+    fn notify(&mut self, sender: &impl Outbox, now: Now) {
+        let notify = Notify {
+            standing: self.standing(),
+            heartbeat_ms: wire::heartbeat_for(self.replicas.listeners().len()).as_millis() as u64,
+            sections: self.revisions.take_changed_sections(),
+            ..self.notifier.take(self.revision(), now.steady)
+        };
+        let record = Outgoing::new(Kind::Notify, "service", to_json(&notify));
+        sender.post(&self.topic, &record.with_announcement(self.announcement().as_ref()));
+    }
+}

@@ -1,0 +1,44 @@
+//! When the service sends `notify`, which is its heartbeat and tells replicas of its digest.
+
+use std::{mem, time::Duration};
+
+use crate::wire::{HEARTBEAT, Notify};
+
+/// A burst of revisions is told at most this often.
+const SPACING: Duration = Duration::from_millis(200);
+
+pub(super) struct Notifier {
+    /// The next one, as far as it is known.
+    next: Notify,
+    sent_at: Duration,
+    sent_revision: u64,
+}
+
+impl Notifier {
+    pub fn new(revision: u64, now: Duration) -> Self {
+        Self { next: Notify { started: true, ..Notify::default() }, sent_at: now, sent_revision: revision }
+    }
+
+    /// Makes the next one ask every replica for its status.
+    pub fn ask_for_statuses(&mut self) {
+        self.next.started = true;
+    }
+
+    pub fn add_workspace_changes(&mut self, created: Vec<String>, deleted: Vec<String>) {
+        self.next.created.extend(created);
+        self.next.deleted.extend(deleted);
+    }
+
+    pub fn is_due(&self, revision: u64, is_caught_up: bool, now: Duration) -> bool {
+        let has_new_revision = revision != self.sent_revision && now >= self.sent_at + SPACING;
+        let has_news = is_caught_up && (self.next.started || has_new_revision);
+        has_news || now >= self.sent_at + HEARTBEAT
+    }
+
+    /// The one to send now, for its sender to complete.
+    pub fn take(&mut self, revision: u64, now: Duration) -> Notify {
+        self.sent_at = now;
+        self.sent_revision = revision;
+        Notify { revision, ..mem::take(&mut self.next) }
+    }
+}

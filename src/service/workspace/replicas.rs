@@ -1,0 +1,122 @@
+//! The service's watch over one workspace's replicas.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::fleet_events::Observer;
+use crate::{
+    clock::Now,
+    fleet::{Fleet, Identity},
+    kafka::{Event, Gap, ReadStatus},
+    position::Offset,
+    service::store::Place,
+    validation::Verdict,
+    wire::{HEARTBEAT, Standing},
+};
+
+/// A topic that lacks even the service's own heartbeat for this long takes no records from replicas either.
+const LONGEST_SILENCE: Duration = Duration::from_secs(7);
+
+pub(super) struct Replicas {
+    fleet: Fleet,
+    events: Observer,
+    /// See [`LONGEST_SILENCE`].
+    is_silent: bool,
+    /// Those that were not gone when they were last [noted](Self::note_listeners), each with the period of its
+    /// heartbeat in milliseconds. A service that restarts waits for them.
+    listeners: Vec<(Identity, u64)>,
+}
+
+impl Replicas {
+    pub fn load(stored: &Place, now: Now) -> Self {
+        let mut listeners = stored.listeners.clone();
+        if listeners.is_empty() {
+            for replica in &stored.replicas {
+                let identity = Identity { replica: replica.clone(), instance: String::new() };
+                listeners.push((identity, HEARTBEAT.as_millis() as u64));
+            }
+        }
+        let mut fleet = Fleet::default();
+        for (identity, heartbeat_ms) in &listeners {
+            fleet.expect(identity.clone(), Duration::from_millis(*heartbeat_ms), now);
+        }
+        let mut events = Observer::default();
+        for &(at, revision, time_ms) in &stored.awaited {
+            events.await_convergence(at, revision, time_ms);
+        }
+        Self { fleet, events, is_silent: false, listeners }
+    }
+
+    pub fn fleet(&self) -> &Fleet {
+        &self.fleet
+    }
+
+    pub fn listeners(&self) -> &[(Identity, u64)] {
+        &self.listeners
+    }
+
+    /// See [`Observer::latest_awaited`].
+    pub fn latest_awaited(&self) -> Vec<(Offset, u64, i64)> {
+        self.events.latest_awaited()
+    }
+
+    pub fn on_event(&mut self, event: &Event, now: Now) {
+        match event {
+            Event::Gap(Gap::Cut, _) => {
+                self.fleet.on_cut();
+                self.events = Observer::default();
+            }
+            Event::Placed(bookmark) => self.fleet.on_placed(&bookmark.position),
+            Event::CaughtUp => {
+                self.fleet.on_caught_up(now);
+                self.is_silent = false;
+            }
+            Event::Trouble(_) => self.fleet.on_trouble(),
+            Event::Record(record) => {
+                if self.is_silent && !record.backlog {
+                    self.is_silent = false;
+                    self.fleet.on_caught_up(now);
+                }
+                self.fleet.observe(record, now);
+            }
+            Event::Gap(..) | Event::Earlier(_) | Event::Passed(_) => {}
+        }
+    }
+
+    /// Takes in what the update at `at` has done, and the revision that it made if it made one.
+    pub fn on_update(&mut self, at: Offset, verdict: &Verdict, revision: Option<u64>, time_ms: i64) {
+        self.fleet.describe(at, verdict);
+        if let Some(revision) = revision {
+            self.events.await_convergence(at, revision, time_ms);
+        }
+    }
+
+    /// Lets time pass. Returns whether it is time to [look](Self::look).
+    pub fn tick(&mut self, read_status: &ReadStatus, now: Now) -> bool {
+        self.fleet.tick(now);
+        if !read_status.is_caught_up() {
+            return false;
+        }
+        if read_status.in_touch_at().is_some_and(|at| now.steady >= at + LONGEST_SILENCE) {
+            self.is_silent = true;
+            self.fleet.on_trouble();
+        }
+        !self.is_silent && self.events.is_due(now)
+    }
+
+    /// The events that the fleet's progress has made since the last look.
+    pub fn look(&mut self, standing: &Standing, now: Now) -> Vec<(String, Value)> {
+        self.events.look(&self.fleet, standing, now)
+    }
+
+    /// Notes the replicas that are not gone. Returns whether they are others than before.
+    pub fn note_listeners(&mut self) -> bool {
+        let present =
+            self.fleet.present().map(|(identity, period)| (identity.clone(), period.as_millis() as u64));
+        let listeners: Vec<(Identity, u64)> = present.collect();
+        let has_changed = listeners != self.listeners;
+        self.listeners = listeners;
+        has_changed
+    }
+}

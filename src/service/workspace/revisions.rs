@@ -1,0 +1,224 @@
+//! One workspace's overrides, and the revision, history entry and events that each change of them makes.
+
+use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
+
+use serde_json::{Value, json};
+
+use crate::{
+    catalog::{Catalog, Scope},
+    clock::Now,
+    config::State,
+    journal::Tenancy,
+    limits,
+    service::{
+        events,
+        model::ValueChange,
+        store::{self, NewEntry, Store, StoredSpace},
+    },
+    stamps::{Stamp, Timers},
+    text::{clip, plain},
+    validation::{Outcome, Rejection, Source, Verdict, allowlisted, check_parts, climb, parsed},
+    wire::{self, Author, Kind, Message, Record},
+};
+
+const MAX_REJECTION_EVENTS: usize = 100;
+
+pub(super) struct Revisions {
+    workspace: String,
+    state: Arc<State>,
+    revision: u64,
+    timers: Timers,
+    tenancy: Option<Tenancy>,
+    /// When the last update that was accepted arrived.
+    last_update_ms: Option<i64>,
+    /// The sections that have changed since they were last [taken](Self::take_changed_sections).
+    changed_sections: Vec<Scope>,
+}
+
+impl Revisions {
+    pub fn load(store: &Store, stored: &StoredSpace, catalog: &Catalog, now: Now) -> store::Result<Self> {
+        let state = load_state(store, &stored.name, catalog)?;
+        Ok(Self {
+            workspace: stored.name.clone(),
+            timers: Timers::restore(&state, &stored.place.ends, now),
+            state,
+            revision: stored.revision,
+            tenancy: stored.place.tenancy.clone(),
+            last_update_ms: stored.place.last_update_ms,
+            changed_sections: Vec::new(),
+        })
+    }
+
+    pub fn state(&self) -> &Arc<State> {
+        &self.state
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub fn tenancy(&self) -> Option<&Tenancy> {
+        self.tenancy.as_ref()
+    }
+
+    pub fn last_update_ms(&self) -> Option<i64> {
+        self.last_update_ms
+    }
+
+    /// See [`Timers::ends`].
+    pub fn ends(&self, now: Now) -> BTreeMap<i64, i64> {
+        self.timers.ends(now)
+    }
+
+    /// For each end that a temporary override names, the milliseconds that are left.
+    pub fn time_left_ms(&self, now: Now) -> BTreeMap<i64, u64> {
+        self.timers.time_left(now).map(|(until, left)| (until, left.as_millis() as u64)).collect()
+    }
+
+    pub fn take_changed_sections(&mut self) -> Vec<Scope> {
+        mem::take(&mut self.changed_sections)
+    }
+
+    /// Applies an update as a replica does, and stores all that follows from it.
+    pub fn apply(
+        &mut self,
+        store: &Store,
+        record: &Record,
+        update: &Message,
+        stamp: Stamp,
+        clocks: (i64, Duration),
+        now: Now,
+    ) -> store::Result<Verdict> {
+        let is_named = !self.workspace.is_empty();
+        let time_ms = record.seen_ms(now.wall_ms);
+        let reference = wire::ack_reference(update, record.time_ms, now.wall_ms);
+        if !is_named && update.kind == Kind::Upsert {
+            store.add_submission(&reference, wire::submitted(update).as_deref(), time_ms)?;
+        }
+        let life_before = self.life();
+        let (verdict, state) = wire::apply(update, &self.state, is_named.then_some(&mut self.tenancy));
+        if self.life() != life_before {
+            store.clear_overrides(&self.workspace)?;
+        }
+        store.save_update(&self.workspace, self.revision + 1, &verdict, stamp, record.backlog)?;
+        self.timers.start_all(&verdict, clocks, now);
+        if verdict.has_items() {
+            self.last_update_ms = Some(time_ms);
+        }
+        let entry = NewEntry {
+            revision: None,
+            time_ms,
+            author: Author::of(update),
+            record: Some((reference, record.at)),
+            status: verdict.outcome(),
+            error: verdict.error(),
+        };
+        self.advance(store, state, &verdict, entry)?;
+        Ok(verdict)
+    }
+
+    fn life(&self) -> Option<String> {
+        self.tenancy.as_ref().map(|tenancy| tenancy.generation.clone())
+    }
+
+    /// Ends the temporary overrides whose time has come.
+    pub fn expire(&mut self, store: &Store, now: Now) -> store::Result<()> {
+        let Some(state) = self.timers.expire(&self.state, now) else { return Ok(()) };
+        store.save_expiry(&self.workspace, &self.state.differences(&state))?;
+        let entry = NewEntry {
+            revision: None,
+            time_ms: now.wall_ms,
+            author: Author { name: None, message: Some("a temporary override ended".into()) },
+            record: None,
+            status: Outcome::Success,
+            error: None,
+        };
+        self.advance(store, state, &Verdict::default(), entry)
+    }
+
+    /// Takes the step to `state`, and stores its history and its events.
+    fn advance(
+        &mut self,
+        store: &Store,
+        state: Arc<State>,
+        verdict: &Verdict,
+        mut entry: NewEntry,
+    ) -> store::Result<()> {
+        let before = mem::replace(&mut self.state, state);
+        let differences = before.differences(&self.state);
+        if verdict.has_items() || !differences.is_empty() {
+            self.revision += 1;
+            entry.revision = Some(self.revision);
+        } else if verdict.outcome() == Outcome::Success {
+            return Ok(());
+        }
+        let changes: Vec<ValueChange> = differences.iter().map(ValueChange::of).collect();
+        store.add_entry(&self.workspace, &entry, &changes)?;
+        for change in &changes {
+            let section = Scope::of(change.sensor.as_ref());
+            if !self.changed_sections.contains(&section) {
+                self.changed_sections.push(section);
+            }
+        }
+        let changed = changes.iter().map(|change| change_event(&entry, change));
+        let rejections = verdict.rejections().iter().take(MAX_REJECTION_EVENTS);
+        let rejected = rejections.map(|rejection| rejection_event(&entry, rejection));
+        store.emit(&self.workspace, entry.time_ms, changed.chain(rejected))
+    }
+}
+
+/// The stored overrides. Those that the catalog refuses are dormant.
+fn load_state(store: &Store, workspace: &str, catalog: &Catalog) -> store::Result<Arc<State>> {
+    let overrides = store.overrides(workspace)?;
+    let lasting = climb(&overrides.set.as_json(), catalog, Source::Overrides);
+    let mut verdict = check_parts(&[], lasting, &overrides.temporary, catalog);
+    let mut draft = State::empty(catalog).after(&mut verdict).draft();
+    if let Some(refused) = verdict.error() {
+        tracing::warn!(
+            "this catalog refuses stored overrides, which are kept but not served: {}",
+            plain(&clip(&refused, 2000))
+        );
+        for (sensor, name, text) in overrides.set.items() {
+            let value = allowlisted(catalog, Scope::of(sensor), name).and_then(|key| parsed(key, text));
+            if value.is_err() {
+                draft.set_dormant(sensor, name, Some(text));
+            }
+        }
+    }
+    Ok(draft.finish())
+}
+
+fn change_event(entry: &NewEntry, change: &ValueChange) -> (String, Value) {
+    let kind = if entry.record.is_some() { "changed" } else { "expired" };
+    let data = json!({
+        "revision": entry.revision,
+        "sensor": change.sensor,
+        "key": change.name,
+        "old": change.old,
+        "new": change.new,
+        "author": entry.author.name,
+        "message": entry.author.message,
+        "reference": short_reference(entry),
+    });
+    (events::about_key(kind, change.sensor.as_deref(), &change.name), data)
+}
+
+fn rejection_event(entry: &NewEntry, rejection: &Rejection) -> (String, Value) {
+    let key = rejection.name().map(|name| clip(name, 200));
+    let name = match &key {
+        Some(key) => events::about_key("rejected", rejection.sensor(), key),
+        None => "rejected.patch".into(),
+    };
+    let data = json!({
+        "sensor": rejection.sensor(),
+        "key": key,
+        "error": clip(&rejection.to_string(), limits::QUOTED_CHARS),
+        "author": entry.author.name,
+        "reference": short_reference(entry),
+    });
+    (name, data)
+}
+
+fn short_reference(entry: &NewEntry) -> Option<String> {
+    entry.record.as_ref().map(|(reference, _)| clip(reference, 200).into_owned())
+}
