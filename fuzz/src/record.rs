@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| mdx_config::fuzzing::record(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| mdx_config::tests::fuzzing::record(data));

@@ -6,7 +6,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Catalog, Form, Key, KeyInfo, Rule, Scope};
-use crate::{Error, error::Result, text};
+use crate::{
+    input::document,
+    support::{
+        error::{Error, Result},
+        text,
+    },
+};
 
 const FORMAT: u32 = 1;
 
@@ -119,7 +125,7 @@ impl Catalog {
     /// The file cannot be read, is not a catalog, or is in a newer format.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        Self::from_file(&text::read_file(path)?).map_err(|error| error.at(path))
+        Self::from_file(&document::read_file(path)?).map_err(|error| error.at(path))
     }
 
     fn from_file(bytes: &[u8]) -> Result<Self> {
@@ -127,7 +133,7 @@ impl Catalog {
         struct Head {
             format: u32,
         }
-        let text = text::decode(bytes)?;
+        let text = document::decode(bytes)?;
         let unusable = |cause| Error::input(format_args!("not a catalog: {cause}"));
         let Head { format } = serde_json::from_str(&text).map_err(unusable)?;
         if format != FORMAT {

@@ -13,7 +13,7 @@ use super::{
     Parsed, Value,
     rule::{Form, Parser, Rule},
 };
-use crate::{limits, sync::lock};
+use crate::support::{limits, sync::lock};
 
 /// Declares keys as statics, and a function that lists them for [`Catalog::with`](crate::Catalog::with).
 ///

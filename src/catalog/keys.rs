@@ -9,7 +9,7 @@ use super::{AppKey, Key, Rule, SensorKey};
 
 /// The text of a structured value that has every field at its default.
 fn defaults<T: Default + serde::Serialize>() -> String {
-    crate::text::to_json(&T::default())
+    crate::support::text::to_json(&T::default())
 }
 
 const COLLISION_DEFAULTS: &str = concat!(

@@ -18,7 +18,10 @@ pub(crate) use rule::Form;
 pub use rule::Rule;
 pub(crate) use value::{Parsed, Value};
 
-use crate::{Error, error::Result, text::quote};
+use crate::support::{
+    error::{Error, Result},
+    text::quote,
+};
 
 type Section = IndexMap<Arc<str>, KeyInfo, foldhash::fast::RandomState>;
 

@@ -15,7 +15,7 @@ use super::{
     scalars,
     structured::{self, Field},
 };
-use crate::{sync::shielded, text::quote};
+use crate::support::{sync::shielded, text::quote};
 
 pub(super) type Parser<T> = Box<dyn Fn(&str) -> Result<T, String> + Send + Sync>;
 

@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{Failure, Result, stop::STOP_WITH_STDIN};
-use crate::sync::spawn;
+use crate::support::sync::spawn;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

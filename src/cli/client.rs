@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     service::model::{Nothing, Problem},
-    text::to_json,
-    workspace,
+    support::text::to_json,
+    topic::workspace,
 };
 
 const DEFAULT_SERVER: &str = "http://127.0.0.1:8081";

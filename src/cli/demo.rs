@@ -10,7 +10,10 @@ use super::{
     output::{self, Tone},
     stop::Stop,
 };
-use crate::{Patch, kafka::EmbeddedBroker, validation::Address};
+use crate::{
+    kafka::EmbeddedBroker,
+    validation::{Address, Patch},
+};
 
 const TOPIC: &str = "mdx-notification";
 const REPLICAS: [&str; 2] = ["east", "west"];

@@ -8,7 +8,10 @@ use std::{
 use clap::Args;
 
 use super::{Failure, Result};
-use crate::{Catalog, KafkaSettings, default_dir, text, workspace_dir};
+use crate::{
+    catalog::Catalog, input::document, journal::default_dir, kafka::KafkaSettings,
+    topic::workspace::workspace_dir,
+};
 
 const SETTING_PREFIX: &str = "MDX_CONFIG_KAFKA_";
 
@@ -112,9 +115,9 @@ pub(super) fn variable(name: &str) -> Option<String> {
 /// A file's bytes, or stdin's for `-`, and what to call them in an error.
 pub(super) fn read_input(path: &Path) -> Result<(Vec<u8>, &Path)> {
     if path != Path::new("-") {
-        return Ok((text::read_file(path)?, path));
+        return Ok((document::read_file(path)?, path));
     }
-    let bytes = text::read_bounded(std::io::stdin())
+    let bytes = document::read_bounded(std::io::stdin())
         .map_err(|cause| Failure::usage(format_args!("cannot read stdin: {cause}")))?;
     Ok((bytes, Path::new("stdin")))
 }

@@ -9,8 +9,8 @@ use super::{
     output::{self, Tone},
 };
 use crate::{
-    Outcome,
     service::model::{self, DiffQuery, Held, HistoryPage, HistoryQuery, ValueChange},
+    validation::Outcome,
 };
 
 #[derive(Args)]

@@ -11,7 +11,9 @@ use super::{
     stop::Stop,
 };
 use crate::{
-    AppConfig, Baseline, Bootstrap, ConfigListener, KafkaSettings, ListenerSettings, Workspaces,
+    config::{AppConfig, Baseline, Workspaces},
+    kafka::KafkaSettings,
+    listener::{Bootstrap, ConfigListener, ListenerSettings},
     service::Server,
 };
 

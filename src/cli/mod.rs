@@ -11,6 +11,7 @@ mod offline;
 mod output;
 mod resync;
 mod rollout;
+mod schemas;
 mod send;
 mod serve;
 mod status;
@@ -23,7 +24,7 @@ use std::{fmt::Display, io, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::{Error, ErrorKind};
+use crate::support::error::{Error, ErrorKind};
 
 /// Retune running Kafka-based analytics services, and see the change reach every worker.
 ///

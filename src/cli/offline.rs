@@ -10,7 +10,11 @@ use super::{
     flags::{CatalogFlag, Json, read_input},
     output::{self, Tone},
 };
-use crate::{Catalog, KeyInfo, Outcome, Patch, Scope, Verdict, schemas, validation::Address};
+use crate::{
+    catalog::{Catalog, KeyInfo, Scope},
+    cli::schemas,
+    validation::{Address, Outcome, Patch, Verdict},
+};
 
 #[derive(Args)]
 pub(super) struct Check {
@@ -84,7 +88,7 @@ impl Keys {
         }
         let row = |key: &KeyInfo| {
             let changes = if key.is_dynamic() { "live" } else { "restart-only" };
-            let default = crate::text::clip(key.default().unwrap_or("-"), 24).into_owned();
+            let default = crate::support::text::clip(key.default().unwrap_or("-"), 24).into_owned();
             [
                 key.name().into(),
                 key.scope().to_string(),

@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::{Failure, Result};
-use crate::text::{is_printable, plain, to_json};
+use crate::support::text::{is_printable, plain, to_json};
 
 #[derive(Clone, Copy)]
 pub(super) enum Tone {

@@ -13,10 +13,10 @@ use super::{
     status::{print_replica, read_fleet},
 };
 use crate::{
-    ConfigPublisher, KafkaSettings,
     fleet::{Health, ReplicaView},
+    kafka::{ConfigPublisher, KafkaSettings},
     service::model::{FleetStatus, Nothing},
-    text::{quote, to_json},
+    support::text::{quote, to_json},
     wire,
 };
 

@@ -13,10 +13,10 @@ use super::{
     status::{state, worker_name},
 };
 use crate::{
-    Outcome,
     fleet::{Health, ReplicaView, Rollout, RolloutState},
     kafka::AckWait,
     service::model::ChangeResult,
+    validation::Outcome,
 };
 
 /// With no replica in sight, how long one of upstream's gets to show itself by an ack.

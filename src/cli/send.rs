@@ -14,14 +14,14 @@ use super::{
     rollout::{Report, Waiting},
 };
 use crate::{
-    ConfigPublisher, KafkaSettings, Patch, clock,
     config::State,
-    json,
+    input::{document, json},
+    kafka::{ConfigPublisher, KafkaSettings},
     service::model::{
         ChangeRequest, ChangeResult, LATEST, Nothing, RollbackRequest, ValueChange, WriteOptions,
     },
-    text::{self, to_json},
-    validation::Address,
+    support::{clock, text::to_json},
+    validation::{Address, Patch},
     wire::Author,
 };
 
@@ -65,7 +65,8 @@ pub(super) struct Apply {
 impl Apply {
     pub fn run(self) -> Result {
         let (bytes, name) = read_input(&self.file)?;
-        let patch = text::decode(&bytes).and_then(|text| json::Json::parse(&text).map(|_| text.to_string()));
+        let patch =
+            document::decode(&bytes).and_then(|text| json::Json::parse(&text).map(|_| text.to_string()));
         self.setting.send(patch.map_err(|error| error.at(name))?)
     }
 }

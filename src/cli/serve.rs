@@ -10,7 +10,10 @@ use super::{
     output,
     stop::Stop,
 };
-use crate::{ConfigService, KafkaSettings, ServiceSettings};
+use crate::{
+    kafka::KafkaSettings,
+    service::{ConfigService, ServiceSettings},
+};
 
 #[derive(Args)]
 pub(super) struct Serve {

@@ -11,8 +11,8 @@ use super::{
     output::{self, Tone},
 };
 use crate::{
-    ConfigPublisher, KafkaSettings,
     fleet::{Health, ReplicaView, WorkerView},
+    kafka::{ConfigPublisher, KafkaSettings},
     service::model::{FleetStatus, Nothing},
 };
 

@@ -12,7 +12,7 @@ use signal_hook::{
 };
 
 use super::{Failure, Result};
-use crate::sync::spawn;
+use crate::support::sync::spawn;
 
 /// A command that has not ended this long after a signal, say on a full pipe, is ended for it.
 const GRACE: Duration = Duration::from_millis(4500);

@@ -11,12 +11,11 @@ use super::{
     output,
 };
 use crate::{
-    clock,
     service::model::{
         Batch, Confirm, Delivery, NewSubscription, Nothing, Overflow, PeekQuery, Subscription,
         SubscriptionList, SubscriptionQuery, Take,
     },
-    text::to_json,
+    support::{clock, text::to_json},
 };
 
 #[derive(Subcommand)]

@@ -17,10 +17,11 @@ use super::{
     stop::Stop,
 };
 use crate::{
-    AppConfig, Change, ConfigFileMonitor, Entry, Filter, HandlerGuard, Snapshot, Workspaces,
+    config::{AppConfig, Change, Entry, Filter, HandlerGuard, Snapshot, Workspaces},
     journal::{self, Base},
+    monitor::ConfigFileMonitor,
     service::model::{ConfigQuery, Override, Overrides},
-    sync::lock,
+    support::sync::lock,
     validation::Address,
 };
 

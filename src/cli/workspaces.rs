@@ -54,7 +54,7 @@ impl Command {
             Self::Enable(named) => (named, "enabled"),
             Self::Delete(named) => (named, "deleted"),
         };
-        crate::workspace::check_name(name)?;
+        crate::topic::workspace::check_name(name)?;
         let client = flags.server.client(None)?;
         let path = format!("/workspaces/{}", escaped(name));
         let answer: serde_json::Value = match &self {

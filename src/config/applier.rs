@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use super::{AppConfig, State};
 use crate::{
-    error::Result,
-    sync::lock,
+    support::{error::Result, sync::lock},
     validation::{Patch, Verdict},
 };
 

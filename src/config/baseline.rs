@@ -6,12 +6,13 @@ use serde_json::Value as Tree;
 
 use super::{DEFAULT_SENSOR, State};
 use crate::{
-    Error,
     catalog::{Catalog, Form, KeyInfo, Scope, Value},
-    error::Result,
-    json::Json,
-    limits,
-    text::{self, near_miss, quote},
+    input::{document, json::Json},
+    support::{
+        error::{Error, Result},
+        limits,
+        text::{near_miss, quote},
+    },
     validation::{Item, Patch, SensorItems},
 };
 
@@ -36,7 +37,7 @@ impl Baseline {
     /// [`AppConfig::with_baseline`](crate::AppConfig::with_baseline).
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let baseline = Self::from_json(&text::read_file(path)?).map_err(|error| error.at(path))?;
+        let baseline = Self::from_json(&document::read_file(path)?).map_err(|error| error.at(path))?;
         Ok(Self { origin: Some(path.into()), ..baseline })
     }
 
@@ -45,7 +46,7 @@ impl Baseline {
     /// # Errors
     /// As [`load`](Self::load).
     pub fn from_json(bytes: &[u8]) -> Result<Self> {
-        let text = text::decode(bytes)?;
+        let text = document::decode(bytes)?;
         let json = Json::parse(&text)?;
         json.fields().ok_or_else(|| Error::input("a baseline must be a JSON object"))?;
         for name in

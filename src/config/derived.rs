@@ -8,7 +8,7 @@ use std::{
 use arc_swap::ArcSwap;
 
 use super::{AppConfig, Filter, Snapshot, State};
-use crate::sync::lock;
+use crate::support::sync::lock;
 
 /// A cached value that is never older than the config. See [`AppConfig::derive`].
 pub struct Derived<T> {

@@ -6,8 +6,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{DEFAULT_SENSOR, State, section::Layers};
 use crate::{
-    catalog::{Catalog, KeyInfo, Parsed, Value},
-    limits,
+    catalog::{KeyInfo, Value},
+    support::limits,
     validation::{Action, Address, Op, Reason, Verdict},
 };
 
@@ -18,10 +18,6 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    pub(super) fn new(state: State) -> Self {
-        Self { state }
-    }
-
     pub fn apply<'a>(&mut self, ops: impl IntoIterator<Item = &'a Op>) {
         for Op { sensor, key, action } in ops {
             if !matches!(action, Action::SetUntil(..)) {
@@ -127,6 +123,10 @@ impl Draft {
 }
 
 impl State {
+    pub fn draft(&self) -> Draft {
+        Draft { state: self.clone() }
+    }
+
     pub fn dormant_text(&self, sensor: Option<&str>, name: &str) -> Option<&str> {
         // Nearly always there is none, and a look-up would cost an allocation.
         if self.dormant.is_empty() {
@@ -153,16 +153,6 @@ impl State {
         }
         draft.finish()
     }
-}
-
-/// The table of a state in which nothing is set.
-pub(super) fn defaults(catalog: &Catalog) -> Arc<[Parsed]> {
-    let size = catalog.keys().map(|key| key.slot() as usize + 1).max().unwrap_or(0);
-    let mut table = vec![Parsed::Absent; size];
-    for key in catalog.keys() {
-        table[key.slot() as usize] = key.fallback();
-    }
-    table.into()
 }
 
 /// Replicas of different releases compare digests, and files hold these hashes, so it must not change.

@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{AppConfig, Change, Filter, Shared, Snapshot, State};
-use crate::sync::{lock, shielded};
+use crate::support::sync::{lock, shielded};
 
 type Callback = Box<dyn FnMut(&Snapshot, &[Change]) + Send>;
 

@@ -34,7 +34,7 @@ pub(crate) use state::{DEFAULT_SENSOR, Difference, State};
 pub use updates::Updates;
 pub use workspaces::Workspaces;
 
-use crate::{catalog::Catalog, error::Result};
+use crate::{catalog::Catalog, support::error::Result};
 
 /// A process's live config. Clones share it, and reading never waits.
 #[derive(Clone)]

@@ -5,8 +5,10 @@ use std::collections::BTreeMap;
 use super::{Snapshot, State};
 use crate::{
     catalog::{Catalog, Key, Rule, SensorKey},
-    position::Bookmark,
-    workspace::{self, REGISTRY},
+    topic::{
+        position::Bookmark,
+        workspace::{self, REGISTRY},
+    },
 };
 
 crate::declare_keys! {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     catalog::{KeyInfo, Value},
-    text::to_json,
+    support::text::to_json,
 };
 
 /// Where a value comes from. A later layer hides an earlier one.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    Draft, Layer,
+    Layer,
     section::{Layers, Section},
     sensors::Sensors,
 };
@@ -60,17 +60,13 @@ impl State {
         Arc::new(Self {
             version: 0,
             catalog: catalog.clone(),
-            table: super::draft::defaults(catalog),
+            table: defaults(catalog),
             app: Arc::new(Section::new("".into(), 0)),
             sensors: Sensors::new(),
             digest: 0,
             dormant: Arc::default(),
             retired: Arc::default(),
         })
-    }
-
-    pub fn draft(&self) -> Draft {
-        Draft::new(self.clone())
     }
 
     pub fn with_version(mut self: Arc<Self>, version: u64) -> Arc<Self> {
@@ -161,6 +157,16 @@ impl State {
         }
         found
     }
+}
+
+/// The table of a state in which nothing is set.
+fn defaults(catalog: &Catalog) -> Arc<[Parsed]> {
+    let size = catalog.keys().map(|key| key.slot() as usize + 1).max().unwrap_or(0);
+    let mut table = vec![Parsed::Absent; size];
+    for key in catalog.keys() {
+        table[key.slot() as usize] = key.fallback();
+    }
+    table.into()
 }
 
 fn compare<'a>(

@@ -6,8 +6,8 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    Patch, keys,
-    validation::{Address, Edit},
+    catalog::keys,
+    validation::{Address, Edit, Patch},
 };
 
 const SENSORS: [Option<&str>; 4] = [None, Some("default"), Some("a"), Some("b")];
@@ -138,7 +138,7 @@ fn the_digest_is_the_same_in_every_release() {
 fn a_config_refuses_to_grow_past_the_limit_on_sensors() {
     let config = AppConfig::new(Catalog::behavior_analytics());
     let applier = ConfigApplier::new(&config);
-    let full = (0..crate::limits::SENSORS)
+    let full = (0..crate::support::limits::SENSORS)
         .fold(Patch::new(), |patch, id| patch.set_sensor(&id.to_string(), "sensorMinFrames", 1));
     assert_eq!(applier.apply(&full).error(), None);
     assert_eq!(applier.apply(&Patch::new().set_sensor("7", "sensorMinFrames", 2)).error(), None);

@@ -10,8 +10,8 @@ use arc_swap::ArcSwap;
 
 use super::AppConfig;
 use crate::{
-    sync::{lock, shielded},
-    workspace::is_reserved,
+    support::sync::{lock, shielded},
+    topic::workspace::is_reserved,
 };
 
 type Hook = Box<dyn FnMut(&str, &AppConfig) + Send>;

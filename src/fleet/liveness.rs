@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use crate::{
-    clock::{Now, span},
+    support::clock::{Now, span},
     wire::{Record, SLOWEST_HEARTBEAT},
 };
 

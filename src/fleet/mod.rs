@@ -15,8 +15,8 @@ use serde::{Deserialize, Serialize};
 pub(crate) use view::{FleetView, Health, ReplicaView, WorkerView};
 
 use crate::{
-    clock::Now,
-    position::{Offset, Position},
+    support::clock::Now,
+    topic::position::{Offset, Position},
     validation::{Action, Address, Verdict},
     wire::{self, Ack, Header, Kind, Message, Notify, Record, Standing, Status},
 };

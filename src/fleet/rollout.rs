@@ -10,7 +10,7 @@ use super::{
     view::Finding,
 };
 use crate::{
-    position::Offset,
+    topic::position::Offset,
     validation::{Address, Outcome},
     wire::{Ack, Standing, WorkerStatus},
 };

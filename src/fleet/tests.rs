@@ -1,6 +1,6 @@
 use super::*;
 use crate::{
-    text::to_json,
+    support::text::to_json,
     wire::{Author, Outgoing, Standing, Update, WorkerStatus},
 };
 
@@ -343,7 +343,10 @@ fn only_one_services_heartbeats_show_how_much_time_has_passed() {
 
 #[test]
 fn an_ack_of_a_temporary_override_from_before_a_restart_is_no_evidence() {
-    use crate::{Catalog, Patch, validation::Edit};
+    use crate::{
+        catalog::Catalog,
+        validation::{Edit, Patch},
+    };
     for (resumed_at, expected) in [(0, RolloutState::Applied), (2, RolloutState::Pending)] {
         let mut topic = Topic::new();
         let update = topic.upsert("x");
@@ -357,7 +360,10 @@ fn an_ack_of_a_temporary_override_from_before_a_restart_is_no_evidence() {
 
 #[test]
 fn drift_in_other_keys_does_not_count_against_a_lasting_update() {
-    use crate::{Catalog, Patch, validation::Edit};
+    use crate::{
+        catalog::Catalog,
+        validation::{Edit, Patch},
+    };
     let patch = Patch::new().set("behaviorMaxPoints", 1);
     let lasting = Edit { set: patch.clone(), ..Edit::default() };
     for (edit, drifted, expected) in [
@@ -536,7 +542,7 @@ fn upstreams_replicas_keep_their_count_until_an_upsert_has_had_its_time_and_show
     };
     topic.wait_until(5_000);
     assert_eq!(shown(&topic, update), [(Health::Refusing, true), (Health::Behind, false)]);
-    assert_eq!(topic.fleet.view(None).replicas[0].last_seen, crate::clock::iso(7_000));
+    assert_eq!(topic.fleet.view(None).replicas[0].last_seen, crate::support::clock::iso(7_000));
     let edit = topic.send(&Update::Edit(Default::default()).to_record("z", 0, &Author::default()));
     assert_eq!(shown(&topic, edit), [(Health::Refusing, true); 2]);
 }
@@ -588,8 +594,9 @@ fn refusing(name: &str, refused_count: usize) -> WorkerStatus {
 
 impl Topic {
     /// Sends an upsert under the id `x`, and says what the ladder makes of it.
-    fn described(&mut self, patch: &crate::Patch) -> (Offset, Option<String>) {
-        let (update, verdict) = (self.upsert("x"), Verdict::of(patch, &crate::Catalog::behavior_analytics()));
+    fn described(&mut self, patch: &crate::validation::Patch) -> (Offset, Option<String>) {
+        let (update, verdict) =
+            (self.upsert("x"), Verdict::of(patch, &crate::catalog::Catalog::behavior_analytics()));
         self.fleet.describe(update, &verdict);
         (update, verdict.error())
     }
@@ -603,7 +610,7 @@ fn a_worker_refuses_an_update_only_if_it_may_refuse_one_of_its_keys() {
         (refusing("in3dMode", 2), RolloutState::Refused, 0),
     ] {
         let mut topic = Topic::new();
-        let (update, _) = topic.described(&crate::Patch::new().set("behaviorMaxPoints", 1));
+        let (update, _) = topic.described(&crate::validation::Patch::new().set("behaviorMaxPoints", 1));
         topic.report(&Status { workers: vec![worker], ..status_of("a", "i", 1) });
         let rollout = topic.fleet.rollout(update, None, None);
         assert_eq!((rollout.state, rollout.workers_applied), (expected, workers_applied));
@@ -612,8 +619,8 @@ fn a_worker_refuses_an_update_only_if_it_may_refuse_one_of_its_keys() {
 
 #[test]
 fn an_ack_with_an_error_is_a_refusal_unless_the_ladder_foresaw_that_error() {
-    let partly_bad = crate::Patch::new().set("behaviorMaxPoints", 1).set("unknown", 1);
-    let good = crate::Patch::new().set("behaviorMaxPoints", 1);
+    let partly_bad = crate::validation::Patch::new().set("behaviorMaxPoints", 1).set("unknown", 1);
+    let good = crate::validation::Patch::new().set("behaviorMaxPoints", 1);
     for (patch, error, expected) in [
         (&partly_bad, None, RolloutState::Applied),
         (&partly_bad, Some("disk full"), RolloutState::Refused),
@@ -643,7 +650,10 @@ fn a_replica_that_is_not_ready_or_has_not_read_an_update_is_behind_though_it_agr
 
 #[test]
 fn the_last_releases_ack_of_a_temporary_override_counts_only_if_its_clock_was_short_of_the_end() {
-    use crate::{Catalog, Patch, validation::Edit};
+    use crate::{
+        catalog::Catalog,
+        validation::{Edit, Patch},
+    };
     for (acked_s, expected) in [(8, RolloutState::Applied), (9, RolloutState::Pending)] {
         let mut topic = Topic::new();
         let update = topic.upsert("x");

@@ -125,7 +125,7 @@ impl ReplicaView {
             drift: Vec::new(),
             drift_count: 0,
             problem,
-            last_seen: crate::clock::iso(seen_ms),
+            last_seen: crate::support::clock::iso(seen_ms),
         }
     }
 
@@ -255,7 +255,7 @@ impl Fleet {
             drift: if has_drifted { status.drift.clone() } else { Vec::new() },
             drift_count: if has_drifted { status.drift_count } else { 0 },
             problem: (!problems.is_empty()).then(|| problems.join("; ")),
-            last_seen: crate::clock::iso(seen.heartbeat.seen_ms),
+            last_seen: crate::support::clock::iso(seen.heartbeat.seen_ms),
         }
     }
 }

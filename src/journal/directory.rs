@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::format::{LOCK, WORKERS};
-use crate::{Error, error::Result};
+use crate::support::error::{Error, Result};
 
 const STAGING_PREFIX: &str = ".staging-";
 

@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
-    position::{Bookmark, Position},
     stamps::StoredProvenance,
-    text::to_json,
+    support::text::to_json,
+    topic::position::{Bookmark, Position},
     validation::{Item, Patch, SensorItems, Temporary},
 };
 

@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{format::WORKERS, reader, roll::read_report};
+use super::{format::WORKERS, reader, reports::read_report};
 
 /// The name and the file of each report about `dir` that a process which we may inspect has open.
 pub(super) fn find(dir: &Path) -> Vec<(String, File)> {

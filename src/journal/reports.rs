@@ -19,7 +19,13 @@ use super::{
     format::{self, FORMAT, WORKERS},
     random_id,
 };
-use crate::{limits, position::Position, text::clip, validation::Address};
+use crate::{
+    support::{limits, text::clip},
+    topic::position::Position,
+    validation::Address,
+};
+
+const MAX_REPORT_BYTES: u64 = 1 << 20;
 
 /// A worker's progress.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -67,6 +73,12 @@ impl Report {
             ..blank
         }
     }
+}
+
+pub(super) fn read_report(file: &File) -> Option<Report> {
+    let mut bytes = vec![0; file.metadata().ok()?.len().min(MAX_REPORT_BYTES) as usize];
+    file.read_exact_at(&mut bytes, 0).ok()?;
+    format::unseal(&bytes).ok()
 }
 
 /// A worker's own report file. Dropping it removes the file.

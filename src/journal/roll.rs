@@ -4,23 +4,17 @@ use std::{
     collections::BTreeMap,
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::FileExt,
     path::Path,
     time::{Duration, Instant},
 };
 
-use super::{
-    Flaw, Report,
-    directory::leads_to,
-    format::{self, WORKERS},
-    reader,
-};
+use super::{Flaw, Report, directory::leads_to, format::WORKERS, reader, reports::read_report};
 
 /// How long a dead worker is still listed.
 const DEAD_WORKERS_LISTED: Duration = Duration::from_secs(60);
 /// A worker of the last release lets go of a report that was deleted before it can write another.
 const TIME_TO_REPORT_AGAIN: Duration = Duration::from_secs(2);
-const MAX_REPORT_BYTES: u64 = 1 << 20;
+
 /// The name of the one member that stands for all the workers that cannot report.
 pub(crate) const UNREPORTED: &str = "unreported";
 
@@ -158,10 +152,4 @@ impl Member {
 /// True also where the file system cannot say.
 fn is_locked(file: &File) -> bool {
     file.try_lock_shared().is_err()
-}
-
-pub(super) fn read_report(file: &File) -> Option<Report> {
-    let mut bytes = vec![0; file.metadata().ok()?.len().min(MAX_REPORT_BYTES) as usize];
-    file.read_exact_at(&mut bytes, 0).ok()?;
-    format::unseal(&bytes).ok()
 }

@@ -2,10 +2,10 @@ use std::{fs, path::Path, sync::Arc};
 
 use super::{format::commit_name, *};
 use crate::{
-    Catalog, Patch,
+    catalog::Catalog,
     config::{State, baseline_layer},
     stamps::{Cell, Provenance, Stamp},
-    validation::{Address, Edit},
+    validation::{Address, Edit, Patch},
 };
 
 const KEY: &str = "behaviorMaxPoints";
@@ -223,7 +223,7 @@ fn a_worker_whose_report_is_deleted_counts_until_it_lets_go() {
 
 #[test]
 fn a_value_that_is_set_again_has_its_new_stamp_on_disk_without_a_commit() {
-    let stamp = |offset| Stamp::new(0, crate::position::Offset { partition: 0, offset });
+    let stamp = |offset| Stamp::new(0, crate::topic::position::Offset { partition: 0, offset });
     let dir = tempfile::tempdir().unwrap();
     let mut writer = open(dir.path()).0;
     let (cell, mut provenance) = (Cell::of_override(None, KEY), Provenance::default());

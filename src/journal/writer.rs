@@ -20,12 +20,14 @@ use super::{
     reader,
 };
 use crate::{
-    Error, clock,
     config::{Difference, State},
-    error::Result,
     stamps::Provenance,
-    sync::spawn,
-    text::plain,
+    support::{
+        clock,
+        error::{Error, Result},
+        sync::spawn,
+        text::plain,
+    },
 };
 
 /// Commits stay for a while after a checkpoint covers them, because upstream's workers read each

@@ -9,7 +9,7 @@ use rdkafka::{
 };
 
 use super::{KafkaSettings, Sender, context::Context};
-use crate::{Error, error::Result};
+use crate::support::error::{Error, Result};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 

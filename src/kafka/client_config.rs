@@ -5,7 +5,11 @@ use std::time::Duration;
 use rdkafka::{ClientConfig, config::RDKafkaLogLevel, error::KafkaError};
 
 use super::KafkaSettings;
-use crate::{Error, error::Result, limits, text::quote};
+use crate::support::{
+    error::{Error, Result},
+    limits,
+    text::quote,
+};
 
 /// librdkafka's second names for settings, each with the name that we use. rdkafka applies settings
 /// in no fixed order, so one that is given under two names would take either value.

@@ -13,7 +13,7 @@ use rdkafka::{
 };
 
 use super::KafkaSettings;
-use crate::{sync::lock, text::plain};
+use crate::support::{sync::lock, text::plain};
 
 /// What keeps a client from its topic.
 #[derive(Debug, Clone, PartialEq, Eq)]

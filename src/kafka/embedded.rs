@@ -2,7 +2,7 @@
 
 use rdkafka::{mocking::MockCluster, producer::DefaultProducerContext};
 
-use crate::{Error, error::Result};
+use crate::support::error::{Error, Result};
 
 pub(crate) struct EmbeddedBroker(MockCluster<'static, DefaultProducerContext>);
 

@@ -35,7 +35,7 @@ pub(crate) use settings::check_topic;
 /// that does not answer.
 pub(crate) fn close(clients: impl Send + 'static) {
     let (closed, wait) = mpsc::channel::<()>();
-    if crate::sync::spawn("mdx-close", move || drop((clients, closed))).is_ok() {
+    if crate::support::sync::spawn("mdx-close", move || drop((clients, closed))).is_ok() {
         let _ = wait.recv_timeout(Duration::from_secs(1));
     }
 }

@@ -18,10 +18,12 @@ use rdkafka::{
 
 use super::{KafkaSettings, client_config::Idempotence, context::Context};
 use crate::{
-    error::Result,
-    position::Offset,
-    sync::{lock, spawn},
-    text::plain,
+    support::{
+        error::Result,
+        sync::{lock, spawn},
+        text::plain,
+    },
+    topic::position::Offset,
 };
 
 const POLL: Duration = Duration::from_millis(100);
@@ -230,7 +232,7 @@ fn connect(
 
 fn send(client: &Client, mut record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
     // Fixed here, so that a record that is sent again is the same record.
-    record.timestamp.get_or_insert_with(crate::clock::wall_ms);
+    record.timestamp.get_or_insert_with(crate::support::clock::wall_ms);
     let Err((error, record)) = client.send(record) else { return };
     if !is_fault_of_the_client(&error) {
         return record.delivery_opaque.call(Err((&error).into()));

@@ -9,11 +9,12 @@ use super::{
     Event, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start, close, sender::Extents,
 };
 use crate::{
-    Error,
-    clock::{self, Now},
-    error::Result,
     fleet::{Fleet, FleetView, Rollout, RolloutState},
-    position::Offset,
+    support::{
+        clock::{self, Now},
+        error::{Error, Result},
+    },
+    topic::position::Offset,
     validation::{Patch, Verdict},
     wire::{Ack, Author, DIRECT_REFERENCE, HEARTBEAT, Outgoing, Resync, SLOWEST_HEARTBEAT, Update},
 };

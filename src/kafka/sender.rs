@@ -22,10 +22,8 @@ use super::{
     producer::{OnDelivery, Producer, SendError},
 };
 use crate::{
-    error::Result,
-    position::{Offset, Position},
-    sync::lock,
-    text::plain,
+    support::{error::Result, sync::lock, text::plain},
+    topic::position::{Offset, Position},
     wire::Outgoing,
 };
 

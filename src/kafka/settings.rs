@@ -2,7 +2,14 @@
 
 use std::fmt;
 
-use crate::{Error, config::Baseline, error::Result, text::quote, workspace};
+use crate::{
+    config::Baseline,
+    support::{
+        error::{Error, Result},
+        text::quote,
+    },
+    topic::workspace,
+};
 
 const DEFAULT_BROKERS: &str = "localhost:9092";
 const DEFAULT_TOPIC: &str = "mdx-notification";

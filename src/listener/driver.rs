@@ -8,11 +8,12 @@ use std::{
 
 use super::{Bootstrap, ListenerSettings, health::Shared, replica::Replica};
 use crate::{
-    Error,
-    clock::Now,
-    error::Result,
     kafka::{self, Reader, Role, Sender, Start},
-    sync::lock,
+    support::{
+        clock::Now,
+        error::{Error, Result},
+        sync::lock,
+    },
     wire::ANSWER_WINDOW,
 };
 

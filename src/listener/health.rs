@@ -10,9 +10,8 @@ use std::{
 
 use super::Bootstrap;
 use crate::{
-    error::Result,
     metrics::{Meter, Page, labels_of},
-    sync::lock,
+    support::{error::Result, sync::lock},
     validation::Outcome,
 };
 

@@ -24,8 +24,10 @@ use workspaces::AllWorkspaces;
 pub use self::core::Bootstrap;
 use crate::{
     config::{AppConfig, Workspaces},
-    error::Result,
-    sync::{join, lock, spawn},
+    support::{
+        error::Result,
+        sync::{join, lock, spawn},
+    },
 };
 
 /// Reads updates from the topic, checks them, writes them to the config directory, applies them to

@@ -3,8 +3,11 @@
 use std::{path::PathBuf, time::Duration};
 
 use crate::{
-    Error, error::Result, journal::default_dir, kafka::KafkaSettings, monitor::absolute,
-    workspace::workspace_dir,
+    journal::default_dir,
+    kafka::KafkaSettings,
+    monitor::absolute,
+    support::error::{Error, Result},
+    topic::workspace::workspace_dir,
 };
 
 /// The settings of a [`ConfigListener`](crate::ConfigListener).

@@ -12,14 +12,13 @@ use super::{
     replica::Replica,
 };
 use crate::{
-    Error,
     config::{
         AppConfig, State, Workspaces,
         registry::{self, Listing},
     },
-    error::Result,
     kafka::{Start, TroubleKind},
-    workspace::{self, REGISTRY},
+    support::error::{Error, Result},
+    topic::workspace::{self, REGISTRY},
 };
 
 /// How soon a workspace whose directory could not be opened is tried again.

@@ -11,7 +11,7 @@ use super::{
     Follower,
     hints::{Inbox, Watches},
 };
-use crate::{error::Result, sync::lock};
+use crate::support::{error::Result, sync::lock};
 
 /// How often the directory is read without an event, and how often while it cannot be watched.
 const LOOK: Duration = Duration::from_secs(1);

@@ -8,12 +8,13 @@ use std::{
 };
 
 use crate::{
-    Error,
     config::{AppConfig, ConfigApplier},
-    error::Result,
     journal::{self, Base, Flaw, Image, Presence, Report, ReportFile},
-    limits,
-    text::plain,
+    support::{
+        error::{Error, Result},
+        limits,
+        text::plain,
+    },
 };
 
 pub(crate) struct Follower {

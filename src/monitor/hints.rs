@@ -14,7 +14,7 @@ use notify::{
     event::{ModifyKind, RenameMode},
 };
 
-use crate::{sync::lock, text::plain};
+use crate::support::{sync::lock, text::plain};
 
 /// What has happened since the monitor last asked. Repeats merge, so it cannot grow.
 #[derive(Default)]

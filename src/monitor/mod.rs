@@ -18,10 +18,11 @@ use hints::Inbox;
 use workspaces::AllWorkspaces;
 
 use crate::{
-    Error,
     config::{AppConfig, Workspaces},
-    error::Result,
-    sync::{join, spawn},
+    support::{
+        error::{Error, Result},
+        sync::{join, spawn},
+    },
 };
 
 /// Keeps a worker's [`AppConfig`] in step with the config directory, until it is dropped.

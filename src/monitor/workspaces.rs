@@ -9,8 +9,8 @@ use std::{
 use super::{Followed, Follower};
 use crate::{
     config::{AppConfig, State, Workspaces, registry},
-    error::Result,
-    workspace::{REGISTRY, workspace_dir},
+    support::error::Result,
+    topic::workspace::{REGISTRY, workspace_dir},
 };
 
 pub(super) struct AllWorkspaces {

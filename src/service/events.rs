@@ -2,8 +2,8 @@
 
 use wildmatch::WildMatch;
 
-use super::fault::{Answer, Fault};
-use crate::text::is_printable;
+use super::api_error::{Answer, Fault};
+use crate::support::text::is_printable;
 
 const MAX_PATTERNS: usize = 50;
 const MAX_PATTERN_BYTES: usize = 1_000;

@@ -11,9 +11,8 @@ use super::{
     store::{self, Store},
 };
 use crate::{
-    clock::Now,
     kafka::{KafkaSettings, SendError, Sender},
-    text::to_json,
+    support::{clock::Now, text::to_json},
     wire::Outgoing,
 };
 

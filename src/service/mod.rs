@@ -1,22 +1,18 @@
 //! The store of record: HTTP, history, the fleet view, workspaces and subscriptions.
 
-mod engine;
+mod api_error;
+mod consumer;
 mod events;
-mod fault;
 mod forwarder;
 mod http;
-mod hub;
 pub(crate) mod model;
-
 mod outbox;
-mod reads;
-
+mod repository;
+mod requests;
 mod settings;
+mod shared;
 mod store;
-mod subscriptions;
 mod workspace;
-mod workspaces;
-mod writes;
 
 use std::{
     collections::BTreeMap,
@@ -27,14 +23,17 @@ use std::{
 };
 
 pub(crate) use http::{Server, openapi};
-use hub::{Books, Hub};
+use repository::Books;
+use requests::writes;
 pub use settings::ServiceSettings;
+use shared::Hub;
 
 use crate::{
-    Error,
-    error::Result,
     kafka::{self, Reader, Role, Sender, TroubleKind},
-    sync::{join, spawn},
+    support::{
+        error::{Error, Result},
+        sync::{join, spawn},
+    },
 };
 
 /// The config service that `mdx-config serve` runs, for an application whose keys have rules that a
@@ -65,7 +64,7 @@ impl ConfigService {
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
         let hub = Arc::new(Hub::new(settings, sender, books));
         let server = Server::start(hub.settings.http, http::router(hub.clone(), tokens))?;
-        let engine = engine::Engine::new(hub.clone(), reader);
+        let engine = consumer::Engine::new(hub.clone(), reader);
         let thread = Some(spawn("mdx-service", move || engine.run())?);
         let is_settled = |space: &workspace::Space| {
             space.read_status().is_caught_up()
@@ -118,4 +117,4 @@ impl fmt::Debug for ConfigService {
 }
 
 #[cfg(test)]
-mod simulation;
+mod tests;

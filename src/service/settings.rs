@@ -7,7 +7,11 @@ use std::{
 
 use validator::Validate;
 
-use crate::{Error, catalog::Catalog, error::Result, kafka::KafkaSettings};
+use crate::{
+    catalog::Catalog,
+    kafka::KafkaSettings,
+    support::error::{Error, Result},
+};
 
 /// The settings of a [`ConfigService`](crate::ConfigService).
 #[derive(Debug, Clone, Validate)]

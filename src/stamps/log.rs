@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Horizon, Stamp};
-use crate::position::{Offset, Position};
+use crate::topic::position::{Offset, Position};
 
 pub(crate) const REMEMBERED_UPDATES: usize = 1024;
 /// For when [`Log::take_skipped`] is true.

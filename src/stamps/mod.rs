@@ -18,7 +18,7 @@ pub(crate) use provenance::{Provenance, StoredProvenance};
 pub(crate) use table::{Cell, Stamps};
 pub(crate) use timers::Timers;
 
-use crate::position::{Offset, Position};
+use crate::topic::position::{Offset, Position};
 
 /// The record that made a value. Offsets repeat after a log is cut or replaced, so a stamp also names
 /// a generation of the log. Each reader counts those for itself.

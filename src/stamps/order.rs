@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Generation, Horizon, Stamp};
-use crate::position::{Offset, Position};
+use crate::topic::position::{Offset, Position};
 
 const KEPT_SIGHTINGS: usize = 8;
 pub(super) const KEPT_MARKS: usize = 256;
@@ -25,7 +25,7 @@ pub(crate) struct Announcement {
     /// See [`Generation::last_cut`].
     pub last_cut: u32,
     pub position: Position,
-    /// See [`Bookmark::marks`](crate::position::Bookmark::marks).
+    /// See [`Bookmark::marks`](crate::topic::position::Bookmark::marks).
     #[serde(default)]
     pub marks: BTreeMap<i32, u32>,
 }

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Cell, Generation, Horizon, Log, Remembered, Sightings, Stamp, Stamps};
-use crate::{config::State, position::Position};
+use crate::{config::State, topic::position::Position};
 
 #[derive(Clone, Default)]
 pub(crate) struct Provenance {

@@ -2,10 +2,10 @@ use std::{collections::BTreeMap, time::Duration};
 
 use super::{table::KEPT_TOMBSTONES, *};
 use crate::{
-    Catalog, Patch,
-    clock::Now,
+    catalog::Catalog,
     config::State,
-    validation::{Address, Edit},
+    support::clock::Now,
+    validation::{Address, Edit, Patch},
 };
 
 const KEY: &str = "sensorMinFrames";
@@ -162,7 +162,7 @@ fn of_one_record_only_a_known_end_follows_a_guessed_one() {
     let pairs =
         [(known, guessed), (guessed, known), (guessed, guessed), (known, known), (guessed, stamp(0, 4))];
     assert_eq!(pairs.map(|(theirs, ours)| theirs.follows(ours)), [true, false, false, false, true]);
-    let stored = crate::text::to_json(&[known, guessed]);
+    let stored = crate::support::text::to_json(&[known, guessed]);
     assert_eq!(stored, "[[0,0,5],[0,0,5,true]]");
     assert_eq!(serde_json::from_str::<[Stamp; 2]>(&stored).unwrap(), [known, guessed]);
 }
@@ -351,7 +351,7 @@ fn a_provenance_is_rebuilt_from_its_changes_even_if_some_come_twice() {
     }
     let mut read = Provenance::default();
     for (from, to) in [(0, 2), (1, 3)] {
-        let file = crate::text::to_json(&versions[to].changes_since(&versions[from]));
+        let file = crate::support::text::to_json(&versions[to].changes_since(&versions[from]));
         read.apply(serde_json::from_str(&file).unwrap());
     }
     assert!(read.stamps.changes_since(&versions[3].stamps).is_empty());

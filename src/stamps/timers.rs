@@ -4,8 +4,8 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use crate::{
-    clock::{Now, millis, span},
     config::State,
+    support::clock::{Now, millis, span},
     validation::{Action, Verdict},
 };
 

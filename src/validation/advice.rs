@@ -5,8 +5,8 @@ use indexmap::IndexSet;
 use super::{Action, Op, Reason, Rejection, Verdict, rejection::Place};
 use crate::{
     catalog::{Catalog, Form, Scope},
-    json::Json,
-    text::{near_miss, quote},
+    input::json::Json,
+    support::text::{near_miss, quote},
 };
 
 /// Looking for a near miss costs far more than the ladder does, so a flood of them is cut short.

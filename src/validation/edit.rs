@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     catalog::{Catalog, KeyInfo, Scope},
-    limits,
+    support::limits,
 };
 
 /// Changes that apply in the order of the fields, all together or not at all.

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::{Action, Op, Reason, Rejection, Verdict, rejection::Place};
 use crate::{
     catalog::{Catalog, KeyInfo, Scope, Value},
-    json::Json,
-    limits,
+    input::json::Json,
+    support::limits,
 };
 
 /// Where a payload came from, which decides what takes a sensor entry down with it.

@@ -15,7 +15,11 @@ pub use rejection::{Reason, Rejection};
 pub(crate) use verdict::{Action, Op};
 pub use verdict::{Outcome, Verdict};
 
-use crate::{catalog::Catalog, error::Result, json::Json, text};
+use crate::{
+    catalog::Catalog,
+    input::{document, json::Json},
+    support::error::Result,
+};
 
 impl Verdict {
     /// Runs the ladder on a patch, as a replica with this catalog would. Nothing is applied.
@@ -28,7 +32,7 @@ impl Verdict {
     /// # Errors
     /// The bytes are not JSON. The message names the line and column.
     pub fn of_json(patch: &[u8], catalog: &Catalog) -> Result<Self> {
-        Ok(climb(&Json::parse(&text::decode(patch)?)?, catalog, Source::Update))
+        Ok(climb(&Json::parse(&document::decode(patch)?)?, catalog, Source::Update))
     }
 }
 

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::json::Json;
+use crate::input::json::Json;
 
 /// Values to set, app-wide and per sensor. Every value is text.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -102,7 +102,7 @@ impl Patch {
             #[serde(skip_serializing_if = "<[_]>::is_empty")]
             sensors: &'a [SensorItems],
         }
-        crate::text::to_json(&Lean { app: &self.app, sensors: &self.sensors })
+        crate::support::text::to_json(&Lean { app: &self.app, sensors: &self.sensors })
     }
 
     pub(crate) fn as_json(&self) -> Json<'_> {

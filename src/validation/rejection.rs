@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, fmt, sync::Arc};
 
-use crate::{
+use crate::support::{
     limits,
     text::{clip, quote},
 };

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::{Scope, limits};
+use crate::{catalog::Scope, support::limits};
 
 fn check(patch: &Value) -> Verdict {
     Verdict::of_json(patch.to_string().as_bytes(), &Catalog::behavior_analytics()).unwrap()
@@ -391,7 +391,7 @@ proptest! {
         let catalog = Catalog::behavior_analytics();
         let key = catalog.keys().filter(|key| key.is_dynamic()).nth(key).unwrap();
         if let Err(reason) = parsed(key, &value) {
-            prop_assert!(reason.to_string().chars().all(crate::text::is_printable));
+            prop_assert!(reason.to_string().chars().all(crate::support::text::is_printable));
         }
     }
 }
@@ -411,7 +411,7 @@ fn a_structs_fields_are_read_from_their_loose_spellings_and_held_to_their_ranges
     }
     crate::declare_keys! {
         fn keys {
-            PROBE: crate::AppKey<Probe> = crate::Key::new("probe", crate::Rule::object()).default(r#"{"label":""}"#);
+            PROBE: crate::catalog::AppKey<Probe> = crate::catalog::Key::new("probe", crate::catalog::Rule::object()).default(r#"{"label":""}"#);
         }
     }
     let parse =

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     catalog::{KeyInfo, Value},
-    limits,
+    support::limits,
 };
 
 /// How much of a patch was accepted.

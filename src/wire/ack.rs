@@ -7,9 +7,8 @@ use serde::Deserialize;
 use super::{Header, Kind, Message, Outgoing, envelope};
 use crate::{
     config::State,
-    limits,
-    position::Offset,
-    text::clip,
+    support::{limits, text::clip},
+    topic::position::Offset,
     validation::{Outcome, Patch},
 };
 

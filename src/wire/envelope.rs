@@ -1,36 +1,16 @@
 //! The body that all of upstream's records share. No field may ever be added to it.
 
-use schemars::JsonSchema;
-
 use crate::{
-    json::Json,
-    limits,
-    text::{self, clip, quote, to_json},
-    validation::{Outcome, Patch},
+    input::{document, json::Json},
+    support::{
+        limits,
+        text::{clip, quote, to_json},
+    },
+    validation::Outcome,
 };
 
 /// Upstream overwrites these three, so a sender may leave them in.
 const FIELDS: [&str; 6] = ["status", "config", "error", "event_type", "reference_id", "timestamp"];
-
-/// The body of an `upsert`, `ack`, `request-config` or `upsert-all` record.
-#[derive(JsonSchema)]
-#[schemars(deny_unknown_fields)]
-#[expect(dead_code, reason = "bodies are written and read without it; it is here for its schema")]
-pub(crate) struct Envelope {
-    /// How an update fared. It means nothing in an `upsert`.
-    status: Option<Outcome>,
-    /// The patch, or the whole config. Null in a request, and with the status `failure`.
-    config: Option<Config>,
-    error: Option<String>,
-}
-
-#[derive(JsonSchema)]
-#[schemars(untagged)]
-#[expect(dead_code, reason = "see `Envelope`")]
-enum Config {
-    Patch(Patch),
-    Reply(super::reply::Layers),
-}
 
 pub(super) fn write(
     status: Option<Outcome>,
@@ -63,7 +43,7 @@ pub(super) fn read<T>(
 
 pub(super) fn body_text(body: Option<&[u8]>) -> Result<std::borrow::Cow<'_, str>, String> {
     let body = body.filter(|body| !body.is_empty()).ok_or("record body is empty")?;
-    text::decode(body).map_err(|cause| format!("record body: {cause}"))
+    document::decode(body).map_err(|cause| format!("record body: {cause}"))
 }
 
 pub(super) fn check_shape(envelope: &Json) -> Result<(), String> {

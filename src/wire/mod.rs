@@ -3,13 +3,14 @@
 mod ack;
 mod envelope;
 mod reply;
+mod schema;
 mod status;
 mod update;
 
 pub use ack::Ack;
 pub(crate) use ack::{AckConfig, PendingAck};
-pub(crate) use envelope::Envelope;
 pub(crate) use reply::{Coverage, KeyStamps, Offer, Offered, Reply, ReplyStamps};
+pub(crate) use schema::Envelope;
 pub(crate) use status::{
     HEARTBEAT, Notify, Resync, SLOWEST_HEARTBEAT, Standing, Status, WorkerStatus, heartbeat_for,
 };
@@ -17,7 +18,7 @@ pub(crate) use update::{Author, Update, ack_reference, apply, identify, submitte
 
 use std::time::Duration;
 
-use crate::{clock::Now, journal::Tenancy, position::Offset, stamps::Announcement};
+use crate::{journal::Tenancy, stamps::Announcement, support::clock::Now, topic::position::Offset};
 
 pub(crate) const CONFIG_KEY: &str = "behavior-analytics-config";
 /// For our additions that would trip upstream's programs under the config key.
@@ -96,7 +97,7 @@ const HEADERS: [&str; 14] = [
 /// A record of the topic, in its place.
 pub(crate) struct Record<'a> {
     pub at: Offset,
-    /// See [`Bookmark::marks`](crate::position::Bookmark::marks).
+    /// See [`Bookmark::marks`](crate::topic::position::Bookmark::marks).
     pub mark: u32,
     pub time_ms: Option<i64>,
     /// It was in the topic before the reader got there.
@@ -179,7 +180,7 @@ impl<'a> Message<'a> {
     }
 
     pub fn timestamp_ms(&self) -> Option<i64> {
-        self.header(Header::Timestamp).and_then(crate::clock::parse_iso)
+        self.header(Header::Timestamp).and_then(crate::support::clock::parse_iso)
     }
 
     pub fn wants_brief_ack(&self) -> bool {
@@ -228,11 +229,11 @@ impl Outgoing {
     }
 
     pub fn with_tenancy(self, tenancy: Option<&Tenancy>) -> Self {
-        self.with(Header::Tenancy, tenancy.map(crate::text::to_json))
+        self.with(Header::Tenancy, tenancy.map(crate::support::text::to_json))
     }
 
     pub fn with_announcement(self, announcement: Option<&Announcement>) -> Self {
-        self.with(Header::Generation, announcement.map(crate::text::to_json))
+        self.with(Header::Generation, announcement.map(crate::support::text::to_json))
     }
 
     pub fn request_config(reference: &str) -> Self {

@@ -10,11 +10,11 @@ use super::{Header, Kind, Message, Outgoing, envelope};
 use crate::{
     catalog::Catalog,
     config::State,
+    input::json::Json,
     journal::Tenancy,
-    json::Json,
-    position::{Offset, Position},
     stamps::{Announcement, Cell, Stamp},
-    text::to_json,
+    support::text::to_json,
+    topic::position::{Offset, Position},
     validation::{Address, Item, Outcome, Patch, SensorItems, Source, Temporary, climb},
 };
 

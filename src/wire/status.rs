@@ -9,8 +9,8 @@ use super::{Kind, Outgoing};
 use crate::{
     catalog::Scope,
     journal::Refused,
-    position::{Offset, Position},
-    text::to_json,
+    support::text::to_json,
+    topic::position::{Offset, Position},
     validation::Address,
 };
 

@@ -1,5 +1,5 @@
 use super::*;
-use crate::{Catalog, config::State, validation::Outcome};
+use crate::{catalog::Catalog, config::State, validation::Outcome};
 
 fn decode<'a>(key: &str, headers: &[(&'a str, Option<&'a [u8]>)]) -> Option<Message<'a>> {
     Message::decode(Some(key.as_bytes()), headers.iter().copied(), None)
@@ -69,8 +69,10 @@ fn the_direct_id_takes_the_headers_time_before_the_records() {
 #[test]
 fn an_ack_has_upstreams_three_fields_and_no_empty_list() {
     let catalog = Catalog::behavior_analytics();
-    let state = State::empty(&catalog)
-        .after(&mut crate::Verdict::of(&crate::Patch::new().set("behaviorMaxPoints", " 5 "), &catalog));
+    let state = State::empty(&catalog).after(&mut crate::validation::Verdict::of(
+        &crate::validation::Patch::new().set("behaviorMaxPoints", " 5 "),
+        &catalog,
+    ));
     let at = Offset { partition: 0, offset: 1 };
     let mut ack = PendingAck {
         kind: Kind::Ack,

@@ -7,13 +7,14 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::{DIRECT_REFERENCE, Header, Kind, Message, Outgoing, Record, envelope};
 use crate::{
     catalog::Scope,
-    clock,
     config::State,
+    input::json::Json,
     journal::Tenancy,
-    json::Json,
-    limits,
     stamps::UpdateRecord,
-    text::{clip, to_json},
+    support::{
+        clock, limits,
+        text::{clip, to_json},
+    },
     validation::{Edit, Reason, Source, Verdict, climb},
 };
 

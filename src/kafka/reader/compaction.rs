@@ -6,9 +6,8 @@ use futures_executor::block_on;
 use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
 
 use crate::{
-    error::Result,
     kafka::{context::Context, settings::KafkaSettings},
-    sync::spawn,
+    support::{error::Result, sync::spawn},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(2);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::{
     kafka::sender::Extents,
-    position::{Bookmark, Offset, Position},
+    topic::position::{Bookmark, Offset, Position},
 };
 
 /// How many more records a reader takes in than the broker's time index says, since clocks differ.

@@ -1,7 +1,7 @@
 //! Logs what keeps a reader from its topics, once, however many topics it touches.
 
 use super::event::Event;
-use crate::{kafka::context::TroubleKind, text::plain};
+use crate::{kafka::context::TroubleKind, support::text::plain};
 
 pub(super) struct ErrorLog {
     /// The error about the brokers that was last logged.

@@ -3,8 +3,8 @@
 use super::cursor::Gap;
 use crate::{
     kafka::context::Trouble,
-    position::{Bookmark, Position},
     stamps::UpdateRecord,
+    topic::position::{Bookmark, Position},
     wire::Record,
 };
 

@@ -44,7 +44,7 @@ use super::{
     sender::{Extents, REQUEST_TIMEOUT, Sender},
     settings::KafkaSettings,
 };
-use crate::{error::Result, position::Position};
+use crate::{support::error::Result, topic::position::Position};
 
 const PROBE_EVERY: Duration = Duration::from_secs(5);
 /// After a pause this long, such as a stopped process, the topic may be another.

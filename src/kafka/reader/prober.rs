@@ -6,13 +6,12 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 
 use super::wakeups::Wakeups;
 use crate::{
-    error::Result,
     kafka::{
         context::{Context, Trouble},
         sender::{Extents, REQUEST_TIMEOUT, Sender},
     },
-    position::Position,
-    sync::spawn,
+    support::{error::Result, sync::spawn},
+    topic::position::Position,
 };
 
 struct Question {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::event::Event;
-use crate::{clock::Now, kafka::context::Trouble};
+use crate::{kafka::context::Trouble, support::clock::Now};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum ReadPhase {

@@ -25,7 +25,7 @@ use crate::{
         context::{Context, Trouble, TroubleKind},
         sender::Extents,
     },
-    position::{Offset, Position},
+    topic::position::{Offset, Position},
     wire::{self, Record},
 };
 

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use crate::sync::lock;
+use crate::support::sync::lock;
 
 #[derive(Default)]
 pub(super) struct Wakeups {

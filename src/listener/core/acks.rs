@@ -4,8 +4,8 @@ use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
 
 use crate::{
     config::State,
-    position::Offset,
-    text::{clip, plain},
+    support::text::{clip, plain},
+    topic::position::Offset,
     validation::Outcome,
     wire::{AckConfig, PendingAck},
 };

@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use crate::{
-    limits,
-    position::{Offset, Position},
+    support::limits,
+    topic::position::{Offset, Position},
     validation::Address,
     wire::Status,
 };
@@ -133,7 +133,7 @@ impl Claims {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::listener::core::rig::{at, position};
+    use crate::listener::core::tests::rig::{at, position};
 
     #[test]
     fn nothing_is_claimed_of_updates_before_the_start_or_before_a_failed_write() {

@@ -7,8 +7,8 @@ use foldhash::HashSet;
 use crate::{
     catalog::Scope,
     config::{Draft, Layers, State, value_hash},
-    position::Offset,
     stamps::{Cell, Provenance, Stamp},
+    topic::position::Offset,
     validation::{Address, Reason, allowlisted, parsed, sensor_id},
     wire::{Coverage, Offer, Offered, Reply},
 };

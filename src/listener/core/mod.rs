@@ -29,9 +29,9 @@ use self::{
     status::StatusRequests,
 };
 use crate::{
-    clock::Now,
     config::State,
     kafka::{Event, ReadStatus},
+    support::clock::Now,
     validation::Outcome,
     wire::{Kind, Outgoing, Record},
 };
@@ -249,6 +249,4 @@ impl Core {
 }
 
 #[cfg(test)]
-pub(crate) mod rig;
-#[cfg(test)]
-mod tests;
+pub(crate) mod tests;

@@ -18,9 +18,9 @@ use std::time::Duration;
 
 use super::{Core, claims::Claims};
 use crate::{
-    clock::Now,
     kafka::{Gap, ReadPhase},
-    position::{Bookmark, Position},
+    support::clock::Now,
+    topic::position::{Bookmark, Position},
 };
 
 /// How long a replica that lacks records gives a replier to show itself.

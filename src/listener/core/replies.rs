@@ -4,9 +4,11 @@ use std::{collections::BTreeSet, time::Duration};
 
 use super::{Core, merge::Grounds};
 use crate::{
-    clock::Now,
     stamps::RecentMarks,
-    text::{clip, plain},
+    support::{
+        clock::Now,
+        text::{clip, plain},
+    },
     validation::Address,
     wire::{self, Header, Kind, Message, Notify, Outgoing, Record, Reply, Resync},
 };

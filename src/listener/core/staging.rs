@@ -4,11 +4,11 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use super::merge::{Grounds, merge};
 use crate::{
-    clock::{self, Now},
     config::State,
     journal::{Progress, Tenancy, Writer},
-    position::{Bookmark, Offset},
     stamps::{Admission, Announcement, Provenance, SKIPPED_UPDATES, Stamp, Timers, UpdateRecord},
+    support::clock::{self, Now},
+    topic::position::{Bookmark, Offset},
     validation::{Address, Verdict},
     wire::{self, Kind, Message, Record, Reply},
 };

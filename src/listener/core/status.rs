@@ -5,7 +5,7 @@ use std::{mem, time::Duration};
 
 use super::Core;
 use crate::{
-    position::Position,
+    topic::position::Position,
     wire::{self, Notify, Standing, Status},
 };
 

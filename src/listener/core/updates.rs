@@ -2,8 +2,8 @@
 
 use super::{Core, acks::Staged};
 use crate::{
-    clock::Now,
     stamps::Stamp,
+    support::clock::Now,
     validation::{Outcome, Verdict},
     wire::{self, AckConfig, Kind, Message, PendingAck, Record},
 };

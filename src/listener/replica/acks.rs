@@ -6,11 +6,13 @@ use std::{
 };
 
 use crate::{
-    clock::Now,
     kafka::{SendError, Sender},
     listener::{core::Core, health::Gauges},
-    sync::lock,
-    text::{clip, plain},
+    support::{
+        clock::Now,
+        sync::lock,
+        text::{clip, plain},
+    },
     wire::Kind,
 };
 

@@ -5,7 +5,7 @@ use std::{os::unix::fs::MetadataExt, path::Path};
 use crate::{
     journal,
     listener::core::Options,
-    text::quote,
+    support::text::quote,
     wire::{Header, Kind, Record},
 };
 

@@ -20,12 +20,13 @@ use super::{
     settings::ListenerSettings,
 };
 use crate::{
-    Error,
-    clock::Now,
     config::{AppConfig, ConfigApplier},
-    error::Result,
     journal,
     kafka::{Event, Gap, Sender, Start},
+    support::{
+        clock::Now,
+        error::{Error, Result},
+    },
     wire::{self, WorkerStatus},
 };
 

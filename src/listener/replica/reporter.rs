@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::{
     journal::{Report, Roll, UNREPORTED, Writer},
     listener::core::Bootstrap,
-    position::Position,
+    topic::position::Position,
     wire::{Status, WorkerStatus},
 };
 

@@ -2,11 +2,9 @@
 
 use super::Replica;
 use crate::{
-    clock::Now,
     kafka::Sender,
-    position::Position,
-    sync::lock,
-    text::to_json,
+    support::{clock::Now, sync::lock, text::to_json},
+    topic::position::Position,
     wire::{Header, Kind, Outgoing, Status, WorkerStatus},
 };
 

@@ -3,13 +3,14 @@
 use std::{io, path::Path, time::Duration};
 
 use crate::{
-    Error,
-    clock::Now,
     config::AppConfig,
-    error::Result,
     journal::{Found, Writer},
     listener::core::{Core, Stored},
-    text::plain,
+    support::{
+        clock::Now,
+        error::{Error, Result},
+        text::plain,
+    },
 };
 
 /// How often the directory is checked and the checkpoint renewed.

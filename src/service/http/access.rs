@@ -7,14 +7,17 @@ use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
 use crate::{
-    Error, clock,
-    error::Result,
+    input::document,
     service::{
-        fault::{Answer, Fault},
+        api_error::{Answer, Fault},
         model::Identity,
     },
-    text::{self, quote},
-    workspace,
+    support::{
+        clock,
+        error::{Error, Result},
+        text::quote,
+    },
+    topic::workspace,
 };
 
 const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=255;
@@ -39,12 +42,12 @@ pub(in crate::service) struct Tokens(Vec<Token>);
 
 impl Tokens {
     pub fn load(path: &Path) -> Result<Self> {
-        Self::parse(&text::read_file(path)?).map_err(|error| error.at(path))
+        Self::parse(&document::read_file(path)?).map_err(|error| error.at(path))
     }
 
     fn parse(bytes: &[u8]) -> Result<Self> {
         // serde's own message could repeat a token that stands in the wrong place.
-        let tokens: Vec<Token> = serde_json::from_str(&text::decode(bytes)?).map_err(|cause| {
+        let tokens: Vec<Token> = serde_json::from_str(&document::decode(bytes)?).map_err(|cause| {
             Error::input(format_args!(
                 "at line {} column {}: expected a list of {{\"name\", \"token\", \"access\": \"read\" or \"write\"}}, each perhaps with \"workspace\"",
                 cause.line(),

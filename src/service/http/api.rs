@@ -18,13 +18,14 @@ use super::{
     access::{Access, identify},
 };
 use crate::{
+    input::document,
     service::{
-        fault::{Answer, Fault},
-        hub::Hub,
+        api_error::{Answer, Fault},
         model::{Identity, Nothing, Problem},
+        shared::Hub,
     },
-    text::{self, clip},
-    workspace::{self, REGISTRY, TEMPLATE},
+    support::text::clip,
+    topic::workspace::{self, REGISTRY, TEMPLATE},
 };
 
 /// As in upstream's API.
@@ -207,7 +208,8 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
         work(
             call,
             query,
-            &text::decode(&body).map_err(|cause| Fault::bad_request(format_args!("the body: {cause}")))?,
+            &document::decode(&body)
+                .map_err(|cause| Fault::bad_request(format_args!("the body: {cause}")))?,
         )
     });
     let response = answer.await.map_err(|_| {

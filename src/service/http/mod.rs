@@ -22,7 +22,7 @@ use axum::{
 };
 pub(crate) use server::Server;
 
-use super::{fault::Fault, hub::Hub, model::Nothing};
+use super::{api_error::Fault, model::Nothing, shared::Hub};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";

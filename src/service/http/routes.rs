@@ -13,14 +13,13 @@ use super::{
 };
 use crate::{
     catalog::CatalogFile,
-    clock,
     service::{
+        api_error::{Answer, Fault},
         events::Patterns,
-        fault::{Answer, Fault},
         model::*,
-        writes::Write,
+        requests::writes::Write,
     },
-    text::clip,
+    support::{clock, text::clip},
     validation::{Address, Patch},
     wire::{Author, Resync},
 };

@@ -16,10 +16,11 @@ use axum::{
 use tokio::sync::oneshot;
 
 use crate::{
-    Error,
-    error::Result,
     listener::ConfigListener,
-    sync::{join, spawn},
+    support::{
+        error::{Error, Result},
+        sync::{join, spawn},
+    },
 };
 
 /// How long requests under way get to finish. Streams never do.

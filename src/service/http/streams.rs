@@ -16,12 +16,12 @@ use serde_json::json;
 use super::api::{Api, Call, Operation};
 use crate::{
     service::{
+        api_error::{Answer, Fault},
         events::Patterns,
-        fault::{Answer, Fault},
-        hub::Hub,
         model::{Delivery, Event, EventPage, EventQuery, Nothing},
+        shared::Hub,
     },
-    text::to_json,
+    support::text::to_json,
 };
 
 /// How often an idle stream checks that its workspace and subscription still exist.

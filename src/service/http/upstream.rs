@@ -11,15 +11,13 @@ use serde_json::{json, value::RawValue};
 
 use super::api::{Api, Call, Operation, Reach};
 use crate::{
-    clock,
-    json::Json,
-    limits,
+    input::json::Json,
     service::{
-        fault::{Answer, Fault},
+        api_error::{Answer, Fault},
         model::Nothing,
-        writes::new_reference,
+        requests::writes::new_reference,
     },
-    text::quote,
+    support::{clock, limits, text::quote},
     validation::Patch,
     wire::Update,
 };

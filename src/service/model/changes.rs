@@ -6,10 +6,9 @@ use serde_json::value::RawValue;
 
 use crate::{
     catalog::{Catalog, Scope},
-    clock,
     config::{Difference, Layers, State},
-    error::Result,
     fleet::ReplicaView,
+    support::{clock, error::Result},
     validation::{Address, Edit, Outcome, Patch, Verdict},
     wire::Update,
 };
@@ -102,7 +101,7 @@ impl ChangeRequest {
     pub fn plan(&self, state: &State, now_ms: i64) -> Result<(Verdict, Option<Update>)> {
         let catalog = &state.catalog;
         if self.ttl_ms.is_some_and(|ttl| !(1..=LONGEST_TTL_MS).contains(&ttl)) {
-            return Err(crate::Error::input("a time to live must be from 1 ms to 10 years"));
+            return Err(crate::support::error::Error::input("a time to live must be from 1 ms to 10 years"));
         }
         let patch = self.set.as_ref().map_or("{}", |set| set.get());
         let verdict = Verdict::of_json(patch.as_bytes(), catalog)?;

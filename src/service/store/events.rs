@@ -5,12 +5,11 @@ use serde_json::Value;
 
 use super::{Result, Store, json, signed, unsigned};
 use crate::{
-    clock,
     service::{
         events::Patterns,
         model::{Delivery, Event, EventPage},
     },
-    text::to_json,
+    support::{clock, text::to_json},
 };
 
 /// A page looks at this many events and stops at about this size, so that it holds the store briefly.

@@ -5,10 +5,9 @@ use rusqlite::{Row, params};
 
 use super::{Result, Store, json, signed, unsigned};
 use crate::{
-    clock,
-    position::Offset,
     service::model::{HistoryEntry, HistoryPage, ValueChange},
-    text::to_json,
+    support::{clock, text::to_json},
+    topic::position::Offset,
     validation::Outcome,
     wire::Author,
 };

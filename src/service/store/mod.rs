@@ -18,7 +18,7 @@ pub(super) use overrides::{KEPT_DELETIONS, Place, StoredLog, StoredSpace};
 use rusqlite::{Connection, OptionalExtension, Params, Row, types::Type};
 use serde::de::DeserializeOwned;
 
-use crate::Error;
+use crate::support::error::Error;
 
 const FORMAT: i64 = 1;
 const FILE: &str = "service.sqlite3";
@@ -33,7 +33,7 @@ pub(super) struct Store {
 }
 
 impl Store {
-    pub fn open(dir: &Path, history_limit: u64, event_limit: u64) -> crate::error::Result<Self> {
+    pub fn open(dir: &Path, history_limit: u64, event_limit: u64) -> crate::support::error::Result<Self> {
         let failed = |cause: &dyn std::fmt::Display| Error::storage(cause).at(dir);
         DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(|cause| failed(&cause))?;
         let lock = File::create(dir.join("lock")).map_err(|cause| failed(&cause))?;

@@ -10,9 +10,9 @@ use crate::{
     config::Difference,
     fleet::Identity,
     journal::Tenancy,
-    position::{Bookmark, Offset, Position},
     stamps::{Generation, Stamp},
-    text::to_json,
+    support::text::to_json,
+    topic::position::{Bookmark, Offset, Position},
     validation::{Action, Address, Edit, Temporary, Verdict},
 };
 

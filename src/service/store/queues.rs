@@ -4,9 +4,8 @@ use rusqlite::{Row, params};
 
 use super::{Result, Store, events::PAGE_BYTES, json, signed, unsigned};
 use crate::{
-    clock,
     service::model::{Batch, Overflow, Subscription, Terms},
-    text::to_json,
+    support::{clock, text::to_json},
 };
 
 fn subscription(row: &Row) -> Result<Subscription> {

@@ -4,7 +4,7 @@ use rusqlite::params;
 
 use super::{Result, Store, signed};
 use crate::{
-    clock,
+    support::clock,
     wire::{ANSWER_WINDOW, Ack, Message},
 };
 

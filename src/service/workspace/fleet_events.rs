@@ -8,10 +8,10 @@ use std::{
 use serde_json::{Value, json};
 
 use crate::{
-    clock::Now,
     fleet::{Fleet, Health, ReplicaView, RolloutState},
-    position::Offset,
     service::events::part,
+    support::clock::Now,
+    topic::position::Offset,
     wire::Standing,
 };
 

@@ -2,9 +2,9 @@
 
 use crate::{
     journal::random_id,
-    position::{Bookmark, Position},
     service::store::{self, Place, Store, StoredLog},
     stamps::{Admission, Announcement, Generation, Log, Stamp, UpdateRecord},
+    topic::position::{Bookmark, Position},
     wire::{self, Record, Standing},
 };
 

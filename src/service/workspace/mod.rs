@@ -22,17 +22,15 @@ use super::{
 };
 use crate::{
     catalog::Catalog,
-    clock::Now,
     config::State,
     fleet::Fleet,
     kafka::{Event, Gap, ReadStatus, Start},
     metrics::Meter,
-    position::Position,
     stamps::{Announcement, SKIPPED_UPDATES},
-    text::to_json,
+    support::{clock::Now, text::to_json},
+    topic::{position::Position, workspace},
     validation::Outcome,
     wire::{self, Kind, Message, Notify, Outgoing, Record, Standing},
-    workspace,
 };
 
 /// How often a position is stored that no change has taken along.

@@ -6,11 +6,11 @@ use serde_json::Value;
 
 use super::fleet_events::Observer;
 use crate::{
-    clock::Now,
     fleet::{Fleet, Identity},
     kafka::{Event, Gap, ReadStatus},
-    position::Offset,
     service::store::Place,
+    support::clock::Now,
+    topic::position::Offset,
     validation::Verdict,
     wire::{HEARTBEAT, Standing},
 };

@@ -7,15 +7,17 @@ use std::{
 
 use super::{log::TopicLog, revisions::Revisions};
 use crate::{
-    clock::{self, Now},
     kafka::SendError,
     service::{
         outbox::Outbox,
         store::{self, KEPT_DELETIONS, Store},
     },
     stamps::Cell,
-    sync::lock,
-    text::{clip, to_json},
+    support::{
+        clock::{self, Now},
+        sync::lock,
+        text::{clip, to_json},
+    },
     wire::{Coverage, Header, Outgoing, Reply, ReplyStamps, Standing},
 };
 

@@ -6,17 +6,19 @@ use serde_json::{Value, json};
 
 use crate::{
     catalog::{Catalog, Scope},
-    clock::Now,
     config::State,
     journal::Tenancy,
-    limits,
     service::{
         events,
         model::ValueChange,
         store::{self, NewEntry, Store, StoredSpace},
     },
     stamps::{Stamp, Timers},
-    text::{clip, plain},
+    support::{
+        clock::Now,
+        limits,
+        text::{clip, plain},
+    },
     validation::{Outcome, Rejection, Source, Verdict, allowlisted, check_parts, climb, parsed},
     wire::{self, Author, Kind, Message, Record},
 };

@@ -1,14 +1,16 @@
+pub(crate) mod rig;
+
 use serde_json::json;
 
-use super::{rig::*, *};
+use self::rig::*;
+use super::*;
 use crate::{
-    Patch,
     journal::{Progress, Tenancy},
     kafka::{Gap, Trouble, TroubleKind},
-    position::{Bookmark, Position},
     stamps::Stamp,
-    text::to_json,
-    validation::{Address, Edit},
+    support::text::to_json,
+    topic::position::{Bookmark, Position},
+    validation::{Address, Edit, Patch},
     wire::{self, Author, Header, Notify, Reply, Resync, Standing, Update},
 };
 
@@ -806,7 +808,7 @@ fn a_gap_is_remembered_until_a_reply_has_been_written() {
 
 #[test]
 fn a_restarted_replica_vouches_only_from_where_it_resumes() {
-    let bookmark = Some(crate::position::Bookmark { position: position(10), ..Default::default() });
+    let bookmark = Some(crate::topic::position::Bookmark { position: position(10), ..Default::default() });
     let mut rig = restarted_with(1, Progress { bookmark, ..Progress::default() });
     assert_eq!((rig.core.settled(), rig.core.status().since), (&position(10), Position::default()));
     assert_eq!(

@@ -1,12 +1,17 @@
 //! Making subscriptions, and reading their queues.
 
-use super::{
-    events::Patterns,
-    fault::{Answer, Fault},
-    hub::{Books, Hub},
-    model::{Batch, Delivery, Identity, NewSubscription, Subscription, Take, Terms, page_size},
+use crate::{
+    journal::random_id,
+    kafka,
+    service::{
+        api_error::{Answer, Fault},
+        events::Patterns,
+        model::{Batch, Delivery, Identity, NewSubscription, Subscription, Take, Terms, page_size},
+        repository::Books,
+        shared::Hub,
+    },
+    support::{clock, text::quote},
 };
-use crate::{clock, journal::random_id, kafka, text::quote};
 
 const MAX_SUBSCRIPTIONS: usize = 500;
 const DEFAULT_MAX_EVENTS: u64 = 10_000;
@@ -29,7 +34,7 @@ impl Books {
         let found = self.subscription(workspace, id)?;
         if found.terms.delivery != delivery {
             let [has, wanted] =
-                [found.terms.delivery, delivery].map(|delivery| crate::text::to_json(&delivery));
+                [found.terms.delivery, delivery].map(|delivery| crate::support::text::to_json(&delivery));
             return Err(Fault::conflict(format_args!(
                 "the delivery of subscription {} is {has}, not {wanted}",
                 quote(id)

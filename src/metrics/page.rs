@@ -1,48 +1,17 @@
-//! The metrics page of the listener and the service.
+//! The page that Prometheus scrapes.
 
-use std::{
-    fmt,
-    sync::atomic::{AtomicU64, Ordering},
-    time::Duration,
-};
+use std::fmt;
 
 use indexmap::IndexMap;
 use prometheus_client::{
     collector::Collector,
     encoding::{DescriptorEncoder, EncodeMetric},
-    metrics::{
-        counter::ConstCounter,
-        gauge::ConstGauge,
-        histogram::{Histogram, exponential_buckets},
-    },
+    metrics::{counter::ConstCounter, gauge::ConstGauge},
     registry::Registry,
 };
 
+use super::meter::Meter;
 use crate::validation::Outcome;
-
-/// What one reader of one topic counts as it goes.
-#[derive(Debug)]
-pub(crate) struct Meter {
-    verdicts: [AtomicU64; 3],
-    latency: Histogram,
-}
-
-impl Default for Meter {
-    fn default() -> Self {
-        Self { verdicts: Default::default(), latency: Histogram::new(exponential_buckets(0.000_25, 2.0, 15)) }
-    }
-}
-
-impl Meter {
-    pub fn count(&self, outcome: Outcome, latency: Duration) {
-        self.verdicts[outcome as usize].fetch_add(1, Ordering::Relaxed);
-        self.latency.observe(latency.as_secs_f64());
-    }
-
-    pub fn verdicts(&self, outcome: Outcome) -> u64 {
-        self.verdicts[outcome as usize].load(Ordering::Relaxed)
-    }
-}
 
 /// The encoder does not escape values. Ours are checked names and generated ids, never free text.
 pub(crate) type Labels = Vec<(&'static str, String)>;
@@ -104,7 +73,7 @@ impl Page {
             "apply_seconds",
             "Time from reading an update to having it on disk.",
             labels.clone(),
-            meter.latency.clone(),
+            meter.latency().clone(),
         );
         self.gauge("ready", "1 once start-up has ended.", labels, ready);
         self.gauge("broker_up", "1 while the topic can be read.", labels, broker_up);

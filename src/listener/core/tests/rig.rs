@@ -1,15 +1,15 @@
 //! Drives a core by hand, with a topic and a clock that are plain values.
 
-use super::*;
 use crate::{
-    Catalog, Patch,
+    catalog::Catalog,
     config::baseline_layer,
     journal::Progress,
     kafka::Gap,
-    position::{Bookmark, Offset, Position},
+    listener::core::*,
     stamps::{Announcement, Provenance, Stamp},
-    text::to_json,
-    validation::Edit,
+    support::text::to_json,
+    topic::position::{Bookmark, Offset, Position},
+    validation::{Edit, Patch},
     wire::{Author, Coverage, Header, Reply, Update},
 };
 
@@ -60,7 +60,8 @@ pub fn edit(edit: Edit, time_ms: i64) -> Outgoing {
 
 pub fn api_reply(reference: &str, config: &Patch, stored_ms: Option<i64>) -> Outgoing {
     let body = format!(r#"{{"status":"success","config":{},"error":null}}"#, to_json(config));
-    Outgoing::new(Kind::UpsertAll, reference, body).with(Header::Timestamp, stored_ms.map(crate::clock::iso))
+    Outgoing::new(Kind::UpsertAll, reference, body)
+        .with(Header::Timestamp, stored_ms.map(crate::support::clock::iso))
 }
 
 /// What a service holds after `edit`.

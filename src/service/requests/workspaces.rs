@@ -3,22 +3,25 @@
 //! Each step goes first into the workspace's own topic, where every replica meets it at the same
 //! record, and then into the registry. A step that is cut short can simply be repeated.
 
-use super::{
-    fault::{Answer, Fault},
-    hub::{Books, Hub},
-    model::{WorkspaceList, WorkspaceView},
-    store::Place,
-    writes::new_reference,
-};
 use crate::{
     config::registry::{self, ENABLED, GENERATION, Listing, START},
     journal::{Tenancy, random_id},
     kafka,
-    sync::lock,
-    text::{quote, to_json},
+    service::{
+        api_error::{Answer, Fault},
+        model::{WorkspaceList, WorkspaceView},
+        repository::Books,
+        requests::writes::new_reference,
+        shared::Hub,
+        store::Place,
+    },
+    support::{
+        sync::lock,
+        text::{quote, to_json},
+    },
+    topic::workspace::{self, REGISTRY, TEMPLATE},
     validation::{Edit, Patch},
     wire::{Author, Update},
-    workspace::{self, REGISTRY, TEMPLATE},
 };
 
 impl Books {

@@ -1,21 +1,21 @@
 //! Questions about overrides, history and the fleet.
 
-use super::{
-    fault::{Answer, Fault},
-    hub::{Books, Hub},
-    model::{
-        ConfigQuery, FleetStatus, Held, LATEST, Override, Overrides, SensorPage, SensorQuery, ValueChange,
-        page_size,
-    },
-    workspace::Space,
-};
 use crate::{
     catalog::Scope,
-    clock,
     fleet::Rollout,
     metrics::{Page, labels_of},
-    text::quote,
-    workspace::is_reserved,
+    service::{
+        api_error::{Answer, Fault},
+        model::{
+            ConfigQuery, FleetStatus, Held, LATEST, Override, Overrides, SensorPage, SensorQuery,
+            ValueChange, page_size,
+        },
+        repository::Books,
+        shared::Hub,
+        workspace::Space,
+    },
+    support::{clock, text::quote},
+    topic::workspace::is_reserved,
 };
 
 impl Books {

@@ -2,7 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::{Error, error::Result, text::quote};
+use crate::support::{
+    error::{Error, Result},
+    text::quote,
+};
 
 /// Its overrides are copied into each new workspace.
 pub(crate) const TEMPLATE: &str = "__template__";

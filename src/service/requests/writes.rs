@@ -7,33 +7,33 @@ use std::{
 
 use axum::http::StatusCode;
 
-use super::{
-    fault::{Answer, Fault},
-    hub::{Books, Hub},
-    model::{ChangeRequest, ChangeResult, ValueChange, WriteOptions, plan_edit},
-    workspace::Space,
-};
 use crate::{
-    clock,
     journal::Tenancy,
     kafka::{SendError, TroubleKind},
-    position::{Offset, Position},
-    text::quote,
+    service::{
+        api_error::{Answer, Fault},
+        model::{ChangeRequest, ChangeResult, ValueChange, WriteOptions, plan_edit},
+        repository::Books,
+        shared::Hub,
+        workspace::Space,
+    },
+    support::{clock, text::quote},
+    topic::position::{Offset, Position},
     validation::{Edit, Outcome, Temporary, Verdict},
     wire::{API_PREFIX, Author, Header, Resync, Update},
 };
 
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+pub(in crate::service) const PATIENCE: Duration = Duration::from_secs(5);
 
 /// A write, with all that comes beside its body.
-pub(super) struct Write<'a> {
+pub(in crate::service) struct Write<'a> {
     pub workspace: &'a str,
     pub if_revision: Option<u64>,
     pub options: WriteOptions,
 }
 
 /// In the form of upstream's API, because its replicas take no other.
-pub(super) fn new_reference() -> String {
+pub(in crate::service) fn new_reference() -> String {
     format!("{API_PREFIX}{}-{}", clock::wall_ms(), fastrand::u32(..1_000_000_000))
 }
 

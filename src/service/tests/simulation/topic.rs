@@ -4,8 +4,8 @@ use std::{cell::RefCell, collections::BTreeMap};
 
 use crate::{
     kafka::{Cursor, Event, Extents, Gap, SendError, Start, Step, Trouble, TroubleKind},
-    position::Offset,
     service::outbox::Outbox,
+    topic::position::Offset,
     wire::{Outgoing, Record},
 };
 

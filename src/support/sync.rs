@@ -6,7 +6,7 @@ use std::{
     thread::{Builder, JoinHandle},
 };
 
-use crate::{Error, error::Result};
+use crate::support::error::{Error, Result};
 
 /// Locks a mutex even if a holder panicked. Ours guard values that are whole between any two calls.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 
-use crate::{Error, ErrorKind};
+use crate::support::error::{Error, ErrorKind};
 
 #[derive(Debug)]
 pub(super) struct Fault {

@@ -9,12 +9,12 @@ use std::{
 
 use super::topic::{Reader, Sent, Topic};
 use crate::{
-    AppConfig, Catalog,
-    clock::Now,
+    catalog::Catalog,
+    config::AppConfig,
     journal::{Found, Writer},
     kafka::{Event, Gap, Start},
     listener::{
-        core::{Core, Options, Stored, Write, rig},
+        core::{Core, Options, Stored, Write, tests::rig},
         replica::reporter::Reporter,
     },
     monitor::Follower,
@@ -22,7 +22,7 @@ use crate::{
         store::{Place, Store},
         workspace::Space,
     },
-    text::to_json,
+    support::{clock::Now, text::to_json},
     validation::Address,
     wire::{Kind, Outgoing, Status},
 };

@@ -8,7 +8,7 @@ use super::{
     World,
     hosts::{Luck, Worker, copy_files},
 };
-use crate::Catalog;
+use crate::catalog::Catalog;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Fault {

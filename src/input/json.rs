@@ -7,7 +7,10 @@ use std::{borrow::Cow, cell::Cell, fmt};
 
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
-use crate::{Error, error::Result, limits};
+use crate::support::{
+    error::{Error, Result},
+    limits,
+};
 
 #[derive(Debug)]
 pub(crate) enum Json<'a> {

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use crate::{
     config::State,
-    position::Offset,
+    topic::position::Offset,
     validation::{Address, Patch},
 };
 

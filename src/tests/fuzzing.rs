@@ -3,15 +3,16 @@
 use std::{fs, path::Path, sync::Arc, time::Duration};
 
 use crate::{
-    Catalog, Outcome,
-    clock::Now,
+    catalog::Catalog,
     config::State,
     fleet::Fleet,
     journal::{self, Base, Progress},
     kafka::Event,
     listener::core::{Core, Options, Stored, Write},
-    position::{Offset, Position},
     stamps::Provenance,
+    support::clock::Now,
+    topic::position::{Offset, Position},
+    validation::Outcome,
     wire::{self, Kind, Message, Record, Reply},
 };
 
@@ -33,8 +34,8 @@ pub fn record(data: &[u8]) {
         verdict.warnings(&empty.catalog);
         let mut whole = String::new();
         state.write_whole(&mut whole);
-        let again =
-            crate::Verdict::of_json(whole.as_bytes(), &empty.catalog).expect("an ack's config is JSON");
+        let again = crate::validation::Verdict::of_json(whole.as_bytes(), &empty.catalog)
+            .expect("an ack's config is JSON");
         assert_eq!(again.error(), None);
     }
     if let Ok(reply) = Reply::decode(&message, &empty.catalog) {

@@ -6,17 +6,11 @@ use std::{
     time::Duration,
 };
 
-use super::{
-    forwarder::Forwarder,
-    hub::{Books, Hub},
-    store,
-};
+use super::{forwarder::Forwarder, repository::Books, shared::Hub, store};
 use crate::{
-    clock::Now,
     kafka::{self, Event, Reader, Trouble, TroubleKind},
-    sync::spawn,
-    text::plain,
-    workspace::REGISTRY,
+    support::{clock::Now, sync::spawn, text::plain},
+    topic::workspace::REGISTRY,
 };
 
 const TICK: Duration = Duration::from_millis(50);

@@ -2,7 +2,7 @@
 
 use std::{fmt, path::Path};
 
-use crate::text::plain;
+use crate::support::text::plain;
 
 /// A failure, with a message that names the cause and is safe to show on a terminal.
 ///

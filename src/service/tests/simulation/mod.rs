@@ -20,8 +20,8 @@ use model::{Change, Model};
 use topic::Topic;
 
 use crate::{
-    Catalog,
-    listener::core::rig,
+    catalog::Catalog,
+    listener::core::tests::rig,
     validation::{Address, Edit},
     wire::{self, Author, Header, Kind, Outgoing, Resync},
 };

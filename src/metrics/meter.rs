@@ -1,0 +1,38 @@
+//! Counting updates, and timing them.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+
+use crate::validation::Outcome;
+
+/// What one reader of one topic counts as it goes.
+#[derive(Debug)]
+pub(crate) struct Meter {
+    verdicts: [AtomicU64; 3],
+    latency: Histogram,
+}
+
+impl Default for Meter {
+    fn default() -> Self {
+        Self { verdicts: Default::default(), latency: Histogram::new(exponential_buckets(0.000_25, 2.0, 15)) }
+    }
+}
+
+impl Meter {
+    pub fn count(&self, outcome: Outcome, latency: Duration) {
+        self.verdicts[outcome as usize].fetch_add(1, Ordering::Relaxed);
+        self.latency.observe(latency.as_secs_f64());
+    }
+
+    pub fn latency(&self) -> &Histogram {
+        &self.latency
+    }
+
+    pub fn verdicts(&self, outcome: Outcome) -> u64 {
+        self.verdicts[outcome as usize].load(Ordering::Relaxed)
+    }
+}

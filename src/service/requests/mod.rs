@@ -1,0 +1,6 @@
+//! What the service does for each kind of request. `http` has the routes that lead here.
+
+mod reads;
+mod subscriptions;
+mod workspaces;
+pub(super) mod writes;

@@ -1,0 +1,3 @@
+//! Tests that need the service together with the modules below it.
+
+mod simulation;

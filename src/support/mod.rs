@@ -1,0 +1,7 @@
+//! What every module uses, and what knows nothing of configs or topics.
+
+pub(crate) mod clock;
+pub(crate) mod error;
+pub(crate) mod limits;
+pub(crate) mod sync;
+pub(crate) mod text;

@@ -1,0 +1,3 @@
+//! Test code that needs the crate's private parts and runs from outside it.
+
+pub mod fuzzing;
