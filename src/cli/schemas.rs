@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::{
     catalog::{Catalog, CatalogFile, Form, KeyInfo, Scope},
-    journal::{Checkpoint, Commit, ProgressNote, Report},
+    journal::{Checkpoint, Commit, PositionFile, Report},
     validation::{Edit, Patch},
     wire::{Envelope, Notify, Resync, Status},
 };
@@ -23,7 +23,7 @@ pub(crate) fn all(catalog: &Catalog) -> Vec<(&'static str, Value)> {
         ("resync", of::<Resync>()),
         ("commit", sealed::<Commit>()),
         ("checkpoint", sealed::<Checkpoint>()),
-        ("position", sealed::<ProgressNote>()),
+        ("position", sealed::<PositionFile>()),
         ("worker-report", sealed::<Report>()),
         ("openapi", crate::service::openapi()),
     ]

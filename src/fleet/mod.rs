@@ -18,7 +18,7 @@ use crate::{
     support::clock::Now,
     topic::position::{Offset, Position},
     validation::{Action, Address, Verdict},
-    wire::{self, Ack, Header, Kind, Message, Notify, Record, Standing, Status},
+    wire::{self, Ack, Header, Kind, Message, Notify, ReaderState, Record, Status},
 };
 
 /// How long upstream's replicas get to ack before they are counted anew.
@@ -44,7 +44,7 @@ pub(crate) struct Fleet {
     /// How far the topic has been read.
     position: Position,
     /// Just past the last update.
-    latest: Position,
+    after_last_update: Position,
     /// Upstream's replicas send no status and no id. All that shows is how many acks an upsert gets.
     upstream: Option<(usize, Heartbeat)>,
     clock: TopicClock,
@@ -62,7 +62,7 @@ struct Seen {
 struct SeenService {
     /// See [`Announcement::service`](crate::stamps::Announcement::service).
     id: Option<String>,
-    standing: Standing,
+    reader: ReaderState,
     heartbeat: Heartbeat,
 }
 
@@ -117,12 +117,12 @@ impl Fleet {
     }
 
     fn on_notify(&mut self, record: &Record, message: &Message, now: Now) {
-        let Some(Notify { standing, .. }) = message.json() else { return };
+        let Some(Notify { reader, .. }) = message.json() else { return };
         let id = message.announcement().map(|announcement| announcement.service);
         // The step from another service's last heartbeat would be one between two clocks.
         let previous = self.service.as_ref().filter(|last| id.is_some() && last.id == id);
         let heartbeat = self.clock.hear(record, wire::HEARTBEAT, previous.map(|last| &last.heartbeat), now);
-        self.service = Some(SeenService { id, standing, heartbeat });
+        self.service = Some(SeenService { id, reader, heartbeat });
     }
 
     fn on_status(&mut self, record: &Record, message: &Message, now: Now) {
@@ -134,7 +134,7 @@ impl Fleet {
         let heartbeat = self.clock.hear(record, Duration::from_millis(status.heartbeat_ms), previous, now);
         // Nobody can have read a record before sending it.
         let is_foreign =
-            status.standing.position.includes(record.at) || status.standing.settled.includes(record.at);
+            status.reader.position.includes(record.at) || status.reader.after_last_update.includes(record.at);
         if !self.replicas.contains_key(&identity) {
             let clock = &self.clock;
             self.replicas.retain(|_, seen| !is_forgotten(clock, seen) && !succeeds(&status, &seen.status));
@@ -143,7 +143,7 @@ impl Fleet {
     }
 
     fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
-        self.latest.pass(record.at);
+        self.after_last_update.pass(record.at);
         let id = wire::identify(record).filter(|update| update.is_dated).map(|update| update.id);
         if let Some(original) = self.updates.iter_mut().rfind(|tracked| id.is_some() && tracked.id == id) {
             return original.repeats.push(record.at);
@@ -215,7 +215,7 @@ impl Fleet {
     }
 
     /// Reading starts, or goes on, from here.
-    pub fn on_placed(&mut self, position: &Position) {
+    pub fn on_assigned(&mut self, position: &Position) {
         self.position.clone_from(position);
         self.clock.stop();
     }
@@ -242,7 +242,7 @@ impl Fleet {
     /// Forgets positions, because the topic is no longer the one that they are in.
     pub fn on_cut(&mut self) {
         self.updates.clear();
-        self.latest = Position::default();
+        self.after_last_update = Position::default();
         self.service = None;
         for seen in self.replicas.values_mut() {
             seen.is_foreign = true;
@@ -268,14 +268,15 @@ impl Fleet {
     }
 
     pub fn has_read(&self, update: Offset) -> bool {
-        self.latest.includes(update)
+        self.after_last_update.includes(update)
     }
 
     /// Where the service stands, if it is alive and has spoken since the last update.
-    pub fn service(&self) -> Option<&Standing> {
-        let SeenService { standing, heartbeat, .. } = self.service.as_ref()?;
-        let is_current = standing.position.covers(&self.latest) && self.position.covers(&standing.position);
-        (is_current && self.clock.liveness(heartbeat) == Liveness::Live).then_some(standing)
+    pub fn service(&self) -> Option<&ReaderState> {
+        let SeenService { reader, heartbeat, .. } = self.service.as_ref()?;
+        let is_current =
+            reader.position.covers(&self.after_last_update) && self.position.covers(&reader.position);
+        (is_current && self.clock.liveness(heartbeat) == Liveness::Live).then_some(reader)
     }
 
     fn liveness(&self, seen: &Seen) -> Liveness {
@@ -288,7 +289,7 @@ impl Fleet {
             Some("the topic cannot be read, or takes no records")
         } else if self.liveness(seen) == Liveness::Unknown {
             Some("its last status may be old, and no newer one has come yet")
-        } else if seen.is_foreign || !self.position.covers(&seen.status.standing.settled) {
+        } else if seen.is_foreign || !self.position.covers(&seen.status.reader.after_last_update) {
             Some("its position is not one in this topic")
         } else {
             None

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     topic::position::Offset,
     validation::{Address, Outcome},
-    wire::{Ack, Standing, WorkerStatus},
+    wire::{Ack, ReaderState, WorkerStatus},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -59,7 +59,7 @@ enum Evidence {
 
 impl Fleet {
     /// `reference` is the id that the update's acks carry.
-    pub fn rollout(&self, at: Offset, reference: Option<&str>, service: Option<&Standing>) -> Rollout {
+    pub fn rollout(&self, at: Offset, reference: Option<&str>, service: Option<&ReaderState>) -> Rollout {
         let tracked = self
             .updates
             .iter()
@@ -72,24 +72,24 @@ impl Fleet {
                 update.answers.entry(identity).or_default().push(answer);
             }
         }
-        let holders: Vec<&Standing> = self
+        let holders: Vec<&ReaderState> = self
             .replicas
             .values()
             .filter(|seen| self.doubt_about(seen).is_none() && update.is_applied_by(seen))
-            .map(|seen| &seen.status.standing)
+            .map(|seen| &seen.status.reader)
             .collect();
 
         let mut replicas = Vec::new();
         let mut gone = Vec::new();
         for seen in self.listed() {
             if self.liveness(seen) != Liveness::Gone {
-                replicas.push(self.progress(seen, &update, service, &holders));
+                replicas.push(self.replica_rollout(seen, &update, service, &holders));
             } else if let Some(view) = self.left_behind(seen, &update) {
                 gone.push(view);
             }
         }
         if let Some(tracked) = tracked {
-            replicas.extend(self.upstream_progress(tracked));
+            replicas.extend(self.upstream_rollout(tracked));
         }
 
         let workers = || replicas.iter().flat_map(ReplicaView::workers).map(|worker| worker.state);
@@ -100,7 +100,7 @@ impl Fleet {
         let is_unheard = |identity: &&Identity| {
             self.replicas
                 .get(identity)
-                .is_none_or(|seen| seen.status.leaving && !seen.status.standing.position.includes(at))
+                .is_none_or(|seen| seen.status.leaving && !seen.status.reader.position.includes(at))
         };
         let is_awaited = update.answers.keys().any(is_unheard) || any(&[Health::Behind, Health::Drifted]);
         let state = if self.is_blind || is_awaited {
@@ -117,12 +117,12 @@ impl Fleet {
         Rollout { state, acks, workers_applied, workers: workers().count(), replicas, gone }
     }
 
-    fn progress(
+    fn replica_rollout(
         &self,
         seen: &Seen,
         update: &Update,
-        service: Option<&Standing>,
-        holders: &[&Standing],
+        service: Option<&ReaderState>,
+        holders: &[&ReaderState],
     ) -> ReplicaView {
         let evidence = self.evidence(seen, update, service, holders);
         let may_refuse_it = |worker: &WorkerStatus| {
@@ -148,8 +148,8 @@ impl Fleet {
         &self,
         seen: &Seen,
         update: &Update,
-        service: Option<&Standing>,
-        holders: &[&Standing],
+        service: Option<&ReaderState>,
+        holders: &[&ReaderState],
     ) -> Result<Evidence, Finding> {
         let status = &seen.status;
         if let Some(doubt) = self.doubt_about(seen) {
@@ -164,13 +164,13 @@ impl Fleet {
         if update.is_applied_by(seen) {
             return Ok(Evidence::Applied);
         }
-        if !status.ready || update.tracked.is_some() && !status.standing.position.includes(update.at) {
+        if !status.ready || update.tracked.is_some() && !status.reader.position.includes(update.at) {
             return Err(Finding::Known(Health::Behind));
         }
         // It came after the update, or missed it, and may have got the values another way.
         let witnesses = service.map_or_else(|| holders.to_vec(), |service| vec![service]);
         let mut comparable =
-            witnesses.iter().filter(|witness| status.standing.is_comparable_to(witness)).peekable();
+            witnesses.iter().filter(|witness| status.reader.is_comparable_to(witness)).peekable();
         if comparable.peek().is_none() {
             if witnesses.is_empty() {
                 return Err(Finding::Unknown(
@@ -185,7 +185,7 @@ impl Fleet {
             && is_lasting
             && status.drift_count > 0
             && !update.may_touch(status.drift.iter(), status.drift_count);
-        if differs_only_elsewhere || comparable.any(|witness| witness.digest == status.standing.digest) {
+        if differs_only_elsewhere || comparable.any(|witness| witness.digest == status.reader.digest) {
             return Ok(Evidence::Agrees);
         }
         Err(Finding::Known(Health::Drifted))
@@ -200,7 +200,7 @@ impl Fleet {
         (!workers.is_empty()).then(|| self.replica_view(seen, gone, workers))
     }
 
-    fn upstream_progress(&self, update: &Tracked) -> impl Iterator<Item = ReplicaView> {
+    fn upstream_rollout(&self, update: &Tracked) -> impl Iterator<Item = ReplicaView> {
         let mut answers = update.upstream_answers();
         (0..self.upstream_count().max(update.upstream_answers().count())).map(move |index| {
             let (state, problem) = match answers.next() {
@@ -240,7 +240,7 @@ impl Update<'_> {
     fn is_applied_by(&self, seen: &Seen) -> bool {
         let (status, Some(tracked)) = (&seen.status, self.tracked) else { return false };
         // An ack from before the replica started afresh, or lost its directory, says nothing of it now.
-        let has_read_it = status.standing.position.includes(self.at) && !status.since.includes(self.at);
+        let has_read_it = status.reader.position.includes(self.at) && !status.read_since.includes(self.at);
         if !has_read_it || self.is_refused_by(seen) || status.ended_early.contains(&self.at) {
             return false;
         }

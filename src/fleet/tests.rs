@@ -1,7 +1,7 @@
 use super::*;
 use crate::{
     support::text::to_json,
-    wire::{Author, Outgoing, Standing, Update, WorkerStatus},
+    wire::{Author, Outgoing, ReaderState, Update, WorkerStatus},
 };
 
 struct Topic {
@@ -33,7 +33,7 @@ impl Topic {
         let at = Offset { partition: 0, offset: self.next };
         self.next += 1;
         self.fleet.observe(
-            &Record { at, mark: 0, time_ms: None, backlog: false, message: record.as_message() },
+            &Record { at, hash: 0, time_ms: None, backlog: false, message: record.as_message() },
             self.now,
         );
         at
@@ -53,10 +53,10 @@ impl Topic {
     }
 
     fn status(&mut self, replica: &str, digest: u64, workers: Vec<WorkerStatus>) {
-        let standing = Standing::new(position(self.next), self.fleet.latest.clone(), digest);
+        let reader = ReaderState::new(position(self.next), self.fleet.after_last_update.clone(), digest);
         let status = Status {
             replica: replica.into(),
-            standing,
+            reader,
             ready: true,
             heartbeat_ms: 1000,
             workers,
@@ -114,7 +114,7 @@ fn a_replica_that_came_after_an_update_counts_only_if_it_agrees_with_the_service
     let update = topic.upsert("x");
     topic.status("a", 1, Vec::new());
     let against = |digest| {
-        topic.fleet.rollout(update, None, Some(&Standing::new(position(2), position(1), digest))).state
+        topic.fleet.rollout(update, None, Some(&ReaderState::new(position(2), position(1), digest))).state
     };
     assert_eq!([against(1), against(2)], [RolloutState::Applied, RolloutState::Pending]);
 }
@@ -157,11 +157,11 @@ fn with_no_service_a_replica_that_began_after_an_update_must_agree_with_one_that
     let mut topic = Topic::new();
     let update = topic.upsert("x");
     let latecomer = |topic: &mut Topic, digest| {
-        let standing = Standing::new(position(topic.next), position(1), digest);
+        let reader = ReaderState::new(position(topic.next), position(1), digest);
         let status = Status {
             replica: "late".into(),
-            standing,
-            since: position(1),
+            reader,
+            read_since: position(1),
             ready: true,
             heartbeat_ms: 1000,
             ..Status::default()
@@ -184,7 +184,7 @@ fn status_of(replica: &str, instance: &str, next: i64) -> Status {
     Status {
         replica: replica.into(),
         instance: instance.into(),
-        standing: Standing::new(position(next), position(next), 1),
+        reader: ReaderState::new(position(next), position(next), 1),
         applied_since: Some(Position::default()),
         ready: true,
         heartbeat_ms: 5_000,
@@ -210,7 +210,7 @@ impl Topic {
         let (at, time_ms) = (Offset { partition: 0, offset: self.next }, Some(dated_s * 1_000));
         self.next += 1;
         self.fleet
-            .observe(&Record { at, mark: 0, time_ms, backlog: true, message: record.as_message() }, self.now);
+            .observe(&Record { at, hash: 0, time_ms, backlog: true, message: record.as_message() }, self.now);
     }
 
     fn words(&self) -> Vec<String> {
@@ -270,14 +270,14 @@ fn two_acks_under_one_id_from_the_last_release_prove_nothing() {
 fn a_position_that_cannot_be_in_this_topic_is_not_known() {
     let mut topic = Topic::new();
     let update = topic.upsert("x");
-    let elsewhere = Standing::new(position(1), Position([(0, 1), (4, 9)].into()), 1);
-    for standing in [Standing::new(position(3), position(1), 1), elsewhere] {
-        topic.report(&Status { standing, ..status_of("a", "", 1) });
+    let elsewhere = ReaderState::new(position(1), Position([(0, 1), (4, 9)].into()), 1);
+    for reader in [ReaderState::new(position(3), position(1), 1), elsewhere] {
+        topic.report(&Status { reader, ..status_of("a", "", 1) });
         assert_eq!((topic.words(), topic.rollout(update)), (vec!["unknown".into()], RolloutState::Pending));
     }
     topic.report(&status_of("a", "", 1));
     assert_eq!((topic.words(), topic.rollout(update)), (vec!["current".into()], RolloutState::Applied));
-    let restarted_service = Standing::new(position(9), position(2), 1);
+    let restarted_service = ReaderState::new(position(9), position(2), 1);
     assert_eq!(topic.fleet.view(Some(&restarted_service)).replicas[0].state, Health::Behind);
     topic.fleet.on_cut();
     assert_eq!(topic.words(), ["unknown"]);
@@ -376,7 +376,7 @@ fn drift_in_other_keys_does_not_count_against_a_lasting_update() {
         topic.fleet.describe(update, &edit.check(&Catalog::behavior_analytics()));
         let (drift, applied_since) = (vec![Address::new(None, drifted)], Some(position(1)));
         topic.report(&Status { drift, drift_count: 1, applied_since, ..status_of("a", "", 1) });
-        let service = Standing::new(position(2), position(1), 2);
+        let service = ReaderState::new(position(2), position(1), 2);
         assert_eq!(topic.fleet.rollout(update, None, Some(&service)).state, expected);
     }
 }
@@ -503,7 +503,7 @@ fn only_an_outage_gives_the_live_replicas_their_time_again() {
 fn no_time_passes_while_the_backlog_is_read() {
     let mut topic = Topic::new();
     topic.status("a", 1, Vec::new());
-    topic.fleet.on_placed(&position(1));
+    topic.fleet.on_assigned(&position(1));
     topic.wait_until(60_000);
     assert_eq!(topic.words(), ["current"]);
 }
@@ -512,13 +512,9 @@ fn no_time_passes_while_the_backlog_is_read() {
 fn the_service_is_a_reference_only_while_it_lives_and_has_read_the_last_update_of_this_topic() {
     let mut topic = Topic::new();
     let notify = |topic: &mut Topic, next| {
-        let standing = Standing::new(position(next), position(1), 7);
-        topic.send(&Outgoing::new(
-            Kind::Notify,
-            "service",
-            to_json(&Notify { standing, ..Notify::default() }),
-        ));
-        topic.fleet.service().map(|standing| standing.position.next(0))
+        let reader = ReaderState::new(position(next), position(1), 7);
+        topic.send(&Outgoing::new(Kind::Notify, "service", to_json(&Notify { reader, ..Notify::default() })));
+        topic.fleet.service().map(|reader| reader.position.next(0))
     };
     assert_eq!(topic.fleet.service(), None);
     topic.upsert("x");
@@ -639,7 +635,7 @@ fn an_ack_with_an_error_is_a_refusal_unless_the_ladder_foresaw_that_error() {
 
 #[test]
 fn a_replica_that_is_not_ready_or_has_not_read_an_update_is_behind_though_it_agrees_with_the_service() {
-    let service = Standing::new(position(1), position(0), 1);
+    let service = ReaderState::new(position(1), position(0), 1);
     for status in [Status { ready: false, ..status_of("a", "i", 1) }, status_of("a", "i", 0)] {
         let mut topic = Topic::new();
         let update = topic.upsert("x");
@@ -681,7 +677,7 @@ fn a_worker_is_current_only_if_it_and_its_replica_are() {
         let mut topic = Topic::new();
         topic.report(&Status { workers: vec![worker], leaving, ..status_of("a", "i", 0) });
         let replica =
-            topic.fleet.view(Some(&Standing::new(position(0), position(0), digest))).replicas.remove(0);
+            topic.fleet.view(Some(&ReaderState::new(position(0), position(0), digest))).replicas.remove(0);
         assert_eq!([replica.state, replica.workers()[0].state], expected);
         assert_eq!(replica.is_current_with_its_workers(), is_all_current, "{expected:?}");
     }
@@ -696,7 +692,7 @@ fn drifted_keys_are_listed_only_while_the_replica_differs() {
         ..status_of("a", "i", 0)
     });
     for (digest, listed) in [(1, 0), (2, 1)] {
-        let view = topic.fleet.view(Some(&Standing::new(position(0), position(0), digest)));
+        let view = topic.fleet.view(Some(&ReaderState::new(position(0), position(0), digest)));
         assert_eq!((view.replicas[0].drift.len(), view.replicas[0].drift_count), (listed, listed));
     }
 }

@@ -9,7 +9,7 @@ use super::{Fleet, Identity, Seen, is_forgotten, liveness::Liveness};
 use crate::{
     journal::Refused,
     validation::Address,
-    wire::{Standing, Status, WorkerStatus},
+    wire::{ReaderState, Status, WorkerStatus},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -141,7 +141,7 @@ impl ReplicaView {
 
 impl Fleet {
     /// Drift is measured against `service`, or else against the largest group that agrees.
-    pub fn view(&self, service: Option<&Standing>) -> FleetView {
+    pub fn view(&self, service: Option<&ReaderState>) -> FleetView {
         let groups = self.groups();
         let mut replicas = Vec::new();
         for seen in self.listed() {
@@ -184,8 +184,8 @@ impl Fleet {
         self.upstream.as_ref().map_or(0, |(_, last_ack)| last_ack.seen_ms)
     }
 
-    fn judge(&self, seen: &Seen, service: Option<&Standing>, groups: &BTreeMap<&str, Group>) -> Finding {
-        let Status { standing, has_lost_records, .. } = &seen.status;
+    fn judge(&self, seen: &Seen, service: Option<&ReaderState>, groups: &BTreeMap<&str, Group>) -> Finding {
+        let Status { reader, has_lost_records, .. } = &seen.status;
         if self.liveness(seen) == Liveness::Gone {
             return Finding::Known(Health::Gone);
         }
@@ -193,17 +193,17 @@ impl Fleet {
             return Finding::Unknown(doubt);
         }
         if !self.has_read_every_update(seen)
-            || service.is_some_and(|service| !standing.is_comparable_to(service))
+            || service.is_some_and(|service| !reader.is_comparable_to(service))
         {
             return Finding::Known(Health::Behind);
         }
         let agrees = match service {
-            Some(service) => service.digest == standing.digest,
+            Some(service) => service.digest == reader.digest,
             None => {
                 // In a tie nobody can be called right, so each differs from a largest group.
-                let own = groups.get(&*standing.digest).copied().unwrap_or_default();
+                let own = groups.get(&*reader.digest).copied().unwrap_or_default();
                 let is_outnumbered =
-                    |(digest, other): (&&str, &Group)| *digest != standing.digest && other.size >= own.size;
+                    |(digest, other): (&&str, &Group)| *digest != reader.digest && other.size >= own.size;
                 let agrees = !groups.iter().any(is_outnumbered);
                 if agrees && *has_lost_records && !own.has_whole_member {
                     return Finding::Unknown(
@@ -217,7 +217,7 @@ impl Fleet {
     }
 
     fn has_read_every_update(&self, seen: &Seen) -> bool {
-        seen.status.ready && seen.status.standing.position.covers(&self.latest)
+        seen.status.ready && seen.status.reader.position.covers(&self.after_last_update)
     }
 
     /// The replicas that can be compared with each other, by digest.
@@ -226,7 +226,7 @@ impl Fleet {
         for seen in self.replicas.values() {
             let is_comparable = self.doubt_about(seen).is_none() && self.has_read_every_update(seen);
             if is_comparable && self.liveness(seen) == Liveness::Live {
-                let group = groups.entry(&seen.status.standing.digest).or_default();
+                let group = groups.entry(&seen.status.reader.digest).or_default();
                 group.size += 1;
                 group.has_whole_member |= !seen.status.has_lost_records;
             }

@@ -21,7 +21,7 @@ pub(super) const KEPT_EPOCHS: usize = 16;
 /// Neither name ends in `.json`, so upstream's workers leave both alone.
 pub(crate) const CHECKPOINT: &str = "checkpoint";
 pub(crate) const PREVIOUS_CHECKPOINT: &str = "checkpoint.previous";
-pub(crate) const PROGRESS: &str = "position";
+pub(crate) const POSITION: &str = "position";
 pub(crate) const LOCK: &str = "lock";
 pub(crate) const WORKERS: &str = "workers";
 
@@ -100,7 +100,8 @@ pub(crate) struct Checkpoint {
 
 /// Progress that was made after `version` without changing any value.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct ProgressNote {
+#[schemars(rename = "ProgressNote")]
+pub(crate) struct PositionFile {
     pub format: u32,
     pub epoch: String,
     pub version: u64,

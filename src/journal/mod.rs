@@ -14,7 +14,7 @@ use std::path::PathBuf;
 pub(crate) use directory::host_name;
 #[cfg(fuzzing)]
 pub(crate) use format::with_checksum;
-pub(crate) use format::{Checkpoint, Commit, Flaw, Progress, ProgressNote, Tenancy, commit_version};
+pub(crate) use format::{Checkpoint, Commit, Flaw, PositionFile, Progress, Tenancy, commit_version};
 pub(crate) use image::{Base, Image};
 pub(crate) use reader::{catch_up, load, read_next};
 pub(crate) use reports::{Presence, Refused, Report, ReportFile};

@@ -13,8 +13,8 @@ use std::{
 use super::{
     directory::Directory,
     format::{
-        self, CHECKPOINT, Checkpoint, Commit, FORMAT, Flaw, KEPT_EPOCHS, PREVIOUS_CHECKPOINT, PROGRESS,
-        Progress, ProgressNote, Tenancy,
+        self, CHECKPOINT, Checkpoint, Commit, FORMAT, Flaw, KEPT_EPOCHS, POSITION, PREVIOUS_CHECKPOINT,
+        PositionFile, Progress, Tenancy,
     },
     image::{Base, Image},
     reader,
@@ -118,12 +118,12 @@ impl Writer {
     }
 
     fn resume(&mut self, mut image: Image) {
-        if let Ok(Some(note)) = reader::read_file::<ProgressNote>(self.path(), PROGRESS)
-            && (&note.epoch, note.version) == (&image.epoch, image.state.version)
+        if let Ok(Some(stored)) = reader::read_file::<PositionFile>(self.path(), POSITION)
+            && (&stored.epoch, stored.version) == (&image.epoch, image.state.version)
         {
-            image.progress = note.progress;
-            if let (Some(provenance), Some(stored)) = (&mut image.provenance, note.provenance) {
-                provenance.apply(stored);
+            image.progress = stored.progress;
+            if let (Some(provenance), Some(changes)) = (&mut image.provenance, stored.provenance) {
+                provenance.apply(changes);
             }
         }
         let mut draft = image.state.draft();
@@ -224,7 +224,7 @@ impl Writer {
         if !has_other_values {
             // Setting a value again makes it newer, and that must outlast a crash as a change does.
             if provenance.stamps.differs_from(&self.provenance.stamps) {
-                self.write_note(progress, provenance)?;
+                self.write_position(progress, provenance)?;
             }
             self.state = state;
             return Ok(());
@@ -276,27 +276,27 @@ impl Writer {
     }
 
     /// Stores progress that changed no value, if there is any.
-    pub fn note(&mut self, progress: &Progress, provenance: &Provenance) -> io::Result<()> {
+    pub fn store_position(&mut self, progress: &Progress, provenance: &Provenance) -> io::Result<()> {
         let is_stored = self.progress == *progress
             && self.provenance.ends == provenance.ends
             && self.provenance.log.generation() == provenance.log.generation();
         if is_stored || self.checkpoint.is_none() {
             return Ok(());
         }
-        self.write_note(progress, provenance)
+        self.write_position(progress, provenance)
     }
 
-    fn write_note(&mut self, progress: &Progress, provenance: &Provenance) -> io::Result<()> {
-        let note = ProgressNote {
+    fn write_position(&mut self, progress: &Progress, provenance: &Provenance) -> io::Result<()> {
+        let stored = PositionFile {
             format: FORMAT,
             epoch: self.epoch.clone(),
             version: self.state.version,
             progress: progress.clone(),
             provenance: Some(provenance.changes_since(&self.journalled)),
         };
-        self.directory.place(PROGRESS, &format::seal(&note))?;
+        self.directory.place(POSITION, &format::seal(&stored))?;
         self.directory.sync()?;
-        self.progress = note.progress;
+        self.progress = stored.progress;
         self.provenance.clone_from(provenance);
         Ok(())
     }

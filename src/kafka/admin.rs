@@ -34,7 +34,7 @@ pub(crate) fn create_topic(settings: &KafkaSettings, sender: &Sender, topic: &st
     let mut refusal = None;
     let mut asked = false;
     loop {
-        match sender.extents(topic) {
+        match sender.watermarks(topic) {
             Ok(_) => return Ok(()),
             Err(trouble) if trouble.kind.is_about_the_brokers() => {
                 return Err(Error::broker(trouble.message));
@@ -56,7 +56,7 @@ pub(crate) fn create_topic(settings: &KafkaSettings, sender: &Sender, topic: &st
         if refusal.is_some() {
             // A broker that takes no such request may still create a topic when asked about it.
             let _ = Sender::new(&settings.clone().set("allow.auto.create.topics", "true"), TIMEOUT)?
-                .extents(topic);
+                .watermarks(topic);
         }
         asked = true;
     }

@@ -22,12 +22,12 @@ pub(crate) use embedded::EmbeddedBroker;
 pub(crate) use producer::SendError;
 pub(crate) use publisher::AckWait;
 pub use publisher::ConfigPublisher;
-#[cfg(test)]
-pub(crate) use reader::{Cursor, Step};
 pub(crate) use reader::{Event, Gap, ReadPhase, ReadStatus, Reader, Role, Start};
 #[cfg(test)]
-pub(crate) use sender::Extents;
+pub(crate) use reader::{FetchState, Step};
 pub(crate) use sender::Sender;
+#[cfg(test)]
+pub(crate) use sender::Watermarks;
 pub use settings::KafkaSettings;
 pub(crate) use settings::check_topic;
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    Event, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start, close, sender::Extents,
+    Event, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start, close, sender::Watermarks,
 };
 use crate::{
     fleet::{Fleet, FleetView, Rollout, RolloutState},
@@ -49,9 +49,9 @@ impl ConfigPublisher {
         let settings = &settings.clone().unless_given("allow.auto.create.topics", "false");
         let sender = Sender::new(settings, CONNECT_TIMEOUT)?;
         let deadline = Instant::now() + CONNECT_TIMEOUT / 2;
-        let extents = loop {
-            match sender.extents(&topic) {
-                Ok(extents) => break extents,
+        let watermarks = loop {
+            match sender.watermarks(&topic) {
+                Ok(watermarks) => break watermarks,
                 Err(trouble) if Instant::now() > deadline => return Err(Error::broker(trouble.message)),
                 Err(_) => std::thread::sleep(Duration::from_millis(200)),
             }
@@ -66,20 +66,21 @@ impl ConfigPublisher {
             last_sent_ms: 0,
         };
         let now_ms = clock::wall_ms();
-        publisher.look_back(&extents, now_ms, HEARTBEAT)?;
+        publisher.look_back(&watermarks, now_ms, HEARTBEAT)?;
         // That was too short if heartbeats are slow, or if every sender's clock is behind ours.
         let slowest =
             publisher.fleet.present().map(|(_, heartbeat)| heartbeat).fold(HEARTBEAT, Duration::max);
         let newest_ms = publisher.newest_ms.unwrap_or(now_ms).min(now_ms);
         if slowest > HEARTBEAT || clock::span(newest_ms, now_ms) > HEARTBEAT {
-            publisher.look_back(&extents, newest_ms, slowest.min(SLOWEST_HEARTBEAT))?;
+            publisher.look_back(&watermarks, newest_ms, slowest.min(SLOWEST_HEARTBEAT))?;
         }
         Ok(publisher)
     }
 
-    fn look_back(&mut self, extents: &Extents, from_ms: i64, heartbeat: Duration) -> Result<()> {
+    fn look_back(&mut self, watermarks: &Watermarks, from_ms: i64, heartbeat: Duration) -> Result<()> {
         let Some((_, reader)) = &mut self.clients else { return Ok(()) };
-        let start = reader.position_at(&self.topic, extents, from_ms - clock::millis(heartbeat * LOOK_BACK));
+        let start =
+            reader.position_at(&self.topic, watermarks, from_ms - clock::millis(heartbeat * LOOK_BACK));
         reader.follow(&self.topic, Start::Recent(start));
         self.fleet = Fleet::default();
         let started = Instant::now();
@@ -187,7 +188,7 @@ impl ConfigPublisher {
                     self.fleet.observe(&record, now);
                 }
                 Event::Gap(Gap::Cut, _) => self.fleet.on_cut(),
-                Event::Placed(bookmark) => self.fleet.on_placed(&bookmark.position),
+                Event::Assigned(bookmark) => self.fleet.on_assigned(&bookmark.position),
                 Event::Gap(..) | Event::Earlier(_) | Event::Passed(_) => {}
                 Event::Trouble(_) => self.fleet.on_trouble(),
                 Event::CaughtUp => {

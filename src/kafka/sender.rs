@@ -37,13 +37,13 @@ const SLOW_LINK_BYTES_PER_MS: usize = 1_000;
 
 /// What the broker has of a topic.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Extents {
+pub(crate) struct Watermarks {
     /// For each partition: the first offset that the broker has, and the one it gives out next.
     pub partitions: BTreeMap<i32, (i64, i64)>,
     pub cluster: Option<String>,
 }
 
-impl Extents {
+impl Watermarks {
     pub fn end(&self) -> Position {
         Position(self.partitions.iter().map(|(&partition, &(_, high))| (partition, high)).collect())
     }
@@ -154,12 +154,12 @@ impl Sender {
 
     /// The position after the last record. Blocks.
     pub fn end(&self, topic: &str) -> Result<Position, Trouble> {
-        self.extents(topic).map(|extents| extents.end())
+        self.watermarks(topic).map(|watermarks| watermarks.end())
     }
 
     /// Blocks. It goes through the producer because on the consumer's connection it would queue
     /// behind a waiting fetch.
-    pub fn extents(&self, topic: &str) -> Result<Extents, Trouble> {
+    pub fn watermarks(&self, topic: &str) -> Result<Watermarks, Trouble> {
         let producer = self.producer.client();
         let client = producer.client();
         let context = &producer.context().base;
@@ -202,15 +202,16 @@ impl Sender {
             let code = found.and_then(|topic| topic.error()).map_or(Code::UnknownTopic, Code::from);
             return Err(explain(KafkaError::MetadataFetch(code)));
         }
-        let mut extents = Extents { cluster: client.fetch_cluster_id(Duration::ZERO), ..Extents::default() };
+        let mut watermarks =
+            Watermarks { cluster: client.fetch_cluster_id(Duration::ZERO), ..Watermarks::default() };
         for partition in partitions {
             if partition.leader() < 0 {
                 return Err(no_leader());
             }
-            let watermarks = client.fetch_watermarks(topic, partition.id(), timeout).map_err(explain)?;
-            extents.partitions.insert(partition.id(), watermarks);
+            let offsets = client.fetch_watermarks(topic, partition.id(), timeout).map_err(explain)?;
+            watermarks.partitions.insert(partition.id(), offsets);
         }
-        Ok(extents)
+        Ok(watermarks)
     }
 }
 

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{
     ServiceSettings,
     api_error::{Answer, Fault},
-    store::{self, Place, Store, StoredSpace},
+    store::{self, Metadata, Store, StoredSpace},
     workspace::Space,
 };
 use crate::{
@@ -33,7 +33,7 @@ impl Books {
             spaces.insert(stored.name.clone(), load(&self.store, stored, settings)?);
         }
         self.spaces = spaces;
-        self.add("", "", Place::default(), settings)
+        self.add("", "", Metadata::default(), settings)
     }
 
     /// Starts a workspace with nothing in it, unless it is there.
@@ -41,12 +41,13 @@ impl Books {
         &mut self,
         name: &str,
         generation: &str,
-        place: Place,
+        metadata: Metadata,
         settings: &ServiceSettings,
     ) -> store::Result<()> {
         if !self.spaces.contains_key(name) {
-            self.store.save_space(name, generation, 0, &place)?;
-            let stored = StoredSpace { name: name.into(), generation: generation.into(), revision: 0, place };
+            self.store.save_space(name, generation, 0, &metadata)?;
+            let stored =
+                StoredSpace { name: name.into(), generation: generation.into(), revision: 0, metadata };
             self.spaces.insert(name.into(), load(&self.store, stored, settings)?);
         }
         Ok(())
@@ -73,8 +74,9 @@ impl Books {
             listed.keys().filter(|name| !self.spaces.contains_key(*name)).cloned().collect();
         for name in &created {
             let start = listed[name].start_in(workspace::topic(&settings.kafka.topic, Some(name)));
-            let place = Place { since: start.position.clone(), bookmark: Some(start), ..Place::default() };
-            self.add(name, &listed[name].generation, place, settings)?;
+            let metadata =
+                Metadata { read_since: start.position.clone(), bookmark: Some(start), ..Metadata::default() };
+            self.add(name, &listed[name].generation, metadata, settings)?;
         }
         let events = [("deleted", &deleted), ("created", &created)].map(|(what, names)| {
             let names = names.iter().filter(|name| !workspace::is_reserved(name));

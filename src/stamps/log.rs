@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Horizon, Stamp};
+use super::{LogPosition, Stamp};
 use crate::topic::position::{Offset, Position};
 
 pub(crate) const REMEMBERED_UPDATES: usize = 1024;
@@ -20,7 +20,8 @@ pub(crate) struct Generation {
     /// How many breaks there have been: records that were dropped unread, or a log that was cut.
     pub number: u32,
     /// Where this generation began.
-    pub since: Position,
+    #[serde(rename = "since")]
+    pub read_since: Position,
     /// The generation that began when the log was last found cut or replaced; 0 if it never was.
     pub last_cut: u32,
     /// Where the log began after that cut.
@@ -111,8 +112,8 @@ impl Log {
         self.count
     }
 
-    pub fn horizon(&self, position: Position) -> Horizon {
-        Horizon { generation: self.generation.number, position }
+    pub fn log_position(&self, position: Position) -> LogPosition {
+        LogPosition { generation: self.generation.number, position }
     }
 
     pub fn stamp(&self, at: Offset) -> Stamp {
@@ -121,7 +122,7 @@ impl Log {
 
     /// Reading begins here for the first time.
     pub fn begin(&mut self, position: &Position) {
-        self.generation.since.clone_from(position);
+        self.generation.read_since.clone_from(position);
     }
 
     /// Reading goes on here, after records that were never read.

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use log::{
     Admission, Generation, Log, REMEMBERED_UPDATES, Remembered, SKIPPED_UPDATES, UpdateRecord,
 };
-pub(crate) use order::{Announcement, RecentMarks, Sightings};
+pub(crate) use order::{Announcement, RecentHashes, Sightings};
 pub(crate) use provenance::{Provenance, StoredProvenance};
 pub(crate) use table::{Cell, Stamps};
 pub(crate) use timers::Timers;
@@ -62,12 +62,13 @@ impl From<Stamp> for StoredStamp {
 
 /// A point in a reader's past: a position, in one generation of the log.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Horizon {
+#[schemars(rename = "Horizon")]
+pub(crate) struct LogPosition {
     pub generation: u32,
     pub position: Position,
 }
 
-impl Horizon {
+impl LogPosition {
     /// Whether the record came before this point.
     pub fn includes(&self, stamp: Stamp) -> bool {
         stamp.generation < self.generation

@@ -9,11 +9,11 @@ use std::collections::{BTreeMap, VecDeque};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Generation, Horizon, Stamp};
+use super::{Generation, LogPosition, Stamp};
 use crate::topic::position::{Offset, Position};
 
 const KEPT_SIGHTINGS: usize = 8;
-pub(super) const KEPT_MARKS: usize = 256;
+pub(super) const KEPT_HASHES: usize = 256;
 
 /// Where a service stands in its own count of generations. Each record that it sends has this.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -25,28 +25,28 @@ pub(crate) struct Announcement {
     /// See [`Generation::last_cut`].
     pub last_cut: u32,
     pub position: Position,
-    /// See [`Bookmark::marks`](crate::topic::position::Bookmark::marks).
-    #[serde(default)]
-    pub marks: BTreeMap<i32, u32>,
+    /// See [`Bookmark::record_hashes`](crate::topic::position::Bookmark::record_hashes).
+    #[serde(default, rename = "marks")]
+    pub record_hashes: BTreeMap<i32, u32>,
 }
 
 /// The marks of the last records that a replica has read, oldest first.
 #[derive(Default)]
-pub(crate) struct RecentMarks(VecDeque<(Offset, u32)>);
+pub(crate) struct RecentHashes(VecDeque<(Offset, u32)>);
 
-impl RecentMarks {
-    pub fn add(&mut self, at: Offset, mark: u32) {
-        if self.0.len() == KEPT_MARKS {
+impl RecentHashes {
+    pub fn add(&mut self, at: Offset, hash: u32) {
+        if self.0.len() == KEPT_HASHES {
             self.0.pop_front();
         }
-        self.0.push_back((at, mark));
+        self.0.push_back((at, hash));
     }
 
     /// Whether the last record that a service had read is one of these. If not, it may have missed a cut.
     pub fn confirm(&self, announcement: &Announcement) -> bool {
-        announcement.marks.iter().any(|(&partition, &mark)| {
+        announcement.record_hashes.iter().any(|(&partition, &hash)| {
             let at = Offset { partition, offset: announcement.position.next(partition).saturating_sub(1) };
-            self.0.iter().rev().any(|known| *known == (at, mark))
+            self.0.iter().rev().any(|known| *known == (at, hash))
         })
     }
 }
@@ -56,7 +56,7 @@ impl RecentMarks {
 struct Sighting {
     service: String,
     generation: u32,
-    at: Horizon,
+    at: LogPosition,
 }
 
 /// What ties a replica's generations to those of the services that it has heard. Oldest first.
@@ -65,7 +65,7 @@ pub(crate) struct Sightings(VecDeque<Sighting>);
 
 impl Sightings {
     /// Takes in the announcement of the record at `record`, which `at` is just past.
-    pub fn add(&mut self, announcement: &Announcement, record: Offset, at: Horizon) {
+    pub fn add(&mut self, announcement: &Announcement, record: Offset, at: LogPosition) {
         // A service that claims to have read past its own record has not noticed a cut yet.
         if announcement.position.includes(record) {
             return;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Cell, Generation, Horizon, Log, Remembered, Sightings, Stamp, Stamps};
+use super::{Cell, Generation, Log, LogPosition, Remembered, Sightings, Stamp, Stamps};
 use crate::{config::State, topic::position::Position};
 
 #[derive(Clone, Default)]
@@ -14,7 +14,7 @@ pub(crate) struct Provenance {
     pub stamps: Stamps,
     pub sightings: Sightings,
     /// Every update after this point was read and applied. Before it, some may not have been.
-    pub missed: Option<Horizon>,
+    pub missed: Option<LogPosition>,
     /// Some of those were missed by a replica that had a position, and no reply has come since.
     pub has_lost_records: bool,
     /// Our service has been heard on the topic, so upstream's API holds a stale copy.
@@ -37,11 +37,11 @@ pub(crate) struct StoredProvenance {
     stamps: Vec<(Stamp, Vec<Cell>)>,
     /// A layer that has no stamp was last set or deleted before this, if ever.
     #[serde(skip_serializing_if = "Option::is_none")]
-    floor: Option<Horizon>,
+    floor: Option<LogPosition>,
     #[serde(skip_serializing_if = "Option::is_none")]
     tenancy: Option<Stamp>,
     sightings: Sightings,
-    missed: Option<Horizon>,
+    missed: Option<LogPosition>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     has_lost_records: bool,
     has_heard_service: bool,
@@ -54,10 +54,10 @@ impl Provenance {
     /// For values that were stored without stamps: each dates from `position` at the latest.
     pub fn of_unstamped(position: Position, has_gap: bool, last_update_ms: i64) -> Self {
         let mut provenance = Self::default();
-        let horizon = provenance.log.horizon(position);
+        let log_position = provenance.log.log_position(position);
         provenance.log.ask_for_recall(last_update_ms);
-        provenance.missed = has_gap.then(|| horizon.clone());
-        provenance.stamps.floor = Some(horizon);
+        provenance.missed = has_gap.then(|| log_position.clone());
+        provenance.stamps.floor = Some(log_position);
         provenance
     }
 

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Horizon, Stamp};
+use super::{LogPosition, Stamp};
 use crate::{
     config::State,
     validation::{Action, Verdict},
@@ -41,7 +41,7 @@ impl Cell {
 pub(crate) struct Stamps {
     shards: Arc<[Arc<HashMap<Cell, Stamp>>; SHARDS]>,
     /// A layer that has no stamp was last set or deleted before this, if ever.
-    pub floor: Option<Horizon>,
+    pub floor: Option<LogPosition>,
     /// The record that last began, enabled or disabled the workspace.
     pub tenancy: Option<Stamp>,
     /// How many stamps have been added since the last sweep that may be, or become, those of empty layers.

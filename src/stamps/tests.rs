@@ -37,12 +37,12 @@ fn log_of(updates: i64) -> Log {
 
 #[test]
 fn a_horizon_moves_only_forward_and_leaves_an_earlier_generations_offsets_behind() {
-    let mut horizon = Horizon::default();
+    let mut log_position = LogPosition::default();
     for (passed, generation, next) in
         [(stamp(0, 9), 0, 10), (stamp(0, 4), 0, 10), (stamp(1, 2), 1, 3), (stamp(0, 50), 1, 3)]
     {
-        horizon.pass(passed);
-        assert_eq!(horizon, Horizon { generation, position: position(next) });
+        log_position.pass(passed);
+        assert_eq!(log_position, LogPosition { generation, position: position(next) });
     }
 }
 
@@ -181,13 +181,13 @@ fn a_record_is_later_only_on_evidence() {
             heard.add(
                 &service(theirs, 0),
                 at(offset),
-                Horizon { generation: ours, position: position(offset + 1) },
+                LogPosition { generation: ours, position: position(offset + 1) },
             );
         }
         heard
     };
     let whole = Generation::default();
-    let hole = Generation { number: 1, since: position(80), ..Generation::default() };
+    let hole = Generation { number: 1, read_since: position(80), ..Generation::default() };
     let cut = Generation {
         number: 1,
         last_cut: 1,
@@ -195,7 +195,7 @@ fn a_record_is_later_only_on_evidence() {
         new_since: position(15),
         ..Generation::default()
     };
-    let cut_and_hole = Generation { number: 2, since: position(80), ..cut.clone() };
+    let cut_and_hole = Generation { number: 2, read_since: position(80), ..cut.clone() };
     let ours = stamp(0, 20);
     for (why, theirs, sightings, log, service, expected) in [
         ("a higher offset", stamp(0, 21), heard(&[(0, 0, 30)]), &whole, service(0, 0), true),
@@ -284,20 +284,20 @@ fn a_record_is_later_only_on_evidence() {
     );
 
     let mut blind = Sightings::default();
-    blind.add(&Announcement { position: position(31), ..service(0, 0) }, at(30), Horizon::default());
+    blind.add(&Announcement { position: position(31), ..service(0, 0) }, at(30), LogPosition::default());
     assert_eq!(blind, Sightings::default());
 }
 
 #[test]
 fn a_service_is_known_to_read_our_log_by_the_mark_of_its_last_record() {
-    let mut marks = RecentMarks::default();
-    for offset in 0..=order::KEPT_MARKS as i64 {
-        marks.add(at(offset), 7);
+    let mut record_hashes = RecentHashes::default();
+    for offset in 0..=order::KEPT_HASHES as i64 {
+        record_hashes.add(at(offset), 7);
     }
-    let confirms = |next, mark| {
-        marks.confirm(&Announcement {
+    let confirms = |next, hash| {
+        record_hashes.confirm(&Announcement {
             position: position(next),
-            marks: [(0, mark)].into(),
+            record_hashes: [(0, hash)].into(),
             ..Default::default()
         })
     };
@@ -305,7 +305,7 @@ fn a_service_is_known_to_read_our_log_by_the_mark_of_its_last_record() {
         [confirms(2, 7), confirms(2, 8), confirms(1, 7), confirms(999, 7)],
         [true, false, false, false]
     );
-    assert!(!marks.confirm(&Announcement { position: position(2), ..Default::default() }));
+    assert!(!record_hashes.confirm(&Announcement { position: position(2), ..Default::default() }));
 }
 
 fn sensors(ids: std::ops::Range<usize>) -> (Edit, Edit) {

@@ -44,7 +44,7 @@ pub fn record(data: &[u8]) {
     let mut fleet = Fleet::default();
     let at = Offset { partition: 0, offset: 1 };
     let reference = message.reference;
-    let record = Record { at, mark: 0, time_ms: Some(0), backlog: true, message: Some(message) };
+    let record = Record { at, hash: 0, time_ms: Some(0), backlog: true, message: Some(message) };
     fleet.observe(&record, Now::default());
     fleet.view(None);
     fleet.rollout(at, None, None);

@@ -43,16 +43,17 @@ pub(crate) struct Bookmark {
     pub position: Position,
     /// A hash of the last record read in each partition. If the record there is now another, the
     /// topic is another, whatever its name.
-    pub marks: BTreeMap<i32, u32>,
+    #[serde(rename = "marks")]
+    pub record_hashes: BTreeMap<i32, u32>,
     /// The id of the Kafka cluster, where it gives one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<String>,
 }
 
 impl Bookmark {
-    pub fn pass(&mut self, record: Offset, mark: u32) {
+    pub fn pass(&mut self, record: Offset, hash: u32) {
         self.position.pass(record);
-        self.marks.insert(record.partition, mark);
+        self.record_hashes.insert(record.partition, hash);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use indexmap::IndexSet;
 
-use super::{Action, Op, Reason, Rejection, Verdict, rejection::Place};
+use super::{Action, Op, Reason, Rejection, Verdict, rejection::ItemPath};
 use crate::{
     catalog::{Catalog, Form, Scope},
     input::json::Json,
@@ -33,15 +33,15 @@ impl Verdict {
 }
 
 fn about_rejection(rejection: &Rejection, catalog: &Catalog) -> Option<String> {
-    match (&rejection.reason, &rejection.place) {
+    match (&rejection.reason, &rejection.path) {
         (Reason::NotText { name }, _) => {
             Some(format!("the value of {} must be text: quote it, as in \"value\": \"5\"", quote(name)))
         }
         (Reason::NotAllowlisted { name }, _) => about_name(name, Scope::of(rejection.sensor()), catalog),
-        (Reason::ReadOnlySection, Place::Section(name)) if name == "config" => {
+        (Reason::ReadOnlySection, ItemPath::Section(name)) if name == "config" => {
             Some("this looks like a whole record; a patch is only what is inside \"config\"".into())
         }
-        (Reason::ReadOnlySection, Place::Section(name)) => {
+        (Reason::ReadOnlySection, ItemPath::Section(name)) => {
             near_miss(name, ["app", "sensors"]).map(|meant| did_you_mean(name, "a section", meant))
         }
         _ => None,
@@ -54,9 +54,9 @@ fn about_name(name: &str, scope: Scope, catalog: &Catalog) -> Option<String> {
     if catalog.get(scope, name).is_some() {
         Some(format!("{} is restart-only: change it in the baseline file and restart", quote(name)))
     } else if catalog.get(other, name).is_some() {
-        let place =
+        let path =
             if other == Scope::App { "without a sensor" } else { "with a sensor, which may be 'default'" };
-        Some(format!("{} is a key of scope {other}: give it {place}", quote(name)))
+        Some(format!("{} is a key of scope {other}: give it {path}", quote(name)))
     } else {
         near_miss(name, dynamic.chain(catalog.keys().map(|key| key.name())))
             .map(|meant| did_you_mean(name, "a key", meant))

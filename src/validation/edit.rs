@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Action, Address, Op, Patch, Reason, Rejection, Source, Verdict,
     ladder::{self, allowlisted, parsed},
-    rejection::Place,
+    rejection::ItemPath,
 };
 use crate::{
     catalog::{Catalog, KeyInfo, Scope},
@@ -47,8 +47,8 @@ impl Edit {
     ) -> Verdict {
         let set = ladder::climb(&self.set.as_json(), catalog, Source::Update);
         let mut verdict = check_parts(&self.delete, set, &self.temporary, catalog);
-        verdict.rejections.retain(|rejection| match (&rejection.place, &rejection.reason) {
-            (Place::Listed("delete", index, _), Reason::NotAllowlisted { .. })
+        verdict.rejections.retain(|rejection| match (&rejection.path, &rejection.reason) {
+            (ItemPath::Listed("delete", index, _), Reason::NotAllowlisted { .. })
                 if may_be_dormant(&self.delete[*index]) =>
             {
                 verdict.dormant_deletions.push(self.delete[*index].clone());
@@ -120,7 +120,7 @@ impl Verdict {
         match outcome.and_then(|key| Ok((key.clone(), action(key)?))) {
             Ok((key, action)) => self.ops.push(Op { sensor, key, action }),
             Err(reason) => {
-                self.rejections.push(Rejection { place: Place::Listed(list, index, sensor), reason });
+                self.rejections.push(Rejection { path: ItemPath::Listed(list, index, sensor), reason });
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Action, Op, Reason, Rejection, Verdict, rejection::Place};
+use super::{Action, Op, Reason, Rejection, Verdict, rejection::ItemPath};
 use crate::{
     catalog::{Catalog, KeyInfo, Scope, Value},
     input::json::Json,
@@ -31,7 +31,7 @@ pub(crate) fn climb(payload: &Json, catalog: &Catalog, source: Source) -> Verdic
     let mut ladder = Ladder { catalog, source, verdict: Verdict::default() };
     if source == Source::Update {
         for name in payload.other_fields(&["app", "sensors"]) {
-            ladder.reject(Place::Section(name.into()), Reason::ReadOnlySection);
+            ladder.reject(ItemPath::Section(name.into()), Reason::ReadOnlySection);
         }
     }
     for (index, item) in
@@ -39,14 +39,14 @@ pub(crate) fn climb(payload: &Json, catalog: &Catalog, source: Source) -> Verdic
     {
         match ladder.item(None, item) {
             Ok(op) => ladder.verdict.ops.push(op),
-            Err(reason) => ladder.reject(Place::AppItem(index), reason),
+            Err(reason) => ladder.reject(ItemPath::AppItem(index), reason),
         }
     }
     for (index, entry) in
         ladder.section(payload, "sensors", "must be a list of sensor entries").iter().enumerate()
     {
-        if let Err((place, reason)) = ladder.sensor(index, entry) {
-            ladder.reject(place, reason);
+        if let Err((path, reason)) = ladder.sensor(index, entry) {
+            ladder.reject(path, reason);
         }
     }
     ladder.verdict
@@ -91,30 +91,30 @@ struct Ladder<'a> {
 }
 
 impl Ladder<'_> {
-    fn reject(&mut self, place: Place, reason: Reason) {
-        self.verdict.rejections.push(Rejection { place, reason });
+    fn reject(&mut self, path: ItemPath, reason: Reason) {
+        self.verdict.rejections.push(Rejection { path, reason });
     }
 
     fn section<'j>(&mut self, payload: &'j Json<'j>, name: &str, expected: &'static str) -> &'j [Json<'j>] {
         let Some(section) = payload.get(name) else { return &[] };
         section.list().unwrap_or_else(|| {
-            self.reject(Place::Section(name.into()), Reason::shape(expected));
+            self.reject(ItemPath::Section(name.into()), Reason::shape(expected));
             &[]
         })
     }
 
-    fn sensor(&mut self, index: usize, entry: &Json) -> Result<(), (Place, Reason)> {
-        entry.fields().ok_or((Place::Entry(index, ""), Reason::shape("must be a dict")))?;
+    fn sensor(&mut self, index: usize, entry: &Json) -> Result<(), (ItemPath, Reason)> {
+        entry.fields().ok_or((ItemPath::Entry(index, ""), Reason::shape("must be a dict")))?;
         let id = sensor_id(entry.get("id").and_then(Json::text))
-            .map_err(|why| (Place::Entry(index, ".id"), why))?;
+            .map_err(|why| (ItemPath::Entry(index, ".id"), why))?;
         let items = match entry.get("configs") {
             Some(configs) => {
-                configs.list().ok_or((Place::Entry(index, ".configs"), Reason::shape("must be a list")))?
+                configs.list().ok_or((ItemPath::Entry(index, ".configs"), Reason::shape("must be a list")))?
             }
             None => &[],
         };
         if items.is_empty() {
-            return Err((Place::Configs(index, id), Reason::shape("empty sensor configs not allowed")));
+            return Err((ItemPath::Configs(index, id), Reason::shape("empty sensor configs not allowed")));
         }
         let before = self.verdict.ops.len();
         let mut whole = true;
@@ -127,7 +127,7 @@ impl Ladder<'_> {
                         Source::StoredAck => matches!(reason, Reason::NotAllowlisted { .. }),
                         Source::Overrides => true,
                     };
-                    self.reject(Place::SensorItem(index, id.clone(), position), reason);
+                    self.reject(ItemPath::SensorItem(index, id.clone(), position), reason);
                 }
             }
         }

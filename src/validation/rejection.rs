@@ -10,12 +10,12 @@ use crate::support::{
 /// One refused part of a patch. It displays in upstream's words.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Rejection {
-    pub(super) place: Place,
+    pub(super) path: ItemPath,
     pub(super) reason: Reason,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum ItemPath {
     Whole,
     Section(String),
     /// A sensor entry, or the field of it that the suffix names.
@@ -75,8 +75,10 @@ impl Rejection {
 
     /// The sensor whose entry was refused, if it is about one.
     pub fn sensor(&self) -> Option<&str> {
-        match &self.place {
-            Place::Configs(_, id) | Place::SensorItem(_, id, _) | Place::Listed(_, _, Some(id)) => Some(id),
+        match &self.path {
+            ItemPath::Configs(_, id) | ItemPath::SensorItem(_, id, _) | ItemPath::Listed(_, _, Some(id)) => {
+                Some(id)
+            }
             _ => None,
         }
     }
@@ -94,15 +96,15 @@ impl Rejection {
 
 impl fmt::Display for Rejection {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match &self.place {
-            Place::Whole => Ok(()),
-            Place::Section(name) => write!(f, "{}: ", clip(name, limits::QUOTED_CHARS)),
-            Place::Entry(index, field) => write!(f, "sensors[{index}]{field}: "),
-            Place::Configs(index, id) => write!(f, "sensors[{index}/{id}].configs: "),
-            Place::AppItem(index) => write!(f, "app[{index}]: "),
-            Place::SensorItem(index, id, item) => write!(f, "sensors[{index}/{id}].configs[{item}]: "),
-            Place::Listed(list, index, None) => write!(f, "{list}[{index}]: "),
-            Place::Listed(list, index, Some(id)) => write!(f, "{list}[{index}/{id}]: "),
+        match &self.path {
+            ItemPath::Whole => Ok(()),
+            ItemPath::Section(name) => write!(f, "{}: ", clip(name, limits::QUOTED_CHARS)),
+            ItemPath::Entry(index, field) => write!(f, "sensors[{index}]{field}: "),
+            ItemPath::Configs(index, id) => write!(f, "sensors[{index}/{id}].configs: "),
+            ItemPath::AppItem(index) => write!(f, "app[{index}]: "),
+            ItemPath::SensorItem(index, id, item) => write!(f, "sensors[{index}/{id}].configs[{item}]: "),
+            ItemPath::Listed(list, index, None) => write!(f, "{list}[{index}]: "),
+            ItemPath::Listed(list, index, Some(id)) => write!(f, "{list}[{index}/{id}]: "),
         }?;
         self.reason.fmt(f)
     }

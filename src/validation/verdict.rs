@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Address, Patch, Reason, Rejection,
     patch::{Item, SensorItems},
-    rejection::Place,
+    rejection::ItemPath,
 };
 use crate::{
     catalog::{KeyInfo, Value},
@@ -80,7 +80,7 @@ pub struct Verdict {
 impl Verdict {
     /// A refusal of the whole patch.
     pub(crate) fn refused(reason: Reason) -> Self {
-        Self { rejections: vec![Rejection { place: Place::Whole, reason }], ..Self::default() }
+        Self { rejections: vec![Rejection { path: ItemPath::Whole, reason }], ..Self::default() }
     }
 
     /// Whether anything was accepted.
@@ -138,7 +138,7 @@ impl Verdict {
     pub fn error(&self) -> Option<String> {
         let mut text = match self.rejections.as_slice() {
             [] => return None,
-            [only] if only.place == Place::Whole => return Some(only.to_string()),
+            [only] if only.path == ItemPath::Whole => return Some(only.to_string()),
             _ if self.ops.is_empty() => "rejected: ".to_owned(),
             _ => format!("applied {}; rejected: ", self.ops.len()),
         };

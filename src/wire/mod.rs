@@ -12,7 +12,7 @@ pub(crate) use ack::{AckConfig, PendingAck};
 pub(crate) use reply::{Coverage, KeyStamps, Offer, Offered, Reply, ReplyStamps};
 pub(crate) use schema::Envelope;
 pub(crate) use status::{
-    HEARTBEAT, Notify, Resync, SLOWEST_HEARTBEAT, Standing, Status, WorkerStatus, heartbeat_for,
+    HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus, heartbeat_for,
 };
 pub(crate) use update::{Author, Update, ack_reference, apply, identify, submitted};
 
@@ -97,8 +97,8 @@ const HEADERS: [&str; 14] = [
 /// A record of the topic, in its place.
 pub(crate) struct Record<'a> {
     pub at: Offset,
-    /// See [`Bookmark::marks`](crate::topic::position::Bookmark::marks).
-    pub mark: u32,
+    /// See [`Bookmark::record_hashes`](crate::topic::position::Bookmark::record_hashes).
+    pub hash: u32,
     pub time_ms: Option<i64>,
     /// It was in the topic before the reader got there.
     pub backlog: bool,
@@ -115,24 +115,24 @@ impl Record<'_> {
         }
     }
 
-    pub fn deserves_an_answer(&self, in_touch_at: Option<Duration>, now: Now) -> bool {
+    pub fn deserves_an_answer(&self, last_caught_up_at: Option<Duration>, now: Now) -> bool {
         !self.backlog
-            || self.time_ms.is_some_and(|time_ms| self.age(time_ms, in_touch_at, now) < ANSWER_WINDOW)
+            || self.time_ms.is_some_and(|time_ms| self.age(time_ms, last_caught_up_at, now) < ANSWER_WINDOW)
     }
 
     /// When it was sent, by its sender's clock, and how long ago that is.
-    pub fn clocks(&self, in_touch_at: Option<Duration>, now: Now) -> (i64, Duration) {
+    pub fn clocks(&self, last_caught_up_at: Option<Duration>, now: Now) -> (i64, Duration) {
         // A broker may put its own time on the record. In a reply the header means something else.
         let update =
             self.message.as_ref().filter(|message| matches!(message.kind, Kind::Upsert | Kind::Edit));
         let sent_ms = update.and_then(Message::timestamp_ms).or(self.time_ms).unwrap_or(now.wall_ms);
-        (sent_ms, self.age(sent_ms, in_touch_at, now))
+        (sent_ms, self.age(sent_ms, last_caught_up_at, now))
     }
 
     /// Only for the backlog does this take two clocks, and even there the record came after
     /// `in_touch_at`, the steady time at which the reader last had all of the topic.
-    fn age(&self, sent_ms: i64, in_touch_at: Option<Duration>, now: Now) -> Duration {
-        let at_most = match in_touch_at {
+    fn age(&self, sent_ms: i64, last_caught_up_at: Option<Duration>, now: Now) -> Duration {
+        let at_most = match last_caught_up_at {
             _ if !self.backlog => Duration::ZERO,
             Some(at) => now.steady.saturating_sub(at),
             None => Duration::MAX,

@@ -36,7 +36,8 @@ pub(crate) struct Layers {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Coverage {
     /// The service has read every record from here...
-    pub since: Position,
+    #[serde(rename = "since")]
+    pub read_since: Position,
     /// ...up to here.
     pub position: Position,
     pub digest: String,
@@ -44,7 +45,7 @@ pub(crate) struct Coverage {
 
 impl Coverage {
     pub fn includes(&self, record: Offset) -> bool {
-        self.position.includes(record) && !self.since.includes(record)
+        self.position.includes(record) && !self.read_since.includes(record)
     }
 }
 

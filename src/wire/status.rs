@@ -24,24 +24,26 @@ pub(crate) fn heartbeat_for(replicas: usize) -> Duration {
     (HEARTBEAT * replicas.div_ceil(100).clamp(1, 1 << 10).next_power_of_two() as u32).min(SLOWEST_HEARTBEAT)
 }
 
-/// What a reader of the topic has made of it.
+/// How far a replica or the service has read the topic, and what that has made of its overrides.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Standing {
+#[schemars(rename = "Standing")]
+pub(crate) struct ReaderState {
     pub position: Position,
-    /// The overrides have not changed through any record between here and `position`.
-    pub settled: Position,
+    /// Just past the last update that was read: none lies between here and `position`.
+    #[serde(rename = "settled")]
+    pub after_last_update: Position,
     /// Of the overrides and temporary overrides, in hex.
     pub digest: String,
 }
 
-impl Standing {
-    pub fn new(position: Position, settled: Position, digest: u64) -> Self {
-        Self { position, settled, digest: format!("{digest:016x}") }
+impl ReaderState {
+    pub fn new(position: Position, after_last_update: Position, digest: u64) -> Self {
+        Self { position, after_last_update, digest: format!("{digest:016x}") }
     }
 
     /// Whether both reflect the same updates, so that their digests ought to be equal.
     pub fn is_comparable_to(&self, other: &Self) -> bool {
-        self.position.covers(&other.settled) && other.position.covers(&self.settled)
+        self.position.covers(&other.after_last_update) && other.position.covers(&self.after_last_update)
     }
 }
 
@@ -53,9 +55,11 @@ pub(crate) struct Status {
     /// Tells apart listeners that were given one id. A listener that restarts on its directory keeps it.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub instance: String,
-    pub standing: Standing,
+    #[serde(rename = "standing")]
+    pub reader: ReaderState,
     /// The replica has read every record from here on.
-    pub since: Position,
+    #[serde(rename = "since")]
+    pub read_since: Position,
     /// It has applied every update from here on in full, except those in `failed`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub applied_since: Option<Position>,
@@ -112,7 +116,8 @@ pub(crate) struct WorkerStatus {
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Notify {
     pub revision: u64,
-    pub standing: Standing,
+    #[serde(rename = "standing")]
+    pub reader: ReaderState,
     /// The service has just started, and would like every replica's status.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub started: bool,

@@ -1,6 +1,6 @@
 //! What a reader tells of a topic.
 
-use super::cursor::Gap;
+use super::fetch_state::Gap;
 use crate::{
     kafka::context::Trouble,
     stamps::UpdateRecord,
@@ -16,7 +16,7 @@ pub(crate) enum Event<'a> {
     /// What was read does not lead up to this bookmark, from which reading goes on.
     Gap(Gap, &'a Bookmark),
     /// Reading starts, or goes on, from here. Nothing that is sent from now on will be missed.
-    Placed(&'a Bookmark),
+    Assigned(&'a Bookmark),
     /// An update from before that place, for one who has asked for these.
     Earlier(UpdateRecord),
     Record(Record<'a>),

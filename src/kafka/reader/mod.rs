@@ -2,10 +2,10 @@
 
 mod batch;
 mod compaction;
-mod cursor;
 mod decode;
 mod error_log;
 mod event;
+mod fetch_state;
 mod prober;
 mod status;
 mod topic;
@@ -24,24 +24,24 @@ use rdkafka::{
 };
 
 #[cfg(test)]
-pub(crate) use self::cursor::{Cursor, Step};
+pub(crate) use self::fetch_state::{FetchState, Step};
 use self::{
     batch::{BATCH_RECORDS, Budget},
     compaction::CompactionCheck,
     error_log::ErrorLog,
     event::Sink,
     prober::Prober,
-    topic::{Followed, partition_list},
+    topic::{TopicReader, partition_list},
     wakeups::Wakeups,
 };
 pub(crate) use self::{
-    cursor::{Gap, Start},
     event::Event,
+    fetch_state::{Gap, Start},
     status::{ReadPhase, ReadStatus},
 };
 use super::{
     context::Context,
-    sender::{Extents, REQUEST_TIMEOUT, Sender},
+    sender::{REQUEST_TIMEOUT, Sender, Watermarks},
     settings::KafkaSettings,
 };
 use crate::{support::error::Result, topic::position::Position};
@@ -61,7 +61,7 @@ pub(crate) enum Role {
 
 pub(crate) struct Reader {
     /// Before the consumer, so that their queues are dropped first.
-    topics: BTreeMap<String, Followed>,
+    topics: BTreeMap<String, TopicReader>,
     consumer: Arc<BaseConsumer<Context>>,
     wakeups: Arc<Wakeups>,
     prober: Prober,
@@ -99,26 +99,26 @@ impl Reader {
 
     pub fn follow(&mut self, topic: &str, start: Start) {
         self.unfollow(topic);
-        self.topics.insert(topic.into(), Followed::new(topic, start, &self.consumer, &self.wakeups));
+        self.topics.insert(topic.into(), TopicReader::new(topic, start, &self.consumer, &self.wakeups));
     }
 
     /// Makes a topic that has just been followed give [`Event::Earlier`] for each update before its start.
     pub fn recall(&mut self, topic: &str) {
-        if let Some(followed) = self.topics.get_mut(topic) {
-            followed.recall();
+        if let Some(topic_reader) = self.topics.get_mut(topic) {
+            topic_reader.recall();
         }
     }
 
     pub fn unfollow(&mut self, topic: &str) {
-        if let Some(mut followed) = self.topics.remove(topic) {
-            followed.suspend();
+        if let Some(mut topic_reader) = self.topics.remove(topic) {
+            topic_reader.suspend();
         }
     }
 
     /// The first record of each partition that is no older than `wall_ms`, where the broker can say.
-    pub fn position_at(&self, topic: &str, extents: &Extents, wall_ms: i64) -> Position {
+    pub fn position_at(&self, topic: &str, watermarks: &Watermarks, wall_ms: i64) -> Position {
         let times =
-            Position(extents.partitions.keys().map(|&partition| (partition, wall_ms.max(0))).collect());
+            Position(watermarks.partitions.keys().map(|&partition| (partition, wall_ms.max(0))).collect());
         let found = self.consumer.offsets_for_times(partition_list(topic, &times), REQUEST_TIMEOUT);
         let mut position = Position::default();
         for element in found.unwrap_or_default().elements() {
@@ -131,8 +131,8 @@ impl Reader {
 
     /// Waits up to `timeout` for something to happen, then hands over all that has, up to a batch.
     pub fn poll(&mut self, mut timeout: Duration, sink: &mut Sink) {
-        for followed in self.topics.values_mut() {
-            timeout = timeout.min(followed.probe_if_due(&mut self.prober));
+        for topic_reader in self.topics.values_mut() {
+            timeout = timeout.min(topic_reader.probe_if_due(&mut self.prober));
         }
         let woken = self.wakeups.wait(timeout);
         let mut error_log = self.error_log.take();
@@ -173,35 +173,35 @@ impl Reader {
 
     fn take_answers(&mut self, sink: &mut Sink) {
         let period = PROBE_EVERY.max(Duration::from_millis(100) * self.topics.len() as u32);
-        while let Some(probed) = self.prober.answer() {
-            let topic = probed.topic.clone();
-            let Some(followed) = self.topics.get_mut(&topic) else { continue };
-            let was_found = followed.was_found();
-            followed.on_probed(probed, period, sink);
-            if !was_found && followed.was_found() && self.role == Role::Daemon {
+        while let Some(result) = self.prober.answer() {
+            let topic = result.topic.clone();
+            let Some(topic_reader) = self.topics.get_mut(&topic) else { continue };
+            let was_found = topic_reader.was_found();
+            topic_reader.on_probe_result(result, period, sink);
+            if !was_found && topic_reader.was_found() && self.role == Role::Daemon {
                 self.compaction.ask(&topic);
             }
         }
         while let Some(topic) = self.compaction.found() {
-            if let Some(followed) = self.topics.get_mut(&topic) {
-                followed.note_compaction();
+            if let Some(topic_reader) = self.topics.get_mut(&topic) {
+                topic_reader.note_compaction();
             }
         }
     }
 
     fn read_topic(&mut self, topic: &str, budget: &mut Budget, sink: &mut Sink) {
-        let Some(queues) = self.topics.get(topic).and_then(Followed::queues) else { return };
+        let Some(queues) = self.topics.get(topic).and_then(TopicReader::queues) else { return };
         for (&partition, queue) in &*queues {
             while let Some(fetched) = queue.poll(Duration::ZERO) {
                 // The pause may have come after the wait. Suspending drops this record unread.
                 self.check_for_pause();
-                let Some(followed) = self.topics.get_mut(topic) else { return };
-                if followed.queues().is_none() {
+                let Some(topic_reader) = self.topics.get_mut(topic) else { return };
+                if topic_reader.queues().is_none() {
                     return;
                 }
                 match &fetched {
-                    Ok(record) => followed.on_record(record, sink),
-                    Err(error) => followed.on_error(partition, error, sink),
+                    Ok(record) => topic_reader.on_record(record, sink),
+                    Err(error) => topic_reader.on_error(partition, error, sink),
                 }
                 // Each topic gets to this point, so a busy one cannot starve the others.
                 if budget.spend(fetched.map_or(0, |record| record.payload_len())) {
@@ -221,8 +221,8 @@ impl Reader {
                 Some(Err(error)) => self.on_error(&error),
                 // librdkafka has made a new queue for the partition, as for a topic that was created again.
                 Some(Ok(record)) => {
-                    if let Some(followed) = self.topics.get_mut(record.topic()) {
-                        followed.on_record(&record, sink);
+                    if let Some(topic_reader) = self.topics.get_mut(record.topic()) {
+                        topic_reader.on_record(&record, sink);
                     }
                 }
                 None if consumer.context().lines_logged() == lines_logged => return,
@@ -251,8 +251,8 @@ impl Reader {
     }
 
     fn suspend_all(&mut self) {
-        for followed in self.topics.values_mut() {
-            followed.suspend();
+        for topic_reader in self.topics.values_mut() {
+            topic_reader.suspend();
         }
     }
 }

@@ -8,7 +8,7 @@ use super::wakeups::Wakeups;
 use crate::{
     kafka::{
         context::{Context, Trouble},
-        sender::{Extents, REQUEST_TIMEOUT, Sender},
+        sender::{REQUEST_TIMEOUT, Sender, Watermarks},
     },
     support::{error::Result, sync::spawn},
     topic::position::Position,
@@ -20,10 +20,10 @@ struct Question {
     wants_stable_end: bool,
 }
 
-pub(super) struct Probed {
+pub(super) struct ProbeResult {
     pub topic: String,
     pub ticket: u64,
-    pub outcome: Result<Extents, Trouble>,
+    pub outcome: Result<Watermarks, Trouble>,
     /// How far the consumer may read, which an open transaction keeps short of the end.
     pub stable_end: Option<Position>,
 }
@@ -31,7 +31,7 @@ pub(super) struct Probed {
 /// Its thread ends by itself after the question at hand, once this is dropped.
 pub(super) struct Prober {
     questions: mpsc::Sender<Question>,
-    answers: mpsc::Receiver<Probed>,
+    answers: mpsc::Receiver<ProbeResult>,
     tickets: u64,
 }
 
@@ -45,10 +45,10 @@ impl Prober {
         let (outbox, answers) = mpsc::channel();
         spawn("mdx-probe", move || {
             while let Ok(question) = inbox.recv() {
-                let outcome = sender.extents(&question.topic);
+                let outcome = sender.watermarks(&question.topic);
                 let stable_end = match &outcome {
-                    Ok(extents) if question.wants_stable_end => {
-                        stable_end(&consumer, &question.topic, extents)
+                    Ok(watermarks) if question.wants_stable_end => {
+                        stable_end(&consumer, &question.topic, watermarks)
                     }
                     _ => None,
                 };
@@ -58,8 +58,12 @@ impl Prober {
                     answered.extend(inbox.try_iter());
                 }
                 for Question { topic, ticket, .. } in answered {
-                    let answer =
-                        Probed { topic, ticket, outcome: outcome.clone(), stable_end: stable_end.clone() };
+                    let answer = ProbeResult {
+                        topic,
+                        ticket,
+                        outcome: outcome.clone(),
+                        stable_end: stable_end.clone(),
+                    };
                     if outbox.send(answer).is_err() {
                         return;
                     }
@@ -78,16 +82,20 @@ impl Prober {
         self.tickets
     }
 
-    pub fn answer(&self) -> Option<Probed> {
+    pub fn answer(&self) -> Option<ProbeResult> {
         self.answers.try_recv().ok()
     }
 }
 
 /// The broker answers each client at its own isolation level, so this asks through the consumer.
-fn stable_end(consumer: &Weak<BaseConsumer<Context>>, topic: &str, extents: &Extents) -> Option<Position> {
+fn stable_end(
+    consumer: &Weak<BaseConsumer<Context>>,
+    topic: &str,
+    watermarks: &Watermarks,
+) -> Option<Position> {
     let consumer = consumer.upgrade()?;
     let mut end = Position::default();
-    for &partition in extents.partitions.keys() {
+    for &partition in watermarks.partitions.keys() {
         let (_, stable) = consumer.fetch_watermarks(topic, partition, REQUEST_TIMEOUT).ok()?;
         end.0.insert(partition, stable);
     }

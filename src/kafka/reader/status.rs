@@ -19,18 +19,18 @@ pub(crate) enum ReadPhase {
 pub(crate) struct ReadStatus {
     phase: ReadPhase,
     error: Option<Trouble>,
-    in_touch_at: Option<Duration>,
+    last_caught_up_at: Option<Duration>,
 }
 
 impl ReadStatus {
     pub fn observe(&mut self, event: &Event, now: Now) {
         match event {
-            Event::Placed(_) => self.phase = ReadPhase::Backlog,
-            Event::Record(record) if !record.backlog => self.in_touch_at = Some(now.steady),
+            Event::Assigned(_) => self.phase = ReadPhase::Backlog,
+            Event::Record(record) if !record.backlog => self.last_caught_up_at = Some(now.steady),
             Event::CaughtUp => {
                 self.phase = ReadPhase::CaughtUp;
                 self.error = None;
-                self.in_touch_at = Some(now.steady);
+                self.last_caught_up_at = Some(now.steady);
             }
             Event::Trouble(error) => {
                 self.phase = ReadPhase::Unreachable;
@@ -42,7 +42,7 @@ impl ReadStatus {
 
     #[cfg(test)]
     pub fn forget_catching_up(&mut self) {
-        self.in_touch_at = None;
+        self.last_caught_up_at = None;
     }
 
     pub fn phase(&self) -> ReadPhase {
@@ -59,7 +59,7 @@ impl ReadStatus {
     }
 
     /// The steady time at which this process last had all of the topic.
-    pub fn in_touch_at(&self) -> Option<Duration> {
-        self.in_touch_at
+    pub fn last_caught_up_at(&self) -> Option<Duration> {
+        self.last_caught_up_at
     }
 }

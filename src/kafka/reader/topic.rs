@@ -14,16 +14,16 @@ use rdkafka::{
 };
 
 use super::{
-    cursor::{Cursor, Gap, Start, Step},
     decode,
     event::{Event, Sink},
-    prober::{Probed, Prober},
+    fetch_state::{FetchState, Gap, Start, Step},
+    prober::{ProbeResult, Prober},
     wakeups::Wakeups,
 };
 use crate::{
     kafka::{
         context::{Context, Trouble, TroubleKind},
-        sender::Extents,
+        sender::Watermarks,
     },
     topic::position::{Offset, Position},
     wire::{self, Record},
@@ -35,7 +35,7 @@ const LAG_CHECK: Duration = Duration::from_secs(1);
 /// This many failed fetches in a row are trouble; fewer are a topic changing under us.
 const LASTING_FAILURES: usize = 4;
 
-pub(super) struct Followed {
+pub(super) struct TopicReader {
     topic: String,
     consumer: Arc<BaseConsumer<Context>>,
     wakeups: Arc<Wakeups>,
@@ -58,12 +58,12 @@ pub(super) struct Followed {
 }
 
 enum Phase {
-    Placing(Start),
+    Unassigned(Start),
     Reading(Box<Reading>),
 }
 
 struct Reading {
-    cursor: Cursor,
+    fetch_state: FetchState,
     assignment: TopicPartitionList,
     /// A queue for each partition, because rdkafka does not say which topic an error is about.
     queues: Arc<BTreeMap<i32, PartitionQueue<Context>>>,
@@ -74,7 +74,7 @@ struct Reading {
     known_end: (Position, Instant),
 }
 
-impl Followed {
+impl TopicReader {
     pub fn new(
         topic: &str,
         start: Start,
@@ -85,7 +85,7 @@ impl Followed {
             topic: topic.into(),
             consumer: consumer.clone(),
             wakeups: wakeups.clone(),
-            phase: Phase::Placing(start),
+            phase: Phase::Unassigned(start),
             next_probe: Instant::now(),
             probe: None,
             gap: None,
@@ -109,7 +109,7 @@ impl Followed {
     pub fn note_compaction(&mut self) {
         self.is_compacted = true;
         if let Phase::Reading(reading) = &mut self.phase {
-            reading.cursor.note_compaction();
+            reading.fetch_state.note_compaction();
         }
     }
 
@@ -117,7 +117,7 @@ impl Followed {
     pub fn queues(&self) -> Option<Arc<BTreeMap<i32, PartitionQueue<Context>>>> {
         match &self.phase {
             Phase::Reading(reading) => Some(reading.queues.clone()),
-            Phase::Placing(_) => None,
+            Phase::Unassigned(_) => None,
         }
     }
 
@@ -126,7 +126,7 @@ impl Followed {
         if let Phase::Reading(reading) = &self.phase {
             // It fails only if the partitions are not assigned.
             let _ = self.consumer.incremental_unassign(&reading.assignment);
-            self.phase = Phase::Placing(Start::At(reading.cursor.bookmark().clone()));
+            self.phase = Phase::Unassigned(Start::At(reading.fetch_state.bookmark().clone()));
             self.probe = None;
             let pause = if self.trouble.is_some() { PROBE_AGAIN } else { Duration::from_millis(20) };
             self.next_probe = Instant::now() + pause;
@@ -141,10 +141,11 @@ impl Followed {
         let (position, is_lagging) = match &self.phase {
             Phase::Reading(reading) => {
                 let (end, known_at) = &reading.known_end;
-                let is_lagging = known_at.elapsed() >= LAG_CHECK && !reading.cursor.fetched().covers(end);
-                (Some(&reading.cursor.bookmark().position), is_lagging)
+                let is_lagging =
+                    known_at.elapsed() >= LAG_CHECK && !reading.fetch_state.fetched().covers(end);
+                (Some(&reading.fetch_state.bookmark().position), is_lagging)
             }
-            Phase::Placing(_) => (None, false),
+            Phase::Unassigned(_) => (None, false),
         };
         let wait = self.next_probe.saturating_duration_since(Instant::now());
         if !wait.is_zero() && !is_lagging {
@@ -154,15 +155,15 @@ impl Followed {
         Duration::MAX
     }
 
-    pub fn on_probed(&mut self, probed: Probed, period: Duration, sink: &mut Sink) {
-        let Some((_, asked_at)) = self.probe.take_if(|(awaited, _)| *awaited == probed.ticket) else {
+    pub fn on_probe_result(&mut self, result: ProbeResult, period: Duration, sink: &mut Sink) {
+        let Some((_, asked_at)) = self.probe.take_if(|(awaited, _)| *awaited == result.ticket) else {
             return;
         };
         self.next_probe = Instant::now() + period;
-        let outcome = probed.outcome.and_then(|extents| match &self.phase {
-            Phase::Placing(start) => self.place(&start.clone(), &extents, sink),
+        let outcome = result.outcome.and_then(|watermarks| match &self.phase {
+            Phase::Unassigned(start) => self.assign(&start.clone(), &watermarks, sink),
             Phase::Reading(_) => {
-                self.check_place(&extents, &asked_at, probed.stable_end, sink);
+                self.check_position(&watermarks, &asked_at, result.stable_end, sink);
                 Ok(())
             }
         });
@@ -174,26 +175,26 @@ impl Followed {
     }
 
     fn on_trouble(&mut self, trouble: &Trouble, sink: &mut Sink) {
-        if trouble.kind == TroubleKind::NoTopic && matches!(self.phase, Phase::Placing(Start::End)) {
-            self.phase = Phase::Placing(Start::Beginning);
+        if trouble.kind == TroubleKind::NoTopic && matches!(self.phase, Phase::Unassigned(Start::End)) {
+            self.phase = Phase::Unassigned(Start::Beginning);
         }
         if self.trouble.replace(trouble.kind) != Some(trouble.kind) {
             sink(&self.topic, Event::Trouble(trouble));
         }
     }
 
-    fn place(&mut self, start: &Start, extents: &Extents, sink: &mut Sink) -> Result<(), Trouble> {
+    fn assign(&mut self, start: &Start, watermarks: &Watermarks, sink: &mut Sink) -> Result<(), Trouble> {
         let topic = &self.topic;
-        let (mut cursor, gap) = Cursor::place(topic, start, extents);
+        let (mut fetch_state, gap) = FetchState::assign(topic, start, watermarks);
         if self.is_compacted {
-            cursor.note_compaction();
+            fetch_state.note_compaction();
         }
         if self.is_recalling {
-            cursor.fetch_from_beginning(extents);
+            fetch_state.fetch_from_beginning(watermarks);
         }
         // Split off before they are assigned, so that nothing is fetched into the consumer's own queue.
         let mut queues = BTreeMap::new();
-        for &partition in extents.partitions.keys() {
+        for &partition in watermarks.partitions.keys() {
             if let Some(mut queue) = self.consumer.split_partition_queue(topic, partition) {
                 let wakeups = self.wakeups.clone();
                 let topic = topic.clone();
@@ -201,7 +202,7 @@ impl Followed {
                 queues.insert(partition, queue);
             }
         }
-        let assignment = partition_list(topic, cursor.fetched());
+        let assignment = partition_list(topic, fetch_state.fetched());
         self.consumer.incremental_assign(&assignment).map_err(|error| Trouble {
             kind: TroubleKind::Refused,
             message: format!("cannot read the topic {topic}: {error}"),
@@ -209,7 +210,7 @@ impl Followed {
         // A queue that still holds what an earlier assignment fetched would wake nobody.
         self.wakeups.wake(Some(topic));
 
-        let count = extents.partitions.len();
+        let count = watermarks.partitions.len();
         if self.partitions <= 1 && count > 1 {
             tracing::warn!(
                 "the topic {topic} has {count} partitions; updates keep their order only within one"
@@ -218,46 +219,53 @@ impl Followed {
         self.partitions = count;
         if let Some(gap) = self.gap.take().or(gap) {
             tracing::warn!("topic {topic}: {gap}; reading what it has");
-            sink(topic, Event::Gap(gap, cursor.bookmark()));
+            sink(topic, Event::Gap(gap, fetch_state.bookmark()));
         }
-        sink(topic, Event::Placed(cursor.bookmark()));
+        sink(topic, Event::Assigned(fetch_state.bookmark()));
         let queues = Arc::new(queues);
-        let known_end = (extents.end(), Instant::now());
-        let reading =
-            Reading { cursor, assignment, queues, caught_up: false, drained: BTreeSet::new(), known_end };
+        let known_end = (watermarks.end(), Instant::now());
+        let reading = Reading {
+            fetch_state,
+            assignment,
+            queues,
+            caught_up: false,
+            drained: BTreeSet::new(),
+            known_end,
+        };
         self.phase = Phase::Reading(Box::new(reading));
         self.check_caught_up(sink);
         Ok(())
     }
 
     /// Compares the reader's place with the topic as a probe has found it.
-    fn check_place(
+    fn check_position(
         &mut self,
-        extents: &Extents,
+        watermarks: &Watermarks,
         asked_at: &Position,
         stable_end: Option<Position>,
         sink: &mut Sink,
     ) {
         self.pass_markers(sink);
         let Phase::Reading(reading) = &mut self.phase else { return };
-        let end = extents.end();
+        let end = watermarks.end();
         let has_shrunk = !end.covers(asked_at);
-        let has_other_partitions = extents.partitions.len() != reading.cursor.bookmark().position.0.len();
+        let has_other_partitions =
+            watermarks.partitions.len() != reading.fetch_state.bookmark().position.0.len();
         if has_shrunk || has_other_partitions {
             // These extents may be older than records read since, so the next ones place the reader.
             return self.suspend();
         }
         let (earlier_end, _) = std::mem::replace(&mut reading.known_end, (end.clone(), Instant::now()));
         let Some(stable_end) = stable_end else { return };
-        if reading.drained.len() < extents.partitions.len() {
+        if reading.drained.len() < watermarks.partitions.len() {
             return;
         }
         if stable_end.covers(&earlier_end) {
             // The broker has nothing to give and nothing is held back: the last offsets are empty.
-            reading.cursor.end_backlog_at(reading.cursor.fetched().clone());
+            reading.fetch_state.end_backlog_at(reading.fetch_state.fetched().clone());
             self.check_caught_up(sink);
         } else {
-            reading.cursor.end_backlog_at(end);
+            reading.fetch_state.end_backlog_at(end);
             reading.caught_up = false;
             let message = format!(
                 "an open transaction on the topic {} holds back every update after it, until its producer ends it",
@@ -270,16 +278,16 @@ impl Followed {
     pub fn on_record(&mut self, record: &BorrowedMessage, sink: &mut Sink) {
         let at = Offset { partition: record.partition(), offset: record.offset() };
         self.fetch_failures = 0;
-        self.move_cursor(|cursor| cursor.advance_to(at), sink);
+        self.skip_offsets(|fetch_state| fetch_state.advance_to(at), sink);
         let Phase::Reading(reading) = &mut self.phase else { return };
         reading.drained.remove(&at.partition);
         let time_ms = decode::time_ms(record);
-        let mark = decode::record_hash(record);
-        let step = reading.cursor.step(at, mark);
+        let hash = decode::record_hash(record);
+        let step = reading.fetch_state.step(at, hash);
         if self.is_recalling
             && matches!(step, Step::Seen | Step::Recognised)
             && let Some(update) =
-                wire::identify(&Record { at, mark, time_ms, backlog: true, message: decode::message(record) })
+                wire::identify(&Record { at, hash, time_ms, backlog: true, message: decode::message(record) })
         {
             sink(&self.topic, Event::Earlier(update));
         }
@@ -287,9 +295,9 @@ impl Followed {
             Step::New { backlog } => (backlog, decode::message(record)),
             Step::Recognised => (true, None),
             Step::Seen => return,
-            Step::Stranger => {
+            Step::Mismatch => {
                 self.suspend();
-                self.phase = Phase::Placing(Start::Beginning);
+                self.phase = Phase::Unassigned(Start::Beginning);
                 self.gap = Some(Gap::Cut);
                 return;
             }
@@ -298,7 +306,7 @@ impl Followed {
         if !backlog {
             self.logged_gap = None;
         }
-        sink(&self.topic, Event::Record(Record { at, mark, time_ms, backlog, message }));
+        sink(&self.topic, Event::Record(Record { at, hash, time_ms, backlog, message }));
         self.check_caught_up(sink);
     }
 
@@ -326,9 +334,9 @@ impl Followed {
     /// librdkafka fetches a v2 batch that it cannot decompress again and again, and does not say where
     /// the batch ends. Going on by one offset at a time passes it and nothing else.
     fn skip_undecodable(&mut self, partition: i32, sink: &mut Sink) {
-        self.move_cursor(|cursor| cursor.skip_one(partition), sink);
+        self.skip_offsets(|fetch_state| fetch_state.skip_one(partition), sink);
         let Phase::Reading(reading) = &self.phase else { return };
-        let next = rdkafka::Offset::Offset(reading.cursor.fetched().next(partition));
+        let next = rdkafka::Offset::Offset(reading.fetch_state.fetched().next(partition));
         match self.consumer.seek(&self.topic, partition, next, Duration::ZERO) {
             Ok(()) => self.check_caught_up(sink),
             Err(_) => self.suspend(),
@@ -341,29 +349,29 @@ impl Followed {
         for position in positions.elements_for_topic(&self.topic) {
             if let rdkafka::Offset::Offset(offset) = position.offset() {
                 let next = Offset { partition: position.partition(), offset };
-                self.move_cursor(|cursor| cursor.advance_to(next), sink);
+                self.skip_offsets(|fetch_state| fetch_state.advance_to(next), sink);
             }
         }
         if let Phase::Reading(reading) = &self.phase {
-            sink(&self.topic, Event::Passed(reading.cursor.fetched()));
+            sink(&self.topic, Event::Passed(reading.fetch_state.fetched()));
         }
         self.check_caught_up(sink);
     }
 
     /// Moves the cursor without a record, and tells of the gap if that makes one.
-    fn move_cursor(&mut self, movement: impl FnOnce(&mut Cursor) -> Option<Gap>, sink: &mut Sink) {
+    fn skip_offsets(&mut self, movement: impl FnOnce(&mut FetchState) -> Option<Gap>, sink: &mut Sink) {
         let Phase::Reading(reading) = &mut self.phase else { return };
-        let Some(gap) = movement(&mut reading.cursor) else { return };
+        let Some(gap) = movement(&mut reading.fetch_state) else { return };
         if self.logged_gap.replace(gap) != Some(gap) {
             tracing::warn!("topic {}: {gap}; reading what it has", self.topic);
         }
-        sink(&self.topic, Event::Gap(gap, reading.cursor.bookmark()));
+        sink(&self.topic, Event::Gap(gap, reading.fetch_state.bookmark()));
     }
 
     fn check_caught_up(&mut self, sink: &mut Sink) {
         let Phase::Reading(reading) = &mut self.phase else { return };
         // An empty topic needs no fetch to be read, so only one that works ends a run of failures.
-        if !reading.caught_up && reading.cursor.has_caught_up() && self.fetch_failures == 0 {
+        if !reading.caught_up && reading.fetch_state.has_caught_up() && self.fetch_failures == 0 {
             reading.caught_up = true;
             self.trouble = None;
             self.is_recalling = false;

@@ -15,8 +15,8 @@ const SERVICES: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Claims {
-    /// See [`Standing::settled`](crate::wire::Standing::settled).
-    settled: Position,
+    /// See [`ReaderState::after_last_update`](crate::wire::ReaderState::after_last_update).
+    after_last_update: Position,
     /// See [`Status::applied_since`].
     applied_since: Position,
     failed: VecDeque<Offset>,
@@ -34,15 +34,15 @@ pub(super) struct Claims {
 impl Claims {
     /// Nothing is claimed of what lies before this position.
     pub fn starting_at(position: &Position) -> Self {
-        Self { settled: position.clone(), applied_since: position.clone(), ..Self::default() }
+        Self { after_last_update: position.clone(), applied_since: position.clone(), ..Self::default() }
     }
 
-    pub fn settled(&self) -> &Position {
-        &self.settled
+    pub fn after_last_update(&self) -> &Position {
+        &self.after_last_update
     }
 
     pub fn on_update(&mut self, at: Offset) {
-        self.settled.pass(at);
+        self.after_last_update.pass(at);
     }
 
     /// For an update that may or may not be in force here.
@@ -112,7 +112,7 @@ impl Claims {
     /// Any update so far may be among those that were not written, and what was found about drift no
     /// longer holds.
     pub fn on_failed_write(&mut self) {
-        self.applied_since.clone_from(&self.settled);
+        self.applied_since.clone_from(&self.after_last_update);
         self.drift = Default::default();
         self.known_differences.clear();
     }

@@ -156,7 +156,7 @@ impl Merge<'_> {
             {
                 log.stamp(theirs.at)
             }
-            _ => log.horizon(coverage.position.clone()).last_in(self.at.partition),
+            _ => log.log_position(coverage.position.clone()).last_in(self.at.partition),
         };
         Stamp {
             is_guess: offer.stamp.is_some_and(|theirs| theirs.is_guess && theirs.at == stamp.at),

@@ -113,7 +113,7 @@ impl Core {
     pub fn on_event(&mut self, event: Event, now: Now) {
         match &event {
             Event::Gap(gap, bookmark) => self.on_gap(*gap, bookmark, now),
-            Event::Placed(bookmark) => self.on_placed(bookmark, now),
+            Event::Assigned(bookmark) => self.on_assigned(bookmark, now),
             Event::Earlier(update) => self.staging.recall(update),
             Event::Record(record) => self.on_record(record, now),
             Event::Passed(_) => {}

@@ -105,7 +105,7 @@ impl Recovery {
 
 impl Core {
     /// The reader starts, or goes on, from `bookmark`.
-    pub(super) fn on_placed(&mut self, bookmark: &Bookmark, now: Now) {
+    pub(super) fn on_assigned(&mut self, bookmark: &Bookmark, now: Now) {
         let is_first_position = self.staging.seek(bookmark);
         if is_first_position {
             self.claims = Claims::starting_at(&bookmark.position);
@@ -174,7 +174,7 @@ impl Core {
     fn may_lack_what_the_service_has(&self) -> bool {
         let provenance = self.staging.provenance();
         let generation = provenance.log.generation();
-        let has_missed_records = generation.number > 0 || !Position::default().covers(&generation.since);
+        let has_missed_records = generation.number > 0 || !Position::default().covers(&generation.read_since);
         has_missed_records && provenance.has_heard_service && !self.replies.agrees_with_service()
     }
 

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use super::{Core, merge::Grounds};
 use crate::{
-    stamps::RecentMarks,
+    stamps::RecentHashes,
     support::{
         clock::Now,
         text::{clip, plain},
@@ -29,7 +29,7 @@ pub(super) struct Replies {
     /// Whether the service's last `notify` that could be compared showed the replica's own overrides.
     agrees_with_service: Option<bool>,
     /// These show whether a service reads the same log as the replica.
-    recent_marks: RecentMarks,
+    recent_hashes: RecentHashes,
 }
 
 /// How the replica differed from a service after its reply.
@@ -48,7 +48,7 @@ impl Replies {
             resync_until: None,
             upstream_stored_ms: None,
             agrees_with_service: None,
-            recent_marks: RecentMarks::default(),
+            recent_hashes: RecentHashes::default(),
         }
     }
 
@@ -89,11 +89,11 @@ impl Replies {
     }
 
     pub fn remember(&mut self, record: &Record) {
-        self.recent_marks.add(record.at, record.mark);
+        self.recent_hashes.add(record.at, record.hash);
     }
 
     pub fn forget_recent_records(&mut self) {
-        self.recent_marks = RecentMarks::default();
+        self.recent_hashes = RecentHashes::default();
     }
 }
 
@@ -108,7 +108,7 @@ impl Core {
         }
         let Some(announcement) = announcement else { return };
         let is_answer = message.kind == Kind::UpsertAll && message.reference == self.replies.reference;
-        let reads_this_log = is_answer || self.replies.recent_marks.confirm(&announcement);
+        let reads_this_log = is_answer || self.replies.recent_hashes.confirm(&announcement);
         // A record that a cut has left in the log may be older than those that it took.
         if !reads_this_log || self.staging.provenance().log.generation().before_cut {
             return;
@@ -214,7 +214,7 @@ impl Core {
         grounds: Grounds,
         now: Now,
     ) -> Option<Comparison> {
-        let clocks = record.clocks(self.read_status.in_touch_at(), now);
+        let clocks = record.clocks(self.read_status.last_caught_up_at(), now);
         let drift = self.staging.merge_reply(reply, record.at, grounds, clocks, now);
         self.expire(now);
 
@@ -222,7 +222,7 @@ impl Core {
             return None;
         }
         let coverage = reply.coverage.as_ref()?;
-        let is_comparable = coverage.position.covers(self.claims.settled());
+        let is_comparable = coverage.position.covers(self.claims.after_last_update());
         Some(Comparison {
             service: reply.stamps.as_ref().map(|(service, _)| service.service.clone()).unwrap_or_default(),
             drift,
@@ -243,8 +243,8 @@ impl Core {
     pub(super) fn on_notify(&mut self, record: &Record, message: &Message, now: Now) {
         let Some(notify) = message.json::<Notify>() else { return };
         self.expire(now);
-        let is_comparable = self.standing().is_comparable_to(&notify.standing);
-        let difference = if is_comparable { self.difference(&notify.standing.digest) } else { None };
+        let is_comparable = self.reader_state().is_comparable_to(&notify.reader);
+        let difference = if is_comparable { self.difference(&notify.reader.digest) } else { None };
         if let Some(difference) = difference {
             self.replies.agrees_with_service = Some(difference == 0);
         }

@@ -114,7 +114,7 @@ impl Staging {
     pub fn note_missed(&mut self) {
         let Stored { progress, provenance, .. } = &mut self.next;
         progress.gap = true;
-        provenance.missed = Some(provenance.log.horizon(progress.position()));
+        provenance.missed = Some(provenance.log.log_position(progress.position()));
     }
 
     pub fn recall(&mut self, update: &UpdateRecord) {
@@ -124,7 +124,7 @@ impl Staging {
     /// Moves the bookmark past any record.
     pub fn pass(&mut self, record: &Record) {
         self.next.provenance.log.finish_recall();
-        self.next.progress.bookmark.get_or_insert_default().pass(record.at, record.mark);
+        self.next.progress.bookmark.get_or_insert_default().pass(record.at, record.hash);
     }
 
     pub fn on_caught_up(&mut self) {
@@ -147,7 +147,7 @@ impl Staging {
 
     pub fn add_sighting(&mut self, announcement: &Announcement, record: Offset) {
         let Stored { progress, provenance, .. } = &mut self.next;
-        let at = provenance.log.horizon(progress.position());
+        let at = provenance.log.log_position(progress.position());
         provenance.sightings.add(announcement, record, at);
     }
 }

@@ -6,7 +6,7 @@ use std::{mem, time::Duration};
 use super::Core;
 use crate::{
     topic::position::Position,
-    wire::{self, Notify, Standing, Status},
+    wire::{self, Notify, ReaderState, Status},
 };
 
 /// What the service has asked of replicas' statuses.
@@ -33,8 +33,8 @@ impl Core {
         Status {
             replica: self.options.replica.clone(),
             instance: self.options.instance.clone(),
-            standing: self.standing(),
-            since: provenance.log.generation().since.clone(),
+            reader: self.reader_state(),
+            read_since: provenance.log.generation().read_since.clone(),
             has_lost_records: provenance.has_lost_records,
             version: self.staging.state().version,
             heartbeat_ms: self.status_requests.heartbeat.as_millis() as u64,
@@ -49,11 +49,15 @@ impl Core {
     }
 
     /// Changes whenever an update has been read.
-    pub fn settled(&self) -> &Position {
-        self.claims.settled()
+    pub fn after_last_update(&self) -> &Position {
+        self.claims.after_last_update()
     }
 
-    pub(super) fn standing(&self) -> Standing {
-        Standing::new(self.staging.progress().position(), self.settled().clone(), self.staging.state().digest)
+    pub(super) fn reader_state(&self) -> ReaderState {
+        ReaderState::new(
+            self.staging.progress().position(),
+            self.after_last_update().clone(),
+            self.staging.state().digest,
+        )
     }
 }

@@ -26,13 +26,13 @@ impl Core {
             }
             return;
         }
-        let is_awaited = record.deserves_an_answer(self.read_status.in_touch_at(), now);
+        let is_awaited = record.deserves_an_answer(self.read_status.last_caught_up_at(), now);
         self.stage_ack(record, update, &verdict, is_awaited && !has_ended_on_arrival, now);
     }
 
     /// Starts their timers. Returns whether one was read from the backlog too late to run at all.
     fn time_temporary_overrides(&mut self, record: &Record, verdict: &Verdict, now: Now) -> bool {
-        let clocks = record.clocks(self.read_status.in_touch_at(), now);
+        let clocks = record.clocks(self.read_status.last_caught_up_at(), now);
         let first_end = self.staging.start_timers(verdict, clocks, now);
         let mut has_ended_on_arrival = false;
         // How old a record in the backlog is rests on its sender's clock. The service may know better.

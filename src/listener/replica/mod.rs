@@ -127,7 +127,7 @@ impl Replica {
             Event::Gap(Gap::Cut, _) => self.reporter.on_cut(self.storage.version()),
             Event::Trouble(_) => self.reporter.on_change(now.steady),
             Event::CaughtUp => self.reporter.repeat(now.steady),
-            Event::Gap(..) | Event::Placed(_) | Event::Earlier(_) | Event::Passed(_) => {}
+            Event::Gap(..) | Event::Assigned(_) | Event::Earlier(_) | Event::Passed(_) => {}
         }
         self.core.on_event(event, now);
     }

@@ -54,16 +54,16 @@ impl Reporter {
     /// Looks soon if the replica has moved on since the last call. Returns whether it has.
     pub fn on_progress(
         &mut self,
-        settled: &Position,
+        after_last_update: &Position,
         version: u64,
         bootstrap: Option<Bootstrap>,
         now: Duration,
     ) -> bool {
         let (known_position, known_version, known_bootstrap) = &self.progress;
-        if known_position == settled && *known_version == version && *known_bootstrap == bootstrap {
+        if known_position == after_last_update && *known_version == version && *known_bootstrap == bootstrap {
             return false;
         }
-        self.progress = (settled.clone(), version, bootstrap);
+        self.progress = (after_last_update.clone(), version, bootstrap);
         self.on_change(now);
         true
     }
@@ -141,7 +141,7 @@ impl Reporter {
     pub fn should_send(&mut self, status: &Status, now: Duration) -> bool {
         // Every record moves the position, other replicas' statuses too. That alone is no news.
         let mut gist = status.clone();
-        gist.standing.position = Position::default();
+        gist.reader.position = Position::default();
         let is_due = match &self.sent {
             None => true,
             Some((sent, at)) if now >= *at + Duration::from_millis(sent.heartbeat_ms) => true,

@@ -15,8 +15,12 @@ impl Replica {
     /// Looks at the workers' reports if that is due, and sends a status if there is news.
     pub(super) fn report(&mut self, sender: &Sender, now: Now, at_once: bool) {
         let version = self.storage.version();
-        let has_moved =
-            self.reporter.on_progress(self.core.settled(), version, self.core.bootstrap(), now.steady);
+        let has_moved = self.reporter.on_progress(
+            self.core.after_last_update(),
+            version,
+            self.core.bootstrap(),
+            now.steady,
+        );
         if has_moved {
             lock(&self.gauges.status).version = version;
         }

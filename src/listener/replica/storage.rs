@@ -16,12 +16,12 @@ use crate::{
 /// How often the directory is checked and the checkpoint renewed.
 const UPKEEP: Duration = Duration::from_millis(500);
 /// How often a position is stored that no change has taken along.
-const NOTE_EVERY: Duration = Duration::from_secs(60);
+const POSITION_EVERY: Duration = Duration::from_secs(60);
 
 pub(super) struct Storage {
     writer: Writer,
     next_upkeep: Duration,
-    next_note: Duration,
+    next_position: Duration,
     /// Why the directory cannot be written.
     problem: Option<String>,
 }
@@ -48,7 +48,8 @@ impl Storage {
             return Err(Error::storage(format_args!("cannot write the config: {cause}")).at(dir));
         }
         let now = Now::read().steady;
-        let storage = Self { writer, next_upkeep: now + UPKEEP, next_note: now + NOTE_EVERY, problem: None };
+        let storage =
+            Self { writer, next_upkeep: now + UPKEEP, next_position: now + POSITION_EVERY, problem: None };
         Ok((storage, is_written))
     }
 
@@ -83,7 +84,7 @@ impl Storage {
         let has_first_position = self.writer.progress().bookmark.is_none() && core.has_position();
         if became_ready || (has_first_position && self.problem.is_none()) {
             self.next_upkeep = now.steady;
-            self.next_note = now.steady;
+            self.next_position = now.steady;
         }
         if now.steady < self.next_upkeep || !core.is_written() {
             return;
@@ -91,8 +92,8 @@ impl Storage {
 
         self.next_upkeep = now.steady + UPKEEP;
         let mut result = self.writer.repair();
-        if result.is_ok() && now.steady >= self.next_note {
-            self.next_note = now.steady + NOTE_EVERY;
+        if result.is_ok() && now.steady >= self.next_position {
+            self.next_position = now.steady + POSITION_EVERY;
             result = self.store_position(core, now);
         }
         self.writer.renew();
@@ -121,7 +122,7 @@ impl Storage {
 
     fn store_position(&mut self, core: &mut Core, now: Now) -> io::Result<()> {
         let stored = core.storable(now);
-        self.writer.note(&stored.progress, &stored.provenance)
+        self.writer.store_position(&stored.progress, &stored.provenance)
     }
 
     fn on_result(&mut self, failure: Option<&io::Error>) {

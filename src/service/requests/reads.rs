@@ -62,7 +62,7 @@ impl Hub {
     pub fn fleet(&self, workspace: &str) -> Answer<FleetStatus> {
         let books = self.books();
         let space = books.space(workspace)?;
-        let replicas = space.fleet().view(Some(&space.standing())).replicas;
+        let replicas = space.fleet().view(Some(&space.reader_state())).replicas;
         let problem = books.problem_of(space).or_else(|| self.sender.problem(space.topic()));
         Ok(FleetStatus { revision: Some(space.revision()), problem, replicas })
     }
@@ -79,7 +79,7 @@ impl Hub {
             (!space.read_status().is_caught_up()).then(|| "the service is still reading its topic".into())
         }) {
             Some(problem) => Err(Fault::unavailable(problem)),
-            None => Ok(space.fleet().rollout(at, Some(&reference), Some(&space.standing()))),
+            None => Ok(space.fleet().rollout(at, Some(&reference), Some(&space.reader_state()))),
         }
     }
 
@@ -103,7 +103,7 @@ impl Hub {
             .filter(|space| only.map_or(!is_reserved(space.name()), |only| only == space.name()))
         {
             let labels = labels_of(space.label());
-            let fleet = space.fleet().view(Some(&space.standing())).replicas;
+            let fleet = space.fleet().view(Some(&space.reader_state())).replicas;
             let workers = |wanted: fn(Health) -> bool| {
                 fleet
                     .iter()

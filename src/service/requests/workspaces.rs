@@ -13,7 +13,7 @@ use crate::{
         repository::Books,
         requests::writes::new_reference,
         shared::Hub,
-        store::Place,
+        store::Metadata,
     },
     support::{
         sync::lock,
@@ -154,7 +154,7 @@ impl Hub {
                 &self.settings.kafka.clone().workspace(REGISTRY).full_topic()?,
             )?;
             let mut books = self.books();
-            let added = books.add(REGISTRY, "", Place::default(), &self.settings);
+            let added = books.add(REGISTRY, "", Metadata::default(), &self.settings);
             if let Err(cause) = books.store.commit(added) {
                 books.spaces.remove(REGISTRY);
                 return Err(cause.into());

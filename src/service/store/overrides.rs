@@ -19,12 +19,15 @@ use crate::{
 /// A replica that was away for more deletions than this shows the rest as drift.
 pub(in crate::service) const KEPT_DELETIONS: usize = 100_000;
 
+/// What the service needs, besides the overrides, to go on with a workspace after a restart. It is the
+/// JSON in the column `place`.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub(in crate::service) struct Place {
+pub(in crate::service) struct Metadata {
     pub bookmark: Option<Bookmark>,
     /// Every record from here on has been read.
-    pub since: Position,
+    #[serde(rename = "since")]
+    pub read_since: Position,
     pub tenancy: Option<Tenancy>,
     /// When the last update that was accepted arrived.
     pub last_update_ms: Option<i64>,
@@ -53,7 +56,7 @@ pub(in crate::service) struct StoredSpace {
     pub name: String,
     pub generation: String,
     pub revision: u64,
-    pub place: Place,
+    pub metadata: Metadata,
 }
 
 impl Store {
@@ -63,16 +66,16 @@ impl Store {
                 name: row.get(0)?,
                 generation: row.get(1)?,
                 revision: unsigned(row, 2)?,
-                place: json(row, 3)?,
+                metadata: json(row, 3)?,
             })
         })
     }
 
-    pub fn save_space(&self, name: &str, generation: &str, revision: u64, place: &Place) -> Result<()> {
+    pub fn save_space(&self, name: &str, generation: &str, revision: u64, metadata: &Metadata) -> Result<()> {
         let sql = "INSERT INTO spaces (workspace, generation, revision, place, last_event)
                    VALUES (?1, ?2, ?3, ?4, coalesce((SELECT last_event FROM former_spaces WHERE workspace = ?1), 0))
                    ON CONFLICT DO UPDATE SET revision = ?3, place = ?4";
-        self.write(sql, params![name, generation, signed(revision), to_json(place)]).map(drop)
+        self.write(sql, params![name, generation, signed(revision), to_json(metadata)]).map(drop)
     }
 
     /// Takes all that belongs to the workspace with it.

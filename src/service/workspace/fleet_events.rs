@@ -12,7 +12,7 @@ use crate::{
     service::events::part,
     support::clock::Now,
     topic::position::Offset,
-    wire::Standing,
+    wire::ReaderState,
 };
 
 const BUSY_LOOK: Duration = Duration::from_millis(50);
@@ -50,15 +50,15 @@ impl Observer {
         now.steady >= self.last_look + if self.awaited.is_empty() { IDLE_LOOK } else { BUSY_LOOK }
     }
 
-    pub fn look(&mut self, fleet: &Fleet, standing: &Standing, now: Now) -> Vec<(String, Value)> {
+    pub fn look(&mut self, fleet: &Fleet, reader: &ReaderState, now: Now) -> Vec<(String, Value)> {
         self.last_look = now.steady;
-        let mut events = self.rollout_events(fleet, standing, now);
-        events.extend(self.drift_events(fleet, standing, now));
+        let mut events = self.rollout_events(fleet, reader, now);
+        events.extend(self.drift_events(fleet, reader, now));
         events
     }
 
     /// An event for each awaited update that has converged, or that a replica has refused.
-    fn rollout_events(&mut self, fleet: &Fleet, standing: &Standing, now: Now) -> Vec<(String, Value)> {
+    fn rollout_events(&mut self, fleet: &Fleet, reader: &ReaderState, now: Now) -> Vec<(String, Value)> {
         let mut events = Vec::new();
         let newest = self.awaited.back().map(|(at, ..)| *at);
         let mut is_blocked = false;
@@ -69,7 +69,7 @@ impl Observer {
                 self.awaited.push_back(awaited);
                 continue;
             }
-            let rollout = fleet.rollout(at, None, Some(standing));
+            let rollout = fleet.rollout(at, None, Some(reader));
             match rollout.state {
                 RolloutState::Applied => {
                     let data = json!({
@@ -97,10 +97,10 @@ impl Observer {
     }
 
     /// An event for each replica whose drift has just lasted long enough.
-    fn drift_events(&mut self, fleet: &Fleet, standing: &Standing, now: Now) -> Vec<(String, Value)> {
+    fn drift_events(&mut self, fleet: &Fleet, reader: &ReaderState, now: Now) -> Vec<(String, Value)> {
         let mut events = Vec::new();
         let mut before = std::mem::take(&mut self.drifting);
-        for replica in fleet.view(Some(standing)).replicas {
+        for replica in fleet.view(Some(reader)).replicas {
             let mut since = match (replica.state, before.remove(&replica.id)) {
                 // A replica is behind for a moment after each update, which does not end its drift.
                 (Health::Drifted | Health::Behind, Some(since)) => since,

@@ -2,10 +2,10 @@
 
 use crate::{
     journal::random_id,
-    service::store::{self, Place, Store, StoredLog},
+    service::store::{self, Metadata, Store, StoredLog},
     stamps::{Admission, Announcement, Generation, Log, Stamp, UpdateRecord},
     topic::position::{Bookmark, Position},
-    wire::{self, Record, Standing},
+    wire::{self, ReaderState, Record},
 };
 
 pub(super) struct TopicLog {
@@ -13,22 +13,22 @@ pub(super) struct TopicLog {
     /// See [`Announcement::service`].
     service: String,
     bookmark: Option<Bookmark>,
-    /// See [`Standing::settled`].
-    settled: Position,
+    /// See [`ReaderState::after_last_update`].
+    after_last_update: Position,
     /// As the bookmark's position, but also past transaction markers.
     passed: Position,
     log: Log,
 }
 
 impl TopicLog {
-    pub fn load(store: &Store, workspace: &str, stored: &Place) -> store::Result<Self> {
+    pub fn load(store: &Store, workspace: &str, stored: &Metadata) -> store::Result<Self> {
         let mut log = Log::default();
         let service = if let Some(StoredLog { service, generation, update_count }) = &stored.log {
             log.restore(generation.clone(), &store.recent_updates(workspace)?, *update_count);
             service.clone()
         } else {
             store.forget_stamps(workspace)?;
-            log.begin(&stored.since);
+            log.begin(&stored.read_since);
             // Before its position lies what the last release has read, or an earlier life of the workspace.
             if stored.bookmark.is_some() {
                 log.ask_for_recall(stored.last_update_ms.unwrap_or(i64::MIN));
@@ -40,7 +40,7 @@ impl TopicLog {
             workspace: workspace.into(),
             service,
             bookmark: stored.bookmark.clone(),
-            settled: position.clone(),
+            after_last_update: position.clone(),
             passed: position,
             log,
         })
@@ -66,8 +66,8 @@ impl TopicLog {
         self.log.generation()
     }
 
-    pub fn standing(&self, digest: u64) -> Standing {
-        Standing::new(self.position(), self.settled.clone(), digest)
+    pub fn reader_state(&self, digest: u64) -> ReaderState {
+        ReaderState::new(self.position(), self.after_last_update.clone(), digest)
     }
 
     pub fn announcement(&self) -> Announcement {
@@ -77,7 +77,7 @@ impl TopicLog {
             generation: generation.number,
             last_cut: generation.last_cut,
             position: self.position(),
-            marks: self.bookmark().map(|bookmark| bookmark.marks.clone()).unwrap_or_default(),
+            record_hashes: self.bookmark().map(|bookmark| bookmark.record_hashes.clone()).unwrap_or_default(),
         }
     }
 
@@ -110,12 +110,12 @@ impl TopicLog {
 
     fn begin_at(&mut self, bookmark: &Bookmark) {
         self.bookmark = Some(bookmark.clone());
-        self.settled.clone_from(&bookmark.position);
+        self.after_last_update.clone_from(&bookmark.position);
         self.passed.clone_from(&bookmark.position);
     }
 
     pub fn pass(&mut self, record: &Record) {
-        self.bookmark.get_or_insert_default().pass(record.at, record.mark);
+        self.bookmark.get_or_insert_default().pass(record.at, record.hash);
         self.passed.pass(record.at);
     }
 
@@ -125,7 +125,7 @@ impl TopicLog {
 
     /// The stamp of an update, or `None` if it has been applied before.
     pub fn admit(&mut self, store: &Store, record: &Record) -> store::Result<Option<Stamp>> {
-        self.settled.pass(record.at);
+        self.after_last_update.pass(record.at);
         let Some(update) = wire::identify(record) else { return Ok(None) };
         let known = self.log.count();
         let Admission::New(stamp) = self.log.admit(&update) else { return Ok(None) };

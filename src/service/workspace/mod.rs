@@ -18,7 +18,7 @@ use std::{
 use self::{log::TopicLog, notifier::Notifier, replicas::Replicas, replier::Replier, revisions::Revisions};
 use super::{
     outbox::Outbox,
-    store::{self, Place, Store, StoredSpace},
+    store::{self, Metadata, Store, StoredSpace},
 };
 use crate::{
     catalog::Catalog,
@@ -30,7 +30,7 @@ use crate::{
     support::{clock::Now, text::to_json},
     topic::{position::Position, workspace},
     validation::Outcome,
-    wire::{self, Kind, Message, Notify, Outgoing, Record, Standing},
+    wire::{self, Kind, Message, Notify, Outgoing, ReaderState, Record},
 };
 
 /// How often a position is stored that no change has taken along.
@@ -64,12 +64,12 @@ impl Space {
     ) -> store::Result<Self> {
         let label = Some(&*stored.name).filter(|name| !name.is_empty());
         let topic = workspace::topic(base_topic, label);
-        let has_stored_log = stored.place.log.is_some();
+        let has_stored_log = stored.metadata.log.is_some();
         Ok(Self {
             read_status: ReadStatus::default(),
             revisions: Revisions::load(store, &stored, catalog, now)?,
-            log: TopicLog::load(store, &stored.name, &stored.place)?,
-            replicas: Replicas::load(&stored.place, now),
+            log: TopicLog::load(store, &stored.name, &stored.metadata)?,
+            replicas: Replicas::load(&stored.metadata, now),
             replier: Replier::new(&stored.name, &topic),
             notifier: Notifier::new(stored.revision, now.steady),
             write_lock: Arc::default(),
@@ -126,8 +126,8 @@ impl Space {
         self.write_lock.clone()
     }
 
-    pub fn standing(&self) -> Standing {
-        self.log.standing(self.state().digest)
+    pub fn reader_state(&self) -> ReaderState {
+        self.log.reader_state(self.state().digest)
     }
 
     /// `None` until the stored position has been checked against the topic.
@@ -169,7 +169,7 @@ impl Space {
                 self.log.resume_after_hole(bookmark);
                 self.save_with_this_batch();
             }
-            Event::Placed(bookmark) => {
+            Event::Assigned(bookmark) => {
                 let is_first_position = self.log.seek(bookmark);
                 if is_first_position {
                     self.save_with_this_batch();
@@ -211,7 +211,7 @@ impl Space {
             Kind::Ack if self.name.is_empty() => {
                 store.settle_submission(message, record.seen_ms(now.wall_ms))?;
             }
-            Kind::RequestConfig if record.deserves_an_answer(self.read_status.in_touch_at(), now) => {
+            Kind::RequestConfig if record.deserves_an_answer(self.read_status.last_caught_up_at(), now) => {
                 self.replier.on_request(message.reference);
             }
             _ => {}
@@ -224,7 +224,7 @@ impl Space {
         let Some(stamp) = self.log.admit(store, record)? else { return Ok(()) };
         let read_at = Instant::now();
         let revision_before = self.revision();
-        let clocks = record.clocks(self.read_status.in_touch_at(), now);
+        let clocks = record.clocks(self.read_status.last_caught_up_at(), now);
         let verdict = self.revisions.apply(store, record, update, stamp, clocks, now)?;
         let new_revision = (self.revision() != revision_before).then_some(self.revision());
         self.replicas.on_update(record.at, &verdict, new_revision, record.seen_ms(now.wall_ms));
@@ -242,7 +242,7 @@ impl Space {
 
         let is_look_due = self.replicas.tick(&self.read_status, now);
         if is_look_due {
-            let events = self.replicas.look(&self.standing(), now);
+            let events = self.replicas.look(&self.reader_state(), now);
             let has_other_listeners = self.replicas.note_listeners();
             if has_other_listeners || !events.is_empty() {
                 self.save_with_this_batch();
@@ -260,9 +260,9 @@ impl Space {
     fn save(&mut self, store: &Store, now: Now) -> store::Result<()> {
         self.replicas.note_listeners();
         let listeners = self.replicas.listeners();
-        let place = Place {
+        let metadata = Metadata {
             bookmark: self.log.bookmark().cloned(),
-            since: self.log.generation().since.clone(),
+            read_since: self.log.generation().read_since.clone(),
             tenancy: self.revisions.tenancy().cloned(),
             last_update_ms: self.revisions.last_update_ms(),
             replicas: listeners.iter().map(|(identity, _)| identity.replica.clone()).collect(),
@@ -271,7 +271,7 @@ impl Space {
             ends: self.revisions.ends(now),
             awaited: self.replicas.latest_awaited(),
         };
-        store.save_space(&self.name, &self.generation, self.revision(), &place)?;
+        store.save_space(&self.name, &self.generation, self.revision(), &metadata)?;
         self.next_save = now.steady + SAVE_EVERY;
         Ok(())
     }
@@ -294,7 +294,7 @@ impl Space {
 
     fn notify(&mut self, sender: &impl Outbox, now: Now) {
         let notify = Notify {
-            standing: self.standing(),
+            reader: self.reader_state(),
             heartbeat_ms: wire::heartbeat_for(self.replicas.listeners().len()).as_millis() as u64,
             sections: self.revisions.take_changed_sections(),
             ..self.notifier.take(self.revision(), now.steady)

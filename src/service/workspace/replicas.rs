@@ -8,11 +8,11 @@ use super::fleet_events::Observer;
 use crate::{
     fleet::{Fleet, Identity},
     kafka::{Event, Gap, ReadStatus},
-    service::store::Place,
+    service::store::Metadata,
     support::clock::Now,
     topic::position::Offset,
     validation::Verdict,
-    wire::{HEARTBEAT, Standing},
+    wire::{HEARTBEAT, ReaderState},
 };
 
 /// A topic that lacks even the service's own heartbeat for this long takes no records from replicas either.
@@ -29,7 +29,7 @@ pub(super) struct Replicas {
 }
 
 impl Replicas {
-    pub fn load(stored: &Place, now: Now) -> Self {
+    pub fn load(stored: &Metadata, now: Now) -> Self {
         let mut listeners = stored.listeners.clone();
         if listeners.is_empty() {
             for replica in &stored.replicas {
@@ -67,7 +67,7 @@ impl Replicas {
                 self.fleet.on_cut();
                 self.events = Observer::default();
             }
-            Event::Placed(bookmark) => self.fleet.on_placed(&bookmark.position),
+            Event::Assigned(bookmark) => self.fleet.on_assigned(&bookmark.position),
             Event::CaughtUp => {
                 self.fleet.on_caught_up(now);
                 self.is_silent = false;
@@ -98,7 +98,7 @@ impl Replicas {
         if !read_status.is_caught_up() {
             return false;
         }
-        if read_status.in_touch_at().is_some_and(|at| now.steady >= at + LONGEST_SILENCE) {
+        if read_status.last_caught_up_at().is_some_and(|at| now.steady >= at + LONGEST_SILENCE) {
             self.is_silent = true;
             self.fleet.on_trouble();
         }
@@ -106,8 +106,8 @@ impl Replicas {
     }
 
     /// The events that the fleet's progress has made since the last look.
-    pub fn look(&mut self, standing: &Standing, now: Now) -> Vec<(String, Value)> {
-        self.events.look(&self.fleet, standing, now)
+    pub fn look(&mut self, reader: &ReaderState, now: Now) -> Vec<(String, Value)> {
+        self.events.look(&self.fleet, reader, now)
     }
 
     /// Notes the replicas that are not gone. Returns whether they are others than before.

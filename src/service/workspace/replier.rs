@@ -18,7 +18,7 @@ use crate::{
         sync::lock,
         text::{clip, to_json},
     },
-    wire::{Coverage, Header, Outgoing, Reply, ReplyStamps, Standing},
+    wire::{Coverage, Header, Outgoing, ReaderState, Reply, ReplyStamps},
 };
 
 const MAX_WAITING: usize = 10_000;
@@ -113,8 +113,8 @@ impl Replier {
             let body = self.body(revisions, store, extras.deletions)?;
             body.stamps.left = revisions.time_left_ms(now);
             body.stamps.surviving.clone_from(&log.generation().surviving);
-            let Standing { position, digest, .. } = log.standing(revisions.state().digest);
-            let coverage = Coverage { since: log.generation().since.clone(), position, digest };
+            let ReaderState { position, digest, .. } = log.reader_state(revisions.state().digest);
+            let coverage = Coverage { read_since: log.generation().read_since.clone(), position, digest };
             let reply = Reply::to_record(&reference, body.text.clone(), &coverage)
                 .with(Header::Timestamp, revisions.last_update_ms().map(clock::iso))
                 .with(Header::Stamps, extras.has_stamps.then(|| to_json(&body.stamps)))

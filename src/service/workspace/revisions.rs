@@ -42,11 +42,11 @@ impl Revisions {
         let state = load_state(store, &stored.name, catalog)?;
         Ok(Self {
             workspace: stored.name.clone(),
-            timers: Timers::restore(&state, &stored.place.ends, now),
+            timers: Timers::restore(&state, &stored.metadata.ends, now),
             state,
             revision: stored.revision,
-            tenancy: stored.place.tenancy.clone(),
-            last_update_ms: stored.place.last_update_ms,
+            tenancy: stored.metadata.tenancy.clone(),
+            last_update_ms: stored.metadata.last_update_ms,
             changed_sections: Vec::new(),
         })
     }

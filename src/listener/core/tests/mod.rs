@@ -11,7 +11,7 @@ use crate::{
     support::text::to_json,
     topic::position::{Bookmark, Position},
     validation::{Address, Edit, Patch},
-    wire::{self, Author, Header, Notify, Reply, Resync, Standing, Update},
+    wire::{self, Author, Header, Notify, ReaderState, Reply, Resync, Update},
 };
 
 const TRIMMED: Option<Gap> = Some(Gap::Trimmed);
@@ -33,8 +33,8 @@ fn from_api(value: u64) -> Outgoing {
 }
 
 fn notify(holds: &Edit, next: i64) -> Outgoing {
-    let standing = Standing::new(position(next), position(next), holding(holds).digest);
-    Outgoing::new(Kind::Notify, "service", to_json(&Notify { standing, ..Notify::default() }))
+    let reader = ReaderState::new(position(next), position(next), holding(holds).digest);
+    Outgoing::new(Kind::Notify, "service", to_json(&Notify { reader, ..Notify::default() }))
 }
 
 fn restarted_with(value: u64, progress: Progress) -> Rig {
@@ -70,7 +70,7 @@ fn updates_that_share_a_write_each_get_the_state_after_their_own_patch() {
     assert_eq!((values, rig.writes - before), (vec![json!("1"), json!(null), json!("2")], 1));
     let status = rig.core.status();
     assert_eq!(
-        (status.failed, status.standing.position, rig.core.settled()),
+        (status.failed, status.reader.position, rig.core.after_last_update()),
         (vec![at(12)], position(14), &position(14))
     );
     assert_eq!((&*status.replica, &*rig.core.options().replica, status.ready), ("replica", "replica", true));
@@ -178,7 +178,7 @@ fn a_bootstrap_reply_or_a_first_config_that_cannot_be_written_stops_the_start() 
     assert_eq!(rig.commit(), Err(CannotStart::Reply));
 
     let mut rig = Rig::without_directory();
-    rig.place(None);
+    rig.assign(None);
     rig.disk = Err("disk full".into());
     assert_eq!(rig.pass(15_000).commit(), Err(CannotStart::Config));
 }
@@ -187,7 +187,7 @@ fn a_bootstrap_reply_or_a_first_config_that_cannot_be_written_stops_the_start() 
 fn no_request_goes_out_before_its_reply_is_sure_to_be_read() {
     let mut rig = Rig::connecting(options(ME), baseline(), Progress::default());
     assert_eq!(rig.pass(500).requests(), 0);
-    rig.place(None);
+    rig.assign(None);
     assert!(rig.core.next_record(rig.now, true).is_none(), "a listener that is stopping asks for nothing");
     assert_eq!(rig.requests(), 1);
 }
@@ -235,7 +235,7 @@ fn unanswered_it_goes_on_at_the_timeout_and_asks_ever_less_often() {
 #[test]
 fn start_up_waits_for_the_backlog_but_not_for_a_broker_that_is_away() {
     let mut rig = Rig::connecting(options(ME), baseline(), Progress::default());
-    rig.place_before_backlog(None);
+    rig.assign_before_backlog(None);
     rig.pass(19_999).turn();
     assert_eq!((rig.core.bootstrap(), rig.core.has_caught_up()), (None, false));
     rig.pass(1).turn();
@@ -258,7 +258,7 @@ fn after_an_outage_it_asks_again_only_if_it_may_have_missed_something() {
         if has_trouble {
             trouble(&mut rig);
         }
-        rig.place(gap);
+        rig.assign(gap);
         assert_eq!(rig.requests(), requests);
     }
 }
@@ -281,10 +281,10 @@ fn after_a_gap_upstreams_reply_wins_over_what_came_before_it_and_only_a_new_requ
     let mut rig = Rig::ready();
     rig.set(KEY, 1);
     rig.next += 5;
-    rig.place(None);
-    assert_eq!((rig.core.settled(), rig.core.status().since), (&position(12), position(10)));
-    rig.place(TRIMMED);
-    assert_eq!((rig.core.settled(), rig.core.status().since), (&position(17), position(17)));
+    rig.assign(None);
+    assert_eq!((rig.core.after_last_update(), rig.core.status().read_since), (&position(12), position(10)));
+    rig.assign(TRIMMED);
+    assert_eq!((rig.core.after_last_update(), rig.core.status().read_since), (&position(17), position(17)));
     rig.set(OTHER, 1);
     rig.turn();
     rig.read(&api_reply(ME, &Patch::new().set(KEY, 8), None));
@@ -347,7 +347,7 @@ fn upstreams_reply_brings_back_a_deleted_override_only_after_a_gap() {
         let mut rig = Rig::new();
         rig.set(KEY, 7);
         rig.read(&edit(deletes(KEY), 0));
-        rig.place(gap);
+        rig.assign(gap);
         rig.turn();
         rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 7), None));
         assert_eq!(rig.value(KEY), expected);
@@ -388,7 +388,7 @@ fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
     assert!(rig.turn().is_empty() && rig.core.next_record(rig.now, true).is_some());
 
     let mut rig = Rig::ready();
-    rig.place(TRIMMED);
+    rig.assign(TRIMMED);
     for acks_at_once in [0, 1] {
         rig.read(&Update::Upsert("{}".into()).to_record("kafka", acks_at_once as i64, &Author::default()));
         assert_eq!(
@@ -461,7 +461,7 @@ fn a_reply_without_stamps_wins_only_where_it_has_read_our_record_and_we_have_mis
         let mut rig = Rig::new();
         rig.set(KEY, 1);
         rig.next = 20;
-        rig.place(gap);
+        rig.assign(gap);
         rig.turn();
         rig.reply(|id| service_reply(id, &sets(KEY, 9), read.clone()));
         assert_eq!((rig.value(KEY), rig.core.status().drift_count), (expected.into(), drift));
@@ -530,7 +530,7 @@ fn updates_that_a_cut_log_has_left_in_doubt_count_as_missed() {
         let state = baseline().after(&mut sets(KEY, 7).check(&baseline().catalog));
         let mut rig = Rig::connecting(options(ME), state, at_ten());
         assert!(rig.core.must_recall());
-        rig.place_before_backlog(Some(Gap::Cut));
+        rig.assign_before_backlog(Some(Gap::Cut));
         assert!(!rig.core.must_recall());
         rig.read_as(&upsert(&Patch::new().set(KEY, 8), time_ms), true);
         rig.catch_up();
@@ -541,7 +541,7 @@ fn updates_that_a_cut_log_has_left_in_doubt_count_as_missed() {
 #[test]
 fn a_new_directory_is_written_once_after_the_backlog_and_the_reply_and_acks_nothing_from_before() {
     let mut rig = Rig::without_directory();
-    rig.place_before_backlog(None);
+    rig.assign_before_backlog(None);
     for value in [1, 0, 2] {
         rig.read_as(&upsert(&Patch::new().set(KEY, value), START_MS), true);
         assert!(rig.turn().is_empty());
@@ -561,7 +561,7 @@ fn a_new_directory_stays_provisional_until_no_later_value_is_to_be_had() {
     trouble(&mut rig);
     assert_eq!((rig.pass(15_000).turn().len(), rig.writes, rig.pass(60_000).turn().len()), (0, 1, 0));
     assert!(!rig.core.is_safe_for_workers(), "the topic has not been read");
-    rig.place_before_backlog(None);
+    rig.assign_before_backlog(None);
     rig.read_as(&upsert(&Patch::new().set(KEY, 1), rig.now.wall_ms), true);
     assert_eq!(rig.value(KEY), "100");
     rig.catch_up();
@@ -574,7 +574,7 @@ fn a_new_directory_stays_provisional_until_no_later_value_is_to_be_had() {
     for (first_offset, is_complete) in [(10, false), (0, true)] {
         let mut rig = Rig::without_directory();
         rig.next = first_offset;
-        rig.place(None);
+        rig.assign(None);
         rig.read_as(&notify(&sets(KEY, 1), first_offset), true);
         rig.request_times(30_000);
         assert_eq!(
@@ -794,7 +794,7 @@ fn a_disabled_workspace_refuses_updates_and_asks_for_the_config_once_enabled() {
 fn a_gap_is_remembered_until_a_reply_has_been_written() {
     for is_in_the_same_turn in [true, false] {
         let mut rig = Rig::ready();
-        rig.place(TRIMMED);
+        rig.assign(TRIMMED);
         if !is_in_the_same_turn {
             rig.turn();
             rig.read(&api_reply(ME, &Patch::new(), None));
@@ -810,14 +810,17 @@ fn a_gap_is_remembered_until_a_reply_has_been_written() {
 fn a_restarted_replica_vouches_only_from_where_it_resumes() {
     let bookmark = Some(crate::topic::position::Bookmark { position: position(10), ..Default::default() });
     let mut rig = restarted_with(1, Progress { bookmark, ..Progress::default() });
-    assert_eq!((rig.core.settled(), rig.core.status().since), (&position(10), Position::default()));
+    assert_eq!(
+        (rig.core.after_last_update(), rig.core.status().read_since),
+        (&position(10), Position::default())
+    );
     assert_eq!(
         Rig::started(options(ME), baseline().with_version(7), Progress::default()).core.status().version,
         7
     );
     rig.next = 20;
-    rig.place(None);
-    assert_eq!(rig.core.settled(), &position(10));
+    rig.assign(None);
+    assert_eq!(rig.core.after_last_update(), &position(10));
 }
 
 #[test]
@@ -847,7 +850,7 @@ fn an_update_to_an_enabled_workspace_asks_for_nothing() {
 fn a_live_update_ends_the_wait_to_write_a_new_directory_once_the_backlog_is_read() {
     let mut rig = Rig::without_directory();
     assert!(!rig.core.has_position());
-    rig.place_before_backlog(None);
+    rig.assign_before_backlog(None);
     rig.set(KEY, 1);
     assert_eq!((rig.acks().len(), rig.writes, rig.core.has_position()), (0, 0, true));
     rig.catch_up();
@@ -862,7 +865,7 @@ fn a_replica_with_a_gap_waits_for_a_service_that_it_has_heard_until_it_agrees_or
     let restarted_after_a_hole = || {
         let mut rig = Rig::connecting(options(ME), baseline(), Progress::default());
         rig.next = 0;
-        rig.place(None);
+        rig.assign(None);
         rig.read(&notify(&Edit::default(), 0));
         rig.core.on_event(Event::Gap(Gap::Cut, &Bookmark::default()), rig.now);
         assert!(rig.core.waits_for_service(), "what it agreed with may be gone");
@@ -889,7 +892,7 @@ fn a_replica_with_a_gap_waits_for_a_service_that_it_has_heard_until_it_agrees_or
 fn a_reply_that_could_not_be_written_leaves_the_gap_open() {
     for has_gap in [true, false] {
         let mut rig = Rig::ready();
-        rig.place(has_gap.then_some(Gap::Trimmed));
+        rig.assign(has_gap.then_some(Gap::Trimmed));
         rig.turn();
         rig.disk = Err("disk full".into());
         rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 1), None));
@@ -962,28 +965,28 @@ fn a_reply_leaves_nothing_dormant_that_the_replica_never_had() {
 fn a_log_that_is_read_again_after_a_cut_is_written_once_unless_the_broker_is_away() {
     let mut rig = Rig::ready();
     let before = rig.writes;
-    rig.place_before_backlog(Some(Gap::Cut));
+    rig.assign_before_backlog(Some(Gap::Cut));
     rig.read_as(&upsert(&Patch::new().set(KEY, 1), START_MS), true);
     assert_eq!((rig.value(KEY), rig.writes), ("100".into(), before));
     trouble(&mut rig);
     assert_eq!(rig.value(KEY), "1");
-    rig.place_before_backlog(None);
+    rig.assign_before_backlog(None);
     rig.read_as(&upsert(&Patch::new().set(KEY, 2), START_MS), true);
     assert_eq!(rig.value(KEY), "1");
     rig.catch_up();
     assert_eq!(rig.value(KEY), "2");
 
-    rig.place_before_backlog(None);
+    rig.assign_before_backlog(None);
     rig.read_as(&upsert(&Patch::new().set(KEY, 3), START_MS), true);
     assert_eq!(rig.value(KEY), "3", "any other backlog is written as it comes");
 }
 
 #[test]
 fn a_services_generation_is_believed_in_its_answer_or_where_it_has_read_what_we_have() {
-    let announced = |record: Outgoing, marks: &[(i32, u32)]| {
-        let marks = marks.iter().copied().collect();
+    let announced = |record: Outgoing, record_hashes: &[(i32, u32)]| {
+        let record_hashes = record_hashes.iter().copied().collect();
         let announcement =
-            crate::stamps::Announcement { position: position(11), marks, ..Default::default() };
+            crate::stamps::Announcement { position: position(11), record_hashes, ..Default::default() };
         record.with_announcement(Some(&announcement))
     };
     for (record, is_after_cut, is_believed) in [
@@ -995,7 +998,7 @@ fn a_services_generation_is_believed_in_its_answer_or_where_it_has_read_what_we_
         (announced(Outgoing::request_config(ME), &[]), false, false),
     ] {
         let mut rig = Rig::new();
-        rig.place(is_after_cut.then_some(Gap::Cut));
+        rig.assign(is_after_cut.then_some(Gap::Cut));
         rig.read(&Outgoing::request_config("another"));
         rig.read(&record);
         assert_eq!(rig.core.staging.provenance().sightings != Default::default(), is_believed, "{record:?}");
@@ -1029,7 +1032,7 @@ fn a_deletion_from_a_reply_without_stamps_is_dated_only_if_it_removed_something(
 #[test]
 fn a_restarted_replica_is_complete_only_once_it_has_read_the_backlog() {
     let mut rig = Rig::connecting(options(ME), baseline(), at_ten());
-    rig.place_before_backlog(None);
+    rig.assign_before_backlog(None);
     rig.turn();
     assert!(!rig.core.is_safe_for_workers());
     rig.catch_up();

@@ -74,7 +74,7 @@ pub fn holding(edit: &Edit) -> Arc<State> {
 pub fn service_reply(reference: &str, holds: &Edit, read: std::ops::Range<i64>) -> Outgoing {
     let state = holding(holds);
     let coverage = Coverage {
-        since: position(read.start),
+        read_since: position(read.start),
         position: position(read.end),
         digest: format!("{:016x}", state.digest),
     };
@@ -96,7 +96,7 @@ pub fn feed(core: &mut Core, offset: i64, record: &Outgoing, backlog: bool, now:
     core.on_event(
         Event::Record(Record {
             at: at(offset),
-            mark: 0,
+            hash: 0,
             time_ms: record.time_ms,
             backlog,
             message: record.as_message(),
@@ -136,7 +136,7 @@ impl Rig {
     /// Caught up, and with its first request sent.
     pub fn started(options: Options, state: Arc<State>, progress: Progress) -> Self {
         let mut rig = Self::connecting(options, state, progress);
-        rig.place(None);
+        rig.assign(None);
         assert_eq!(rig.requests(), 1);
         rig
     }
@@ -169,17 +169,17 @@ impl Rig {
     }
 
     /// Finds its place, with no backlog to read.
-    pub fn place(&mut self, gap: Option<Gap>) {
-        self.place_before_backlog(gap);
+    pub fn assign(&mut self, gap: Option<Gap>) {
+        self.assign_before_backlog(gap);
         self.catch_up();
     }
 
-    pub fn place_before_backlog(&mut self, gap: Option<Gap>) {
+    pub fn assign_before_backlog(&mut self, gap: Option<Gap>) {
         let bookmark = Bookmark { position: position(self.next), ..Bookmark::default() };
         if let Some(gap) = gap {
             self.core.on_event(Event::Gap(gap, &bookmark), self.now);
         }
-        self.core.on_event(Event::Placed(&bookmark), self.now);
+        self.core.on_event(Event::Assigned(&bookmark), self.now);
     }
 
     pub fn read(&mut self, record: &Outgoing) {

@@ -120,8 +120,8 @@ impl World {
         }
         let Some(service) = self.observer() else { return };
         let fleet = &service.space.fleet();
-        let standing = service.space.standing();
-        let view = fleet.view(Some(&standing)).replicas;
+        let reader = service.space.reader_state();
+        let view = fleet.view(Some(&reader)).replicas;
         let heard: Vec<&Replica> =
             self.replicas.iter().filter(|replica| self.was_just_heard(replica, service)).collect();
         let present =
@@ -135,7 +135,7 @@ impl World {
             self.has(service.space.state(), update) && self.is_in_log(update) && fleet.has_read(update.at)
         };
         for update in self.model.updates.iter().rev().take(3).filter(is_taken) {
-            let rollout = fleet.rollout(update.at, Some(&update.reference), Some(&standing));
+            let rollout = fleet.rollout(update.at, Some(&update.reference), Some(&reader));
             let is_all_current =
                 view.iter().all(|shown| shown.state == Health::Gone || shown.is_current_with_its_workers());
             if rollout.state != RolloutState::Applied && !is_all_current {
@@ -177,7 +177,7 @@ impl World {
             };
             self.time < sent_at + Duration::from_secs(10)
                 && self.topic.entries.get(&offset).is_some_and(|entry| is_status(&entry.record))
-                && offset < service.space.standing().position.next(0)
+                && offset < service.space.reader_state().position.next(0)
         })
     }
 
@@ -208,7 +208,7 @@ impl World {
             }
         }
         let Some(service) = self.observer() else { return };
-        let view = service.space.fleet().view(Some(&service.space.standing())).replicas;
+        let view = service.space.fleet().view(Some(&service.space.reader_state())).replicas;
         let expected = self.replicas.iter().map(|replica| {
             let agrees =
                 replica.listener.as_ref().unwrap().writer.state().digest == service.space.state().digest;
@@ -226,7 +226,7 @@ impl World {
                 model::overrides(service.space.state())
             );
         }
-        let view = service.space.fleet().view(Some(&service.space.standing())).replicas;
+        let view = service.space.fleet().view(Some(&service.space.reader_state())).replicas;
         assert!(view.iter().all(ReplicaView::is_current_with_its_workers), "{view:?}");
     }
 }

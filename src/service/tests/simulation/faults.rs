@@ -104,9 +104,9 @@ impl World {
         let event = self.random.u8(..5);
         match (event, &mut replica.listener) {
             (0, Some(listener)) => listener.renew(),
-            (1, Some(listener)) => listener.note(now),
+            (1, Some(listener)) => listener.store_position(now),
             (2, Some(listener)) => {
-                listener.note(now);
+                listener.store_position(now);
                 replica.listener = None;
             }
             (3, _) => replica.workers[worker] = Worker::start(&replica.dir, u64::MAX),
@@ -129,7 +129,7 @@ impl World {
                 let positions = self
                     .services
                     .iter()
-                    .map(|host| Some(host.running.as_ref()?.space.standing().position.next(0)));
+                    .map(|host| Some(host.running.as_ref()?.space.reader_state().position.next(0)));
                 let stored = positions.min().unwrap_or(Some(self.topic.high)).unwrap_or(0);
                 self.topic.trim(anywhere.min(stored - 1).max(self.topic.low));
             }

@@ -19,7 +19,7 @@ use crate::{
     },
     monitor::Follower,
     service::{
-        store::{Place, Store},
+        store::{Metadata, Store},
         workspace::Space,
     },
     support::{clock::Now, text::to_json},
@@ -142,11 +142,11 @@ impl Listener {
         self.writer.finish_renewal().unwrap();
     }
 
-    pub fn note(&mut self, now: Now) {
+    pub fn store_position(&mut self, now: Now) {
         if self.core.is_written() {
             self.writer.repair().unwrap();
             let Stored { progress, provenance, .. } = self.core.storable(now);
-            self.writer.note(progress, provenance).unwrap();
+            self.writer.store_position(progress, provenance).unwrap();
         }
     }
 }
@@ -161,7 +161,7 @@ impl Service {
     pub fn start(data: &Path, catalog: &Catalog, now: Now) -> Self {
         let store = Store::open(data, 10_000, 10_000).unwrap();
         if store.spaces().unwrap().is_empty() {
-            store.save_space("", "", 0, &Place::default()).unwrap();
+            store.save_space("", "", 0, &Metadata::default()).unwrap();
         }
         let stored = store.spaces().unwrap().remove(0);
         let space = store.commit(Space::load(&store, stored, "topic", catalog, now)).unwrap();

@@ -157,7 +157,7 @@ impl World {
         self.trace(format_args!(
             "listener {index} read {read:?}, lives: {}, to {:?}, holds {:?}",
             sent.is_some(),
-            listener.core.status().standing.position,
+            listener.core.status().reader.position,
             model::overrides(listener.writer.state()).values()
         ));
         let Some(sent) = sent else { return };
@@ -204,7 +204,7 @@ impl World {
         let now = host.clock.at(self.time);
         let service = host.running.get_or_insert_with(|| Service::start(&host.data, &host.catalog, now));
         let sent = service.turn(&self.topic, limit, now);
-        let position = service.space.standing().position;
+        let position = service.space.reader_state().position;
         let values = model::overrides(service.space.state());
         let generation = service.space.announcement();
         self.trace(format_args!(

@@ -3,7 +3,7 @@
 use std::{cell::RefCell, collections::BTreeMap};
 
 use crate::{
-    kafka::{Cursor, Event, Extents, Gap, SendError, Start, Step, Trouble, TroubleKind},
+    kafka::{Event, FetchState, Gap, SendError, Start, Step, Trouble, TroubleKind, Watermarks},
     service::outbox::Outbox,
     topic::position::Offset,
     wire::{Outgoing, Record},
@@ -14,7 +14,7 @@ pub struct Entry {
     pub record: Outgoing,
     /// The update's number in the model, if it is one.
     pub update: Option<u64>,
-    mark: u32,
+    hash: u32,
 }
 
 #[derive(Default)]
@@ -24,8 +24,8 @@ pub struct Topic {
     pub high: i64,
     /// Goes up with each fault that costs readers their connection.
     connection: u32,
-    marks: u32,
-    last_dropped_mark: Option<u32>,
+    record_hashes: u32,
+    last_dropped_hash: Option<u32>,
     /// Its configuration says so, which readers ask for.
     pub is_compacted: bool,
 }
@@ -33,8 +33,8 @@ pub struct Topic {
 impl Topic {
     pub fn append(&mut self, mut record: Outgoing, update: Option<u64>, senders_ms: i64) -> Offset {
         record.time_ms.get_or_insert(senders_ms);
-        self.marks += 1;
-        self.entries.insert(self.high, Entry { record, update, mark: self.marks });
+        self.record_hashes += 1;
+        self.entries.insert(self.high, Entry { record, update, hash: self.record_hashes });
         self.high += 1;
         Offset { partition: 0, offset: self.high - 1 }
     }
@@ -51,7 +51,7 @@ impl Topic {
             }
         }
         if let Some((_, last)) = self.entries.range(..low).next_back() {
-            self.last_dropped_mark = Some(last.mark);
+            self.last_dropped_hash = Some(last.hash);
         }
         self.entries = self.entries.split_off(&low);
         self.low = low;
@@ -68,7 +68,7 @@ impl Topic {
     pub fn create_again(&mut self) {
         *self = Self {
             connection: self.connection + 1,
-            marks: self.marks,
+            record_hashes: self.record_hashes,
             is_compacted: self.is_compacted,
             ..Self::default()
         };
@@ -86,19 +86,19 @@ impl Topic {
 /// Does with the real cursor what the real reader does.
 pub struct Reader {
     start: Start,
-    cursor: Option<Cursor>,
+    fetch_state: Option<FetchState>,
     connection: u32,
     has_caught_up: bool,
 }
 
 impl Reader {
     pub fn new(start: Start) -> Self {
-        Self { start, cursor: None, connection: 0, has_caught_up: false }
+        Self { start, fetch_state: None, connection: 0, has_caught_up: false }
     }
 
     /// Whether it has noticed all that has happened to the topic.
     pub fn is_connected(&self, topic: &Topic) -> bool {
-        self.cursor.is_some() && self.connection == topic.connection && self.has_caught_up
+        self.fetch_state.is_some() && self.connection == topic.connection && self.has_caught_up
     }
 
     pub fn lose_broker(&mut self, sink: &mut dyn FnMut(Event, Option<u64>)) {
@@ -107,8 +107,8 @@ impl Reader {
     }
 
     pub fn suspend(&mut self) {
-        if let Some(cursor) = self.cursor.take() {
-            self.start = Start::At(cursor.bookmark().clone());
+        if let Some(fetch_state) = self.fetch_state.take() {
+            self.start = Start::At(fetch_state.bookmark().clone());
         }
     }
 
@@ -117,28 +117,28 @@ impl Reader {
         if self.connection != topic.connection {
             self.suspend();
         }
-        if self.cursor.is_none() {
-            self.place(topic, None, sink);
+        if self.fetch_state.is_none() {
+            self.assign(topic, None, sink);
         }
         for _ in 0..limit {
-            let cursor = self.cursor.as_mut().unwrap();
-            let Some((&offset, entry)) = topic.entries.range(cursor.fetched().next(0)..).next() else {
-                if let Some(gap) = cursor.advance_to(Offset { partition: 0, offset: topic.high }) {
-                    sink(Event::Gap(gap, cursor.bookmark()), None);
+            let fetch_state = self.fetch_state.as_mut().unwrap();
+            let Some((&offset, entry)) = topic.entries.range(fetch_state.fetched().next(0)..).next() else {
+                if let Some(gap) = fetch_state.advance_to(Offset { partition: 0, offset: topic.high }) {
+                    sink(Event::Gap(gap, fetch_state.bookmark()), None);
                 }
                 break;
             };
             let at = Offset { partition: 0, offset };
-            if let Some(gap) = cursor.advance_to(at) {
-                sink(Event::Gap(gap, cursor.bookmark()), None);
+            if let Some(gap) = fetch_state.advance_to(at) {
+                sink(Event::Gap(gap, fetch_state.bookmark()), None);
             }
-            let (backlog, message) = match cursor.step(at, entry.mark) {
+            let (backlog, message) = match fetch_state.step(at, entry.hash) {
                 Step::New { backlog } => (backlog, entry.record.as_message()),
                 Step::Recognised => (true, None),
                 Step::Seen => unreachable!("nothing before the position is fetched"),
-                Step::Stranger => {
+                Step::Mismatch => {
                     self.start = Start::Beginning;
-                    self.place(topic, Some(Gap::Cut), sink);
+                    self.assign(topic, Some(Gap::Cut), sink);
                     continue;
                 }
             };
@@ -146,7 +146,7 @@ impl Reader {
             sink(
                 Event::Record(Record {
                     at,
-                    mark: entry.mark,
+                    hash: entry.hash,
                     time_ms: entry.record.time_ms,
                     backlog,
                     message,
@@ -158,27 +158,27 @@ impl Reader {
         self.check_caught_up(sink);
     }
 
-    fn place(&mut self, topic: &Topic, gap: Option<Gap>, sink: &mut dyn FnMut(Event, Option<u64>)) {
-        let extents = Extents { partitions: [(0, (topic.low, topic.high))].into(), cluster: None };
-        let (mut cursor, found) = Cursor::place("topic", &self.start, &extents);
+    fn assign(&mut self, topic: &Topic, gap: Option<Gap>, sink: &mut dyn FnMut(Event, Option<u64>)) {
+        let watermarks = Watermarks { partitions: [(0, (topic.low, topic.high))].into(), cluster: None };
+        let (mut fetch_state, found) = FetchState::assign("topic", &self.start, &watermarks);
         if topic.is_compacted {
-            cursor.note_compaction();
+            fetch_state.note_compaction();
         }
         // Nothing can tell a log that was replaced, and then trimmed to the very offset of a reader.
         let is_coincidence = matches!(&self.start, Start::At(stored)
             if topic.low > 0 && stored.position.next(0) == topic.low
-                && stored.marks.get(&0) != topic.last_dropped_mark.as_ref());
+                && stored.record_hashes.get(&0) != topic.last_dropped_hash.as_ref());
         if let Some(gap) = gap.or(found).or(is_coincidence.then_some(Gap::Trimmed)) {
-            sink(Event::Gap(gap, cursor.bookmark()), None);
+            sink(Event::Gap(gap, fetch_state.bookmark()), None);
         }
-        sink(Event::Placed(cursor.bookmark()), None);
-        self.cursor = Some(cursor);
+        sink(Event::Assigned(fetch_state.bookmark()), None);
+        self.fetch_state = Some(fetch_state);
         self.connection = topic.connection;
         self.has_caught_up = false;
     }
 
     fn check_caught_up(&mut self, sink: &mut dyn FnMut(Event, Option<u64>)) {
-        if !self.has_caught_up && self.cursor.as_ref().is_some_and(Cursor::has_caught_up) {
+        if !self.has_caught_up && self.fetch_state.as_ref().is_some_and(FetchState::has_caught_up) {
             self.has_caught_up = true;
             sink(Event::CaughtUp, None);
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::{
-    kafka::sender::Extents,
+    kafka::sender::Watermarks,
     topic::position::{Bookmark, Offset, Position},
 };
 
@@ -36,7 +36,7 @@ pub(crate) enum Gap {
     Cut,
 }
 
-pub(crate) struct Cursor {
+pub(crate) struct FetchState {
     bookmark: Bookmark,
     /// The end of the topic when the reader got there.
     backlog_end: Position,
@@ -58,28 +58,28 @@ pub(crate) enum Step {
     Recognised,
     Seen,
     /// The record before the position is not the one that was read there.
-    Stranger,
+    Mismatch,
 }
 
-impl Cursor {
-    pub fn place(topic: &str, start: &Start, extents: &Extents) -> (Self, Option<Gap>) {
+impl FetchState {
+    pub fn assign(topic: &str, start: &Start, watermarks: &Watermarks) -> (Self, Option<Gap>) {
         let (stored, mut gap) = match start {
-            Start::At(bookmark) if fits(bookmark, topic, extents) => (Some(bookmark), None),
+            Start::At(bookmark) if fits(bookmark, topic, watermarks) => (Some(bookmark), None),
             Start::At(_) => (None, Some(Gap::Cut)),
             _ => (None, None),
         };
-        let mut cursor = Self {
+        let mut fetch_state = Self {
             bookmark: Bookmark {
                 topic: topic.into(),
-                cluster: extents.cluster.clone(),
+                cluster: watermarks.cluster.clone(),
                 ..Bookmark::default()
             },
-            backlog_end: extents.end(),
+            backlog_end: watermarks.end(),
             fetched: Position::default(),
             unrecognised: BTreeSet::new(),
             is_compacted: false,
         };
-        for (&partition, &(low, high)) in &extents.partitions {
+        for (&partition, &(low, high)) in &watermarks.partitions {
             let wanted = match start {
                 Start::End => high,
                 Start::Beginning => low,
@@ -91,19 +91,19 @@ impl Cursor {
             }
             let next = wanted.max(low);
             if next == wanted
-                && let Some(mark) = stored.and_then(|bookmark| bookmark.marks.get(&partition))
+                && let Some(hash) = stored.and_then(|bookmark| bookmark.record_hashes.get(&partition))
             {
-                cursor.bookmark.marks.insert(partition, *mark);
+                fetch_state.bookmark.record_hashes.insert(partition, *hash);
                 if next > low {
-                    cursor.unrecognised.insert(partition);
+                    fetch_state.unrecognised.insert(partition);
                 }
             } else if next == low && low > 0 {
-                cursor.bookmark.marks.insert(partition, NO_RECORD);
+                fetch_state.bookmark.record_hashes.insert(partition, NO_RECORD);
             }
-            cursor.bookmark.position.0.insert(partition, next);
-            cursor.fetched.0.insert(partition, (next - 1).max(low));
+            fetch_state.bookmark.position.0.insert(partition, next);
+            fetch_state.fetched.0.insert(partition, (next - 1).max(low));
         }
-        (cursor, gap)
+        (fetch_state, gap)
     }
 
     pub fn bookmark(&self) -> &Bookmark {
@@ -115,9 +115,9 @@ impl Cursor {
     }
 
     /// Has all that the topic holds fetched, though reading still goes on from the bookmark.
-    pub fn fetch_from_beginning(&mut self, extents: &Extents) {
+    pub fn fetch_from_beginning(&mut self, watermarks: &Watermarks) {
         self.fetched =
-            Position(extents.partitions.iter().map(|(&partition, &(low, _))| (partition, low)).collect());
+            Position(watermarks.partitions.iter().map(|(&partition, &(low, _))| (partition, low)).collect());
     }
 
     pub fn note_compaction(&mut self) {
@@ -134,11 +134,11 @@ impl Cursor {
         self.fetched.0.insert(partition, next.offset);
         // Nothing but compaction takes a record out of the middle of a log.
         // Without the last record that was read, nothing shows that this is still the same log.
-        let has_lost_its_mark = self.give_up_recognising(next);
-        self.is_compacted |= has_lost_its_mark;
+        let has_lost_last_record = self.give_up_recognising(next);
+        self.is_compacted |= has_lost_last_record;
         let has_skipped_unread =
             next.offset > self.bookmark.position.next(partition) && from < self.backlog_end.next(partition);
-        let is_gap = has_lost_its_mark || (self.is_compacted && has_skipped_unread);
+        let is_gap = has_lost_last_record || (self.is_compacted && has_skipped_unread);
         if !is_gap {
             return None;
         }
@@ -165,10 +165,10 @@ impl Cursor {
 
     fn move_bookmark(&mut self, next: Offset) {
         self.bookmark.position.0.insert(next.partition, next.offset);
-        self.bookmark.marks.remove(&next.partition);
+        self.bookmark.record_hashes.remove(&next.partition);
     }
 
-    pub fn step(&mut self, at: Offset, mark: u32) -> Step {
+    pub fn step(&mut self, at: Offset, hash: u32) -> Step {
         let next = self.bookmark.position.next(at.partition);
         if !self.fetched.includes(at) {
             self.fetched.pass(at);
@@ -177,10 +177,12 @@ impl Cursor {
             return Step::Seen;
         }
         self.unrecognised.remove(&at.partition);
-        if at.offset < next && self.bookmark.marks.get(&at.partition).is_some_and(|known| *known != mark) {
-            return Step::Stranger;
+        if at.offset < next
+            && self.bookmark.record_hashes.get(&at.partition).is_some_and(|known| *known != hash)
+        {
+            return Step::Mismatch;
         }
-        self.bookmark.pass(at, mark);
+        self.bookmark.pass(at, hash);
         if at.offset < next { Step::Recognised } else { Step::New { backlog: self.backlog_end.includes(at) } }
     }
 
@@ -194,11 +196,11 @@ impl Cursor {
 }
 
 /// Whether the bookmark can be a place in this topic.
-fn fits(bookmark: &Bookmark, topic: &str, extents: &Extents) -> bool {
+fn fits(bookmark: &Bookmark, topic: &str, watermarks: &Watermarks) -> bool {
     let is_other_cluster =
-        matches!((&bookmark.cluster, &extents.cluster), (Some(stored), Some(found)) if stored != found);
+        matches!((&bookmark.cluster, &watermarks.cluster), (Some(stored), Some(found)) if stored != found);
     let is_within = |(partition, next): (&i32, &i64)| {
-        extents.partitions.get(partition).is_some_and(|(_, high)| next <= high)
+        watermarks.partitions.get(partition).is_some_and(|(_, high)| next <= high)
     };
     bookmark.topic == topic && !is_other_cluster && bookmark.position.0.iter().all(is_within)
 }
@@ -211,16 +213,17 @@ mod tests {
         Start::At(Bookmark {
             topic: topic.into(),
             position: Position([(0, next)].into()),
-            marks: [(0, 7)].into(),
+            record_hashes: [(0, 7)].into(),
             cluster: Some("ours".into()),
         })
     }
 
-    fn place(start: &Start, extents: &[(i32, (i64, i64))]) -> (Cursor, Vec<i64>, Option<Gap>) {
-        let extents = Extents { partitions: extents.iter().copied().collect(), cluster: Some("ours".into()) };
-        let (cursor, gap) = Cursor::place("t", start, &extents);
-        let from = cursor.fetched().0.values().copied().collect();
-        (cursor, from, gap)
+    fn assign(start: &Start, watermarks: &[(i32, (i64, i64))]) -> (FetchState, Vec<i64>, Option<Gap>) {
+        let watermarks =
+            Watermarks { partitions: watermarks.iter().copied().collect(), cluster: Some("ours".into()) };
+        let (fetch_state, gap) = FetchState::assign("t", start, &watermarks);
+        let from = fetch_state.fetched().0.values().copied().collect();
+        (fetch_state, from, gap)
     }
 
     fn at(offset: i64) -> Offset {
@@ -229,95 +232,101 @@ mod tests {
 
     #[test]
     fn reading_goes_on_after_recognising_the_last_record() {
-        let (mut cursor, from, gap) = place(&stored("t", 5), &[(0, (0, 6))]);
+        let (mut fetch_state, from, gap) = assign(&stored("t", 5), &[(0, (0, 6))]);
         assert_eq!((from, gap), (vec![4], None));
-        assert!(matches!(cursor.step(at(4), 7), Step::Recognised));
-        assert!(!cursor.has_caught_up());
-        assert!(matches!(cursor.step(at(5), 1), Step::New { backlog: true }));
-        assert!(cursor.has_caught_up());
-        assert!(matches!(cursor.step(at(6), 2), Step::New { backlog: false }));
-        assert!(matches!(cursor.step(at(3), 9), Step::Seen));
+        assert!(matches!(fetch_state.step(at(4), 7), Step::Recognised));
+        assert!(!fetch_state.has_caught_up());
+        assert!(matches!(fetch_state.step(at(5), 1), Step::New { backlog: true }));
+        assert!(fetch_state.has_caught_up());
+        assert!(matches!(fetch_state.step(at(6), 2), Step::New { backlog: false }));
+        assert!(matches!(fetch_state.step(at(3), 9), Step::Seen));
     }
 
     #[test]
     fn fetching_from_the_beginning_still_recognises_the_last_record_and_takes_no_marker_for_compaction() {
-        let (mut cursor, ..) = place(&stored("t", 5), &[(0, (1, 9))]);
-        cursor.fetch_from_beginning(&Extents { partitions: [(0, (1, 9))].into(), cluster: None });
-        assert_eq!(cursor.fetched().next(0), 1);
+        let (mut fetch_state, ..) = assign(&stored("t", 5), &[(0, (1, 9))]);
+        fetch_state.fetch_from_beginning(&Watermarks { partitions: [(0, (1, 9))].into(), cluster: None });
+        assert_eq!(fetch_state.fetched().next(0), 1);
         for (offset, step) in
             [(1, Step::Seen), (3, Step::Seen), (4, Step::Recognised), (8, Step::New { backlog: true })]
         {
-            assert_eq!((cursor.advance_to(at(offset)), cursor.step(at(offset), 7)), (None, step));
+            assert_eq!((fetch_state.advance_to(at(offset)), fetch_state.step(at(offset), 7)), (None, step));
         }
-        assert!(cursor.has_caught_up());
+        assert!(fetch_state.has_caught_up());
     }
 
     #[test]
     fn a_refilled_topic_of_the_same_name_is_told_apart() {
-        let (mut cursor, ..) = place(&stored("t", 5), &[(0, (0, 50))]);
-        assert!(matches!(cursor.step(at(4), 8), Step::Stranger));
+        let (mut fetch_state, ..) = assign(&stored("t", 5), &[(0, (0, 50))]);
+        assert!(matches!(fetch_state.step(at(4), 8), Step::Mismatch));
     }
 
     #[test]
     fn a_position_that_cannot_be_in_the_topic_starts_it_over() {
         for start in [stored("other", 5), stored("t", 11)] {
-            let (_, from, gap) = place(&start, &[(0, (2, 10))]);
+            let (_, from, gap) = assign(&start, &[(0, (2, 10))]);
             assert_eq!((from, gap), (vec![2], Some(Gap::Cut)));
         }
     }
 
     #[test]
     fn a_trimmed_position_is_a_gap_and_one_at_the_edge_is_not() {
-        let (_, from, gap) = place(&stored("t", 5), &[(0, (6, 10))]);
+        let (_, from, gap) = assign(&stored("t", 5), &[(0, (6, 10))]);
         assert_eq!((from, gap), (vec![6], Some(Gap::Trimmed)));
-        let (_, from, gap) = place(&stored("t", 5), &[(0, (5, 10))]);
+        let (_, from, gap) = assign(&stored("t", 5), &[(0, (5, 10))]);
         assert_eq!((from, gap), (vec![5], None));
     }
 
     #[test]
     fn a_topic_that_has_a_record_where_ours_had_dropped_all_is_told_apart() {
-        let (at_the_edge, ..) = place(&stored("t", 5), &[(0, (7, 7))]);
-        let (mut cursor, ..) = place(&Start::At(at_the_edge.bookmark), &[(0, (0, 9))]);
-        assert_eq!(cursor.step(at(6), 7), Step::Stranger);
+        let (at_the_edge, ..) = assign(&stored("t", 5), &[(0, (7, 7))]);
+        let (mut fetch_state, ..) = assign(&Start::At(at_the_edge.bookmark), &[(0, (0, 9))]);
+        assert_eq!(fetch_state.step(at(6), 7), Step::Mismatch);
     }
 
     #[test]
     fn an_added_partition_is_read_from_its_beginning() {
-        let (_, from, gap) = place(&stored("t", 5), &[(0, (0, 5)), (1, (0, 3))]);
+        let (_, from, gap) = assign(&stored("t", 5), &[(0, (0, 5)), (1, (0, 3))]);
         assert_eq!((from, gap), (vec![4, 0], None));
     }
 
     #[test]
     fn a_position_from_another_cluster_is_not_taken_for_one_that_was_trimmed() {
-        let extents = Extents { partitions: [(0, (50, 60))].into(), cluster: Some("theirs".into()) };
-        assert_eq!(Cursor::place("t", &stored("t", 5), &extents).1, Some(Gap::Cut));
+        let watermarks = Watermarks { partitions: [(0, (50, 60))].into(), cluster: Some("theirs".into()) };
+        assert_eq!(FetchState::assign("t", &stored("t", 5), &watermarks).1, Some(Gap::Cut));
     }
 
     #[test]
     fn transaction_markers_are_passed_without_a_gap_and_without_moving_the_bookmark() {
-        let (mut cursor, ..) = place(&stored("t", 5), &[(0, (0, 8))]);
-        assert_eq!((cursor.advance_to(at(4)), cursor.step(at(4), 7)), (None, Step::Recognised));
-        assert_eq!((cursor.advance_to(at(6)), cursor.step(at(6), 1)), (None, Step::New { backlog: true }));
-        assert!(!cursor.has_caught_up());
-        assert_eq!(cursor.advance_to(at(8)), None);
-        assert!(cursor.has_caught_up());
-        assert_eq!(cursor.bookmark.position.next(0), 7);
+        let (mut fetch_state, ..) = assign(&stored("t", 5), &[(0, (0, 8))]);
+        assert_eq!((fetch_state.advance_to(at(4)), fetch_state.step(at(4), 7)), (None, Step::Recognised));
+        assert_eq!(
+            (fetch_state.advance_to(at(6)), fetch_state.step(at(6), 1)),
+            (None, Step::New { backlog: true })
+        );
+        assert!(!fetch_state.has_caught_up());
+        assert_eq!(fetch_state.advance_to(at(8)), None);
+        assert!(fetch_state.has_caught_up());
+        assert_eq!(fetch_state.bookmark.position.next(0), 7);
     }
 
     #[test]
     fn once_the_last_record_read_has_vanished_that_and_each_jump_in_the_backlog_is_a_gap() {
-        let (mut cursor, ..) = place(&stored("t", 5), &[(0, (0, 20))]);
-        assert_eq!(cursor.advance_to(at(5)), Some(Gap::Compacted));
-        assert_eq!(cursor.step(at(5), 1), Step::New { backlog: true });
-        assert_eq!((cursor.advance_to(at(19)), cursor.bookmark.position.next(0)), (Some(Gap::Compacted), 19));
-        cursor.step(at(19), 1);
-        assert_eq!(cursor.advance_to(at(21)), None, "the end of a log is never compacted");
+        let (mut fetch_state, ..) = assign(&stored("t", 5), &[(0, (0, 20))]);
+        assert_eq!(fetch_state.advance_to(at(5)), Some(Gap::Compacted));
+        assert_eq!(fetch_state.step(at(5), 1), Step::New { backlog: true });
+        assert_eq!(
+            (fetch_state.advance_to(at(19)), fetch_state.bookmark.position.next(0)),
+            (Some(Gap::Compacted), 19)
+        );
+        fetch_state.step(at(19), 1);
+        assert_eq!(fetch_state.advance_to(at(21)), None, "the end of a log is never compacted");
     }
 
     #[test]
     fn an_offset_that_cannot_be_decoded_is_a_gap_unless_it_was_read_before() {
-        let (mut cursor, ..) = place(&stored("t", 5), &[(0, (0, 6))]);
-        assert_eq!([cursor.skip_one(0), cursor.skip_one(0)], [None, Some(Gap::Undecodable)]);
-        assert!(cursor.has_caught_up() && cursor.bookmark.marks.is_empty());
+        let (mut fetch_state, ..) = assign(&stored("t", 5), &[(0, (0, 6))]);
+        assert_eq!([fetch_state.skip_one(0), fetch_state.skip_one(0)], [None, Some(Gap::Undecodable)]);
+        assert!(fetch_state.has_caught_up() && fetch_state.bookmark.record_hashes.is_empty());
     }
 }
