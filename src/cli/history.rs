@@ -9,7 +9,7 @@ use super::{
     output::{self, Tone},
 };
 use crate::{
-    service::model::{self, DiffQuery, Held, HistoryPage, HistoryQuery, ValueChange},
+    service::model::{self, DiffQuery, HistoryPage, HistoryQuery, OverrideLayers, ValueChange},
     validation::Outcome,
 };
 
@@ -116,8 +116,8 @@ pub(super) fn print_new_values(changes: &[ValueChange]) -> Result {
     Ok(())
 }
 
-pub(super) fn describe(held: &Held) -> String {
-    match (&held.temporary, &held.value) {
+pub(super) fn describe(layers: &OverrideLayers) -> String {
+    match (&layers.temporary, &layers.value) {
         (None, value) => value.as_deref().unwrap_or("(no override)").into(),
         (Some(timed), None) => format!("{} (until {})", timed.value, timed.until),
         (Some(timed), Some(value)) => format!("{} (until {}, then {value})", timed.value, timed.until),

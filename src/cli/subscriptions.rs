@@ -158,7 +158,7 @@ impl Command {
                     overflow,
                 };
                 print(&remote, &remote.client()?.post("/subscriptions", &new)?, |created| {
-                    created.terms.id.clone()
+                    created.spec.id.clone()
                 })
             }
             Self::List { owner, created_by, remote } => {
@@ -174,7 +174,7 @@ impl Command {
             }
             Self::Delete(one) => {
                 print(&one.remote, &one.remote.client()?.delete(&one.path(""))?, |deleted| {
-                    format!("deleted subscription {}", deleted.terms.id)
+                    format!("deleted subscription {}", deleted.spec.id)
                 })
             }
             Self::Peek(Head { one, limit }) => {
@@ -202,12 +202,11 @@ fn print(remote: &Remote, subscription: &Subscription, text: fn(&Subscription) -
     if remote.json { output::json(subscription) } else { output::line(text(subscription)) }
 }
 
-fn row(Subscription { terms, depth, dropped }: Subscription) -> [String; 7] {
-    let delivery = terms
-        .topic
-        .map_or_else(|| to_json(&terms.delivery).replace('"', ""), |topic| format!("kafka {topic}"));
-    let [owner, expires] = [terms.owner, terms.expires].map(|cell| cell.unwrap_or("-".into()));
-    [terms.id, delivery, depth.to_string(), dropped.to_string(), owner, expires, terms.patterns.join(" ")]
+fn row(Subscription { spec, depth, dropped }: Subscription) -> [String; 7] {
+    let delivery =
+        spec.topic.map_or_else(|| to_json(&spec.delivery).replace('"', ""), |topic| format!("kafka {topic}"));
+    let [owner, expires] = [spec.owner, spec.expires].map(|cell| cell.unwrap_or("-".into()));
+    [spec.id, delivery, depth.to_string(), dropped.to_string(), owner, expires, spec.patterns.join(" ")]
 }
 
 fn print_batch(remote: &Remote, batch: &Batch) -> Result {

@@ -152,7 +152,7 @@ impl Get {
         }
         output::line(format_args!("revision {}", overrides.revision))?;
         let row = |value: &Override| {
-            [Address::new(value.sensor.as_deref(), &value.name).to_string(), describe(&value.held)]
+            [Address::new(value.sensor.as_deref(), &value.name).to_string(), describe(&value.layers)]
         };
         output::table(["KEY", "OVERRIDE"], overrides.values.iter().map(row))
     }

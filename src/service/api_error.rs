@@ -8,15 +8,15 @@ use serde_json::{Value, json};
 use crate::support::error::{Error, ErrorKind};
 
 #[derive(Debug)]
-pub(super) struct Fault {
+pub(super) struct ApiError {
     pub status: StatusCode,
     /// An object with the cause in its field `error`.
     pub body: Value,
 }
 
-pub(super) type Answer<T> = Result<T, Fault>;
+pub(super) type ApiResult<T> = Result<T, ApiError>;
 
-impl Fault {
+impl ApiError {
     pub fn new(status: StatusCode, cause: impl Display) -> Self {
         Self { status, body: json!({"error": cause.to_string()}) }
     }
@@ -46,13 +46,13 @@ impl Fault {
     }
 }
 
-impl From<Error> for Fault {
+impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         if error.kind() == ErrorKind::Input { Self::bad_request(error) } else { Self::unavailable(error) }
     }
 }
 
-impl From<rusqlite::Error> for Fault {
+impl From<rusqlite::Error> for ApiError {
     fn from(error: rusqlite::Error) -> Self {
         Self::unavailable(format_args!("the service's database failed: {error}"))
     }

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use super::{forwarder::Forwarder, repository::Books, shared::Hub, store};
+use super::{forwarder::Forwarder, repository::Repository, shared::Service, store};
 use crate::{
     kafka::{self, Event, Reader, Trouble, TroubleKind},
     support::{clock::Now, sync::spawn, text::plain},
@@ -16,8 +16,8 @@ use crate::{
 const TICK: Duration = Duration::from_millis(50);
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
-pub(super) struct Engine {
-    hub: Arc<Hub>,
+pub(super) struct TopicConsumer {
+    service: Arc<Service>,
     reader: Reader,
     forwarder: Forwarder,
     /// By topic: the workspace and its generation.
@@ -25,10 +25,10 @@ pub(super) struct Engine {
     registry_revision: Option<u64>,
 }
 
-impl Engine {
-    pub fn new(hub: Arc<Hub>, reader: Reader) -> Self {
+impl TopicConsumer {
+    pub fn new(service: Arc<Service>, reader: Reader) -> Self {
         Self {
-            hub,
+            service,
             reader,
             forwarder: Forwarder::default(),
             followed: BTreeMap::new(),
@@ -37,82 +37,84 @@ impl Engine {
     }
 
     pub fn run(mut self) {
-        let hub = self.hub.clone();
-        self.follow(&hub.books());
-        while !hub.stop.load(Ordering::SeqCst) {
-            let is_sound = self.turn(&hub);
-            hub.announce_progress();
-            if !is_sound {
+        let service = self.service.clone();
+        self.follow(&service.repository());
+        while !service.stop.load(Ordering::SeqCst) {
+            let is_stored = self.turn(&service);
+            service.wake_waiters();
+            if !is_stored {
                 std::thread::sleep(STORE_RETRY);
             }
         }
         kafka::close((self.reader, self.forwarder));
     }
 
-    fn turn(&mut self, hub: &Arc<Hub>) -> bool {
+    fn turn(&mut self, service: &Arc<Service>) -> bool {
         // The lock is taken with the first record, not while waiting for one.
-        let mut books = None;
+        let mut repository = None;
         let mut outcome = Ok(());
         self.reader.poll(TICK, &mut |topic, event| {
-            let Books { store, spaces, .. } = &mut **books.get_or_insert_with(|| hub.books());
-            let space = self.followed.get(topic).and_then(|(name, _)| spaces.get_mut(name));
+            let Repository { store, workspaces, .. } =
+                &mut **repository.get_or_insert_with(|| service.repository());
+            let workspace = self.followed.get(topic).and_then(|(name, _)| workspaces.get_mut(name));
             if let Event::Trouble(Trouble { kind: TroubleKind::NoTopic, .. }) = event {
-                create_topic(hub, topic);
+                create_topic(service, topic);
             }
             if outcome.is_ok()
-                && let Some(space) = space
+                && let Some(workspace) = workspace
             {
-                outcome = space.on_event(store, event, Now::read());
+                outcome = workspace.on_event(store, event, Now::read());
             }
         });
-        let mut books = books.unwrap_or_else(|| hub.books());
-        let outcome = outcome.and_then(|()| self.finish_batch(&mut books));
-        let has_writes = books.store.has_writes();
-        if let Err(cause) = books.store.commit(outcome).and_then(|()| self.speak(&mut books)) {
-            self.start_over(&mut books, &cause);
+        let mut repository = repository.unwrap_or_else(|| service.repository());
+        let outcome = outcome.and_then(|()| self.finish_batch(&mut repository));
+        let has_writes = repository.store.has_writes();
+        if let Err(cause) = repository.store.commit(outcome).and_then(|()| self.send_records(&mut repository))
+        {
+            self.reload(&mut repository, &cause);
             return false;
         }
         if has_writes {
-            if books.problem.take().is_some() {
+            if repository.problem.take().is_some() {
                 tracing::info!("the database can be written again");
             }
-            hub.committed.notify(usize::MAX);
+            service.committed.notify(usize::MAX);
         }
-        self.follow(&books);
+        self.follow(&repository);
         true
     }
 
-    fn finish_batch(&mut self, books: &mut Books) -> store::Result<()> {
+    fn finish_batch(&mut self, repository: &mut Repository) -> store::Result<()> {
         let now = Now::read();
-        let settings = &self.hub.settings;
-        let revision = books.spaces.get(REGISTRY).map(|registry| registry.revision());
+        let settings = &self.service.settings;
+        let revision = repository.workspaces.get(REGISTRY).map(|registry| registry.revision());
         if self.registry_revision != revision {
             self.registry_revision = revision;
-            books.follow_registry(settings, now)?;
+            repository.follow_registry(settings, now)?;
         }
-        for space in books.spaces.values_mut() {
-            space.before_commit(&books.store, now)?;
+        for workspace in repository.workspaces.values_mut() {
+            workspace.before_commit(&repository.store, now)?;
         }
-        if books.problem.is_some() {
+        if repository.problem.is_some() {
             // Any write will show whether the fault is over.
-            books.store.emit("", now.wall_ms, [])?;
+            repository.store.emit("", now.wall_ms, [])?;
         }
-        self.forwarder.settle(&books.store, now)
+        self.forwarder.advance(&repository.store, now)
     }
 
-    fn speak(&mut self, books: &mut Books) -> store::Result<()> {
+    fn send_records(&mut self, repository: &mut Repository) -> store::Result<()> {
         let now = Now::read();
-        for space in books.spaces.values_mut() {
-            space.after_commit(&books.store, &self.hub.sender, now)?;
+        for workspace in repository.workspaces.values_mut() {
+            workspace.after_commit(&repository.store, &self.service.sender, now)?;
         }
-        self.forwarder.send(&self.hub.settings.kafka);
+        self.forwarder.send(&self.service.settings.kafka);
         Ok(())
     }
 
     /// Memory is ahead of the database, so both go back to the last commit and read on from there.
-    fn start_over(&mut self, books: &mut Books, cause: &rusqlite::Error) {
+    fn reload(&mut self, repository: &mut Repository, cause: &rusqlite::Error) {
         let problem = format!("the service's database cannot be written: {cause}");
-        if books.problem.replace(problem.clone()).is_none() {
+        if repository.problem.replace(problem.clone()).is_none() {
             tracing::error!("{}; trying again", plain(&problem));
         }
         for topic in std::mem::take(&mut self.followed).keys() {
@@ -120,42 +122,43 @@ impl Engine {
         }
         self.registry_revision = None;
         self.forwarder = Forwarder::default();
-        let loaded = books.load(&self.hub.settings);
-        if books.store.commit(loaded).is_ok() {
-            self.follow(books);
+        let loaded = repository.load(&self.service.settings);
+        if repository.store.commit(loaded).is_ok() {
+            self.follow(repository);
         } else {
             tracing::error!("the database cannot be read either; stopping");
-            self.hub.stop.store(true, Ordering::SeqCst);
+            self.service.stop.store(true, Ordering::SeqCst);
         }
     }
 
     /// Makes the reader follow exactly the workspaces in the books.
-    fn follow(&mut self, books: &Books) {
+    fn follow(&mut self, repository: &Repository) {
         self.followed.retain(|topic, (name, generation)| {
-            let is_current = books.spaces.get(name).is_some_and(|space| space.generation() == generation);
+            let is_current =
+                repository.workspaces.get(name).is_some_and(|workspace| workspace.generation() == generation);
             if !is_current {
                 self.reader.unfollow(topic);
             }
             is_current
         });
-        for space in books.spaces.values() {
-            if !self.followed.contains_key(space.topic()) {
-                self.reader.follow(space.topic(), space.start());
-                if space.must_recall() {
-                    self.reader.recall(space.topic());
+        for workspace in repository.workspaces.values() {
+            if !self.followed.contains_key(workspace.topic()) {
+                self.reader.follow(workspace.topic(), workspace.start());
+                if workspace.must_recall() {
+                    self.reader.recall(workspace.topic());
                 }
                 self.followed.insert(
-                    space.topic().to_owned(),
-                    (space.name().to_owned(), space.generation().to_owned()),
+                    workspace.topic().to_owned(),
+                    (workspace.name().to_owned(), workspace.generation().to_owned()),
                 );
             }
         }
     }
 }
 
-fn create_topic(hub: &Hub, topic: &str) {
-    let settings = hub.settings.kafka.clone();
-    let sender = hub.sender.clone();
+fn create_topic(service: &Service, topic: &str) {
+    let settings = service.settings.kafka.clone();
+    let sender = service.sender.clone();
     let topic = topic.to_owned();
     let creating = spawn("mdx-create", move || match kafka::create_topic(&settings, &sender, &topic) {
         Ok(()) => tracing::info!("created the topic {topic}"),

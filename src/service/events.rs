@@ -2,7 +2,7 @@
 
 use wildmatch::WildMatch;
 
-use super::api_error::{Answer, Fault};
+use super::api_error::{ApiError, ApiResult};
 use crate::support::text::is_printable;
 
 const MAX_PATTERNS: usize = 50;
@@ -43,18 +43,18 @@ impl Patterns {
         )
     }
 
-    pub fn checked(patterns: &[String]) -> Answer<Self> {
+    pub fn checked(patterns: &[String]) -> ApiResult<Self> {
         if !(1..=MAX_PATTERNS).contains(&patterns.len())
             || patterns.iter().any(|pattern| !(1..=MAX_PATTERN_BYTES).contains(&pattern.len()))
         {
-            return Err(Fault::bad_request(format_args!(
+            return Err(ApiError::bad_request(format_args!(
                 "give 1 to {MAX_PATTERNS} patterns, each of 1 to {MAX_PATTERN_BYTES} bytes"
             )));
         }
         Ok(Self::new(patterns))
     }
 
-    pub fn of_query(pattern: Option<&str>) -> Answer<Self> {
+    pub fn of_query(pattern: Option<&str>) -> ApiResult<Self> {
         Self::checked(&pattern.unwrap_or("*").split(',').map(Into::into).collect::<Vec<_>>())
     }
 

@@ -28,54 +28,54 @@ pub(super) struct Forwarder {
     /// Its own, so that a slow destination never holds up an update. Made at first need.
     sender: Option<Sender>,
     /// By workspace and subscription.
-    flights: BTreeMap<(String, String), Flight>,
+    forwardings: BTreeMap<(String, String), Forwarding>,
     next_look: Duration,
 }
 
-type Fate = Arc<OnceLock<Result<(), SendError>>>;
+type DeliveryResult = Arc<OnceLock<Result<(), SendError>>>;
 
 #[derive(Default)]
-struct Flight {
+struct Forwarding {
     topic: String,
     /// Taken from the queue, and to be sent once that is committed.
     unsent: Option<Batch>,
     /// Each event's id, and its fate once known.
-    sent: Vec<(u64, Fate)>,
+    sent: Vec<(u64, DeliveryResult)>,
     /// Set while the destination fails.
     retry_at: Option<Duration>,
 }
 
 impl Forwarder {
     /// Confirms what has arrived, takes what is next, and ends subscriptions whose time is up.
-    pub fn settle(&mut self, store: &Store, now: Now) -> store::Result<()> {
+    pub fn advance(&mut self, store: &Store, now: Now) -> store::Result<()> {
         if now.steady < self.next_look {
             return Ok(());
         }
         self.next_look = now.steady + LOOK;
         store.remove_expired_subscriptions(now.wall_ms)?;
-        let mut before = std::mem::take(&mut self.flights);
+        let mut before = std::mem::take(&mut self.forwardings);
         for subscription in store.due_forwards()? {
-            let key = (subscription.terms.workspace.unwrap_or_default(), subscription.terms.id);
-            let topic = subscription.terms.topic.unwrap_or_default();
-            let mut flight = before
+            let key = (subscription.spec.workspace.unwrap_or_default(), subscription.spec.id);
+            let topic = subscription.spec.topic.unwrap_or_default();
+            let mut forwarding = before
                 .remove(&key)
-                .filter(|flight| flight.topic == topic)
-                .unwrap_or(Flight { topic, ..Flight::default() });
-            if flight.sent.iter().all(|(_, fate)| fate.get().is_some()) {
-                flight.land(store, &key, now)?;
-                let is_due = flight.retry_at.is_none_or(|at| now.steady >= at);
+                .filter(|forwarding| forwarding.topic == topic)
+                .unwrap_or(Forwarding { topic, ..Forwarding::default() });
+            if forwarding.sent.iter().all(|(_, delivery)| delivery.get().is_some()) {
+                forwarding.confirm_delivered(store, &key, now)?;
+                let is_due = forwarding.retry_at.is_none_or(|at| now.steady >= at);
                 if is_due && self.sender.as_ref().is_none_or(Sender::has_room) {
-                    flight.unsent = Some(store.take(&key.0, &key.1, BATCH, 0, now.wall_ms)?);
+                    forwarding.unsent = Some(store.take(&key.0, &key.1, BATCH, 0, now.wall_ms)?);
                 }
             }
-            self.flights.insert(key, flight);
+            self.forwardings.insert(key, forwarding);
         }
         Ok(())
     }
 
     pub fn send(&mut self, settings: &KafkaSettings) {
-        for ((_, subscription), flight) in &mut self.flights {
-            let Some(Batch { events, dropped, .. }) = flight.unsent.take() else { continue };
+        for ((_, subscription), forwarding) in &mut self.forwardings {
+            let Some(Batch { events, dropped, .. }) = forwarding.unsent.take() else { continue };
             if self.sender.is_none() {
                 self.sender = Sender::new(settings, DELIVERY_TIMEOUT).ok();
             }
@@ -86,22 +86,27 @@ impl Forwarder {
                 if index == 0 && dropped > 0 {
                     headers.push(("mdx.dropped", dropped.to_string()));
                 }
-                let fate = Arc::new(OnceLock::new());
-                flight.sent.push((event.id, fate.clone()));
+                let delivery = Arc::new(OnceLock::new());
+                forwarding.sent.push((event.id, delivery.clone()));
                 let record = Outgoing { key: KEY, headers, body: to_json(event), time_ms: None };
-                sender.send(&flight.topic, &record, move |result| drop(fate.set(result.map(drop))));
+                sender.send(&forwarding.topic, &record, move |result| drop(delivery.set(result.map(drop))));
             }
         }
     }
 }
 
-impl Flight {
+impl Forwarding {
     /// Confirms the events up to the first that must be sent again.
-    fn land(&mut self, store: &Store, (workspace, id): &(String, String), now: Now) -> store::Result<()> {
+    fn confirm_delivered(
+        &mut self,
+        store: &Store,
+        (workspace, id): &(String, String),
+        now: Now,
+    ) -> store::Result<()> {
         let mut through = None;
         let mut too_large = 0;
-        for (event, fate) in std::mem::take(&mut self.sent) {
-            match fate.get() {
+        for (event, delivery) in std::mem::take(&mut self.sent) {
+            match delivery.get() {
                 Some(Err(SendError::TooLarge)) => too_large += 1,
                 Some(Err(cause)) => {
                     if self.retry_at.replace(now.steady + RETRY).is_none() {

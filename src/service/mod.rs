@@ -23,10 +23,10 @@ use std::{
 };
 
 pub(crate) use http::{Server, openapi};
-use repository::Books;
+use repository::Repository;
 use requests::writes;
 pub use settings::ServiceSettings;
-use shared::Hub;
+use shared::Service;
 
 use crate::{
     kafka::{self, Reader, Role, Sender, TroubleKind},
@@ -41,7 +41,7 @@ use crate::{
 #[must_use = "the service stops when it is dropped"]
 pub struct ConfigService {
     /// `None` only while dropping.
-    running: Option<(Server, Arc<Hub>)>,
+    running: Option<(Server, Arc<Service>)>,
     address: SocketAddr,
     thread: Option<JoinHandle<()>>,
 }
@@ -57,22 +57,23 @@ impl ConfigService {
         settings.check()?;
         let tokens = settings.tokens.as_deref().map(http::Tokens::load).transpose()?;
         let store = store::Store::open(&settings.data, settings.history_limit, settings.event_limit)?;
-        let mut books = Books { store, spaces: BTreeMap::new(), problem: None };
-        let loaded = books.load(&settings);
-        books.store.commit(loaded).map_err(|cause| Error::storage(cause).at(&settings.data))?;
-        let sender = Sender::new(&settings.kafka, writes::PATIENCE)?;
+        let mut repository = Repository { store, workspaces: BTreeMap::new(), problem: None };
+        let loaded = repository.load(&settings);
+        repository.store.commit(loaded).map_err(|cause| Error::storage(cause).at(&settings.data))?;
+        let sender = Sender::new(&settings.kafka, writes::KAFKA_TIMEOUT)?;
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
-        let hub = Arc::new(Hub::new(settings, sender, books));
-        let server = Server::start(hub.settings.http, http::router(hub.clone(), tokens))?;
-        let engine = consumer::Engine::new(hub.clone(), reader);
-        let thread = Some(spawn("mdx-service", move || engine.run())?);
-        let is_settled = |space: &workspace::Space| {
-            space.read_status().is_caught_up()
-                || space.read_status().error().is_some_and(|trouble| trouble.kind != TroubleKind::NoTopic)
+        let service = Arc::new(Service::new(settings, sender, repository));
+        let server = Server::start(service.settings.http, http::router(service.clone(), tokens))?;
+        let consumer = consumer::TopicConsumer::new(service.clone(), reader);
+        let thread = Some(spawn("mdx-service", move || consumer.run())?);
+        let is_settled = |workspace: &workspace::Workspace| {
+            workspace.read_status().is_caught_up()
+                || workspace.read_status().error().is_some_and(|trouble| trouble.kind != TroubleKind::NoTopic)
         };
-        let _ =
-            hub.wait(2 * writes::PATIENCE, |books| Ok(books.spaces.values().all(is_settled).then_some(())));
-        Ok(Self { address: server.address(), running: Some((server, hub)), thread })
+        let _ = service.wait(2 * writes::KAFKA_TIMEOUT, |repository| {
+            Ok(repository.workspaces.values().all(is_settled).then_some(()))
+        });
+        Ok(Self { address: server.address(), running: Some((server, service)), thread })
     }
 
     /// Where it serves HTTP, with the port that it got if it was given 0.
@@ -87,7 +88,7 @@ impl ConfigService {
 
     /// What `/readyz` says: the topic is being read and stored.
     pub fn is_ready(&self) -> bool {
-        self.is_running() && self.running.as_ref().is_some_and(|(_, hub)| hub.is_ready())
+        self.is_running() && self.running.as_ref().is_some_and(|(_, service)| service.is_ready())
     }
 
     /// What `/metrics` says.
@@ -95,18 +96,18 @@ impl ConfigService {
     /// # Errors
     /// The database cannot be read.
     pub fn metrics(&self) -> Result<String> {
-        let metrics = self.running.as_ref().map(|(_, hub)| hub.metrics(None)).transpose();
-        metrics.map(Option::unwrap_or_default).map_err(|fault| Error::storage(fault.cause()))
+        let metrics = self.running.as_ref().map(|(_, service)| service.metrics(None)).transpose();
+        metrics.map(Option::unwrap_or_default).map_err(|error| Error::storage(error.cause()))
     }
 }
 
 impl Drop for ConfigService {
     fn drop(&mut self) {
-        let Some((server, hub)) = self.running.take() else { return };
+        let Some((server, service)) = self.running.take() else { return };
         drop(server);
-        hub.stop.store(true, Ordering::SeqCst);
+        service.stop.store(true, Ordering::SeqCst);
         join(self.thread.take());
-        kafka::close(hub);
+        kafka::close(service);
     }
 }
 

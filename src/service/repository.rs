@@ -6,9 +6,9 @@ use serde_json::json;
 
 use super::{
     ServiceSettings,
-    api_error::{Answer, Fault},
-    store::{self, Metadata, Store, StoredSpace},
-    workspace::Space,
+    api_error::{ApiError, ApiResult},
+    store::{self, Metadata, Store, StoredWorkspace},
+    workspace::Workspace,
 };
 use crate::{
     catalog::Catalog,
@@ -18,21 +18,21 @@ use crate::{
 };
 
 /// Outside the lock on it, memory and the database agree.
-pub(super) struct Books {
+pub(super) struct Repository {
     pub store: Store,
-    pub spaces: BTreeMap<String, Space>,
+    pub workspaces: BTreeMap<String, Workspace>,
     /// Why the database cannot be written.
     pub problem: Option<String>,
 }
 
-impl Books {
+impl Repository {
     /// Takes every workspace from the database, in place of what memory holds.
     pub fn load(&mut self, settings: &ServiceSettings) -> store::Result<()> {
-        let mut spaces = BTreeMap::new();
-        for stored in self.store.spaces()? {
-            spaces.insert(stored.name.clone(), load(&self.store, stored, settings)?);
+        let mut workspaces = BTreeMap::new();
+        for stored in self.store.workspaces()? {
+            workspaces.insert(stored.name.clone(), load(&self.store, stored, settings)?);
         }
-        self.spaces = spaces;
+        self.workspaces = workspaces;
         self.add("", "", Metadata::default(), settings)
     }
 
@@ -44,34 +44,35 @@ impl Books {
         metadata: Metadata,
         settings: &ServiceSettings,
     ) -> store::Result<()> {
-        if !self.spaces.contains_key(name) {
-            self.store.save_space(name, generation, 0, &metadata)?;
+        if !self.workspaces.contains_key(name) {
+            self.store.save_workspace(name, generation, 0, &metadata)?;
             let stored =
-                StoredSpace { name: name.into(), generation: generation.into(), revision: 0, metadata };
-            self.spaces.insert(name.into(), load(&self.store, stored, settings)?);
+                StoredWorkspace { name: name.into(), generation: generation.into(), revision: 0, metadata };
+            self.workspaces.insert(name.into(), load(&self.store, stored, settings)?);
         }
         Ok(())
     }
 
     /// Makes the workspaces those that the registry lists.
     pub fn follow_registry(&mut self, settings: &ServiceSettings, now: Now) -> store::Result<()> {
-        let Some(listed) = self.spaces.get(REGISTRY).map(|space| registry::listed(space.state())) else {
+        let Some(listed) = self.workspaces.get(REGISTRY).map(|workspace| registry::listed(workspace.state()))
+        else {
             return Ok(());
         };
-        let is_over = |space: &&Space| {
-            space.label().is_some_and(|name| {
+        let is_over = |workspace: &&Workspace| {
+            workspace.label().is_some_and(|name| {
                 name != REGISTRY
-                    && listed.get(name).is_none_or(|listing| listing.generation != space.generation())
+                    && listed.get(name).is_none_or(|listing| listing.generation != workspace.generation())
             })
         };
         let deleted: Vec<String> =
-            self.spaces.values().filter(is_over).map(|space| space.name().to_owned()).collect();
+            self.workspaces.values().filter(is_over).map(|workspace| workspace.name().to_owned()).collect();
         for name in &deleted {
-            self.store.remove_space(name)?;
-            self.spaces.remove(name);
+            self.store.remove_workspace(name)?;
+            self.workspaces.remove(name);
         }
         let created: Vec<String> =
-            listed.keys().filter(|name| !self.spaces.contains_key(*name)).cloned().collect();
+            listed.keys().filter(|name| !self.workspaces.contains_key(*name)).cloned().collect();
         for name in &created {
             let start = listed[name].start_in(workspace::topic(&settings.kafka.topic, Some(name)));
             let metadata =
@@ -83,38 +84,40 @@ impl Books {
             names.map(move |name| (format!("workspace.{what}.{name}"), json!({"workspace": name})))
         });
         self.store.emit("", now.wall_ms, events.into_iter().flatten())?;
-        if let Some(registry) = self.spaces.get_mut(REGISTRY) {
+        if let Some(registry) = self.workspaces.get_mut(REGISTRY) {
             registry.announce_workspaces(created, deleted);
         }
         Ok(())
     }
 
     pub fn listing(&self, name: &str) -> Option<registry::Listing> {
-        registry::listing(&Snapshot::of(self.spaces.get(REGISTRY)?.state().clone()), name)
+        registry::listing(&Snapshot::of(self.workspaces.get(REGISTRY)?.state().clone()), name)
     }
 
     /// A workspace that takes requests.
-    pub fn space(&self, name: &str) -> Answer<&Space> {
+    pub fn workspace(&self, name: &str) -> ApiResult<&Workspace> {
         if self.listing(name).is_some_and(|listing| !listing.enabled) {
-            return Err(Fault::conflict(format_args!("workspace {} is disabled", quote(name))));
+            return Err(ApiError::conflict(format_args!("workspace {} is disabled", quote(name))));
         }
-        self.any_space(name)
+        self.any_workspace(name)
     }
 
-    pub fn any_space(&self, name: &str) -> Answer<&Space> {
-        self.spaces
+    pub fn any_workspace(&self, name: &str) -> ApiResult<&Workspace> {
+        self.workspaces
             .get(name)
-            .ok_or_else(|| Fault::not_found(format_args!("there is no workspace {}", quote(name))))
+            .ok_or_else(|| ApiError::not_found(format_args!("there is no workspace {}", quote(name))))
     }
 
     /// Why the service cannot do its work for this workspace.
-    pub fn problem_of(&self, space: &Space) -> Option<String> {
-        self.problem.clone().or_else(|| space.read_status().error().map(|trouble| trouble.message.clone()))
+    pub fn problem_of(&self, workspace: &Workspace) -> Option<String> {
+        self.problem
+            .clone()
+            .or_else(|| workspace.read_status().error().map(|trouble| trouble.message.clone()))
     }
 }
 
-fn load(store: &Store, stored: StoredSpace, settings: &ServiceSettings) -> store::Result<Space> {
+fn load(store: &Store, stored: StoredWorkspace, settings: &ServiceSettings) -> store::Result<Workspace> {
     let catalog: Catalog =
         if stored.name == REGISTRY { registry::catalog() } else { settings.catalog.clone() };
-    Space::load(store, stored, &settings.kafka.topic, &catalog, Now::read())
+    Workspace::load(store, stored, &settings.kafka.topic, &catalog, Now::read())
 }

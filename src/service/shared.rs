@@ -8,10 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{ServiceSettings, api_error::Answer, repository::Books};
+use super::{ServiceSettings, api_error::ApiResult, repository::Repository};
 use crate::{kafka::Sender, support::sync::lock};
 
-pub(super) struct Hub {
+pub(super) struct Service {
     pub settings: ServiceSettings,
     pub sender: Sender,
     pub stop: AtomicBool,
@@ -19,30 +19,30 @@ pub(super) struct Hub {
     pub committed: event_listener::Event,
     pub last_sent_ms: AtomicI64,
     /// Workspaces are created, changed and deleted one at a time.
-    pub workspace_turn: Mutex<()>,
-    books: Mutex<Books>,
+    pub lifecycle_lock: Mutex<()>,
+    repository: Mutex<Repository>,
     advanced: Condvar,
 }
 
-impl Hub {
-    pub fn new(settings: ServiceSettings, sender: Sender, books: Books) -> Self {
+impl Service {
+    pub fn new(settings: ServiceSettings, sender: Sender, repository: Repository) -> Self {
         Self {
             settings,
             sender,
             stop: false.into(),
             committed: event_listener::Event::new(),
             last_sent_ms: 0.into(),
-            workspace_turn: Mutex::new(()),
-            books: Mutex::new(books),
+            lifecycle_lock: Mutex::new(()),
+            repository: Mutex::new(repository),
             advanced: Condvar::new(),
         }
     }
 
-    pub fn books(&self) -> MutexGuard<'_, Books> {
-        lock(&self.books)
+    pub fn repository(&self) -> MutexGuard<'_, Repository> {
+        lock(&self.repository)
     }
 
-    pub fn announce_progress(&self) {
+    pub fn wake_waiters(&self) {
         self.advanced.notify_all();
     }
 
@@ -50,17 +50,18 @@ impl Hub {
     pub fn wait<T>(
         &self,
         timeout: Duration,
-        mut found: impl FnMut(&Books) -> Answer<Option<T>>,
-    ) -> Answer<Option<T>> {
+        mut found: impl FnMut(&Repository) -> ApiResult<Option<T>>,
+    ) -> ApiResult<Option<T>> {
         let deadline = Instant::now() + timeout;
-        let mut books = self.books();
+        let mut repository = self.repository();
         loop {
-            let outcome = found(&books)?;
+            let outcome = found(&repository)?;
             let left = deadline.saturating_duration_since(Instant::now());
             if outcome.is_some() || left.is_zero() {
                 return Ok(outcome);
             }
-            books = self.advanced.wait_timeout(books, left).unwrap_or_else(PoisonError::into_inner).0;
+            repository =
+                self.advanced.wait_timeout(repository, left).unwrap_or_else(PoisonError::into_inner).0;
         }
     }
 }

@@ -9,8 +9,8 @@ use subtle::ConstantTimeEq;
 use crate::{
     input::document,
     service::{
-        api_error::{Answer, Fault},
-        model::Identity,
+        api_error::{ApiError, ApiResult},
+        model::Caller,
     },
     support::{
         clock,
@@ -58,7 +58,7 @@ impl Tokens {
             if let Some(name) = &entry.workspace {
                 workspace::check_name(name)?;
             }
-            let fault = if entry.name.is_empty() {
+            let error = if entry.name.is_empty() {
                 "needs a name"
             } else if !TOKEN_BYTES.contains(&entry.token.len())
                 || !entry.token.bytes().all(|byte| byte.is_ascii_graphic())
@@ -69,7 +69,7 @@ impl Tokens {
             } else {
                 continue;
             };
-            return Err(Error::input(format_args!("token {} ({}) {fault}", index + 1, quote(&entry.name))));
+            return Err(Error::input(format_args!("token {} ({}) {error}", index + 1, quote(&entry.name))));
         }
         if tokens.is_empty() { Err(Error::input("holds no token")) } else { Ok(Self(tokens)) }
     }
@@ -86,11 +86,11 @@ impl Tokens {
 }
 
 /// Says who is asking, or turns them away.
-pub(super) fn identify(tokens: Option<&Tokens>, headers: &HeaderMap) -> Answer<Identity> {
+pub(super) fn identify(tokens: Option<&Tokens>, headers: &HeaderMap) -> ApiResult<Caller> {
     let time = clock::iso(clock::wall_ms());
     let Some(tokens) = tokens else {
         check_local(headers)?;
-        return Ok(Identity { name: None, may_write: true, workspace: None, time });
+        return Ok(Caller { name: None, may_write: true, workspace: None, time });
     };
     let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     let given =
@@ -98,8 +98,8 @@ pub(super) fn identify(tokens: Option<&Tokens>, headers: &HeaderMap) -> Answer<I
     let cause = if given.is_some() { "this token is not known" } else { "this service needs a bearer token" };
     let token = given
         .and_then(|given| tokens.find(given.as_bytes()))
-        .ok_or_else(|| Fault::new(StatusCode::UNAUTHORIZED, cause))?;
-    Ok(Identity {
+        .ok_or_else(|| ApiError::new(StatusCode::UNAUTHORIZED, cause))?;
+    Ok(Caller {
         name: Some(token.name.clone()),
         may_write: token.access == Access::Write,
         workspace: token.workspace.clone(),
@@ -109,7 +109,7 @@ pub(super) fn identify(tokens: Option<&Tokens>, headers: &HeaderMap) -> Answer<I
 
 /// With no tokens, being on this machine is the only credential, and the operator's browser must
 /// not lend it to a page from elsewhere.
-fn check_local(headers: &HeaderMap) -> Answer<()> {
+fn check_local(headers: &HeaderMap) -> ApiResult<()> {
     let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
     let host = text(header::HOST.as_str()).unwrap_or_default();
     let is_loopback = host.parse::<Authority>().is_ok_and(|authority| {
@@ -118,7 +118,7 @@ fn check_local(headers: &HeaderMap) -> Answer<()> {
     });
     // Another name that leads here is what rebinding looks like.
     if !is_loopback {
-        return Err(Fault::forbidden(
+        return Err(ApiError::forbidden(
             "without tokens the service answers only to localhost or a loopback address",
         ));
     }
@@ -126,26 +126,26 @@ fn check_local(headers: &HeaderMap) -> Answer<()> {
         .is_some_and(|origin| origin.strip_prefix("http://") != Some(host))
         || text("sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none");
     if is_foreign {
-        Err(Fault::forbidden("requests from pages of another origin are refused"))
+        Err(ApiError::forbidden("requests from pages of another origin are refused"))
     } else {
         Ok(())
     }
 }
 
-impl Identity {
-    pub(super) fn check_access(&self, access: Access) -> Answer<()> {
+impl Caller {
+    pub(super) fn check_access(&self, access: Access) -> ApiResult<()> {
         if access == Access::Write && !self.may_write {
-            Err(Fault::forbidden("this token may only read"))
+            Err(ApiError::forbidden("this token may only read"))
         } else {
             Ok(())
         }
     }
 
     /// Comes before any look at whether the workspace exists, so that the answer does not tell.
-    pub(super) fn check_workspace(&self, workspace: &str) -> Answer<()> {
+    pub(super) fn check_workspace(&self, workspace: &str) -> ApiResult<()> {
         match self.workspace.as_ref().filter(|own| *own != workspace) {
             Some(own) => {
-                Err(Fault::forbidden(format_args!("this token is only for workspace {}", quote(own))))
+                Err(ApiError::forbidden(format_args!("this token is only for workspace {}", quote(own))))
             }
             None => Ok(()),
         }

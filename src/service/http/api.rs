@@ -20,9 +20,9 @@ use super::{
 use crate::{
     input::document,
     service::{
-        api_error::{Answer, Fault},
-        model::{Identity, Nothing, Problem},
-        shared::Hub,
+        api_error::{ApiError, ApiResult},
+        model::{Caller, Nothing, Problem},
+        shared::Service,
     },
     support::text::clip,
     topic::workspace::{self, REGISTRY, TEMPLATE},
@@ -33,7 +33,7 @@ const BODY_BYTES: usize = 50 << 20;
 
 /// Whose business an operation is.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reach {
+pub(super) enum RouteScope {
     /// Under `/v1` for the workspace with no name, and under `/v1/workspaces/{workspace}`.
     Workspace,
     /// The service's own, and so closed to a token that is bound to a workspace.
@@ -46,7 +46,7 @@ pub(super) enum Reach {
 pub(super) struct Operation {
     pub method: Method,
     pub path: &'static str,
-    pub reach: Reach,
+    pub scope: RouteScope,
     pub access: Access,
     pub summary: &'static str,
     pub success: StatusCode,
@@ -60,7 +60,7 @@ impl Operation {
         Self {
             method,
             path,
-            reach: Reach::Workspace,
+            scope: RouteScope::Workspace,
             access,
             summary,
             success: StatusCode::OK,
@@ -68,8 +68,8 @@ impl Operation {
         }
     }
 
-    pub fn reach(self, reach: Reach) -> Self {
-        Self { reach, ..self }
+    pub fn scope(self, scope: RouteScope) -> Self {
+        Self { scope, ..self }
     }
 
     pub fn creates(self) -> Self {
@@ -79,8 +79,8 @@ impl Operation {
 
 /// A request that has been let in.
 pub(super) struct Call {
-    pub hub: Arc<Hub>,
-    pub caller: Identity,
+    pub service: Arc<Service>,
+    pub caller: Caller,
     /// From the route alone. Empty for the workspace with no name.
     pub workspace: String,
     pub headers: HeaderMap,
@@ -107,7 +107,7 @@ impl Api {
     }
 
     /// An operation with a query `Q` and a JSON body `B` that answers with JSON. It may block.
-    pub fn add<Q, B, R>(&mut self, operation: Operation, work: fn(&Call, Q, B) -> Answer<R>)
+    pub fn add<Q, B, R>(&mut self, operation: Operation, work: fn(&Call, Q, B) -> ApiResult<R>)
     where
         Q: DeserializeOwned + JsonSchema + Send + 'static,
         B: DeserializeOwned + JsonSchema + 'static,
@@ -116,7 +116,7 @@ impl Api {
         self.add_raw::<Q, B, R>(operation, move |call, query, body| {
             let body =
                 serde_json::from_str(if body.trim().is_empty() { "{}" } else { body }).map_err(|cause| {
-                    Fault::bad_request(format_args!(
+                    ApiError::bad_request(format_args!(
                         "the body cannot be used: {}",
                         clip(&cause.to_string(), 1000)
                     ))
@@ -130,14 +130,17 @@ impl Api {
     pub fn add_raw<Q, B, R>(
         &mut self,
         operation: Operation,
-        work: impl Fn(Call, Q, &str) -> Answer<Response> + Copy + Send + Sync + 'static,
+        work: impl Fn(Call, Q, &str) -> ApiResult<Response> + Copy + Send + Sync + 'static,
     ) where
         Q: DeserializeOwned + JsonSchema + Send + 'static,
         B: JsonSchema,
         R: JsonSchema,
     {
-        let prefixes: &[&str] =
-            if operation.reach == Reach::Workspace { &["/v1", "/v1/workspaces/{workspace}"] } else { &[""] };
+        let prefixes: &[&str] = if operation.scope == RouteScope::Workspace {
+            &["/v1", "/v1/workspaces/{workspace}"]
+        } else {
+            &[""]
+        };
         for path in prefixes.iter().map(|prefix| format!("{prefix}{}", operation.path)) {
             self.describe::<Q, B, R>(&operation, &path);
             let filter = MethodFilter::try_from(operation.method.clone()).unwrap_or(MethodFilter::GET);
@@ -191,45 +194,45 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
     context: Context,
     operation: Operation,
     request: Request,
-    work: impl FnOnce(Call, Q, &str) -> Answer<Response> + Send + 'static,
-) -> Answer<Response> {
+    work: impl FnOnce(Call, Q, &str) -> ApiResult<Response> + Send + 'static,
+) -> ApiResult<Response> {
     let (mut parts, body) = request.into_parts();
     let call = admit(&context, &operation, &mut parts).await?;
     let Query(query) = Query::<Q>::try_from_uri(&parts.uri).map_err(|cause| {
-        Fault::bad_request(
+        ApiError::bad_request(
             cause.body_text().replace("Failed to deserialize query string", "the query cannot be used"),
         )
     })?;
     let body = read_body(&call.headers, body).await?;
     let answer = tokio::task::spawn_blocking(move || {
         if call.workspace == TEMPLATE && call.caller.may_write {
-            call.hub.ensure_template()?;
+            call.service.ensure_template()?;
         }
         work(
             call,
             query,
             &document::decode(&body)
-                .map_err(|cause| Fault::bad_request(format_args!("the body: {cause}")))?,
+                .map_err(|cause| ApiError::bad_request(format_args!("the body: {cause}")))?,
         )
     });
     let response = answer.await.map_err(|_| {
-        Fault::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed; the log says why")
+        ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed; the log says why")
     })??;
     Ok((operation.success, response).into_response())
 }
 
 /// Runs before the body is read, so that a stranger cannot make the service hold one.
-async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> Answer<Call> {
+async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> ApiResult<Call> {
     let caller = identify(context.tokens.as_deref(), &parts.headers)?;
     caller.check_access(operation.access)?;
     let parameters = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
-    let Path(parameters) = parameters.map_err(|cause| Fault::bad_request(cause.body_text()))?;
+    let Path(parameters) = parameters.map_err(|cause| ApiError::bad_request(cause.body_text()))?;
     if let Some((name, _)) = parameters.iter().find(|(_, value)| value.is_empty()) {
-        return Err(Fault::bad_request(format_args!("the {name} in the path is empty")));
+        return Err(ApiError::bad_request(format_args!("the {name} in the path is empty")));
     }
-    let named = if operation.reach == Reach::Workspace { parameters.get("workspace") } else { None };
+    let named = if operation.scope == RouteScope::Workspace { parameters.get("workspace") } else { None };
     let workspace = named.cloned().unwrap_or_default();
-    if operation.reach != Reach::Anyone {
+    if operation.scope != RouteScope::Anyone {
         caller.check_workspace(&workspace)?;
     }
     if let Some(name) = named {
@@ -239,10 +242,12 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
         && !operation.path.starts_with("/subscriptions")
         && operation.path != "/resync";
     if workspace == REGISTRY && changes_the_config {
-        return Err(Fault::forbidden(format_args!("{REGISTRY} changes only through the workspace routes")));
+        return Err(ApiError::forbidden(format_args!(
+            "{REGISTRY} changes only through the workspace routes"
+        )));
     }
     Ok(Call {
-        hub: context.hub.clone(),
+        service: context.service.clone(),
         caller,
         workspace,
         headers: std::mem::take(&mut parts.headers),
@@ -250,10 +255,10 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
     })
 }
 
-async fn read_body(headers: &HeaderMap, body: axum::body::Body) -> Answer<axum::body::Bytes> {
+async fn read_body(headers: &HeaderMap, body: axum::body::Body) -> ApiResult<axum::body::Bytes> {
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let too_large = || {
-        Fault::new(
+        ApiError::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             format_args!("the body must arrive whole and be at most {} MiB", BODY_BYTES >> 20),
         )
@@ -267,12 +272,12 @@ async fn read_body(headers: &HeaderMap, body: axum::body::Body) -> Answer<axum::
     let media_type = text(header::CONTENT_TYPE).map(|value| value.split(';').next().unwrap_or(value).trim());
     if media_type.map_or(!body.is_empty(), |media_type| !media_type.eq_ignore_ascii_case("application/json"))
     {
-        return Err(Fault::bad_request("send the body with Content-Type: application/json"));
+        return Err(ApiError::bad_request("send the body with Content-Type: application/json"));
     }
     Ok(body)
 }
 
-impl IntoResponse for Fault {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let challenge =
             (self.status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);

@@ -11,7 +11,7 @@ mod upstream;
 use std::sync::{Arc, atomic::Ordering};
 
 pub(super) use access::Tokens;
-use api::{Api, Operation, Reach};
+use api::{Api, Operation, RouteScope};
 use axum::{
     Router,
     extract::State,
@@ -22,14 +22,14 @@ use axum::{
 };
 pub(crate) use server::Server;
 
-use super::{api_error::Fault, model::Nothing, shared::Hub};
+use super::{api_error::ApiError, model::Nothing, shared::Service};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 #[derive(Clone)]
 struct Context {
-    hub: Arc<Hub>,
+    service: Arc<Service>,
     tokens: Option<Arc<Tokens>>,
 }
 
@@ -42,11 +42,11 @@ fn api() -> Api {
         content_type: "application/openmetrics-text",
         ..Operation::new(Method::GET, "/metrics", "Metrics for Prometheus")
     };
-    api.add_raw::<Nothing, Nothing, String>(metrics.reach(Reach::Anyone), |call, _, _| {
-        Ok(server::metrics(call.hub.metrics(call.caller.workspace.as_deref())?).into_response())
+    api.add_raw::<Nothing, Nothing, String>(metrics.scope(RouteScope::Anyone), |call, _, _| {
+        Ok(server::metrics(call.service.metrics(call.caller.workspace.as_deref())?).into_response())
     });
     api.add(
-        Operation::new(Method::GET, "/v1/openapi.json", "This document").reach(Reach::Anyone),
+        Operation::new(Method::GET, "/v1/openapi.json", "This document").scope(RouteScope::Anyone),
         |_, _: Nothing, _: Nothing| Ok(openapi()),
     );
     api
@@ -56,25 +56,25 @@ pub(crate) fn openapi() -> serde_json::Value {
     api().document()
 }
 
-pub(super) fn router(hub: Arc<Hub>, tokens: Option<Tokens>) -> Router {
+pub(super) fn router(service: Arc<Service>, tokens: Option<Tokens>) -> Router {
     // The probes say one word each, and so need no token.
-    let is_ready = async |State(Context { hub, .. })| {
-        server::probe(tokio::task::spawn_blocking(move || hub.is_ready()).await.unwrap_or(false))
+    let is_ready = async |State(Context { service, .. })| {
+        server::probe(tokio::task::spawn_blocking(move || service.is_ready()).await.unwrap_or(false))
     };
     api()
         .router
         .merge(console::router())
         .route(
             "/healthz",
-            get(async |State(Context { hub, .. })| server::probe(!hub.stop.load(Ordering::SeqCst))),
+            get(async |State(Context { service, .. })| server::probe(!service.stop.load(Ordering::SeqCst))),
         )
         .route("/readyz", get(is_ready))
-        .fallback(async || Fault::not_found("there is no such route; /v1/openapi.json lists them"))
+        .fallback(async || ApiError::not_found("there is no such route; /v1/openapi.json lists them"))
         .method_not_allowed_fallback(async || {
-            Fault::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
+            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
         })
         .layer(map_response(harden))
-        .with_state(Context { hub, tokens: tokens.map(Arc::new) })
+        .with_state(Context { service, tokens: tokens.map(Arc::new) })
 }
 
 async fn harden(mut response: Response) -> Response {

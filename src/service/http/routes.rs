@@ -9,12 +9,12 @@ use serde_json::value::to_raw_value;
 
 use super::{
     access::Access,
-    api::{Api, Call, Operation, Reach},
+    api::{Api, Call, Operation, RouteScope},
 };
 use crate::{
     catalog::CatalogFile,
     service::{
-        api_error::{Answer, Fault},
+        api_error::{ApiError, ApiResult},
         events::Patterns,
         model::*,
         requests::writes::Write,
@@ -37,7 +37,7 @@ fn delete(path: &'static str, summary: &'static str) -> Operation {
 }
 
 impl Call {
-    fn write(&self, mut options: WriteOptions) -> Answer<Write<'_>> {
+    fn write(&self, mut options: WriteOptions) -> ApiResult<Write<'_>> {
         let tag = self
             .headers
             .get(header::IF_MATCH)
@@ -45,13 +45,13 @@ impl Call {
             .filter(|tag| *tag != "*");
         let if_revision = tag.map(|tag| tag.trim_start_matches("W/").trim_matches('"').parse()).transpose();
         let if_revision =
-            if_revision.map_err(|_| Fault::bad_request("If-Match must be one revision, such as \"7\""))?;
+            if_revision.map_err(|_| ApiError::bad_request("If-Match must be one revision, such as \"7\""))?;
         options.author = self.caller.name.clone().or(options.author.map(|name| clip(&name, 200).into()));
         Ok(Write { workspace: &self.workspace, if_revision, options })
     }
 
-    fn change(&self, options: WriteOptions, request: ChangeRequest) -> Answer<ChangeResult> {
-        self.hub.change(&self.write(options)?, &request)
+    fn change(&self, options: WriteOptions, request: ChangeRequest) -> ApiResult<ChangeResult> {
+        self.service.change(&self.write(options)?, &request)
     }
 
     fn key(&self) -> Address {
@@ -64,21 +64,21 @@ impl Call {
 }
 
 pub(super) fn config(api: &mut Api) {
-    api.add(get("/v1/me", "Who the caller is").reach(Reach::Anyone), |call, _: Nothing, _: Nothing| {
+    api.add(get("/v1/me", "Who the caller is").scope(RouteScope::Anyone), |call, _: Nothing, _: Nothing| {
         Ok(call.caller.clone())
     });
-    api.add(get("/v1/keys", "The catalog").reach(Reach::Anyone), |call, _: Nothing, _: Nothing| {
-        Ok(CatalogFile::from(&call.hub.settings.catalog))
+    api.add(get("/v1/keys", "The catalog").scope(RouteScope::Anyone), |call, _: Nothing, _: Nothing| {
+        Ok(CatalogFile::from(&call.service.settings.catalog))
     });
     api.add_raw::<ConfigQuery, Nothing, Overrides>(
         get("/config", "List overrides; the ETag is the revision"),
         |call, query, _| {
-            let overrides = call.hub.overrides(&call.workspace, &query)?;
+            let overrides = call.service.overrides(&call.workspace, &query)?;
             Ok(([(header::ETAG, format!("\"{}\"", overrides.revision))], Json(overrides)).into_response())
         },
     );
     api.add(get("/sensors", "List the sensors that have overrides"), |call, query, _: Nothing| {
-        call.hub.sensors(&call.workspace, &query)
+        call.service.sensors(&call.workspace, &query)
     });
     api.add(post("/changes", "Set and delete any number of values in one step"), Call::change);
     for path in ["/config/app/{name}", "/config/sensors/{sensor}/{name}"] {
@@ -112,58 +112,66 @@ pub(super) fn config(api: &mut Api) {
     );
     api.add(
         post("/rollback", "Make an earlier revision's overrides hold again, as one new revision"),
-        |call, options, RollbackRequest { revision }| call.hub.rollback(call.write(options)?, revision),
+        |call, options, RollbackRequest { revision }| call.service.rollback(call.write(options)?, revision),
     );
     api.add(
         get("/history", "List changes, newest first"),
         |call, HistoryQuery { before, limit }, _: Nothing| {
-            let books = call.hub.books();
-            Ok(books.store.history(books.space(&call.workspace)?.name(), before, page_size(limit))?)
+            let repository = call.service.repository();
+            Ok(repository.store.history(
+                repository.workspace(&call.workspace)?.name(),
+                before,
+                page_size(limit),
+            )?)
         },
     );
     api.add(get("/diff", "Compare two revisions"), |call, DiffQuery { from, to }, _: Nothing| {
-        let books = call.hub.books();
-        let space = books.space(&call.workspace)?;
-        let to = to.unwrap_or(space.revision());
-        Ok(Diff { from, to, changes: books.diff(space, from, to)? })
+        let repository = call.service.repository();
+        let workspace = repository.workspace(&call.workspace)?;
+        let to = to.unwrap_or(workspace.revision());
+        Ok(Diff { from, to, changes: repository.diff(workspace, from, to)? })
     });
     api.add(get("/fleet", "List replicas and their workers"), |call, _: Nothing, _: Nothing| {
-        call.hub.fleet(&call.workspace)
+        call.service.fleet(&call.workspace)
     });
     api.add(
         post("/resync", "Make one replica, or all, take the service's overrides in place of their own"),
-        |call, _: Nothing, resync: Resync| call.hub.resync(&call.workspace, &resync).map(|()| Nothing {}),
+        |call, _: Nothing, resync: Resync| call.service.resync(&call.workspace, &resync).map(|()| Nothing {}),
     );
     api.add(
         get("/updates/{reference}", "How far a change has spread; `latest` names the last one"),
-        |call, _: Nothing, _: Nothing| call.hub.rollout(&call.workspace, call.parameter("reference")),
+        |call, _: Nothing, _: Nothing| call.service.rollout(&call.workspace, call.parameter("reference")),
     );
 }
 
 pub(super) fn workspaces(api: &mut Api) {
-    api.add(get("/v1/workspaces", "List workspaces").reach(Reach::Anyone), |call, _: Nothing, _: Nothing| {
-        call.hub.workspaces(call.caller.workspace.as_deref())
-    });
     api.add(
-        post("/v1/workspaces", "Create a workspace from the template").reach(Reach::Service).creates(),
-        |call, _: Nothing, NewWorkspace { name }| call.hub.create_workspace(&name, &call.author()),
+        get("/v1/workspaces", "List workspaces").scope(RouteScope::Anyone),
+        |call, _: Nothing, _: Nothing| call.service.workspaces(call.caller.workspace.as_deref()),
     );
     api.add(
-        post("/v1/workspaces/{workspace}/disable", "Refuse a workspace's requests").reach(Reach::Service),
+        post("/v1/workspaces", "Create a workspace from the template").scope(RouteScope::Service).creates(),
+        |call, _: Nothing, NewWorkspace { name }| call.service.create_workspace(&name, &call.author()),
+    );
+    api.add(
+        post("/v1/workspaces/{workspace}/disable", "Refuse a workspace's requests")
+            .scope(RouteScope::Service),
         |call, _: Nothing, _: Nothing| {
-            call.hub.enable_workspace(call.parameter("workspace"), false, &call.author())
+            call.service.enable_workspace(call.parameter("workspace"), false, &call.author())
         },
     );
     api.add(
-        post("/v1/workspaces/{workspace}/enable", "Take a workspace's requests again").reach(Reach::Service),
+        post("/v1/workspaces/{workspace}/enable", "Take a workspace's requests again")
+            .scope(RouteScope::Service),
         |call, _: Nothing, _: Nothing| {
-            call.hub.enable_workspace(call.parameter("workspace"), true, &call.author())
+            call.service.enable_workspace(call.parameter("workspace"), true, &call.author())
         },
     );
     api.add(
-        delete("/v1/workspaces/{workspace}", "Delete a workspace and all that it has").reach(Reach::Service),
+        delete("/v1/workspaces/{workspace}", "Delete a workspace and all that it has")
+            .scope(RouteScope::Service),
         |call, _: Nothing, _: Nothing| {
-            call.hub.delete_workspace(call.parameter("workspace"), &call.author()).map(|()| Nothing {})
+            call.service.delete_workspace(call.parameter("workspace"), &call.author()).map(|()| Nothing {})
         },
     );
 }
@@ -173,51 +181,54 @@ pub(super) fn subscriptions(api: &mut Api) {
         get("/events", "List events, oldest first"),
         |call, EventQuery { pattern, after }, _: Nothing| {
             let patterns = Patterns::of_query(pattern.as_deref())?;
-            let books = call.hub.books();
-            Ok(books.store.events(books.space(&call.workspace)?.name(), &patterns, after)?)
+            let repository = call.service.repository();
+            Ok(repository.store.events(repository.workspace(&call.workspace)?.name(), &patterns, after)?)
         },
     );
     api.add(
         get("/subscriptions", "List subscriptions"),
         |call, SubscriptionQuery { owner, created_by }, _: Nothing| {
-            let books = call.hub.books();
-            let mut subscriptions =
-                books.store.subscriptions(Some(books.space(&call.workspace)?.name()), clock::wall_ms())?;
+            let repository = call.service.repository();
+            let mut subscriptions = repository
+                .store
+                .subscriptions(Some(repository.workspace(&call.workspace)?.name()), clock::wall_ms())?;
             subscriptions.retain(|subscription| {
-                (owner.is_none() || subscription.terms.owner == owner)
-                    && (created_by.is_none() || subscription.terms.created_by == created_by)
+                (owner.is_none() || subscription.spec.owner == owner)
+                    && (created_by.is_none() || subscription.spec.created_by == created_by)
             });
             Ok(SubscriptionList { subscriptions })
         },
     );
     api.add(post("/subscriptions", "Subscribe").creates(), |call, _: Nothing, new| {
-        call.hub.subscribe(&call.workspace, new, &call.caller)
+        call.service.subscribe(&call.workspace, new, &call.caller)
     });
     api.add(get("/subscriptions/{id}", "Show a subscription"), |call, _: Nothing, _: Nothing| {
-        call.hub.books().subscription(&call.workspace, call.parameter("id"))
+        call.service.repository().subscription(&call.workspace, call.parameter("id"))
     });
     api.add(
         delete("/subscriptions/{id}", "End a subscription, and those that belong to it"),
-        |call, _: Nothing, _: Nothing| call.hub.unsubscribe(&call.workspace, call.parameter("id")),
+        |call, _: Nothing, _: Nothing| call.service.unsubscribe(&call.workspace, call.parameter("id")),
     );
     api.add(
         get("/subscriptions/{id}/peek", "Look at the head of a queue"),
         |call, PeekQuery { limit }, _: Nothing| {
-            let books = call.hub.books();
-            let id = books.subscription(&call.workspace, call.parameter("id"))?.terms.id;
-            Ok(books.store.peek(&call.workspace, &id, page_size(limit), clock::wall_ms())?)
+            let repository = call.service.repository();
+            let id = repository.subscription(&call.workspace, call.parameter("id"))?.spec.id;
+            Ok(repository.store.peek(&call.workspace, &id, page_size(limit), clock::wall_ms())?)
         },
     );
     // The queue itself says which read token may do these.
     let for_reader = |operation| Operation { access: Access::Read, ..operation };
     api.add(
         for_reader(post("/subscriptions/{id}/take", "Take a batch from a queue")),
-        |call, _: Nothing, take| call.hub.take(&call.workspace, call.parameter("id"), &take, &call.caller),
+        |call, _: Nothing, take| {
+            call.service.take(&call.workspace, call.parameter("id"), &take, &call.caller)
+        },
     );
     api.add(
         for_reader(post("/subscriptions/{id}/confirm", "Remove taken events from a queue")),
         |call, _: Nothing, Confirm { through }| {
-            call.hub.confirm(&call.workspace, call.parameter("id"), through, &call.caller)
+            call.service.confirm(&call.workspace, call.parameter("id"), through, &call.caller)
         },
     );
 }

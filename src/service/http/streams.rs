@@ -16,10 +16,10 @@ use serde_json::json;
 use super::api::{Api, Call, Operation};
 use crate::{
     service::{
-        api_error::{Answer, Fault},
+        api_error::{ApiError, ApiResult},
         events::Patterns,
         model::{Delivery, Event, EventPage, EventQuery, Nothing},
-        shared::Hub,
+        shared::Service,
     },
     support::text::to_json,
 };
@@ -28,7 +28,7 @@ use crate::{
 const RECHECK: Duration = Duration::from_secs(1);
 
 struct Feed {
-    hub: Arc<Hub>,
+    service: Arc<Service>,
     workspace: String,
     generation: String,
     subscription: Option<String>,
@@ -47,12 +47,12 @@ pub(super) fn add(api: &mut Api) {
     api.add_raw::<Nothing, Nothing, Event>(
         streaming("/subscriptions/{id}/stream", "Follow a subscription, resuming from Last-Event-ID"),
         |call, _, _| {
-            let terms = call
-                .hub
-                .books()
+            let spec = call
+                .service
+                .repository()
                 .subscription_of_kind(&call.workspace, call.parameter("id"), Delivery::Stream)?
-                .terms;
-            open(call, Some(terms.id), Patterns::new(&terms.patterns), Some(terms.after))
+                .spec;
+            open(call, Some(spec.id), Patterns::new(&spec.patterns), Some(spec.after))
         },
     );
 }
@@ -62,17 +62,17 @@ fn open(
     subscription: Option<String>,
     patterns: Patterns,
     start: Option<u64>,
-) -> Answer<Response> {
+) -> ApiResult<Response> {
     let resumed =
         call.headers.get("last-event-id").map(|id| id.to_str().ok().and_then(|id| id.trim().parse().ok()));
     let resumed = resumed
-        .map(|id| id.ok_or_else(|| Fault::bad_request("Last-Event-ID must be an event's id")))
+        .map(|id| id.ok_or_else(|| ApiError::bad_request("Last-Event-ID must be an event's id")))
         .transpose()?;
-    let books = call.hub.books();
-    let generation = books.space(&call.workspace)?.generation().to_owned();
-    let after = resumed.or(start).map_or_else(|| books.store.last_event(&call.workspace), Ok)?;
+    let repository = call.service.repository();
+    let generation = repository.workspace(&call.workspace)?.generation().to_owned();
+    let after = resumed.or(start).map_or_else(|| repository.store.last_event(&call.workspace), Ok)?;
     let feed = Arc::new(Feed {
-        hub: call.hub.clone(),
+        service: call.service.clone(),
         workspace: call.workspace.clone(),
         generation,
         subscription,
@@ -92,14 +92,14 @@ impl Feed {
     /// The next events to send, and the id to go on from unless the stream has ended.
     async fn next(self: Arc<Self>, mut after: u64) -> (Vec<sse::Event>, Option<u64>) {
         loop {
-            let committed = self.hub.committed.listen();
+            let committed = self.service.committed.listen();
             let feed = self.clone();
             let page = tokio::task::spawn_blocking(move || feed.page(after)).await;
             let EventPage { events, next, more, dropped } =
-                match page.unwrap_or_else(|_| Err(Fault::unavailable("the service is stopping"))) {
+                match page.unwrap_or_else(|_| Err(ApiError::unavailable("the service is stopping"))) {
                     Ok(page) => page,
-                    Err(fault) => {
-                        return (vec![sse::Event::default().event("end").data(fault.body.to_string())], None);
+                    Err(error) => {
+                        return (vec![sse::Event::default().event("end").data(error.body.to_string())], None);
                     }
                 };
             let loss = (dropped > 0).then(|| {
@@ -119,14 +119,14 @@ impl Feed {
         }
     }
 
-    fn page(&self, after: u64) -> Answer<EventPage> {
-        let books = self.hub.books();
-        if books.space(&self.workspace)?.generation() != self.generation {
-            return Err(Fault::not_found("the workspace was deleted"));
+    fn page(&self, after: u64) -> ApiResult<EventPage> {
+        let repository = self.service.repository();
+        if repository.workspace(&self.workspace)?.generation() != self.generation {
+            return Err(ApiError::not_found("the workspace was deleted"));
         }
         if let Some(id) = &self.subscription {
-            books.subscription(&self.workspace, id)?;
+            repository.subscription(&self.workspace, id)?;
         }
-        Ok(books.store.events(&self.workspace, &self.patterns, Some(after))?)
+        Ok(repository.store.events(&self.workspace, &self.patterns, Some(after))?)
     }
 }

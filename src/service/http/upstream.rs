@@ -9,11 +9,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 
-use super::api::{Api, Call, Operation, Reach};
+use super::api::{Api, Call, Operation, RouteScope};
 use crate::{
     input::json::Json,
     service::{
-        api_error::{Answer, Fault},
+        api_error::{ApiError, ApiResult},
         model::Nothing,
         requests::writes::new_reference,
     },
@@ -54,20 +54,21 @@ struct SubmissionStatus {
 pub(super) fn add(api: &mut Api) {
     let update =
         Operation::new(Method::POST, "/config/update/{docType}", "Send a patch without waiting for an ack");
-    api.add_raw::<AnyQuery, Patch, Submitted>(update.reach(Reach::Service).creates(), |call, _, body| {
-        Ok(Body(submit(&call, body)?).into_response())
-    });
+    api.add_raw::<AnyQuery, Patch, Submitted>(
+        update.scope(RouteScope::Service).creates(),
+        |call, _, body| Ok(Body(submit(&call, body)?).into_response()),
+    );
     let status = Operation::new(
         Method::GET,
         "/config/update/status/{docType}/{referenceId}",
         "The first ack of a patch",
     );
-    api.add(status.reach(Reach::Service), |call, _: AnyQuery, _: Nothing| {
+    api.add(status.scope(RouteScope::Service), |call, _: AnyQuery, _: Nothing| {
         check_doc_type(call)?;
         let reference = call.parameter("referenceId");
-        let found = call.hub.books().store.submission(reference, clock::wall_ms())?;
+        let found = call.service.repository().store.submission(reference, clock::wall_ms())?;
         let found = found.ok_or_else(|| {
-            Fault::bad_request(format_args!("no update has the reference id {}", quote(reference)))
+            ApiError::bad_request(format_args!("no update has the reference id {}", quote(reference)))
         })?;
         let config = found.config.and_then(|config| RawValue::from_string(config).ok());
         let status = found.status;
@@ -84,34 +85,39 @@ pub(super) fn add(api: &mut Api) {
     });
 }
 
-fn check_doc_type(call: &Call) -> Answer<()> {
+fn check_doc_type(call: &Call) -> ApiResult<()> {
     if call.parameter("docType") == DOC_TYPE {
         Ok(())
     } else {
-        Err(Fault::bad_request(format_args!("the only docType is {DOC_TYPE}")))
+        Err(ApiError::bad_request(format_args!("the only docType is {DOC_TYPE}")))
     }
 }
 
-fn submit(call: &Call, patch: &str) -> Answer<serde_json::Value> {
+fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
     check_doc_type(call)?;
-    check_strictly(&Json::parse(patch)?).map_err(Fault::bad_request)?;
-    let hub = &call.hub;
-    let no_broker = |fault: Fault| Fault { status: StatusCode::UNPROCESSABLE_ENTITY, ..fault };
-    hub.await_topic("").map_err(no_broker)?;
+    check_strictly(&Json::parse(patch)?).map_err(ApiError::bad_request)?;
+    let service = &call.service;
+    let no_broker = |error: ApiError| ApiError { status: StatusCode::UNPROCESSABLE_ENTITY, ..error };
+    service.await_topic("").map_err(no_broker)?;
     let reference = new_reference();
-    let gate = hub.books().space("")?.write_lock();
-    let _among_others = gate.read().unwrap_or_else(std::sync::PoisonError::into_inner);
-    let sent =
-        hub.send(&hub.settings.kafka.topic, &reference, &Update::Upsert(patch.into()), &call.author(), None);
-    let store = &hub.books().store;
+    let write_lock = service.repository().workspace("")?.write_lock();
+    let _shared = write_lock.read().unwrap_or_else(std::sync::PoisonError::into_inner);
+    let sent = service.send(
+        &service.settings.kafka.topic,
+        &reference,
+        &Update::Upsert(patch.into()),
+        &call.author(),
+        None,
+    );
+    let store = &service.repository().store;
     // The reader files it too, but the caller may ask before it has got there.
     let filed = store.add_submission(&reference, Some(patch), clock::wall_ms());
-    let Err(fault) = sent else {
+    let Err(error) = sent else {
         let _ = store.commit(filed);
         return Ok(json!({"referenceId": reference, "status": "pending"}));
     };
-    store.commit(filed.and_then(|()| store.fail_submission(&reference, fault.cause())))?;
-    Ok(json!({"referenceId": reference, "status": "failure", "config": null, "error": fault.cause()}))
+    store.commit(filed.and_then(|()| store.fail_submission(&reference, error.cause())))?;
+    Ok(json!({"referenceId": reference, "status": "failure", "config": null, "error": error.cause()}))
 }
 
 /// Upstream's schema for this route. It knows no keys: those are for the replicas to judge.

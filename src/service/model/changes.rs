@@ -15,13 +15,14 @@ use crate::{
 
 /// A temporary override.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Timed {
+#[schemars(rename = "Timed")]
+pub(crate) struct TemporaryValue {
     pub value: String,
     /// When it ends, in ISO 8601.
     pub until: String,
 }
 
-impl Timed {
+impl TemporaryValue {
     pub fn new((value, until): (&str, i64)) -> Self {
         Self { value: value.into(), until: clock::iso(until) }
     }
@@ -33,16 +34,17 @@ impl Timed {
 
 /// What lies over the baseline for one value.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Held {
+#[schemars(rename = "Held")]
+pub(crate) struct OverrideLayers {
     /// The override.
     pub value: Option<String>,
-    pub temporary: Option<Timed>,
+    pub temporary: Option<TemporaryValue>,
 }
 
-impl Held {
+impl OverrideLayers {
     pub fn of(layers: Option<&Layers>) -> Self {
         let value = layers.and_then(Layers::set_text).map(Into::into);
-        Self { value, temporary: layers.and_then(Layers::temporary_text).map(Timed::new) }
+        Self { value, temporary: layers.and_then(Layers::temporary_text).map(TemporaryValue::new) }
     }
 }
 
@@ -50,14 +52,19 @@ impl Held {
 pub(crate) struct ValueChange {
     pub sensor: Option<String>,
     pub name: String,
-    pub old: Held,
-    pub new: Held,
+    pub old: OverrideLayers,
+    pub new: OverrideLayers,
 }
 
 impl ValueChange {
     pub fn of(difference: &Difference) -> Self {
         let Address { sensor, name } = difference.address();
-        Self { sensor, name, old: Held::of(difference.before), new: Held::of(difference.after) }
+        Self {
+            sensor,
+            name,
+            old: OverrideLayers::of(difference.before),
+            new: OverrideLayers::of(difference.after),
+        }
     }
 
     pub fn address(&self) -> Address {
@@ -187,7 +194,7 @@ pub(crate) struct Override {
     pub sensor: Option<String>,
     pub name: String,
     #[serde(flatten)]
-    pub held: Held,
+    pub layers: OverrideLayers,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

@@ -80,7 +80,7 @@ pub(crate) struct NewSubscription {
 /// What is fixed when a subscription is made.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Terms {
+pub(crate) struct SubscriptionSpec {
     pub id: String,
     pub workspace: Option<String>,
     pub patterns: Vec<String>,
@@ -99,7 +99,7 @@ pub(crate) struct Terms {
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Subscription {
     #[serde(flatten)]
-    pub terms: Terms,
+    pub spec: SubscriptionSpec,
     /// Events that wait to be confirmed or forwarded.
     pub depth: u64,
     /// Events lost to overflow, ever.

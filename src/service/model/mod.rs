@@ -42,7 +42,8 @@ pub(crate) struct WorkspaceList {
 /// Who the service takes the caller for.
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Identity {
+#[schemars(rename = "Identity")]
+pub(crate) struct Caller {
     /// The token's name; null where the service has no tokens.
     pub name: Option<String>,
     pub may_write: bool,

@@ -4,11 +4,11 @@ use crate::{
     journal::random_id,
     kafka,
     service::{
-        api_error::{Answer, Fault},
+        api_error::{ApiError, ApiResult},
         events::Patterns,
-        model::{Batch, Delivery, Identity, NewSubscription, Subscription, Take, Terms, page_size},
-        repository::Books,
-        shared::Hub,
+        model::{Batch, Caller, Delivery, NewSubscription, Subscription, SubscriptionSpec, Take, page_size},
+        repository::Repository,
+        shared::Service,
     },
     support::{clock, text::quote},
 };
@@ -18,11 +18,11 @@ const DEFAULT_MAX_EVENTS: u64 = 10_000;
 const LARGEST_MAX_EVENTS: u64 = 1_000_000;
 const DEFAULT_LEASE_MS: u64 = 30_000;
 
-impl Books {
-    pub fn subscription(&self, workspace: &str, id: &str) -> Answer<Subscription> {
-        self.space(workspace)?;
+impl Repository {
+    pub fn subscription(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
+        self.workspace(workspace)?;
         let found = self.store.subscription(workspace, id, clock::wall_ms())?;
-        found.ok_or_else(|| Fault::not_found(format_args!("there is no subscription {}", quote(id))))
+        found.ok_or_else(|| ApiError::not_found(format_args!("there is no subscription {}", quote(id))))
     }
 
     pub fn subscription_of_kind(
@@ -30,12 +30,12 @@ impl Books {
         workspace: &str,
         id: &str,
         delivery: Delivery,
-    ) -> Answer<Subscription> {
+    ) -> ApiResult<Subscription> {
         let found = self.subscription(workspace, id)?;
-        if found.terms.delivery != delivery {
+        if found.spec.delivery != delivery {
             let [has, wanted] =
-                [found.terms.delivery, delivery].map(|delivery| crate::support::text::to_json(&delivery));
-            return Err(Fault::conflict(format_args!(
+                [found.spec.delivery, delivery].map(|delivery| crate::support::text::to_json(&delivery));
+            return Err(ApiError::conflict(format_args!(
                 "the delivery of subscription {} is {has}, not {wanted}",
                 quote(id)
             )));
@@ -44,13 +44,13 @@ impl Books {
     }
 
     /// Whether a subscription can be added. Gives its owner.
-    fn room_for(&self, workspace: &str, id: &str, owner: Option<&str>) -> Answer<Option<Subscription>> {
-        let others = self.store.subscriptions(Some(self.space(workspace)?.name()), clock::wall_ms())?;
-        if others.iter().any(|other| other.terms.id == id) {
-            return Err(Fault::conflict(format_args!("subscription {} exists already", quote(id))));
+    fn room_for(&self, workspace: &str, id: &str, owner: Option<&str>) -> ApiResult<Option<Subscription>> {
+        let others = self.store.subscriptions(Some(self.workspace(workspace)?.name()), clock::wall_ms())?;
+        if others.iter().any(|other| other.spec.id == id) {
+            return Err(ApiError::conflict(format_args!("subscription {} exists already", quote(id))));
         }
         if others.len() >= MAX_SUBSCRIPTIONS {
-            return Err(Fault::conflict(format_args!(
+            return Err(ApiError::conflict(format_args!(
                 "a workspace may have {MAX_SUBSCRIPTIONS} subscriptions"
             )));
         }
@@ -58,53 +58,57 @@ impl Books {
     }
 
     /// Taking and confirming change a queue, so they need a write token or the queue's own reader.
-    fn check_reader(&self, workspace: &str, id: &str, caller: &Identity) -> Answer<()> {
+    fn check_reader(&self, workspace: &str, id: &str, caller: &Caller) -> ApiResult<()> {
         let queue = self.subscription_of_kind(workspace, id, Delivery::Queue)?;
-        if caller.may_write || queue.terms.reader == caller.name {
+        if caller.may_write || queue.spec.reader == caller.name {
             return Ok(());
         }
-        Err(Fault::forbidden("this token may only read, and is not this queue's reader"))
+        Err(ApiError::forbidden("this token may only read, and is not this queue's reader"))
     }
 }
 
-impl Hub {
+impl Service {
     pub fn subscribe(
         &self,
         workspace: &str,
         new: NewSubscription,
-        caller: &Identity,
-    ) -> Answer<Subscription> {
+        caller: &Caller,
+    ) -> ApiResult<Subscription> {
         let id = new.id.unwrap_or_else(|| random_id()[..16].into());
         let is_allowed = |c: u8| c.is_ascii_alphanumeric() || c == b'-' || c == b'_';
         if !(1..=64).contains(&id.len()) || !id.bytes().all(is_allowed) {
-            return Err(Fault::bad_request("a subscription's id has 1 to 64 letters, digits, '-' and '_'"));
+            return Err(ApiError::bad_request(
+                "a subscription's id has 1 to 64 letters, digits, '-' and '_'",
+            ));
         }
         Patterns::checked(&new.patterns)?;
         let max_events = new.max_events.unwrap_or(DEFAULT_MAX_EVENTS);
         if !(1..=LARGEST_MAX_EVENTS).contains(&max_events) || new.ttl_ms == Some(0) {
-            return Err(Fault::bad_request(format_args!(
+            return Err(ApiError::bad_request(format_args!(
                 "maxEvents must be from 1 to {LARGEST_MAX_EVENTS}, and ttlMs at least 1"
             )));
         }
         // Before a topic is created, and again after, since the lock is not held meanwhile.
-        self.books().room_for(workspace, &id, new.owner.as_deref())?;
+        self.repository().room_for(workspace, &id, new.owner.as_deref())?;
         match (new.delivery, &new.topic) {
             (Delivery::Kafka, Some(topic)) => {
                 self.check_destination(topic, caller.workspace.as_deref())?;
                 kafka::create_topic(&self.settings.kafka, &self.sender, topic)?;
             }
             (Delivery::Stream | Delivery::Queue, None) => {}
-            _ => return Err(Fault::bad_request("the delivery kafka needs a topic, and no other takes one")),
+            _ => {
+                return Err(ApiError::bad_request("the delivery kafka needs a topic, and no other takes one"));
+            }
         }
 
-        let books = self.books();
+        let repository = self.repository();
         let now_ms = clock::wall_ms();
-        let label = books.space(workspace)?.label().map(Into::into);
-        let owner = books.room_for(workspace, &id, new.owner.as_deref())?;
+        let label = repository.workspace(workspace)?.label().map(Into::into);
+        let owner = repository.room_for(workspace, &id, new.owner.as_deref())?;
         let own_end = new.ttl_ms.map(|ttl| now_ms.saturating_add_unsigned(ttl));
         let expires_ms =
-            own_end.into_iter().chain(owner.and_then(|owner| clock::parse_iso(&owner.terms.expires?))).min();
-        let terms = Terms {
+            own_end.into_iter().chain(owner.and_then(|owner| clock::parse_iso(&owner.spec.expires?))).min();
+        let spec = SubscriptionSpec {
             id,
             workspace: label,
             patterns: new.patterns,
@@ -116,52 +120,52 @@ impl Hub {
             created_by: caller.name.clone(),
             max_events,
             overflow: new.overflow,
-            after: books.store.last_event(workspace)?,
+            after: repository.store.last_event(workspace)?,
         };
-        let store = &books.store;
+        let store = &repository.store;
         store.commit(
             store
                 .remove_expired_subscriptions(now_ms)
-                .and_then(|()| store.add_subscription(workspace, &terms, expires_ms)),
+                .and_then(|()| store.add_subscription(workspace, &spec, expires_ms)),
         )?;
-        Ok(Subscription { terms, depth: 0, dropped: 0 })
+        Ok(Subscription { spec, depth: 0, dropped: 0 })
     }
 
-    fn check_destination(&self, topic: &str, bound_to: Option<&str>) -> Answer<()> {
+    fn check_destination(&self, topic: &str, bound_to: Option<&str>) -> ApiResult<()> {
         kafka::check_topic(topic)?;
         // Kafka takes '.' and '_' for the same.
         let [wanted, ours] = [topic, &self.settings.kafka.topic].map(|name| name.replace('_', "."));
         if wanted.strip_prefix(&ours).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')) {
-            return Err(Fault::forbidden(format_args!("{topic} is a config topic, or could become one")));
+            return Err(ApiError::forbidden(format_args!("{topic} is a config topic, or could become one")));
         }
         // A tenant keeps to a corner of its own, so that it cannot write into another's feed.
-        let corner = bound_to.map_or(String::new(), |workspace| format!("{workspace}."));
+        let namespace = bound_to.map_or(String::new(), |workspace| format!("{workspace}."));
         let allowed: Vec<String> =
-            self.settings.forward_prefixes.iter().map(|prefix| format!("{prefix}{corner}")).collect();
+            self.settings.forward_prefixes.iter().map(|prefix| format!("{prefix}{namespace}")).collect();
         match &allowed[..] {
-            [] => Err(Fault::forbidden(
+            [] => Err(ApiError::forbidden(
                 "this service does not forward to Kafka; start it with --forward-prefix",
             )),
             _ if allowed.iter().any(|prefix| topic.starts_with(prefix)) => Ok(()),
-            _ => Err(Fault::forbidden(format_args!(
+            _ => Err(ApiError::forbidden(format_args!(
                 "events may go only to topics that start with {}",
                 allowed.join(" or ")
             ))),
         }
     }
 
-    pub fn unsubscribe(&self, workspace: &str, id: &str) -> Answer<Subscription> {
-        let books = self.books();
-        let found = books.subscription(workspace, id)?;
-        books.store.commit(books.store.remove_subscription(workspace, id))?;
+    pub fn unsubscribe(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
+        let repository = self.repository();
+        let found = repository.subscription(workspace, id)?;
+        repository.store.commit(repository.store.remove_subscription(workspace, id))?;
         Ok(found)
     }
 
-    pub fn take(&self, workspace: &str, id: &str, take: &Take, caller: &Identity) -> Answer<Batch> {
-        let books = self.books();
+    pub fn take(&self, workspace: &str, id: &str, take: &Take, caller: &Caller) -> ApiResult<Batch> {
+        let repository = self.repository();
         let lease_ms = take.lease_ms.unwrap_or(DEFAULT_LEASE_MS);
-        books.check_reader(workspace, id, caller)?;
-        Ok(books.store.commit(books.store.take(
+        repository.check_reader(workspace, id, caller)?;
+        Ok(repository.store.commit(repository.store.take(
             workspace,
             id,
             page_size(take.limit),
@@ -175,15 +179,15 @@ impl Hub {
         workspace: &str,
         id: &str,
         through: u64,
-        caller: &Identity,
-    ) -> Answer<Subscription> {
-        let books = self.books();
-        books.check_reader(workspace, id, caller)?;
-        if !books.store.commit(books.store.confirm(workspace, id, through))? {
-            return Err(Fault::conflict(format_args!(
+        caller: &Caller,
+    ) -> ApiResult<Subscription> {
+        let repository = self.repository();
+        repository.check_reader(workspace, id, caller)?;
+        if !repository.store.commit(repository.store.confirm(workspace, id, through))? {
+            return Err(ApiError::conflict(format_args!(
                 "event {through} has not been taken, so it cannot be confirmed"
             )));
         }
-        books.subscription(workspace, id)
+        repository.subscription(workspace, id)
     }
 }

@@ -8,11 +8,11 @@ use crate::{
     journal::{Tenancy, random_id},
     kafka,
     service::{
-        api_error::{Answer, Fault},
+        api_error::{ApiError, ApiResult},
         model::{WorkspaceList, WorkspaceView},
-        repository::Books,
+        repository::Repository,
         requests::writes::new_reference,
-        shared::Hub,
+        shared::Service,
         store::Metadata,
     },
     support::{
@@ -24,56 +24,56 @@ use crate::{
     wire::{Author, Update},
 };
 
-impl Books {
-    fn view(&self, name: &str) -> Answer<WorkspaceView> {
-        let space = self.any_space(name)?;
+impl Repository {
+    fn view(&self, name: &str) -> ApiResult<WorkspaceView> {
+        let workspace = self.any_workspace(name)?;
         let enabled = self.listing(name).is_some_and(|listing| listing.enabled);
         Ok(WorkspaceView {
             name: name.into(),
             enabled,
-            topic: space.topic().to_owned(),
-            revision: space.revision(),
+            topic: workspace.topic().to_owned(),
+            revision: workspace.revision(),
         })
     }
 }
 
-impl Hub {
-    pub fn workspaces(&self, only: Option<&str>) -> Answer<WorkspaceList> {
-        let books = self.books();
-        let names = books.spaces.keys().filter(|name| {
+impl Service {
+    pub fn workspaces(&self, only: Option<&str>) -> ApiResult<WorkspaceList> {
+        let repository = self.repository();
+        let names = repository.workspaces.keys().filter(|name| {
             only.map_or(!name.is_empty() && !workspace::is_reserved(name), |only| only == *name)
         });
-        Ok(WorkspaceList { workspaces: names.map(|name| books.view(name)).collect::<Answer<_>>()? })
+        Ok(WorkspaceList { workspaces: names.map(|name| repository.view(name)).collect::<ApiResult<_>>()? })
     }
 
-    pub fn create_workspace(&self, name: &str, author: &Author) -> Answer<WorkspaceView> {
+    pub fn create_workspace(&self, name: &str, author: &Author) -> ApiResult<WorkspaceView> {
         check_unreserved(name)?;
         if !self.create_unless_there(name, author)? {
-            return Err(Fault::conflict(format_args!("workspace {} exists already", quote(name))));
+            return Err(ApiError::conflict(format_args!("workspace {} exists already", quote(name))));
         }
-        self.books().view(name)
+        self.repository().view(name)
     }
 
     /// The template comes into being when it is first used.
-    pub fn ensure_template(&self) -> Answer<()> {
-        if !self.books().spaces.contains_key(TEMPLATE) {
+    pub fn ensure_template(&self) -> ApiResult<()> {
+        if !self.repository().workspaces.contains_key(TEMPLATE) {
             self.create_unless_there(TEMPLATE, &Author::default())?;
         }
         Ok(())
     }
 
-    fn create_unless_there(&self, name: &str, author: &Author) -> Answer<bool> {
+    fn create_unless_there(&self, name: &str, author: &Author) -> ApiResult<bool> {
         let topic = self.settings.kafka.clone().workspace(name).full_topic()?;
-        let _turn = lock(&self.workspace_turn);
+        let _turn = lock(&self.lifecycle_lock);
         self.open_registry()?;
-        if self.books().listing(name).is_some() {
+        if self.repository().listing(name).is_some() {
             return Ok(false);
         }
         kafka::create_topic(&self.settings.kafka, &self.sender, &topic)?;
-        let start = self.sender.end(&topic).map_err(|trouble| Fault::unavailable(trouble.message))?;
+        let start = self.sender.end(&topic).map_err(|trouble| ApiError::unavailable(trouble.message))?;
         let set = self
-            .books()
-            .spaces
+            .repository()
+            .workspaces
             .get(TEMPLATE)
             .map(|template| template.state().overrides().0)
             .unwrap_or_default();
@@ -98,19 +98,19 @@ impl Hub {
         Ok(true)
     }
 
-    pub fn enable_workspace(&self, name: &str, enabled: bool, author: &Author) -> Answer<WorkspaceView> {
-        let _turn = lock(&self.workspace_turn);
-        self.mark(name, enabled, author)?;
+    pub fn enable_workspace(&self, name: &str, enabled: bool, author: &Author) -> ApiResult<WorkspaceView> {
+        let _turn = lock(&self.lifecycle_lock);
+        self.announce_enabled(name, enabled, author)?;
         self.register(
             Edit { set: Patch::new().set_sensor(name, &ENABLED, enabled), ..Edit::default() },
             author,
         )?;
-        self.books().view(name)
+        self.repository().view(name)
     }
 
-    pub fn delete_workspace(&self, name: &str, author: &Author) -> Answer<()> {
-        let _turn = lock(&self.workspace_turn);
-        let topic = self.mark(name, false, author)?;
+    pub fn delete_workspace(&self, name: &str, author: &Author) -> ApiResult<()> {
+        let _turn = lock(&self.lifecycle_lock);
+        let topic = self.announce_enabled(name, false, author)?;
         let mut edit = Edit::default();
         edit.drop_sensor(name, &registry::catalog());
         self.register(edit, author)?;
@@ -123,12 +123,14 @@ impl Hub {
     }
 
     /// Tells the workspace's readers whether it takes updates from here on, and gives its topic.
-    fn mark(&self, name: &str, enabled: bool, author: &Author) -> Answer<String> {
+    fn announce_enabled(&self, name: &str, enabled: bool, author: &Author) -> ApiResult<String> {
         check_unreserved(name)?;
-        let topic = self.books().any_space(name)?.topic().to_owned();
+        let topic = self.repository().any_workspace(name)?.topic().to_owned();
         self.await_topic(REGISTRY)?;
-        let Listing { generation, .. } =
-            self.books().listing(name).ok_or_else(|| Fault::not_found("there is no such workspace"))?;
+        let Listing { generation, .. } = self
+            .repository()
+            .listing(name)
+            .ok_or_else(|| ApiError::not_found("there is no such workspace"))?;
         self.send(
             &topic,
             &new_reference(),
@@ -139,24 +141,24 @@ impl Hub {
         Ok(topic)
     }
 
-    fn register(&self, edit: Edit, author: &Author) -> Answer<()> {
-        let topic = self.books().any_space(REGISTRY)?.topic().to_owned();
+    fn register(&self, edit: Edit, author: &Author) -> ApiResult<()> {
+        let topic = self.repository().any_workspace(REGISTRY)?.topic().to_owned();
         self.send_and_read_back(REGISTRY, &topic, &new_reference(), &edit.into(), author)
     }
 
     /// A service that has never had a workspace has no registry, and no topic for one.
-    fn open_registry(&self) -> Answer<()> {
+    fn open_registry(&self) -> ApiResult<()> {
         self.await_topic("")?;
-        if !self.books().spaces.contains_key(REGISTRY) {
+        if !self.repository().workspaces.contains_key(REGISTRY) {
             kafka::create_topic(
                 &self.settings.kafka,
                 &self.sender,
                 &self.settings.kafka.clone().workspace(REGISTRY).full_topic()?,
             )?;
-            let mut books = self.books();
-            let added = books.add(REGISTRY, "", Metadata::default(), &self.settings);
-            if let Err(cause) = books.store.commit(added) {
-                books.spaces.remove(REGISTRY);
+            let mut repository = self.repository();
+            let added = repository.add(REGISTRY, "", Metadata::default(), &self.settings);
+            if let Err(cause) = repository.store.commit(added) {
+                repository.workspaces.remove(REGISTRY);
                 return Err(cause.into());
             }
         }
@@ -164,10 +166,10 @@ impl Hub {
     }
 }
 
-fn check_unreserved(name: &str) -> Answer<()> {
+fn check_unreserved(name: &str) -> ApiResult<()> {
     workspace::check_name(name)?;
     if workspace::is_reserved(name) {
-        return Err(Fault::bad_request(format_args!("{} is reserved", quote(name))));
+        return Err(ApiError::bad_request(format_args!("{} is reserved", quote(name))));
     }
     Ok(())
 }

@@ -11,11 +11,11 @@ use crate::{
     journal::Tenancy,
     kafka::{SendError, TroubleKind},
     service::{
-        api_error::{Answer, Fault},
+        api_error::{ApiError, ApiResult},
         model::{ChangeRequest, ChangeResult, ValueChange, WriteOptions, plan_edit},
-        repository::Books,
-        shared::Hub,
-        workspace::Space,
+        repository::Repository,
+        shared::Service,
+        workspace::Workspace,
     },
     support::{clock, text::quote},
     topic::position::{Offset, Position},
@@ -23,7 +23,7 @@ use crate::{
     wire::{API_PREFIX, Author, Header, Resync, Update},
 };
 
-pub(in crate::service) const PATIENCE: Duration = Duration::from_secs(5);
+pub(in crate::service) const KAFKA_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A write, with all that comes beside its body.
 pub(in crate::service) struct Write<'a> {
@@ -37,20 +37,20 @@ pub(in crate::service) fn new_reference() -> String {
     format!("{API_PREFIX}{}-{}", clock::wall_ms(), fastrand::u32(..1_000_000_000))
 }
 
-impl Hub {
-    pub fn change(&self, write: &Write, request: &ChangeRequest) -> Answer<ChangeResult> {
-        let state = self.books().space(write.workspace)?.state().clone();
+impl Service {
+    pub fn change(&self, write: &Write, request: &ChangeRequest) -> ApiResult<ChangeResult> {
+        let state = self.repository().workspace(write.workspace)?.state().clone();
         // Outside the lock: a large patch takes a while to check.
         let plan = request.plan(&state, self.now_ms())?;
         self.write(write, write.if_revision.is_some(), |_, _| Ok(plan))
     }
 
-    pub fn rollback(&self, mut write: Write, revision: u64) -> Answer<ChangeResult> {
+    pub fn rollback(&self, mut write: Write, revision: u64) -> ApiResult<ChangeResult> {
         let note = write.options.message.take().map_or(String::new(), |message| format!(": {message}"));
         write.options.message = Some(format!("rollback to revision {revision}{note}"));
-        self.write(&write, true, |books, space| {
-            let edit = edit_for(books.diff(space, space.revision(), revision)?, self.now_ms());
-            Ok(plan_edit(edit, space.state()))
+        self.write(&write, true, |repository, workspace| {
+            let edit = edit_for(repository.diff(workspace, workspace.revision(), revision)?, self.now_ms());
+            Ok(plan_edit(edit, workspace.state()))
         })
     }
 
@@ -59,31 +59,33 @@ impl Hub {
     fn write(
         &self,
         write: &Write,
-        alone: bool,
-        plan: impl FnOnce(&Books, &Space) -> Answer<(Verdict, Option<Update>)>,
-    ) -> Answer<ChangeResult> {
-        let Write { workspace, if_revision, options } = write;
-        let (gate, topic) =
-            self.books().space(workspace).map(|space| (space.write_lock(), space.topic().to_owned()))?;
-        let _alone = alone.then(|| gate.write().unwrap_or_else(PoisonError::into_inner));
-        let _among_others = (!alone).then(|| gate.read().unwrap_or_else(PoisonError::into_inner));
-        if alone && !options.dry_run {
-            self.await_topic(workspace)?;
-            let end = self.sender.end(&topic).map_err(|trouble| Fault::unavailable(trouble.message))?;
-            self.await_position(workspace, &end)?
-                .ok_or_else(|| Fault::unavailable("the service is behind its topic; try again"))?;
+        is_exclusive: bool,
+        plan: impl FnOnce(&Repository, &Workspace) -> ApiResult<(Verdict, Option<Update>)>,
+    ) -> ApiResult<ChangeResult> {
+        let Write { workspace: name, if_revision, options } = write;
+        let (write_lock, topic) = self
+            .repository()
+            .workspace(name)
+            .map(|workspace| (workspace.write_lock(), workspace.topic().to_owned()))?;
+        let _exclusive = is_exclusive.then(|| write_lock.write().unwrap_or_else(PoisonError::into_inner));
+        let _shared = (!is_exclusive).then(|| write_lock.read().unwrap_or_else(PoisonError::into_inner));
+        if is_exclusive && !options.dry_run {
+            self.await_topic(name)?;
+            let end = self.sender.end(&topic).map_err(|trouble| ApiError::unavailable(trouble.message))?;
+            self.await_position(name, &end)?
+                .ok_or_else(|| ApiError::unavailable("the service is behind its topic; try again"))?;
         }
         let (state, revision, (mut verdict, update)) = {
-            let books = self.books();
-            let space = books.space(workspace)?;
-            if let Some(expected) = if_revision.filter(|expected| *expected != space.revision()) {
+            let repository = self.repository();
+            let workspace = repository.workspace(name)?;
+            if let Some(expected) = if_revision.filter(|expected| *expected != workspace.revision()) {
                 let cause = format!(
                     "the config is at revision {}, not {expected}; look at what changed, and try again",
-                    space.revision()
+                    workspace.revision()
                 );
-                return Err(Fault::new(StatusCode::PRECONDITION_FAILED, cause));
+                return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, cause));
             }
-            (space.state().clone(), space.revision(), plan(&books, space)?)
+            (workspace.state().clone(), workspace.revision(), plan(&repository, workspace)?)
         };
         let after = state.after(&mut verdict);
         let mut result =
@@ -94,25 +96,25 @@ impl Hub {
                 ..result
             });
         }
-        let update = update.ok_or_else(|| Fault {
+        let update = update.ok_or_else(|| ApiError {
             status: StatusCode::UNPROCESSABLE_ENTITY,
             body: serde_json::json!(result),
         })?;
         if !verdict.has_items() && verdict.outcome() == Outcome::Success {
             return Ok(result);
         }
-        self.await_topic(workspace)?;
+        self.await_topic(name)?;
         let reference = new_reference();
         let author = Author { name: options.author.clone(), message: options.message.clone() };
-        self.send_and_read_back(workspace, &topic, &reference, &update, &author)?;
-        let books = self.books();
-        if let Some(stored) = books.store.locate(workspace, Some(&reference))? {
-            if alone && stored.revision.is_some_and(|stored| stored != revision + 1) {
+        self.send_and_read_back(name, &topic, &reference, &update, &author)?;
+        let repository = self.repository();
+        if let Some(stored) = repository.store.find_update(name, Some(&reference))? {
+            if is_exclusive && stored.revision.is_some_and(|stored| stored != revision + 1) {
                 result.warnings.push(format!(
                     "something else changed the config between revision {revision} and this change"
                 ));
             }
-            result.changes = books.store.changes(workspace, stored.entry, i64::MAX)?;
+            result.changes = repository.store.changes(name, stored.entry, i64::MAX)?;
             result.status = stored.status;
             result.error = stored.error;
             result.revision = stored.revision.or(result.revision);
@@ -121,60 +123,69 @@ impl Hub {
     }
 
     /// Fails unless the workspace's topic is being read and stored.
-    pub fn await_topic(&self, workspace: &str) -> Answer<()> {
-        let unusable = |cause: String| Fault::unavailable(format_args!("nothing was sent: {cause}"));
-        let ready = self.wait(PATIENCE, |books| {
-            let space = books.any_space(workspace)?;
+    pub fn await_topic(&self, name: &str) -> ApiResult<()> {
+        let unusable = |cause: String| ApiError::unavailable(format_args!("nothing was sent: {cause}"));
+        let ready = self.wait(KAFKA_TIMEOUT, |repository| {
+            let workspace = repository.any_workspace(name)?;
             // A topic that is missing is being created.
-            let is_passing = books.problem.is_none()
-                && space.read_status().error().is_none_or(|trouble| trouble.kind == TroubleKind::NoTopic);
-            match books.problem_of(space) {
+            let is_passing = repository.problem.is_none()
+                && workspace.read_status().error().is_none_or(|trouble| trouble.kind == TroubleKind::NoTopic);
+            match repository.problem_of(workspace) {
                 Some(problem) if !is_passing => Err(unusable(problem)),
-                _ => Ok(space.read_status().is_caught_up().then_some(())),
+                _ => Ok(workspace.read_status().is_caught_up().then_some(())),
             }
         })?;
         ready.ok_or_else(|| {
-            let books = self.books();
-            let problem = books.spaces.get(workspace).and_then(|space| books.problem_of(space));
+            let repository = self.repository();
+            let problem =
+                repository.workspaces.get(name).and_then(|workspace| repository.problem_of(workspace));
             unusable(problem.unwrap_or("the service is still reading its topic".into()))
         })
     }
 
-    pub fn await_position(&self, workspace: &str, position: &Position) -> Answer<Option<()>> {
-        self.wait(2 * PATIENCE, |books| Ok(books.any_space(workspace)?.has_read(position).then_some(())))
+    pub fn await_position(&self, name: &str, position: &Position) -> ApiResult<Option<()>> {
+        self.wait(2 * KAFKA_TIMEOUT, |repository| {
+            Ok(repository.any_workspace(name)?.has_read(position).then_some(()))
+        })
     }
 
     pub fn send_and_read_back(
         &self,
-        workspace: &str,
+        name: &str,
         topic: &str,
         reference: &str,
         update: &Update,
         author: &Author,
-    ) -> Answer<()> {
+    ) -> ApiResult<()> {
         let mut past_it = Position::default();
         past_it.pass(self.send(topic, reference, update, author, None)?);
-        self.await_position(workspace, &past_it)?.ok_or_else(|| {
-            let books = self.books();
-            let problem = books.spaces.get(workspace).and_then(|space| books.problem_of(space));
+        self.await_position(name, &past_it)?.ok_or_else(|| {
+            let repository = self.repository();
+            let problem = repository.workspaces.get(name).and_then(|workspace| repository.problem_of(workspace));
             let why = problem.map_or(String::new(), |problem| format!(": {problem}"));
             let cause = format!("the update {reference} is on the topic and will be applied, but the service has not read it back yet{why}");
-            Fault::new(StatusCode::GATEWAY_TIMEOUT, cause)
+            ApiError::new(StatusCode::GATEWAY_TIMEOUT, cause)
         })
     }
 
     /// Makes replicas take the service's overrides in place of their own.
-    pub fn resync(&self, workspace: &str, resync: &Resync) -> Answer<()> {
-        self.await_topic(workspace)?;
-        let topic = self.books().space(workspace)?.topic().to_owned();
+    pub fn resync(&self, name: &str, resync: &Resync) -> ApiResult<()> {
+        self.await_topic(name)?;
+        let topic = self.repository().workspace(name)?.topic().to_owned();
         if let Some(id) = &resync.replica
-            && !self.books().space(workspace)?.fleet().present().any(|(identity, _)| identity.replica == *id)
+            && !self
+                .repository()
+                .workspace(name)?
+                .fleet()
+                .present()
+                .any(|(identity, _)| identity.replica == *id)
         {
-            return Err(Fault::not_found(format_args!("no live replica has the id {}", quote(id))));
+            return Err(ApiError::not_found(format_args!("no live replica has the id {}", quote(id))));
         }
         let sent = self.sender.deliver(&topic, &resync.to_record());
-        sent.map(drop)
-            .map_err(|cause| Fault::unavailable(format_args!("Kafka did not confirm the request: {cause}")))
+        sent.map(drop).map_err(|cause| {
+            ApiError::unavailable(format_args!("Kafka did not confirm the request: {cause}"))
+        })
     }
 
     /// The time that the next record will have at the least. It does not follow a clock that steps back.
@@ -189,24 +200,28 @@ impl Hub {
         update: &Update,
         author: &Author,
         tenancy: Option<&Tenancy>,
-    ) -> Answer<Offset> {
+    ) -> ApiResult<Offset> {
         // Upstream's replicas drop a record that is no newer than the last.
         let now_ms = clock::wall_ms();
         let next = |last: i64| now_ms.max(last + 1);
         let time_ms = next(self.last_sent_ms.update(Ordering::SeqCst, Ordering::SeqCst, next));
-        let announcement =
-            self.books().spaces.values().find(|space| space.topic() == topic).and_then(Space::announcement);
+        let announcement = self
+            .repository()
+            .workspaces
+            .values()
+            .find(|workspace| workspace.topic() == topic)
+            .and_then(Workspace::announcement);
         let record = update
             .to_record(reference, time_ms, author)
             .with(Header::AckForm, Some("brief"))
             .with_announcement(announcement.as_ref())
             .with_tenancy(tenancy);
         self.sender.deliver(topic, &record).map_err(|cause| match cause {
-            SendError::TooLarge => Fault::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
-            SendError::Unconfirmed(_) => Fault::unavailable(format_args!(
+            SendError::TooLarge => ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
+            SendError::Unconfirmed(_) => ApiError::unavailable(format_args!(
                 "Kafka did not confirm the update: {cause}; if it arrives after all, the history will show it as {reference}"
             )),
-            SendError::Refused(_) => Fault::unavailable(format_args!("Kafka refused the update: {cause}")),
+            SendError::Refused(_) => ApiError::unavailable(format_args!("Kafka refused the update: {cause}")),
         })
     }
 }

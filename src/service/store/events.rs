@@ -27,8 +27,8 @@ impl Store {
         let queues = self
             .subscriptions(Some(workspace), clock::wall_ms())?
             .into_iter()
-            .filter(|subscription| subscription.terms.delivery != Delivery::Stream);
-        let mut queues: Vec<_> = queues.map(|queue| (Patterns::new(&queue.terms.patterns), queue)).collect();
+            .filter(|subscription| subscription.spec.delivery != Delivery::Stream);
+        let mut queues: Vec<_> = queues.map(|queue| (Patterns::new(&queue.spec.patterns), queue)).collect();
         let mut id = self.last_event(workspace)?;
         let time = clock::iso(time_ms);
         for (name, data) in events {

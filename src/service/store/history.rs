@@ -24,7 +24,7 @@ pub(in crate::service) struct NewEntry {
     pub error: Option<String>,
 }
 
-pub(in crate::service) struct Located {
+pub(in crate::service) struct FoundUpdate {
     pub entry: i64,
     pub at: Option<Offset>,
     pub reference: Option<String>,
@@ -109,7 +109,7 @@ impl Store {
     }
 
     /// The latest update with this reference id; with none, the latest that made a revision.
-    pub fn locate(&self, workspace: &str, reference: Option<&str>) -> Result<Option<Located>> {
+    pub fn find_update(&self, workspace: &str, reference: Option<&str>) -> Result<Option<FoundUpdate>> {
         let which = match reference {
             Some(_) => "reference = ?2 ORDER BY rowid DESC",
             None => "?2 IS NULL AND record IS NOT NULL AND revision IS NOT NULL ORDER BY entry DESC",
@@ -119,7 +119,7 @@ impl Store {
         );
         self.one(&sql, params![workspace, reference], |row| {
             let at = Offset::parse(&row.get::<_, String>(1)?);
-            Ok(Located {
+            Ok(FoundUpdate {
                 entry: row.get(0)?,
                 at,
                 reference: row.get(5)?,

@@ -14,7 +14,7 @@ use std::{
 };
 
 pub(super) use history::NewEntry;
-pub(super) use overrides::{KEPT_DELETIONS, Metadata, StoredLog, StoredSpace};
+pub(super) use overrides::{KEPT_DELETIONS, Metadata, StoredLog, StoredWorkspace};
 use rusqlite::{Connection, OptionalExtension, Params, Row, types::Type};
 use serde::de::DeserializeOwned;
 

@@ -52,7 +52,7 @@ pub(in crate::service) struct StoredLog {
     pub update_count: u64,
 }
 
-pub(in crate::service) struct StoredSpace {
+pub(in crate::service) struct StoredWorkspace {
     pub name: String,
     pub generation: String,
     pub revision: u64,
@@ -60,9 +60,9 @@ pub(in crate::service) struct StoredSpace {
 }
 
 impl Store {
-    pub fn spaces(&self) -> Result<Vec<StoredSpace>> {
+    pub fn workspaces(&self) -> Result<Vec<StoredWorkspace>> {
         self.all("SELECT workspace, generation, revision, place FROM spaces", [], |row| {
-            Ok(StoredSpace {
+            Ok(StoredWorkspace {
                 name: row.get(0)?,
                 generation: row.get(1)?,
                 revision: unsigned(row, 2)?,
@@ -71,7 +71,13 @@ impl Store {
         })
     }
 
-    pub fn save_space(&self, name: &str, generation: &str, revision: u64, metadata: &Metadata) -> Result<()> {
+    pub fn save_workspace(
+        &self,
+        name: &str,
+        generation: &str,
+        revision: u64,
+        metadata: &Metadata,
+    ) -> Result<()> {
         let sql = "INSERT INTO spaces (workspace, generation, revision, place, last_event)
                    VALUES (?1, ?2, ?3, ?4, coalesce((SELECT last_event FROM former_spaces WHERE workspace = ?1), 0))
                    ON CONFLICT DO UPDATE SET revision = ?3, place = ?4";
@@ -79,7 +85,7 @@ impl Store {
     }
 
     /// Takes all that belongs to the workspace with it.
-    pub fn remove_space(&self, name: &str) -> Result<()> {
+    pub fn remove_workspace(&self, name: &str) -> Result<()> {
         self.write(
             "REPLACE INTO former_spaces SELECT workspace, last_event FROM spaces WHERE workspace = ?1",
             [name],

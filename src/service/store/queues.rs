@@ -4,12 +4,12 @@ use rusqlite::{Row, params};
 
 use super::{Result, Store, events::PAGE_BYTES, json, signed, unsigned};
 use crate::{
-    service::model::{Batch, Overflow, Subscription, Terms},
+    service::model::{Batch, Overflow, Subscription, SubscriptionSpec},
     support::{clock, text::to_json},
 };
 
 fn subscription(row: &Row) -> Result<Subscription> {
-    Ok(Subscription { terms: json(row, 0)?, depth: unsigned(row, 1)?, dropped: unsigned(row, 2)? })
+    Ok(Subscription { spec: json(row, 0)?, depth: unsigned(row, 1)?, dropped: unsigned(row, 2)? })
 }
 
 impl Store {
@@ -31,10 +31,15 @@ impl Store {
         self.all("SELECT terms, depth, dropped FROM subscriptions WHERE depth > 0 AND terms ->> 'delivery' = 'kafka'", [], subscription)
     }
 
-    pub fn add_subscription(&self, workspace: &str, terms: &Terms, expires_ms: Option<i64>) -> Result<()> {
+    pub fn add_subscription(
+        &self,
+        workspace: &str,
+        spec: &SubscriptionSpec,
+        expires_ms: Option<i64>,
+    ) -> Result<()> {
         let sql =
             "INSERT INTO subscriptions (workspace, id, owner, expires_ms, terms) VALUES (?1, ?2, ?3, ?4, ?5)";
-        self.write(sql, params![workspace, terms.id, terms.owner, expires_ms, to_json(terms)]).map(drop)
+        self.write(sql, params![workspace, spec.id, spec.owner, expires_ms, to_json(spec)]).map(drop)
     }
 
     /// Takes those that belong to it along.
@@ -56,14 +61,14 @@ impl Store {
         id: u64,
         event: &str,
     ) -> Result<()> {
-        let name = &queue.terms.id;
-        let is_full = queue.depth >= queue.terms.max_events;
-        if is_full && queue.terms.overflow == Overflow::DropOldest {
+        let name = &queue.spec.id;
+        let is_full = queue.depth >= queue.spec.max_events;
+        if is_full && queue.spec.overflow == Overflow::DropOldest {
             let sql = "DELETE FROM queued WHERE workspace = ?1 AND subscription = ?2
                        AND id = (SELECT min(id) FROM queued WHERE workspace = ?1 AND subscription = ?2)";
             self.write(sql, [workspace, name])?;
         }
-        if !is_full || queue.terms.overflow == Overflow::DropOldest {
+        if !is_full || queue.spec.overflow == Overflow::DropOldest {
             self.write(
                 "INSERT INTO queued VALUES (?1, ?2, ?3, ?4)",
                 params![workspace, name, signed(id), event],

@@ -33,7 +33,7 @@ impl Store {
     }
 
     /// The first ack decides, if it comes in time.
-    pub fn settle_submission(&self, ack: &Message, time_ms: i64) -> Result<()> {
+    pub fn answer_submission(&self, ack: &Message, time_ms: i64) -> Result<()> {
         let sql =
             "SELECT number FROM submissions WHERE reference = ?1 AND status = 'pending' AND time_ms >= ?2";
         let pending =

@@ -25,7 +25,7 @@ const MAX_AWAITED: usize = 1_000;
 const STORED_AWAITED: usize = 50;
 
 #[derive(Default)]
-pub(super) struct Observer {
+pub(super) struct FleetEvents {
     last_look: Duration,
     /// The place, revision and time of each update that has not converged.
     awaited: VecDeque<(Offset, u64, i64)>,
@@ -33,7 +33,7 @@ pub(super) struct Observer {
     drifting: BTreeMap<String, Option<Duration>>,
 }
 
-impl Observer {
+impl FleetEvents {
     pub fn await_convergence(&mut self, at: Offset, revision: u64, time_ms: i64) {
         if self.awaited.len() == MAX_AWAITED {
             self.awaited.pop_front();

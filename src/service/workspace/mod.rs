@@ -1,7 +1,7 @@
 //! One workspace as the service follows it: the same records, ladder and layers as in a replica.
 //!
-//! A batch is: any number of [`Space::on_event`], then [`Space::before_commit`], then the
-//! database's commit, then [`Space::after_commit`].
+//! A batch is: any number of [`Workspace::on_event`], then [`Workspace::before_commit`], then the
+//! database's commit, then [`Workspace::after_commit`].
 
 mod fleet_events;
 mod log;
@@ -18,7 +18,7 @@ use std::{
 use self::{log::TopicLog, notifier::Notifier, replicas::Replicas, replier::Replier, revisions::Revisions};
 use super::{
     outbox::Outbox,
-    store::{self, Metadata, Store, StoredSpace},
+    store::{self, Metadata, Store, StoredWorkspace},
 };
 use crate::{
     catalog::Catalog,
@@ -36,7 +36,7 @@ use crate::{
 /// How often a position is stored that no change has taken along.
 const SAVE_EVERY: Duration = Duration::from_secs(30);
 
-pub(super) struct Space {
+pub(super) struct Workspace {
     name: String,
     generation: String,
     topic: String,
@@ -54,10 +54,10 @@ pub(super) struct Space {
     next_save: Duration,
 }
 
-impl Space {
+impl Workspace {
     pub fn load(
         store: &Store,
-        stored: StoredSpace,
+        stored: StoredWorkspace,
         base_topic: &str,
         catalog: &Catalog,
         now: Now,
@@ -209,7 +209,7 @@ impl Space {
         match message.kind {
             Kind::Upsert | Kind::Edit => self.on_update(store, record, message, now)?,
             Kind::Ack if self.name.is_empty() => {
-                store.settle_submission(message, record.seen_ms(now.wall_ms))?;
+                store.answer_submission(message, record.seen_ms(now.wall_ms))?;
             }
             Kind::RequestConfig if record.deserves_an_answer(self.read_status.last_caught_up_at(), now) => {
                 self.replier.on_request(message.reference);
@@ -271,7 +271,7 @@ impl Space {
             ends: self.revisions.ends(now),
             awaited: self.replicas.latest_awaited(),
         };
-        store.save_space(&self.name, &self.generation, self.revision(), &metadata)?;
+        store.save_workspace(&self.name, &self.generation, self.revision(), &metadata)?;
         self.next_save = now.steady + SAVE_EVERY;
         Ok(())
     }

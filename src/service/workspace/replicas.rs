@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::fleet_events::Observer;
+use super::fleet_events::FleetEvents;
 use crate::{
     fleet::{Fleet, Identity},
     kafka::{Event, Gap, ReadStatus},
@@ -20,7 +20,7 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(7);
 
 pub(super) struct Replicas {
     fleet: Fleet,
-    events: Observer,
+    events: FleetEvents,
     /// See [`LONGEST_SILENCE`].
     is_silent: bool,
     /// Those that were not gone when they were last [noted](Self::note_listeners), each with the period of its
@@ -41,7 +41,7 @@ impl Replicas {
         for (identity, heartbeat_ms) in &listeners {
             fleet.expect(identity.clone(), Duration::from_millis(*heartbeat_ms), now);
         }
-        let mut events = Observer::default();
+        let mut events = FleetEvents::default();
         for &(at, revision, time_ms) in &stored.awaited {
             events.await_convergence(at, revision, time_ms);
         }
@@ -56,7 +56,7 @@ impl Replicas {
         &self.listeners
     }
 
-    /// See [`Observer::latest_awaited`].
+    /// See [`FleetEvents::latest_awaited`].
     pub fn latest_awaited(&self) -> Vec<(Offset, u64, i64)> {
         self.events.latest_awaited()
     }
@@ -65,7 +65,7 @@ impl Replicas {
         match event {
             Event::Gap(Gap::Cut, _) => {
                 self.fleet.on_cut();
-                self.events = Observer::default();
+                self.events = FleetEvents::default();
             }
             Event::Assigned(bookmark) => self.fleet.on_assigned(&bookmark.position),
             Event::CaughtUp => {

@@ -11,7 +11,7 @@ use crate::{
     service::{
         events,
         model::ValueChange,
-        store::{self, NewEntry, Store, StoredSpace},
+        store::{self, NewEntry, Store, StoredWorkspace},
     },
     stamps::{Stamp, Timers},
     support::{
@@ -38,7 +38,7 @@ pub(super) struct Revisions {
 }
 
 impl Revisions {
-    pub fn load(store: &Store, stored: &StoredSpace, catalog: &Catalog, now: Now) -> store::Result<Self> {
+    pub fn load(store: &Store, stored: &StoredWorkspace, catalog: &Catalog, now: Now) -> store::Result<Self> {
         let state = load_state(store, &stored.name, catalog)?;
         Ok(Self {
             workspace: stored.name.clone(),

@@ -6,7 +6,7 @@ use super::{
     Replica, World,
     faults::Fault,
     hosts::{Listener, Luck, Service},
-    model::{self, Change, Update, held},
+    model::{self, Change, Update, layers},
 };
 use crate::{
     config::State,
@@ -31,7 +31,7 @@ impl World {
         }
         for key in model::keys() {
             let state = listener.writer.state();
-            let must_end = held(state, &key).1.and_then(|number| listener.must_end.get(&number));
+            let must_end = layers(state, &key).1.and_then(|number| listener.must_end.get(&number));
             let is_overdue = must_end.is_some_and(|end| self.time > *end + Duration::from_secs(1));
             assert!(
                 !is_overdue || !listener.core.is_written(),
@@ -64,7 +64,7 @@ impl World {
                 let ends_it = |later: &Update| {
                     later.number > update.number && later.change != Change::Set && later.keys.contains(key)
                 };
-                held(state, key).1 == Some(update.number)
+                layers(state, key).1 == Some(update.number)
                     || self.time >= update.sent_at + ttl
                     || self.model.updates.iter().any(ends_it)
             }
@@ -103,7 +103,7 @@ impl World {
             let origin = self.model.origin_from(&state, &key, *lasting);
             *lasting = origin
                 .unwrap_or_else(|| panic!("worker {replica}.{index} went back from {lasting} in {key}"));
-            if let Some(number) = held(&state, &key).1 {
+            if let Some(number) = layers(&state, &key).1 {
                 assert!(
                     number >= *temporary,
                     "worker {replica}.{index} went back from temporary {temporary} in {key}"
@@ -119,8 +119,8 @@ impl World {
             return;
         }
         let Some(service) = self.observer() else { return };
-        let fleet = &service.space.fleet();
-        let reader = service.space.reader_state();
+        let fleet = &service.workspace.fleet();
+        let reader = service.workspace.reader_state();
         let view = fleet.view(Some(&reader)).replicas;
         let heard: Vec<&Replica> =
             self.replicas.iter().filter(|replica| self.was_just_heard(replica, service)).collect();
@@ -132,7 +132,7 @@ impl World {
         }
         // The service knows nothing of an update that its own catalog has refused.
         let is_taken = |update: &&Update| {
-            self.has(service.space.state(), update) && self.is_in_log(update) && fleet.has_read(update.at)
+            self.has(service.workspace.state(), update) && self.is_in_log(update) && fleet.has_read(update.at)
         };
         for update in self.model.updates.iter().rev().take(3).filter(is_taken) {
             let rollout = fleet.rollout(update.at, Some(&update.reference), Some(&reader));
@@ -177,7 +177,7 @@ impl World {
             };
             self.time < sent_at + Duration::from_secs(10)
                 && self.topic.entries.get(&offset).is_some_and(|entry| is_status(&entry.record))
-                && offset < service.space.reader_state().position.next(0)
+                && offset < service.workspace.reader_state().position.next(0)
         })
     }
 
@@ -208,10 +208,10 @@ impl World {
             }
         }
         let Some(service) = self.observer() else { return };
-        let view = service.space.fleet().view(Some(&service.space.reader_state())).replicas;
+        let view = service.workspace.fleet().view(Some(&service.workspace.reader_state())).replicas;
         let expected = self.replicas.iter().map(|replica| {
             let agrees =
-                replica.listener.as_ref().unwrap().writer.state().digest == service.space.state().digest;
+                replica.listener.as_ref().unwrap().writer.state().digest == service.workspace.state().digest;
             if agrees { Health::Current } else { Health::Drifted }
         });
         let shown = |replica: &ReplicaView| replica.state;
@@ -223,10 +223,10 @@ impl World {
         for worker in self.replicas.iter().flat_map(|replica| &replica.workers) {
             assert_eq!(
                 model::overrides(&worker.follower.config().state()),
-                model::overrides(service.space.state())
+                model::overrides(service.workspace.state())
             );
         }
-        let view = service.space.fleet().view(Some(&service.space.reader_state())).replicas;
+        let view = service.workspace.fleet().view(Some(&service.workspace.reader_state())).replicas;
         assert!(view.iter().all(ReplicaView::is_current_with_its_workers), "{view:?}");
     }
 }

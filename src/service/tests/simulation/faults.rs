@@ -129,7 +129,7 @@ impl World {
                 let positions = self
                     .services
                     .iter()
-                    .map(|host| Some(host.running.as_ref()?.space.reader_state().position.next(0)));
+                    .map(|host| Some(host.running.as_ref()?.workspace.reader_state().position.next(0)));
                 let stored = positions.min().unwrap_or(Some(self.topic.high)).unwrap_or(0);
                 self.topic.trim(anywhere.min(stored - 1).max(self.topic.low));
             }

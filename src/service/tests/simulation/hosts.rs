@@ -20,7 +20,7 @@ use crate::{
     monitor::Follower,
     service::{
         store::{Metadata, Store},
-        workspace::Space,
+        workspace::Workspace,
     },
     support::{clock::Now, text::to_json},
     validation::Address,
@@ -153,32 +153,33 @@ impl Listener {
 
 pub struct Service {
     store: Store,
-    pub space: Space,
+    pub workspace: Workspace,
     pub reader: Reader,
 }
 
 impl Service {
     pub fn start(data: &Path, catalog: &Catalog, now: Now) -> Self {
         let store = Store::open(data, 10_000, 10_000).unwrap();
-        if store.spaces().unwrap().is_empty() {
-            store.save_space("", "", 0, &Metadata::default()).unwrap();
+        if store.workspaces().unwrap().is_empty() {
+            store.save_workspace("", "", 0, &Metadata::default()).unwrap();
         }
-        let stored = store.spaces().unwrap().remove(0);
-        let space = store.commit(Space::load(&store, stored, "topic", catalog, now)).unwrap();
-        let reader = Reader::new(space.start());
-        Self { store, space, reader }
+        let stored = store.workspaces().unwrap().remove(0);
+        let workspace = store.commit(Workspace::load(&store, stored, "topic", catalog, now)).unwrap();
+        let reader = Reader::new(workspace.start());
+        Self { store, workspace, reader }
     }
 
     pub fn lose_broker(&mut self, now: Now) {
-        self.reader.lose_broker(&mut |event, _| self.space.on_event(&self.store, event, now).unwrap());
+        self.reader.lose_broker(&mut |event, _| self.workspace.on_event(&self.store, event, now).unwrap());
     }
 
     /// Gives what it sends.
     pub fn turn(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<Outgoing> {
-        self.reader.read(topic, limit, &mut |event, _| self.space.on_event(&self.store, event, now).unwrap());
-        self.store.commit(self.space.before_commit(&self.store, now)).unwrap();
+        self.reader
+            .read(topic, limit, &mut |event, _| self.workspace.on_event(&self.store, event, now).unwrap());
+        self.store.commit(self.workspace.before_commit(&self.store, now)).unwrap();
         let sent = Sent::default();
-        self.space.after_commit(&self.store, &sent, now).unwrap();
+        self.workspace.after_commit(&self.store, &sent, now).unwrap();
         sent.0.into_inner()
     }
 }

@@ -124,7 +124,7 @@ impl World {
         let is_through_service = !self.services.is_empty() && self.random.bool();
         let through = if is_through_service { self.services.first() } else { None };
         let through =
-            through.and_then(|host| Some((host.clock, host.running.as_ref()?.space.announcement()?)));
+            through.and_then(|host| Some((host.clock, host.running.as_ref()?.workspace.announcement()?)));
         let (clock, announcement) = through.unzip();
         let now_ms = clock.unwrap_or(self.operator).at(self.time).wall_ms;
         let number = self.model.next_number();
@@ -204,9 +204,9 @@ impl World {
         let now = host.clock.at(self.time);
         let service = host.running.get_or_insert_with(|| Service::start(&host.data, &host.catalog, now));
         let sent = service.turn(&self.topic, limit, now);
-        let position = service.space.reader_state().position;
-        let values = model::overrides(service.space.state());
-        let generation = service.space.announcement();
+        let position = service.workspace.reader_state().position;
+        let values = model::overrides(service.workspace.state());
+        let generation = service.workspace.announcement();
         self.trace(format_args!(
             "service {index} to {position:?} in {generation:?}, holds {:?}, sends {}",
             values.values(),

@@ -49,7 +49,7 @@ pub fn patch_of<'a>(values: impl IntoIterator<Item = (&'a Address, u64)>) -> Pat
 }
 
 /// The numbers of a key's override and of its temporary override.
-pub fn held(state: &State, key: &Address) -> (Option<u64>, Option<u64>) {
+pub fn layers(state: &State, key: &Address) -> (Option<u64>, Option<u64>) {
     let layers = state.layers(key.sensor.as_deref(), &key.name);
     let number = |text: &str| text.parse().unwrap();
     (
@@ -59,7 +59,7 @@ pub fn held(state: &State, key: &Address) -> (Option<u64>, Option<u64>) {
 }
 
 pub fn overrides(state: &State) -> BTreeMap<Address, u64> {
-    keys().into_iter().filter_map(|key| Some((key.clone(), held(state, &key).0?))).collect()
+    keys().into_iter().filter_map(|key| Some((key.clone(), layers(state, &key).0?))).collect()
 }
 
 impl Model {
@@ -80,7 +80,7 @@ impl Model {
 
     /// The earliest update from `number` on that the key's override in `state` can come from.
     pub fn origin_from(&self, state: &State, key: &Address, number: u64) -> Option<u64> {
-        match held(state, key).0 {
+        match layers(state, key).0 {
             Some(value) => (value >= number).then_some(value),
             None => self.deletion_from(key, number),
         }
