@@ -15,7 +15,7 @@ use super::{
     scalars,
     structured::{self, Field},
 };
-use crate::support::{sync::shielded, text::quote};
+use crate::support::{sync::catch_panic, text::quote};
 
 pub(super) type Parser<T> = Box<dyn Fn(&str) -> Result<T, String> + Send + Sync>;
 
@@ -125,7 +125,7 @@ impl<T: 'static> Rule<T> {
 
     fn own_code(form: Form, parse: impl Fn(&str) -> Result<T, String> + Send + Sync + 'static) -> Self {
         let parse = move |text: &str| {
-            shielded("a key's rule", || parse(text)).unwrap_or_else(|| Err("made its rule panic".into()))
+            catch_panic("a key's rule", || parse(text)).unwrap_or_else(|| Err("made its rule panic".into()))
         };
         Self { exportable: false, ..Self::new(form, parse) }
     }
@@ -136,7 +136,7 @@ impl<T: 'static> Rule<T> {
         let absent = absent.map(&convert);
         let parse = move |text: &str| {
             let value = parse(text)?;
-            shielded("a key's rule", || convert(value)).ok_or_else(|| "made its rule panic".into())
+            catch_panic("a key's rule", || convert(value)).ok_or_else(|| "made its rule panic".into())
         };
         Rule { form, exportable, absent, parse: Box::new(parse) }
     }

@@ -10,7 +10,7 @@ use std::{
 use super::{Failure, Result, stop::STOP_WITH_STDIN};
 use crate::support::sync::spawn;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const LINE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// This program, free of the user's settings, which are for other brokers.
 pub(super) fn this_program() -> Result<Command> {
@@ -52,7 +52,7 @@ impl Background {
 
     pub fn next_line(&self) -> Result<String> {
         self.lines
-            .recv_timeout(PATIENCE)
+            .recv_timeout(LINE_TIMEOUT)
             .map_err(|_| Failure::failed(format_args!("{} has ended or hangs", self.name)))
     }
 }

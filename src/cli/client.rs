@@ -110,12 +110,12 @@ pub(super) fn escaped(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 
-pub(super) struct Answer {
+pub(super) struct Response {
     pub status: StatusCode,
     pub body: Box<dyn Read>,
 }
 
-impl Answer {
+impl Response {
     pub fn read<T: DeserializeOwned>(self) -> Result<T> {
         let status = self.status;
         serde_json::from_reader(std::io::BufReader::new(self.body)).map_err(|cause| {
@@ -159,7 +159,7 @@ impl Client {
         query: &impl Serialize,
         body: String,
         header: Option<(&str, String)>,
-    ) -> Result<Answer> {
+    ) -> Result<Response> {
         let fields = serde_json::to_value(query).unwrap_or_default();
         let pairs = fields.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
         let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), escaped);
@@ -184,6 +184,6 @@ impl Client {
         let response = response.map_err(|cause| {
             Failure::failed(format_args!("cannot reach the service at {}: {cause}", self.base))
         })?;
-        Ok(Answer { status: response.status(), body: Box::new(response.into_body().into_reader()) })
+        Ok(Response { status: response.status(), body: Box::new(response.into_body().into_reader()) })
     }
 }

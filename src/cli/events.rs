@@ -68,7 +68,7 @@ pub(super) fn print_event(event: &Event, json: bool) -> Result {
 
 pub(super) fn warn_of_loss(dropped: u64) {
     if dropped > 0 {
-        output::aside("warning", format_args!("{dropped} events were dropped"));
+        output::to_stderr("warning", format_args!("{dropped} events were dropped"));
     }
 }
 
@@ -90,7 +90,7 @@ pub(super) fn follow(
             String::new(),
             last_id.clone().map(|id| ("last-event-id", id)),
         ) {
-            Ok(answer) => answer.succeeded()?.body,
+            Ok(response) => response.succeeded()?.body,
             Err(_) if was_open => {
                 std::thread::sleep(RECONNECT);
                 continue;
@@ -98,7 +98,7 @@ pub(super) fn follow(
             Err(failure) => return Err(failure),
         };
         was_open = true;
-        output::aside("note", "following");
+        output::to_stderr("note", "following");
         let mut kind = String::new();
         let mut id = None;
         let mut data = String::new();
@@ -115,7 +115,7 @@ pub(super) fn follow(
                 _ => {}
             }
         }
-        output::aside("warning", "lost the service; trying again");
+        output::to_stderr("warning", "lost the service; trying again");
         std::thread::sleep(RECONNECT);
     }
 }

@@ -61,7 +61,7 @@ impl History {
             }
         }
         if let Some(next) = page.next {
-            output::aside("note", format_args!("there is more: add --before {next}"));
+            output::to_stderr("note", format_args!("there is more: add --before {next}"));
         }
         Ok(())
     }

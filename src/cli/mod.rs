@@ -165,7 +165,7 @@ pub fn main() -> ExitCode {
         Ok(()) | Err(Failure::ClosedPipe) => ExitCode::SUCCESS,
         Err(Failure::Exit(status, message)) => {
             if let Some(message) = message {
-                output::aside("error", message);
+                output::to_stderr("error", message);
             }
             ExitCode::from(status)
         }

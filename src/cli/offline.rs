@@ -33,7 +33,7 @@ impl Check {
         let (bytes, name) = read_input(&self.file)?;
         let verdict = Verdict::of_json(&bytes, &catalog).map_err(|error| error.at(name))?;
         for warning in &verdict.warnings(&catalog) {
-            output::aside("warning", warning);
+            output::to_stderr("warning", warning);
         }
         print_verdict(&verdict, self.format.json).or_else(Failure::unless_closed_pipe)?;
         Failure::unless(verdict.outcome() == Outcome::Success)

@@ -84,6 +84,6 @@ pub(super) fn table<const N: usize>(
 }
 
 /// Says something on stderr. With stderr closed there is nobody to tell.
-pub(super) fn aside(label: &str, text: impl Display) {
+pub(super) fn to_stderr(label: &str, text: impl Display) {
     let _ = writeln!(io::stderr(), "{label}: {}", plain(&text.to_string()));
 }

@@ -47,7 +47,7 @@ pub(super) struct Report<'a> {
 impl<'a> Report<'a> {
     pub fn new(result: &'a ChangeResult, json: bool) -> Self {
         for warning in &result.warnings {
-            output::aside("warning", warning);
+            output::to_stderr("warning", warning);
         }
         Self { result, rollout: None, json }
     }

@@ -164,9 +164,10 @@ impl Writing {
 
     fn through(&self, client: &Client, path: &str, body: String, json: bool) -> Result {
         let condition = self.if_revision.map(|revision| ("if-match", format!("\"{revision}\"")));
-        let answer = client.send(Method::POST, path, &self.options(), body, condition)?;
-        let is_refusal = answer.status == StatusCode::UNPROCESSABLE_ENTITY;
-        let result: ChangeResult = if is_refusal { answer.read()? } else { answer.succeeded()?.read()? };
+        let response = client.send(Method::POST, path, &self.options(), body, condition)?;
+        let is_refusal = response.status == StatusCode::UNPROCESSABLE_ENTITY;
+        let result: ChangeResult =
+            if is_refusal { response.read()? } else { response.succeeded()?.read()? };
         // With nothing left to change, as on a second try, what is awaited is the change before.
         let is_a_repeat =
             self.waiting.wait && !self.dry_run && result.error.is_none() && result.revision > Some(0);
@@ -213,7 +214,7 @@ impl Sending {
         let mut result = ChangeResult::unsent(&verdict, &empty.catalog);
         let WriteOptions { dry_run, message, author } = self.writing.options();
         if dry_run {
-            output::aside(
+            output::to_stderr(
                 "note",
                 "only the service knows the values that this would replace or delete; give --server to see them",
             );

@@ -40,7 +40,7 @@ impl Status {
             let mut publisher =
                 ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
             if publisher.has_doubt() {
-                output::aside(
+                output::to_stderr(
                     "note",
                     "the last heartbeat of a replica or the service may be old; listening for up to 15 s",
                 );
@@ -54,7 +54,7 @@ impl Status {
             }
         };
         if let Some(problem) = &fleet.problem {
-            output::aside("warning", format_args!("this view may be old: {problem}"));
+            output::to_stderr("warning", format_args!("this view may be old: {problem}"));
         }
         if self.format.json {
             return output::json(&fleet);

@@ -217,7 +217,10 @@ fn print_batch(remote: &Remote, batch: &Batch) -> Result {
     if batch.events.is_empty()
         && let Some(until) = &batch.leased_until
     {
-        output::aside("note", format_args!("an earlier batch is not confirmed, and comes again at {until}"));
+        output::to_stderr(
+            "note",
+            format_args!("an earlier batch is not confirmed, and comes again at {until}"),
+        );
     }
     for event in &batch.events {
         print_event(event, false)?;

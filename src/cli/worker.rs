@@ -170,9 +170,9 @@ impl Get {
         let Source { dir, workspace, catalog, format } = self.source;
         let dir = dir.of(&workspace)?;
         let config = AppConfig::new(catalog.load()?);
-        let (image, faults) = journal::load(&dir, Base::Stored(config.initial()));
+        let (image, bad_files) = journal::load(&dir, Base::Stored(config.initial()));
         let Some(image) = image else {
-            let cause = faults.first().map(ToString::to_string);
+            let cause = bad_files.first().map(ToString::to_string);
             return Err(Failure::usage(cause.unwrap_or_else(|| {
                 format!(
                     "no listener has written to {}; give --dir, or --server for the service's overrides",
@@ -180,11 +180,11 @@ impl Get {
                 )
             })));
         };
-        for fault in &faults {
-            output::aside("warning", format_args!("{fault}; these values may be old"));
+        for bad_file in &bad_files {
+            output::to_stderr("warning", format_args!("{bad_file}; these values may be old"));
         }
         for (key, refusal) in &image.refused {
-            output::aside("warning", format_args!("skipping {key}: {}", refusal.reason));
+            output::to_stderr("warning", format_args!("skipping {key}: {}", refusal.reason));
         }
         let now = Snapshot::of(image.state);
         let prefix = self.prefix.unwrap_or_default();

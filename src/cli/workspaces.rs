@@ -57,14 +57,14 @@ impl Command {
         crate::topic::workspace::check_name(name)?;
         let client = flags.server.client(None)?;
         let path = format!("/workspaces/{}", escaped(name));
-        let answer: serde_json::Value = match &self {
+        let response: serde_json::Value = match &self {
             Self::Create(_) => client.post("/workspaces", &NewWorkspace { name: name.clone() })?,
             Self::Disable(_) => client.post(&format!("{path}/disable"), &Nothing {})?,
             Self::Enable(_) => client.post(&format!("{path}/enable"), &Nothing {})?,
             Self::Delete(_) | Self::List(_) => client.delete(&path)?,
         };
         if flags.format.json {
-            output::json(&answer)
+            output::json(&response)
         } else {
             output::line(format_args!("{done} workspace {name}"))
         }

@@ -75,24 +75,24 @@ impl Baseline {
     }
 
     /// An error about this file.
-    pub(crate) fn fault(&self, message: impl fmt::Display) -> Error {
+    pub(crate) fn error(&self, message: impl fmt::Display) -> Error {
         let error = Error::input(message);
         self.origin.as_ref().map_or(error.clone(), |path| error.at(path))
     }
 
     pub(super) fn to_state(&self, catalog: &Catalog) -> Result<Arc<State>> {
-        let mut faults = Vec::new();
+        let mut errors = Vec::new();
         let state = layer(&self.items, catalog, |sensor, name, value, rule| {
             let place = sensor.map_or("app".into(), |id| format!("sensor {}", quote(id)));
             if value.is_empty() && sensor == Some(DEFAULT_SENSOR) {
                 tracing::warn!("baseline: {place}: {} is empty, so its built-in default stands", quote(name));
             } else {
-                faults.push(format!("{place}: name={} value={} invalid: {rule}", quote(name), quote(value)));
+                errors.push(format!("{place}: name={} value={} invalid: {rule}", quote(name), quote(value)));
             }
         });
-        if faults.len() > limits::LISTED_KEYS {
-            let more = faults.split_off(limits::LISTED_KEYS).len();
-            faults.push(format!("and {more} more"));
+        if errors.len() > limits::LISTED_KEYS {
+            let more = errors.split_off(limits::LISTED_KEYS).len();
+            errors.push(format!("and {more} more"));
         }
         let mut undeclared = HashSet::new();
         for (sensor, name, _) in self.items.items() {
@@ -105,7 +105,7 @@ impl Baseline {
             }
             match near_miss(name, keys()) {
                 Some(meant) if meant == name.trim() => {
-                    faults.push(format!("{} has white space around it", quote(name)));
+                    errors.push(format!("{} has white space around it", quote(name)));
                 }
                 Some(meant) => {
                     tracing::warn!("baseline: {} is not a key; did you mean {}?", quote(name), quote(meant));
@@ -117,7 +117,7 @@ impl Baseline {
                 ),
             }
         }
-        if faults.is_empty() { Ok(state) } else { Err(self.fault(faults.join("; "))) }
+        if errors.is_empty() { Ok(state) } else { Err(self.error(errors.join("; "))) }
     }
 }
 

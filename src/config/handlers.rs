@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{AppConfig, Change, Filter, Shared, Snapshot, State};
-use crate::support::sync::{lock, shielded};
+use crate::support::sync::{catch_panic, lock};
 
 type Callback = Box<dyn FnMut(&Snapshot, &[Change]) + Send>;
 
@@ -82,7 +82,7 @@ impl Handler {
             None => self.filter.all_that_is_set(&now),
         };
         if self.active.load(Ordering::SeqCst) && (before.is_none() || !changes.is_empty()) {
-            shielded("a config handler", || (turn.callback)(&Snapshot::of(now.clone()), &changes));
+            catch_panic("a config handler", || (turn.callback)(&Snapshot::of(now.clone()), &changes));
         }
     }
 }

@@ -10,7 +10,7 @@ use arc_swap::ArcSwap;
 
 use super::AppConfig;
 use crate::{
-    support::sync::{lock, shielded},
+    support::sync::{catch_panic, lock},
     topic::workspace::is_reserved,
 };
 
@@ -128,7 +128,7 @@ impl Workspaces {
 
 fn call(hooks: &Mutex<Vec<Hook>>, name: &str, config: &AppConfig) {
     for hook in lock(hooks).iter_mut() {
-        shielded("a workspace hook", || hook(name, config));
+        catch_panic("a workspace hook", || hook(name, config));
     }
 }
 

@@ -37,10 +37,10 @@ pub(crate) struct Identity {
 
 #[derive(Default)]
 pub(crate) struct Fleet {
-    replicas: BTreeMap<Identity, Seen>,
+    replicas: BTreeMap<Identity, TrackedReplica>,
     /// The service's last `notify`.
-    service: Option<SeenService>,
-    updates: VecDeque<Tracked>,
+    service: Option<TrackedService>,
+    updates: VecDeque<TrackedUpdate>,
     /// How far the topic has been read.
     position: Position,
     /// Just past the last update.
@@ -49,24 +49,24 @@ pub(crate) struct Fleet {
     upstream: Option<(usize, Heartbeat)>,
     clock: TopicClock,
     /// The topic is out of reach.
-    is_blind: bool,
+    is_topic_unreachable: bool,
 }
 
-struct Seen {
+struct TrackedReplica {
     status: Status,
     heartbeat: Heartbeat,
     /// The status names a position that cannot be one in this log.
     is_foreign: bool,
 }
 
-struct SeenService {
+struct TrackedService {
     /// See [`Announcement::service`](crate::stamps::Announcement::service).
     id: Option<String>,
     reader: ReaderState,
     heartbeat: Heartbeat,
 }
 
-struct Tracked {
+struct TrackedUpdate {
     at: Offset,
     /// See [`UpdateRecord::id`](crate::stamps::UpdateRecord::id). `None` if its sender has not dated it.
     id: Option<u64>,
@@ -81,10 +81,10 @@ struct Tracked {
     first_end: Option<i64>,
     /// What the ladder is expected to reject of an update that it accepts in part.
     foreseen_error: Option<String>,
-    answers: Vec<Answer>,
+    acks: Vec<ReceivedAck>,
 }
 
-struct Answer {
+struct ReceivedAck {
     ack: Ack,
     /// `None` from one of upstream's replicas.
     from: Option<Identity>,
@@ -92,13 +92,13 @@ struct Answer {
     sent_ms: Option<i64>,
 }
 
-impl Tracked {
+impl TrackedUpdate {
     fn is_at(&self, at: Offset) -> bool {
         self.at == at || self.repeats.contains(&at)
     }
 
-    fn upstream_answers(&self) -> impl Iterator<Item = &Ack> {
-        self.answers.iter().filter(|answer| answer.from.is_none()).map(|answer| &answer.ack)
+    fn upstream_acks(&self) -> impl Iterator<Item = &Ack> {
+        self.acks.iter().filter(|received| received.from.is_none()).map(|received| &received.ack)
     }
 }
 
@@ -122,7 +122,7 @@ impl Fleet {
         // The step from another service's last heartbeat would be one between two clocks.
         let previous = self.service.as_ref().filter(|last| id.is_some() && last.id == id);
         let heartbeat = self.clock.hear(record, wire::HEARTBEAT, previous.map(|last| &last.heartbeat), now);
-        self.service = Some(SeenService { id, reader, heartbeat });
+        self.service = Some(TrackedService { id, reader, heartbeat });
     }
 
     fn on_status(&mut self, record: &Record, message: &Message, now: Now) {
@@ -139,7 +139,7 @@ impl Fleet {
             let clock = &self.clock;
             self.replicas.retain(|_, seen| !is_forgotten(clock, seen) && !succeeds(&status, &seen.status));
         }
-        self.replicas.insert(identity, Seen { status, heartbeat, is_foreign });
+        self.replicas.insert(identity, TrackedReplica { status, heartbeat, is_foreign });
     }
 
     fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
@@ -150,7 +150,7 @@ impl Fleet {
         }
         let room = (TRACKED_ACKS / self.replicas.len().max(1)).clamp(2, TRACKED_UPDATES);
         self.updates.drain(..(self.updates.len() + 1).saturating_sub(room));
-        self.updates.push_back(Tracked {
+        self.updates.push_back(TrackedUpdate {
             at: record.at,
             id,
             repeats: Vec::new(),
@@ -160,15 +160,15 @@ impl Fleet {
             keys: None,
             first_end: None,
             foreseen_error: None,
-            answers: Vec::new(),
+            acks: Vec::new(),
         });
     }
 
     fn on_ack(&mut self, record: &Record, message: &Message, now: Now) {
-        let answers = message.header(Header::Answers).and_then(Offset::parse);
+        let acks = message.header(Header::Answers).and_then(Offset::parse);
         // After a cut, an ack that was still on its way can name an offset that another update now has.
-        let is_answered = |update: &&mut Tracked| {
-            update.reference == message.reference && answers.is_none_or(|at| update.is_at(at))
+        let is_answered = |update: &&mut TrackedUpdate| {
+            update.reference == message.reference && acks.is_none_or(|at| update.is_at(at))
         };
         let Some(update) = self.updates.iter_mut().rfind(is_answered) else { return };
         let Some(ack) = Ack::of(message) else { return };
@@ -185,11 +185,11 @@ impl Fleet {
             }
             None => {
                 let known = self.upstream.as_ref().map_or(0, |(count, _)| *count);
-                let count = known.max(update.upstream_answers().count() + 1);
+                let count = known.max(update.upstream_acks().count() + 1);
                 self.upstream = Some((count, self.clock.hear(record, REMEMBERED, None, now)));
             }
         }
-        update.answers.push(Answer { ack, from, sent_ms: record.time_ms });
+        update.acks.push(ReceivedAck { ack, from, sent_ms: record.time_ms });
     }
 
     /// Says what an update does, so that trouble with other keys is not held against it.
@@ -211,7 +211,7 @@ impl Fleet {
         let Identity { replica, instance } = identity.clone();
         let status = Status { replica, instance, ..Status::default() };
         let heartbeat = self.clock.assume_heard(heartbeat, now.wall_ms);
-        self.replicas.entry(identity).or_insert(Seen { status, heartbeat, is_foreign: false });
+        self.replicas.entry(identity).or_insert(TrackedReplica { status, heartbeat, is_foreign: false });
     }
 
     /// Reading starts, or goes on, from here.
@@ -221,14 +221,14 @@ impl Fleet {
     }
 
     /// While the topic cannot be read or written, silence says nothing about a replica, so time stands still.
-    pub fn on_trouble(&mut self) {
-        self.is_blind = true;
+    pub fn on_topic_error(&mut self) {
+        self.is_topic_unreachable = true;
         self.clock.stop();
     }
 
     pub fn on_caught_up(&mut self, now: Now) {
         self.clock.start(now);
-        if !std::mem::take(&mut self.is_blind) {
+        if !std::mem::take(&mut self.is_topic_unreachable) {
             return;
         }
         // The replicas that were live need time to find the broker again too.
@@ -273,19 +273,19 @@ impl Fleet {
 
     /// Where the service stands, if it is alive and has spoken since the last update.
     pub fn service(&self) -> Option<&ReaderState> {
-        let SeenService { reader, heartbeat, .. } = self.service.as_ref()?;
+        let TrackedService { reader, heartbeat, .. } = self.service.as_ref()?;
         let is_current =
             reader.position.covers(&self.after_last_update) && self.position.covers(&reader.position);
         (is_current && self.clock.liveness(heartbeat) == Liveness::Live).then_some(reader)
     }
 
-    fn liveness(&self, seen: &Seen) -> Liveness {
+    fn liveness(&self, seen: &TrackedReplica) -> Liveness {
         if seen.status.leaving { Liveness::Gone } else { self.clock.liveness(&seen.heartbeat) }
     }
 
     /// Why nothing can be concluded from a replica's last status, if that is so.
-    fn doubt_about(&self, seen: &Seen) -> Option<&'static str> {
-        if self.is_blind {
+    fn doubt_about(&self, seen: &TrackedReplica) -> Option<&'static str> {
+        if self.is_topic_unreachable {
             Some("the topic cannot be read, or takes no records")
         } else if self.liveness(seen) == Liveness::Unknown {
             Some("its last status may be old, and no newer one has come yet")
@@ -303,7 +303,7 @@ impl Fleet {
         }
         let mut recent = 0;
         for upsert in self.updates.iter().filter(|update| !update.is_edit).rev() {
-            recent = recent.max(upsert.upstream_answers().count());
+            recent = recent.max(upsert.upstream_acks().count());
             // The last upsert that has had its time says how many are left.
             if self.clock.time() - upsert.read_at > UPSTREAM_ACK {
                 return recent;
@@ -324,7 +324,7 @@ fn succeeds(later: &Status, earlier: &Status) -> bool {
         && live_workers(later).any(|id| live_workers(earlier).any(|known| known == id))
 }
 
-fn is_forgotten(clock: &TopicClock, seen: &Seen) -> bool {
+fn is_forgotten(clock: &TopicClock, seen: &TrackedReplica) -> bool {
     let is_gone = seen.status.leaving || clock.liveness(&seen.heartbeat) == Liveness::Gone;
     is_gone && clock.is_long_ago(&seen.heartbeat)
 }

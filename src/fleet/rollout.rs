@@ -6,8 +6,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Answer, Fleet, Health, Identity, ReplicaView, Seen, Tracked, WorkerView, liveness::Liveness,
-    view::Finding,
+    Fleet, Health, Identity, ReceivedAck, ReplicaView, TrackedReplica, TrackedUpdate, WorkerView,
+    liveness::Liveness, view::Finding,
 };
 use crate::{
     topic::position::Offset,
@@ -44,8 +44,8 @@ pub(crate) struct Rollout {
 struct Update<'a> {
     at: Offset,
     /// `None` if it was read too long ago, or in a log that has been cut since.
-    tracked: Option<&'a Tracked>,
-    answers: HashMap<&'a Identity, Vec<&'a Answer>>,
+    tracked: Option<&'a TrackedUpdate>,
+    acks: HashMap<&'a Identity, Vec<&'a ReceivedAck>>,
 }
 
 /// What shows that a replica has an update.
@@ -65,11 +65,11 @@ impl Fleet {
             .iter()
             .rfind(|update| update.is_at(at) && reference.is_none_or(|id| id == update.reference));
         let mut update =
-            Update { at: tracked.map_or(at, |tracked| tracked.at), tracked, answers: HashMap::new() };
-        let answers = tracked.map_or(&[][..], |tracked| &tracked.answers);
-        for answer in answers {
-            if let Some(identity) = &answer.from {
-                update.answers.entry(identity).or_default().push(answer);
+            Update { at: tracked.map_or(at, |tracked| tracked.at), tracked, acks: HashMap::new() };
+        let acks = tracked.map_or(&[][..], |tracked| &tracked.acks);
+        for received in acks {
+            if let Some(identity) = &received.from {
+                update.acks.entry(identity).or_default().push(received);
             }
         }
         let holders: Vec<&ReaderState> = self
@@ -102,8 +102,8 @@ impl Fleet {
                 .get(identity)
                 .is_none_or(|seen| seen.status.leaving && !seen.status.reader.position.includes(at))
         };
-        let is_awaited = update.answers.keys().any(is_unheard) || any(&[Health::Behind, Health::Drifted]);
-        let state = if self.is_blind || is_awaited {
+        let is_awaited = update.acks.keys().any(is_unheard) || any(&[Health::Behind, Health::Drifted]);
+        let state = if self.is_topic_unreachable || is_awaited {
             RolloutState::Pending
         } else if replicas.is_empty() {
             RolloutState::NoReplicas
@@ -112,14 +112,14 @@ impl Fleet {
         } else {
             RolloutState::Applied
         };
-        let acks = answers.iter().map(|answer| answer.ack.clone()).collect();
+        let acks = acks.iter().map(|received| received.ack.clone()).collect();
         let workers_applied = workers().filter(|state| *state == Health::Current).count();
         Rollout { state, acks, workers_applied, workers: workers().count(), replicas, gone }
     }
 
     fn replica_rollout(
         &self,
-        seen: &Seen,
+        seen: &TrackedReplica,
         update: &Update,
         service: Option<&ReaderState>,
         holders: &[&ReaderState],
@@ -139,14 +139,14 @@ impl Fleet {
         let workers = live_workers.map(|worker| WorkerView::new(worker, worker_finding(worker))).collect();
         let view =
             self.replica_view(seen, evidence.err().unwrap_or(Finding::Known(Health::Current)), workers);
-        let error = update.answers_of(seen).iter().find_map(|answer| answer.ack.error.clone());
+        let error = update.acks_of(seen).iter().find_map(|received| received.ack.error.clone());
         ReplicaView { problem: error.or(view.problem), ..view }
     }
 
     /// What shows that the replica has the update, or else what can be said of it.
     fn evidence(
         &self,
-        seen: &Seen,
+        seen: &TrackedReplica,
         update: &Update,
         service: Option<&ReaderState>,
         holders: &[&ReaderState],
@@ -158,7 +158,7 @@ impl Fleet {
         if update.is_refused_by(seen) {
             return Err(Finding::Known(Health::Refusing));
         }
-        if status.instance.is_empty() && update.answers_of(seen).len() > 1 {
+        if status.instance.is_empty() && update.acks_of(seen).len() > 1 {
             return Err(Finding::Unknown("it has acked twice, so two listeners may share this replica id"));
         }
         if update.is_applied_by(seen) {
@@ -192,7 +192,7 @@ impl Fleet {
     }
 
     /// A replica that is gone, with those of its workers that were alive and lacked the update.
-    fn left_behind(&self, seen: &Seen, update: &Update) -> Option<ReplicaView> {
+    fn left_behind(&self, seen: &TrackedReplica, update: &Update) -> Option<ReplicaView> {
         let has_it = |worker| update.is_applied_by(seen) && update.has_reached(worker, Evidence::Applied);
         let lacking = seen.status.workers.iter().filter(|worker| !worker.dead && !has_it(worker));
         let gone = Finding::Known(Health::Gone);
@@ -200,12 +200,12 @@ impl Fleet {
         (!workers.is_empty()).then(|| self.replica_view(seen, gone, workers))
     }
 
-    fn upstream_rollout(&self, update: &Tracked) -> impl Iterator<Item = ReplicaView> {
-        let mut answers = update.upstream_answers();
-        (0..self.upstream_count().max(update.upstream_answers().count())).map(move |index| {
-            let (state, problem) = match answers.next() {
-                Some(answer) if answer.outcome == Outcome::Success => (Health::Current, None),
-                Some(answer) => (Health::Refusing, answer.error.clone()),
+    fn upstream_rollout(&self, update: &TrackedUpdate) -> impl Iterator<Item = ReplicaView> {
+        let mut acks = update.upstream_acks();
+        (0..self.upstream_count().max(update.upstream_acks().count())).map(move |index| {
+            let (state, problem) = match acks.next() {
+                Some(received) if received.outcome == Outcome::Success => (Health::Current, None),
+                Some(received) => (Health::Refusing, received.error.clone()),
                 None if update.is_edit => {
                     (Health::Refusing, Some("upstream's replicas cannot delete, or set for a time".into()))
                 }
@@ -217,39 +217,39 @@ impl Fleet {
 }
 
 impl Update<'_> {
-    fn answers_of(&self, seen: &Seen) -> &[&Answer] {
+    fn acks_of(&self, seen: &TrackedReplica) -> &[&ReceivedAck] {
         let identity =
             Identity { replica: seen.status.replica.clone(), instance: seen.status.instance.clone() };
-        self.answers.get(&identity).map_or(&[], Vec::as_slice)
+        self.acks.get(&identity).map_or(&[], Vec::as_slice)
     }
 
     /// Whether an ack says that all was applied that the ladder was expected to accept.
-    fn is_accepted(&self, answer: &Answer) -> bool {
-        let is_foreseen = answer.ack.error.is_some()
-            && self.tracked.is_some_and(|tracked| tracked.foreseen_error == answer.ack.error);
-        answer.ack.outcome == Outcome::Success || is_foreseen
+    fn is_accepted(&self, received: &ReceivedAck) -> bool {
+        let is_foreseen = received.ack.error.is_some()
+            && self.tracked.is_some_and(|tracked| tracked.foreseen_error == received.ack.error);
+        received.ack.outcome == Outcome::Success || is_foreseen
     }
 
-    fn is_refused_by(&self, seen: &Seen) -> bool {
-        match self.answers_of(seen).last() {
-            Some(answer) => !self.is_accepted(answer),
+    fn is_refused_by(&self, seen: &TrackedReplica) -> bool {
+        match self.acks_of(seen).last() {
+            Some(received) => !self.is_accepted(received),
             None => self.tracked.is_some() && seen.status.failed.contains(&self.at),
         }
     }
 
-    fn is_applied_by(&self, seen: &Seen) -> bool {
+    fn is_applied_by(&self, seen: &TrackedReplica) -> bool {
         let (status, Some(tracked)) = (&seen.status, self.tracked) else { return false };
         // An ack from before the replica started afresh, or lost its directory, says nothing of it now.
         let has_read_it = status.reader.position.includes(self.at) && !status.read_since.includes(self.at);
         if !has_read_it || self.is_refused_by(seen) || status.ended_early.contains(&self.at) {
             return false;
         }
-        match (self.answers_of(seen).last(), &status.applied_since) {
+        match (self.acks_of(seen).last(), &status.applied_since) {
             // A replica that has restarted no longer knows whether it ended a temporary override early.
             (Some(_), Some(applied_since)) => tracked.first_end.is_none() || !applied_since.includes(self.at),
             // The last release ends a temporary override by its own clock, even on arrival.
-            (Some(answer), None) => {
-                tracked.first_end.is_none_or(|end| answer.sent_ms.is_some_and(|sent_ms| sent_ms < end))
+            (Some(received), None) => {
+                tracked.first_end.is_none_or(|end| received.sent_ms.is_some_and(|sent_ms| sent_ms < end))
             }
             (None, Some(applied_since)) => status.ready && !applied_since.includes(self.at),
             (None, None) => false,

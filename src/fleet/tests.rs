@@ -142,7 +142,7 @@ fn no_replica_is_given_up_while_the_topic_is_out_of_reach_or_just_after() {
     let mut topic = Topic::new();
     topic.status("a", 1, Vec::new());
     let update = topic.upsert("x");
-    topic.fleet.on_trouble();
+    topic.fleet.on_topic_error();
     topic.wait_until(60_000);
     assert_eq!((topic.rollout(update), topic.states()), (RolloutState::Pending, vec![Health::Behind]));
     topic.fleet.on_caught_up(topic.now);
@@ -491,7 +491,7 @@ fn only_an_outage_gives_the_live_replicas_their_time_again() {
         topic.status("a", 1, Vec::new());
         topic.wait_until(4_000);
         if has_outage {
-            topic.fleet.on_trouble();
+            topic.fleet.on_topic_error();
         }
         topic.fleet.on_caught_up(topic.now);
         topic.wait_until(6_000);
@@ -562,7 +562,7 @@ fn a_rollout_is_that_of_the_update_with_the_reference_asked_for() {
     topic.report(&status_of("a", "i", 1));
     let states = ["x", "y"].map(|reference| topic.fleet.rollout(update, Some(reference), None).state);
     assert_eq!(states, [RolloutState::Applied, RolloutState::Pending]);
-    topic.fleet.on_trouble();
+    topic.fleet.on_topic_error();
     topic.fleet.replicas.clear();
     assert_eq!(topic.rollout(update), RolloutState::Pending, "nothing shows that there are no replicas");
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Fleet, Identity, Seen, is_forgotten, liveness::Liveness};
+use super::{Fleet, Identity, TrackedReplica, is_forgotten, liveness::Liveness};
 use crate::{
     journal::Refused,
     validation::Address,
@@ -157,16 +157,17 @@ impl Fleet {
             replicas.push(self.replica_view(seen, finding, workers.collect()));
         }
         let last_upsert = self.updates.iter().rfind(|update| !update.is_edit);
-        let acked = last_upsert.map_or(0, |update| update.upstream_answers().count());
+        let acked = last_upsert.map_or(0, |update| update.upstream_acks().count());
         for index in 0..self.upstream_count() {
-            let state = if index < acked && !self.is_blind { Health::Current } else { Health::Behind };
+            let state =
+                if index < acked && !self.is_topic_unreachable { Health::Current } else { Health::Behind };
             replicas.push(ReplicaView::upstream(index, state, None, self.upstream_seen_ms()));
         }
         FleetView { replicas }
     }
 
     /// Those that are not gone, and those that went lately and have no successor under their id.
-    pub(super) fn listed(&self) -> impl Iterator<Item = &Seen> {
+    pub(super) fn listed(&self) -> impl Iterator<Item = &TrackedReplica> {
         self.replicas.values().filter(|seen| {
             let has_successor =
                 self.liveness(seen) == Liveness::Gone && self.present_under(&seen.status.replica) > 0;
@@ -184,7 +185,12 @@ impl Fleet {
         self.upstream.as_ref().map_or(0, |(_, last_ack)| last_ack.seen_ms)
     }
 
-    fn judge(&self, seen: &Seen, service: Option<&ReaderState>, groups: &BTreeMap<&str, Group>) -> Finding {
+    fn judge(
+        &self,
+        seen: &TrackedReplica,
+        service: Option<&ReaderState>,
+        groups: &BTreeMap<&str, Group>,
+    ) -> Finding {
         let Status { reader, has_lost_records, .. } = &seen.status;
         if self.liveness(seen) == Liveness::Gone {
             return Finding::Known(Health::Gone);
@@ -216,7 +222,7 @@ impl Fleet {
         Finding::Known(if agrees { Health::Current } else { Health::Drifted })
     }
 
-    fn has_read_every_update(&self, seen: &Seen) -> bool {
+    fn has_read_every_update(&self, seen: &TrackedReplica) -> bool {
         seen.status.ready && seen.status.reader.position.covers(&self.after_last_update)
     }
 
@@ -236,7 +242,7 @@ impl Fleet {
 
     pub(super) fn replica_view(
         &self,
-        seen: &Seen,
+        seen: &TrackedReplica,
         finding: Finding,
         workers: Vec<WorkerView>,
     ) -> ReplicaView {

@@ -96,12 +96,12 @@ impl Directory {
     }
 
     /// Makes a file appear whole under `name`. It outlasts a power cut only after [`sync`](Self::sync).
-    pub fn place(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.reveal(self.stage(bytes)?, name)
+    pub fn write_atomically(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        self.rename_into_place(self.stage(bytes)?, name)
     }
 
-    /// The second half of [`place`](Self::place).
-    pub fn reveal(&self, staged: tempfile::NamedTempFile, name: &str) -> io::Result<()> {
+    /// The second half of [`write_atomically`](Self::write_atomically).
+    pub fn rename_into_place(&self, staged: tempfile::NamedTempFile, name: &str) -> io::Result<()> {
         let target = self.path.join(name);
         staged.persist(&target).map(drop).or_else(|failure| {
             // Someone's folder under our name would otherwise block every later write.

@@ -142,7 +142,7 @@ pub(crate) struct Tenancy {
 
 /// Why a file cannot be used.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Flaw {
+pub(crate) enum FileError {
     #[error("is in format {0}, and this release reads up to format {FORMAT}; upgrade mdx-config")]
     Newer(u64),
     #[error("is damaged, edited or not ours ({0})")]
@@ -172,20 +172,20 @@ pub(crate) fn with_checksum(mut open: Vec<u8>) -> Vec<u8> {
     open
 }
 
-pub(crate) fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Flaw> {
+pub(crate) fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, FileError> {
     // This runs in every worker for every update, so the usual start is not parsed twice.
     if !bytes.starts_with(START) {
         head(bytes)?;
     }
     let (body, end) = bytes.split_at(bytes.len().saturating_sub(TRAILER_BYTES));
     if end != trailer(body).as_bytes() {
-        return Err(Flaw::Damaged("its checksum does not match"));
+        return Err(FileError::Damaged("its checksum does not match"));
     }
-    serde_json::from_slice(bytes).map_err(|_| Flaw::Damaged("its fields are not those of its format"))
+    serde_json::from_slice(bytes).map_err(|_| FileError::Damaged("its fields are not those of its format"))
 }
 
 /// Reads the head from the first bytes of a file.
-pub(crate) fn head(start: &[u8]) -> Result<Head, Flaw> {
+pub(crate) fn head(start: &[u8]) -> Result<Head, FileError> {
     #[derive(Deserialize)]
     struct Numbered {
         format: u64,
@@ -197,7 +197,7 @@ pub(crate) fn head(start: &[u8]) -> Result<Head, Flaw> {
         return Ok(head);
     }
     match serde_json::from_slice(&closed(1)).or_else(|_| serde_json::from_slice(start)) {
-        Ok(Numbered { format }) if format > FORMAT.into() => Err(Flaw::Newer(format)),
-        _ => Err(Flaw::Damaged("it does not start as our files do")),
+        Ok(Numbered { format }) if format > FORMAT.into() => Err(FileError::Newer(format)),
+        _ => Err(FileError::Damaged("it does not start as our files do")),
     }
 }

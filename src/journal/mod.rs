@@ -6,7 +6,7 @@ mod image;
 mod orphans;
 mod reader;
 mod reports;
-mod roll;
+mod worker_list;
 mod writer;
 
 use std::path::PathBuf;
@@ -14,11 +14,11 @@ use std::path::PathBuf;
 pub(crate) use directory::host_name;
 #[cfg(fuzzing)]
 pub(crate) use format::with_checksum;
-pub(crate) use format::{Checkpoint, Commit, Flaw, PositionFile, Progress, Tenancy, commit_version};
+pub(crate) use format::{Checkpoint, Commit, FileError, PositionFile, Progress, Tenancy, commit_version};
 pub(crate) use image::{Base, Image};
 pub(crate) use reader::{catch_up, load, read_next};
-pub(crate) use reports::{Presence, Refused, Report, ReportFile};
-pub(crate) use roll::{Roll, UNREPORTED};
+pub(crate) use reports::{PresenceLock, Refused, Report, ReportFile};
+pub(crate) use worker_list::{UNREPORTED, WorkerList};
 pub(crate) use writer::{Found, Writer, random_id};
 
 /// The config directory when none is given: `$CONFIG_DIR`, else `/tmp/checkpoint/config`.

@@ -13,7 +13,7 @@ use rustix::{
 use serde::de::DeserializeOwned;
 
 use super::{
-    format::{self, CHECKPOINT, Checkpoint, Commit, Flaw, KEPT_EPOCHS, PREVIOUS_CHECKPOINT},
+    format::{self, CHECKPOINT, Checkpoint, Commit, FileError, KEPT_EPOCHS, PREVIOUS_CHECKPOINT},
     image::{Base, Image},
 };
 
@@ -28,14 +28,14 @@ const NO_ACCESS_TIME: OFlags = OFlags::empty();
 
 /// A file that cannot be used.
 #[derive(Debug, thiserror::Error)]
-#[error("{} {flaw}", path.display())]
+#[error("{} {error}", path.display())]
 pub(crate) struct BadFile {
     pub path: PathBuf,
-    pub flaw: Flaw,
+    pub error: FileError,
 }
 
 /// Opens a regular file, and gives its size. A pipe in its place must not block the reader.
-pub(super) fn open(path: &Path) -> Result<Option<(File, u64)>, Flaw> {
+pub(super) fn open(path: &Path) -> Result<Option<(File, u64)>, FileError> {
     let open = |more| {
         rustix::fs::open(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC | more, Mode::empty())
     };
@@ -49,7 +49,7 @@ pub(super) fn open(path: &Path) -> Result<Option<(File, u64)>, Flaw> {
     };
     let metadata = file.metadata()?;
     if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES {
-        return Err(Flaw::Damaged("it is not a regular file of a likely size"));
+        return Err(FileError::Damaged("it is not a regular file of a likely size"));
     }
     Ok(Some((file, metadata.len())))
 }
@@ -58,7 +58,7 @@ fn read<T>(
     dir: &Path,
     name: &str,
     limit: u64,
-    parse: fn(&[u8]) -> Result<T, Flaw>,
+    parse: fn(&[u8]) -> Result<T, FileError>,
 ) -> Result<Option<T>, BadFile> {
     let path = dir.join(name);
     let attempt = || {
@@ -67,7 +67,7 @@ fn read<T>(
         file.read_exact(&mut bytes)?;
         parse(&bytes).map(Some)
     };
-    attempt().map_err(|flaw| BadFile { path, flaw })
+    attempt().map_err(|error| BadFile { path, error })
 }
 
 pub(super) fn read_file<T: DeserializeOwned>(dir: &Path, name: &str) -> Result<Option<T>, BadFile> {
@@ -84,7 +84,7 @@ pub(crate) fn read_next(dir: &Path, image: &mut Image) -> Result<bool, BadFile> 
         Some(_) => {
             return Err(BadFile {
                 path: dir.join(name),
-                flaw: Flaw::Damaged("it is from another run of versions"),
+                error: FileError::Damaged("it is from another run of versions"),
             });
         }
     }
@@ -101,20 +101,20 @@ fn read_on(dir: &Path, image: &mut Image, step: &mut dyn FnMut(&Image)) -> Resul
 
 /// The newest state that a checkpoint and the commits after it give, and the files in the way.
 pub(crate) fn load(dir: &Path, base: Base) -> (Option<Image>, Vec<BadFile>) {
-    let mut faults = Vec::new();
+    let mut bad_files = Vec::new();
     for name in [CHECKPOINT, PREVIOUS_CHECKPOINT] {
         match read_file::<Checkpoint>(dir, name) {
             Ok(Some(checkpoint)) => {
                 let mut image = Image::of(checkpoint, base);
-                faults.extend(read_on(dir, &mut image, &mut |_| ()).err());
-                return (Some(image), faults);
+                bad_files.extend(read_on(dir, &mut image, &mut |_| ()).err());
+                return (Some(image), bad_files);
             }
             Ok(None) => {}
-            Err(fault @ BadFile { flaw: Flaw::Newer(_), .. }) => return (None, vec![fault]),
-            Err(fault) => faults.push(fault),
+            Err(bad_file @ BadFile { error: FileError::Newer(_), .. }) => return (None, vec![bad_file]),
+            Err(bad_file) => bad_files.push(bad_file),
         }
     }
-    (None, faults)
+    (None, bad_files)
 }
 
 /// Brings `image` up to date with the directory, calling `step` with each new state. Returns the
@@ -126,39 +126,39 @@ pub(crate) fn catch_up(
     step: &mut dyn FnMut(&Image),
 ) -> Vec<BadFile> {
     let Some(current) = image else {
-        let (loaded, faults) = load(dir, base);
+        let (loaded, bad_files) = load(dir, base);
         if let Some(loaded) = &loaded {
             step(loaded);
         }
         *image = loaded;
-        return faults;
+        return bad_files;
     };
-    let mut faults: Vec<BadFile> = read_on(dir, current, step).err().into_iter().collect();
+    let mut bad_files: Vec<BadFile> = read_on(dir, current, step).err().into_iter().collect();
     let is_other = |epoch: &str, version: u64| epoch != current.epoch || version > current.state.version;
     match read(dir, CHECKPOINT, 256, format::head) {
         Ok(Some(head)) if is_other(&head.epoch, head.version) => {}
-        Ok(_) => return faults,
-        Err(fault) => return faults.into_iter().chain([fault]).collect(),
+        Ok(_) => return bad_files,
+        Err(bad_file) => return bad_files.into_iter().chain([bad_file]).collect(),
     }
     let checkpoint = match read_file::<Checkpoint>(dir, CHECKPOINT) {
         Ok(Some(checkpoint)) if is_other(&checkpoint.epoch, checkpoint.version) => checkpoint,
-        Ok(_) => return faults,
-        Err(fault) => return faults.into_iter().chain([fault]).collect(),
+        Ok(_) => return bad_files,
+        Err(bad_file) => return bad_files.into_iter().chain([bad_file]).collect(),
     };
     let mut former_epochs = current.former_epochs.clone();
     if checkpoint.epoch != current.epoch {
         // A commit of the new run is no fault: it only showed that the old run had ended.
-        faults.clear();
+        bad_files.clear();
         if may_be_older(&checkpoint, current) {
-            return faults;
+            return bad_files;
         }
         former_epochs.push(current.epoch.clone());
         former_epochs.drain(..former_epochs.len().saturating_sub(KEPT_EPOCHS));
     }
     *current = Image { former_epochs, ..Image::of(checkpoint, Base::Stored(&current.state)) };
-    faults.extend(read_on(dir, current, &mut |_| ()).err());
+    bad_files.extend(read_on(dir, current, &mut |_| ()).err());
     step(current);
-    faults
+    bad_files
 }
 
 /// Whether a checkpoint of another epoch could take a running worker back to older values.

@@ -128,12 +128,12 @@ impl Drop for ReportFile {
 }
 
 /// Shows the listener that a worker which cannot write a report exists, by a lock on `workers/`.
-pub(crate) struct Presence {
+pub(crate) struct PresenceLock {
     path: PathBuf,
     folder: File,
 }
 
-impl Presence {
+impl PresenceLock {
     pub fn show(dir: &Path) -> Option<Self> {
         let path = dir.join(WORKERS);
         let folder = File::open(&path).ok()?;

@@ -43,9 +43,9 @@ fn value(state: &State) -> &str {
 /// The values that a reader steps through, and what it complains of.
 fn read(dir: &Path, image: &mut Option<Image>) -> (Vec<String>, String) {
     let (mut steps, empty) = (Vec::new(), State::empty(&Catalog::behavior_analytics()));
-    let faults =
+    let bad_files =
         catch_up(dir, image, Base::Stored(&empty), &mut |image| steps.push(value(&image.state).to_owned()));
-    (steps, faults.iter().map(ToString::to_string).collect())
+    (steps, bad_files.iter().map(ToString::to_string).collect())
 }
 
 #[test]
@@ -123,10 +123,10 @@ fn a_reader_names_a_spoilt_commit_and_passes_it_with_the_next_checkpoint() {
         set(&mut writer, 7);
         let path = dir.path().join(commit_name(2));
         spoil(&path, fs::read_to_string(&path).unwrap());
-        let (steps, faults) = read(dir.path(), &mut reader);
+        let (steps, bad_files) = read(dir.path(), &mut reader);
         assert!(
-            steps.is_empty() && faults.contains("config-000000000002.json is damaged"),
-            "{steps:?} {faults}"
+            steps.is_empty() && bad_files.contains("config-000000000002.json is damaged"),
+            "{steps:?} {bad_files}"
         );
         renew(&mut writer);
         assert_eq!(read(dir.path(), &mut reader).0, ["7"]);
@@ -188,12 +188,12 @@ fn a_commit_into_an_emptied_directory_brings_the_whole_state_back() {
 #[test]
 fn a_dead_worker_is_told_from_a_live_one_by_its_lock() {
     let dir = tempfile::tempdir().unwrap();
-    let (_writer, mut roll) = (open(dir.path()).0, Roll::default());
+    let (_writer, mut worker_list) = (open(dir.path()).0, WorkerList::default());
     let live = ReportFile::create(dir.path(), &Report::of(dir.path(), None)).unwrap();
     fs::write(dir.path().join("workers/0-dead"), format::seal(&Report::of(dir.path(), None))).unwrap();
     let mut deaths = || {
-        roll.call(dir.path(), "");
-        roll.members().map(|(_, member)| member.died.is_some()).collect::<Vec<_>>()
+        worker_list.refresh(dir.path(), "");
+        worker_list.workers().map(|(_, member)| member.died.is_some()).collect::<Vec<_>>()
     };
     assert_eq!(deaths(), [true, false]);
     drop(live);
@@ -205,15 +205,15 @@ fn a_worker_whose_report_is_deleted_counts_until_it_lets_go() {
     let dir = tempfile::tempdir().unwrap();
     let writer = open(dir.path()).0;
     let report = Report { epoch: writer.epoch().into(), ..Report::of(dir.path(), None) };
-    let (mut running, mut restarted) = (Roll::default(), Roll::default());
+    let (mut running, mut restarted) = (WorkerList::default(), WorkerList::default());
     let paused = ReportFile::create(dir.path(), &report).unwrap();
-    running.call(dir.path(), writer.epoch());
+    running.refresh(dir.path(), writer.epoch());
     fs::remove_dir_all(dir.path().join("workers")).unwrap();
     restarted.find_workers_of_lost_directory(dir.path());
     let mut counts = || {
-        [&mut running, &mut restarted].map(|roll| {
-            roll.call(dir.path(), writer.epoch());
-            roll.members().count()
+        [&mut running, &mut restarted].map(|worker_list| {
+            worker_list.refresh(dir.path(), writer.epoch());
+            worker_list.workers().count()
         })
     };
     assert_eq!(counts(), [1, usize::from(cfg!(target_os = "linux"))]);

@@ -13,7 +13,7 @@ use std::{
 use super::{
     directory::Directory,
     format::{
-        self, CHECKPOINT, Checkpoint, Commit, FORMAT, Flaw, KEPT_EPOCHS, POSITION, PREVIOUS_CHECKPOINT,
+        self, CHECKPOINT, Checkpoint, Commit, FORMAT, FileError, KEPT_EPOCHS, POSITION, PREVIOUS_CHECKPOINT,
         PositionFile, Progress, Tenancy,
     },
     image::{Base, Image},
@@ -80,14 +80,14 @@ impl Writer {
     /// `fresh`. Nothing is written until the first [`commit`](Self::commit) or [`repair`](Self::repair).
     pub fn open(path: &Path, baseline: &Arc<State>, fresh: bool) -> Result<(Self, Found)> {
         let directory = Directory::claim(path)?;
-        let (image, faults) = reader::load(path, Base::Today(baseline));
-        for fault in &faults {
-            match fault.flaw {
-                Flaw::Newer(_) => return Err(Error::storage(fault)),
-                Flaw::Unreadable(_) if !fresh => return Err(Error::storage(fault)),
-                _ => tracing::warn!("{}; setting it aside", plain(&fault.to_string())),
+        let (image, bad_files) = reader::load(path, Base::Today(baseline));
+        for bad_file in &bad_files {
+            match bad_file.error {
+                FileError::Newer(_) => return Err(Error::storage(bad_file)),
+                FileError::Unreadable(_) if !fresh => return Err(Error::storage(bad_file)),
+                _ => tracing::warn!("{}; setting it aside", plain(&bad_file.to_string())),
             }
-            if let Some(name) = fault.path.file_name() {
+            if let Some(name) = bad_file.path.file_name() {
                 let _ = directory.set_aside(&name.to_string_lossy());
             }
         }
@@ -154,7 +154,7 @@ impl Writer {
     }
 
     /// Drops what was found unless it is from this life of the workspace. Returns whether it did.
-    pub fn insist_on(&mut self, generation: &str, baseline: &Arc<State>) -> bool {
+    pub fn discard_unless_generation(&mut self, generation: &str, baseline: &Arc<State>) -> bool {
         let is_other = self.progress.tenancy.as_ref().is_none_or(|tenancy| tenancy.generation != generation);
         if is_other {
             let tenancy = Some(Tenancy { generation: generation.into(), enabled: true });
@@ -232,7 +232,7 @@ impl Writer {
         commit.provenance = Some(provenance.changes_since(&self.journalled));
         let name = format::commit_name(commit.version);
         let bytes = format::seal(&commit);
-        self.directory.place(&name, &bytes)?;
+        self.directory.write_atomically(&name, &bytes)?;
         if let Err(cause) = self.directory.sync() {
             // Workers may have read the file. A new epoch takes them back.
             self.directory.remove(&name);
@@ -269,7 +269,7 @@ impl Writer {
         let epoch = self.epoch.clone();
         let version = self.state.version;
         let bytes = format::seal(&Commit { epoch, version, ..commit });
-        if self.directory.place(&format::commit_name(version), &bytes).is_ok() {
+        if self.directory.write_atomically(&format::commit_name(version), &bytes).is_ok() {
             self.commits.push_back((version, bytes.len() as u64));
         }
         Ok(())
@@ -294,7 +294,7 @@ impl Writer {
             progress: progress.clone(),
             provenance: Some(provenance.changes_since(&self.journalled)),
         };
-        self.directory.place(POSITION, &format::seal(&stored))?;
+        self.directory.write_atomically(POSITION, &format::seal(&stored))?;
         self.directory.sync()?;
         self.progress = stored.progress;
         self.provenance.clone_from(provenance);
@@ -404,7 +404,7 @@ impl Writer {
         // A checkpoint of the old epoch must not stand in for this one. A copy, since a second name
         // would share any damage.
         let copy = fs::read(self.path().join(CHECKPOINT))
-            .and_then(|bytes| self.directory.place(PREVIOUS_CHECKPOINT, &bytes));
+            .and_then(|bytes| self.directory.write_atomically(PREVIOUS_CHECKPOINT, &bytes));
         if copy.is_err() {
             self.directory.remove(PREVIOUS_CHECKPOINT);
         }
@@ -426,7 +426,7 @@ impl Writer {
             // Its fingerprint is taken before anyone else can touch it.
             let staged = directory.stage(&bytes)?;
             let written = fingerprint(staged.path())?;
-            directory.reveal(staged, CHECKPOINT)?;
+            directory.rename_into_place(staged, CHECKPOINT)?;
             directory.sync()?;
             Ok((state.version, written))
         }

@@ -36,11 +36,11 @@ pub(crate) fn create_topic(settings: &KafkaSettings, sender: &Sender, topic: &st
     loop {
         match sender.watermarks(topic) {
             Ok(_) => return Ok(()),
-            Err(trouble) if trouble.kind.is_about_the_brokers() => {
-                return Err(Error::broker(trouble.message));
+            Err(topic_error) if topic_error.kind.is_about_the_brokers() => {
+                return Err(Error::broker(topic_error.message));
             }
-            Err(trouble) if asked && (refusal.is_some() || Instant::now() > deadline) => {
-                let cause = refusal.map_or(trouble.message, |error: Error| error.to_string());
+            Err(topic_error) if asked && (refusal.is_some() || Instant::now() > deadline) => {
+                let cause = refusal.map_or(topic_error.message, |error: Error| error.to_string());
                 return Err(Error::broker(format_args!("cannot create the topic {topic}: {cause}")));
             }
             // A new topic takes a moment to get a leader, and one that is being deleted to go.

@@ -17,13 +17,13 @@ use crate::support::{sync::lock, text::plain};
 
 /// What keeps a client from its topic.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Trouble {
-    pub kind: TroubleKind,
+pub(crate) struct TopicError {
+    pub kind: TopicErrorKind,
     pub message: String,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum TroubleKind {
+pub(crate) enum TopicErrorKind {
     Unreachable,
     Credentials,
     NoTopic,
@@ -33,7 +33,7 @@ pub(crate) enum TroubleKind {
     OpenTransaction,
 }
 
-impl TroubleKind {
+impl TopicErrorKind {
     /// Whether it is the same for every topic.
     pub fn is_about_the_brokers(self) -> bool {
         matches!(self, Self::Unreachable | Self::Credentials)
@@ -59,13 +59,13 @@ impl Context {
     }
 
     /// Why a request got no answer.
-    pub fn explain(&self, error: &KafkaError) -> Trouble {
+    pub fn explain(&self, error: &KafkaError) -> TopicError {
         let brokers = &self.settings.brokers;
         let (code, cause) = lock(&self.last_error).clone().unwrap_or((Code::Unknown, error.to_string()));
         if code == Code::Authentication {
             let message =
                 format!("authentication with Kafka at {brokers} failed; check the credentials: {cause}");
-            return Trouble { kind: TroubleKind::Credentials, message };
+            return TopicError { kind: TopicErrorKind::Credentials, message };
         }
         let mut message = format!("cannot reach Kafka at {brokers}: {cause}");
         // A TLS port answers plain text with an alert, which reads as a huge size, or hangs up.
@@ -73,7 +73,7 @@ impl Context {
         if was_turned_away && !self.settings.uses_tls() {
             message.push_str("; if that port expects TLS, set security.protocol to ssl or sasl_ssl");
         }
-        Trouble { kind: TroubleKind::Unreachable, message }
+        TopicError { kind: TopicErrorKind::Unreachable, message }
     }
 
     fn note_error(&self, code: Option<Code>, cause: String) {

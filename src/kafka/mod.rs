@@ -16,7 +16,7 @@ use std::{sync::mpsc, time::Duration};
 
 #[cfg(feature = "service")]
 pub(crate) use admin::{create_topic, delete_topic};
-pub(crate) use context::{Trouble, TroubleKind};
+pub(crate) use context::{TopicError, TopicErrorKind};
 #[cfg(feature = "cli")]
 pub(crate) use embedded::EmbeddedBroker;
 pub(crate) use producer::SendError;

@@ -23,8 +23,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// In heartbeats: enough to hold one of every live replica.
 const LOOK_BACK: u32 = 4;
 /// After the first ack: how long to wait for replicas that are known, and for those that are not.
-const KNOWN_STRAGGLERS: Duration = Duration::from_secs(3);
-const UNKNOWN_STRAGGLERS: Duration = Duration::from_millis(200);
+const WAIT_FOR_KNOWN: Duration = Duration::from_secs(3);
+const WAIT_FOR_UNKNOWN: Duration = Duration::from_millis(200);
 
 /// Sends patches to the topic, in a form that upstream's API and replicas take too. It blocks.
 pub struct ConfigPublisher {
@@ -52,7 +52,9 @@ impl ConfigPublisher {
         let watermarks = loop {
             match sender.watermarks(&topic) {
                 Ok(watermarks) => break watermarks,
-                Err(trouble) if Instant::now() > deadline => return Err(Error::broker(trouble.message)),
+                Err(topic_error) if Instant::now() > deadline => {
+                    return Err(Error::broker(topic_error.message));
+                }
                 Err(_) => std::thread::sleep(Duration::from_millis(200)),
             }
         };
@@ -86,8 +88,8 @@ impl ConfigPublisher {
         let started = Instant::now();
         while !self.read() {
             match self.read_status.error() {
-                Some(trouble) if started.elapsed() > CONNECT_TIMEOUT / 2 => {
-                    return Err(Error::broker(&trouble.message));
+                Some(topic_error) if started.elapsed() > CONNECT_TIMEOUT / 2 => {
+                    return Err(Error::broker(&topic_error.message));
                 }
                 None if started.elapsed() > 4 * CONNECT_TIMEOUT => {
                     return Err(Error::broker(format_args!(
@@ -172,7 +174,7 @@ impl ConfigPublisher {
     }
 
     pub(crate) fn problem(&self) -> Option<String> {
-        self.read_status.error().map(|trouble| trouble.message.clone())
+        self.read_status.error().map(|topic_error| topic_error.message.clone())
     }
 
     /// Returns whether the end of the topic was reached.
@@ -189,8 +191,8 @@ impl ConfigPublisher {
                 }
                 Event::Gap(Gap::Cut, _) => self.fleet.on_cut(),
                 Event::Assigned(bookmark) => self.fleet.on_assigned(&bookmark.position),
-                Event::Gap(..) | Event::Earlier(_) | Event::Passed(_) => {}
-                Event::Trouble(_) => self.fleet.on_trouble(),
+                Event::Gap(..) | Event::EarlierUpdate(_) | Event::Passed(_) => {}
+                Event::TopicError(_) => self.fleet.on_topic_error(),
                 Event::CaughtUp => {
                     self.fleet.on_caught_up(now);
                     caught_up = true;
@@ -216,7 +218,7 @@ impl AckWait {
 
     pub fn is_over(&mut self, rollout: &Rollout) -> bool {
         let wait_for_more =
-            if rollout.acks.len() < rollout.replicas.len() { KNOWN_STRAGGLERS } else { UNKNOWN_STRAGGLERS };
+            if rollout.acks.len() < rollout.replicas.len() { WAIT_FOR_KNOWN } else { WAIT_FOR_UNKNOWN };
         if self.started.elapsed() >= self.timeout {
             return true;
         }

@@ -18,7 +18,7 @@ use rdkafka::{
 
 use super::{
     KafkaSettings,
-    context::{Trouble, TroubleKind},
+    context::{TopicError, TopicErrorKind},
     producer::{OnDelivery, Producer, SendError},
 };
 use crate::{
@@ -153,23 +153,23 @@ impl Sender {
     }
 
     /// The position after the last record. Blocks.
-    pub fn end(&self, topic: &str) -> Result<Position, Trouble> {
+    pub fn end(&self, topic: &str) -> Result<Position, TopicError> {
         self.watermarks(topic).map(|watermarks| watermarks.end())
     }
 
     /// Blocks. It goes through the producer because on the consumer's connection it would queue
     /// behind a waiting fetch.
-    pub fn watermarks(&self, topic: &str) -> Result<Watermarks, Trouble> {
+    pub fn watermarks(&self, topic: &str) -> Result<Watermarks, TopicError> {
         let producer = self.producer.client();
         let client = producer.client();
         let context = &producer.context().base;
-        let no_leader = || Trouble {
-            kind: TroubleKind::NoLeader,
+        let no_leader = || TopicError {
+            kind: TopicErrorKind::NoLeader,
             message: format!("a partition of the topic {topic} has no leader at {}", self.brokers),
         };
         let explain = |error: KafkaError| match error.rdkafka_error_code() {
-            Some(Code::UnknownTopicOrPartition | Code::UnknownTopic) => Trouble {
-                kind: TroubleKind::NoTopic,
+            Some(Code::UnknownTopicOrPartition | Code::UnknownTopic) => TopicError {
+                kind: TopicErrorKind::NoTopic,
                 message: format!("the topic {topic} does not exist at {}", self.brokers),
             },
             // librdkafka calls a partition unknown when it knows no leader for it.
@@ -186,8 +186,8 @@ impl Sender {
             ) => context.explain(&error),
             code => {
                 let cause = code.map_or_else(|| error.to_string(), |code| code.to_string());
-                Trouble {
-                    kind: TroubleKind::Refused,
+                TopicError {
+                    kind: TopicErrorKind::Refused,
                     message: format!("cannot use the topic {topic}: {cause}"),
                 }
             }

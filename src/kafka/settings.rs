@@ -49,13 +49,13 @@ impl KafkaSettings {
             _ => value
                 .as_str()
                 .map(Into::into)
-                .ok_or_else(|| baseline.fault(format_args!("{path} must be a string"))),
+                .ok_or_else(|| baseline.error(format_args!("{path} must be a string"))),
         };
         let is_object = kafka.is_null() || kafka.is_object();
         let has_topic_list = kafka["topics"].is_null() || kafka["topics"].is_array();
         if !is_object || !has_topic_list {
             return Err(
-                baseline.fault("kafka must be an object, and kafka.topics a list of {name, value} pairs")
+                baseline.error("kafka must be an object, and kafka.topics a list of {name, value} pairs")
             );
         }
         let entry =

@@ -21,10 +21,10 @@ use crate::{
 const TICK: Duration = Duration::from_millis(50);
 /// Reading pauses while this many acks wait for the broker, which keeps memory bounded.
 const MAX_WAITING_ACKS: usize = 2048;
-const FAREWELL: Duration = Duration::from_secs(2);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Which replicas the driver runs.
-pub(super) trait Plan: Send + 'static {
+pub(super) trait ReplicaSet: Send + 'static {
     /// Opens and closes replicas after a turn. Says how bootstrap has ended, once it has.
     fn review(&mut self, driver: &mut Driver) -> Option<Result<Bootstrap>>;
 
@@ -35,7 +35,7 @@ pub(super) trait Plan: Send + 'static {
 /// The one replica that was opened at the start.
 pub(super) struct Single;
 
-impl Plan for Single {
+impl ReplicaSet for Single {
     fn review(&mut self, driver: &mut Driver) -> Option<Result<Bootstrap>> {
         driver.replicas.values().next()?.core().bootstrap().map(Ok)
     }
@@ -73,13 +73,13 @@ impl Driver {
         }
     }
 
-    pub fn run(mut self, mut plan: impl Plan) {
+    pub fn run(mut self, mut replica_set: impl ReplicaSet) {
         // Also on a panic, whoever waits must hear that the thread has ended.
         let _ended = Ended(self.shared.clone());
         let mut ready = false;
         while !self.shared.stop.load(Ordering::SeqCst) {
             let outcome = match self.turn(ready) {
-                Ok(()) => plan.review(&mut self),
+                Ok(()) => replica_set.review(&mut self),
                 Err(error) => Some(Err(error)),
             };
             if !ready && let Some(outcome) = outcome {
@@ -90,8 +90,8 @@ impl Driver {
                 }
             }
         }
-        plan.finish(&mut self);
-        let deadline = Instant::now() + FAREWELL;
+        replica_set.finish(&mut self);
+        let deadline = Instant::now() + SHUTDOWN_TIMEOUT;
         let sender = &self.sender;
         while !self.replicas.values_mut().all(|replica| replica.drain(sender)) && Instant::now() < deadline {
             sender.flush(Duration::from_millis(10));

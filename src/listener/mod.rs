@@ -13,7 +13,7 @@ use std::{
     thread::JoinHandle,
 };
 
-use driver::{Driver, Plan, Single};
+use driver::{Driver, ReplicaSet, Single};
 use event_listener::Listener;
 pub use health::ListenerStatus;
 use health::Shared;
@@ -82,13 +82,13 @@ impl ConfigListener {
     /// # Errors
     /// As [`start`](Self::start); also if `settings` names a workspace.
     pub fn start_all(workspaces: &Workspaces, settings: ListenerSettings) -> Result<Self> {
-        let (driver, plan) = AllWorkspaces::start(workspaces, settings)?;
-        Self::run(driver, plan)
+        let (driver, replica_set) = AllWorkspaces::start(workspaces, settings)?;
+        Self::run(driver, replica_set)
     }
 
-    fn run(driver: Driver, plan: impl Plan) -> Result<Self> {
+    fn run(driver: Driver, replica_set: impl ReplicaSet) -> Result<Self> {
         let shared = driver.shared.clone();
-        Ok(Self { shared, thread: Some(spawn("mdx-listener", move || driver.run(plan))?) })
+        Ok(Self { shared, thread: Some(spawn("mdx-listener", move || driver.run(replica_set))?) })
     }
 
     /// Waits until bootstrap has ended, by a reply or by the timeout.

@@ -8,7 +8,7 @@ use std::{
 
 use super::{
     Bootstrap, ListenerSettings,
-    driver::{Driver, Plan},
+    driver::{Driver, ReplicaSet},
     replica::Replica,
 };
 use crate::{
@@ -16,7 +16,7 @@ use crate::{
         AppConfig, State, Workspaces,
         registry::{self, Listing},
     },
-    kafka::{Start, TroubleKind},
+    kafka::{Start, TopicErrorKind},
     support::error::{Error, Result},
     topic::workspace::{self, REGISTRY},
 };
@@ -48,7 +48,7 @@ impl AllWorkspaces {
             return Err(Error::input("a listener for all workspaces takes none in its settings"));
         }
         let list = AppConfig::new(registry::catalog());
-        let mut plan = Self {
+        let mut replica_set = Self {
             workspaces: workspaces.clone(),
             settings,
             list,
@@ -56,14 +56,14 @@ impl AllWorkspaces {
             members: BTreeMap::new(),
             has_started: false,
         };
-        let mut driver = Driver::new(&settings_of(&plan.settings, REGISTRY))?;
-        let member = plan.member(REGISTRY, None, plan.list.clone());
-        member.open(REGISTRY, &plan.settings, &mut driver)?;
+        let mut driver = Driver::new(&settings_of(&replica_set.settings, REGISTRY))?;
+        let member = replica_set.member(REGISTRY, None, replica_set.list.clone());
+        member.open(REGISTRY, &replica_set.settings, &mut driver)?;
         // One process is one replica, under one name in every workspace.
-        plan.settings.replica_id =
+        replica_set.settings.replica_id =
             driver.replicas.get(&member.topic).map(|replica| replica.core().options().replica.clone());
-        plan.members.insert(REGISTRY.into(), member);
-        Ok((driver, plan))
+        replica_set.members.insert(REGISTRY.into(), member);
+        Ok((driver, replica_set))
     }
 
     fn member(&self, name: &str, listing: Option<Listing>, config: AppConfig) -> Member {
@@ -117,13 +117,13 @@ fn settings_of(all: &ListenerSettings, workspace: &str) -> ListenerSettings {
     ListenerSettings { kafka: all.kafka.clone().workspace(workspace), ..all.clone() }
 }
 
-impl Plan for AllWorkspaces {
+impl ReplicaSet for AllWorkspaces {
     fn review(&mut self, driver: &mut Driver) -> Option<Result<Bootstrap>> {
         let registry = self.members.get(REGISTRY).and_then(|member| driver.replicas.get(&member.topic));
         // Its topic is missing until the first workspace is created, which is answer enough.
         let is_absent = registry
             .and_then(|registry| registry.core().read_status().error())
-            .is_some_and(|trouble| trouble.kind == TroubleKind::NoTopic);
+            .is_some_and(|topic_error| topic_error.kind == TopicErrorKind::NoTopic);
         let list_ended = registry
             .and_then(|registry| registry.core().bootstrap())
             .or(is_absent.then_some(Bootstrap::Answered));

@@ -21,7 +21,7 @@ const LOOK_UNWATCHED: Duration = Duration::from_millis(250);
 const REPORT_DELAY: Duration = Duration::from_millis(8);
 
 /// The directories that one monitor follows.
-pub(super) trait Followed: Send + 'static {
+pub(super) trait Directories: Send + 'static {
     fn followers(&mut self) -> impl Iterator<Item = &mut Follower>;
 
     /// The follower of `dir`, if its steps need no call of the two methods below.
@@ -36,7 +36,7 @@ pub(super) trait Followed: Send + 'static {
     fn announce(&mut self) {}
 }
 
-impl Followed for Follower {
+impl Directories for Follower {
     fn followers(&mut self) -> impl Iterator<Item = &mut Follower> {
         std::iter::once(self)
     }
@@ -58,17 +58,17 @@ pub(super) fn is_applying() -> bool {
 pub(super) struct Engine<F> {
     /// `None` once stopped. The watcher's thread only ever tries this lock, so that ours may hold it
     /// while it waits for that thread to add a watch.
-    followed: Arc<Mutex<Option<F>>>,
+    directories: Arc<Mutex<Option<F>>>,
     inbox: Arc<Inbox>,
     watches: Watches,
     next_look: Instant,
 }
 
-impl<F: Followed> Engine<F> {
+impl<F: Directories> Engine<F> {
     /// Returns once all that is there has been read.
-    pub fn start(followed: F, inbox: Arc<Inbox>) -> Result<Self> {
-        let followed = Arc::new(Mutex::new(Some(followed)));
-        let shared = followed.clone();
+    pub fn start(directories: F, inbox: Arc<Inbox>) -> Result<Self> {
+        let directories = Arc::new(Mutex::new(Some(directories)));
+        let shared = directories.clone();
         let own_inbox = inbox.clone();
         let at_once = move |file: &Path| {
             let is_applied = apply_at_once(&shared, file).is_some();
@@ -78,14 +78,14 @@ impl<F: Followed> Engine<F> {
             is_applied
         };
         let watches = Watches::new(inbox.clone(), Arc::new(at_once));
-        let mut engine = Self { followed: followed.clone(), inbox, watches, next_look: Instant::now() };
-        if let Some(followed) = &mut *lock(&followed) {
+        let mut engine = Self { directories: directories.clone(), inbox, watches, next_look: Instant::now() };
+        if let Some(directories) = &mut *lock(&directories) {
             // Known to the listener before it reads, so that it never holds values uncounted.
-            for follower in followed.followers() {
+            for follower in directories.followers() {
                 follower.report();
             }
-            engine.look(followed);
-            for follower in followed.followers().filter(|follower| follower.image().is_none()) {
+            engine.look(directories);
+            for follower in directories.followers().filter(|follower| follower.image().is_none()) {
                 follower.catch_up()?;
             }
         }
@@ -93,39 +93,39 @@ impl<F: Followed> Engine<F> {
     }
 
     pub fn run(mut self) {
-        let shared = self.followed.clone();
+        let shared = self.directories.clone();
         loop {
             let pending = self.inbox.take(self.next_look);
-            let mut followed = lock(&shared);
+            let mut directories = lock(&shared);
             if pending.stop {
-                *followed = None;
+                *directories = None;
             }
-            let Some(followed) = &mut *followed else { return };
+            let Some(directories) = &mut *directories else { return };
             let is_look_due = pending.everything || Instant::now() >= self.next_look;
-            if is_look_due || followed.rearrange() {
-                self.look(followed);
+            if is_look_due || directories.rearrange() {
+                self.look(directories);
                 continue;
             }
             // A follower logs its own faults, and the next look tries again.
-            for follower in followed.followers().filter(|follower| pending.dirs.contains(follower.dir())) {
+            for follower in directories.followers().filter(|follower| pending.dirs.contains(follower.dir())) {
                 let _ = follower.catch_up();
             }
-            followed.announce();
-            for follower in followed.followers() {
+            directories.announce();
+            for follower in directories.followers() {
                 follower.report();
             }
         }
     }
 
-    fn look(&mut self, followed: &mut F) {
-        followed.rearrange();
+    fn look(&mut self, directories: &mut F) {
+        directories.rearrange();
         // Watch first and read second, so that nothing falls between the two.
-        let watched = self.watches.keep(followed.followers().map(|follower| Follower::dir(follower)));
-        for follower in followed.followers() {
+        let watched = self.watches.keep(directories.followers().map(|follower| Follower::dir(follower)));
+        for follower in directories.followers() {
             follower.look();
         }
-        followed.announce();
-        for follower in followed.followers() {
+        directories.announce();
+        for follower in directories.followers() {
             follower.report();
         }
         self.next_look = Instant::now() + if watched { LOOK } else { LOOK_UNWATCHED };
@@ -134,9 +134,9 @@ impl<F: Followed> Engine<F> {
 
 /// Applies a file that has just appeared, on the watcher's thread, if it is the very next commit.
 /// Handing it to another thread would cost about as much as applying it.
-fn apply_at_once(followed: &Mutex<Option<impl Followed>>, file: &Path) -> Option<()> {
-    let mut followed = followed.try_lock().ok()?;
-    let follower = followed.as_mut()?.plain_follower(file.parent()?)?;
+fn apply_at_once(directories: &Mutex<Option<impl Directories>>, file: &Path) -> Option<()> {
+    let mut directories = directories.try_lock().ok()?;
+    let follower = directories.as_mut()?.plain_follower(file.parent()?)?;
     let name = file.file_name()?.to_str()?;
     IS_APPLYING.set(true);
     let applied = follower.step_to(name);

@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     config::{AppConfig, ConfigApplier},
-    journal::{self, Base, Flaw, Image, Presence, Report, ReportFile},
+    journal::{self, Base, FileError, Image, PresenceLock, Report, ReportFile},
     support::{
         error::{Error, Result},
         limits,
@@ -23,22 +23,22 @@ pub(crate) struct Follower {
     applier: ConfigApplier,
     image: Option<Image>,
     /// What was wrong at the last look, so that each thing is said once.
-    faults: Said,
-    refusals: Said,
-    strangers: Said,
+    bad_files: LoggedWarnings,
+    refusals: LoggedWarnings,
+    foreign_files: LoggedWarnings,
     listed_at: Option<SystemTime>,
     report: Option<ReportFile>,
     /// While no report can be written.
-    presence: Option<Presence>,
+    presence: Option<PresenceLock>,
     report_is_stale: bool,
     report_is_lost: bool,
-    report_faults: Said,
+    report_errors: LoggedWarnings,
 }
 
 #[derive(Default)]
-struct Said(BTreeSet<String>);
+struct LoggedWarnings(BTreeSet<String>);
 
-impl Said {
+impl LoggedWarnings {
     fn update(&mut self, now: impl IntoIterator<Item = String>) {
         let now: BTreeSet<String> = now.into_iter().take(limits::LISTED_KEYS).collect();
         for message in now.difference(&self.0) {
@@ -55,15 +55,15 @@ impl Follower {
             config: config.clone(),
             applier: ConfigApplier::new(config),
             image: None,
-            faults: Said::default(),
-            refusals: Said::default(),
-            strangers: Said::default(),
+            bad_files: LoggedWarnings::default(),
+            refusals: LoggedWarnings::default(),
+            foreign_files: LoggedWarnings::default(),
             listed_at: None,
             report: None,
             presence: None,
             report_is_stale: true,
             report_is_lost: false,
-            report_faults: Said::default(),
+            report_errors: LoggedWarnings::default(),
         }
     }
 
@@ -84,16 +84,17 @@ impl Follower {
     pub fn catch_up(&mut self) -> Result<()> {
         let mut stepped = false;
         let base = Base::Stored(self.config.initial());
-        let faults = journal::catch_up(&self.dir, &mut self.image, base, &mut |image| {
+        let bad_files = journal::catch_up(&self.dir, &mut self.image, base, &mut |image| {
             self.applier.publish(image.state.clone());
             stepped = true;
         });
         if stepped {
             self.after_step();
         }
-        self.faults.update(faults.iter().map(|fault| format!("{fault}; keeping the last good config")));
-        let lasting = faults.iter().find(|fault| !matches!(fault.flaw, Flaw::Damaged(_)));
-        lasting.map_or(Ok(()), |fault| Err(Error::storage(fault)))
+        self.bad_files
+            .update(bad_files.iter().map(|bad_file| format!("{bad_file}; keeping the last good config")));
+        let lasting = bad_files.iter().find(|bad_file| !matches!(bad_file.error, FileError::Damaged(_)));
+        lasting.map_or(Ok(()), |bad_file| Err(Error::storage(bad_file)))
     }
 
     /// Applies the named file if it is the next commit and is sound. All else is for `catch_up`.
@@ -133,12 +134,12 @@ impl Follower {
         self.report_is_lost &= written.is_err();
         if written.is_ok() {
             self.presence = None;
-        } else if self.report.is_none() && !self.presence.as_ref().is_some_and(Presence::is_in_place) {
-            self.presence = Presence::show(&self.dir).or(self.presence.take());
+        } else if self.report.is_none() && !self.presence.as_ref().is_some_and(PresenceLock::is_in_place) {
+            self.presence = PresenceLock::show(&self.dir).or(self.presence.take());
         }
         // Before the listener has made the directory there is nobody to report to.
-        let fault = written.err().filter(|cause| cause.kind() != std::io::ErrorKind::NotFound);
-        self.report_faults.update(fault.map(|cause| {
+        let bad_file = written.err().filter(|cause| cause.kind() != std::io::ErrorKind::NotFound);
+        self.report_errors.update(bad_file.map(|cause| {
             let dir = self.dir.display();
             format!("cannot report progress in {dir}/workers ({}); this worker runs, but status and --wait cannot vouch for it", cause.kind())
         }));
@@ -156,11 +157,11 @@ impl Follower {
             self.report_is_lost = true;
             self.report_is_stale = true;
         }
-        self.name_strangers();
+        self.warn_of_foreign_files();
     }
 
     /// Someone who drops a file into the directory expects it to do something.
-    fn name_strangers(&mut self) {
+    fn warn_of_foreign_files(&mut self) {
         let modified = fs::metadata(&self.dir).and_then(|metadata| metadata.modified()).ok();
         if self.listed_at == modified {
             return;
@@ -168,10 +169,10 @@ impl Follower {
         self.listed_at = modified;
         let entries = fs::read_dir(&self.dir).into_iter().flatten().flatten();
         let names = entries.map(|entry| entry.file_name().to_string_lossy().into_owned());
-        let strangers = names.filter(|name| {
+        let foreign_files = names.filter(|name| {
             name.ends_with(".json") && !name.starts_with('.') && journal::commit_version(name).is_none()
         });
-        self.strangers.update(strangers.map(|name| {
+        self.foreign_files.update(foreign_files.map(|name| {
             format!(
                 "ignoring {}: the listener did not write it; send changes with `mdx-config apply`",
                 self.dir.join(name).display()

@@ -12,7 +12,7 @@ use std::{
     thread::JoinHandle,
 };
 
-use engine::{Engine, Followed};
+use engine::{Directories, Engine};
 pub(crate) use follower::Follower;
 use hints::Inbox;
 use workspaces::AllWorkspaces;
@@ -61,9 +61,9 @@ impl ConfigFileMonitor {
         Self::run(AllWorkspaces::new(workspaces, &dir)?, dir)
     }
 
-    fn run(followed: impl Followed, dir: PathBuf) -> Result<Self> {
+    fn run(directories: impl Directories, dir: PathBuf) -> Result<Self> {
         let inbox = Arc::new(Inbox::default());
-        let engine = Engine::start(followed, inbox.clone())?;
+        let engine = Engine::start(directories, inbox.clone())?;
         let thread = spawn("mdx-monitor", move || engine.run())?;
         Ok(Self { dir, inbox, thread: Some(thread) })
     }

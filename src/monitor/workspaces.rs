@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{Followed, Follower};
+use super::{Directories, Follower};
 use crate::{
     config::{AppConfig, State, Workspaces, registry},
     support::error::Result,
@@ -37,7 +37,7 @@ impl AllWorkspaces {
     }
 }
 
-impl Followed for AllWorkspaces {
+impl Directories for AllWorkspaces {
     fn followers(&mut self) -> impl Iterator<Item = &mut Follower> {
         std::iter::once(&mut self.registry).chain(self.members.values_mut().map(|(_, follower)| follower))
     }

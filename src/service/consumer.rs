@@ -8,7 +8,7 @@ use std::{
 
 use super::{forwarder::Forwarder, repository::Repository, shared::Service, store};
 use crate::{
-    kafka::{self, Event, Reader, Trouble, TroubleKind},
+    kafka::{self, Event, Reader, TopicError, TopicErrorKind},
     support::{clock::Now, sync::spawn, text::plain},
     topic::workspace::REGISTRY,
 };
@@ -57,7 +57,7 @@ impl TopicConsumer {
             let Repository { store, workspaces, .. } =
                 &mut **repository.get_or_insert_with(|| service.repository());
             let workspace = self.followed.get(topic).and_then(|(name, _)| workspaces.get_mut(name));
-            if let Event::Trouble(Trouble { kind: TroubleKind::NoTopic, .. }) = event {
+            if let Event::TopicError(TopicError { kind: TopicErrorKind::NoTopic, .. }) = event {
                 create_topic(service, topic);
             }
             if outcome.is_ok()

@@ -29,7 +29,7 @@ pub use settings::ServiceSettings;
 use shared::Service;
 
 use crate::{
-    kafka::{self, Reader, Role, Sender, TroubleKind},
+    kafka::{self, Reader, Role, Sender, TopicErrorKind},
     support::{
         error::{Error, Result},
         sync::{join, spawn},
@@ -68,7 +68,10 @@ impl ConfigService {
         let thread = Some(spawn("mdx-service", move || consumer.run())?);
         let is_settled = |workspace: &workspace::Workspace| {
             workspace.read_status().is_caught_up()
-                || workspace.read_status().error().is_some_and(|trouble| trouble.kind != TroubleKind::NoTopic)
+                || workspace
+                    .read_status()
+                    .error()
+                    .is_some_and(|topic_error| topic_error.kind != TopicErrorKind::NoTopic)
         };
         let _ = service.wait(2 * writes::KAFKA_TIMEOUT, |repository| {
             Ok(repository.workspaces.values().all(is_settled).then_some(()))

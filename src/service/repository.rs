@@ -112,7 +112,7 @@ impl Repository {
     pub fn problem_of(&self, workspace: &Workspace) -> Option<String> {
         self.problem
             .clone()
-            .or_else(|| workspace.read_status().error().map(|trouble| trouble.message.clone()))
+            .or_else(|| workspace.read_status().error().map(|topic_error| topic_error.message.clone()))
     }
 }
 

@@ -73,7 +73,7 @@ impl Stamps {
     }
 
     /// Stamps a layer that is empty, or will be.
-    pub fn set_passing(&mut self, cell: Cell, stamp: Stamp) {
+    pub fn set_sweepable(&mut self, cell: Cell, stamp: Stamp) {
         self.set(cell, stamp);
         self.unswept += 1;
     }
@@ -87,8 +87,8 @@ impl Stamps {
             self.unswept += KEPT_TOMBSTONES;
         } else {
             for (sensor, name) in verdict.deletions() {
-                self.set_passing(Cell::of_override(sensor, name), stamp);
-                self.set_passing(Cell::of_temporary(sensor, name), stamp);
+                self.set_sweepable(Cell::of_override(sensor, name), stamp);
+                self.set_sweepable(Cell::of_temporary(sensor, name), stamp);
             }
         }
         for op in &verdict.ops {
@@ -96,7 +96,7 @@ impl Stamps {
             let name = op.key.name();
             match op.action {
                 Action::Set(_) => self.set(Cell::of_override(sensor, name), stamp),
-                Action::SetUntil(..) => self.set_passing(Cell::of_temporary(sensor, name), temporary_stamp),
+                Action::SetUntil(..) => self.set_sweepable(Cell::of_temporary(sensor, name), temporary_stamp),
                 Action::Delete => {}
             }
         }

@@ -32,7 +32,7 @@ pub(crate) fn join(thread: Option<JoinHandle<()>>) {
 }
 
 /// Runs the application's code, so that its panic does not end one of our threads.
-pub(crate) fn shielded<T>(what: &str, code: impl FnOnce() -> T) -> Option<T> {
+pub(crate) fn catch_panic<T>(what: &str, code: impl FnOnce() -> T) -> Option<T> {
     let outcome = catch_unwind(AssertUnwindSafe(code));
     if outcome.is_err() {
         tracing::error!("{what} panicked; carrying on without its result");

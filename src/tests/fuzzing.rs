@@ -39,7 +39,7 @@ pub fn record(data: &[u8]) {
         assert_eq!(again.error(), None);
     }
     if let Ok(reply) = Reply::decode(&message, &empty.catalog) {
-        assert!(reply.offers().all(|offer| offer.stamp.is_none() || reply.stamps.is_some()));
+        assert!(reply.layers().all(|item| item.stamp.is_none() || reply.stamps.is_some()));
     }
     let mut fleet = Fleet::default();
     let at = Offset { partition: 0, offset: 1 };
@@ -70,7 +70,7 @@ fn read_as_replica(record: Record, reference: &str, state: Arc<State>) {
     core.on_event(Event::CaughtUp, now);
     if let Write::This(stored) = core.stage(now) {
         let written = stored.state.clone();
-        core.settle(Ok(written), now).expect("the write has succeeded");
+        core.finish_write(Ok(written), now).expect("the write has succeeded");
     }
     while core.next_record(now, true).is_some() {}
     core.status();

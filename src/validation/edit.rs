@@ -45,7 +45,7 @@ impl Edit {
         catalog: &Catalog,
         may_be_dormant: impl Fn(&Address) -> bool,
     ) -> Verdict {
-        let set = ladder::climb(&self.set.as_json(), catalog, Source::Update);
+        let set = ladder::validate(&self.set.as_json(), catalog, Source::Update);
         let mut verdict = check_parts(&self.delete, set, &self.temporary, catalog);
         verdict.rejections.retain(|rejection| match (&rejection.path, &rejection.reason) {
             (ItemPath::Listed("delete", index, _), Reason::NotAllowlisted { .. })

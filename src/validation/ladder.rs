@@ -21,7 +21,7 @@ pub(crate) enum Source {
     Overrides,
 }
 
-pub(crate) fn climb(payload: &Json, catalog: &Catalog, source: Source) -> Verdict {
+pub(crate) fn validate(payload: &Json, catalog: &Catalog, source: Source) -> Verdict {
     if payload.fields().is_none() {
         return Verdict::refused(Reason::shape("payload is not a JSON object"));
     }

@@ -8,7 +8,7 @@ mod rejection;
 mod verdict;
 
 pub(crate) use edit::{Edit, Temporary, check_parts};
-pub(crate) use ladder::{Source, allowlisted, climb, parsed, sensor_id};
+pub(crate) use ladder::{Source, allowlisted, parsed, sensor_id, validate};
 pub use patch::Patch;
 pub(crate) use patch::{Address, Item, SensorItems};
 pub use rejection::{Reason, Rejection};
@@ -24,7 +24,7 @@ use crate::{
 impl Verdict {
     /// Runs the ladder on a patch, as a replica with this catalog would. Nothing is applied.
     pub fn of(patch: &Patch, catalog: &Catalog) -> Self {
-        climb(&patch.as_json(), catalog, Source::Update)
+        validate(&patch.as_json(), catalog, Source::Update)
     }
 
     /// Runs the ladder on a patch in JSON, which may be UTF-8 or UTF-16 and of any shape.
@@ -32,7 +32,7 @@ impl Verdict {
     /// # Errors
     /// The bytes are not JSON. The message names the line and column.
     pub fn of_json(patch: &[u8], catalog: &Catalog) -> Result<Self> {
-        Ok(climb(&Json::parse(&document::decode(patch)?)?, catalog, Source::Update))
+        Ok(validate(&Json::parse(&document::decode(patch)?)?, catalog, Source::Update))
     }
 }
 

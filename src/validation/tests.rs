@@ -249,7 +249,7 @@ fn two_entries_for_one_sensor_stay_two() {
 fn a_stored_config_loses_less_to_a_bad_item_than_an_update_does() {
     let accepted = |source, bad: (&str, &str)| {
         let patch = Patch::new().set_sensor("a", "sensorMinFrames", 2).set_sensor("a", bad.0, bad.1);
-        climb(&patch.as_json(), &Catalog::behavior_analytics(), source).ops.len()
+        validate(&patch.as_json(), &Catalog::behavior_analytics(), source).ops.len()
     };
     let sources = [Source::Update, Source::StoredAck, Source::Overrides];
     assert_eq!(sources.map(|source| accepted(source, ("anomalyCollisionDetection", "{}"))), [0, 1, 1]);

@@ -9,7 +9,7 @@ mod update;
 
 pub use ack::Ack;
 pub(crate) use ack::{AckConfig, PendingAck};
-pub(crate) use reply::{Coverage, KeyStamps, Offer, Offered, Reply, ReplyStamps};
+pub(crate) use reply::{Coverage, KeyStamps, LayerValue, Reply, ReplyItem, ReplyStamps};
 pub(crate) use schema::Envelope;
 pub(crate) use status::{
     HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus, heartbeat_for,
@@ -115,7 +115,7 @@ impl Record<'_> {
         }
     }
 
-    pub fn deserves_an_answer(&self, last_caught_up_at: Option<Duration>, now: Now) -> bool {
+    pub fn is_awaited(&self, last_caught_up_at: Option<Duration>, now: Now) -> bool {
         !self.backlog
             || self.time_ms.is_some_and(|time_ms| self.age(time_ms, last_caught_up_at, now) < ANSWER_WINDOW)
     }

@@ -15,7 +15,7 @@ use crate::{
     stamps::{Announcement, Cell, Stamp},
     support::text::to_json,
     topic::position::{Offset, Position},
-    validation::{Address, Item, Outcome, Patch, SensorItems, Source, Temporary, climb},
+    validation::{Address, Item, Outcome, Patch, SensorItems, Source, Temporary, validate},
 };
 
 /// The `config` of our service's reply. Upstream's replicas drop the last two sections.
@@ -68,26 +68,26 @@ pub(crate) struct ReplyStamps {
 }
 
 /// What a reply says of one layer of one key.
-pub(crate) struct Offer<'a> {
+pub(crate) struct ReplyItem<'a> {
     pub sensor: Option<&'a str>,
     pub name: &'a str,
-    pub value: Offered<'a>,
+    pub value: LayerValue<'a>,
     /// `None` from upstream's API, and for what the last release's service has read.
     pub stamp: Option<Stamp>,
 }
 
 /// A layer's value, or that it has none.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Offered<'a> {
+pub(crate) enum LayerValue<'a> {
     Override(Option<&'a str>),
     Temporary(Option<(&'a str, i64)>),
 }
 
-impl Offer<'_> {
+impl ReplyItem<'_> {
     pub fn cell(&self) -> Cell {
         match self.value {
-            Offered::Override(_) => Cell::of_override(self.sensor, self.name),
-            Offered::Temporary(_) => Cell::of_temporary(self.sensor, self.name),
+            LayerValue::Override(_) => Cell::of_override(self.sensor, self.name),
+            LayerValue::Temporary(_) => Cell::of_temporary(self.sensor, self.name),
         }
     }
 }
@@ -130,7 +130,7 @@ impl Reply {
             } else if config.fields().is_some() && reply.coverage.is_some() {
                 reply.config = serde_json::from_str::<Body>(text).map_err(|cause| cause.to_string())?.config;
             } else if config.fields().is_some() {
-                let verdict = climb(config, catalog, Source::StoredAck);
+                let verdict = validate(config, catalog, Source::StoredAck);
                 let Patch { app, sensors } = verdict.accepted();
                 reply.config = Layers { app, sensors, ..Layers::default() };
                 reply.skipped = verdict.error();
@@ -140,7 +140,7 @@ impl Reply {
     }
 
     /// Each layer that the reply speaks of, once.
-    pub fn offers(&self) -> impl Iterator<Item = Offer<'_>> {
+    pub fn layers(&self) -> impl Iterator<Item = ReplyItem<'_>> {
         let (runs, ended) = match &self.stamps {
             Some((_, stamps)) => (&stamps.runs[..], &stamps.ended[..]),
             None => (&[][..], &[][..]),
@@ -150,14 +150,14 @@ impl Reply {
             self.config.temporary.iter().map(|item| (item.sensor.as_deref(), &*item.name)).collect();
         let items = self.config.items(ended).zip(stamps.chain(std::iter::repeat((None, None))));
         items.flat_map(move |((sensor, name, value), (override_stamp, temporary_stamp))| {
-            let offer = |value, stamp| Some(Offer { sensor, name, value, stamp });
+            let item = |value, stamp| Some(ReplyItem { sensor, name, value, stamp });
             match value {
-                Offered::Temporary(_) => [offer(value, temporary_stamp), None],
+                LayerValue::Temporary(_) => [item(value, temporary_stamp), None],
                 // Upstream's API knows nothing of temporary overrides.
                 _ if self.coverage.is_none() || with_temporary.contains(&(sensor, name)) => {
-                    [offer(value, override_stamp), None]
+                    [item(value, override_stamp), None]
                 }
-                _ => [offer(value, override_stamp), offer(Offered::Temporary(None), temporary_stamp)],
+                _ => [item(value, override_stamp), item(LayerValue::Temporary(None), temporary_stamp)],
             }
             .into_iter()
             .flatten()
@@ -203,20 +203,20 @@ impl Layers {
     fn items<'a>(
         &'a self,
         ended: &'a [Address],
-    ) -> impl Iterator<Item = (Option<&'a str>, &'a str, Offered<'a>)> {
+    ) -> impl Iterator<Item = (Option<&'a str>, &'a str, LayerValue<'a>)> {
         let without_value = |keys: &'a [Address], value| {
             keys.iter().map(move |key| (key.sensor.as_deref(), &*key.name, value))
         };
         let sensors = self.sensors.iter().map(|sensor| (Some(&*sensor.id), &sensor.configs));
         let overrides = std::iter::once((None, &self.app)).chain(sensors).flat_map(|(sensor, items)| {
-            items.iter().map(move |item| (sensor, &*item.name, Offered::Override(Some(&item.value))))
+            items.iter().map(move |item| (sensor, &*item.name, LayerValue::Override(Some(&item.value))))
         });
         let temporary = self.temporary.iter().map(|item| {
-            (item.sensor.as_deref(), &*item.name, Offered::Temporary(Some((&item.value, item.until))))
+            (item.sensor.as_deref(), &*item.name, LayerValue::Temporary(Some((&item.value, item.until))))
         });
-        without_value(&self.deleted, Offered::Override(None))
+        without_value(&self.deleted, LayerValue::Override(None))
             .chain(overrides)
             .chain(temporary)
-            .chain(without_value(ended, Offered::Temporary(None)))
+            .chain(without_value(ended, LayerValue::Temporary(None)))
     }
 }

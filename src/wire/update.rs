@@ -15,7 +15,7 @@ use crate::{
         clock, limits,
         text::{clip, to_json},
     },
-    validation::{Edit, Reason, Source, Verdict, climb},
+    validation::{Edit, Reason, Source, Verdict, validate},
 };
 
 /// A change to send.
@@ -150,6 +150,6 @@ fn judge(update: &Message, state: &State) -> Result<Verdict, String> {
             .filter(|config| !matches!(config, Json::Null))
             .ok_or("no config to update")?;
         envelope::check_shape(envelope)?;
-        Ok(climb(config, catalog, Source::Update))
+        Ok(validate(config, catalog, Source::Update))
     })
 }

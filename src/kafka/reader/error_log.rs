@@ -1,11 +1,11 @@
 //! Logs what keeps a reader from its topics, once, however many topics it touches.
 
 use super::event::Event;
-use crate::{kafka::context::TroubleKind, support::text::plain};
+use crate::{kafka::context::TopicErrorKind, support::text::plain};
 
 pub(super) struct ErrorLog {
     /// The error about the brokers that was last logged.
-    logged: Option<TroubleKind>,
+    logged: Option<TopicErrorKind>,
     /// The consumer's group, until it has been said that we may not describe it.
     group: Option<String>,
 }
@@ -17,8 +17,8 @@ impl ErrorLog {
 
     pub fn on_event(&mut self, event: &Event) {
         match event {
-            Event::Trouble(error) if self.logged == Some(error.kind) => {}
-            Event::Trouble(error) => {
+            Event::TopicError(error) if self.logged == Some(error.kind) => {}
+            Event::TopicError(error) => {
                 if error.kind.is_about_the_brokers() {
                     self.logged = Some(error.kind);
                 }

@@ -2,7 +2,7 @@
 
 use super::fetch_state::Gap;
 use crate::{
-    kafka::context::Trouble,
+    kafka::context::TopicError,
     stamps::UpdateRecord,
     topic::position::{Bookmark, Position},
     wire::Record,
@@ -18,13 +18,13 @@ pub(crate) enum Event<'a> {
     /// Reading starts, or goes on, from here. Nothing that is sent from now on will be missed.
     Assigned(&'a Bookmark),
     /// An update from before that place, for one who has asked for these.
-    Earlier(UpdateRecord),
+    EarlierUpdate(UpdateRecord),
     Record(Record<'a>),
     /// There is no record left before this position, which can lie past transaction markers.
     Passed(&'a Position),
     /// All that was in the topic when it was placed has been read. This ends any trouble.
     CaughtUp,
-    Trouble(&'a Trouble),
+    TopicError(&'a TopicError),
 }
 
 pub(super) type Sink<'s> = dyn FnMut(&str, Event) + 's;

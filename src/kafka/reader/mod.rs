@@ -102,7 +102,7 @@ impl Reader {
         self.topics.insert(topic.into(), TopicReader::new(topic, start, &self.consumer, &self.wakeups));
     }
 
-    /// Makes a topic that has just been followed give [`Event::Earlier`] for each update before its start.
+    /// Makes a topic that has just been followed give [`Event::EarlierUpdate`] for each update before its start.
     pub fn recall(&mut self, topic: &str) {
         if let Some(topic_reader) = self.topics.get_mut(topic) {
             topic_reader.recall();

@@ -7,7 +7,7 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use super::wakeups::Wakeups;
 use crate::{
     kafka::{
-        context::{Context, Trouble},
+        context::{Context, TopicError},
         sender::{REQUEST_TIMEOUT, Sender, Watermarks},
     },
     support::{error::Result, sync::spawn},
@@ -23,7 +23,7 @@ struct Question {
 pub(super) struct ProbeResult {
     pub topic: String,
     pub ticket: u64,
-    pub outcome: Result<Watermarks, Trouble>,
+    pub outcome: Result<Watermarks, TopicError>,
     /// How far the consumer may read, which an open transaction keeps short of the end.
     pub stable_end: Option<Position>,
 }
@@ -54,7 +54,7 @@ impl Prober {
                 };
                 let mut answered = vec![question];
                 // With the broker away, the other topics need not each wait their turn to hear it.
-                if outcome.as_ref().is_err_and(|trouble| trouble.kind.is_about_the_brokers()) {
+                if outcome.as_ref().is_err_and(|topic_error| topic_error.kind.is_about_the_brokers()) {
                     answered.extend(inbox.try_iter());
                 }
                 for Question { topic, ticket, .. } in answered {

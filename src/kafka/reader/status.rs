@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::event::Event;
-use crate::{kafka::context::Trouble, support::clock::Now};
+use crate::{kafka::context::TopicError, support::clock::Now};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum ReadPhase {
@@ -18,7 +18,7 @@ pub(crate) enum ReadPhase {
 #[derive(Default)]
 pub(crate) struct ReadStatus {
     phase: ReadPhase,
-    error: Option<Trouble>,
+    error: Option<TopicError>,
     last_caught_up_at: Option<Duration>,
 }
 
@@ -32,11 +32,11 @@ impl ReadStatus {
                 self.error = None;
                 self.last_caught_up_at = Some(now.steady);
             }
-            Event::Trouble(error) => {
+            Event::TopicError(error) => {
                 self.phase = ReadPhase::Unreachable;
-                self.error = Some(Trouble::clone(error));
+                self.error = Some(TopicError::clone(error));
             }
-            Event::Record(_) | Event::Gap(..) | Event::Earlier(_) | Event::Passed(_) => {}
+            Event::Record(_) | Event::Gap(..) | Event::EarlierUpdate(_) | Event::Passed(_) => {}
         }
     }
 
@@ -54,7 +54,7 @@ impl ReadStatus {
     }
 
     /// What went wrong, until the reader has caught up again.
-    pub fn error(&self) -> Option<&Trouble> {
+    pub fn error(&self) -> Option<&TopicError> {
         self.error.as_ref()
     }
 

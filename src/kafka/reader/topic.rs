@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     kafka::{
-        context::{Context, Trouble, TroubleKind},
+        context::{Context, TopicError, TopicErrorKind},
         sender::Watermarks,
     },
     topic::position::{Offset, Position},
@@ -47,7 +47,7 @@ pub(super) struct TopicReader {
     gap: Option<Gap>,
     /// So that a run of gaps with one cause is logged once.
     logged_gap: Option<Gap>,
-    trouble: Option<TroubleKind>,
+    topic_error: Option<TopicErrorKind>,
     /// Fetches that have failed since one worked.
     fetch_failures: usize,
     /// Zero until the topic has been found.
@@ -90,7 +90,7 @@ impl TopicReader {
             probe: None,
             gap: None,
             logged_gap: None,
-            trouble: None,
+            topic_error: None,
             fetch_failures: 0,
             partitions: 0,
             is_compacted: false,
@@ -128,7 +128,7 @@ impl TopicReader {
             let _ = self.consumer.incremental_unassign(&reading.assignment);
             self.phase = Phase::Unassigned(Start::At(reading.fetch_state.bookmark().clone()));
             self.probe = None;
-            let pause = if self.trouble.is_some() { PROBE_AGAIN } else { Duration::from_millis(20) };
+            let pause = if self.topic_error.is_some() { PROBE_AGAIN } else { Duration::from_millis(20) };
             self.next_probe = Instant::now() + pause;
         }
     }
@@ -167,23 +167,24 @@ impl TopicReader {
                 Ok(())
             }
         });
-        if let Err(trouble) = outcome {
+        if let Err(topic_error) = outcome {
             self.suspend();
-            self.on_trouble(&trouble, sink);
+            self.on_topic_error(&topic_error, sink);
             self.next_probe = Instant::now() + PROBE_AGAIN;
         }
     }
 
-    fn on_trouble(&mut self, trouble: &Trouble, sink: &mut Sink) {
-        if trouble.kind == TroubleKind::NoTopic && matches!(self.phase, Phase::Unassigned(Start::End)) {
+    fn on_topic_error(&mut self, topic_error: &TopicError, sink: &mut Sink) {
+        if topic_error.kind == TopicErrorKind::NoTopic && matches!(self.phase, Phase::Unassigned(Start::End))
+        {
             self.phase = Phase::Unassigned(Start::Beginning);
         }
-        if self.trouble.replace(trouble.kind) != Some(trouble.kind) {
-            sink(&self.topic, Event::Trouble(trouble));
+        if self.topic_error.replace(topic_error.kind) != Some(topic_error.kind) {
+            sink(&self.topic, Event::TopicError(topic_error));
         }
     }
 
-    fn assign(&mut self, start: &Start, watermarks: &Watermarks, sink: &mut Sink) -> Result<(), Trouble> {
+    fn assign(&mut self, start: &Start, watermarks: &Watermarks, sink: &mut Sink) -> Result<(), TopicError> {
         let topic = &self.topic;
         let (mut fetch_state, gap) = FetchState::assign(topic, start, watermarks);
         if self.is_compacted {
@@ -203,8 +204,8 @@ impl TopicReader {
             }
         }
         let assignment = partition_list(topic, fetch_state.fetched());
-        self.consumer.incremental_assign(&assignment).map_err(|error| Trouble {
-            kind: TroubleKind::Refused,
+        self.consumer.incremental_assign(&assignment).map_err(|error| TopicError {
+            kind: TopicErrorKind::Refused,
             message: format!("cannot read the topic {topic}: {error}"),
         })?;
         // A queue that still holds what an earlier assignment fetched would wake nobody.
@@ -271,7 +272,7 @@ impl TopicReader {
                 "an open transaction on the topic {} holds back every update after it, until its producer ends it",
                 self.topic
             );
-            self.on_trouble(&Trouble { kind: TroubleKind::OpenTransaction, message }, sink);
+            self.on_topic_error(&TopicError { kind: TopicErrorKind::OpenTransaction, message }, sink);
         }
     }
 
@@ -289,7 +290,7 @@ impl TopicReader {
             && let Some(update) =
                 wire::identify(&Record { at, hash, time_ms, backlog: true, message: decode::message(record) })
         {
-            sink(&self.topic, Event::Earlier(update));
+            sink(&self.topic, Event::EarlierUpdate(update));
         }
         let (backlog, message) = match step {
             Step::New { backlog } => (backlog, decode::message(record)),
@@ -326,7 +327,7 @@ impl TopicReader {
         self.fetch_failures += 1;
         if code == Code::TopicAuthorizationFailed || self.fetch_failures >= LASTING_FAILURES {
             let message = format!("cannot fetch from the topic {}: {code}", self.topic);
-            self.on_trouble(&Trouble { kind: TroubleKind::Refused, message }, sink);
+            self.on_topic_error(&TopicError { kind: TopicErrorKind::Refused, message }, sink);
         }
         self.suspend();
     }
@@ -373,7 +374,7 @@ impl TopicReader {
         // An empty topic needs no fetch to be read, so only one that works ends a run of failures.
         if !reading.caught_up && reading.fetch_state.has_caught_up() && self.fetch_failures == 0 {
             reading.caught_up = true;
-            self.trouble = None;
+            self.topic_error = None;
             self.is_recalling = false;
             sink(&self.topic, Event::CaughtUp);
         }

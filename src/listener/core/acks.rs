@@ -17,7 +17,7 @@ const HOLD: Duration = Duration::from_millis(500);
 pub(super) struct Staged {
     pub ack: PendingAck,
     pub has_items: bool,
-    pub deserves_an_ack: bool,
+    pub is_awaited: bool,
 }
 
 #[derive(Default)]
@@ -55,7 +55,7 @@ impl Acks {
     /// Takes the outcome of the write, and `state` as it is on disk. Gives each update's place and verdict.
     pub fn release(&mut self, failure: Option<&str>, state: &Arc<State>) -> Vec<(Offset, Outcome)> {
         let mut verdicts = Vec::with_capacity(self.staged.len());
-        for Staged { mut ack, has_items, deserves_an_ack } in mem::take(&mut self.staged) {
+        for Staged { mut ack, has_items, is_awaited } in mem::take(&mut self.staged) {
             match (failure, &mut ack.config) {
                 (Some(cause), _) if has_items => {
                     ack.outcome = Outcome::Failure;
@@ -74,7 +74,7 @@ impl Acks {
                 );
             }
             verdicts.push((ack.answers, ack.outcome));
-            if deserves_an_ack {
+            if is_awaited {
                 self.outbox.push_back(ack);
             }
         }
@@ -108,8 +108,8 @@ impl Acks {
     }
 
     /// `last_chance` lets go of acks that are being held.
-    pub fn next(&mut self, now: Duration, last_chance: bool) -> Option<PendingAck> {
-        if self.held_until.is_some_and(|until| now < until) && !last_chance {
+    pub fn next(&mut self, now: Duration, is_stopping: bool) -> Option<PendingAck> {
+        if self.held_until.is_some_and(|until| now < until) && !is_stopping {
             return None;
         }
         self.held_until = None;

@@ -69,7 +69,7 @@ impl Claims {
         }
     }
 
-    pub fn review_guesses(&mut self, is_running: impl Fn(i64) -> bool) {
+    pub fn update_guesses(&mut self, is_running: impl Fn(i64) -> bool) {
         while let Some(index) = self.guessed_ends.iter().position(|(_, until)| !is_running(*until)) {
             let (at, _) = self.guessed_ends.remove(index);
             self.end_early(at);
@@ -153,7 +153,7 @@ mod tests {
             claims.on_guessed_end(at(offset), 0);
         }
         assert_eq!(claims.status().ended_early, [at(16)]);
-        claims.review_guesses(|_| false);
+        claims.update_guesses(|_| false);
         let status = claims.status();
         assert_eq!(status.ended_early, Vec::from_iter((0..16).map(at)));
         assert_eq!(status.applied_since, Some(position(17)));

@@ -10,12 +10,12 @@ use crate::{
     stamps::{Cell, Provenance, Stamp},
     topic::position::Offset,
     validation::{Address, Reason, allowlisted, parsed, sensor_id},
-    wire::{Coverage, Offer, Offered, Reply},
+    wire::{Coverage, LayerValue, Reply, ReplyItem},
 };
 
 /// On what grounds a reply replaces a value.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Grounds {
+pub(super) enum MergeMode {
     /// Its record is later.
     Order,
     /// An operator has asked for the service's values, or ours are from an earlier life of the workspace.
@@ -36,35 +36,35 @@ pub(super) fn merge(
     provenance: &mut Provenance,
     reply: &Reply,
     at: Offset,
-    grounds: Grounds,
+    mode: MergeMode,
 ) -> Merged {
-    let mut merge = Merge { state, provenance, reply, at, grounds };
+    let mut merge = Merge { state, provenance, reply, at, mode };
     let mut draft = state.draft();
     let mut drift = BTreeSet::new();
     let mut temporary_ends = BTreeSet::new();
     let mut offered = HashSet::default();
     let retired: HashSet<u64> = state.retired.iter().copied().collect();
-    for offer in reply.offers() {
-        offered.insert(offer.cell());
-        if reply.coverage.is_none() && is_only_baseline(state, &offer, &retired) {
+    for item in reply.layers() {
+        offered.insert(item.cell());
+        if reply.coverage.is_none() && is_only_baseline(state, &item, &retired) {
             continue;
         }
         let mut is_taken = false;
-        if merge.is_later(&offer) {
-            is_taken = merge.take(&mut draft, &offer).is_ok();
+        if merge.is_later(&item) {
+            is_taken = merge.take(&mut draft, &item).is_ok();
         }
-        if is_taken && let Offered::Temporary(Some((_, until))) = offer.value {
+        if is_taken && let LayerValue::Temporary(Some((_, until))) = item.value {
             temporary_ends.insert(until);
         }
-        if !is_taken && held(state, &offer) != offer.value && !merge.is_ahead_of_reply(offer.cell()) {
-            drift.insert(Address::new(offer.sensor, offer.name));
+        if !is_taken && held(state, &item) != item.value && !merge.is_ahead_of_reply(item.cell()) {
+            drift.insert(Address::new(item.sensor, item.name));
         }
     }
     for absent in absences(state).filter(|absent| !offered.contains(&absent.cell())) {
         if merge.is_ahead_of_reply(absent.cell()) {
             continue;
         }
-        if grounds == Grounds::Resync {
+        if mode == MergeMode::Resync {
             // Emptying a layer cannot be refused.
             let _ = merge.take(&mut draft, &absent);
         } else if held(state, &absent) != absent.value {
@@ -80,18 +80,18 @@ struct Merge<'a> {
     provenance: &'a mut Provenance,
     reply: &'a Reply,
     at: Offset,
-    grounds: Grounds,
+    mode: MergeMode,
 }
 
 impl Merge<'_> {
     /// Whether what the reply says of a layer is known to be later than what the replica holds.
-    fn is_later(&self, offer: &Offer) -> bool {
-        if self.grounds == Grounds::Resync {
-            return !self.is_ahead_of_reply(offer.cell());
+    fn is_later(&self, item: &ReplyItem) -> bool {
+        if self.mode == MergeMode::Resync {
+            return !self.is_ahead_of_reply(item.cell());
         }
         let Provenance { log, stamps, sightings, missed, .. } = &*self.provenance;
-        let partition = offer.stamp.map_or(self.at.partition, |stamp| stamp.at.partition);
-        let own_stamp = stamps.get(offer.cell());
+        let partition = item.stamp.map_or(self.at.partition, |stamp| stamp.at.partition);
+        let own_stamp = stamps.get(item.cell());
         let Some(ours) = own_stamp.or_else(|| Some(stamps.floor.as_ref()?.last_in(partition))) else {
             // No record that the replica has read speaks of this layer.
             return true;
@@ -102,9 +102,9 @@ impl Merge<'_> {
         let is_in_this_log = ours.generation >= log.generation().last_cut;
         // The floor may date a deletion that is forgotten, or nothing at all. A service that has read on
         // past the floor would know of the deletion.
-        let is_dormant = self.state.dormant_text(offer.sensor, offer.name).is_some();
-        let is_blank = own_stamp.is_none() && is_empty(held(self.state, offer)) && !is_dormant;
-        match (offer.stamp, &self.reply.stamps) {
+        let is_dormant = self.state.dormant_text(item.sensor, item.name).is_some();
+        let is_blank = own_stamp.is_none() && is_empty(held(self.state, item)) && !is_dormant;
+        match (item.stamp, &self.reply.stamps) {
             (Some(theirs), Some((service, stamps))) => {
                 let has_read_on =
                     theirs.generation == service.generation && coverage.position.includes(ours.at);
@@ -125,68 +125,65 @@ impl Merge<'_> {
     }
 
     /// Makes the layer what the reply says, unless the catalog refuses that.
-    fn take(&mut self, draft: &mut Draft, offer: &Offer) -> Result<(), Reason> {
-        let Offer { sensor, name, value, .. } = *offer;
+    fn take(&mut self, draft: &mut Draft, item: &ReplyItem) -> Result<(), Reason> {
+        let ReplyItem { sensor, name, value, .. } = *item;
         let is_dormant = self.state.dormant_text(sensor, name).is_some();
-        let is_change = held(self.state, offer) != value;
-        let outcome = if is_change { put(draft, self.state, offer) } else { Ok(()) };
+        let is_change = held(self.state, item) != value;
+        let outcome = if is_change { put(draft, self.state, item) } else { Ok(()) };
         match (value, &outcome) {
-            (Offered::Override(_), Ok(())) => draft.set_dormant(sensor, name, None),
-            (Offered::Override(text), Err(_)) if is_dormant => draft.set_dormant(sensor, name, text),
-            (Offered::Temporary(_), Ok(())) => {}
+            (LayerValue::Override(_), Ok(())) => draft.set_dormant(sensor, name, None),
+            (LayerValue::Override(text), Err(_)) if is_dormant => draft.set_dormant(sensor, name, text),
+            (LayerValue::Temporary(_), Ok(())) => {}
             (_, Err(_)) => return outcome,
         }
-        let says_nothing = is_empty(value) && offer.stamp.is_none() && !is_change && !is_dormant;
+        let says_nothing = is_empty(value) && item.stamp.is_none() && !is_change && !is_dormant;
         if !says_nothing && let Some(coverage) = &self.reply.coverage {
-            let stamp = self.our_stamp_for(offer, coverage);
+            let stamp = self.our_stamp_for(item, coverage);
             match value {
-                Offered::Override(Some(_)) => self.provenance.stamps.set(offer.cell(), stamp),
-                _ => self.provenance.stamps.set_passing(offer.cell(), stamp),
+                LayerValue::Override(Some(_)) => self.provenance.stamps.set(item.cell(), stamp),
+                _ => self.provenance.stamps.set_sweepable(item.cell(), stamp),
             }
         }
         outcome
     }
 
     /// The offer's record where that is known to be in this log, and else the last that the replier read.
-    fn our_stamp_for(&self, offer: &Offer, coverage: &Coverage) -> Stamp {
+    fn our_stamp_for(&self, item: &ReplyItem, coverage: &Coverage) -> Stamp {
         let log = &self.provenance.log;
-        let stamp = match (offer.stamp, &self.reply.stamps) {
+        let stamp = match (item.stamp, &self.reply.stamps) {
             (Some(theirs), Some((service, _)))
-                if theirs.generation == service.generation && self.grounds == Grounds::Order =>
+                if theirs.generation == service.generation && self.mode == MergeMode::Order =>
             {
                 log.stamp(theirs.at)
             }
             _ => log.log_position(coverage.position.clone()).last_in(self.at.partition),
         };
-        Stamp {
-            is_guess: offer.stamp.is_some_and(|theirs| theirs.is_guess && theirs.at == stamp.at),
-            ..stamp
-        }
+        Stamp { is_guess: item.stamp.is_some_and(|theirs| theirs.is_guess && theirs.at == stamp.at), ..stamp }
     }
 }
 
 /// What the replica holds in the layer that an offer is about.
-fn held<'a>(state: &'a State, offer: &Offer) -> Offered<'a> {
-    let layers = state.layers(offer.sensor, offer.name);
-    match offer.value {
-        Offered::Override(_) => Offered::Override(layers.and_then(Layers::set_text)),
-        Offered::Temporary(_) => Offered::Temporary(layers.and_then(Layers::temporary_text)),
+fn held<'a>(state: &'a State, item: &ReplyItem) -> LayerValue<'a> {
+    let layers = state.layers(item.sensor, item.name);
+    match item.value {
+        LayerValue::Override(_) => LayerValue::Override(layers.and_then(Layers::set_text)),
+        LayerValue::Temporary(_) => LayerValue::Temporary(layers.and_then(Layers::temporary_text)),
     }
 }
 
-fn is_empty(value: Offered) -> bool {
-    matches!(value, Offered::Override(None) | Offered::Temporary(None))
+fn is_empty(value: LayerValue) -> bool {
+    matches!(value, LayerValue::Override(None) | LayerValue::Temporary(None))
 }
 
-fn put(draft: &mut Draft, state: &State, offer: &Offer) -> Result<(), Reason> {
-    let sensor = offer.sensor.map(|id| sensor_id(Some(id))).transpose()?;
-    let key = allowlisted(&state.catalog, Scope::of(offer.sensor), offer.name)?;
-    match offer.value {
-        Offered::Override(text) => {
+fn put(draft: &mut Draft, state: &State, item: &ReplyItem) -> Result<(), Reason> {
+    let sensor = item.sensor.map(|id| sensor_id(Some(id))).transpose()?;
+    let key = allowlisted(&state.catalog, Scope::of(item.sensor), item.name)?;
+    match item.value {
+        LayerValue::Override(text) => {
             let value = text.map(|text| parsed(key, text)).transpose()?;
             draft.change(sensor.as_ref(), key, |layers| layers.set = value);
         }
-        Offered::Temporary(timed) => {
+        LayerValue::Temporary(timed) => {
             let value = timed.map(|(text, until)| Ok((parsed(key, text)?, until))).transpose()?;
             draft.change(sensor.as_ref(), key, |layers| layers.temporary = value);
         }
@@ -195,27 +192,27 @@ fn put(draft: &mut Draft, state: &State, offer: &Offer) -> Result<(), Reason> {
 }
 
 /// For each layer that holds a value, the offer that would empty it.
-fn absences(state: &State) -> impl Iterator<Item = Offer<'_>> {
+fn absences(state: &State) -> impl Iterator<Item = ReplyItem<'_>> {
     let live = state.cells().flat_map(|(sensor, layers)| {
         let sensor = sensor.map(|id| &**id);
         let name = layers.key.name();
         let values = [
-            layers.set.is_some().then_some(Offered::Override(None)),
-            layers.temporary.is_some().then_some(Offered::Temporary(None)),
+            layers.set.is_some().then_some(LayerValue::Override(None)),
+            layers.temporary.is_some().then_some(LayerValue::Temporary(None)),
         ];
         values.into_iter().flatten().map(move |value| (sensor, name, value))
     });
     let dormant =
-        state.dormant.keys().map(|key| (key.sensor.as_deref(), &*key.name, Offered::Override(None)));
-    live.chain(dormant).map(|(sensor, name, value)| Offer { sensor, name, value, stamp: None })
+        state.dormant.keys().map(|key| (key.sensor.as_deref(), &*key.name, LayerValue::Override(None)));
+    live.chain(dormant).map(|(sensor, name, value)| ReplyItem { sensor, name, value, stamp: None })
 }
 
 /// Upstream's API sends the baseline back too. As overrides, those values would hide later edits of
 /// the baseline file.
-fn is_only_baseline(state: &State, offer: &Offer, retired: &HashSet<u64>) -> bool {
-    let Offered::Override(Some(text)) = offer.value else { return false };
-    let layers = state.layers(offer.sensor, offer.name);
+fn is_only_baseline(state: &State, item: &ReplyItem, retired: &HashSet<u64>) -> bool {
+    let LayerValue::Override(Some(text)) = item.value else { return false };
+    let layers = state.layers(item.sensor, item.name);
     let is_baseline = layers.and_then(Layers::baseline_text) == Some(text)
-        || retired.contains(&value_hash(offer.sensor, offer.name, text));
+        || retired.contains(&value_hash(item.sensor, item.name, text));
     is_baseline && layers.and_then(Layers::set_text).is_none()
 }

@@ -1,7 +1,7 @@
 //! Every decision of a replica, with no I/O and no clock: records in, commits and records out.
 //!
 //! A turn is: any number of [`Core::on_event`], then [`Core::stage`] for what to write, then
-//! [`Core::settle`] with the result, then [`Core::next_record`] until it gives `None`.
+//! [`Core::finish_write`] with the result, then [`Core::next_record`] until it gives `None`.
 //!
 //! | To see | Read |
 //! |---|---|
@@ -11,22 +11,22 @@
 //! | what the replica says in `status` | `status.rs` |
 
 mod acks;
-mod asking;
 mod claims;
 mod merge;
 mod recovery;
 mod replies;
+mod requests;
 mod staging;
 mod status;
 mod updates;
 
 use std::{sync::Arc, time::Duration};
 
-pub use self::asking::Bootstrap;
+pub use self::requests::Bootstrap;
 pub(crate) use self::staging::Stored;
 use self::{
-    acks::Acks, asking::Asking, claims::Claims, recovery::Recovery, replies::Replies, staging::Staging,
-    status::StatusRequests,
+    acks::Acks, claims::Claims, recovery::Recovery, replies::Replies, requests::RequestSchedule,
+    staging::Staging, status::StatusRequests,
 };
 use crate::{
     config::State,
@@ -56,7 +56,7 @@ pub(crate) struct Core {
     read_status: ReadStatus,
     staging: Staging,
     recovery: Recovery,
-    asking: Asking,
+    requests: RequestSchedule,
     replies: Replies,
     acks: Acks,
     claims: Claims,
@@ -74,7 +74,7 @@ pub(crate) enum CannotStart {
 
 /// What a turn has to write.
 pub(crate) enum Write<'a> {
-    /// Nothing yet, and [`Core::settle`] is not to be called.
+    /// Nothing yet, and [`Core::finish_write`] is not to be called.
     Deferred,
     Nothing,
     This(&'a Stored),
@@ -100,7 +100,7 @@ impl Core {
         Self {
             read_status: ReadStatus::default(),
             recovery: Recovery::at_start(options.fresh, is_written, has_position),
-            asking: Asking::new(now.steady, options.bootstrap_timeout, options.seed),
+            requests: RequestSchedule::new(now.steady, options.bootstrap_timeout, options.seed),
             replies: Replies::new(&options.reference),
             acks,
             claims: Claims::starting_at(&stored.progress.position()),
@@ -114,7 +114,7 @@ impl Core {
         match &event {
             Event::Gap(gap, bookmark) => self.on_gap(*gap, bookmark, now),
             Event::Assigned(bookmark) => self.on_assigned(bookmark, now),
-            Event::Earlier(update) => self.staging.recall(update),
+            Event::EarlierUpdate(update) => self.staging.recall(update),
             Event::Record(record) => self.on_record(record, now),
             Event::Passed(_) => {}
             Event::CaughtUp => {
@@ -122,7 +122,7 @@ impl Core {
                 self.acks.end_first_backlog();
             }
             // What is sent from now on cannot be told from what was there before.
-            Event::Trouble(_) => self.acks.end_first_backlog(),
+            Event::TopicError(_) => self.acks.end_first_backlog(),
         }
         self.read_status.observe(&event, now);
     }
@@ -151,17 +151,18 @@ impl Core {
 
     /// Ends the temporary overrides whose time has come.
     fn expire(&mut self, now: Now) {
-        self.claims.review_guesses(|until| self.staging.is_timer_running(until, now));
+        self.claims.update_guesses(|until| self.staging.is_timer_running(until, now));
         self.staging.expire(now);
     }
 
-    /// What must be durable before [`settle`](Self::settle) is called.
+    /// What must be durable before [`finish_write`](Self::finish_write) is called.
     pub fn stage(&mut self, now: Now) -> Write<'_> {
         self.expire(now);
-        self.review_recovery(now);
+        self.update_recovery(now);
         let phase = self.read_status.phase();
         let is_first = !self.staging.has_written() && self.recovery != Recovery::Rebuilding;
-        let ends_start_up = self.asking.ended().is_none() && self.asking.is_over(phase, now.steady, false);
+        let ends_start_up =
+            self.requests.ended().is_none() && self.requests.is_over(phase, now.steady, false);
         if self.recovery.defers_writes(phase) && !is_first && !ends_start_up {
             return Write::Deferred;
         }
@@ -172,14 +173,14 @@ impl Core {
     }
 
     /// Takes the state as it was written, or why it was not. Gives the verdicts of the turn.
-    pub fn settle(
+    pub fn finish_write(
         &mut self,
         written: Result<Arc<State>, String>,
         now: Now,
     ) -> Result<Vec<Outcome>, CannotStart> {
         match &written {
             Ok(state) => self.staging.on_written(state.clone()),
-            Err(_) if self.replies.has_staged() && self.asking.ended().is_none() => {
+            Err(_) if self.replies.has_staged() && self.requests.ended().is_none() => {
                 return Err(CannotStart::Reply);
             }
             Err(_) if !self.staging.has_written() => return Err(CannotStart::Config),
@@ -193,19 +194,19 @@ impl Core {
             }
             outcomes.push(outcome);
         }
-        self.adopt_staged_replies();
-        self.asking.review(self.read_status.phase(), now.steady);
-        self.review_recovery(now);
+        self.finish_staged_replies();
+        self.requests.review(self.read_status.phase(), now.steady);
+        self.update_recovery(now);
         Ok(outcomes)
     }
 
     /// The next record to send. `last_chance` lets go of acks that are being held.
-    pub fn next_record(&mut self, now: Now, last_chance: bool) -> Option<Outgoing> {
-        if !last_chance && self.has_caught_up() && self.asking.is_due(now.steady) {
-            self.asking.on_request(now.steady);
+    pub fn next_record(&mut self, now: Now, is_stopping: bool) -> Option<Outgoing> {
+        if !is_stopping && self.has_caught_up() && self.requests.is_due(now.steady) {
+            self.requests.on_request(now.steady);
             return Some(self.replies.request());
         }
-        let ack = self.acks.next(now.steady, last_chance)?;
+        let ack = self.acks.next(now.steady, is_stopping)?;
         Some(ack.to_record(&self.options.replica, &self.options.instance))
     }
 
@@ -214,7 +215,7 @@ impl Core {
     }
 
     pub fn bootstrap(&self) -> Option<Bootstrap> {
-        self.asking.ended()
+        self.requests.ended()
     }
 
     pub fn read_status(&self) -> &ReadStatus {
@@ -234,7 +235,7 @@ impl Core {
         self.staging.storable(now)
     }
 
-    /// Whether it wants [`Event::Earlier`].
+    /// Whether it wants [`Event::EarlierUpdate`].
     pub fn must_recall(&self) -> bool {
         self.staging.provenance().log.must_recall()
     }

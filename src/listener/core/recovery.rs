@@ -113,8 +113,8 @@ impl Core {
             self.replies.on_missed_records();
         }
         // A request or its reply may have been lost while the topic was out of reach.
-        if self.read_status.phase() == ReadPhase::Unreachable && self.asking.wants_a_reply() {
-            self.asking.ask_now(now.steady);
+        if self.read_status.phase() == ReadPhase::Unreachable && self.requests.wants_a_reply() {
+            self.requests.ask_now(now.steady);
         }
     }
 
@@ -138,7 +138,7 @@ impl Core {
         self.replies.forget_recent_records();
         self.replies.on_missed_records();
         self.acks.allow_hold();
-        self.asking.ask_now(now.steady);
+        self.requests.ask_now(now.steady);
     }
 
     /// An update that could not be written counts as missed.
@@ -150,18 +150,18 @@ impl Core {
             self.claims.on_failed_write();
         }
         if has_lost_a_reply || has_lost_changes {
-            self.asking.ask_for_repair(now.steady);
+            self.requests.ask_for_repair(now.steady);
         }
     }
 
-    pub(super) fn review_recovery(&mut self, now: Now) {
+    pub(super) fn update_recovery(&mut self, now: Now) {
         let phase = self.read_status.phase();
-        let is_start_up_over = self.asking.is_over(phase, now.steady, self.replies.has_staged());
+        let is_start_up_over = self.requests.is_over(phase, now.steady, self.replies.has_staged());
         let is_ack_waiting = phase != ReadPhase::Backlog && self.acks.has_staged();
         let situation = Situation {
             is_caught_up: phase == ReadPhase::CaughtUp,
             is_write_due: is_start_up_over || is_ack_waiting,
-            is_ready: self.asking.ended().is_some(),
+            is_ready: self.requests.ended().is_some(),
             has_gap: self.staging.has_gap(),
             needs_the_service: self.may_lack_what_the_service_has(),
         };

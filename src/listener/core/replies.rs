@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use super::{Core, merge::Grounds};
+use super::{Core, merge::MergeMode};
 use crate::{
     stamps::RecentHashes,
     support::{
@@ -138,15 +138,15 @@ impl Core {
         // Only our service speaks of workspaces, and its refusal has no coverage.
         let is_upstreams = reply.coverage.is_none() && reply.tenancy.is_none();
         if is_upstreams && self.staging.provenance().has_heard_service && self.wants_the_service(now) {
-            self.asking.on_stale_reply(now.steady);
+            self.requests.on_stale_reply(now.steady);
             return;
         }
-        let grounds = if is_upstreams {
-            self.grounds_of_upstream(&reply)
+        let mode = if is_upstreams {
+            self.merge_mode_for_upstream(&reply)
         } else {
-            self.grounds_of_service(&reply, now)
+            self.merge_mode_for_service(&reply, now)
         };
-        let comparison = grounds.and_then(|grounds| self.take_reply(record, &reply, grounds, now));
+        let comparison = mode.and_then(|mode| self.take_reply(record, &reply, mode, now));
         self.replies.staged.push(comparison);
     }
 
@@ -163,7 +163,7 @@ impl Core {
 
     /// Upstream's API has no stamps, so its reply counts only to fill a gap. It may answer again with
     /// more, if it was asked again meanwhile.
-    fn grounds_of_upstream(&mut self, reply: &Reply) -> Option<Grounds> {
+    fn merge_mode_for_upstream(&mut self, reply: &Reply) -> Option<MergeMode> {
         let follows_its_last =
             self.replies.upstream_stored_ms.is_some_and(|last_ms| reply.stored_ms >= last_ms);
         let counts =
@@ -172,10 +172,10 @@ impl Core {
             return None;
         }
         self.replies.upstream_stored_ms = Some(reply.stored_ms);
-        Some(Grounds::Order)
+        Some(MergeMode::Order)
     }
 
-    fn grounds_of_service(&mut self, reply: &Reply, now: Now) -> Option<Grounds> {
+    fn merge_mode_for_service(&mut self, reply: &Reply, now: Now) -> Option<MergeMode> {
         let is_resync = self.is_resyncing(now) && reply.coverage.is_some();
         if is_resync {
             self.replies.resync_until = None;
@@ -193,9 +193,9 @@ impl Core {
             }
         }
         if is_other_life || is_resync {
-            Some(Grounds::Resync)
+            Some(MergeMode::Resync)
         } else {
-            reply.failure.is_none().then_some(Grounds::Order)
+            reply.failure.is_none().then_some(MergeMode::Order)
         }
     }
 
@@ -211,11 +211,11 @@ impl Core {
         &mut self,
         record: &Record,
         reply: &Reply,
-        grounds: Grounds,
+        mode: MergeMode,
         now: Now,
     ) -> Option<Comparison> {
         let clocks = record.clocks(self.read_status.last_caught_up_at(), now);
-        let drift = self.staging.merge_reply(reply, record.at, grounds, clocks, now);
+        let drift = self.staging.merge_reply(reply, record.at, mode, clocks, now);
         self.expire(now);
 
         if reply.failure.is_some() {
@@ -230,9 +230,9 @@ impl Core {
         })
     }
 
-    pub(super) fn adopt_staged_replies(&mut self) {
+    pub(super) fn finish_staged_replies(&mut self) {
         for comparison in std::mem::take(&mut self.replies.staged) {
-            self.asking.on_reply();
+            self.requests.on_reply();
             self.acks.on_reply(self.staging.state());
             if let Some(Comparison { service, drift, difference }) = comparison {
                 self.claims.on_reply(&service, &drift, difference);
@@ -256,7 +256,7 @@ impl Core {
         let service = message.announcement().unwrap_or_default().service;
         let may_be_mended = self.claims.on_notify(&service, difference);
         if may_be_mended && !self.staging.is_disabled() {
-            self.asking.ask_for_repair(now.steady);
+            self.requests.ask_for_repair(now.steady);
         }
     }
 
@@ -266,7 +266,7 @@ impl Core {
         if !record.backlog && replica.is_none_or(|id| id == self.options.replica) {
             self.replies.resync_until = Some(now.steady + RESYNC_WINDOW);
             self.replies.renew_reference();
-            self.asking.ask_now(now.steady);
+            self.requests.ask_now(now.steady);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use super::merge::{Grounds, merge};
+use super::merge::{MergeMode, merge};
 use crate::{
     config::State,
     journal::{Progress, Tenancy, Writer},
@@ -195,15 +195,15 @@ impl Staging {
         &mut self,
         reply: &Reply,
         at: Offset,
-        grounds: Grounds,
+        mode: MergeMode,
         (sent_ms, age): (i64, Duration),
         now: Now,
     ) -> BTreeSet<Address> {
         let Stored { state, progress, provenance } = &mut self.next;
-        let merged = merge(state, provenance, reply, at, grounds);
+        let merged = merge(state, provenance, reply, at, mode);
         *state = merged.state;
         provenance.stamps.sweep_if_due(state);
-        if grounds == Grounds::Resync {
+        if mode == MergeMode::Resync {
             self.timers.lift_limits();
         }
         for until in merged.temporary_ends {

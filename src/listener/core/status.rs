@@ -38,7 +38,7 @@ impl Core {
             has_lost_records: provenance.has_lost_records,
             version: self.staging.state().version,
             heartbeat_ms: self.status_requests.heartbeat.as_millis() as u64,
-            ready: self.asking.ended().is_some(),
+            ready: self.requests.ended().is_some(),
             ..self.claims.status()
         }
     }

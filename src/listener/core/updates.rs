@@ -17,7 +17,7 @@ impl Core {
         let was_disabled = self.staging.is_disabled();
         let verdict = self.staging.apply(record, update, stamp, self.options.is_workspace, now);
         if was_disabled && !self.staging.is_disabled() {
-            self.asking.ask_now(now.steady);
+            self.requests.ask_now(now.steady);
         }
         let has_ended_on_arrival = self.time_temporary_overrides(record, &verdict, now);
         if record.backlog && self.acks.is_first_backlog() {
@@ -26,7 +26,7 @@ impl Core {
             }
             return;
         }
-        let is_awaited = record.deserves_an_answer(self.read_status.last_caught_up_at(), now);
+        let is_awaited = record.is_awaited(self.read_status.last_caught_up_at(), now);
         self.stage_ack(record, update, &verdict, is_awaited && !has_ended_on_arrival, now);
     }
 
@@ -42,7 +42,7 @@ impl Core {
             has_ended_on_arrival = !self.staging.is_timer_running(until, now);
             self.claims.on_guessed_end(record.at, until);
             if self.staging.provenance().has_heard_service {
-                self.asking.ask_for_repair(now.steady);
+                self.requests.ask_for_repair(now.steady);
             }
         }
         self.expire(now);
@@ -54,16 +54,16 @@ impl Core {
         record: &Record,
         update: &Message,
         verdict: &Verdict,
-        deserves_an_ack: bool,
+        is_awaited: bool,
         now: Now,
     ) {
         // An ack that will not be sent must not keep its state alive.
-        let is_whole = update.kind == Kind::Upsert && !update.wants_brief_ack() && deserves_an_ack;
+        let is_whole = update.kind == Kind::Upsert && !update.wants_brief_ack() && is_awaited;
         // If upstream's API is there to store a whole ack, it is there to be asked.
-        if is_whole && has_upstream_id(update) && self.asking.wants_a_reply() {
+        if is_whole && has_upstream_id(update) && self.requests.wants_a_reply() {
             let is_held = self.acks.hold(now.steady);
-            if is_held && self.asking.ended().is_some() {
-                self.asking.ask_now(now.steady);
+            if is_held && self.requests.ended().is_some() {
+                self.requests.ask_now(now.steady);
             }
         }
         let config = if is_whole {
@@ -79,7 +79,7 @@ impl Core {
             error: verdict.error(),
             config,
         };
-        self.acks.stage(Staged { ack, has_items: verdict.has_items(), deserves_an_ack });
+        self.acks.stage(Staged { ack, has_items: verdict.has_items(), is_awaited });
     }
 }
 

@@ -40,12 +40,12 @@ impl AckSender {
     }
 
     /// Sends what there is room for. `last_chance` ends every wait.
-    pub fn send(&self, core: &mut Core, sender: &Sender, now: Now, last_chance: bool) {
-        if now.steady < self.quiet_until && !last_chance {
+    pub fn send(&self, core: &mut Core, sender: &Sender, now: Now, is_stopping: bool) {
+        if now.steady < self.quiet_until && !is_stopping {
             return;
         }
         while sender.has_room()
-            && let Some(record) = core.next_record(now, last_chance)
+            && let Some(record) = core.next_record(now, is_stopping)
         {
             let ack = record.as_message().filter(|message| message.kind != Kind::RequestConfig);
             let Some(reference) = ack.map(|ack| clip(ack.reference, 200).into_owned()) else {

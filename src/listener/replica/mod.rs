@@ -125,9 +125,9 @@ impl Replica {
                 self.clash_warning.check(record, self.core.options());
             }
             Event::Gap(Gap::Cut, _) => self.reporter.on_cut(self.storage.version()),
-            Event::Trouble(_) => self.reporter.on_change(now.steady),
+            Event::TopicError(_) => self.reporter.on_change(now.steady),
             Event::CaughtUp => self.reporter.repeat(now.steady),
-            Event::Gap(..) | Event::Assigned(_) | Event::Earlier(_) | Event::Passed(_) => {}
+            Event::Gap(..) | Event::Assigned(_) | Event::EarlierUpdate(_) | Event::Passed(_) => {}
         }
         self.core.on_event(event, now);
     }
@@ -162,7 +162,7 @@ impl Replica {
         let state = self.storage.writer().state();
         let written = written.map(|()| state.clone()).map_err(|cause| cause.to_string());
         let failure = written.as_ref().err().cloned().unwrap_or_default();
-        let outcomes = self.core.settle(written, now).map_err(|what| {
+        let outcomes = self.core.finish_write(written, now).map_err(|what| {
             Error::storage(format_args!("{what}: {failure}")).at(self.storage.writer().path())
         })?;
 

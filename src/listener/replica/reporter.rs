@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    journal::{Report, Roll, UNREPORTED, Writer},
+    journal::{Report, UNREPORTED, WorkerList, Writer},
     listener::core::Bootstrap,
     topic::position::Position,
     wire::{Status, WorkerStatus},
@@ -18,7 +18,7 @@ const SPACING: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub(crate) struct Reporter {
-    roll: Roll,
+    worker_list: WorkerList,
     /// The directory's epoch at the last look.
     epoch: Option<String>,
     version_at_cut: u64,
@@ -92,22 +92,22 @@ impl Reporter {
         self.interval = (self.interval.max(FIRST_LOOK) * 3 / 2).min(IDLE_LOOK);
         // Each start begins an epoch, and so does a directory that is deleted or replaced.
         if self.epoch.as_deref() != Some(writer.epoch()) && expected.is_empty() {
-            self.roll.find_workers_of_lost_directory(writer.path());
+            self.worker_list.find_workers_of_lost_directory(writer.path());
         }
         self.epoch = Some(writer.epoch().into());
-        self.roll.call(writer.path(), writer.epoch());
+        self.worker_list.refresh(writer.path(), writer.epoch());
         let mut workers: Vec<WorkerStatus> = self
-            .roll
-            .members()
-            .map(|(id, member)| WorkerStatus {
+            .worker_list
+            .workers()
+            .map(|(id, worker)| WorkerStatus {
                 id: id.into(),
-                pid: member.report.pid,
-                program: member.report.program.clone(),
-                dead: member.died.is_some(),
+                pid: worker.report.pid,
+                program: worker.report.program.clone(),
+                dead: worker.died.is_some(),
                 cannot_report: id == UNREPORTED,
-                behind_at: self.behind_at(&member.report, writer),
-                refused: member.report.refused.clone(),
-                refused_count: member.report.refused_count,
+                behind_at: self.behind_at(&worker.report, writer),
+                refused: worker.report.refused.clone(),
+                refused_count: worker.report.refused_count,
             })
             .collect();
 
@@ -122,7 +122,7 @@ impl Reporter {
                 None => workers.push(WorkerStatus { behind_at: Some(Position::default()), ..worker.clone() }),
             }
         }
-        self.roll.close_reports(|report| expected.iter().any(|worker| worker.pid == report.pid));
+        self.worker_list.close_reports(|report| expected.iter().any(|worker| worker.pid == report.pid));
         self.workers = workers;
     }
 

@@ -37,7 +37,7 @@ impl Storage {
     ) -> Result<(Self, bool)> {
         let (mut writer, mut found) = Writer::open(dir, config.initial(), fresh)?;
         if let Some(generation) = generation {
-            let was_discarded = writer.insist_on(generation, config.initial());
+            let was_discarded = writer.discard_unless_generation(generation, config.initial());
             if was_discarded {
                 found = Found::Nothing;
             }

@@ -133,9 +133,11 @@ impl Service {
             }
         }
         for subscription in repository.store.subscriptions(only, now_ms)? {
-            let labels =
-                [labels_of(subscription.spec.name.as_deref()), vec![("subscription", subscription.spec.id)]]
-                    .concat();
+            let labels = [
+                labels_of(subscription.spec.workspace.as_deref()),
+                vec![("subscription", subscription.spec.id)],
+            ]
+            .concat();
             page.gauge("queue_depth", "Events that wait in a subscription.", &labels, subscription.depth);
             page.counter(
                 "queue_dropped",

@@ -97,7 +97,9 @@ impl Service {
             }
             (Delivery::Stream | Delivery::Queue, None) => {}
             _ => {
-                return Err(ApiError::bad_request("the delivery kafka needs a topic, and no other takes one"));
+                return Err(ApiError::bad_request(
+                    "the delivery kafka needs a topic, and no other takes one",
+                ));
             }
         }
 

@@ -70,7 +70,8 @@ impl Service {
             return Ok(false);
         }
         kafka::create_topic(&self.settings.kafka, &self.sender, &topic)?;
-        let start = self.sender.end(&topic).map_err(|trouble| ApiError::unavailable(trouble.message))?;
+        let start =
+            self.sender.end(&topic).map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
         let set = self
             .repository()
             .workspaces

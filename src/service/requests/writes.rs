@@ -9,7 +9,7 @@ use axum::http::StatusCode;
 
 use crate::{
     journal::Tenancy,
-    kafka::{SendError, TroubleKind},
+    kafka::{SendError, TopicErrorKind},
     service::{
         api_error::{ApiError, ApiResult},
         model::{ChangeRequest, ChangeResult, ValueChange, WriteOptions, plan_edit},
@@ -71,7 +71,8 @@ impl Service {
         let _shared = (!is_exclusive).then(|| write_lock.read().unwrap_or_else(PoisonError::into_inner));
         if is_exclusive && !options.dry_run {
             self.await_topic(name)?;
-            let end = self.sender.end(&topic).map_err(|trouble| ApiError::unavailable(trouble.message))?;
+            let end =
+                self.sender.end(&topic).map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
             self.await_position(name, &end)?
                 .ok_or_else(|| ApiError::unavailable("the service is behind its topic; try again"))?;
         }
@@ -129,7 +130,10 @@ impl Service {
             let workspace = repository.any_workspace(name)?;
             // A topic that is missing is being created.
             let is_passing = repository.problem.is_none()
-                && workspace.read_status().error().is_none_or(|trouble| trouble.kind == TroubleKind::NoTopic);
+                && workspace
+                    .read_status()
+                    .error()
+                    .is_none_or(|topic_error| topic_error.kind == TopicErrorKind::NoTopic);
             match repository.problem_of(workspace) {
                 Some(problem) if !is_passing => Err(unusable(problem)),
                 _ => Ok(workspace.read_status().is_caught_up().then_some(())),

@@ -140,7 +140,7 @@ impl Workspace {
         self.log.bookmark().cloned().map_or(Start::Beginning, Start::At)
     }
 
-    /// Whether it wants [`Event::Earlier`].
+    /// Whether it wants [`Event::EarlierUpdate`].
     pub fn must_recall(&self) -> bool {
         self.log.must_recall()
     }
@@ -176,7 +176,7 @@ impl Workspace {
                 }
             }
             Event::Passed(position) => self.log.pass_markers(position),
-            Event::Earlier(update) => self.log.recall(&update),
+            Event::EarlierUpdate(update) => self.log.recall(&update),
             Event::CaughtUp => {
                 self.finish_recall(store)?;
                 if self.log.take_skipped() {
@@ -184,7 +184,7 @@ impl Workspace {
                     self.save_with_this_batch();
                 }
             }
-            Event::Trouble(_) => {}
+            Event::TopicError(_) => {}
             Event::Record(record) => self.on_record(store, &record, now)?,
         }
         Ok(())
@@ -211,7 +211,7 @@ impl Workspace {
             Kind::Ack if self.name.is_empty() => {
                 store.answer_submission(message, record.seen_ms(now.wall_ms))?;
             }
-            Kind::RequestConfig if record.deserves_an_answer(self.read_status.last_caught_up_at(), now) => {
+            Kind::RequestConfig if record.is_awaited(self.read_status.last_caught_up_at(), now) => {
                 self.replier.on_request(message.reference);
             }
             _ => {}

@@ -72,7 +72,7 @@ impl Replicas {
                 self.fleet.on_caught_up(now);
                 self.is_silent = false;
             }
-            Event::Trouble(_) => self.fleet.on_trouble(),
+            Event::TopicError(_) => self.fleet.on_topic_error(),
             Event::Record(record) => {
                 if self.is_silent && !record.backlog {
                     self.is_silent = false;
@@ -80,7 +80,7 @@ impl Replicas {
                 }
                 self.fleet.observe(record, now);
             }
-            Event::Gap(..) | Event::Earlier(_) | Event::Passed(_) => {}
+            Event::Gap(..) | Event::EarlierUpdate(_) | Event::Passed(_) => {}
         }
     }
 
@@ -100,7 +100,7 @@ impl Replicas {
         }
         if read_status.last_caught_up_at().is_some_and(|at| now.steady >= at + LONGEST_SILENCE) {
             self.is_silent = true;
-            self.fleet.on_trouble();
+            self.fleet.on_topic_error();
         }
         !self.is_silent && self.events.is_due(now)
     }

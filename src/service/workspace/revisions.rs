@@ -19,7 +19,7 @@ use crate::{
         limits,
         text::{clip, plain},
     },
-    validation::{Outcome, Rejection, Source, Verdict, allowlisted, check_parts, climb, parsed},
+    validation::{Outcome, Rejection, Source, Verdict, allowlisted, check_parts, parsed, validate},
     wire::{self, Author, Kind, Message, Record},
 };
 
@@ -172,7 +172,7 @@ impl Revisions {
 /// The stored overrides. Those that the catalog refuses are dormant.
 fn load_state(store: &Store, workspace: &str, catalog: &Catalog) -> store::Result<Arc<State>> {
     let overrides = store.overrides(workspace)?;
-    let lasting = climb(&overrides.set.as_json(), catalog, Source::Overrides);
+    let lasting = validate(&overrides.set.as_json(), catalog, Source::Overrides);
     let mut verdict = check_parts(&[], lasting, &overrides.temporary, catalog);
     let mut draft = State::empty(catalog).after(&mut verdict).draft();
     if let Some(refused) = verdict.error() {

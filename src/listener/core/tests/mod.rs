@@ -6,7 +6,7 @@ use self::rig::*;
 use super::*;
 use crate::{
     journal::{Progress, Tenancy},
-    kafka::{Gap, Trouble, TroubleKind},
+    kafka::{Gap, TopicError, TopicErrorKind},
     stamps::Stamp,
     support::text::to_json,
     topic::position::{Bookmark, Position},
@@ -49,9 +49,9 @@ fn at_ten() -> Progress {
     }
 }
 
-fn trouble(rig: &mut Rig) {
+fn topic_error(rig: &mut Rig) {
     rig.core.on_event(
-        Event::Trouble(&Trouble { kind: TroubleKind::Unreachable, message: String::new() }),
+        Event::TopicError(&TopicError { kind: TopicErrorKind::Unreachable, message: String::new() }),
         rig.now,
     );
 }
@@ -242,7 +242,7 @@ fn start_up_waits_for_the_backlog_but_not_for_a_broker_that_is_away() {
     assert_eq!(rig.core.bootstrap(), Some(Bootstrap::TimedOut));
 
     let mut rig = Rig::connecting(options(ME), baseline(), Progress::default());
-    trouble(&mut rig);
+    topic_error(&mut rig);
     assert_eq!((rig.pass(15_000).requests(), rig.core.bootstrap()), (0, Some(Bootstrap::TimedOut)));
 }
 
@@ -256,7 +256,7 @@ fn after_an_outage_it_asks_again_only_if_it_may_have_missed_something() {
     ] {
         assert!(rig.core.has_caught_up());
         if has_trouble {
-            trouble(&mut rig);
+            topic_error(&mut rig);
         }
         rig.assign(gap);
         assert_eq!(rig.requests(), requests);
@@ -558,7 +558,7 @@ fn a_new_directory_is_written_once_after_the_backlog_and_the_reply_and_acks_noth
 #[test]
 fn a_new_directory_stays_provisional_until_no_later_value_is_to_be_had() {
     let mut rig = Rig::without_directory();
-    trouble(&mut rig);
+    topic_error(&mut rig);
     assert_eq!((rig.pass(15_000).turn().len(), rig.writes, rig.pass(60_000).turn().len()), (0, 1, 0));
     assert!(!rig.core.is_safe_for_workers(), "the topic has not been read");
     rig.assign_before_backlog(None);
@@ -968,7 +968,7 @@ fn a_log_that_is_read_again_after_a_cut_is_written_once_unless_the_broker_is_awa
     rig.assign_before_backlog(Some(Gap::Cut));
     rig.read_as(&upsert(&Patch::new().set(KEY, 1), START_MS), true);
     assert_eq!((rig.value(KEY), rig.writes), ("100".into(), before));
-    trouble(&mut rig);
+    topic_error(&mut rig);
     assert_eq!(rig.value(KEY), "1");
     rig.assign_before_backlog(None);
     rig.read_as(&upsert(&Patch::new().set(KEY, 2), START_MS), true);

@@ -212,7 +212,7 @@ impl Rig {
             Write::Nothing => Ok(self.core.staging.written_state().clone()),
             Write::Deferred => return Ok(Vec::new()),
         };
-        self.core.settle(written, self.now)
+        self.core.finish_write(written, self.now)
     }
 
     pub fn turn(&mut self) -> Vec<Outgoing> {

@@ -123,7 +123,7 @@ impl Listener {
             return None;
         }
         if let Some(written) = written {
-            self.core.settle(written.map(|()| self.writer.state().clone()), now).ok()?;
+            self.core.finish_write(written.map(|()| self.writer.state().clone()), now).ok()?;
         }
         if self.core.is_safe_for_workers() && self.writer.end_provisional() {
             self.renew();

@@ -3,7 +3,7 @@
 use std::{cell::RefCell, collections::BTreeMap};
 
 use crate::{
-    kafka::{Event, FetchState, Gap, SendError, Start, Step, Trouble, TroubleKind, Watermarks},
+    kafka::{Event, FetchState, Gap, SendError, Start, Step, TopicError, TopicErrorKind, Watermarks},
     service::outbox::Outbox,
     topic::position::Offset,
     wire::{Outgoing, Record},
@@ -103,7 +103,10 @@ impl Reader {
 
     pub fn lose_broker(&mut self, sink: &mut dyn FnMut(Event, Option<u64>)) {
         self.suspend();
-        sink(Event::Trouble(&Trouble { kind: TroubleKind::Unreachable, message: "away".into() }), None);
+        sink(
+            Event::TopicError(&TopicError { kind: TopicErrorKind::Unreachable, message: "away".into() }),
+            None,
+        );
     }
 
     pub fn suspend(&mut self) {

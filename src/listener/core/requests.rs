@@ -24,7 +24,7 @@ pub enum Bootstrap {
     TimedOut,
 }
 
-pub(super) struct Asking {
+pub(super) struct RequestSchedule {
     /// When start-up stops waiting for a reply.
     deadline: Duration,
     answered: bool,
@@ -39,7 +39,7 @@ pub(super) struct Asking {
     random: fastrand::Rng,
 }
 
-impl Asking {
+impl RequestSchedule {
     pub fn new(now: Duration, timeout: Duration, seed: u64) -> Self {
         Self {
             deadline: now.saturating_add(timeout),

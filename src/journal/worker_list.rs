@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Flaw, Report, directory::leads_to, format::WORKERS, reader, reports::read_report};
+use super::{FileError, Report, directory::leads_to, format::WORKERS, reader, reports::read_report};
 
 /// How long a dead worker is still listed.
 const DEAD_WORKERS_LISTED: Duration = Duration::from_secs(60);
@@ -19,15 +19,15 @@ const TIME_TO_REPORT_AGAIN: Duration = Duration::from_secs(2);
 pub(crate) const UNREPORTED: &str = "unreported";
 
 #[derive(Default)]
-pub(crate) struct Roll {
-    members: BTreeMap<String, Member>,
+pub(crate) struct WorkerList {
+    workers: BTreeMap<String, Worker>,
     /// `workers/`, which each worker that cannot write in it keeps locked. Earlier ones are kept while
     /// they are locked.
     folders: Vec<File>,
 }
 
 #[derive(Default)]
-pub(crate) struct Member {
+pub(crate) struct Worker {
     pub report: Report,
     pub died: Option<Instant>,
     /// Kept open, so that its lock can still be tried once it has been deleted.
@@ -36,9 +36,9 @@ pub(crate) struct Member {
     released: Option<Instant>,
 }
 
-impl Roll {
+impl WorkerList {
     /// Reads every report again, and removes the files of workers that have died.
-    pub fn call(&mut self, dir: &Path, epoch: &str) {
+    pub fn refresh(&mut self, dir: &Path, epoch: &str) {
         let folder = dir.join(WORKERS);
         let entries = match fs::read_dir(&folder) {
             Ok(entries) => Some(entries),
@@ -46,7 +46,7 @@ impl Roll {
             // Not being able to look is no evidence that anyone has gone.
             Err(_) => return,
         };
-        let mut unlisted = std::mem::take(&mut self.members);
+        let mut unlisted = std::mem::take(&mut self.workers);
         unlisted.remove(UNREPORTED);
         for entry in entries.into_iter().flatten().flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
@@ -55,50 +55,50 @@ impl Roll {
             }
             match reader::open(&entry.path()) {
                 Ok(Some((file, _))) => {
-                    let member = Member::read(file, unlisted.remove(&name));
-                    if member.as_ref().is_none_or(|member| member.died.is_some()) {
+                    let worker = Worker::read(file, unlisted.remove(&name));
+                    if worker.as_ref().is_none_or(|worker| worker.died.is_some()) {
                         let _ = fs::remove_file(entry.path());
                     }
-                    if let Some(member) = member {
-                        self.members.insert(name, member);
+                    if let Some(worker) = worker {
+                        self.workers.insert(name, worker);
                     }
                 }
-                Err(Flaw::Unreadable(_)) => {
-                    let member = unlisted.remove(&name).unwrap_or_default();
-                    self.members.insert(name, member);
+                Err(FileError::Unreadable(_)) => {
+                    let worker = unlisted.remove(&name).unwrap_or_default();
+                    self.workers.insert(name, worker);
                 }
                 Ok(None) | Err(_) => {}
             }
         }
-        for (name, mut member) in unlisted {
-            if self.still_counts(&mut member, epoch) {
-                self.members.insert(name, member);
+        for (name, mut worker) in unlisted {
+            if self.still_counts(&mut worker, epoch) {
+                self.workers.insert(name, worker);
             }
         }
         if self.has_unreported(&folder) {
-            self.members.insert(UNREPORTED.into(), Member::default());
+            self.workers.insert(UNREPORTED.into(), Worker::default());
         }
     }
 
     /// Whether a worker whose report is no longer in the directory stays on the list.
-    fn still_counts(&self, member: &mut Member, epoch: &str) -> bool {
-        if let Some(died) = member.died {
+    fn still_counts(&self, worker: &mut Worker, epoch: &str) -> bool {
+        if let Some(died) = worker.died {
             return died.elapsed() < DEAD_WORKERS_LISTED;
         }
-        if let Some(file) = member.file.take_if(|file| is_locked(file)) {
+        if let Some(file) = worker.file.take_if(|file| is_locked(file)) {
             // It lives, and has not noticed that its report was deleted.
             if let Some(report) = read_report(&file) {
-                member.report = report;
+                worker.report = report;
             }
-            member.file = Some(file);
+            worker.file = Some(file);
             return true;
         }
-        let has_reported_again = self.members.values().any(|other| other.report.pid == member.report.pid);
-        let was_left_behind = member.report.epoch != epoch && !has_reported_again;
+        let has_reported_again = self.workers.values().any(|other| other.report.pid == worker.report.pid);
+        let was_left_behind = worker.report.epoch != epoch && !has_reported_again;
         if !was_left_behind {
             return false;
         }
-        let released = *member.released.get_or_insert_with(Instant::now);
+        let released = *worker.released.get_or_insert_with(Instant::now);
         released.elapsed() < TIME_TO_REPORT_AGAIN
     }
 
@@ -117,25 +117,25 @@ impl Roll {
     /// Takes on the workers that were running before their directory was deleted or replaced.
     pub fn find_workers_of_lost_directory(&mut self, dir: &Path) {
         for (name, file) in super::orphans::find(dir) {
-            if let Some(member) = Member::read(file, None).filter(|member| member.died.is_none()) {
-                self.members.entry(name).or_insert(member);
+            if let Some(worker) = Worker::read(file, None).filter(|worker| worker.died.is_none()) {
+                self.workers.entry(name).or_insert(worker);
             }
         }
     }
 
     /// Closes the reports of workers that are counted another way, so as not to run out of descriptors.
     pub fn close_reports(&mut self, is_counted: impl Fn(&Report) -> bool) {
-        for member in self.members.values_mut().filter(|member| is_counted(&member.report)) {
-            member.file = None;
+        for worker in self.workers.values_mut().filter(|worker| is_counted(&worker.report)) {
+            worker.file = None;
         }
     }
 
-    pub fn members(&self) -> impl Iterator<Item = (&str, &Member)> {
-        self.members.iter().map(|(name, member)| (&**name, member))
+    pub fn workers(&self) -> impl Iterator<Item = (&str, &Worker)> {
+        self.workers.iter().map(|(name, worker)| (&**name, worker))
     }
 }
 
-impl Member {
+impl Worker {
     /// `None` for a file that nobody has locked and that holds no report.
     fn read(file: File, known: Option<Self>) -> Option<Self> {
         let report = read_report(&file);
