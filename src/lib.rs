@@ -47,15 +47,12 @@
 //!
 //! The library logs through `tracing`. It never prints or exits.
 
-// Without the command line, parts of the lower modules have no caller.
-#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
-
 mod catalog;
 mod config;
 mod input;
 mod journal;
 mod monitor;
-mod stamps;
+
 mod support;
 mod topic;
 mod validation;
@@ -73,6 +70,8 @@ mod listener;
 mod metrics;
 #[cfg(feature = "service")]
 mod service;
+#[cfg(feature = "listener")]
+mod stamps;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod tests;

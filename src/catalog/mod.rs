@@ -11,6 +11,7 @@ mod value_types;
 
 use std::sync::{Arc, LazyLock};
 
+#[cfg(feature = "service")]
 pub(crate) use export::CatalogFile;
 use indexmap::IndexMap;
 pub use key::{AppKey, Key, KeyInfo, Scope, SensorKey};

@@ -11,6 +11,7 @@ use crate::{
     validation::{Action, Address, Op, Reason, Verdict},
 };
 
+#[cfg(feature = "listener")]
 const RETIRED_VALUES: usize = 10_000;
 
 pub(crate) struct Draft {
@@ -20,12 +21,14 @@ pub(crate) struct Draft {
 impl Draft {
     pub fn apply<'a>(&mut self, ops: impl IntoIterator<Item = &'a Op>) {
         for Op { sensor, key, action } in ops {
-            if !matches!(action, Action::SetUntil(..)) {
+            if !action.is_temporary() {
                 self.set_dormant(sensor.as_deref(), key.name(), None);
             }
             self.change(sensor.as_ref(), key, |layers| match action {
                 Action::Set(value) => layers.set = Some(value.clone()),
+                #[cfg(feature = "listener")]
                 Action::SetUntil(value, until) => layers.temporary = Some((value.clone(), *until)),
+                #[cfg(feature = "listener")]
                 Action::Delete => {
                     layers.set = None;
                     layers.temporary = None;
@@ -64,6 +67,7 @@ impl Draft {
     }
 
     /// See [`State::retired`].
+    #[cfg(feature = "listener")]
     pub fn retire(&mut self, hash: u64) {
         let retired = Arc::make_mut(&mut self.state.retired);
         if retired.len() == RETIRED_VALUES {
@@ -90,6 +94,7 @@ impl Draft {
     }
 
     /// Removes each temporary override whose end, as its sender named it, `has_come`.
+    #[cfg(feature = "listener")]
     pub fn end_temporaries(&mut self, has_come: impl Fn(i64) -> bool) {
         let due: Vec<_> = self
             .state
@@ -103,6 +108,7 @@ impl Draft {
     }
 
     /// Removes every override, dormant ones too.
+    #[cfg(feature = "listener")]
     pub fn clear_overrides(&mut self) {
         self.state.dormant = Arc::default();
         let overridden =

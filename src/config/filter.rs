@@ -83,6 +83,7 @@ impl Filter {
         self
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn any_text() -> Self {
         Self { by_text: true, ..Self::all() }
     }

@@ -24,7 +24,9 @@ use arc_swap::ArcSwap;
 pub use baseline::Baseline;
 pub(crate) use baseline::layer as baseline_layer;
 pub use derived::Derived;
-pub(crate) use draft::{Draft, value_hash};
+pub(crate) use draft::Draft;
+#[cfg(feature = "listener")]
+pub(crate) use draft::value_hash;
 pub use filter::{Change, Filter};
 pub use handlers::HandlerGuard;
 pub use section::Layer;
@@ -111,5 +113,5 @@ impl fmt::Debug for AppConfig {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests;

@@ -3,12 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::{Snapshot, State};
+#[cfg(feature = "listener")]
+use crate::topic::position::Bookmark;
 use crate::{
     catalog::{Catalog, Key, Rule, SensorKey},
-    topic::{
-        position::Bookmark,
-        workspace::{self, REGISTRY},
-    },
+    topic::workspace::{self, REGISTRY},
 };
 
 crate::declare_keys! {
@@ -33,6 +32,7 @@ pub(crate) struct Listing {
     start: String,
 }
 
+#[cfg(feature = "listener")]
 impl Listing {
     /// Where this generation begins. The topic may still hold an earlier one before that.
     pub fn start_in(&self, topic: String) -> Bookmark {

@@ -8,10 +8,9 @@ use std::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    catalog::{KeyInfo, Value},
-    support::text::to_json,
-};
+use crate::catalog::{KeyInfo, Value};
+#[cfg(feature = "listener")]
+use crate::support::text::to_json;
 
 /// Where a value comes from. A later layer hides an earlier one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -147,6 +146,7 @@ impl Section {
 
     /// The section as an ack has it, or `""` if an ack leaves it out. Temporary overrides are not
     /// in it, because upstream's API would store them for good.
+    #[cfg(feature = "listener")]
     pub fn json(&self) -> &str {
         #[derive(Serialize)]
         struct Item<'a> {

@@ -1,18 +1,19 @@
 //! One immutable version of the config, and how two versions differ.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    sync::Arc,
-};
+#[cfg(feature = "listener")]
+use std::collections::VecDeque;
+use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
     Layer,
     section::{Layers, Section},
     sensors::Sensors,
 };
+#[cfg(feature = "listener")]
+use crate::validation::{Patch, Temporary};
 use crate::{
     catalog::{Catalog, KeyInfo, Parsed, Scope, Value},
-    validation::{Address, Patch, Temporary},
+    validation::Address,
 };
 
 /// The sensor whose values stand for those that have none of their own.
@@ -32,6 +33,7 @@ pub(crate) struct State {
     pub dormant: Arc<BTreeMap<Address, String>>,
     /// Hashes of the latest former baseline values, oldest first. Upstream's API has stored them as if
     /// they were overrides, and goes on sending them back.
+    #[cfg(feature = "listener")]
     pub retired: Arc<VecDeque<u64>>,
 }
 
@@ -49,6 +51,7 @@ impl<'a> Difference<'a> {
         self.sensor.map(|id| &**id)
     }
 
+    #[cfg(feature = "service")]
     pub fn address(&self) -> Address {
         Address::new(self.sensor_id(), self.key.name())
     }
@@ -65,6 +68,7 @@ impl State {
             sensors: Sensors::new(),
             digest: 0,
             dormant: Arc::default(),
+            #[cfg(feature = "listener")]
             retired: Arc::default(),
         })
     }
@@ -92,6 +96,7 @@ impl State {
         }
     }
 
+    #[cfg(feature = "listener")]
     pub fn sensor_count(&self) -> usize {
         self.sensors.len()
     }
@@ -109,6 +114,7 @@ impl State {
     }
 
     /// The override layer and the temporary layer.
+    #[cfg(feature = "listener")]
     pub fn overrides(&self) -> (Patch, Vec<Temporary>) {
         let mut set = Patch::new();
         let mut temporary = Vec::new();
@@ -131,6 +137,7 @@ impl State {
     }
 
     /// Appends the `config` of a whole ack: baseline and overrides, without empty lists.
+    #[cfg(feature = "listener")]
     pub fn write_whole(&self, out: &mut String) {
         let sensors: Vec<&str> =
             self.sensors.in_order().into_iter().map(Section::json).filter(|json| !json.is_empty()).collect();

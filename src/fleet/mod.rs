@@ -1,5 +1,7 @@
 //! Who is in the fleet and what each has applied, as the topic shows it. No I/O and no clock.
 
+#[cfg(feature = "service")]
+mod health;
 mod liveness;
 mod rollout;
 mod view;
@@ -9,16 +11,20 @@ use std::{
     time::Duration,
 };
 
+#[cfg(feature = "cli")]
+pub(crate) use health::FleetView;
 use liveness::{Heartbeat, Liveness, REMEMBERED, TopicClock};
 pub(crate) use rollout::{Rollout, RolloutState};
 use serde::{Deserialize, Serialize};
-pub(crate) use view::{FleetView, Health, ReplicaView, WorkerView};
+pub(crate) use view::{Health, ReplicaView, WorkerView};
 
+#[cfg(feature = "cli")]
+use crate::wire::ReaderState;
 use crate::{
     support::clock::Now,
     topic::position::{Offset, Position},
     validation::{Action, Address, Verdict},
-    wire::{self, Ack, Header, Kind, Message, Notify, ReaderState, Record, Status},
+    wire::{self, Ack, Header, Kind, Message, Notify, Record, Status},
 };
 
 /// How long upstream's replicas get to ack before they are counted anew.
@@ -62,6 +68,7 @@ struct TrackedReplica {
 struct TrackedService {
     /// See [`Announcement::service`](crate::stamps::Announcement::service).
     id: Option<String>,
+    #[cfg(feature = "cli")]
     reader: ReaderState,
     heartbeat: Heartbeat,
 }
@@ -117,12 +124,18 @@ impl Fleet {
     }
 
     fn on_notify(&mut self, record: &Record, message: &Message, now: Now) {
-        let Some(Notify { reader, .. }) = message.json() else { return };
+        #[cfg_attr(not(feature = "cli"), expect(unused_variables))]
+        let Some(notify) = message.json::<Notify>() else { return };
         let id = message.announcement().map(|announcement| announcement.service);
         // The step from another service's last heartbeat would be one between two clocks.
         let previous = self.service.as_ref().filter(|last| id.is_some() && last.id == id);
         let heartbeat = self.clock.hear(record, wire::HEARTBEAT, previous.map(|last| &last.heartbeat), now);
-        self.service = Some(TrackedService { id, reader, heartbeat });
+        self.service = Some(TrackedService {
+            id,
+            #[cfg(feature = "cli")]
+            reader: notify.reader,
+            heartbeat,
+        });
     }
 
     fn on_status(&mut self, record: &Record, message: &Message, now: Now) {
@@ -207,6 +220,7 @@ impl Fleet {
     }
 
     /// Counts on a replica that was live when an earlier observer stopped, until it speaks or is gone.
+    #[cfg(feature = "service")]
     pub fn expect(&mut self, identity: Identity, heartbeat: Duration, now: Now) {
         let Identity { replica, instance } = identity.clone();
         let status = Status { replica, instance, ..Status::default() };
@@ -261,6 +275,7 @@ impl Fleet {
     }
 
     /// Whether more watching would tell if some replica is alive, or the service to compare them with.
+    #[cfg(feature = "cli")]
     pub fn has_doubt(&self) -> bool {
         let service = self.service.as_ref().map(|service| self.clock.liveness(&service.heartbeat));
         let may_have_service = service == Some(Liveness::Unknown) && self.present().next().is_some();
@@ -272,6 +287,7 @@ impl Fleet {
     }
 
     /// Where the service stands, if it is alive and has spoken since the last update.
+    #[cfg(feature = "cli")]
     pub fn service(&self) -> Option<&ReaderState> {
         let TrackedService { reader, heartbeat, .. } = self.service.as_ref()?;
         let is_current =
@@ -329,5 +345,5 @@ fn is_forgotten(clock: &TopicClock, seen: &TrackedReplica) -> bool {
     is_gone && clock.is_long_ago(&seen.heartbeat)
 }
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests;

@@ -7,7 +7,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::format::{LOCK, WORKERS};
+use super::{
+    format::{LOCK, WORKERS},
+    reader::leads_to,
+};
 use crate::support::error::{Error, Result};
 
 const STAGING_PREFIX: &str = ".staging-";
@@ -21,13 +24,6 @@ pub(super) struct Directory {
 
 pub(crate) fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
-}
-
-/// Whether `path` still names the file that is open.
-pub(super) fn leads_to(path: &Path, file: &File) -> bool {
-    let identity =
-        |metadata: io::Result<fs::Metadata>| metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()));
-    identity(fs::metadata(path)).is_some_and(|found| Some(found) == identity(file.metadata()))
 }
 
 impl Directory {

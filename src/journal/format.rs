@@ -4,8 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use xxhash_rust::xxh3::xxh3_64;
 
+#[cfg(feature = "listener")]
+use crate::stamps::StoredProvenance;
 use crate::{
-    stamps::StoredProvenance,
     support::text::to_json,
     topic::position::{Bookmark, Position},
     validation::{Item, Patch, SensorItems, Temporary},
@@ -21,9 +22,15 @@ pub(super) const KEPT_EPOCHS: usize = 16;
 /// Neither name ends in `.json`, so upstream's workers leave both alone.
 pub(crate) const CHECKPOINT: &str = "checkpoint";
 pub(crate) const PREVIOUS_CHECKPOINT: &str = "checkpoint.previous";
+#[cfg(feature = "listener")]
 pub(crate) const POSITION: &str = "position";
+#[cfg(feature = "listener")]
 pub(crate) const LOCK: &str = "lock";
 pub(crate) const WORKERS: &str = "workers";
+
+pub(crate) fn random_id() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}
 
 pub(crate) fn commit_name(version: u64) -> String {
     format!("config-{version:012}.json")
@@ -57,6 +64,7 @@ pub(crate) struct Commit {
     pub layers: Vec<UpperLayers>,
     pub progress: Progress,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg(feature = "listener")]
     pub provenance: Option<StoredProvenance>,
 }
 
@@ -95,18 +103,21 @@ pub(crate) struct Checkpoint {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ancestors: Vec<(String, u64)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg(feature = "listener")]
     pub provenance: Option<StoredProvenance>,
 }
 
 /// Progress that was made after `version` without changing any value.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "ProgressNote")]
+#[cfg(feature = "listener")]
 pub(crate) struct PositionFile {
     pub format: u32,
     pub epoch: String,
     pub version: u64,
     pub progress: Progress,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg(feature = "listener")]
     pub provenance: Option<StoredProvenance>,
 }
 

@@ -1,98 +1,24 @@
-//! States to files and back. Reading runs the ladder again, with the reader's own catalog.
+//! From files to states. Reading runs the ladder again, with the reader's own catalog.
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use foldhash::HashSet;
 
-use super::format::{Checkpoint, Commit, FORMAT, MAX_VERSION, Progress, UpperLayers};
+use super::format::{Checkpoint, Commit, MAX_VERSION, Progress};
 use crate::{
     catalog::{Catalog, KeyInfo, Scope, Value},
-    config::{Difference, Draft, Layers, State, baseline_layer, value_hash},
-    stamps::Provenance,
+    config::{Draft, Layers, State, baseline_layer},
     validation::{Address, Patch, Reason, allowlisted, parsed},
 };
-
-impl Commit {
-    /// The file for the step that leads to `after`.
-    pub fn new(epoch: &str, after: &State, differences: &[Difference], progress: &Progress) -> Self {
-        let mut effective = Patch::new();
-        let mut layers = Vec::new();
-        for difference in differences {
-            let sensor = difference.sensor_id();
-            let name = difference.key.name();
-            let set = difference.after.and_then(Layers::set_text);
-            let temporary = difference.after.and_then(Layers::temporary_text);
-            if let (Some(value), None) = (set, temporary) {
-                effective.push(sensor, name, value);
-                continue;
-            }
-            // Upstream's workers cannot remove a value, so they are given the one beneath.
-            if let Some((value, _)) = after.effective(sensor, name) {
-                effective.push(sensor, name, &*value.text);
-            }
-            layers.push(UpperLayers {
-                sensor: sensor.map(Into::into),
-                name: name.into(),
-                set: set.map(Into::into),
-                temporary: temporary.map(|(value, until)| (value.into(), until)),
-            });
-        }
-        let Patch { app, sensors } = effective;
-        let epoch = epoch.to_owned();
-        Self {
-            format: FORMAT,
-            epoch,
-            version: after.version,
-            app,
-            sensors,
-            layers,
-            progress: progress.clone(),
-            provenance: None,
-        }
-    }
-}
-
-impl Checkpoint {
-    pub fn new(epoch: &str, seed: &str, state: &State, progress: &Progress, provenance: &Provenance) -> Self {
-        let mut baseline = Patch::new();
-        for (sensor, layers) in state.cells() {
-            if let Some(value) = &layers.baseline {
-                // A boolean from the environment is written as it was read: workers may have another.
-                let text = match value.parsed.get::<bool>() {
-                    Some(resolved) if value.text.starts_with('$') => resolved.to_string(),
-                    _ => value.text.to_string(),
-                };
-                baseline.push(sensor.map(|id| &**id), layers.key.name(), text);
-            }
-        }
-        let (overrides, temporary) = state.overrides();
-        let mut dormant = Patch::new();
-        for (key, text) in state.dormant.iter() {
-            dormant.push(key.sensor.as_deref(), &key.name, text);
-        }
-        Self {
-            format: FORMAT,
-            epoch: epoch.into(),
-            version: state.version,
-            seed: seed.into(),
-            baseline,
-            overrides,
-            temporary,
-            dormant,
-            retired: state.retired.iter().copied().collect(),
-            progress: progress.clone(),
-            provisional: false,
-            ancestors: Vec::new(),
-            provenance: Some(provenance.changes_since(&Provenance::default())),
-        }
-    }
-}
+#[cfg(feature = "listener")]
+use crate::{config::value_hash, stamps::Provenance};
 
 /// An item in the directory that the reader's catalog does not take.
 #[derive(Debug, Clone)]
 pub(crate) struct Refusal {
     pub reason: String,
     /// The text of the override, if there is one.
+    #[cfg_attr(not(feature = "listener"), expect(dead_code, reason = "only a listener keeps it"))]
     pub set: Option<String>,
 }
 
@@ -100,17 +26,25 @@ pub(crate) struct Refusal {
 #[derive(Clone)]
 pub(crate) struct Image {
     pub epoch: String,
-    pub seed: String,
     pub state: Arc<State>,
     pub progress: Progress,
     pub refused: BTreeMap<Address, Refusal>,
-    /// `None` for a worker, which has no use for it, and in a directory that the last release wrote.
-    pub provenance: Option<Provenance>,
-    /// See [`Checkpoint::ancestors`].
-    pub ancestors: Vec<(String, u64)>,
     /// The latest epochs that this reader has left behind, oldest first.
     pub former_epochs: Vec<String>,
-    pub(super) is_listeners: bool,
+    /// `None` for a worker.
+    #[cfg(feature = "listener")]
+    pub listener: Option<ListenerImage>,
+}
+
+/// What only a listener that restarts needs of the directory.
+#[cfg(feature = "listener")]
+#[derive(Clone)]
+pub(crate) struct ListenerImage {
+    pub seed: String,
+    /// See [`Checkpoint::ancestors`].
+    pub ancestors: Vec<(String, u64)>,
+    /// `None` in a directory that the last release wrote.
+    pub provenance: Option<Provenance>,
 }
 
 /// Whose baseline a checkpoint's overrides are laid over.
@@ -120,46 +54,18 @@ pub(crate) enum Base<'a> {
     /// that its catalog refuses stays as it is there.
     Stored(&'a State),
     /// Today's, as a listener that restarts wants it.
+    #[cfg(feature = "listener")]
     Today(&'a State),
 }
 
 impl Image {
     pub fn of(checkpoint: Checkpoint, base: Base) -> Self {
         let mut refused = BTreeMap::new();
-        let (draft, catalog, last_good) = match base {
-            Base::Today(state) => {
-                let mut draft = state.draft();
-                let is_former = |&(sensor, name, value): &(Option<&str>, &str, &str)| {
-                    let is_dynamic = state.catalog.dynamic(Scope::of(sensor), name).is_some();
-                    let today = state.layers(sensor, name).and_then(Layers::baseline_text);
-                    is_dynamic && today.is_none_or(|today| today != value && !today.starts_with('$'))
-                };
-                let former = checkpoint
-                    .baseline
-                    .items()
-                    .filter(is_former)
-                    .map(|(sensor, name, value)| value_hash(sensor, name, value));
-                for hash in checkpoint.retired.iter().copied().chain(former) {
-                    draft.retire(hash);
-                }
-                (draft, &state.catalog, None)
-            }
-            Base::Stored(state) => {
-                let baseline =
-                    baseline_layer(&checkpoint.baseline, &state.catalog, |sensor, name, value, rule| {
-                        let reason =
-                            Reason::Invalid { name: name.into(), value: value.into(), rule }.to_string();
-                        refused.insert(Address::new(sensor, name), Refusal { reason, set: None });
-                    });
-                (baseline.draft(), &state.catalog, Some(state))
-            }
+        let mut replay = match base {
+            Base::Stored(last_good) => Replay::for_worker(&checkpoint, last_good, &mut refused),
+            #[cfg(feature = "listener")]
+            Base::Today(baseline) => Replay::for_listener(&checkpoint, baseline, &mut refused),
         };
-        let mut replay = Replay { draft, catalog, refused: &mut refused, last_good, sensor: None };
-        if matches!(base, Base::Today(_)) {
-            for (sensor, name, value) in checkpoint.dormant.items() {
-                replay.put(sensor, name, Some(value), None);
-            }
-        }
         for (sensor, name, value) in checkpoint.overrides.items() {
             replay.put(sensor, name, Some(value), None);
         }
@@ -167,22 +73,20 @@ impl Image {
             replay.add_temporary(item.sensor.as_deref(), &item.name, &item.value, item.until);
         }
         let state = replay.draft.finish().with_version(checkpoint.version.min(MAX_VERSION));
-        let mut provenance = None;
-        if let (Base::Today(_), Some(stored)) = (base, checkpoint.provenance) {
-            provenance.insert(Provenance::default()).apply(stored);
-        }
-        let Checkpoint { epoch, seed, progress, ancestors, .. } = checkpoint;
+        #[cfg(feature = "listener")]
         let is_listeners = matches!(base, Base::Today(_));
         Self {
-            epoch,
-            seed,
+            epoch: checkpoint.epoch,
             state,
-            progress,
+            progress: checkpoint.progress,
             refused,
-            provenance,
-            ancestors,
             former_epochs: Vec::new(),
-            is_listeners,
+            #[cfg(feature = "listener")]
+            listener: is_listeners.then(|| ListenerImage {
+                seed: checkpoint.seed,
+                ancestors: checkpoint.ancestors,
+                provenance: checkpoint.provenance.map(Provenance::from),
+            }),
         }
     }
 
@@ -202,24 +106,19 @@ impl Image {
             let temporary = upper.temporary.as_ref().map(|(value, until)| (&**value, *until));
             replay.put(upper.sensor.as_deref(), &upper.name, upper.set.as_deref(), temporary);
         }
-        let mut draft = replay.draft;
-        if self.is_listeners {
-            // A worker keeps its last good value. A listener would store that as the override for good.
-            for (key, _) in self.refused.iter().filter(|(_, refusal)| refusal.set.is_some()) {
-                if let Some(older) = self.state.layers(key.sensor.as_deref(), &key.name) {
-                    let sensor = key.sensor.as_deref().map(Into::into);
-                    draft.change(sensor.as_ref(), &older.key, |layers| layers.set = None);
-                }
+        #[cfg(feature = "listener")]
+        if let Some(listener) = &mut self.listener {
+            replay.drop_refused_overrides(&self.state);
+            if let (Some(provenance), Some(changes)) = (&mut listener.provenance, commit.provenance) {
+                provenance.apply(changes);
             }
         }
-        self.state = draft.finish().with_version(commit.version);
+        self.state = replay.draft.finish().with_version(commit.version);
         self.progress = commit.progress;
-        if let (Some(provenance), Some(stored)) = (&mut self.provenance, commit.provenance) {
-            provenance.apply(stored);
-        }
     }
 }
 
+/// Lays a file's items over a state, through the allowlist and the value rules.
 struct Replay<'a> {
     draft: Draft,
     catalog: &'a Catalog,
@@ -229,7 +128,59 @@ struct Replay<'a> {
     sensor: Option<Arc<str>>,
 }
 
-impl Replay<'_> {
+impl<'a> Replay<'a> {
+    /// Starts from the checkpoint's baseline.
+    fn for_worker(
+        checkpoint: &Checkpoint,
+        last_good: &'a State,
+        refused: &'a mut BTreeMap<Address, Refusal>,
+    ) -> Self {
+        let catalog = &last_good.catalog;
+        let baseline = baseline_layer(&checkpoint.baseline, catalog, |sensor, name, value, rule| {
+            let reason = Reason::Invalid { name: name.into(), value: value.into(), rule }.to_string();
+            refused.insert(Address::new(sensor, name), Refusal { reason, set: None });
+        });
+        Self { draft: baseline.draft(), catalog, refused, last_good: Some(last_good), sensor: None }
+    }
+
+    /// Starts from today's baseline, retires the values that have left it, and tries the dormant overrides.
+    #[cfg(feature = "listener")]
+    fn for_listener(
+        checkpoint: &Checkpoint,
+        baseline: &'a State,
+        refused: &'a mut BTreeMap<Address, Refusal>,
+    ) -> Self {
+        let catalog = &baseline.catalog;
+        let mut draft = baseline.draft();
+        for &hash in &checkpoint.retired {
+            draft.retire(hash);
+        }
+        for (sensor, name, value) in checkpoint.baseline.items() {
+            let is_dynamic = catalog.dynamic(Scope::of(sensor), name).is_some();
+            let today = baseline.layers(sensor, name).and_then(Layers::baseline_text);
+            let has_left = today.is_none_or(|today| today != value && !today.starts_with('$'));
+            if is_dynamic && has_left {
+                draft.retire(value_hash(sensor, name, value));
+            }
+        }
+        let mut replay = Self { draft, catalog, refused, last_good: None, sensor: None };
+        for (sensor, name, value) in checkpoint.dormant.items() {
+            replay.put(sensor, name, Some(value), None);
+        }
+        replay
+    }
+
+    /// A worker keeps its last good value. A listener would store that as the override for good.
+    #[cfg(feature = "listener")]
+    fn drop_refused_overrides(&mut self, before: &State) {
+        for (key, _) in self.refused.iter().filter(|(_, refusal)| refusal.set.is_some()) {
+            if let Some(older) = before.layers(key.sensor.as_deref(), &key.name) {
+                let sensor = key.sensor.as_deref().map(Into::into);
+                self.draft.change(sensor.as_ref(), &older.key, |layers| layers.set = None);
+            }
+        }
+    }
+
     fn put(&mut self, sensor: Option<&str>, name: &str, set: Option<&str>, temporary: Option<(&str, i64)>) {
         let checked = allowlisted(self.catalog, Scope::of(sensor), name).and_then(|key| {
             let value = |text| parsed(key, text);

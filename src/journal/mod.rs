@@ -1,25 +1,42 @@
 //! The config directory: its format, its one writer and its reader.
 
+#[cfg(feature = "listener")]
 mod directory;
+#[cfg(feature = "listener")]
+mod encode;
 mod format;
 mod image;
+#[cfg(feature = "listener")]
 mod orphans;
 mod reader;
 mod reports;
+#[cfg(feature = "listener")]
 mod worker_list;
+#[cfg(feature = "listener")]
 mod writer;
 
 use std::path::PathBuf;
 
+#[cfg(feature = "listener")]
 pub(crate) use directory::host_name;
 #[cfg(fuzzing)]
 pub(crate) use format::with_checksum;
-pub(crate) use format::{Checkpoint, Commit, FileError, PositionFile, Progress, Tenancy, commit_version};
+#[cfg(feature = "cli")]
+pub(crate) use format::{Checkpoint, Commit, PositionFile};
+pub(crate) use format::{FileError, commit_version};
+#[cfg(feature = "listener")]
+pub(crate) use format::{Progress, Tenancy, random_id};
 pub(crate) use image::{Base, Image};
-pub(crate) use reader::{catch_up, load, read_next};
-pub(crate) use reports::{PresenceLock, Refused, Report, ReportFile};
+#[cfg(feature = "cli")]
+pub(crate) use reader::load;
+pub(crate) use reader::{catch_up, read_next};
+#[cfg(feature = "listener")]
+pub(crate) use reports::Refused;
+pub(crate) use reports::{PresenceLock, Report, ReportFile};
+#[cfg(feature = "listener")]
 pub(crate) use worker_list::{UNREPORTED, WorkerList};
-pub(crate) use writer::{Found, Writer, random_id};
+#[cfg(feature = "listener")]
+pub(crate) use writer::{Found, Writer};
 
 /// The config directory when none is given: `$CONFIG_DIR`, else `/tmp/checkpoint/config`.
 pub fn default_dir() -> PathBuf {
@@ -27,5 +44,5 @@ pub fn default_dir() -> PathBuf {
     given.map_or_else(|| "/tmp/checkpoint/config".into(), PathBuf::from)
 }
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests;

@@ -1,8 +1,9 @@
 //! Reading a config directory.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     io::{self, Read},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
@@ -52,6 +53,13 @@ pub(super) fn open(path: &Path) -> Result<Option<(File, u64)>, FileError> {
         return Err(FileError::Damaged("it is not a regular file of a likely size"));
     }
     Ok(Some((file, metadata.len())))
+}
+
+/// Whether `path` still names the file that is open.
+pub(super) fn leads_to(path: &Path, file: &File) -> bool {
+    let identity =
+        |metadata: io::Result<fs::Metadata>| metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()));
+    identity(fs::metadata(path)).is_some_and(|found| Some(found) == identity(file.metadata()))
 }
 
 fn read<T>(

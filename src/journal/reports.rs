@@ -15,9 +15,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Image,
-    directory::leads_to,
-    format::{self, FORMAT, WORKERS},
-    random_id,
+    format::{self, FORMAT, WORKERS, random_id},
+    reader::leads_to,
 };
 use crate::{
     support::{limits, text::clip},
@@ -25,6 +24,7 @@ use crate::{
     validation::Address,
 };
 
+#[cfg(feature = "listener")]
 const MAX_REPORT_BYTES: u64 = 1 << 20;
 
 /// A worker's progress.
@@ -75,6 +75,7 @@ impl Report {
     }
 }
 
+#[cfg(feature = "listener")]
 pub(super) fn read_report(file: &File) -> Option<Report> {
     let mut bytes = vec![0; file.metadata().ok()?.len().min(MAX_REPORT_BYTES) as usize];
     file.read_exact_at(&mut bytes, 0).ok()?;

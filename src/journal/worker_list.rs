@@ -8,7 +8,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{FileError, Report, directory::leads_to, format::WORKERS, reader, reports::read_report};
+use super::{
+    FileError, Report,
+    format::WORKERS,
+    reader::{self, leads_to},
+    reports::read_report,
+};
 
 /// How long a dead worker is still listed.
 const DEAD_WORKERS_LISTED: Duration = Duration::from_secs(60);

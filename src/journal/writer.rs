@@ -14,9 +14,9 @@ use super::{
     directory::Directory,
     format::{
         self, CHECKPOINT, Checkpoint, Commit, FORMAT, FileError, KEPT_EPOCHS, POSITION, PREVIOUS_CHECKPOINT,
-        PositionFile, Progress, Tenancy,
+        PositionFile, Progress, Tenancy, random_id,
     },
-    image::{Base, Image},
+    image::{Base, Image, ListenerImage},
     reader,
 };
 use crate::{
@@ -107,22 +107,23 @@ impl Writer {
             renewal: None,
             next_renewal: Instant::now(),
         };
-        let Some(image) = image else { return Ok((writer, Found::Nothing)) };
-        writer.seed.clone_from(&image.seed);
+        let Some(mut image) = image else { return Ok((writer, Found::Nothing)) };
+        let Some(listener) = image.listener.take() else { return Ok((writer, Found::Nothing)) };
+        writer.seed.clone_from(&listener.seed);
         if fresh {
             writer.state = baseline.clone().with_version(image.state.version + 1);
             return Ok((writer, Found::Nothing));
         }
-        writer.resume(image);
+        writer.resume(image, listener);
         Ok((writer, Found::State))
     }
 
-    fn resume(&mut self, mut image: Image) {
+    fn resume(&mut self, mut image: Image, mut listener: ListenerImage) {
         if let Ok(Some(stored)) = reader::read_file::<PositionFile>(self.path(), POSITION)
             && (&stored.epoch, stored.version) == (&image.epoch, image.state.version)
         {
             image.progress = stored.progress;
-            if let (Some(provenance), Some(changes)) = (&mut image.provenance, stored.provenance) {
+            if let (Some(provenance), Some(changes)) = (&mut listener.provenance, stored.provenance) {
                 provenance.apply(changes);
             }
         }
@@ -136,10 +137,10 @@ impl Writer {
             draft.set_dormant(key.sensor.as_deref(), &key.name, refusal.set.as_deref());
         }
         self.state = draft.finish().with_version(image.state.version + 1);
-        self.ancestors = image.ancestors;
+        self.ancestors = listener.ancestors;
         self.add_ancestor(image.epoch, image.state.version);
         self.progress = image.progress;
-        self.provenance = image.provenance.unwrap_or_else(|| {
+        self.provenance = listener.provenance.unwrap_or_else(|| {
             // A directory that has stored no update has its values from a reply, of any age.
             let last_update_ms = self.progress.last_update_ms.unwrap_or_else(clock::wall_ms);
             self.progress.gap |= self.state.digest == 0 && self.progress.last_update_ms.is_none();
@@ -446,8 +447,4 @@ impl Drop for Writer {
 fn fingerprint(file: &Path) -> io::Result<Fingerprint> {
     fs::metadata(file)
         .map(|metadata| (metadata.ino(), metadata.len(), metadata.mtime(), metadata.mtime_nsec()))
-}
-
-pub(crate) fn random_id() -> String {
-    uuid::Uuid::new_v4().simple().to_string()
 }

@@ -16,19 +16,23 @@ use std::{sync::mpsc, time::Duration};
 
 #[cfg(feature = "service")]
 pub(crate) use admin::{create_topic, delete_topic};
-pub(crate) use context::{TopicError, TopicErrorKind};
+#[cfg(feature = "service")]
+pub(crate) use context::TopicError;
+pub(crate) use context::TopicErrorKind;
 #[cfg(feature = "cli")]
 pub(crate) use embedded::EmbeddedBroker;
 pub(crate) use producer::SendError;
+#[cfg(feature = "cli")]
 pub(crate) use publisher::AckWait;
 pub use publisher::ConfigPublisher;
 pub(crate) use reader::{Event, Gap, ReadPhase, ReadStatus, Reader, Role, Start};
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 pub(crate) use reader::{FetchState, Step};
 pub(crate) use sender::Sender;
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 pub(crate) use sender::Watermarks;
 pub use settings::KafkaSettings;
+#[cfg(feature = "service")]
 pub(crate) use settings::check_topic;
 
 /// Drops Kafka clients, but waits only so long: librdkafka can linger on a name look-up or a broker

@@ -8,15 +8,17 @@ use std::{
 use super::{
     Event, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start, close, sender::Watermarks,
 };
+#[cfg(feature = "cli")]
+use crate::{fleet::FleetView, wire::Resync};
 use crate::{
-    fleet::{Fleet, FleetView, Rollout, RolloutState},
+    fleet::{Fleet, Rollout, RolloutState},
     support::{
         clock::{self, Now},
         error::{Error, Result},
     },
     topic::position::Offset,
     validation::{Patch, Verdict},
-    wire::{Ack, Author, DIRECT_REFERENCE, HEARTBEAT, Outgoing, Resync, SLOWEST_HEARTBEAT, Update},
+    wire::{Ack, Author, DIRECT_REFERENCE, HEARTBEAT, Outgoing, SLOWEST_HEARTBEAT, Update},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -132,6 +134,7 @@ impl ConfigPublisher {
         Ok((at, format!("{DIRECT_REFERENCE}-{}", self.last_sent_ms)))
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn resync(&mut self, resync: &Resync) -> Result<()> {
         self.deliver(&resync.to_record(), "request").map(drop)
     }
@@ -159,20 +162,24 @@ impl ConfigPublisher {
     }
 
     /// Reads on for a moment, and says how the fleet stands.
+    #[cfg(feature = "cli")]
     pub(crate) fn fleet(&mut self) -> FleetView {
         self.read();
         self.fleet.view(self.fleet.service())
     }
 
     /// Whether reading on would tell if some replica, or the service, is alive.
+    #[cfg(feature = "cli")]
     pub(crate) fn has_doubt(&self) -> bool {
         self.fleet.has_doubt()
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn hears_the_service(&self) -> bool {
         self.fleet.service().is_some()
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn problem(&self) -> Option<String> {
         self.read_status.error().map(|topic_error| topic_error.message.clone())
     }

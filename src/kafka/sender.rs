@@ -153,6 +153,7 @@ impl Sender {
     }
 
     /// The position after the last record. Blocks.
+    #[cfg(feature = "service")]
     pub fn end(&self, topic: &str) -> Result<Position, TopicError> {
         self.watermarks(topic).map(|watermarks| watermarks.end())
     }

@@ -22,7 +22,9 @@ use std::{
     thread::JoinHandle,
 };
 
-pub(crate) use http::{Server, openapi};
+pub(crate) use http::Server;
+#[cfg(feature = "cli")]
+pub(crate) use http::openapi;
 use repository::Repository;
 use requests::writes;
 pub use settings::ServiceSettings;
@@ -120,5 +122,5 @@ impl fmt::Debug for ConfigService {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests;

@@ -10,9 +10,9 @@ mod timers;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use log::{
-    Admission, Generation, Log, REMEMBERED_UPDATES, Remembered, SKIPPED_UPDATES, UpdateRecord,
-};
+#[cfg(feature = "service")]
+pub(crate) use log::REMEMBERED_UPDATES;
+pub(crate) use log::{Admission, Generation, Log, Remembered, SKIPPED_UPDATES, UpdateRecord};
 pub(crate) use order::{Announcement, RecentHashes, Sightings};
 pub(crate) use provenance::{Provenance, StoredProvenance};
 pub(crate) use table::{Cell, Stamps};
@@ -94,5 +94,5 @@ impl LogPosition {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests;

@@ -50,6 +50,14 @@ pub(crate) struct StoredProvenance {
     ends: BTreeMap<i64, i64>,
 }
 
+impl From<StoredProvenance> for Provenance {
+    fn from(stored: StoredProvenance) -> Self {
+        let mut provenance = Self::default();
+        provenance.apply(stored);
+        provenance
+    }
+}
+
 impl Provenance {
     /// For values that were stored without stamps: each dates from `position` at the latest.
     pub fn of_unstamped(position: Position, has_gap: bool, last_update_ms: i64) -> Self {

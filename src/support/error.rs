@@ -49,6 +49,7 @@ impl Error {
         Self::new(ErrorKind::Storage, message)
     }
 
+    #[cfg(feature = "listener")]
     pub(crate) fn broker(message: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Broker, message)
     }

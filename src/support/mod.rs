@@ -1,5 +1,6 @@
 //! What every module uses, and what knows nothing of configs or topics.
 
+#[cfg(feature = "listener")]
 pub(crate) mod clock;
 pub(crate) mod error;
 pub(crate) mod limits;

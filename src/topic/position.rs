@@ -1,11 +1,14 @@
 //! Places in a topic.
 
-use std::{collections::BTreeMap, fmt};
+use std::collections::BTreeMap;
+#[cfg(feature = "listener")]
+use std::fmt;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Where one record is.
+#[cfg(feature = "listener")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Offset {
     pub partition: i32,
@@ -16,6 +19,7 @@ pub(crate) struct Offset {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Position(pub BTreeMap<i32, i64>);
 
+#[cfg(feature = "listener")]
 impl Position {
     pub fn next(&self, partition: i32) -> i64 {
         self.0.get(&partition).copied().unwrap_or(0)
@@ -50,6 +54,7 @@ pub(crate) struct Bookmark {
     pub cluster: Option<String>,
 }
 
+#[cfg(feature = "listener")]
 impl Bookmark {
     pub fn pass(&mut self, record: Offset, hash: u32) {
         self.position.pass(record);
@@ -57,12 +62,14 @@ impl Bookmark {
     }
 }
 
+#[cfg(feature = "listener")]
 impl fmt::Display for Offset {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}:{}", self.partition, self.offset)
     }
 }
 
+#[cfg(feature = "listener")]
 impl Offset {
     pub fn parse(text: &str) -> Option<Self> {
         let (partition, offset) = text.split_once(':')?;

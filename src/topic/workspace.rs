@@ -31,6 +31,7 @@ pub(crate) fn check_name(name: &str) -> Result<()> {
     Err(Error::input(format_args!("{} cannot name a workspace: {fault}", quote(name))))
 }
 
+#[cfg(feature = "listener")]
 pub(crate) fn topic(base: &str, workspace: Option<&str>) -> String {
     workspace.map_or_else(|| base.to_owned(), |name| format!("{base}.{name}"))
 }

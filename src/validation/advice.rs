@@ -2,7 +2,7 @@
 
 use indexmap::IndexSet;
 
-use super::{Action, Op, Reason, Rejection, Verdict, rejection::ItemPath};
+use super::{Op, Reason, Rejection, Verdict, rejection::ItemPath};
 use crate::{
     catalog::{Catalog, Form, Scope},
     input::json::Json,
@@ -68,9 +68,7 @@ fn did_you_mean(name: &str, what: &str, meant: &str) -> String {
 }
 
 fn about_fields(op: &Op) -> Vec<String> {
-    let (Form::Object { fields, .. }, Action::Set(value) | Action::SetUntil(value, _)) =
-        (op.key.form(), &op.action)
-    else {
+    let (Form::Object { fields, .. }, Some(value)) = (op.key.form(), op.action.value()) else {
         return Vec::new();
     };
     let known: Vec<&str> = fields.iter().map(|field| &*field.name).collect();

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Action, Address, Op, Patch, Reason, Rejection, Source, Verdict,
+    Action, Address, Op, Patch, Reason, Rejection, Source, Temporary, Verdict,
     ladder::{self, allowlisted, parsed},
     rejection::ItemPath,
 };
@@ -23,18 +23,8 @@ pub(crate) struct Edit {
     pub temporary: Vec<Temporary>,
 }
 
-/// An override that ends by itself.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Temporary {
-    pub sensor: Option<String>,
-    pub name: String,
-    pub value: String,
-    /// When it ends, in milliseconds after the Unix epoch.
-    pub until: i64,
-}
-
 impl Edit {
-    #[cfg(test)]
+    #[cfg(all(test, feature = "cli"))]
     pub fn check(&self, catalog: &Catalog) -> Verdict {
         self.check_with_dormant(catalog, |_| false)
     }
@@ -64,6 +54,7 @@ impl Edit {
     }
 
     /// Makes each item of `patch` a temporary override.
+    #[cfg(feature = "service")]
     pub fn temporary(patch: &Patch, until: i64) -> Self {
         let temporary = patch.items().map(|(sensor, name, value)| Temporary {
             sensor: sensor.map(Into::into),
@@ -75,6 +66,7 @@ impl Edit {
     }
 
     /// Deletes every key that `sensor` could have, so that the sender need not know which it has.
+    #[cfg(feature = "service")]
     pub fn drop_sensor(&mut self, sensor: &str, catalog: &Catalog) {
         let keys = catalog.in_scope(Scope::Sensor).filter(|key| key.is_dynamic());
         self.delete.extend(keys.map(|key| Address::new(Some(sensor), key.name())));

@@ -16,8 +16,10 @@ pub(crate) enum Source {
     Update,
     /// A whole config that upstream's API stored. It has the baseline's restart-only items in it,
     /// so an item off the allowlist is skipped alone. Other sections are dropped unremarked.
+    #[cfg(feature = "listener")]
     StoredAck,
     /// Overrides that were each accepted once before: any bad item is skipped alone.
+    #[cfg(feature = "service")]
     Overrides,
 }
 
@@ -124,7 +126,9 @@ impl Ladder<'_> {
                 Err(reason) => {
                     whole &= match self.source {
                         Source::Update => false,
+                        #[cfg(feature = "listener")]
                         Source::StoredAck => matches!(reason, Reason::NotAllowlisted { .. }),
+                        #[cfg(feature = "service")]
                         Source::Overrides => true,
                     };
                     self.reject(ItemPath::SensorItem(index, id.clone(), position), reason);

@@ -1,16 +1,23 @@
 //! The ladder: a pure function from a payload and a catalog to accepted items and typed rejections.
 
 mod advice;
+#[cfg(feature = "listener")]
 mod edit;
 mod ladder;
 mod patch;
 mod rejection;
 mod verdict;
 
-pub(crate) use edit::{Edit, Temporary, check_parts};
-pub(crate) use ladder::{Source, allowlisted, parsed, sensor_id, validate};
+#[cfg(feature = "listener")]
+pub(crate) use edit::Edit;
+
+#[cfg(feature = "service")]
+pub(crate) use edit::check_parts;
+#[cfg(feature = "listener")]
+pub(crate) use ladder::sensor_id;
+pub(crate) use ladder::{Source, allowlisted, parsed, validate};
 pub use patch::Patch;
-pub(crate) use patch::{Address, Item, SensorItems};
+pub(crate) use patch::{Address, Item, SensorItems, Temporary};
 pub use rejection::{Reason, Rejection};
 pub(crate) use verdict::{Action, Op};
 pub use verdict::{Outcome, Verdict};
@@ -36,5 +43,5 @@ impl Verdict {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests;

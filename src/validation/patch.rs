@@ -31,6 +31,16 @@ pub(crate) struct SensorItems {
     pub configs: Vec<Item>,
 }
 
+/// An override that ends by itself.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Temporary {
+    pub sensor: Option<String>,
+    pub name: String,
+    pub value: String,
+    /// When it ends, in milliseconds after the Unix epoch.
+    pub until: i64,
+}
+
 /// Names one value: an app key, or a key of one sensor.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -94,6 +104,7 @@ impl Patch {
     }
 
     /// The patch as it goes on the topic: without empty lists, which upstream's API refuses.
+    #[cfg(feature = "listener")]
     pub(crate) fn to_wire(&self) -> String {
         #[derive(Serialize)]
         struct Lean<'a> {

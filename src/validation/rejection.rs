@@ -24,6 +24,7 @@ pub(super) enum ItemPath {
     AppItem(usize),
     SensorItem(usize, Arc<str>, usize),
     /// An item of a flat list, such as the deletions of an edit.
+    #[cfg(feature = "listener")]
     Listed(&'static str, usize, Option<Arc<str>>),
 }
 
@@ -76,9 +77,9 @@ impl Rejection {
     /// The sensor whose entry was refused, if it is about one.
     pub fn sensor(&self) -> Option<&str> {
         match &self.path {
-            ItemPath::Configs(_, id) | ItemPath::SensorItem(_, id, _) | ItemPath::Listed(_, _, Some(id)) => {
-                Some(id)
-            }
+            ItemPath::Configs(_, id) | ItemPath::SensorItem(_, id, _) => Some(id),
+            #[cfg(feature = "listener")]
+            ItemPath::Listed(_, _, id) => id.as_deref(),
             _ => None,
         }
     }
@@ -103,7 +104,9 @@ impl fmt::Display for Rejection {
             ItemPath::Configs(index, id) => write!(f, "sensors[{index}/{id}].configs: "),
             ItemPath::AppItem(index) => write!(f, "app[{index}]: "),
             ItemPath::SensorItem(index, id, item) => write!(f, "sensors[{index}/{id}].configs[{item}]: "),
+            #[cfg(feature = "listener")]
             ItemPath::Listed(list, index, None) => write!(f, "{list}[{index}]: "),
+            #[cfg(feature = "listener")]
             ItemPath::Listed(list, index, Some(id)) => write!(f, "{list}[{index}/{id}]: "),
         }?;
         self.reason.fmt(f)

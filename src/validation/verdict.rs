@@ -28,6 +28,7 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    #[cfg(feature = "listener")]
     pub(crate) const ALL: [Self; 3] = [Self::Success, Self::PartialSuccess, Self::Failure];
 
     /// The word on the wire.
@@ -39,6 +40,7 @@ impl Outcome {
         }
     }
 
+    #[cfg(feature = "listener")]
     pub(crate) fn parse(word: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|outcome| outcome.as_str() == word)
     }
@@ -63,9 +65,28 @@ pub(crate) struct Op {
 pub(crate) enum Action {
     Set(Value),
     /// Sets a temporary override, until this many milliseconds after the Unix epoch.
+    #[cfg(feature = "listener")]
     SetUntil(Value, i64),
     /// Removes the override and the temporary override.
+    #[cfg(feature = "listener")]
     Delete,
+}
+
+impl Action {
+    /// What it sets, for good or for a time.
+    pub fn value(&self) -> Option<&Value> {
+        match self {
+            Self::Set(value) => Some(value),
+            #[cfg(feature = "listener")]
+            Self::SetUntil(value, _) => Some(value),
+            #[cfg(feature = "listener")]
+            Self::Delete => None,
+        }
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        self.value().is_some() && !matches!(self, Self::Set(_))
+    }
 }
 
 /// The items of a patch that were accepted, and why the others were not.
@@ -89,6 +110,7 @@ impl Verdict {
     }
 
     /// The sensor and the name of each key that is deleted.
+    #[cfg(feature = "listener")]
     pub(crate) fn deletions(&self) -> impl Iterator<Item = (Option<&str>, &str)> {
         let deleted = self.ops.iter().filter(|op| matches!(op.action, Action::Delete));
         let dormant = self.dormant_deletions.iter().map(|key| (key.sensor.as_deref(), &*key.name));
@@ -110,15 +132,14 @@ impl Verdict {
         for entry in
             self.ops.chunk_by(|a, b| a.sensor.as_ref().map(Arc::as_ptr) == b.sensor.as_ref().map(Arc::as_ptr))
         {
-            let configs: Vec<Item> = entry
-                .iter()
-                .filter_map(|op| match &op.action {
-                    Action::Set(value) => {
-                        Some(Item { name: op.key.name().into(), value: value.text.to_string() })
-                    }
-                    Action::SetUntil(..) | Action::Delete => None,
-                })
-                .collect();
+            let mut configs = Vec::new();
+            for op in entry {
+                if let Some(value) = op.action.value()
+                    && !op.action.is_temporary()
+                {
+                    configs.push(Item { name: op.key.name().into(), value: value.text.to_string() });
+                }
+            }
             match &entry[0].sensor {
                 None => patch.app.extend(configs),
                 Some(_) if configs.is_empty() => {}

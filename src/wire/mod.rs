@@ -3,18 +3,24 @@
 mod ack;
 mod envelope;
 mod reply;
+#[cfg(feature = "cli")]
 mod schema;
 mod status;
 mod update;
 
 pub use ack::Ack;
 pub(crate) use ack::{AckConfig, PendingAck};
-pub(crate) use reply::{Coverage, KeyStamps, LayerValue, Reply, ReplyItem, ReplyStamps};
+pub(crate) use reply::{Coverage, LayerValue, Reply, ReplyItem};
+#[cfg(feature = "service")]
+pub(crate) use reply::{KeyStamps, ReplyStamps};
+#[cfg(feature = "cli")]
 pub(crate) use schema::Envelope;
-pub(crate) use status::{
-    HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus, heartbeat_for,
-};
-pub(crate) use update::{Author, Update, ack_reference, apply, identify, submitted};
+#[cfg(feature = "service")]
+pub(crate) use status::heartbeat_for;
+pub(crate) use status::{HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus};
+#[cfg(feature = "service")]
+pub(crate) use update::submitted;
+pub(crate) use update::{Author, Update, ack_reference, apply, identify};
 
 use std::time::Duration;
 
@@ -228,10 +234,12 @@ impl Outgoing {
         self
     }
 
+    #[cfg(feature = "service")]
     pub fn with_tenancy(self, tenancy: Option<&Tenancy>) -> Self {
         self.with(Header::Tenancy, tenancy.map(crate::support::text::to_json))
     }
 
+    #[cfg(feature = "service")]
     pub fn with_announcement(self, announcement: Option<&Announcement>) -> Self {
         self.with(Header::Generation, announcement.map(crate::support::text::to_json))
     }
@@ -247,5 +255,5 @@ impl Outgoing {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests;

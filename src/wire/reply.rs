@@ -6,17 +6,19 @@ use foldhash::HashSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Header, Kind, Message, Outgoing, envelope};
+use super::{Header, Message, envelope};
+#[cfg(feature = "service")]
+use super::{Kind, Outgoing};
 use crate::{
     catalog::Catalog,
-    config::State,
     input::json::Json,
     journal::Tenancy,
     stamps::{Announcement, Cell, Stamp},
-    support::text::to_json,
     topic::position::{Offset, Position},
     validation::{Address, Item, Outcome, Patch, SensorItems, Source, Temporary, validate},
 };
+#[cfg(feature = "service")]
+use crate::{config::State, support::text::to_json};
 
 /// The `config` of our service's reply. Upstream's replicas drop the last two sections.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
@@ -165,6 +167,7 @@ impl Reply {
     }
 
     /// The body of the service's reply, and its stamps. With nothing ever set it is upstream's "no config".
+    #[cfg(feature = "service")]
     pub fn body(
         state: &State,
         deleted: Vec<Address>,
@@ -188,10 +191,12 @@ impl Reply {
         (body, ReplyStamps { runs, ended, ..ReplyStamps::default() })
     }
 
+    #[cfg(feature = "service")]
     pub fn to_record(reference: &str, body: String, coverage: &Coverage) -> Outgoing {
         Outgoing::new(Kind::UpsertAll, reference, body).with(Header::Coverage, Some(to_json(coverage)))
     }
 
+    #[cfg(feature = "service")]
     pub fn refusal(reference: &str, cause: &str) -> Outgoing {
         let body = envelope::write(Some(Outcome::Failure), Some(cause), |out| out.push_str("null"));
         Outgoing::new(Kind::UpsertAll, reference, body)

@@ -5,11 +5,13 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+#[cfg(feature = "service")]
 use super::{Kind, Outgoing};
+#[cfg(feature = "service")]
+use crate::support::text::to_json;
 use crate::{
     catalog::Scope,
     journal::Refused,
-    support::text::to_json,
     topic::position::{Offset, Position},
     validation::Address,
 };
@@ -20,6 +22,7 @@ pub(crate) const SLOWEST_HEARTBEAT: Duration = Duration::from_secs(160);
 
 /// Every replica reads every status, so a large fleet beats slower, to stay near 20 records a second.
 /// Doubling keeps the answer from changing with each replica that comes or goes.
+#[cfg(feature = "service")]
 pub(crate) fn heartbeat_for(replicas: usize) -> Duration {
     (HEARTBEAT * replicas.div_ceil(100).clamp(1, 1 << 10).next_power_of_two() as u32).min(SLOWEST_HEARTBEAT)
 }
@@ -140,6 +143,7 @@ pub(crate) struct Resync {
     pub replica: Option<String>,
 }
 
+#[cfg(feature = "service")]
 impl Resync {
     pub fn to_record(&self) -> Outgoing {
         Outgoing::new(Kind::Resync, "resync", to_json(self))

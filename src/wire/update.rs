@@ -61,6 +61,7 @@ impl Update {
     }
 }
 
+#[cfg(feature = "service")]
 impl Author {
     pub fn of(message: &Message) -> Self {
         let header = |name, chars| message.header(name).map(|text| clip(text, chars).into_owned());
@@ -69,6 +70,7 @@ impl Author {
 }
 
 /// The `config` of an upsert, as it was sent.
+#[cfg(feature = "service")]
 pub(crate) fn submitted(upsert: &Message) -> Option<String> {
     let text = envelope::body_text(upsert.body).ok()?;
     let fields: std::collections::HashMap<String, &serde_json::value::RawValue> =

@@ -21,7 +21,7 @@ pub(crate) enum Event<'a> {
     EarlierUpdate(UpdateRecord),
     Record(Record<'a>),
     /// There is no record left before this position, which can lie past transaction markers.
-    Passed(&'a Position),
+    Passed(#[cfg_attr(not(feature = "service"), expect(dead_code))] &'a Position),
     /// All that was in the topic when it was placed has been read. This ends any trouble.
     CaughtUp,
     TopicError(&'a TopicError),

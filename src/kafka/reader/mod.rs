@@ -23,7 +23,7 @@ use rdkafka::{
     error::{KafkaError, RDKafkaErrorCode as Code},
 };
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 pub(crate) use self::fetch_state::{FetchState, Step};
 use self::{
     batch::{BATCH_RECORDS, Budget},

@@ -40,7 +40,7 @@ impl ReadStatus {
         }
     }
 
-    #[cfg(test)]
+    #[cfg(all(test, feature = "cli"))]
     pub fn forget_catching_up(&mut self) {
         self.last_caught_up_at = None;
     }

@@ -130,7 +130,7 @@ impl Claims {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod tests {
     use super::*;
     use crate::listener::core::tests::rig::{at, position};

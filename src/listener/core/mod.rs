@@ -249,5 +249,5 @@ impl Core {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 pub(crate) mod tests;

@@ -69,7 +69,7 @@ impl Staging {
         &self.next.provenance
     }
 
-    #[cfg(test)]
+    #[cfg(all(test, feature = "cli"))]
     pub fn written_state(&self) -> &Arc<State> {
         &self.written.state
     }

@@ -1,26 +1,27 @@
 //! An HTTP server on a runtime of its own.
 
+#[cfg(feature = "cli")]
+use std::sync::Arc;
 use std::{
     net::{SocketAddr, TcpListener},
-    sync::Arc,
     thread::JoinHandle,
     time::Duration,
 };
 
+#[cfg(feature = "cli")]
+use axum::routing::get;
 use axum::{
     Router,
     http::{StatusCode, header},
     response::IntoResponse,
-    routing::get,
 };
 use tokio::sync::oneshot;
 
-use crate::{
-    listener::ConfigListener,
-    support::{
-        error::{Error, Result},
-        sync::{join, spawn},
-    },
+#[cfg(feature = "cli")]
+use crate::listener::ConfigListener;
+use crate::support::{
+    error::{Error, Result},
+    sync::{join, spawn},
 };
 
 /// How long requests under way get to finish. Streams never do.
@@ -54,6 +55,7 @@ impl Server {
     }
 
     /// `/healthz`, `/readyz` and `/metrics` for a listener. None shows a value.
+    #[cfg(feature = "cli")]
     pub fn for_listener(address: SocketAddr, listener: Arc<ConfigListener>) -> Result<Self> {
         type Shared = axum::extract::State<Arc<ConfigListener>>;
         let router = Router::new()

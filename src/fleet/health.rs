@@ -1,0 +1,109 @@
+//! Which replicas are current, behind or drifted: the answer to `status`.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Fleet, TrackedReplica,
+    liveness::Liveness,
+    view::{Finding, Health, ReplicaView, WorkerView},
+};
+use crate::wire::{ReaderState, Status, WorkerStatus};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct FleetView {
+    pub replicas: Vec<ReplicaView>,
+}
+
+/// Replicas that hold the same overrides.
+#[derive(Clone, Copy, Default)]
+struct Group {
+    size: usize,
+    /// One of them has missed no record.
+    has_whole_member: bool,
+}
+
+impl Fleet {
+    /// Drift is measured against `service`, or else against the largest group that agrees.
+    pub fn view(&self, service: Option<&ReaderState>) -> FleetView {
+        let groups = self.groups();
+        let mut replicas = Vec::new();
+        for seen in self.listed() {
+            let finding = self.judge(seen, service, &groups);
+            let worker_finding = |worker: &WorkerStatus| match finding {
+                Finding::Known(Health::Gone) => finding,
+                _ if worker.behind_at.is_some() => Finding::Known(Health::Behind),
+                _ if worker.refused_count > 0 => Finding::Known(Health::Refusing),
+                _ => finding,
+            };
+            let workers =
+                seen.status.workers.iter().map(|worker| WorkerView::new(worker, worker_finding(worker)));
+            replicas.push(self.replica_view(seen, finding, workers.collect()));
+        }
+        let last_upsert = self.updates.iter().rfind(|update| !update.is_edit);
+        let acked = last_upsert.map_or(0, |update| update.upstream_acks().count());
+        for index in 0..self.upstream_count() {
+            let state =
+                if index < acked && !self.is_topic_unreachable { Health::Current } else { Health::Behind };
+            replicas.push(ReplicaView::upstream(index, state, None, self.upstream_seen_ms()));
+        }
+        FleetView { replicas }
+    }
+
+    fn judge(
+        &self,
+        seen: &TrackedReplica,
+        service: Option<&ReaderState>,
+        groups: &BTreeMap<&str, Group>,
+    ) -> Finding {
+        let Status { reader, has_lost_records, .. } = &seen.status;
+        if self.liveness(seen) == Liveness::Gone {
+            return Finding::Known(Health::Gone);
+        }
+        if let Some(doubt) = self.doubt_about(seen) {
+            return Finding::Unknown(doubt);
+        }
+        if !self.has_read_every_update(seen)
+            || service.is_some_and(|service| !reader.is_comparable_to(service))
+        {
+            return Finding::Known(Health::Behind);
+        }
+        let agrees = match service {
+            Some(service) => service.digest == reader.digest,
+            None => {
+                // In a tie nobody can be called right, so each differs from a largest group.
+                let own = groups.get(&*reader.digest).copied().unwrap_or_default();
+                let is_outnumbered =
+                    |(digest, other): (&&str, &Group)| *digest != reader.digest && other.size >= own.size;
+                let agrees = !groups.iter().any(is_outnumbered);
+                if agrees && *has_lost_records && !own.has_whole_member {
+                    return Finding::Unknown(
+                        "it has missed records, and nobody has sent it the config since",
+                    );
+                }
+                agrees
+            }
+        };
+        Finding::Known(if agrees { Health::Current } else { Health::Drifted })
+    }
+
+    fn has_read_every_update(&self, seen: &TrackedReplica) -> bool {
+        seen.status.ready && seen.status.reader.position.covers(&self.after_last_update)
+    }
+
+    /// The replicas that can be compared with each other, by digest.
+    fn groups(&self) -> BTreeMap<&str, Group> {
+        let mut groups = BTreeMap::<&str, Group>::new();
+        for seen in self.replicas.values() {
+            let is_comparable = self.doubt_about(seen).is_none() && self.has_read_every_update(seen);
+            if is_comparable && self.liveness(seen) == Liveness::Live {
+                let group = groups.entry(&seen.status.reader.digest).or_default();
+                group.size += 1;
+                group.has_whole_member |= !seen.status.has_lost_records;
+            }
+        }
+        groups
+    }
+}
