@@ -6,7 +6,9 @@
 //! cargo run -- keys --catalog catalog.json
 //! ```
 
-use mdx_config::{AppConfig, AppKey, Catalog, ConfigApplier, Key, Patch, Rule, SensorKey, declare_keys};
+use mdx_config::{
+    AppConfig, AppKey, Catalog, ConfigApplier, Key, Patch, Rule, SensorKey, declare_keys,
+};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Channel {
@@ -36,12 +38,15 @@ declare_keys! {
         /// People in a queue before it counts as long.
         LONG_QUEUE: SensorKey<u32> = Key::new("longQueue", Rule::int(1..=500)).default("8");
         /// When the till is staffed.
-        HOURS: SensorKey<OpeningHours> = Key::new("hours", Rule::object()).default(r#"{"from":8,"until":20}"#);
+        HOURS: SensorKey<OpeningHours> =
+            Key::new("hours", Rule::object()).default(r#"{"from":8,"until":20}"#);
         /// Where alerts go.
         CHANNEL: AppKey<Channel> =
-            Key::new("channel", Rule::choice([("log", Channel::Log), ("pager", Channel::Pager)])).default("log");
+            Key::new("channel", Rule::choice([("log", Channel::Log), ("pager", Channel::Pager)]))
+                .default("log");
         /// The colour of a long queue in the overlay.
-        COLOUR: AppKey<u32> = Key::new("colour", Rule::custom("#rrggbb", colour)).default("#ff0000");
+        COLOUR: AppKey<u32> =
+            Key::new("colour", Rule::custom("#rrggbb", colour)).default("#ff0000");
         /// The detector to load.
         MODEL: AppKey<String> = Key::new("model", Rule::text()).default("small").restart_only();
     }
@@ -69,10 +74,21 @@ fn main() -> Result<(), mdx_config::Error> {
     }
 
     let now = config.snapshot();
-    println!("{:?}, #{:06x}, model {}", now.get(&CHANNEL), now.get(&COLOUR), now.get(&MODEL));
+    println!(
+        "{:?}, #{:06x}, model {}",
+        now.get(&CHANNEL),
+        now.get(&COLOUR),
+        now.get(&MODEL)
+    );
     for till in ["till-1", "till-2"] {
-        let (long, hours) = (now.sensor(till).get(&LONG_QUEUE), now.sensor(till).get(&HOURS));
-        println!("{till}: long from {long} people, open {} to {}", hours.from, hours.until);
+        let (long, hours) = (
+            now.sensor(till).get(&LONG_QUEUE),
+            now.sensor(till).get(&HOURS),
+        );
+        println!(
+            "{till}: long from {long} people, open {} to {}",
+            hours.from, hours.until
+        );
     }
     Ok(())
 }

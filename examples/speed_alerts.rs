@@ -16,8 +16,8 @@ use std::{
 };
 
 use mdx_config::{
-    AppConfig, Baseline, Catalog, ConfigFileMonitor, ConfigListener, Filter, KafkaSettings, ListenerSettings,
-    keys,
+    AppConfig, Baseline, Catalog, ConfigFileMonitor, ConfigListener, Filter, KafkaSettings,
+    ListenerSettings, keys,
 };
 
 const BASELINE: &str = r#"{
@@ -38,10 +38,12 @@ fn main() -> Result<(), Box<dyn Error>> {
 }
 
 fn main_process(brokers: &str) -> Result<(), Box<dyn Error>> {
-    let dir =
-        std::env::var_os("CONFIG_DIR").map_or_else(|| std::env::temp_dir().join("speed-alerts"), Into::into);
-    let config =
-        AppConfig::with_baseline(Catalog::behavior_analytics(), Baseline::from_json(BASELINE.as_bytes())?)?;
+    let dir = std::env::var_os("CONFIG_DIR")
+        .map_or_else(|| std::env::temp_dir().join("speed-alerts"), Into::into);
+    let config = AppConfig::with_baseline(
+        Catalog::behavior_analytics(),
+        Baseline::from_json(BASELINE.as_bytes())?,
+    )?;
     let settings = ListenerSettings::new(KafkaSettings::new(brokers))
         .dir(&dir)
         .bootstrap_timeout(Duration::from_secs(1));
@@ -53,8 +55,12 @@ fn main_process(brokers: &str) -> Result<(), Box<dyn Error>> {
     let mut workers = Vec::new();
     for number in 1..=processes {
         let mut command = Command::new(std::env::current_exe()?);
-        let mut worker =
-            command.arg("worker").arg(&dir).arg(format!("cam-{number}")).stdin(Stdio::piped()).spawn()?;
+        let mut worker = command
+            .arg("worker")
+            .arg(&dir)
+            .arg(format!("cam-{number}"))
+            .stdin(Stdio::piped())
+            .spawn()?;
         workers.push((worker.stdin.take(), worker));
     }
     for (_, worker) in &mut workers {
@@ -70,15 +76,19 @@ struct Smoother {
 
 impl Smoother {
     fn smooth<'a>(&self, speeds: &'a [f64]) -> impl Iterator<Item = f64> + 'a {
-        speeds.windows(self.window).map(|window| window.iter().sum::<f64>() / window.len() as f64)
+        speeds
+            .windows(self.window)
+            .map(|window| window.iter().sum::<f64>() / window.len() as f64)
     }
 }
 
 fn worker(dir: &str, camera: &str) -> Result<(), Box<dyn Error>> {
     let config = AppConfig::new(Catalog::behavior_analytics());
     let _monitor = ConfigFileMonitor::start(&config, dir)?;
-    let smoother = config.derive(Filter::key(&keys::TRAJ_SMOOTH_WINDOW_SIZE), |now| Smoother {
-        window: *now.get(&keys::TRAJ_SMOOTH_WINDOW_SIZE) as usize,
+    let smoother = config.derive(Filter::key(&keys::TRAJ_SMOOTH_WINDOW_SIZE), |now| {
+        Smoother {
+            window: *now.get(&keys::TRAJ_SMOOTH_WINDOW_SIZE) as usize,
+        }
     });
 
     // Stdin closes when the main process ends.
@@ -87,8 +97,11 @@ fn worker(dir: &str, camera: &str) -> Result<(), Box<dyn Error>> {
         // One snapshot for each batch: all that is read from it belongs together.
         let now = config.snapshot();
         let rule = now.sensor(camera).get(&keys::ANOMALY_SPEED_VIOLATION);
-        let speeding =
-            smoother.get().smooth(&SPEEDS).filter(|&speed| rule.enable && speed > rule.mph_threshold).count();
+        let speeding = smoother
+            .get()
+            .smooth(&SPEEDS)
+            .filter(|&speed| rule.enable && speed > rule.mph_threshold)
+            .count();
         println!("{camera}: {speeding} over {} mph", rule.mph_threshold);
         std::thread::sleep(Duration::from_secs(1));
     }

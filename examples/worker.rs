@@ -8,7 +8,10 @@ fn main() -> Result<(), mdx_config::Error> {
     loop {
         let now = config.snapshot(); // one for each frame or batch
         let max_points: u64 = *now.get(&keys::BEHAVIOR_MAX_POINTS);
-        let mph = now.sensor("cam-7").get(&keys::ANOMALY_SPEED_VIOLATION).mph_threshold;
+        let mph = now
+            .sensor("cam-7")
+            .get(&keys::ANOMALY_SPEED_VIOLATION)
+            .mph_threshold;
         println!("{max_points} points, {mph} mph");
         std::thread::sleep(std::time::Duration::from_secs(1));
     }

@@ -15,8 +15,8 @@ use std::{
 };
 
 use mdx_config::{
-    AppConfig, Catalog, ConfigListener, Filter, HandlerGuard, KafkaSettings, ListenerSettings, Workspaces,
-    keys,
+    AppConfig, Catalog, ConfigListener, Filter, HandlerGuard, KafkaSettings, ListenerSettings,
+    Workspaces, keys,
 };
 
 /// Stands for whatever the application runs for one site.
@@ -29,10 +29,19 @@ impl Pipeline {
     fn start(workspace: &str, config: &AppConfig) -> Self {
         println!("{workspace}: pipeline started");
         let name = workspace.to_owned();
-        let handler = config.on_change(Filter::key(&keys::OBJECT_CONFIDENCE_THRESHOLD), move |now, _| {
-            println!("{name}: confidence threshold is {}", now.get(&keys::OBJECT_CONFIDENCE_THRESHOLD));
-        });
-        Self { workspace: workspace.into(), _handler: handler }
+        let handler = config.on_change(
+            Filter::key(&keys::OBJECT_CONFIDENCE_THRESHOLD),
+            move |now, _| {
+                println!(
+                    "{name}: confidence threshold is {}",
+                    now.get(&keys::OBJECT_CONFIDENCE_THRESHOLD)
+                );
+            },
+        );
+        Self {
+            workspace: workspace.into(),
+            _handler: handler,
+        }
     }
 }
 
@@ -44,13 +53,20 @@ impl Drop for Pipeline {
 
 fn main() -> Result<(), Box<dyn Error>> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    let [brokers, topic] = &arguments[..] else { return Err("usage: workspace_host BROKERS TOPIC".into()) };
+    let [brokers, topic] = &arguments[..] else {
+        return Err("usage: workspace_host BROKERS TOPIC".into());
+    };
 
     let pipelines = Arc::new(Mutex::new(HashMap::new()));
     let running = pipelines.clone();
     let workspaces = Workspaces::new(&AppConfig::new(Catalog::behavior_analytics()))
         .on_open(move |name, config| {
-            drop(pipelines.lock().unwrap().insert(name.to_owned(), Pipeline::start(name, config)));
+            drop(
+                pipelines
+                    .lock()
+                    .unwrap()
+                    .insert(name.to_owned(), Pipeline::start(name, config)),
+            );
         })
         .on_close(move |name, _| drop(running.lock().unwrap().remove(name)));
 

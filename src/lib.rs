@@ -80,8 +80,8 @@ mod wire;
 
 pub use catalog::{AppKey, Catalog, Key, KeyInfo, Rule, Scope, SensorKey, keys};
 pub use config::{
-    AppConfig, Baseline, Change, ConfigApplier, Derived, Entry, Filter, HandlerGuard, Layer, Sensor,
-    Snapshot, Updates, Workspaces,
+    AppConfig, Baseline, Change, ConfigApplier, Derived, Entry, Filter, HandlerGuard, Layer,
+    Sensor, Snapshot, Updates, Workspaces,
 };
 pub use journal::default_dir;
 pub use monitor::ConfigFileMonitor;

@@ -6,8 +6,8 @@ use std::{
 };
 
 use mdx_config::{
-    AppConfig, Baseline, Catalog, ConfigFileMonitor, ConfigListener, ConfigService, Filter, KafkaSettings,
-    ListenerSettings, ServiceSettings,
+    AppConfig, Baseline, Catalog, ConfigFileMonitor, ConfigListener, ConfigService, Filter,
+    KafkaSettings, ListenerSettings, ServiceSettings,
 };
 use rdkafka::{Message, message::Headers};
 
@@ -24,20 +24,33 @@ fn bytes(site: &Site, offsets: Range<i64>) -> f64 {
         let headers = record.headers().into_iter().flat_map(Headers::iter);
         record.key_len()
             + record.payload_len()
-            + headers.map(|header| header.key.len() + header.value.map_or(0, <[u8]>::len)).sum::<usize>()
+            + headers
+                .map(|header| header.key.len() + header.value.map_or(0, <[u8]>::len))
+                .sum::<usize>()
     };
-    records.iter().flatten().take((offsets.end - offsets.start) as usize).map(size).sum::<usize>() as f64
+    records
+        .iter()
+        .flatten()
+        .take((offsets.end - offsets.start) as usize)
+        .map(size)
+        .sum::<usize>() as f64
 }
 
 fn is_proven(service: &ConfigService, reference: usize, workers: usize) -> bool {
-    let answer = ureq::get(format!("http://{}/v1/updates/{reference}", service.address()))
-        .config()
-        .proxy(None)
-        .build()
-        .call();
-    let rollout: Option<serde_json::Value> =
-        answer.ok().and_then(|response| serde_json::from_reader(response.into_body().into_reader()).ok());
-    rollout.is_some_and(|rollout| rollout["state"] == "applied" && rollout["workersApplied"] == workers)
+    let answer = ureq::get(format!(
+        "http://{}/v1/updates/{reference}",
+        service.address()
+    ))
+    .config()
+    .proxy(None)
+    .build()
+    .call();
+    let rollout: Option<serde_json::Value> = answer
+        .ok()
+        .and_then(|response| serde_json::from_reader(response.into_body().into_reader()).ok());
+    rollout.is_some_and(|rollout| {
+        rollout["state"] == "applied" && rollout["workersApplied"] == workers
+    })
 }
 
 pub fn run() {
@@ -50,12 +63,20 @@ pub fn run() {
         .unwrap();
         let baseline = Baseline::load(site.path("baseline.json")).unwrap();
         let start = |number: usize| {
-            let (dir, worker) =
-                (site.path(&number.to_string()), AppConfig::new(Catalog::behavior_analytics()));
-            let main = AppConfig::with_baseline(Catalog::behavior_analytics(), baseline.clone()).unwrap();
+            let (dir, worker) = (
+                site.path(&number.to_string()),
+                AppConfig::new(Catalog::behavior_analytics()),
+            );
+            let main =
+                AppConfig::with_baseline(Catalog::behavior_analytics(), baseline.clone()).unwrap();
             let listener =
-                ConfigListener::start(&main, ListenerSettings::new(kafka.clone()).dir(&dir)).unwrap();
-            (listener, ConfigFileMonitor::start(&worker, dir).unwrap(), worker.updates(Filter::key(KEY)))
+                ConfigListener::start(&main, ListenerSettings::new(kafka.clone()).dir(&dir))
+                    .unwrap();
+            (
+                listener,
+                ConfigFileMonitor::start(&worker, dir).unwrap(),
+                worker.updates(Filter::key(KEY)),
+            )
         };
         let mut replicas: Vec<_> = (0..count).map(start).collect();
         for (listener, ..) in &replicas {
@@ -70,7 +91,10 @@ pub fn run() {
         let idle_from = site.end();
         std::thread::sleep(IDLE);
         let idle = bytes(&site, idle_from..site.end());
-        println!("{count} replicas of one worker, {SENSORS} sensors: {:.1} KB an idle minute", idle / 1e3);
+        println!(
+            "{count} replicas of one worker, {SENSORS} sensors: {:.1} KB an idle minute",
+            idle / 1e3
+        );
         for (form, is_brief) in [("whole", false), ("brief", true)] {
             let (from, mut applied, mut proven) = (site.end(), Vec::new(), Vec::new());
             for value in (0..UPDATES).map(|update| 2 + update + UPDATES * usize::from(is_brief)) {
@@ -86,10 +110,14 @@ pub fn run() {
                 proven.push(started.elapsed().as_secs_f64() * 1e3);
                 std::thread::sleep(Duration::from_millis(400));
             }
-            let (applied, proven, each) =
-                (median(applied), median(proven), bytes(&site, from..site.end()) / UPDATES as f64 / 1e3);
+            let (applied, proven, each) = (
+                median(applied),
+                median(proven),
+                bytes(&site, from..site.end()) / UPDATES as f64 / 1e3,
+            );
             println!(
-                "  {form} acks: applied in {applied:.1} ms, proven at the service in {proven:.0} ms, {each:.1} KB an update"
+                "  {form} acks: applied in {applied:.1} ms, proven at the service in \
+                 {proven:.0} ms, {each:.1} KB an update"
             );
         }
         std::thread::scope(|scope| {

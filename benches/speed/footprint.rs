@@ -22,16 +22,24 @@ pub fn worker() {
     std::thread::sleep(Duration::from_secs(3));
     let nanos_on_cpu = || -> f64 {
         let threads = fs::read_dir(worker.proc("task")).unwrap();
-        let stats =
-            threads.map(|thread| fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap());
-        stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        let stats = threads
+            .map(|thread| fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap());
+        stats
+            .map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     };
     let before = nanos_on_cpu();
     std::thread::sleep(IDLE);
     let share = (nanos_on_cpu() - before) / IDLE.as_nanos() as f64 * 100.0;
     let (peak, extra) = (mebibytes(&worker, "VmHWM"), worker.status("Threads") - 1.0);
-    println!("resident at 1,000 sensors, peak: {peak:.1} MiB, target 10: {}", verdict(peak <= 10.0));
-    println!("extra threads: {extra}, target 1: {}", verdict(extra <= 1.0));
+    println!(
+        "resident at 1,000 sensors, peak: {peak:.1} MiB, target 10: {}",
+        verdict(peak <= 10.0)
+    );
+    println!(
+        "extra threads: {extra}, target 1: {}",
+        verdict(extra <= 1.0)
+    );
     println!(
         "idle, with the example's own line a second: {share:.3}% of a core, target 0.1%: {}",
         verdict(share < 0.1)
@@ -51,7 +59,10 @@ pub fn listener() {
         site.await_end(end + 2 * STEP as i64);
         resident.extend((step % 10 == 9).then(|| format!("{:.0}", mebibytes(&listener, "VmRSS"))));
     }
-    println!("resident MiB after each 100,000 of 1,000,000 updates: {}", resident.join(", "));
+    println!(
+        "resident MiB after each 100,000 of 1,000,000 updates: {}",
+        resident.join(", ")
+    );
     drop((listener, site));
 
     // The broker takes acks of this size far more slowly than the upserts come.

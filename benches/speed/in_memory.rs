@@ -23,7 +23,11 @@ fn nanos_each(mut work: impl FnMut(usize)) -> f64 {
 }
 
 /// Medians of turns taken alternately, so that both see the same noise.
-fn side_by_side(turns: usize, mut ours: impl FnMut() -> f64, mut floor: impl FnMut() -> f64) -> (f64, f64) {
+fn side_by_side(
+    turns: usize,
+    mut ours: impl FnMut() -> f64,
+    mut floor: impl FnMut() -> f64,
+) -> (f64, f64) {
     let (ours, floor): (Vec<f64>, Vec<f64>) = (0..turns).map(|_| (ours(), floor())).unzip();
     (median(ours), median(floor))
 }
@@ -44,16 +48,34 @@ pub fn reads() {
     let held = config.snapshot();
     let read = median(
         (0..101)
-            .map(|_| nanos_each(|_| _ = black_box(*black_box(&held).get(&keys::BEHAVIOR_MAX_POINTS))))
+            .map(|_| {
+                nanos_each(|_| _ = black_box(*black_box(&held).get(&keys::BEHAVIOR_MAX_POINTS)))
+            })
             .collect(),
     );
-    println!("app key from a held snapshot: {read:.2} ns, target 2 ns: {}", verdict(read <= 2.0));
+    println!(
+        "app key from a held snapshot: {read:.2} ns, target 2 ns: {}",
+        verdict(read <= 2.0)
+    );
 
     let bare = ArcSwap::from_pointee(7u64);
-    let take =
-        || nanos_each(|_| _ = black_box(*black_box(&config).snapshot().get(&keys::BEHAVIOR_MAX_POINTS)));
+    let take = || {
+        nanos_each(|_| {
+            _ = black_box(
+                *black_box(&config)
+                    .snapshot()
+                    .get(&keys::BEHAVIOR_MAX_POINTS),
+            )
+        })
+    };
     let load = || nanos_each(|_| _ = black_box(**black_box(&bare).load()));
-    report("snapshot and one key", side_by_side(101, take, load), "ns", "ArcSwap::load", 2.0);
+    report(
+        "snapshot and one key",
+        side_by_side(101, take, load),
+        "ns",
+        "ArcSwap::load",
+        2.0,
+    );
 
     let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
@@ -78,13 +100,21 @@ pub fn reads() {
     let mut order: Vec<usize> = (0..10_000).collect();
     fastrand::shuffle(&mut order);
     let ids: Vec<String> = order.into_iter().map(sensor_id).collect();
-    for (what, count) in
-        [("a sensor's key among 10,000, ids in random order", ids.len()), ("the same, for one id", 1)]
-    {
+    for (what, count) in [
+        (
+            "a sensor's key among 10,000, ids in random order",
+            ids.len(),
+        ),
+        ("the same, for one id", 1),
+    ] {
         let (mut ours, mut theirs) = (ids[..count].iter().cycle(), ids[..count].iter().cycle());
         let ours = || {
             nanos_each(|_| {
-                _ = black_box(*held.sensor(black_box(ours.next().unwrap())).get(&keys::SENSOR_MIN_FRAMES));
+                _ = black_box(
+                    *held
+                        .sensor(black_box(ours.next().unwrap()))
+                        .get(&keys::SENSOR_MIN_FRAMES),
+                );
             })
         };
         let theirs = || nanos_each(|_| _ = black_box(map[black_box(theirs.next().unwrap())]));
@@ -103,12 +133,21 @@ pub fn patch() {
         let patches = [0, 1].map(|variant| serde_json::to_vec(&sensors(count, variant)).unwrap());
         let applier = ConfigApplier::new(&AppConfig::new(Catalog::behavior_analytics()));
         let mut turns = patches.iter().cycle();
-        let apply =
-            || millis(|| assert_eq!(applier.apply_json(turns.next().unwrap()).unwrap().error(), None));
+        let apply = || {
+            millis(|| {
+                assert_eq!(
+                    applier.apply_json(turns.next().unwrap()).unwrap().error(),
+                    None
+                )
+            })
+        };
         let parse = || millis(|| serde_json::from_slice::<serde_json::Value>(&patches[0]).unwrap());
         let times = side_by_side(if count < 100_000 { 21 } else { 7 }, apply, parse);
         report(
-            &format!("all values of {count} sensors ({:.2} us a sensor)", times.0 * 1e3 / count as f64),
+            &format!(
+                "all values of {count} sensors ({:.2} us a sensor)",
+                times.0 * 1e3 / count as f64
+            ),
             times,
             "ms",
             "parsing to Value",

@@ -19,18 +19,22 @@ const BENCHMARKS: [(&str, fn()); 8] = [
 ];
 
 fn main() {
-    let arguments: Vec<String> =
-        std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
+    let arguments: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|argument| !argument.starts_with("--"))
+        .collect();
     match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["as-relay", topic, dir] => propagation::relay(topic, dir.as_ref()),
         ["as-watcher", dir] => propagation::watcher(dir.as_ref()),
         ["as-worker", dir] => propagation::worker(dir.as_ref()),
         names => {
-            for (name, run) in
-                BENCHMARKS.into_iter().filter(|(name, _)| names.is_empty() || names.contains(name))
+            for (name, run) in BENCHMARKS
+                .into_iter()
+                .filter(|(name, _)| names.is_empty() || names.contains(name))
             {
                 println!("\n== {name}");
-                if ["reads", "patch"].contains(&name) || std::env::var_os("KAFKA_BROKERS").is_some() {
+                if ["reads", "patch"].contains(&name) || std::env::var_os("KAFKA_BROKERS").is_some()
+                {
                     run();
                 } else {
                     println!("skipped: it needs KAFKA_BROKERS, which scripts/bench provides");

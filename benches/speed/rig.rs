@@ -60,15 +60,25 @@ fn client() -> ClientConfig {
 
 pub fn consumer(topic: &str, from: i64) -> BaseConsumer {
     let mut config = client();
-    config.set("group.id", "bench").set("enable.auto.commit", "false").set("fetch.queue.backoff.ms", "10");
-    let (consumer, mut assignment): (BaseConsumer, _) = (config.create().unwrap(), TopicPartitionList::new());
-    assignment.add_partition_offset(topic, 0, Offset::Offset(from)).unwrap();
+    config
+        .set("group.id", "bench")
+        .set("enable.auto.commit", "false")
+        .set("fetch.queue.backoff.ms", "10");
+    let (consumer, mut assignment): (BaseConsumer, _) =
+        (config.create().unwrap(), TopicPartitionList::new());
+    assignment
+        .add_partition_offset(topic, 0, Offset::Offset(from))
+        .unwrap();
     consumer.assign(&assignment).unwrap();
     consumer
 }
 
-fn admin(request: impl AsyncFnOnce(&AdminClient<rdkafka::client::DefaultClientContext>, &AdminOptions)) {
-    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+fn admin(
+    request: impl AsyncFnOnce(&AdminClient<rdkafka::client::DefaultClientContext>, &AdminOptions),
+) {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .build()
+        .unwrap();
     runtime.block_on(request(&client().create().unwrap(), &AdminOptions::new()));
 }
 
@@ -82,9 +92,17 @@ pub struct Site {
 impl Site {
     pub fn new(sensor_count: usize) -> Self {
         let topic = format!("mdx-bench-{:08x}", fastrand::u32(..));
-        let new = NewTopic::new(&topic, 1, TopicReplication::Fixed(1)).set("max.message.bytes", "16777216");
+        let new = NewTopic::new(&topic, 1, TopicReplication::Fixed(1))
+            .set("max.message.bytes", "16777216");
         admin(async |admin, options| {
-            drop(admin.create_topics([&new], options).await.unwrap().remove(0).unwrap());
+            drop(
+                admin
+                    .create_topics([&new], options)
+                    .await
+                    .unwrap()
+                    .remove(0)
+                    .unwrap(),
+            );
         });
         // Under the build directory, because the system's temporary one may be in memory.
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
@@ -93,7 +111,11 @@ impl Site {
         Self {
             topic,
             folder,
-            producer: client().set("linger.ms", "0").set("max.in.flight", "1").create().unwrap(),
+            producer: client()
+                .set("linger.ms", "0")
+                .set("max.in.flight", "1")
+                .create()
+                .unwrap(),
         }
     }
 
@@ -105,7 +127,14 @@ impl Site {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mdx-config"));
         command
             .args(arguments)
-            .args(["--brokers", &brokers(), "--topic", &self.topic, "--log", "error"])
+            .args([
+                "--brokers",
+                &brokers(),
+                "--topic",
+                &self.topic,
+                "--log",
+                "error",
+            ])
             .current_dir(self.folder.path());
         command
     }
@@ -133,9 +162,16 @@ impl Site {
         let headers = [("event.type", "upsert"), ("reference-id", &id)]
             .into_iter()
             .chain(brief.then_some(("mdx.ack", "brief")));
-        let headers = headers
-            .fold(OwnedHeaders::new(), |all, (key, value)| all.insert(Header { key, value: Some(value) }));
-        let mut record = BaseRecord::to(&self.topic).key(CONFIG_KEY).headers(headers).payload(&body);
+        let headers = headers.fold(OwnedHeaders::new(), |all, (key, value)| {
+            all.insert(Header {
+                key,
+                value: Some(value),
+            })
+        });
+        let mut record = BaseRecord::to(&self.topic)
+            .key(CONFIG_KEY)
+            .headers(headers)
+            .payload(&body);
         while let Err((_, refused)) = self.producer.send(record) {
             record = refused;
             std::thread::sleep(Duration::from_millis(1));
@@ -143,7 +179,11 @@ impl Site {
     }
 
     pub fn end(&self) -> i64 {
-        self.producer.client().fetch_watermarks(&self.topic, 0, TIMEOUT).unwrap().1
+        self.producer
+            .client()
+            .fetch_watermarks(&self.topic, 0, TIMEOUT)
+            .unwrap()
+            .1
     }
 
     pub fn await_end(&self, at_least: i64) {
@@ -167,15 +207,25 @@ pub struct Process {
 impl Process {
     /// Starts it, and waits for its first line.
     pub fn ready(command: &mut Command) -> Self {
-        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        let mut process = Self { stdout: BufReader::new(child.stdout.take().unwrap()), child };
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut process = Self {
+            stdout: BufReader::new(child.stdout.take().unwrap()),
+            child,
+        };
         process.line();
         process
     }
 
     pub fn line(&mut self) -> String {
         let mut line = String::new();
-        assert!(self.stdout.read_line(&mut line).unwrap() > 0, "a child has ended");
+        assert!(
+            self.stdout.read_line(&mut line).unwrap() > 0,
+            "a child has ended"
+        );
         line.trim_end().into()
     }
 
@@ -188,7 +238,13 @@ impl Process {
         let status = std::fs::read_to_string(self.proc("status")).unwrap();
         status
             .lines()
-            .find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse().ok())
+            .find_map(|line| {
+                line.strip_prefix(field)?
+                    .split_whitespace()
+                    .nth(1)?
+                    .parse()
+                    .ok()
+            })
             .unwrap()
     }
 }

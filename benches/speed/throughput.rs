@@ -28,21 +28,28 @@ pub fn burst() {
     };
     let rate = median((0..5).map(rate).collect());
     println!(
-        "{UPSERTS} upserts at 10 sensors, to the last whole ack read back: {rate:.0} a second, target 5000: {}",
+        "{UPSERTS} upserts at 10 sensors, to the last whole ack read back: {rate:.0} a second, \
+         target 5000: {}",
         verdict(rate >= 5000.0)
     );
 }
 
 pub fn start() {
     let site = Site::new(10);
-    let _service = Process::ready(&mut site.command(&["serve", "--data", "data", "--http", "127.0.0.1:0"]));
+    let _service =
+        Process::ready(&mut site.command(&["serve", "--data", "data", "--http", "127.0.0.1:0"]));
     site.upsert(7, true);
     for (what, is_restart) in [("a new directory", false), ("a restart", true)] {
         let time = |start: usize| {
             let dir = format!("config-{}", if is_restart { 0 } else { start });
             let started = Instant::now();
-            let listener =
-                Process::ready(&mut site.command(&["listen", "--config", "baseline.json", "--dir", &dir]));
+            let listener = Process::ready(&mut site.command(&[
+                "listen",
+                "--config",
+                "baseline.json",
+                "--dir",
+                &dir,
+            ]));
             let took = started.elapsed().as_secs_f64() * 1e3;
             drop(listener);
             let config = mdx_config::AppConfig::new(mdx_config::Catalog::behavior_analytics());
@@ -53,7 +60,8 @@ pub fn start() {
         let times: Vec<f64> = (0..31).map(time).collect();
         let (slowest, median) = (times.iter().copied().fold(0.0, f64::max), median(times));
         println!(
-            "listen to ready, {what}: {median:.0} ms, slowest of 31 {slowest:.0} ms, target 200 ms: {}",
+            "listen to ready, {what}: {median:.0} ms, slowest of 31 {slowest:.0} ms, target 200 \
+             ms: {}",
             verdict(median <= 200.0)
         );
     }

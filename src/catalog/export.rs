@@ -61,19 +61,27 @@ impl From<&KeyInfo> for KeyEntry {
 
 impl From<&Catalog> for CatalogFile {
     fn from(catalog: &Catalog) -> Self {
-        Self { format: FORMAT, extend: false, keys: catalog.keys().map(KeyEntry::from).collect() }
+        Self {
+            format: FORMAT,
+            extend: false,
+            keys: catalog.keys().map(KeyEntry::from).collect(),
+        }
     }
 }
 
 impl KeyEntry {
     fn into_key(self, built_in: &Catalog) -> KeyInfo {
         // A built-in key that comes back unchanged gets its whole rule and its Rust type back.
-        if let Some(key) = built_in.get(self.scope, &self.name).filter(|key| Self::from(*key) == self) {
+        if let Some(key) = built_in
+            .get(self.scope, &self.name)
+            .filter(|key| Self::from(*key) == self)
+        {
             return key.clone();
         }
         if self.partial_rule || matches!(self.rule, Some(Form::Custom { .. })) {
             tracing::warn!(
-                "the rule of {} cannot be exported whole: this process accepts values that workers may refuse",
+                "the rule of {} cannot be exported whole: this process accepts values that \
+                 workers may refuse",
                 text::quote(&self.name)
             );
         }
@@ -81,14 +89,19 @@ impl KeyEntry {
             Form::Text {} => self.with_rule(Rule::text()),
             Form::NonEmptyString {} => self.with_rule(Rule::non_empty()),
             Form::Bool {} => self.with_rule(Rule::boolean()),
-            Form::Int { min: min @ Some(0..), max } => self.with_rule(Rule::<u64>::int(range(min, max))),
+            Form::Int {
+                min: min @ Some(0..),
+                max,
+            } => self.with_rule(Rule::<u64>::int(range(min, max))),
             Form::Int { min, max } => self.with_rule(Rule::<i64>::int(range(min, max))),
             Form::Float { min, max } => self.with_rule(Rule::float(range(min, max))),
             Form::Enum { values } => self.with_rule(Rule::one_of(values)),
             Form::StringList {} => self.with_rule(Rule::string_set()),
             Form::Datetime {} => self.with_rule(Rule::datetime()),
             Form::Object { schema, fields } => self.with_rule(Rule::loose_object(schema, fields)),
-            Form::Custom { summary } => self.with_rule(Rule::custom(summary, |text| Ok(text.to_owned()))),
+            Form::Custom { summary } => {
+                self.with_rule(Rule::custom(summary, |text| Ok(text.to_owned())))
+            }
         }
     }
 
@@ -101,13 +114,20 @@ impl KeyEntry {
     }
 
     fn finish<T: PartialEq + Send + Sync + 'static>(&self, key: Key<T>) -> KeyInfo {
-        let key = if self.restart_only { key.restart_only() } else { key };
+        let key = if self.restart_only {
+            key.restart_only()
+        } else {
+            key
+        };
         key.finish(self.scope, &self.description)
     }
 }
 
 fn range<N>(min: Option<N>, max: Option<N>) -> (Bound<N>, Bound<N>) {
-    (min.map_or(Bound::Unbounded, Bound::Included), max.map_or(Bound::Unbounded, Bound::Included))
+    (
+        min.map_or(Bound::Unbounded, Bound::Included),
+        max.map_or(Bound::Unbounded, Bound::Included),
+    )
 }
 
 impl Catalog {
@@ -138,12 +158,17 @@ impl Catalog {
         let Head { format } = serde_json::from_str(&text).map_err(unusable)?;
         if format != FORMAT {
             return Err(Error::input(format_args!(
-                "is in catalog format {format}, and this release reads format {FORMAT}; upgrade mdx-config"
+                "is in catalog format {format}, and this release reads format {FORMAT}; upgrade \
+                 mdx-config"
             )));
         }
         let file: CatalogFile = serde_json::from_str(&text).map_err(unusable)?;
         let built_in = Self::behavior_analytics();
-        let base = if file.extend { built_in.clone() } else { Self::empty() };
+        let base = if file.extend {
+            built_in.clone()
+        } else {
+            Self::empty()
+        };
         base.with(file.keys.into_iter().map(|entry| entry.into_key(&built_in)))
     }
 }

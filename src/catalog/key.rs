@@ -15,7 +15,8 @@ use super::{
 };
 use crate::support::{limits, sync::lock};
 
-/// Declares keys as statics, and a function that lists them for [`Catalog::with`](crate::Catalog::with).
+/// Declares keys as statics, and a function that lists them for
+/// [`Catalog::with`](crate::Catalog::with).
 ///
 /// The doc comment is the key's description. The allowlist, the value rule, the default, the typed
 /// read and every listing follow from this one declaration.
@@ -57,7 +58,9 @@ macro_rules! declare_keys {
 }
 
 /// Where a key lives.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Scope {
     /// In the `app` section: one value for the whole application.
@@ -68,7 +71,11 @@ pub enum Scope {
 
 impl Scope {
     pub(crate) fn of<T>(sensor: Option<T>) -> Self {
-        if sensor.is_some() { Self::Sensor } else { Self::App }
+        if sensor.is_some() {
+            Self::Sensor
+        } else {
+            Self::App
+        }
     }
 }
 
@@ -91,27 +98,45 @@ impl<T: PartialEq + Send + Sync + 'static> Key<T> {
     /// A key that updates may change. It needs a [`default`](Self::default) unless its rule is
     /// [`optional`](Rule::optional).
     pub fn new(name: impl Into<String>, rule: Rule<T>) -> Self {
-        Self { name: name.into(), rule, default: None, dynamic: true }
+        Self {
+            name: name.into(),
+            rule,
+            default: None,
+            dynamic: true,
+        }
     }
 
     /// The value when nothing sets the key, written as in an update.
     #[must_use]
     pub fn default(self, text: impl Into<String>) -> Self {
-        Self { default: Some(text.into()), ..self }
+        Self {
+            default: Some(text.into()),
+            ..self
+        }
     }
 
     /// Only the baseline file sets this key. An update that names it is refused.
     #[must_use]
     pub fn restart_only(self) -> Self {
-        Self { dynamic: false, ..self }
+        Self {
+            dynamic: false,
+            ..self
+        }
     }
 
     pub(super) fn finish(self, scope: Scope, description: &str) -> KeyInfo {
-        let Rule { form, exportable, parse, absent } = self.rule;
+        let Rule {
+            form,
+            exportable,
+            parse,
+            absent,
+        } = self.rule;
         let parse: Parser<Parsed> = Box::new(move |text| parse(text).map(Parsed::new));
         let fallback = match &self.default {
             Some(text) => parse(text).map_err(|cause| format!("its default {cause}")),
-            None => absent.map(Parsed::new).ok_or_else(|| "it needs a default or an optional rule".into()),
+            None => absent
+                .map(Parsed::new)
+                .ok_or_else(|| "it needs a default or an optional rule".into()),
         };
         let default = self.default.zip(fallback.clone().ok());
         KeyInfo(Arc::new(Spec {
@@ -120,7 +145,10 @@ impl<T: PartialEq + Send + Sync + 'static> Key<T> {
             scope,
             description: description.split_whitespace().collect::<Vec<_>>().join(" "),
             dynamic: self.dynamic,
-            default: default.map(|(text, parsed)| Value { text: text.into(), parsed }),
+            default: default.map(|(text, parsed)| Value {
+                text: text.into(),
+                parsed,
+            }),
             form,
             exportable,
             parse,
@@ -227,13 +255,20 @@ impl KeyInfo {
         if text.len() > limits::VALUE_BYTES {
             return Err(format!("must be at most {} bytes", limits::VALUE_BYTES));
         }
-        Ok(Value { parsed: (self.0.parse)(text)?, text: text.into() })
+        Ok(Value {
+            parsed: (self.0.parse)(text)?,
+            text: text.into(),
+        })
     }
 }
 
 impl fmt::Debug for KeyInfo {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "KeyInfo({} {}: {})", self.0.scope, self.0.name, self.0.form)
+        write!(
+            f,
+            "KeyInfo({} {}: {})",
+            self.0.scope, self.0.name, self.0.form
+        )
     }
 }
 
@@ -274,7 +309,11 @@ impl<T: PartialEq + Send + Sync + 'static> Handle<T> {
         match spec.fallback.as_ref().map(Parsed::get) {
             Ok(Some(value)) => value,
             // No input leads here: `Catalog::with` refuses such a declaration.
-            other => panic!("key {} is badly declared: {}", spec.name, other.err().map_or("", |cause| cause)),
+            other => panic!(
+                "key {} is badly declared: {}",
+                spec.name,
+                other.err().map_or("", |cause| cause)
+            ),
         }
     }
 }

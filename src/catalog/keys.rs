@@ -27,14 +27,17 @@ crate::declare_keys! {
     /// Every key of this module.
     pub fn all {
         /// Emit each behavior once, when it ends, instead of on every update.
-        BEHAVIOR_EMIT_ONCE: AppKey<bool> = Key::new("behaviorEmitOnce", Rule::boolean()).default("false");
+        BEHAVIOR_EMIT_ONCE: AppKey<bool> =
+            Key::new("behaviorEmitOnce", Rule::boolean()).default("false");
         /// Most trajectory points kept for one behavior.
-        BEHAVIOR_MAX_POINTS: AppKey<u64> = Key::new("behaviorMaxPoints", Rule::int(1..)).default("200");
+        BEHAVIOR_MAX_POINTS: AppKey<u64> =
+            Key::new("behaviorMaxPoints", Rule::int(1..)).default("200");
         /// Seconds of tolerance when deciding that a behavior has ended.
         BEHAVIOR_STATE_END_TOLERANCE_SEC: AppKey<f64> =
             Key::new("behaviorStateEndToleranceSec", Rule::float(0.0..)).default("0.1");
         /// Seconds without an update after which an object's state is dropped.
-        BEHAVIOR_STATE_TIMEOUT: AppKey<u64> = Key::new("behaviorStateTimeout", Rule::int(0..)).default("10");
+        BEHAVIOR_STATE_TIMEOUT: AppKey<u64> =
+            Key::new("behaviorStateTimeout", Rule::int(0..)).default("10");
         /// Longest gap, in seconds, across which an object's state stays valid.
         BEHAVIOR_STATE_VALID_INTERVAL: AppKey<u64> =
             Key::new("behaviorStateValidInterval", Rule::int(0..)).default("6");
@@ -42,19 +45,23 @@ crate::declare_keys! {
         BEHAVIOR_TIME_THRESHOLD: AppKey<SystemTime> =
             Key::new("behaviorTimeThreshold", Rule::datetime()).default("1970-01-01T00:00:00.000Z");
         /// Seconds by which data may be late and still be processed.
-        BEHAVIOR_WATERMARK_SEC: AppKey<u64> = Key::new("behaviorWatermarkSec", Rule::int(0..)).default("30");
+        BEHAVIOR_WATERMARK_SEC: AppKey<u64> =
+            Key::new("behaviorWatermarkSec", Rule::int(0..)).default("30");
         /// Score that a trajectory needs to be assigned to a cluster.
-        CLUSTER_THRESHOLD: AppKey<f64> = Key::new("clusterThreshold", Rule::float(0.0..=1.0)).default("0.9");
+        CLUSTER_THRESHOLD: AppKey<f64> =
+            Key::new("clusterThreshold", Rule::float(0.0..=1.0)).default("0.9");
         /// Lowest detection confidence that is processed.
         OBJECT_CONFIDENCE_THRESHOLD: AppKey<f64> =
             Key::new("objectConfidenceThreshold", Rule::float(0.0..=1.0)).default("0.5");
         /// Write frames in their compact form.
         COMPACT_FRAME: AppKey<bool> = Key::new("compactFrame", Rule::boolean()).default("false");
         /// Use the location that an object carries instead of computing one.
-        USE_OBJECT_LOCATION: AppKey<bool> = Key::new("useObjectLocation", Rule::boolean()).default("false");
+        USE_OBJECT_LOCATION: AppKey<bool> =
+            Key::new("useObjectLocation", Rule::boolean()).default("false");
         /// Seconds for which an object is remembered in an incident.
         INCIDENT_OBJECT_TTL: AppKey<f64> =
-            Key::new("incidentObjectTtl", Rule::int(0..).map(|seconds: u64| seconds as f64)).default("3600");
+            Key::new("incidentObjectTtl", Rule::int(0..).map(|seconds: u64| seconds as f64))
+                .default("3600");
         /// Object types that state management is limited to.
         STATE_MANAGEMENT_FILTER: AppKey<BTreeSet<String>> =
             Key::new("stateManagementFilter", Rule::string_set()).default("[]");
@@ -67,30 +74,40 @@ crate::declare_keys! {
         /// Treat input as 3D.
         IN_3D_MODE: AppKey<bool> = Key::new("in3dMode", Rule::boolean()).default("false");
         /// Produce the advanced overlay.
-        ADVANCED_OVERLAY: AppKey<bool> = Key::new("advancedOverlay", Rule::boolean()).default("false");
+        ADVANCED_OVERLAY: AppKey<bool> =
+            Key::new("advancedOverlay", Rule::boolean()).default("false");
         /// Treat input as simulated rather than live.
-        IN_SIMULATION_MODE: AppKey<bool> = Key::new("inSimulationMode", Rule::boolean()).default("false");
+        IN_SIMULATION_MODE: AppKey<bool> =
+            Key::new("inSimulationMode", Rule::boolean()).default("false");
         /// Treat trajectory points as geographic coordinates.
-        TRAJ_GEO_COORD_ENABLE: AppKey<bool> = Key::new("trajGeoCoordEnable", Rule::boolean()).default("true");
+        TRAJ_GEO_COORD_ENABLE: AppKey<bool> =
+            Key::new("trajGeoCoordEnable", Rule::boolean()).default("true");
         /// Scheme that names a trajectory's direction.
         TRAJ_DIRECTION_MODE: AppKey<u8> =
-            Key::new("trajDirectionMode", Rule::choice([("0", 0), ("1", 1), ("2", 2)])).default("0");
+            Key::new("trajDirectionMode", Rule::choice([("0", 0), ("1", 1), ("2", 2)]))
+                .default("0");
         /// Scheme that groups trajectories by direction.
         TRAJ_DIRECTION_CLUSTER_MODE: AppKey<u8> =
-            Key::new("trajDirectionClusterMode", Rule::choice([("0", 0), ("1", 1), ("2", 2)])).default("1");
+            Key::new("trajDirectionClusterMode", Rule::choice([("0", 0), ("1", 1), ("2", 2)]))
+                .default("1");
         /// Step, in points, when measuring a trajectory's length.
-        TRAJ_DISTANCE_STRIDE: AppKey<u64> = Key::new("trajDistanceStride", Rule::int(1..)).default("5");
+        TRAJ_DISTANCE_STRIDE: AppKey<u64> =
+            Key::new("trajDistanceStride", Rule::int(1..)).default("5");
         /// Points that a trajectory needs before it is smoothed.
-        TRAJ_SMOOTH_MIN_POINTS: AppKey<u64> = Key::new("trajSmoothMinPoints", Rule::int(1..)).default("20");
+        TRAJ_SMOOTH_MIN_POINTS: AppKey<u64> =
+            Key::new("trajSmoothMinPoints", Rule::int(1..)).default("20");
         /// Points in the smoothing window.
-        TRAJ_SMOOTH_WINDOW_SIZE: AppKey<u64> = Key::new("trajSmoothWindowSize", Rule::int(1..)).default("5");
+        TRAJ_SMOOTH_WINDOW_SIZE: AppKey<u64> =
+            Key::new("trajSmoothWindowSize", Rule::int(1..)).default("5");
         /// Points in each segment over which speed is measured.
-        TRAJ_SPEED_SEGMENT_SIZE: AppKey<u64> = Key::new("trajSpeedSegmentSize", Rule::int(1..)).default("10");
+        TRAJ_SPEED_SEGMENT_SIZE: AppKey<u64> =
+            Key::new("trajSpeedSegmentSize", Rule::int(1..)).default("10");
         /// Object types that are matched to the road network.
         MAP_MATCHING_CLASSES: AppKey<BTreeSet<String>> =
             Key::new("mapMatchingClasses", Rule::string_set()).default("[]");
         /// Most points given to map matching.
-        MAP_MATCHING_MAX_POINTS: AppKey<u64> = Key::new("mapMatchingMaxPoints", Rule::int(1..)).default("5");
+        MAP_MATCHING_MAX_POINTS: AppKey<u64> =
+            Key::new("mapMatchingMaxPoints", Rule::int(1..)).default("5");
         /// Raise incidents for proximity violations.
         PROXIMITY_VIOLATION_INCIDENT_ENABLE: AppKey<bool> =
             Key::new("proximityViolationIncidentEnable", Rule::boolean()).default("false");
@@ -108,7 +125,8 @@ crate::declare_keys! {
             Key::new("restrictedAreaViolationIncidentThreshold", Rule::float(0.0..)).default("1");
         /// Seconds without a restricted-area violation after which it has ended.
         RESTRICTED_AREA_VIOLATION_INCIDENT_EXPIRATION_WINDOW: AppKey<f64> =
-            Key::new("restrictedAreaViolationIncidentExpirationWindow", Rule::float(0.1..)).default("1");
+            Key::new("restrictedAreaViolationIncidentExpirationWindow", Rule::float(0.1..))
+                .default("1");
         /// Raise incidents for confined-area violations.
         CONFINED_AREA_VIOLATION_INCIDENT_ENABLE: AppKey<bool> =
             Key::new("confinedAreaViolationIncidentEnable", Rule::boolean()).default("false");
@@ -117,7 +135,8 @@ crate::declare_keys! {
             Key::new("confinedAreaViolationIncidentThreshold", Rule::float(0.0..)).default("1");
         /// Seconds without a confined-area violation after which it has ended.
         CONFINED_AREA_VIOLATION_INCIDENT_EXPIRATION_WINDOW: AppKey<f64> =
-            Key::new("confinedAreaViolationIncidentExpirationWindow", Rule::float(0.1..)).default("1");
+            Key::new("confinedAreaViolationIncidentExpirationWindow", Rule::float(0.1..))
+                .default("1");
         /// Raise incidents for object-count violations.
         FOV_COUNT_VIOLATION_INCIDENT_ENABLE: AppKey<bool> =
             Key::new("fovCountViolationIncidentEnable", Rule::boolean()).default("false");
@@ -134,9 +153,11 @@ crate::declare_keys! {
         FOV_COUNT_VIOLATION_INCIDENT_EXPIRATION_WINDOW: AppKey<f64> =
             Key::new("fovCountViolationIncidentExpirationWindow", Rule::float(0.1..)).default("1");
         /// Points that a trajectory needs for a tripwire crossing.
-        TRIPWIRE_MIN_POINTS: SensorKey<u64> = Key::new("tripwireMinPoints", Rule::int(1..)).default("5");
+        TRIPWIRE_MIN_POINTS: SensorKey<u64> =
+            Key::new("tripwireMinPoints", Rule::int(1..)).default("5");
         /// Frames needed from the sensor before it is evaluated.
-        SENSOR_MIN_FRAMES: SensorKey<u64> = Key::new("sensorMinFrames", Rule::int(1..)).default("5");
+        SENSOR_MIN_FRAMES: SensorKey<u64> =
+            Key::new("sensorMinFrames", Rule::int(1..)).default("5");
         /// Detect objects that are too close to each other.
         PROXIMITY_DETECTION_ENABLE: SensorKey<bool> =
             Key::new("proximityDetectionEnable", Rule::boolean()).default("false");
@@ -160,23 +181,29 @@ crate::declare_keys! {
             Key::new("anomalyIgnoreSensors", Rule::string_set()).default("[]");
         /// When speed counts as an anomaly.
         ANOMALY_SPEED_VIOLATION: SensorKey<SpeedViolationConfig> =
-            Key::new("anomalySpeedViolation", Rule::object()).default(defaults::<SpeedViolationConfig>());
+            Key::new("anomalySpeedViolation", Rule::object())
+                .default(defaults::<SpeedViolationConfig>());
         /// When a stop counts as an anomaly.
         ANOMALY_UNEXPECTED_STOP: SensorKey<UnexpectedStopConfig> =
-            Key::new("anomalyUnexpectedStop", Rule::object()).default(defaults::<UnexpectedStopConfig>());
+            Key::new("anomalyUnexpectedStop", Rule::object())
+                .default(defaults::<UnexpectedStopConfig>());
         /// When a path counts as abnormal.
         ANOMALY_ABNORMAL_MOVEMENT: SensorKey<AbnormalMovementConfig> =
-            Key::new("anomalyAbnormalMovement", Rule::object()).default(defaults::<AbnormalMovementConfig>());
+            Key::new("anomalyAbnormalMovement", Rule::object())
+                .default(defaults::<AbnormalMovementConfig>());
         /// When a risk of falling starts and ends.
         ANOMALY_FALL_RISK: SensorKey<FallRiskConfig> =
             Key::new("anomalyFallRisk", Rule::object()).default(defaults::<FallRiskConfig>());
         /// When keeping still counts as an anomaly.
         ANOMALY_LACK_MOVEMENT: SensorKey<LackMovementConfig> =
-            Key::new("anomalyLackMovement", Rule::object()).default(defaults::<LackMovementConfig>());
+            Key::new("anomalyLackMovement", Rule::object())
+                .default(defaults::<LackMovementConfig>());
         /// Transport that input is read from.
-        SOURCE_TYPE: AppKey<String> = Key::new("sourceType", Rule::text()).default("kafka").restart_only();
+        SOURCE_TYPE: AppKey<String> =
+            Key::new("sourceType", Rule::text()).default("kafka").restart_only();
         /// Transport that output is written to.
-        SINK_TYPE: AppKey<String> = Key::new("sinkType", Rule::text()).default("kafka").restart_only();
+        SINK_TYPE: AppKey<String> =
+            Key::new("sinkType", Rule::text()).default("kafka").restart_only();
         /// Most retries of an API call.
         API_RETRY_MAX_CNT: AppKey<i64> =
             Key::new("apiRetryMaxCnt", Rule::int(..)).default("30").restart_only();
@@ -189,7 +216,8 @@ crate::declare_keys! {
         /// Address of the AGS API.
         API_AGS: AppKey<String> = Key::new("apiAGS", Rule::text()).default("None").restart_only();
         /// Path of the USD scene file.
-        USD_FILE_PATH: AppKey<String> = Key::new("usdFilePath", Rule::text()).default("None").restart_only();
+        USD_FILE_PATH: AppKey<String> =
+            Key::new("usdFilePath", Rule::text()).default("None").restart_only();
         /// Seconds between runs of space analytics.
         SPACE_ANALYTICS_INTERVAL_SEC: AppKey<f64> =
             Key::new("spaceAnalyticsIntervalSec", Rule::float(..)).default("5.0").restart_only();
@@ -201,7 +229,9 @@ crate::declare_keys! {
             Key::new("spaceAnalyticsUnsafeSize", Rule::float(..)).default("0.5").restart_only();
         /// Object types that take up space.
         SPACE_ANALYTICS_TARGET_CLASSES: AppKey<BTreeSet<String>> =
-            Key::new("spaceAnalyticsTargetClasses", Rule::string_set()).default(r#"["Box", "Pallet"]"#).restart_only();
+            Key::new("spaceAnalyticsTargetClasses", Rule::string_set())
+                .default(r#"["Box", "Pallet"]"#)
+                .restart_only();
         /// Use the genetic algorithm in space analytics.
         SPACE_ANALYTICS_USE_GA: AppKey<bool> =
             Key::new("spaceAnalyticsUseGA", Rule::boolean()).default("false").restart_only();
@@ -225,10 +255,14 @@ crate::declare_keys! {
             Key::new("embedDownsampleToleranceMode", Rule::text()).default("cosine").restart_only();
         /// Similarity at which embeddings count as alike.
         EMBED_DOWNSAMPLE_SIMILARITY_THRESHOLD: AppKey<f64> =
-            Key::new("embedDownsampleSimilarityThreshold", Rule::float(..)).default("0.90").restart_only();
+            Key::new("embedDownsampleSimilarityThreshold", Rule::float(..))
+                .default("0.90")
+                .restart_only();
         /// Distance at which embeddings count as alike.
         EMBED_DOWNSAMPLE_DISTANCE_THRESHOLD: AppKey<f64> =
-            Key::new("embedDownsampleDistanceThreshold", Rule::float(..)).default("0.15").restart_only();
+            Key::new("embedDownsampleDistanceThreshold", Rule::float(..))
+                .default("0.15")
+                .restart_only();
         /// Most seconds between two kept embeddings.
         EMBED_DOWNSAMPLE_MAX_INTERVAL_SEC: AppKey<f64> =
             Key::new("embedDownsampleMaxIntervalSec", Rule::float(..)).default("60").restart_only();
@@ -242,7 +276,8 @@ crate::declare_keys! {
         PLAYBACK_SENSORS: AppKey<BTreeSet<String>> =
             Key::new("playbackSensors", Rule::string_set()).default("[]").restart_only();
         /// Times that playback repeats.
-        PLAYBACK_LOOP: AppKey<i64> = Key::new("playbackLoop", Rule::int(..)).default("1").restart_only();
+        PLAYBACK_LOOP: AppKey<i64> =
+            Key::new("playbackLoop", Rule::int(..)).default("1").restart_only();
         /// Leave frames without objects out of playback.
         PLAYBACK_FILTER_EMPTY_OBJECTS: AppKey<bool> =
             Key::new("playbackFilterEmptyObjects", Rule::boolean()).default("true").restart_only();
@@ -254,7 +289,9 @@ crate::declare_keys! {
             Key::new("playbackStartUpDelaySec", Rule::float(..)).default("0").restart_only();
         /// Minutes by which simulated time is shifted.
         PLAYBACK_SIMULATION_TIMEDELTA_IN_MIN: AppKey<f64> =
-            Key::new("playbackSimulationTimedeltaInMin", Rule::float(..)).default("60").restart_only();
+            Key::new("playbackSimulationTimedeltaInMin", Rule::float(..))
+                .default("60")
+                .restart_only();
         /// Frames a second in simulated playback.
         PLAYBACK_SIMULATION_FPS: AppKey<f64> =
             Key::new("playbackSimulationFps", Rule::float(..)).default("1").restart_only();
@@ -296,7 +333,9 @@ crate::declare_keys! {
             Key::new("numProcesses", Rule::int(0..).optional()).restart_only();
         /// When objects count as having collided.
         ANOMALY_COLLISION_DETECTION: SensorKey<Map<String, Value>> =
-            Key::new("anomalyCollisionDetection", Rule::loose_object("CollisionDetectionConfig".into(), Vec::new())).default(COLLISION_DEFAULTS).restart_only();
+            Key::new("anomalyCollisionDetection", Rule::loose_object("CollisionDetectionConfig".into(), Vec::new()))
+                .default(COLLISION_DEFAULTS)
+                .restart_only();
         /// Spelling of tripwireMinPoints that some baselines carry; it does not set that key.
         TRIPWIRE_MIN_POINTS_SNAKE_CASE: SensorKey<Option<u64>> =
             Key::new("tripwire_min_points", Rule::int(0..).optional()).restart_only();

@@ -38,7 +38,8 @@ impl Catalog {
 
     /// The keys of VSS behavior-analytics. [`keys`] has their typed handles.
     pub fn behavior_analytics() -> Self {
-        static BUILT_IN: LazyLock<Catalog> = LazyLock::new(|| Catalog::empty().extended(keys::all()));
+        static BUILT_IN: LazyLock<Catalog> =
+            LazyLock::new(|| Catalog::empty().extended(keys::all()));
         BUILT_IN.clone()
     }
 
@@ -57,7 +58,10 @@ impl Catalog {
                 Err(fault) => fault,
                 Ok(_) => continue,
             };
-            return Err(Error::input(format_args!("key {} cannot be used: {fault}", quote(key.name()))));
+            return Err(Error::input(format_args!(
+                "key {} cannot be used: {fault}",
+                quote(key.name())
+            )));
         }
         Ok(self.extended(keys))
     }

@@ -62,7 +62,12 @@ pub(crate) enum Form {
 
 impl<T: 'static> Rule<T> {
     fn new(form: Form, parse: impl Fn(&str) -> Result<T, String> + Send + Sync + 'static) -> Self {
-        Self { form, exportable: true, parse: Box::new(parse), absent: None }
+        Self {
+            form,
+            exportable: true,
+            parse: Box::new(parse),
+            absent: None,
+        }
     }
 
     /// An integer in `range` that fits `T`, such as `Rule::int(1..=100)`.
@@ -72,12 +77,22 @@ impl<T: 'static> Rule<T> {
     {
         // The widest of the usual limits that `T` can hold narrows the range.
         let fits = |limit: &i64| T::try_from(*limit).is_ok();
-        let floor = [i64::MIN, -(1 << 31), -(1 << 15), -(1 << 7), 0].into_iter().find(fits);
-        let ceiling = [63, 32, 31, 16, 15, 8, 7].map(|bits| i64::MAX >> (63 - bits)).into_iter().find(fits);
-        let min = inclusive(range.start_bound(), |n| n.saturating_add(1)).max(floor).unwrap_or(i64::MIN);
+        let floor = [i64::MIN, -(1 << 31), -(1 << 15), -(1 << 7), 0]
+            .into_iter()
+            .find(fits);
+        let ceiling = [63, 32, 31, 16, 15, 8, 7]
+            .map(|bits| i64::MAX >> (63 - bits))
+            .into_iter()
+            .find(fits);
+        let min = inclusive(range.start_bound(), |n| n.saturating_add(1))
+            .max(floor)
+            .unwrap_or(i64::MIN);
         let max = inclusive(range.end_bound(), |n| n.saturating_sub(1)).unwrap_or(i64::MAX);
         let max = max.min(ceiling.unwrap_or(i64::MAX));
-        let form = Form::Int { min: (min > i64::MIN).then_some(min), max: (max < i64::MAX).then_some(max) };
+        let form = Form::Int {
+            min: (min > i64::MIN).then_some(min),
+            max: (max < i64::MAX).then_some(max),
+        };
         Self::new(form, move |text| {
             T::try_from(scalars::int_within(text, min, max)?).map_err(|_| "is out of range".into())
         })
@@ -88,15 +103,19 @@ impl<T: 'static> Rule<T> {
     where
         T: Clone + Send + Sync,
     {
-        let choices: Vec<(String, T)> =
-            choices.into_iter().map(|(text, value)| (text.into(), value)).collect();
+        let choices: Vec<(String, T)> = choices
+            .into_iter()
+            .map(|(text, value)| (text.into(), value))
+            .collect();
         let values: Vec<String> = choices.iter().map(|(text, _)| text.clone()).collect();
         let listed: Vec<String> = values.iter().map(|text| quote(text)).collect();
         let comma = if listed.len() == 1 { "," } else { "" };
         let refusal = format!("must be one of ({}{comma})", listed.join(", "));
         Self::new(Form::Enum { values }, move |text| {
             let found = choices.iter().find(|(choice, _)| choice == text);
-            found.map(|(_, value)| value.clone()).ok_or_else(|| refusal.clone())
+            found
+                .map(|(_, value)| value.clone())
+                .ok_or_else(|| refusal.clone())
         })
     }
 
@@ -110,8 +129,13 @@ impl<T: 'static> Rule<T> {
     {
         let schema = T::schema_name().into_owned();
         let fields = structured::fields_of::<T>();
-        let form = Form::Object { schema: schema.clone(), fields: fields.clone() };
-        Self::own_code(form, move |text| structured::structure(text, &schema, &fields))
+        let form = Form::Object {
+            schema: schema.clone(),
+            fields: fields.clone(),
+        };
+        Self::own_code(form, move |text| {
+            structured::structure(text, &schema, &fields)
+        })
     }
 
     /// A rule of your own. `summary` describes it in listings, and an `Err` holds the reason as the
@@ -120,30 +144,56 @@ impl<T: 'static> Rule<T> {
         summary: impl Into<String>,
         parse: impl Fn(&str) -> Result<T, String> + Send + Sync + 'static,
     ) -> Self {
-        Self::own_code(Form::Custom { summary: summary.into() }, parse)
+        Self::own_code(
+            Form::Custom {
+                summary: summary.into(),
+            },
+            parse,
+        )
     }
 
-    fn own_code(form: Form, parse: impl Fn(&str) -> Result<T, String> + Send + Sync + 'static) -> Self {
+    fn own_code(
+        form: Form,
+        parse: impl Fn(&str) -> Result<T, String> + Send + Sync + 'static,
+    ) -> Self {
         let parse = move |text: &str| {
-            catch_panic("a key's rule", || parse(text)).unwrap_or_else(|| Err("made its rule panic".into()))
+            catch_panic("a key's rule", || parse(text))
+                .unwrap_or_else(|| Err("made its rule panic".into()))
         };
-        Self { exportable: false, ..Self::new(form, parse) }
+        Self {
+            exportable: false,
+            ..Self::new(form, parse)
+        }
     }
 
     /// Takes the same text, and reads it as another type.
     pub fn map<U>(self, convert: impl Fn(T) -> U + Send + Sync + 'static) -> Rule<U> {
-        let Self { form, exportable, parse, absent } = self;
+        let Self {
+            form,
+            exportable,
+            parse,
+            absent,
+        } = self;
         let absent = absent.map(&convert);
         let parse = move |text: &str| {
             let value = parse(text)?;
-            catch_panic("a key's rule", || convert(value)).ok_or_else(|| "made its rule panic".into())
+            catch_panic("a key's rule", || convert(value))
+                .ok_or_else(|| "made its rule panic".into())
         };
-        Rule { form, exportable, absent, parse: Box::new(parse) }
+        Rule {
+            form,
+            exportable,
+            absent,
+            parse: Box::new(parse),
+        }
     }
 
     /// For a key with no default: it reads as `None` until something sets it.
     pub fn optional(self) -> Rule<Option<T>> {
-        Rule { absent: Some(None), ..self.map(Some) }
+        Rule {
+            absent: Some(None),
+            ..self.map(Some)
+        }
     }
 }
 
@@ -160,7 +210,12 @@ impl Rule<String> {
 
     /// One of the given spellings.
     pub fn one_of<S: Into<String>>(choices: impl IntoIterator<Item = S>) -> Self {
-        Self::choice(choices.into_iter().map(Into::into).map(|text: String| (text.clone(), text)))
+        Self::choice(
+            choices
+                .into_iter()
+                .map(Into::into)
+                .map(|text: String| (text.clone(), text)),
+        )
     }
 }
 
@@ -176,7 +231,9 @@ impl Rule<f64> {
     pub fn float(range: impl RangeBounds<f64>) -> Self {
         let min = inclusive(range.start_bound(), f64::next_up);
         let max = inclusive(range.end_bound(), f64::next_down);
-        Self::new(Form::Float { min, max }, move |text| scalars::float_within(text, min, max))
+        Self::new(Form::Float { min, max }, move |text| {
+            scalars::float_within(text, min, max)
+        })
     }
 }
 
@@ -197,7 +254,10 @@ impl Rule<SystemTime> {
 impl Rule<serde_json::Map<String, serde_json::Value>> {
     /// A JSON object with the given fields, where there is no struct to read it into.
     pub(super) fn loose_object(schema: String, fields: Vec<Field>) -> Self {
-        let form = Form::Object { schema: schema.clone(), fields: fields.clone() };
+        let form = Form::Object {
+            schema: schema.clone(),
+            fields: fields.clone(),
+        };
         Self::new(form, move |text| structured::object(text, &schema, &fields))
     }
 }

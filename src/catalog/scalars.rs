@@ -29,7 +29,11 @@ pub(super) fn integer(text: &str) -> Option<i128> {
     if !(1..=MAX_DIGITS).contains(&digits.len()) || !digits.bytes().all(|b| b.is_ascii_digit()) {
         return None;
     }
-    Some(text.parse().unwrap_or(if text.starts_with('-') { i128::MIN } else { i128::MAX }))
+    Some(text.parse().unwrap_or(if text.starts_with('-') {
+        i128::MIN
+    } else {
+        i128::MAX
+    }))
 }
 
 pub(super) fn int_within(text: &str, min: i64, max: i64) -> Result<i64, String> {
@@ -37,12 +41,16 @@ pub(super) fn int_within(text: &str, min: i64, max: i64) -> Result<i64, String> 
     if value < min.into() {
         return Err(format!("must be int >= {min}"));
     }
-    i64::try_from(value).ok().filter(|&value| value <= max).ok_or_else(|| format!("must be int <= {max}"))
+    i64::try_from(value)
+        .ok()
+        .filter(|&value| value <= max)
+        .ok_or_else(|| format!("must be int <= {max}"))
 }
 
 pub(super) fn float_within(text: &str, min: Option<f64>, max: Option<f64>) -> Result<f64, String> {
-    let value: f64 =
-        without_underscores(text.trim()).and_then(|text| text.parse().ok()).ok_or("must be a number")?;
+    let value: f64 = without_underscores(text.trim())
+        .and_then(|text| text.parse().ok())
+        .ok_or("must be a number")?;
     // Bounds come first, so that an infinity past one gets upstream's words.
     match (min, max) {
         (Some(min), _) if value < min => Err(format!("must be float >= {min:?}")),
@@ -58,7 +66,10 @@ pub(super) fn boolean(text: &str) -> Result<bool, String> {
 
 pub(super) fn non_empty(text: &str) -> Result<String, String> {
     // Python counts the four separator controls as white space.
-    if text.chars().all(|c| c.is_whitespace() || ('\x1c'..='\x1f').contains(&c)) {
+    if text
+        .chars()
+        .all(|c| c.is_whitespace() || ('\x1c'..='\x1f').contains(&c))
+    {
         return Err("must be a non-empty string".into());
     }
     Ok(text.to_owned())
@@ -66,14 +77,18 @@ pub(super) fn non_empty(text: &str) -> Result<String, String> {
 
 pub(super) fn string_set(text: &str) -> Result<BTreeSet<String>, String> {
     const RULE: &str = "must be a JSON list of strings";
-    serde_json::from_str(text).map_err(|_| match serde_json::from_str::<serde::de::IgnoredAny>(text) {
-        Ok(_) => RULE.into(),
-        Err(cause) => format!("{RULE} (parse error: {cause})"),
+    serde_json::from_str(text).map_err(|_| {
+        match serde_json::from_str::<serde::de::IgnoredAny>(text) {
+            Ok(_) => RULE.into(),
+            Err(cause) => format!("{RULE} (parse error: {cause})"),
+        }
     })
 }
 
 pub(super) fn datetime(text: &str) -> Result<SystemTime, String> {
-    let text = text.strip_suffix('Z').ok_or("must be ISO-8601 datetime with 'Z' suffix")?;
+    let text = text
+        .strip_suffix('Z')
+        .ok_or("must be ISO-8601 datetime with 'Z' suffix")?;
     let refuse = |cause: &dyn std::fmt::Display| format!("must be ISO-8601 datetime ({cause})");
     let ([year, month, day, hour, minute, second], nanos) =
         datetime_fields(text).ok_or_else(|| refuse(&"write it as 2026-03-14T09:26:53.000Z"))?;
@@ -96,7 +111,11 @@ pub(super) fn datetime(text: &str) -> Result<SystemTime, String> {
 /// Splits a date and time by hand: jiff's parser also takes offsets, zones and leap seconds.
 fn datetime_fields(text: &str) -> Option<([i16; 6], i32)> {
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, "0"));
-    let shape: String = whole.chars().take(20).map(|c| if c.is_ascii_digit() { '0' } else { c }).collect();
+    let shape: String = whole
+        .chars()
+        .take(20)
+        .map(|c| if c.is_ascii_digit() { '0' } else { c })
+        .collect();
     let known = match shape.replace([' ', 't'], "T").as_str() {
         "0000-00-00T00:00:00" | "00000000T000000" => true,
         "0000-00-00T00:00" | "00000000T0000" => whole == text,
@@ -106,7 +125,12 @@ fn datetime_fields(text: &str) -> Option<([i16; 6], i32)> {
         return None;
     }
     let digits: String = whole.chars().filter(char::is_ascii_digit).collect();
-    let field = |range| digits.get(range).and_then(|text: &str| text.parse().ok()).unwrap_or(0);
+    let field = |range| {
+        digits
+            .get(range)
+            .and_then(|text: &str| text.parse().ok())
+            .unwrap_or(0)
+    };
     let nanos = format!("{fraction:0<9.9}").parse().ok()?;
     Some(([0..4, 4..6, 6..8, 8..10, 10..12, 12..14].map(field), nanos))
 }

@@ -37,8 +37,11 @@ pub(crate) enum FieldKind {
 /// The fields of `T`, as its JSON Schema gives them.
 pub(super) fn fields_of<T: JsonSchema>() -> Vec<Field> {
     let schema = schemars::schema_for!(T).to_value();
-    let required =
-        |name: &str| schema["required"].as_array().is_some_and(|all| all.iter().any(|listed| listed == name));
+    let required = |name: &str| {
+        schema["required"]
+            .as_array()
+            .is_some_and(|all| all.iter().any(|listed| listed == name))
+    };
     let properties = schema["properties"].as_object().into_iter().flatten();
     properties
         .map(|(name, property)| Field {
@@ -63,7 +66,11 @@ fn mismatch(schema: &str, causes: &str) -> String {
 }
 
 /// Parses an object, and turns each known field into its own type.
-pub(super) fn object(text: &str, schema: &str, fields: &[Field]) -> Result<Map<String, Value>, String> {
+pub(super) fn object(
+    text: &str,
+    schema: &str,
+    fields: &[Field],
+) -> Result<Map<String, Value>, String> {
     let mut object = match serde_json::from_str(text) {
         Ok(Value::Object(object)) => object,
         Ok(_) => return Err(mismatch(schema, "not an object")),
@@ -76,9 +83,17 @@ pub(super) fn object(text: &str, schema: &str, fields: &[Field]) -> Result<Map<S
             None if field.required => Err("is required".into()),
             None => Ok(()),
         };
-        causes.extend(outcome.err().map(|cause| format!("{}: {cause}", field.name)));
+        causes.extend(
+            outcome
+                .err()
+                .map(|cause| format!("{}: {cause}", field.name)),
+        );
     }
-    if causes.is_empty() { Ok(object) } else { Err(mismatch(schema, &causes.join("; "))) }
+    if causes.is_empty() {
+        Ok(object)
+    } else {
+        Err(mismatch(schema, &causes.join("; ")))
+    }
 }
 
 pub(super) fn structure<T>(text: &str, schema: &str, fields: &[Field]) -> Result<T, String>
@@ -86,7 +101,8 @@ where
     T: DeserializeOwned + Validate,
 {
     let object = Value::Object(object(text, schema, fields)?);
-    let value: T = serde_json::from_value(object).map_err(|cause| mismatch(schema, &cause.to_string()))?;
+    let value: T =
+        serde_json::from_value(object).map_err(|cause| mismatch(schema, &cause.to_string()))?;
     value.validate().map_err(|causes| {
         // They come in hash order, and every replica should give the same words.
         let text = causes.to_string();
@@ -102,7 +118,9 @@ impl Field {
         match self.kind {
             FieldKind::Bool => *value = loose_bool(value).ok_or("must be true or false")?.into(),
             FieldKind::Int => *value = loose_int(value).ok_or("must be a 64-bit integer")?.into(),
-            FieldKind::Float => *value = loose_float(value).ok_or("must be a finite number")?.into(),
+            FieldKind::Float => {
+                *value = loose_float(value).ok_or("must be a finite number")?.into()
+            }
             FieldKind::String if !value.is_string() => return Err("must be a string".into()),
             FieldKind::String | FieldKind::Other => {}
         }
@@ -117,7 +135,10 @@ impl Field {
 fn loose_bool(value: &Value) -> Option<bool> {
     match value {
         Value::Bool(value) => Some(*value),
-        Value::Number(number) => number.as_f64().filter(|&n| n == 0.0 || n == 1.0).map(|n| n == 1.0),
+        Value::Number(number) => number
+            .as_f64()
+            .filter(|&n| n == 0.0 || n == 1.0)
+            .map(|n| n == 1.0),
         Value::String(text) => match text.to_ascii_lowercase().as_str() {
             "true" | "t" | "yes" | "y" | "on" | "1" => Some(true),
             "false" | "f" | "no" | "n" | "off" | "0" => Some(false),
@@ -131,7 +152,9 @@ fn loose_int(value: &Value) -> Option<i64> {
     match value {
         Value::Bool(value) => Some((*value).into()),
         Value::Number(number) => number.as_i64().or_else(|| {
-            let whole = number.as_f64().filter(|n| n.fract() == 0.0 && n.abs() < i64::MAX as f64)?;
+            let whole = number
+                .as_f64()
+                .filter(|n| n.fract() == 0.0 && n.abs() < i64::MAX as f64)?;
             Some(whole as i64)
         }),
         Value::String(text) => {

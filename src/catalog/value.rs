@@ -8,7 +8,8 @@ pub(crate) struct Value {
     pub parsed: Parsed,
 }
 
-/// The common types are held inline, so that reading one takes neither a pointer nor a virtual call.
+/// The common types are held inline, so that reading one takes neither a pointer nor a virtual
+/// call.
 #[derive(Clone)]
 pub(crate) enum Parsed {
     /// The key is in no catalog, or has no default.
@@ -36,14 +37,18 @@ impl Parsed {
             Self::Float(value)
         } else {
             let equals = |a: &dyn Any, b: &dyn Any| a.downcast_ref::<T>() == b.downcast_ref::<T>();
-            Self::Other(Arc::new(Boxed { value: Box::new(value), equals }))
+            Self::Other(Arc::new(Boxed {
+                value: Box::new(value),
+                equals,
+            }))
         }
     }
 
     /// The compiler decides each inline downcast, which leaves one test of the tag.
     #[inline]
     pub fn get<T: 'static>(&self) -> Option<&T> {
-        let inline = [false.type_id(), 0u64.type_id(), 0f64.type_id()].contains(&std::any::TypeId::of::<T>());
+        let inline = [false.type_id(), 0u64.type_id(), 0f64.type_id()]
+            .contains(&std::any::TypeId::of::<T>());
         match self {
             Self::Bool(value) => (value as &dyn Any).downcast_ref(),
             Self::Unsigned(value) => (value as &dyn Any).downcast_ref(),

@@ -18,7 +18,10 @@ pub enum ImageLocationMode {
 
 impl ImageLocationMode {
     pub(super) fn rule() -> Rule<Self> {
-        Rule::choice([("center", Self::Center), ("bottom_center", Self::BottomCenter)])
+        Rule::choice([
+            ("center", Self::Center),
+            ("bottom_center", Self::BottomCenter),
+        ])
     }
 }
 
@@ -40,7 +43,11 @@ impl RoiEventDetectionMode {
 
 /// Upstream puts no bounds on these fields, so a value that it takes is refused only if not finite.
 fn finite(number: f64) -> Result<(), ValidationError> {
-    if number.is_finite() { Ok(()) } else { Err(ValidationError::new("finite")) }
+    if number.is_finite() {
+        Ok(())
+    } else {
+        Err(ValidationError::new("finite"))
+    }
 }
 
 /// Declares a struct with each field's default beside it.

@@ -17,7 +17,8 @@ pub(super) fn this_program() -> Result<Command> {
     let program = std::env::current_exe()
         .map_err(|cause| Failure::failed(format_args!("cannot find this program: {cause}")))?;
     let mut command = Command::new(program);
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("MDX_CONFIG_"))
+    for (name, _) in
+        std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("MDX_CONFIG_"))
     {
         command.env_remove(name);
     }
@@ -34,15 +35,20 @@ pub(super) struct Background {
 
 impl Background {
     pub fn start(name: String, command: &mut Command) -> Result<Self> {
-        let child = command.env(STOP_WITH_STDIN, "1").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+        let child = command
+            .env(STOP_WITH_STDIN, "1")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn();
         let mut child =
             child.map_err(|cause| Failure::failed(format_args!("cannot start {name}: {cause}")))?;
         let stdout = child.stdout.take();
         let (sender, lines) = mpsc::sync_channel(1000);
         spawn("mdx-child", move || {
             // Lines that nobody reads any more are dropped, so that the child never blocks.
-            let lines =
-                stdout.into_iter().flat_map(|stdout| BufReader::new(stdout).lines().map_while(Result::ok));
+            let lines = stdout
+                .into_iter()
+                .flat_map(|stdout| BufReader::new(stdout).lines().map_while(Result::ok));
             for line in lines {
                 let _ = sender.try_send(line);
             }

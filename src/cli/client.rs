@@ -29,7 +29,12 @@ pub(super) struct Server {
     #[arg(long, value_name = "URL", help_heading = "Service")]
     pub server: Option<String>,
     /// A bearer token, where the service has them
-    #[arg(long, env = "MDX_CONFIG_TOKEN", hide_env_values = true, help_heading = "Service")]
+    #[arg(
+        long,
+        env = "MDX_CONFIG_TOKEN",
+        hide_env_values = true,
+        help_heading = "Service"
+    )]
     token: Option<String>,
 }
 
@@ -39,24 +44,36 @@ impl Server {
     pub fn is_chosen(&self, brokers_flag: Option<&String>) -> Result<bool> {
         match (&self.server, brokers_flag) {
             (Some(_), Some(_)) => Err(Failure::usage("give --server or --brokers, not both")),
-            (server, brokers) => {
-                Ok(server.is_some() || brokers.is_none() && variable("MDX_CONFIG_SERVER").is_some())
-            }
+            (server, brokers) => Ok(
+                server.is_some() || brokers.is_none() && variable("MDX_CONFIG_SERVER").is_some()
+            ),
         }
     }
 
     pub fn client(&self, workspace: Option<&str>) -> Result<Client> {
-        let url =
-            self.server.clone().or_else(|| variable("MDX_CONFIG_SERVER")).unwrap_or(DEFAULT_SERVER.into());
+        let url = self
+            .server
+            .clone()
+            .or_else(|| variable("MDX_CONFIG_SERVER"))
+            .unwrap_or(DEFAULT_SERVER.into());
         if url.contains('@') {
-            return Err(Failure::usage("the service's URL takes no credentials; use MDX_CONFIG_TOKEN"));
+            return Err(Failure::usage(
+                "the service's URL takes no credentials; use MDX_CONFIG_TOKEN",
+            ));
         }
-        let url = if url.contains("://") { url } else { format!("http://{url}") };
+        let url = if url.contains("://") {
+            url
+        } else {
+            format!("http://{url}")
+        };
         if let Some(name) = workspace {
             workspace::check_name(name)?;
         }
         let scope = workspace.map_or(String::new(), |name| format!("/workspaces/{name}"));
-        let settings = Agent::config_builder().http_status_as_error(false).max_redirects(0).proxy(None);
+        let settings = Agent::config_builder()
+            .http_status_as_error(false)
+            .max_redirects(0)
+            .proxy(None);
         let settings = settings
             .timeout_connect(Some(Duration::from_secs(5)))
             .timeout_recv_response(Some(Duration::from_secs(60)));
@@ -119,7 +136,9 @@ impl Response {
     pub fn read<T: DeserializeOwned>(self) -> Result<T> {
         let status = self.status;
         serde_json::from_reader(std::io::BufReader::new(self.body)).map_err(|cause| {
-            Failure::failed(format_args!("the answer ({status}) is not the config service's: {cause}"))
+            Failure::failed(format_args!(
+                "the answer ({status}) is not the config service's: {cause}"
+            ))
         })
     }
 
@@ -131,9 +150,9 @@ impl Response {
         let Problem { error } = self.read()?;
         Err(match status {
             StatusCode::BAD_REQUEST => Failure::usage(error),
-            StatusCode::UNAUTHORIZED => {
-                Failure::failed(format_args!("{error}; set MDX_CONFIG_TOKEN or give --token"))
-            }
+            StatusCode::UNAUTHORIZED => Failure::failed(format_args!(
+                "{error}; set MDX_CONFIG_TOKEN or give --token"
+            )),
             _ => Failure::failed(error),
         })
     }
@@ -141,15 +160,21 @@ impl Response {
 
 impl Client {
     pub fn get<T: DeserializeOwned>(&self, path: &str, query: &impl Serialize) -> Result<T> {
-        self.send(Method::GET, path, query, String::new(), None)?.succeeded()?.read()
+        self.send(Method::GET, path, query, String::new(), None)?
+            .succeeded()?
+            .read()
     }
 
     pub fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.send(Method::POST, path, &Nothing {}, to_json(body), None)?.succeeded()?.read()
+        self.send(Method::POST, path, &Nothing {}, to_json(body), None)?
+            .succeeded()?
+            .read()
     }
 
     pub fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        self.send(Method::DELETE, path, &Nothing {}, String::new(), None)?.succeeded()?.read()
+        self.send(Method::DELETE, path, &Nothing {}, String::new(), None)?
+            .succeeded()?
+            .read()
     }
 
     pub fn send(
@@ -161,29 +186,54 @@ impl Client {
         header: Option<(&str, String)>,
     ) -> Result<Response> {
         let fields = serde_json::to_value(query).unwrap_or_default();
-        let pairs = fields.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+        let pairs = fields
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(_, value)| !value.is_null());
         let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), escaped);
-        let query: Vec<String> = pairs.map(|(name, value)| format!("{name}={}", text(value))).collect();
-        let uri =
-            format!("{}{path}{}{}", self.base, if query.is_empty() { "" } else { "?" }, query.join("&"));
+        let query: Vec<String> = pairs
+            .map(|(name, value)| format!("{name}={}", text(value)))
+            .collect();
+        let uri = format!(
+            "{}{path}{}{}",
+            self.base,
+            if query.is_empty() { "" } else { "?" },
+            query.join("&")
+        );
         let headers = self
             .token
             .iter()
             .map(|token| ("authorization", format!("Bearer {}", token.trim())))
             .chain(header);
-        let request = headers.fold(Request::builder().method(method).uri(uri), |request, (name, value)| {
-            request.header(name, value)
-        });
-        let unusable =
-            |cause| Failure::usage(format_args!("the service's URL or token cannot be used: {cause}"));
+        let request = headers.fold(
+            Request::builder().method(method).uri(uri),
+            |request, (name, value)| request.header(name, value),
+        );
+        let unusable = |cause| {
+            Failure::usage(format_args!(
+                "the service's URL or token cannot be used: {cause}"
+            ))
+        };
         let response = if body.is_empty() {
             self.agent.run(request.body(()).map_err(unusable)?)
         } else {
-            self.agent.run(request.header("content-type", "application/json").body(body).map_err(unusable)?)
+            self.agent.run(
+                request
+                    .header("content-type", "application/json")
+                    .body(body)
+                    .map_err(unusable)?,
+            )
         };
         let response = response.map_err(|cause| {
-            Failure::failed(format_args!("cannot reach the service at {}: {cause}", self.base))
+            Failure::failed(format_args!(
+                "cannot reach the service at {}: {cause}",
+                self.base
+            ))
         })?;
-        Ok(Response { status: response.status(), body: Box::new(response.into_body().into_reader()) })
+        Ok(Response {
+            status: response.status(),
+            body: Box::new(response.into_body().into_reader()),
+        })
     }
 }

@@ -35,12 +35,16 @@ struct Worker {
 impl Demo {
     pub fn run(self) -> Result {
         let stop = Stop::on_signals()?;
-        let folder = tempfile::Builder::new().prefix("mdx-config-demo-").tempdir();
-        let folder =
-            folder.map_err(|cause| Failure::failed(format_args!("cannot make a folder: {cause}")))?;
+        let folder = tempfile::Builder::new()
+            .prefix("mdx-config-demo-")
+            .tempdir();
+        let folder = folder
+            .map_err(|cause| Failure::failed(format_args!("cannot make a folder: {cause}")))?;
         let baseline = folder.path().join("baseline.json");
-        let values =
-            Patch::new().set(SHOWN[0], 200).set(SHOWN[1], 0.5).set_sensor("default", "tripwireMinPoints", 5);
+        let values = Patch::new()
+            .set(SHOWN[0], 200)
+            .set(SHOWN[1], 0.5)
+            .set_sensor("default", "tripwireMinPoints", 5);
         std::fs::write(&baseline, values.to_wire()).map_err(Failure::failed)?;
         let broker = EmbeddedBroker::start(TOPIC)?;
         let brokers = broker.address();
@@ -48,18 +52,27 @@ impl Demo {
         let mut serve = with_broker("serve", &brokers)?;
         let service = Background::start(
             "the service".into(),
-            serve.args(["--http", "127.0.0.1:0", "--data"]).arg(folder.path().join("service")),
+            serve
+                .args(["--http", "127.0.0.1:0", "--data"])
+                .arg(folder.path().join("service")),
         )?;
         let url = service.next_line()?.trim_start_matches("ready ").to_owned();
 
-        heading("1. Bootstrap: the baseline says 200, the service holds 250, and two replicas start")?;
+        heading(
+            "1. Bootstrap: the baseline says 200, the service holds 250, and two replicas start",
+        )?;
         run_shown(&url, &["set", "behaviorMaxPoints=250"], 0)?;
         let mut listeners = Vec::new();
         let mut workers = Vec::new();
         for replica in REPLICAS {
             let dir = folder.path().join(replica);
             let mut listen = with_broker("listen", &brokers)?;
-            listen.arg("--config").arg(&baseline).arg("--dir").arg(&dir).args(["--replica-id", replica]);
+            listen
+                .arg("--config")
+                .arg(&baseline)
+                .arg("--dir")
+                .arg(&dir)
+                .args(["--replica-id", replica]);
             let listener = Background::start(format!("replica {replica}"), &mut listen)?;
             output::line(format_args!("   {}", listener.next_line()?))?;
             listeners.push(listener);
@@ -69,16 +82,29 @@ impl Demo {
                     format!("{replica} worker {number}"),
                     watch.args(["watch", "--json", "--dir"]).arg(&dir),
                 )?;
-                workers.push(Worker { process, reads: BTreeMap::new() });
+                workers.push(Worker {
+                    process,
+                    reads: BTreeMap::new(),
+                });
             }
         }
         show(&mut workers, ["250", "0.5"])?;
 
         let steps: [(&str, &[&str], _, _); 4] = [
-            ("2. Success", &["set", "--wait", "behaviorMaxPoints=300"], 0, ["300", "0.5"]),
+            (
+                "2. Success",
+                &["set", "--wait", "behaviorMaxPoints=300"],
+                0,
+                ["300", "0.5"],
+            ),
             (
                 "3. Partial success: one value is out of range",
-                &["set", "--force", "behaviorMaxPoints=0", "objectConfidenceThreshold=0.7"],
+                &[
+                    "set",
+                    "--force",
+                    "behaviorMaxPoints=0",
+                    "objectConfidenceThreshold=0.7",
+                ],
                 1,
                 ["300", "0.7"],
             ),
@@ -88,7 +114,12 @@ impl Demo {
                 1,
                 ["300", "0.7"],
             ),
-            ("5. Rollback", &["rollback", "--wait", "1"], 0, ["250", "0.5"]),
+            (
+                "5. Rollback",
+                &["rollback", "--wait", "1"],
+                0,
+                ["250", "0.5"],
+            ),
         ];
         for (title, arguments, status, values) in steps {
             if let Some(ending) = stop.within(Duration::ZERO) {
@@ -114,7 +145,13 @@ fn heading(text: &str) -> Result {
 fn with_broker(subcommand: &str, brokers: &str) -> Result<Command> {
     let (name, value) = EmbeddedBroker::SHORT_FETCH;
     let mut command = this_program()?;
-    command.args([subcommand, "--brokers", brokers, "-X", &format!("{name}={value}")]);
+    command.args([
+        subcommand,
+        "--brokers",
+        brokers,
+        "-X",
+        &format!("{name}={value}"),
+    ]);
     Ok(command)
 }
 
@@ -132,7 +169,10 @@ fn run_shown(url: &str, arguments: &[&str], expected_status: i32) -> Result {
     if result.status.code() == Some(expected_status) {
         Ok(())
     } else {
-        Err(Failure::failed(format_args!("that ended with {}", result.status)))
+        Err(Failure::failed(format_args!(
+            "that ended with {}",
+            result.status
+        )))
     }
 }
 
@@ -150,20 +190,35 @@ fn show(workers: &mut [Worker], expected: [&str; 2]) -> Result {
     }
     for Worker { process, reads } in workers {
         while SHOWN.map(|key| reads.get(key).map(String::as_str)) != expected.map(Some) {
-            let step: Step = serde_json::from_str(&process.next_line()?).map_err(Failure::failed)?;
-            for Change { sensor, name, value } in step.changes {
-                reads.insert(Address { sensor, name }.to_string(), value.unwrap_or_default());
+            let step: Step =
+                serde_json::from_str(&process.next_line()?).map_err(Failure::failed)?;
+            for Change {
+                sensor,
+                name,
+                value,
+            } in step.changes
+            {
+                reads.insert(
+                    Address { sensor, name }.to_string(),
+                    value.unwrap_or_default(),
+                );
             }
         }
         let values = SHOWN.map(|key| format!("{key}={}", reads[key]));
-        output::line(format_args!("   {} reads {}", process.name, values.join(" ")))?;
+        output::line(format_args!(
+            "   {} reads {}",
+            process.name,
+            values.join(" ")
+        ))?;
     }
     Ok(())
 }
 
 fn invite(brokers: &str, url: &str, dir: &Path) -> Result {
     let program = std::env::current_exe().map_err(Failure::failed)?;
-    heading(&format!("Still running, with the console at {url}/ until Ctrl-C. The broker is {brokers}."))?;
+    heading(&format!(
+        "Still running, with the console at {url}/ until Ctrl-C. The broker is {brokers}."
+    ))?;
     output::line("   Try these in another terminal:")?;
     let dir = format!("--dir {}", shell_word(dir));
     let server = format!("--server {url}");
@@ -183,6 +238,12 @@ fn invite(brokers: &str, url: &str, dir: &Path) -> Result {
 
 fn shell_word(path: &Path) -> String {
     let text = path.to_string_lossy();
-    let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
-    if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+    let is_plain = text
+        .chars()
+        .all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
+    if is_plain {
+        text.into()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
 }

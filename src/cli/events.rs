@@ -62,7 +62,10 @@ pub(super) fn print_event(event: &Event, json: bool) -> Result {
     if json {
         output::json(event)
     } else {
-        output::line(format_args!("{}  {}  {}  {}", event.id, event.time, event.name, event.data))
+        output::line(format_args!(
+            "{}  {}  {}  {}",
+            event.id, event.time, event.name, event.data
+        ))
     }
 }
 
@@ -72,7 +75,8 @@ pub(super) fn warn_of_loss(dropped: u64) {
     }
 }
 
-/// Prints a stream of server-sent events. Once it has been open, it outlasts restarts of the service.
+/// Prints a stream of server-sent events. Once it has been open, it outlasts restarts of the
+/// service.
 pub(super) fn follow(
     client: &Client,
     path: &str,
@@ -121,11 +125,21 @@ pub(super) fn follow(
 }
 
 fn show(kind: &str, data: &str, json: bool) -> Result {
-    let unreadable = |cause| Failure::failed(format_args!("the stream is not the config service's: {cause}"));
+    let unreadable = |cause| {
+        Failure::failed(format_args!(
+            "the stream is not the config service's: {cause}"
+        ))
+    };
     match kind {
-        "" if !data.is_empty() => print_event(&serde_json::from_str(data).map_err(unreadable)?, json)?,
+        "" if !data.is_empty() => {
+            print_event(&serde_json::from_str(data).map_err(unreadable)?, json)?
+        }
         "end" => {
-            return Err(Failure::failed(serde_json::from_str::<Problem>(data).map_err(unreadable)?.error));
+            return Err(Failure::failed(
+                serde_json::from_str::<Problem>(data)
+                    .map_err(unreadable)?
+                    .error,
+            ));
         }
         "dropped" => warn_of_loss(
             serde_json::from_str::<serde_json::Value>(data).map_err(unreadable)?["dropped"]

@@ -31,7 +31,10 @@ pub(super) struct CatalogFlag {
 
 impl CatalogFlag {
     pub fn load(&self) -> Result<Catalog> {
-        Ok(self.catalog.as_ref().map_or_else(|| Ok(Catalog::behavior_analytics()), Catalog::load)?)
+        Ok(self
+            .catalog
+            .as_ref()
+            .map_or_else(|| Ok(Catalog::behavior_analytics()), Catalog::load)?)
     }
 }
 
@@ -68,7 +71,12 @@ pub(super) struct Kafka {
     #[arg(long, value_name = "B", help_heading = "Kafka")]
     pub brokers: Option<String>,
     /// The topic [default: mdx-notification]
-    #[arg(long, value_name = "T", env = "MDX_CONFIG_TOPIC", help_heading = "Kafka")]
+    #[arg(
+        long,
+        value_name = "T",
+        env = "MDX_CONFIG_TOPIC",
+        help_heading = "Kafka"
+    )]
     topic: Option<String>,
     /// Any librdkafka setting. For a secret use the environment: MDX_CONFIG_KAFKA_SASL_PASSWORD
     /// sets sasl.password, and so on
@@ -78,8 +86,16 @@ pub(super) struct Kafka {
 
 impl Kafka {
     /// Lays the environment and then the flags over `settings`.
-    pub fn over(&self, mut settings: KafkaSettings, workspace: Option<&str>) -> Result<KafkaSettings> {
-        if let Some(brokers) = self.brokers.clone().or_else(|| variable("MDX_CONFIG_BROKERS")) {
+    pub fn over(
+        &self,
+        mut settings: KafkaSettings,
+        workspace: Option<&str>,
+    ) -> Result<KafkaSettings> {
+        if let Some(brokers) = self
+            .brokers
+            .clone()
+            .or_else(|| variable("MDX_CONFIG_BROKERS"))
+        {
             settings = settings.brokers(brokers);
         }
         if let Some(topic) = &self.topic {
@@ -89,23 +105,31 @@ impl Kafka {
             settings = settings.workspace(workspace);
         }
         for (name, value) in std::env::vars_os() {
-            if let (Some(name), Some(value)) =
-                (name.to_str().and_then(|name| name.strip_prefix(SETTING_PREFIX)), value.to_str())
-            {
+            if let (Some(name), Some(value)) = (
+                name.to_str()
+                    .and_then(|name| name.strip_prefix(SETTING_PREFIX)),
+                value.to_str(),
+            ) {
                 settings = settings.set(name.to_lowercase().replace('_', "."), value);
             }
         }
         // Split here rather than by clap, whose error would repeat what may be a password.
         self.settings.iter().try_fold(settings, |settings, pair| {
-            let (name, value) = pair.split_once('=').ok_or_else(|| Failure::usage("-X takes NAME=VALUE"))?;
+            let (name, value) = pair
+                .split_once('=')
+                .ok_or_else(|| Failure::usage("-X takes NAME=VALUE"))?;
             Ok(settings.set(name, value))
         })
     }
 }
 
 pub(super) fn socket_address(text: &str) -> Result<SocketAddr, String> {
-    let found = text.to_socket_addrs().map_err(|cause| format!("{cause}; give it as host:port"))?;
-    found.min_by_key(SocketAddr::is_ipv6).ok_or("the name has no address".into())
+    let found = text
+        .to_socket_addrs()
+        .map_err(|cause| format!("{cause}; give it as host:port"))?;
+    found
+        .min_by_key(SocketAddr::is_ipv6)
+        .ok_or("the name has no address".into())
 }
 
 pub(super) fn variable(name: &str) -> Option<String> {

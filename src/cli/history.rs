@@ -27,16 +27,20 @@ pub(super) struct History {
 
 impl History {
     pub fn run(self) -> Result {
-        let page: HistoryPage = self
-            .remote
-            .client()?
-            .get("/history", &HistoryQuery { before: self.before, limit: Some(self.limit) })?;
+        let page: HistoryPage = self.remote.client()?.get(
+            "/history",
+            &HistoryQuery {
+                before: self.before,
+                limit: Some(self.limit),
+            },
+        )?;
         if self.remote.json {
             return output::json(&page);
         }
         for entry in &page.entries {
-            let revision =
-                entry.revision.map_or("no revision".into(), |revision| format!("revision {revision}"));
+            let revision = entry.revision.map_or("no revision".into(), |revision| {
+                format!("revision {revision}")
+            });
             let parts = [
                 Some(&*revision),
                 Some(&entry.time),
@@ -44,8 +48,15 @@ impl History {
                 entry.author.as_deref(),
                 entry.message.as_deref(),
             ];
-            let tone = if entry.status == Outcome::Success { Tone::Heading } else { tone_of(entry.status) };
-            output::toned(tone, parts.into_iter().flatten().collect::<Vec<_>>().join("  "))?;
+            let tone = if entry.status == Outcome::Success {
+                Tone::Heading
+            } else {
+                tone_of(entry.status)
+            };
+            output::toned(
+                tone,
+                parts.into_iter().flatten().collect::<Vec<_>>().join("  "),
+            )?;
             print_changes(&entry.changes)?;
             if entry.change_count == 0 && entry.revision.is_some() {
                 output::line("  no value changed")?;
@@ -81,8 +92,13 @@ pub(super) struct Diff {
 
 impl Diff {
     pub fn run(self) -> Result {
-        let diff: model::Diff =
-            self.remote.client()?.get("/diff", &DiffQuery { from: self.from, to: self.to })?;
+        let diff: model::Diff = self.remote.client()?.get(
+            "/diff",
+            &DiffQuery {
+                from: self.from,
+                to: self.to,
+            },
+        )?;
         if self.remote.json {
             return output::json(&diff);
         }
@@ -90,7 +106,11 @@ impl Diff {
             "revision {} to {}{}",
             diff.from,
             diff.to,
-            if diff.changes.is_empty() { ": no difference" } else { "" }
+            if diff.changes.is_empty() {
+                ": no difference"
+            } else {
+                ""
+            }
         ))?;
         print_changes(&diff.changes)
     }
@@ -111,7 +131,11 @@ pub(super) fn print_changes(changes: &[ValueChange]) -> Result {
 /// For changes whose old values only the service knows.
 pub(super) fn print_new_values(changes: &[ValueChange]) -> Result {
     for change in changes {
-        output::line(format_args!("  {}: (unknown) -> {}", change.address(), describe(&change.new)))?;
+        output::line(format_args!(
+            "  {}: (unknown) -> {}",
+            change.address(),
+            describe(&change.new)
+        ))?;
     }
     Ok(())
 }
@@ -120,6 +144,8 @@ pub(super) fn describe(layers: &OverrideLayers) -> String {
     match (&layers.temporary, &layers.value) {
         (None, value) => value.as_deref().unwrap_or("(no override)").into(),
         (Some(timed), None) => format!("{} (until {})", timed.value, timed.until),
-        (Some(timed), Some(value)) => format!("{} (until {}, then {value})", timed.value, timed.until),
+        (Some(timed), Some(value)) => {
+            format!("{} (until {}, then {value})", timed.value, timed.until)
+        }
     }
 }

@@ -25,7 +25,12 @@ pub(super) struct Listen {
     #[command(flatten)]
     dir: Dir,
     /// How long to wait for a reply to request-config
-    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = humantime::parse_duration)]
+    #[arg(
+        long,
+        value_name = "DURATION",
+        default_value = "15s",
+        value_parser = humantime::parse_duration
+    )]
     bootstrap_timeout: Duration,
     /// Discard the overrides and the position stored in the directory
     #[arg(long)]
@@ -54,8 +59,10 @@ impl Listen {
     pub fn run(self) -> Result {
         let stop = Stop::on_signals()?;
         let baseline = Baseline::load(&self.config)?;
-        let kafka =
-            self.kafka.over(KafkaSettings::from_baseline(&baseline)?, self.workspace.workspace.as_deref())?;
+        let kafka = self.kafka.over(
+            KafkaSettings::from_baseline(&baseline)?,
+            self.workspace.workspace.as_deref(),
+        )?;
         let config = AppConfig::with_baseline(self.catalog.load()?, baseline)?;
         let mut settings = ListenerSettings::new(kafka)
             .dir(self.dir.root())
@@ -70,7 +77,10 @@ impl Listen {
         } else {
             ConfigListener::start(&config, settings)?
         });
-        let server = self.http.map(|address| Server::for_listener(address, listener.clone())).transpose()?;
+        let server = self
+            .http
+            .map(|address| Server::for_listener(address, listener.clone()))
+            .transpose()?;
         let bootstrap = loop {
             if let Some(ending) = stop.within(Duration::from_millis(2)) {
                 return ending;
@@ -79,9 +89,15 @@ impl Listen {
                 break bootstrap?;
             }
         };
-        let how = if bootstrap == Bootstrap::Answered { "answered" } else { "timed-out" };
+        let how = if bootstrap == Bootstrap::Answered {
+            "answered"
+        } else {
+            "timed-out"
+        };
         let status = listener.status();
-        let http = server.as_ref().map_or(String::new(), |server| format!(" http://{}", server.address()));
+        let http = server.as_ref().map_or(String::new(), |server| {
+            format!(" http://{}", server.address())
+        });
         // Nobody reading stdout is no reason to stop applying updates.
         output::line(format_args!(
             "ready replica={} bootstrap={how} version={}{http}",

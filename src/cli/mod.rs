@@ -31,7 +31,12 @@ use crate::support::error::{Error, ErrorKind};
 /// Results go to stdout and logs to stderr. The exit status is 0 for success, 1 for a rejection or
 /// failure, and 2 for a wrong call or unreadable input. Durations read 300ms, 15s or 10m.
 #[derive(Parser)]
-#[command(name = "mdx-config", version, max_term_width = 110, after_help = "Example:\n  mdx-config demo")]
+#[command(
+    name = "mdx-config",
+    version,
+    max_term_width = 110,
+    after_help = "Example:\n  mdx-config demo"
+)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -54,56 +59,71 @@ enum Command {
     Demo(demo::Demo),
     /// Run a replica's listener: apply updates from the topic to a config directory
     #[command(
-        after_help = "Example:\n  mdx-config listen --config baseline.json --brokers kafka:9092 --dir /run/mdx/config"
+        after_help = "Example:\n  mdx-config listen --config baseline.json --brokers kafka:9092 \
+            --dir /run/mdx/config"
     )]
     Listen(listen::Listen),
     /// Run a worker that prints each change that it applies
     #[command(after_help = "Example:\n  mdx-config watch --dir /run/mdx/config --json")]
     Watch(worker::Watch),
-    /// Show a directory's effective values with the layer that each comes from, or the service's overrides
+    /// Show a directory's effective values with the layer that each comes from, or the service's
+    /// overrides
     #[command(after_help = "Example:\n  mdx-config get --dir /run/mdx/config behavior")]
     Get(worker::Get),
     /// Check a patch as a replica would, without sending it
-    #[command(
-        after_help = "Example:\n  echo '{\"app\":[{\"name\":\"behaviorMaxPoints\",\"value\":\"300\"}]}' | mdx-config check -"
-    )]
+    #[command(after_help = "Example:\n  echo \
+            '{\"app\":[{\"name\":\"behaviorMaxPoints\",\"value\":\"300\"}]}' | mdx-config check \
+            -")]
     Check(offline::Check),
     /// List the catalog's keys
     #[command(after_help = "Example:\n  mdx-config keys --json > catalog.json")]
     Keys(offline::Keys),
     /// Set keys, and show each replica's verdict
-    #[command(after_help = "Examples:\n  mdx-config set --brokers kafka:9092 behaviorMaxPoints=300\n  \
-                            mdx-config set --sensor cam-7 --ttl 10m --wait tripwireMinPoints=8")]
+    #[command(
+        after_help = "Examples:\n  mdx-config set --brokers kafka:9092 behaviorMaxPoints=300\n  \
+                            mdx-config set --sensor cam-7 --ttl 10m --wait tripwireMinPoints=8"
+    )]
     Set(send::Set),
     /// Send a patch from a file, and show each replica's verdict
     #[command(after_help = "Example:\n  mdx-config apply --brokers kafka:9092 night-shift.json")]
     Apply(send::Apply),
     /// Delete overrides, so that the baseline stands again
     #[command(
-        after_help = "Examples:\n  mdx-config delete --server http://127.0.0.1:8081 --wait behaviorMaxPoints\n  \
-                            mdx-config delete --sensor cam-7 --all"
+        after_help = "Examples:\n  mdx-config delete --server http://127.0.0.1:8081 --wait \
+            behaviorMaxPoints\n  mdx-config delete --sensor cam-7 --all"
     )]
     Delete(send::Delete),
     /// Make an earlier revision's overrides hold again, as one new revision
-    #[command(after_help = "Example:\n  mdx-config rollback --server http://127.0.0.1:8081 --wait 41")]
+    #[command(
+        after_help = "Example:\n  mdx-config rollback --server http://127.0.0.1:8081 --wait 41"
+    )]
     Rollback(send::Rollback),
     /// List each replica and its workers
     #[command(after_help = "Example:\n  mdx-config status --server http://127.0.0.1:8081")]
     Status(status::Status),
     /// Make drifted replicas take the service's overrides in place of their own
-    #[command(after_help = "Example:\n  mdx-config resync --server http://127.0.0.1:8081 --replica east")]
+    #[command(
+        after_help = "Example:\n  mdx-config resync --server http://127.0.0.1:8081 --replica east"
+    )]
     Resync(resync::Resync),
     /// List changes, newest first
-    #[command(after_help = "Example:\n  mdx-config history --server http://127.0.0.1:8081 --limit 5")]
+    #[command(
+        after_help = "Example:\n  mdx-config history --server http://127.0.0.1:8081 --limit 5"
+    )]
     History(history::History),
     /// Compare two revisions
     #[command(after_help = "Example:\n  mdx-config diff --server http://127.0.0.1:8081 40 42")]
     Diff(history::Diff),
     /// Run the config service: the store of record, its HTTP API and its console
-    #[command(after_help = "Example:\n  mdx-config serve --data /var/lib/mdx-config --brokers kafka:9092")]
+    #[command(
+        after_help = "Example:\n  mdx-config serve --data /var/lib/mdx-config --brokers kafka:9092"
+    )]
     Serve(serve::Serve),
     /// Manage workspaces
-    #[command(subcommand, after_help = "Example:\n  mdx-config workspace create north")]
+    #[command(
+        subcommand,
+        after_help = "Example:\n  mdx-config workspace create north"
+    )]
     Workspace(workspaces::Command),
     /// Print the service's events
     #[command(after_help = "Example:\n  mdx-config events --follow 'changed.sensor.cam-7.*'")]
@@ -111,14 +131,17 @@ enum Command {
     /// Manage subscriptions to events, and read from them
     #[command(
         subcommand,
-        after_help = "Example:\n  mdx-config subscription create --id audit --delivery queue changed"
+        after_help = "Example:\n  mdx-config subscription create --id audit --delivery queue \
+            changed"
     )]
     Subscription(subscriptions::Command),
     /// Print the JSON Schema of a file or record
     #[command(after_help = "Example:\n  mdx-config schema patch > patch.schema.json")]
     Schema(offline::Schema),
     /// Print completions for a shell
-    #[command(after_help = "Example:\n  mdx-config completions bash > /etc/bash_completion.d/mdx-config")]
+    #[command(
+        after_help = "Example:\n  mdx-config completions bash > /etc/bash_completion.d/mdx-config"
+    )]
     Completions { shell: clap_complete::Shell },
 }
 
@@ -141,26 +164,43 @@ impl Failure {
     }
 
     fn unless(succeeded: bool) -> Result {
-        if succeeded { Ok(()) } else { Err(Self::Exit(1, None)) }
+        if succeeded {
+            Ok(())
+        } else {
+            Err(Self::Exit(1, None))
+        }
     }
 
     /// For output whose loss must not end the command or hide its exit status.
     fn unless_closed_pipe(self) -> Result {
-        if matches!(self, Self::ClosedPipe) { Ok(()) } else { Err(self) }
+        if matches!(self, Self::ClosedPipe) {
+            Ok(())
+        } else {
+            Err(self)
+        }
     }
 }
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        if error.kind() == ErrorKind::Input { Self::usage(error) } else { Self::failed(error) }
+        if error.kind() == ErrorKind::Input {
+            Self::usage(error)
+        } else {
+            Self::failed(error)
+        }
     }
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let Arguments { command, log } = Arguments::parse();
-    let logs = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(log).with_target(false);
-    logs.with_ansi(output::has_colour(&io::stderr())).log_internal_errors(false).init();
+    let logs = tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_max_level(log)
+        .with_target(false);
+    logs.with_ansi(output::has_colour(&io::stderr()))
+        .log_internal_errors(false)
+        .init();
     match run(command) {
         Ok(()) | Err(Failure::ClosedPipe) => ExitCode::SUCCESS,
         Err(Failure::Exit(status, message)) => {

@@ -41,7 +41,11 @@ impl Check {
 }
 
 pub(super) fn tone_of(outcome: Outcome) -> Tone {
-    if outcome == Outcome::Success { Tone::Good } else { Tone::Bad }
+    if outcome == Outcome::Success {
+        Tone::Good
+    } else {
+        Tone::Bad
+    }
 }
 
 fn print_verdict(verdict: &Verdict, json: bool) -> Result {
@@ -53,11 +57,18 @@ fn print_verdict(verdict: &Verdict, json: bool) -> Result {
     }
     let applied = verdict.accepted();
     if json {
-        return output::json(&Checked { status: verdict.outcome(), applied, error: verdict.error() });
+        return output::json(&Checked {
+            status: verdict.outcome(),
+            applied,
+            error: verdict.error(),
+        });
     }
     output::toned(tone_of(verdict.outcome()), verdict.outcome())?;
     for (sensor, name, value) in applied.items() {
-        output::line(format_args!("  accepted  {} = {value}", Address::new(sensor, name)))?;
+        output::line(format_args!(
+            "  accepted  {} = {value}",
+            Address::new(sensor, name)
+        ))?;
     }
     for rejection in verdict.rejections() {
         output::line(format_args!("  rejected  {rejection}"))?;
@@ -87,7 +98,11 @@ impl Keys {
             return markdown(&catalog);
         }
         let row = |key: &KeyInfo| {
-            let changes = if key.is_dynamic() { "live" } else { "restart-only" };
+            let changes = if key.is_dynamic() {
+                "live"
+            } else {
+                "restart-only"
+            };
             let default = crate::support::text::clip(key.default().unwrap_or("-"), 24).into_owned();
             [
                 key.name().into(),
@@ -98,27 +113,46 @@ impl Keys {
                 key.description().into(),
             ]
         };
-        output::table(["KEY", "SCOPE", "CHANGES", "RULE", "DEFAULT", "DESCRIPTION"], catalog.keys().map(row))
+        output::table(
+            ["KEY", "SCOPE", "CHANGES", "RULE", "DEFAULT", "DESCRIPTION"],
+            catalog.keys().map(row),
+        )
     }
 }
 
 fn markdown(catalog: &Catalog) -> Result {
     output::raw("# Keys\n\nMade by `mdx-config keys --markdown`. Every value travels as text.")?;
-    let groups = [("App keys", Scope::App, true), ("Sensor keys", Scope::Sensor, true)];
-    let restart_only =
-        [("Restart-only app keys", Scope::App, false), ("Restart-only sensor keys", Scope::Sensor, false)];
+    let groups = [
+        ("App keys", Scope::App, true),
+        ("Sensor keys", Scope::Sensor, true),
+    ];
+    let restart_only = [
+        ("Restart-only app keys", Scope::App, false),
+        ("Restart-only sensor keys", Scope::Sensor, false),
+    ];
     for (title, scope, dynamic) in groups.into_iter().chain(restart_only) {
         output::raw(format_args!(
             "\n## {title}\n\n| Key | Rule | Default | Description |\n|---|---|---|---|"
         ))?;
-        for key in catalog.in_scope(scope).filter(|key| key.is_dynamic() == dynamic) {
+        for key in catalog
+            .in_scope(scope)
+            .filter(|key| key.is_dynamic() == dynamic)
+        {
             let default = match key.default() {
                 None => "none".into(),
                 Some("") => "empty".into(),
                 Some(text) => format!("`{text}`"),
             };
-            let cells = [format!("`{}`", key.name()), key.rule(), default, key.description().into()];
-            output::line(format_args!("| {} |", cells.map(|cell| cell.replace('|', "\\|")).join(" | ")))?;
+            let cells = [
+                format!("`{}`", key.name()),
+                key.rule(),
+                default,
+                key.description().into(),
+            ];
+            output::line(format_args!(
+                "| {} |",
+                cells.map(|cell| cell.replace('|', "\\|")).join(" | ")
+            ))?;
         }
     }
     Ok(())
@@ -136,10 +170,16 @@ impl Schema {
     pub fn run(self) -> Result {
         let all = schemas::all(&self.catalog.load()?);
         let names: Vec<&str> = all.iter().map(|(name, _)| *name).collect();
-        let Some(wanted) = self.name else { return output::raw(names.join("\n")) };
+        let Some(wanted) = self.name else {
+            return output::raw(names.join("\n"));
+        };
         let found = all.iter().find(|(name, _)| *name == wanted);
-        let (_, schema) = found
-            .ok_or_else(|| Failure::usage(format_args!("no such schema; there are {}", names.join(", "))))?;
+        let (_, schema) = found.ok_or_else(|| {
+            Failure::usage(format_args!(
+                "no such schema; there are {}",
+                names.join(", ")
+            ))
+        })?;
         output::raw(format_args!("{schema:#}"))
     }
 }

@@ -25,10 +25,12 @@ pub(super) fn has_colour(stream: &impl IsTerminal) -> bool {
 /// Prints text of our own as it is.
 pub(super) fn raw(text: impl Display) -> Result {
     let mut stdout = io::stdout().lock();
-    writeln!(stdout, "{text}").and_then(|()| stdout.flush()).map_err(|cause| match cause.kind() {
-        io::ErrorKind::BrokenPipe => Failure::ClosedPipe,
-        _ => Failure::failed(format_args!("cannot write to stdout: {cause}")),
-    })
+    writeln!(stdout, "{text}")
+        .and_then(|()| stdout.flush())
+        .map_err(|cause| match cause.kind() {
+            io::ErrorKind::BrokenPipe => Failure::ClosedPipe,
+            _ => Failure::failed(format_args!("cannot write to stdout: {cause}")),
+        })
 }
 
 /// Prints one line, whatever users' text is in it.
@@ -39,7 +41,11 @@ pub(super) fn line(text: impl Display) -> Result {
 pub(super) fn toned(tone: Tone, text: impl Display) -> Result {
     static COLOUR: LazyLock<bool> = LazyLock::new(|| has_colour(&io::stdout()));
     if *COLOUR {
-        raw(format_args!("\x1b[{}m{}\x1b[0m", tone as u8, plain(&text.to_string())))
+        raw(format_args!(
+            "\x1b[{}m{}\x1b[0m",
+            tone as u8,
+            plain(&text.to_string())
+        ))
     } else {
         line(text)
     }
@@ -56,7 +62,11 @@ pub(super) fn json(value: &impl serde::Serialize) -> Result {
         if is_printable(c) {
             safe.push(c);
         } else {
-            safe.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+            safe.extend(
+                c.encode_utf16(&mut [0; 2])
+                    .iter()
+                    .map(|unit| format!("\\u{unit:04x}")),
+            );
         }
     }
     raw(safe)
@@ -68,17 +78,31 @@ pub(super) fn table<const N: usize>(
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Result {
     const WIDEST: usize = 46;
-    let rows = rows.into_iter().map(|row| row.map(|cell| plain(&cell).into_owned()));
-    let rows: Vec<[String; N]> = std::iter::once(heading.map(String::from)).chain(rows).collect();
+    let rows = rows
+        .into_iter()
+        .map(|row| row.map(|cell| plain(&cell).into_owned()));
+    let rows: Vec<[String; N]> = std::iter::once(heading.map(String::from))
+        .chain(rows)
+        .collect();
     let width = |column: usize| {
-        rows.iter().map(|row| row[column].chars().count()).filter(|&width| width <= WIDEST).max()
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .filter(|&width| width <= WIDEST)
+            .max()
     };
     let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or(0));
     for (index, row) in rows.iter().enumerate() {
-        let cells: Vec<String> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        let cells: Vec<String> = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell:width$}"))
+            .collect();
         let text = cells.join("  ");
-        if index == 0 { toned(Tone::Heading, text.trim_end()) } else { line(text.trim_end()) }?;
+        if index == 0 {
+            toned(Tone::Heading, text.trim_end())
+        } else {
+            line(text.trim_end())
+        }?;
     }
     Ok(())
 }

@@ -23,8 +23,8 @@ use crate::{
 const POLL: Duration = Duration::from_millis(100);
 /// A service that is up speaks within this time.
 const SERVICE_HEARTBEAT: Duration = Duration::from_secs(7);
-const STAYS_DRIFTED: &str = "; one that stays drifted has a catalog that refuses a value, or is of release \
-    0.1.0 and needs a restart with --fresh";
+const STAYS_DRIFTED: &str = "; one that stays drifted has a catalog that refuses a value, or is \
+    of release 0.1.0 and needs a restart with --fresh";
 
 #[derive(Args)]
 pub(super) struct Resync {
@@ -35,7 +35,12 @@ pub(super) struct Resync {
     #[arg(long)]
     wait: bool,
     /// How long to wait
-    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = humantime::parse_duration)]
+    #[arg(
+        long,
+        value_name = "DURATION",
+        default_value = "30s",
+        value_parser = humantime::parse_duration
+    )]
     timeout: Duration,
     #[command(flatten)]
     workspace: Workspace,
@@ -50,21 +55,34 @@ pub(super) struct Resync {
 impl Resync {
     pub fn run(self) -> Result {
         let workspace = self.workspace.workspace.as_deref();
-        let request = wire::Resync { replica: self.replica.clone() };
+        let request = wire::Resync {
+            replica: self.replica.clone(),
+        };
         if self.server.is_chosen(self.kafka.brokers.as_ref())? {
             let client = self.server.client(workspace)?;
-            client.send(Method::POST, "/resync", &Nothing {}, to_json(&request), None)?.succeeded()?;
+            client
+                .send(
+                    Method::POST,
+                    "/resync",
+                    &Nothing {},
+                    to_json(&request),
+                    None,
+                )?
+                .succeeded()?;
             return self.follow(|| {
                 std::thread::sleep(POLL);
                 client.get("/fleet", &Nothing {}).map(Some)
             });
         }
-        let mut publisher = ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
+        let mut publisher =
+            ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
         let started = Instant::now();
         while !publisher.hears_the_service() {
             read_fleet(&mut publisher)?;
             if started.elapsed() > SERVICE_HEARTBEAT {
-                return Err(Failure::failed("nothing was sent: no service runs on this topic"));
+                return Err(Failure::failed(
+                    "nothing was sent: no service runs on this topic",
+                ));
             }
         }
         publisher.resync(&request)?;
@@ -118,12 +136,20 @@ impl Resync {
         };
         printed.or_else(Failure::unless_closed_pipe)?;
         match (fleet.replicas.len(), &self.replica) {
-            (0, Some(id)) => Err(Failure::failed(format_args!("no live replica has the id {}", quote(id)))),
+            (0, Some(id)) => Err(Failure::failed(format_args!(
+                "no live replica has the id {}",
+                quote(id)
+            ))),
             (0, None) => Err(Failure::failed("no replica is alive")),
             (all, _) if done < all => {
-                let has_drift = fleet.replicas.iter().any(|replica| replica.state == Health::Drifted);
+                let has_drift = fleet
+                    .replicas
+                    .iter()
+                    .any(|replica| replica.state == Health::Drifted);
                 let hint = if has_drift { STAYS_DRIFTED } else { "" };
-                Err(Failure::failed(format_args!("timed out at {done} of {all} replicas{hint}")))
+                Err(Failure::failed(format_args!(
+                    "timed out at {done} of {all} replicas{hint}"
+                )))
             }
             _ => Ok(()),
         }

@@ -49,12 +49,20 @@ impl<'a> Report<'a> {
         for warning in &result.warnings {
             output::to_stderr("warning", warning);
         }
-        Self { result, rollout: None, json }
+        Self {
+            result,
+            rollout: None,
+            json,
+        }
     }
 
     /// A closed pipe must not turn a failure into success, so it only silences.
     fn say(&self, print: impl FnOnce() -> Result) -> Result {
-        if self.json { Ok(()) } else { print().or_else(Failure::unless_closed_pipe) }
+        if self.json {
+            Ok(())
+        } else {
+            print().or_else(Failure::unless_closed_pipe)
+        }
     }
 
     fn finish(&self, ending: Result) -> Result {
@@ -65,23 +73,42 @@ impl<'a> Report<'a> {
     }
 
     pub fn unsent(self, is_dry_run: bool) -> Result {
-        let ChangeResult { status, error, changes, revision, .. } = self.result;
+        let ChangeResult {
+            status,
+            error,
+            changes,
+            revision,
+            ..
+        } = self.result;
         self.say(|| {
             output::toned(tone_of(*status), verdict_line(*status, error.as_deref()))?;
-            if revision.is_some() { print_changes(changes) } else { print_new_values(changes) }
+            if revision.is_some() {
+                print_changes(changes)
+            } else {
+                print_new_values(changes)
+            }
         })?;
         if *status != Outcome::Success {
             return self.finish(Err(Failure::failed("nothing was sent")));
         }
         self.say(|| {
-            output::line(if is_dry_run { "nothing was sent" } else { "there is nothing to change" })
+            output::line(if is_dry_run {
+                "nothing was sent"
+            } else {
+                "there is nothing to change"
+            })
         })?;
         self.finish(Ok(()))
     }
 
     /// `look` waits a moment, and says how far the change has spread.
     pub fn follow(mut self, waiting: &Waiting, look: impl FnMut() -> Result<Rollout>) -> Result {
-        let ChangeResult { status, revision, changes, .. } = self.result;
+        let ChangeResult {
+            status,
+            revision,
+            changes,
+            ..
+        } = self.result;
         if *status != Outcome::Failure
             && let Some(revision) = revision
         {
@@ -94,9 +121,17 @@ impl<'a> Report<'a> {
             Ok(rollout) => rollout,
             Err(failure) => return self.finish(Err(failure)),
         };
-        let ending = if waiting.wait { self.judge_workers(&rollout) } else { self.judge_acks(&rollout) };
+        let ending = if waiting.wait {
+            self.judge_workers(&rollout)
+        } else {
+            self.judge_acks(&rollout)
+        };
         // Replicas with another catalog may take all of what the check here refused.
-        let is_refused = revision.is_some() || rollout.acks.iter().any(|ack| ack.outcome != Outcome::Success);
+        let is_refused = revision.is_some()
+            || rollout
+                .acks
+                .iter()
+                .any(|ack| ack.outcome != Outcome::Success);
         let ending = match (ending, &self.result.error) {
             (Ok(()), Some(error)) if is_refused => Err(Failure::failed(error)),
             (ending, _) => ending,
@@ -105,8 +140,14 @@ impl<'a> Report<'a> {
         self.finish(ending)
     }
 
-    fn wait(&self, waiting: &Waiting, mut look: impl FnMut() -> Result<Rollout>) -> Result<Rollout> {
-        let timeout = waiting.timeout.unwrap_or(Duration::from_secs(if waiting.wait { 30 } else { 10 }));
+    fn wait(
+        &self,
+        waiting: &Waiting,
+        mut look: impl FnMut() -> Result<Rollout>,
+    ) -> Result<Rollout> {
+        let timeout = waiting
+            .timeout
+            .unwrap_or(Duration::from_secs(if waiting.wait { 30 } else { 10 }));
         let started = Instant::now();
         let mut acks = AckWait::new(timeout);
         let unseen = match (waiting.wait, self.result.revision) {
@@ -127,12 +168,19 @@ impl<'a> Report<'a> {
             for ack in rollout.acks.iter().skip(shown_acks) {
                 let replica = ack.replica.as_deref().unwrap_or("an upstream replica");
                 let verdict = verdict_line(ack.outcome, ack.error.as_deref());
-                self.say(|| output::toned(tone_of(ack.outcome), format_args!("{replica}: {verdict}")))?;
+                self.say(|| {
+                    output::toned(tone_of(ack.outcome), format_args!("{replica}: {verdict}"))
+                })?;
             }
             shown_acks = rollout.acks.len();
             // One that has left workers behind is named at the end.
-            let is_listed =
-                |id: &String| rollout.replicas.iter().chain(&rollout.gone).any(|replica| replica.id == *id);
+            let is_listed = |id: &String| {
+                rollout
+                    .replicas
+                    .iter()
+                    .chain(&rollout.gone)
+                    .any(|replica| replica.id == *id)
+            };
             for id in awaited.iter().filter(|id| waiting.wait && !is_listed(id)) {
                 self.say(|| {
                     output::toned(
@@ -142,7 +190,12 @@ impl<'a> Report<'a> {
                 })?;
             }
             let is_awaited = |replica: &&ReplicaView| !replica.is_current_with_its_workers();
-            awaited = rollout.replicas.iter().filter(is_awaited).map(|replica| replica.id.clone()).collect();
+            awaited = rollout
+                .replicas
+                .iter()
+                .filter(is_awaited)
+                .map(|replica| replica.id.clone())
+                .collect();
             let is_over = match rollout.state {
                 RolloutState::NoReplicas => started.elapsed() >= unseen,
                 _ if !waiting.wait => acks.is_over(&rollout),
@@ -155,40 +208,64 @@ impl<'a> Report<'a> {
                 waiting.wait && started.elapsed() >= FIRST_PROGRESS && !rollout.replicas.is_empty();
             if shows_progress && progress(&rollout) != shown_progress {
                 shown_progress = progress(&rollout);
-                self.say(|| output::toned(Tone::Waiting, format_args!("waiting: {shown_progress}")))?;
+                self.say(|| {
+                    output::toned(Tone::Waiting, format_args!("waiting: {shown_progress}"))
+                })?;
             }
         }
     }
 
     fn judge_acks(&self, rollout: &Rollout) -> Result {
-        let has_acked = |id: &String| rollout.acks.iter().any(|ack| ack.replica.as_ref() == Some(id));
-        for replica in
-            rollout.replicas.iter().filter(|replica| replica.workers.is_some() && !has_acked(&replica.id))
+        let has_acked = |id: &String| {
+            rollout
+                .acks
+                .iter()
+                .any(|ack| ack.replica.as_ref() == Some(id))
+        };
+        for replica in rollout
+            .replicas
+            .iter()
+            .filter(|replica| replica.workers.is_some() && !has_acked(&replica.id))
         {
             self.say(|| output::toned(Tone::Waiting, format_args!("{}: no ack", replica.id)))?;
         }
         match (rollout.acks.is_empty(), rollout.state, self.result.revision) {
-            (true, RolloutState::NoReplicas, Some(_)) => {
-                self.say(|| output::line("no replica is alive; each gets what is stored when it starts"))
-            }
-            (true, ..) => Err(Failure::failed("the update is on the topic, but no ack came")),
-            _ => Failure::unless(rollout.acks.iter().all(|ack| ack.outcome == Outcome::Success)),
+            (true, RolloutState::NoReplicas, Some(_)) => self.say(|| {
+                output::line("no replica is alive; each gets what is stored when it starts")
+            }),
+            (true, ..) => Err(Failure::failed(
+                "the update is on the topic, but no ack came",
+            )),
+            _ => Failure::unless(
+                rollout
+                    .acks
+                    .iter()
+                    .all(|ack| ack.outcome == Outcome::Success),
+            ),
         }
     }
 
     fn judge_workers(&self, rollout: &Rollout) -> Result {
         for replica in &rollout.replicas {
             let id = &replica.id;
-            let problem = replica.problem.as_ref().map_or(String::new(), |problem| format!(": {problem}"));
+            let problem = replica
+                .problem
+                .as_ref()
+                .map_or(String::new(), |problem| format!(": {problem}"));
             if replica.state != Health::Current {
                 self.say(|| {
                     output::toned(
                         Tone::Bad,
-                        format_args!("replica {id} is {}{problem}", state(replica.state, &replica.unknown)),
+                        format_args!(
+                            "replica {id} is {}{problem}",
+                            state(replica.state, &replica.unknown)
+                        ),
                     )
                 })?;
             } else if replica.namesakes > 0 {
-                self.say(|| output::toned(Tone::Waiting, format_args!("replica {id} has it{problem}")))?;
+                self.say(|| {
+                    output::toned(Tone::Waiting, format_args!("replica {id} has it{problem}"))
+                })?;
             } else if replica.workers.is_none() {
                 self.say(|| {
                     output::toned(
@@ -197,38 +274,58 @@ impl<'a> Report<'a> {
                     )
                 })?;
             }
-            for worker in replica.workers().iter().filter(|worker| worker.state != Health::Current) {
+            for worker in replica
+                .workers()
+                .iter()
+                .filter(|worker| worker.state != Health::Current)
+            {
                 let mut refused = String::new();
                 if worker.state == Health::Refusing {
-                    refused.extend(worker.refused.iter().map(|item| format!("; {}", item.reason)));
+                    refused.extend(
+                        worker
+                            .refused
+                            .iter()
+                            .map(|item| format!("; {}", item.reason)),
+                    );
                 }
                 let who = worker_name(worker);
                 let state = state(worker.state, &worker.unknown);
                 self.say(|| {
-                    output::toned(Tone::Bad, format_args!("{who} of replica {id} is {state}{refused}"))
+                    output::toned(
+                        Tone::Bad,
+                        format_args!("{who} of replica {id} is {state}{refused}"),
+                    )
                 })?;
             }
         }
         for replica in &rollout.gone {
-            let pids: Vec<String> = replica.workers().iter().map(|worker| worker.pid.to_string()).collect();
+            let pids: Vec<String> = replica
+                .workers()
+                .iter()
+                .map(|worker| worker.pid.to_string())
+                .collect();
             let line = format!(
-                "replica {} is gone, and may not have the change; its workers may still run without it (pid {})",
+                "replica {} is gone, and may not have the change; its workers may still run \
+                 without it (pid {})",
                 replica.id,
                 pids.join(", ")
             );
             self.say(|| output::toned(Tone::Waiting, line))?;
         }
         match rollout.state {
-            RolloutState::Applied => {
-                self.say(|| output::toned(Tone::Good, format_args!("applied: {}", progress(rollout))))
-            }
-            RolloutState::NoReplicas => {
-                Err(Failure::failed("the update is on the topic, but no replica is alive"))
-            }
-            RolloutState::Refused => {
-                Err(Failure::failed(format_args!("refused by some; it has reached {}", progress(rollout))))
-            }
-            RolloutState::Pending => Err(Failure::failed(format_args!("timed out at {}", progress(rollout)))),
+            RolloutState::Applied => self
+                .say(|| output::toned(Tone::Good, format_args!("applied: {}", progress(rollout)))),
+            RolloutState::NoReplicas => Err(Failure::failed(
+                "the update is on the topic, but no replica is alive",
+            )),
+            RolloutState::Refused => Err(Failure::failed(format_args!(
+                "refused by some; it has reached {}",
+                progress(rollout)
+            ))),
+            RolloutState::Pending => Err(Failure::failed(format_args!(
+                "timed out at {}",
+                progress(rollout)
+            ))),
         }
     }
 }
@@ -238,7 +335,11 @@ fn verdict_line(outcome: Outcome, error: Option<&str>) -> String {
 }
 
 fn progress(rollout: &Rollout) -> String {
-    let replicas = rollout.replicas.iter().filter(|replica| replica.state == Health::Current).count();
+    let replicas = rollout
+        .replicas
+        .iter()
+        .filter(|replica| replica.state == Health::Current)
+        .count();
     format!(
         "{} of {} workers, {replicas} of {} replicas",
         rollout.workers_applied,

@@ -37,7 +37,8 @@ fn of<T: JsonSchema>() -> Value {
 fn sealed<T: JsonSchema>() -> Value {
     let mut schema = of::<T>();
     schema["properties"]["checksum"] = json!({
-        "description": "XXH3-64, in hex, of all bytes before the comma that precedes this field, which is the last.",
+        "description": "XXH3-64, in hex, of all bytes before the comma that precedes this \
+            field, which is the last.",
         "type": "string",
         "pattern": "^[0-9a-f]{16}$",
     });
@@ -73,11 +74,22 @@ fn patch(catalog: &Catalog) -> Value {
             Form::Enum { values } => value["enum"] = json!(values),
             _ => {}
         }
-        json!({"description": key.description(), "properties": {"name": {"const": key.name()}, "value": value}})
+        json!({
+            "description": key.description(),
+            "properties": {"name": {"const": key.name()}, "value": value},
+        })
     };
     let items = |scope| {
-        let keys: Vec<Value> = catalog.in_scope(scope).filter(|key| key.is_dynamic()).map(item).collect();
-        if keys.is_empty() { json!(false) } else { json!({"$ref": "#/$defs/Item", "anyOf": keys}) }
+        let keys: Vec<Value> = catalog
+            .in_scope(scope)
+            .filter(|key| key.is_dynamic())
+            .map(item)
+            .collect();
+        if keys.is_empty() {
+            json!(false)
+        } else {
+            json!({"$ref": "#/$defs/Item", "anyOf": keys})
+        }
     };
     let mut schema = of::<Patch>();
     schema["properties"]["app"]["items"] = items(Scope::App);

@@ -40,7 +40,9 @@ pub(super) struct Set {
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+    text.split_once('=')
+        .map(|(name, value)| (name.into(), value.into()))
+        .ok_or("expected NAME=VALUE")
 }
 
 impl Set {
@@ -65,8 +67,8 @@ pub(super) struct Apply {
 impl Apply {
     pub fn run(self) -> Result {
         let (bytes, name) = read_input(&self.file)?;
-        let patch =
-            document::decode(&bytes).and_then(|text| json::Json::parse(&text).map(|_| text.to_string()));
+        let patch = document::decode(&bytes)
+            .and_then(|text| json::Json::parse(&text).map(|_| text.to_string()));
         self.setting.send(patch.map_err(|error| error.at(name))?)
     }
 }
@@ -87,7 +89,12 @@ impl Setting {
     fn send(self, patch: String) -> Result {
         let set = Some(RawValue::from_string(patch).map_err(Failure::usage)?);
         let ttl_ms = self.ttl.map(|ttl| clock::millis(ttl).unsigned_abs());
-        self.sending.send(&ChangeRequest { set, ttl_ms, force: self.force, ..ChangeRequest::default() })
+        self.sending.send(&ChangeRequest {
+            set,
+            ttl_ms,
+            force: self.force,
+            ..ChangeRequest::default()
+        })
     }
 }
 
@@ -108,12 +115,20 @@ pub(super) struct Delete {
 
 impl Delete {
     pub fn run(self) -> Result {
-        let delete = self.names.iter().map(|name| Address::new(self.sensor.as_deref(), name)).collect();
+        let delete = self
+            .names
+            .iter()
+            .map(|name| Address::new(self.sensor.as_deref(), name))
+            .collect();
         let drop_sensors = match self.sensor {
             Some(sensor) if self.all => vec![sensor],
             _ => Vec::new(),
         };
-        self.sending.send(&ChangeRequest { delete, drop_sensors, ..ChangeRequest::default() })
+        self.sending.send(&ChangeRequest {
+            delete,
+            drop_sensors,
+            ..ChangeRequest::default()
+        })
     }
 }
 
@@ -129,8 +144,15 @@ pub(super) struct Rollback {
 
 impl Rollback {
     pub fn run(self) -> Result {
-        let request = RollbackRequest { revision: self.revision };
-        self.writing.through(&self.remote.client()?, "/rollback", to_json(&request), self.remote.json)
+        let request = RollbackRequest {
+            revision: self.revision,
+        };
+        self.writing.through(
+            &self.remote.client()?,
+            "/rollback",
+            to_json(&request),
+            self.remote.json,
+        )
     }
 }
 
@@ -163,16 +185,27 @@ impl Writing {
     }
 
     fn through(&self, client: &Client, path: &str, body: String, json: bool) -> Result {
-        let condition = self.if_revision.map(|revision| ("if-match", format!("\"{revision}\"")));
+        let condition = self
+            .if_revision
+            .map(|revision| ("if-match", format!("\"{revision}\"")));
         let response = client.send(Method::POST, path, &self.options(), body, condition)?;
         let is_refusal = response.status == StatusCode::UNPROCESSABLE_ENTITY;
-        let result: ChangeResult =
-            if is_refusal { response.read()? } else { response.succeeded()?.read()? };
+        let result: ChangeResult = if is_refusal {
+            response.read()?
+        } else {
+            response.succeeded()?.read()?
+        };
         // With nothing left to change, as on a second try, what is awaited is the change before.
-        let is_a_repeat =
-            self.waiting.wait && !self.dry_run && result.error.is_none() && result.revision > Some(0);
-        let reference = result.reference.as_deref().or(is_a_repeat.then_some(LATEST));
-        let Some(path) = reference.map(|reference| format!("/updates/{}", escaped(reference))) else {
+        let is_a_repeat = self.waiting.wait
+            && !self.dry_run
+            && result.error.is_none()
+            && result.revision > Some(0);
+        let reference = result
+            .reference
+            .as_deref()
+            .or(is_a_repeat.then_some(LATEST));
+        let Some(path) = reference.map(|reference| format!("/updates/{}", escaped(reference)))
+        else {
             return Report::new(&result, json).unsent(self.dry_run);
         };
         Report::new(&result, json).follow(&self.waiting, || {
@@ -204,28 +237,44 @@ impl Sending {
         let workspace = self.workspace.workspace.as_deref();
         let json = self.format.json;
         if self.server.is_chosen(self.kafka.brokers.as_ref())? {
-            return self.writing.through(&self.server.client(workspace)?, "/changes", to_json(request), json);
+            return self.writing.through(
+                &self.server.client(workspace)?,
+                "/changes",
+                to_json(request),
+                json,
+            );
         }
         if self.writing.if_revision.is_some() {
-            return Err(Failure::usage("--if-revision needs --server: only the service counts revisions"));
+            return Err(Failure::usage(
+                "--if-revision needs --server: only the service counts revisions",
+            ));
         }
         let empty = State::empty(&self.catalog.load()?);
         let (mut verdict, update) = request.plan(&empty, clock::wall_ms())?;
         let mut result = ChangeResult::unsent(&verdict, &empty.catalog);
-        let WriteOptions { dry_run, message, author } = self.writing.options();
+        let WriteOptions {
+            dry_run,
+            message,
+            author,
+        } = self.writing.options();
         if dry_run {
             output::to_stderr(
                 "note",
-                "only the service knows the values that this would replace or delete; give --server to see them",
+                "only the service knows the values that this would replace or delete; give \
+                 --server to see them",
             );
-            result.changes =
-                empty.differences(&empty.after(&mut verdict)).iter().map(ValueChange::of).collect();
+            result.changes = empty
+                .differences(&empty.after(&mut verdict))
+                .iter()
+                .map(ValueChange::of)
+                .collect();
         }
         let mut update = match update {
             Some(update) if !dry_run => update,
             _ => return Report::new(&result, json).unsent(dry_run),
         };
-        let mut publisher = ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
+        let mut publisher =
+            ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
         // A time to live counts from now, however long connecting took.
         if request.ttl_ms.is_some()
             && let (timed_verdict, Some(timed)) = request.plan(&empty, publisher.now_ms())?
@@ -233,14 +282,20 @@ impl Sending {
             verdict = timed_verdict;
             update = timed;
         }
-        let (at, reference) = publisher.send(&update, &Author { name: author, message })?;
+        let (at, reference) = publisher.send(
+            &update,
+            &Author {
+                name: author,
+                message,
+            },
+        )?;
         result.reference = Some(reference);
         Report::new(&result, json).follow(&self.writing.waiting, || {
             let rollout = publisher.rollout(at, Some(&verdict));
             match publisher.problem() {
-                Some(problem) => {
-                    Err(Failure::failed(format_args!("the update is on the topic, but {problem}")))
-                }
+                Some(problem) => Err(Failure::failed(format_args!(
+                    "the update is on the topic, but {problem}"
+                ))),
                 None => Ok(rollout),
             }
         })

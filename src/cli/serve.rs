@@ -21,10 +21,15 @@ pub(super) struct Serve {
     #[arg(long, value_name = "DIR", env = "MDX_CONFIG_DATA")]
     data: PathBuf,
     /// Where to serve HTTP. Any address but loopback needs --tokens
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8081", value_parser = socket_address)]
+    #[arg(
+        long,
+        value_name = "ADDRESS",
+        default_value = "127.0.0.1:8081",
+        value_parser = socket_address
+    )]
     http: SocketAddr,
-    /// Require bearer tokens: a JSON list of {"name", "token", "access": "read" or "write"}, each perhaps
-    /// with the one "workspace" that it is for
+    /// Require bearer tokens: a JSON list of {"name", "token", "access": "read" or "write"}, each
+    /// perhaps with the one "workspace" that it is for
     #[arg(long, value_name = "FILE", env = "MDX_CONFIG_TOKENS")]
     tokens: Option<PathBuf>,
     /// History entries to keep in each workspace
@@ -44,17 +49,20 @@ pub(super) struct Serve {
 
 impl Serve {
     pub fn run(self) -> Result {
-        let mut settings = ServiceSettings::new(self.kafka.over(KafkaSettings::default(), None)?, self.data)
-            .http(self.http)
-            .catalog(self.catalog.load()?)
-            .history_limit(self.history_limit)
-            .event_limit(self.event_limit);
+        let mut settings =
+            ServiceSettings::new(self.kafka.over(KafkaSettings::default(), None)?, self.data)
+                .http(self.http)
+                .catalog(self.catalog.load()?)
+                .history_limit(self.history_limit)
+                .event_limit(self.event_limit);
         if let Some(tokens) = self.tokens {
             settings = settings.tokens(tokens);
         }
         let stop = Stop::on_signals()?;
         let service = ConfigService::start(
-            self.forward_prefix.into_iter().fold(settings, ServiceSettings::forward_prefix),
+            self.forward_prefix
+                .into_iter()
+                .fold(settings, ServiceSettings::forward_prefix),
         )?;
         output::line(format_args!("ready http://{}", service.address()))
             .or_else(Failure::unless_closed_pipe)?;

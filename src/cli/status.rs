@@ -42,7 +42,8 @@ impl Status {
             if publisher.has_doubt() {
                 output::to_stderr(
                     "note",
-                    "the last heartbeat of a replica or the service may be old; listening for up to 15 s",
+                    "the last heartbeat of a replica or the service may be old; listening for \
+                     up to 15 s",
                 );
             }
             let started = Instant::now();
@@ -65,7 +66,11 @@ impl Status {
         for replica in &fleet.replicas {
             print_replica(replica)?;
         }
-        if fleet.replicas.iter().all(|replica| replica.state == Health::Gone) {
+        if fleet
+            .replicas
+            .iter()
+            .all(|replica| replica.state == Health::Gone)
+        {
             let text = if fleet.problem.is_some() {
                 "no replica is known to be alive"
             } else {
@@ -82,19 +87,28 @@ pub(super) fn read_fleet(publisher: &mut ConfigPublisher) -> Result<FleetStatus>
     let replicas = publisher.fleet().replicas;
     match publisher.problem() {
         Some(problem) => Err(Failure::failed(problem)),
-        None => Ok(FleetStatus { revision: None, problem: None, replicas }),
+        None => Ok(FleetStatus {
+            revision: None,
+            problem: None,
+            replicas,
+        }),
     }
 }
 
 pub(super) fn state(health: Health, unknown: &Option<String>) -> String {
-    unknown.as_ref().map_or(health.to_string(), |why| format!("not known ({why})"))
+    unknown
+        .as_ref()
+        .map_or(health.to_string(), |why| format!("not known ({why})"))
 }
 
 pub(super) fn worker_name(worker: &WorkerView) -> String {
     if worker.pid == 0 {
         return format!("worker {}", worker.id);
     }
-    format!("worker {} (pid {}, {})", worker.id, worker.pid, worker.program)
+    format!(
+        "worker {} (pid {}, {})",
+        worker.id, worker.pid, worker.program
+    )
 }
 
 fn tone(state: Health) -> Tone {
@@ -107,7 +121,10 @@ fn tone(state: Health) -> Tone {
 
 pub(super) fn print_replica(replica: &ReplicaView) -> Result {
     let keys: Vec<String> = replica.drift.iter().map(ToString::to_string).collect();
-    let detail = match (replica.state, replica.drift_count.saturating_sub(keys.len())) {
+    let detail = match (
+        replica.state,
+        replica.drift_count.saturating_sub(keys.len()),
+    ) {
         (Health::Gone, _) => format!(", last seen {}", replica.last_seen),
         _ if replica.workers.is_none() => ", workers unknown".into(),
         _ if keys.is_empty() => String::new(),
@@ -116,7 +133,11 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
     };
     output::toned(
         tone(replica.state),
-        format_args!("replica {}: {}{detail}", replica.id, state(replica.state, &replica.unknown)),
+        format_args!(
+            "replica {}: {}{detail}",
+            replica.id,
+            state(replica.state, &replica.unknown)
+        ),
     )?;
     if let Some(problem) = &replica.problem {
         output::toned(Tone::Bad, format_args!("  {problem}"))?;
@@ -124,7 +145,11 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
     for worker in replica.workers() {
         output::toned(
             tone(worker.state),
-            format_args!("  {}: {}", worker_name(worker), state(worker.state, &worker.unknown)),
+            format_args!(
+                "  {}: {}",
+                worker_name(worker),
+                state(worker.state, &worker.unknown)
+            ),
         )?;
         for refused in &worker.refused {
             output::line(format_args!("    {}: {}", refused.key, refused.reason))?;

@@ -22,7 +22,8 @@ use crate::{
 pub(super) enum Command {
     /// Subscribe to events, and print the subscription's id
     #[command(
-        after_help = "Example:\n  mdx-config subscription create --id audit --delivery queue changed rejected"
+        after_help = "Example:\n  mdx-config subscription create --id audit --delivery queue \
+            changed rejected"
     )]
     Create(Create),
     /// List subscriptions, with the depth of each queue
@@ -47,7 +48,12 @@ pub(super) enum Command {
     #[command(after_help = "Example:\n  mdx-config subscription take audit --lease 1m")]
     Take {
         /// How long there is to confirm
-        #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = humantime::parse_duration)]
+        #[arg(
+            long,
+            value_name = "DURATION",
+            default_value = "30s",
+            value_parser = humantime::parse_duration
+        )]
         lease: Duration,
         #[command(flatten)]
         head: Head,
@@ -157,56 +163,105 @@ impl Command {
                     max_events,
                     overflow,
                 };
-                print(&remote, &remote.client()?.post("/subscriptions", &new)?, |created| {
-                    created.spec.id.clone()
-                })
+                print(
+                    &remote,
+                    &remote.client()?.post("/subscriptions", &new)?,
+                    |created| created.spec.id.clone(),
+                )
             }
-            Self::List { owner, created_by, remote } => {
-                let list: SubscriptionList =
-                    remote.client()?.get("/subscriptions", &SubscriptionQuery { owner, created_by })?;
+            Self::List {
+                owner,
+                created_by,
+                remote,
+            } => {
+                let list: SubscriptionList = remote
+                    .client()?
+                    .get("/subscriptions", &SubscriptionQuery { owner, created_by })?;
                 if remote.json {
                     return output::json(&list);
                 }
                 output::table(
-                    ["ID", "DELIVERY", "DEPTH", "DROPPED", "OWNER", "EXPIRES", "PATTERNS"],
+                    [
+                        "ID", "DELIVERY", "DEPTH", "DROPPED", "OWNER", "EXPIRES", "PATTERNS",
+                    ],
                     list.subscriptions.into_iter().map(row),
                 )
             }
-            Self::Delete(one) => {
-                print(&one.remote, &one.remote.client()?.delete(&one.path(""))?, |deleted| {
-                    format!("deleted subscription {}", deleted.spec.id)
-                })
-            }
-            Self::Peek(Head { one, limit }) => {
-                print_batch(&one.remote, &one.remote.client()?.get(&one.path("/peek"), &PeekQuery { limit })?)
-            }
-            Self::Take { lease, head: Head { one, limit } } => print_batch(
+            Self::Delete(one) => print(
+                &one.remote,
+                &one.remote.client()?.delete(&one.path(""))?,
+                |deleted| format!("deleted subscription {}", deleted.spec.id),
+            ),
+            Self::Peek(Head { one, limit }) => print_batch(
                 &one.remote,
                 &one.remote
                     .client()?
-                    .post(&one.path("/take"), &Take { limit, lease_ms: Some(millis(lease)) })?,
+                    .get(&one.path("/peek"), &PeekQuery { limit })?,
+            ),
+            Self::Take {
+                lease,
+                head: Head { one, limit },
+            } => print_batch(
+                &one.remote,
+                &one.remote.client()?.post(
+                    &one.path("/take"),
+                    &Take {
+                        limit,
+                        lease_ms: Some(millis(lease)),
+                    },
+                )?,
             ),
             Self::Confirm { one, through } => print(
                 &one.remote,
-                &one.remote.client()?.post(&one.path("/confirm"), &Confirm { through })?,
+                &one.remote
+                    .client()?
+                    .post(&one.path("/confirm"), &Confirm { through })?,
                 |queue| format!("confirmed; {} left", queue.depth),
             ),
-            Self::Follow { one, after } => {
-                follow(&one.remote.client()?, &one.path("/stream"), &Nothing {}, after, one.remote.json)
-            }
+            Self::Follow { one, after } => follow(
+                &one.remote.client()?,
+                &one.path("/stream"),
+                &Nothing {},
+                after,
+                one.remote.json,
+            ),
         }
     }
 }
 
-fn print(remote: &Remote, subscription: &Subscription, text: fn(&Subscription) -> String) -> Result {
-    if remote.json { output::json(subscription) } else { output::line(text(subscription)) }
+fn print(
+    remote: &Remote,
+    subscription: &Subscription,
+    text: fn(&Subscription) -> String,
+) -> Result {
+    if remote.json {
+        output::json(subscription)
+    } else {
+        output::line(text(subscription))
+    }
 }
 
-fn row(Subscription { spec, depth, dropped }: Subscription) -> [String; 7] {
-    let delivery =
-        spec.topic.map_or_else(|| to_json(&spec.delivery).replace('"', ""), |topic| format!("kafka {topic}"));
+fn row(
+    Subscription {
+        spec,
+        depth,
+        dropped,
+    }: Subscription,
+) -> [String; 7] {
+    let delivery = spec.topic.map_or_else(
+        || to_json(&spec.delivery).replace('"', ""),
+        |topic| format!("kafka {topic}"),
+    );
     let [owner, expires] = [spec.owner, spec.expires].map(|cell| cell.unwrap_or("-".into()));
-    [spec.id, delivery, depth.to_string(), dropped.to_string(), owner, expires, spec.patterns.join(" ")]
+    [
+        spec.id,
+        delivery,
+        depth.to_string(),
+        dropped.to_string(),
+        owner,
+        expires,
+        spec.patterns.join(" "),
+    ]
 }
 
 fn print_batch(remote: &Remote, batch: &Batch) -> Result {

@@ -48,10 +48,18 @@ pub(super) struct Watch {
 
 impl Watch {
     pub fn run(self) -> Result {
-        let Source { dir, workspace, catalog, format } = self.source;
+        let Source {
+            dir,
+            workspace,
+            catalog,
+            format,
+        } = self.source;
         let stop = Stop::on_signals()?;
         let config = AppConfig::new(catalog.load()?);
-        let printer = Printer { json: format.json, stop: stop.trigger.clone() };
+        let printer = Printer {
+            json: format.json,
+            stop: stop.trigger.clone(),
+        };
         if !self.all_workspaces {
             let _monitor = ConfigFileMonitor::start(&config, dir.of(&workspace)?)?;
             let _guard = printer.follow(None, &config);
@@ -111,10 +119,16 @@ impl Printer {
             changes: &'a [Change<'a>],
         }
         if self.json {
-            return output::json(&Step { workspace, version, changes });
+            return output::json(&Step {
+                workspace,
+                version,
+                changes,
+            });
         }
-        let step =
-            format!("{}version {version}", workspace.map_or(String::new(), |name| format!("{name}: ")));
+        let step = format!(
+            "{}version {version}",
+            workspace.map_or(String::new(), |name| format!("{name}: "))
+        );
         if changes.is_empty() {
             return output::line(format_args!("{step}: nothing is set"));
         }
@@ -144,15 +158,26 @@ pub(super) struct Get {
 
 impl Get {
     fn overrides(self) -> Result {
-        let client = self.server.client(self.source.workspace.workspace.as_deref())?;
-        let overrides: Overrides =
-            client.get("/config", &ConfigQuery { prefix: self.prefix, sensor: self.sensor, scope: None })?;
+        let client = self
+            .server
+            .client(self.source.workspace.workspace.as_deref())?;
+        let overrides: Overrides = client.get(
+            "/config",
+            &ConfigQuery {
+                prefix: self.prefix,
+                sensor: self.sensor,
+                scope: None,
+            },
+        )?;
         if self.source.format.json {
             return output::json(&overrides);
         }
         output::line(format_args!("revision {}", overrides.revision))?;
         let row = |value: &Override| {
-            [Address::new(value.sensor.as_deref(), &value.name).to_string(), describe(&value.layers)]
+            [
+                Address::new(value.sensor.as_deref(), &value.name).to_string(),
+                describe(&value.layers),
+            ]
         };
         output::table(["KEY", "OVERRIDE"], overrides.values.iter().map(row))
     }
@@ -167,7 +192,12 @@ impl Get {
         if self.server.server.is_some() {
             return self.overrides();
         }
-        let Source { dir, workspace, catalog, format } = self.source;
+        let Source {
+            dir,
+            workspace,
+            catalog,
+            format,
+        } = self.source;
         let dir = dir.of(&workspace)?;
         let config = AppConfig::new(catalog.load()?);
         let (image, bad_files) = journal::load(&dir, Base::Stored(config.initial()));
@@ -175,25 +205,41 @@ impl Get {
             let cause = bad_files.first().map(ToString::to_string);
             return Err(Failure::usage(cause.unwrap_or_else(|| {
                 format!(
-                    "no listener has written to {}; give --dir, or --server for the service's overrides",
+                    "no listener has written to {}; give --dir, or --server for the service's \
+                     overrides",
                     dir.display()
                 )
             })));
         };
         for bad_file in &bad_files {
-            output::to_stderr("warning", format_args!("{bad_file}; these values may be old"));
+            output::to_stderr(
+                "warning",
+                format_args!("{bad_file}; these values may be old"),
+            );
         }
         for (key, refusal) in &image.refused {
-            output::to_stderr("warning", format_args!("skipping {key}: {}", refusal.reason));
+            output::to_stderr(
+                "warning",
+                format_args!("skipping {key}: {}", refusal.reason),
+            );
         }
         let now = Snapshot::of(image.state);
         let prefix = self.prefix.unwrap_or_default();
-        let values = self.sensor.map_or_else(|| now.list(&prefix), |id| now.sensor(&id).list(&prefix));
+        let values = self
+            .sensor
+            .map_or_else(|| now.list(&prefix), |id| now.sensor(&id).list(&prefix));
         if format.json {
-            return output::json(&Listing { version: now.version(), values: &values });
+            return output::json(&Listing {
+                version: now.version(),
+                values: &values,
+            });
         }
         let row = |entry: &Entry| {
-            [Address::new(entry.sensor, entry.name).to_string(), entry.layer.to_string(), entry.value.into()]
+            [
+                Address::new(entry.sensor, entry.name).to_string(),
+                entry.layer.to_string(),
+                entry.value.into(),
+            ]
         };
         output::table(["KEY", "LAYER", "VALUE"], values.iter().map(row))
     }

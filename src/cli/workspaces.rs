@@ -79,10 +79,18 @@ fn list(flags: &Flags) -> Result {
     let row = |workspace: WorkspaceView| {
         [
             workspace.name,
-            if workspace.enabled { "enabled" } else { "disabled" }.into(),
+            if workspace.enabled {
+                "enabled"
+            } else {
+                "disabled"
+            }
+            .into(),
             workspace.revision.to_string(),
             workspace.topic,
         ]
     };
-    output::table(["WORKSPACE", "STATE", "REVISION", "TOPIC"], list.workspaces.into_iter().map(row))
+    output::table(
+        ["WORKSPACE", "STATE", "REVISION", "TOPIC"],
+        list.workspaces.into_iter().map(row),
+    )
 }

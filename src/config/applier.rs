@@ -49,7 +49,11 @@ impl ConfigApplier {
     fn step(&self, mut verdict: Verdict) -> Verdict {
         self.0.0.current.rcu(|now| {
             let next = now.after(&mut verdict);
-            if verdict.ops.is_empty() { next } else { next.with_version(now.version + 1) }
+            if verdict.ops.is_empty() {
+                next
+            } else {
+                next.with_version(now.version + 1)
+            }
         });
         self.announce();
         verdict

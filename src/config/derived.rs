@@ -35,7 +35,12 @@ impl AppConfig {
     ) -> Derived<T> {
         let now = self.snapshot();
         let cache = ArcSwap::from_pointee((now.state().clone(), Arc::new(build(&now))));
-        Derived { config: self.clone(), filter, cache, build: Mutex::new(Box::new(build)) }
+        Derived {
+            config: self.clone(),
+            filter,
+            cache,
+            build: Mutex::new(Box::new(build)),
+        }
     }
 }
 
@@ -50,8 +55,13 @@ impl<T> Derived<T> {
         let cache = self.cache.load();
         let now = self.config.snapshot();
         let stale = self.filter.sees_a_change(&cache.0, now.state());
-        let value = if stale { Arc::new(build(&now)) } else { cache.1.clone() };
-        self.cache.store(Arc::new((now.state().clone(), value.clone())));
+        let value = if stale {
+            Arc::new(build(&now))
+        } else {
+            cache.1.clone()
+        };
+        self.cache
+            .store(Arc::new((now.state().clone(), value.clone())));
         value
     }
 }

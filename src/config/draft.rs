@@ -20,7 +20,12 @@ pub(crate) struct Draft {
 
 impl Draft {
     pub fn apply<'a>(&mut self, ops: impl IntoIterator<Item = &'a Op>) {
-        for Op { sensor, key, action } in ops {
+        for Op {
+            sensor,
+            key,
+            action,
+        } in ops
+        {
             if !action.is_temporary() {
                 self.set_dormant(sensor.as_deref(), key.name(), None);
             }
@@ -38,7 +43,12 @@ impl Draft {
     }
 
     /// Changes the layers of one key of the catalog.
-    pub fn change(&mut self, sensor: Option<&Arc<str>>, key: &KeyInfo, change: impl FnOnce(&mut Layers)) {
+    pub fn change(
+        &mut self,
+        sensor: Option<&Arc<str>>,
+        key: &KeyInfo,
+        change: impl FnOnce(&mut Layers),
+    ) {
         let id = sensor.map(|id| &**id);
         let found = self.state.section(id).and_then(|section| section.find(key));
         let before = found.map_or_else(|| Layers::unset(key), |(_, layers)| Layers::clone(layers));
@@ -49,7 +59,10 @@ impl Draft {
         }
         let index = found.map(|(index, _)| index);
         let state = &mut self.state;
-        state.digest = state.digest.wrapping_sub(digest(id, &before)).wrapping_add(digest(id, &after));
+        state.digest = state
+            .digest
+            .wrapping_sub(digest(id, &before))
+            .wrapping_add(digest(id, &after));
         self.put(sensor, index, after);
     }
 
@@ -78,14 +91,24 @@ impl Draft {
 
     /// Appends a baseline value. The section must not have the key yet.
     pub fn add_baseline(&mut self, sensor: Option<&Arc<str>>, key: &KeyInfo, value: Value) {
-        self.put(sensor, None, Layers { baseline: Some(value), ..Layers::unset(key) });
+        self.put(
+            sensor,
+            None,
+            Layers {
+                baseline: Some(value),
+                ..Layers::unset(key)
+            },
+        );
     }
 
     fn put(&mut self, sensor: Option<&Arc<str>>, index: Option<usize>, layers: Layers) {
         if sensor.is_none_or(|id| &**id == DEFAULT_SENSOR)
-            && let Some(read) = Arc::make_mut(&mut self.state.table).get_mut(layers.key.slot() as usize)
+            && let Some(read) =
+                Arc::make_mut(&mut self.state.table).get_mut(layers.key.slot() as usize)
         {
-            *read = layers.top().map_or_else(|| layers.key.fallback(), |(value, _)| value.parsed.clone());
+            *read = layers
+                .top()
+                .map_or_else(|| layers.key.fallback(), |(value, _)| value.parsed.clone());
         }
         match sensor {
             Some(id) => self.state.sensors.put(id, index, layers),
@@ -99,7 +122,12 @@ impl Draft {
         let due: Vec<_> = self
             .state
             .cells()
-            .filter(|(_, layers)| layers.temporary.as_ref().is_some_and(|(_, until)| has_come(*until)))
+            .filter(|(_, layers)| {
+                layers
+                    .temporary
+                    .as_ref()
+                    .is_some_and(|(_, until)| has_come(*until))
+            })
             .map(|(sensor, layers)| (sensor.cloned(), layers.key.clone()))
             .collect();
         for (sensor, key) in due {
@@ -111,8 +139,10 @@ impl Draft {
     #[cfg(feature = "listener")]
     pub fn clear_overrides(&mut self) {
         self.state.dormant = Arc::default();
-        let overridden =
-            self.state.cells().filter(|(_, layers)| layers.set.is_some() || layers.temporary.is_some());
+        let overridden = self
+            .state
+            .cells()
+            .filter(|(_, layers)| layers.set.is_some() || layers.temporary.is_some());
         let ops: Vec<Op> = overridden
             .map(|(sensor, layers)| Op {
                 sensor: sensor.cloned(),
@@ -130,7 +160,9 @@ impl Draft {
 
 impl State {
     pub fn draft(&self) -> Draft {
-        Draft { state: self.clone() }
+        Draft {
+            state: self.clone(),
+        }
     }
 
     pub fn dormant_text(&self, sensor: Option<&str>, name: &str) -> Option<&str> {
@@ -138,7 +170,9 @@ impl State {
         if self.dormant.is_empty() {
             return None;
         }
-        self.dormant.get(&Address::new(sensor, name)).map(String::as_str)
+        self.dormant
+            .get(&Address::new(sensor, name))
+            .map(String::as_str)
     }
 
     /// The state after a verdict's accepted items. If it would have too many sensors, the verdict
@@ -153,7 +187,10 @@ impl State {
         }
         draft.apply(&verdict.ops);
         if draft.state.sensors.len() > limits::SENSORS.max(self.sensors.len()) {
-            let limit = format!("the config would have more than the limit of {} sensors", limits::SENSORS);
+            let limit = format!(
+                "the config would have more than the limit of {} sensors",
+                limits::SENSORS
+            );
             *verdict = Verdict::refused(Reason::Limit(limit));
             return self.clone();
         }
@@ -161,7 +198,8 @@ impl State {
     }
 }
 
-/// Replicas of different releases compare digests, and files hold these hashes, so it must not change.
+/// Replicas of different releases compare digests, and files hold these hashes, so it must not
+/// change.
 fn seeded_hash(seed: u64, sensor: Option<&str>, name: &str, value: &str) -> u64 {
     [sensor.unwrap_or(""), name, value]
         .iter()
@@ -175,7 +213,9 @@ pub(crate) fn value_hash(sensor: Option<&str>, name: &str, value: &str) -> u64 {
 /// One value's share of the digest.
 fn digest(sensor: Option<&str>, layers: &Layers) -> u64 {
     let name = layers.key.name();
-    let set = layers.set_text().map_or(0, |value| value_hash(sensor, name, value));
+    let set = layers
+        .set_text()
+        .map_or(0, |value| value_hash(sensor, name, value));
     let temporary = layers
         .temporary_text()
         .map(|(value, until)| seeded_hash(until as u64 | 1 << 63, sensor, name, value));

@@ -47,7 +47,10 @@ impl Filter {
 
     /// The `app` section, or all sensors.
     pub fn section(section: Scope) -> Self {
-        Self { section: Some(section), ..Self::all() }
+        Self {
+            section: Some(section),
+            ..Self::all()
+        }
     }
 
     /// One key, given by its name or its handle.
@@ -85,7 +88,10 @@ impl Filter {
 
     #[cfg(feature = "cli")]
     pub(crate) fn any_text() -> Self {
-        Self { by_text: true, ..Self::all() }
+        Self {
+            by_text: true,
+            ..Self::all()
+        }
     }
 
     /// Those of the `differences` between two states that change what this filter selects.
@@ -95,17 +101,20 @@ impl Filter {
         after: &State,
         differences: &[Difference<'a>],
     ) -> impl Iterator<Item = Change<'a>> {
-        differences.iter().filter(|difference| self.selects(before, after, difference)).map(|difference| {
-            Change {
+        differences
+            .iter()
+            .filter(|difference| self.selects(before, after, difference))
+            .map(|difference| Change {
                 sensor: difference.sensor_id(),
                 name: difference.key.name(),
                 value: top_text(difference.after),
-            }
-        })
+            })
     }
 
     pub(super) fn sees_a_change(&self, before: &State, after: &State) -> bool {
-        self.changes(before, after, &before.differences(after)).next().is_some()
+        self.changes(before, after, &before.differences(after))
+            .next()
+            .is_some()
     }
 
     /// What is set now, as a handler's first call gets it.
@@ -115,7 +124,11 @@ impl Filter {
             name: layers.key.name(),
             value: top_text(Some(layers)),
         });
-        let inherited = |name| self.sensors.iter().any(|id| state.layers(Some(id), name).is_none());
+        let inherited = |name| {
+            self.sensors
+                .iter()
+                .any(|id| state.layers(Some(id), name).is_none())
+        };
         all.filter(|change| self.names(change.sensor, change.name))
             .filter(|change| {
                 self.has_sensor(change.sensor)
@@ -125,9 +138,12 @@ impl Filter {
     }
 
     fn names(&self, sensor: Option<&str>, name: &str) -> bool {
-        let named = self.keys.contains(name) || self.prefixes.iter().any(|prefix| name.starts_with(prefix));
+        let named =
+            self.keys.contains(name) || self.prefixes.iter().any(|prefix| name.starts_with(prefix));
         let any_name = self.keys.is_empty() && self.prefixes.is_empty();
-        let is_in_section = self.section.is_none_or(|section| section == Scope::of(sensor));
+        let is_in_section = self
+            .section
+            .is_none_or(|section| section == Scope::of(sensor));
         // A filter with sensors selects an app key only by its name.
         let needs_name = sensor.is_none() && !self.sensors.is_empty();
         is_in_section && (named || (any_name && !needs_name))
@@ -143,8 +159,10 @@ impl Filter {
         if self.by_text {
             return top_text(difference.before) != top_text(difference.after);
         }
-        let reads_differently = |sensor| match (before.effective(sensor, name), after.effective(sensor, name))
-        {
+        let reads_differently = |sensor| match (
+            before.effective(sensor, name),
+            after.effective(sensor, name),
+        ) {
             (Some((old, _)), Some((new, _))) => !old.means_the_same(new),
             (old, new) => old.is_some() != new.is_some(),
         };

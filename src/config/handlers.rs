@@ -48,8 +48,16 @@ impl AppConfig {
         filter: Filter,
         handler: impl FnMut(&Snapshot, &[Change]) + Send + 'static,
     ) -> HandlerGuard {
-        let turn = Mutex::new(Turn { seen: None, callback: Box::new(handler) });
-        let handler = Arc::new(Handler { filter, active: true.into(), due: false.into(), turn });
+        let turn = Mutex::new(Turn {
+            seen: None,
+            callback: Box::new(handler),
+        });
+        let handler = Arc::new(Handler {
+            filter,
+            active: true.into(),
+            due: false.into(),
+            turn,
+        });
         {
             // Held from before others can see the handler, so that the first call is made here.
             let mut turn = lock(&handler.turn);
@@ -57,7 +65,10 @@ impl AppConfig {
             handler.call(&mut turn, self.state());
         }
         handler.catch_up(self);
-        HandlerGuard { config: Arc::downgrade(&self.0), handler }
+        HandlerGuard {
+            config: Arc::downgrade(&self.0),
+            handler,
+        }
     }
 }
 
@@ -78,11 +89,16 @@ impl Handler {
     fn call(&self, turn: &mut Turn, now: Arc<State>) {
         let before = turn.seen.replace(now.clone());
         let changes = match &before {
-            Some(before) => self.filter.changes(before, &now, &before.differences(&now)).collect(),
+            Some(before) => self
+                .filter
+                .changes(before, &now, &before.differences(&now))
+                .collect(),
             None => self.filter.all_that_is_set(&now),
         };
         if self.active.load(Ordering::SeqCst) && (before.is_none() || !changes.is_empty()) {
-            catch_panic("a config handler", || (turn.callback)(&Snapshot::of(now.clone()), &changes));
+            catch_panic("a config handler", || {
+                (turn.callback)(&Snapshot::of(now.clone()), &changes)
+            });
         }
     }
 }
@@ -98,6 +114,8 @@ impl Drop for HandlerGuard {
 
 impl fmt::Debug for HandlerGuard {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_tuple("HandlerGuard").field(&self.handler.filter).finish()
+        f.debug_tuple("HandlerGuard")
+            .field(&self.handler.filter)
+            .finish()
     }
 }

@@ -13,7 +13,8 @@ use crate::{
 crate::declare_keys! {
     pub(crate) fn keys {
         /// New each time a workspace of this name is created.
-        GENERATION: SensorKey<Option<String>> = Key::new("generation", Rule::non_empty().optional());
+        GENERATION: SensorKey<Option<String>> =
+            Key::new("generation", Rule::non_empty().optional());
         /// Whether the workspace takes updates.
         ENABLED: SensorKey<bool> = Key::new("enabled", Rule::boolean()).default("true");
         /// The position in its topic at which this generation began, in JSON.
@@ -51,10 +52,17 @@ pub(crate) fn listing(registry: &Snapshot, name: &str) -> Option<Listing> {
     }
     let entry = registry.sensor(name);
     let generation = entry.get(&GENERATION).clone()?;
-    Some(Listing { generation, enabled: *entry.get(&ENABLED), start: entry.get(&START).clone() })
+    Some(Listing {
+        generation,
+        enabled: *entry.get(&ENABLED),
+        start: entry.get(&START).clone(),
+    })
 }
 
 pub(crate) fn listed(registry: &std::sync::Arc<State>) -> BTreeMap<String, Listing> {
     let registry = Snapshot::of(registry.clone());
-    registry.sensor_ids().filter_map(|name| Some((name.to_owned(), listing(&registry, name)?))).collect()
+    registry
+        .sensor_ids()
+        .filter_map(|name| Some((name.to_owned(), listing(&registry, name)?)))
+        .collect()
 }

@@ -50,11 +50,19 @@ pub(crate) struct Layers {
 
 impl Layers {
     pub fn unset(key: &KeyInfo) -> Self {
-        Self { key: key.clone(), baseline: None, set: None, temporary: None }
+        Self {
+            key: key.clone(),
+            baseline: None,
+            set: None,
+            temporary: None,
+        }
     }
 
     pub fn top(&self) -> Option<(&Value, Layer)> {
-        let temporary = self.temporary.as_ref().map(|(value, _)| (value, Layer::Temporary));
+        let temporary = self
+            .temporary
+            .as_ref()
+            .map(|(value, _)| (value, Layer::Temporary));
         temporary
             .or(self.set.as_ref().map(|value| (value, Layer::Override)))
             .or(self.baseline.as_ref().map(|value| (value, Layer::Baseline)))
@@ -69,7 +77,9 @@ impl Layers {
     }
 
     pub fn temporary_text(&self) -> Option<(&str, i64)> {
-        self.temporary.as_ref().map(|(value, until)| (&*value.text, *until))
+        self.temporary
+            .as_ref()
+            .map(|(value, until)| (&*value.text, *until))
     }
 
     pub fn same_as(&self, other: &Self) -> bool {
@@ -98,13 +108,23 @@ pub(crate) struct Section {
 
 impl Clone for Section {
     fn clone(&self) -> Self {
-        Self { id: self.id.clone(), order: self.order, cells: self.cells.clone(), json: OnceLock::new() }
+        Self {
+            id: self.id.clone(),
+            order: self.order,
+            cells: self.cells.clone(),
+            json: OnceLock::new(),
+        }
     }
 }
 
 impl Section {
     pub fn new(id: Arc<str>, order: u64) -> Self {
-        Self { id, order, cells: Vec::new(), json: OnceLock::new() }
+        Self {
+            id,
+            order,
+            cells: Vec::new(),
+            json: OnceLock::new(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -122,7 +142,9 @@ impl Section {
     /// As [`named`](Self::named), but looks at position `hint` first.
     pub fn named_near(&self, name: &str, hint: usize) -> Option<&Arc<Layers>> {
         let guess = self.cells.get(hint).map(|cell| &cell.layers);
-        guess.filter(|layers| layers.key.name() == name).or_else(|| self.named(name))
+        guess
+            .filter(|layers| layers.key.name() == name)
+            .or_else(|| self.named(name))
     }
 
     /// Where a key of the catalog is.
@@ -134,7 +156,10 @@ impl Section {
     /// Replaces the cell at `index` or appends one. A cell with no layers left is removed.
     pub fn put(&mut self, index: Option<usize>, layers: Layers) {
         self.json.take();
-        let cell = layers.top().is_some().then(|| Cell { slot: layers.key.slot(), layers: Arc::new(layers) });
+        let cell = layers.top().is_some().then(|| Cell {
+            slot: layers.key.slot(),
+            layers: Arc::new(layers),
+        });
         match (index, cell) {
             (Some(index), Some(cell)) => self.cells[index] = cell,
             (Some(index), None) => {
@@ -170,7 +195,11 @@ impl Section {
                 .collect();
             match (self.id.is_empty(), configs.is_empty()) {
                 (true, false) => to_json(&configs).into(),
-                (false, false) => to_json(&Sensor { id: &self.id, configs }).into(),
+                (false, false) => to_json(&Sensor {
+                    id: &self.id,
+                    configs,
+                })
+                .into(),
                 (_, true) => "".into(),
             }
         })

@@ -55,7 +55,9 @@ impl Snapshot {
     #[inline]
     pub fn get<'a, T: PartialEq + Send + Sync + 'static>(&'a self, key: &'a AppKey<T>) -> &'a T {
         let value = self.0.table.get(key.0.slot() as usize);
-        value.and_then(|value| value.get()).unwrap_or_else(|| key.0.outside_catalog())
+        value
+            .and_then(|value| value.get())
+            .unwrap_or_else(|| key.0.outside_catalog())
     }
 
     /// An app key's text, by name. This also finds baseline items that no catalog declares.
@@ -66,7 +68,10 @@ impl Snapshot {
     /// A sensor's values. Any id will do.
     #[inline]
     pub fn sensor(&self, id: &str) -> Sensor<'_> {
-        Sensor { state: &self.0, own: self.0.sensors.row(id) }
+        Sensor {
+            state: &self.0,
+            own: self.0.sensors.row(id),
+        }
     }
 
     /// The sensors that have values of their own, in the order of their arrival.
@@ -80,7 +85,12 @@ impl Snapshot {
         let state = &**self.0;
         let mut entries = visible(state, None, prefix);
         entries.extend(visible(state, Some(DEFAULT_SENSOR), prefix));
-        for section in state.sensors.in_order().into_iter().filter(|section| &*section.id != DEFAULT_SENSOR) {
+        for section in state
+            .sensors
+            .in_order()
+            .into_iter()
+            .filter(|section| &*section.id != DEFAULT_SENSOR)
+        {
             entries.extend(own(section).filter(|entry| entry.name.starts_with(prefix)));
         }
         entries
@@ -92,13 +102,20 @@ impl<'a> Sensor<'a> {
     #[inline]
     pub fn get<T: PartialEq + Send + Sync + 'static>(self, key: &'a SensorKey<T>) -> &'a T {
         let slot = key.0.slot();
-        let value = self.own.and_then(|own| own.read(slot)).or_else(|| self.state.table.get(slot as usize));
-        value.and_then(|value| value.get()).unwrap_or_else(|| key.0.outside_catalog())
+        let value = self
+            .own
+            .and_then(|own| own.read(slot))
+            .or_else(|| self.state.table.get(slot as usize));
+        value
+            .and_then(|value| value.get())
+            .unwrap_or_else(|| key.0.outside_catalog())
     }
 
     /// A sensor key's text, by name. This also finds baseline items that no catalog declares.
     pub fn text(self, name: &str) -> Option<&'a str> {
-        self.state.effective(Some(self.id()), name).map(|(value, _)| &*value.text)
+        self.state
+            .effective(Some(self.id()), name)
+            .map(|(value, _)| &*value.text)
     }
 
     /// The values that this sensor reads, whose key starts with `prefix`. Those that it does not
@@ -116,7 +133,12 @@ fn own(section: &Section) -> impl Iterator<Item = Entry<'_>> {
     let sensor = Some(&*section.id).filter(|id| !id.is_empty());
     section.layers().filter_map(move |layers| {
         let (value, layer) = layers.top()?;
-        Some(Entry { sensor, name: layers.key.name(), value: &value.text, layer })
+        Some(Entry {
+            sensor,
+            name: layers.key.name(),
+            value: &value.text,
+            layer,
+        })
     })
 }
 
@@ -124,11 +146,21 @@ fn own(section: &Section) -> impl Iterator<Item = Entry<'_>> {
 fn visible<'a>(state: &'a State, sensor: Option<&str>, prefix: &str) -> Vec<Entry<'a>> {
     let base = sensor.and(Some(DEFAULT_SENSOR));
     let defaults = state.catalog.in_scope(Scope::of(sensor)).filter_map(|key| {
-        Some(Entry { sensor: base, name: key.name(), value: key.default()?, layer: Layer::Default })
+        Some(Entry {
+            sensor: base,
+            name: key.name(),
+            value: key.default()?,
+            layer: Layer::Default,
+        })
     });
-    let set = [sensor, base].into_iter().filter_map(|id| state.section(id)).flat_map(own);
-    let mut entries: Vec<Entry> =
-        set.chain(defaults).filter(|entry| entry.name.starts_with(prefix)).collect();
+    let set = [sensor, base]
+        .into_iter()
+        .filter_map(|id| state.section(id))
+        .flat_map(own);
+    let mut entries: Vec<Entry> = set
+        .chain(defaults)
+        .filter(|entry| entry.name.starts_with(prefix))
+        .collect();
     // The sort is stable, so of each name the highest layer stays first.
     entries.sort_by_key(|entry| entry.name);
     entries.dedup_by_key(|entry| entry.name);
@@ -143,7 +175,9 @@ impl Clone for Snapshot {
 
 impl fmt::Debug for Snapshot {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_struct("Snapshot").field("version", &self.version()).finish_non_exhaustive()
+        f.debug_struct("Snapshot")
+            .field("version", &self.version())
+            .finish_non_exhaustive()
     }
 }
 

@@ -31,8 +31,8 @@ pub(crate) struct State {
     pub digest: u64,
     /// Stored overrides that the catalog refuses. They return under a catalog that takes them.
     pub dormant: Arc<BTreeMap<Address, String>>,
-    /// Hashes of the latest former baseline values, oldest first. Upstream's API has stored them as if
-    /// they were overrides, and goes on sending them back.
+    /// Hashes of the latest former baseline values, oldest first. Upstream's API has stored them as
+    /// if they were overrides, and goes on sending them back.
     #[cfg(feature = "listener")]
     pub retired: Arc<VecDeque<u64>>,
 }
@@ -79,7 +79,9 @@ impl State {
     }
 
     pub(super) fn section(&self, sensor: Option<&str>) -> Option<&Section> {
-        sensor.map_or(Some(&self.app), |id| self.sensors.get(id)).map(|section| &**section)
+        sensor
+            .map_or(Some(&self.app), |id| self.sensors.get(id))
+            .map(|section| &**section)
     }
 
     /// What sets the key in this very section.
@@ -92,7 +94,10 @@ impl State {
         let inherited = || sensor.and(self.layers(Some(DEFAULT_SENSOR), name));
         match self.layers(sensor, name).or_else(inherited) {
             Some(layers) => layers.top(),
-            None => Some((self.catalog.get(Scope::of(sensor), name)?.default_value()?, Layer::Default)),
+            None => Some((
+                self.catalog.get(Scope::of(sensor), name)?.default_value()?,
+                Layer::Default,
+            )),
         }
     }
 
@@ -102,12 +107,19 @@ impl State {
     }
 
     pub fn sensor_ids(&self) -> impl Iterator<Item = &str> {
-        self.sensors.in_order().into_iter().map(|section| &*section.id)
+        self.sensors
+            .in_order()
+            .into_iter()
+            .map(|section| &*section.id)
     }
 
     /// Everything that is set: `app` first, then sensors, each in the order of arrival.
     pub fn cells(&self) -> impl Iterator<Item = (Option<&Arc<str>>, &Layers)> {
-        let sensors = self.sensors.in_order().into_iter().map(|section| (Some(&section.id), section));
+        let sensors = self
+            .sensors
+            .in_order()
+            .into_iter()
+            .map(|section| (Some(&section.id), section));
         std::iter::once((None, &*self.app))
             .chain(sensors)
             .flat_map(|(id, section)| section.layers().map(move |layers| (id, &**layers)))
@@ -139,8 +151,13 @@ impl State {
     /// Appends the `config` of a whole ack: baseline and overrides, without empty lists.
     #[cfg(feature = "listener")]
     pub fn write_whole(&self, out: &mut String) {
-        let sensors: Vec<&str> =
-            self.sensors.in_order().into_iter().map(Section::json).filter(|json| !json.is_empty()).collect();
+        let sensors: Vec<&str> = self
+            .sensors
+            .in_order()
+            .into_iter()
+            .map(Section::json)
+            .filter(|json| !json.is_empty())
+            .collect();
         let app = self.app.json();
         out.reserve(app.len() + sensors.iter().map(|json| json.len() + 1).sum::<usize>() + 64);
         out.push('{');
@@ -168,7 +185,11 @@ impl State {
 
 /// The table of a state in which nothing is set.
 fn defaults(catalog: &Catalog) -> Arc<[Parsed]> {
-    let size = catalog.keys().map(|key| key.slot() as usize + 1).max().unwrap_or(0);
+    let size = catalog
+        .keys()
+        .map(|key| key.slot() as usize + 1)
+        .max()
+        .unwrap_or(0);
     let mut table = vec![Parsed::Absent; size];
     for key in catalog.keys() {
         table[key.slot() as usize] = key.fallback();
@@ -182,7 +203,8 @@ fn compare<'a>(
     new: Option<&'a Section>,
     found: &mut Vec<Difference<'a>>,
 ) {
-    let each = |section: Option<&'a Section>| section.into_iter().flat_map(Section::layers).enumerate();
+    let each =
+        |section: Option<&'a Section>| section.into_iter().flat_map(Section::layers).enumerate();
     for (index, after) in each(new) {
         let before = old.and_then(|old| old.named_near(after.key.name(), index));
         if !before.is_some_and(|before| Arc::ptr_eq(before, after) || before.same_as(after)) {
@@ -195,8 +217,16 @@ fn compare<'a>(
         }
     }
     for (index, before) in each(old) {
-        if new.and_then(|new| new.named_near(before.key.name(), index)).is_none() {
-            found.push(Difference { sensor, key: &before.key, before: Some(before), after: None });
+        if new
+            .and_then(|new| new.named_near(before.key.name(), index))
+            .is_none()
+        {
+            found.push(Difference {
+                sensor,
+                key: &before.key,
+                before: Some(before),
+                after: None,
+            });
         }
     }
 }

@@ -21,7 +21,11 @@ enum Step {
 }
 
 fn name(place: usize) -> &'static str {
-    if place == 0 { "trajDistanceStride" } else { "sensorMinFrames" }
+    if place == 0 {
+        "trajDistanceStride"
+    } else {
+        "sensorMinFrames"
+    }
 }
 
 #[derive(Default, Clone)]
@@ -60,7 +64,8 @@ fn edited(state: &Arc<State>, edit: &Edit) -> Arc<State> {
 fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
         (0..4usize, 4..8u64).prop_map(|(place, value)| Step::Set(place, value)),
-        (0..4usize, 4..8u64, 0..10i64).prop_map(|(place, value, until)| Step::SetUntil(place, value, until)),
+        (0..4usize, 4..8u64, 0..10i64)
+            .prop_map(|(place, value, until)| Step::SetUntil(place, value, until)),
         (0..4usize).prop_map(Step::Delete),
         (0..10i64).prop_map(Step::Expire),
     ]
@@ -129,7 +134,10 @@ fn the_digest_is_the_same_in_every_release() {
     let mut edit = Edit::temporary(&Patch::new().set_sensor("a", "sensorMinFrames", 2), 1000);
     edit.set = Patch::new().set("compactFrame", true);
     assert_eq!(
-        format!("{:016x}", edited(&State::empty(&Catalog::behavior_analytics()), &edit).digest),
+        format!(
+            "{:016x}",
+            edited(&State::empty(&Catalog::behavior_analytics()), &edit).digest
+        ),
         "d6170e179ea5b1d5"
     );
 }
@@ -138,12 +146,21 @@ fn the_digest_is_the_same_in_every_release() {
 fn a_config_refuses_to_grow_past_the_limit_on_sensors() {
     let config = AppConfig::new(Catalog::behavior_analytics());
     let applier = ConfigApplier::new(&config);
-    let full = (0..crate::support::limits::SENSORS)
-        .fold(Patch::new(), |patch, id| patch.set_sensor(&id.to_string(), "sensorMinFrames", 1));
+    let full = (0..crate::support::limits::SENSORS).fold(Patch::new(), |patch, id| {
+        patch.set_sensor(&id.to_string(), "sensorMinFrames", 1)
+    });
     assert_eq!(applier.apply(&full).error(), None);
-    assert_eq!(applier.apply(&Patch::new().set_sensor("7", "sensorMinFrames", 2)).error(), None);
+    assert_eq!(
+        applier
+            .apply(&Patch::new().set_sensor("7", "sensorMinFrames", 2))
+            .error(),
+        None
+    );
     let verdict = applier.apply(&Patch::new().set_sensor("one more", "sensorMinFrames", 2));
-    assert_eq!(verdict.error().unwrap(), "the config would have more than the limit of 200000 sensors");
+    assert_eq!(
+        verdict.error().unwrap(),
+        "the config would have more than the limit of 200000 sensors"
+    );
     assert_eq!(config.snapshot().version(), 2);
 }
 
@@ -157,12 +174,17 @@ fn many_sensors_come_and_go_without_disturbing_each_other() {
         let (mut edit, before) = (Edit::default(), model.clone());
         for _ in 0..300 {
             let (sensor, key) = (random.usize(..600), random.usize(..2));
-            edit.delete.push(Address::new(Some(&id(sensor)), keys[key].as_ref()));
+            edit.delete
+                .push(Address::new(Some(&id(sensor)), keys[key].as_ref()));
             model.remove(&(sensor, key));
         }
         for _ in 0..random.usize(..300) {
             let (sensor, key) = (random.usize(..600), random.usize(..2));
-            edit.set.push(Some(&id(sensor)), keys[key].as_ref(), (round + 10).to_string());
+            edit.set.push(
+                Some(&id(sensor)),
+                keys[key].as_ref(),
+                (round + 10).to_string(),
+            );
             model.insert((sensor, key), round + 10);
         }
         let (old, now) = (state.clone(), Snapshot::of(edited(&state, &edit)));
@@ -174,7 +196,9 @@ fn many_sensors_come_and_go_without_disturbing_each_other() {
         );
         assert_eq!(
             old.differences(&state).len(),
-            cells().filter(|cell| before.get(cell) != model.get(cell)).count()
+            cells()
+                .filter(|cell| before.get(cell) != model.get(cell))
+                .count()
         );
         assert_eq!(now.sensor_ids().count(), state.sensors.len());
     }

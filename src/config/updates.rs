@@ -18,7 +18,11 @@ impl AppConfig {
     /// Follows the changes that `filter` selects, from now on. None is missed between two waits,
     /// though several may come as one.
     pub fn updates(&self, filter: Filter) -> Updates {
-        Updates { config: self.clone(), filter, seen: Snapshot::of(self.state()) }
+        Updates {
+            config: self.clone(),
+            filter,
+            seen: Snapshot::of(self.state()),
+        }
     }
 }
 
@@ -49,6 +53,8 @@ impl Updates {
 
     fn look(&mut self) -> Option<Snapshot> {
         let before = std::mem::replace(&mut self.seen, Snapshot::of(self.config.state()));
-        self.filter.sees_a_change(before.state(), self.seen.state()).then(|| self.seen.clone())
+        self.filter
+            .sees_a_change(before.state(), self.seen.state())
+            .then(|| self.seen.clone())
     }
 }

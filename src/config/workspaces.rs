@@ -70,7 +70,10 @@ impl Workspaces {
     /// Also shows the reserved `__template__` and `__workspaces__` to hooks and look-ups.
     #[must_use]
     pub fn with_reserved(self) -> Self {
-        Self { with_reserved: true, ..self }
+        Self {
+            with_reserved: true,
+            ..self
+        }
     }
 
     /// The config of a workspace that is open.

@@ -38,16 +38,27 @@ impl Fleet {
                 _ if worker.refused_count > 0 => Finding::Known(Health::Refusing),
                 _ => finding,
             };
-            let workers =
-                seen.status.workers.iter().map(|worker| WorkerView::new(worker, worker_finding(worker)));
+            let workers = seen
+                .status
+                .workers
+                .iter()
+                .map(|worker| WorkerView::new(worker, worker_finding(worker)));
             replicas.push(self.replica_view(seen, finding, workers.collect()));
         }
         let last_upsert = self.updates.iter().rfind(|update| !update.is_edit);
         let acked = last_upsert.map_or(0, |update| update.upstream_acks().count());
         for index in 0..self.upstream_count() {
-            let state =
-                if index < acked && !self.is_topic_unreachable { Health::Current } else { Health::Behind };
-            replicas.push(ReplicaView::upstream(index, state, None, self.upstream_seen_ms()));
+            let state = if index < acked && !self.is_topic_unreachable {
+                Health::Current
+            } else {
+                Health::Behind
+            };
+            replicas.push(ReplicaView::upstream(
+                index,
+                state,
+                None,
+                self.upstream_seen_ms(),
+            ));
         }
         FleetView { replicas }
     }
@@ -58,7 +69,11 @@ impl Fleet {
         service: Option<&ReaderState>,
         groups: &BTreeMap<&str, Group>,
     ) -> Finding {
-        let Status { reader, has_lost_records, .. } = &seen.status;
+        let Status {
+            reader,
+            has_lost_records,
+            ..
+        } = &seen.status;
         if self.liveness(seen) == Liveness::Gone {
             return Finding::Known(Health::Gone);
         }
@@ -75,8 +90,9 @@ impl Fleet {
             None => {
                 // In a tie nobody can be called right, so each differs from a largest group.
                 let own = groups.get(&*reader.digest).copied().unwrap_or_default();
-                let is_outnumbered =
-                    |(digest, other): (&&str, &Group)| *digest != reader.digest && other.size >= own.size;
+                let is_outnumbered = |(digest, other): (&&str, &Group)| {
+                    *digest != reader.digest && other.size >= own.size
+                };
                 let agrees = !groups.iter().any(is_outnumbered);
                 if agrees && *has_lost_records && !own.has_whole_member {
                     return Finding::Unknown(
@@ -86,7 +102,11 @@ impl Fleet {
                 agrees
             }
         };
-        Finding::Known(if agrees { Health::Current } else { Health::Drifted })
+        Finding::Known(if agrees {
+            Health::Current
+        } else {
+            Health::Drifted
+        })
     }
 
     fn has_read_every_update(&self, seen: &TrackedReplica) -> bool {
@@ -97,7 +117,8 @@ impl Fleet {
     fn groups(&self) -> BTreeMap<&str, Group> {
         let mut groups = BTreeMap::<&str, Group>::new();
         for seen in self.replicas.values() {
-            let is_comparable = self.doubt_about(seen).is_none() && self.has_read_every_update(seen);
+            let is_comparable =
+                self.doubt_about(seen).is_none() && self.has_read_every_update(seen);
             if is_comparable && self.liveness(seen) == Liveness::Live {
                 let group = groups.entry(&seen.status.reader.digest).or_default();
                 group.size += 1;

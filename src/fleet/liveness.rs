@@ -1,5 +1,5 @@
-//! Whether a process that sends heartbeats is alive, judged so that no difference between clocks, and
-//! no step of one, can make it seem gone.
+//! Whether a process that sends heartbeats is alive, judged so that no difference between clocks,
+//! and no step of one, can make it seem gone.
 
 use std::time::Duration;
 
@@ -25,8 +25,8 @@ pub(super) enum Liveness {
     Gone,
 }
 
-/// Time that is known to have passed on the topic. It runs while the observer watches the end of the
-/// topic, and in the backlog by the steps between one sender's heartbeats.
+/// Time that is known to have passed on the topic. It runs while the observer watches the end of
+/// the topic, and in the backlog by the steps between one sender's heartbeats.
 #[derive(Default)]
 pub(super) struct TopicClock {
     time: Duration,
@@ -66,8 +66,10 @@ impl TopicClock {
         previous: Option<&Heartbeat>,
         now: Now,
     ) -> Heartbeat {
-        let mut heartbeat =
-            Heartbeat { sent_ms: record.time_ms, ..self.assume_heard(period, record.seen_ms(now.wall_ms)) };
+        let mut heartbeat = Heartbeat {
+            sent_ms: record.time_ms,
+            ..self.assume_heard(period, record.seen_ms(now.wall_ms))
+        };
         if !record.backlog {
             return heartbeat;
         }
@@ -75,10 +77,14 @@ impl TopicClock {
             && let (Some(from_ms), Some(to_ms)) = (previous.sent_ms, record.time_ms)
         {
             // More than one period may be a step of the sender's clock.
-            let step = span(from_ms, to_ms).min(previous.period).min(SLOWEST_HEARTBEAT);
+            let step = span(from_ms, to_ms)
+                .min(previous.period)
+                .min(SLOWEST_HEARTBEAT);
             self.time = self.time.max(previous.at + step);
         }
-        let plausible_ms = record.time_ms.filter(|sent_ms| span(now.wall_ms, *sent_ms) <= SAME_CLOCK);
+        let plausible_ms = record
+            .time_ms
+            .filter(|sent_ms| span(now.wall_ms, *sent_ms) <= SAME_CLOCK);
         heartbeat.at = self.time;
         heartbeat.claimed_age = plausible_ms.map(|sent_ms| now.age_of(sent_ms));
         heartbeat
@@ -87,11 +93,21 @@ impl TopicClock {
     /// A heartbeat as if it had just come.
     pub fn assume_heard(&self, period: Duration, seen_ms: i64) -> Heartbeat {
         let claimed_age = Some(Duration::ZERO);
-        Heartbeat { period, at: self.time, watched: self.watched, sent_ms: None, claimed_age, seen_ms }
+        Heartbeat {
+            period,
+            at: self.time,
+            watched: self.watched,
+            sent_ms: None,
+            claimed_age,
+            seen_ms,
+        }
     }
 
     pub fn liveness(&self, heartbeat: &Heartbeat) -> Liveness {
-        let limit = heartbeat.period.saturating_mul(MISSED_HEARTBEATS).min(REMEMBERED);
+        let limit = heartbeat
+            .period
+            .saturating_mul(MISSED_HEARTBEATS)
+            .min(REMEMBERED);
         if self.time - heartbeat.at >= limit {
             Liveness::Gone
         } else if self.claimed_age(heartbeat).is_some_and(|age| age < limit) {
@@ -103,11 +119,16 @@ impl TopicClock {
 
     /// Whether a process that is gone has been so for too long to be worth listing.
     pub fn is_long_ago(&self, heartbeat: &Heartbeat) -> bool {
-        (self.time - heartbeat.at).max(self.claimed_age(heartbeat).unwrap_or_default()) >= REMEMBERED
+        (self.time - heartbeat.at).max(self.claimed_age(heartbeat).unwrap_or_default())
+            >= REMEMBERED
     }
 
     fn claimed_age(&self, heartbeat: &Heartbeat) -> Option<Duration> {
-        Some(heartbeat.claimed_age?.saturating_add(self.watched - heartbeat.watched))
+        Some(
+            heartbeat
+                .claimed_age?
+                .saturating_add(self.watched - heartbeat.watched),
+        )
     }
 }
 

@@ -51,7 +51,8 @@ pub(crate) struct Fleet {
     position: Position,
     /// Just past the last update.
     after_last_update: Position,
-    /// Upstream's replicas send no status and no id. All that shows is how many acks an upsert gets.
+    /// Upstream's replicas send no status and no id. All that shows is how many acks an upsert
+    /// gets.
     upstream: Option<(usize, Heartbeat)>,
     clock: TopicClock,
     /// The topic is out of reach.
@@ -75,7 +76,8 @@ struct TrackedService {
 
 struct TrackedUpdate {
     at: Offset,
-    /// See [`UpdateRecord::id`](crate::stamps::UpdateRecord::id). `None` if its sender has not dated it.
+    /// See [`UpdateRecord::id`](crate::stamps::UpdateRecord::id). `None` if its sender has not
+    /// dated it.
     id: Option<u64>,
     /// Where the topic has the same update again.
     repeats: Vec<Offset>,
@@ -105,7 +107,10 @@ impl TrackedUpdate {
     }
 
     fn upstream_acks(&self) -> impl Iterator<Item = &Ack> {
-        self.acks.iter().filter(|received| received.from.is_none()).map(|received| &received.ack)
+        self.acks
+            .iter()
+            .filter(|received| received.from.is_none())
+            .map(|received| &received.ack)
     }
 }
 
@@ -113,7 +118,9 @@ impl Fleet {
     /// Takes in any record.
     pub fn observe(&mut self, record: &Record, now: Now) {
         self.position.pass(record.at);
-        let Some(message) = &record.message else { return };
+        let Some(message) = &record.message else {
+            return;
+        };
         match message.kind {
             Kind::Status => self.on_status(record, message, now),
             Kind::Upsert | Kind::Edit => self.on_update(record, message, now),
@@ -125,11 +132,23 @@ impl Fleet {
 
     fn on_notify(&mut self, record: &Record, message: &Message, now: Now) {
         #[cfg_attr(not(feature = "cli"), expect(unused_variables))]
-        let Some(notify) = message.json::<Notify>() else { return };
-        let id = message.announcement().map(|announcement| announcement.service);
+        let Some(notify) = message.json::<Notify>() else {
+            return;
+        };
+        let id = message
+            .announcement()
+            .map(|announcement| announcement.service);
         // The step from another service's last heartbeat would be one between two clocks.
-        let previous = self.service.as_ref().filter(|last| id.is_some() && last.id == id);
-        let heartbeat = self.clock.hear(record, wire::HEARTBEAT, previous.map(|last| &last.heartbeat), now);
+        let previous = self
+            .service
+            .as_ref()
+            .filter(|last| id.is_some() && last.id == id);
+        let heartbeat = self.clock.hear(
+            record,
+            wire::HEARTBEAT,
+            previous.map(|last| &last.heartbeat),
+            now,
+        );
         self.service = Some(TrackedService {
             id,
             #[cfg(feature = "cli")]
@@ -139,30 +158,56 @@ impl Fleet {
     }
 
     fn on_status(&mut self, record: &Record, message: &Message, now: Now) {
-        let Some(status) = message.json::<Status>().filter(|status| !status.replica.is_empty()) else {
+        let Some(status) = message
+            .json::<Status>()
+            .filter(|status| !status.replica.is_empty())
+        else {
             return;
         };
-        let identity = Identity { replica: status.replica.clone(), instance: status.instance.clone() };
+        let identity = Identity {
+            replica: status.replica.clone(),
+            instance: status.instance.clone(),
+        };
         let previous = self.replicas.get(&identity).map(|seen| &seen.heartbeat);
-        let heartbeat = self.clock.hear(record, Duration::from_millis(status.heartbeat_ms), previous, now);
+        let heartbeat = self.clock.hear(
+            record,
+            Duration::from_millis(status.heartbeat_ms),
+            previous,
+            now,
+        );
         // Nobody can have read a record before sending it.
-        let is_foreign =
-            status.reader.position.includes(record.at) || status.reader.after_last_update.includes(record.at);
+        let is_foreign = status.reader.position.includes(record.at)
+            || status.reader.after_last_update.includes(record.at);
         if !self.replicas.contains_key(&identity) {
             let clock = &self.clock;
-            self.replicas.retain(|_, seen| !is_forgotten(clock, seen) && !succeeds(&status, &seen.status));
+            self.replicas
+                .retain(|_, seen| !is_forgotten(clock, seen) && !succeeds(&status, &seen.status));
         }
-        self.replicas.insert(identity, TrackedReplica { status, heartbeat, is_foreign });
+        self.replicas.insert(
+            identity,
+            TrackedReplica {
+                status,
+                heartbeat,
+                is_foreign,
+            },
+        );
     }
 
     fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
         self.after_last_update.pass(record.at);
-        let id = wire::identify(record).filter(|update| update.is_dated).map(|update| update.id);
-        if let Some(original) = self.updates.iter_mut().rfind(|tracked| id.is_some() && tracked.id == id) {
+        let id = wire::identify(record)
+            .filter(|update| update.is_dated)
+            .map(|update| update.id);
+        if let Some(original) = self
+            .updates
+            .iter_mut()
+            .rfind(|tracked| id.is_some() && tracked.id == id)
+        {
             return original.repeats.push(record.at);
         }
         let room = (TRACKED_ACKS / self.replicas.len().max(1)).clamp(2, TRACKED_UPDATES);
-        self.updates.drain(..(self.updates.len() + 1).saturating_sub(room));
+        self.updates
+            .drain(..(self.updates.len() + 1).saturating_sub(room));
         self.updates.push_back(TrackedUpdate {
             at: record.at,
             id,
@@ -179,14 +224,20 @@ impl Fleet {
 
     fn on_ack(&mut self, record: &Record, message: &Message, now: Now) {
         let acks = message.header(Header::Answers).and_then(Offset::parse);
-        // After a cut, an ack that was still on its way can name an offset that another update now has.
+        // After a cut, an ack that was still on its way can name an offset that another update now
+        // has.
         let is_answered = |update: &&mut TrackedUpdate| {
             update.reference == message.reference && acks.is_none_or(|at| update.is_at(at))
         };
-        let Some(update) = self.updates.iter_mut().rfind(is_answered) else { return };
+        let Some(update) = self.updates.iter_mut().rfind(is_answered) else {
+            return;
+        };
         let Some(ack) = Ack::of(message) else { return };
         let instance = message.header(Header::Instance).unwrap_or_default();
-        let from = ack.replica.clone().map(|replica| Identity { replica, instance: instance.into() });
+        let from = ack.replica.clone().map(|replica| Identity {
+            replica,
+            instance: instance.into(),
+        });
         match &from {
             // An ack is a sign of life too.
             Some(identity) => {
@@ -202,13 +253,22 @@ impl Fleet {
                 self.upstream = Some((count, self.clock.hear(record, REMEMBERED, None, now)));
             }
         }
-        update.acks.push(ReceivedAck { ack, from, sent_ms: record.time_ms });
+        update.acks.push(ReceivedAck {
+            ack,
+            from,
+            sent_ms: record.time_ms,
+        });
     }
 
     /// Says what an update does, so that trouble with other keys is not held against it.
     pub fn describe(&mut self, at: Offset, verdict: &Verdict) {
-        let Some(update) = self.updates.iter_mut().rfind(|update| update.is_at(at)) else { return };
-        let keys = verdict.ops.iter().map(|op| Address::new(op.sensor.as_deref(), op.key.name()));
+        let Some(update) = self.updates.iter_mut().rfind(|update| update.is_at(at)) else {
+            return;
+        };
+        let keys = verdict
+            .ops
+            .iter()
+            .map(|op| Address::new(op.sensor.as_deref(), op.key.name()));
         let keys = keys.chain(verdict.dormant_deletions.iter().cloned());
         update.keys = (verdict.ops.len() <= TRACKED_KEYS).then(|| keys.collect());
         let ends = verdict.ops.iter().filter_map(|op| match op.action {
@@ -216,16 +276,29 @@ impl Fleet {
             Action::Set(_) | Action::Delete => None,
         });
         update.first_end = ends.min();
-        update.foreseen_error = if verdict.has_items() { verdict.error() } else { None };
+        update.foreseen_error = if verdict.has_items() {
+            verdict.error()
+        } else {
+            None
+        };
     }
 
-    /// Counts on a replica that was live when an earlier observer stopped, until it speaks or is gone.
+    /// Counts on a replica that was live when an earlier observer stopped, until it speaks or is
+    /// gone.
     #[cfg(feature = "service")]
     pub fn expect(&mut self, identity: Identity, heartbeat: Duration, now: Now) {
         let Identity { replica, instance } = identity.clone();
-        let status = Status { replica, instance, ..Status::default() };
+        let status = Status {
+            replica,
+            instance,
+            ..Status::default()
+        };
         let heartbeat = self.clock.assume_heard(heartbeat, now.wall_ms);
-        self.replicas.entry(identity).or_insert(TrackedReplica { status, heartbeat, is_foreign: false });
+        self.replicas.entry(identity).or_insert(TrackedReplica {
+            status,
+            heartbeat,
+            is_foreign: false,
+        });
     }
 
     /// Reading starts, or goes on, from here.
@@ -234,7 +307,8 @@ impl Fleet {
         self.clock.stop();
     }
 
-    /// While the topic cannot be read or written, silence says nothing about a replica, so time stands still.
+    /// While the topic cannot be read or written, silence says nothing about a replica, so time
+    /// stands still.
     pub fn on_topic_error(&mut self) {
         self.is_topic_unreachable = true;
         self.clock.stop();
@@ -248,7 +322,9 @@ impl Fleet {
         // The replicas that were live need time to find the broker again too.
         for seen in self.replicas.values_mut() {
             if self.clock.liveness(&seen.heartbeat) == Liveness::Live {
-                seen.heartbeat = self.clock.assume_heard(seen.heartbeat.period, seen.heartbeat.seen_ms);
+                seen.heartbeat = self
+                    .clock
+                    .assume_heard(seen.heartbeat.period, seen.heartbeat.seen_ms);
             }
         }
     }
@@ -270,16 +346,28 @@ impl Fleet {
 
     /// The replicas that are not known to be gone, each with the period of its heartbeat.
     pub fn present(&self) -> impl Iterator<Item = (&Identity, Duration)> {
-        let present = self.replicas.iter().filter(|(_, seen)| self.liveness(seen) != Liveness::Gone);
+        let present = self
+            .replicas
+            .iter()
+            .filter(|(_, seen)| self.liveness(seen) != Liveness::Gone);
         present.map(|(identity, seen)| (identity, seen.heartbeat.period))
     }
 
-    /// Whether more watching would tell if some replica is alive, or the service to compare them with.
+    /// Whether more watching would tell if some replica is alive, or the service to compare them
+    /// with.
     #[cfg(feature = "cli")]
     pub fn has_doubt(&self) -> bool {
-        let service = self.service.as_ref().map(|service| self.clock.liveness(&service.heartbeat));
-        let may_have_service = service == Some(Liveness::Unknown) && self.present().next().is_some();
-        may_have_service || self.replicas.values().any(|seen| self.liveness(seen) == Liveness::Unknown)
+        let service = self
+            .service
+            .as_ref()
+            .map(|service| self.clock.liveness(&service.heartbeat));
+        let may_have_service =
+            service == Some(Liveness::Unknown) && self.present().next().is_some();
+        may_have_service
+            || self
+                .replicas
+                .values()
+                .any(|seen| self.liveness(seen) == Liveness::Unknown)
     }
 
     pub fn has_read(&self, update: Offset) -> bool {
@@ -289,14 +377,20 @@ impl Fleet {
     /// Where the service stands, if it is alive and has spoken since the last update.
     #[cfg(feature = "cli")]
     pub fn service(&self) -> Option<&ReaderState> {
-        let TrackedService { reader, heartbeat, .. } = self.service.as_ref()?;
-        let is_current =
-            reader.position.covers(&self.after_last_update) && self.position.covers(&reader.position);
+        let TrackedService {
+            reader, heartbeat, ..
+        } = self.service.as_ref()?;
+        let is_current = reader.position.covers(&self.after_last_update)
+            && self.position.covers(&reader.position);
         (is_current && self.clock.liveness(heartbeat) == Liveness::Live).then_some(reader)
     }
 
     fn liveness(&self, seen: &TrackedReplica) -> Liveness {
-        if seen.status.leaving { Liveness::Gone } else { self.clock.liveness(&seen.heartbeat) }
+        if seen.status.leaving {
+            Liveness::Gone
+        } else {
+            self.clock.liveness(&seen.heartbeat)
+        }
     }
 
     /// Why nothing can be concluded from a replica's last status, if that is so.
@@ -313,7 +407,9 @@ impl Fleet {
     }
 
     fn upstream_count(&self) -> usize {
-        let Some((count, last_ack)) = &self.upstream else { return 0 };
+        let Some((count, last_ack)) = &self.upstream else {
+            return 0;
+        };
         if self.clock.is_long_ago(last_ack) {
             return 0;
         }
@@ -329,11 +425,15 @@ impl Fleet {
     }
 }
 
-/// The last release names no instance, so across an upgrade only a worker shows that two listeners had
-/// one directory.
+/// The last release names no instance, so across an upgrade only a worker shows that two listeners
+/// had one directory.
 fn succeeds(later: &Status, earlier: &Status) -> bool {
     fn live_workers(status: &Status) -> impl Iterator<Item = &str> {
-        status.workers.iter().filter(|worker| !worker.dead && !worker.cannot_report).map(|worker| &*worker.id)
+        status
+            .workers
+            .iter()
+            .filter(|worker| !worker.dead && !worker.cannot_report)
+            .map(|worker| &*worker.id)
     }
     later.replica == earlier.replica
         && (later.instance.is_empty() || earlier.instance.is_empty())

@@ -59,13 +59,21 @@ enum Evidence {
 
 impl Fleet {
     /// `reference` is the id that the update's acks carry.
-    pub fn rollout(&self, at: Offset, reference: Option<&str>, service: Option<&ReaderState>) -> Rollout {
+    pub fn rollout(
+        &self,
+        at: Offset,
+        reference: Option<&str>,
+        service: Option<&ReaderState>,
+    ) -> Rollout {
         let tracked = self
             .updates
             .iter()
             .rfind(|update| update.is_at(at) && reference.is_none_or(|id| id == update.reference));
-        let mut update =
-            Update { at: tracked.map_or(at, |tracked| tracked.at), tracked, acks: HashMap::new() };
+        let mut update = Update {
+            at: tracked.map_or(at, |tracked| tracked.at),
+            tracked,
+            acks: HashMap::new(),
+        };
         let acks = tracked.map_or(&[][..], |tracked| &tracked.acks);
         for received in acks {
             if let Some(identity) = &received.from {
@@ -92,9 +100,18 @@ impl Fleet {
             replicas.extend(self.upstream_rollout(tracked));
         }
 
-        let workers = || replicas.iter().flat_map(ReplicaView::workers).map(|worker| worker.state);
+        let workers = || {
+            replicas
+                .iter()
+                .flat_map(ReplicaView::workers)
+                .map(|worker| worker.state)
+        };
         let any = |wanted: &[Health]| {
-            replicas.iter().map(|replica| replica.state).chain(workers()).any(|state| wanted.contains(&state))
+            replicas
+                .iter()
+                .map(|replica| replica.state)
+                .chain(workers())
+                .any(|state| wanted.contains(&state))
         };
         // A replica whose ack has come and whose first status has not.
         let is_unheard = |identity: &&Identity| {
@@ -102,7 +119,8 @@ impl Fleet {
                 .get(identity)
                 .is_none_or(|seen| seen.status.leaving && !seen.status.reader.position.includes(at))
         };
-        let is_awaited = update.acks.keys().any(is_unheard) || any(&[Health::Behind, Health::Drifted]);
+        let is_awaited =
+            update.acks.keys().any(is_unheard) || any(&[Health::Behind, Health::Drifted]);
         let state = if self.is_topic_unreachable || is_awaited {
             RolloutState::Pending
         } else if replicas.is_empty() {
@@ -114,7 +132,14 @@ impl Fleet {
         };
         let acks = acks.iter().map(|received| received.ack.clone()).collect();
         let workers_applied = workers().filter(|state| *state == Health::Current).count();
-        Rollout { state, acks, workers_applied, workers: workers().count(), replicas, gone }
+        Rollout {
+            state,
+            acks,
+            workers_applied,
+            workers: workers().count(),
+            replicas,
+            gone,
+        }
     }
 
     fn replica_rollout(
@@ -136,11 +161,22 @@ impl Fleet {
             Ok(_) => Finding::Known(Health::Current),
         };
         let live_workers = seen.status.workers.iter().filter(|worker| !worker.dead);
-        let workers = live_workers.map(|worker| WorkerView::new(worker, worker_finding(worker))).collect();
-        let view =
-            self.replica_view(seen, evidence.err().unwrap_or(Finding::Known(Health::Current)), workers);
-        let error = update.acks_of(seen).iter().find_map(|received| received.ack.error.clone());
-        ReplicaView { problem: error.or(view.problem), ..view }
+        let workers = live_workers
+            .map(|worker| WorkerView::new(worker, worker_finding(worker)))
+            .collect();
+        let view = self.replica_view(
+            seen,
+            evidence.err().unwrap_or(Finding::Known(Health::Current)),
+            workers,
+        );
+        let error = update
+            .acks_of(seen)
+            .iter()
+            .find_map(|received| received.ack.error.clone());
+        ReplicaView {
+            problem: error.or(view.problem),
+            ..view
+        }
     }
 
     /// What shows that the replica has the update, or else what can be said of it.
@@ -159,18 +195,23 @@ impl Fleet {
             return Err(Finding::Known(Health::Refusing));
         }
         if status.instance.is_empty() && update.acks_of(seen).len() > 1 {
-            return Err(Finding::Unknown("it has acked twice, so two listeners may share this replica id"));
+            return Err(Finding::Unknown(
+                "it has acked twice, so two listeners may share this replica id",
+            ));
         }
         if update.is_applied_by(seen) {
             return Ok(Evidence::Applied);
         }
-        if !status.ready || update.tracked.is_some() && !status.reader.position.includes(update.at) {
+        if !status.ready || update.tracked.is_some() && !status.reader.position.includes(update.at)
+        {
             return Err(Finding::Known(Health::Behind));
         }
         // It came after the update, or missed it, and may have got the values another way.
         let witnesses = service.map_or_else(|| holders.to_vec(), |service| vec![service]);
-        let mut comparable =
-            witnesses.iter().filter(|witness| status.reader.is_comparable_to(witness)).peekable();
+        let mut comparable = witnesses
+            .iter()
+            .filter(|witness| status.reader.is_comparable_to(witness))
+            .peekable();
         if comparable.peek().is_none() {
             if witnesses.is_empty() {
                 return Err(Finding::Unknown(
@@ -179,13 +220,18 @@ impl Fleet {
             }
             return Err(Finding::Known(Health::Behind));
         }
-        // The list of keys dates from the last reply, and a temporary override may have ended since.
-        let is_lasting = update.tracked.is_some_and(|tracked| tracked.first_end.is_none());
+        // The list of keys dates from the last reply, and a temporary override may have ended
+        // since.
+        let is_lasting = update
+            .tracked
+            .is_some_and(|tracked| tracked.first_end.is_none());
         let differs_only_elsewhere = service.is_some()
             && is_lasting
             && status.drift_count > 0
             && !update.may_touch(status.drift.iter(), status.drift_count);
-        if differs_only_elsewhere || comparable.any(|witness| witness.digest == status.reader.digest) {
+        if differs_only_elsewhere
+            || comparable.any(|witness| witness.digest == status.reader.digest)
+        {
             return Ok(Evidence::Agrees);
         }
         Err(Finding::Known(Health::Drifted))
@@ -193,10 +239,17 @@ impl Fleet {
 
     /// A replica that is gone, with those of its workers that were alive and lacked the update.
     fn left_behind(&self, seen: &TrackedReplica, update: &Update) -> Option<ReplicaView> {
-        let has_it = |worker| update.is_applied_by(seen) && update.has_reached(worker, Evidence::Applied);
-        let lacking = seen.status.workers.iter().filter(|worker| !worker.dead && !has_it(worker));
+        let has_it =
+            |worker| update.is_applied_by(seen) && update.has_reached(worker, Evidence::Applied);
+        let lacking = seen
+            .status
+            .workers
+            .iter()
+            .filter(|worker| !worker.dead && !has_it(worker));
         let gone = Finding::Known(Health::Gone);
-        let workers: Vec<WorkerView> = lacking.map(|worker| WorkerView::new(worker, gone)).collect();
+        let workers: Vec<WorkerView> = lacking
+            .map(|worker| WorkerView::new(worker, gone))
+            .collect();
         (!workers.is_empty()).then(|| self.replica_view(seen, gone, workers))
     }
 
@@ -206,9 +259,10 @@ impl Fleet {
             let (state, problem) = match acks.next() {
                 Some(received) if received.outcome == Outcome::Success => (Health::Current, None),
                 Some(received) => (Health::Refusing, received.error.clone()),
-                None if update.is_edit => {
-                    (Health::Refusing, Some("upstream's replicas cannot delete, or set for a time".into()))
-                }
+                None if update.is_edit => (
+                    Health::Refusing,
+                    Some("upstream's replicas cannot delete, or set for a time".into()),
+                ),
                 None => (Health::Behind, None),
             };
             ReplicaView::upstream(index, state, problem, self.upstream_seen_ms())
@@ -218,15 +272,19 @@ impl Fleet {
 
 impl Update<'_> {
     fn acks_of(&self, seen: &TrackedReplica) -> &[&ReceivedAck] {
-        let identity =
-            Identity { replica: seen.status.replica.clone(), instance: seen.status.instance.clone() };
+        let identity = Identity {
+            replica: seen.status.replica.clone(),
+            instance: seen.status.instance.clone(),
+        };
         self.acks.get(&identity).map_or(&[], Vec::as_slice)
     }
 
     /// Whether an ack says that all was applied that the ladder was expected to accept.
     fn is_accepted(&self, received: &ReceivedAck) -> bool {
         let is_foreseen = received.ack.error.is_some()
-            && self.tracked.is_some_and(|tracked| tracked.foreseen_error == received.ack.error);
+            && self
+                .tracked
+                .is_some_and(|tracked| tracked.foreseen_error == received.ack.error);
         received.ack.outcome == Outcome::Success || is_foreseen
     }
 
@@ -238,25 +296,33 @@ impl Update<'_> {
     }
 
     fn is_applied_by(&self, seen: &TrackedReplica) -> bool {
-        let (status, Some(tracked)) = (&seen.status, self.tracked) else { return false };
-        // An ack from before the replica started afresh, or lost its directory, says nothing of it now.
-        let has_read_it = status.reader.position.includes(self.at) && !status.read_since.includes(self.at);
+        let (status, Some(tracked)) = (&seen.status, self.tracked) else {
+            return false;
+        };
+        // An ack from before the replica started afresh, or lost its directory, says nothing of it
+        // now.
+        let has_read_it =
+            status.reader.position.includes(self.at) && !status.read_since.includes(self.at);
         if !has_read_it || self.is_refused_by(seen) || status.ended_early.contains(&self.at) {
             return false;
         }
         match (self.acks_of(seen).last(), &status.applied_since) {
-            // A replica that has restarted no longer knows whether it ended a temporary override early.
-            (Some(_), Some(applied_since)) => tracked.first_end.is_none() || !applied_since.includes(self.at),
-            // The last release ends a temporary override by its own clock, even on arrival.
-            (Some(received), None) => {
-                tracked.first_end.is_none_or(|end| received.sent_ms.is_some_and(|sent_ms| sent_ms < end))
+            // A replica that has restarted no longer knows whether it ended a temporary override
+            // early.
+            (Some(_), Some(applied_since)) => {
+                tracked.first_end.is_none() || !applied_since.includes(self.at)
             }
+            // The last release ends a temporary override by its own clock, even on arrival.
+            (Some(received), None) => tracked
+                .first_end
+                .is_none_or(|end| received.sent_ms.is_some_and(|sent_ms| sent_ms < end)),
             (None, Some(applied_since)) => status.ready && !applied_since.includes(self.at),
             (None, None) => false,
         }
     }
 
-    /// A worker's position shows that it has an update only where the replica got that from its record.
+    /// A worker's position shows that it has an update only where the replica got that from its
+    /// record.
     fn has_reached(&self, worker: &WorkerStatus, evidence: Evidence) -> bool {
         worker
             .behind_at
@@ -264,8 +330,13 @@ impl Update<'_> {
             .is_none_or(|position| evidence == Evidence::Applied && position.includes(self.at))
     }
 
-    /// Whether a list of `count` keys, of which only some are given, may include one of the update's.
-    fn may_touch<'k>(&self, mut listed: impl ExactSizeIterator<Item = &'k Address>, count: usize) -> bool {
+    /// Whether a list of `count` keys, of which only some are given, may include one of the
+    /// update's.
+    fn may_touch<'k>(
+        &self,
+        mut listed: impl ExactSizeIterator<Item = &'k Address>,
+        count: usize,
+    ) -> bool {
         match self.tracked.and_then(|tracked| tracked.keys.as_ref()) {
             Some(keys) if listed.len() >= count => listed.any(|key| keys.contains(key)),
             _ => count > 0,

@@ -16,7 +16,11 @@ fn position(next: i64) -> Position {
 
 impl Topic {
     fn new() -> Self {
-        let mut topic = Self { fleet: Fleet::default(), next: 0, now: Now::default() };
+        let mut topic = Self {
+            fleet: Fleet::default(),
+            next: 0,
+            now: Now::default(),
+        };
         topic.fleet.on_caught_up(topic.now);
         topic
     }
@@ -24,16 +28,26 @@ impl Topic {
     /// Watches until this many milliseconds after the start.
     fn wait_until(&mut self, ms: u64) {
         while self.now.steady < Duration::from_millis(ms) {
-            self.now.steady = (self.now.steady + Duration::from_millis(500)).min(Duration::from_millis(ms));
+            self.now.steady =
+                (self.now.steady + Duration::from_millis(500)).min(Duration::from_millis(ms));
             self.fleet.tick(self.now);
         }
     }
 
     fn send(&mut self, record: &Outgoing) -> Offset {
-        let at = Offset { partition: 0, offset: self.next };
+        let at = Offset {
+            partition: 0,
+            offset: self.next,
+        };
         self.next += 1;
         self.fleet.observe(
-            &Record { at, hash: 0, time_ms: None, backlog: false, message: record.as_message() },
+            &Record {
+                at,
+                hash: 0,
+                time_ms: None,
+                backlog: false,
+                message: record.as_message(),
+            },
             self.now,
         );
         at
@@ -44,7 +58,11 @@ impl Topic {
     }
 
     fn upstream_ack(&mut self, reference: &str) {
-        self.send(&Outgoing::new(Kind::Ack, reference, r#"{"status":"success"}"#.into()));
+        self.send(&Outgoing::new(
+            Kind::Ack,
+            reference,
+            r#"{"status":"success"}"#.into(),
+        ));
     }
 
     fn ack(&mut self, reference: &str, replica: &str) {
@@ -53,7 +71,11 @@ impl Topic {
     }
 
     fn status(&mut self, replica: &str, digest: u64, workers: Vec<WorkerStatus>) {
-        let reader = ReaderState::new(position(self.next), self.fleet.after_last_update.clone(), digest);
+        let reader = ReaderState::new(
+            position(self.next),
+            self.fleet.after_last_update.clone(),
+            digest,
+        );
         let status = Status {
             replica: replica.into(),
             reader,
@@ -66,7 +88,12 @@ impl Topic {
     }
 
     fn states(&self) -> Vec<Health> {
-        self.fleet.view(None).replicas.iter().map(|replica| replica.state).collect()
+        self.fleet
+            .view(None)
+            .replicas
+            .iter()
+            .map(|replica| replica.state)
+            .collect()
     }
 
     fn rollout(&self, at: Offset) -> RolloutState {
@@ -81,10 +108,16 @@ fn with_no_service_those_outside_the_largest_group_have_drifted() {
     topic.status("b", 2, Vec::new());
     assert_eq!(topic.states(), [Health::Drifted; 2]);
     topic.status("c", 2, Vec::new());
-    assert_eq!(topic.states(), [Health::Drifted, Health::Current, Health::Current]);
+    assert_eq!(
+        topic.states(),
+        [Health::Drifted, Health::Current, Health::Current]
+    );
     topic.upsert("x");
     topic.status("c", 3, Vec::new());
-    assert_eq!(topic.states(), [Health::Behind, Health::Behind, Health::Current]);
+    assert_eq!(
+        topic.states(),
+        [Health::Behind, Health::Behind, Health::Current]
+    );
 }
 
 #[test]
@@ -95,7 +128,10 @@ fn a_replica_is_waited_for_until_it_has_missed_three_heartbeats() {
     topic.wait_until(2_999);
     assert_eq!(topic.rollout(update), RolloutState::Pending);
     topic.wait_until(3_000);
-    assert_eq!((topic.rollout(update), topic.states()), (RolloutState::NoReplicas, vec![Health::Gone]));
+    assert_eq!(
+        (topic.rollout(update), topic.states()),
+        (RolloutState::NoReplicas, vec![Health::Gone])
+    );
 }
 
 #[test]
@@ -104,8 +140,18 @@ fn a_worker_that_is_behind_later_updates_still_has_an_earlier_one() {
     let (first, second) = (topic.upsert("x"), topic.upsert("y"));
     topic.ack("x", "a");
     topic.ack("y", "a");
-    topic.status("a", 1, vec![WorkerStatus { behind_at: Some(position(1)), ..WorkerStatus::default() }]);
-    assert_eq!([topic.rollout(first), topic.rollout(second)], [RolloutState::Applied, RolloutState::Pending]);
+    topic.status(
+        "a",
+        1,
+        vec![WorkerStatus {
+            behind_at: Some(position(1)),
+            ..WorkerStatus::default()
+        }],
+    );
+    assert_eq!(
+        [topic.rollout(first), topic.rollout(second)],
+        [RolloutState::Applied, RolloutState::Pending]
+    );
 }
 
 #[test]
@@ -114,9 +160,19 @@ fn a_replica_that_came_after_an_update_counts_only_if_it_agrees_with_the_service
     let update = topic.upsert("x");
     topic.status("a", 1, Vec::new());
     let against = |digest| {
-        topic.fleet.rollout(update, None, Some(&ReaderState::new(position(2), position(1), digest))).state
+        topic
+            .fleet
+            .rollout(
+                update,
+                None,
+                Some(&ReaderState::new(position(2), position(1), digest)),
+            )
+            .state
     };
-    assert_eq!([against(1), against(2)], [RolloutState::Applied, RolloutState::Pending]);
+    assert_eq!(
+        [against(1), against(2)],
+        [RolloutState::Applied, RolloutState::Pending]
+    );
 }
 
 #[test]
@@ -134,7 +190,10 @@ fn upstreams_replicas_are_counted_by_their_acks_and_counted_again_when_one_goes(
         (RolloutState::Pending, vec![Health::Current, Health::Behind])
     );
     topic.wait_until(65_001);
-    assert_eq!((topic.rollout(update), topic.states()), (RolloutState::Applied, vec![Health::Current]));
+    assert_eq!(
+        (topic.rollout(update), topic.states()),
+        (RolloutState::Applied, vec![Health::Current])
+    );
 }
 
 #[test]
@@ -144,7 +203,10 @@ fn no_replica_is_given_up_while_the_topic_is_out_of_reach_or_just_after() {
     let update = topic.upsert("x");
     topic.fleet.on_topic_error();
     topic.wait_until(60_000);
-    assert_eq!((topic.rollout(update), topic.states()), (RolloutState::Pending, vec![Health::Behind]));
+    assert_eq!(
+        (topic.rollout(update), topic.states()),
+        (RolloutState::Pending, vec![Health::Behind])
+    );
     topic.fleet.on_caught_up(topic.now);
     topic.status("b", 2, Vec::new());
     assert_eq!(topic.rollout(update), RolloutState::Pending);
@@ -171,7 +233,8 @@ fn with_no_service_a_replica_that_began_after_an_update_must_agree_with_one_that
     };
     assert_eq!(latecomer(&mut topic, 1), RolloutState::Pending);
     topic.send(
-        &Outgoing::new(Kind::Ack, "x", r#"{"status":"success"}"#.into()).with(Header::Replica, Some("a")),
+        &Outgoing::new(Kind::Ack, "x", r#"{"status":"success"}"#.into())
+            .with(Header::Replica, Some("a")),
     );
     topic.status("a", 2, Vec::new());
     assert_eq!(
@@ -193,29 +256,57 @@ fn status_of(replica: &str, instance: &str, next: i64) -> Status {
 }
 
 fn worker(behind_at: Option<i64>) -> WorkerStatus {
-    WorkerStatus { pid: 7, behind_at: behind_at.map(position), ..WorkerStatus::default() }
+    WorkerStatus {
+        pid: 7,
+        behind_at: behind_at.map(position),
+        ..WorkerStatus::default()
+    }
 }
 
 impl Topic {
     fn report(&mut self, status: &Status) {
-        self.send(&Outgoing::new(Kind::Status, &status.replica, to_json(status)));
+        self.send(&Outgoing::new(
+            Kind::Status,
+            &status.replica,
+            to_json(status),
+        ));
     }
 
     /// A status from the backlog, dated this many seconds after the observer's present.
     fn find(&mut self, replica: &str, dated_s: i64) {
-        self.find_record(&Outgoing::new(Kind::Status, replica, to_json(&status_of(replica, "", 0))), dated_s);
+        self.find_record(
+            &Outgoing::new(Kind::Status, replica, to_json(&status_of(replica, "", 0))),
+            dated_s,
+        );
     }
 
     fn find_record(&mut self, record: &Outgoing, dated_s: i64) {
-        let (at, time_ms) = (Offset { partition: 0, offset: self.next }, Some(dated_s * 1_000));
+        let (at, time_ms) = (
+            Offset {
+                partition: 0,
+                offset: self.next,
+            },
+            Some(dated_s * 1_000),
+        );
         self.next += 1;
-        self.fleet
-            .observe(&Record { at, hash: 0, time_ms, backlog: true, message: record.as_message() }, self.now);
+        self.fleet.observe(
+            &Record {
+                at,
+                hash: 0,
+                time_ms,
+                backlog: true,
+                message: record.as_message(),
+            },
+            self.now,
+        );
     }
 
     fn words(&self) -> Vec<String> {
         let word = |replica: &ReplicaView| {
-            replica.unknown.as_ref().map_or(replica.state.to_string(), |_| "unknown".into())
+            replica
+                .unknown
+                .as_ref()
+                .map_or(replica.state.to_string(), |_| "unknown".into())
         };
         self.fleet.view(None).replicas.iter().map(word).collect()
     }
@@ -225,32 +316,62 @@ impl Topic {
 fn listeners_with_one_id_are_each_counted_and_one_that_has_gone_makes_way() {
     let mut topic = Topic::new();
     let update = topic.upsert("x");
-    topic.report(&Status { workers: vec![worker(Some(0))], ..status_of("a", "first", 1) });
-    topic.report(&Status { workers: vec![worker(None)], ..status_of("a", "second", 1) });
+    topic.report(&Status {
+        workers: vec![worker(Some(0))],
+        ..status_of("a", "first", 1)
+    });
+    topic.report(&Status {
+        workers: vec![worker(None)],
+        ..status_of("a", "second", 1)
+    });
     let rollout = topic.fleet.rollout(update, None, None);
-    assert_eq!((rollout.state, rollout.workers_applied, rollout.workers), (RolloutState::Pending, 1, 2));
-    assert!(
-        rollout.replicas.iter().all(|replica| replica
+    assert_eq!(
+        (rollout.state, rollout.workers_applied, rollout.workers),
+        (RolloutState::Pending, 1, 2)
+    );
+    assert!(rollout.replicas.iter().all(|replica| {
+        replica
             .problem
             .as_ref()
             .unwrap()
-            .starts_with("2 listeners share"))
-    );
+            .starts_with("2 listeners share")
+    }));
 
-    topic.report(&Status { leaving: true, ..status_of("a", "first", 1) });
+    topic.report(&Status {
+        leaving: true,
+        ..status_of("a", "first", 1)
+    });
     let replicas = topic.fleet.view(None).replicas;
-    assert_eq!((replicas.len(), replicas[0].namesakes, &replicas[0].problem), (1, 0, &None));
+    assert_eq!(
+        (replicas.len(), replicas[0].namesakes, &replicas[0].problem),
+        (1, 0, &None)
+    );
 }
 
 #[test]
 fn a_listener_of_another_release_on_the_same_directory_is_a_successor_and_no_namesake() {
-    for (instances, is_dead, listed) in
-        [(["", "new"], false, 1), (["new", ""], false, 1), (["", "new"], true, 2), (["one", "two"], false, 2)]
-    {
+    for (instances, is_dead, listed) in [
+        (["", "new"], false, 1),
+        (["new", ""], false, 1),
+        (["", "new"], true, 2),
+        (["one", "two"], false, 2),
+    ] {
         let mut topic = Topic::new();
-        let workers = |dead| vec![WorkerStatus { id: "7-a".into(), dead, ..worker(None) }];
-        topic.report(&Status { workers: workers(is_dead), ..status_of("a", instances[0], 0) });
-        topic.report(&Status { workers: workers(false), ..status_of("a", instances[1], 0) });
+        let workers = |dead| {
+            vec![WorkerStatus {
+                id: "7-a".into(),
+                dead,
+                ..worker(None)
+            }]
+        };
+        topic.report(&Status {
+            workers: workers(is_dead),
+            ..status_of("a", instances[0], 0)
+        });
+        topic.report(&Status {
+            workers: workers(false),
+            ..status_of("a", instances[1], 0)
+        });
         assert_eq!(topic.words().len(), listed, "{instances:?}");
     }
 }
@@ -272,13 +393,25 @@ fn a_position_that_cannot_be_in_this_topic_is_not_known() {
     let update = topic.upsert("x");
     let elsewhere = ReaderState::new(position(1), Position([(0, 1), (4, 9)].into()), 1);
     for reader in [ReaderState::new(position(3), position(1), 1), elsewhere] {
-        topic.report(&Status { reader, ..status_of("a", "", 1) });
-        assert_eq!((topic.words(), topic.rollout(update)), (vec!["unknown".into()], RolloutState::Pending));
+        topic.report(&Status {
+            reader,
+            ..status_of("a", "", 1)
+        });
+        assert_eq!(
+            (topic.words(), topic.rollout(update)),
+            (vec!["unknown".into()], RolloutState::Pending)
+        );
     }
     topic.report(&status_of("a", "", 1));
-    assert_eq!((topic.words(), topic.rollout(update)), (vec!["current".into()], RolloutState::Applied));
+    assert_eq!(
+        (topic.words(), topic.rollout(update)),
+        (vec!["current".into()], RolloutState::Applied)
+    );
     let restarted_service = ReaderState::new(position(9), position(2), 1);
-    assert_eq!(topic.fleet.view(Some(&restarted_service)).replicas[0].state, Health::Behind);
+    assert_eq!(
+        topic.fleet.view(Some(&restarted_service)).replicas[0].state,
+        Health::Behind
+    );
     topic.fleet.on_cut();
     assert_eq!(topic.words(), ["unknown"]);
 }
@@ -299,25 +432,38 @@ fn a_service_whose_clock_is_off_is_worth_waiting_for_if_there_is_a_replica_to_co
 
 #[test]
 fn no_clock_makes_a_replica_gone_or_current() {
-    for (dated_s, expected) in
-        [(-14, "current"), (2, "current"), (-15, "unknown"), (-900, "unknown"), (3, "unknown")]
-    {
+    for (dated_s, expected) in [
+        (-14, "current"),
+        (2, "current"),
+        (-15, "unknown"),
+        (-900, "unknown"),
+        (3, "unknown"),
+    ] {
         let mut topic = Topic::new();
         topic.find("a", dated_s);
-        assert_eq!((topic.words(), topic.fleet.has_doubt()), (vec![expected.into()], expected == "unknown"));
+        assert_eq!(
+            (topic.words(), topic.fleet.has_doubt()),
+            (vec![expected.into()], expected == "unknown")
+        );
         topic.wait_until(14_999);
         assert_ne!(topic.words(), ["gone"]);
         topic.wait_until(15_000);
         assert!(!topic.fleet.has_doubt() && topic.fleet.present().count() == 0);
-        assert_eq!(topic.words().len(), usize::from(dated_s > -600), "one that went long ago is not listed");
+        assert_eq!(
+            topic.words().len(),
+            usize::from(dated_s > -600),
+            "one that went long ago is not listed"
+        );
     }
 }
 
 #[test]
 fn others_heartbeats_show_that_a_replica_is_gone_but_a_step_of_their_clock_does_not() {
-    for (dates_s, expected) in
-        [(&[-15, -10, -5, 0][..], "gone"), (&[-10, -5, 0], "unknown"), (&[-900, 0], "unknown")]
-    {
+    for (dates_s, expected) in [
+        (&[-15, -10, -5, 0][..], "gone"),
+        (&[-10, -5, 0], "unknown"),
+        (&[-900, 0], "unknown"),
+    ] {
         let mut topic = Topic::new();
         topic.find("a", -20);
         for dated_s in dates_s {
@@ -329,11 +475,17 @@ fn others_heartbeats_show_that_a_replica_is_gone_but_a_step_of_their_clock_does_
 
 #[test]
 fn only_one_services_heartbeats_show_how_much_time_has_passed() {
-    for (services, expected) in [(["x", "x", "x", "x"], "gone"), (["x", "y", "x", "y"], "current")] {
+    for (services, expected) in [
+        (["x", "x", "x", "x"], "gone"),
+        (["x", "y", "x", "y"], "current"),
+    ] {
         let mut topic = Topic::new();
         topic.find("a", 0);
         for (service, dated_s) in services.into_iter().zip([-15, -10, -5, 0]) {
-            let announcement = crate::stamps::Announcement { service: service.into(), ..Default::default() };
+            let announcement = crate::stamps::Announcement {
+                service: service.into(),
+                ..Default::default()
+            };
             let notify = Outgoing::new(Kind::Notify, "service", to_json(&Notify::default()));
             topic.find_record(&notify.with_announcement(Some(&announcement)), dated_s);
         }
@@ -351,9 +503,14 @@ fn an_ack_of_a_temporary_override_from_before_a_restart_is_no_evidence() {
         let mut topic = Topic::new();
         let update = topic.upsert("x");
         let timed = Edit::temporary(&Patch::new().set("behaviorMaxPoints", 1), 9_000);
-        topic.fleet.describe(update, &timed.check(&Catalog::behavior_analytics()));
+        topic
+            .fleet
+            .describe(update, &timed.check(&Catalog::behavior_analytics()));
         topic.ack("x", "a");
-        topic.report(&Status { applied_since: Some(position(resumed_at)), ..status_of("a", "", 2) });
+        topic.report(&Status {
+            applied_since: Some(position(resumed_at)),
+            ..status_of("a", "", 2)
+        });
         assert_eq!(topic.rollout(update), expected);
     }
 }
@@ -365,19 +522,36 @@ fn drift_in_other_keys_does_not_count_against_a_lasting_update() {
         validation::{Edit, Patch},
     };
     let patch = Patch::new().set("behaviorMaxPoints", 1);
-    let lasting = Edit { set: patch.clone(), ..Edit::default() };
+    let lasting = Edit {
+        set: patch.clone(),
+        ..Edit::default()
+    };
     for (edit, drifted, expected) in [
         (&lasting, "in3dMode", RolloutState::Applied),
         (&lasting, "behaviorMaxPoints", RolloutState::Pending),
-        (&Edit::temporary(&patch, 9_000), "in3dMode", RolloutState::Pending),
+        (
+            &Edit::temporary(&patch, 9_000),
+            "in3dMode",
+            RolloutState::Pending,
+        ),
     ] {
         let mut topic = Topic::new();
         let update = topic.upsert("x");
-        topic.fleet.describe(update, &edit.check(&Catalog::behavior_analytics()));
+        topic
+            .fleet
+            .describe(update, &edit.check(&Catalog::behavior_analytics()));
         let (drift, applied_since) = (vec![Address::new(None, drifted)], Some(position(1)));
-        topic.report(&Status { drift, drift_count: 1, applied_since, ..status_of("a", "", 1) });
+        topic.report(&Status {
+            drift,
+            drift_count: 1,
+            applied_since,
+            ..status_of("a", "", 1)
+        });
         let service = ReaderState::new(position(2), position(1), 2);
-        assert_eq!(topic.fleet.rollout(update, None, Some(&service)).state, expected);
+        assert_eq!(
+            topic.fleet.rollout(update, None, Some(&service)).state,
+            expected
+        );
     }
 }
 
@@ -393,7 +567,10 @@ fn an_observer_that_was_paused_gives_up_nobody() {
 #[test]
 fn a_replica_that_has_lost_records_is_current_only_beside_one_that_has_not() {
     let mut topic = Topic::new();
-    topic.report(&Status { has_lost_records: true, ..status_of("a", "", 0) });
+    topic.report(&Status {
+        has_lost_records: true,
+        ..status_of("a", "", 0)
+    });
     assert_eq!(topic.words(), ["unknown"]);
     topic.report(&status_of("b", "", 0));
     assert_eq!(topic.words(), ["current"; 2]);
@@ -401,14 +578,44 @@ fn a_replica_that_has_lost_records_is_current_only_beside_one_that_has_not() {
 
 #[test]
 fn without_an_ack_a_replica_must_vouch_for_an_update_or_agree_with_one_that_has_it() {
-    let restarted = Status { applied_since: Some(position(1)), ..status_of("a", "i", 1) };
-    let update = Offset { partition: 0, offset: 0 };
+    let restarted = Status {
+        applied_since: Some(position(1)),
+        ..status_of("a", "i", 1)
+    };
+    let update = Offset {
+        partition: 0,
+        offset: 0,
+    };
     for (status, expected) in [
         (status_of("a", "i", 1), RolloutState::Applied),
-        (Status { failed: vec![update], ..status_of("a", "i", 1) }, RolloutState::Refused),
-        (Status { ended_early: vec![update], ..status_of("a", "i", 1) }, RolloutState::Pending),
-        (Status { ready: false, ..status_of("a", "i", 1) }, RolloutState::Pending),
-        (Status { applied_since: None, ..status_of("a", "", 1) }, RolloutState::Pending),
+        (
+            Status {
+                failed: vec![update],
+                ..status_of("a", "i", 1)
+            },
+            RolloutState::Refused,
+        ),
+        (
+            Status {
+                ended_early: vec![update],
+                ..status_of("a", "i", 1)
+            },
+            RolloutState::Pending,
+        ),
+        (
+            Status {
+                ready: false,
+                ..status_of("a", "i", 1)
+            },
+            RolloutState::Pending,
+        ),
+        (
+            Status {
+                applied_since: None,
+                ..status_of("a", "", 1)
+            },
+            RolloutState::Pending,
+        ),
         (restarted.clone(), RolloutState::Pending),
     ] {
         let mut topic = Topic::new();
@@ -417,11 +624,17 @@ fn without_an_ack_a_replica_must_vouch_for_an_update_or_agree_with_one_that_has_
         assert_eq!(topic.rollout(update), expected, "{status:?}");
     }
     // Its worker's position includes the update, but the values came later, with a reply.
-    for (behind_at, expected) in [(None, RolloutState::Applied), (Some(1), RolloutState::Pending)] {
+    for (behind_at, expected) in [
+        (None, RolloutState::Applied),
+        (Some(1), RolloutState::Pending),
+    ] {
         let mut topic = Topic::new();
         topic.upsert("x");
         topic.report(&status_of("b", "i", 1));
-        topic.report(&Status { workers: vec![worker(behind_at)], ..restarted.clone() });
+        topic.report(&Status {
+            workers: vec![worker(behind_at)],
+            ..restarted.clone()
+        });
         assert_eq!(topic.rollout(update), expected);
     }
 }
@@ -430,9 +643,16 @@ fn without_an_ack_a_replica_must_vouch_for_an_update_or_agree_with_one_that_has_
 fn the_workers_of_a_replica_that_has_gone_are_named_unless_they_had_the_update() {
     let mut topic = Topic::new();
     let first = topic.upsert("x");
-    topic.report(&Status { leaving: true, workers: vec![worker(None)], ..status_of("a", "i", 1) });
+    topic.report(&Status {
+        leaving: true,
+        workers: vec![worker(None)],
+        ..status_of("a", "i", 1)
+    });
     let second = topic.upsert("y");
-    assert_eq!([first, second].map(|update| topic.fleet.rollout(update, None, None).gone.len()), [0, 1]);
+    assert_eq!(
+        [first, second].map(|update| topic.fleet.rollout(update, None, None).gone.len()),
+        [0, 1]
+    );
 }
 
 #[test]
@@ -451,8 +671,8 @@ fn fewer_updates_are_tracked_the_more_replicas_ack_each() {
 
 #[test]
 fn an_ack_is_a_sign_of_life_unless_it_is_from_the_backlog() {
-    let ack =
-        Outgoing::new(Kind::Ack, "x", r#"{"status":"success"}"#.into()).with(Header::Replica, Some("a"));
+    let ack = Outgoing::new(Kind::Ack, "x", r#"{"status":"success"}"#.into())
+        .with(Header::Replica, Some("a"));
     for (backlog, present) in [(false, 1), (true, 0)] {
         let mut topic = Topic::new();
         topic.status("a", 1, Vec::new());
@@ -471,12 +691,23 @@ fn an_ack_is_a_sign_of_life_unless_it_is_from_the_backlog() {
 #[test]
 fn a_replica_that_an_earlier_observer_knew_is_waited_for_until_it_speaks_or_is_gone() {
     let mut topic = Topic::new();
-    let identity = Identity { replica: "a".into(), instance: "i".into() };
-    topic.fleet.expect(identity.clone(), Duration::from_secs(1), topic.now);
-    assert_eq!(Vec::from_iter(topic.fleet.present()), [(&identity, Duration::from_secs(1))]);
+    let identity = Identity {
+        replica: "a".into(),
+        instance: "i".into(),
+    };
+    topic
+        .fleet
+        .expect(identity.clone(), Duration::from_secs(1), topic.now);
+    assert_eq!(
+        Vec::from_iter(topic.fleet.present()),
+        [(&identity, Duration::from_secs(1))]
+    );
     let update = topic.upsert("x");
     let rollout = topic.fleet.rollout(update, None, None);
-    assert_eq!((rollout.state, &*rollout.replicas[0].id), (RolloutState::Pending, "a"));
+    assert_eq!(
+        (rollout.state, &*rollout.replicas[0].id),
+        (RolloutState::Pending, "a")
+    );
     assert_eq!(topic.fleet.replicas[&identity].status.instance, "i");
     topic.wait_until(3_000);
     assert_eq!(topic.rollout(update), RolloutState::NoReplicas);
@@ -513,12 +744,22 @@ fn the_service_is_a_reference_only_while_it_lives_and_has_read_the_last_update_o
     let mut topic = Topic::new();
     let notify = |topic: &mut Topic, next| {
         let reader = ReaderState::new(position(next), position(1), 7);
-        topic.send(&Outgoing::new(Kind::Notify, "service", to_json(&Notify { reader, ..Notify::default() })));
+        topic.send(&Outgoing::new(
+            Kind::Notify,
+            "service",
+            to_json(&Notify {
+                reader,
+                ..Notify::default()
+            }),
+        ));
         topic.fleet.service().map(|reader| reader.position.next(0))
     };
     assert_eq!(topic.fleet.service(), None);
     topic.upsert("x");
-    assert_eq!([0, 99, 1].map(|next| notify(&mut topic, next)), [None, None, Some(1)]);
+    assert_eq!(
+        [0, 99, 1].map(|next| notify(&mut topic, next)),
+        [None, None, Some(1)]
+    );
     topic.wait_until(15_000);
     assert_eq!(topic.fleet.service(), None);
 }
@@ -531,14 +772,28 @@ fn upstreams_replicas_keep_their_count_until_an_upsert_has_had_its_time_and_show
     topic.upstream_ack("x");
     topic.upstream_ack("x");
     let update = topic.upsert("y");
-    topic.send(&Outgoing::new(Kind::Ack, "y", r#"{"status":"failure","error":"no"}"#.into()));
+    topic.send(&Outgoing::new(
+        Kind::Ack,
+        "y",
+        r#"{"status":"failure","error":"no"}"#.into(),
+    ));
     let shown = |topic: &Topic, at| {
         let replicas = topic.fleet.rollout(at, None, None).replicas;
-        Vec::from_iter(replicas.into_iter().map(|replica| (replica.state, replica.problem.is_some())))
+        Vec::from_iter(
+            replicas
+                .into_iter()
+                .map(|replica| (replica.state, replica.problem.is_some())),
+        )
     };
     topic.wait_until(5_000);
-    assert_eq!(shown(&topic, update), [(Health::Refusing, true), (Health::Behind, false)]);
-    assert_eq!(topic.fleet.view(None).replicas[0].last_seen, crate::support::clock::iso(7_000));
+    assert_eq!(
+        shown(&topic, update),
+        [(Health::Refusing, true), (Health::Behind, false)]
+    );
+    assert_eq!(
+        topic.fleet.view(None).replicas[0].last_seen,
+        crate::support::clock::iso(7_000)
+    );
     let edit = topic.send(&Update::Edit(Default::default()).to_record("z", 0, &Author::default()));
     assert_eq!(shown(&topic, edit), [(Health::Refusing, true); 2]);
 }
@@ -560,23 +815,33 @@ fn a_rollout_is_that_of_the_update_with_the_reference_asked_for() {
     let mut topic = Topic::new();
     let update = topic.upsert("x");
     topic.report(&status_of("a", "i", 1));
-    let states = ["x", "y"].map(|reference| topic.fleet.rollout(update, Some(reference), None).state);
+    let states =
+        ["x", "y"].map(|reference| topic.fleet.rollout(update, Some(reference), None).state);
     assert_eq!(states, [RolloutState::Applied, RolloutState::Pending]);
     topic.fleet.on_topic_error();
     topic.fleet.replicas.clear();
-    assert_eq!(topic.rollout(update), RolloutState::Pending, "nothing shows that there are no replicas");
+    assert_eq!(
+        topic.rollout(update),
+        RolloutState::Pending,
+        "nothing shows that there are no replicas"
+    );
 }
 
 #[test]
 fn a_replica_that_has_acked_is_waited_for_until_a_status_follows() {
-    for (said_goodbye_at, expected) in
-        [(None, RolloutState::Pending), (Some(0), RolloutState::Pending), (Some(1), RolloutState::Applied)]
-    {
+    for (said_goodbye_at, expected) in [
+        (None, RolloutState::Pending),
+        (Some(0), RolloutState::Pending),
+        (Some(1), RolloutState::Applied),
+    ] {
         let mut topic = Topic::new();
         let update = topic.upsert("x");
         topic.report(&status_of("b", "i", 1));
         if let Some(next) = said_goodbye_at {
-            topic.report(&Status { leaving: true, ..status_of("a", "", next) });
+            topic.report(&Status {
+                leaving: true,
+                ..status_of("a", "", next)
+            });
         }
         topic.ack("x", "a");
         assert_eq!(topic.rollout(update), expected);
@@ -584,15 +849,24 @@ fn a_replica_that_has_acked_is_waited_for_until_a_status_follows() {
 }
 
 fn refusing(name: &str, refused_count: usize) -> WorkerStatus {
-    let refused = vec![crate::journal::Refused { key: Address::new(None, name), reason: "no".into() }];
-    WorkerStatus { refused, refused_count, ..worker(None) }
+    let refused = vec![crate::journal::Refused {
+        key: Address::new(None, name),
+        reason: "no".into(),
+    }];
+    WorkerStatus {
+        refused,
+        refused_count,
+        ..worker(None)
+    }
 }
 
 impl Topic {
     /// Sends an upsert under the id `x`, and says what the ladder makes of it.
     fn described(&mut self, patch: &crate::validation::Patch) -> (Offset, Option<String>) {
-        let (update, verdict) =
-            (self.upsert("x"), Verdict::of(patch, &crate::catalog::Catalog::behavior_analytics()));
+        let (update, verdict) = (
+            self.upsert("x"),
+            Verdict::of(patch, &crate::catalog::Catalog::behavior_analytics()),
+        );
         self.fleet.describe(update, &verdict);
         (update, verdict.error())
     }
@@ -606,16 +880,25 @@ fn a_worker_refuses_an_update_only_if_it_may_refuse_one_of_its_keys() {
         (refusing("in3dMode", 2), RolloutState::Refused, 0),
     ] {
         let mut topic = Topic::new();
-        let (update, _) = topic.described(&crate::validation::Patch::new().set("behaviorMaxPoints", 1));
-        topic.report(&Status { workers: vec![worker], ..status_of("a", "i", 1) });
+        let (update, _) =
+            topic.described(&crate::validation::Patch::new().set("behaviorMaxPoints", 1));
+        topic.report(&Status {
+            workers: vec![worker],
+            ..status_of("a", "i", 1)
+        });
         let rollout = topic.fleet.rollout(update, None, None);
-        assert_eq!((rollout.state, rollout.workers_applied), (expected, workers_applied));
+        assert_eq!(
+            (rollout.state, rollout.workers_applied),
+            (expected, workers_applied)
+        );
     }
 }
 
 #[test]
 fn an_ack_with_an_error_is_a_refusal_unless_the_ladder_foresaw_that_error() {
-    let partly_bad = crate::validation::Patch::new().set("behaviorMaxPoints", 1).set("unknown", 1);
+    let partly_bad = crate::validation::Patch::new()
+        .set("behaviorMaxPoints", 1)
+        .set("unknown", 1);
     let good = crate::validation::Patch::new().set("behaviorMaxPoints", 1);
     for (patch, error, expected) in [
         (&partly_bad, None, RolloutState::Applied),
@@ -629,18 +912,31 @@ fn an_ack_with_an_error_is_a_refusal_unless_the_ladder_foresaw_that_error() {
         topic.send(&Outgoing::new(Kind::Ack, "x", body).with(Header::Replica, Some("a")));
         topic.report(&status_of("a", "", 2));
         let rollout = topic.fleet.rollout(update, None, None);
-        assert_eq!((rollout.state, &rollout.replicas[0].problem), (expected, &error));
+        assert_eq!(
+            (rollout.state, &rollout.replicas[0].problem),
+            (expected, &error)
+        );
     }
 }
 
 #[test]
-fn a_replica_that_is_not_ready_or_has_not_read_an_update_is_behind_though_it_agrees_with_the_service() {
+fn a_replica_that_is_not_ready_or_has_not_read_an_update_is_behind_though_it_agrees_with_the_service()
+ {
     let service = ReaderState::new(position(1), position(0), 1);
-    for status in [Status { ready: false, ..status_of("a", "i", 1) }, status_of("a", "i", 0)] {
+    for status in [
+        Status {
+            ready: false,
+            ..status_of("a", "i", 1)
+        },
+        status_of("a", "i", 0),
+    ] {
         let mut topic = Topic::new();
         let update = topic.upsert("x");
         topic.report(&status);
-        assert_eq!(topic.fleet.rollout(update, None, Some(&service)).replicas[0].state, Health::Behind);
+        assert_eq!(
+            topic.fleet.rollout(update, None, Some(&service)).replicas[0].state,
+            Health::Behind
+        );
     }
 }
 
@@ -654,10 +950,15 @@ fn the_last_releases_ack_of_a_temporary_override_counts_only_if_its_clock_was_sh
         let mut topic = Topic::new();
         let update = topic.upsert("x");
         let timed = Edit::temporary(&Patch::new().set("behaviorMaxPoints", 1), 9_000);
-        topic.fleet.describe(update, &timed.check(&Catalog::behavior_analytics()));
+        topic
+            .fleet
+            .describe(update, &timed.check(&Catalog::behavior_analytics()));
         let ack = Outgoing::new(Kind::Ack, "x", r#"{"status":"success"}"#.into());
         topic.find_record(&ack.with(Header::Replica, Some("a")), acked_s);
-        topic.report(&Status { applied_since: None, ..status_of("a", "", 2) });
+        topic.report(&Status {
+            applied_since: None,
+            ..status_of("a", "", 2)
+        });
         assert_eq!(topic.rollout(update), expected);
     }
 }
@@ -665,21 +966,41 @@ fn the_last_releases_ack_of_a_temporary_override_counts_only_if_its_clock_was_sh
 #[test]
 fn a_worker_is_current_only_if_it_and_its_replica_are() {
     use Health::*;
-    let dead = WorkerStatus { dead: true, ..worker(Some(0)) };
+    let dead = WorkerStatus {
+        dead: true,
+        ..worker(Some(0))
+    };
     for (worker, leaving, digest, expected, is_all_current) in [
         (worker(None), false, 1, [Current, Current], true),
         (dead, false, 1, [Current, Gone], true),
         (worker(Some(0)), false, 1, [Current, Behind], false),
-        (refusing("in3dMode", 1), false, 1, [Current, Refusing], false),
+        (
+            refusing("in3dMode", 1),
+            false,
+            1,
+            [Current, Refusing],
+            false,
+        ),
         (worker(None), false, 2, [Drifted, Drifted], false),
         (worker(Some(0)), true, 1, [Gone, Gone], false),
     ] {
         let mut topic = Topic::new();
-        topic.report(&Status { workers: vec![worker], leaving, ..status_of("a", "i", 0) });
-        let replica =
-            topic.fleet.view(Some(&ReaderState::new(position(0), position(0), digest))).replicas.remove(0);
+        topic.report(&Status {
+            workers: vec![worker],
+            leaving,
+            ..status_of("a", "i", 0)
+        });
+        let replica = topic
+            .fleet
+            .view(Some(&ReaderState::new(position(0), position(0), digest)))
+            .replicas
+            .remove(0);
         assert_eq!([replica.state, replica.workers()[0].state], expected);
-        assert_eq!(replica.is_current_with_its_workers(), is_all_current, "{expected:?}");
+        assert_eq!(
+            replica.is_current_with_its_workers(),
+            is_all_current,
+            "{expected:?}"
+        );
     }
 }
 
@@ -692,7 +1013,12 @@ fn drifted_keys_are_listed_only_while_the_replica_differs() {
         ..status_of("a", "i", 0)
     });
     for (digest, listed) in [(1, 0), (2, 1)] {
-        let view = topic.fleet.view(Some(&ReaderState::new(position(0), position(0), digest)));
-        assert_eq!((view.replicas[0].drift.len(), view.replicas[0].drift_count), (listed, listed));
+        let view = topic
+            .fleet
+            .view(Some(&ReaderState::new(position(0), position(0), digest)));
+        assert_eq!(
+            (view.replicas[0].drift.len(), view.replicas[0].drift_count),
+            (listed, listed)
+        );
     }
 }

@@ -100,13 +100,31 @@ impl WorkerView {
         } else {
             finding
         };
-        let WorkerStatus { id, pid, program, refused, .. } = worker.clone();
-        Self { id, pid, program, state: finding.health(), unknown: finding.reason(), refused }
+        let WorkerStatus {
+            id,
+            pid,
+            program,
+            refused,
+            ..
+        } = worker.clone();
+        Self {
+            id,
+            pid,
+            program,
+            state: finding.health(),
+            unknown: finding.reason(),
+            refused,
+        }
     }
 }
 
 impl ReplicaView {
-    pub(super) fn upstream(index: usize, state: Health, problem: Option<String>, seen_ms: i64) -> Self {
+    pub(super) fn upstream(
+        index: usize,
+        state: Health,
+        problem: Option<String>,
+        seen_ms: i64,
+    ) -> Self {
         Self {
             id: format!("upstream-{}", index + 1),
             state,
@@ -126,7 +144,8 @@ impl ReplicaView {
 
     #[cfg(feature = "cli")]
     pub fn is_current_with_its_workers(&self) -> bool {
-        let is_settled = |worker: &WorkerView| matches!(worker.state, Health::Current | Health::Gone);
+        let is_settled =
+            |worker: &WorkerView| matches!(worker.state, Health::Current | Health::Gone);
         self.state == Health::Current && self.workers().iter().all(is_settled)
     }
 }
@@ -135,20 +154,30 @@ impl Fleet {
     /// Those that are not gone, and those that went lately and have no successor under their id.
     pub(super) fn listed(&self) -> impl Iterator<Item = &TrackedReplica> {
         self.replicas.values().filter(|seen| {
-            let has_successor =
-                self.liveness(seen) == Liveness::Gone && self.present_under(&seen.status.replica) > 0;
+            let has_successor = self.liveness(seen) == Liveness::Gone
+                && self.present_under(&seen.status.replica) > 0;
             !has_successor && !is_forgotten(&self.clock, seen)
         })
     }
 
     fn present_under(&self, id: &str) -> usize {
-        let first = Identity { replica: id.into(), instance: String::new() };
-        let under_id = self.replicas.range(first..).take_while(|(identity, _)| identity.replica == id);
-        under_id.filter(|(_, seen)| self.liveness(seen) != Liveness::Gone).count()
+        let first = Identity {
+            replica: id.into(),
+            instance: String::new(),
+        };
+        let under_id = self
+            .replicas
+            .range(first..)
+            .take_while(|(identity, _)| identity.replica == id);
+        under_id
+            .filter(|(_, seen)| self.liveness(seen) != Liveness::Gone)
+            .count()
     }
 
     pub(super) fn upstream_seen_ms(&self) -> i64 {
-        self.upstream.as_ref().map_or(0, |(_, last_ack)| last_ack.seen_ms)
+        self.upstream
+            .as_ref()
+            .map_or(0, |(_, last_ack)| last_ack.seen_ms)
     }
 
     pub(super) fn replica_view(
@@ -160,8 +189,12 @@ impl Fleet {
         let status = &seen.status;
         let has_drifted = finding == Finding::Known(Health::Drifted);
         let namesakes = self.present_under(&status.replica).saturating_sub(1);
-        let clash = (namesakes > 0)
-            .then(|| format!("{} listeners share this replica id; give each its own", namesakes + 1));
+        let clash = (namesakes > 0).then(|| {
+            format!(
+                "{} listeners share this replica id; give each its own",
+                namesakes + 1
+            )
+        });
         let problems: Vec<String> = clash.into_iter().chain(status.problem.clone()).collect();
         ReplicaView {
             id: status.replica.clone(),
@@ -169,7 +202,11 @@ impl Fleet {
             unknown: finding.reason(),
             namesakes,
             workers: Some(workers),
-            drift: if has_drifted { status.drift.clone() } else { Vec::new() },
+            drift: if has_drifted {
+                status.drift.clone()
+            } else {
+                Vec::new()
+            },
             drift_count: if has_drifted { status.drift_count } else { 0 },
             problem: (!problems.is_empty()).then(|| problems.join("; ")),
             last_seen: crate::support::clock::iso(seen.heartbeat.seen_ms),

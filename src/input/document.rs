@@ -16,7 +16,9 @@ pub(crate) fn read_file(path: &Path) -> Result<Vec<u8>> {
 
 pub(crate) fn read_bounded(source: impl Read) -> std::io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    source.take(limits::DOCUMENT_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    source
+        .take(limits::DOCUMENT_BYTES as u64 + 1)
+        .read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
@@ -24,7 +26,9 @@ pub(crate) fn read_bounded(source: impl Read) -> std::io::Result<Vec<u8>> {
 pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
     if bytes.len() > limits::DOCUMENT_BYTES {
         let limit = limits::DOCUMENT_BYTES >> 20;
-        return Err(Error::input(format_args!("larger than the limit of {limit} MiB")));
+        return Err(Error::input(format_args!(
+            "larger than the limit of {limit} MiB"
+        )));
     }
     // JSON starts with an ASCII character, so where the zeros are gives the encoding away.
     match bytes {
@@ -41,7 +45,9 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
                 let good = &bytes[..cause.valid_up_to()];
                 let line = good.split(|&byte| byte == b'\n').count();
                 let column = good.iter().rev().take_while(|&&byte| byte != b'\n').count() + 1;
-                Err(Error::input(format_args!("not UTF-8 at line {line} column {column}; save it as UTF-8")))
+                Err(Error::input(format_args!(
+                    "not UTF-8 at line {line} column {column}; save it as UTF-8"
+                )))
             }
         },
     }
@@ -52,7 +58,9 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Cow<'static, str>> {
     let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
     match text {
         Ok(text) if rest.is_empty() => Ok(Cow::Owned(text)),
-        _ => Err(Error::input("looks like UTF-16 but is not valid; save it as UTF-8")),
+        _ => Err(Error::input(
+            "looks like UTF-16 but is not valid; save it as UTF-8",
+        )),
     }
 }
 
@@ -64,11 +72,18 @@ mod tests {
     fn every_encoding_gives_the_same_text() {
         let text = "{\"é\":\"🚜\"}";
         let units = |bom: &str, bytes: fn(u16) -> [u8; 2]| -> Vec<u8> {
-            format!("{bom}{text}").encode_utf16().flat_map(bytes).collect()
+            format!("{bom}{text}")
+                .encode_utf16()
+                .flat_map(bytes)
+                .collect()
         };
         for bom in ["", "\u{feff}"] {
             let utf8 = format!("{bom}{text}").into_bytes();
-            for bytes in [utf8, units(bom, u16::to_le_bytes), units(bom, u16::to_be_bytes)] {
+            for bytes in [
+                utf8,
+                units(bom, u16::to_le_bytes),
+                units(bom, u16::to_be_bytes),
+            ] {
                 assert_eq!(decode(&bytes).unwrap(), text);
             }
         }
@@ -77,6 +92,9 @@ mod tests {
     #[test]
     fn a_legacy_code_page_is_named_by_line_and_column() {
         let error = decode(b"{\n \"gr\xf6\xdfe\"").unwrap_err();
-        assert_eq!(error.to_string(), "not UTF-8 at line 2 column 5; save it as UTF-8");
+        assert_eq!(
+            error.to_string(),
+            "not UTF-8 at line 2 column 5; save it as UTF-8"
+        );
     }
 }

@@ -37,7 +37,10 @@ impl<'a> Json<'a> {
 
     /// An object's field. Of a repeated field the last counts.
     pub fn get(&self, name: &str) -> Option<&Self> {
-        self.fields()?.iter().rfind(|(field, _)| field == name).map(|(_, value)| value)
+        self.fields()?
+            .iter()
+            .rfind(|(field, _)| field == name)
+            .map(|(_, value)| value)
     }
 
     pub fn fields(&self) -> Option<&[(Cow<'a, str>, Self)]> {
@@ -64,8 +67,10 @@ impl<'a> Json<'a> {
     /// The names of an object's fields that are not among `known`, sorted, each once.
     pub fn other_fields(&self, known: &[&str]) -> Vec<&str> {
         let fields = self.fields().unwrap_or_default().iter();
-        let mut names: Vec<&str> =
-            fields.map(|(name, _)| &**name).filter(|name| !known.contains(name)).collect();
+        let mut names: Vec<&str> = fields
+            .map(|(name, _)| &**name)
+            .filter(|name| !known.contains(name))
+            .collect();
         names.sort_unstable();
         names.dedup();
         names
@@ -81,7 +86,10 @@ impl<'de> DeserializeSeed<'de> for Builder<'_> {
 
     fn deserialize<D: de::Deserializer<'de>>(self, parser: D) -> Result<Json<'de>, D::Error> {
         let left = self.0.get().checked_sub(1).ok_or_else(|| {
-            de::Error::custom(format_args!("more than the limit of {} values", limits::JSON_VALUES))
+            de::Error::custom(format_args!(
+                "more than the limit of {} values",
+                limits::JSON_VALUES
+            ))
         })?;
         self.0.set(left);
         parser.deserialize_any(self)

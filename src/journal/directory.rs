@@ -23,43 +23,70 @@ pub(super) struct Directory {
 }
 
 pub(crate) fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
+    rustix::system::uname()
+        .nodename()
+        .to_string_lossy()
+        .into_owned()
 }
 
 impl Directory {
     /// Creates the directory if need be, locks it, and clears what a killed writer left.
     pub fn claim(path: &Path) -> Result<Self> {
-        let failed =
-            |what: &str, cause: io::Error| Error::storage(format_args!("cannot {what}: {cause}")).at(path);
+        let failed = |what: &str, cause: io::Error| {
+            Error::storage(format_args!("cannot {what}: {cause}")).at(path)
+        };
         create(path).map_err(|cause| failed("create the config directory", cause))?;
-        let handle = File::open(path).map_err(|cause| failed("open the config directory", cause))?;
-        if handle.metadata().is_ok_and(|metadata| metadata.mode() & 0o002 != 0) {
-            let advice = "any user can write to this directory; run chmod o-w on it, or use a subdirectory";
+        let handle =
+            File::open(path).map_err(|cause| failed("open the config directory", cause))?;
+        if handle
+            .metadata()
+            .is_ok_and(|metadata| metadata.mode() & 0o002 != 0)
+        {
+            let advice =
+                "any user can write to this directory; run chmod o-w on it, or use a subdirectory";
             return Err(Error::storage(advice).at(path));
         }
         let mut options = OpenOptions::new();
-        let options = options.read(true).write(true).create(true).truncate(false).mode(0o644);
-        let mut lock =
-            options.open(path.join(LOCK)).map_err(|cause| failed("create the lock file", cause))?;
+        let options = options
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .mode(0o644);
+        let mut lock = options
+            .open(path.join(LOCK))
+            .map_err(|cause| failed("create the lock file", cause))?;
         match lock.try_lock() {
             Ok(()) => {}
-            Err(TryLockError::Error(cause)) => return Err(failed("lock the config directory", cause)),
+            Err(TryLockError::Error(cause)) => {
+                return Err(failed("lock the config directory", cause));
+            }
             Err(TryLockError::WouldBlock) => {
                 let mut holder = String::new();
                 let _ = lock.take(200).read_to_string(&mut holder);
                 return Err(Error::storage(format_args!(
-                    "another listener ({}) holds the lock on this directory; stop it, or use another directory",
+                    "another listener ({}) holds the lock on this directory; stop it, or use \
+                     another directory",
                     holder.trim()
                 ))
                 .at(path));
             }
         }
         // The name is only for the message above, so a full disk need not stop us here.
-        let _ =
-            lock.set_len(0).and_then(|()| writeln!(lock, "pid {} on {}", std::process::id(), host_name()));
+        let _ = lock
+            .set_len(0)
+            .and_then(|()| writeln!(lock, "pid {} on {}", std::process::id(), host_name()));
         let _ = DirBuilder::new().mode(0o775).create(path.join(WORKERS));
-        let directory = Self { path: path.into(), handle, lock };
-        for name in directory.names().iter().filter(|name| name.starts_with(STAGING_PREFIX)) {
+        let directory = Self {
+            path: path.into(),
+            handle,
+            lock,
+        };
+        for name in directory
+            .names()
+            .iter()
+            .filter(|name| name.starts_with(STAGING_PREFIX))
+        {
             directory.remove(name);
         }
         Ok(directory)
@@ -72,7 +99,9 @@ impl Directory {
 
     pub fn names(&self) -> Vec<String> {
         let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
-        entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
+        entries
+            .filter_map(|entry| entry.file_name().into_string().ok())
+            .collect()
     }
 
     pub fn remove(&self, name: &str) {
@@ -83,15 +112,18 @@ impl Directory {
     /// A synced file under a name that workers ignore. Dropping it removes it.
     pub fn stage(&self, bytes: &[u8]) -> io::Result<tempfile::NamedTempFile> {
         let mut staging = tempfile::Builder::new();
-        let staging =
-            staging.prefix(STAGING_PREFIX).suffix(".tmp").permissions(Permissions::from_mode(0o644));
+        let staging = staging
+            .prefix(STAGING_PREFIX)
+            .suffix(".tmp")
+            .permissions(Permissions::from_mode(0o644));
         let staged = staging.tempfile_in(&self.path)?;
         staged.as_file().write_all(bytes)?;
         staged.as_file().sync_all()?;
         Ok(staged)
     }
 
-    /// Makes a file appear whole under `name`. It outlasts a power cut only after [`sync`](Self::sync).
+    /// Makes a file appear whole under `name`. It outlasts a power cut only after
+    /// [`sync`](Self::sync).
     pub fn write_atomically(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         self.rename_into_place(self.stage(bytes)?, name)
     }
@@ -105,7 +137,11 @@ impl Directory {
                 return Err(failure.error);
             }
             self.set_aside(name)?;
-            failure.file.persist(&target).map(drop).map_err(|failure| failure.error)
+            failure
+                .file
+                .persist(&target)
+                .map(drop)
+                .map_err(|failure| failure.error)
         })
     }
 
@@ -119,7 +155,10 @@ impl Directory {
 
     /// Keeps a file that we cannot use for a person to look at.
     pub fn set_aside(&self, name: &str) -> io::Result<()> {
-        fs::rename(self.path.join(name), self.path.join(format!("{name}.damaged")))
+        fs::rename(
+            self.path.join(name),
+            self.path.join(format!("{name}.damaged")),
+        )
     }
 
     pub fn sync(&self) -> io::Result<()> {
@@ -142,7 +181,9 @@ fn create(path: &Path) -> io::Result<()> {
         Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),
         Err(_) => {}
     }
-    let Some(parent) = path.parent() else { return Err(io::ErrorKind::NotFound.into()) };
+    let Some(parent) = path.parent() else {
+        return Err(io::ErrorKind::NotFound.into());
+    };
     if let Ok(target) = fs::read_link(path) {
         return create(&parent.join(target));
     }

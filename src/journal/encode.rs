@@ -9,7 +9,12 @@ use crate::{
 
 impl Commit {
     /// The file for the step that leads to `after`.
-    pub fn new(epoch: &str, after: &State, differences: &[Difference], progress: &Progress) -> Self {
+    pub fn new(
+        epoch: &str,
+        after: &State,
+        differences: &[Difference],
+        progress: &Progress,
+    ) -> Self {
         let mut effective = Patch::new();
         let mut layers = Vec::new();
         for difference in differences {
@@ -48,11 +53,18 @@ impl Commit {
 }
 
 impl Checkpoint {
-    pub fn new(epoch: &str, seed: &str, state: &State, progress: &Progress, provenance: &Provenance) -> Self {
+    pub fn new(
+        epoch: &str,
+        seed: &str,
+        state: &State,
+        progress: &Progress,
+        provenance: &Provenance,
+    ) -> Self {
         let mut baseline = Patch::new();
         for (sensor, layers) in state.cells() {
             if let Some(value) = &layers.baseline {
-                // A boolean from the environment is written as it was read: workers may have another.
+                // A boolean from the environment is written as it was read: workers may have
+                // another.
                 let text = match value.parsed.get::<bool>() {
                     Some(resolved) if value.text.starts_with('$') => resolved.to_string(),
                     _ => value.text.to_string(),

@@ -37,7 +37,11 @@ pub(crate) fn commit_name(version: u64) -> String {
 }
 
 pub(crate) fn commit_version(name: &str) -> Option<u64> {
-    let version = name.strip_prefix("config-")?.strip_suffix(".json")?.parse().ok()?;
+    let version = name
+        .strip_prefix("config-")?
+        .strip_suffix(".json")?
+        .parse()
+        .ok()?;
     (commit_name(version) == name && version < MAX_VERSION).then_some(version)
 }
 
@@ -90,7 +94,8 @@ pub(crate) struct Checkpoint {
     pub baseline: Patch,
     pub overrides: Patch,
     pub temporary: Vec<Temporary>,
-    /// Overrides that the listener's present catalog refuses. They return if a later one takes them.
+    /// Overrides that the listener's present catalog refuses. They return if a later one takes
+    /// them.
     pub dormant: Patch,
     /// Hashes of former baseline values, which a reply of upstream's API must not bring back.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -99,7 +104,8 @@ pub(crate) struct Checkpoint {
     /// The listener may still lack values that running workers have, so those keep theirs for now.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub provisional: bool,
-    /// The latest epochs that this one carries on from, oldest first, each with the last version taken from it.
+    /// The latest epochs that this one carries on from, oldest first, each with the last version
+    /// taken from it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ancestors: Vec<(String, u64)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -139,7 +145,10 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub fn position(&self) -> Position {
-        self.bookmark.as_ref().map(|bookmark| bookmark.position.clone()).unwrap_or_default()
+        self.bookmark
+            .as_ref()
+            .map(|bookmark| bookmark.position.clone())
+            .unwrap_or_default()
     }
 }
 
@@ -192,7 +201,8 @@ pub(crate) fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, FileError> 
     if end != trailer(body).as_bytes() {
         return Err(FileError::Damaged("its checksum does not match"));
     }
-    serde_json::from_slice(bytes).map_err(|_| FileError::Damaged("its fields are not those of its format"))
+    serde_json::from_slice(bytes)
+        .map_err(|_| FileError::Damaged("its fields are not those of its format"))
 }
 
 /// Reads the head from the first bytes of a file.

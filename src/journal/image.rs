@@ -18,7 +18,10 @@ use crate::{config::value_hash, stamps::Provenance};
 pub(crate) struct Refusal {
     pub reason: String,
     /// The text of the override, if there is one.
-    #[cfg_attr(not(feature = "listener"), expect(dead_code, reason = "only a listener keeps it"))]
+    #[cfg_attr(
+        not(feature = "listener"),
+        expect(dead_code, reason = "only a listener keeps it")
+    )]
     pub set: Option<String>,
 }
 
@@ -72,7 +75,10 @@ impl Image {
         for item in &checkpoint.temporary {
             replay.add_temporary(item.sensor.as_deref(), &item.name, &item.value, item.until);
         }
-        let state = replay.draft.finish().with_version(checkpoint.version.min(MAX_VERSION));
+        let state = replay
+            .draft
+            .finish()
+            .with_version(checkpoint.version.min(MAX_VERSION));
         #[cfg(feature = "listener")]
         let is_listeners = matches!(base, Base::Today(_));
         Self {
@@ -93,23 +99,45 @@ impl Image {
     pub fn apply(&mut self, commit: Commit) {
         let draft = self.state.draft();
         let catalog = &self.state.catalog;
-        let mut replay = Replay { draft, catalog, refused: &mut self.refused, last_good: None, sensor: None };
-        let layered: HashSet<_> =
-            commit.layers.iter().map(|upper| (upper.sensor.as_deref(), &*upper.name)).collect();
-        let effective = Patch { app: commit.app, sensors: commit.sensors };
-        for (sensor, name, value) in
-            effective.items().filter(|&(sensor, name, _)| !layered.contains(&(sensor, name)))
+        let mut replay = Replay {
+            draft,
+            catalog,
+            refused: &mut self.refused,
+            last_good: None,
+            sensor: None,
+        };
+        let layered: HashSet<_> = commit
+            .layers
+            .iter()
+            .map(|upper| (upper.sensor.as_deref(), &*upper.name))
+            .collect();
+        let effective = Patch {
+            app: commit.app,
+            sensors: commit.sensors,
+        };
+        for (sensor, name, value) in effective
+            .items()
+            .filter(|&(sensor, name, _)| !layered.contains(&(sensor, name)))
         {
             replay.put(sensor, name, Some(value), None);
         }
         for upper in &commit.layers {
-            let temporary = upper.temporary.as_ref().map(|(value, until)| (&**value, *until));
-            replay.put(upper.sensor.as_deref(), &upper.name, upper.set.as_deref(), temporary);
+            let temporary = upper
+                .temporary
+                .as_ref()
+                .map(|(value, until)| (&**value, *until));
+            replay.put(
+                upper.sensor.as_deref(),
+                &upper.name,
+                upper.set.as_deref(),
+                temporary,
+            );
         }
         #[cfg(feature = "listener")]
         if let Some(listener) = &mut self.listener {
             replay.drop_refused_overrides(&self.state);
-            if let (Some(provenance), Some(changes)) = (&mut listener.provenance, commit.provenance) {
+            if let (Some(provenance), Some(changes)) = (&mut listener.provenance, commit.provenance)
+            {
                 provenance.apply(changes);
             }
         }
@@ -136,14 +164,30 @@ impl<'a> Replay<'a> {
         refused: &'a mut BTreeMap<Address, Refusal>,
     ) -> Self {
         let catalog = &last_good.catalog;
-        let baseline = baseline_layer(&checkpoint.baseline, catalog, |sensor, name, value, rule| {
-            let reason = Reason::Invalid { name: name.into(), value: value.into(), rule }.to_string();
-            refused.insert(Address::new(sensor, name), Refusal { reason, set: None });
-        });
-        Self { draft: baseline.draft(), catalog, refused, last_good: Some(last_good), sensor: None }
+        let baseline = baseline_layer(
+            &checkpoint.baseline,
+            catalog,
+            |sensor, name, value, rule| {
+                let reason = Reason::Invalid {
+                    name: name.into(),
+                    value: value.into(),
+                    rule,
+                }
+                .to_string();
+                refused.insert(Address::new(sensor, name), Refusal { reason, set: None });
+            },
+        );
+        Self {
+            draft: baseline.draft(),
+            catalog,
+            refused,
+            last_good: Some(last_good),
+            sensor: None,
+        }
     }
 
-    /// Starts from today's baseline, retires the values that have left it, and tries the dormant overrides.
+    /// Starts from today's baseline, retires the values that have left it, and tries the dormant
+    /// overrides.
     #[cfg(feature = "listener")]
     fn for_listener(
         checkpoint: &Checkpoint,
@@ -157,13 +201,21 @@ impl<'a> Replay<'a> {
         }
         for (sensor, name, value) in checkpoint.baseline.items() {
             let is_dynamic = catalog.dynamic(Scope::of(sensor), name).is_some();
-            let today = baseline.layers(sensor, name).and_then(Layers::baseline_text);
+            let today = baseline
+                .layers(sensor, name)
+                .and_then(Layers::baseline_text);
             let has_left = today.is_none_or(|today| today != value && !today.starts_with('$'));
             if is_dynamic && has_left {
                 draft.retire(value_hash(sensor, name, value));
             }
         }
-        let mut replay = Self { draft, catalog, refused, last_good: None, sensor: None };
+        let mut replay = Self {
+            draft,
+            catalog,
+            refused,
+            last_good: None,
+            sensor: None,
+        };
         for (sensor, name, value) in checkpoint.dormant.items() {
             replay.put(sensor, name, Some(value), None);
         }
@@ -173,18 +225,31 @@ impl<'a> Replay<'a> {
     /// A worker keeps its last good value. A listener would store that as the override for good.
     #[cfg(feature = "listener")]
     fn drop_refused_overrides(&mut self, before: &State) {
-        for (key, _) in self.refused.iter().filter(|(_, refusal)| refusal.set.is_some()) {
+        for (key, _) in self
+            .refused
+            .iter()
+            .filter(|(_, refusal)| refusal.set.is_some())
+        {
             if let Some(older) = before.layers(key.sensor.as_deref(), &key.name) {
                 let sensor = key.sensor.as_deref().map(Into::into);
-                self.draft.change(sensor.as_ref(), &older.key, |layers| layers.set = None);
+                self.draft
+                    .change(sensor.as_ref(), &older.key, |layers| layers.set = None);
             }
         }
     }
 
-    fn put(&mut self, sensor: Option<&str>, name: &str, set: Option<&str>, temporary: Option<(&str, i64)>) {
+    fn put(
+        &mut self,
+        sensor: Option<&str>,
+        name: &str,
+        set: Option<&str>,
+        temporary: Option<(&str, i64)>,
+    ) {
         let checked = allowlisted(self.catalog, Scope::of(sensor), name).and_then(|key| {
             let value = |text| parsed(key, text);
-            let temporary = temporary.map(|(text, until)| Ok((value(text)?, until))).transpose()?;
+            let temporary = temporary
+                .map(|(text, until)| Ok((value(text)?, until)))
+                .transpose()?;
             Ok((key, set.map(value).transpose()?, temporary))
         });
         if !self.refused.is_empty() {
@@ -205,21 +270,34 @@ impl<'a> Replay<'a> {
 
     fn add_temporary(&mut self, sensor: Option<&str>, name: &str, text: &str, until: i64) {
         let checked: Result<(&KeyInfo, Value), Reason> =
-            allowlisted(self.catalog, Scope::of(sensor), name).and_then(|key| Ok((key, parsed(key, text)?)));
+            allowlisted(self.catalog, Scope::of(sensor), name)
+                .and_then(|key| Ok((key, parsed(key, text)?)));
         match checked {
-            Ok((key, value)) => self.change(sensor, key, |layers| layers.temporary = Some((value, until))),
+            Ok((key, value)) => self.change(sensor, key, |layers| {
+                layers.temporary = Some((value, until))
+            }),
             Err(reason) => {
-                let refusal = Refusal { reason: reason.to_string(), set: None };
-                self.refused.entry(Address::new(sensor, name)).or_insert(refusal);
+                let refusal = Refusal {
+                    reason: reason.to_string(),
+                    set: None,
+                };
+                self.refused
+                    .entry(Address::new(sensor, name))
+                    .or_insert(refusal);
             }
         }
     }
 
     fn refuse(&mut self, sensor: Option<&str>, name: &str, set: Option<&str>, reason: &Reason) {
-        let refusal = Refusal { reason: reason.to_string(), set: set.map(Into::into) };
+        let refusal = Refusal {
+            reason: reason.to_string(),
+            set: set.map(Into::into),
+        };
         self.refused.insert(Address::new(sensor, name), refusal);
-        if let Some(kept) =
-            self.last_good.and_then(|state| state.layers(sensor, name)).filter(|layers| layers.set.is_some())
+        if let Some(kept) = self
+            .last_good
+            .and_then(|state| state.layers(sensor, name))
+            .filter(|layers| layers.set.is_some())
         {
             self.change(sensor, &kept.key, |layers| layers.set = kept.set.clone());
         }

@@ -38,27 +38,40 @@ pub(crate) struct BadFile {
 /// Opens a regular file, and gives its size. A pipe in its place must not block the reader.
 pub(super) fn open(path: &Path) -> Result<Option<(File, u64)>, FileError> {
     let open = |more| {
-        rustix::fs::open(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC | more, Mode::empty())
+        rustix::fs::open(
+            path,
+            OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC | more,
+            Mode::empty(),
+        )
     };
     // Only a file's owner may leave its access time alone.
-    let file = match open(NO_ACCESS_TIME)
-        .or_else(|cause| if cause == Errno::PERM { open(OFlags::empty()) } else { Err(cause) })
-    {
+    let file = match open(NO_ACCESS_TIME).or_else(|cause| {
+        if cause == Errno::PERM {
+            open(OFlags::empty())
+        } else {
+            Err(cause)
+        }
+    }) {
         Ok(file) => File::from(file),
         Err(Errno::NOENT) => return Ok(None),
         Err(cause) => return Err(io::Error::from(cause).into()),
     };
     let metadata = file.metadata()?;
     if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES {
-        return Err(FileError::Damaged("it is not a regular file of a likely size"));
+        return Err(FileError::Damaged(
+            "it is not a regular file of a likely size",
+        ));
     }
     Ok(Some((file, metadata.len())))
 }
 
 /// Whether `path` still names the file that is open.
 pub(super) fn leads_to(path: &Path, file: &File) -> bool {
-    let identity =
-        |metadata: io::Result<fs::Metadata>| metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()));
+    let identity = |metadata: io::Result<fs::Metadata>| {
+        metadata
+            .ok()
+            .map(|metadata| (metadata.dev(), metadata.ino()))
+    };
     identity(fs::metadata(path)).is_some_and(|found| Some(found) == identity(file.metadata()))
 }
 
@@ -70,7 +83,9 @@ fn read<T>(
 ) -> Result<Option<T>, BadFile> {
     let path = dir.join(name);
     let attempt = || {
-        let Some((mut file, size)) = open(&path)? else { return Ok(None) };
+        let Some((mut file, size)) = open(&path)? else {
+            return Ok(None);
+        };
         let mut bytes = vec![0; size.min(limit) as usize];
         file.read_exact(&mut bytes)?;
         parse(&bytes).map(Some)
@@ -88,7 +103,9 @@ pub(crate) fn read_next(dir: &Path, image: &mut Image) -> Result<bool, BadFile> 
     let name = format::commit_name(version);
     match read_file::<Commit>(dir, &name)? {
         None => return Ok(false),
-        Some(commit) if commit.epoch == image.epoch && commit.version == version => image.apply(commit),
+        Some(commit) if commit.epoch == image.epoch && commit.version == version => {
+            image.apply(commit)
+        }
         Some(_) => {
             return Err(BadFile {
                 path: dir.join(name),
@@ -118,7 +135,12 @@ pub(crate) fn load(dir: &Path, base: Base) -> (Option<Image>, Vec<BadFile>) {
                 return (Some(image), bad_files);
             }
             Ok(None) => {}
-            Err(bad_file @ BadFile { error: FileError::Newer(_), .. }) => return (None, vec![bad_file]),
+            Err(
+                bad_file @ BadFile {
+                    error: FileError::Newer(_),
+                    ..
+                },
+            ) => return (None, vec![bad_file]),
             Err(bad_file) => bad_files.push(bad_file),
         }
     }
@@ -142,7 +164,8 @@ pub(crate) fn catch_up(
         return bad_files;
     };
     let mut bad_files: Vec<BadFile> = read_on(dir, current, step).err().into_iter().collect();
-    let is_other = |epoch: &str, version: u64| epoch != current.epoch || version > current.state.version;
+    let is_other =
+        |epoch: &str, version: u64| epoch != current.epoch || version > current.state.version;
     match read(dir, CHECKPOINT, 256, format::head) {
         Ok(Some(head)) if is_other(&head.epoch, head.version) => {}
         Ok(_) => return bad_files,
@@ -163,7 +186,10 @@ pub(crate) fn catch_up(
         former_epochs.push(current.epoch.clone());
         former_epochs.drain(..former_epochs.len().saturating_sub(KEPT_EPOCHS));
     }
-    *current = Image { former_epochs, ..Image::of(checkpoint, Base::Stored(&current.state)) };
+    *current = Image {
+        former_epochs,
+        ..Image::of(checkpoint, Base::Stored(&current.state))
+    };
     bad_files.extend(read_on(dir, current, &mut |_| ()).err());
     step(current);
     bad_files

@@ -1,7 +1,7 @@
 //! What each worker leaves for the listener: how far it has come, in a file that it keeps locked.
 //!
-//! The kernel drops the lock when the worker dies, and not when it is paused or slow. That tells the
-//! two apart with no heartbeat, and across pid namespaces.
+//! The kernel drops the lock when the worker dies, and not when it is paused or slow. That tells
+//! the two apart with no heartbeat, and across pid namespaces.
 
 use std::{
     fs::{self, File, Permissions},
@@ -56,10 +56,23 @@ pub(crate) struct Refused {
 
 impl Report {
     pub fn of(dir: &Path, image: Option<&Image>) -> Self {
-        let program = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
-        let program = program.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let program = std::env::args_os()
+            .next()
+            .map(PathBuf::from)
+            .unwrap_or_default();
+        let program = program
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned();
         let dir = dir.to_str().map(Into::into);
-        let blank = Self { format: FORMAT, pid: std::process::id(), program, dir, ..Self::default() };
+        let blank = Self {
+            format: FORMAT,
+            pid: std::process::id(),
+            program,
+            dir,
+            ..Self::default()
+        };
         let Some(image) = image else { return blank };
         let refused = image.refused.iter().take(limits::LISTED_KEYS);
         Self {
@@ -67,7 +80,10 @@ impl Report {
             version: image.state.version,
             position: image.progress.position(),
             refused: refused
-                .map(|(key, refusal)| Refused { key: key.clone(), reason: clip(&refusal.reason, 300).into() })
+                .map(|(key, refusal)| Refused {
+                    key: key.clone(),
+                    reason: clip(&refusal.reason, 300).into(),
+                })
                 .collect(),
             refused_count: image.refused.len(),
             ..blank
@@ -95,13 +111,19 @@ impl ReportFile {
         let mut staging = tempfile::Builder::new();
         let staged = staging.prefix(".").tempfile_in(&workers)?;
         // Whatever the umask, since a listener under another user id must be able to try the lock.
-        staged.as_file().set_permissions(Permissions::from_mode(0o644))?;
+        staged
+            .as_file()
+            .set_permissions(Permissions::from_mode(0o644))?;
         // Locked before it has its name, so that the listener never takes a new worker for dead.
         staged.as_file().lock()?;
         let bytes = format::seal(report);
         staged.as_file().write_all_at(&bytes, 0)?;
         let path = workers.join(format!("{}-{}", report.pid, &random_id()[..8]));
-        Ok(Self { file: staged.persist(&path)?, path, size: bytes.len() })
+        Ok(Self {
+            file: staged.persist(&path)?,
+            path,
+            size: bytes.len(),
+        })
     }
 
     /// False once the directory was deleted, emptied or swapped for one without this file.
@@ -138,7 +160,10 @@ impl PresenceLock {
     pub fn show(dir: &Path) -> Option<Self> {
         let path = dir.join(WORKERS);
         let folder = File::open(&path).ok()?;
-        folder.try_lock_shared().ok().map(|()| Self { path, folder })
+        folder
+            .try_lock_shared()
+            .ok()
+            .map(|()| Self { path, folder })
     }
 
     pub fn is_in_place(&self) -> bool {

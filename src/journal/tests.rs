@@ -11,9 +11,11 @@ use crate::{
 const KEY: &str = "behaviorMaxPoints";
 
 fn baseline() -> Arc<State> {
-    baseline_layer(&Patch::new().set(KEY, 100), &Catalog::behavior_analytics(), |_, _, _, rule| {
-        panic!("{rule}")
-    })
+    baseline_layer(
+        &Patch::new().set(KEY, 100),
+        &Catalog::behavior_analytics(),
+        |_, _, _, rule| panic!("{rule}"),
+    )
 }
 
 fn open(dir: &Path) -> (Writer, Found) {
@@ -23,12 +25,22 @@ fn open(dir: &Path) -> (Writer, Found) {
 }
 
 fn commit(writer: &mut Writer, edit: &Edit) {
-    let state = writer.state().after(&mut edit.check(&writer.state().catalog));
-    writer.commit(state, &Progress::default(), &Provenance::default()).unwrap();
+    let state = writer
+        .state()
+        .after(&mut edit.check(&writer.state().catalog));
+    writer
+        .commit(state, &Progress::default(), &Provenance::default())
+        .unwrap();
 }
 
 fn set(writer: &mut Writer, value: u64) {
-    commit(writer, &Edit { set: Patch::new().set(KEY, value), ..Edit::default() });
+    commit(
+        writer,
+        &Edit {
+            set: Patch::new().set(KEY, value),
+            ..Edit::default()
+        },
+    );
 }
 
 fn renew(writer: &mut Writer) {
@@ -43,8 +55,9 @@ fn value(state: &State) -> &str {
 /// The values that a reader steps through, and what it complains of.
 fn read(dir: &Path, image: &mut Option<Image>) -> (Vec<String>, String) {
     let (mut steps, empty) = (Vec::new(), State::empty(&Catalog::behavior_analytics()));
-    let bad_files =
-        catch_up(dir, image, Base::Stored(&empty), &mut |image| steps.push(value(&image.state).to_owned()));
+    let bad_files = catch_up(dir, image, Base::Stored(&empty), &mut |image| {
+        steps.push(value(&image.state).to_owned())
+    });
     (steps, bad_files.iter().map(ToString::to_string).collect())
 }
 
@@ -56,7 +69,10 @@ fn a_reader_takes_each_commit_in_turn_and_a_late_one_takes_all_at_once() {
     for value in 1..=3 {
         set(&mut writer, value);
     }
-    assert_eq!(read(dir.path(), &mut early), (vec!["1".into(), "2".into(), "3".into()], String::new()));
+    assert_eq!(
+        read(dir.path(), &mut early),
+        (vec!["1".into(), "2".into(), "3".into()], String::new())
+    );
     assert_eq!(read(dir.path(), &mut None).0, ["3"]);
 }
 
@@ -65,11 +81,20 @@ fn a_commit_holds_only_what_changed_and_a_change_of_nothing_writes_no_file() {
     let dir = tempfile::tempdir().unwrap();
     let mut writer = open(dir.path()).0;
     set(&mut writer, 7);
-    commit(&mut writer, &Edit { set: Patch::new().set(KEY, 7).set("in3dMode", true), ..Edit::default() });
+    commit(
+        &mut writer,
+        &Edit {
+            set: Patch::new().set(KEY, 7).set("in3dMode", true),
+            ..Edit::default()
+        },
+    );
     set(&mut writer, 7);
     let file: serde_json::Value =
         serde_json::from_slice(&fs::read(dir.path().join(commit_name(3))).unwrap()).unwrap();
-    assert_eq!(file["app"], serde_json::json!([{"name": "in3dMode", "value": "true"}]));
+    assert_eq!(
+        file["app"],
+        serde_json::json!([{"name": "in3dMode", "value": "true"}])
+    );
     assert_eq!(writer.state().version, 3);
 }
 
@@ -79,16 +104,44 @@ fn a_deletion_gives_upstreams_workers_the_value_beneath() {
     let mut writer = open(dir.path()).0;
     commit(
         &mut writer,
-        &Edit { set: Patch::new().set(KEY, 7).set_sensor("a", "sensorMinFrames", 9), ..Edit::default() },
+        &Edit {
+            set: Patch::new()
+                .set(KEY, 7)
+                .set_sensor("a", "sensorMinFrames", 9),
+            ..Edit::default()
+        },
     );
-    let delete = vec![Address::new(None, KEY), Address::new(Some("a"), "sensorMinFrames")];
-    commit(&mut writer, &Edit { delete, ..Edit::default() });
-    let file: Commit = reader::read_file(dir.path(), &commit_name(3)).unwrap().unwrap();
+    let delete = vec![
+        Address::new(None, KEY),
+        Address::new(Some("a"), "sensorMinFrames"),
+    ];
+    commit(
+        &mut writer,
+        &Edit {
+            delete,
+            ..Edit::default()
+        },
+    );
+    let file: Commit = reader::read_file(dir.path(), &commit_name(3))
+        .unwrap()
+        .unwrap();
     assert_eq!(
-        Patch { app: file.app, sensors: file.sensors },
-        Patch::new().set(KEY, 100).set_sensor("a", "sensorMinFrames", 5)
+        Patch {
+            app: file.app,
+            sensors: file.sensors
+        },
+        Patch::new()
+            .set(KEY, 100)
+            .set_sensor("a", "sensorMinFrames", 5)
     );
-    assert_eq!(load(dir.path(), Base::Stored(&baseline())).0.unwrap().state.digest, 0);
+    assert_eq!(
+        load(dir.path(), Base::Stored(&baseline()))
+            .0
+            .unwrap()
+            .state
+            .digest,
+        0
+    );
 }
 
 #[test]
@@ -103,7 +156,10 @@ fn pruning_bounds_the_directory_and_a_reader_left_behind_loads_the_checkpoint() 
         }
     }
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 256 + 4);
-    assert_eq!(read(dir.path(), &mut reader), (vec!["700".into()], String::new()));
+    assert_eq!(
+        read(dir.path(), &mut reader),
+        (vec!["700".into()], String::new())
+    );
 }
 
 #[test]
@@ -113,8 +169,18 @@ fn a_reader_names_a_spoilt_commit_and_passes_it_with_the_next_checkpoint() {
         |path, text| fs::write(path, &text[..text.len() / 2]).unwrap(),
         |path, text| fs::write(path, text.replace("\"7\"", "\"8\"")).unwrap(),
         |path, _| fs::write(path, [0xff; 99]).unwrap(),
-        |path, _| fs::write(path, r#"{"app":[{"name":"behaviorMaxPoints","value":"9"}]}"#).unwrap(),
-        |path, _| fs::remove_file(path).and_then(|()| fs::create_dir(path)).unwrap(),
+        |path, _| {
+            fs::write(
+                path,
+                r#"{"app":[{"name":"behaviorMaxPoints","value":"9"}]}"#,
+            )
+            .unwrap()
+        },
+        |path, _| {
+            fs::remove_file(path)
+                .and_then(|()| fs::create_dir(path))
+                .unwrap()
+        },
     ];
     for spoil in spoilers {
         let dir = tempfile::tempdir().unwrap();
@@ -145,14 +211,18 @@ fn a_restart_survives_a_spoilt_checkpoint() {
     fs::write(dir.path().join("checkpoint"), "{").unwrap();
     let (writer, found) = open(dir.path());
     assert_eq!((found, value(writer.state())), (Found::State, "2"));
-    assert_eq!(fs::read_to_string(dir.path().join("checkpoint.damaged")).unwrap(), "{");
+    assert_eq!(
+        fs::read_to_string(dir.path().join("checkpoint.damaged")).unwrap(),
+        "{"
+    );
 }
 
 #[test]
 fn an_override_outlasts_a_start_with_a_catalog_that_lacks_its_key() {
     let dir = tempfile::tempdir().unwrap();
     set(&mut open(dir.path()).0, 7);
-    let (mut narrow, _) = Writer::open(dir.path(), &State::empty(&Catalog::empty()), false).unwrap();
+    let (mut narrow, _) =
+        Writer::open(dir.path(), &State::empty(&Catalog::empty()), false).unwrap();
     narrow.repair().unwrap();
     assert_eq!(narrow.state().digest, 0);
     drop(narrow);
@@ -164,14 +234,21 @@ fn a_newer_format_is_refused_and_left_alone_even_by_a_fresh_start() {
     for newer in [r#"{"format":2,"other":[]}"#, "{\n \"a\": 1, \"format\": 2}"] {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join("checkpoint"), newer).unwrap();
-        let error = Writer::open(dir.path(), &baseline(), true).err().unwrap().to_string();
+        let error = Writer::open(dir.path(), &baseline(), true)
+            .err()
+            .unwrap()
+            .to_string();
         assert!(
             error.ends_with(
-                "checkpoint is in format 2, and this release reads up to format 1; upgrade mdx-config"
+                "checkpoint is in format 2, and this release reads up to format 1; upgrade \
+                 mdx-config"
             ),
             "{error}"
         );
-        assert_eq!(fs::read_to_string(dir.path().join("checkpoint")).unwrap(), newer);
+        assert_eq!(
+            fs::read_to_string(dir.path().join("checkpoint")).unwrap(),
+            newer
+        );
     }
 }
 
@@ -181,8 +258,21 @@ fn a_commit_into_an_emptied_directory_brings_the_whole_state_back() {
     let mut writer = open(dir.path()).0;
     set(&mut writer, 7);
     fs::remove_dir_all(dir.path()).unwrap();
-    commit(&mut writer, &Edit { set: Patch::new().set("in3dMode", true), ..Edit::default() });
-    assert_eq!(load(dir.path(), Base::Stored(&baseline())).0.unwrap().state.digest, writer.state().digest);
+    commit(
+        &mut writer,
+        &Edit {
+            set: Patch::new().set("in3dMode", true),
+            ..Edit::default()
+        },
+    );
+    assert_eq!(
+        load(dir.path(), Base::Stored(&baseline()))
+            .0
+            .unwrap()
+            .state
+            .digest,
+        writer.state().digest
+    );
 }
 
 #[test]
@@ -190,10 +280,17 @@ fn a_dead_worker_is_told_from_a_live_one_by_its_lock() {
     let dir = tempfile::tempdir().unwrap();
     let (_writer, mut worker_list) = (open(dir.path()).0, WorkerList::default());
     let live = ReportFile::create(dir.path(), &Report::of(dir.path(), None)).unwrap();
-    fs::write(dir.path().join("workers/0-dead"), format::seal(&Report::of(dir.path(), None))).unwrap();
+    fs::write(
+        dir.path().join("workers/0-dead"),
+        format::seal(&Report::of(dir.path(), None)),
+    )
+    .unwrap();
     let mut deaths = || {
         worker_list.refresh(dir.path(), "");
-        worker_list.workers().map(|(_, member)| member.died.is_some()).collect::<Vec<_>>()
+        worker_list
+            .workers()
+            .map(|(_, member)| member.died.is_some())
+            .collect::<Vec<_>>()
     };
     assert_eq!(deaths(), [true, false]);
     drop(live);
@@ -204,7 +301,10 @@ fn a_dead_worker_is_told_from_a_live_one_by_its_lock() {
 fn a_worker_whose_report_is_deleted_counts_until_it_lets_go() {
     let dir = tempfile::tempdir().unwrap();
     let writer = open(dir.path()).0;
-    let report = Report { epoch: writer.epoch().into(), ..Report::of(dir.path(), None) };
+    let report = Report {
+        epoch: writer.epoch().into(),
+        ..Report::of(dir.path(), None)
+    };
     let (mut running, mut restarted) = (WorkerList::default(), WorkerList::default());
     let paused = ReportFile::create(dir.path(), &report).unwrap();
     running.refresh(dir.path(), writer.epoch());
@@ -223,19 +323,37 @@ fn a_worker_whose_report_is_deleted_counts_until_it_lets_go() {
 
 #[test]
 fn a_value_that_is_set_again_has_its_new_stamp_on_disk_without_a_commit() {
-    let stamp = |offset| Stamp::new(0, crate::topic::position::Offset { partition: 0, offset });
+    let stamp = |offset| {
+        Stamp::new(
+            0,
+            crate::topic::position::Offset {
+                partition: 0,
+                offset,
+            },
+        )
+    };
     let dir = tempfile::tempdir().unwrap();
     let mut writer = open(dir.path()).0;
     let (cell, mut provenance) = (Cell::of_override(None, KEY), Provenance::default());
     for offset in [1, 2] {
-        let edit = Edit { set: Patch::new().set(KEY, 7), ..Edit::default() };
-        let state = writer.state().after(&mut edit.check(&writer.state().catalog));
+        let edit = Edit {
+            set: Patch::new().set(KEY, 7),
+            ..Edit::default()
+        };
+        let state = writer
+            .state()
+            .after(&mut edit.check(&writer.state().catalog));
         provenance.stamps.set(cell, stamp(offset));
-        writer.commit(state, &Progress::default(), &provenance).unwrap();
+        writer
+            .commit(state, &Progress::default(), &provenance)
+            .unwrap();
     }
     assert_eq!(writer.state().version, 2);
     drop(writer);
-    assert_eq!(open(dir.path()).0.provenance().stamps.get(cell), Some(stamp(2)));
+    assert_eq!(
+        open(dir.path()).0.provenance().stamps.get(cell),
+        Some(stamp(2))
+    );
 }
 
 #[test]
@@ -247,11 +365,23 @@ fn a_narrower_catalog_never_puts_an_earlier_value_in_place_of_one_that_it_refuse
     set(&mut writer, 9);
     drop(writer);
     let file = dir.path().join("narrow");
-    let key =
-        serde_json::json!({"name": KEY, "scope": "app", "rule": {"type": "int", "max": 5}, "default": "1"});
-    fs::write(&file, serde_json::json!({"format": 1, "keys": [key]}).to_string()).unwrap();
-    let (mut narrow, _) =
-        Writer::open(dir.path(), &State::empty(&Catalog::load(&file).unwrap()), false).unwrap();
+    let key = serde_json::json!({
+        "name": KEY,
+        "scope": "app",
+        "rule": {"type": "int", "max": 5},
+        "default": "1",
+    });
+    fs::write(
+        &file,
+        serde_json::json!({"format": 1, "keys": [key]}).to_string(),
+    )
+    .unwrap();
+    let (mut narrow, _) = Writer::open(
+        dir.path(),
+        &State::empty(&Catalog::load(&file).unwrap()),
+        false,
+    )
+    .unwrap();
     narrow.repair().unwrap();
     assert_eq!(value(narrow.state()), "1");
     drop(narrow);
@@ -264,7 +394,11 @@ fn a_running_reader_takes_neither_a_provisional_directory_nor_one_that_it_has_le
     let (mut writer, mut reader) = (open(dir.path()).0, None);
     set(&mut writer, 7);
     renew(&mut writer);
-    fs::copy(dir.path().join("checkpoint"), backup.path().join("checkpoint")).unwrap();
+    fs::copy(
+        dir.path().join("checkpoint"),
+        backup.path().join("checkpoint"),
+    )
+    .unwrap();
     assert_eq!(read(dir.path(), &mut reader).0, ["7"]);
     drop(writer);
     fs::remove_dir_all(dir.path()).unwrap();
@@ -280,7 +414,8 @@ fn a_running_reader_takes_neither_a_provisional_directory_nor_one_that_it_has_le
 }
 
 #[test]
-fn a_running_reader_takes_a_provisional_directory_that_carries_on_from_its_own_and_no_restored_one() {
+fn a_running_reader_takes_a_provisional_directory_that_carries_on_from_its_own_and_no_restored_one()
+{
     let (dir, mut reader) = (tempfile::tempdir().unwrap(), None);
     set(&mut open(dir.path()).0, 1);
     assert_eq!(read(dir.path(), &mut reader).0, ["1"]);
@@ -296,12 +431,18 @@ fn a_running_reader_takes_a_provisional_directory_that_carries_on_from_its_own_a
     set(&mut writer, 4);
     assert_eq!(read(dir.path(), &mut reader).0, ["4"]);
     drop(writer);
-    fs::remove_dir_all(dir.path()).and_then(|()| fs::create_dir(dir.path())).unwrap();
+    fs::remove_dir_all(dir.path())
+        .and_then(|()| fs::create_dir(dir.path()))
+        .unwrap();
     fs::write(dir.path().join("checkpoint"), backup).unwrap();
     let mut writer = open(dir.path()).0;
     for value in 5..9 {
         set(&mut writer, value);
         renew(&mut writer);
     }
-    assert_eq!(read(dir.path(), &mut reader).0, [""; 0], "though it has passed the reader's version");
+    assert_eq!(
+        read(dir.path(), &mut reader).0,
+        [""; 0],
+        "though it has passed the reader's version"
+    );
 }

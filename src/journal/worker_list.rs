@@ -1,4 +1,5 @@
-//! The listener's list of its workers. One leaves it only on evidence: the kernel has dropped its lock.
+//! The listener's list of its workers. One leaves it only on evidence: the kernel has dropped its
+//! lock.
 
 use std::{
     collections::BTreeMap,
@@ -26,8 +27,8 @@ pub(crate) const UNREPORTED: &str = "unreported";
 #[derive(Default)]
 pub(crate) struct WorkerList {
     workers: BTreeMap<String, Worker>,
-    /// `workers/`, which each worker that cannot write in it keeps locked. Earlier ones are kept while
-    /// they are locked.
+    /// `workers/`, which each worker that cannot write in it keeps locked. Earlier ones are kept
+    /// while they are locked.
     folders: Vec<File>,
 }
 
@@ -98,7 +99,10 @@ impl WorkerList {
             worker.file = Some(file);
             return true;
         }
-        let has_reported_again = self.workers.values().any(|other| other.report.pid == worker.report.pid);
+        let has_reported_again = self
+            .workers
+            .values()
+            .any(|other| other.report.pid == worker.report.pid);
         let was_left_behind = worker.report.epoch != epoch && !has_reported_again;
         if !was_left_behind {
             return false;
@@ -128,9 +132,14 @@ impl WorkerList {
         }
     }
 
-    /// Closes the reports of workers that are counted another way, so as not to run out of descriptors.
+    /// Closes the reports of workers that are counted another way, so as not to run out of
+    /// descriptors.
     pub fn close_reports(&mut self, is_counted: impl Fn(&Report) -> bool) {
-        for worker in self.workers.values_mut().filter(|worker| is_counted(&worker.report)) {
+        for worker in self
+            .workers
+            .values_mut()
+            .filter(|worker| is_counted(&worker.report))
+        {
             worker.file = None;
         }
     }
@@ -145,12 +154,26 @@ impl Worker {
     fn read(file: File, known: Option<Self>) -> Option<Self> {
         let report = read_report(&file);
         if is_locked(&file) {
-            // A live worker whose report cannot be read counts as one that has applied nothing more.
-            let report = report.or(known.map(|known| known.report)).unwrap_or_default();
-            return Some(Self { report, file: Some(file), ..Self::default() });
+            // A live worker whose report cannot be read counts as one that has applied nothing
+            // more.
+            let report = report
+                .or(known.map(|known| known.report))
+                .unwrap_or_default();
+            return Some(Self {
+                report,
+                file: Some(file),
+                ..Self::default()
+            });
         }
-        let died = known.as_ref().and_then(|known| known.died).or(Some(Instant::now()));
-        Some(Self { report: report.or(known.map(|known| known.report))?, died, ..Self::default() })
+        let died = known
+            .as_ref()
+            .and_then(|known| known.died)
+            .or(Some(Instant::now()));
+        Some(Self {
+            report: report.or(known.map(|known| known.report))?,
+            died,
+            ..Self::default()
+        })
     }
 }
 

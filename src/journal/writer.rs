@@ -13,8 +13,8 @@ use std::{
 use super::{
     directory::Directory,
     format::{
-        self, CHECKPOINT, Checkpoint, Commit, FORMAT, FileError, KEPT_EPOCHS, POSITION, PREVIOUS_CHECKPOINT,
-        PositionFile, Progress, Tenancy, random_id,
+        self, CHECKPOINT, Checkpoint, Commit, FORMAT, FileError, KEPT_EPOCHS, POSITION,
+        PREVIOUS_CHECKPOINT, PositionFile, Progress, Tenancy, random_id,
     },
     image::{Base, Image, ListenerImage},
     reader,
@@ -55,13 +55,15 @@ pub(crate) struct Writer {
     state: Arc<State>,
     progress: Progress,
     provenance: Provenance,
-    /// As the checkpoint and the commits have it. The progress note, which each write replaces, adds the rest.
+    /// As the checkpoint and the commits have it. The progress note, which each write replaces,
+    /// adds the rest.
     journalled: Provenance,
     /// See [`Checkpoint::provisional`].
     is_provisional: bool,
     /// The checkpoint is to be renewed though no commit has passed it.
     must_renew: bool,
-    /// The version and fingerprint of the checkpoint. `None` while the directory does not hold our state.
+    /// The version and fingerprint of the checkpoint. `None` while the directory does not hold our
+    /// state.
     checkpoint: Option<(u64, Fingerprint)>,
     /// Version and size of each commit file, oldest first.
     commits: VecDeque<(u64, u64)>,
@@ -77,7 +79,8 @@ struct Renewed {
 
 impl Writer {
     /// Locks the directory and lays the overrides in it over `baseline`, unless told to start
-    /// `fresh`. Nothing is written until the first [`commit`](Self::commit) or [`repair`](Self::repair).
+    /// `fresh`. Nothing is written until the first [`commit`](Self::commit) or
+    /// [`repair`](Self::repair).
     pub fn open(path: &Path, baseline: &Arc<State>, fresh: bool) -> Result<(Self, Found)> {
         let directory = Directory::claim(path)?;
         let (image, bad_files) = reader::load(path, Base::Today(baseline));
@@ -107,8 +110,12 @@ impl Writer {
             renewal: None,
             next_renewal: Instant::now(),
         };
-        let Some(mut image) = image else { return Ok((writer, Found::Nothing)) };
-        let Some(listener) = image.listener.take() else { return Ok((writer, Found::Nothing)) };
+        let Some(mut image) = image else {
+            return Ok((writer, Found::Nothing));
+        };
+        let Some(listener) = image.listener.take() else {
+            return Ok((writer, Found::Nothing));
+        };
         writer.seed.clone_from(&listener.seed);
         if fresh {
             writer.state = baseline.clone().with_version(image.state.version + 1);
@@ -123,7 +130,8 @@ impl Writer {
             && (&stored.epoch, stored.version) == (&image.epoch, image.state.version)
         {
             image.progress = stored.progress;
-            if let (Some(provenance), Some(changes)) = (&mut listener.provenance, stored.provenance) {
+            if let (Some(provenance), Some(changes)) = (&mut listener.provenance, stored.provenance)
+            {
                 provenance.apply(changes);
             }
         }
@@ -151,15 +159,26 @@ impl Writer {
 
     fn add_ancestor(&mut self, epoch: String, version: u64) {
         self.ancestors.push((epoch, version));
-        self.ancestors.drain(..self.ancestors.len().saturating_sub(KEPT_EPOCHS));
+        self.ancestors
+            .drain(..self.ancestors.len().saturating_sub(KEPT_EPOCHS));
     }
 
     /// Drops what was found unless it is from this life of the workspace. Returns whether it did.
     pub fn discard_unless_generation(&mut self, generation: &str, baseline: &Arc<State>) -> bool {
-        let is_other = self.progress.tenancy.as_ref().is_none_or(|tenancy| tenancy.generation != generation);
+        let is_other = self
+            .progress
+            .tenancy
+            .as_ref()
+            .is_none_or(|tenancy| tenancy.generation != generation);
         if is_other {
-            let tenancy = Some(Tenancy { generation: generation.into(), enabled: true });
-            self.progress = Progress { tenancy, ..Progress::default() };
+            let tenancy = Some(Tenancy {
+                generation: generation.into(),
+                enabled: true,
+            });
+            self.progress = Progress {
+                tenancy,
+                ..Progress::default()
+            };
             self.provenance = Provenance::default();
             self.state = baseline.clone().with_version(self.state.version);
         }
@@ -191,8 +210,8 @@ impl Writer {
         &self.provenance
     }
 
-    /// Lets running workers take what the directory holds, from the next checkpoint on. Returns whether
-    /// that is new.
+    /// Lets running workers take what the directory holds, from the next checkpoint on. Returns
+    /// whether that is new.
     pub fn end_provisional(&mut self) -> bool {
         self.must_renew |= self.is_provisional;
         mem::take(&mut self.is_provisional)
@@ -210,17 +229,28 @@ impl Writer {
         let differences = self.state.differences(&state);
         let has_other_values = !differences.is_empty();
         let is_dormant = |difference: &Difference| {
-            self.state.dormant_text(difference.sensor_id(), difference.key.name()).is_some()
+            self.state
+                .dormant_text(difference.sensor_id(), difference.key.name())
+                .is_some()
         };
         let touches_dormant =
             !Arc::ptr_eq(&state.dormant, &self.state.dormant) || differences.iter().any(is_dormant);
         let mut commit = Commit::new(&self.epoch, &state, &differences, progress);
-        let state = if has_other_values { state } else { state.with_version(self.state.version) };
+        let state = if has_other_values {
+            state
+        } else {
+            state.with_version(self.state.version)
+        };
         let holds_our_state =
             self.directory.is_held() && self.checkpoint.is_some() && self.fingerprint().is_ok();
         // Only a checkpoint has dormant overrides.
         if !holds_our_state || touches_dormant {
-            return self.commit_anew(state, progress, provenance, has_other_values.then_some(commit));
+            return self.commit_anew(
+                state,
+                progress,
+                provenance,
+                has_other_values.then_some(commit),
+            );
         }
         if !has_other_values {
             // Setting a value again makes it newer, and that must outlast a crash as a change does.
@@ -269,15 +299,27 @@ impl Writer {
         // Only upstream's workers need this file, so the change stands without it.
         let epoch = self.epoch.clone();
         let version = self.state.version;
-        let bytes = format::seal(&Commit { epoch, version, ..commit });
-        if self.directory.write_atomically(&format::commit_name(version), &bytes).is_ok() {
+        let bytes = format::seal(&Commit {
+            epoch,
+            version,
+            ..commit
+        });
+        if self
+            .directory
+            .write_atomically(&format::commit_name(version), &bytes)
+            .is_ok()
+        {
             self.commits.push_back((version, bytes.len() as u64));
         }
         Ok(())
     }
 
     /// Stores progress that changed no value, if there is any.
-    pub fn store_position(&mut self, progress: &Progress, provenance: &Provenance) -> io::Result<()> {
+    pub fn store_position(
+        &mut self,
+        progress: &Progress,
+        provenance: &Provenance,
+    ) -> io::Result<()> {
         let is_stored = self.progress == *progress
             && self.provenance.ends == provenance.ends
             && self.provenance.log.generation() == provenance.log.generation();
@@ -295,7 +337,8 @@ impl Writer {
             progress: progress.clone(),
             provenance: Some(provenance.changes_since(&self.journalled)),
         };
-        self.directory.write_atomically(POSITION, &format::seal(&stored))?;
+        self.directory
+            .write_atomically(POSITION, &format::seal(&stored))?;
         self.directory.sync()?;
         self.progress = stored.progress;
         self.provenance.clone_from(provenance);
@@ -304,7 +347,11 @@ impl Writer {
 
     /// Writes the whole state again if the directory no longer holds it.
     pub fn repair(&mut self) -> io::Result<()> {
-        if self.renewal.as_ref().is_some_and(|renewal| !renewal.is_finished()) {
+        if self
+            .renewal
+            .as_ref()
+            .is_some_and(|renewal| !renewal.is_finished())
+        {
             return Ok(());
         }
         let renewed = self.finish_renewal();
@@ -328,7 +375,9 @@ impl Writer {
     }
 
     pub fn renew_now(&mut self) {
-        let Some((previous, _)) = self.checkpoint else { return };
+        let Some((previous, _)) = self.checkpoint else {
+            return;
+        };
         if previous == self.state.version && !self.must_renew {
             return;
         }
@@ -337,7 +386,9 @@ impl Writer {
         let mut bytes: u64 = self.commits.iter().map(|(_, size)| size).sum();
         let mut pruned = Vec::new();
         while (self.commits.len() > KEPT_COMMITS || bytes > KEPT_BYTES)
-            && let Some((version, size)) = self.commits.pop_front_if(|(version, _)| *version <= previous)
+            && let Some((version, size)) = self
+                .commits
+                .pop_front_if(|(version, _)| *version <= previous)
         {
             pruned.push(version);
             bytes -= size;
@@ -352,7 +403,10 @@ impl Writer {
                 directory.remove(&format::commit_name(version));
             }
             let pruning = started.elapsed();
-            Ok(Renewed { checkpoint: write()?, took: started.elapsed() - pruning })
+            Ok(Renewed {
+                checkpoint: write()?,
+                took: started.elapsed() - pruning,
+            })
         });
         match renewal {
             Ok(renewal) => self.renewal = Some(renewal),
@@ -362,7 +416,9 @@ impl Writer {
 
     /// Waits for a renewal that is under way.
     pub fn finish_renewal(&mut self) -> io::Result<()> {
-        let Some(Ok(outcome)) = self.renewal.take().map(JoinHandle::join) else { return Ok(()) };
+        let Some(Ok(outcome)) = self.renewal.take().map(JoinHandle::join) else {
+            return Ok(());
+        };
         self.must_renew |= outcome.is_err();
         let Renewed { checkpoint, took } = outcome?;
         self.checkpoint = self.checkpoint.and(Some(checkpoint));
@@ -389,16 +445,28 @@ impl Writer {
         if !self.directory.is_held() {
             self.directory = Arc::new(Directory::claim(self.path()).map_err(io::Error::other)?);
         }
-        let versions = self.directory.names().into_iter().filter_map(|name| format::commit_version(&name));
+        let versions = self
+            .directory
+            .names()
+            .into_iter()
+            .filter_map(|name| format::commit_version(&name));
         let mut versions: Vec<u64> = versions.collect();
         versions.sort_unstable();
-        let newest = versions.last().copied().unwrap_or(1).max(self.state.version);
+        let newest = versions
+            .last()
+            .copied()
+            .unwrap_or(1)
+            .max(self.state.version);
         self.state = self.state.clone().with_version(newest);
         self.epoch = random_id();
         let size = |version| {
-            fs::metadata(self.path().join(format::commit_name(version))).map_or(0, |file| file.len())
+            fs::metadata(self.path().join(format::commit_name(version)))
+                .map_or(0, |file| file.len())
         };
-        self.commits = versions.into_iter().map(|version| (version, size(version))).collect();
+        self.commits = versions
+            .into_iter()
+            .map(|version| (version, size(version)))
+            .collect();
         self.checkpoint = Some(self.checkpoint_writer()()?);
         self.journalled.clone_from(&self.provenance);
         self.must_renew = false;
@@ -423,7 +491,11 @@ impl Writer {
         let ancestors = self.ancestors.clone();
         move || {
             let checkpoint = Checkpoint::new(&epoch, &seed, &state, &progress, &provenance);
-            let bytes = format::seal(&Checkpoint { provisional, ancestors, ..checkpoint });
+            let bytes = format::seal(&Checkpoint {
+                provisional,
+                ancestors,
+                ..checkpoint
+            });
             // Its fingerprint is taken before anyone else can touch it.
             let staged = directory.stage(&bytes)?;
             let written = fingerprint(staged.path())?;
@@ -445,6 +517,12 @@ impl Drop for Writer {
 }
 
 fn fingerprint(file: &Path) -> io::Result<Fingerprint> {
-    fs::metadata(file)
-        .map(|metadata| (metadata.ino(), metadata.len(), metadata.mtime(), metadata.mtime_nsec()))
+    fs::metadata(file).map(|metadata| {
+        (
+            metadata.ino(),
+            metadata.len(),
+            metadata.mtime(),
+            metadata.mtime_nsec(),
+        )
+    })
 }

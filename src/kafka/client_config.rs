@@ -17,8 +17,14 @@ const ALIASES: [(&str, &str); 11] = [
     ("metadata.broker.list", "bootstrap.servers"),
     ("max.in.flight", MAX_IN_FLIGHT),
     ("sasl.mechanisms", "sasl.mechanism"),
-    ("sasl.oauthbearer.client.credentials.client.id", "sasl.oauthbearer.client.id"),
-    ("sasl.oauthbearer.client.credentials.client.secret", "sasl.oauthbearer.client.secret"),
+    (
+        "sasl.oauthbearer.client.credentials.client.id",
+        "sasl.oauthbearer.client.id",
+    ),
+    (
+        "sasl.oauthbearer.client.credentials.client.secret",
+        "sasl.oauthbearer.client.secret",
+    ),
     ("max.partition.fetch.bytes", "fetch.message.max.bytes"),
     ("queue.buffering.max.ms", "linger.ms"),
     ("message.send.max.retries", "retries"),
@@ -55,18 +61,31 @@ impl KafkaSettings {
             // one that reaches its time-out says only that. A change of leader uses none of them.
             ("retries", "7"),
             ("retry.backoff.max.ms", "500"),
-            // A broker that is silent with its connection open shows only in requests that time out.
+            // A broker that is silent with its connection open shows only in requests that time
+            // out.
             ("socket.max.fails", "2"),
-            ("message.max.bytes", &(limits::DOCUMENT_BYTES + (1 << 20)).to_string()),
-            ("message.timeout.ms", &delivery_timeout.as_millis().to_string()),
+            (
+                "message.max.bytes",
+                &(limits::DOCUMENT_BYTES + (1 << 20)).to_string(),
+            ),
+            (
+                "message.timeout.ms",
+                &delivery_timeout.as_millis().to_string(),
+            ),
             // Only the service may bring a workspace's topic into being.
-            ("allow.auto.create.topics", &self.workspace.is_none().to_string()),
+            (
+                "allow.auto.create.topics",
+                &self.workspace.is_none().to_string(),
+            ),
         ])?;
-        // The end of a topic that this client reports must include what an open transaction holds back.
+        // The end of a topic that this client reports must include what an open transaction holds
+        // back.
         config.set("isolation.level", "read_uncommitted");
 
         // librdkafka takes many spellings of a value, and gives each back in one.
-        let parsed = config.create_native_config().map_err(|error| self.refusal(error))?;
+        let parsed = config
+            .create_native_config()
+            .map_err(|error| self.refusal(error))?;
         let value_of = |name: &str| parsed.get(name).unwrap_or_default();
         for (name, _) in self.given() {
             let value = value_of(name);
@@ -127,28 +146,43 @@ impl KafkaSettings {
             ("enable.metrics.push", "false"),
         ];
         let mut config = ClientConfig::new();
-        for (name, value) in common.into_iter().chain(defaults.iter().copied()).chain(self.given()) {
+        for (name, value) in common
+            .into_iter()
+            .chain(defaults.iter().copied())
+            .chain(self.given())
+        {
             config.set(name, value);
         }
-        config.set_log_level(if self.wants_trace() { RDKafkaLogLevel::Debug } else { RDKafkaLogLevel::Info });
+        config.set_log_level(if self.wants_trace() {
+            RDKafkaLogLevel::Debug
+        } else {
+            RDKafkaLogLevel::Info
+        });
         Ok(config)
     }
 
     /// The user's settings, in the order given, each under one name.
     fn given(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.extra.iter().map(|(name, value)| (usual_name(name), &**value))
+        self.extra
+            .iter()
+            .map(|(name, value)| (usual_name(name), &**value))
     }
 
     fn last_given(&self, wanted: &str) -> Option<&str> {
-        self.given().filter(|(name, _)| *name == wanted).map(|(_, value)| value).last()
+        self.given()
+            .filter(|(name, _)| *name == wanted)
+            .map(|(_, value)| value)
+            .last()
     }
 
     pub(super) fn wants_trace(&self) -> bool {
-        self.last_given("debug").is_some_and(|contexts| !contexts.is_empty())
+        self.last_given("debug")
+            .is_some_and(|contexts| !contexts.is_empty())
     }
 
     pub(super) fn uses_tls(&self) -> bool {
-        self.last_given("security.protocol").is_some_and(|protocol| protocol.to_lowercase().contains("ssl"))
+        self.last_given("security.protocol")
+            .is_some_and(|protocol| protocol.to_lowercase().contains("ssl"))
     }
 
     pub(super) fn group(&self) -> &str {
@@ -174,18 +208,27 @@ impl KafkaSettings {
             }
             other => other.to_string(),
         });
-        if !cfg!(feature = "tls") && (message.contains("SSL") || message.contains("SASL mechanism")) {
+        if !cfg!(feature = "tls") && (message.contains("SSL") || message.contains("SASL mechanism"))
+        {
             message.push_str("; TLS and SCRAM need a build with the feature `tls`");
         }
         Error::input(message)
     }
 }
 
-/// librdkafka takes a topic's setting with or without the prefix `topic.`, and some under a second name.
+/// librdkafka takes a topic's setting with or without the prefix `topic.`, and some under a second
+/// name.
 fn usual_name(name: &str) -> &str {
     let has_prefix_of_its_own = name.starts_with("topic.metadata.") || name == "topic.blacklist";
-    let name = if has_prefix_of_its_own { name } else { name.trim_start_matches("topic.") };
-    ALIASES.iter().find(|(alias, _)| *alias == name).map_or(name, |(_, ours)| ours)
+    let name = if has_prefix_of_its_own {
+        name
+    } else {
+        name.trim_start_matches("topic.")
+    };
+    ALIASES
+        .iter()
+        .find(|(alias, _)| *alias == name)
+        .map_or(name, |(_, ours)| ours)
 }
 
 /// Why a producer must not have this setting, if it must not. `value` is as librdkafka spells it.
@@ -201,7 +244,11 @@ fn broken_promise(name: &str, value: &str) -> Option<&'static str> {
         ("compression.codec", codec) if !["none", "gzip"].contains(&codec) => {
             Some("upstream's API reads only gzip")
         }
-        (MAX_IN_FLIGHT, count) if count.parse().is_ok_and(|count: u32| count > ORDERED_IN_FLIGHT) => {
+        (MAX_IN_FLIGHT, count)
+            if count
+                .parse()
+                .is_ok_and(|count: u32| count > ORDERED_IN_FLIGHT) =>
+        {
             Some("with more than 5, a retry could overtake a later record")
         }
         _ => None,
@@ -209,7 +256,9 @@ fn broken_promise(name: &str, value: &str) -> Option<&'static str> {
 }
 
 fn is_secret(name: &str) -> bool {
-    ["pass", "secret", "token", "key", "jaas", "oauthbearer"].iter().any(|word| name.contains(word))
+    ["pass", "secret", "token", "key", "jaas", "oauthbearer"]
+        .iter()
+        .any(|word| name.contains(word))
 }
 
 #[cfg(test)]
@@ -229,8 +278,16 @@ mod tests {
         for (name, value, named) in [
             ("acks", "0", "'acks' cannot be '0'"),
             ("request.required.acks", "00", "'acks' cannot be '0'"),
-            ("delivery.report.only.error", "T", "'delivery.report.only.error' cannot be 'true'"),
-            ("delivery.timeout.ms", "0", "'message.timeout.ms' cannot be '0'"),
+            (
+                "delivery.report.only.error",
+                "T",
+                "'delivery.report.only.error' cannot be 'true'",
+            ),
+            (
+                "delivery.timeout.ms",
+                "0",
+                "'message.timeout.ms' cannot be '0'",
+            ),
             ("topic.acks", "0", "'acks' cannot be '0'"),
             ("topic.request.required.acks", "0", "'acks' cannot be '0'"),
             ("topic.compression.codec", "lz4", "only gzip"),
@@ -241,20 +298,36 @@ mod tests {
             let error = producer(&[(name, value)]).unwrap_err().to_string();
             assert!(error.contains(named), "{error}");
         }
-        assert!(producer(&[("acks", "0"), ("request.required.acks", "all")]).is_ok(), "the last one counts");
+        assert!(
+            producer(&[("acks", "0"), ("request.required.acks", "all")]).is_ok(),
+            "the last one counts"
+        );
     }
 
     #[test]
     fn an_alias_takes_the_place_of_our_default() {
         let config = producer(&[("max.in.flight", "5"), ("queue.buffering.max.ms", "3")]).unwrap();
-        assert_eq!((config.get(MAX_IN_FLIGHT), config.get("linger.ms")), (Some("5"), Some("3")));
-        assert!(producer(&[("topic.metadata.refresh.interval.ms", "9"), ("topic.blacklist", "x")]).is_ok());
+        assert_eq!(
+            (config.get(MAX_IN_FLIGHT), config.get("linger.ms")),
+            (Some("5"), Some("3"))
+        );
+        assert!(
+            producer(&[
+                ("topic.metadata.refresh.interval.ms", "9"),
+                ("topic.blacklist", "x")
+            ])
+            .is_ok()
+        );
         assert!(ALIASES.iter().all(|(alias, _)| config.get(alias).is_none()));
     }
 
     #[test]
-    fn a_producer_is_idempotent_unless_a_setting_rules_that_out_and_then_sends_one_request_at_a_time() {
-        assert_eq!(producer(&[]).unwrap().get("enable.idempotence"), Some("true"));
+    fn a_producer_is_idempotent_unless_a_setting_rules_that_out_and_then_sends_one_request_at_a_time()
+     {
+        assert_eq!(
+            producer(&[]).unwrap().get("enable.idempotence"),
+            Some("true")
+        );
         for setting in [("acks", "1"), ("retries", "0"), ("enable.idempotence", "F")] {
             let config = producer(&[setting, ("max.in.flight", "5")]).unwrap();
             assert_eq!(

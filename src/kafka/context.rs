@@ -61,19 +61,30 @@ impl Context {
     /// Why a request got no answer.
     pub fn explain(&self, error: &KafkaError) -> TopicError {
         let brokers = &self.settings.brokers;
-        let (code, cause) = lock(&self.last_error).clone().unwrap_or((Code::Unknown, error.to_string()));
+        let (code, cause) = lock(&self.last_error)
+            .clone()
+            .unwrap_or((Code::Unknown, error.to_string()));
         if code == Code::Authentication {
-            let message =
-                format!("authentication with Kafka at {brokers} failed; check the credentials: {cause}");
-            return TopicError { kind: TopicErrorKind::Credentials, message };
+            let message = format!(
+                "authentication with Kafka at {brokers} failed; check the credentials: {cause}"
+            );
+            return TopicError {
+                kind: TopicErrorKind::Credentials,
+                message,
+            };
         }
         let mut message = format!("cannot reach Kafka at {brokers}: {cause}");
         // A TLS port answers plain text with an alert, which reads as a huge size, or hangs up.
-        let was_turned_away = cause.contains("Invalid response size") || cause.contains("APIVERSION_QUERY");
+        let was_turned_away =
+            cause.contains("Invalid response size") || cause.contains("APIVERSION_QUERY");
         if was_turned_away && !self.settings.uses_tls() {
-            message.push_str("; if that port expects TLS, set security.protocol to ssl or sasl_ssl");
+            message
+                .push_str("; if that port expects TLS, set security.protocol to ssl or sasl_ssl");
         }
-        TopicError { kind: TopicErrorKind::Unreachable, message }
+        TopicError {
+            kind: TopicErrorKind::Unreachable,
+            message,
+        }
     }
 
     fn note_error(&self, code: Option<Code>, cause: String) {
@@ -95,7 +106,8 @@ impl Context {
         lock(&self.last_error).take();
     }
 
-    /// A poll that serves a log line returns as if the queue were empty. This count tells the two apart.
+    /// A poll that serves a log line returns as if the queue were empty. This count tells the two
+    /// apart.
     pub fn lines_logged(&self) -> usize {
         self.lines_logged.load(Ordering::Relaxed)
     }
@@ -114,7 +126,9 @@ impl ClientContext for Context {
         // A connection that the broker closes is no error to librdkafka, and shows only here.
         if facility == "FAIL" && matches!(level, RDKafkaLogLevel::Info | RDKafkaLogLevel::Warning) {
             self.has_lost_connection.store(true, Ordering::Relaxed);
-            let cause = message.split_once("]: ").map_or(&*message, |(_thread, cause)| cause);
+            let cause = message
+                .split_once("]: ")
+                .map_or(&*message, |(_thread, cause)| cause);
             self.note_error(Some(Code::BrokerTransportFailure), cause.into());
         }
     }

@@ -11,11 +11,11 @@ impl EmbeddedBroker {
     pub const SHORT_FETCH: (&str, &str) = ("fetch.wait.max.ms", "10");
 
     pub fn start(topic: &str) -> Result<Self> {
-        let cluster =
-            MockCluster::new(1).and_then(|cluster| cluster.create_topic(topic, 1, 1).map(|()| cluster));
-        cluster
-            .map(Self)
-            .map_err(|cause| Error::system(format_args!("cannot start the embedded broker: {cause}")))
+        let cluster = MockCluster::new(1)
+            .and_then(|cluster| cluster.create_topic(topic, 1, 1).map(|()| cluster));
+        cluster.map(Self).map_err(|cause| {
+            Error::system(format_args!("cannot start the embedded broker: {cause}"))
+        })
     }
 
     pub fn address(&self) -> String {

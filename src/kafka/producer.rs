@@ -13,7 +13,9 @@ use rdkafka::{
     config::RDKafkaLogLevel,
     error::{KafkaError, RDKafkaErrorCode as Code},
     message::{OwnedHeaders, OwnedMessage},
-    producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext, PurgeConfig},
+    producer::{
+        BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext, PurgeConfig,
+    },
 };
 
 use super::{KafkaSettings, client_config::Idempotence, context::Context};
@@ -45,9 +47,9 @@ pub(crate) enum SendError {
 impl From<&KafkaError> for SendError {
     fn from(error: &KafkaError) -> Self {
         match error.rdkafka_error_code() {
-            Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge | Code::InvalidMessageSize) => {
-                Self::TooLarge
-            }
+            Some(
+                Code::MessageSizeTooLarge | Code::MessageBatchTooLarge | Code::InvalidMessageSize,
+            ) => Self::TooLarge,
             Some(Code::MessageTimedOut) => {
                 Self::Unconfirmed("the broker did not take the record in time".into())
             }
@@ -72,8 +74,13 @@ pub(super) struct OnDelivery {
 }
 
 impl OnDelivery {
-    pub fn new(callback: impl FnOnce(Result<Offset, SendError>) + Send + Sync + 'static) -> Box<Self> {
-        Box::new(Self { callback: Box::new(callback), first_sent: Instant::now() })
+    pub fn new(
+        callback: impl FnOnce(Result<Offset, SendError>) + Send + Sync + 'static,
+    ) -> Box<Self> {
+        Box::new(Self {
+            callback: Box::new(callback),
+            first_sent: Instant::now(),
+        })
     }
 
     fn call(self, result: Result<Offset, SendError>) {
@@ -116,10 +123,16 @@ impl ProducerContext for DeliveryContext {
             Ok(record) => {
                 self.refused_producer_ids.store(0, Ordering::Relaxed);
                 self.is_unproven.store(false, Ordering::Relaxed);
-                on_delivery.call(Ok(Offset { partition: record.partition(), offset: record.offset() }));
+                on_delivery.call(Ok(Offset {
+                    partition: record.partition(),
+                    offset: record.offset(),
+                }));
             }
             Err((error, record)) if is_fault_of_the_client(error) => {
-                lock(&self.unsent).push(Unsent { record: record.detach(), on_delivery });
+                lock(&self.unsent).push(Unsent {
+                    record: record.detach(),
+                    on_delivery,
+                });
             }
             Err((error, _)) => on_delivery.call(Err(error.into())),
         }
@@ -127,10 +140,16 @@ impl ProducerContext for DeliveryContext {
 }
 
 fn is_fault_of_the_client(error: &KafkaError) -> bool {
-    // A broker that has lost the end of its log, or the whole topic, has lost track of the client too.
+    // A broker that has lost the end of its log, or the whole topic, has lost track of the client
+    // too.
     matches!(
         error.rdkafka_error_code(),
-        Some(Code::Fatal | Code::PurgeQueue | Code::OutOfOrderSequenceNumber | Code::UnknownProducerId)
+        Some(
+            Code::Fatal
+                | Code::PurgeQueue
+                | Code::OutOfOrderSequenceNumber
+                | Code::UnknownProducerId
+        )
     )
 }
 
@@ -147,7 +166,11 @@ pub(super) struct Producer {
 impl Producer {
     pub fn start(settings: &KafkaSettings, delivery_timeout: Duration) -> Result<Arc<Self>> {
         let client = Mutex::new(connect(settings, delivery_timeout, Idempotence::IfAllowed)?);
-        let producer = Arc::new(Self { settings: settings.clone(), delivery_timeout, client });
+        let producer = Arc::new(Self {
+            settings: settings.clone(),
+            delivery_timeout,
+            client,
+        });
         let served = Arc::downgrade(&producer);
         spawn("mdx-produce", move || serve(&served))?;
         Ok(producer)
@@ -163,8 +186,11 @@ impl Producer {
 
     fn replace_if_failed(&self) {
         let failed = self.client();
-        let is_denied_an_id =
-            failed.context().refused_producer_ids.load(Ordering::Relaxed) >= PRODUCER_ID_ATTEMPTS;
+        let is_denied_an_id = failed
+            .context()
+            .refused_producer_ids
+            .load(Ordering::Relaxed)
+            >= PRODUCER_ID_ATTEMPTS;
         let (idempotence, cause) = match failed.client().fatal_error() {
             Some((Code::ClusterAuthorizationFailed | Code::UnsupportedFeature, cause)) => {
                 (Idempotence::Off, cause)
@@ -172,7 +198,10 @@ impl Producer {
             Some((_, cause)) => (Idempotence::IfAllowed, cause),
             None if is_denied_an_id => (Idempotence::Off, "it gives out no producer id".into()),
             None if lock(&failed.context().unsent).is_empty() => return,
-            None => (Idempotence::IfAllowed, "the broker has lost track of it".into()),
+            None => (
+                Idempotence::IfAllowed,
+                "the broker has lost track of it".into(),
+            ),
         };
         let mut client = lock(&self.client);
         // A client that can no longer be made, as when a certificate is gone, is tried again.
@@ -192,15 +221,23 @@ impl Producer {
         client.context().is_unproven.store(true, Ordering::Relaxed);
         match idempotence {
             Idempotence::Off => tracing::warn!(
-                "Kafka refuses an idempotent producer ({}); going on without, so a retry can send a record twice",
+                "Kafka refuses an idempotent producer ({}); going on without, so a retry can \
+                 send a record twice",
                 plain(&cause)
             ),
             Idempotence::IfAllowed if failed.context().is_unproven.load(Ordering::Relaxed) => {}
             Idempotence::IfAllowed => {
-                tracing::warn!("the Kafka producer failed ({}); making a new one", plain(&cause));
+                tracing::warn!(
+                    "the Kafka producer failed ({}); making a new one",
+                    plain(&cause)
+                );
             }
         }
-        for Unsent { record, on_delivery } in unsent {
+        for Unsent {
+            record,
+            on_delivery,
+        } in unsent
+        {
             if on_delivery.first_sent.elapsed() >= self.delivery_timeout {
                 on_delivery.call(Err(SendError::Unconfirmed(cause.clone())));
                 continue;
@@ -226,14 +263,22 @@ fn connect(
         refused_producer_ids: AtomicUsize::new(0),
         is_unproven: AtomicBool::new(false),
     };
-    let client = settings.producer(delivery_timeout, idempotence)?.create_with_context(context);
-    client.map(Arc::new).map_err(|error| settings.refusal(error))
+    let client = settings
+        .producer(delivery_timeout, idempotence)?
+        .create_with_context(context);
+    client
+        .map(Arc::new)
+        .map_err(|error| settings.refusal(error))
 }
 
 fn send(client: &Client, mut record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
     // Fixed here, so that a record that is sent again is the same record.
-    record.timestamp.get_or_insert_with(crate::support::clock::wall_ms);
-    let Err((error, record)) = client.send(record) else { return };
+    record
+        .timestamp
+        .get_or_insert_with(crate::support::clock::wall_ms);
+    let Err((error, record)) = client.send(record) else {
+        return;
+    };
     if !is_fault_of_the_client(&error) {
         return record.delivery_opaque.call(Err((&error).into()));
     }
@@ -242,12 +287,18 @@ fn send(client: &Client, mut record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
         record.payload.map(Into::into),
         record.key.map(Into::into),
         record.topic.into(),
-        record.timestamp.map_or(rdkafka::Timestamp::NotAvailable, rdkafka::Timestamp::CreateTime),
+        record.timestamp.map_or(
+            rdkafka::Timestamp::NotAvailable,
+            rdkafka::Timestamp::CreateTime,
+        ),
         0,
         0,
         headers,
     );
-    lock(&client.context().unsent).push(Unsent { record: kept, on_delivery: record.delivery_opaque });
+    lock(&client.context().unsent).push(Unsent {
+        record: kept,
+        on_delivery: record.delivery_opaque,
+    });
 }
 
 /// Hands out delivery reports, and watches for a client that has failed.

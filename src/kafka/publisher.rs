@@ -6,7 +6,8 @@ use std::{
 };
 
 use super::{
-    Event, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start, close, sender::Watermarks,
+    Event, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start, close,
+    sender::Watermarks,
 };
 #[cfg(feature = "cli")]
 use crate::{fleet::FleetView, wire::Resync};
@@ -44,11 +45,14 @@ impl ConfigPublisher {
     /// Connects, and reads the end of the topic to learn which replicas are live.
     ///
     /// # Errors
-    /// A setting is refused, Kafka cannot be reached, or the topic does not exist or cannot be read.
+    /// A setting is refused, Kafka cannot be reached, or the topic does not exist or cannot be
+    /// read.
     pub fn connect(settings: &KafkaSettings) -> Result<Self> {
         let topic = settings.full_topic()?;
         // A topic that nobody has made has no replicas, and its name is likely a slip.
-        let settings = &settings.clone().unless_given("allow.auto.create.topics", "false");
+        let settings = &settings
+            .clone()
+            .unless_given("allow.auto.create.topics", "false");
         let sender = Sender::new(settings, CONNECT_TIMEOUT)?;
         let deadline = Instant::now() + CONNECT_TIMEOUT / 2;
         let watermarks = loop {
@@ -60,7 +64,10 @@ impl ConfigPublisher {
                 Err(_) => std::thread::sleep(Duration::from_millis(200)),
             }
         };
-        let clients = Some((sender.clone(), Reader::new(settings, &sender, Role::Command)?));
+        let clients = Some((
+            sender.clone(),
+            Reader::new(settings, &sender, Role::Command)?,
+        ));
         let mut publisher = Self {
             topic,
             clients,
@@ -72,8 +79,11 @@ impl ConfigPublisher {
         let now_ms = clock::wall_ms();
         publisher.look_back(&watermarks, now_ms, HEARTBEAT)?;
         // That was too short if heartbeats are slow, or if every sender's clock is behind ours.
-        let slowest =
-            publisher.fleet.present().map(|(_, heartbeat)| heartbeat).fold(HEARTBEAT, Duration::max);
+        let slowest = publisher
+            .fleet
+            .present()
+            .map(|(_, heartbeat)| heartbeat)
+            .fold(HEARTBEAT, Duration::max);
         let newest_ms = publisher.newest_ms.unwrap_or(now_ms).min(now_ms);
         if slowest > HEARTBEAT || clock::span(newest_ms, now_ms) > HEARTBEAT {
             publisher.look_back(&watermarks, newest_ms, slowest.min(SLOWEST_HEARTBEAT))?;
@@ -81,10 +91,20 @@ impl ConfigPublisher {
         Ok(publisher)
     }
 
-    fn look_back(&mut self, watermarks: &Watermarks, from_ms: i64, heartbeat: Duration) -> Result<()> {
-        let Some((_, reader)) = &mut self.clients else { return Ok(()) };
-        let start =
-            reader.position_at(&self.topic, watermarks, from_ms - clock::millis(heartbeat * LOOK_BACK));
+    fn look_back(
+        &mut self,
+        watermarks: &Watermarks,
+        from_ms: i64,
+        heartbeat: Duration,
+    ) -> Result<()> {
+        let Some((_, reader)) = &mut self.clients else {
+            return Ok(());
+        };
+        let start = reader.position_at(
+            &self.topic,
+            watermarks,
+            from_ms - clock::millis(heartbeat * LOOK_BACK),
+        );
         reader.follow(&self.topic, Start::Recent(start));
         self.fleet = Fleet::default();
         let started = Instant::now();
@@ -130,7 +150,10 @@ impl ConfigPublisher {
     /// Gives the record's place, and the id that its acks will carry.
     pub(crate) fn send(&mut self, update: &Update, author: &Author) -> Result<(Offset, String)> {
         self.last_sent_ms = self.now_ms();
-        let at = self.deliver(&update.to_record(DIRECT_REFERENCE, self.last_sent_ms, author), "update")?;
+        let at = self.deliver(
+            &update.to_record(DIRECT_REFERENCE, self.last_sent_ms, author),
+            "update",
+        )?;
         Ok((at, format!("{DIRECT_REFERENCE}-{}", self.last_sent_ms)))
     }
 
@@ -140,15 +163,20 @@ impl ConfigPublisher {
     }
 
     fn deliver(&self, record: &Outgoing, what: &str) -> Result<Offset> {
-        let (sender, _) = self.clients.as_ref().ok_or_else(|| Error::system("the publisher is closed"))?;
-        sender.deliver(&self.topic, record).map_err(|cause| match cause {
-            SendError::Unconfirmed(_) => Error::broker(format_args!(
-                "Kafka did not confirm the {what}, which may still arrive: {cause}"
-            )),
-            SendError::TooLarge | SendError::Refused(_) => {
-                Error::broker(format_args!("Kafka refused the {what}: {cause}"))
-            }
-        })
+        let (sender, _) = self
+            .clients
+            .as_ref()
+            .ok_or_else(|| Error::system("the publisher is closed"))?;
+        sender
+            .deliver(&self.topic, record)
+            .map_err(|cause| match cause {
+                SendError::Unconfirmed(_) => Error::broker(format_args!(
+                    "Kafka did not confirm the {what}, which may still arrive: {cause}"
+                )),
+                SendError::TooLarge | SendError::Refused(_) => {
+                    Error::broker(format_args!("Kafka refused the {what}: {cause}"))
+                }
+            })
     }
 
     /// Reads on for a moment, and says how far the update has spread.
@@ -158,7 +186,14 @@ impl ConfigPublisher {
             self.fleet.describe(at, verdict);
         }
         let rollout = self.fleet.rollout(at, None, None);
-        if self.fleet.has_read(at) { rollout } else { Rollout { state: RolloutState::Pending, ..rollout } }
+        if self.fleet.has_read(at) {
+            rollout
+        } else {
+            Rollout {
+                state: RolloutState::Pending,
+                ..rollout
+            }
+        }
     }
 
     /// Reads on for a moment, and says how the fleet stands.
@@ -181,12 +216,16 @@ impl ConfigPublisher {
 
     #[cfg(feature = "cli")]
     pub(crate) fn problem(&self) -> Option<String> {
-        self.read_status.error().map(|topic_error| topic_error.message.clone())
+        self.read_status
+            .error()
+            .map(|topic_error| topic_error.message.clone())
     }
 
     /// Returns whether the end of the topic was reached.
     fn read(&mut self) -> bool {
-        let Some((_, reader)) = &mut self.clients else { return true };
+        let Some((_, reader)) = &mut self.clients else {
+            return true;
+        };
         let mut caught_up = false;
         reader.poll(Duration::from_millis(20), &mut |_, event| {
             let now = Now::read();
@@ -220,12 +259,19 @@ pub(crate) struct AckWait {
 
 impl AckWait {
     pub fn new(timeout: Duration) -> Self {
-        Self { started: Instant::now(), timeout, first_ack: None }
+        Self {
+            started: Instant::now(),
+            timeout,
+            first_ack: None,
+        }
     }
 
     pub fn is_over(&mut self, rollout: &Rollout) -> bool {
-        let wait_for_more =
-            if rollout.acks.len() < rollout.replicas.len() { WAIT_FOR_KNOWN } else { WAIT_FOR_UNKNOWN };
+        let wait_for_more = if rollout.acks.len() < rollout.replicas.len() {
+            WAIT_FOR_KNOWN
+        } else {
+            WAIT_FOR_UNKNOWN
+        };
         if self.started.elapsed() >= self.timeout {
             return true;
         }
@@ -245,6 +291,8 @@ impl Drop for ConfigPublisher {
 
 impl fmt::Debug for ConfigPublisher {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_struct("ConfigPublisher").field("topic", &self.topic).finish_non_exhaustive()
+        f.debug_struct("ConfigPublisher")
+            .field("topic", &self.topic)
+            .finish_non_exhaustive()
     }
 }

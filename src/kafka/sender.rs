@@ -45,7 +45,12 @@ pub(crate) struct Watermarks {
 
 impl Watermarks {
     pub fn end(&self) -> Position {
-        Position(self.partitions.iter().map(|(&partition, &(_, high))| (partition, high)).collect())
+        Position(
+            self.partitions
+                .iter()
+                .map(|(&partition, &(_, high))| (partition, high))
+                .collect(),
+        )
     }
 }
 
@@ -89,7 +94,10 @@ impl Sender {
         });
         let mut headers = OwnedHeaders::new_with_capacity(record.headers.len());
         for (key, value) in &record.headers {
-            headers = headers.insert(Header { key, value: Some(value) });
+            headers = headers.insert(Header {
+                key,
+                value: Some(value),
+            });
         }
         let mut native = BaseRecord::with_opaque_to(topic, on_delivery)
             .key(record.key.as_bytes())
@@ -99,7 +107,8 @@ impl Sender {
         self.producer.send(native);
     }
 
-    /// Sends a record that nobody waits for, such as a heartbeat. Each cause of failure is logged once.
+    /// Sends a record that nobody waits for, such as a heartbeat. Each cause of failure is logged
+    /// once.
     pub fn post(&self, topic: &str, record: &Outgoing) {
         let failures = self.failures.clone();
         let name = topic.to_owned();
@@ -126,19 +135,22 @@ impl Sender {
 
     /// Why records that are [posted](Self::post) to the topic do not get there.
     pub fn problem(&self, topic: &str) -> Option<String> {
-        lock(&self.failures).get(topic).map(|cause| cannot_write(topic, cause))
+        lock(&self.failures)
+            .get(topic)
+            .map(|cause| cannot_write(topic, cause))
     }
 
     /// Blocks until the broker has the record, or it is given up.
     pub fn deliver(&self, topic: &str, record: &Outgoing) -> Result<Offset, SendError> {
         let (done, outcome) = mpsc::channel();
         self.send(topic, record, move |result| drop(done.send(result)));
-        let outcome =
-            outcome.recv().unwrap_or_else(|_| Err(SendError::Unconfirmed("the producer was closed".into())));
+        let outcome = outcome
+            .recv()
+            .unwrap_or_else(|_| Err(SendError::Unconfirmed("the producer was closed".into())));
         match (outcome, lock(&self.failures).get(topic)) {
-            (Err(SendError::Unconfirmed(cause)), Some(SendError::Refused(reason))) => {
-                Err(SendError::Unconfirmed(format!("{cause}, and has been refusing others: {reason}")))
-            }
+            (Err(SendError::Unconfirmed(cause)), Some(SendError::Refused(reason))) => Err(
+                SendError::Unconfirmed(format!("{cause}, and has been refusing others: {reason}")),
+            ),
             (outcome, _) => outcome,
         }
     }
@@ -166,7 +178,10 @@ impl Sender {
         let context = &producer.context().base;
         let no_leader = || TopicError {
             kind: TopicErrorKind::NoLeader,
-            message: format!("a partition of the topic {topic} has no leader at {}", self.brokers),
+            message: format!(
+                "a partition of the topic {topic} has no leader at {}",
+                self.brokers
+            ),
         };
         let explain = |error: KafkaError| match error.rdkafka_error_code() {
             Some(Code::UnknownTopicOrPartition | Code::UnknownTopic) => TopicError {
@@ -174,9 +189,9 @@ impl Sender {
                 message: format!("the topic {topic} does not exist at {}", self.brokers),
             },
             // librdkafka calls a partition unknown when it knows no leader for it.
-            Some(Code::LeaderNotAvailable | Code::NotLeaderForPartition | Code::UnknownPartition) => {
-                no_leader()
-            }
+            Some(
+                Code::LeaderNotAvailable | Code::NotLeaderForPartition | Code::UnknownPartition,
+            ) => no_leader(),
             Some(
                 Code::OperationTimedOut
                 | Code::TimedOutQueue
@@ -195,21 +210,29 @@ impl Sender {
         };
         let queued_ms = self.waiting_bytes.load(Ordering::Relaxed) / SLOW_LINK_BYTES_PER_MS;
         let timeout = REQUEST_TIMEOUT + Duration::from_millis(queued_ms as u64);
-        let metadata = client.fetch_metadata(Some(topic), timeout).map_err(explain)?;
+        let metadata = client
+            .fetch_metadata(Some(topic), timeout)
+            .map_err(explain)?;
         context.forget_errors();
         let found = metadata.topics().first();
         let partitions = found.map(|topic| topic.partitions()).unwrap_or_default();
         if partitions.is_empty() {
-            let code = found.and_then(|topic| topic.error()).map_or(Code::UnknownTopic, Code::from);
+            let code = found
+                .and_then(|topic| topic.error())
+                .map_or(Code::UnknownTopic, Code::from);
             return Err(explain(KafkaError::MetadataFetch(code)));
         }
-        let mut watermarks =
-            Watermarks { cluster: client.fetch_cluster_id(Duration::ZERO), ..Watermarks::default() };
+        let mut watermarks = Watermarks {
+            cluster: client.fetch_cluster_id(Duration::ZERO),
+            ..Watermarks::default()
+        };
         for partition in partitions {
             if partition.leader() < 0 {
                 return Err(no_leader());
             }
-            let offsets = client.fetch_watermarks(topic, partition.id(), timeout).map_err(explain)?;
+            let offsets = client
+                .fetch_watermarks(topic, partition.id(), timeout)
+                .map_err(explain)?;
             watermarks.partitions.insert(partition.id(), offsets);
         }
         Ok(watermarks)

@@ -34,7 +34,12 @@ impl Default for KafkaSettings {
 impl KafkaSettings {
     /// These brokers, as `host:port,host:port`, and the topic `mdx-notification`.
     pub fn new(brokers: impl Into<String>) -> Self {
-        Self { brokers: brokers.into(), topic: DEFAULT_TOPIC.into(), workspace: None, extra: Vec::new() }
+        Self {
+            brokers: brokers.into(),
+            topic: DEFAULT_TOPIC.into(),
+            workspace: None,
+            extra: Vec::new(),
+        }
     }
 
     /// The baseline's `kafka.brokers`, and its `kafka.topics` entry named `notification`. What it
@@ -43,7 +48,9 @@ impl KafkaSettings {
     /// # Errors
     /// One of those has the wrong type.
     pub fn from_baseline(baseline: &Baseline) -> Result<Self> {
-        let kafka = baseline.section("kafka").unwrap_or(&serde_json::Value::Null);
+        let kafka = baseline
+            .section("kafka")
+            .unwrap_or(&serde_json::Value::Null);
         let text = |value: &serde_json::Value, path: &str, default: &str| match value {
             serde_json::Value::Null => Ok(default.to_owned()),
             _ => value
@@ -54,30 +61,45 @@ impl KafkaSettings {
         let is_object = kafka.is_null() || kafka.is_object();
         let has_topic_list = kafka["topics"].is_null() || kafka["topics"].is_array();
         if !is_object || !has_topic_list {
-            return Err(
-                baseline.error("kafka must be an object, and kafka.topics a list of {name, value} pairs")
-            );
+            return Err(baseline
+                .error("kafka must be an object, and kafka.topics a list of {name, value} pairs"));
         }
-        let entry =
-            kafka["topics"].as_array().into_iter().flatten().find(|topic| topic["name"] == "notification");
+        let entry = kafka["topics"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .find(|topic| topic["name"] == "notification");
         let topic = entry.map_or(&serde_json::Value::Null, |entry| &entry["value"]);
         let settings = Self::new(text(&kafka["brokers"], "kafka.brokers", DEFAULT_BROKERS)?);
-        Ok(settings.topic(text(topic, "the value of the notification topic", DEFAULT_TOPIC)?))
+        Ok(settings.topic(text(
+            topic,
+            "the value of the notification topic",
+            DEFAULT_TOPIC,
+        )?))
     }
 
     /// Other brokers.
     pub fn brokers(self, brokers: impl Into<String>) -> Self {
-        Self { brokers: brokers.into(), ..self }
+        Self {
+            brokers: brokers.into(),
+            ..self
+        }
     }
 
     /// Another topic.
     pub fn topic(self, topic: impl Into<String>) -> Self {
-        Self { topic: topic.into(), ..self }
+        Self {
+            topic: topic.into(),
+            ..self
+        }
     }
 
     /// Uses a workspace's topic, `<topic>.<workspace>`. A listener also uses its directory.
     pub fn workspace(self, workspace: impl Into<String>) -> Self {
-        Self { workspace: Some(workspace.into()), ..self }
+        Self {
+            workspace: Some(workspace.into()),
+            ..self
+        }
     }
 
     /// Any librdkafka setting, such as `sasl.username`. TLS and SCRAM need the feature `tls`.
@@ -108,7 +130,11 @@ impl KafkaSettings {
 
 pub(crate) fn check_topic(topic: &str) -> Result<()> {
     let allowed = |c: u8| c.is_ascii_alphanumeric() || b"._-".contains(&c);
-    if (1..=249).contains(&topic.len()) && topic.bytes().all(allowed) && topic != "." && topic != ".." {
+    if (1..=249).contains(&topic.len())
+        && topic.bytes().all(allowed)
+        && topic != "."
+        && topic != ".."
+    {
         return Ok(());
     }
     Err(Error::input(format_args!(

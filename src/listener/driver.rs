@@ -53,7 +53,12 @@ impl Driver {
     pub fn new(settings: &ListenerSettings) -> Result<Self> {
         let sender = Sender::new(&settings.kafka, ANSWER_WINDOW)?;
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
-        Ok(Self { shared: Arc::default(), replicas: BTreeMap::new(), reader, sender })
+        Ok(Self {
+            shared: Arc::default(),
+            replicas: BTreeMap::new(),
+            reader,
+            sender,
+        })
     }
 
     pub fn add(&mut self, replica: Replica, start: Start, workspace: Option<String>) {
@@ -93,10 +98,18 @@ impl Driver {
         replica_set.finish(&mut self);
         let deadline = Instant::now() + SHUTDOWN_TIMEOUT;
         let sender = &self.sender;
-        while !self.replicas.values_mut().all(|replica| replica.drain(sender)) && Instant::now() < deadline {
+        while !self
+            .replicas
+            .values_mut()
+            .all(|replica| replica.drain(sender))
+            && Instant::now() < deadline
+        {
             sender.flush(Duration::from_millis(10));
         }
-        let reachable = self.replicas.values().any(|replica| replica.core().has_caught_up());
+        let reachable = self
+            .replicas
+            .values()
+            .any(|replica| replica.core().has_caught_up());
         for replica in self.replicas.into_values() {
             replica.close(sender);
         }
@@ -108,11 +121,22 @@ impl Driver {
 
     fn turn(&mut self, ready: bool) -> Result<()> {
         let now = Now::read();
-        let waiting: usize = self.replicas.values().map(|replica| replica.core().waiting_acks()).sum();
-        let timeout =
-            self.replicas.values().map(|replica| replica.poll_timeout(now)).fold(TICK, Duration::min);
+        let waiting: usize = self
+            .replicas
+            .values()
+            .map(|replica| replica.core().waiting_acks())
+            .sum();
+        let timeout = self
+            .replicas
+            .values()
+            .map(|replica| replica.poll_timeout(now))
+            .fold(TICK, Duration::min);
         // Whole milliseconds, because rdkafka spins through a fraction of one.
-        let timeout = Duration::from_millis(if waiting > 0 { 2 } else { timeout.as_millis() as u64 + 1 });
+        let timeout = Duration::from_millis(if waiting > 0 {
+            2
+        } else {
+            timeout.as_millis() as u64 + 1
+        });
         if waiting < MAX_WAITING_ACKS {
             self.reader.poll(timeout, &mut |topic, event| {
                 if let Some(replica) = self.replicas.get_mut(topic) {
@@ -146,6 +170,8 @@ struct Ended(Arc<Shared>);
 impl Drop for Ended {
     fn drop(&mut self) {
         self.0.stopped.store(true, Ordering::SeqCst);
-        self.0.end_bootstrap(Err(Error::system("the listener stopped before bootstrap ended")));
+        self.0.end_bootstrap(Err(Error::system(
+            "the listener stopped before bootstrap ended",
+        )));
     }
 }

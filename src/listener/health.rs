@@ -57,7 +57,11 @@ impl Gauges {
         let count = |outcome| self.meter.verdicts(outcome);
         let applied = count(Outcome::Success);
         let rejected = count(Outcome::PartialSuccess) + count(Outcome::Failure);
-        ListenerStatus { applied, rejected, ..lock(&self.status).clone() }
+        ListenerStatus {
+            applied,
+            rejected,
+            ..lock(&self.status).clone()
+        }
     }
 }
 
@@ -80,7 +84,10 @@ impl Shared {
     }
 
     pub fn status(&self) -> ListenerStatus {
-        let parts: Vec<ListenerStatus> = lock(&self.gauges).values().map(|gauges| gauges.read()).collect();
+        let parts: Vec<ListenerStatus> = lock(&self.gauges)
+            .values()
+            .map(|gauges| gauges.read())
+            .collect();
         let sum = parts.into_iter().reduce(|sum, part| ListenerStatus {
             broker_up: sum.broker_up && part.broker_up,
             problem: sum.problem.or(part.problem),
@@ -110,7 +117,12 @@ impl Shared {
                 status.broker_up,
                 (status.workers, status.workers_behind),
             );
-            page.gauge("version", "The number of the replica's last commit.", &labels, status.version);
+            page.gauge(
+                "version",
+                "The number of the replica's last commit.",
+                &labels,
+                status.version,
+            );
             page.counter(
                 "lost_acks",
                 "Acks that the broker did not take.",

@@ -60,8 +60,9 @@ pub struct ConfigListener {
 
 impl ConfigListener {
     /// Locks the directory and starts listening. When this returns, `config` holds the baseline and
-    /// the last good overrides. It does not wait for Kafka. A directory that has no config yet is written
-    /// once the topic has been read and the config asked for, and at the latest when bootstrap ends.
+    /// the last good overrides. It does not wait for Kafka. A directory that has no config yet is
+    /// written once the topic has been read and the config asked for, and at the latest when
+    /// bootstrap ends.
     ///
     /// # Errors
     /// A setting is refused; or the directory cannot be written, can be written by any user, is in
@@ -88,7 +89,10 @@ impl ConfigListener {
 
     fn run(driver: Driver, replica_set: impl ReplicaSet) -> Result<Self> {
         let shared = driver.shared.clone();
-        Ok(Self { shared, thread: Some(spawn("mdx-listener", move || driver.run(replica_set))?) })
+        Ok(Self {
+            shared,
+            thread: Some(spawn("mdx-listener", move || driver.run(replica_set))?),
+        })
     }
 
     /// Waits until bootstrap has ended, by a reply or by the timeout.
@@ -156,6 +160,8 @@ impl Drop for ConfigListener {
 
 impl fmt::Debug for ConfigListener {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_tuple("ConfigListener").field(&self.status()).finish()
+        f.debug_tuple("ConfigListener")
+            .field(&self.status())
+            .finish()
     }
 }

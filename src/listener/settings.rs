@@ -39,12 +39,18 @@ impl ListenerSettings {
 
     /// The config directory. The default is [`default_dir`].
     pub fn dir(self, dir: impl Into<PathBuf>) -> Self {
-        Self { dir: dir.into(), ..self }
+        Self {
+            dir: dir.into(),
+            ..self
+        }
     }
 
     /// How long start-up waits for a reply to `request-config`. The default is 15 s.
     pub fn bootstrap_timeout(self, timeout: Duration) -> Self {
-        Self { bootstrap_timeout: timeout, ..self }
+        Self {
+            bootstrap_timeout: timeout,
+            ..self
+        }
     }
 
     /// Discards the overrides and the position that the directory holds.
@@ -55,12 +61,18 @@ impl ListenerSettings {
     /// The name in the fleet view, which no two replicas may share. The default is the host's name
     /// and a suffix that lasts as long as the directory.
     pub fn replica_id(self, id: impl Into<String>) -> Self {
-        Self { replica_id: Some(id.into()), ..self }
+        Self {
+            replica_id: Some(id.into()),
+            ..self
+        }
     }
 
     /// Drops, as upstream does, an update whose reference id is neither `kafka` nor its API's.
     pub fn upstream_ids_only(self, only: bool) -> Self {
-        Self { upstream_ids_only: only, ..self }
+        Self {
+            upstream_ids_only: only,
+            ..self
+        }
     }
 
     /// The directory in use, once the settings have been checked.
@@ -68,6 +80,9 @@ impl ListenerSettings {
         validator::Validate::validate(self).map_err(Error::input)?;
         self.kafka.full_topic()?;
         let dir = absolute(&self.dir)?;
-        self.kafka.workspace.as_ref().map_or(Ok(dir.clone()), |name| workspace_dir(&dir, name))
+        self.kafka
+            .workspace
+            .as_ref()
+            .map_or(Ok(dir.clone()), |name| workspace_dir(&dir, name))
     }
 }

@@ -45,7 +45,9 @@ struct Member {
 impl AllWorkspaces {
     pub fn start(workspaces: &Workspaces, settings: ListenerSettings) -> Result<(Driver, Self)> {
         if settings.kafka.workspace.is_some() {
-            return Err(Error::input("a listener for all workspaces takes none in its settings"));
+            return Err(Error::input(
+                "a listener for all workspaces takes none in its settings",
+            ));
         }
         let list = AppConfig::new(registry::catalog());
         let mut replica_set = Self {
@@ -60,27 +62,40 @@ impl AllWorkspaces {
         let member = replica_set.member(REGISTRY, None, replica_set.list.clone());
         member.open(REGISTRY, &replica_set.settings, &mut driver)?;
         // One process is one replica, under one name in every workspace.
-        replica_set.settings.replica_id =
-            driver.replicas.get(&member.topic).map(|replica| replica.core().options().replica.clone());
+        replica_set.settings.replica_id = driver
+            .replicas
+            .get(&member.topic)
+            .map(|replica| replica.core().options().replica.clone());
         replica_set.members.insert(REGISTRY.into(), member);
         Ok((driver, replica_set))
     }
 
     fn member(&self, name: &str, listing: Option<Listing>, config: AppConfig) -> Member {
         let topic = workspace::topic(&self.settings.kafka.topic, Some(name));
-        Member { listing, topic, config, failed_at: None }
+        Member {
+            listing,
+            topic,
+            config,
+            failed_at: None,
+        }
     }
 
     fn match_the_list(&mut self, driver: &mut Driver) {
         let state = self.list.state();
-        if self.matched.as_ref().is_some_and(|matched| Arc::ptr_eq(matched, &state)) {
+        if self
+            .matched
+            .as_ref()
+            .is_some_and(|matched| Arc::ptr_eq(matched, &state))
+        {
             return;
         }
         self.matched = Some(state.clone());
         let listed = registry::listed(&state);
         self.members.retain(|name, member| {
             let stays = member.listing.as_ref().is_none_or(|ours| {
-                listed.get(name).is_some_and(|listing| listing.generation == ours.generation)
+                listed
+                    .get(name)
+                    .is_some_and(|listing| listing.generation == ours.generation)
             });
             if !stays {
                 self.workspaces.close(name);
@@ -104,7 +119,8 @@ impl AllWorkspaces {
 impl Member {
     fn open(&self, name: &str, settings: &ListenerSettings, driver: &mut Driver) -> Result<()> {
         let generation = self.listing.as_ref().map(|listing| &*listing.generation);
-        let (replica, mut start) = Replica::open(&self.config, &settings_of(settings, name), generation)?;
+        let (replica, mut start) =
+            Replica::open(&self.config, &settings_of(settings, name), generation)?;
         if let (Some(listing), Start::Beginning) = (&self.listing, &start) {
             start = Start::At(listing.start_in(self.topic.clone()));
         }
@@ -114,12 +130,18 @@ impl Member {
 }
 
 fn settings_of(all: &ListenerSettings, workspace: &str) -> ListenerSettings {
-    ListenerSettings { kafka: all.kafka.clone().workspace(workspace), ..all.clone() }
+    ListenerSettings {
+        kafka: all.kafka.clone().workspace(workspace),
+        ..all.clone()
+    }
 }
 
 impl ReplicaSet for AllWorkspaces {
     fn review(&mut self, driver: &mut Driver) -> Option<Result<Bootstrap>> {
-        let registry = self.members.get(REGISTRY).and_then(|member| driver.replicas.get(&member.topic));
+        let registry = self
+            .members
+            .get(REGISTRY)
+            .and_then(|member| driver.replicas.get(&member.topic));
         // Its topic is missing until the first workspace is created, which is answer enough.
         let is_absent = registry
             .and_then(|registry| registry.core().read_status().error())
@@ -127,7 +149,9 @@ impl ReplicaSet for AllWorkspaces {
         let list_ended = registry
             .and_then(|registry| registry.core().bootstrap())
             .or(is_absent.then_some(Bootstrap::Answered));
-        let followers = registry.map(|registry| registry.workers().to_vec()).unwrap_or_default();
+        let followers = registry
+            .map(|registry| registry.workers().to_vec())
+            .unwrap_or_default();
         self.match_the_list(driver);
         let mut ended = list_ended;
         for (name, member) in &mut self.members {
@@ -151,12 +175,21 @@ impl ReplicaSet for AllWorkspaces {
             let own = if name == REGISTRY {
                 list_ended
             } else {
-                driver.replicas.get(&member.topic).and_then(|replica| replica.core().bootstrap())
+                driver
+                    .replicas
+                    .get(&member.topic)
+                    .and_then(|replica| replica.core().bootstrap())
             };
             if own.is_some() && list_ended.is_some() {
                 self.workspaces.open(name, &member.config);
             }
-            ended = ended.zip(own).map(|(so_far, own)| if own == Bootstrap::TimedOut { own } else { so_far });
+            ended = ended.zip(own).map(|(so_far, own)| {
+                if own == Bootstrap::TimedOut {
+                    own
+                } else {
+                    so_far
+                }
+            });
         }
         self.has_started |= list_ended.is_some();
         // Only what was there at the start is to be discarded.

@@ -18,7 +18,10 @@ pub(crate) struct Meter {
 
 impl Default for Meter {
     fn default() -> Self {
-        Self { verdicts: Default::default(), latency: Histogram::new(exponential_buckets(0.000_25, 2.0, 15)) }
+        Self {
+            verdicts: Default::default(),
+            latency: Histogram::new(exponential_buckets(0.000_25, 2.0, 15)),
+        }
     }
 }
 

@@ -17,7 +17,10 @@ use crate::validation::Outcome;
 pub(crate) type Labels = Vec<(&'static str, String)>;
 
 pub(crate) fn labels_of(workspace: Option<&str>) -> Labels {
-    workspace.map(|name| ("workspace", name.to_owned())).into_iter().collect()
+    workspace
+        .map(|name| ("workspace", name.to_owned()))
+        .into_iter()
+        .collect()
 }
 
 type Samples = Vec<(Labels, Box<dyn EncodeMetric + Send + Sync>)>;
@@ -34,7 +37,10 @@ impl Page {
         labels: Labels,
         metric: impl EncodeMetric + Send + Sync + 'static,
     ) {
-        self.0.entry((name, help)).or_default().push((labels, Box::new(metric)));
+        self.0
+            .entry((name, help))
+            .or_default()
+            .push((labels, Box::new(metric)));
     }
 
     pub fn gauge(
@@ -44,7 +50,12 @@ impl Page {
         labels: &Labels,
         value: impl TryInto<i64>,
     ) {
-        self.add(name, help, labels.clone(), ConstGauge::new(value.try_into().unwrap_or(i64::MAX)));
+        self.add(
+            name,
+            help,
+            labels.clone(),
+            ConstGauge::new(value.try_into().unwrap_or(i64::MAX)),
+        );
     }
 
     pub fn counter(&mut self, name: &'static str, help: &'static str, labels: &Labels, value: u64) {
@@ -76,9 +87,19 @@ impl Page {
             meter.latency().clone(),
         );
         self.gauge("ready", "1 once start-up has ended.", labels, ready);
-        self.gauge("broker_up", "1 while the topic can be read.", labels, broker_up);
+        self.gauge(
+            "broker_up",
+            "1 while the topic can be read.",
+            labels,
+            broker_up,
+        );
         self.gauge("workers", "Live workers.", labels, workers.0);
-        self.gauge("workers_behind", "Live workers that lack the latest change.", labels, workers.1);
+        self.gauge(
+            "workers_behind",
+            "Live workers that lack the latest change.",
+            labels,
+            workers.1,
+        );
     }
 
     pub fn render(self) -> String {
@@ -94,7 +115,8 @@ impl Page {
 impl Collector for Page {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         for ((name, help), samples) in &self.0 {
-            let mut family = encoder.encode_descriptor(name, help, None, samples[0].1.metric_type())?;
+            let mut family =
+                encoder.encode_descriptor(name, help, None, samples[0].1.metric_type())?;
             for (labels, metric) in samples {
                 metric.encode(family.encode_family(labels)?)?;
             }

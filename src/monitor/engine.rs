@@ -1,4 +1,5 @@
-//! When a monitor reads: at once for the commit that it expects, and on its own thread for the rest.
+//! When a monitor reads: at once for the commit that it expects, and on its own thread for the
+//! rest.
 
 use std::{
     cell::Cell,
@@ -56,8 +57,8 @@ pub(super) fn is_applying() -> bool {
 }
 
 pub(super) struct Engine<F> {
-    /// `None` once stopped. The watcher's thread only ever tries this lock, so that ours may hold it
-    /// while it waits for that thread to add a watch.
+    /// `None` once stopped. The watcher's thread only ever tries this lock, so that ours may hold
+    /// it while it waits for that thread to add a watch.
     directories: Arc<Mutex<Option<F>>>,
     inbox: Arc<Inbox>,
     watches: Watches,
@@ -78,14 +79,22 @@ impl<F: Directories> Engine<F> {
             is_applied
         };
         let watches = Watches::new(inbox.clone(), Arc::new(at_once));
-        let mut engine = Self { directories: directories.clone(), inbox, watches, next_look: Instant::now() };
+        let mut engine = Self {
+            directories: directories.clone(),
+            inbox,
+            watches,
+            next_look: Instant::now(),
+        };
         if let Some(directories) = &mut *lock(&directories) {
             // Known to the listener before it reads, so that it never holds values uncounted.
             for follower in directories.followers() {
                 follower.report();
             }
             engine.look(directories);
-            for follower in directories.followers().filter(|follower| follower.image().is_none()) {
+            for follower in directories
+                .followers()
+                .filter(|follower| follower.image().is_none())
+            {
                 follower.catch_up()?;
             }
         }
@@ -100,14 +109,19 @@ impl<F: Directories> Engine<F> {
             if pending.stop {
                 *directories = None;
             }
-            let Some(directories) = &mut *directories else { return };
+            let Some(directories) = &mut *directories else {
+                return;
+            };
             let is_look_due = pending.everything || Instant::now() >= self.next_look;
             if is_look_due || directories.rearrange() {
                 self.look(directories);
                 continue;
             }
             // A follower logs its own faults, and the next look tries again.
-            for follower in directories.followers().filter(|follower| pending.dirs.contains(follower.dir())) {
+            for follower in directories
+                .followers()
+                .filter(|follower| pending.dirs.contains(follower.dir()))
+            {
                 let _ = follower.catch_up();
             }
             directories.announce();
@@ -120,7 +134,11 @@ impl<F: Directories> Engine<F> {
     fn look(&mut self, directories: &mut F) {
         directories.rearrange();
         // Watch first and read second, so that nothing falls between the two.
-        let watched = self.watches.keep(directories.followers().map(|follower| Follower::dir(follower)));
+        let watched = self.watches.keep(
+            directories
+                .followers()
+                .map(|follower| Follower::dir(follower)),
+        );
         for follower in directories.followers() {
             follower.look();
         }

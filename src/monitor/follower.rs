@@ -91,9 +91,14 @@ impl Follower {
         if stepped {
             self.after_step();
         }
-        self.bad_files
-            .update(bad_files.iter().map(|bad_file| format!("{bad_file}; keeping the last good config")));
-        let lasting = bad_files.iter().find(|bad_file| !matches!(bad_file.error, FileError::Damaged(_)));
+        self.bad_files.update(
+            bad_files
+                .iter()
+                .map(|bad_file| format!("{bad_file}; keeping the last good config")),
+        );
+        let lasting = bad_files
+            .iter()
+            .find(|bad_file| !matches!(bad_file.error, FileError::Damaged(_)));
         lasting.map_or(Ok(()), |bad_file| Err(Error::storage(bad_file)))
     }
 
@@ -115,8 +120,12 @@ impl Follower {
         let Some(image) = &self.image else { return };
         tracing::debug!("applied config version {}", image.state.version);
         self.report_is_stale = true;
-        self.refusals
-            .update(image.refused.iter().map(|(key, refusal)| format!("skipping {key}: {}", refusal.reason)));
+        self.refusals.update(
+            image
+                .refused
+                .iter()
+                .map(|(key, refusal)| format!("skipping {key}: {}", refusal.reason)),
+        );
     }
 
     /// Tells the listener how far this worker has come, if that is news.
@@ -127,21 +136,33 @@ impl Follower {
         let report = Report::of(&self.dir, self.image.as_ref());
         let written = match &mut self.report {
             Some(file) if !self.report_is_lost => file.write(&report),
-            // A report that was deleted stays locked until there is another: the listener goes by that.
+            // A report that was deleted stays locked until there is another: the listener goes by
+            // that.
             _ => self.create_report(&report),
         };
         self.report_is_stale = written.is_err();
         self.report_is_lost &= written.is_err();
         if written.is_ok() {
             self.presence = None;
-        } else if self.report.is_none() && !self.presence.as_ref().is_some_and(PresenceLock::is_in_place) {
+        } else if self.report.is_none()
+            && !self
+                .presence
+                .as_ref()
+                .is_some_and(PresenceLock::is_in_place)
+        {
             self.presence = PresenceLock::show(&self.dir).or(self.presence.take());
         }
         // Before the listener has made the directory there is nobody to report to.
-        let bad_file = written.err().filter(|cause| cause.kind() != std::io::ErrorKind::NotFound);
+        let bad_file = written
+            .err()
+            .filter(|cause| cause.kind() != std::io::ErrorKind::NotFound);
         self.report_errors.update(bad_file.map(|cause| {
             let dir = self.dir.display();
-            format!("cannot report progress in {dir}/workers ({}); this worker runs, but status and --wait cannot vouch for it", cause.kind())
+            format!(
+                "cannot report progress in {dir}/workers ({}); this worker runs, but status \
+                and --wait cannot vouch for it",
+                cause.kind()
+            )
         }));
     }
 
@@ -162,7 +183,9 @@ impl Follower {
 
     /// Someone who drops a file into the directory expects it to do something.
     fn warn_of_foreign_files(&mut self) {
-        let modified = fs::metadata(&self.dir).and_then(|metadata| metadata.modified()).ok();
+        let modified = fs::metadata(&self.dir)
+            .and_then(|metadata| metadata.modified())
+            .ok();
         if self.listed_at == modified {
             return;
         }
@@ -170,7 +193,9 @@ impl Follower {
         let entries = fs::read_dir(&self.dir).into_iter().flatten().flatten();
         let names = entries.map(|entry| entry.file_name().to_string_lossy().into_owned());
         let foreign_files = names.filter(|name| {
-            name.ends_with(".json") && !name.starts_with('.') && journal::commit_version(name).is_none()
+            name.ends_with(".json")
+                && !name.starts_with('.')
+                && journal::commit_version(name).is_none()
         });
         self.foreign_files.update(foreign_files.map(|name| {
             format!(

@@ -60,7 +60,11 @@ impl Inbox {
             if left.is_zero() || !pending.dirs.is_empty() || pending.everything || pending.stop {
                 return std::mem::take(&mut pending);
             }
-            pending = self.posted.wait_timeout(pending, left).unwrap_or_else(PoisonError::into_inner).0;
+            pending = self
+                .posted
+                .wait_timeout(pending, left)
+                .unwrap_or_else(PoisonError::into_inner)
+                .0;
         }
     }
 
@@ -69,10 +73,18 @@ impl Inbox {
             return self.post(|pending| pending.everything = true);
         };
         // One rename comes as `From`, `To` and `Both`, and one hint will do.
-        if matches!(event.kind, EventKind::Modify(ModifyKind::Name(RenameMode::From | RenameMode::Both))) {
+        if matches!(
+            event.kind,
+            EventKind::Modify(ModifyKind::Name(RenameMode::From | RenameMode::Both))
+        ) {
             return;
         }
-        for dir in event.paths.iter().filter(|path| !at_once(path)).filter_map(|path| path.parent()) {
+        for dir in event
+            .paths
+            .iter()
+            .filter(|path| !at_once(path))
+            .filter_map(|path| path.parent())
+        {
             self.post(|pending| {
                 pending.dirs.insert(dir.into());
             });
@@ -98,15 +110,24 @@ type Identity = (u64, u64, Option<std::time::SystemTime>);
 
 impl Watches {
     pub fn new(inbox: Arc<Inbox>, at_once: AtOnce) -> Self {
-        Self { inbox, at_once, watcher: None, watched: BTreeMap::new(), warned: false }
+        Self {
+            inbox,
+            at_once,
+            watcher: None,
+            watched: BTreeMap::new(),
+            warned: false,
+        }
     }
 
     /// Watches these directories and no others. Returns whether events can be expected from all.
     pub fn keep<'a>(&mut self, dirs: impl Iterator<Item = &'a Path>) -> bool {
         let identity = |dir: &Path| {
-            fs::metadata(dir).ok().map(|metadata| (metadata.dev(), metadata.ino(), metadata.created().ok()))
+            fs::metadata(dir)
+                .ok()
+                .map(|metadata| (metadata.dev(), metadata.ino(), metadata.created().ok()))
         };
-        let wanted: BTreeMap<&Path, Option<Identity>> = dirs.map(|dir| (dir, identity(dir))).collect();
+        let wanted: BTreeMap<&Path, Option<Identity>> =
+            dirs.map(|dir| (dir, identity(dir))).collect();
         self.watched.retain(|dir, was| {
             let same = wanted.get(&**dir) == Some(&Some(*was));
             if !same && let Some(watcher) = &mut self.watcher {
@@ -143,11 +164,14 @@ impl Watches {
             Some(watcher) => watcher,
             None => {
                 // Unmasked, each worker's every `open` would wake all the others.
-                let settings = notify::Config::default().with_event_kinds(EventKindMask::MODIFY_NAME);
+                let settings =
+                    notify::Config::default().with_event_kinds(EventKindMask::MODIFY_NAME);
                 let inbox = self.inbox.clone();
                 let at_once = self.at_once.clone();
-                self.watcher
-                    .insert(RecommendedWatcher::new(move |event| inbox.on_event(event, &at_once), settings)?)
+                self.watcher.insert(RecommendedWatcher::new(
+                    move |event| inbox.on_event(event, &at_once),
+                    settings,
+                )?)
             }
         };
         watcher.watch(dir, RecursiveMode::NonRecursive)

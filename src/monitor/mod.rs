@@ -65,7 +65,11 @@ impl ConfigFileMonitor {
         let inbox = Arc::new(Inbox::default());
         let engine = Engine::start(directories, inbox.clone())?;
         let thread = spawn("mdx-monitor", move || engine.run())?;
-        Ok(Self { dir, inbox, thread: Some(thread) })
+        Ok(Self {
+            dir,
+            inbox,
+            thread: Some(thread),
+        })
     }
 }
 
@@ -87,6 +91,8 @@ impl Drop for ConfigFileMonitor {
 
 impl fmt::Debug for ConfigFileMonitor {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_struct("ConfigFileMonitor").field("dir", &self.dir).finish_non_exhaustive()
+        f.debug_struct("ConfigFileMonitor")
+            .field("dir", &self.dir)
+            .finish_non_exhaustive()
     }
 }

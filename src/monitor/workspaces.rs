@@ -39,14 +39,18 @@ impl AllWorkspaces {
 
 impl Directories for AllWorkspaces {
     fn followers(&mut self) -> impl Iterator<Item = &mut Follower> {
-        std::iter::once(&mut self.registry).chain(self.members.values_mut().map(|(_, follower)| follower))
+        std::iter::once(&mut self.registry)
+            .chain(self.members.values_mut().map(|(_, follower)| follower))
     }
 
     fn plain_follower(&mut self, dir: &Path) -> Option<&mut Follower> {
-        self.members.get_mut(dir.file_name()?.to_str()?).map(|(_, follower)| follower)
+        self.members
+            .get_mut(dir.file_name()?.to_str()?)
+            .map(|(_, follower)| follower)
     }
 
-    /// The list is read first, so that a config is closed before its directory's next life can reach it.
+    /// The list is read first, so that a config is closed before its directory's next life can
+    /// reach it.
     fn rearrange(&mut self) -> bool {
         let _ = self.registry.catch_up();
         let state = self.registry.config().state();
@@ -56,17 +60,27 @@ impl Directories for AllWorkspaces {
         self.matched = state.clone();
         let listed = registry::listed(&state);
         self.members.retain(|name, (generation, _)| {
-            let stays = listed.get(name).is_some_and(|listing| listing.generation == *generation);
+            let stays = listed
+                .get(name)
+                .is_some_and(|listing| listing.generation == *generation);
             if !stays {
                 self.workspaces.close(name);
             }
             stays
         });
-        for (name, listing) in listed.into_iter().filter(|(name, _)| self.workspaces.wants(name)) {
-            let Ok(dir) = workspace_dir(&self.root, &name) else { continue };
-            self.members
-                .entry(name)
-                .or_insert_with(|| (listing.generation, Follower::new(&self.workspaces.new_config(), dir)));
+        for (name, listing) in listed
+            .into_iter()
+            .filter(|(name, _)| self.workspaces.wants(name))
+        {
+            let Ok(dir) = workspace_dir(&self.root, &name) else {
+                continue;
+            };
+            self.members.entry(name).or_insert_with(|| {
+                (
+                    listing.generation,
+                    Follower::new(&self.workspaces.new_config(), dir),
+                )
+            });
         }
         true
     }
@@ -77,7 +91,9 @@ impl Directories for AllWorkspaces {
         }
         for (name, (generation, follower)) in &self.members {
             // Until the listener gets to it, the directory may hold an earlier life.
-            let tenancy = follower.image().and_then(|image| image.progress.tenancy.as_ref());
+            let tenancy = follower
+                .image()
+                .and_then(|image| image.progress.tenancy.as_ref());
             if tenancy.is_some_and(|tenancy| tenancy.generation == *generation) {
                 self.workspaces.open(name, follower.config());
             }

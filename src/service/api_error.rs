@@ -18,7 +18,10 @@ pub(super) type ApiResult<T> = Result<T, ApiError>;
 
 impl ApiError {
     pub fn new(status: StatusCode, cause: impl Display) -> Self {
-        Self { status, body: json!({"error": cause.to_string()}) }
+        Self {
+            status,
+            body: json!({"error": cause.to_string()}),
+        }
     }
 
     pub fn bad_request(cause: impl Display) -> Self {
@@ -48,7 +51,11 @@ impl ApiError {
 
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
-        if error.kind() == ErrorKind::Input { Self::bad_request(error) } else { Self::unavailable(error) }
+        if error.kind() == ErrorKind::Input {
+            Self::bad_request(error)
+        } else {
+            Self::unavailable(error)
+        }
     }
 }
 

@@ -54,10 +54,18 @@ impl TopicConsumer {
         let mut repository = None;
         let mut outcome = Ok(());
         self.reader.poll(TICK, &mut |topic, event| {
-            let Repository { store, workspaces, .. } =
-                &mut **repository.get_or_insert_with(|| service.repository());
-            let workspace = self.followed.get(topic).and_then(|(name, _)| workspaces.get_mut(name));
-            if let Event::TopicError(TopicError { kind: TopicErrorKind::NoTopic, .. }) = event {
+            let Repository {
+                store, workspaces, ..
+            } = &mut **repository.get_or_insert_with(|| service.repository());
+            let workspace = self
+                .followed
+                .get(topic)
+                .and_then(|(name, _)| workspaces.get_mut(name));
+            if let Event::TopicError(TopicError {
+                kind: TopicErrorKind::NoTopic,
+                ..
+            }) = event
+            {
                 create_topic(service, topic);
             }
             if outcome.is_ok()
@@ -69,7 +77,10 @@ impl TopicConsumer {
         let mut repository = repository.unwrap_or_else(|| service.repository());
         let outcome = outcome.and_then(|()| self.finish_batch(&mut repository));
         let has_writes = repository.store.has_writes();
-        if let Err(cause) = repository.store.commit(outcome).and_then(|()| self.send_records(&mut repository))
+        if let Err(cause) = repository
+            .store
+            .commit(outcome)
+            .and_then(|()| self.send_records(&mut repository))
         {
             self.reload(&mut repository, &cause);
             return false;
@@ -87,7 +98,10 @@ impl TopicConsumer {
     fn finish_batch(&mut self, repository: &mut Repository) -> store::Result<()> {
         let now = Now::read();
         let settings = &self.service.settings;
-        let revision = repository.workspaces.get(REGISTRY).map(|registry| registry.revision());
+        let revision = repository
+            .workspaces
+            .get(REGISTRY)
+            .map(|registry| registry.revision());
         if self.registry_revision != revision {
             self.registry_revision = revision;
             repository.follow_registry(settings, now)?;
@@ -134,8 +148,10 @@ impl TopicConsumer {
     /// Makes the reader follow exactly the workspaces in the books.
     fn follow(&mut self, repository: &Repository) {
         self.followed.retain(|topic, (name, generation)| {
-            let is_current =
-                repository.workspaces.get(name).is_some_and(|workspace| workspace.generation() == generation);
+            let is_current = repository
+                .workspaces
+                .get(name)
+                .is_some_and(|workspace| workspace.generation() == generation);
             if !is_current {
                 self.reader.unfollow(topic);
             }
@@ -149,7 +165,10 @@ impl TopicConsumer {
                 }
                 self.followed.insert(
                     workspace.topic().to_owned(),
-                    (workspace.name().to_owned(), workspace.generation().to_owned()),
+                    (
+                        workspace.name().to_owned(),
+                        workspace.generation().to_owned(),
+                    ),
                 );
             }
         }
@@ -160,9 +179,11 @@ fn create_topic(service: &Service, topic: &str) {
     let settings = service.settings.kafka.clone();
     let sender = service.sender.clone();
     let topic = topic.to_owned();
-    let creating = spawn("mdx-create", move || match kafka::create_topic(&settings, &sender, &topic) {
-        Ok(()) => tracing::info!("created the topic {topic}"),
-        Err(error) => tracing::warn!("{error}; waiting for someone to create it"),
+    let creating = spawn("mdx-create", move || {
+        match kafka::create_topic(&settings, &sender, &topic) {
+            Ok(()) => tracing::info!("created the topic {topic}"),
+            Err(error) => tracing::warn!("{error}; waiting for someone to create it"),
+        }
     });
     if let Err(error) = creating {
         tracing::warn!("{error}");

@@ -15,7 +15,11 @@ pub(super) fn part(text: &str) -> String {
         if is_printable(c) && !".*?,%".contains(c) {
             part.push(c);
         } else {
-            part.extend(c.encode_utf8(&mut [0; 4]).bytes().map(|byte| format!("%{byte:02X}")));
+            part.extend(
+                c.encode_utf8(&mut [0; 4])
+                    .bytes()
+                    .map(|byte| format!("%{byte:02X}")),
+            );
         }
     }
     part
@@ -38,14 +42,21 @@ impl Patterns {
         Self(
             patterns
                 .iter()
-                .flat_map(|pattern| [WildMatch::new(pattern), WildMatch::new(&format!("{pattern}.*"))])
+                .flat_map(|pattern| {
+                    [
+                        WildMatch::new(pattern),
+                        WildMatch::new(&format!("{pattern}.*")),
+                    ]
+                })
                 .collect(),
         )
     }
 
     pub fn checked(patterns: &[String]) -> ApiResult<Self> {
         if !(1..=MAX_PATTERNS).contains(&patterns.len())
-            || patterns.iter().any(|pattern| !(1..=MAX_PATTERN_BYTES).contains(&pattern.len()))
+            || patterns
+                .iter()
+                .any(|pattern| !(1..=MAX_PATTERN_BYTES).contains(&pattern.len()))
         {
             return Err(ApiError::bad_request(format_args!(
                 "give 1 to {MAX_PATTERNS} patterns, each of 1 to {MAX_PATTERN_BYTES} bytes"
@@ -55,7 +66,13 @@ impl Patterns {
     }
 
     pub fn of_query(pattern: Option<&str>) -> ApiResult<Self> {
-        Self::checked(&pattern.unwrap_or("*").split(',').map(Into::into).collect::<Vec<_>>())
+        Self::checked(
+            &pattern
+                .unwrap_or("*")
+                .split(',')
+                .map(Into::into)
+                .collect::<Vec<_>>(),
+        )
     }
 
     pub fn select(&self, name: &str) -> bool {
@@ -73,8 +90,14 @@ mod tests {
         assert!(patterns.select(&about_key("changed", Some("cam"), "x")));
         assert!(patterns.select(&about_key("expired", Some("dock"), "tripwireMinPoints")));
         for id in ["cam.2", "cam2", "x.tripwire"] {
-            assert!(!patterns.select(&about_key("changed", Some(id), "x")), "{id}");
+            assert!(
+                !patterns.select(&about_key("changed", Some(id), "x")),
+                "{id}"
+            );
         }
-        assert_eq!(about_key("changed", Some("a.*%,\né"), "k"), "changed.sensor.a%2E%2A%25%2C%0Aé.k");
+        assert_eq!(
+            about_key("changed", Some("a.*%,\né"), "k"),
+            "changed.sensor.a%2E%2A%25%2C%0Aé.k"
+        );
     }
 }

@@ -55,13 +55,23 @@ impl Forwarder {
         store.remove_expired_subscriptions(now.wall_ms)?;
         let mut before = std::mem::take(&mut self.forwardings);
         for subscription in store.due_forwards()? {
-            let key = (subscription.spec.workspace.unwrap_or_default(), subscription.spec.id);
+            let key = (
+                subscription.spec.workspace.unwrap_or_default(),
+                subscription.spec.id,
+            );
             let topic = subscription.spec.topic.unwrap_or_default();
             let mut forwarding = before
                 .remove(&key)
                 .filter(|forwarding| forwarding.topic == topic)
-                .unwrap_or(Forwarding { topic, ..Forwarding::default() });
-            if forwarding.sent.iter().all(|(_, delivery)| delivery.get().is_some()) {
+                .unwrap_or(Forwarding {
+                    topic,
+                    ..Forwarding::default()
+                });
+            if forwarding
+                .sent
+                .iter()
+                .all(|(_, delivery)| delivery.get().is_some())
+            {
                 forwarding.confirm_delivered(store, &key, now)?;
                 let is_due = forwarding.retry_at.is_none_or(|at| now.steady >= at);
                 if is_due && self.sender.as_ref().is_none_or(Sender::has_room) {
@@ -75,21 +85,35 @@ impl Forwarder {
 
     pub fn send(&mut self, settings: &KafkaSettings) {
         for ((_, subscription), forwarding) in &mut self.forwardings {
-            let Some(Batch { events, dropped, .. }) = forwarding.unsent.take() else { continue };
+            let Some(Batch {
+                events, dropped, ..
+            }) = forwarding.unsent.take()
+            else {
+                continue;
+            };
             if self.sender.is_none() {
                 self.sender = Sender::new(settings, DELIVERY_TIMEOUT).ok();
             }
             let Some(sender) = &self.sender else { return };
             for (index, event) in events.iter().enumerate() {
-                let mut headers =
-                    vec![("mdx.event", event.name.clone()), ("mdx.subscription", subscription.clone())];
+                let mut headers = vec![
+                    ("mdx.event", event.name.clone()),
+                    ("mdx.subscription", subscription.clone()),
+                ];
                 if index == 0 && dropped > 0 {
                     headers.push(("mdx.dropped", dropped.to_string()));
                 }
                 let delivery = Arc::new(OnceLock::new());
                 forwarding.sent.push((event.id, delivery.clone()));
-                let record = Outgoing { key: KEY, headers, body: to_json(event), time_ms: None };
-                sender.send(&forwarding.topic, &record, move |result| drop(delivery.set(result.map(drop))));
+                let record = Outgoing {
+                    key: KEY,
+                    headers,
+                    body: to_json(event),
+                    time_ms: None,
+                };
+                sender.send(&forwarding.topic, &record, move |result| {
+                    drop(delivery.set(result.map(drop)))
+                });
             }
         }
     }

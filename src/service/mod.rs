@@ -57,11 +57,23 @@ impl ConfigService {
     /// used, is in a newer format or has another service.
     pub fn start(settings: ServiceSettings) -> Result<Self> {
         settings.check()?;
-        let tokens = settings.tokens.as_deref().map(http::Tokens::load).transpose()?;
-        let store = store::Store::open(&settings.data, settings.history_limit, settings.event_limit)?;
-        let mut repository = Repository { store, workspaces: BTreeMap::new(), problem: None };
+        let tokens = settings
+            .tokens
+            .as_deref()
+            .map(http::Tokens::load)
+            .transpose()?;
+        let store =
+            store::Store::open(&settings.data, settings.history_limit, settings.event_limit)?;
+        let mut repository = Repository {
+            store,
+            workspaces: BTreeMap::new(),
+            problem: None,
+        };
         let loaded = repository.load(&settings);
-        repository.store.commit(loaded).map_err(|cause| Error::storage(cause).at(&settings.data))?;
+        repository
+            .store
+            .commit(loaded)
+            .map_err(|cause| Error::storage(cause).at(&settings.data))?;
         let sender = Sender::new(&settings.kafka, writes::KAFKA_TIMEOUT)?;
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
         let service = Arc::new(Service::new(settings, sender, repository));
@@ -78,7 +90,11 @@ impl ConfigService {
         let _ = service.wait(2 * writes::KAFKA_TIMEOUT, |repository| {
             Ok(repository.workspaces.values().all(is_settled).then_some(()))
         });
-        Ok(Self { address: server.address(), running: Some((server, service)), thread })
+        Ok(Self {
+            address: server.address(),
+            running: Some((server, service)),
+            thread,
+        })
     }
 
     /// Where it serves HTTP, with the port that it got if it was given 0.
@@ -88,12 +104,18 @@ impl ConfigService {
 
     /// False once it has stopped by itself, which it does only if its database cannot be read.
     pub fn is_running(&self) -> bool {
-        self.thread.as_ref().is_some_and(|thread| !thread.is_finished())
+        self.thread
+            .as_ref()
+            .is_some_and(|thread| !thread.is_finished())
     }
 
     /// What `/readyz` says: the topic is being read and stored.
     pub fn is_ready(&self) -> bool {
-        self.is_running() && self.running.as_ref().is_some_and(|(_, service)| service.is_ready())
+        self.is_running()
+            && self
+                .running
+                .as_ref()
+                .is_some_and(|(_, service)| service.is_ready())
     }
 
     /// What `/metrics` says.
@@ -101,14 +123,22 @@ impl ConfigService {
     /// # Errors
     /// The database cannot be read.
     pub fn metrics(&self) -> Result<String> {
-        let metrics = self.running.as_ref().map(|(_, service)| service.metrics(None)).transpose();
-        metrics.map(Option::unwrap_or_default).map_err(|error| Error::storage(error.cause()))
+        let metrics = self
+            .running
+            .as_ref()
+            .map(|(_, service)| service.metrics(None))
+            .transpose();
+        metrics
+            .map(Option::unwrap_or_default)
+            .map_err(|error| Error::storage(error.cause()))
     }
 }
 
 impl Drop for ConfigService {
     fn drop(&mut self) {
-        let Some((server, service)) = self.running.take() else { return };
+        let Some((server, service)) = self.running.take() else {
+            return;
+        };
         drop(server);
         service.stop.store(true, Ordering::SeqCst);
         join(self.thread.take());
@@ -118,7 +148,9 @@ impl Drop for ConfigService {
 
 impl fmt::Debug for ConfigService {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_struct("ConfigService").field("address", &self.address).finish_non_exhaustive()
+        f.debug_struct("ConfigService")
+            .field("address", &self.address)
+            .finish_non_exhaustive()
     }
 }
 

@@ -5,14 +5,20 @@ use crate::{
     wire::Outgoing,
 };
 
-/// The topic, as far as one who only sends to it is concerned. The simulation has one without Kafka.
+/// The topic, as far as one who only sends to it is concerned. The simulation has one without
+/// Kafka.
 pub(super) trait Outbox {
     fn has_room(&self) -> bool;
 
     /// Sends a record that nobody waits for.
     fn post(&self, topic: &str, record: &Outgoing);
 
-    fn send(&self, topic: &str, record: &Outgoing, on_failure: Box<dyn FnOnce(SendError) + Send + Sync>);
+    fn send(
+        &self,
+        topic: &str,
+        record: &Outgoing,
+        on_failure: Box<dyn FnOnce(SendError) + Send + Sync>,
+    );
 }
 
 impl Outbox for Sender {
@@ -24,7 +30,12 @@ impl Outbox for Sender {
         Sender::post(self, topic, record);
     }
 
-    fn send(&self, topic: &str, record: &Outgoing, on_failure: Box<dyn FnOnce(SendError) + Send + Sync>) {
+    fn send(
+        &self,
+        topic: &str,
+        record: &Outgoing,
+        on_failure: Box<dyn FnOnce(SendError) + Send + Sync>,
+    ) {
         Sender::send(self, topic, record, |result| {
             if let Err(cause) = result {
                 on_failure(cause);

@@ -46,44 +46,70 @@ impl Repository {
     ) -> store::Result<()> {
         if !self.workspaces.contains_key(name) {
             self.store.save_workspace(name, generation, 0, &metadata)?;
-            let stored =
-                StoredWorkspace { name: name.into(), generation: generation.into(), revision: 0, metadata };
-            self.workspaces.insert(name.into(), load(&self.store, stored, settings)?);
+            let stored = StoredWorkspace {
+                name: name.into(),
+                generation: generation.into(),
+                revision: 0,
+                metadata,
+            };
+            self.workspaces
+                .insert(name.into(), load(&self.store, stored, settings)?);
         }
         Ok(())
     }
 
     /// Makes the workspaces those that the registry lists.
     pub fn follow_registry(&mut self, settings: &ServiceSettings, now: Now) -> store::Result<()> {
-        let Some(listed) = self.workspaces.get(REGISTRY).map(|workspace| registry::listed(workspace.state()))
+        let Some(listed) = self
+            .workspaces
+            .get(REGISTRY)
+            .map(|workspace| registry::listed(workspace.state()))
         else {
             return Ok(());
         };
         let is_over = |workspace: &&Workspace| {
             workspace.label().is_some_and(|name| {
                 name != REGISTRY
-                    && listed.get(name).is_none_or(|listing| listing.generation != workspace.generation())
+                    && listed
+                        .get(name)
+                        .is_none_or(|listing| listing.generation != workspace.generation())
             })
         };
-        let deleted: Vec<String> =
-            self.workspaces.values().filter(is_over).map(|workspace| workspace.name().to_owned()).collect();
+        let deleted: Vec<String> = self
+            .workspaces
+            .values()
+            .filter(is_over)
+            .map(|workspace| workspace.name().to_owned())
+            .collect();
         for name in &deleted {
             self.store.remove_workspace(name)?;
             self.workspaces.remove(name);
         }
-        let created: Vec<String> =
-            listed.keys().filter(|name| !self.workspaces.contains_key(*name)).cloned().collect();
+        let created: Vec<String> = listed
+            .keys()
+            .filter(|name| !self.workspaces.contains_key(*name))
+            .cloned()
+            .collect();
         for name in &created {
             let start = listed[name].start_in(workspace::topic(&settings.kafka.topic, Some(name)));
-            let metadata =
-                Metadata { read_since: start.position.clone(), bookmark: Some(start), ..Metadata::default() };
+            let metadata = Metadata {
+                read_since: start.position.clone(),
+                bookmark: Some(start),
+                ..Metadata::default()
+            };
             self.add(name, &listed[name].generation, metadata, settings)?;
         }
         let events = [("deleted", &deleted), ("created", &created)].map(|(what, names)| {
             let names = names.iter().filter(|name| !workspace::is_reserved(name));
-            names.map(move |name| (format!("workspace.{what}.{name}"), json!({"workspace": name})))
+            names.map(move |name| {
+                (
+                    format!("workspace.{what}.{name}"),
+                    json!({"workspace": name}),
+                )
+            })
         });
-        self.store.emit("", now.wall_ms, events.into_iter().flatten())?;
+        self.store
+            .emit("", now.wall_ms, events.into_iter().flatten())?;
         if let Some(registry) = self.workspaces.get_mut(REGISTRY) {
             registry.announce_workspaces(created, deleted);
         }
@@ -91,33 +117,49 @@ impl Repository {
     }
 
     pub fn listing(&self, name: &str) -> Option<registry::Listing> {
-        registry::listing(&Snapshot::of(self.workspaces.get(REGISTRY)?.state().clone()), name)
+        registry::listing(
+            &Snapshot::of(self.workspaces.get(REGISTRY)?.state().clone()),
+            name,
+        )
     }
 
     /// A workspace that takes requests.
     pub fn workspace(&self, name: &str) -> ApiResult<&Workspace> {
         if self.listing(name).is_some_and(|listing| !listing.enabled) {
-            return Err(ApiError::conflict(format_args!("workspace {} is disabled", quote(name))));
+            return Err(ApiError::conflict(format_args!(
+                "workspace {} is disabled",
+                quote(name)
+            )));
         }
         self.any_workspace(name)
     }
 
     pub fn any_workspace(&self, name: &str) -> ApiResult<&Workspace> {
-        self.workspaces
-            .get(name)
-            .ok_or_else(|| ApiError::not_found(format_args!("there is no workspace {}", quote(name))))
+        self.workspaces.get(name).ok_or_else(|| {
+            ApiError::not_found(format_args!("there is no workspace {}", quote(name)))
+        })
     }
 
     /// Why the service cannot do its work for this workspace.
     pub fn problem_of(&self, workspace: &Workspace) -> Option<String> {
-        self.problem
-            .clone()
-            .or_else(|| workspace.read_status().error().map(|topic_error| topic_error.message.clone()))
+        self.problem.clone().or_else(|| {
+            workspace
+                .read_status()
+                .error()
+                .map(|topic_error| topic_error.message.clone())
+        })
     }
 }
 
-fn load(store: &Store, stored: StoredWorkspace, settings: &ServiceSettings) -> store::Result<Workspace> {
-    let catalog: Catalog =
-        if stored.name == REGISTRY { registry::catalog() } else { settings.catalog.clone() };
+fn load(
+    store: &Store,
+    stored: StoredWorkspace,
+    settings: &ServiceSettings,
+) -> store::Result<Workspace> {
+    let catalog: Catalog = if stored.name == REGISTRY {
+        registry::catalog()
+    } else {
+        settings.catalog.clone()
+    };
     Workspace::load(store, stored, &settings.kafka.topic, &catalog, Now::read())
 }

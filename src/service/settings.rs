@@ -48,7 +48,10 @@ impl ServiceSettings {
     /// Where to serve HTTP. The default is `127.0.0.1:8081`. Any address but loopback needs
     /// [`tokens`](Self::tokens).
     pub fn http(self, address: SocketAddr) -> Self {
-        Self { http: address, ..self }
+        Self {
+            http: address,
+            ..self
+        }
     }
 
     /// The keys, which should be those of the replicas. The default is the built-in catalog.
@@ -59,17 +62,26 @@ impl ServiceSettings {
     /// A file of bearer tokens, one of which every request must then carry. `docs/service.md` has
     /// its format.
     pub fn tokens(self, file: impl Into<PathBuf>) -> Self {
-        Self { tokens: Some(file.into()), ..self }
+        Self {
+            tokens: Some(file.into()),
+            ..self
+        }
     }
 
     /// How many history entries each workspace keeps. The default is 10,000.
     pub fn history_limit(self, entries: u64) -> Self {
-        Self { history_limit: entries, ..self }
+        Self {
+            history_limit: entries,
+            ..self
+        }
     }
 
     /// How many events each workspace keeps for streams to resume from. The default is 100,000.
     pub fn event_limit(self, events: u64) -> Self {
-        Self { event_limit: events, ..self }
+        Self {
+            event_limit: events,
+            ..self
+        }
     }
 
     /// Lets subscriptions forward to topics that start with `prefix`. Without one, none may.
@@ -85,7 +97,9 @@ impl ServiceSettings {
             crate::kafka::check_topic(prefix)?;
         }
         if self.kafka.workspace.is_some() {
-            return Err(Error::input("the service serves every workspace, so it takes none in its settings"));
+            return Err(Error::input(
+                "the service serves every workspace, so it takes none in its settings",
+            ));
         }
         if self.tokens.is_none() && !self.http.ip().to_canonical().is_loopback() {
             return Err(Error::input(format_args!(

@@ -60,8 +60,11 @@ impl Service {
             if outcome.is_some() || left.is_zero() {
                 return Ok(outcome);
             }
-            repository =
-                self.advanced.wait_timeout(repository, left).unwrap_or_else(PoisonError::into_inner).0;
+            repository = self
+                .advanced
+                .wait_timeout(repository, left)
+                .unwrap_or_else(PoisonError::into_inner)
+                .0;
         }
     }
 }

@@ -10,8 +10,9 @@ use crate::topic::position::{Offset, Position};
 
 pub(crate) const REMEMBERED_UPDATES: usize = 1024;
 /// For when [`Log::take_skipped`] is true.
-pub(crate) const SKIPPED_UPDATES: &str = "updates in what is left of the topic were skipped, since they may \
-    have been applied before; if they were sent after the topic was cut or created again, send them again";
+pub(crate) const SKIPPED_UPDATES: &str = "updates in what is left of the topic were skipped, \
+    since they may have been applied before; if they were sent after the topic was cut or \
+    created again, send them again";
 
 /// A stretch of the log that was read without a break.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -39,8 +40,8 @@ pub(crate) struct Generation {
     /// No update that the reader's values reflect, and that it does not remember, has a later time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub forgotten_ms: Option<i64>,
-    /// The reader has yet to [recall](Log::recall) the updates before its position. If the log is cut first,
-    /// it takes them to be no later than this, which its own clock gave.
+    /// The reader has yet to [recall](Log::recall) the updates before its position. If the log is
+    /// cut first, it takes them to be no later than this, which its own clock gave.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unrecalled_ms: Option<i64>,
     /// Updates were skipped as possible repeats, and no later one has shown that they were repeats.
@@ -53,7 +54,8 @@ pub(crate) struct Generation {
 pub(crate) struct UpdateRecord {
     /// A hash of its reference id, its body and its `timestamp` header.
     pub id: u64,
-    /// Whether it has that header. A sender that does not date its updates may send the same twice on purpose.
+    /// Whether it has that header. A sender that does not date its updates may send the same twice
+    /// on purpose.
     pub is_dated: bool,
     pub at: Offset,
     pub time_ms: Option<i64>,
@@ -74,7 +76,12 @@ pub(crate) struct Remembered {
 
 impl From<(u64, u32, i64, i64)> for Remembered {
     fn from((id, generation, offset, time_ms): (u64, u32, i64, i64)) -> Self {
-        Self { id, generation, offset, time_ms }
+        Self {
+            id,
+            generation,
+            offset,
+            time_ms,
+        }
     }
 }
 
@@ -113,7 +120,10 @@ impl Log {
     }
 
     pub fn log_position(&self, position: Position) -> LogPosition {
-        LogPosition { generation: self.generation.number, position }
+        LogPosition {
+            generation: self.generation.number,
+            position,
+        }
     }
 
     pub fn stamp(&self, at: Offset) -> Stamp {
@@ -157,8 +167,8 @@ impl Log {
         self.generation.before_cut = false;
     }
 
-    /// For a reader that has a position and no memory of the updates before it, the last of which it
-    /// believes came at `time_ms`.
+    /// For a reader that has a position and no memory of the updates before it, the last of which
+    /// it believes came at `time_ms`.
     pub fn ask_for_recall(&mut self, time_ms: i64) {
         self.generation.unrecalled_ms = Some(time_ms);
     }
@@ -184,7 +194,10 @@ impl Log {
         if let Some(recalled) = self.recalled.take()
             && was_asked_for
         {
-            self.generation.forgotten_ms = self.generation.forgotten_ms.max(recalled.generation.forgotten_ms);
+            self.generation.forgotten_ms = self
+                .generation
+                .forgotten_ms
+                .max(recalled.generation.forgotten_ms);
             for update in recalled.recent {
                 self.remember(update);
             }
@@ -196,14 +209,16 @@ impl Log {
         std::mem::take(&mut self.generation.has_skipped)
     }
 
-    /// Notes that the reader's values may reflect updates up to this time which it does not remember.
+    /// Notes that the reader's values may reflect updates up to this time which it does not
+    /// remember.
     fn forget_until(&mut self, time_ms: i64) {
         self.generation.forgotten_ms = self.generation.forgotten_ms.max(Some(time_ms));
     }
 
     /// Says whether an update is to be applied, and remembers it if so.
     ///
-    /// A record's time orders nothing here. It only shows that a record is not among the forgotten ones.
+    /// A record's time orders nothing here. It only shows that a record is not among the forgotten
+    /// ones.
     pub fn admit(&mut self, update: &UpdateRecord) -> Admission {
         let original = self.original_of(update);
         let remembered = self.to_remembered(update);
@@ -217,8 +232,9 @@ impl Log {
             }
             return Admission::Repeat;
         }
-        let may_be_forgotten =
-            generation.forgotten_ms.is_some_and(|latest_ms| remembered.time_ms <= latest_ms);
+        let may_be_forgotten = generation
+            .forgotten_ms
+            .is_some_and(|latest_ms| remembered.time_ms <= latest_ms);
         if generation.rereading && update.backlog && may_be_forgotten {
             generation.has_skipped = true;
             generation.pass_survivor(generation.last_cut.saturating_sub(1), update.at);
@@ -235,15 +251,27 @@ impl Log {
         let is_of_this_burst = |known: &&Remembered| {
             update.time_ms == Some(known.time_ms) && known.generation == self.generation.number
         };
-        let burst =
-            if update.is_dated { 0 } else { self.recent.iter().rev().take_while(is_of_this_burst).count() };
+        let burst = if update.is_dated {
+            0
+        } else {
+            self.recent
+                .iter()
+                .rev()
+                .take_while(is_of_this_burst)
+                .count()
+        };
         let is_original = |known: &&Remembered| {
             let is_read_again =
                 known.offset == update.at.offset && known.generation < self.generation.last_cut;
             known.id == update.id
                 && (update.is_dated || update.time_ms == Some(known.time_ms) || is_read_again)
         };
-        self.recent.iter().rev().skip(burst).find(is_original).copied()
+        self.recent
+            .iter()
+            .rev()
+            .skip(burst)
+            .find(is_original)
+            .copied()
     }
 
     fn to_remembered(&self, update: &UpdateRecord) -> Remembered {
@@ -268,10 +296,14 @@ impl Log {
     /// What is still remembered of the updates after the first `count`.
     pub fn recent_after(&self, count: u64) -> impl Iterator<Item = Remembered> {
         let wanted = usize::try_from(self.count.saturating_sub(count)).unwrap_or(usize::MAX);
-        self.recent.iter().skip(self.recent.len().saturating_sub(wanted)).copied()
+        self.recent
+            .iter()
+            .skip(self.recent.len().saturating_sub(wanted))
+            .copied()
     }
 
-    /// Takes in what was stored. `recent` ends with update number `count`, and may repeat known ones.
+    /// Takes in what was stored. `recent` ends with update number `count`, and may repeat known
+    /// ones.
     pub fn restore(&mut self, generation: Generation, recent: &[Remembered], count: u64) {
         let unknown = usize::try_from(count.saturating_sub(self.count)).unwrap_or(usize::MAX);
         self.generation = generation;

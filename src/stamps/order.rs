@@ -42,12 +42,19 @@ impl RecentHashes {
         self.0.push_back((at, hash));
     }
 
-    /// Whether the last record that a service had read is one of these. If not, it may have missed a cut.
+    /// Whether the last record that a service had read is one of these. If not, it may have missed
+    /// a cut.
     pub fn confirm(&self, announcement: &Announcement) -> bool {
-        announcement.record_hashes.iter().any(|(&partition, &hash)| {
-            let at = Offset { partition, offset: announcement.position.next(partition).saturating_sub(1) };
-            self.0.iter().rev().any(|known| *known == (at, hash))
-        })
+        announcement
+            .record_hashes
+            .iter()
+            .any(|(&partition, &hash)| {
+                let at = Offset {
+                    partition,
+                    offset: announcement.position.next(partition).saturating_sub(1),
+                };
+                self.0.iter().rev().any(|known| *known == (at, hash))
+            })
     }
 }
 
@@ -70,11 +77,18 @@ impl Sightings {
         if announcement.position.includes(record) {
             return;
         }
-        let sighting =
-            Sighting { service: announcement.service.clone(), generation: announcement.generation, at };
+        let sighting = Sighting {
+            service: announcement.service.clone(),
+            generation: announcement.generation,
+            at,
+        };
         self.0.retain(|known| {
             (&known.service, known.generation, known.at.generation)
-                != (&sighting.service, sighting.generation, sighting.at.generation)
+                != (
+                    &sighting.service,
+                    sighting.generation,
+                    sighting.at.generation,
+                )
         });
         if self.0.len() >= KEPT_SIGHTINGS {
             self.0.pop_front();
@@ -82,8 +96,8 @@ impl Sightings {
         self.0.push_back(sighting);
     }
 
-    /// Whether `theirs`, a stamp of `service`, is known to be later than `ours`. `log` is the replica's
-    /// generation, and `surviving` the service's [`Generation::surviving`].
+    /// Whether `theirs`, a stamp of `service`, is known to be later than `ours`. `log` is the
+    /// replica's generation, and `surviving` the service's [`Generation::surviving`].
     pub fn is_later(
         &self,
         (theirs, ours): (Stamp, Stamp),
@@ -92,7 +106,8 @@ impl Sightings {
         surviving: &BTreeMap<u32, Position>,
     ) -> bool {
         let has_higher_offset = theirs.follows(ours);
-        let are_both_in_this_log = theirs.generation == service.generation && ours.generation == log.number;
+        let are_both_in_this_log =
+            theirs.generation == service.generation && ours.generation == log.number;
         if are_both_in_this_log {
             return has_higher_offset;
         }
@@ -102,7 +117,8 @@ impl Sightings {
         if is_a_survivor_here {
             return false;
         }
-        // Each of the service's generations that outlasted our record, with the one of ours that shows it.
+        // Each of the service's generations that outlasted our record, with the one of ours that
+        // shows it.
         let heard = self
             .0
             .iter()
@@ -113,15 +129,17 @@ impl Sightings {
             .filter(|(_, end)| ours.generation >= log.last_cut && end.includes(ours.at))
             .map(|(generation, _)| (*generation, log.number));
 
-        let mut witnesses = heard.chain(implied).filter(|(generation, _)| *generation <= theirs.generation);
+        let mut witnesses = heard
+            .chain(implied)
+            .filter(|(generation, _)| *generation <= theirs.generation);
         witnesses.any(|(generation, heard_in)| {
             if generation < service.last_cut && service.last_cut <= theirs.generation {
                 true
             } else if ours.generation >= log.last_cut || heard_in == ours.generation {
                 has_higher_offset
             } else {
-                // What looked like a cut may have been another topic, so its offsets say nothing of ours.
-                // Only the service's present generation is sure to be in this log.
+                // What looked like a cut may have been another topic, so its offsets say nothing of
+                // ours. Only the service's present generation is sure to be in this log.
                 heard_in >= log.last_cut
                     && theirs.generation == service.generation
                     && !log.new_since.includes(theirs.at)

@@ -1,4 +1,5 @@
-//! All that a replica knows of where its values came from, and the form in which its files hold that.
+//! All that a replica knows of where its values came from, and the form in which its files hold
+//! that.
 
 use std::collections::BTreeMap;
 
@@ -23,14 +24,15 @@ pub(crate) struct Provenance {
     pub ends: BTreeMap<i64, i64>,
 }
 
-/// Where the values came from. In any file but a checkpoint, `updates` and `stamps` have only what is new.
+/// Where the values came from. In any file but a checkpoint, `updates` and `stamps` have only what
+/// is new.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 #[schemars(rename = "Provenance")]
 pub(crate) struct StoredProvenance {
     generation: Generation,
-    /// The latest updates that were read, which are not applied again, each as its hash, generation, offset and
-    /// time. The last is number `updateCount`.
+    /// The latest updates that were read, which are not applied again, each as its hash,
+    /// generation, offset and time. The last is number `updateCount`.
     updates: Vec<Remembered>,
     update_count: u64,
     /// Each stamp, with the hashes of the layers that have it.
@@ -45,7 +47,8 @@ pub(crate) struct StoredProvenance {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     has_lost_records: bool,
     has_heard_service: bool,
-    /// The ends of temporary overrides whose sender's clock differs from this host's, by this host's.
+    /// The ends of temporary overrides whose sender's clock differs from this host's, by this
+    /// host's.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     ends: BTreeMap<i64, i64>,
 }
@@ -87,7 +90,8 @@ impl Provenance {
     }
 
     pub fn apply(&mut self, stored: StoredProvenance) {
-        self.log.restore(stored.generation, &stored.updates, stored.update_count);
+        self.log
+            .restore(stored.generation, &stored.updates, stored.update_count);
         for (stamp, cells) in stored.stamps {
             for cell in cells {
                 self.stamps.set(cell, stamp);
@@ -102,7 +106,8 @@ impl Provenance {
         self.ends = stored.ends;
     }
 
-    /// Files do not say which stamps a sweep removed, so this follows the last [`apply`](Self::apply).
+    /// Files do not say which stamps a sweep removed, so this follows the last
+    /// [`apply`](Self::apply).
     pub fn finish_loading(&mut self, state: &State) {
         self.stamps.sweep(state);
     }

@@ -15,7 +15,8 @@ use crate::{
 
 /// The stamps of this many layers that hold no value are kept. Older ones merge into the floor.
 pub(super) const KEPT_TOMBSTONES: usize = 20_000;
-/// A change copies this many pointers and one shard, so that earlier versions of the table stay whole.
+/// A change copies this many pointers and one shard, so that earlier versions of the table stay
+/// whole.
 const SHARDS: usize = 64;
 
 /// One layer of one key. Files hold these hashes, so they must not change.
@@ -24,7 +25,10 @@ pub(crate) struct Cell(u64);
 
 impl Cell {
     pub fn of_override(sensor: Option<&str>, name: &str) -> Self {
-        Self(xxh3_64_with_seed(name.as_bytes(), xxh3_64_with_seed(sensor.unwrap_or("").as_bytes(), 0)))
+        Self(xxh3_64_with_seed(
+            name.as_bytes(),
+            xxh3_64_with_seed(sensor.unwrap_or("").as_bytes(), 0),
+        ))
     }
 
     pub fn of_temporary(sensor: Option<&str>, name: &str) -> Self {
@@ -44,7 +48,8 @@ pub(crate) struct Stamps {
     pub floor: Option<LogPosition>,
     /// The record that last began, enabled or disabled the workspace.
     pub tenancy: Option<Stamp>,
-    /// How many stamps have been added since the last sweep that may be, or become, those of empty layers.
+    /// How many stamps have been added since the last sweep that may be, or become, those of empty
+    /// layers.
     unswept: usize,
 }
 
@@ -80,9 +85,13 @@ impl Stamps {
 
     /// Stamps what an update has changed.
     pub fn record(&mut self, verdict: &Verdict, stamp: Stamp, backlog: bool) {
-        let temporary_stamp = Stamp { is_guess: backlog, ..stamp };
+        let temporary_stamp = Stamp {
+            is_guess: backlog,
+            ..stamp
+        };
         if 2 * verdict.deletions().count() > KEPT_TOMBSTONES {
-            // The next sweep would merge these into the floor, so they need not take up room until then.
+            // The next sweep would merge these into the floor, so they need not take up room until
+            // then.
             self.floor.get_or_insert_default().pass(stamp);
             self.unswept += KEPT_TOMBSTONES;
         } else {
@@ -96,7 +105,9 @@ impl Stamps {
             let name = op.key.name();
             match op.action {
                 Action::Set(_) => self.set(Cell::of_override(sensor, name), stamp),
-                Action::SetUntil(..) => self.set_sweepable(Cell::of_temporary(sensor, name), temporary_stamp),
+                Action::SetUntil(..) => {
+                    self.set_sweepable(Cell::of_temporary(sensor, name), temporary_stamp)
+                }
                 Action::Delete => {}
             }
         }
@@ -112,21 +123,29 @@ impl Stamps {
     pub(super) fn sweep(&mut self, state: &State) {
         self.unswept = 0;
         let live = live_cells(state);
-        let mut tombstones: Vec<Stamp> =
-            self.entries().filter(|(cell, _)| !live.contains(cell)).map(|(_, stamp)| stamp).collect();
+        let mut tombstones: Vec<Stamp> = self
+            .entries()
+            .filter(|(cell, _)| !live.contains(cell))
+            .map(|(_, stamp)| stamp)
+            .collect();
         tombstones.sort_unstable_by_key(|stamp| (stamp.generation, stamp.at.offset));
         for stamp in &tombstones[..tombstones.len().saturating_sub(KEPT_TOMBSTONES)] {
             self.floor.get_or_insert_default().pass(*stamp);
         }
         let Some(floor) = &self.floor else { return };
         for shard in Arc::make_mut(&mut self.shards) {
-            let kept = shard.iter().filter(|(cell, stamp)| live.contains(cell) || !floor.includes(**stamp));
+            let kept = shard
+                .iter()
+                .filter(|(cell, stamp)| live.contains(cell) || !floor.includes(**stamp));
             *shard = Arc::new(kept.map(|(cell, stamp)| (*cell, *stamp)).collect());
         }
     }
 
     pub(super) fn entries(&self) -> impl Iterator<Item = (Cell, Stamp)> {
-        self.shards.iter().flat_map(|shard| shard.iter()).map(|(cell, stamp)| (*cell, *stamp))
+        self.shards
+            .iter()
+            .flat_map(|shard| shard.iter())
+            .map(|(cell, stamp)| (*cell, *stamp))
     }
 
     /// Whether `self` may have a stamp that `earlier` lacks.
@@ -142,7 +161,10 @@ impl Stamps {
             if Arc::ptr_eq(shard, before) {
                 continue;
             }
-            for (cell, stamp) in shard.iter().filter(|(cell, stamp)| before.get(cell) != Some(stamp)) {
+            for (cell, stamp) in shard
+                .iter()
+                .filter(|(cell, stamp)| before.get(cell) != Some(stamp))
+            {
                 changes.entry(*stamp).or_default().push(*cell);
             }
         }
@@ -162,6 +184,11 @@ fn live_cells(state: &State) -> HashSet<Cell> {
             live.insert(Cell::of_temporary(sensor, name));
         }
     }
-    live.extend(state.dormant.keys().map(|key| Cell::of_override(key.sensor.as_deref(), &key.name)));
+    live.extend(
+        state
+            .dormant
+            .keys()
+            .map(|key| Cell::of_override(key.sensor.as_deref(), &key.name)),
+    );
     live
 }

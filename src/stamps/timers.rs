@@ -1,5 +1,6 @@
-//! When temporary overrides end. Each names its end by its sender's clock, which may be far from ours,
-//! so a reader takes from it only how long it has to run, and counts that on its steady clock.
+//! When temporary overrides end. Each names its end by its sender's clock, which may be far from
+//! ours, so a reader takes from it only how long it has to run, and counts that on its steady
+//! clock.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -18,7 +19,8 @@ const FEW_TIMERS: usize = 1_000;
 pub(crate) struct Timers {
     /// For each end as its sender named it, the steady time at which it comes.
     deadlines: Arc<BTreeMap<i64, Duration>>,
-    /// For the latest ends that updates have named: the whole time to live, counted from when each was read.
+    /// For the latest ends that updates have named: the whole time to live, counted from when each
+    /// was read.
     limits: Arc<BTreeMap<i64, Duration>>,
     /// No deadline is before this.
     next: Option<Duration>,
@@ -39,13 +41,18 @@ impl Timers {
 
     /// The ends that come at another time by our clock than they say, each with that time.
     pub fn ends(&self, now: Now) -> BTreeMap<i64, i64> {
-        let by_our_clock =
-            self.time_left(now).map(|(until, left)| (until, now.wall_ms.saturating_add(millis(left))));
-        by_our_clock.filter(|(until, end_ms)| until.abs_diff(*end_ms) > SAME_CLOCK_MS as u64).collect()
+        let by_our_clock = self
+            .time_left(now)
+            .map(|(until, left)| (until, now.wall_ms.saturating_add(millis(left))));
+        by_our_clock
+            .filter(|(until, end_ms)| until.abs_diff(*end_ms) > SAME_CLOCK_MS as u64)
+            .collect()
     }
 
     pub fn time_left(&self, now: Now) -> impl Iterator<Item = (i64, Duration)> {
-        self.deadlines.iter().map(move |(until, deadline)| (*until, deadline.saturating_sub(now.steady)))
+        self.deadlines
+            .iter()
+            .map(move |(until, deadline)| (*until, deadline.saturating_sub(now.steady)))
     }
 
     pub fn start(&mut self, until: i64, left: Duration, now: Now) {
@@ -57,12 +64,18 @@ impl Timers {
 
     /// Starts those of an update that was sent at `sent_ms`, by its sender's clock, and `age` ago.
     /// Returns the first end that it names.
-    pub fn start_all(&mut self, verdict: &Verdict, (sent_ms, age): (i64, Duration), now: Now) -> Option<i64> {
+    pub fn start_all(
+        &mut self,
+        verdict: &Verdict,
+        (sent_ms, age): (i64, Duration),
+        now: Now,
+    ) -> Option<i64> {
         let mut first_end = None::<i64>;
         for op in &verdict.ops {
             if let Action::SetUntil(_, until) = op.action {
                 let mut left = span(sent_ms, until).saturating_sub(age);
-                // Overrides that name one end share its timer, and none may outlive its time to live.
+                // Overrides that name one end share its timer, and none may outlive its time to
+                // live.
                 if let Some(deadline) = self.deadlines.get(&until) {
                     left = left.min(deadline.saturating_sub(now.steady));
                 }
@@ -80,7 +93,9 @@ impl Timers {
     }
 
     pub fn is_running(&self, until: i64, now: Now) -> bool {
-        self.deadlines.get(&until).is_some_and(|deadline| now.steady < *deadline)
+        self.deadlines
+            .get(&until)
+            .is_some_and(|deadline| now.steady < *deadline)
     }
 
     fn limit(&mut self, until: i64, limit: Duration) {
@@ -94,7 +109,8 @@ impl Timers {
     /// The state without the temporary overrides whose time has come, if that of any may have.
     pub fn expire(&mut self, state: &State, now: Now) -> Option<Arc<State>> {
         if self.deadlines.len() > 2 * self.in_use + FEW_TIMERS {
-            let in_use = ends_in(state).filter_map(|until| Some((until, *self.deadlines.get(&until)?)));
+            let in_use =
+                ends_in(state).filter_map(|until| Some((until, *self.deadlines.get(&until)?)));
             self.deadlines = Arc::new(in_use.collect());
             self.in_use = self.deadlines.len();
         }
@@ -110,5 +126,7 @@ impl Timers {
 }
 
 fn ends_in(state: &State) -> impl Iterator<Item = i64> {
-    state.cells().filter_map(|(_, layers)| layers.temporary.as_ref().map(|(_, until)| *until))
+    state
+        .cells()
+        .filter_map(|(_, layers)| layers.temporary.as_ref().map(|(_, until)| *until))
 }

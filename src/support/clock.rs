@@ -16,7 +16,10 @@ pub(crate) struct Now {
 impl Now {
     pub fn read() -> Self {
         static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-        Self { steady: START.elapsed(), wall_ms: wall_ms() }
+        Self {
+            steady: START.elapsed(),
+            wall_ms: wall_ms(),
+        }
     }
 
     /// How long ago something happened at `wall_ms`; zero if that is in the future.
@@ -40,9 +43,14 @@ pub(crate) fn millis(duration: Duration) -> i64 {
 
 /// ISO 8601 in UTC, with milliseconds.
 pub(crate) fn iso(wall_ms: i64) -> String {
-    format!("{:.3}", jiff::Timestamp::from_millisecond(wall_ms).unwrap_or(jiff::Timestamp::MAX))
+    format!(
+        "{:.3}",
+        jiff::Timestamp::from_millisecond(wall_ms).unwrap_or(jiff::Timestamp::MAX)
+    )
 }
 
 pub(crate) fn parse_iso(text: &str) -> Option<i64> {
-    text.parse::<jiff::Timestamp>().ok().map(|time| time.as_millisecond())
+    text.parse::<jiff::Timestamp>()
+        .ok()
+        .map(|time| time.as_millisecond())
 }

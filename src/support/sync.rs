@@ -25,7 +25,9 @@ pub(crate) fn spawn<T: Send + 'static>(
 
 /// Waits for a thread, unless the caller is that thread: a handler may drop what called it.
 pub(crate) fn join(thread: Option<JoinHandle<()>>) {
-    if let Some(thread) = thread.filter(|handle| handle.thread().id() != std::thread::current().id()) {
+    if let Some(thread) =
+        thread.filter(|handle| handle.thread().id() != std::thread::current().id())
+    {
         // The panic hook has already reported a panic.
         let _ = thread.join();
     }

@@ -60,7 +60,11 @@ pub(crate) fn clip(text: &str, chars: usize) -> Cow<'_, str> {
 /// Quotes text as Python does, which is the form in upstream's error strings.
 pub(crate) fn quote(text: &str) -> String {
     let text = clip(text, limits::QUOTED_CHARS);
-    let mark = if text.contains('\'') && !text.contains('"') { '"' } else { '\'' };
+    let mark = if text.contains('\'') && !text.contains('"') {
+        '"'
+    } else {
+        '\''
+    };
     let mut out = String::from(mark);
     for c in text.chars() {
         if c == mark || c == '\\' {
@@ -73,7 +77,10 @@ pub(crate) fn quote(text: &str) -> String {
 }
 
 /// The candidate that `name` is most likely a misspelling of.
-pub(crate) fn near_miss<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+pub(crate) fn near_miss<'a>(
+    name: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
     if name.len() > 200 {
         return None;
     }
@@ -87,7 +94,8 @@ pub(crate) fn near_miss<'a>(name: &str, candidates: impl IntoIterator<Item = &'a
         .map(|(_, candidate)| candidate)
 }
 
-/// Serializes one of our own types. None has a map with keys that are not text, so this cannot fail.
+/// Serializes one of our own types. None has a map with keys that are not text, so this cannot
+/// fail.
 pub(crate) fn to_json(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).unwrap_or_default()
 }
@@ -100,7 +108,10 @@ mod tests {
     fn quoting_follows_python() {
         assert_eq!(quote("it's"), r#""it's""#);
         assert_eq!(quote("'\"\\"), r#"'\'"\\'"#);
-        assert_eq!(quote("é\u{a0}\u{202e}\u{e0001}\n"), r"'é\xa0\u202e\U000e0001\n'");
+        assert_eq!(
+            quote("é\u{a0}\u{202e}\u{e0001}\n"),
+            r"'é\xa0\u202e\U000e0001\n'"
+        );
     }
 
     #[test]

@@ -19,18 +19,26 @@ use crate::{
 /// Reads a record that is laid out as lines: the key, then `name=value` headers, an empty line,
 /// and the body.
 pub fn record(data: &[u8]) {
-    let split = data.windows(2).position(|pair| pair == b"\n\n").unwrap_or(data.len());
+    let split = data
+        .windows(2)
+        .position(|pair| pair == b"\n\n")
+        .unwrap_or(data.len());
     let mut lines = data[..split].split(|&byte| byte == b'\n');
     let key = lines.next();
     let headers = lines.filter_map(|line| {
         let mut parts = line.splitn(2, |&byte| byte == b'=');
         Some((str::from_utf8(parts.next()?).ok()?, parts.next()))
     });
-    let Some(message) = Message::decode(key, headers, data.get(split + 2..)) else { return };
+    let Some(message) = Message::decode(key, headers, data.get(split + 2..)) else {
+        return;
+    };
     let empty = State::empty(&Catalog::behavior_analytics());
     if matches!(message.kind, Kind::Upsert | Kind::Edit) {
         let (verdict, state) = wire::apply(&message, &empty, Some(&mut None));
-        assert_eq!(verdict.error().is_none(), verdict.outcome() == Outcome::Success);
+        assert_eq!(
+            verdict.error().is_none(),
+            verdict.outcome() == Outcome::Success
+        );
         verdict.warnings(&empty.catalog);
         let mut whole = String::new();
         state.write_whole(&mut whole);
@@ -39,12 +47,25 @@ pub fn record(data: &[u8]) {
         assert_eq!(again.error(), None);
     }
     if let Ok(reply) = Reply::decode(&message, &empty.catalog) {
-        assert!(reply.layers().all(|item| item.stamp.is_none() || reply.stamps.is_some()));
+        assert!(
+            reply
+                .layers()
+                .all(|item| item.stamp.is_none() || reply.stamps.is_some())
+        );
     }
     let mut fleet = Fleet::default();
-    let at = Offset { partition: 0, offset: 1 };
+    let at = Offset {
+        partition: 0,
+        offset: 1,
+    };
     let reference = message.reference;
-    let record = Record { at, hash: 0, time_ms: Some(0), backlog: true, message: Some(message) };
+    let record = Record {
+        at,
+        hash: 0,
+        time_ms: Some(0),
+        backlog: true,
+        message: Some(message),
+    };
     fleet.observe(&record, Now::default());
     fleet.view(None);
     fleet.rollout(at, None, None);
@@ -65,12 +86,22 @@ fn read_as_replica(record: Record, reference: &str, state: Arc<State>) {
     };
     let provenance = Provenance::of_unstamped(Position([(0, 1)].into()), true, 0);
     let now = Now::default();
-    let mut core = Core::new(options, Stored { state, progress: Progress::default(), provenance }, true, now);
+    let mut core = Core::new(
+        options,
+        Stored {
+            state,
+            progress: Progress::default(),
+            provenance,
+        },
+        true,
+        now,
+    );
     core.on_event(Event::Record(record), now);
     core.on_event(Event::CaughtUp, now);
     if let Write::This(stored) = core.stage(now) {
         let written = stored.state.clone();
-        core.finish_write(Ok(written), now).expect("the write has succeeded");
+        core.finish_write(Ok(written), now)
+            .expect("the write has succeeded");
     }
     while core.next_record(now, true).is_some() {}
     core.status();
@@ -79,13 +110,18 @@ fn read_as_replica(record: Record, reference: &str, state: Arc<State>) {
 /// Reads a directory whose checkpoint and commits are the lines of `data`. A line that ends in `}`
 /// gets a true checksum, which no fuzzer could guess.
 pub fn directory(dir: &Path, data: &[u8]) {
-    let names = ["checkpoint", "config-000000000002.json", "config-000000000003.json"];
+    let names = [
+        "checkpoint",
+        "config-000000000002.json",
+        "config-000000000003.json",
+    ];
     let mut lines = data.split(|&byte| byte == b'\n');
     for name in names {
         let line = lines.next().unwrap_or_default();
-        let bytes = line
-            .strip_suffix(b"}")
-            .map_or_else(|| line.to_vec(), |open| journal::with_checksum(open.to_vec()));
+        let bytes = line.strip_suffix(b"}").map_or_else(
+            || line.to_vec(),
+            |open| journal::with_checksum(open.to_vec()),
+        );
         fs::write(dir.join(name), bytes).expect("the scratch directory can be written");
     }
     let empty = State::empty(&Catalog::behavior_analytics());

@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 
 /// Where one record is.
 #[cfg(feature = "listener")]
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 pub(crate) struct Offset {
     pub partition: i32,
     pub offset: i64,
@@ -32,11 +34,15 @@ impl Position {
 
     /// Whether the reader has read all that `other` has.
     pub fn covers(&self, other: &Self) -> bool {
-        other.0.iter().all(|(&partition, &next)| next <= self.next(partition))
+        other
+            .0
+            .iter()
+            .all(|(&partition, &next)| next <= self.next(partition))
     }
 
     pub fn pass(&mut self, record: Offset) {
-        self.0.insert(record.partition, record.offset.saturating_add(1));
+        self.0
+            .insert(record.partition, record.offset.saturating_add(1));
     }
 }
 
@@ -73,6 +79,9 @@ impl fmt::Display for Offset {
 impl Offset {
     pub fn parse(text: &str) -> Option<Self> {
         let (partition, offset) = text.split_once(':')?;
-        Some(Self { partition: partition.parse().ok()?, offset: offset.parse().ok()? })
+        Some(Self {
+            partition: partition.parse().ok()?,
+            offset: offset.parse().ok()?,
+        })
     }
 }

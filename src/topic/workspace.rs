@@ -23,12 +23,18 @@ pub(crate) fn check_name(name: &str) -> Result<()> {
     let fault = match name {
         TEMPLATE | REGISTRY => return Ok(()),
         _ if is_reserved(name) => "names that start with '_' are reserved",
-        _ if !(1..=63).contains(&name.len()) || name.starts_with('-') || !name.bytes().all(allowed) => {
+        _ if !(1..=63).contains(&name.len())
+            || name.starts_with('-')
+            || !name.bytes().all(allowed) =>
+        {
             "use 1 to 63 of a-z, 0-9, '-' and '_', starting with a letter or digit"
         }
         _ => return Ok(()),
     };
-    Err(Error::input(format_args!("{} cannot name a workspace: {fault}", quote(name))))
+    Err(Error::input(format_args!(
+        "{} cannot name a workspace: {fault}",
+        quote(name)
+    )))
 }
 
 #[cfg(feature = "listener")]

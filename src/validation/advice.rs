@@ -34,10 +34,13 @@ impl Verdict {
 
 fn about_rejection(rejection: &Rejection, catalog: &Catalog) -> Option<String> {
     match (&rejection.reason, &rejection.path) {
-        (Reason::NotText { name }, _) => {
-            Some(format!("the value of {} must be text: quote it, as in \"value\": \"5\"", quote(name)))
+        (Reason::NotText { name }, _) => Some(format!(
+            "the value of {} must be text: quote it, as in \"value\": \"5\"",
+            quote(name)
+        )),
+        (Reason::NotAllowlisted { name }, _) => {
+            about_name(name, Scope::of(rejection.sensor()), catalog)
         }
-        (Reason::NotAllowlisted { name }, _) => about_name(name, Scope::of(rejection.sensor()), catalog),
         (Reason::ReadOnlySection, ItemPath::Section(name)) if name == "config" => {
             Some("this looks like a whole record; a patch is only what is inside \"config\"".into())
         }
@@ -49,14 +52,30 @@ fn about_rejection(rejection: &Rejection, catalog: &Catalog) -> Option<String> {
 }
 
 fn about_name(name: &str, scope: Scope, catalog: &Catalog) -> Option<String> {
-    let other = if scope == Scope::App { Scope::Sensor } else { Scope::App };
-    let dynamic = catalog.keys().filter(|key| key.is_dynamic()).map(|key| key.name());
+    let other = if scope == Scope::App {
+        Scope::Sensor
+    } else {
+        Scope::App
+    };
+    let dynamic = catalog
+        .keys()
+        .filter(|key| key.is_dynamic())
+        .map(|key| key.name());
     if catalog.get(scope, name).is_some() {
-        Some(format!("{} is restart-only: change it in the baseline file and restart", quote(name)))
+        Some(format!(
+            "{} is restart-only: change it in the baseline file and restart",
+            quote(name)
+        ))
     } else if catalog.get(other, name).is_some() {
-        let path =
-            if other == Scope::App { "without a sensor" } else { "with a sensor, which may be 'default'" };
-        Some(format!("{} is a key of scope {other}: give it {path}", quote(name)))
+        let path = if other == Scope::App {
+            "without a sensor"
+        } else {
+            "with a sensor, which may be 'default'"
+        };
+        Some(format!(
+            "{} is a key of scope {other}: give it {path}",
+            quote(name)
+        ))
     } else {
         near_miss(name, dynamic.chain(catalog.keys().map(|key| key.name())))
             .map(|meant| did_you_mean(name, "a key", meant))
@@ -64,7 +83,11 @@ fn about_name(name: &str, scope: Scope, catalog: &Catalog) -> Option<String> {
 }
 
 fn did_you_mean(name: &str, what: &str, meant: &str) -> String {
-    format!("{} is not {what}; did you mean {}?", quote(name), quote(meant))
+    format!(
+        "{} is not {what}; did you mean {}?",
+        quote(name),
+        quote(meant)
+    )
 }
 
 fn about_fields(op: &Op) -> Vec<String> {
@@ -75,10 +98,12 @@ fn about_fields(op: &Op) -> Vec<String> {
     if known.is_empty() {
         return Vec::new();
     }
-    let Ok(object) = Json::parse(&value.text) else { return Vec::new() };
+    let Ok(object) = Json::parse(&value.text) else {
+        return Vec::new();
+    };
     let hint = |name: &&str| {
-        let guess =
-            near_miss(name, known.iter().copied()).map(|meant| format!("; did you mean {}?", quote(meant)));
+        let guess = near_miss(name, known.iter().copied())
+            .map(|meant| format!("; did you mean {}?", quote(meant)));
         format!(
             "{} ignores the unknown field {}{}",
             quote(op.key.name()),
@@ -86,5 +111,10 @@ fn about_fields(op: &Op) -> Vec<String> {
             guess.unwrap_or_default()
         )
     };
-    object.other_fields(&known).iter().take(MAX_HINTS).map(hint).collect()
+    object
+        .other_fields(&known)
+        .iter()
+        .take(MAX_HINTS)
+        .map(hint)
+        .collect()
 }

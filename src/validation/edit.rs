@@ -29,7 +29,8 @@ impl Edit {
         self.check_with_dormant(catalog, |_| false)
     }
 
-    /// Runs the ladder. A key that is not on the allowlist can still be deleted if it `may_be_dormant`.
+    /// Runs the ladder. A key that is not on the allowlist can still be deleted if it
+    /// `may_be_dormant`.
     pub fn check_with_dormant(
         &self,
         catalog: &Catalog,
@@ -37,15 +38,17 @@ impl Edit {
     ) -> Verdict {
         let set = ladder::validate(&self.set.as_json(), catalog, Source::Update);
         let mut verdict = check_parts(&self.delete, set, &self.temporary, catalog);
-        verdict.rejections.retain(|rejection| match (&rejection.path, &rejection.reason) {
-            (ItemPath::Listed("delete", index, _), Reason::NotAllowlisted { .. })
-                if may_be_dormant(&self.delete[*index]) =>
-            {
-                verdict.dormant_deletions.push(self.delete[*index].clone());
-                false
-            }
-            _ => true,
-        });
+        verdict
+            .rejections
+            .retain(|rejection| match (&rejection.path, &rejection.reason) {
+                (ItemPath::Listed("delete", index, _), Reason::NotAllowlisted { .. })
+                    if may_be_dormant(&self.delete[*index]) =>
+                {
+                    verdict.dormant_deletions.push(self.delete[*index].clone());
+                    false
+                }
+                _ => true,
+            });
         if !verdict.rejections.is_empty() {
             verdict.ops.clear();
             verdict.dormant_deletions.clear();
@@ -62,14 +65,20 @@ impl Edit {
             value: value.into(),
             until,
         });
-        Self { temporary: temporary.collect(), ..Self::default() }
+        Self {
+            temporary: temporary.collect(),
+            ..Self::default()
+        }
     }
 
     /// Deletes every key that `sensor` could have, so that the sender need not know which it has.
     #[cfg(feature = "service")]
     pub fn drop_sensor(&mut self, sensor: &str, catalog: &Catalog) {
-        let keys = catalog.in_scope(Scope::Sensor).filter(|key| key.is_dynamic());
-        self.delete.extend(keys.map(|key| Address::new(Some(sensor), key.name())));
+        let keys = catalog
+            .in_scope(Scope::Sensor)
+            .filter(|key| key.is_dynamic());
+        self.delete
+            .extend(keys.map(|key| Address::new(Some(sensor), key.name())));
     }
 }
 
@@ -85,13 +94,30 @@ pub(crate) fn check_parts(
     }
     let mut verdict = Verdict::default();
     for (index, Address { sensor, name }) in delete.iter().enumerate() {
-        verdict.listed(("delete", index), sensor.as_deref(), name, catalog, |_| Ok(Action::Delete));
+        verdict.listed(("delete", index), sensor.as_deref(), name, catalog, |_| {
+            Ok(Action::Delete)
+        });
     }
     verdict.ops.extend(set.ops);
     verdict.rejections.extend(set.rejections);
-    for (index, Temporary { sensor, name, value, until }) in temporary.iter().enumerate() {
+    for (
+        index,
+        Temporary {
+            sensor,
+            name,
+            value,
+            until,
+        },
+    ) in temporary.iter().enumerate()
+    {
         let action = |key: &KeyInfo| Ok(Action::SetUntil(parsed(key, value)?, *until));
-        verdict.listed(("temporary", index), sensor.as_deref(), name, catalog, action);
+        verdict.listed(
+            ("temporary", index),
+            sensor.as_deref(),
+            name,
+            catalog,
+            action,
+        );
     }
     verdict
 }
@@ -106,13 +132,26 @@ impl Verdict {
         action: impl FnOnce(&KeyInfo) -> Result<Action, Reason>,
     ) {
         let (sensor, outcome) = match sensor.map(|id| ladder::sensor_id(Some(id))).transpose() {
-            Ok(sensor) => (sensor.clone(), allowlisted(catalog, Scope::of(sensor), name)),
-            Err(reason) => (None, Err(Reason::Shape(format!("sensor id {reason}").into()))),
+            Ok(sensor) => (
+                sensor.clone(),
+                allowlisted(catalog, Scope::of(sensor), name),
+            ),
+            Err(reason) => (
+                None,
+                Err(Reason::Shape(format!("sensor id {reason}").into())),
+            ),
         };
         match outcome.and_then(|key| Ok((key.clone(), action(key)?))) {
-            Ok((key, action)) => self.ops.push(Op { sensor, key, action }),
+            Ok((key, action)) => self.ops.push(Op {
+                sensor,
+                key,
+                action,
+            }),
             Err(reason) => {
-                self.rejections.push(Rejection { path: ItemPath::Listed(list, index, sensor), reason });
+                self.rejections.push(Rejection {
+                    path: ItemPath::Listed(list, index, sensor),
+                    reason,
+                });
             }
         }
     }

@@ -30,22 +30,30 @@ pub(crate) fn validate(payload: &Json, catalog: &Catalog, source: Source) -> Ver
     if let Some(limit) = past_limit(payload) {
         return Verdict::refused(Reason::Limit(limit));
     }
-    let mut ladder = Ladder { catalog, source, verdict: Verdict::default() };
+    let mut ladder = Ladder {
+        catalog,
+        source,
+        verdict: Verdict::default(),
+    };
     if source == Source::Update {
         for name in payload.other_fields(&["app", "sensors"]) {
             ladder.reject(ItemPath::Section(name.into()), Reason::ReadOnlySection);
         }
     }
-    for (index, item) in
-        ladder.section(payload, "app", "must be a list of {name, value} pairs").iter().enumerate()
+    for (index, item) in ladder
+        .section(payload, "app", "must be a list of {name, value} pairs")
+        .iter()
+        .enumerate()
     {
         match ladder.item(None, item) {
             Ok(op) => ladder.verdict.ops.push(op),
             Err(reason) => ladder.reject(ItemPath::AppItem(index), reason),
         }
     }
-    for (index, entry) in
-        ladder.section(payload, "sensors", "must be a list of sensor entries").iter().enumerate()
+    for (index, entry) in ladder
+        .section(payload, "sensors", "must be a list of sensor entries")
+        .iter()
+        .enumerate()
     {
         if let Err((path, reason)) = ladder.sensor(index, entry) {
             ladder.reject(path, reason);
@@ -59,9 +67,13 @@ fn past_limit(payload: &Json) -> Option<String> {
         parent.get(name).and_then(Json::list).unwrap_or_default()
     }
     let sensors = list(payload, "sensors");
-    let items =
-        list(payload, "app").len() + sensors.iter().map(|entry| list(entry, "configs").len()).sum::<usize>();
-    too_many("sensors", sensors.len(), limits::SENSORS).or_else(|| too_many("items", items, limits::ITEMS))
+    let items = list(payload, "app").len()
+        + sensors
+            .iter()
+            .map(|entry| list(entry, "configs").len())
+            .sum::<usize>();
+    too_many("sensors", sensors.len(), limits::SENSORS)
+        .or_else(|| too_many("items", items, limits::ITEMS))
 }
 
 pub(super) fn too_many(what: &str, count: usize, limit: usize) -> Option<String> {
@@ -71,19 +83,30 @@ pub(super) fn too_many(what: &str, count: usize, limit: usize) -> Option<String>
 pub(crate) fn sensor_id(id: Option<&str>) -> Result<Arc<str>, Reason> {
     match id {
         None | Some("") => Err(Reason::shape("missing or empty")),
-        Some(id) if id.chars().nth(limits::ID_CHARS).is_some() => {
-            Err(Reason::Limit(format!("longer than the limit of {} characters", limits::ID_CHARS)))
-        }
+        Some(id) if id.chars().nth(limits::ID_CHARS).is_some() => Err(Reason::Limit(format!(
+            "longer than the limit of {} characters",
+            limits::ID_CHARS
+        ))),
         Some(id) => Ok(id.into()),
     }
 }
 
-pub(crate) fn allowlisted<'a>(catalog: &'a Catalog, scope: Scope, name: &str) -> Result<&'a KeyInfo, Reason> {
-    catalog.dynamic(scope, name).ok_or_else(|| Reason::NotAllowlisted { name: name.into() })
+pub(crate) fn allowlisted<'a>(
+    catalog: &'a Catalog,
+    scope: Scope,
+    name: &str,
+) -> Result<&'a KeyInfo, Reason> {
+    catalog
+        .dynamic(scope, name)
+        .ok_or_else(|| Reason::NotAllowlisted { name: name.into() })
 }
 
 pub(crate) fn parsed(key: &KeyInfo, text: &str) -> Result<Value, Reason> {
-    key.parse(text).map_err(|rule| Reason::Invalid { name: key.name().into(), value: text.into(), rule })
+    key.parse(text).map_err(|rule| Reason::Invalid {
+        name: key.name().into(),
+        value: text.into(),
+        rule,
+    })
 }
 
 struct Ladder<'a> {
@@ -97,8 +120,15 @@ impl Ladder<'_> {
         self.verdict.rejections.push(Rejection { path, reason });
     }
 
-    fn section<'j>(&mut self, payload: &'j Json<'j>, name: &str, expected: &'static str) -> &'j [Json<'j>] {
-        let Some(section) = payload.get(name) else { return &[] };
+    fn section<'j>(
+        &mut self,
+        payload: &'j Json<'j>,
+        name: &str,
+        expected: &'static str,
+    ) -> &'j [Json<'j>] {
+        let Some(section) = payload.get(name) else {
+            return &[];
+        };
         section.list().unwrap_or_else(|| {
             self.reject(ItemPath::Section(name.into()), Reason::shape(expected));
             &[]
@@ -106,17 +136,23 @@ impl Ladder<'_> {
     }
 
     fn sensor(&mut self, index: usize, entry: &Json) -> Result<(), (ItemPath, Reason)> {
-        entry.fields().ok_or((ItemPath::Entry(index, ""), Reason::shape("must be a dict")))?;
+        entry
+            .fields()
+            .ok_or((ItemPath::Entry(index, ""), Reason::shape("must be a dict")))?;
         let id = sensor_id(entry.get("id").and_then(Json::text))
             .map_err(|why| (ItemPath::Entry(index, ".id"), why))?;
         let items = match entry.get("configs") {
-            Some(configs) => {
-                configs.list().ok_or((ItemPath::Entry(index, ".configs"), Reason::shape("must be a list")))?
-            }
+            Some(configs) => configs.list().ok_or((
+                ItemPath::Entry(index, ".configs"),
+                Reason::shape("must be a list"),
+            ))?,
             None => &[],
         };
         if items.is_empty() {
-            return Err((ItemPath::Configs(index, id), Reason::shape("empty sensor configs not allowed")));
+            return Err((
+                ItemPath::Configs(index, id),
+                Reason::shape("empty sensor configs not allowed"),
+            ));
         }
         let before = self.verdict.ops.len();
         let mut whole = true;
@@ -142,12 +178,22 @@ impl Ladder<'_> {
     }
 
     fn item(&self, sensor: Option<&Arc<str>>, item: &Json) -> Result<Op, Reason> {
-        item.fields().ok_or(Reason::shape("must be a dict with 'name' and 'value' keys"))?;
-        let name = item.get("name").and_then(Json::text).filter(|name| !name.is_empty());
+        item.fields()
+            .ok_or(Reason::shape("must be a dict with 'name' and 'value' keys"))?;
+        let name = item
+            .get("name")
+            .and_then(Json::text)
+            .filter(|name| !name.is_empty());
         let name = name.ok_or(Reason::shape("'name' must be a non-empty string"))?;
-        let text =
-            item.get("value").and_then(Json::text).ok_or_else(|| Reason::NotText { name: name.into() })?;
+        let text = item
+            .get("value")
+            .and_then(Json::text)
+            .ok_or_else(|| Reason::NotText { name: name.into() })?;
         let key = allowlisted(self.catalog, Scope::of(sensor), name)?;
-        Ok(Op { action: Action::Set(parsed(key, text)?), sensor: sensor.cloned(), key: key.clone() })
+        Ok(Op {
+            action: Action::Set(parsed(key, text)?),
+            sensor: sensor.cloned(),
+            key: key.clone(),
+        })
     }
 }

@@ -39,7 +39,11 @@ impl Verdict {
     /// # Errors
     /// The bytes are not JSON. The message names the line and column.
     pub fn of_json(patch: &[u8], catalog: &Catalog) -> Result<Self> {
-        Ok(validate(&Json::parse(&document::decode(patch)?)?, catalog, Source::Update))
+        Ok(validate(
+            &Json::parse(&document::decode(patch)?)?,
+            catalog,
+            Source::Update,
+        ))
     }
 }
 

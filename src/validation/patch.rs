@@ -42,7 +42,9 @@ pub(crate) struct Temporary {
 }
 
 /// Names one value: an app key, or a key of one sensor.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[derive(
+    Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Address {
     /// Null for an app key.
@@ -52,7 +54,10 @@ pub(crate) struct Address {
 
 impl Address {
     pub fn new(sensor: Option<&str>, name: &str) -> Self {
-        Self { sensor: sensor.map(Into::into), name: name.into() }
+        Self {
+            sensor: sensor.map(Into::into),
+            name: name.into(),
+        }
     }
 }
 
@@ -78,7 +83,8 @@ impl Patch {
         self
     }
 
-    /// Sets a key of one sensor. The sensor `default` stands for all that have no value of their own.
+    /// Sets a key of one sensor. The sensor `default` stands for all that have no value of their
+    /// own.
     #[must_use]
     pub fn set_sensor(mut self, sensor: &str, key: impl AsRef<str>, value: impl ToString) -> Self {
         self.push(Some(sensor), key.as_ref(), value.to_string());
@@ -87,19 +93,32 @@ impl Patch {
 
     /// Every item as sensor, name and value; app items first.
     pub fn items(&self) -> impl Iterator<Item = (Option<&str>, &str, &str)> {
-        let sensors = self.sensors.iter().map(|sensor| (Some(&*sensor.id), &sensor.configs));
+        let sensors = self
+            .sensors
+            .iter()
+            .map(|sensor| (Some(&*sensor.id), &sensor.configs));
         std::iter::once((None, &self.app))
             .chain(sensors)
-            .flat_map(|(sensor, items)| items.iter().map(move |item| (sensor, &*item.name, &*item.value)))
+            .flat_map(|(sensor, items)| {
+                items
+                    .iter()
+                    .map(move |item| (sensor, &*item.name, &*item.value))
+            })
     }
 
     /// Adds an item. It joins the last sensor entry if that has the same id.
     pub(crate) fn push(&mut self, sensor: Option<&str>, name: &str, value: impl Into<String>) {
-        let item = Item { name: name.into(), value: value.into() };
+        let item = Item {
+            name: name.into(),
+            value: value.into(),
+        };
         match (sensor, self.sensors.last_mut()) {
             (None, _) => self.app.push(item),
             (Some(id), Some(last)) if last.id == id => last.configs.push(item),
-            (Some(id), _) => self.sensors.push(SensorItems { id: id.into(), configs: vec![item] }),
+            (Some(id), _) => self.sensors.push(SensorItems {
+                id: id.into(),
+                configs: vec![item],
+            }),
         }
     }
 
@@ -113,7 +132,10 @@ impl Patch {
             #[serde(skip_serializing_if = "<[_]>::is_empty")]
             sensors: &'a [SensorItems],
         }
-        crate::support::text::to_json(&Lean { app: &self.app, sensors: &self.sensors })
+        crate::support::text::to_json(&Lean {
+            app: &self.app,
+            sensors: &self.sensors,
+        })
     }
 
     pub(crate) fn as_json(&self) -> Json<'_> {
@@ -121,12 +143,21 @@ impl Patch {
             Json::Object(names.map(Cow::Borrowed).into_iter().zip(values).collect())
         }
         fn items(items: &[Item]) -> Json<'_> {
-            let each = items.iter().map(|item| [&item.name, &item.value].map(|text| Json::Text(text.into())));
+            let each = items
+                .iter()
+                .map(|item| [&item.name, &item.value].map(|text| Json::Text(text.into())));
             Json::List(each.map(|values| pair(["name", "value"], values)).collect())
         }
         let sensors = self.sensors.iter();
-        let sensors = sensors
-            .map(|sensor| pair(["id", "configs"], [Json::Text((&sensor.id).into()), items(&sensor.configs)]));
-        pair(["app", "sensors"], [items(&self.app), Json::List(sensors.collect())])
+        let sensors = sensors.map(|sensor| {
+            pair(
+                ["id", "configs"],
+                [Json::Text((&sensor.id).into()), items(&sensor.configs)],
+            )
+        });
+        pair(
+            ["app", "sensors"],
+            [items(&self.app), Json::List(sensors.collect())],
+        )
     }
 }

@@ -87,9 +87,9 @@ impl Rejection {
     /// The key that was refused, if it is about one.
     pub fn name(&self) -> Option<&str> {
         match &self.reason {
-            Reason::NotText { name } | Reason::NotAllowlisted { name } | Reason::Invalid { name, .. } => {
-                Some(name)
-            }
+            Reason::NotText { name }
+            | Reason::NotAllowlisted { name }
+            | Reason::Invalid { name, .. } => Some(name),
             _ => None,
         }
     }
@@ -103,7 +103,9 @@ impl fmt::Display for Rejection {
             ItemPath::Entry(index, field) => write!(f, "sensors[{index}]{field}: "),
             ItemPath::Configs(index, id) => write!(f, "sensors[{index}/{id}].configs: "),
             ItemPath::AppItem(index) => write!(f, "app[{index}]: "),
-            ItemPath::SensorItem(index, id, item) => write!(f, "sensors[{index}/{id}].configs[{item}]: "),
+            ItemPath::SensorItem(index, id, item) => {
+                write!(f, "sensors[{index}/{id}].configs[{item}]: ")
+            }
             #[cfg(feature = "listener")]
             ItemPath::Listed(list, index, None) => write!(f, "{list}[{index}]: "),
             #[cfg(feature = "listener")]
@@ -121,11 +123,20 @@ impl fmt::Display for Reason {
             Self::ReadOnlySection => f.write_str("read-only section, ignored"),
             Self::NotText { .. } => f.write_str("'value' must be a string"),
             Self::NotAllowlisted { name } => {
-                write!(f, "name={} is not allowlisted for dynamic update", quote(name))
+                write!(
+                    f,
+                    "name={} is not allowlisted for dynamic update",
+                    quote(name)
+                )
             }
             Self::Invalid { name, value, rule } => {
                 let rule = clip(rule, limits::QUOTED_CHARS);
-                write!(f, "name={} value={} invalid: {rule}", quote(name), quote(value))
+                write!(
+                    f,
+                    "name={} value={} invalid: {rule}",
+                    quote(name),
+                    quote(value)
+                )
             }
         }
     }

@@ -14,17 +14,22 @@ fn item(name: &str, value: &str) -> Value {
 
 /// The rule that the value breaks, if any.
 fn broken_rule(name: &str, value: &str) -> Option<String> {
-    let is_app = Catalog::behavior_analytics().get(Scope::App, name).is_some();
+    let is_app = Catalog::behavior_analytics()
+        .get(Scope::App, name)
+        .is_some();
     let items = json!([item(name, value)]);
     let verdict = check(&if is_app {
         json!({"app": items})
     } else {
         json!({"sensors": [{"id": "s", "configs": items}]})
     });
-    verdict.rejections().first().map(|rejection| match rejection.reason() {
-        Reason::Invalid { rule, .. } => rule.clone(),
-        other => panic!("{other}"),
-    })
+    verdict
+        .rejections()
+        .first()
+        .map(|rejection| match rejection.reason() {
+            Reason::Invalid { rule, .. } => rule.clone(),
+            other => panic!("{other}"),
+        })
 }
 
 #[track_caller]
@@ -32,11 +37,14 @@ fn assert_rule(name: &str, accepted: &[&str], refused: &[(&str, &[&str])]) {
     for value in accepted {
         assert_eq!(broken_rule(name, value), None, "{value:?}");
     }
-    for (rule, value) in
-        refused.iter().flat_map(|(rule, values)| values.iter().map(move |value| (rule, value)))
+    for (rule, value) in refused
+        .iter()
+        .flat_map(|(rule, values)| values.iter().map(move |value| (rule, value)))
     {
         let found = broken_rule(name, value).unwrap_or_default();
-        let matches = rule.strip_suffix('*').map_or(found == *rule, |start| found.starts_with(start));
+        let matches = rule
+            .strip_suffix('*')
+            .map_or(found == *rule, |start| found.starts_with(start));
         assert!(matches, "{value:?} gave {found:?}, not {rule:?}");
     }
 }
@@ -64,8 +72,14 @@ fn integers_are_spelt_as_in_python_and_fit_64_bits() {
                     &"1".repeat(5000),
                 ],
             ),
-            ("must be int >= 1", &["0", "-3", &format!("-{}", "9".repeat(60))]),
-            ("must be int <= 9223372036854775807", &["9223372036854775808", &"9".repeat(60)]),
+            (
+                "must be int >= 1",
+                &["0", "-3", &format!("-{}", "9".repeat(60))],
+            ),
+            (
+                "must be int <= 9223372036854775807",
+                &["9223372036854775808", &"9".repeat(60)],
+            ),
         ],
     );
 }
@@ -76,7 +90,10 @@ fn floats_are_finite_and_their_bounds_are_inclusive() {
         "anomalyActionThreshold",
         &["0", "1", ".25", "1.", "2_5e-0_2", "-0"],
         &[
-            ("must be a number", &["", ".", "0,5", "0_.5", "1e_0", "half"]),
+            (
+                "must be a number",
+                &["", ".", "0,5", "0_.5", "1e_0", "half"],
+            ),
             ("must be float <= 1.0", &["1.01", "Infinity"]),
             ("must be float >= 0.0", &["-1e-9", "-INF"]),
             ("must be a finite number", &["nan"]),
@@ -85,7 +102,10 @@ fn floats_are_finite_and_their_bounds_are_inclusive() {
     assert_rule(
         "fovCountViolationIncidentExpirationWindow",
         &["0.1"],
-        &[("must be float >= 0.1", &["0.09"]), ("must be a finite number", &["inf", "9e999"])],
+        &[
+            ("must be float >= 0.1", &["0.09"]),
+            ("must be a finite number", &["inf", "9e999"]),
+        ],
     );
 }
 
@@ -152,8 +172,14 @@ fn lists_hold_only_strings() {
         "anomalyClasses",
         &["[]", r#" ["a","a",""] "#],
         &[
-            ("must be a JSON list of strings", &["[1]", "{}", "null", r#"[["a"]]"#]),
-            ("must be a JSON list of strings (parse error: *", &["a", "[", r#"[1,"#]),
+            (
+                "must be a JSON list of strings",
+                &["[1]", "{}", "null", r#"[["a"]]"#],
+            ),
+            (
+                "must be a JSON list of strings (parse error: *",
+                &["a", "[", r#"[1,"#],
+            ),
         ],
     );
 }
@@ -175,15 +201,25 @@ fn structured_values_take_loose_spellings_and_ignore_unknown_fields() {
             ),
             (
                 "must be JSON matching FallRiskConfig (nConfirmEnd: *",
-                &[r#"{"nConfirmEnd":"1e2"}"#, r#"{"nConfirmEnd":1.5}"#, r#"{"nConfirmEnd":1e19}"#],
+                &[
+                    r#"{"nConfirmEnd":"1e2"}"#,
+                    r#"{"nConfirmEnd":1.5}"#,
+                    r#"{"nConfirmEnd":1e19}"#,
+                ],
             ),
-            ("must be JSON matching FallRiskConfig (not *", &["[]", "{", "7"]),
+            (
+                "must be JSON matching FallRiskConfig (not *",
+                &["[]", "{", "7"],
+            ),
         ],
     );
     assert_rule(
         "anomalyLackMovement",
         &[r#"{"durationThreshold":"-.5e1"}"#],
-        &[("must be JSON matching*", &[r#"{"durationThreshold":"nan"}"#])],
+        &[(
+            "must be JSON matching*",
+            &[r#"{"durationThreshold":"nan"}"#],
+        )],
     );
 }
 
@@ -220,21 +256,30 @@ fn rejections_come_in_upstreams_order_and_words() {
     assert_eq!(verdict.outcome(), Outcome::PartialSuccess);
     assert_eq!(
         verdict.accepted(),
-        Patch::new().set_sensor("d", "sensorMinFrames", 2).set_sensor("d", "sensorMinFrames", 3)
+        Patch::new()
+            .set_sensor("d", "sensorMinFrames", 2)
+            .set_sensor("d", "sensorMinFrames", 3)
     );
     let last = verdict.rejections().last().unwrap();
-    assert_eq!((last.sensor(), last.name()), (Some("c"), Some("compactFrame")));
+    assert_eq!(
+        (last.sensor(), last.name()),
+        (Some("c"), Some("compactFrame"))
+    );
 }
 
 #[test]
 fn an_empty_patch_succeeds_and_other_shapes_fail_whole() {
     assert_eq!(check(&json!({})).outcome(), Outcome::Success);
-    assert_eq!(check(&json!([])).error().unwrap(), "payload is not a JSON object");
+    assert_eq!(
+        check(&json!([])).error().unwrap(),
+        "payload is not a JSON object"
+    );
     let verdict = check(&json!({"app": null, "sensors": "x"}));
     assert_eq!(verdict.outcome(), Outcome::Failure);
     assert_eq!(
         verdict.error().unwrap(),
-        "rejected: app: must be a list of {name, value} pairs; sensors: must be a list of sensor entries"
+        "rejected: app: must be a list of {name, value} pairs; sensors: must be a list of \
+         sensor entries"
     );
 }
 
@@ -242,18 +287,31 @@ fn an_empty_patch_succeeds_and_other_shapes_fail_whole() {
 fn two_entries_for_one_sensor_stay_two() {
     let entry = json!({"id": "a", "configs": [item("sensorMinFrames", "2")]});
     let patch = json!({"app": [], "sensors": [entry, entry]});
-    assert_eq!(serde_json::to_value(check(&patch).accepted()).unwrap(), patch);
+    assert_eq!(
+        serde_json::to_value(check(&patch).accepted()).unwrap(),
+        patch
+    );
 }
 
 #[test]
 fn a_stored_config_loses_less_to_a_bad_item_than_an_update_does() {
     let accepted = |source, bad: (&str, &str)| {
-        let patch = Patch::new().set_sensor("a", "sensorMinFrames", 2).set_sensor("a", bad.0, bad.1);
-        validate(&patch.as_json(), &Catalog::behavior_analytics(), source).ops.len()
+        let patch = Patch::new()
+            .set_sensor("a", "sensorMinFrames", 2)
+            .set_sensor("a", bad.0, bad.1);
+        validate(&patch.as_json(), &Catalog::behavior_analytics(), source)
+            .ops
+            .len()
     };
     let sources = [Source::Update, Source::StoredAck, Source::Overrides];
-    assert_eq!(sources.map(|source| accepted(source, ("anomalyCollisionDetection", "{}"))), [0, 1, 1]);
-    assert_eq!(sources.map(|source| accepted(source, ("tripwireMinPoints", "0"))), [0, 0, 1]);
+    assert_eq!(
+        sources.map(|source| accepted(source, ("anomalyCollisionDetection", "{}"))),
+        [0, 1, 1]
+    );
+    assert_eq!(
+        sources.map(|source| accepted(source, ("tripwireMinPoints", "0"))),
+        [0, 0, 1]
+    );
 }
 
 #[test]
@@ -263,15 +321,22 @@ fn an_edit_is_all_or_nothing() {
     edit.set = Patch::new().set("compactFrame", true);
     edit.drop_sensor("b", &catalog);
     let verdict = edit.check(&catalog);
-    assert_eq!((verdict.outcome(), verdict.ops.len()), (Outcome::Success, 14 + 2));
+    assert_eq!(
+        (verdict.outcome(), verdict.ops.len()),
+        (Outcome::Success, 14 + 2)
+    );
     assert_eq!(verdict.accepted(), edit.set);
 
-    edit.delete = vec![Address::new(Some("b"), "nope"), Address::new(Some(""), "sensorMinFrames")];
+    edit.delete = vec![
+        Address::new(Some("b"), "nope"),
+        Address::new(Some(""), "sensorMinFrames"),
+    ];
     edit.temporary[0].value = "0".into();
     assert_eq!(
         edit.check(&catalog).error().unwrap(),
-        "rejected: delete[0/b]: name='nope' is not allowlisted for dynamic update; delete[1]: sensor id missing or empty; \
-         temporary[0/a]: name='sensorMinFrames' value='0' invalid: must be int >= 1"
+        "rejected: delete[0/b]: name='nope' is not allowlisted for dynamic update; delete[1]: \
+         sensor id missing or empty; temporary[0/a]: name='sensorMinFrames' value='0' invalid: \
+         must be int >= 1"
     );
 }
 
@@ -293,7 +358,8 @@ fn warnings_say_what_was_probably_meant() {
             "this looks like a whole record; a patch is only what is inside \"config\"",
             "'behaviourMaxPoints' is not a key; did you mean 'behaviorMaxPoints'?",
             "'sinkType' is restart-only: change it in the baseline file and restart",
-            "'sensorMinFrames' is a key of scope sensor: give it with a sensor, which may be 'default'",
+            "'sensorMinFrames' is a key of scope sensor: give it with a sensor, which may be \
+             'default'",
             "the value of 'in3dMode' must be text: quote it, as in \"value\": \"5\"",
             "'compactFrame' is a key of scope app: give it without a sensor",
             "'anomalySpeedViolation' ignores the unknown field 'enabled'; did you mean 'enable'?",
@@ -315,21 +381,37 @@ fn each_limit_is_named_when_passed() {
         error(format!(r#"{{"sensors":{}}}"#, zeros(limits::SENSORS + 1))),
         "payload has 200001 sensors; the limit is 200000"
     );
-    let halves = format!(r#"{{"app":{0},"sensors":[{{"configs":{0}}}]}}"#, zeros(limits::ITEMS / 2 + 1));
-    assert_eq!(error(halves), "payload has 1000002 items; the limit is 1000000");
+    let halves = format!(
+        r#"{{"app":{0},"sensors":[{{"configs":{0}}}]}}"#,
+        zeros(limits::ITEMS / 2 + 1)
+    );
+    assert_eq!(
+        error(halves),
+        "payload has 1000002 items; the limit is 1000000"
+    );
     assert!(error(zeros(limits::JSON_VALUES)).contains("more than the limit of 4000000 values"));
     assert!(error("[".repeat(100_000)).contains("recursion limit"));
-    assert_eq!(error(" ".repeat(limits::DOCUMENT_BYTES + 1)), "larger than the limit of 64 MiB");
+    assert_eq!(
+        error(" ".repeat(limits::DOCUMENT_BYTES + 1)),
+        "larger than the limit of 64 MiB"
+    );
 
     let with_id = |chars| {
-        Verdict::of(&Patch::new().set_sensor(&"é".repeat(chars), "sensorMinFrames", 1), &catalog).error()
+        Verdict::of(
+            &Patch::new().set_sensor(&"é".repeat(chars), "sensorMinFrames", 1),
+            &catalog,
+        )
+        .error()
     };
     assert_eq!(with_id(limits::ID_CHARS), None);
     assert_eq!(
         with_id(limits::ID_CHARS + 1).unwrap(),
         "rejected: sensors[0].id: longer than the limit of 10000 characters"
     );
-    let long = Patch::new().set("fovCountViolationIncidentObjectType", "x".repeat(limits::VALUE_BYTES + 1));
+    let long = Patch::new().set(
+        "fovCountViolationIncidentObjectType",
+        "x".repeat(limits::VALUE_BYTES + 1),
+    );
     let long = Verdict::of(&long, &catalog).error().unwrap();
     assert!(long.ends_with("x...' invalid: must be at most 1048576 bytes") && long.len() < 11_000);
 
@@ -398,7 +480,9 @@ proptest! {
 
 #[test]
 fn a_structs_fields_are_read_from_their_loose_spellings_and_held_to_their_ranges() {
-    #[derive(Debug, Clone, PartialEq, serde::Deserialize, schemars::JsonSchema, validator::Validate)]
+    #[derive(
+        Debug, Clone, PartialEq, serde::Deserialize, schemars::JsonSchema, validator::Validate,
+    )]
     struct Probe {
         label: String,
         #[serde(default)]
@@ -414,21 +498,43 @@ fn a_structs_fields_are_read_from_their_loose_spellings_and_held_to_their_ranges
             PROBE: crate::catalog::AppKey<Probe> = crate::catalog::Key::new("probe", crate::catalog::Rule::object()).default(r#"{"label":""}"#);
         }
     }
-    let parse =
-        |text: String| keys()[0].parse(&text).map(|value| value.parsed.get::<Probe>().unwrap().clone());
+    let parse = |text: String| {
+        keys()[0]
+            .parse(&text)
+            .map(|value| value.parsed.get::<Probe>().unwrap().clone())
+    };
     let with = |field: &str, value: &str| parse(format!(r#"{{"label":"x","{field}":{value}}}"#));
-    let on =
-        ["1", "0.0", r#""Yes""#, r#""n""#, "2"].map(|value| with("on", value).ok().map(|parsed| parsed.on));
+    let on = ["1", "0.0", r#""Yes""#, r#""n""#, "2"]
+        .map(|value| with("on", value).ok().map(|parsed| parsed.on));
     assert_eq!(on, [Some(true), Some(false), Some(true), Some(false), None]);
-    let counts = ["true", r#""7.00""#, r#""7.""#, r#""7 .0""#, r#""7.01""#, "9223372036854775808"];
+    let counts = [
+        "true",
+        r#""7.00""#,
+        r#""7.""#,
+        r#""7 .0""#,
+        r#""7.01""#,
+        "9223372036854775808",
+    ];
     assert_eq!(
         counts.map(|value| with("count", value).ok().map(|parsed| parsed.count)),
         [Some(1), Some(7), None, None, None, None]
     );
-    assert_eq!(["true", "-1", "2"].map(|value| with("level", value).unwrap().level), [1.0, -1.0, 2.0]);
-    let causes = [with("level", "-1.5"), with("level", "2.5"), with("label", "1"), parse("{}".into())];
-    let expected =
-        ["level: must be >= -1", "level: must be <= 2", "label: must be a string", "label: is required"];
+    assert_eq!(
+        ["true", "-1", "2"].map(|value| with("level", value).unwrap().level),
+        [1.0, -1.0, 2.0]
+    );
+    let causes = [
+        with("level", "-1.5"),
+        with("level", "2.5"),
+        with("label", "1"),
+        parse("{}".into()),
+    ];
+    let expected = [
+        "level: must be >= -1",
+        "level: must be <= 2",
+        "label: must be a string",
+        "label: is required",
+    ];
     assert_eq!(
         causes.map(Result::unwrap_err),
         expected.map(|cause| format!("must be JSON matching Probe ({cause})"))
@@ -438,30 +544,48 @@ fn a_structs_fields_are_read_from_their_loose_spellings_and_held_to_their_ranges
 #[test]
 fn hints_are_looked_for_among_the_first_thousand_rejections_and_stop_at_a_hundred() {
     let catalog = Catalog::behavior_analytics();
-    let after =
-        |count| (0..count).fold(Patch::new(), |patch, _| patch.set("in3dMode", "x")).set("sinkType", "x");
+    let after = |count| {
+        (0..count)
+            .fold(Patch::new(), |patch, _| patch.set("in3dMode", "x"))
+            .set("sinkType", "x")
+    };
     assert_eq!(
-        [999, 1000].map(|count| Verdict::of(&after(count), &catalog).warnings(&catalog).len()),
+        [999, 1000].map(|count| Verdict::of(&after(count), &catalog)
+            .warnings(&catalog)
+            .len()),
         [1, 0]
     );
-    let misspelt =
-        (0..150).fold(Patch::new(), |patch, number| patch.set(format!("behaviorMaxPoints{number}"), 1));
-    assert_eq!(Verdict::of(&misspelt, &catalog).warnings(&catalog).len(), 100);
+    let misspelt = (0..150).fold(Patch::new(), |patch, number| {
+        patch.set(format!("behaviorMaxPoints{number}"), 1)
+    });
+    assert_eq!(
+        Verdict::of(&misspelt, &catalog).warnings(&catalog).len(),
+        100
+    );
 }
 
 #[test]
 fn an_edit_counts_deletions_and_temporary_overrides_towards_one_limit() {
     let delete = vec![Address::new(None, ""); limits::ITEMS + 1];
     let verdict = check_parts(&delete, Verdict::default(), &[], &Catalog::empty());
-    assert_eq!(verdict.error().unwrap(), "payload has 1000001 items; the limit is 1000000");
+    assert_eq!(
+        verdict.error().unwrap(),
+        "payload has 1000001 items; the limit is 1000000"
+    );
 }
 
 #[test]
 fn outcomes_and_addresses_have_one_spelling() {
     let words = ["success", "partial-success", "failure"];
     assert_eq!(
-        (Outcome::ALL.map(|outcome| outcome.to_string()), words.map(Outcome::parse)),
+        (
+            Outcome::ALL.map(|outcome| outcome.to_string()),
+            words.map(Outcome::parse)
+        ),
         (words.map(String::from), Outcome::ALL.map(Some))
     );
-    assert_eq!([None, Some("cam")].map(|sensor| Address::new(sensor, "key").to_string()), ["key", "cam/key"]);
+    assert_eq!(
+        [None, Some("cam")].map(|sensor| Address::new(sensor, "key").to_string()),
+        ["key", "cam/key"]
+    );
 }

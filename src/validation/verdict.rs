@@ -42,7 +42,9 @@ impl Outcome {
 
     #[cfg(feature = "listener")]
     pub(crate) fn parse(word: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|outcome| outcome.as_str() == word)
+        Self::ALL
+            .into_iter()
+            .find(|outcome| outcome.as_str() == word)
     }
 }
 
@@ -101,7 +103,13 @@ pub struct Verdict {
 impl Verdict {
     /// A refusal of the whole patch.
     pub(crate) fn refused(reason: Reason) -> Self {
-        Self { rejections: vec![Rejection { path: ItemPath::Whole, reason }], ..Self::default() }
+        Self {
+            rejections: vec![Rejection {
+                path: ItemPath::Whole,
+                reason,
+            }],
+            ..Self::default()
+        }
     }
 
     /// Whether anything was accepted.
@@ -112,9 +120,17 @@ impl Verdict {
     /// The sensor and the name of each key that is deleted.
     #[cfg(feature = "listener")]
     pub(crate) fn deletions(&self) -> impl Iterator<Item = (Option<&str>, &str)> {
-        let deleted = self.ops.iter().filter(|op| matches!(op.action, Action::Delete));
-        let dormant = self.dormant_deletions.iter().map(|key| (key.sensor.as_deref(), &*key.name));
-        deleted.map(|op| (op.sensor.as_deref(), op.key.name())).chain(dormant)
+        let deleted = self
+            .ops
+            .iter()
+            .filter(|op| matches!(op.action, Action::Delete));
+        let dormant = self
+            .dormant_deletions
+            .iter()
+            .map(|key| (key.sensor.as_deref(), &*key.name));
+        deleted
+            .map(|op| (op.sensor.as_deref(), op.key.name()))
+            .chain(dormant)
     }
 
     /// The `status` of an ack.
@@ -129,21 +145,27 @@ impl Verdict {
     /// The accepted items, in the order of the patch.
     pub fn accepted(&self) -> Patch {
         let mut patch = Patch::new();
-        for entry in
-            self.ops.chunk_by(|a, b| a.sensor.as_ref().map(Arc::as_ptr) == b.sensor.as_ref().map(Arc::as_ptr))
-        {
+        for entry in self.ops.chunk_by(|a, b| {
+            a.sensor.as_ref().map(Arc::as_ptr) == b.sensor.as_ref().map(Arc::as_ptr)
+        }) {
             let mut configs = Vec::new();
             for op in entry {
                 if let Some(value) = op.action.value()
                     && !op.action.is_temporary()
                 {
-                    configs.push(Item { name: op.key.name().into(), value: value.text.to_string() });
+                    configs.push(Item {
+                        name: op.key.name().into(),
+                        value: value.text.to_string(),
+                    });
                 }
             }
             match &entry[0].sensor {
                 None => patch.app.extend(configs),
                 Some(_) if configs.is_empty() => {}
-                Some(id) => patch.sensors.push(SensorItems { id: id.to_string(), configs }),
+                Some(id) => patch.sensors.push(SensorItems {
+                    id: id.to_string(),
+                    configs,
+                }),
             }
         }
         patch

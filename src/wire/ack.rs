@@ -30,7 +30,9 @@ pub(crate) enum AckConfig {
 
 impl PendingAck {
     pub fn to_record(&self, replica: &str, instance: &str) -> Outgoing {
-        let body = envelope::write(Some(self.outcome), self.error.as_deref(), |out| match &self.config {
+        let body = envelope::write(Some(self.outcome), self.error.as_deref(), |out| match &self
+            .config
+        {
             _ if self.outcome == Outcome::Failure => out.push_str("null"),
             AckConfig::Whole(state) => state.write_whole(out),
             AckConfig::Brief(accepted) => out.push_str(&accepted.to_wire()),
@@ -65,10 +67,15 @@ impl Ack {
         }
         // The header spares readers the whole config in the body.
         let Body { status, error } = match ack.header(Header::Outcome).and_then(Outcome::parse) {
-            Some(Outcome::Success) => Body { status: Outcome::Success, error: None },
+            Some(Outcome::Success) => Body {
+                status: Outcome::Success,
+                error: None,
+            },
             _ => ack.json()?,
         };
-        let replica = ack.header(Header::Replica).map(|id| clip(id, 200).into_owned());
+        let replica = ack
+            .header(Header::Replica)
+            .map(|id| clip(id, 200).into_owned());
         Some(Self {
             replica,
             outcome: status,

@@ -10,7 +10,14 @@ use crate::{
 };
 
 /// Upstream overwrites these three, so a sender may leave them in.
-const FIELDS: [&str; 6] = ["status", "config", "error", "event_type", "reference_id", "timestamp"];
+const FIELDS: [&str; 6] = [
+    "status",
+    "config",
+    "error",
+    "event_type",
+    "reference_id",
+    "timestamp",
+];
 
 pub(super) fn write(
     status: Option<Outcome>,
@@ -42,14 +49,19 @@ pub(super) fn read<T>(
 }
 
 pub(super) fn body_text(body: Option<&[u8]>) -> Result<std::borrow::Cow<'_, str>, String> {
-    let body = body.filter(|body| !body.is_empty()).ok_or("record body is empty")?;
+    let body = body
+        .filter(|body| !body.is_empty())
+        .ok_or("record body is empty")?;
     document::decode(body).map_err(|cause| format!("record body: {cause}"))
 }
 
 pub(super) fn check_shape(envelope: &Json) -> Result<(), String> {
-    let is_wrong = |name: &&str| !matches!(envelope.get(name), None | Some(Json::Null | Json::Text(_)));
+    let is_wrong =
+        |name: &&str| !matches!(envelope.get(name), None | Some(Json::Null | Json::Text(_)));
     match ["status", "error"].into_iter().find(is_wrong) {
-        Some(name) => Err(format!("invalid envelope shape: '{name}' must be a string or null")),
+        Some(name) => Err(format!(
+            "invalid envelope shape: '{name}' must be a string or null"
+        )),
         None => Ok(()),
     }
 }

@@ -17,7 +17,9 @@ pub(crate) use reply::{KeyStamps, ReplyStamps};
 pub(crate) use schema::Envelope;
 #[cfg(feature = "service")]
 pub(crate) use status::heartbeat_for;
-pub(crate) use status::{HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus};
+pub(crate) use status::{
+    HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus,
+};
 #[cfg(feature = "service")]
 pub(crate) use update::submitted;
 pub(crate) use update::{Author, Update, ack_reference, apply, identify};
@@ -123,15 +125,22 @@ impl Record<'_> {
 
     pub fn is_awaited(&self, last_caught_up_at: Option<Duration>, now: Now) -> bool {
         !self.backlog
-            || self.time_ms.is_some_and(|time_ms| self.age(time_ms, last_caught_up_at, now) < ANSWER_WINDOW)
+            || self
+                .time_ms
+                .is_some_and(|time_ms| self.age(time_ms, last_caught_up_at, now) < ANSWER_WINDOW)
     }
 
     /// When it was sent, by its sender's clock, and how long ago that is.
     pub fn clocks(&self, last_caught_up_at: Option<Duration>, now: Now) -> (i64, Duration) {
         // A broker may put its own time on the record. In a reply the header means something else.
-        let update =
-            self.message.as_ref().filter(|message| matches!(message.kind, Kind::Upsert | Kind::Edit));
-        let sent_ms = update.and_then(Message::timestamp_ms).or(self.time_ms).unwrap_or(now.wall_ms);
+        let update = self
+            .message
+            .as_ref()
+            .filter(|message| matches!(message.kind, Kind::Upsert | Kind::Edit));
+        let sent_ms = update
+            .and_then(Message::timestamp_ms)
+            .or(self.time_ms)
+            .unwrap_or(now.wall_ms);
         (sent_ms, self.age(sent_ms, last_caught_up_at, now))
     }
 
@@ -162,23 +171,34 @@ impl<'a> Message<'a> {
         headers: impl Iterator<Item = (&'a str, Option<&'a [u8]>)>,
         body: Option<&'a [u8]>,
     ) -> Option<Self> {
-        let key = [CONFIG_KEY, FLEET_KEY].into_iter().find(|ours| Some(ours.as_bytes()) == key)?;
+        let key = [CONFIG_KEY, FLEET_KEY]
+            .into_iter()
+            .find(|ours| Some(ours.as_bytes()) == key)?;
         let mut found = [None; HEADERS.len()];
         for (name, value) in headers {
             if let Some(index) = HEADERS.iter().position(|known| *known == name) {
                 found[index] = value.and_then(|value| str::from_utf8(value).ok());
             }
         }
-        let (Some(event), Some(reference)) =
-            (found[Header::EventType as usize], found[Header::Reference as usize])
-        else {
+        let (Some(event), Some(reference)) = (
+            found[Header::EventType as usize],
+            found[Header::Reference as usize],
+        ) else {
             tracing::warn!(
-                "skipping a record under the key {key}: it needs the headers event.type and reference-id, in UTF-8"
+                "skipping a record under the key {key}: it needs the headers event.type and \
+                 reference-id, in UTF-8"
             );
             return None;
         };
-        let (kind, ..) = KINDS.into_iter().find(|&(_, its_key, name)| its_key == key && name == event)?;
-        Some(Self { kind, reference, headers: found, body })
+        let (kind, ..) = KINDS
+            .into_iter()
+            .find(|&(_, its_key, name)| its_key == key && name == event)?;
+        Some(Self {
+            kind,
+            reference,
+            headers: found,
+            body,
+        })
     }
 
     pub fn header(&self, header: Header) -> Option<&'a str> {
@@ -186,7 +206,8 @@ impl<'a> Message<'a> {
     }
 
     pub fn timestamp_ms(&self) -> Option<i64> {
-        self.header(Header::Timestamp).and_then(crate::support::clock::parse_iso)
+        self.header(Header::Timestamp)
+            .and_then(crate::support::clock::parse_iso)
     }
 
     pub fn wants_brief_ack(&self) -> bool {
@@ -224,13 +245,19 @@ pub(crate) struct Outgoing {
 impl Outgoing {
     pub fn new(kind: Kind, reference: &str, body: String) -> Self {
         let (_, key, event) = KINDS[kind as usize];
-        Self { key, headers: Vec::new(), body, time_ms: None }
-            .with(Header::EventType, Some(event))
-            .with(Header::Reference, Some(reference))
+        Self {
+            key,
+            headers: Vec::new(),
+            body,
+            time_ms: None,
+        }
+        .with(Header::EventType, Some(event))
+        .with(Header::Reference, Some(reference))
     }
 
     pub fn with(mut self, header: Header, value: Option<impl Into<String>>) -> Self {
-        self.headers.extend(value.map(|value| (HEADERS[header as usize], value.into())));
+        self.headers
+            .extend(value.map(|value| (HEADERS[header as usize], value.into())));
         self
     }
 
@@ -241,17 +268,31 @@ impl Outgoing {
 
     #[cfg(feature = "service")]
     pub fn with_announcement(self, announcement: Option<&Announcement>) -> Self {
-        self.with(Header::Generation, announcement.map(crate::support::text::to_json))
+        self.with(
+            Header::Generation,
+            announcement.map(crate::support::text::to_json),
+        )
     }
 
     pub fn request_config(reference: &str) -> Self {
-        Self::new(Kind::RequestConfig, reference, envelope::write(None, None, |out| out.push_str("null")))
+        Self::new(
+            Kind::RequestConfig,
+            reference,
+            envelope::write(None, None, |out| out.push_str("null")),
+        )
     }
 
     /// The record as its readers will see it.
     pub fn as_message(&self) -> Option<Message<'_>> {
-        let headers = self.headers.iter().map(|(name, value)| (*name, Some(value.as_bytes())));
-        Message::decode(Some(self.key.as_bytes()), headers, Some(self.body.as_bytes()))
+        let headers = self
+            .headers
+            .iter()
+            .map(|(name, value)| (*name, Some(value.as_bytes())));
+        Message::decode(
+            Some(self.key.as_bytes()),
+            headers,
+            Some(self.body.as_bytes()),
+        )
     }
 }
 

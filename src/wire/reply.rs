@@ -58,8 +58,8 @@ pub(crate) type KeyStamps = (Option<Stamp>, Option<Stamp>);
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct ReplyStamps {
-    /// Those of each item of `deleted`, `app`, `sensors`, `temporary` and `ended`, in that order. Items
-    /// in a row that have the same stamps share one entry, which starts with their number.
+    /// Those of each item of `deleted`, `app`, `sensors`, `temporary` and `ended`, in that order.
+    /// Items in a row that have the same stamps share one entry, which starts with their number.
     runs: Vec<(usize, KeyStamps)>,
     /// Keys that the body does not name, and whose temporary override has ended.
     ended: Vec<Address>,
@@ -118,23 +118,33 @@ impl Reply {
         }
         let mut reply = Self {
             coverage: message.json_header(Header::Coverage),
-            stamps: message.announcement().zip(message.json_header(Header::Stamps)),
+            stamps: message
+                .announcement()
+                .zip(message.json_header(Header::Stamps)),
             tenancy: message.tenancy(),
             stored_ms: message.timestamp_ms(),
             ..Self::default()
         };
         envelope::read(message.body, |envelope, text| {
             envelope::check_shape(envelope)?;
-            let config = envelope.get("config").ok_or("invalid envelope shape: no 'config' field")?;
+            let config = envelope
+                .get("config")
+                .ok_or("invalid envelope shape: no 'config' field")?;
             let field = |name| envelope.get(name).and_then(Json::text);
             if field("status") == Some(Outcome::Failure.as_str()) {
                 reply.failure = Some(field("error").unwrap_or("no cause given").to_owned());
             } else if config.fields().is_some() && reply.coverage.is_some() {
-                reply.config = serde_json::from_str::<Body>(text).map_err(|cause| cause.to_string())?.config;
+                reply.config = serde_json::from_str::<Body>(text)
+                    .map_err(|cause| cause.to_string())?
+                    .config;
             } else if config.fields().is_some() {
                 let verdict = validate(config, catalog, Source::StoredAck);
                 let Patch { app, sensors } = verdict.accepted();
-                reply.config = Layers { app, sensors, ..Layers::default() };
+                reply.config = Layers {
+                    app,
+                    sensors,
+                    ..Layers::default()
+                };
                 reply.skipped = verdict.error();
             }
             Ok(reply)
@@ -147,26 +157,48 @@ impl Reply {
             Some((_, stamps)) => (&stamps.runs[..], &stamps.ended[..]),
             None => (&[][..], &[][..]),
         };
-        let stamps = runs.iter().flat_map(|&(count, stamps)| std::iter::repeat_n(stamps, count));
-        let with_temporary: HashSet<_> =
-            self.config.temporary.iter().map(|item| (item.sensor.as_deref(), &*item.name)).collect();
-        let items = self.config.items(ended).zip(stamps.chain(std::iter::repeat((None, None))));
-        items.flat_map(move |((sensor, name, value), (override_stamp, temporary_stamp))| {
-            let item = |value, stamp| Some(ReplyItem { sensor, name, value, stamp });
-            match value {
-                LayerValue::Temporary(_) => [item(value, temporary_stamp), None],
-                // Upstream's API knows nothing of temporary overrides.
-                _ if self.coverage.is_none() || with_temporary.contains(&(sensor, name)) => {
-                    [item(value, override_stamp), None]
+        let stamps = runs
+            .iter()
+            .flat_map(|&(count, stamps)| std::iter::repeat_n(stamps, count));
+        let with_temporary: HashSet<_> = self
+            .config
+            .temporary
+            .iter()
+            .map(|item| (item.sensor.as_deref(), &*item.name))
+            .collect();
+        let items = self
+            .config
+            .items(ended)
+            .zip(stamps.chain(std::iter::repeat((None, None))));
+        items.flat_map(
+            move |((sensor, name, value), (override_stamp, temporary_stamp))| {
+                let item = |value, stamp| {
+                    Some(ReplyItem {
+                        sensor,
+                        name,
+                        value,
+                        stamp,
+                    })
+                };
+                match value {
+                    LayerValue::Temporary(_) => [item(value, temporary_stamp), None],
+                    // Upstream's API knows nothing of temporary overrides.
+                    _ if self.coverage.is_none() || with_temporary.contains(&(sensor, name)) => {
+                        [item(value, override_stamp), None]
+                    }
+                    _ => [
+                        item(value, override_stamp),
+                        item(LayerValue::Temporary(None), temporary_stamp),
+                    ],
                 }
-                _ => [item(value, override_stamp), item(LayerValue::Temporary(None), temporary_stamp)],
-            }
-            .into_iter()
-            .flatten()
-        })
+                .into_iter()
+                .flatten()
+            },
+        )
     }
 
-    /// The body of the service's reply, and its stamps. With nothing ever set it is upstream's "no config".
+    /// The body of the service's reply, and its stamps. With nothing ever set it is upstream's "no
+    /// config".
     #[cfg(feature = "service")]
     pub fn body(
         state: &State,
@@ -175,7 +207,12 @@ impl Reply {
         stamps_of: impl Fn(Option<&str>, &str) -> KeyStamps,
     ) -> (String, ReplyStamps) {
         let (Patch { app, sensors }, temporary) = state.overrides();
-        let config = Layers { app, sensors, deleted, temporary };
+        let config = Layers {
+            app,
+            sensors,
+            deleted,
+            temporary,
+        };
         let mut runs: Vec<(usize, KeyStamps)> = Vec::new();
         for (sensor, name, _) in config.items(&ended) {
             let stamps = stamps_of(sensor, name);
@@ -188,17 +225,27 @@ impl Reply {
         let body = envelope::write(Some(Outcome::Success), None, |out| {
             out.push_str(&to_json(&has_items.then_some(&config)));
         });
-        (body, ReplyStamps { runs, ended, ..ReplyStamps::default() })
+        (
+            body,
+            ReplyStamps {
+                runs,
+                ended,
+                ..ReplyStamps::default()
+            },
+        )
     }
 
     #[cfg(feature = "service")]
     pub fn to_record(reference: &str, body: String, coverage: &Coverage) -> Outgoing {
-        Outgoing::new(Kind::UpsertAll, reference, body).with(Header::Coverage, Some(to_json(coverage)))
+        Outgoing::new(Kind::UpsertAll, reference, body)
+            .with(Header::Coverage, Some(to_json(coverage)))
     }
 
     #[cfg(feature = "service")]
     pub fn refusal(reference: &str, cause: &str) -> Outgoing {
-        let body = envelope::write(Some(Outcome::Failure), Some(cause), |out| out.push_str("null"));
+        let body = envelope::write(Some(Outcome::Failure), Some(cause), |out| {
+            out.push_str("null")
+        });
         Outgoing::new(Kind::UpsertAll, reference, body)
     }
 }
@@ -210,14 +257,27 @@ impl Layers {
         ended: &'a [Address],
     ) -> impl Iterator<Item = (Option<&'a str>, &'a str, LayerValue<'a>)> {
         let without_value = |keys: &'a [Address], value| {
-            keys.iter().map(move |key| (key.sensor.as_deref(), &*key.name, value))
+            keys.iter()
+                .map(move |key| (key.sensor.as_deref(), &*key.name, value))
         };
-        let sensors = self.sensors.iter().map(|sensor| (Some(&*sensor.id), &sensor.configs));
-        let overrides = std::iter::once((None, &self.app)).chain(sensors).flat_map(|(sensor, items)| {
-            items.iter().map(move |item| (sensor, &*item.name, LayerValue::Override(Some(&item.value))))
-        });
+        let sensors = self
+            .sensors
+            .iter()
+            .map(|sensor| (Some(&*sensor.id), &sensor.configs));
+        let overrides =
+            std::iter::once((None, &self.app))
+                .chain(sensors)
+                .flat_map(|(sensor, items)| {
+                    items.iter().map(move |item| {
+                        (sensor, &*item.name, LayerValue::Override(Some(&item.value)))
+                    })
+                });
         let temporary = self.temporary.iter().map(|item| {
-            (item.sensor.as_deref(), &*item.name, LayerValue::Temporary(Some((&item.value, item.until))))
+            (
+                item.sensor.as_deref(),
+                &*item.name,
+                LayerValue::Temporary(Some((&item.value, item.until))),
+            )
         });
         without_value(&self.deleted, LayerValue::Override(None))
             .chain(overrides)

@@ -1,4 +1,5 @@
-//! The envelope as types, for `schemas/envelope.json`. `envelope.rs` writes and reads bodies without them.
+//! The envelope as types, for `schemas/envelope.json`. `envelope.rs` writes and reads bodies
+//! without them.
 
 use schemars::JsonSchema;
 

@@ -20,11 +20,12 @@ use crate::{
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(5);
 pub(crate) const SLOWEST_HEARTBEAT: Duration = Duration::from_secs(160);
 
-/// Every replica reads every status, so a large fleet beats slower, to stay near 20 records a second.
-/// Doubling keeps the answer from changing with each replica that comes or goes.
+/// Every replica reads every status, so a large fleet beats slower, to stay near 20 records a
+/// second. Doubling keeps the answer from changing with each replica that comes or goes.
 #[cfg(feature = "service")]
 pub(crate) fn heartbeat_for(replicas: usize) -> Duration {
-    (HEARTBEAT * replicas.div_ceil(100).clamp(1, 1 << 10).next_power_of_two() as u32).min(SLOWEST_HEARTBEAT)
+    (HEARTBEAT * replicas.div_ceil(100).clamp(1, 1 << 10).next_power_of_two() as u32)
+        .min(SLOWEST_HEARTBEAT)
 }
 
 /// How far a replica or the service has read the topic, and what that has made of its overrides.
@@ -41,12 +42,17 @@ pub(crate) struct ReaderState {
 
 impl ReaderState {
     pub fn new(position: Position, after_last_update: Position, digest: u64) -> Self {
-        Self { position, after_last_update, digest: format!("{digest:016x}") }
+        Self {
+            position,
+            after_last_update,
+            digest: format!("{digest:016x}"),
+        }
     }
 
     /// Whether both reflect the same updates, so that their digests ought to be equal.
     pub fn is_comparable_to(&self, other: &Self) -> bool {
-        self.position.covers(&other.after_last_update) && other.position.covers(&self.after_last_update)
+        self.position.covers(&other.after_last_update)
+            && other.position.covers(&self.after_last_update)
     }
 }
 
@@ -55,7 +61,8 @@ impl ReaderState {
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Status {
     pub replica: String,
-    /// Tells apart listeners that were given one id. A listener that restarts on its directory keeps it.
+    /// Tells apart listeners that were given one id. A listener that restarts on its directory
+    /// keeps it.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub instance: String,
     #[serde(rename = "standing")]
@@ -81,7 +88,8 @@ pub(crate) struct Status {
     /// The latest updates that the replica did not apply in full.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub failed: Vec<Offset>,
-    /// The latest updates whose temporary overrides it read late and has ended, perhaps before their time.
+    /// The latest updates whose temporary overrides it read late and has ended, perhaps before
+    /// their time.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub ended_early: Vec<Offset>,
     /// The first few keys in which the replica still differed after the service's last reply.
@@ -135,7 +143,8 @@ pub(crate) struct Notify {
     pub deleted: Vec<String>,
 }
 
-/// The body of a `resync` record, which makes a replica take the service's overrides in place of its own.
+/// The body of a `resync` record, which makes a replica take the service's overrides in place of
+/// its own.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Resync {

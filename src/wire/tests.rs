@@ -6,9 +6,20 @@ fn decode<'a>(key: &str, headers: &[(&'a str, Option<&'a [u8]>)]) -> Option<Mess
 }
 
 fn error(body: &[u8]) -> String {
-    let headers = [("event.type", Some(&b"upsert"[..])), ("reference-id", Some(b"x"))];
-    let message = Message::decode(Some(CONFIG_KEY.as_bytes()), headers.into_iter(), Some(body)).unwrap();
-    apply(&message, &State::empty(&Catalog::behavior_analytics()), None).0.error().unwrap_or_default()
+    let headers = [
+        ("event.type", Some(&b"upsert"[..])),
+        ("reference-id", Some(b"x")),
+    ];
+    let message =
+        Message::decode(Some(CONFIG_KEY.as_bytes()), headers.into_iter(), Some(body)).unwrap();
+    apply(
+        &message,
+        &State::empty(&Catalog::behavior_analytics()),
+        None,
+    )
+    .0
+    .error()
+    .unwrap_or_default()
 }
 
 #[test]
@@ -24,7 +35,12 @@ fn of_a_repeated_header_the_last_counts_even_if_it_is_unusable() {
         ("event.type", Some(&b"upsert"[..])),
         ("event.type", Some(&b"ack"[..])),
     );
-    assert_eq!(decode(CONFIG_KEY, &[id, ack, ("other", None), upsert]).unwrap().kind, Kind::Upsert);
+    assert_eq!(
+        decode(CONFIG_KEY, &[id, ack, ("other", None), upsert])
+            .unwrap()
+            .kind,
+        Kind::Upsert
+    );
     assert_eq!(decode(FLEET_KEY, &[id, ack]).unwrap().kind, Kind::EditAck);
     assert!(decode(FLEET_KEY, &[id, upsert]).is_none());
     assert!(decode(CONFIG_KEY, &[id, upsert, ("event.type", None)]).is_none());
@@ -34,14 +50,26 @@ fn of_a_repeated_header_the_last_counts_even_if_it_is_unusable() {
 #[test]
 fn every_kind_reads_back_as_itself() {
     for (kind, ..) in KINDS {
-        assert_eq!(Outgoing::new(kind, "x", String::new()).as_message().unwrap().kind, kind);
+        assert_eq!(
+            Outgoing::new(kind, "x", String::new())
+                .as_message()
+                .unwrap()
+                .kind,
+            kind
+        );
     }
 }
 
 #[test]
 fn a_bad_envelope_is_refused_by_the_first_check_that_it_fails() {
-    assert_eq!(error(br#"{"zz":1,"it's":2,"status":3}"#), r#"unrecognized envelope keys: ["it's", 'zz']"#);
-    assert_eq!(error(br#"{"status":3,"config":null}"#), "no config to update");
+    assert_eq!(
+        error(br#"{"zz":1,"it's":2,"status":3}"#),
+        r#"unrecognized envelope keys: ["it's", 'zz']"#
+    );
+    assert_eq!(
+        error(br#"{"status":3,"config":null}"#),
+        "no config to update"
+    );
     assert_eq!(
         error(br#"{"error":3,"config":7}"#),
         "invalid envelope shape: 'error' must be a string or null"
@@ -49,10 +77,18 @@ fn a_bad_envelope_is_refused_by_the_first_check_that_it_fails() {
     assert_eq!(error(br#"{"config":7}"#), "payload is not a JSON object");
     assert_eq!(error(b"[]"), "record body is not a JSON object");
     assert_eq!(error(b""), "record body is empty");
-    assert_eq!(error(b"{\xff"), "record body: not UTF-8 at line 1 column 2; save it as UTF-8");
-    assert_eq!(error(b"{\n?"), "record body is not valid JSON: key must be a string at line 2 column 1");
     assert_eq!(
-        error(b"\xef\xbb\xbf{\"config\":{},\"status\":\"failure\",\"timestamp\":1,\"event_type\":2}"),
+        error(b"{\xff"),
+        "record body: not UTF-8 at line 1 column 2; save it as UTF-8"
+    );
+    assert_eq!(
+        error(b"{\n?"),
+        "record body is not valid JSON: key must be a string at line 2 column 1"
+    );
+    assert_eq!(
+        error(
+            b"\xef\xbb\xbf{\"config\":{},\"status\":\"failure\",\"timestamp\":1,\"event_type\":2}"
+        ),
         ""
     );
 }
@@ -60,10 +96,19 @@ fn a_bad_envelope_is_refused_by_the_first_check_that_it_fails() {
 #[test]
 fn the_direct_id_takes_the_headers_time_before_the_records() {
     let record = Update::Upsert("{}".into()).to_record(DIRECT_REFERENCE, 1_500, &Author::default());
-    assert_eq!(ack_reference(&record.as_message().unwrap(), Some(7), 9), "kafka-1500");
+    assert_eq!(
+        ack_reference(&record.as_message().unwrap(), Some(7), 9),
+        "kafka-1500"
+    );
     let bare = Outgoing::new(Kind::Upsert, DIRECT_REFERENCE, String::new());
-    assert_eq!(ack_reference(&bare.as_message().unwrap(), Some(7), 9), "kafka-7");
-    assert_eq!(ack_reference(&bare.as_message().unwrap(), None, 9), "kafka-9");
+    assert_eq!(
+        ack_reference(&bare.as_message().unwrap(), Some(7), 9),
+        "kafka-7"
+    );
+    assert_eq!(
+        ack_reference(&bare.as_message().unwrap(), None, 9),
+        "kafka-9"
+    );
 }
 
 #[test]
@@ -73,7 +118,10 @@ fn an_ack_has_upstreams_three_fields_and_no_empty_list() {
         &crate::validation::Patch::new().set("behaviorMaxPoints", " 5 "),
         &catalog,
     ));
-    let at = Offset { partition: 0, offset: 1 };
+    let at = Offset {
+        partition: 0,
+        offset: 1,
+    };
     let mut ack = PendingAck {
         kind: Kind::Ack,
         reference: "x".into(),
@@ -88,7 +136,10 @@ fn an_ack_has_upstreams_three_fields_and_no_empty_list() {
     );
     ack.outcome = Outcome::Failure;
     ack.error = Some("no".into());
-    assert_eq!(ack.to_record("r", "i").body, r#"{"status":"failure","config":null,"error":"no"}"#);
+    assert_eq!(
+        ack.to_record("r", "i").body,
+        r#"{"status":"failure","config":null,"error":"no"}"#
+    );
 }
 
 #[test]

@@ -49,23 +49,35 @@ impl Update {
     /// build the ack's id from the one and its API from the other.
     pub fn to_record(&self, reference: &str, time_ms: i64, author: &Author) -> Outgoing {
         let record = match self {
-            Self::Upsert(patch) => {
-                Outgoing::new(Kind::Upsert, reference, envelope::write(None, None, |out| out.push_str(patch)))
-            }
+            Self::Upsert(patch) => Outgoing::new(
+                Kind::Upsert,
+                reference,
+                envelope::write(None, None, |out| out.push_str(patch)),
+            ),
             Self::Edit(edit) => Outgoing::new(Kind::Edit, reference, to_json(edit)),
         };
-        Outgoing { time_ms: Some(time_ms), ..record }
-            .with(Header::Timestamp, Some(clock::iso(time_ms)))
-            .with(Header::Author, author.name.as_ref())
-            .with(Header::Message, author.message.as_ref())
+        Outgoing {
+            time_ms: Some(time_ms),
+            ..record
+        }
+        .with(Header::Timestamp, Some(clock::iso(time_ms)))
+        .with(Header::Author, author.name.as_ref())
+        .with(Header::Message, author.message.as_ref())
     }
 }
 
 #[cfg(feature = "service")]
 impl Author {
     pub fn of(message: &Message) -> Self {
-        let header = |name, chars| message.header(name).map(|text| clip(text, chars).into_owned());
-        Self { name: header(Header::Author, 200), message: header(Header::Message, 2000) }
+        let header = |name, chars| {
+            message
+                .header(name)
+                .map(|text| clip(text, chars).into_owned())
+        };
+        Self {
+            name: header(Header::Author, 200),
+            message: header(Header::Message, 2000),
+        }
     }
 }
 
@@ -83,18 +95,29 @@ pub(crate) fn ack_reference(update: &Message, record_ms: Option<i64>, now_ms: i6
     if update.reference != DIRECT_REFERENCE {
         return update.reference.into();
     }
-    format!("{DIRECT_REFERENCE}-{}", update.timestamp_ms().or(record_ms).unwrap_or(now_ms))
+    format!(
+        "{DIRECT_REFERENCE}-{}",
+        update.timestamp_ms().or(record_ms).unwrap_or(now_ms)
+    )
 }
 
 /// `None` if the record is not an update.
 pub(crate) fn identify(record: &Record) -> Option<UpdateRecord> {
-    let update =
-        record.message.as_ref().filter(|message| matches!(message.kind, Kind::Upsert | Kind::Edit))?;
+    let update = record
+        .message
+        .as_ref()
+        .filter(|message| matches!(message.kind, Kind::Upsert | Kind::Edit))?;
     let reference = ack_reference(update, record.time_ms, 0);
     let date = update.header(Header::Timestamp);
-    let parts = [reference.as_bytes(), date.unwrap_or_default().as_bytes(), update.body.unwrap_or_default()];
+    let parts = [
+        reference.as_bytes(),
+        date.unwrap_or_default().as_bytes(),
+        update.body.unwrap_or_default(),
+    ];
     Some(UpdateRecord {
-        id: parts.iter().fold(0, |seed, part| xxh3_64_with_seed(part, seed)),
+        id: parts
+            .iter()
+            .fold(0, |seed, part| xxh3_64_with_seed(part, seed)),
         is_dated: date.is_some(),
         at: record.at,
         time_ms: record.time_ms,
@@ -113,10 +136,17 @@ pub(crate) fn apply(
 ) -> (Verdict, Arc<State>) {
     let mut state = state.clone();
     if let Some(tenancy) = tenancy {
-        let announced = if update.kind == Kind::Edit { update.tenancy() } else { None };
+        let announced = if update.kind == Kind::Edit {
+            update.tenancy()
+        } else {
+            None
+        };
         match announced {
             Some(new) => {
-                if tenancy.as_ref().is_none_or(|old| old.generation != new.generation) {
+                if tenancy
+                    .as_ref()
+                    .is_none_or(|old| old.generation != new.generation)
+                {
                     let mut draft = state.draft();
                     draft.clear_overrides();
                     state = draft.finish();
@@ -124,7 +154,10 @@ pub(crate) fn apply(
                 *tenancy = Some(new);
             }
             None if tenancy.as_ref().is_some_and(|tenancy| !tenancy.enabled) => {
-                return (Verdict::refused(Reason::shape("workspace is disabled or deleted")), state);
+                return (
+                    Verdict::refused(Reason::shape("workspace is disabled or deleted")),
+                    state,
+                );
             }
             None => {}
         }
@@ -138,11 +171,18 @@ pub(crate) fn apply(
 fn judge(update: &Message, state: &State) -> Result<Verdict, String> {
     let catalog = &state.catalog;
     if update.kind == Kind::Edit {
-        let edit: Edit = serde_json::from_str(&envelope::body_text(update.body)?)
-            .map_err(|cause| format!("invalid edit: {}", clip(&cause.to_string(), limits::QUOTED_CHARS)))?;
+        let edit: Edit =
+            serde_json::from_str(&envelope::body_text(update.body)?).map_err(|cause| {
+                format!(
+                    "invalid edit: {}",
+                    clip(&cause.to_string(), limits::QUOTED_CHARS)
+                )
+            })?;
         // The sender's catalog may be wider than ours, and a later one of ours too.
         return Ok(edit.check_with_dormant(catalog, |key| {
-            catalog.get(Scope::of(key.sensor.as_ref()), &key.name).is_none()
+            catalog
+                .get(Scope::of(key.sensor.as_ref()), &key.name)
+                .is_none()
                 || state.dormant.contains_key(key)
         }));
     }

@@ -32,10 +32,10 @@ fn any_address_but_loopback_needs_tokens_and_a_bad_tokens_file_shows_none() {
         (json!([token("short", "read")]), "16 to 255"),
         (json!([]), "no token"),
     ];
-    for (tokens, cause) in files
-        .into_iter()
-        .chain([(json!([token(WRITER, "read"), token(WRITER, "write")]), "the same as an earlier")])
-    {
+    for (tokens, cause) in files.into_iter().chain([(
+        json!([token(WRITER, "read"), token(WRITER, "write")]),
+        "the same as an earlier",
+    )]) {
         site.write("tokens.json", tokens.to_string());
         assert!(
             !site
@@ -51,27 +51,49 @@ fn any_address_but_loopback_needs_tokens_and_a_bad_tokens_file_shows_none() {
 fn tokens_grant_reading_or_writing_and_name_the_author() {
     let site = Site::new();
     let mut service = with_tokens(&site, &["--log", "debug"]);
-    service.run("set --author mallory behaviorMaxPoints=1").succeeded();
+    service
+        .run("set --author mallory behaviorMaxPoints=1")
+        .succeeded();
     service.token = Some(READER);
     assert_eq!(service.get("/v1/history")["entries"][0]["author"], "wanda");
-    service.run("set behaviorMaxPoints=2").exited(1, "this token may only read");
-    service.send("POST", "/config/update/behavior-analytics", &app(KEY, 2)).fails(403, "may only read");
-    for token in [None, Some("writer-token-012345678"), Some("writer-token-01234567890")] {
+    service
+        .run("set behaviorMaxPoints=2")
+        .exited(1, "this token may only read");
+    service
+        .send("POST", "/config/update/behavior-analytics", &app(KEY, 2))
+        .fails(403, "may only read");
+    for token in [
+        None,
+        Some("writer-token-012345678"),
+        Some("writer-token-01234567890"),
+    ] {
         service.token = token;
-        for path in ["/v1/config", "/v1/events/stream", "/metrics", "/v1/workspaces/x/config"] {
+        for path in [
+            "/v1/config",
+            "/v1/events/stream",
+            "/metrics",
+            "/v1/workspaces/x/config",
+        ] {
             service.call("GET", path).fails(401, "token");
         }
     }
     service.get("/readyz");
     let records = format!("{:?}", site.peer().all("upsert"));
-    assert!(![service.process.terminate().stderr, records].concat().contains("-token-"));
+    assert!(
+        ![service.process.terminate().stderr, records]
+            .concat()
+            .contains("-token-")
+    );
 }
 
 #[test]
 fn without_tokens_a_page_from_elsewhere_can_neither_read_nor_write() {
     let site = Site::new();
     let service = site.serve(&[]);
-    let (body, json) = (json!({"set": app(KEY, 1)}).to_string(), ("content-type", "application/json"));
+    let (body, json) = (
+        json!({"set": app(KEY, 1)}).to_string(),
+        ("content-type", "application/json"),
+    );
     let post = |headers: &[(&str, &str)]| service.raw("POST", "/v1/changes", headers, body.clone());
     for foreign in [
         ("origin", "http://evil.test"),
@@ -80,17 +102,35 @@ fn without_tokens_a_page_from_elsewhere_can_neither_read_nor_write() {
         ("sec-fetch-site", "cross-site"),
     ] {
         post(&[json, foreign]).fails(403, "another origin");
-        service.raw("GET", "/v1/config", &[foreign], "").fails(403, "another origin");
+        service
+            .raw("GET", "/v1/config", &[foreign], "")
+            .fails(403, "another origin");
     }
     for rebound in ["evil.test", "localhost.evil.test:80", "127.0.0.1.evil.test"] {
-        service.raw("GET", "/v1/config", &[("host", rebound)], "").fails(403, "answers only to localhost");
+        service
+            .raw("GET", "/v1/config", &[("host", rebound)], "")
+            .fails(403, "answers only to localhost");
     }
     post(&[("content-type", "text/plain")]).fails(400, "application/json");
     service
-        .raw("POST", "/v1/workspaces/x/disable", &[("content-type", "application/x-www-form-urlencoded")], "")
+        .raw(
+            "POST",
+            "/v1/workspaces/x/disable",
+            &[("content-type", "application/x-www-form-urlencoded")],
+            "",
+        )
         .fails(400, "application/json");
-    assert_eq!(service.raw("GET", "/v1/config", &[("host", "localhost:1")], "").is(200)["revision"], 0);
-    let allowed = post(&[json, ("origin", &service.url), ("sec-fetch-site", "same-origin")]);
+    assert_eq!(
+        service
+            .raw("GET", "/v1/config", &[("host", "localhost:1")], "")
+            .is(200)["revision"],
+        0
+    );
+    let allowed = post(&[
+        json,
+        ("origin", &service.url),
+        ("sec-fetch-site", "same-origin"),
+    ]);
     assert!(allowed.status == 200 && !allowed.headers.contains_key("access-control-allow-origin"));
 }
 
@@ -98,18 +138,35 @@ fn without_tokens_a_page_from_elsewhere_can_neither_read_nor_write() {
 fn every_error_is_json_that_names_the_cause() {
     let site = Site::new();
     let service = site.serve(&[]);
-    service.call("GET", "/v2/config").fails(404, "no such route");
+    service
+        .call("GET", "/v2/config")
+        .fails(404, "no such route");
     service.call("PATCH", "/v1/config").fails(405, "method");
     service
         .call("DELETE", "/v1/config/sensors//behaviorMaxPoints")
         .fails(400, "the sensor in the path is empty");
-    service.call("GET", "/v1/history?limit=many").fails(400, "limit");
-    service.call("GET", "/v1/config?prefx=a").fails(400, "prefx");
-    service.call("DELETE", "/v1/config/sensors/%ff").fails(400, "UTF-8");
-    service.send("POST", "/v1/changes", &json!({"sett": {}})).fails(400, "sett");
-    service.send("PUT", "/v1/config/app/in3dMode", &json!({"value": true})).fails(400, "expected a string");
     service
-        .raw("POST", "/v1/changes", &[("content-type", "application/json")], "{\n,")
+        .call("GET", "/v1/history?limit=many")
+        .fails(400, "limit");
+    service
+        .call("GET", "/v1/config?prefx=a")
+        .fails(400, "prefx");
+    service
+        .call("DELETE", "/v1/config/sensors/%ff")
+        .fails(400, "UTF-8");
+    service
+        .send("POST", "/v1/changes", &json!({"sett": {}}))
+        .fails(400, "sett");
+    service
+        .send("PUT", "/v1/config/app/in3dMode", &json!({"value": true}))
+        .fails(400, "expected a string");
+    service
+        .raw(
+            "POST",
+            "/v1/changes",
+            &[("content-type", "application/json")],
+            "{\n,",
+        )
         .fails(400, "line 2 column 1");
     service
         .raw(
@@ -123,11 +180,23 @@ fn every_error_is_json_that_names_the_cause() {
         .call("GET", &format!("/v1/diff?from={}", u64::MAX))
         .fails(404, "the history has revisions 0 to 0");
 
-    let mut socket = std::net::TcpStream::connect(service.url.trim_start_matches("http://")).unwrap();
-    write!(socket, "POST /v1/changes HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\ncontent-length: 60000000\r\n\r\n").unwrap();
+    let mut socket =
+        std::net::TcpStream::connect(service.url.trim_start_matches("http://")).unwrap();
+    write!(
+        socket,
+        "POST /v1/changes HTTP/1.1\r\nhost: localhost\r\nconnection: \
+        close\r\ncontent-length: 60000000\r\n\r\n"
+    )
+    .unwrap();
     let mut answer = String::new();
     socket.read_to_string(&mut answer).unwrap();
-    assert!(answer.starts_with("HTTP/1.1 413") && answer.ends_with("at most 50 MiB\"}"), "{answer}");
-    finish(&mut cli(&["history", "--server", &format!("127.0.0.1:{}", free_port())]), b"")
-        .exited(1, "cannot reach the service");
+    assert!(
+        answer.starts_with("HTTP/1.1 413") && answer.ends_with("at most 50 MiB\"}"),
+        "{answer}"
+    );
+    finish(
+        &mut cli(&["history", "--server", &format!("127.0.0.1:{}", free_port())]),
+        b"",
+    )
+    .exited(1, "cannot reach the service");
 }

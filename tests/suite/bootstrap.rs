@@ -28,24 +28,48 @@ fn an_instant_reply_is_missed_in_none_of_100_starts() {
 #[test]
 fn only_the_reply_to_this_process_is_adopted_and_it_adds_to_the_baseline() {
     let site = Site::new();
-    let (listener, mut peer) = (site.start_listener("a", &["--bootstrap-timeout", "10m"]), site.peer());
+    let (listener, mut peer) = (
+        site.start_listener("a", &["--bootstrap-timeout", "10m"]),
+        site.peer(),
+    );
     let request = peer.nth(0, |record| record.is("request-config"));
     assert_eq!(
         (&*request.key, &request.body),
-        (CONFIG_KEY, &json!({"status": null, "config": null, "error": null}))
+        (
+            CONFIG_KEY,
+            &json!({"status": null, "config": null, "error": null})
+        )
     );
-    let id = request.reference().strip_prefix("behavior-analytics-").unwrap();
+    let id = request
+        .reference()
+        .strip_prefix("behavior-analytics-")
+        .unwrap();
     assert!(id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()));
 
-    peer.reply("behavior-analytics-someone-else", &app("behaviorWatermarkSec", 1));
+    peer.reply(
+        "behavior-analytics-someone-else",
+        &app("behaviorWatermarkSec", 1),
+    );
     peer.update(&app("in3dMode", true));
-    assert_eq!(listener.lines(), [""; 0], "upserts are served while it waits");
+    assert_eq!(
+        listener.lines(),
+        [""; 0],
+        "upserts are served while it waits"
+    );
     let configs = [item("anomalyCollisionDetection", "{}"), item(SENSOR_KEY, 8)];
-    let stored = json!({"app": [item(OTHER, 2), item("sinkType", "mqtt"), item("in3dMode", false)], "sensors": [{"id": "cam", "configs": configs}], "kafka": {}});
+    let stored = json!({
+        "app": [item(OTHER, 2), item("sinkType", "mqtt"), item("in3dMode", false)],
+        "sensors": [{"id": "cam", "configs": configs}],
+        "kafka": {},
+    });
     peer.reply(request.reference(), &stored);
     listener.prints("ready");
-    let values =
-        site.watch("a").values().into_iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>();
+    let values = site
+        .watch("a")
+        .values()
+        .into_iter()
+        .map(|(key, value)| format!("{key}={value}"))
+        .collect::<Vec<_>>();
     assert_eq!(
         values,
         [
@@ -68,7 +92,10 @@ fn unanswered_it_keeps_asking_and_a_late_or_repeated_reply_undoes_nothing() {
     assert_eq!(peer.request(), request);
     for value in [1, 2] {
         peer.update(&app(KEY, value));
-        peer.reply(&request, &json!({"app": [item(KEY, 9), item(OTHER, value)]}));
+        peer.reply(
+            &request,
+            &json!({"app": [item(KEY, 9), item(OTHER, value)]}),
+        );
         worker.reads(OTHER, value);
         assert_eq!(worker.values()[KEY], value.to_string());
     }
@@ -94,16 +121,24 @@ fn a_restart_lays_the_last_good_overrides_over_todays_baseline_and_reads_on() {
         ["1", "2", "true", "true"]
     );
     worker.reads("in3dMode", true);
-    assert_eq!(Vec::from_iter(worker.values().into_keys()), [KEY, "compactFrame", "in3dMode", OTHER]);
+    assert_eq!(
+        Vec::from_iter(worker.values().into_keys()),
+        [KEY, "compactFrame", "in3dMode", OTHER]
+    );
     listener.terminate().succeeded();
     site.listen("a").terminate().succeeded();
     assert_eq!(
-        peer.all("ack").iter().map(Record::reference).collect::<Vec<_>>(),
+        peer.all("ack")
+            .iter()
+            .map(Record::reference)
+            .collect::<Vec<_>>(),
         acked,
         "each once, and none for the old record"
     );
 
-    let _fresh = site.start_listener("a", &["--fresh", "--bootstrap-timeout", "0s"]).ready();
+    let _fresh = site
+        .start_listener("a", &["--fresh", "--bootstrap-timeout", "0s"])
+        .ready();
     worker.reads(KEY, 150);
     assert_eq!(worker.values().len(), 2);
 }
@@ -120,11 +155,17 @@ fn what_upstreams_api_stored_hides_no_later_baseline_edit_and_undoes_no_deletion
 
     let earlier = peer.all("request-config").len();
     let listener = site.start_listener("a", &["--bootstrap-timeout", "10m"]);
-    stored["app"].as_array_mut().unwrap().push(item("in3dMode", true));
+    stored["app"]
+        .as_array_mut()
+        .unwrap()
+        .push(item("in3dMode", true));
     let request = peer.nth(earlier, |record| record.is("request-config"));
     peer.reply(request.reference(), &stored);
     listener.prints("bootstrap=answered");
-    assert_eq!([KEY, OTHER, "in3dMode"].map(|name| site.get("a", name)), ["150", "5", "true"]);
+    assert_eq!(
+        [KEY, OTHER, "in3dMode"].map(|name| site.get("a", name)),
+        ["150", "5", "true"]
+    );
 }
 
 #[test]
@@ -134,8 +175,14 @@ fn a_new_replica_reads_what_the_topic_has_and_only_a_fresh_one_starts_at_the_end
     peer.upsert(&app(KEY, 1));
     peer.flush();
     drop(site.listen("new"));
-    drop(site.start_listener("fresh", &["--fresh", "--bootstrap-timeout", "0s"]).ready());
-    assert!(peer.all("ack").is_empty(), "neither was there to be waited for");
+    drop(
+        site.start_listener("fresh", &["--fresh", "--bootstrap-timeout", "0s"])
+            .ready(),
+    );
+    assert!(
+        peer.all("ack").is_empty(),
+        "neither was there to be waited for"
+    );
     peer.upsert(&app(OTHER, 2));
     peer.flush();
     for (dir, expected) in [("new", ["1", "2"]), ("fresh", ["100", "2"])] {

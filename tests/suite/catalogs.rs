@@ -1,8 +1,8 @@
 //! An application's own keys.
 
 use mdx_config::{
-    AppConfig, AppKey, Catalog, ConfigApplier, ConfigFileMonitor, Key, Patch, Rule, SensorKey, declare_keys,
-    keys,
+    AppConfig, AppKey, Catalog, ConfigApplier, ConfigFileMonitor, Key, Patch, Rule, SensorKey,
+    declare_keys, keys,
 };
 
 use crate::harness::*;
@@ -17,7 +17,10 @@ struct Zone {
 
 fn even(text: &str) -> Result<u32, String> {
     assert_ne!(text, "boom");
-    text.parse().ok().filter(|number| number % 2 == 0).ok_or("must be even".into())
+    text.parse()
+        .ok()
+        .filter(|number| number % 2 == 0)
+        .ok_or("must be even".into())
 }
 
 declare_keys! {
@@ -53,17 +56,36 @@ fn own_keys_are_checked_and_read_like_built_in_ones() {
             .map(|error| error.split(" invalid: ").nth(1).unwrap().to_owned())
     };
     let zone = |text| rule(Patch::new().set_sensor("s", &ZONE, text));
-    assert_eq!(rule(Patch::new().set(&LEVEL, 256)).unwrap(), "must be int <= 255");
+    assert_eq!(
+        rule(Patch::new().set(&LEVEL, 256)).unwrap(),
+        "must be int <= 255"
+    );
     assert_eq!(rule(Patch::new().set(&PAIRS, 3)).unwrap(), "must be even");
-    assert_eq!(rule(Patch::new().set(&PAIRS, "boom")).unwrap(), "made its rule panic");
-    assert_eq!(rule(Patch::new().set(&MODE, "x")).unwrap(), "must be one of ('only',)");
-    assert_eq!(rule(Patch::new().set(&NARROWER, 500)).unwrap(), "must be int <= 499");
+    assert_eq!(
+        rule(Patch::new().set(&PAIRS, "boom")).unwrap(),
+        "made its rule panic"
+    );
+    assert_eq!(
+        rule(Patch::new().set(&MODE, "x")).unwrap(),
+        "must be one of ('only',)"
+    );
+    assert_eq!(
+        rule(Patch::new().set(&NARROWER, 500)).unwrap(),
+        "must be int <= 499"
+    );
     assert_eq!(
         zone(r#"{"radius":11}"#).unwrap(),
         "must be JSON matching Zone (label: is required; radius: must be <= 10)"
     );
-    assert!(zone(r#"{"radius":1,"label":""}"#).unwrap().starts_with("must be JSON matching Zone (label: "));
-    assert_eq!((config.snapshot().get(&NOTE), LEVEL.info().description()), (&None, "How loud."));
+    assert!(
+        zone(r#"{"radius":1,"label":""}"#)
+            .unwrap()
+            .starts_with("must be JSON matching Zone (label: ")
+    );
+    assert_eq!(
+        (config.snapshot().get(&NOTE), LEVEL.info().description()),
+        (&None, "How loud.")
+    );
 
     assert_eq!(
         rule(Patch::new().set(&LEVEL, 9).set(&NOTE, "").set(&NARROWER, 7))
@@ -72,21 +94,35 @@ fn own_keys_are_checked_and_read_like_built_in_ones() {
     );
     let now = config.snapshot();
     assert_eq!(
-        (*now.get(&LEVEL), now.get(&NOTE).as_deref(), now.sensor("s").get(&ZONE).radius),
+        (
+            *now.get(&LEVEL),
+            now.get(&NOTE).as_deref(),
+            now.sensor("s").get(&ZONE).radius
+        ),
         (9, Some(""), 2)
     );
-    assert_eq!(*now.get(&keys::BEHAVIOR_MAX_POINTS), 7, "the built-in handle reads the key that replaced it");
+    assert_eq!(
+        *now.get(&keys::BEHAVIOR_MAX_POINTS),
+        7,
+        "the built-in handle reads the key that replaced it"
+    );
 }
 
 #[test]
 fn a_bad_declaration_is_refused_and_a_key_outside_the_catalog_reads_as_its_default() {
     let error = |keys| Catalog::empty().with(keys).unwrap_err().to_string();
-    assert_eq!(error(bad_keys()), "key 'a' cannot be used: its default must be int >= 1");
+    assert_eq!(
+        error(bad_keys()),
+        "key 'a' cannot be used: its default must be int >= 1"
+    );
     assert_eq!(
         error(bad_keys().split_off(1)),
         "key 'b' cannot be used: it needs a default or an optional rule"
     );
-    assert_eq!(error(vec![LEVEL.info().clone(); 2]), "key 'level' cannot be used: it is declared twice");
+    assert_eq!(
+        error(vec![LEVEL.info().clone(); 2]),
+        "key 'level' cannot be used: it is declared twice"
+    );
     assert_eq!(*AppConfig::new(Catalog::empty()).snapshot().get(&LEVEL), 3);
 }
 
@@ -94,21 +130,41 @@ fn a_bad_declaration_is_refused_and_a_key_outside_the_catalog_reads_as_its_defau
 fn the_binary_takes_an_exported_catalog_and_a_worker_skips_what_only_its_own_rule_refuses() {
     let site = Site::new();
     site.write("catalog.json", catalog().to_json());
-    assert_eq!(site.run(&["keys", "--json", "--catalog", "catalog.json"]).stdout, catalog().to_json());
-    let listener =
-        site.start_listener("a", &["--catalog", "catalog.json", "--bootstrap-timeout", "0s"]).ready();
+    assert_eq!(
+        site.run(&["keys", "--json", "--catalog", "catalog.json"])
+            .stdout,
+        catalog().to_json()
+    );
+    let listener = site
+        .start_listener(
+            "a",
+            &["--catalog", "catalog.json", "--bootstrap-timeout", "0s"],
+        )
+        .ready();
     listener.says("the rule of 'pairs' cannot be exported");
-    assert_eq!(listener.logs().matches("cannot be exported").count(), 2, "only 'pairs' and 'zone'");
+    assert_eq!(
+        listener.logs().matches("cannot be exported").count(),
+        2,
+        "only 'pairs' and 'zone'"
+    );
     let config = AppConfig::new(catalog());
     let _monitor = ConfigFileMonitor::start(&config, site.path("a")).unwrap();
     let stranger = site.watch("a");
 
     let mut peer = site.peer();
     assert_eq!(peer.update(&app("level", 0))["status"], "failure");
-    assert_eq!(peer.update(&sensor("s", "zone", r#"{"radius":11,"label":"a"}"#))["status"], "failure");
+    assert_eq!(
+        peer.update(&sensor("s", "zone", r#"{"radius":11,"label":"a"}"#))["status"],
+        "failure"
+    );
     peer.update(&app("pairs", 4));
-    assert_eq!(peer.update(&json!({"app": [item("pairs", 5), item("level", 7)]}))["status"], "success");
-    until("the worker to apply it", || *config.snapshot().get(&LEVEL) == 7);
+    assert_eq!(
+        peer.update(&json!({"app": [item("pairs", 5), item("level", 7)]}))["status"],
+        "success"
+    );
+    until("the worker to apply it", || {
+        *config.snapshot().get(&LEVEL) == 7
+    });
     assert_eq!(*config.snapshot().get(&PAIRS), 4);
     stranger.says("skipping level: name='level' is not allowlisted");
 }
@@ -116,11 +172,17 @@ fn the_binary_takes_an_exported_catalog_and_a_worker_skips_what_only_its_own_rul
 #[test]
 fn a_catalog_can_be_written_by_hand_and_a_newer_one_is_refused() {
     let check = |catalog: &str, patch: Value| {
-        finish(&mut cli(&["check", "-", "--catalog", catalog]), patch.to_string().as_bytes())
+        finish(
+            &mut cli(&["check", "-", "--catalog", catalog]),
+            patch.to_string().as_bytes(),
+        )
     };
     let sample = project("tests/samples/catalog-1.json");
-    check(sample.to_str().unwrap(), json!({"app": [item("motto", "\u{1}anything"), item(KEY, 1)]}))
-        .succeeded();
+    check(
+        sample.to_str().unwrap(),
+        json!({"app": [item("motto", "\u{1}anything"), item(KEY, 1)]}),
+    )
+    .succeeded();
     check(sample.to_str().unwrap(), sensor("s", "tilt", -91)).exited(1, "must be int >= -90");
     let folder = tempfile::tempdir().unwrap();
     let newer = folder.path().join("newer.json");

@@ -6,10 +6,19 @@ use crate::harness::*;
 
 #[test]
 fn check_prints_the_verdict_and_keeps_its_warnings_out_of_it() {
-    let check = |patch: Value| finish(&mut cli(&["check", "--json", "-"]), patch.to_string().as_bytes());
+    let check = |patch: Value| {
+        finish(
+            &mut cli(&["check", "--json", "-"]),
+            patch.to_string().as_bytes(),
+        )
+    };
     assert_eq!(
         check(app(KEY, 1)).succeeded().json(),
-        json!({"status": "success", "applied": {"app": [item(KEY, 1)], "sensors": []}, "error": null})
+        json!({
+            "status": "success",
+            "applied": {"app": [item(KEY, 1)], "sensors": []},
+            "error": null,
+        })
     );
     let ended = check(json!({"app": [item(KEY, 1), item("compactframe", true)]}))
         .exited(1, "did you mean 'compactFrame'?");
@@ -17,7 +26,10 @@ fn check_prints_the_verdict_and_keeps_its_warnings_out_of_it() {
         ended.json()["error"],
         "applied 1; rejected: app[1]: name='compactframe' is not allowlisted for dynamic update"
     );
-    assert_eq!(check(json!(3)).exited(1, "").json()["error"], "payload is not a JSON object");
+    assert_eq!(
+        check(json!(3)).exited(1, "").json()["error"],
+        "payload is not a JSON object"
+    );
     finish(&mut cli(&["check"]), b"").exited(2, "FILE");
 }
 
@@ -33,13 +45,21 @@ fn set_sends_what_upstreams_api_and_replicas_take_and_prints_each_verdict() {
         "anomalyClasses=[\"a=b\"]",
     ]));
     let upsert = peer.nth(0, |record| record.is("upsert"));
-    let config = json!({"sensors": [{"id": "cam", "configs": [item(SENSOR_KEY, 3), item("anomalyClasses", "[\"a=b\"]")]}]});
+    let config = json!({
+        "sensors": [{"id": "cam", "configs": [item(SENSOR_KEY, 3), item("anomalyClasses", "[\"a=b\"]")]}],
+    });
     assert_eq!(
         (upsert.reference(), &upsert.body),
-        ("kafka", &json!({"status": null, "config": config, "error": null}))
+        (
+            "kafka",
+            &json!({"status": null, "config": config, "error": null})
+        )
     );
     assert_eq!(
-        upsert.headers["timestamp"].parse::<jiff::Timestamp>().unwrap().as_millisecond(),
+        upsert.headers["timestamp"]
+            .parse::<jiff::Timestamp>()
+            .unwrap()
+            .as_millisecond(),
         upsert.time_ms
     );
     assert_eq!(
@@ -49,22 +69,47 @@ fn set_sends_what_upstreams_api_and_replicas_take_and_prints_each_verdict() {
     );
     set.wait().exited(0, "a: success").exited(0, "b: success");
 
-    let listed = site.run(&["get", "--dir", "a", "--json", "sensorMin"]).json();
-    let entry =
-        |sensor, value, layer| json!({"sensor": sensor, "name": SENSOR_KEY, "value": value, "layer": layer});
-    assert_eq!(listed["values"], json!([entry("default", "4", "baseline"), entry("cam", "3", "override")]));
-    site.run(&["get", "--dir", "nowhere"]).exited(2, "no listener has written to nowhere");
+    let listed = site
+        .run(&["get", "--dir", "a", "--json", "sensorMin"])
+        .json();
+    let entry = |sensor, value, layer| {
+        json!({
+            "sensor": sensor,
+            "name": SENSOR_KEY,
+            "value": value,
+            "layer": layer,
+        })
+    };
+    assert_eq!(
+        listed["values"],
+        json!([
+            entry("default", "4", "baseline"),
+            entry("cam", "3", "override")
+        ])
+    );
+    site.run(&["get", "--dir", "nowhere"])
+        .exited(2, "no listener has written to nowhere");
 }
 
 #[test]
 fn a_patch_that_fails_the_check_is_sent_only_by_force() {
     let site = Site::new();
     let (_listener, mut peer) = (site.listen("a"), site.peer());
-    site.write("patch.json", json!({"app": [item(KEY, 0), item(OTHER, 2)]}).to_string());
-    site.run(&["apply", "patch.json"]).exited(1, "must be int >= 1").exited(1, "nothing was sent");
+    site.write(
+        "patch.json",
+        json!({"app": [item(KEY, 0), item(OTHER, 2)]}).to_string(),
+    );
+    site.run(&["apply", "patch.json"])
+        .exited(1, "must be int >= 1")
+        .exited(1, "nothing was sent");
     assert!(peer.all("upsert").is_empty());
-    site.run(&["apply", "--force", "patch.json"]).exited(1, "a: partial-success");
-    finish(&mut site.command(&["apply", "-"]), app(KEY, 8).to_string().as_bytes()).succeeded();
+    site.run(&["apply", "--force", "patch.json"])
+        .exited(1, "a: partial-success");
+    finish(
+        &mut site.command(&["apply", "-"]),
+        app(KEY, 8).to_string().as_bytes(),
+    )
+    .succeeded();
     assert_eq!([site.get("a", KEY), site.get("a", OTHER)], ["8", "2"]);
     site.run(&["set", KEY]).exited(2, "NAME=VALUE");
 }
@@ -72,9 +117,12 @@ fn a_patch_that_fails_the_check_is_sent_only_by_force() {
 #[test]
 fn set_fails_with_no_ack_and_hears_one_from_an_upstream_replica() {
     let site = Site::new();
-    site.run(&["set", "--timeout", "300ms", "in3dMode=true"]).exited(1, "no ack came");
-    let (set, mut peer) =
-        (Process::start(&mut site.command(&["set", "--timeout", "1m", "in3dMode=true"])), site.peer());
+    site.run(&["set", "--timeout", "300ms", "in3dMode=true"])
+        .exited(1, "no ack came");
+    let (set, mut peer) = (
+        Process::start(&mut site.command(&["set", "--timeout", "1m", "in3dMode=true"])),
+        site.peer(),
+    );
     let upsert = peer.nth(1, |record| record.is("upsert"));
     peer.send(
         "ack",
@@ -87,14 +135,19 @@ fn set_fails_with_no_ack_and_hears_one_from_an_upstream_replica() {
 #[test]
 fn every_command_has_an_example_in_its_help_and_is_completed() {
     let help = finish(&mut cli(&["--help"]), b"").succeeded().stdout;
-    let listed =
-        help.lines().skip_while(|line| *line != "Commands:").skip(1).take_while(|line| !line.is_empty());
+    let listed = help
+        .lines()
+        .skip_while(|line| *line != "Commands:")
+        .skip(1)
+        .take_while(|line| !line.is_empty());
     let commands: Vec<&str> = listed
         .filter(|line| !line.starts_with("   "))
         .filter_map(|line| line.split_whitespace().next())
         .collect();
     assert!(commands.len() > 8, "{help}");
-    let completions = finish(&mut cli(&["completions", "bash"]), b"").succeeded().stdout;
+    let completions = finish(&mut cli(&["completions", "bash"]), b"")
+        .succeeded()
+        .stdout;
     for command in commands.into_iter().filter(|command| *command != "help") {
         finish(&mut cli(&[command, "--help"]), b"")
             .exited(0, "Example")
@@ -105,15 +158,33 @@ fn every_command_has_an_example_in_its_help_and_is_completed() {
 
 #[test]
 fn a_closed_pipe_ends_a_command_quietly_and_a_pipe_gets_no_colour() {
-    for arguments in [&["keys"][..], &["completions", "zsh"], &["watch", "--dir", "nowhere"]] {
+    for arguments in [
+        &["keys"][..],
+        &["completions", "zsh"],
+        &["watch", "--dir", "nowhere"],
+    ] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
-        let mut child = cli(arguments).stdout(writer).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child = cli(arguments)
+            .stdout(writer)
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         let mut said = String::new();
-        child.stderr.take().unwrap().read_to_string(&mut said).unwrap();
+        child
+            .stderr
+            .take()
+            .unwrap()
+            .read_to_string(&mut said)
+            .unwrap();
         assert_eq!((child.wait().unwrap().code(), &*said), (Some(0), ""));
     }
-    assert!(!finish(&mut cli(&["keys"]), b"").exited(0, KEY).stdout.contains('\u{1b}'));
+    assert!(
+        !finish(&mut cli(&["keys"]), b"")
+            .exited(0, KEY)
+            .stdout
+            .contains('\u{1b}')
+    );
 }
 
 #[test]
@@ -137,8 +208,12 @@ fn the_demo_shows_each_outcome_and_leaves_nothing_behind() {
 fn the_kept_demo_takes_the_commands_that_it_prints_and_its_children_die_with_it() {
     let folder = tempfile::tempdir().unwrap();
     let demo = Process::start(cli(&["demo", "--keep"]).env("TMPDIR", folder.path()));
-    let run =
-        |start: &str| finish(program("sh").args(["-c", &demo.prints(&format!("{BINARY} {start}"))]), b"");
+    let run = |start: &str| {
+        finish(
+            program("sh").args(["-c", &demo.prints(&format!("{BINARY} {start}"))]),
+            b"",
+        )
+    };
     run("set --server").exited(0, "west: success");
     run("get").exited(0, "cam-7/tripwireMinPoints");
     demo.signal(Signal::KILL);
@@ -147,7 +222,9 @@ fn the_kept_demo_takes_the_commands_that_it_prints_and_its_children_die_with_it(
 
 /// `cargo test` builds the examples, unless it is told to build only some targets.
 pub fn example(name: &str) -> Option<std::process::Command> {
-    let path = std::path::Path::new(BINARY).with_file_name("examples").join(name);
+    let path = std::path::Path::new(BINARY)
+        .with_file_name("examples")
+        .join(name);
     if !path.exists() {
         skip("the examples are not built");
         return None;
@@ -157,13 +234,25 @@ pub fn example(name: &str) -> Option<std::process::Command> {
 
 #[test]
 fn the_analytics_example_changes_its_output_when_a_threshold_is_set() {
-    let Some(mut command) = example("speed_alerts") else { return };
+    let Some(mut command) = example("speed_alerts") else {
+        return;
+    };
     let mut site = Site::without_topic(Broker::embedded());
     site.topic = "mdx-notification".into();
     site.broker.create_topic(&site.topic, 1);
-    let example = Process::start(command.arg(&site.broker.address).env("CONFIG_DIR", site.path("a")));
+    let example = Process::start(
+        command
+            .arg(&site.broker.address)
+            .env("CONFIG_DIR", site.path("a")),
+    );
     example.prints("cam-2: 0 over 90 mph");
-    site.run(&["set", "--sensor", "cam-2", r#"anomalySpeedViolation={"mphThreshold":60}"#]).succeeded();
+    site.run(&[
+        "set",
+        "--sensor",
+        "cam-2",
+        r#"anomalySpeedViolation={"mphThreshold":60}"#,
+    ])
+    .succeeded();
     example.prints("cam-2: 5 over 60 mph");
     example.prints("cam-3: 0 over 90 mph");
     example.terminate();
@@ -171,7 +260,9 @@ fn the_analytics_example_changes_its_output_when_a_threshold_is_set() {
 
 #[test]
 fn the_catalog_example_runs() {
-    let Some(mut command) = example("own_catalog") else { return };
+    let Some(mut command) = example("own_catalog") else {
+        return;
+    };
     finish(&mut command, b"")
         .exited(0, "must be a colour")
         .exited(0, "till-2: long from 12 people, open 6 to 22");

@@ -21,7 +21,9 @@ fn delete(site: &Site, dir: &str) {
 #[test]
 fn a_directory_that_is_deleted_emptied_or_swapped_is_written_again_and_followed() {
     let site = Site::new();
-    fs::create_dir(site.path("first")).and_then(|()| symlink("first", site.path("a"))).unwrap();
+    fs::create_dir(site.path("first"))
+        .and_then(|()| symlink("first", site.path("a")))
+        .unwrap();
     let (listener, worker, mut peer) = running(&site, "a");
     let mishaps: [&dyn Fn(); 4] = [
         &|| delete(&site, "first"),
@@ -33,7 +35,9 @@ fn a_directory_that_is_deleted_emptied_or_swapped_is_written_again_and_followed(
         },
         &|| drop(site.write("a/checkpoint", "{}")),
         &|| {
-            fs::create_dir(site.path("second")).and_then(|()| symlink("second", site.path("next"))).unwrap();
+            fs::create_dir(site.path("second"))
+                .and_then(|()| symlink("second", site.path("next")))
+                .unwrap();
             fs::rename(site.path("next"), site.path("a")).unwrap();
         },
     ];
@@ -47,8 +51,14 @@ fn a_directory_that_is_deleted_emptied_or_swapped_is_written_again_and_followed(
         worker.reads(OTHER, round + 1);
     }
     listener.says("was deleted, emptied, swapped or changed");
-    until("the worker to report in the new directory", || site.files("a/workers").len() == 1);
-    assert_eq!(worker.steps().len(), 2 + mishaps.len(), "the worker saw nothing but the updates");
+    until("the worker to report in the new directory", || {
+        site.files("a/workers").len() == 1
+    });
+    assert_eq!(
+        worker.steps().len(),
+        2 + mishaps.len(),
+        "the worker saw nothing but the updates"
+    );
 }
 
 #[test]
@@ -73,7 +83,11 @@ fn a_worker_keeps_its_config_without_a_directory_and_follows_one_that_starts_ane
     worker.reads(OTHER, 50);
     assert_eq!(worker.history(KEY), words("100 1 2"));
     assert_eq!(
-        worker.steps().iter().map(|step| step["version"].as_u64().unwrap()).collect::<Vec<_>>(),
+        worker
+            .steps()
+            .iter()
+            .map(|step| step["version"].as_u64().unwrap())
+            .collect::<Vec<_>>(),
         [1, 2, 3, 2]
     );
 }
@@ -97,7 +111,9 @@ fn a_worker_names_an_edited_or_foreign_file_and_gets_past_it() {
         .replace(r#""value":"3""#, r#""value":"66""#);
     site.write("a/config-000000000004.json", edited);
     worker.signal(Signal::CONT);
-    worker.says("config-000000000004.json is damaged, edited or not ours (its checksum does not match)");
+    worker.says(
+        "config-000000000004.json is damaged, edited or not ours (its checksum does not match)",
+    );
     listener.signal(Signal::CONT);
     worker.reads(KEY, 3);
     assert!(!worker.lines().concat().contains("\"66\""));
@@ -119,13 +135,19 @@ fn a_listener_whose_files_are_all_spoilt_rebuilds_them_from_the_topic_and_worker
     for name in site.files("a").iter().filter(|name| *name != "workers") {
         let _ = site.write(&format!("a/{name}"), "garbage");
     }
-    site.run(&["get", "--dir", "a"]).exited(2, "checkpoint is damaged");
+    site.run(&["get", "--dir", "a"])
+        .exited(2, "checkpoint is damaged");
     let listener = site.listen("a");
     listener.says("setting it aside");
     site.broker.up();
     site.peer().update(&app(OTHER, 2));
     worker.reads(OTHER, 2);
-    assert_eq!((worker.steps().len(), &*worker.values()[KEY]), (4, "2"), "{:#?}", worker.lines());
+    assert_eq!(
+        (worker.steps().len(), &*worker.values()[KEY]),
+        (4, "2"),
+        "{:#?}",
+        worker.lines()
+    );
 }
 
 #[test]
@@ -134,15 +156,17 @@ fn a_handler_may_drop_its_monitor() {
     let site = Site::new();
     let (_listener, _, mut peer) = running(&site, "a");
     let config = mdx_config::AppConfig::new(mdx_config::Catalog::behavior_analytics());
-    let monitor =
-        Arc::new(Mutex::new(Some(mdx_config::ConfigFileMonitor::start(&config, site.path("a")).unwrap())));
+    let monitor = Arc::new(Mutex::new(Some(
+        mdx_config::ConfigFileMonitor::start(&config, site.path("a")).unwrap(),
+    )));
     let own = monitor.clone();
     let _guard = config.on_change(mdx_config::Filter::key(KEY), move |now, _| {
         drop(own.lock().unwrap().take_if(|_| now.text(KEY) == Some("2")));
     });
     peer.update(&app(KEY, 2));
     until("the monitor to go", || {
-        monitor.try_lock().is_ok_and(|monitor| monitor.is_none()) && site.files("a/workers").is_empty()
+        monitor.try_lock().is_ok_and(|monitor| monitor.is_none())
+            && site.files("a/workers").is_empty()
     });
 }
 
@@ -168,8 +192,11 @@ fn a_worker_paused_through_an_overflow_of_its_event_queue_and_through_pruning_ca
     let site = Site::new();
     let (_listener, worker, mut peer) = running(&site, "a");
     worker.signal(Signal::STOP);
-    let queue: usize =
-        fs::read_to_string("/proc/sys/fs/inotify/max_queued_events").unwrap().trim().parse().unwrap();
+    let queue: usize = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events")
+        .unwrap()
+        .trim()
+        .parse()
+        .unwrap();
     let names = [site.write("a/.one", ""), site.path("a/.two")];
     for turn in 0..queue.min(100_000) {
         fs::rename(&names[turn % 2], &names[1 - turn % 2]).unwrap();
@@ -189,8 +216,9 @@ fn a_worker_that_gets_no_events_or_fails_one_read_still_converges_with_read_acce
     let site = Site::new();
     let (_listener, _, mut peer) = running(&site, "a");
     // A link appears with no rename, as a file on a network volume does.
-    let mirror =
-        |name: &str| fs::hard_link(site.path("a").join(name), site.path("mirror").join(name)).unwrap();
+    let mirror = |name: &str| {
+        fs::hard_link(site.path("a").join(name), site.path("mirror").join(name)).unwrap()
+    };
     fs::create_dir_all(site.path("mirror/workers")).unwrap();
     site.chmod("mirror/workers", 0o555);
     for item in ["checkpoint", "config-000000000002.json"] {
@@ -223,9 +251,10 @@ fn a_worker_with_no_inotify_instance_left_still_converges() {
     }
     let site = Site::new();
     let (_listener, _, mut peer) = running(&site, "a");
-    let worker =
-        Process::start(&mut site.aim(confined(&format!("{no_instances}; exec \"$0\" watch --json --dir a"))))
-            .started();
+    let worker = Process::start(&mut site.aim(confined(&format!(
+        "{no_instances}; exec \"$0\" watch --json --dir a"
+    ))))
+    .started();
     peer.update(&app(KEY, 2));
     worker.reads(KEY, 2);
     assert_eq!(worker.logs().matches("cannot watch").count(), 1);
@@ -238,13 +267,17 @@ fn other_workers_reading_and_reporting_do_not_wake_a_worker() {
     drop(running(&site, "a"));
     let worker = site.watch("a");
     let wakings = || {
-        let threads = fs::read_dir(format!("/proc/{}/task", worker.pid().as_raw_nonzero())).unwrap();
-        let statuses =
-            threads.map(|thread| fs::read_to_string(thread.unwrap().path().join("status")).unwrap());
+        let threads =
+            fs::read_dir(format!("/proc/{}/task", worker.pid().as_raw_nonzero())).unwrap();
+        let statuses = threads
+            .map(|thread| fs::read_to_string(thread.unwrap().path().join("status")).unwrap());
         let watcher = statuses
             .into_iter()
             .find(|status| status.contains("notify-rs") && status.contains("sleeping"))?;
-        watcher.lines().find(|line| line.starts_with("voluntary_ctxt_switches")).map(String::from)
+        watcher
+            .lines()
+            .find(|line| line.starts_with("voluntary_ctxt_switches"))
+            .map(String::from)
     };
     let before = eventually(|| "the watcher to sleep".into(), wakings);
     for _ in 0..5 {
@@ -257,19 +290,29 @@ fn other_workers_reading_and_reporting_do_not_wake_a_worker() {
 fn a_second_listener_and_a_directory_that_anyone_can_write_are_refused() {
     let site = Site::new();
     let first = site.listen("a");
-    let holder = format!("/a: another listener (pid {} on ", first.pid().as_raw_nonzero());
+    let holder = format!(
+        "/a: another listener (pid {} on ",
+        first.pid().as_raw_nonzero()
+    );
     site.start_listener("a", &[]).wait().exited(1, &holder);
     fs::create_dir(site.path("open")).unwrap();
     site.chmod("open", 0o1777);
-    site.start_listener("open", &[]).wait().exited(1, "/open: any user can write to this directory");
-    site.start_listener("baseline.json", &[]).wait().exited(1, "cannot create the config directory");
+    site.start_listener("open", &[])
+        .wait()
+        .exited(1, "/open: any user can write to this directory");
+    site.start_listener("baseline.json", &[])
+        .wait()
+        .exited(1, "cannot create the config directory");
 }
 
 #[test]
 fn a_directory_in_format_1_opens_whole_and_a_newer_one_is_refused() {
     let site = Site::new();
     fs::create_dir(site.path("a")).unwrap();
-    for file in fs::read_dir(project("tests/samples/directory-1")).unwrap().flatten() {
+    for file in fs::read_dir(project("tests/samples/directory-1"))
+        .unwrap()
+        .flatten()
+    {
         fs::copy(file.path(), site.path("a").join(file.file_name())).unwrap();
     }
     let expected = [
@@ -280,12 +323,17 @@ fn a_directory_in_format_1_opens_whole_and_a_newer_one_is_refused() {
         ("sinkType", "kafka"),
         ("trajDistanceStride", "3"),
     ];
-    let expected = expected.map(|(key, value)| (key.to_owned(), value.to_owned())).into();
+    let expected = expected
+        .map(|(key, value)| (key.to_owned(), value.to_owned()))
+        .into();
     assert_eq!(site.watch("a").values(), expected);
     site.listen("a").terminate().succeeded();
     assert_eq!(site.watch("a").values(), expected);
 
     site.write("a/checkpoint", r#"{"format":2}"#);
-    site.start_listener("a", &[]).wait().exited(1, "is in format 2");
-    site.run(&["watch", "--dir", "a"]).exited(1, "upgrade mdx-config");
+    site.start_listener("a", &[])
+        .wait()
+        .exited(1, "is in format 2");
+    site.run(&["watch", "--dir", "a"])
+        .exited(1, "upgrade mdx-config");
 }

@@ -7,7 +7,9 @@ use crate::harness::*;
 #[test]
 fn the_schemas_and_the_table_of_keys_are_current() {
     let names = finish(&mut cli(&["schema"]), b"").succeeded().stdout;
-    let schemas = names.lines().map(|name| (format!("schemas/{name}.json"), vec!["schema", name]));
+    let schemas = names
+        .lines()
+        .map(|name| (format!("schemas/{name}.json"), vec!["schema", name]));
     for (path, arguments) in schemas.chain([("docs/keys.md".into(), vec!["keys", "--markdown"])]) {
         let current = finish(&mut cli(&arguments), b"").succeeded().stdout + "\n";
         assert!(
@@ -15,7 +17,10 @@ fn the_schemas_and_the_table_of_keys_are_current() {
             "{path} is stale; run scripts/generate"
         );
     }
-    assert_eq!(fs::read_dir(project("schemas")).unwrap().count(), names.lines().count());
+    assert_eq!(
+        fs::read_dir(project("schemas")).unwrap().count(),
+        names.lines().count()
+    );
 }
 
 pub fn read_json(path: std::path::PathBuf) -> Value {
@@ -23,22 +28,30 @@ pub fn read_json(path: std::path::PathBuf) -> Value {
 }
 
 pub fn matches(schema: &str, instance: &Value) -> Result<(), String> {
-    jsonschema::validate(&read_json(project(&format!("schemas/{schema}.json"))), instance)
-        .map_err(|error| format!("{schema}: {error}"))
+    jsonschema::validate(
+        &read_json(project(&format!("schemas/{schema}.json"))),
+        instance,
+    )
+    .map_err(|error| format!("{schema}: {error}"))
 }
 
 #[test]
 fn real_records_and_files_match_their_schemas() {
     let site = Site::new();
     let (listener, _worker, mut peer) = (site.listen("a"), site.watch("a"), site.peer());
-    site.run(&["set", "--sensor", "cam", "sensorMinFrames=3"]).succeeded();
-    site.run(&["set", "--force", "in3dMode=true", "nope=1"]).exited(1, "partial-success");
+    site.run(&["set", "--sensor", "cam", "sensorMinFrames=3"])
+        .succeeded();
+    site.run(&["set", "--force", "in3dMode=true", "nope=1"])
+        .exited(1, "partial-success");
     site.run(&["set", "--force", "nope=1"]).exited(1, "failure");
     listener.terminate();
 
-    for (event, schema) in
-        [("upsert", "envelope"), ("ack", "envelope"), ("request-config", "envelope"), ("status", "status")]
-    {
+    for (event, schema) in [
+        ("upsert", "envelope"),
+        ("ack", "envelope"),
+        ("request-config", "envelope"),
+        ("status", "status"),
+    ] {
         let records = peer.all(event);
         assert!(!records.is_empty());
         for record in &records {
@@ -51,7 +64,10 @@ fn real_records_and_files_match_their_schemas() {
         ("commit", "a/config-000000000002.json"),
         ("checkpoint", "a/checkpoint"),
     ];
-    for (schema, path) in files.into_iter().chain([("position", "a/position"), ("worker-report", &report)]) {
+    for (schema, path) in files
+        .into_iter()
+        .chain([("position", "a/position"), ("worker-report", &report)])
+    {
         matches(schema, &read_json(site.path(path))).unwrap();
     }
     matches("patch", &peer.all("upsert")[0].body["config"]).unwrap();
@@ -62,6 +78,10 @@ fn real_records_and_files_match_their_schemas() {
             && matches("patch", &app("in3dMode", "yes")).is_err()
     );
     assert!(
-        matches("envelope", &json!({"status": null, "config": null, "error": null, "extra": 1})).is_err()
+        matches(
+            "envelope",
+            &json!({"status": null, "config": null, "error": null, "extra": 1})
+        )
+        .is_err()
     );
 }

@@ -15,12 +15,25 @@ fn load(baseline: impl AsRef<[u8]>) -> Result<AppConfig, String> {
 fn a_bom_utf_16_and_crlf_make_no_difference() {
     let clean = format!("{:#}\n", sensor("Kamera Süd 🚜", SENSOR_KEY, 3));
     let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
-    let utf16 = |bytes: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
-    let check = |bytes: &[u8]| finish(&mut cli(&["check", "--json", "-"]), bytes).succeeded().stdout;
-    for bytes in [windows.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+    let utf16 =
+        |bytes: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
+    let check = |bytes: &[u8]| {
+        finish(&mut cli(&["check", "--json", "-"]), bytes)
+            .succeeded()
+            .stdout
+    };
+    for bytes in [
+        windows.clone().into_bytes(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+    ] {
         assert_eq!(check(&bytes), check(clean.as_bytes()));
         assert_eq!(
-            *load(&bytes).unwrap().snapshot().sensor("Kamera Süd 🚜").get(&keys::SENSOR_MIN_FRAMES),
+            *load(&bytes)
+                .unwrap()
+                .snapshot()
+                .sensor("Kamera Süd 🚜")
+                .get(&keys::SENSOR_MIN_FRAMES),
             3
         );
     }
@@ -34,30 +47,44 @@ fn bad_json_is_named_by_file_line_and_column() {
     site.run(&["check", "baseline.json"]).exited(2, message);
     site.run(&["apply", "baseline.json"]).exited(2, message);
     site.start_listener("a", &[]).wait().exited(2, message);
-    site.run(&["check", "absent.json"]).exited(2, "absent.json: cannot be read");
+    site.run(&["check", "absent.json"])
+        .exited(2, "absent.json: cannot be read");
 }
 
 #[test]
 fn a_bad_baseline_fails_at_the_start_and_names_each_key() {
     let error = |baseline: Value| load(baseline.to_string()).unwrap_err();
     assert_eq!(
-        error(
-            json!({"app": [item(KEY, 0), item("in3dMode", "yes")], "sensors": sensor("cam", SENSOR_KEY, "")["sensors"]})
-        ),
-        "app: name='behaviorMaxPoints' value='0' invalid: must be int >= 1; app: name='in3dMode' value='yes' invalid: must be \
-         'true' or 'false'; sensor 'cam': name='sensorMinFrames' value='' invalid: must be an integer"
+        error(json!({
+            "app": [item(KEY, 0), item("in3dMode", "yes")],
+            "sensors": sensor("cam", SENSOR_KEY, "")["sensors"],
+        })),
+        "app: name='behaviorMaxPoints' value='0' invalid: must be int >= 1; app: \
+         name='in3dMode' value='yes' invalid: must be 'true' or 'false'; sensor 'cam': \
+         name='sensorMinFrames' value='' invalid: must be an integer"
     );
     let unquoted = "app[0] ('behaviorMaxPoints'): \"value\" must be a string: quote it";
     assert!(error(json!({"app": [{"name": KEY, "value": 5}]})).starts_with(unquoted));
-    assert_eq!(error(json!({"sensor": []})), "unknown section 'sensor'; did you mean 'sensors'?");
-    assert_eq!(error(json!({"sensors": [{"id": "a", "configs": {}}]})), "sensors[0].configs must be a list");
-    assert_eq!(error(app(" in3dMode", true)), "' in3dMode' has white space around it");
+    assert_eq!(
+        error(json!({"sensor": []})),
+        "unknown section 'sensor'; did you mean 'sensors'?"
+    );
+    assert_eq!(
+        error(json!({"sensors": [{"id": "a", "configs": {}}]})),
+        "sensors[0].configs must be a list"
+    );
+    assert_eq!(
+        error(app(" in3dMode", true)),
+        "' in3dMode' has white space around it"
+    );
     assert_eq!(load("\n").unwrap_err(), "empty, where JSON was expected");
     assert_eq!(error(json!([])), "a baseline must be a JSON object");
 
     let site = Site::new();
     site.set_baseline(&app(KEY, "many"));
-    site.start_listener("a", &[]).wait().exited(2, "baseline.json: app: name='behaviorMaxPoints'");
+    site.start_listener("a", &[])
+        .wait()
+        .exited(2, "baseline.json: app: name='behaviorMaxPoints'");
 }
 
 #[test]
@@ -67,20 +94,39 @@ fn a_baseline_is_read_with_upstreams_leniency() {
     site.set_baseline(&json!({
         "app": [item(KEY, 1), item(KEY, 2), item("compactFrame", "True"), item("in3dMode", "$IN_3D"), item("trajDistanceStrid", 1)],
         "sensors": [default, sensor("a", SENSOR_KEY, 1)["sensors"][0], sensor("a", SENSOR_KEY, 2)["sensors"][0]],
-        "kafka": {"brokers": site.broker.address, "topics": [item("raw", "x"), item("notification", &site.topic)]},
+        "kafka": {
+            "brokers": site.broker.address,
+            "topics": [item("raw", "x"), item("notification", &site.topic)],
+        },
     }));
-    let mut listen =
-        site.command(&["listen", "--config", "baseline.json", "--dir", "a", "--bootstrap-timeout", "0s"]);
+    let mut listen = site.command(&[
+        "listen",
+        "--config",
+        "baseline.json",
+        "--dir",
+        "a",
+        "--bootstrap-timeout",
+        "0s",
+    ]);
     let listener = Process::start(
-        listen.env_remove("MDX_CONFIG_BROKERS").env_remove("MDX_CONFIG_TOPIC").env("IN_3D", "TRUE"),
+        listen
+            .env_remove("MDX_CONFIG_BROKERS")
+            .env_remove("MDX_CONFIG_TOPIC")
+            .env("IN_3D", "TRUE"),
     )
     .ready();
     listener.says("did you mean 'trajDistanceStride'?");
-    assert_eq!([KEY, "compactFrame", "in3dMode"].map(|name| site.get("a", name)), ["1", "true", "true"]);
+    assert_eq!(
+        [KEY, "compactFrame", "in3dMode"].map(|name| site.get("a", name)),
+        ["1", "true", "true"]
+    );
     let ack = site.peer().update(&json!({}));
     assert_eq!(
         (&ack["config"]["app"][2], &ack["config"]["sensors"]),
-        (&item("in3dMode", "$IN_3D"), &sensor("a", SENSOR_KEY, 1)["sensors"])
+        (
+            &item("in3dMode", "$IN_3D"),
+            &sensor("a", SENSOR_KEY, 1)["sensors"]
+        )
     );
 }
 
@@ -93,18 +139,28 @@ fn ids_and_values_stay_text_in_files_logs_and_terminals() {
     let good = format!("fovCountViolationIncidentObjectType={nasty}");
     let mut printed = vec![
         site.run(&["set", &good]).succeeded(),
-        site.run(&["set", "--sensor", nasty, "sensorMinFrames=2"]).succeeded(),
-        site.run(&["set", "--sensor", nasty, "sensorMinFrames=0"]).exited(1, "nothing was sent"),
-        site.run(&["set", "--force", "--sensor", nasty, "sensorMinFrames=0"]).exited(1, "failure"),
-        site.run(&["get", "--dir", "a"]).exited(0, r#"../"a'/\\n\x1b[2J\x9b\u202eready/sensorMinFrames"#),
+        site.run(&["set", "--sensor", nasty, "sensorMinFrames=2"])
+            .succeeded(),
+        site.run(&["set", "--sensor", nasty, "sensorMinFrames=0"])
+            .exited(1, "nothing was sent"),
+        site.run(&["set", "--force", "--sensor", nasty, "sensorMinFrames=0"])
+            .exited(1, "failure"),
+        site.run(&["get", "--dir", "a"])
+            .exited(0, r#"../"a'/\\n\x1b[2J\x9b\u202eready/sensorMinFrames"#),
         site.run(&["get", "--dir", "a", "--json"]).succeeded(),
     ];
     json_worker.reads("fovCountViolationIncidentObjectType", nasty);
     json_worker.reads(&format!("{nasty}/{SENSOR_KEY}"), 2);
     worker.prints("/sensorMinFrames = 2");
     printed.extend([listener, worker, json_worker].map(Process::terminate));
-    for text in printed.iter().flat_map(|finished| [&finished.stdout, &finished.stderr]) {
-        assert!(!text.contains(['\u{1b}', '\u{9b}', '\u{202e}']) && !text.contains("\\\n"), "{text:?}");
+    for text in printed
+        .iter()
+        .flat_map(|finished| [&finished.stdout, &finished.stderr])
+    {
+        assert!(
+            !text.contains(['\u{1b}', '\u{9b}', '\u{202e}']) && !text.contains("\\\n"),
+            "{text:?}"
+        );
     }
     assert_eq!(site.files("."), ["a", "baseline.json"]);
 }

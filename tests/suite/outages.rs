@@ -19,10 +19,17 @@ fn outlasts_outages(mut site: Site) {
         assert_eq!(site.peer().update(&app(KEY, round))["status"], "success");
         worker.reads(KEY, round);
         site.broker.down();
-        until("one more complaint", || listener.logs().matches("cannot reach Kafka").count() == round + 1);
+        until("one more complaint", || {
+            listener.logs().matches("cannot reach Kafka").count() == round + 1
+        });
     }
     let ended = listener.terminate().succeeded();
-    assert_eq!(ended.stderr.matches("cannot reach Kafka").count(), 3, "{}", ended.stderr);
+    assert_eq!(
+        ended.stderr.matches("cannot reach Kafka").count(),
+        3,
+        "{}",
+        ended.stderr
+    );
     let _listener = site.listen("a");
     assert_eq!(site.watch("a").values()[KEY], "2");
 }
@@ -50,8 +57,14 @@ fn a_signal_ends_any_command_while_the_broker_is_down() {
     // A command that overstays its 4.5 s is ended with status 1.
     waiting.terminate().succeeded();
     site.watch("a").terminate().succeeded();
-    assert_eq!(Process::start(&mut site.command(&["set", "in3dMode=true"])).terminate().code, None);
-    site.run(&["set", "in3dMode=true"]).exited(1, "cannot reach Kafka");
+    assert_eq!(
+        Process::start(&mut site.command(&["set", "in3dMode=true"]))
+            .terminate()
+            .code,
+        None
+    );
+    site.run(&["set", "in3dMode=true"])
+        .exited(1, "cannot reach Kafka");
 }
 
 #[test]
@@ -59,13 +72,19 @@ fn fetches_that_go_on_failing_are_named_once_and_outlasted() {
     let site = Site::embedded();
     let (listener, worker) = (site.listen("a"), site.watch("a"));
     let fetch = rdkafka::types::RDKafkaApiKey::Fetch;
-    site.broker
-        .mock()
-        .request_errors(fetch, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED; 12]);
+    site.broker.mock().request_errors(
+        fetch,
+        &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED; 12],
+    );
     listener.says("cannot fetch from the topic");
     site.run(&["set", "behaviorMaxPoints=1"]).succeeded();
     worker.reads(KEY, 1);
-    assert_eq!(listener.logs().matches("cannot fetch").count(), 1, "{}", listener.logs());
+    assert_eq!(
+        listener.logs().matches("cannot fetch").count(),
+        1,
+        "{}",
+        listener.logs()
+    );
 }
 
 #[test]
@@ -76,11 +95,17 @@ fn a_topic_that_is_missing_at_the_start_is_read_from_its_first_record() {
     peer.flush();
     site.broker
         .mock()
-        .topic_error(&site.topic, RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART)
+        .topic_error(
+            &site.topic,
+            RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART,
+        )
         .unwrap();
     let (listener, worker) = (site.listen("a"), site.watch("a"));
     listener.says("does not exist");
-    site.broker.mock().topic_error(&site.topic, RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR).unwrap();
+    site.broker
+        .mock()
+        .topic_error(&site.topic, RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR)
+        .unwrap();
     worker.reads(KEY, 1);
     peer.request();
     assert_eq!(listener.logs().matches("does not exist").count(), 1);
@@ -91,11 +116,21 @@ fn a_topic_that_is_missing_at_the_start_is_read_from_its_first_record() {
 fn a_topic_is_followed_through_being_created_deleted_and_created_again() {
     let site = Site::without_topic(Broker::any());
     let listener = site
-        .start_listener("a", &["--bootstrap-timeout", "0s", "-X", "allow.auto.create.topics=false"])
+        .start_listener(
+            "a",
+            &[
+                "--bootstrap-timeout",
+                "0s",
+                "-X",
+                "allow.auto.create.topics=false",
+            ],
+        )
         .ready();
     let worker = site.watch("a");
     for life in 1..=2 {
-        until("it to miss the topic", || listener.logs().matches("does not exist").count() == life);
+        until("it to miss the topic", || {
+            listener.logs().matches("does not exist").count() == life
+        });
         site.broker.create_topic(&site.topic, 1);
         let mut peer = site.peer();
         peer.upsert(&app(KEY, life));
@@ -117,7 +152,9 @@ fn a_position_from_another_topic_is_not_trusted_even_under_the_same_name() {
     for same_name in [false, true] {
         let first = Site::embedded();
         let listener = first.listen("a");
-        first.peer().update(&json!({"app": [item(KEY, 1), item(OTHER, 1)]}));
+        first
+            .peer()
+            .update(&json!({"app": [item(KEY, 1), item(OTHER, 1)]}));
         listener.terminate().succeeded();
 
         let mut second = Site::without_topic(Broker::embedded());
@@ -132,7 +169,9 @@ fn a_position_from_another_topic_is_not_trusted_even_under_the_same_name() {
         }
         peer.flush();
         let dir = first.path("a");
-        let listener = second.start_listener(dir.to_str().unwrap(), &["--bootstrap-timeout", "0s"]).ready();
+        let listener = second
+            .start_listener(dir.to_str().unwrap(), &["--bootstrap-timeout", "0s"])
+            .ready();
         listener.says("belongs to another topic");
         assert_eq!([first.get("a", KEY), first.get("a", OTHER)], ["2", "1"]);
     }
@@ -148,8 +187,12 @@ pub fn trim(site: &Site, peer: &Peer) {
         }
     } else {
         let mut before = TopicPartitionList::new();
-        before.add_partition_offset(&site.topic, 0, Offset::Offset(end)).unwrap();
-        site.broker.admin(async |admin, options| admin.delete_records(&before, options).await).unwrap();
+        before
+            .add_partition_offset(&site.topic, 0, Offset::Offset(end))
+            .unwrap();
+        site.broker
+            .admin(async |admin, options| admin.delete_records(&before, options).await)
+            .unwrap();
     }
     assert!(peer.watermarks().0 >= end);
 }
@@ -218,7 +261,8 @@ fn refuse_login(mut client: TcpStream) -> std::io::Result<()> {
             // SASL_AUTHENTICATION_FAILED
             _ => b"\0\x3a\0\x0ebad user or pw\0\0\0\0",
         };
-        client.write_all(&[&(body.len() as u32 + 4).to_be_bytes(), &request[4..8], body].concat())?;
+        client
+            .write_all(&[&(body.len() as u32 + 4).to_be_bytes(), &request[4..8], body].concat())?;
     }
 }
 
@@ -246,13 +290,29 @@ fn wrong_credentials_are_named_as_the_cause_and_never_shown() {
     ];
     let listener = site.start_listener("a", &login);
     listener.says("check the credentials");
-    let set =
-        finish(site.command(&["set", "in3dMode=true"]).args(login), b"").exited(1, "check the credentials");
+    let set = finish(site.command(&["set", "in3dMode=true"]).args(login), b"")
+        .exited(1, "check the credentials");
     let misspelt = site
-        .run(&["set", "in3dMode=true", "-X", &format!("sasl.pasword={SECRET}")])
+        .run(&[
+            "set",
+            "in3dMode=true",
+            "-X",
+            &format!("sasl.pasword={SECRET}"),
+        ])
         .exited(2, "sasl.pasword");
-    let unpaired = site.run(&["set", "in3dMode=true", "-X", SECRET]).exited(2, "NAME=VALUE");
-    assert!(![listener.logs(), set.stderr, misspelt.stderr, unpaired.stderr].concat().contains(SECRET));
+    let unpaired = site
+        .run(&["set", "in3dMode=true", "-X", SECRET])
+        .exited(2, "NAME=VALUE");
+    assert!(
+        ![
+            listener.logs(),
+            set.stderr,
+            misspelt.stderr,
+            unpaired.stderr
+        ]
+        .concat()
+        .contains(SECRET)
+    );
 }
 
 #[test]
@@ -268,6 +328,10 @@ fn tls_settings_pass_through_or_say_what_the_build_lacks() {
     ]);
     ended.exited(
         2,
-        if cfg!(feature = "tls") { "ssl.ca.location failed" } else { "a build with the feature `tls`" },
+        if cfg!(feature = "tls") {
+            "ssl.ca.location failed"
+        } else {
+            "a build with the feature `tls`"
+        },
     );
 }

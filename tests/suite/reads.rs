@@ -22,7 +22,9 @@ fn config() -> (AppConfig, impl Fn(Patch) + Send) {
     let baseline = Baseline::from_json(baseline.to_string().as_bytes()).unwrap();
     let config = AppConfig::with_baseline(Catalog::behavior_analytics(), baseline).unwrap();
     let applier = ConfigApplier::new(&config);
-    (config, move |patch| assert_eq!(applier.apply(&patch).error(), None))
+    (config, move |patch| {
+        assert_eq!(applier.apply(&patch).error(), None)
+    })
 }
 
 /// Gives the calls since it was last asked, each as the keys that changed.
@@ -30,8 +32,10 @@ fn record(config: &AppConfig, filter: Filter) -> (HandlerGuard, impl Fn() -> Vec
     let calls = Arc::new(Mutex::new(Vec::new()));
     let sink = calls.clone();
     let guard = config.on_change(filter, move |_, changes| {
-        let keys: Vec<String> =
-            changes.iter().map(|change| format!("{}/{}", change.sensor.unwrap_or(""), change.name)).collect();
+        let keys: Vec<String> = changes
+            .iter()
+            .map(|change| format!("{}/{}", change.sensor.unwrap_or(""), change.name))
+            .collect();
         sink.lock().unwrap().push(keys.join(" "));
     });
     (guard, move || std::mem::take(&mut *calls.lock().unwrap()))
@@ -47,25 +51,67 @@ fn reads_are_typed_and_a_snapshot_never_changes() {
             .set(&keys::IMAGE_LOCATION_MODE, "center")
             .set(&keys::BEHAVIOR_TIME_THRESHOLD, "1970-01-02T00:00:01.5Z")
             .set(&keys::MAP_MATCHING_CLASSES, r#"["b","a","b"]"#)
-            .set_sensor("default", &keys::ANOMALY_SPEED_VIOLATION, r#"{"enable":"off"}"#)
-            .set_sensor("cam", &keys::ANOMALY_SPEED_VIOLATION, r#"{"mphThreshold":"55"}"#),
+            .set_sensor(
+                "default",
+                &keys::ANOMALY_SPEED_VIOLATION,
+                r#"{"enable":"off"}"#,
+            )
+            .set_sensor(
+                "cam",
+                &keys::ANOMALY_SPEED_VIOLATION,
+                r#"{"mphThreshold":"55"}"#,
+            ),
     );
     let now = config.snapshot();
-    assert_eq!((*before.get(&keys::BEHAVIOR_MAX_POINTS), *now.get(&keys::BEHAVIOR_MAX_POINTS)), (100, 10));
-    assert_eq!((now.text(KEY), now.text("siteName"), now.text("nope")), (Some(" 1_0 "), Some("north"), None));
-    assert_eq!(*now.get(&keys::IMAGE_LOCATION_MODE), keys::ImageLocationMode::Center);
+    assert_eq!(
+        (
+            *before.get(&keys::BEHAVIOR_MAX_POINTS),
+            *now.get(&keys::BEHAVIOR_MAX_POINTS)
+        ),
+        (100, 10)
+    );
+    assert_eq!(
+        (now.text(KEY), now.text("siteName"), now.text("nope")),
+        (Some(" 1_0 "), Some("north"), None)
+    );
+    assert_eq!(
+        *now.get(&keys::IMAGE_LOCATION_MODE),
+        keys::ImageLocationMode::Center
+    );
     assert_eq!(
         *now.get(&keys::BEHAVIOR_TIME_THRESHOLD),
         SystemTime::UNIX_EPOCH + Duration::from_millis(86_401_500)
     );
-    assert_eq!(Vec::from_iter(now.get(&keys::MAP_MATCHING_CLASSES)), ["a", "b"]);
-    assert_eq!((*now.get(&keys::NUM_PROCESSES), now.get(&keys::COORDINATE_SYSTEM)), (Some(3), &None));
+    assert_eq!(
+        Vec::from_iter(now.get(&keys::MAP_MATCHING_CLASSES)),
+        ["a", "b"]
+    );
+    assert_eq!(
+        (
+            *now.get(&keys::NUM_PROCESSES),
+            now.get(&keys::COORDINATE_SYSTEM)
+        ),
+        (Some(3), &None)
+    );
 
     // A structured value is replaced whole: what it omits is built in, not the sensor `default`'s.
     let speed = |id| now.sensor(id).get(&keys::ANOMALY_SPEED_VIOLATION).clone();
-    assert_eq!((speed("cam").enable, speed("cam").mph_threshold, speed("other").enable), (true, 55.0, false));
-    assert_eq!(["own", "cam", "other"].map(|id| *now.sensor(id).get(&keys::SENSOR_MIN_FRAMES)), [9, 4, 4]);
-    assert_eq!(now.sensor_ids().collect::<Vec<_>>(), ["default", "own", "cam"]);
+    assert_eq!(
+        (
+            speed("cam").enable,
+            speed("cam").mph_threshold,
+            speed("other").enable
+        ),
+        (true, 55.0, false)
+    );
+    assert_eq!(
+        ["own", "cam", "other"].map(|id| *now.sensor(id).get(&keys::SENSOR_MIN_FRAMES)),
+        [9, 4, 4]
+    );
+    assert_eq!(
+        now.sensor_ids().collect::<Vec<_>>(),
+        ["default", "own", "cam"]
+    );
 }
 
 #[test]
@@ -73,14 +119,25 @@ fn a_listing_gives_each_value_with_its_layer() {
     let (config, apply) = config();
     apply(Patch::new().set("behaviorEmitOnce", true));
     let now = config.snapshot();
-    let layers: Vec<Layer> = now.list("behavior").iter().map(|entry| entry.layer).take(3).collect();
+    let layers: Vec<Layer> = now
+        .list("behavior")
+        .iter()
+        .map(|entry| entry.layer)
+        .take(3)
+        .collect();
     assert_eq!(layers, [Layer::Override, Layer::Baseline, Layer::Default]);
     let owners = |entries: Vec<mdx_config::Entry>| {
-        entries.iter().map(|entry| format!("{}={}", entry.sensor.unwrap(), entry.value)).collect::<Vec<_>>()
+        entries
+            .iter()
+            .map(|entry| format!("{}={}", entry.sensor.unwrap(), entry.value))
+            .collect::<Vec<_>>()
     };
     assert_eq!(owners(now.list("sensorMin")), ["default=4", "own=9"]);
     assert_eq!(
-        (owners(now.sensor("own").list("sensorMin")), owners(now.sensor("x").list("sensorMin"))),
+        (
+            owners(now.sensor("own").list("sensorMin")),
+            owners(now.sensor("x").list("sensorMin"))
+        ),
         (vec!["own=9".into()], vec!["default=4".into()])
     );
 }
@@ -107,16 +164,40 @@ fn a_handler_is_called_once_at_first_and_then_only_when_what_it_selects_reads_di
             "default/sensorMinFrames"
         ]
     );
-    apply(Patch::new().set(KEY, "+100").set(OTHER, 5).set_sensor("heir2", SENSOR_KEY, 4));
+    apply(
+        Patch::new()
+            .set(KEY, "+100")
+            .set(OTHER, 5)
+            .set_sensor("heir2", SENSOR_KEY, 4),
+    );
     assert_eq!(calls(), [""; 5]);
     apply(Patch::new().set(KEY, 1).set(OTHER, 1));
     assert_eq!(
         calls(),
-        ["/behaviorMaxPoints /trajDistanceStride", "/behaviorMaxPoints", "/trajDistanceStride", "", ""]
+        [
+            "/behaviorMaxPoints /trajDistanceStride",
+            "/behaviorMaxPoints",
+            "/trajDistanceStride",
+            "",
+            ""
+        ]
     );
     apply(Patch::new().set_sensor("default", SENSOR_KEY, 7));
-    assert_eq!(calls(), ["", "", "default/sensorMinFrames", "", "default/sensorMinFrames"]);
-    apply(Patch::new().set_sensor("default", SENSOR_KEY, 8).set_sensor("heir", SENSOR_KEY, 7));
+    assert_eq!(
+        calls(),
+        [
+            "",
+            "",
+            "default/sensorMinFrames",
+            "",
+            "default/sensorMinFrames"
+        ]
+    );
+    apply(
+        Patch::new()
+            .set_sensor("default", SENSOR_KEY, 8)
+            .set_sensor("heir", SENSOR_KEY, 7),
+    );
     assert_eq!(calls(), ["", "", "default/sensorMinFrames", "", ""]);
 }
 
@@ -139,14 +220,22 @@ fn a_handler_may_apply_register_and_unregister() {
     let guard = config.on_change(Filter::key(KEY), move |now, _| {
         drop(inner.on_change(Filter::all(), |_, _| ()));
         match *now.get(&keys::BEHAVIOR_MAX_POINTS) {
-            points @ 1..3 => drop(ConfigApplier::new(&inner).apply(&Patch::new().set(KEY, points + 1))),
+            points @ 1..3 => {
+                drop(ConfigApplier::new(&inner).apply(&Patch::new().set(KEY, points + 1)))
+            }
             3 => drop(slot.lock().unwrap().take()),
             _ => {}
         }
     });
     *own_guard.lock().unwrap() = Some(guard);
     apply(Patch::new().set(KEY, 1));
-    assert_eq!((config.snapshot().text(KEY), own_guard.lock().unwrap().is_none()), (Some("3"), true));
+    assert_eq!(
+        (
+            config.snapshot().text(KEY),
+            own_guard.lock().unwrap().is_none()
+        ),
+        (Some("3"), true)
+    );
 }
 
 #[test]
@@ -161,13 +250,20 @@ fn a_derived_value_is_rebuilt_only_when_its_keys_change() {
     apply(Patch::new().set(OTHER, 1));
     assert_eq!((*doubled.get(), builds.load(SeqCst)), (200, 1));
     apply(Patch::new().set(KEY, 7));
-    assert_eq!((*doubled.get(), *doubled.get(), builds.load(SeqCst)), (14, 14, 2));
+    assert_eq!(
+        (*doubled.get(), *doubled.get(), builds.load(SeqCst)),
+        (14, 14, 2)
+    );
 }
 
 #[test]
 fn readers_never_see_half_a_patch_or_a_cache_older_than_their_snapshot() {
     let (config, apply) = config();
-    let both = |value: u64| Patch::new().set(KEY, value).set_sensor("cam", SENSOR_KEY, value);
+    let both = |value: u64| {
+        Patch::new()
+            .set(KEY, value)
+            .set_sensor("cam", SENSOR_KEY, value)
+    };
     apply(both(1));
     let cached = config.derive(Filter::key(KEY), |now| *now.get(&keys::BEHAVIOR_MAX_POINTS));
     let done = AtomicBool::new(false);
@@ -209,9 +305,16 @@ fn taking_a_snapshot_and_reading_allocates_nothing() {
     let (config, apply) = config();
     let read = || {
         let now = config.snapshot();
-        let speed = now.sensor("unknown").get(&keys::ANOMALY_SPEED_VIOLATION).mph_threshold;
+        let speed = now
+            .sensor("unknown")
+            .get(&keys::ANOMALY_SPEED_VIOLATION)
+            .mph_threshold;
         assert_eq!(
-            (*now.get(&keys::BEHAVIOR_MAX_POINTS), *now.sensor("own").get(&keys::SENSOR_MIN_FRAMES), speed),
+            (
+                *now.get(&keys::BEHAVIOR_MAX_POINTS),
+                *now.sensor("own").get(&keys::SENSOR_MIN_FRAMES),
+                speed
+            ),
             (100, 9, 90.0)
         );
     };

@@ -1,4 +1,5 @@
-//! This release beside the last one, whose binary `integration/run` builds and names in `MDX_TEST_RELEASED`.
+//! This release beside the last one, whose binary `integration/run` builds and names in
+//! `MDX_TEST_RELEASED`.
 
 use std::process::Command;
 
@@ -19,12 +20,14 @@ impl Release<'_> {
     }
 
     fn serve(self, port: u16) -> Process {
-        Process::start(&mut self.command(&format!("serve --data data --http 127.0.0.1:{port}"))).ready()
+        Process::start(&mut self.command(&format!("serve --data data --http 127.0.0.1:{port}")))
+            .ready()
     }
 
     fn join(self, dir: &str) -> Process {
-        let line =
-            format!("listen --config baseline.json --dir {dir} --replica-id {dir} --bootstrap-timeout 10m");
+        let line = format!(
+            "listen --config baseline.json --dir {dir} --replica-id {dir} --bootstrap-timeout 10m"
+        );
         Process::start(&mut self.command(&line)).ready()
     }
 
@@ -46,36 +49,63 @@ fn listeners_workers_services_and_commands_of_both_releases_work_in_any_mix() {
     let brokers = format!("--brokers {}", site.broker.address);
     let mut workers = Vec::new();
     // Each round opens the database and the directories that the other release has written.
-    for (service_of, first, second) in [(old, old, new), (new, new, old), (old, old, new), (new, new, new)] {
+    for (service_of, first, second) in [
+        (old, old, new),
+        (new, new, old),
+        (old, old, new),
+        (new, new, new),
+    ] {
         let _service = service_of.serve(port);
         let (away, staying) = (first.join("a"), second.join("b"));
         if workers.is_empty() {
-            workers.extend(["a", "b"].iter().flat_map(|dir| [old.watch(dir), new.watch(dir)]));
+            workers.extend(
+                ["a", "b"]
+                    .iter()
+                    .flat_map(|dir| [old.watch(dir), new.watch(dir)]),
+            );
         }
-        for (client, route) in [(old, &*server), (new, &*server), (old, &*brokers), (new, &*brokers)] {
+        for (client, route) in [
+            (old, &*server),
+            (new, &*server),
+            (old, &*brokers),
+            (new, &*brokers),
+        ] {
             value += 1;
             client
                 .run(&format!("set --wait {route} {KEY}={value}"))
                 .exited(0, "4 of 4 workers, 2 of 2 replicas");
-            client.run(&format!("set --wait {route} --ttl 1h {OTHER}={value}")).exited(0, "4 of 4 workers");
-            client.run(&format!("delete --wait {route} {OTHER}")).exited(0, "4 of 4 workers");
-            shows(|| client.run(&format!("status {route}")), "replica b: current");
+            client
+                .run(&format!("set --wait {route} --ttl 1h {OTHER}={value}"))
+                .exited(0, "4 of 4 workers");
+            client
+                .run(&format!("delete --wait {route} {OTHER}"))
+                .exited(0, "4 of 4 workers");
+            shows(
+                || client.run(&format!("status {route}")),
+                "replica b: current",
+            );
         }
 
         away.terminate().succeeded();
         value += 1;
-        new.run(&format!("set --wait {server} {KEY}={value}")).succeeded();
+        new.run(&format!("set --wait {server} {KEY}={value}"))
+            .succeeded();
         trim(&site, &site.peer());
         let back = second.join("a");
         for worker in &workers {
             worker.reads(KEY, value);
         }
-        shows(|| old.run(&format!("status {server}")), "replica a: current");
+        shows(
+            || old.run(&format!("status {server}")),
+            "replica a: current",
+        );
         back.terminate().succeeded();
         staying.terminate().succeeded();
     }
-    let expected: Vec<String> =
-        std::iter::once(100).chain(1..=value).map(|value| value.to_string()).collect();
+    let expected: Vec<String> = std::iter::once(100)
+        .chain(1..=value)
+        .map(|value| value.to_string())
+        .collect();
     for worker in &workers {
         assert_eq!(worker.history(KEY), expected);
     }
@@ -105,5 +135,8 @@ fn what_the_last_release_has_applied_is_not_applied_again_from_a_cut_log() {
     let _listener = site.join("a", &[]);
     service.run("set --wait in3dMode=false").succeeded();
     assert_eq!(worker.history(KEY), words("100 111 222"));
-    assert_eq!(service.get("/v1/config?prefix=behaviorMax")["values"][0]["value"], "222");
+    assert_eq!(
+        service.get("/v1/config?prefix=behaviorMax")["values"][0]["value"],
+        "222"
+    );
 }

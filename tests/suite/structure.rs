@@ -24,7 +24,9 @@ const LAYERS: [&str; 14] = [
 
 fn source(path: &Path) -> String {
     match fs::read_dir(path) {
-        Ok(entries) => entries.map(|entry| source(&entry.unwrap().path())).collect(),
+        Ok(entries) => entries
+            .map(|entry| source(&entry.unwrap().path()))
+            .collect(),
         Err(_) if path.extension().is_some_and(|extension| extension == "rs") => {
             fs::read_to_string(path).unwrap()
         }
@@ -34,16 +36,28 @@ fn source(path: &Path) -> String {
 
 #[test]
 fn a_module_uses_only_those_below_it_and_only_one_names_rdkafka() {
-    for path in fs::read_dir(project("src")).unwrap().map(|entry| entry.unwrap().path()) {
+    for path in fs::read_dir(project("src"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+    {
         let name = path.file_stem().unwrap().to_str().unwrap();
         if ["lib", "main", "fuzzing"].contains(&name) {
             continue;
         }
         let source = source(&path);
-        let code: String = source.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
-        let paths: Vec<&str> =
-            code.split("crate::").skip(1).map(|rest| rest.split(';').next().unwrap()).collect();
-        let above = LAYERS.iter().position(|layer| *layer == name).map_or(0, |index| index + 1);
+        let code: String = source
+            .lines()
+            .filter(|line| !line.trim_start().starts_with("//"))
+            .collect();
+        let paths: Vec<&str> = code
+            .split("crate::")
+            .skip(1)
+            .map(|rest| rest.split(';').next().unwrap())
+            .collect();
+        let above = LAYERS
+            .iter()
+            .position(|layer| *layer == name)
+            .map_or(0, |index| index + 1);
         for higher in &LAYERS[above..] {
             let names_it = |path: &&str| {
                 [format!(" {higher}::"), format!("{{{higher}::")]

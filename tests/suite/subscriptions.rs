@@ -6,15 +6,30 @@ use crate::{
 };
 
 fn put(service: &Service, value: u32) {
-    service.send("PUT", "/v1/config/app/behaviorMaxPoints", &json!({"value": value.to_string()})).is(200);
+    service
+        .send(
+            "PUT",
+            "/v1/config/app/behaviorMaxPoints",
+            &json!({"value": value.to_string()}),
+        )
+        .is(200);
 }
 
 fn values(batch: &Value) -> Vec<u32> {
-    batch["events"].as_array().unwrap().iter().map(value).collect()
+    batch["events"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(value)
+        .collect()
 }
 
 fn value(event: &Value) -> u32 {
-    event["data"]["new"]["value"].as_str().unwrap().parse().unwrap()
+    event["data"]["new"]["value"]
+        .as_str()
+        .unwrap()
+        .parse()
+        .unwrap()
 }
 
 #[test]
@@ -30,11 +45,17 @@ fn events_are_named_down_to_sensor_and_key_and_following_outlasts_a_restart() {
         "converged",
     ]));
     follower.says("following");
-    service.run("set --wait --sensor cam.1 -m why sensorMinFrames=2").succeeded();
+    service
+        .run("set --wait --sensor cam.1 -m why sensorMinFrames=2")
+        .succeeded();
     follower.prints("converged");
-    service.run("set --force --sensor cam sensorMinFrames=0").exited(1, "");
+    service
+        .run("set --force --sensor cam sensorMinFrames=0")
+        .exited(1, "");
     let service = service.restart(&site, || ());
-    service.run("set --sensor cam.1 --ttl 300ms tripwireMinPoints=3").succeeded();
+    service
+        .run("set --sensor cam.1 --ttl 300ms tripwireMinPoints=3")
+        .succeeded();
     follower.prints("expired");
     let events = follower.steps();
     let names: Vec<&str> = events
@@ -53,10 +74,17 @@ fn events_are_named_down_to_sensor_and_key_and_following_outlasts_a_restart() {
         ]
     );
     assert_eq!(
-        [&events[0]["data"]["sensor"], &events[0]["data"]["author"], &events[0]["data"]["message"]],
+        [
+            &events[0]["data"]["sensor"],
+            &events[0]["data"]["author"],
+            &events[0]["data"]["message"]
+        ],
         ["cam.1", "tester", "why"]
     );
-    assert_eq!(events[1]["data"], json!({"revision": 1, "replicas": 1, "workers": 1}));
+    assert_eq!(
+        events[1]["data"],
+        json!({"revision": 1, "replicas": 1, "workers": 1})
+    );
 }
 
 #[test]
@@ -64,57 +92,128 @@ fn a_stream_resumes_from_the_last_event_id_and_says_what_the_log_has_dropped() {
     let site = Site::new();
     let service = site.serve(&["--event-limit", "4"]);
     put(&service, 1);
-    service.run("subscription create --id live --delivery stream changed").exited(0, "live");
+    service
+        .run("subscription create --id live --delivery stream changed")
+        .exited(0, "live");
     for value in 2..=3 {
         put(&service, value);
     }
     let path = "/v1/subscriptions/live/stream";
     let mut stream = service.stream(path, &[]);
-    assert_eq!(stream.by_ref().take(2).map(|event| value(&event)).collect::<Vec<_>>(), [2, 3]);
+    assert_eq!(
+        stream
+            .by_ref()
+            .take(2)
+            .map(|event| value(&event))
+            .collect::<Vec<_>>(),
+        [2, 3]
+    );
     for value in 4..=7 {
         put(&service, value);
     }
-    assert_eq!(value(&service.stream(path, &[("last-event-id", "5")]).next().unwrap()), 6);
+    assert_eq!(
+        value(
+            &service
+                .stream(path, &[("last-event-id", "5")])
+                .next()
+                .unwrap()
+        ),
+        6
+    );
     let mut late = service.stream(path, &[("last-event-id", "1")]);
-    assert_eq!((late.next().unwrap(), value(&late.next().unwrap())), (json!({"dropped": 2}), 4));
+    assert_eq!(
+        (late.next().unwrap(), value(&late.next().unwrap())),
+        (json!({"dropped": 2}), 4)
+    );
 
-    let follower = Process::start(&mut service.command(&["subscription", "follow", "live", "--after", "6"]));
+    let follower =
+        Process::start(&mut service.command(&["subscription", "follow", "live", "--after", "6"]));
     follower.prints("changed.app.behaviorMaxPoints");
-    service.run("subscription take live").exited(1, "is \"stream\", not \"queue\"");
+    service
+        .run("subscription take live")
+        .exited(1, "is \"stream\", not \"queue\"");
     service.run("subscription delete live").succeeded();
-    assert_eq!(stream.last().unwrap()["error"], "there is no subscription 'live'");
-    assert_eq!(follower.wait().exited(1, "there is no subscription").stdout.lines().count(), 1);
+    assert_eq!(
+        stream.last().unwrap()["error"],
+        "there is no subscription 'live'"
+    );
+    assert_eq!(
+        follower
+            .wait()
+            .exited(1, "there is no subscription")
+            .stdout
+            .lines()
+            .count(),
+        1
+    );
 }
 
 #[test]
 fn a_queue_gives_batches_in_order_until_they_are_confirmed_and_survives_a_kill() {
     let site = Site::new();
     let service = with_tokens(&site, &[]);
-    service.run("subscription create --id audit --delivery queue --reader rita changed.app").succeeded();
-    service.run("subscription create --id other --delivery queue changed.sensor").succeeded();
+    service
+        .run("subscription create --id audit --delivery queue --reader rita changed.app")
+        .succeeded();
+    service
+        .run("subscription create --id other --delivery queue changed.sensor")
+        .succeeded();
     for value in 1..=5 {
         put(&service, value);
     }
     let mut service = service.restart(&site, || ());
     service.token = Some(READER);
-    service.run("subscription take other").exited(1, "is not this queue's reader");
+    service
+        .run("subscription take other")
+        .exited(1, "is not this queue's reader");
     let take = |service: &Service, lease: &str| {
-        service.run(&format!("subscription take audit --json --limit 2 --lease {lease}")).json()
+        service
+            .run(&format!(
+                "subscription take audit --json --limit 2 --lease {lease}"
+            ))
+            .json()
     };
-    assert_eq!(values(&service.run("subscription peek audit --json").json()), [1, 2, 3, 4, 5]);
-    service.run("subscription confirm audit 1").exited(1, "has not been taken");
     assert_eq!(
-        [values(&take(&service, "0s")), values(&take(&service, "1h")), values(&take(&service, "1h"))],
+        values(&service.run("subscription peek audit --json").json()),
+        [1, 2, 3, 4, 5]
+    );
+    service
+        .run("subscription confirm audit 1")
+        .exited(1, "has not been taken");
+    assert_eq!(
+        [
+            values(&take(&service, "0s")),
+            values(&take(&service, "1h")),
+            values(&take(&service, "1h"))
+        ],
         [vec![1, 2], vec![1, 2], vec![]]
     );
-    service.run("subscription confirm audit 1").exited(0, "4 left");
+    service
+        .run("subscription confirm audit 1")
+        .exited(0, "4 left");
 
     let service = service.restart(&site, || ());
     assert_eq!(values(&take(&service, "1h")), [2, 3]);
     service.run("subscription confirm audit 1").succeeded();
-    assert!(values(&take(&service, "1h")).is_empty(), "an old confirmation does not end the lease");
-    service.send("POST", "/v1/subscriptions/audit/confirm", &json!({"through": 3})).is(200);
-    assert_eq!(values(&service.send("POST", "/v1/subscriptions/audit/take", &json!({})).is(200)), [4, 5]);
+    assert!(
+        values(&take(&service, "1h")).is_empty(),
+        "an old confirmation does not end the lease"
+    );
+    service
+        .send(
+            "POST",
+            "/v1/subscriptions/audit/confirm",
+            &json!({"through": 3}),
+        )
+        .is(200);
+    assert_eq!(
+        values(
+            &service
+                .send("POST", "/v1/subscriptions/audit/take", &json!({}))
+                .is(200)
+        ),
+        [4, 5]
+    );
     let metrics = service.call("GET", "/metrics").text;
     assert!(
         ["\"audit\"} 2\n", "\"other\"} 0\n"]
@@ -129,16 +228,34 @@ fn a_full_queue_follows_its_policy_and_tells_its_reader_how_many_were_dropped() 
     let site = Site::new();
     let service = site.serve(&[]);
     for policy in ["drop-oldest", "drop-newest"] {
-        service.run(&format!("subscription create --id {policy} --delivery queue --max-events 2 --overflow {policy} changed")).succeeded();
+        service
+            .run(&format!(
+                "subscription create --id {policy} --delivery queue --max-events 2 \
+            --overflow {policy} changed"
+            ))
+            .succeeded();
     }
     for value in 1..=5 {
         put(&service, value);
     }
     for (policy, kept) in [("drop-oldest", [4, 5]), ("drop-newest", [1, 2])] {
-        let batch = service.run(&format!("subscription take {policy} --json")).json();
-        assert_eq!((values(&batch), &batch["dropped"]), (kept.into(), &json!(3)));
-        service.run(&format!("subscription confirm {policy} {}", batch["events"][1]["id"])).succeeded();
-        assert_eq!(service.get(&format!("/v1/subscriptions/{policy}/peek"))["dropped"], 0);
+        let batch = service
+            .run(&format!("subscription take {policy} --json"))
+            .json();
+        assert_eq!(
+            (values(&batch), &batch["dropped"]),
+            (kept.into(), &json!(3))
+        );
+        service
+            .run(&format!(
+                "subscription confirm {policy} {}",
+                batch["events"][1]["id"]
+            ))
+            .succeeded();
+        assert_eq!(
+            service.get(&format!("/v1/subscriptions/{policy}/peek"))["dropped"],
+            0
+        );
     }
 }
 
@@ -146,9 +263,12 @@ fn a_full_queue_follows_its_policy_and_tells_its_reader_how_many_were_dropped() 
 fn a_subscription_ends_with_its_time_or_its_owner() {
     let site = Site::new();
     let service = site.serve(&[]);
-    let create = |flags: &str| service.run(&format!("subscription create --delivery queue {flags} *"));
+    let create =
+        |flags: &str| service.run(&format!("subscription create --delivery queue {flags} *"));
     let ids = |flags: &str| {
-        let list = service.run(&format!("subscription list --json{flags}")).json();
+        let list = service
+            .run(&format!("subscription list --json{flags}"))
+            .json();
         list["subscriptions"]
             .as_array()
             .unwrap()
@@ -157,9 +277,13 @@ fn a_subscription_ends_with_its_time_or_its_owner() {
             .collect::<Vec<_>>()
             .join(" ")
     };
-    for flags in
-        ["--id a", "--id b --owner a", "--id c --owner b", "--id d --ttl 8s", "--id e --owner d --ttl 1h"]
-    {
+    for flags in [
+        "--id a",
+        "--id b --owner a",
+        "--id c --owner b",
+        "--id d --ttl 8s",
+        "--id e --owner d --ttl 1h",
+    ] {
         create(flags).succeeded();
     }
     assert_eq!(ids(" --owner a"), "b");
@@ -179,11 +303,14 @@ fn events_are_forwarded_only_where_the_operator_allows_and_at_least_once() {
     site.broker.create_topic(&feed, 1);
     let service = site.serve(&["--forward-prefix", "feed-", "--forward-prefix", prefix]);
     let forward = |topic: &str| {
-        service.run(&format!("subscription create --id out --delivery kafka --topic {topic} changed"))
+        service.run(&format!(
+            "subscription create --id out --delivery kafka --topic {topic} changed"
+        ))
     };
     forward("elsewhere").exited(1, "only to topics that start with feed- or mdx");
     for suffix in ["", ".north", "_north", ".__workspaces__"] {
-        forward(&format!("{}{suffix}", site.topic)).exited(1, "is a config topic, or could become one");
+        forward(&format!("{}{suffix}", site.topic))
+            .exited(1, "is a config topic, or could become one");
     }
     forward(&feed).succeeded();
     for value in 1..=3 {
@@ -203,7 +330,9 @@ fn events_are_forwarded_only_where_the_operator_allows_and_at_least_once() {
         firsts.extend((!firsts.contains(&value)).then_some(value));
     }
     assert_eq!(firsts, [1, 2, 3, 4]);
-    until("the queue to empty", || service.get("/v1/subscriptions/out")["depth"] == 0);
+    until("the queue to empty", || {
+        service.get("/v1/subscriptions/out")["depth"] == 0
+    });
 }
 
 #[test]
@@ -215,18 +344,32 @@ fn a_destination_that_fails_keeps_its_events_and_a_reader_that_stalls_delays_no_
     site.broker.create_topic("feed", 1);
     let service = site.serve(&["--forward-prefix", "feed"]);
     service
-        .run("subscription create --id out --delivery kafka --topic feed changed.app.behaviorMaxPoints")
+        .run(
+            "subscription create --id out --delivery kafka --topic feed \
+            changed.app.behaviorMaxPoints",
+        )
         .succeeded();
     site.broker.mock().topic_error("feed", DENIED).unwrap();
     let _stalled = service.stream("/v1/events/stream", &[]);
     // Far more than the sockets between the service and that reader can hold.
     for round in 0..20 {
         let large = json!({"value": format!("{round}{}", "x".repeat(500_000))});
-        service.send("PUT", "/v1/config/app/fovCountViolationIncidentObjectType", &large).is(200);
+        service
+            .send(
+                "PUT",
+                "/v1/config/app/fovCountViolationIncidentObjectType",
+                &large,
+            )
+            .is(200);
     }
     put(&service, 1);
-    service.process.says("subscription out cannot forward to feed");
+    service
+        .process
+        .says("subscription out cannot forward to feed");
     assert_eq!(service.get("/v1/subscriptions/out")["depth"], 1);
     site.broker.mock().topic_error("feed", FINE).unwrap();
-    assert_eq!(value(&Peer::new(&site.broker, "feed").nth(0, |_| true).body), 1);
+    assert_eq!(
+        value(&Peer::new(&site.broker, "feed").nth(0, |_| true).body),
+        1
+    );
 }

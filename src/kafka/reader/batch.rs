@@ -11,7 +11,10 @@ pub(super) struct Budget {
 
 impl Budget {
     pub fn new() -> Self {
-        Self { records: BATCH_RECORDS, bytes: BATCH_BYTES }
+        Self {
+            records: BATCH_RECORDS,
+            bytes: BATCH_BYTES,
+        }
     }
 
     /// Takes off one record. Returns whether the batch is full.

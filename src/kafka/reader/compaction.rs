@@ -27,22 +27,24 @@ impl CompactionCheck {
         spawn("mdx-describe", move || {
             let mut has_said_what_it_lacks = false;
             while let Ok(first) = inbox.recv() {
-                let Some(admin) = connect(&settings) else { return };
+                let Some(admin) = connect(&settings) else {
+                    return;
+                };
                 let burst = std::iter::from_fn(|| inbox.recv_timeout(LINGER).ok());
                 for topic in std::iter::once(first).chain(burst) {
                     match cleanup_policy(&admin, &topic) {
                         Policy::Compact => {
                             tracing::warn!(
-                                "the topic {topic} is compacted, so a reader that is away misses updates; set its \
-                                 cleanup.policy to delete"
+                                "the topic {topic} is compacted, so a reader that is away \
+                                 misses updates; set its cleanup.policy to delete"
                             );
                             let _ = outbox.send(topic);
                         }
                         Policy::Withheld if !has_said_what_it_lacks => {
                             has_said_what_it_lacks = true;
                             tracing::info!(
-                                "cannot check that the topic {topic} is not compacted: that takes the right \
-                                 DescribeConfigs on it"
+                                "cannot check that the topic {topic} is not compacted: that \
+                                 takes the right DescribeConfigs on it"
                             );
                         }
                         // A broker that does not answer one question will not answer the next.
@@ -52,7 +54,10 @@ impl CompactionCheck {
                 }
             }
         })?;
-        Ok(Self { questions, compacted })
+        Ok(Self {
+            questions,
+            compacted,
+        })
     }
 
     pub fn ask(&self, topic: &str) {
@@ -74,12 +79,18 @@ enum Policy {
 }
 
 fn connect(settings: &KafkaSettings) -> Option<AdminClient<Context>> {
-    settings.client(&[]).ok()?.create_with_context(Context::new(settings)).ok()
+    settings
+        .client(&[])
+        .ok()?
+        .create_with_context(Context::new(settings))
+        .ok()
 }
 
 fn cleanup_policy(admin: &AdminClient<Context>, topic: &str) -> Policy {
     let options = AdminOptions::new().request_timeout(Some(TIMEOUT));
-    let Ok(answers) = block_on(admin.describe_configs([&ResourceSpecifier::Topic(topic)], &options)) else {
+    let Ok(answers) =
+        block_on(admin.describe_configs([&ResourceSpecifier::Topic(topic)], &options))
+    else {
         return Policy::NoAnswer;
     };
     let settings = answers.into_iter().next().and_then(Result::ok);

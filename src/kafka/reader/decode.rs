@@ -28,9 +28,18 @@ pub(super) fn message<'a>(record: &'a BorrowedMessage) -> Option<Message<'a>> {
 
 /// Lazy, so that the headers of other traffic are never parsed.
 fn headers<'a>(record: &'a BorrowedMessage) -> impl Iterator<Item = (&'a str, Option<&'a [u8]>)> {
-    std::iter::once_with(|| record.headers()).flatten().flat_map(|headers| {
-        // rdkafka panics on a header whose name is not UTF-8, and offers no other way to read one.
-        let read = move |index| catch_unwind(AssertUnwindSafe(|| headers.try_get(index))).ok().flatten();
-        (0..headers.count()).filter_map(read).map(|header| (header.key, header.value))
-    })
+    std::iter::once_with(|| record.headers())
+        .flatten()
+        .flat_map(|headers| {
+            // rdkafka panics on a header whose name is not UTF-8, and offers no other way to read
+            // one.
+            let read = move |index| {
+                catch_unwind(AssertUnwindSafe(|| headers.try_get(index)))
+                    .ok()
+                    .flatten()
+            };
+            (0..headers.count())
+                .filter_map(read)
+                .map(|header| (header.key, header.value))
+        })
 }

@@ -12,7 +12,10 @@ pub(super) struct ErrorLog {
 
 impl ErrorLog {
     pub fn new(group: &str) -> Self {
-        Self { logged: None, group: Some(group.into()) }
+        Self {
+            logged: None,
+            group: Some(group.into()),
+        }
     }
 
     pub fn on_event(&mut self, event: &Event) {
@@ -22,7 +25,10 @@ impl ErrorLog {
                 if error.kind.is_about_the_brokers() {
                     self.logged = Some(error.kind);
                 }
-                tracing::warn!("{}; keeping the last good config and trying again", plain(&error.message));
+                tracing::warn!(
+                    "{}; keeping the last good config and trying again",
+                    plain(&error.message)
+                );
             }
             Event::CaughtUp if self.logged.is_some() => {
                 self.logged = None;

@@ -32,7 +32,10 @@ pub(crate) enum Gap {
     #[error("a batch of records cannot be decoded, and is skipped")]
     Undecodable,
     /// Earlier positions mean nothing now.
-    #[error("the stored position belongs to another topic, or to one that was deleted or has lost its end")]
+    #[error(
+        "the stored position belongs to another topic, or to one that was deleted or has lost \
+         its end"
+    )]
     Cut,
 }
 
@@ -40,8 +43,8 @@ pub(crate) struct FetchState {
     bookmark: Bookmark,
     /// The end of the topic when the reader got there.
     backlog_end: Position,
-    /// The offset that each partition's fetch has come to. Unlike the bookmark, which names a record,
-    /// it also passes transaction markers.
+    /// The offset that each partition's fetch has come to. Unlike the bookmark, which names a
+    /// record, it also passes transaction markers.
     fetched: Position,
     /// The partitions in which the record before the bookmark has yet to be recognised.
     unrecognised: BTreeSet<i32>,
@@ -83,7 +86,9 @@ impl FetchState {
             let wanted = match start {
                 Start::End => high,
                 Start::Beginning => low,
-                Start::Recent(by_time) => by_time.0.get(&partition).unwrap_or(&high) - RECENT_RECORDS,
+                Start::Recent(by_time) => {
+                    by_time.0.get(&partition).unwrap_or(&high) - RECENT_RECORDS
+                }
                 Start::At(_) => stored.map_or(low, |bookmark| bookmark.position.next(partition)),
             };
             if wanted < low && stored.is_some() {
@@ -91,14 +96,18 @@ impl FetchState {
             }
             let next = wanted.max(low);
             if next == wanted
-                && let Some(hash) = stored.and_then(|bookmark| bookmark.record_hashes.get(&partition))
+                && let Some(hash) =
+                    stored.and_then(|bookmark| bookmark.record_hashes.get(&partition))
             {
                 fetch_state.bookmark.record_hashes.insert(partition, *hash);
                 if next > low {
                     fetch_state.unrecognised.insert(partition);
                 }
             } else if next == low && low > 0 {
-                fetch_state.bookmark.record_hashes.insert(partition, NO_RECORD);
+                fetch_state
+                    .bookmark
+                    .record_hashes
+                    .insert(partition, NO_RECORD);
             }
             fetch_state.bookmark.position.0.insert(partition, next);
             fetch_state.fetched.0.insert(partition, (next - 1).max(low));
@@ -116,8 +125,13 @@ impl FetchState {
 
     /// Has all that the topic holds fetched, though reading still goes on from the bookmark.
     pub fn fetch_from_beginning(&mut self, watermarks: &Watermarks) {
-        self.fetched =
-            Position(watermarks.partitions.iter().map(|(&partition, &(low, _))| (partition, low)).collect());
+        self.fetched = Position(
+            watermarks
+                .partitions
+                .iter()
+                .map(|(&partition, &(low, _))| (partition, low))
+                .collect(),
+        );
     }
 
     pub fn note_compaction(&mut self) {
@@ -136,8 +150,8 @@ impl FetchState {
         // Without the last record that was read, nothing shows that this is still the same log.
         let has_lost_last_record = self.give_up_recognising(next);
         self.is_compacted |= has_lost_last_record;
-        let has_skipped_unread =
-            next.offset > self.bookmark.position.next(partition) && from < self.backlog_end.next(partition);
+        let has_skipped_unread = next.offset > self.bookmark.position.next(partition)
+            && from < self.backlog_end.next(partition);
         let is_gap = has_lost_last_record || (self.is_compacted && has_skipped_unread);
         if !is_gap {
             return None;
@@ -146,9 +160,13 @@ impl FetchState {
         Some(Gap::Compacted)
     }
 
-    /// Gives up on the offset that a partition's fetch has come to. Says if it was still to be read.
+    /// Gives up on the offset that a partition's fetch has come to. Says if it was still to be
+    /// read.
     pub fn skip_one(&mut self, partition: i32) -> Option<Gap> {
-        let next = Offset { partition, offset: self.fetched.next(partition).saturating_add(1) };
+        let next = Offset {
+            partition,
+            offset: self.fetched.next(partition).saturating_add(1),
+        };
         self.fetched.0.insert(partition, next.offset);
         self.give_up_recognising(next);
         if next.offset <= self.bookmark.position.next(partition) {
@@ -158,7 +176,8 @@ impl FetchState {
         Some(Gap::Undecodable)
     }
 
-    /// Returns whether a fetch that has come to `next` has passed the record before the bookmark unseen.
+    /// Returns whether a fetch that has come to `next` has passed the record before the bookmark
+    /// unseen.
     fn give_up_recognising(&mut self, next: Offset) -> bool {
         !self.bookmark.position.includes(next) && self.unrecognised.remove(&next.partition)
     }
@@ -178,12 +197,22 @@ impl FetchState {
         }
         self.unrecognised.remove(&at.partition);
         if at.offset < next
-            && self.bookmark.record_hashes.get(&at.partition).is_some_and(|known| *known != hash)
+            && self
+                .bookmark
+                .record_hashes
+                .get(&at.partition)
+                .is_some_and(|known| *known != hash)
         {
             return Step::Mismatch;
         }
         self.bookmark.pass(at, hash);
-        if at.offset < next { Step::Recognised } else { Step::New { backlog: self.backlog_end.includes(at) } }
+        if at.offset < next {
+            Step::Recognised
+        } else {
+            Step::New {
+                backlog: self.backlog_end.includes(at),
+            }
+        }
     }
 
     pub fn end_backlog_at(&mut self, end: Position) {
@@ -197,10 +226,15 @@ impl FetchState {
 
 /// Whether the bookmark can be a place in this topic.
 fn fits(bookmark: &Bookmark, topic: &str, watermarks: &Watermarks) -> bool {
-    let is_other_cluster =
-        matches!((&bookmark.cluster, &watermarks.cluster), (Some(stored), Some(found)) if stored != found);
+    let is_other_cluster = match (&bookmark.cluster, &watermarks.cluster) {
+        (Some(stored), Some(found)) => stored != found,
+        _ => false,
+    };
     let is_within = |(partition, next): (&i32, &i64)| {
-        watermarks.partitions.get(partition).is_some_and(|(_, high)| next <= high)
+        watermarks
+            .partitions
+            .get(partition)
+            .is_some_and(|(_, high)| next <= high)
     };
     bookmark.topic == topic && !is_other_cluster && bookmark.position.0.iter().all(is_within)
 }
@@ -218,16 +252,24 @@ mod tests {
         })
     }
 
-    fn assign(start: &Start, watermarks: &[(i32, (i64, i64))]) -> (FetchState, Vec<i64>, Option<Gap>) {
-        let watermarks =
-            Watermarks { partitions: watermarks.iter().copied().collect(), cluster: Some("ours".into()) };
+    fn assign(
+        start: &Start,
+        watermarks: &[(i32, (i64, i64))],
+    ) -> (FetchState, Vec<i64>, Option<Gap>) {
+        let watermarks = Watermarks {
+            partitions: watermarks.iter().copied().collect(),
+            cluster: Some("ours".into()),
+        };
         let (fetch_state, gap) = FetchState::assign("t", start, &watermarks);
         let from = fetch_state.fetched().0.values().copied().collect();
         (fetch_state, from, gap)
     }
 
     fn at(offset: i64) -> Offset {
-        Offset { partition: 0, offset }
+        Offset {
+            partition: 0,
+            offset,
+        }
     }
 
     #[test]
@@ -236,21 +278,40 @@ mod tests {
         assert_eq!((from, gap), (vec![4], None));
         assert!(matches!(fetch_state.step(at(4), 7), Step::Recognised));
         assert!(!fetch_state.has_caught_up());
-        assert!(matches!(fetch_state.step(at(5), 1), Step::New { backlog: true }));
+        assert!(matches!(
+            fetch_state.step(at(5), 1),
+            Step::New { backlog: true }
+        ));
         assert!(fetch_state.has_caught_up());
-        assert!(matches!(fetch_state.step(at(6), 2), Step::New { backlog: false }));
+        assert!(matches!(
+            fetch_state.step(at(6), 2),
+            Step::New { backlog: false }
+        ));
         assert!(matches!(fetch_state.step(at(3), 9), Step::Seen));
     }
 
     #[test]
-    fn fetching_from_the_beginning_still_recognises_the_last_record_and_takes_no_marker_for_compaction() {
+    fn fetching_from_the_beginning_still_recognises_the_last_record_and_takes_no_marker_for_compaction()
+     {
         let (mut fetch_state, ..) = assign(&stored("t", 5), &[(0, (1, 9))]);
-        fetch_state.fetch_from_beginning(&Watermarks { partitions: [(0, (1, 9))].into(), cluster: None });
+        fetch_state.fetch_from_beginning(&Watermarks {
+            partitions: [(0, (1, 9))].into(),
+            cluster: None,
+        });
         assert_eq!(fetch_state.fetched().next(0), 1);
-        for (offset, step) in
-            [(1, Step::Seen), (3, Step::Seen), (4, Step::Recognised), (8, Step::New { backlog: true })]
-        {
-            assert_eq!((fetch_state.advance_to(at(offset)), fetch_state.step(at(offset), 7)), (None, step));
+        for (offset, step) in [
+            (1, Step::Seen),
+            (3, Step::Seen),
+            (4, Step::Recognised),
+            (8, Step::New { backlog: true }),
+        ] {
+            assert_eq!(
+                (
+                    fetch_state.advance_to(at(offset)),
+                    fetch_state.step(at(offset), 7)
+                ),
+                (None, step)
+            );
         }
         assert!(fetch_state.has_caught_up());
     }
@@ -292,14 +353,23 @@ mod tests {
 
     #[test]
     fn a_position_from_another_cluster_is_not_taken_for_one_that_was_trimmed() {
-        let watermarks = Watermarks { partitions: [(0, (50, 60))].into(), cluster: Some("theirs".into()) };
-        assert_eq!(FetchState::assign("t", &stored("t", 5), &watermarks).1, Some(Gap::Cut));
+        let watermarks = Watermarks {
+            partitions: [(0, (50, 60))].into(),
+            cluster: Some("theirs".into()),
+        };
+        assert_eq!(
+            FetchState::assign("t", &stored("t", 5), &watermarks).1,
+            Some(Gap::Cut)
+        );
     }
 
     #[test]
     fn transaction_markers_are_passed_without_a_gap_and_without_moving_the_bookmark() {
         let (mut fetch_state, ..) = assign(&stored("t", 5), &[(0, (0, 8))]);
-        assert_eq!((fetch_state.advance_to(at(4)), fetch_state.step(at(4), 7)), (None, Step::Recognised));
+        assert_eq!(
+            (fetch_state.advance_to(at(4)), fetch_state.step(at(4), 7)),
+            (None, Step::Recognised)
+        );
         assert_eq!(
             (fetch_state.advance_to(at(6)), fetch_state.step(at(6), 1)),
             (None, Step::New { backlog: true })
@@ -316,17 +386,27 @@ mod tests {
         assert_eq!(fetch_state.advance_to(at(5)), Some(Gap::Compacted));
         assert_eq!(fetch_state.step(at(5), 1), Step::New { backlog: true });
         assert_eq!(
-            (fetch_state.advance_to(at(19)), fetch_state.bookmark.position.next(0)),
+            (
+                fetch_state.advance_to(at(19)),
+                fetch_state.bookmark.position.next(0)
+            ),
             (Some(Gap::Compacted), 19)
         );
         fetch_state.step(at(19), 1);
-        assert_eq!(fetch_state.advance_to(at(21)), None, "the end of a log is never compacted");
+        assert_eq!(
+            fetch_state.advance_to(at(21)),
+            None,
+            "the end of a log is never compacted"
+        );
     }
 
     #[test]
     fn an_offset_that_cannot_be_decoded_is_a_gap_unless_it_was_read_before() {
         let (mut fetch_state, ..) = assign(&stored("t", 5), &[(0, (0, 6))]);
-        assert_eq!([fetch_state.skip_one(0), fetch_state.skip_one(0)], [None, Some(Gap::Undecodable)]);
+        assert_eq!(
+            [fetch_state.skip_one(0), fetch_state.skip_one(0)],
+            [None, Some(Gap::Undecodable)]
+        );
         assert!(fetch_state.has_caught_up() && fetch_state.bookmark.record_hashes.is_empty());
     }
 }

@@ -99,10 +99,14 @@ impl Reader {
 
     pub fn follow(&mut self, topic: &str, start: Start) {
         self.unfollow(topic);
-        self.topics.insert(topic.into(), TopicReader::new(topic, start, &self.consumer, &self.wakeups));
+        self.topics.insert(
+            topic.into(),
+            TopicReader::new(topic, start, &self.consumer, &self.wakeups),
+        );
     }
 
-    /// Makes a topic that has just been followed give [`Event::EarlierUpdate`] for each update before its start.
+    /// Makes a topic that has just been followed give [`Event::EarlierUpdate`] for each update
+    /// before its start.
     pub fn recall(&mut self, topic: &str) {
         if let Some(topic_reader) = self.topics.get_mut(topic) {
             topic_reader.recall();
@@ -115,11 +119,19 @@ impl Reader {
         }
     }
 
-    /// The first record of each partition that is no older than `wall_ms`, where the broker can say.
+    /// The first record of each partition that is no older than `wall_ms`, where the broker can
+    /// say.
     pub fn position_at(&self, topic: &str, watermarks: &Watermarks, wall_ms: i64) -> Position {
-        let times =
-            Position(watermarks.partitions.keys().map(|&partition| (partition, wall_ms.max(0))).collect());
-        let found = self.consumer.offsets_for_times(partition_list(topic, &times), REQUEST_TIMEOUT);
+        let times = Position(
+            watermarks
+                .partitions
+                .keys()
+                .map(|&partition| (partition, wall_ms.max(0)))
+                .collect(),
+        );
+        let found = self
+            .consumer
+            .offsets_for_times(partition_list(topic, &times), REQUEST_TIMEOUT);
         let mut position = Position::default();
         for element in found.unwrap_or_default().elements() {
             if let (Ok(()), rdkafka::Offset::Offset(offset)) = (element.error(), element.offset()) {
@@ -175,7 +187,9 @@ impl Reader {
         let period = PROBE_EVERY.max(Duration::from_millis(100) * self.topics.len() as u32);
         while let Some(result) = self.prober.answer() {
             let topic = result.topic.clone();
-            let Some(topic_reader) = self.topics.get_mut(&topic) else { continue };
+            let Some(topic_reader) = self.topics.get_mut(&topic) else {
+                continue;
+            };
             let was_found = topic_reader.was_found();
             topic_reader.on_probe_result(result, period, sink);
             if !was_found && topic_reader.was_found() && self.role == Role::Daemon {
@@ -190,12 +204,16 @@ impl Reader {
     }
 
     fn read_topic(&mut self, topic: &str, budget: &mut Budget, sink: &mut Sink) {
-        let Some(queues) = self.topics.get(topic).and_then(TopicReader::queues) else { return };
+        let Some(queues) = self.topics.get(topic).and_then(TopicReader::queues) else {
+            return;
+        };
         for (&partition, queue) in &*queues {
             while let Some(fetched) = queue.poll(Duration::ZERO) {
                 // The pause may have come after the wait. Suspending drops this record unread.
                 self.check_for_pause();
-                let Some(topic_reader) = self.topics.get_mut(topic) else { return };
+                let Some(topic_reader) = self.topics.get_mut(topic) else {
+                    return;
+                };
                 if topic_reader.queues().is_none() {
                     return;
                 }
@@ -219,7 +237,8 @@ impl Reader {
             let lines_logged = consumer.context().lines_logged();
             match consumer.poll(Duration::ZERO) {
                 Some(Err(error)) => self.on_error(&error),
-                // librdkafka has made a new queue for the partition, as for a topic that was created again.
+                // librdkafka has made a new queue for the partition, as for a topic that was
+                // created again.
                 Some(Ok(record)) => {
                     if let Some(topic_reader) = self.topics.get_mut(record.topic()) {
                         topic_reader.on_record(&record, sink);

@@ -1,4 +1,5 @@
-//! Asks the broker about topics on a thread of its own, because each question can block for seconds.
+//! Asks the broker about topics on a thread of its own, because each question can block for
+//! seconds.
 
 use std::sync::{Arc, Weak, mpsc};
 
@@ -54,7 +55,10 @@ impl Prober {
                 };
                 let mut answered = vec![question];
                 // With the broker away, the other topics need not each wait their turn to hear it.
-                if outcome.as_ref().is_err_and(|topic_error| topic_error.kind.is_about_the_brokers()) {
+                if outcome
+                    .as_ref()
+                    .is_err_and(|topic_error| topic_error.kind.is_about_the_brokers())
+                {
                     answered.extend(inbox.try_iter());
                 }
                 for Question { topic, ticket, .. } in answered {
@@ -71,14 +75,22 @@ impl Prober {
                 wakeups.wake(None);
             }
         })?;
-        Ok(Self { questions, answers, tickets: 0 })
+        Ok(Self {
+            questions,
+            answers,
+            tickets: 0,
+        })
     }
 
     /// Returns the ticket that the answer will bear.
     pub fn ask(&mut self, topic: &str, wants_stable_end: bool) -> u64 {
         self.tickets += 1;
         // The thread outlives us.
-        let _ = self.questions.send(Question { topic: topic.into(), ticket: self.tickets, wants_stable_end });
+        let _ = self.questions.send(Question {
+            topic: topic.into(),
+            ticket: self.tickets,
+            wants_stable_end,
+        });
         self.tickets
     }
 
@@ -96,7 +108,9 @@ fn stable_end(
     let consumer = consumer.upgrade()?;
     let mut end = Position::default();
     for &partition in watermarks.partitions.keys() {
-        let (_, stable) = consumer.fetch_watermarks(topic, partition, REQUEST_TIMEOUT).ok()?;
+        let (_, stable) = consumer
+            .fetch_watermarks(topic, partition, REQUEST_TIMEOUT)
+            .ok()?;
         end.0.insert(partition, stable);
     }
     Some(end)

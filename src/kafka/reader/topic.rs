@@ -128,7 +128,11 @@ impl TopicReader {
             let _ = self.consumer.incremental_unassign(&reading.assignment);
             self.phase = Phase::Unassigned(Start::At(reading.fetch_state.bookmark().clone()));
             self.probe = None;
-            let pause = if self.topic_error.is_some() { PROBE_AGAIN } else { Duration::from_millis(20) };
+            let pause = if self.topic_error.is_some() {
+                PROBE_AGAIN
+            } else {
+                Duration::from_millis(20)
+            };
             self.next_probe = Instant::now() + pause;
         }
     }
@@ -151,12 +155,16 @@ impl TopicReader {
         if !wait.is_zero() && !is_lagging {
             return wait;
         }
-        self.probe = Some((prober.ask(&self.topic, is_lagging), position.cloned().unwrap_or_default()));
+        self.probe = Some((
+            prober.ask(&self.topic, is_lagging),
+            position.cloned().unwrap_or_default(),
+        ));
         Duration::MAX
     }
 
     pub fn on_probe_result(&mut self, result: ProbeResult, period: Duration, sink: &mut Sink) {
-        let Some((_, asked_at)) = self.probe.take_if(|(awaited, _)| *awaited == result.ticket) else {
+        let Some((_, asked_at)) = self.probe.take_if(|(awaited, _)| *awaited == result.ticket)
+        else {
             return;
         };
         self.next_probe = Instant::now() + period;
@@ -175,7 +183,8 @@ impl TopicReader {
     }
 
     fn on_topic_error(&mut self, topic_error: &TopicError, sink: &mut Sink) {
-        if topic_error.kind == TopicErrorKind::NoTopic && matches!(self.phase, Phase::Unassigned(Start::End))
+        if topic_error.kind == TopicErrorKind::NoTopic
+            && matches!(self.phase, Phase::Unassigned(Start::End))
         {
             self.phase = Phase::Unassigned(Start::Beginning);
         }
@@ -184,7 +193,12 @@ impl TopicReader {
         }
     }
 
-    fn assign(&mut self, start: &Start, watermarks: &Watermarks, sink: &mut Sink) -> Result<(), TopicError> {
+    fn assign(
+        &mut self,
+        start: &Start,
+        watermarks: &Watermarks,
+        sink: &mut Sink,
+    ) -> Result<(), TopicError> {
         let topic = &self.topic;
         let (mut fetch_state, gap) = FetchState::assign(topic, start, watermarks);
         if self.is_compacted {
@@ -193,7 +207,8 @@ impl TopicReader {
         if self.is_recalling {
             fetch_state.fetch_from_beginning(watermarks);
         }
-        // Split off before they are assigned, so that nothing is fetched into the consumer's own queue.
+        // Split off before they are assigned, so that nothing is fetched into the consumer's own
+        // queue.
         let mut queues = BTreeMap::new();
         for &partition in watermarks.partitions.keys() {
             if let Some(mut queue) = self.consumer.split_partition_queue(topic, partition) {
@@ -204,10 +219,12 @@ impl TopicReader {
             }
         }
         let assignment = partition_list(topic, fetch_state.fetched());
-        self.consumer.incremental_assign(&assignment).map_err(|error| TopicError {
-            kind: TopicErrorKind::Refused,
-            message: format!("cannot read the topic {topic}: {error}"),
-        })?;
+        self.consumer
+            .incremental_assign(&assignment)
+            .map_err(|error| TopicError {
+                kind: TopicErrorKind::Refused,
+                message: format!("cannot read the topic {topic}: {error}"),
+            })?;
         // A queue that still holds what an earlier assignment fetched would wake nobody.
         self.wakeups.wake(Some(topic));
 
@@ -247,48 +264,71 @@ impl TopicReader {
         sink: &mut Sink,
     ) {
         self.pass_markers(sink);
-        let Phase::Reading(reading) = &mut self.phase else { return };
+        let Phase::Reading(reading) = &mut self.phase else {
+            return;
+        };
         let end = watermarks.end();
         let has_shrunk = !end.covers(asked_at);
         let has_other_partitions =
             watermarks.partitions.len() != reading.fetch_state.bookmark().position.0.len();
         if has_shrunk || has_other_partitions {
-            // These extents may be older than records read since, so the next ones place the reader.
+            // These extents may be older than records read since, so the next ones place the
+            // reader.
             return self.suspend();
         }
-        let (earlier_end, _) = std::mem::replace(&mut reading.known_end, (end.clone(), Instant::now()));
+        let (earlier_end, _) =
+            std::mem::replace(&mut reading.known_end, (end.clone(), Instant::now()));
         let Some(stable_end) = stable_end else { return };
         if reading.drained.len() < watermarks.partitions.len() {
             return;
         }
         if stable_end.covers(&earlier_end) {
             // The broker has nothing to give and nothing is held back: the last offsets are empty.
-            reading.fetch_state.end_backlog_at(reading.fetch_state.fetched().clone());
+            reading
+                .fetch_state
+                .end_backlog_at(reading.fetch_state.fetched().clone());
             self.check_caught_up(sink);
         } else {
             reading.fetch_state.end_backlog_at(end);
             reading.caught_up = false;
             let message = format!(
-                "an open transaction on the topic {} holds back every update after it, until its producer ends it",
+                "an open transaction on the topic {} holds back every update after it, until \
+                 its producer ends it",
                 self.topic
             );
-            self.on_topic_error(&TopicError { kind: TopicErrorKind::OpenTransaction, message }, sink);
+            self.on_topic_error(
+                &TopicError {
+                    kind: TopicErrorKind::OpenTransaction,
+                    message,
+                },
+                sink,
+            );
         }
     }
 
     pub fn on_record(&mut self, record: &BorrowedMessage, sink: &mut Sink) {
-        let at = Offset { partition: record.partition(), offset: record.offset() };
+        let at = Offset {
+            partition: record.partition(),
+            offset: record.offset(),
+        };
         self.fetch_failures = 0;
         self.skip_offsets(|fetch_state| fetch_state.advance_to(at), sink);
-        let Phase::Reading(reading) = &mut self.phase else { return };
+        let Phase::Reading(reading) = &mut self.phase else {
+            return;
+        };
         reading.drained.remove(&at.partition);
         let time_ms = decode::time_ms(record);
         let hash = decode::record_hash(record);
         let step = reading.fetch_state.step(at, hash);
         if self.is_recalling
             && matches!(step, Step::Seen | Step::Recognised)
-            && let Some(update) =
-                wire::identify(&Record { at, hash, time_ms, backlog: true, message: decode::message(record) })
+            && let Some(update) = wire::identify(&Record {
+                at,
+                hash,
+                time_ms,
+                backlog: true,
+                message: decode::message(record),
+            })
         {
             sink(&self.topic, Event::EarlierUpdate(update));
         }
@@ -307,7 +347,16 @@ impl TopicReader {
         if !backlog {
             self.logged_gap = None;
         }
-        sink(&self.topic, Event::Record(Record { at, hash, time_ms, backlog, message }));
+        sink(
+            &self.topic,
+            Event::Record(Record {
+                at,
+                hash,
+                time_ms,
+                backlog,
+                message,
+            }),
+        );
         self.check_caught_up(sink);
     }
 
@@ -320,25 +369,39 @@ impl TopicReader {
             }
             return self.pass_markers(sink);
         };
-        if matches!(code, Code::BadCompression | Code::BadMessage | Code::NotImplemented) {
+        if matches!(
+            code,
+            Code::BadCompression | Code::BadMessage | Code::NotImplemented
+        ) {
             return self.skip_undecodable(partition, sink);
         }
         // A probe may well succeed while fetching goes on failing, as without the right to read.
         self.fetch_failures += 1;
         if code == Code::TopicAuthorizationFailed || self.fetch_failures >= LASTING_FAILURES {
             let message = format!("cannot fetch from the topic {}: {code}", self.topic);
-            self.on_topic_error(&TopicError { kind: TopicErrorKind::Refused, message }, sink);
+            self.on_topic_error(
+                &TopicError {
+                    kind: TopicErrorKind::Refused,
+                    message,
+                },
+                sink,
+            );
         }
         self.suspend();
     }
 
-    /// librdkafka fetches a v2 batch that it cannot decompress again and again, and does not say where
-    /// the batch ends. Going on by one offset at a time passes it and nothing else.
+    /// librdkafka fetches a v2 batch that it cannot decompress again and again, and does not say
+    /// where the batch ends. Going on by one offset at a time passes it and nothing else.
     fn skip_undecodable(&mut self, partition: i32, sink: &mut Sink) {
         self.skip_offsets(|fetch_state| fetch_state.skip_one(partition), sink);
-        let Phase::Reading(reading) = &self.phase else { return };
+        let Phase::Reading(reading) = &self.phase else {
+            return;
+        };
         let next = rdkafka::Offset::Offset(reading.fetch_state.fetched().next(partition));
-        match self.consumer.seek(&self.topic, partition, next, Duration::ZERO) {
+        match self
+            .consumer
+            .seek(&self.topic, partition, next, Duration::ZERO)
+        {
             Ok(()) => self.check_caught_up(sink),
             Err(_) => self.suspend(),
         }
@@ -349,7 +412,10 @@ impl TopicReader {
         let positions = self.consumer.position().unwrap_or_default();
         for position in positions.elements_for_topic(&self.topic) {
             if let rdkafka::Offset::Offset(offset) = position.offset() {
-                let next = Offset { partition: position.partition(), offset };
+                let next = Offset {
+                    partition: position.partition(),
+                    offset,
+                };
                 self.skip_offsets(|fetch_state| fetch_state.advance_to(next), sink);
             }
         }
@@ -360,9 +426,17 @@ impl TopicReader {
     }
 
     /// Moves the cursor without a record, and tells of the gap if that makes one.
-    fn skip_offsets(&mut self, movement: impl FnOnce(&mut FetchState) -> Option<Gap>, sink: &mut Sink) {
-        let Phase::Reading(reading) = &mut self.phase else { return };
-        let Some(gap) = movement(&mut reading.fetch_state) else { return };
+    fn skip_offsets(
+        &mut self,
+        movement: impl FnOnce(&mut FetchState) -> Option<Gap>,
+        sink: &mut Sink,
+    ) {
+        let Phase::Reading(reading) = &mut self.phase else {
+            return;
+        };
+        let Some(gap) = movement(&mut reading.fetch_state) else {
+            return;
+        };
         if self.logged_gap.replace(gap) != Some(gap) {
             tracing::warn!("topic {}: {gap}; reading what it has", self.topic);
         }
@@ -370,7 +444,9 @@ impl TopicReader {
     }
 
     fn check_caught_up(&mut self, sink: &mut Sink) {
-        let Phase::Reading(reading) = &mut self.phase else { return };
+        let Phase::Reading(reading) = &mut self.phase else {
+            return;
+        };
         // An empty topic needs no fetch to be read, so only one that works ends a run of failures.
         if !reading.caught_up && reading.fetch_state.has_caught_up() && self.fetch_failures == 0 {
             reading.caught_up = true;

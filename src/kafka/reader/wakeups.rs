@@ -32,7 +32,9 @@ impl Wakeups {
 
     /// Waits to be woken, and gives the topics whose queues have something.
     pub fn wait(&self, timeout: Duration) -> BTreeSet<String> {
-        let waited = self.woken.wait_timeout_while(lock(&self.pending), timeout, |pending| !pending.is_woken);
+        let waited = self
+            .woken
+            .wait_timeout_while(lock(&self.pending), timeout, |pending| !pending.is_woken);
         let (mut pending, _) = waited.unwrap_or_else(PoisonError::into_inner);
         std::mem::take(&mut *pending).topics
     }

@@ -1,4 +1,5 @@
-//! Acks on their way out: each waits for the write, and the first few may wait for a bootstrap reply.
+//! Acks on their way out: each waits for the write, and the first few may wait for a bootstrap
+//! reply.
 
 use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
 
@@ -33,7 +34,10 @@ pub(super) struct Acks {
 
 impl Acks {
     pub fn new(is_new_replica: bool) -> Self {
-        Self { is_first_backlog: is_new_replica, ..Self::default() }
+        Self {
+            is_first_backlog: is_new_replica,
+            ..Self::default()
+        }
     }
 
     pub fn is_first_backlog(&self) -> bool {
@@ -52,10 +56,16 @@ impl Acks {
         !self.staged.is_empty()
     }
 
-    /// Takes the outcome of the write, and `state` as it is on disk. Gives each update's place and verdict.
+    /// Takes the outcome of the write, and `state` as it is on disk. Gives each update's place and
+    /// verdict.
     pub fn release(&mut self, failure: Option<&str>, state: &Arc<State>) -> Vec<(Offset, Outcome)> {
         let mut verdicts = Vec::with_capacity(self.staged.len());
-        for Staged { mut ack, has_items, is_awaited } in mem::take(&mut self.staged) {
+        for Staged {
+            mut ack,
+            has_items,
+            is_awaited,
+        } in mem::take(&mut self.staged)
+        {
             match (failure, &mut ack.config) {
                 (Some(cause), _) if has_items => {
                     ack.outcome = Outcome::Failure;
@@ -85,8 +95,8 @@ impl Acks {
         self.may_hold = true;
     }
 
-    /// Upstream's API stores a whole ack over its config, so one from a replica that lacks that config
-    /// would wipe it. This holds acks back for a reply, once. Returns whether it did.
+    /// Upstream's API stores a whole ack over its config, so one from a replica that lacks that
+    /// config would wipe it. This holds acks back for a reply, once. Returns whether it did.
     pub fn hold(&mut self, now: Duration) -> bool {
         let holds = mem::take(&mut self.may_hold);
         if holds {

@@ -1,4 +1,5 @@
-//! What a replica can tell the fleet of the updates that it has applied, and of how it differs from the service.
+//! What a replica can tell the fleet of the updates that it has applied, and of how it differs from
+//! the service.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -26,15 +27,19 @@ pub(super) struct Claims {
     ended_early: VecDeque<Offset>,
     /// The first few keys that differed after the last reply, and the number of all.
     drift: (Vec<Address>, usize),
-    /// For each service, by how much our digest was off after its last reply. Asking again would not
-    /// change that.
+    /// For each service, by how much our digest was off after its last reply. Asking again would
+    /// not change that.
     known_differences: VecDeque<(String, u64)>,
 }
 
 impl Claims {
     /// Nothing is claimed of what lies before this position.
     pub fn starting_at(position: &Position) -> Self {
-        Self { after_last_update: position.clone(), applied_since: position.clone(), ..Self::default() }
+        Self {
+            after_last_update: position.clone(),
+            applied_since: position.clone(),
+            ..Self::default()
+        }
     }
 
     pub fn after_last_update(&self) -> &Position {
@@ -70,7 +75,11 @@ impl Claims {
     }
 
     pub fn update_guesses(&mut self, is_running: impl Fn(i64) -> bool) {
-        while let Some(index) = self.guessed_ends.iter().position(|(_, until)| !is_running(*until)) {
+        while let Some(index) = self
+            .guessed_ends
+            .iter()
+            .position(|(_, until)| !is_running(*until))
+        {
             let (at, _) = self.guessed_ends.remove(index);
             self.end_early(at);
         }
@@ -87,11 +96,15 @@ impl Claims {
 
     /// `difference` is `None` if the service and the replica had not read the same updates.
     pub fn on_reply(&mut self, service: &str, drift: &BTreeSet<Address>, difference: Option<u64>) {
-        self.drift = (drift.iter().take(limits::LISTED_KEYS).cloned().collect(), drift.len());
+        self.drift = (
+            drift.iter().take(limits::LISTED_KEYS).cloned().collect(),
+            drift.len(),
+        );
         self.forget(service);
         self.known_differences.truncate(SERVICES - 1);
         if let Some(difference) = difference {
-            self.known_differences.push_front((service.into(), difference));
+            self.known_differences
+                .push_front((service.into(), difference));
         }
     }
 
@@ -102,15 +115,18 @@ impl Claims {
             self.forget(service);
             return false;
         }
-        !self.known_differences.iter().any(|(known, by)| known == service && *by == difference)
+        !self
+            .known_differences
+            .iter()
+            .any(|(known, by)| known == service && *by == difference)
     }
 
     fn forget(&mut self, service: &str) {
         self.known_differences.retain(|(known, _)| known != service);
     }
 
-    /// Any update so far may be among those that were not written, and what was found about drift no
-    /// longer holds.
+    /// Any update so far may be among those that were not written, and what was found about drift
+    /// no longer holds.
     pub fn on_failed_write(&mut self) {
         self.applied_since.clone_from(&self.after_last_update);
         self.drift = Default::default();
@@ -140,9 +156,15 @@ mod tests {
         let mut claims = Claims::starting_at(&position(5));
         claims.on_update(at(7));
         claims.on_reply("service", &[Address::new(None, "key")].into(), Some(1));
-        assert_eq!((claims.status().applied_since, claims.status().drift_count), (Some(position(5)), 1));
+        assert_eq!(
+            (claims.status().applied_since, claims.status().drift_count),
+            (Some(position(5)), 1)
+        );
         claims.on_failed_write();
-        assert_eq!((claims.status().applied_since, claims.status().drift_count), (Some(position(8)), 0));
+        assert_eq!(
+            (claims.status().applied_since, claims.status().drift_count),
+            (Some(position(8)), 0)
+        );
         assert!(claims.on_notify("service", 1), "a reply may mend it now");
     }
 
@@ -160,15 +182,22 @@ mod tests {
     }
 
     #[test]
-    fn the_difference_from_each_of_the_last_few_services_is_known_until_it_agrees_or_replies_again() {
+    fn the_difference_from_each_of_the_last_few_services_is_known_until_it_agrees_or_replies_again()
+    {
         let mut claims = Claims::default();
         let services = ["a", "b", "c", "d", "e"];
         for service in services {
             claims.on_reply(service, &BTreeSet::new(), Some(1));
         }
-        assert_eq!(services.map(|service| claims.on_notify(service, 1)), [true, false, false, false, false]);
+        assert_eq!(
+            services.map(|service| claims.on_notify(service, 1)),
+            [true, false, false, false, false]
+        );
         claims.on_notify("b", 0);
         claims.on_reply("c", &BTreeSet::new(), None);
-        assert_eq!(services.map(|service| claims.on_notify(service, 1)), [true, true, true, false, false]);
+        assert_eq!(
+            services.map(|service| claims.on_notify(service, 1)),
+            [true, true, true, false, false]
+        );
     }
 }

@@ -1,4 +1,5 @@
-//! Laying a reply over a replica's values. It replaces one only where it is known to have a later one.
+//! Laying a reply over a replica's values. It replaces one only where it is known to have a later
+//! one.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -18,7 +19,8 @@ use crate::{
 pub(super) enum MergeMode {
     /// Its record is later.
     Order,
-    /// An operator has asked for the service's values, or ours are from an earlier life of the workspace.
+    /// An operator has asked for the service's values, or ours are from an earlier life of the
+    /// workspace.
     Resync,
 }
 
@@ -38,7 +40,13 @@ pub(super) fn merge(
     at: Offset,
     mode: MergeMode,
 ) -> Merged {
-    let mut merge = Merge { state, provenance, reply, at, mode };
+    let mut merge = Merge {
+        state,
+        provenance,
+        reply,
+        at,
+        mode,
+    };
     let mut draft = state.draft();
     let mut drift = BTreeSet::new();
     let mut temporary_ends = BTreeSet::new();
@@ -71,7 +79,11 @@ pub(super) fn merge(
             drift.insert(Address::new(absent.sensor, absent.name));
         }
     }
-    Merged { state: draft.finish(), drift, temporary_ends }
+    Merged {
+        state: draft.finish(),
+        drift,
+        temporary_ends,
+    }
 }
 
 struct Merge<'a> {
@@ -89,19 +101,30 @@ impl Merge<'_> {
         if self.mode == MergeMode::Resync {
             return !self.is_ahead_of_reply(item.cell());
         }
-        let Provenance { log, stamps, sightings, missed, .. } = &*self.provenance;
-        let partition = item.stamp.map_or(self.at.partition, |stamp| stamp.at.partition);
+        let Provenance {
+            log,
+            stamps,
+            sightings,
+            missed,
+            ..
+        } = &*self.provenance;
+        let partition = item
+            .stamp
+            .map_or(self.at.partition, |stamp| stamp.at.partition);
         let own_stamp = stamps.get(item.cell());
-        let Some(ours) = own_stamp.or_else(|| Some(stamps.floor.as_ref()?.last_in(partition))) else {
+        let Some(ours) = own_stamp.or_else(|| Some(stamps.floor.as_ref()?.last_in(partition)))
+        else {
             // No record that the replica has read speaks of this layer.
             return true;
         };
         let may_have_missed_later = missed.as_ref().is_some_and(|missed| missed.includes(ours));
-        let Some(coverage) = &self.reply.coverage else { return may_have_missed_later };
+        let Some(coverage) = &self.reply.coverage else {
+            return may_have_missed_later;
+        };
 
         let is_in_this_log = ours.generation >= log.generation().last_cut;
-        // The floor may date a deletion that is forgotten, or nothing at all. A service that has read on
-        // past the floor would know of the deletion.
+        // The floor may date a deletion that is forgotten, or nothing at all. A service that has
+        // read on past the floor would know of the deletion.
         let is_dormant = self.state.dormant_text(item.sensor, item.name).is_some();
         let is_blank = own_stamp.is_none() && is_empty(held(self.state, item)) && !is_dormant;
         match (item.stamp, &self.reply.stamps) {
@@ -109,30 +132,52 @@ impl Merge<'_> {
                 let has_read_on =
                     theirs.generation == service.generation && coverage.position.includes(ours.at);
                 is_blank && is_in_this_log && has_read_on
-                    || sightings.is_later((theirs, ours), log.generation(), service, &stamps.surviving)
+                    || sightings.is_later(
+                        (theirs, ours),
+                        log.generation(),
+                        service,
+                        &stamps.surviving,
+                    )
             }
-            // With no stamp, a value is later only if its replier has read our record and we have missed one.
-            _ => is_in_this_log && coverage.includes(ours.at) && (is_blank || may_have_missed_later),
+            // With no stamp, a value is later only if its replier has read our record and we have
+            // missed one.
+            _ => {
+                is_in_this_log && coverage.includes(ours.at) && (is_blank || may_have_missed_later)
+            }
         }
     }
 
     /// Whether the layer's last update came after all that the replier had read.
     fn is_ahead_of_reply(&self, cell: Cell) -> bool {
-        let (Some(stamp), Some(coverage)) = (self.provenance.stamps.get(cell), &self.reply.coverage) else {
+        let (Some(stamp), Some(coverage)) =
+            (self.provenance.stamps.get(cell), &self.reply.coverage)
+        else {
             return false;
         };
-        stamp.generation == self.provenance.log.generation().number && !coverage.position.includes(stamp.at)
+        stamp.generation == self.provenance.log.generation().number
+            && !coverage.position.includes(stamp.at)
     }
 
     /// Makes the layer what the reply says, unless the catalog refuses that.
     fn take(&mut self, draft: &mut Draft, item: &ReplyItem) -> Result<(), Reason> {
-        let ReplyItem { sensor, name, value, .. } = *item;
+        let ReplyItem {
+            sensor,
+            name,
+            value,
+            ..
+        } = *item;
         let is_dormant = self.state.dormant_text(sensor, name).is_some();
         let is_change = held(self.state, item) != value;
-        let outcome = if is_change { put(draft, self.state, item) } else { Ok(()) };
+        let outcome = if is_change {
+            put(draft, self.state, item)
+        } else {
+            Ok(())
+        };
         match (value, &outcome) {
             (LayerValue::Override(_), Ok(())) => draft.set_dormant(sensor, name, None),
-            (LayerValue::Override(text), Err(_)) if is_dormant => draft.set_dormant(sensor, name, text),
+            (LayerValue::Override(text), Err(_)) if is_dormant => {
+                draft.set_dormant(sensor, name, text)
+            }
             (LayerValue::Temporary(_), Ok(())) => {}
             (_, Err(_)) => return outcome,
         }
@@ -147,7 +192,8 @@ impl Merge<'_> {
         outcome
     }
 
-    /// The offer's record where that is known to be in this log, and else the last that the replier read.
+    /// The offer's record where that is known to be in this log, and else the last that the replier
+    /// read.
     fn our_stamp_for(&self, item: &ReplyItem, coverage: &Coverage) -> Stamp {
         let log = &self.provenance.log;
         let stamp = match (item.stamp, &self.reply.stamps) {
@@ -156,9 +202,16 @@ impl Merge<'_> {
             {
                 log.stamp(theirs.at)
             }
-            _ => log.log_position(coverage.position.clone()).last_in(self.at.partition),
+            _ => log
+                .log_position(coverage.position.clone())
+                .last_in(self.at.partition),
         };
-        Stamp { is_guess: item.stamp.is_some_and(|theirs| theirs.is_guess && theirs.at == stamp.at), ..stamp }
+        Stamp {
+            is_guess: item
+                .stamp
+                .is_some_and(|theirs| theirs.is_guess && theirs.at == stamp.at),
+            ..stamp
+        }
     }
 }
 
@@ -172,7 +225,10 @@ fn held<'a>(state: &'a State, item: &ReplyItem) -> LayerValue<'a> {
 }
 
 fn is_empty(value: LayerValue) -> bool {
-    matches!(value, LayerValue::Override(None) | LayerValue::Temporary(None))
+    matches!(
+        value,
+        LayerValue::Override(None) | LayerValue::Temporary(None)
+    )
 }
 
 fn put(draft: &mut Draft, state: &State, item: &ReplyItem) -> Result<(), Reason> {
@@ -184,7 +240,9 @@ fn put(draft: &mut Draft, state: &State, item: &ReplyItem) -> Result<(), Reason>
             draft.change(sensor.as_ref(), key, |layers| layers.set = value);
         }
         LayerValue::Temporary(timed) => {
-            let value = timed.map(|(text, until)| Ok((parsed(key, text)?, until))).transpose()?;
+            let value = timed
+                .map(|(text, until)| Ok((parsed(key, text)?, until)))
+                .transpose()?;
             draft.change(sensor.as_ref(), key, |layers| layers.temporary = value);
         }
     }
@@ -198,19 +256,37 @@ fn absences(state: &State) -> impl Iterator<Item = ReplyItem<'_>> {
         let name = layers.key.name();
         let values = [
             layers.set.is_some().then_some(LayerValue::Override(None)),
-            layers.temporary.is_some().then_some(LayerValue::Temporary(None)),
+            layers
+                .temporary
+                .is_some()
+                .then_some(LayerValue::Temporary(None)),
         ];
-        values.into_iter().flatten().map(move |value| (sensor, name, value))
+        values
+            .into_iter()
+            .flatten()
+            .map(move |value| (sensor, name, value))
     });
-    let dormant =
-        state.dormant.keys().map(|key| (key.sensor.as_deref(), &*key.name, LayerValue::Override(None)));
-    live.chain(dormant).map(|(sensor, name, value)| ReplyItem { sensor, name, value, stamp: None })
+    let dormant = state.dormant.keys().map(|key| {
+        (
+            key.sensor.as_deref(),
+            &*key.name,
+            LayerValue::Override(None),
+        )
+    });
+    live.chain(dormant).map(|(sensor, name, value)| ReplyItem {
+        sensor,
+        name,
+        value,
+        stamp: None,
+    })
 }
 
 /// Upstream's API sends the baseline back too. As overrides, those values would hide later edits of
 /// the baseline file.
 fn is_only_baseline(state: &State, item: &ReplyItem, retired: &HashSet<u64>) -> bool {
-    let LayerValue::Override(Some(text)) = item.value else { return false };
+    let LayerValue::Override(Some(text)) = item.value else {
+        return false;
+    };
     let layers = state.layers(item.sensor, item.name);
     let is_baseline = layers.and_then(Layers::baseline_text) == Some(text)
         || retired.contains(&value_hash(item.sensor, item.name, text));

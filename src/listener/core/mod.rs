@@ -130,12 +130,15 @@ impl Core {
     fn on_record(&mut self, record: &Record, now: Now) {
         self.staging.pass(record);
         self.replies.remember(record);
-        let Some(message) = &record.message else { return };
+        let Some(message) = &record.message else {
+            return;
+        };
         match message.kind {
             Kind::Upsert | Kind::Edit => {
                 self.claims.on_update(record.at);
                 let Some(stamp) = self.staging.admit(record) else {
-                    // A repeat is not applied, and what it says of the service is as old as its original.
+                    // A repeat is not applied, and what it says of the service is as old as its
+                    // original.
                     self.claims.on_doubt(record.at);
                     return;
                 };
@@ -151,7 +154,8 @@ impl Core {
 
     /// Ends the temporary overrides whose time has come.
     fn expire(&mut self, now: Now) {
-        self.claims.update_guesses(|until| self.staging.is_timer_running(until, now));
+        self.claims
+            .update_guesses(|until| self.staging.is_timer_running(until, now));
         self.staging.expire(now);
     }
 

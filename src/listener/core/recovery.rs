@@ -11,8 +11,8 @@
 //!    the replica's own. A key that still differs shows as drift. The replica is
 //!    [`Recovery::UpToDate`].
 //!
-//! If nobody replies it keeps the values that it has, and keeps asking. Its workers are never without
-//! a config: they follow the directory all along, and no step takes a value back.
+//! If nobody replies it keeps the values that it has, and keeps asking. Its workers are never
+//! without a config: they follow the directory all along, and no step takes a value back.
 
 use std::time::Duration;
 
@@ -26,8 +26,9 @@ use crate::{
 /// How long a replica that lacks records gives a replier to show itself.
 const REPLY_WAIT: Duration = Duration::from_secs(2);
 
-/// In every state but the last two the checkpoint of a listener that has just started is provisional: a
-/// worker that got its values from another directory, such as one that was deleted, keeps those.
+/// In every state but the last two the checkpoint of a listener that has just started is
+/// provisional: a worker that got its values from another directory, such as one that was deleted,
+/// keeps those.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Recovery {
     /// The directory had no config. Nothing is written until the topic has been read and the config
@@ -75,7 +76,13 @@ impl Recovery {
 
     /// The state that follows this one, if one does by `now`.
     fn next(self, situation: &Situation, now: Duration) -> Option<Self> {
-        let Situation { is_caught_up, is_write_due, is_ready, has_gap, needs_the_service } = *situation;
+        let Situation {
+            is_caught_up,
+            is_write_due,
+            is_ready,
+            has_gap,
+            needs_the_service,
+        } = *situation;
         match self {
             Self::Rebuilding => is_write_due.then_some(Self::Rereading),
             Self::Rereading | Self::Resuming => {
@@ -92,8 +99,8 @@ impl Recovery {
         }
     }
 
-    /// Whether what has been read stays in memory for now. While the broker is away it does not, since
-    /// temporary overrides must still end.
+    /// Whether what has been read stays in memory for now. While the broker is away it does not,
+    /// since temporary overrides must still end.
     pub fn defers_writes(self, phase: ReadPhase) -> bool {
         match self {
             Self::Rebuilding => true,
@@ -125,7 +132,9 @@ impl Core {
             return;
         }
         match gap {
-            Gap::Trimmed | Gap::Compacted | Gap::Undecodable => self.staging.resume_after_hole(bookmark),
+            Gap::Trimmed | Gap::Compacted | Gap::Undecodable => {
+                self.staging.resume_after_hole(bookmark)
+            }
             Gap::Cut => {
                 self.staging.resume_after_cut(bookmark);
                 if self.recovery != Recovery::Rebuilding {
@@ -156,7 +165,9 @@ impl Core {
 
     pub(super) fn update_recovery(&mut self, now: Now) {
         let phase = self.read_status.phase();
-        let is_start_up_over = self.requests.is_over(phase, now.steady, self.replies.has_staged());
+        let is_start_up_over = self
+            .requests
+            .is_over(phase, now.steady, self.replies.has_staged());
         let is_ack_waiting = phase != ReadPhase::Backlog && self.acks.has_staged();
         let situation = Situation {
             is_caught_up: phase == ReadPhase::CaughtUp,
@@ -174,7 +185,8 @@ impl Core {
     fn may_lack_what_the_service_has(&self) -> bool {
         let provenance = self.staging.provenance();
         let generation = provenance.log.generation();
-        let has_missed_records = generation.number > 0 || !Position::default().covers(&generation.read_since);
+        let has_missed_records =
+            generation.number > 0 || !Position::default().covers(&generation.read_since);
         has_missed_records && provenance.has_heard_service && !self.replies.agrees_with_service()
     }
 
@@ -185,6 +197,8 @@ impl Core {
 
     /// Whether only the service's reply can make it [safe for workers](Self::is_safe_for_workers).
     pub fn waits_for_service(&self) -> bool {
-        !self.is_safe_for_workers() && self.staging.progress().gap && self.may_lack_what_the_service_has()
+        !self.is_safe_for_workers()
+            && self.staging.progress().gap
+            && self.may_lack_what_the_service_has()
     }
 }

@@ -1,4 +1,5 @@
-//! What a replica does with the records of those who hold the config: our service and upstream's API.
+//! What a replica does with the records of those who hold the config: our service and upstream's
+//! API.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -26,7 +27,8 @@ pub(super) struct Replies {
     resync_until: Option<Duration>,
     /// The time in the last reply of upstream's API that counted, once one has.
     upstream_stored_ms: Option<Option<i64>>,
-    /// Whether the service's last `notify` that could be compared showed the replica's own overrides.
+    /// Whether the service's last `notify` that could be compared showed the replica's own
+    /// overrides.
     agrees_with_service: Option<bool>,
     /// These show whether a service reads the same log as the replica.
     recent_hashes: RecentHashes,
@@ -106,8 +108,11 @@ impl Core {
         if is_services {
             self.staging.note_service();
         }
-        let Some(announcement) = announcement else { return };
-        let is_answer = message.kind == Kind::UpsertAll && message.reference == self.replies.reference;
+        let Some(announcement) = announcement else {
+            return;
+        };
+        let is_answer =
+            message.kind == Kind::UpsertAll && message.reference == self.replies.reference;
         let reads_this_log = is_answer || self.replies.recent_hashes.confirm(&announcement);
         // A record that a cut has left in the log may be older than those that it took.
         if !reads_this_log || self.staging.provenance().log.generation().before_cut {
@@ -130,14 +135,20 @@ impl Core {
             }
         };
         if let Some(cause) = &reply.failure {
-            tracing::warn!("the config was asked for, and refused: {}", plain(&clip(cause, 1000)));
+            tracing::warn!(
+                "the config was asked for, and refused: {}",
+                plain(&clip(cause, 1000))
+            );
         }
         if let Some(skipped) = &reply.skipped {
             tracing::info!("bootstrap reply: {}", plain(&clip(skipped, 1000)));
         }
         // Only our service speaks of workspaces, and its refusal has no coverage.
         let is_upstreams = reply.coverage.is_none() && reply.tenancy.is_none();
-        if is_upstreams && self.staging.provenance().has_heard_service && self.wants_the_service(now) {
+        if is_upstreams
+            && self.staging.provenance().has_heard_service
+            && self.wants_the_service(now)
+        {
             self.requests.on_stale_reply(now.steady);
             return;
         }
@@ -158,16 +169,20 @@ impl Core {
     }
 
     fn is_resyncing(&self, now: Now) -> bool {
-        self.replies.resync_until.is_some_and(|until| now.steady < until)
+        self.replies
+            .resync_until
+            .is_some_and(|until| now.steady < until)
     }
 
-    /// Upstream's API has no stamps, so its reply counts only to fill a gap. It may answer again with
-    /// more, if it was asked again meanwhile.
+    /// Upstream's API has no stamps, so its reply counts only to fill a gap. It may answer again
+    /// with more, if it was asked again meanwhile.
     fn merge_mode_for_upstream(&mut self, reply: &Reply) -> Option<MergeMode> {
-        let follows_its_last =
-            self.replies.upstream_stored_ms.is_some_and(|last_ms| reply.stored_ms >= last_ms);
-        let counts =
-            (self.staging.progress().gap || follows_its_last) && !self.staging.provenance().has_heard_service;
+        let follows_its_last = self
+            .replies
+            .upstream_stored_ms
+            .is_some_and(|last_ms| reply.stored_ms >= last_ms);
+        let counts = (self.staging.progress().gap || follows_its_last)
+            && !self.staging.provenance().has_heard_service;
         if !counts || reply.failure.is_some() {
             return None;
         }
@@ -199,12 +214,22 @@ impl Core {
         }
     }
 
-    /// Whether the replier knows of the last edit that began, enabled or disabled the workspace here.
+    /// Whether the replier knows of the last edit that began, enabled or disabled the workspace
+    /// here.
     fn has_later_tenancy(&self, reply: &Reply) -> bool {
         let provenance = self.staging.provenance();
-        let Some(ours) = provenance.stamps.tenancy else { return true };
-        let may_have_missed_later = provenance.missed.as_ref().is_some_and(|missed| missed.includes(ours));
-        may_have_missed_later || reply.coverage.as_ref().is_some_and(|coverage| coverage.includes(ours.at))
+        let Some(ours) = provenance.stamps.tenancy else {
+            return true;
+        };
+        let may_have_missed_later = provenance
+            .missed
+            .as_ref()
+            .is_some_and(|missed| missed.includes(ours));
+        may_have_missed_later
+            || reply
+                .coverage
+                .as_ref()
+                .is_some_and(|coverage| coverage.includes(ours.at))
     }
 
     fn take_reply(
@@ -215,7 +240,9 @@ impl Core {
         now: Now,
     ) -> Option<Comparison> {
         let clocks = record.clocks(self.read_status.last_caught_up_at(), now);
-        let drift = self.staging.merge_reply(reply, record.at, mode, clocks, now);
+        let drift = self
+            .staging
+            .merge_reply(reply, record.at, mode, clocks, now);
         self.expire(now);
 
         if reply.failure.is_some() {
@@ -224,9 +251,17 @@ impl Core {
         let coverage = reply.coverage.as_ref()?;
         let is_comparable = coverage.position.covers(self.claims.after_last_update());
         Some(Comparison {
-            service: reply.stamps.as_ref().map(|(service, _)| service.service.clone()).unwrap_or_default(),
+            service: reply
+                .stamps
+                .as_ref()
+                .map(|(service, _)| service.service.clone())
+                .unwrap_or_default(),
             drift,
-            difference: if is_comparable { self.difference(&coverage.digest) } else { None },
+            difference: if is_comparable {
+                self.difference(&coverage.digest)
+            } else {
+                None
+            },
         })
     }
 
@@ -234,17 +269,28 @@ impl Core {
         for comparison in std::mem::take(&mut self.replies.staged) {
             self.requests.on_reply();
             self.acks.on_reply(self.staging.state());
-            if let Some(Comparison { service, drift, difference }) = comparison {
+            if let Some(Comparison {
+                service,
+                drift,
+                difference,
+            }) = comparison
+            {
                 self.claims.on_reply(&service, &drift, difference);
             }
         }
     }
 
     pub(super) fn on_notify(&mut self, record: &Record, message: &Message, now: Now) {
-        let Some(notify) = message.json::<Notify>() else { return };
+        let Some(notify) = message.json::<Notify>() else {
+            return;
+        };
         self.expire(now);
         let is_comparable = self.reader_state().is_comparable_to(&notify.reader);
-        let difference = if is_comparable { self.difference(&notify.reader.digest) } else { None };
+        let difference = if is_comparable {
+            self.difference(&notify.reader.digest)
+        } else {
+            None
+        };
         if let Some(difference) = difference {
             self.replies.agrees_with_service = Some(difference == 0);
         }
@@ -261,7 +307,9 @@ impl Core {
     }
 
     pub(super) fn on_resync(&mut self, record: &Record, message: &Message, now: Now) {
-        let Some(Resync { replica }) = message.json() else { return };
+        let Some(Resync { replica }) = message.json() else {
+            return;
+        };
         // One from the backlog may be hours old, and meant for a service that held other values.
         if !record.backlog && replica.is_none_or(|id| id == self.options.replica) {
             self.replies.resync_until = Some(now.steady + RESYNC_WINDOW);
@@ -272,6 +320,8 @@ impl Core {
 
     /// The digest is a sum, so updates that both sides apply leave this as it is.
     fn difference(&self, digest: &str) -> Option<u64> {
-        u64::from_str_radix(digest, 16).ok().map(|theirs| theirs.wrapping_sub(self.staging.state().digest))
+        u64::from_str_radix(digest, 16)
+            .ok()
+            .map(|theirs| theirs.wrapping_sub(self.staging.state().digest))
     }
 }

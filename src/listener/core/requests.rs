@@ -18,7 +18,8 @@ const SERVICE_GRACE: Duration = Duration::from_secs(3);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Bootstrap {
-    /// A reply came. Its values are applied where they are known to be later than the replica's own.
+    /// A reply came. Its values are applied where they are known to be later than the replica's
+    /// own.
     Answered,
     /// None came in time. The listener runs on its baseline and stored overrides, and keeps asking.
     TimedOut,
@@ -95,7 +96,11 @@ impl RequestSchedule {
 
     /// A request goes out now. Plans the next, in case it gets no reply.
     pub fn on_request(&mut self, now: Duration) {
-        let from = if self.answered { now } else { now.max(self.deadline) };
+        let from = if self.answered {
+            now
+        } else {
+            now.max(self.deadline)
+        };
         self.next = Some(from.saturating_add(self.retry.mul_f64(0.75 + self.random.f64() / 2.0)));
         self.last = Some(now);
         self.retry = (self.retry * 2).min(LONGEST_RETRY);
@@ -112,7 +117,11 @@ impl RequestSchedule {
     pub fn review(&mut self, phase: ReadPhase, now: Duration) {
         if self.ended.is_none() && self.is_over(phase, now, false) {
             let had_reply = self.answered || self.had_stale_reply;
-            self.ended = Some(if had_reply { Bootstrap::Answered } else { Bootstrap::TimedOut });
+            self.ended = Some(if had_reply {
+                Bootstrap::Answered
+            } else {
+                Bootstrap::TimedOut
+            });
         }
     }
 }

@@ -75,7 +75,11 @@ impl Staging {
     }
 
     pub fn is_disabled(&self) -> bool {
-        self.next.progress.tenancy.as_ref().is_some_and(|tenancy| !tenancy.enabled)
+        self.next
+            .progress
+            .tenancy
+            .as_ref()
+            .is_some_and(|tenancy| !tenancy.enabled)
     }
 
     /// Whether records were missed, and no reply that makes up for them is on disk yet.
@@ -100,19 +104,29 @@ impl Staging {
     /// Reading goes on from here, in a log that has lost its end or is another.
     pub fn resume_after_cut(&mut self, bookmark: &Bookmark) {
         self.next.progress.bookmark = Some(bookmark.clone());
-        self.next.provenance.log.resume_after_cut(&bookmark.position);
+        self.next
+            .provenance
+            .log
+            .resume_after_cut(&bookmark.position);
     }
 
     /// Reading goes on from here, after records that were never read.
     pub fn resume_after_hole(&mut self, bookmark: &Bookmark) {
         self.next.progress.bookmark = Some(bookmark.clone());
-        self.next.provenance.log.resume_after_hole(&bookmark.position);
+        self.next
+            .provenance
+            .log
+            .resume_after_hole(&bookmark.position);
         self.next.provenance.has_lost_records = true;
     }
 
     /// Notes that updates before the present position may be lacking.
     pub fn note_missed(&mut self) {
-        let Stored { progress, provenance, .. } = &mut self.next;
+        let Stored {
+            progress,
+            provenance,
+            ..
+        } = &mut self.next;
         progress.gap = true;
         provenance.missed = Some(provenance.log.log_position(progress.position()));
     }
@@ -124,7 +138,11 @@ impl Staging {
     /// Moves the bookmark past any record.
     pub fn pass(&mut self, record: &Record) {
         self.next.provenance.log.finish_recall();
-        self.next.progress.bookmark.get_or_insert_default().pass(record.at, record.hash);
+        self.next
+            .progress
+            .bookmark
+            .get_or_insert_default()
+            .pass(record.at, record.hash);
     }
 
     pub fn on_caught_up(&mut self) {
@@ -146,7 +164,11 @@ impl Staging {
     }
 
     pub fn add_sighting(&mut self, announcement: &Announcement, record: Offset) {
-        let Stored { progress, provenance, .. } = &mut self.next;
+        let Stored {
+            progress,
+            provenance,
+            ..
+        } = &mut self.next;
         let at = provenance.log.log_position(progress.position());
         provenance.sightings.add(announcement, record, at);
     }
@@ -171,7 +193,11 @@ impl Staging {
         is_workspace: bool,
         now: Now,
     ) -> Verdict {
-        let Stored { state, progress, provenance } = &mut self.next;
+        let Stored {
+            state,
+            progress,
+            provenance,
+        } = &mut self.next;
         let tenancy = is_workspace.then_some(&mut progress.tenancy);
         let (verdict, after) = wire::apply(update, state, tenancy);
         *state = after;
@@ -181,7 +207,9 @@ impl Staging {
         provenance.stamps.record(&verdict, stamp, record.backlog);
         provenance.stamps.sweep_if_due(state);
         if verdict.has_items() {
-            progress.last_update_ms = progress.last_update_ms.max(Some(record.seen_ms(now.wall_ms)));
+            progress.last_update_ms = progress
+                .last_update_ms
+                .max(Some(record.seen_ms(now.wall_ms)));
         }
         verdict
     }
@@ -190,7 +218,8 @@ impl Staging {
         self.next.progress.tenancy = Some(tenancy);
     }
 
-    /// Takes what is later in the reply at `at`, which closes any gap. Gives the keys that still differ.
+    /// Takes what is later in the reply at `at`, which closes any gap. Gives the keys that still
+    /// differ.
     pub fn merge_reply(
         &mut self,
         reply: &Reply,
@@ -199,7 +228,11 @@ impl Staging {
         (sent_ms, age): (i64, Duration),
         now: Now,
     ) -> BTreeSet<Address> {
-        let Stored { state, progress, provenance } = &mut self.next;
+        let Stored {
+            state,
+            progress,
+            provenance,
+        } = &mut self.next;
         let merged = merge(state, provenance, reply, at, mode);
         *state = merged.state;
         provenance.stamps.sweep_if_due(state);
@@ -207,7 +240,10 @@ impl Staging {
             self.timers.lift_limits();
         }
         for until in merged.temporary_ends {
-            let told_ms = reply.stamps.as_ref().and_then(|(_, stamps)| stamps.left.get(&until).copied());
+            let told_ms = reply
+                .stamps
+                .as_ref()
+                .and_then(|(_, stamps)| stamps.left.get(&until).copied());
             let left = told_ms.map_or_else(|| clock::span(sent_ms, until), Duration::from_millis);
             self.timers.start(until, left.saturating_sub(age), now);
         }
@@ -219,7 +255,12 @@ impl Staging {
     }
 
     /// See [`Timers::start_all`].
-    pub fn start_timers(&mut self, verdict: &Verdict, clocks: (i64, Duration), now: Now) -> Option<i64> {
+    pub fn start_timers(
+        &mut self,
+        verdict: &Verdict,
+        clocks: (i64, Duration),
+        now: Now,
+    ) -> Option<i64> {
         self.timers.start_all(verdict, clocks, now)
     }
 
@@ -261,11 +302,16 @@ impl Staging {
         self.remember_as_written();
     }
 
-    /// Goes back to the values on disk. The position moves on, and so does what is known of the log:
-    /// a change whose sender was told of failure must not come back. Returns whether any was lost.
+    /// Goes back to the values on disk. The position moves on, and so does what is known of the
+    /// log: a change whose sender was told of failure must not come back. Returns whether any was
+    /// lost.
     pub fn roll_back(&mut self, now: Now) -> bool {
         let written = &self.written;
-        let Stored { state, progress, provenance } = &mut self.next;
+        let Stored {
+            state,
+            progress,
+            provenance,
+        } = &mut self.next;
         let has_lost_changes = provenance.stamps.differs_from(&written.provenance.stamps);
         state.clone_from(&written.state);
         progress.tenancy.clone_from(&written.progress.tenancy);
@@ -285,7 +331,10 @@ impl Staging {
     fn remember_as_written(&mut self) {
         self.written.state.clone_from(&self.next.state);
         self.written.progress.clone_from(&self.next.progress);
-        self.written.provenance.stamps.clone_from(&self.next.provenance.stamps);
+        self.written
+            .provenance
+            .stamps
+            .clone_from(&self.next.provenance.stamps);
         self.written.provenance.has_lost_records = self.next.provenance.has_lost_records;
         self.written_timers.clone_from(&self.timers);
     }

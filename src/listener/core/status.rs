@@ -17,13 +17,16 @@ pub(super) struct StatusRequests {
 
 impl StatusRequests {
     pub fn new() -> Self {
-        Self { heartbeat: wire::HEARTBEAT, is_wanted_now: false }
+        Self {
+            heartbeat: wire::HEARTBEAT,
+            is_wanted_now: false,
+        }
     }
 
     pub fn on_notify(&mut self, notify: &Notify) {
         self.is_wanted_now |= notify.started;
-        self.heartbeat =
-            Duration::from_millis(notify.heartbeat_ms).clamp(wire::HEARTBEAT, wire::SLOWEST_HEARTBEAT);
+        self.heartbeat = Duration::from_millis(notify.heartbeat_ms)
+            .clamp(wire::HEARTBEAT, wire::SLOWEST_HEARTBEAT);
     }
 }
 

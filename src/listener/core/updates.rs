@@ -15,7 +15,9 @@ impl Core {
             return;
         }
         let was_disabled = self.staging.is_disabled();
-        let verdict = self.staging.apply(record, update, stamp, self.options.is_workspace, now);
+        let verdict = self
+            .staging
+            .apply(record, update, stamp, self.options.is_workspace, now);
         if was_disabled && !self.staging.is_disabled() {
             self.requests.ask_now(now.steady);
         }
@@ -27,7 +29,13 @@ impl Core {
             return;
         }
         let is_awaited = record.is_awaited(self.read_status.last_caught_up_at(), now);
-        self.stage_ack(record, update, &verdict, is_awaited && !has_ended_on_arrival, now);
+        self.stage_ack(
+            record,
+            update,
+            &verdict,
+            is_awaited && !has_ended_on_arrival,
+            now,
+        );
     }
 
     /// Starts their timers. Returns whether one was read from the backlog too late to run at all.
@@ -35,7 +43,8 @@ impl Core {
         let clocks = record.clocks(self.read_status.last_caught_up_at(), now);
         let first_end = self.staging.start_timers(verdict, clocks, now);
         let mut has_ended_on_arrival = false;
-        // How old a record in the backlog is rests on its sender's clock. The service may know better.
+        // How old a record in the backlog is rests on its sender's clock. The service may know
+        // better.
         if record.backlog
             && let Some(until) = first_end
         {
@@ -72,14 +81,22 @@ impl Core {
             AckConfig::Brief(verdict.accepted())
         };
         let ack = PendingAck {
-            kind: if update.kind == Kind::Edit { Kind::EditAck } else { Kind::Ack },
+            kind: if update.kind == Kind::Edit {
+                Kind::EditAck
+            } else {
+                Kind::Ack
+            },
             reference: wire::ack_reference(update, record.time_ms, now.wall_ms),
             answers: record.at,
             outcome: verdict.outcome(),
             error: verdict.error(),
             config,
         };
-        self.acks.stage(Staged { ack, has_items: verdict.has_items(), is_awaited });
+        self.acks.stage(Staged {
+            ack,
+            has_items: verdict.has_items(),
+            is_awaited,
+        });
     }
 }
 

@@ -29,13 +29,18 @@ pub(super) struct AckSender {
 
 impl AckSender {
     pub fn new(topic: &str, gauges: &Arc<Gauges>) -> Self {
-        Self { topic: topic.into(), gauges: gauges.clone(), quiet_until: Duration::ZERO }
+        Self {
+            topic: topic.into(),
+            gauges: gauges.clone(),
+            quiet_until: Duration::ZERO,
+        }
     }
 
     /// Gives the workers time to apply a commit that has just been written.
     pub fn let_workers_go_first(&mut self, sensors: usize, workers: usize) {
         if sensors > MANY_SENSORS {
-            self.quiet_until = Now::read().steady + (QUIET_FOR_A_WORKER * workers as u32).min(LONGEST_QUIET);
+            self.quiet_until =
+                Now::read().steady + (QUIET_FOR_A_WORKER * workers as u32).min(LONGEST_QUIET);
         }
     }
 
@@ -47,7 +52,9 @@ impl AckSender {
         while sender.has_room()
             && let Some(record) = core.next_record(now, is_stopping)
         {
-            let ack = record.as_message().filter(|message| message.kind != Kind::RequestConfig);
+            let ack = record
+                .as_message()
+                .filter(|message| message.kind != Kind::RequestConfig);
             let Some(reference) = ack.map(|ack| clip(ack.reference, 200).into_owned()) else {
                 sender.post(&self.topic, &record);
                 continue;
@@ -64,8 +71,9 @@ impl AckSender {
 fn on_ack_delivery(gauges: &Gauges, reference: &str, size: usize, failure: Option<SendError>) {
     let problem = failure.as_ref().map(|cause| match cause {
         SendError::TooLarge => format!(
-            "the ack of {reference} ({size} bytes) is too large for the broker and was not sent, though the update is \
-             applied; raise the topic's max.message.bytes, or send updates through the service"
+            "the ack of {reference} ({size} bytes) is too large for the broker and was not \
+             sent, though the update is applied; raise the topic's max.message.bytes, or send \
+             updates through the service"
         ),
         other => format!("acks are being lost: {other}"),
     });

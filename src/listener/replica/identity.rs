@@ -9,11 +9,13 @@ use crate::{
     wire::{Header, Kind, Record},
 };
 
-/// The same for two listeners only if they would take the same lock, so that at most one is running.
-/// It does not depend on the directory's content, which may be lost.
+/// The same for two listeners only if they would take the same lock, so that at most one is
+/// running. It does not depend on the directory's content, which may be lost.
 pub(super) fn instance_id(dir: &Path) -> String {
     let dir = std::fs::canonicalize(dir).unwrap_or_else(|_| dir.into());
-    let parent = dir.parent().and_then(|parent| std::fs::metadata(parent).ok());
+    let parent = dir
+        .parent()
+        .and_then(|parent| std::fs::metadata(parent).ok());
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
     let place = format!(
         "{} {boot} {dir:?} {:?}",
@@ -36,13 +38,24 @@ pub(super) struct ClashWarning {
 }
 
 impl ClashWarning {
-    pub fn check(&mut self, record: &Record, Options { replica, instance, .. }: &Options) {
-        let Some(message) = &record.message else { return };
+    pub fn check(
+        &mut self,
+        record: &Record,
+        Options {
+            replica, instance, ..
+        }: &Options,
+    ) {
+        let Some(message) = &record.message else {
+            return;
+        };
         let has_our_id = message.kind == Kind::Status && message.reference == replica;
         let is_another = has_our_id && message.header(Header::Instance) != Some(instance);
         if is_another && !record.backlog && !self.is_given {
             self.is_given = true;
-            tracing::warn!("another listener has the replica id {} too; give each its own", quote(replica));
+            tracing::warn!(
+                "another listener has the replica id {} too; give each its own",
+                quote(replica)
+            );
         }
     }
 }

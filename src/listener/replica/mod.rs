@@ -45,8 +45,8 @@ pub(super) struct Replica {
 }
 
 impl Replica {
-    /// Locks the directory, and puts the last good state into it and into `config`. Also says where to
-    /// start reading. `generation` is that of the workspace, where it is known.
+    /// Locks the directory, and puts the last good state into it and into `config`. Also says where
+    /// to start reading. `generation` is that of the workspace, where it is known.
     pub fn open(
         config: &AppConfig,
         settings: &ListenerSettings,
@@ -62,7 +62,10 @@ impl Replica {
             None => Start::Beginning,
         };
         let options = Options {
-            replica: settings.replica_id.clone().unwrap_or_else(|| default_id(writer.seed(), &dir)),
+            replica: settings
+                .replica_id
+                .clone()
+                .unwrap_or_else(|| default_id(writer.seed(), &dir)),
             instance: instance_id(&dir),
             reference: format!("{}{}", wire::REPLICA_PREFIX, journal::random_id()),
             bootstrap_timeout: settings.bootstrap_timeout,
@@ -86,7 +89,9 @@ impl Replica {
         };
         // Ends the temporary overrides that ran out while no listener was there.
         replica.commit(now)?;
-        replica.applier.publish(replica.storage.writer().state().clone());
+        replica
+            .applier
+            .publish(replica.storage.writer().state().clone());
         replica.show_to_host(replica.storage.problem().cloned());
         Ok((replica, start))
     }
@@ -160,7 +165,9 @@ impl Replica {
             Write::This(stored) => self.storage.commit(stored),
         };
         let state = self.storage.writer().state();
-        let written = written.map(|()| state.clone()).map_err(|cause| cause.to_string());
+        let written = written
+            .map(|()| state.clone())
+            .map_err(|cause| cause.to_string());
         let failure = written.as_ref().err().cloned().unwrap_or_default();
         let outcomes = self.core.finish_write(written, now).map_err(|what| {
             Error::storage(format_args!("{what}: {failure}")).at(self.storage.writer().path())
@@ -169,12 +176,16 @@ impl Replica {
         if state.version != version_before {
             self.applier.publish(state.clone());
             if !had_acks {
-                self.acks.let_workers_go_first(state.sensor_count(), self.reporter.workers().len());
+                self.acks
+                    .let_workers_go_first(state.sensor_count(), self.reporter.workers().len());
             }
             tracing::debug!("applied config version {}", state.version);
         }
-        let latency =
-            self.first_read_at.take().map(|read_at| Now::read().steady - read_at).unwrap_or_default();
+        let latency = self
+            .first_read_at
+            .take()
+            .map(|read_at| Now::read().steady - read_at)
+            .unwrap_or_default();
         for outcome in outcomes {
             self.gauges.meter.count(outcome, latency);
         }

@@ -26,7 +26,8 @@ pub(crate) struct Reporter {
     workers: Vec<WorkerStatus>,
     /// See [`expect`](Self::expect).
     expected: Vec<WorkerStatus>,
-    /// The replica's last update, version and bootstrap, as last told to [`on_progress`](Self::on_progress).
+    /// The replica's last update, version and bootstrap, as last told to
+    /// [`on_progress`](Self::on_progress).
     progress: (Position, u64, Option<Bootstrap>),
     next_look: Duration,
     interval: Duration,
@@ -60,7 +61,10 @@ impl Reporter {
         now: Duration,
     ) -> bool {
         let (known_position, known_version, known_bootstrap) = &self.progress;
-        if known_position == after_last_update && *known_version == version && *known_bootstrap == bootstrap {
+        if known_position == after_last_update
+            && *known_version == version
+            && *known_bootstrap == bootstrap
+        {
             return false;
         }
         self.progress = (after_last_update.clone(), version, bootstrap);
@@ -92,7 +96,8 @@ impl Reporter {
         self.interval = (self.interval.max(FIRST_LOOK) * 3 / 2).min(IDLE_LOOK);
         // Each start begins an epoch, and so does a directory that is deleted or replaced.
         if self.epoch.as_deref() != Some(writer.epoch()) && expected.is_empty() {
-            self.worker_list.find_workers_of_lost_directory(writer.path());
+            self.worker_list
+                .find_workers_of_lost_directory(writer.path());
         }
         self.epoch = Some(writer.epoch().into());
         self.worker_list.refresh(writer.path(), writer.epoch());
@@ -112,17 +117,24 @@ impl Reporter {
             .collect();
 
         // Workers in different containers can have one pid, so each report answers for only one.
-        let mut reported: Vec<u32> =
-            workers.iter().filter(|worker| !worker.dead).map(|worker| worker.pid).collect();
+        let mut reported: Vec<u32> = workers
+            .iter()
+            .filter(|worker| !worker.dead)
+            .map(|worker| worker.pid)
+            .collect();
         for worker in expected.iter().filter(|worker| !worker.dead) {
             match reported.iter().position(|pid| *pid == worker.pid) {
                 Some(index) => {
                     reported.swap_remove(index);
                 }
-                None => workers.push(WorkerStatus { behind_at: Some(Position::default()), ..worker.clone() }),
+                None => workers.push(WorkerStatus {
+                    behind_at: Some(Position::default()),
+                    ..worker.clone()
+                }),
             }
         }
-        self.worker_list.close_reports(|report| expected.iter().any(|worker| worker.pid == report.pid));
+        self.worker_list
+            .close_reports(|report| expected.iter().any(|worker| worker.pid == report.pid));
         self.workers = workers;
     }
 

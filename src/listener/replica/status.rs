@@ -43,8 +43,15 @@ impl Replica {
 
     /// Tells the fleet that this replica stops, so that nobody waits for it.
     pub(super) fn report_leaving(&mut self, sender: &Sender) {
-        self.reporter.look(self.storage.writer(), Now::read().steady);
-        self.send_status(sender, &Status { leaving: true, ..self.status(sender) });
+        self.reporter
+            .look(self.storage.writer(), Now::read().steady);
+        self.send_status(
+            sender,
+            &Status {
+                leaving: true,
+                ..self.status(sender)
+            },
+        );
     }
 
     fn status(&self, sender: &Sender) -> Status {
@@ -52,10 +59,17 @@ impl Replica {
         let has_nothing_of_ours =
             |worker: &WorkerStatus| !worker.dead && worker.behind_at == Some(Position::default());
         let mut problem = self.problem(sender);
-        if problem.is_none() && self.core.waits_for_service() && workers.iter().any(has_nothing_of_ours) {
+        if problem.is_none()
+            && self.core.waits_for_service()
+            && workers.iter().any(has_nothing_of_ours)
+        {
             problem = Some(WAITS_FOR_SERVICE.into());
         }
-        Status { workers, problem, ..self.core.status() }
+        Status {
+            workers,
+            problem,
+            ..self.core.status()
+        }
     }
 
     fn problem(&self, sender: &Sender) -> Option<String> {
@@ -69,7 +83,10 @@ impl Replica {
 
     fn send_status(&self, sender: &Sender, status: &Status) {
         let record = Outgoing::new(Kind::Status, &status.replica, to_json(status));
-        sender.post(&self.topic, &record.with(Header::Instance, Some(&status.instance)));
+        sender.post(
+            &self.topic,
+            &record.with(Header::Instance, Some(&status.instance)),
+        );
     }
 
     pub(super) fn show_to_host(&self, problem: Option<String>) {

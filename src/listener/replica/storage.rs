@@ -27,8 +27,9 @@ pub(super) struct Storage {
 }
 
 impl Storage {
-    /// Locks the directory. Also says whether it now holds the config. One that had none is left empty
-    /// for now: running workers are better off with their last good config than with the baseline.
+    /// Locks the directory. Also says whether it now holds the config. One that had none is left
+    /// empty for now: running workers are better off with their last good config than with the
+    /// baseline.
     pub fn open(
         dir: &Path,
         config: &AppConfig,
@@ -43,13 +44,21 @@ impl Storage {
             }
         }
         let is_written = found == Found::State || fresh;
-        let written = if is_written { writer.repair() } else { writer.check_writable() };
+        let written = if is_written {
+            writer.repair()
+        } else {
+            writer.check_writable()
+        };
         if let Err(cause) = written {
             return Err(Error::storage(format_args!("cannot write the config: {cause}")).at(dir));
         }
         let now = Now::read().steady;
-        let storage =
-            Self { writer, next_upkeep: now + UPKEEP, next_position: now + POSITION_EVERY, problem: None };
+        let storage = Self {
+            writer,
+            next_upkeep: now + UPKEEP,
+            next_position: now + POSITION_EVERY,
+            problem: None,
+        };
         Ok((storage, is_written))
     }
 
@@ -67,7 +76,9 @@ impl Storage {
     }
 
     pub fn commit(&mut self, stored: &Stored) -> io::Result<()> {
-        let written = self.writer.commit(stored.state.clone(), &stored.progress, &stored.provenance);
+        let written =
+            self.writer
+                .commit(stored.state.clone(), &stored.progress, &stored.provenance);
         self.on_result(written.as_ref().err());
         written
     }
@@ -100,7 +111,9 @@ impl Storage {
         match result {
             Err(cause) => self.on_result(Some(&cause)),
             // That nothing needed writing is no sign that writing works again.
-            Ok(()) if self.problem.is_some() && self.writer.check_writable().is_ok() => self.on_result(None),
+            Ok(()) if self.problem.is_some() && self.writer.check_writable().is_ok() => {
+                self.on_result(None)
+            }
             Ok(()) => {}
         }
     }
@@ -114,7 +127,10 @@ impl Storage {
         let _ = self.writer.finish_renewal();
         self.writer.renew_now();
         let _ = self.writer.finish_renewal();
-        let result = self.writer.repair().and_then(|()| self.store_position(core, Now::read()));
+        let result = self
+            .writer
+            .repair()
+            .and_then(|()| self.store_position(core, Now::read()));
         if let Err(cause) = result {
             self.on_result(Some(&cause));
         }
@@ -122,7 +138,8 @@ impl Storage {
 
     fn store_position(&mut self, core: &mut Core, now: Now) -> io::Result<()> {
         let stored = core.storable(now);
-        self.writer.store_position(&stored.progress, &stored.provenance)
+        self.writer
+            .store_position(&stored.progress, &stored.provenance)
     }
 
     fn on_result(&mut self, failure: Option<&io::Error>) {

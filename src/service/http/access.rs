@@ -47,13 +47,15 @@ impl Tokens {
 
     fn parse(bytes: &[u8]) -> Result<Self> {
         // serde's own message could repeat a token that stands in the wrong place.
-        let tokens: Vec<Token> = serde_json::from_str(&document::decode(bytes)?).map_err(|cause| {
-            Error::input(format_args!(
-                "at line {} column {}: expected a list of {{\"name\", \"token\", \"access\": \"read\" or \"write\"}}, each perhaps with \"workspace\"",
-                cause.line(),
-                cause.column()
-            ))
-        })?;
+        let tokens: Vec<Token> =
+            serde_json::from_str(&document::decode(bytes)?).map_err(|cause| {
+                Error::input(format_args!(
+                    "at line {} column {}: expected a list of {{\"name\", \"token\", \"access\": \
+                 \"read\" or \"write\"}}, each perhaps with \"workspace\"",
+                    cause.line(),
+                    cause.column()
+                ))
+            })?;
         for (index, entry) in tokens.iter().enumerate() {
             if let Some(name) = &entry.workspace {
                 workspace::check_name(name)?;
@@ -64,23 +66,39 @@ impl Tokens {
                 || !entry.token.bytes().all(|byte| byte.is_ascii_graphic())
             {
                 "must be 16 to 255 ASCII characters with no space"
-            } else if tokens[..index].iter().any(|earlier| earlier.token == entry.token) {
+            } else if tokens[..index]
+                .iter()
+                .any(|earlier| earlier.token == entry.token)
+            {
                 "is the same as an earlier one"
             } else {
                 continue;
             };
-            return Err(Error::input(format_args!("token {} ({}) {error}", index + 1, quote(&entry.name))));
+            return Err(Error::input(format_args!(
+                "token {} ({}) {error}",
+                index + 1,
+                quote(&entry.name)
+            )));
         }
-        if tokens.is_empty() { Err(Error::input("holds no token")) } else { Ok(Self(tokens)) }
+        if tokens.is_empty() {
+            Err(Error::input("holds no token"))
+        } else {
+            Ok(Self(tokens))
+        }
     }
 
     /// Takes the same time whatever is given, and whichever token it is.
     fn find(&self, given: &[u8]) -> Option<&Token> {
-        let padded =
-            |token: &[u8]| std::array::from_fn::<u8, 256, _>(|index| token.get(index).copied().unwrap_or(0));
+        let padded = |token: &[u8]| {
+            std::array::from_fn::<u8, 256, _>(|index| token.get(index).copied().unwrap_or(0))
+        };
         let given = padded(given);
         self.0.iter().fold(None, |found, entry| {
-            if padded(entry.token.as_bytes()).ct_eq(&given).into() { Some(entry) } else { found }
+            if padded(entry.token.as_bytes()).ct_eq(&given).into() {
+                Some(entry)
+            } else {
+                found
+            }
         })
     }
 }
@@ -90,12 +108,24 @@ pub(super) fn identify(tokens: Option<&Tokens>, headers: &HeaderMap) -> ApiResul
     let time = clock::iso(clock::wall_ms());
     let Some(tokens) = tokens else {
         check_local(headers)?;
-        return Ok(Caller { name: None, may_write: true, workspace: None, time });
+        return Ok(Caller {
+            name: None,
+            may_write: true,
+            workspace: None,
+            time,
+        });
     };
-    let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let given =
-        given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
-    let cause = if given.is_some() { "this token is not known" } else { "this service needs a bearer token" };
+    let given = headers
+        .get(header::AUTHORIZATION)
+        .and_then(|value| value.to_str().ok()?.split_once(' '));
+    let given = given
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .map(|(_, token)| token.trim());
+    let cause = if given.is_some() {
+        "this token is not known"
+    } else {
+        "this service needs a bearer token"
+    };
     let token = given
         .and_then(|given| tokens.find(given.as_bytes()))
         .ok_or_else(|| ApiError::new(StatusCode::UNAUTHORIZED, cause))?;
@@ -114,7 +144,8 @@ fn check_local(headers: &HeaderMap) -> ApiResult<()> {
     let host = text(header::HOST.as_str()).unwrap_or_default();
     let is_loopback = host.parse::<Authority>().is_ok_and(|authority| {
         let name = authority.host().trim_matches(['[', ']']);
-        name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+        name.eq_ignore_ascii_case("localhost")
+            || name.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
     });
     // Another name that leads here is what rebinding looks like.
     if !is_loopback {
@@ -126,7 +157,9 @@ fn check_local(headers: &HeaderMap) -> ApiResult<()> {
         .is_some_and(|origin| origin.strip_prefix("http://") != Some(host))
         || text("sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none");
     if is_foreign {
-        Err(ApiError::forbidden("requests from pages of another origin are refused"))
+        Err(ApiError::forbidden(
+            "requests from pages of another origin are refused",
+        ))
     } else {
         Ok(())
     }
@@ -144,9 +177,10 @@ impl Caller {
     /// Comes before any look at whether the workspace exists, so that the answer does not tell.
     pub(super) fn check_workspace(&self, workspace: &str) -> ApiResult<()> {
         match self.workspace.as_ref().filter(|own| *own != workspace) {
-            Some(own) => {
-                Err(ApiError::forbidden(format_args!("this token is only for workspace {}", quote(own))))
-            }
+            Some(own) => Err(ApiError::forbidden(format_args!(
+                "this token is only for workspace {}",
+                quote(own)
+            ))),
             None => Ok(()),
         }
     }

@@ -56,7 +56,11 @@ pub(super) struct Operation {
 impl Operation {
     /// One of a workspace, that needs a write token unless it is a `GET`.
     pub fn new(method: Method, path: &'static str, summary: &'static str) -> Self {
-        let access = if method == Method::GET { Access::Read } else { Access::Write };
+        let access = if method == Method::GET {
+            Access::Read
+        } else {
+            Access::Write
+        };
         Self {
             method,
             path,
@@ -73,7 +77,10 @@ impl Operation {
     }
 
     pub fn creates(self) -> Self {
-        Self { success: StatusCode::CREATED, ..self }
+        Self {
+            success: StatusCode::CREATED,
+            ..self
+        }
     }
 }
 
@@ -103,7 +110,11 @@ impl Api {
     pub fn new() -> Self {
         let settings = SchemaSettings::draft2020_12()
             .with(|settings| settings.definitions_path = "/components/schemas".into());
-        Self { router: Router::new(), paths: serde_json::Map::new(), schemas: settings.into_generator() }
+        Self {
+            router: Router::new(),
+            paths: serde_json::Map::new(),
+            schemas: settings.into_generator(),
+        }
     }
 
     /// An operation with a query `Q` and a JSON body `B` that answers with JSON. It may block.
@@ -114,8 +125,8 @@ impl Api {
         R: Serialize + JsonSchema + 'static,
     {
         self.add_raw::<Q, B, R>(operation, move |call, query, body| {
-            let body =
-                serde_json::from_str(if body.trim().is_empty() { "{}" } else { body }).map_err(|cause| {
+            let body = serde_json::from_str(if body.trim().is_empty() { "{}" } else { body })
+                .map_err(|cause| {
                     ApiError::bad_request(format_args!(
                         "the body cannot be used: {}",
                         clip(&cause.to_string(), 1000)
@@ -141,42 +152,82 @@ impl Api {
         } else {
             &[""]
         };
-        for path in prefixes.iter().map(|prefix| format!("{prefix}{}", operation.path)) {
+        for path in prefixes
+            .iter()
+            .map(|prefix| format!("{prefix}{}", operation.path))
+        {
             self.describe::<Q, B, R>(&operation, &path);
-            let filter = MethodFilter::try_from(operation.method.clone()).unwrap_or(MethodFilter::GET);
+            let filter =
+                MethodFilter::try_from(operation.method.clone()).unwrap_or(MethodFilter::GET);
             let operation = operation.clone();
-            let handler = move |State(context), request| handle(context, operation.clone(), request, work);
+            let handler =
+                move |State(context), request| handle(context, operation.clone(), request, work);
             self.router = std::mem::take(&mut self.router).route(&path, on(filter, handler));
         }
     }
 
-    fn describe<Q: JsonSchema, B: JsonSchema, R: JsonSchema>(&mut self, operation: &Operation, path: &str) {
-        let in_path = path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
+    fn describe<Q: JsonSchema, B: JsonSchema, R: JsonSchema>(
+        &mut self,
+        operation: &Operation,
+        path: &str,
+    ) {
+        let in_path = path
+            .split('/')
+            .filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
         let mut parameters: Vec<Value> = in_path
-            .map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}))
+            .map(|name| {
+                json!({
+                    "name": name,
+                    "in": "path",
+                    "required": true,
+                    "schema": {"type": "string"},
+                })
+            })
             .collect();
         let query = Q::json_schema(&mut self.schemas).to_value();
         for (name, schema) in query["properties"].as_object().into_iter().flatten() {
-            let required =
-                query["required"].as_array().is_some_and(|all| all.iter().any(|listed| listed == name));
-            parameters.push(json!({"name": name, "in": "query", "required": required, "schema": schema}));
+            let required = query["required"]
+                .as_array()
+                .is_some_and(|all| all.iter().any(|listed| listed == name));
+            parameters
+                .push(json!({"name": name, "in": "query", "required": required, "schema": schema}));
         }
         if query["properties"].get("dryRun").is_some() {
-            let description = "The revision that the change was prepared at. At any other the answer is 412.";
-            parameters.push(json!({"name": "If-Match", "in": "header", "description": description, "schema": {"type": "string"}}));
+            let description =
+                "The revision that the change was prepared at. At any other the answer is 412.";
+            parameters.push(json!({
+                "name": "If-Match",
+                "in": "header",
+                "description": description,
+                "schema": {"type": "string"},
+            }));
         }
         let mut entry = json!({
             "summary": operation.summary,
             "parameters": parameters,
             "responses": {
-                operation.success.as_str(): {"description": "Done.", "content": {operation.content_type: {"schema": self.schemas.subschema_for::<R>()}}},
-                "default": {"description": "Not done.", "content": {"application/json": {"schema": self.schemas.subschema_for::<Problem>()}}},
+                operation.success.as_str(): {
+                    "description": "Done.",
+                    "content": {
+                        operation.content_type: {"schema": self.schemas.subschema_for::<R>()},
+                    },
+                },
+                "default": {
+                    "description": "Not done.",
+                    "content": {
+                        "application/json": {"schema": self.schemas.subschema_for::<Problem>()},
+                    },
+                },
             },
         });
         if B::schema_name() != Nothing::schema_name() {
-            entry["requestBody"] = json!({"required": true, "content": {"application/json": {"schema": self.schemas.subschema_for::<B>()}}});
+            entry["requestBody"] = json!({
+                "required": true,
+                "content": {"application/json": {"schema": self.schemas.subschema_for::<B>()}},
+            });
         }
-        self.paths.entry(path).or_insert(json!({}))[operation.method.as_str().to_lowercase()] = entry;
+        self.paths.entry(path).or_insert(json!({}))[operation.method.as_str().to_lowercase()] =
+            entry;
     }
 
     pub fn document(&mut self) -> Value {
@@ -185,7 +236,10 @@ impl Api {
             "info": {"title": "mdx-config service", "version": "1"},
             "security": [{}, {"token": []}],
             "paths": self.paths,
-            "components": {"schemas": self.schemas.definitions(), "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
+            "components": {
+                "schemas": self.schemas.definitions(),
+                "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+            },
         })
     }
 }
@@ -199,9 +253,10 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
     let (mut parts, body) = request.into_parts();
     let call = admit(&context, &operation, &mut parts).await?;
     let Query(query) = Query::<Q>::try_from_uri(&parts.uri).map_err(|cause| {
-        ApiError::bad_request(
-            cause.body_text().replace("Failed to deserialize query string", "the query cannot be used"),
-        )
+        ApiError::bad_request(cause.body_text().replace(
+            "Failed to deserialize query string",
+            "the query cannot be used",
+        ))
     })?;
     let body = read_body(&call.headers, body).await?;
     let answer = tokio::task::spawn_blocking(move || {
@@ -216,7 +271,10 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
         )
     });
     let response = answer.await.map_err(|_| {
-        ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed; the log says why")
+        ApiError::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "the request failed; the log says why",
+        )
     })??;
     Ok((operation.success, response).into_response())
 }
@@ -228,9 +286,15 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
     let parameters = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
     let Path(parameters) = parameters.map_err(|cause| ApiError::bad_request(cause.body_text()))?;
     if let Some((name, _)) = parameters.iter().find(|(_, value)| value.is_empty()) {
-        return Err(ApiError::bad_request(format_args!("the {name} in the path is empty")));
+        return Err(ApiError::bad_request(format_args!(
+            "the {name} in the path is empty"
+        )));
     }
-    let named = if operation.scope == RouteScope::Workspace { parameters.get("workspace") } else { None };
+    let named = if operation.scope == RouteScope::Workspace {
+        parameters.get("workspace")
+    } else {
+        None
+    };
     let workspace = named.cloned().unwrap_or_default();
     if operation.scope != RouteScope::Anyone {
         caller.check_workspace(&workspace)?;
@@ -260,27 +324,36 @@ async fn read_body(headers: &HeaderMap, body: axum::body::Body) -> ApiResult<axu
     let too_large = || {
         ApiError::new(
             StatusCode::PAYLOAD_TOO_LARGE,
-            format_args!("the body must arrive whole and be at most {} MiB", BODY_BYTES >> 20),
+            format_args!(
+                "the body must arrive whole and be at most {} MiB",
+                BODY_BYTES >> 20
+            ),
         )
     };
     let length = text(header::CONTENT_LENGTH).and_then(|length| length.parse::<u64>().ok());
     if length.is_some_and(|length| length > BODY_BYTES as u64) {
         return Err(too_large());
     }
-    let body = axum::body::to_bytes(body, BODY_BYTES).await.map_err(|_| too_large())?;
+    let body = axum::body::to_bytes(body, BODY_BYTES)
+        .await
+        .map_err(|_| too_large())?;
     // A form cannot send this type, so a browser too old to name its origin cannot write either.
-    let media_type = text(header::CONTENT_TYPE).map(|value| value.split(';').next().unwrap_or(value).trim());
-    if media_type.map_or(!body.is_empty(), |media_type| !media_type.eq_ignore_ascii_case("application/json"))
-    {
-        return Err(ApiError::bad_request("send the body with Content-Type: application/json"));
+    let media_type =
+        text(header::CONTENT_TYPE).map(|value| value.split(';').next().unwrap_or(value).trim());
+    if media_type.map_or(!body.is_empty(), |media_type| {
+        !media_type.eq_ignore_ascii_case("application/json")
+    }) {
+        return Err(ApiError::bad_request(
+            "send the body with Content-Type: application/json",
+        ));
     }
     Ok(body)
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let challenge =
-            (self.status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        let challenge = (self.status == StatusCode::UNAUTHORIZED)
+            .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
         (self.status, challenge, Json(self.body)).into_response()
     }
 }

@@ -9,14 +9,24 @@ macro_rules! files {
 }
 
 pub(super) fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    let page = ("/", "text/html; charset=utf-8", include_str!("../console/index.html"));
+    let page = (
+        "/",
+        "text/html; charset=utf-8",
+        include_str!("../console/index.html"),
+    );
     let files = files! {
         "text/css; charset=utf-8": "style.css";
         "image/svg+xml": "icon.svg";
         "text/javascript; charset=utf-8": "api.js", "app.js", "controls.js", "dom.js", "fleet.js", "history.js",
             "keys.js", "review.js", "sensors.js";
     };
-    files.into_iter().chain([page]).fold(Router::new(), |router, (path, content_type, content)| {
-        router.route(path, get(move || async move { ([(header::CONTENT_TYPE, content_type)], content) }))
-    })
+    files
+        .into_iter()
+        .chain([page])
+        .fold(Router::new(), |router, (path, content_type, content)| {
+            router.route(
+                path,
+                get(move || async move { ([(header::CONTENT_TYPE, content_type)], content) }),
+            )
+        })
 }

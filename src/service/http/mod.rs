@@ -24,8 +24,9 @@ pub(crate) use server::Server;
 
 use super::{api_error::ApiError, model::Nothing, shared::Service};
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
-                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+    connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+    require-trusted-types-for 'script'";
 
 #[derive(Clone)]
 struct Context {
@@ -35,7 +36,13 @@ struct Context {
 
 fn api() -> Api {
     let mut api = Api::new();
-    for add in [upstream::add, routes::config, routes::workspaces, routes::subscriptions, streams::add] {
+    for add in [
+        upstream::add,
+        routes::config,
+        routes::workspaces,
+        routes::subscriptions,
+        streams::add,
+    ] {
         add(&mut api);
     }
     let metrics = Operation {
@@ -43,7 +50,10 @@ fn api() -> Api {
         ..Operation::new(Method::GET, "/metrics", "Metrics for Prometheus")
     };
     api.add_raw::<Nothing, Nothing, String>(metrics.scope(RouteScope::Anyone), |call, _, _| {
-        Ok(server::metrics(call.service.metrics(call.caller.workspace.as_deref())?).into_response())
+        Ok(
+            server::metrics(call.service.metrics(call.caller.workspace.as_deref())?)
+                .into_response(),
+        )
     });
     api.add(
         Operation::new(Method::GET, "/v1/openapi.json", "This document").scope(RouteScope::Anyone),
@@ -59,22 +69,36 @@ pub(crate) fn openapi() -> serde_json::Value {
 pub(super) fn router(service: Arc<Service>, tokens: Option<Tokens>) -> Router {
     // The probes say one word each, and so need no token.
     let is_ready = async |State(Context { service, .. })| {
-        server::probe(tokio::task::spawn_blocking(move || service.is_ready()).await.unwrap_or(false))
+        server::probe(
+            tokio::task::spawn_blocking(move || service.is_ready())
+                .await
+                .unwrap_or(false),
+        )
     };
     api()
         .router
         .merge(console::router())
         .route(
             "/healthz",
-            get(async |State(Context { service, .. })| server::probe(!service.stop.load(Ordering::SeqCst))),
+            get(async |State(Context { service, .. })| {
+                server::probe(!service.stop.load(Ordering::SeqCst))
+            }),
         )
         .route("/readyz", get(is_ready))
-        .fallback(async || ApiError::not_found("there is no such route; /v1/openapi.json lists them"))
+        .fallback(async || {
+            ApiError::not_found("there is no such route; /v1/openapi.json lists them")
+        })
         .method_not_allowed_fallback(async || {
-            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
+            ApiError::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "this route does not take that method",
+            )
         })
         .layer(map_response(harden))
-        .with_state(Context { service, tokens: tokens.map(Arc::new) })
+        .with_state(Context {
+            service,
+            tokens: tokens.map(Arc::new),
+        })
 }
 
 async fn harden(mut response: Response) -> Response {
@@ -83,8 +107,13 @@ async fn harden(mut response: Response) -> Response {
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-store"),
         (header::REFERRER_POLICY, "same-origin"),
-        (header::HeaderName::from_static("cross-origin-resource-policy"), "same-origin"),
+        (
+            header::HeaderName::from_static("cross-origin-resource-policy"),
+            "same-origin",
+        ),
     ];
-    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+        .headers_mut()
+        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
 }

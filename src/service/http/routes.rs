@@ -43,11 +43,21 @@ impl Call {
             .get(header::IF_MATCH)
             .map(|tag| tag.to_str().unwrap_or("").trim())
             .filter(|tag| *tag != "*");
-        let if_revision = tag.map(|tag| tag.trim_start_matches("W/").trim_matches('"').parse()).transpose();
-        let if_revision =
-            if_revision.map_err(|_| ApiError::bad_request("If-Match must be one revision, such as \"7\""))?;
-        options.author = self.caller.name.clone().or(options.author.map(|name| clip(&name, 200).into()));
-        Ok(Write { workspace: &self.workspace, if_revision, options })
+        let if_revision = tag
+            .map(|tag| tag.trim_start_matches("W/").trim_matches('"').parse())
+            .transpose();
+        let if_revision = if_revision
+            .map_err(|_| ApiError::bad_request("If-Match must be one revision, such as \"7\""))?;
+        options.author = self
+            .caller
+            .name
+            .clone()
+            .or(options.author.map(|name| clip(&name, 200).into()));
+        Ok(Write {
+            workspace: &self.workspace,
+            if_revision,
+            options,
+        })
     }
 
     fn change(&self, options: WriteOptions, request: ChangeRequest) -> ApiResult<ChangeResult> {
@@ -55,32 +65,51 @@ impl Call {
     }
 
     fn key(&self) -> Address {
-        Address::new(Some(self.parameter("sensor")).filter(|id| !id.is_empty()), self.parameter("name"))
+        Address::new(
+            Some(self.parameter("sensor")).filter(|id| !id.is_empty()),
+            self.parameter("name"),
+        )
     }
 
     pub(super) fn author(&self) -> Author {
-        Author { name: self.caller.name.clone(), message: None }
+        Author {
+            name: self.caller.name.clone(),
+            message: None,
+        }
     }
 }
 
 pub(super) fn config(api: &mut Api) {
-    api.add(get("/v1/me", "Who the caller is").scope(RouteScope::Anyone), |call, _: Nothing, _: Nothing| {
-        Ok(call.caller.clone())
-    });
-    api.add(get("/v1/keys", "The catalog").scope(RouteScope::Anyone), |call, _: Nothing, _: Nothing| {
-        Ok(CatalogFile::from(&call.service.settings.catalog))
-    });
+    api.add(
+        get("/v1/me", "Who the caller is").scope(RouteScope::Anyone),
+        |call, _: Nothing, _: Nothing| Ok(call.caller.clone()),
+    );
+    api.add(
+        get("/v1/keys", "The catalog").scope(RouteScope::Anyone),
+        |call, _: Nothing, _: Nothing| Ok(CatalogFile::from(&call.service.settings.catalog)),
+    );
     api.add_raw::<ConfigQuery, Nothing, Overrides>(
         get("/config", "List overrides; the ETag is the revision"),
         |call, query, _| {
             let overrides = call.service.overrides(&call.workspace, &query)?;
-            Ok(([(header::ETAG, format!("\"{}\"", overrides.revision))], Json(overrides)).into_response())
+            Ok((
+                [(header::ETAG, format!("\"{}\"", overrides.revision))],
+                Json(overrides),
+            )
+                .into_response())
         },
     );
-    api.add(get("/sensors", "List the sensors that have overrides"), |call, query, _: Nothing| {
-        call.service.sensors(&call.workspace, &query)
-    });
-    api.add(post("/changes", "Set and delete any number of values in one step"), Call::change);
+    api.add(
+        get("/sensors", "List the sensors that have overrides"),
+        |call, query, _: Nothing| call.service.sensors(&call.workspace, &query),
+    );
+    api.add(
+        post(
+            "/changes",
+            "Set and delete any number of values in one step",
+        ),
+        Call::change,
+    );
     for path in ["/config/app/{name}", "/config/sensors/{sensor}/{name}"] {
         api.add(
             Operation::new(Method::PUT, path, "Set one value"),
@@ -90,16 +119,32 @@ pub(super) fn config(api: &mut Api) {
                 patch.push(sensor.as_deref(), &name, value);
                 call.change(
                     options,
-                    ChangeRequest { set: to_raw_value(&patch).ok(), ttl_ms, ..ChangeRequest::default() },
+                    ChangeRequest {
+                        set: to_raw_value(&patch).ok(),
+                        ttl_ms,
+                        ..ChangeRequest::default()
+                    },
                 )
             },
         );
-        api.add(delete(path, "Delete one override"), |call, options, _: Nothing| {
-            call.change(options, ChangeRequest { delete: vec![call.key()], ..ChangeRequest::default() })
-        });
+        api.add(
+            delete(path, "Delete one override"),
+            |call, options, _: Nothing| {
+                call.change(
+                    options,
+                    ChangeRequest {
+                        delete: vec![call.key()],
+                        ..ChangeRequest::default()
+                    },
+                )
+            },
+        );
     }
     api.add(
-        delete("/config/sensors/{sensor}", "Delete all of a sensor's overrides"),
+        delete(
+            "/config/sensors/{sensor}",
+            "Delete all of a sensor's overrides",
+        ),
         |call, options, _: Nothing| {
             call.change(
                 options,
@@ -111,8 +156,13 @@ pub(super) fn config(api: &mut Api) {
         },
     );
     api.add(
-        post("/rollback", "Make an earlier revision's overrides hold again, as one new revision"),
-        |call, options, RollbackRequest { revision }| call.service.rollback(call.write(options)?, revision),
+        post(
+            "/rollback",
+            "Make an earlier revision's overrides hold again, as one new revision",
+        ),
+        |call, options, RollbackRequest { revision }| {
+            call.service.rollback(call.write(options)?, revision)
+        },
     );
     api.add(
         get("/history", "List changes, newest first"),
@@ -125,22 +175,43 @@ pub(super) fn config(api: &mut Api) {
             )?)
         },
     );
-    api.add(get("/diff", "Compare two revisions"), |call, DiffQuery { from, to }, _: Nothing| {
-        let repository = call.service.repository();
-        let workspace = repository.workspace(&call.workspace)?;
-        let to = to.unwrap_or(workspace.revision());
-        Ok(Diff { from, to, changes: repository.diff(workspace, from, to)? })
-    });
-    api.add(get("/fleet", "List replicas and their workers"), |call, _: Nothing, _: Nothing| {
-        call.service.fleet(&call.workspace)
-    });
     api.add(
-        post("/resync", "Make one replica, or all, take the service's overrides in place of their own"),
-        |call, _: Nothing, resync: Resync| call.service.resync(&call.workspace, &resync).map(|()| Nothing {}),
+        get("/diff", "Compare two revisions"),
+        |call, DiffQuery { from, to }, _: Nothing| {
+            let repository = call.service.repository();
+            let workspace = repository.workspace(&call.workspace)?;
+            let to = to.unwrap_or(workspace.revision());
+            Ok(Diff {
+                from,
+                to,
+                changes: repository.diff(workspace, from, to)?,
+            })
+        },
     );
     api.add(
-        get("/updates/{reference}", "How far a change has spread; `latest` names the last one"),
-        |call, _: Nothing, _: Nothing| call.service.rollout(&call.workspace, call.parameter("reference")),
+        get("/fleet", "List replicas and their workers"),
+        |call, _: Nothing, _: Nothing| call.service.fleet(&call.workspace),
+    );
+    api.add(
+        post(
+            "/resync",
+            "Make one replica, or all, take the service's overrides in place of their own",
+        ),
+        |call, _: Nothing, resync: Resync| {
+            call.service
+                .resync(&call.workspace, &resync)
+                .map(|()| Nothing {})
+        },
+    );
+    api.add(
+        get(
+            "/updates/{reference}",
+            "How far a change has spread; `latest` names the last one",
+        ),
+        |call, _: Nothing, _: Nothing| {
+            call.service
+                .rollout(&call.workspace, call.parameter("reference"))
+        },
     );
 }
 
@@ -150,28 +221,45 @@ pub(super) fn workspaces(api: &mut Api) {
         |call, _: Nothing, _: Nothing| call.service.workspaces(call.caller.workspace.as_deref()),
     );
     api.add(
-        post("/v1/workspaces", "Create a workspace from the template").scope(RouteScope::Service).creates(),
-        |call, _: Nothing, NewWorkspace { name }| call.service.create_workspace(&name, &call.author()),
-    );
-    api.add(
-        post("/v1/workspaces/{workspace}/disable", "Refuse a workspace's requests")
-            .scope(RouteScope::Service),
-        |call, _: Nothing, _: Nothing| {
-            call.service.enable_workspace(call.parameter("workspace"), false, &call.author())
+        post("/v1/workspaces", "Create a workspace from the template")
+            .scope(RouteScope::Service)
+            .creates(),
+        |call, _: Nothing, NewWorkspace { name }| {
+            call.service.create_workspace(&name, &call.author())
         },
     );
     api.add(
-        post("/v1/workspaces/{workspace}/enable", "Take a workspace's requests again")
-            .scope(RouteScope::Service),
+        post(
+            "/v1/workspaces/{workspace}/disable",
+            "Refuse a workspace's requests",
+        )
+        .scope(RouteScope::Service),
         |call, _: Nothing, _: Nothing| {
-            call.service.enable_workspace(call.parameter("workspace"), true, &call.author())
+            call.service
+                .enable_workspace(call.parameter("workspace"), false, &call.author())
         },
     );
     api.add(
-        delete("/v1/workspaces/{workspace}", "Delete a workspace and all that it has")
-            .scope(RouteScope::Service),
+        post(
+            "/v1/workspaces/{workspace}/enable",
+            "Take a workspace's requests again",
+        )
+        .scope(RouteScope::Service),
         |call, _: Nothing, _: Nothing| {
-            call.service.delete_workspace(call.parameter("workspace"), &call.author()).map(|()| Nothing {})
+            call.service
+                .enable_workspace(call.parameter("workspace"), true, &call.author())
+        },
+    );
+    api.add(
+        delete(
+            "/v1/workspaces/{workspace}",
+            "Delete a workspace and all that it has",
+        )
+        .scope(RouteScope::Service),
+        |call, _: Nothing, _: Nothing| {
+            call.service
+                .delete_workspace(call.parameter("workspace"), &call.author())
+                .map(|()| Nothing {})
         },
     );
 }
@@ -182,16 +270,21 @@ pub(super) fn subscriptions(api: &mut Api) {
         |call, EventQuery { pattern, after }, _: Nothing| {
             let patterns = Patterns::of_query(pattern.as_deref())?;
             let repository = call.service.repository();
-            Ok(repository.store.events(repository.workspace(&call.workspace)?.name(), &patterns, after)?)
+            Ok(repository.store.events(
+                repository.workspace(&call.workspace)?.name(),
+                &patterns,
+                after,
+            )?)
         },
     );
     api.add(
         get("/subscriptions", "List subscriptions"),
         |call, SubscriptionQuery { owner, created_by }, _: Nothing| {
             let repository = call.service.repository();
-            let mut subscriptions = repository
-                .store
-                .subscriptions(Some(repository.workspace(&call.workspace)?.name()), clock::wall_ms())?;
+            let mut subscriptions = repository.store.subscriptions(
+                Some(repository.workspace(&call.workspace)?.name()),
+                clock::wall_ms(),
+            )?;
             subscriptions.retain(|subscription| {
                 (owner.is_none() || subscription.spec.owner == owner)
                     && (created_by.is_none() || subscription.spec.created_by == created_by)
@@ -199,36 +292,64 @@ pub(super) fn subscriptions(api: &mut Api) {
             Ok(SubscriptionList { subscriptions })
         },
     );
-    api.add(post("/subscriptions", "Subscribe").creates(), |call, _: Nothing, new| {
-        call.service.subscribe(&call.workspace, new, &call.caller)
-    });
-    api.add(get("/subscriptions/{id}", "Show a subscription"), |call, _: Nothing, _: Nothing| {
-        call.service.repository().subscription(&call.workspace, call.parameter("id"))
-    });
     api.add(
-        delete("/subscriptions/{id}", "End a subscription, and those that belong to it"),
-        |call, _: Nothing, _: Nothing| call.service.unsubscribe(&call.workspace, call.parameter("id")),
+        post("/subscriptions", "Subscribe").creates(),
+        |call, _: Nothing, new| call.service.subscribe(&call.workspace, new, &call.caller),
+    );
+    api.add(
+        get("/subscriptions/{id}", "Show a subscription"),
+        |call, _: Nothing, _: Nothing| {
+            call.service
+                .repository()
+                .subscription(&call.workspace, call.parameter("id"))
+        },
+    );
+    api.add(
+        delete(
+            "/subscriptions/{id}",
+            "End a subscription, and those that belong to it",
+        ),
+        |call, _: Nothing, _: Nothing| {
+            call.service
+                .unsubscribe(&call.workspace, call.parameter("id"))
+        },
     );
     api.add(
         get("/subscriptions/{id}/peek", "Look at the head of a queue"),
         |call, PeekQuery { limit }, _: Nothing| {
             let repository = call.service.repository();
-            let id = repository.subscription(&call.workspace, call.parameter("id"))?.spec.id;
-            Ok(repository.store.peek(&call.workspace, &id, page_size(limit), clock::wall_ms())?)
+            let id = repository
+                .subscription(&call.workspace, call.parameter("id"))?
+                .spec
+                .id;
+            Ok(repository
+                .store
+                .peek(&call.workspace, &id, page_size(limit), clock::wall_ms())?)
         },
     );
     // The queue itself says which read token may do these.
-    let for_reader = |operation| Operation { access: Access::Read, ..operation };
+    let for_reader = |operation| Operation {
+        access: Access::Read,
+        ..operation
+    };
     api.add(
-        for_reader(post("/subscriptions/{id}/take", "Take a batch from a queue")),
+        for_reader(post(
+            "/subscriptions/{id}/take",
+            "Take a batch from a queue",
+        )),
         |call, _: Nothing, take| {
-            call.service.take(&call.workspace, call.parameter("id"), &take, &call.caller)
+            call.service
+                .take(&call.workspace, call.parameter("id"), &take, &call.caller)
         },
     );
     api.add(
-        for_reader(post("/subscriptions/{id}/confirm", "Remove taken events from a queue")),
+        for_reader(post(
+            "/subscriptions/{id}/confirm",
+            "Remove taken events from a queue",
+        )),
         |call, _: Nothing, Confirm { through }| {
-            call.service.confirm(&call.workspace, call.parameter("id"), through, &call.caller)
+            call.service
+                .confirm(&call.workspace, call.parameter("id"), through, &call.caller)
         },
     );
 }

@@ -38,11 +38,16 @@ impl Server {
     pub(in crate::service) fn start(address: SocketAddr, router: Router) -> Result<Self> {
         let failed = |cause| Error::system(format_args!("cannot serve HTTP at {address}: {cause}"));
         let socket = TcpListener::bind(address).map_err(failed)?;
-        let address = socket.set_nonblocking(true).and_then(|()| socket.local_addr()).map_err(failed)?;
+        let address = socket
+            .set_nonblocking(true)
+            .and_then(|()| socket.local_addr())
+            .map_err(failed)?;
         let (stop, stopped) = oneshot::channel::<()>();
         let thread = spawn("mdx-http", move || {
-            let served =
-                tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
+            let served = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+                .and_then(|runtime| {
                     let served = runtime.block_on(serve(socket, router, stopped));
                     runtime.shutdown_timeout(GRACE);
                     served
@@ -51,7 +56,11 @@ impl Server {
                 tracing::error!("cannot serve HTTP at {address}: {cause}");
             }
         })?;
-        Ok(Self { address, stop: Some(stop), thread: Some(thread) })
+        Ok(Self {
+            address,
+            stop: Some(stop),
+            thread: Some(thread),
+        })
     }
 
     /// `/healthz`, `/readyz` and `/metrics` for a listener. None shows a value.
@@ -59,9 +68,18 @@ impl Server {
     pub fn for_listener(address: SocketAddr, listener: Arc<ConfigListener>) -> Result<Self> {
         type Shared = axum::extract::State<Arc<ConfigListener>>;
         let router = Router::new()
-            .route("/healthz", get(async |listener: Shared| probe(listener.status().running)))
-            .route("/readyz", get(async |listener: Shared| probe(listener.status().ready)))
-            .route("/metrics", get(async |listener: Shared| metrics(listener.metrics())));
+            .route(
+                "/healthz",
+                get(async |listener: Shared| probe(listener.status().running)),
+            )
+            .route(
+                "/readyz",
+                get(async |listener: Shared| probe(listener.status().ready)),
+            )
+            .route(
+                "/metrics",
+                get(async |listener: Shared| metrics(listener.metrics())),
+            );
         Self::start(address, router.with_state(listener))
     }
 
@@ -70,12 +88,17 @@ impl Server {
     }
 }
 
-async fn serve(socket: TcpListener, router: Router, stopped: oneshot::Receiver<()>) -> std::io::Result<()> {
+async fn serve(
+    socket: TcpListener,
+    router: Router,
+    stopped: oneshot::Receiver<()>,
+) -> std::io::Result<()> {
     use axum::serve::ListenerExt;
-    let socket = tokio::net::TcpListener::from_std(socket)?.tap_io(|stream| drop(stream.set_nodelay(true)));
+    let socket =
+        tokio::net::TcpListener::from_std(socket)?.tap_io(|stream| drop(stream.set_nodelay(true)));
     let (closing, closed) = oneshot::channel::<()>();
-    let server =
-        axum::serve(socket, router).with_graceful_shutdown(async move { drop((stopped.await, closing)) });
+    let server = axum::serve(socket, router)
+        .with_graceful_shutdown(async move { drop((stopped.await, closing)) });
     tokio::select! {
         served = server.into_future() => served,
         () = async { drop(closed.await); tokio::time::sleep(GRACE).await } => Ok(()),
@@ -86,13 +109,22 @@ pub(super) fn probe(is_good: bool) -> impl IntoResponse {
     let (status, body) = if is_good {
         (StatusCode::OK, r#"{"status":"ok"}"#)
     } else {
-        (StatusCode::SERVICE_UNAVAILABLE, r#"{"error":"not ready; the log says why"}"#)
+        (
+            StatusCode::SERVICE_UNAVAILABLE,
+            r#"{"error":"not ready; the log says why"}"#,
+        )
     };
     (status, [(header::CONTENT_TYPE, "application/json")], body)
 }
 
 pub(super) fn metrics(text: String) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
+    (
+        [(
+            header::CONTENT_TYPE,
+            "application/openmetrics-text; version=1.0.0; charset=utf-8",
+        )],
+        text,
+    )
 }
 
 impl Drop for Server {

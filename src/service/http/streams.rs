@@ -41,18 +41,36 @@ pub(super) fn add(api: &mut Api) {
         ..Operation::new(Method::GET, path, summary)
     };
     api.add_raw::<EventQuery, Nothing, Event>(
-        streaming("/events/stream", "Follow events, resuming from Last-Event-ID"),
-        |call, query, _| open(call, None, Patterns::of_query(query.pattern.as_deref())?, query.after),
+        streaming(
+            "/events/stream",
+            "Follow events, resuming from Last-Event-ID",
+        ),
+        |call, query, _| {
+            open(
+                call,
+                None,
+                Patterns::of_query(query.pattern.as_deref())?,
+                query.after,
+            )
+        },
     );
     api.add_raw::<Nothing, Nothing, Event>(
-        streaming("/subscriptions/{id}/stream", "Follow a subscription, resuming from Last-Event-ID"),
+        streaming(
+            "/subscriptions/{id}/stream",
+            "Follow a subscription, resuming from Last-Event-ID",
+        ),
         |call, _, _| {
             let spec = call
                 .service
                 .repository()
                 .subscription_of_kind(&call.workspace, call.parameter("id"), Delivery::Stream)?
                 .spec;
-            open(call, Some(spec.id), Patterns::new(&spec.patterns), Some(spec.after))
+            open(
+                call,
+                Some(spec.id),
+                Patterns::new(&spec.patterns),
+                Some(spec.after),
+            )
         },
     );
 }
@@ -63,14 +81,21 @@ fn open(
     patterns: Patterns,
     start: Option<u64>,
 ) -> ApiResult<Response> {
-    let resumed =
-        call.headers.get("last-event-id").map(|id| id.to_str().ok().and_then(|id| id.trim().parse().ok()));
+    let resumed = call
+        .headers
+        .get("last-event-id")
+        .map(|id| id.to_str().ok().and_then(|id| id.trim().parse().ok()));
     let resumed = resumed
         .map(|id| id.ok_or_else(|| ApiError::bad_request("Last-Event-ID must be an event's id")))
         .transpose()?;
     let repository = call.service.repository();
-    let generation = repository.workspace(&call.workspace)?.generation().to_owned();
-    let after = resumed.or(start).map_or_else(|| repository.store.last_event(&call.workspace), Ok)?;
+    let generation = repository
+        .workspace(&call.workspace)?
+        .generation()
+        .to_owned();
+    let after = resumed
+        .or(start)
+        .map_or_else(|| repository.store.last_event(&call.workspace), Ok)?;
     let feed = Arc::new(Feed {
         service: call.service.clone(),
         workspace: call.workspace.clone(),
@@ -84,8 +109,12 @@ fn open(
         let feed = feed.clone();
         async move { Some(feed.next(after?).await) }
     });
-    let events = stream::iter([greeting]).chain(pages.flat_map(stream::iter)).map(Ok::<_, Infallible>);
-    Ok(Sse::new(events).keep_alive(KeepAlive::default()).into_response())
+    let events = stream::iter([greeting])
+        .chain(pages.flat_map(stream::iter))
+        .map(Ok::<_, Infallible>);
+    Ok(Sse::new(events)
+        .keep_alive(KeepAlive::default())
+        .into_response())
 }
 
 impl Feed {
@@ -95,19 +124,35 @@ impl Feed {
             let committed = self.service.committed.listen();
             let feed = self.clone();
             let page = tokio::task::spawn_blocking(move || feed.page(after)).await;
-            let EventPage { events, next, more, dropped } =
-                match page.unwrap_or_else(|_| Err(ApiError::unavailable("the service is stopping"))) {
-                    Ok(page) => page,
-                    Err(error) => {
-                        return (vec![sse::Event::default().event("end").data(error.body.to_string())], None);
-                    }
-                };
+            let EventPage {
+                events,
+                next,
+                more,
+                dropped,
+            } = match page.unwrap_or_else(|_| Err(ApiError::unavailable("the service is stopping")))
+            {
+                Ok(page) => page,
+                Err(error) => {
+                    return (
+                        vec![
+                            sse::Event::default()
+                                .event("end")
+                                .data(error.body.to_string()),
+                        ],
+                        None,
+                    );
+                }
+            };
             let loss = (dropped > 0).then(|| {
-                sse::Event::default().event("dropped").data(json!({"dropped": dropped}).to_string())
+                sse::Event::default()
+                    .event("dropped")
+                    .data(json!({"dropped": dropped}).to_string())
             });
-            let events = events
-                .iter()
-                .map(|event| sse::Event::default().id(event.id.to_string()).data(to_json(event)));
+            let events = events.iter().map(|event| {
+                sse::Event::default()
+                    .id(event.id.to_string())
+                    .data(to_json(event))
+            });
             let events: Vec<sse::Event> = loss.into_iter().chain(events).collect();
             if !events.is_empty() {
                 return (events, Some(next));
@@ -127,6 +172,8 @@ impl Feed {
         if let Some(id) = &self.subscription {
             repository.subscription(&self.workspace, id)?;
         }
-        Ok(repository.store.events(&self.workspace, &self.patterns, Some(after))?)
+        Ok(repository
+            .store
+            .events(&self.workspace, &self.patterns, Some(after))?)
     }
 }

@@ -52,8 +52,11 @@ struct SubmissionStatus {
 }
 
 pub(super) fn add(api: &mut Api) {
-    let update =
-        Operation::new(Method::POST, "/config/update/{docType}", "Send a patch without waiting for an ack");
+    let update = Operation::new(
+        Method::POST,
+        "/config/update/{docType}",
+        "Send a patch without waiting for an ack",
+    );
     api.add_raw::<AnyQuery, Patch, Submitted>(
         update.scope(RouteScope::Service).creates(),
         |call, _, body| Ok(Body(submit(&call, body)?).into_response()),
@@ -63,33 +66,47 @@ pub(super) fn add(api: &mut Api) {
         "/config/update/status/{docType}/{referenceId}",
         "The first ack of a patch",
     );
-    api.add(status.scope(RouteScope::Service), |call, _: AnyQuery, _: Nothing| {
-        check_doc_type(call)?;
-        let reference = call.parameter("referenceId");
-        let found = call.service.repository().store.submission(reference, clock::wall_ms())?;
-        let found = found.ok_or_else(|| {
-            ApiError::bad_request(format_args!("no update has the reference id {}", quote(reference)))
-        })?;
-        let config = found.config.and_then(|config| RawValue::from_string(config).ok());
-        let status = found.status;
-        let error = found.error;
-        let timestamp = clock::iso(found.time_ms);
-        Ok(SubmissionStatus {
-            reference_id: reference.into(),
-            doc_type: DOC_TYPE,
-            status,
-            config,
-            error,
-            timestamp,
-        })
-    });
+    api.add(
+        status.scope(RouteScope::Service),
+        |call, _: AnyQuery, _: Nothing| {
+            check_doc_type(call)?;
+            let reference = call.parameter("referenceId");
+            let found = call
+                .service
+                .repository()
+                .store
+                .submission(reference, clock::wall_ms())?;
+            let found = found.ok_or_else(|| {
+                ApiError::bad_request(format_args!(
+                    "no update has the reference id {}",
+                    quote(reference)
+                ))
+            })?;
+            let config = found
+                .config
+                .and_then(|config| RawValue::from_string(config).ok());
+            let status = found.status;
+            let error = found.error;
+            let timestamp = clock::iso(found.time_ms);
+            Ok(SubmissionStatus {
+                reference_id: reference.into(),
+                doc_type: DOC_TYPE,
+                status,
+                config,
+                error,
+                timestamp,
+            })
+        },
+    );
 }
 
 fn check_doc_type(call: &Call) -> ApiResult<()> {
     if call.parameter("docType") == DOC_TYPE {
         Ok(())
     } else {
-        Err(ApiError::bad_request(format_args!("the only docType is {DOC_TYPE}")))
+        Err(ApiError::bad_request(format_args!(
+            "the only docType is {DOC_TYPE}"
+        )))
     }
 }
 
@@ -97,11 +114,16 @@ fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
     check_doc_type(call)?;
     check_strictly(&Json::parse(patch)?).map_err(ApiError::bad_request)?;
     let service = &call.service;
-    let no_broker = |error: ApiError| ApiError { status: StatusCode::UNPROCESSABLE_ENTITY, ..error };
+    let no_broker = |error: ApiError| ApiError {
+        status: StatusCode::UNPROCESSABLE_ENTITY,
+        ..error
+    };
     service.await_topic("").map_err(no_broker)?;
     let reference = new_reference();
     let write_lock = service.repository().workspace("")?.write_lock();
-    let _shared = write_lock.read().unwrap_or_else(std::sync::PoisonError::into_inner);
+    let _shared = write_lock
+        .read()
+        .unwrap_or_else(std::sync::PoisonError::into_inner);
     let sent = service.send(
         &service.settings.kafka.topic,
         &reference,
@@ -117,19 +139,34 @@ fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
         return Ok(json!({"referenceId": reference, "status": "pending"}));
     };
     store.commit(filed.and_then(|()| store.fail_submission(&reference, error.cause())))?;
-    Ok(json!({"referenceId": reference, "status": "failure", "config": null, "error": error.cause()}))
+    Ok(json!({
+        "referenceId": reference,
+        "status": "failure",
+        "config": null,
+        "error": error.cause(),
+    }))
 }
 
 /// Upstream's schema for this route. It knows no keys: those are for the replicas to judge.
 fn check_strictly(patch: &Json) -> Result<(), String> {
     object(patch, "the body", &["app", "sensors"])?;
     let sections = ["app", "sensors"].map(|name| patch.get(name));
-    let has_bad_section = sections.iter().flatten().any(|section| section.list().is_none_or(<[_]>::is_empty));
+    let has_bad_section = sections
+        .iter()
+        .flatten()
+        .any(|section| section.list().is_none_or(<[_]>::is_empty));
     if sections.iter().all(Option::is_none) || has_bad_section {
-        return Err("the body needs app or sensors, and each must be a list that is not empty".into());
+        return Err(
+            "the body needs app or sensors, and each must be a list that is not empty".into(),
+        );
     }
     items(sections[0], "app")?;
-    for (index, sensor) in sections[1].and_then(Json::list).unwrap_or_default().iter().enumerate() {
+    for (index, sensor) in sections[1]
+        .and_then(Json::list)
+        .unwrap_or_default()
+        .iter()
+        .enumerate()
+    {
         let path = format!("sensors[{index}]");
         object(sensor, &path, &["id", "configs"])?;
         short_text(sensor, &path, "id")?;
@@ -139,7 +176,9 @@ fn check_strictly(patch: &Json) -> Result<(), String> {
 }
 
 fn items(list: Option<&Json>, path: &str) -> Result<(), String> {
-    let items = list.map_or(Some(&[][..]), Json::list).ok_or_else(|| format!("{path} must be a list"))?;
+    let items = list
+        .map_or(Some(&[][..]), Json::list)
+        .ok_or_else(|| format!("{path} must be a list"))?;
     for (index, item) in items.iter().enumerate() {
         let path = format!("{path}[{index}]");
         object(item, &path, &["name", "value"])?;
@@ -152,10 +191,11 @@ fn items(list: Option<&Json>, path: &str) -> Result<(), String> {
 }
 
 fn object(json: &Json, path: &str, fields: &[&str]) -> Result<(), String> {
-    json.fields().ok_or_else(|| format!("{path} must be an object"))?;
-    json.other_fields(fields)
-        .first()
-        .map_or(Ok(()), |other| Err(format!("{path} may not have the field {}", quote(other))))
+    json.fields()
+        .ok_or_else(|| format!("{path} must be an object"))?;
+    json.other_fields(fields).first().map_or(Ok(()), |other| {
+        Err(format!("{path} may not have the field {}", quote(other)))
+    })
 }
 
 fn short_text(object: &Json, path: &str, field: &str) -> Result<(), String> {
@@ -163,6 +203,10 @@ fn short_text(object: &Json, path: &str, field: &str) -> Result<(), String> {
         .get(field)
         .and_then(Json::text)
         .filter(|text| (1..=limits::ID_CHARS).contains(&text.chars().count()));
-    text.map(drop)
-        .ok_or_else(|| format!("{path}.{field} must be a string of 1 to {} characters", limits::ID_CHARS))
+    text.map(drop).ok_or_else(|| {
+        format!(
+            "{path}.{field} must be a string of 1 to {} characters",
+            limits::ID_CHARS
+        )
+    })
 }

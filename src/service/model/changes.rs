@@ -24,7 +24,10 @@ pub(crate) struct TemporaryValue {
 
 impl TemporaryValue {
     pub fn new((value, until): (&str, i64)) -> Self {
-        Self { value: value.into(), until: clock::iso(until) }
+        Self {
+            value: value.into(),
+            until: clock::iso(until),
+        }
     }
 
     pub fn until_ms(&self) -> i64 {
@@ -44,7 +47,12 @@ pub(crate) struct OverrideLayers {
 impl OverrideLayers {
     pub fn of(layers: Option<&Layers>) -> Self {
         let value = layers.and_then(Layers::set_text).map(Into::into);
-        Self { value, temporary: layers.and_then(Layers::temporary_text).map(TemporaryValue::new) }
+        Self {
+            value,
+            temporary: layers
+                .and_then(Layers::temporary_text)
+                .map(TemporaryValue::new),
+        }
     }
 }
 
@@ -107,26 +115,44 @@ impl ChangeRequest {
     /// The ladder's verdict, and the record to send unless the verdict forbids it.
     pub fn plan(&self, state: &State, now_ms: i64) -> Result<(Verdict, Option<Update>)> {
         let catalog = &state.catalog;
-        if self.ttl_ms.is_some_and(|ttl| !(1..=LONGEST_TTL_MS).contains(&ttl)) {
-            return Err(crate::support::error::Error::input("a time to live must be from 1 ms to 10 years"));
+        if self
+            .ttl_ms
+            .is_some_and(|ttl| !(1..=LONGEST_TTL_MS).contains(&ttl))
+        {
+            return Err(crate::support::error::Error::input(
+                "a time to live must be from 1 ms to 10 years",
+            ));
         }
         let patch = self.set.as_ref().map_or("{}", |set| set.get());
         let verdict = Verdict::of_json(patch.as_bytes(), catalog)?;
         if verdict.outcome() != Outcome::Success {
-            let is_plain = self.ttl_ms.is_none() && self.delete.is_empty() && self.drop_sensors.is_empty();
-            return Ok((verdict, (self.force && is_plain).then(|| Update::Upsert(patch.into()))));
+            let is_plain =
+                self.ttl_ms.is_none() && self.delete.is_empty() && self.drop_sensors.is_empty();
+            return Ok((
+                verdict,
+                (self.force && is_plain).then(|| Update::Upsert(patch.into())),
+            ));
         }
         let mut edit = match self.ttl_ms {
             Some(ttl) => Edit::temporary(&verdict.accepted(), now_ms + ttl as i64),
-            None => Edit { set: verdict.accepted(), ..Edit::default() },
+            None => Edit {
+                set: verdict.accepted(),
+                ..Edit::default()
+            },
         };
         edit.delete.clone_from(&self.delete);
         for sensor in &self.drop_sensors {
             edit.drop_sensor(sensor, catalog);
-            let dormant = state.dormant.range(Address::new(Some(sensor), "")..).map(|(key, _)| key);
+            let dormant = state
+                .dormant
+                .range(Address::new(Some(sensor), "")..)
+                .map(|(key, _)| key);
             let dormant = dormant.take_while(|key| key.sensor.as_ref() == Some(sensor));
-            edit.delete
-                .extend(dormant.filter(|key| catalog.dynamic(Scope::Sensor, &key.name).is_none()).cloned());
+            edit.delete.extend(
+                dormant
+                    .filter(|key| catalog.dynamic(Scope::Sensor, &key.name).is_none())
+                    .cloned(),
+            );
         }
         Ok(plan_edit(edit, state))
     }
@@ -175,7 +201,14 @@ impl ChangeResult {
         let status = verdict.outcome();
         let error = verdict.error();
         let warnings = verdict.warnings(catalog);
-        Self { status, error, warnings, changes: Vec::new(), revision: None, reference: None }
+        Self {
+            status,
+            error,
+            warnings,
+            changes: Vec::new(),
+            revision: None,
+            reference: None,
+        }
     }
 }
 
@@ -273,7 +306,8 @@ pub(crate) struct Diff {
 pub(crate) struct FleetStatus {
     /// Null with no service.
     pub revision: Option<u64>,
-    /// Why the service cannot read the topic, write to it or store it, in which case this view may be old.
+    /// Why the service cannot read the topic, write to it or store it, in which case this view may
+    /// be old.
     pub problem: Option<String>,
     pub replicas: Vec<ReplicaView>,
 }

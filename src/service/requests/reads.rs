@@ -7,8 +7,8 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         model::{
-            ConfigQuery, FleetStatus, LATEST, Override, OverrideLayers, Overrides, SensorPage, SensorQuery,
-            ValueChange, page_size,
+            ConfigQuery, FleetStatus, LATEST, Override, OverrideLayers, Overrides, SensorPage,
+            SensorQuery, ValueChange, page_size,
         },
         repository::Repository,
         shared::Service,
@@ -20,8 +20,14 @@ use crate::{
 
 impl Repository {
     pub fn diff(&self, workspace: &Workspace, from: u64, to: u64) -> ApiResult<Vec<ValueChange>> {
-        let earliest = self.store.earliest_revision(workspace.name())?.unwrap_or(workspace.revision());
-        match [from, to].into_iter().find(|revision| !(earliest..=workspace.revision()).contains(revision)) {
+        let earliest = self
+            .store
+            .earliest_revision(workspace.name())?
+            .unwrap_or(workspace.revision());
+        match [from, to]
+            .into_iter()
+            .find(|revision| !(earliest..=workspace.revision()).contains(revision))
+        {
             Some(revision) => Err(ApiError::not_found(format_args!(
                 "the history has revisions {earliest} to {}, not {revision}",
                 workspace.revision()
@@ -37,9 +43,14 @@ impl Service {
             .repository()
             .workspace(name)
             .map(|workspace| (workspace.state().clone(), workspace.revision()))?;
-        let cells = state.cells().map(|(sensor, layers)| (sensor.map(|id| &**id), layers));
+        let cells = state
+            .cells()
+            .map(|(sensor, layers)| (sensor.map(|id| &**id), layers));
         let values = cells.filter(|(sensor, layers)| {
-            layers.key.name().starts_with(query.prefix.as_deref().unwrap_or(""))
+            layers
+                .key
+                .name()
+                .starts_with(query.prefix.as_deref().unwrap_or(""))
                 && query.sensor.as_deref().is_none_or(|id| Some(id) == *sensor)
                 && query.scope.is_none_or(|scope| scope == Scope::of(*sensor))
         });
@@ -48,40 +59,72 @@ impl Service {
             name: layers.key.name().into(),
             layers: OverrideLayers::of(Some(layers)),
         });
-        Ok(Overrides { revision, values: values.collect() })
+        Ok(Overrides {
+            revision,
+            values: values.collect(),
+        })
     }
 
     pub fn sensors(&self, name: &str, query: &SensorQuery) -> ApiResult<SensorPage> {
         let state = self.repository().workspace(name)?.state().clone();
         let search = query.search.as_deref().unwrap_or("").to_lowercase();
-        let mut ids: Vec<&str> =
-            state.sensor_ids().filter(|id| id.to_lowercase().contains(&search)).collect();
+        let mut ids: Vec<&str> = state
+            .sensor_ids()
+            .filter(|id| id.to_lowercase().contains(&search))
+            .collect();
         ids.sort_unstable();
-        let page = ids.iter().skip(query.offset.unwrap_or(0)).take(page_size(query.limit));
-        Ok(SensorPage { total: ids.len(), sensors: page.map(|id| (*id).into()).collect() })
+        let page = ids
+            .iter()
+            .skip(query.offset.unwrap_or(0))
+            .take(page_size(query.limit));
+        Ok(SensorPage {
+            total: ids.len(),
+            sensors: page.map(|id| (*id).into()).collect(),
+        })
     }
 
     pub fn fleet(&self, name: &str) -> ApiResult<FleetStatus> {
         let repository = self.repository();
         let workspace = repository.workspace(name)?;
-        let replicas = workspace.fleet().view(Some(&workspace.reader_state())).replicas;
-        let problem = repository.problem_of(workspace).or_else(|| self.sender.problem(workspace.topic()));
-        Ok(FleetStatus { revision: Some(workspace.revision()), problem, replicas })
+        let replicas = workspace
+            .fleet()
+            .view(Some(&workspace.reader_state()))
+            .replicas;
+        let problem = repository
+            .problem_of(workspace)
+            .or_else(|| self.sender.problem(workspace.topic()));
+        Ok(FleetStatus {
+            revision: Some(workspace.revision()),
+            problem,
+            replicas,
+        })
     }
 
     pub fn rollout(&self, name: &str, reference: &str) -> ApiResult<Rollout> {
         let repository = self.repository();
         let workspace = repository.workspace(name)?;
-        let stored =
-            repository.store.find_update(name, Some(reference).filter(|reference| *reference != LATEST))?;
-        let (at, reference) = stored.and_then(|stored| stored.at.zip(stored.reference)).ok_or_else(|| {
-            ApiError::not_found(format_args!("the history has no update {}", quote(reference)))
-        })?;
+        let stored = repository.store.find_update(
+            name,
+            Some(reference).filter(|reference| *reference != LATEST),
+        )?;
+        let (at, reference) = stored
+            .and_then(|stored| stored.at.zip(stored.reference))
+            .ok_or_else(|| {
+                ApiError::not_found(format_args!(
+                    "the history has no update {}",
+                    quote(reference)
+                ))
+            })?;
         match repository.problem_of(workspace).or_else(|| {
-            (!workspace.read_status().is_caught_up()).then(|| "the service is still reading its topic".into())
+            (!workspace.read_status().is_caught_up())
+                .then(|| "the service is still reading its topic".into())
         }) {
             Some(problem) => Err(ApiError::unavailable(problem)),
-            None => Ok(workspace.fleet().rollout(at, Some(&reference), Some(&workspace.reader_state()))),
+            None => {
+                Ok(workspace
+                    .fleet()
+                    .rollout(at, Some(&reference), Some(&workspace.reader_state())))
+            }
         }
     }
 
@@ -90,7 +133,10 @@ impl Service {
     pub fn is_ready(&self) -> bool {
         let repository = self.repository();
         repository.problem.is_none()
-            && repository.workspaces.get("").is_some_and(|workspace| workspace.read_status().is_caught_up())
+            && repository
+                .workspaces
+                .get("")
+                .is_some_and(|workspace| workspace.read_status().is_caught_up())
     }
 
     /// For one workspace, or for all.
@@ -99,13 +145,16 @@ impl Service {
         let repository = self.repository();
         let now_ms = clock::wall_ms();
         let mut page = Page::default();
-        for workspace in repository
-            .workspaces
-            .values()
-            .filter(|workspace| only.map_or(!is_reserved(workspace.name()), |only| only == workspace.name()))
-        {
+        for workspace in repository.workspaces.values().filter(|workspace| {
+            only.map_or(!is_reserved(workspace.name()), |only| {
+                only == workspace.name()
+            })
+        }) {
             let labels = labels_of(workspace.label());
-            let fleet = workspace.fleet().view(Some(&workspace.reader_state())).replicas;
+            let fleet = workspace
+                .fleet()
+                .view(Some(&workspace.reader_state()))
+                .replicas;
             let workers = |wanted: fn(Health) -> bool| {
                 fleet
                     .iter()
@@ -113,7 +162,10 @@ impl Service {
                     .filter(|worker| wanted(worker.state))
                     .count()
             };
-            let counts = (workers(|state| state != Health::Gone), workers(|state| state == Health::Behind));
+            let counts = (
+                workers(|state| state != Health::Gone),
+                workers(|state| state == Health::Behind),
+            );
             page.reader(
                 &labels,
                 workspace.meter(),
@@ -121,14 +173,27 @@ impl Service {
                 workspace.read_status().is_caught_up(),
                 counts,
             );
-            page.gauge("revision", "The revision of the overrides.", &labels, workspace.revision());
-            for state in [Health::Current, Health::Behind, Health::Drifted, Health::Gone] {
+            page.gauge(
+                "revision",
+                "The revision of the overrides.",
+                &labels,
+                workspace.revision(),
+            );
+            for state in [
+                Health::Current,
+                Health::Behind,
+                Health::Drifted,
+                Health::Gone,
+            ] {
                 let labels = [&labels[..], &[("state", state.to_string())]].concat();
                 page.gauge(
                     "replicas",
                     "Replicas, by state.",
                     &labels,
-                    fleet.iter().filter(|replica| replica.state == state).count(),
+                    fleet
+                        .iter()
+                        .filter(|replica| replica.state == state)
+                        .count(),
                 );
             }
         }
@@ -138,7 +203,12 @@ impl Service {
                 vec![("subscription", subscription.spec.id)],
             ]
             .concat();
-            page.gauge("queue_depth", "Events that wait in a subscription.", &labels, subscription.depth);
+            page.gauge(
+                "queue_depth",
+                "Events that wait in a subscription.",
+                &labels,
+                subscription.depth,
+            );
             page.counter(
                 "queue_dropped",
                 "Events that a subscription lost to overflow.",

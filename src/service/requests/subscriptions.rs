@@ -6,7 +6,10 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         events::Patterns,
-        model::{Batch, Caller, Delivery, NewSubscription, Subscription, SubscriptionSpec, Take, page_size},
+        model::{
+            Batch, Caller, Delivery, NewSubscription, Subscription, SubscriptionSpec, Take,
+            page_size,
+        },
         repository::Repository,
         shared::Service,
     },
@@ -22,7 +25,9 @@ impl Repository {
     pub fn subscription(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
         self.workspace(workspace)?;
         let found = self.store.subscription(workspace, id, clock::wall_ms())?;
-        found.ok_or_else(|| ApiError::not_found(format_args!("there is no subscription {}", quote(id))))
+        found.ok_or_else(|| {
+            ApiError::not_found(format_args!("there is no subscription {}", quote(id)))
+        })
     }
 
     pub fn subscription_of_kind(
@@ -33,8 +38,8 @@ impl Repository {
     ) -> ApiResult<Subscription> {
         let found = self.subscription(workspace, id)?;
         if found.spec.delivery != delivery {
-            let [has, wanted] =
-                [found.spec.delivery, delivery].map(|delivery| crate::support::text::to_json(&delivery));
+            let [has, wanted] = [found.spec.delivery, delivery]
+                .map(|delivery| crate::support::text::to_json(&delivery));
             return Err(ApiError::conflict(format_args!(
                 "the delivery of subscription {} is {has}, not {wanted}",
                 quote(id)
@@ -44,17 +49,29 @@ impl Repository {
     }
 
     /// Whether a subscription can be added. Gives its owner.
-    fn room_for(&self, workspace: &str, id: &str, owner: Option<&str>) -> ApiResult<Option<Subscription>> {
-        let others = self.store.subscriptions(Some(self.workspace(workspace)?.name()), clock::wall_ms())?;
+    fn room_for(
+        &self,
+        workspace: &str,
+        id: &str,
+        owner: Option<&str>,
+    ) -> ApiResult<Option<Subscription>> {
+        let others = self
+            .store
+            .subscriptions(Some(self.workspace(workspace)?.name()), clock::wall_ms())?;
         if others.iter().any(|other| other.spec.id == id) {
-            return Err(ApiError::conflict(format_args!("subscription {} exists already", quote(id))));
+            return Err(ApiError::conflict(format_args!(
+                "subscription {} exists already",
+                quote(id)
+            )));
         }
         if others.len() >= MAX_SUBSCRIPTIONS {
             return Err(ApiError::conflict(format_args!(
                 "a workspace may have {MAX_SUBSCRIPTIONS} subscriptions"
             )));
         }
-        owner.map(|owner| self.subscription(workspace, owner)).transpose()
+        owner
+            .map(|owner| self.subscription(workspace, owner))
+            .transpose()
     }
 
     /// Taking and confirming change a queue, so they need a write token or the queue's own reader.
@@ -63,7 +80,9 @@ impl Repository {
         if caller.may_write || queue.spec.reader == caller.name {
             return Ok(());
         }
-        Err(ApiError::forbidden("this token may only read, and is not this queue's reader"))
+        Err(ApiError::forbidden(
+            "this token may only read, and is not this queue's reader",
+        ))
     }
 }
 
@@ -89,7 +108,8 @@ impl Service {
             )));
         }
         // Before a topic is created, and again after, since the lock is not held meanwhile.
-        self.repository().room_for(workspace, &id, new.owner.as_deref())?;
+        self.repository()
+            .room_for(workspace, &id, new.owner.as_deref())?;
         match (new.delivery, &new.topic) {
             (Delivery::Kafka, Some(topic)) => {
                 self.check_destination(topic, caller.workspace.as_deref())?;
@@ -108,8 +128,10 @@ impl Service {
         let label = repository.workspace(workspace)?.label().map(Into::into);
         let owner = repository.room_for(workspace, &id, new.owner.as_deref())?;
         let own_end = new.ttl_ms.map(|ttl| now_ms.saturating_add_unsigned(ttl));
-        let expires_ms =
-            own_end.into_iter().chain(owner.and_then(|owner| clock::parse_iso(&owner.spec.expires?))).min();
+        let expires_ms = own_end
+            .into_iter()
+            .chain(owner.and_then(|owner| clock::parse_iso(&owner.spec.expires?)))
+            .min();
         let spec = SubscriptionSpec {
             id,
             workspace: label,
@@ -130,20 +152,33 @@ impl Service {
                 .remove_expired_subscriptions(now_ms)
                 .and_then(|()| store.add_subscription(workspace, &spec, expires_ms)),
         )?;
-        Ok(Subscription { spec, depth: 0, dropped: 0 })
+        Ok(Subscription {
+            spec,
+            depth: 0,
+            dropped: 0,
+        })
     }
 
     fn check_destination(&self, topic: &str, bound_to: Option<&str>) -> ApiResult<()> {
         kafka::check_topic(topic)?;
         // Kafka takes '.' and '_' for the same.
         let [wanted, ours] = [topic, &self.settings.kafka.topic].map(|name| name.replace('_', "."));
-        if wanted.strip_prefix(&ours).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')) {
-            return Err(ApiError::forbidden(format_args!("{topic} is a config topic, or could become one")));
+        if wanted
+            .strip_prefix(&ours)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+        {
+            return Err(ApiError::forbidden(format_args!(
+                "{topic} is a config topic, or could become one"
+            )));
         }
         // A tenant keeps to a corner of its own, so that it cannot write into another's feed.
         let namespace = bound_to.map_or(String::new(), |workspace| format!("{workspace}."));
-        let allowed: Vec<String> =
-            self.settings.forward_prefixes.iter().map(|prefix| format!("{prefix}{namespace}")).collect();
+        let allowed: Vec<String> = self
+            .settings
+            .forward_prefixes
+            .iter()
+            .map(|prefix| format!("{prefix}{namespace}"))
+            .collect();
         match &allowed[..] {
             [] => Err(ApiError::forbidden(
                 "this service does not forward to Kafka; start it with --forward-prefix",
@@ -159,11 +194,19 @@ impl Service {
     pub fn unsubscribe(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
         let repository = self.repository();
         let found = repository.subscription(workspace, id)?;
-        repository.store.commit(repository.store.remove_subscription(workspace, id))?;
+        repository
+            .store
+            .commit(repository.store.remove_subscription(workspace, id))?;
         Ok(found)
     }
 
-    pub fn take(&self, workspace: &str, id: &str, take: &Take, caller: &Caller) -> ApiResult<Batch> {
+    pub fn take(
+        &self,
+        workspace: &str,
+        id: &str,
+        take: &Take,
+        caller: &Caller,
+    ) -> ApiResult<Batch> {
         let repository = self.repository();
         let lease_ms = take.lease_ms.unwrap_or(DEFAULT_LEASE_MS);
         repository.check_reader(workspace, id, caller)?;
@@ -185,7 +228,10 @@ impl Service {
     ) -> ApiResult<Subscription> {
         let repository = self.repository();
         repository.check_reader(workspace, id, caller)?;
-        if !repository.store.commit(repository.store.confirm(workspace, id, through))? {
+        if !repository
+            .store
+            .commit(repository.store.confirm(workspace, id, through))?
+        {
             return Err(ApiError::conflict(format_args!(
                 "event {through} has not been taken, so it cannot be confirmed"
             )));

@@ -41,15 +41,24 @@ impl Service {
     pub fn workspaces(&self, only: Option<&str>) -> ApiResult<WorkspaceList> {
         let repository = self.repository();
         let names = repository.workspaces.keys().filter(|name| {
-            only.map_or(!name.is_empty() && !workspace::is_reserved(name), |only| only == *name)
+            only.map_or(!name.is_empty() && !workspace::is_reserved(name), |only| {
+                only == *name
+            })
         });
-        Ok(WorkspaceList { workspaces: names.map(|name| repository.view(name)).collect::<ApiResult<_>>()? })
+        Ok(WorkspaceList {
+            workspaces: names
+                .map(|name| repository.view(name))
+                .collect::<ApiResult<_>>()?,
+        })
     }
 
     pub fn create_workspace(&self, name: &str, author: &Author) -> ApiResult<WorkspaceView> {
         check_unreserved(name)?;
         if !self.create_unless_there(name, author)? {
-            return Err(ApiError::conflict(format_args!("workspace {} exists already", quote(name))));
+            return Err(ApiError::conflict(format_args!(
+                "workspace {} exists already",
+                quote(name)
+            )));
         }
         self.repository().view(name)
     }
@@ -70,28 +79,43 @@ impl Service {
             return Ok(false);
         }
         kafka::create_topic(&self.settings.kafka, &self.sender, &topic)?;
-        let start =
-            self.sender.end(&topic).map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
+        let start = self
+            .sender
+            .end(&topic)
+            .map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
         let set = self
             .repository()
             .workspaces
             .get(TEMPLATE)
             .map(|template| template.state().overrides().0)
             .unwrap_or_default();
-        let tenancy = Tenancy { generation: random_id(), enabled: true };
-        let first = Author { name: author.name.clone(), message: Some(format!("copied from {TEMPLATE}")) };
+        let tenancy = Tenancy {
+            generation: random_id(),
+            enabled: true,
+        };
+        let first = Author {
+            name: author.name.clone(),
+            message: Some(format!("copied from {TEMPLATE}")),
+        };
         let mut past_it = start.clone();
         past_it.pass(self.send(
             &topic,
             &new_reference(),
-            &Update::Edit(Edit { set, ..Edit::default() }),
+            &Update::Edit(Edit {
+                set,
+                ..Edit::default()
+            }),
             &first,
             Some(&tenancy),
         )?);
-        let entry =
-            Patch::new().set_sensor(name, &GENERATION, tenancy.generation).set_sensor(name, &ENABLED, true);
+        let entry = Patch::new()
+            .set_sensor(name, &GENERATION, tenancy.generation)
+            .set_sensor(name, &ENABLED, true);
         self.register(
-            Edit { set: entry.set_sensor(name, &START, to_json(&start)), ..Edit::default() },
+            Edit {
+                set: entry.set_sensor(name, &START, to_json(&start)),
+                ..Edit::default()
+            },
             author,
         )?;
         // It exists either way; waiting only spares the caller an empty first look.
@@ -99,11 +123,19 @@ impl Service {
         Ok(true)
     }
 
-    pub fn enable_workspace(&self, name: &str, enabled: bool, author: &Author) -> ApiResult<WorkspaceView> {
+    pub fn enable_workspace(
+        &self,
+        name: &str,
+        enabled: bool,
+        author: &Author,
+    ) -> ApiResult<WorkspaceView> {
         let _turn = lock(&self.lifecycle_lock);
         self.announce_enabled(name, enabled, author)?;
         self.register(
-            Edit { set: Patch::new().set_sensor(name, &ENABLED, enabled), ..Edit::default() },
+            Edit {
+                set: Patch::new().set_sensor(name, &ENABLED, enabled),
+                ..Edit::default()
+            },
             author,
         )?;
         self.repository().view(name)
@@ -117,7 +149,8 @@ impl Service {
         self.register(edit, author)?;
         if let Err(error) = kafka::delete_topic(&self.settings.kafka, &topic) {
             tracing::warn!(
-                "the topic {topic} was not deleted, and keeps its records until they expire: {error}"
+                "the topic {topic} was not deleted, and keeps its records until they expire: \
+                 {error}"
             );
         }
         Ok(())
@@ -137,13 +170,20 @@ impl Service {
             &new_reference(),
             &Update::Edit(Edit::default()),
             author,
-            Some(&Tenancy { generation, enabled }),
+            Some(&Tenancy {
+                generation,
+                enabled,
+            }),
         )?;
         Ok(topic)
     }
 
     fn register(&self, edit: Edit, author: &Author) -> ApiResult<()> {
-        let topic = self.repository().any_workspace(REGISTRY)?.topic().to_owned();
+        let topic = self
+            .repository()
+            .any_workspace(REGISTRY)?
+            .topic()
+            .to_owned();
         self.send_and_read_back(REGISTRY, &topic, &new_reference(), &edit.into(), author)
     }
 
@@ -154,7 +194,12 @@ impl Service {
             kafka::create_topic(
                 &self.settings.kafka,
                 &self.sender,
-                &self.settings.kafka.clone().workspace(REGISTRY).full_topic()?,
+                &self
+                    .settings
+                    .kafka
+                    .clone()
+                    .workspace(REGISTRY)
+                    .full_topic()?,
             )?;
             let mut repository = self.repository();
             let added = repository.add(REGISTRY, "", Metadata::default(), &self.settings);
@@ -170,7 +215,10 @@ impl Service {
 fn check_unreserved(name: &str) -> ApiResult<()> {
     workspace::check_name(name)?;
     if workspace::is_reserved(name) {
-        return Err(ApiError::bad_request(format_args!("{} is reserved", quote(name))));
+        return Err(ApiError::bad_request(format_args!(
+            "{} is reserved",
+            quote(name)
+        )));
     }
     Ok(())
 }

@@ -34,22 +34,37 @@ pub(in crate::service) struct Write<'a> {
 
 /// In the form of upstream's API, because its replicas take no other.
 pub(in crate::service) fn new_reference() -> String {
-    format!("{API_PREFIX}{}-{}", clock::wall_ms(), fastrand::u32(..1_000_000_000))
+    format!(
+        "{API_PREFIX}{}-{}",
+        clock::wall_ms(),
+        fastrand::u32(..1_000_000_000)
+    )
 }
 
 impl Service {
     pub fn change(&self, write: &Write, request: &ChangeRequest) -> ApiResult<ChangeResult> {
-        let state = self.repository().workspace(write.workspace)?.state().clone();
+        let state = self
+            .repository()
+            .workspace(write.workspace)?
+            .state()
+            .clone();
         // Outside the lock: a large patch takes a while to check.
         let plan = request.plan(&state, self.now_ms())?;
         self.write(write, write.if_revision.is_some(), |_, _| Ok(plan))
     }
 
     pub fn rollback(&self, mut write: Write, revision: u64) -> ApiResult<ChangeResult> {
-        let note = write.options.message.take().map_or(String::new(), |message| format!(": {message}"));
+        let note = write
+            .options
+            .message
+            .take()
+            .map_or(String::new(), |message| format!(": {message}"));
         write.options.message = Some(format!("rollback to revision {revision}{note}"));
         self.write(&write, true, |repository, workspace| {
-            let edit = edit_for(repository.diff(workspace, workspace.revision(), revision)?, self.now_ms());
+            let edit = edit_for(
+                repository.diff(workspace, workspace.revision(), revision)?,
+                self.now_ms(),
+            );
             Ok(plan_edit(edit, workspace.state()))
         })
     }
@@ -62,38 +77,59 @@ impl Service {
         is_exclusive: bool,
         plan: impl FnOnce(&Repository, &Workspace) -> ApiResult<(Verdict, Option<Update>)>,
     ) -> ApiResult<ChangeResult> {
-        let Write { workspace: name, if_revision, options } = write;
+        let Write {
+            workspace: name,
+            if_revision,
+            options,
+        } = write;
         let (write_lock, topic) = self
             .repository()
             .workspace(name)
             .map(|workspace| (workspace.write_lock(), workspace.topic().to_owned()))?;
-        let _exclusive = is_exclusive.then(|| write_lock.write().unwrap_or_else(PoisonError::into_inner));
-        let _shared = (!is_exclusive).then(|| write_lock.read().unwrap_or_else(PoisonError::into_inner));
+        let _exclusive =
+            is_exclusive.then(|| write_lock.write().unwrap_or_else(PoisonError::into_inner));
+        let _shared =
+            (!is_exclusive).then(|| write_lock.read().unwrap_or_else(PoisonError::into_inner));
         if is_exclusive && !options.dry_run {
             self.await_topic(name)?;
-            let end =
-                self.sender.end(&topic).map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
-            self.await_position(name, &end)?
-                .ok_or_else(|| ApiError::unavailable("the service is behind its topic; try again"))?;
+            let end = self
+                .sender
+                .end(&topic)
+                .map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
+            self.await_position(name, &end)?.ok_or_else(|| {
+                ApiError::unavailable("the service is behind its topic; try again")
+            })?;
         }
         let (state, revision, (mut verdict, update)) = {
             let repository = self.repository();
             let workspace = repository.workspace(name)?;
-            if let Some(expected) = if_revision.filter(|expected| *expected != workspace.revision()) {
+            if let Some(expected) = if_revision.filter(|expected| *expected != workspace.revision())
+            {
                 let cause = format!(
-                    "the config is at revision {}, not {expected}; look at what changed, and try again",
+                    "the config is at revision {}, not {expected}; look at what changed, and \
+                     try again",
                     workspace.revision()
                 );
                 return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, cause));
             }
-            (workspace.state().clone(), workspace.revision(), plan(&repository, workspace)?)
+            (
+                workspace.state().clone(),
+                workspace.revision(),
+                plan(&repository, workspace)?,
+            )
         };
         let after = state.after(&mut verdict);
-        let mut result =
-            ChangeResult { revision: Some(revision), ..ChangeResult::unsent(&verdict, &state.catalog) };
+        let mut result = ChangeResult {
+            revision: Some(revision),
+            ..ChangeResult::unsent(&verdict, &state.catalog)
+        };
         if options.dry_run {
             return Ok(ChangeResult {
-                changes: state.differences(&after).iter().map(ValueChange::of).collect(),
+                changes: state
+                    .differences(&after)
+                    .iter()
+                    .map(ValueChange::of)
+                    .collect(),
                 ..result
             });
         }
@@ -106,7 +142,10 @@ impl Service {
         }
         self.await_topic(name)?;
         let reference = new_reference();
-        let author = Author { name: options.author.clone(), message: options.message.clone() };
+        let author = Author {
+            name: options.author.clone(),
+            message: options.message.clone(),
+        };
         self.send_and_read_back(name, &topic, &reference, &update, &author)?;
         let repository = self.repository();
         if let Some(stored) = repository.store.find_update(name, Some(&reference))? {
@@ -120,12 +159,16 @@ impl Service {
             result.error = stored.error;
             result.revision = stored.revision.or(result.revision);
         }
-        Ok(ChangeResult { reference: Some(reference), ..result })
+        Ok(ChangeResult {
+            reference: Some(reference),
+            ..result
+        })
     }
 
     /// Fails unless the workspace's topic is being read and stored.
     pub fn await_topic(&self, name: &str) -> ApiResult<()> {
-        let unusable = |cause: String| ApiError::unavailable(format_args!("nothing was sent: {cause}"));
+        let unusable =
+            |cause: String| ApiError::unavailable(format_args!("nothing was sent: {cause}"));
         let ready = self.wait(KAFKA_TIMEOUT, |repository| {
             let workspace = repository.any_workspace(name)?;
             // A topic that is missing is being created.
@@ -141,15 +184,20 @@ impl Service {
         })?;
         ready.ok_or_else(|| {
             let repository = self.repository();
-            let problem =
-                repository.workspaces.get(name).and_then(|workspace| repository.problem_of(workspace));
+            let problem = repository
+                .workspaces
+                .get(name)
+                .and_then(|workspace| repository.problem_of(workspace));
             unusable(problem.unwrap_or("the service is still reading its topic".into()))
         })
     }
 
     pub fn await_position(&self, name: &str, position: &Position) -> ApiResult<Option<()>> {
         self.wait(2 * KAFKA_TIMEOUT, |repository| {
-            Ok(repository.any_workspace(name)?.has_read(position).then_some(()))
+            Ok(repository
+                .any_workspace(name)?
+                .has_read(position)
+                .then_some(()))
         })
     }
 
@@ -165,9 +213,15 @@ impl Service {
         past_it.pass(self.send(topic, reference, update, author, None)?);
         self.await_position(name, &past_it)?.ok_or_else(|| {
             let repository = self.repository();
-            let problem = repository.workspaces.get(name).and_then(|workspace| repository.problem_of(workspace));
+            let problem = repository
+                .workspaces
+                .get(name)
+                .and_then(|workspace| repository.problem_of(workspace));
             let why = problem.map_or(String::new(), |problem| format!(": {problem}"));
-            let cause = format!("the update {reference} is on the topic and will be applied, but the service has not read it back yet{why}");
+            let cause = format!(
+                "the update {reference} is on the topic and will be applied, \
+                but the service has not read it back yet{why}"
+            );
             ApiError::new(StatusCode::GATEWAY_TIMEOUT, cause)
         })
     }
@@ -184,7 +238,10 @@ impl Service {
                 .present()
                 .any(|(identity, _)| identity.replica == *id)
         {
-            return Err(ApiError::not_found(format_args!("no live replica has the id {}", quote(id))));
+            return Err(ApiError::not_found(format_args!(
+                "no live replica has the id {}",
+                quote(id)
+            )));
         }
         let sent = self.sender.deliver(&topic, &resync.to_record());
         sent.map(drop).map_err(|cause| {
@@ -192,7 +249,8 @@ impl Service {
         })
     }
 
-    /// The time that the next record will have at the least. It does not follow a clock that steps back.
+    /// The time that the next record will have at the least. It does not follow a clock that steps
+    /// back.
     fn now_ms(&self) -> i64 {
         clock::wall_ms().max(self.last_sent_ms.load(Ordering::SeqCst) + 1)
     }
@@ -208,7 +266,10 @@ impl Service {
         // Upstream's replicas drop a record that is no newer than the last.
         let now_ms = clock::wall_ms();
         let next = |last: i64| now_ms.max(last + 1);
-        let time_ms = next(self.last_sent_ms.update(Ordering::SeqCst, Ordering::SeqCst, next));
+        let time_ms = next(
+            self.last_sent_ms
+                .update(Ordering::SeqCst, Ordering::SeqCst, next),
+        );
         let announcement = self
             .repository()
             .workspaces
@@ -220,13 +281,18 @@ impl Service {
             .with(Header::AckForm, Some("brief"))
             .with_announcement(announcement.as_ref())
             .with_tenancy(tenancy);
-        self.sender.deliver(topic, &record).map_err(|cause| match cause {
-            SendError::TooLarge => ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
-            SendError::Unconfirmed(_) => ApiError::unavailable(format_args!(
-                "Kafka did not confirm the update: {cause}; if it arrives after all, the history will show it as {reference}"
-            )),
-            SendError::Refused(_) => ApiError::unavailable(format_args!("Kafka refused the update: {cause}")),
-        })
+        self.sender
+            .deliver(topic, &record)
+            .map_err(|cause| match cause {
+                SendError::TooLarge => ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
+                SendError::Unconfirmed(_) => ApiError::unavailable(format_args!(
+                    "Kafka did not confirm the update: {cause}; if it arrives after all, the \
+                 history will show it as {reference}"
+                )),
+                SendError::Refused(_) => {
+                    ApiError::unavailable(format_args!("Kafka refused the update: {cause}"))
+                }
+            })
     }
 }
 
@@ -235,7 +301,11 @@ impl Service {
 fn edit_for(changes: Vec<ValueChange>, now_ms: i64) -> Edit {
     let mut edit = Edit::default();
     for change in changes {
-        let temporary = change.new.temporary.as_ref().filter(|timed| timed.until_ms() > now_ms);
+        let temporary = change
+            .new
+            .temporary
+            .as_ref()
+            .filter(|timed| timed.until_ms() > now_ms);
         if change.old.value == change.new.value && change.old.temporary.as_ref() == temporary {
             continue;
         }

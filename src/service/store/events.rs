@@ -12,12 +12,14 @@ use crate::{
     support::{clock, text::to_json},
 };
 
-/// A page looks at this many events and stops at about this size, so that it holds the store briefly.
+/// A page looks at this many events and stops at about this size, so that it holds the store
+/// briefly.
 const PAGE_EVENTS: i64 = 1_000;
 pub(super) const PAGE_BYTES: usize = 4 << 20;
 
 impl Store {
-    /// Logs events, each a name and its data, and queues them for the subscriptions that select them.
+    /// Logs events, each a name and its data, and queues them for the subscriptions that select
+    /// them.
     pub fn emit(
         &self,
         workspace: &str,
@@ -28,7 +30,9 @@ impl Store {
             .subscriptions(Some(workspace), clock::wall_ms())?
             .into_iter()
             .filter(|subscription| subscription.spec.delivery != Delivery::Stream);
-        let mut queues: Vec<_> = queues.map(|queue| (Patterns::new(&queue.spec.patterns), queue)).collect();
+        let mut queues: Vec<_> = queues
+            .map(|queue| (Patterns::new(&queue.spec.patterns), queue))
+            .collect();
         let mut id = self.last_event(workspace)?;
         let time = clock::iso(time_ms);
         for (name, data) in events {
@@ -45,29 +49,53 @@ impl Store {
                 "INSERT INTO events VALUES (?1, ?2, ?3, ?4)",
                 params![workspace, signed(id), event.name, text],
             )?;
-            for (_, queue) in queues.iter_mut().filter(|(patterns, _)| patterns.select(&event.name)) {
+            for (_, queue) in queues
+                .iter_mut()
+                .filter(|(patterns, _)| patterns.select(&event.name))
+            {
                 self.enqueue(workspace, queue, id, &text)?;
             }
         }
-        self.write("UPDATE spaces SET last_event = ?2 WHERE workspace = ?1", params![workspace, signed(id)])?;
+        self.write(
+            "UPDATE spaces SET last_event = ?2 WHERE workspace = ?1",
+            params![workspace, signed(id)],
+        )?;
         let oldest = signed(id.saturating_sub(self.event_limit));
-        self.write("DELETE FROM events WHERE workspace = ?1 AND id <= ?2", params![workspace, oldest])
-            .map(drop)
+        self.write(
+            "DELETE FROM events WHERE workspace = ?1 AND id <= ?2",
+            params![workspace, oldest],
+        )
+        .map(drop)
     }
 
     pub fn last_event(&self, workspace: &str) -> Result<u64> {
         Ok(self
-            .one("SELECT last_event FROM spaces WHERE workspace = ?1", [workspace], |row| unsigned(row, 0))?
+            .one(
+                "SELECT last_event FROM spaces WHERE workspace = ?1",
+                [workspace],
+                |row| unsigned(row, 0),
+            )?
             .unwrap_or(0))
     }
 
-    pub fn events(&self, workspace: &str, patterns: &Patterns, after: Option<u64>) -> Result<EventPage> {
+    pub fn events(
+        &self,
+        workspace: &str,
+        patterns: &Patterns,
+        after: Option<u64>,
+    ) -> Result<EventPage> {
         let last = self.last_event(workspace)?;
         // An id that has not been given out is from another database.
         let after = after.map(|after| if after > last { 0 } else { after });
-        let mut page = EventPage { events: Vec::new(), next: after.unwrap_or(0), more: false, dropped: 0 };
+        let mut page = EventPage {
+            events: Vec::new(),
+            next: after.unwrap_or(0),
+            more: false,
+            dropped: 0,
+        };
         let mut statement = self.db.prepare_cached(
-            "SELECT id, name, event FROM events WHERE workspace = ?1 AND id > ?2 ORDER BY id LIMIT ?3",
+            "SELECT id, name, event FROM events WHERE workspace = ?1 AND id > ?2 ORDER BY id
+             LIMIT ?3",
         )?;
         let mut rows = statement.query(params![workspace, signed(page.next), PAGE_EVENTS])?;
         let mut bytes = 0;
@@ -89,6 +117,9 @@ impl Store {
             page.dropped = after.map_or(0, |after| last - after);
             page.next = last;
         }
-        Ok(EventPage { more: page.next < last, ..page })
+        Ok(EventPage {
+            more: page.next < last,
+            ..page
+        })
     }
 }

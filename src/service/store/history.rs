@@ -42,13 +42,28 @@ fn status(row: &Row, column: usize) -> Result<Outcome> {
 }
 
 impl Store {
-    pub fn add_entry(&self, workspace: &str, new: &NewEntry, changes: &[ValueChange]) -> Result<()> {
-        self.write("UPDATE spaces SET last_entry = last_entry + 1 WHERE workspace = ?1", [workspace])?;
+    pub fn add_entry(
+        &self,
+        workspace: &str,
+        new: &NewEntry,
+        changes: &[ValueChange],
+    ) -> Result<()> {
+        self.write(
+            "UPDATE spaces SET last_entry = last_entry + 1 WHERE workspace = ?1",
+            [workspace],
+        )?;
         let entry: i64 = self
-            .one("SELECT last_entry FROM spaces WHERE workspace = ?1", [workspace], |row| row.get(0))?
+            .one(
+                "SELECT last_entry FROM spaces WHERE workspace = ?1",
+                [workspace],
+                |row| row.get(0),
+            )?
             .unwrap_or(0);
-        let (reference, record) =
-            new.record.as_ref().map(|(reference, at)| (reference, at.to_string())).unzip();
+        let (reference, record) = new
+            .record
+            .as_ref()
+            .map(|(reference, at)| (reference, at.to_string()))
+            .unzip();
         let revision = new.revision.map(signed);
         let Author { name, message } = &new.author;
         let status = new.status.as_str();
@@ -75,15 +90,30 @@ impl Store {
             )?;
         }
         let oldest = entry.saturating_sub(signed(self.history_limit));
-        self.write("DELETE FROM history WHERE workspace = ?1 AND entry <= ?2", params![workspace, oldest])
-            .map(drop)
+        self.write(
+            "DELETE FROM history WHERE workspace = ?1 AND entry <= ?2",
+            params![workspace, oldest],
+        )
+        .map(drop)
     }
 
-    pub fn history(&self, workspace: &str, before: Option<u64>, limit: usize) -> Result<HistoryPage> {
-        let sql = "SELECT entry, revision, time_ms, author, message, reference, status, error, change_count FROM history
-                   WHERE workspace = ?1 AND entry < ?2 ORDER BY entry DESC LIMIT ?3";
-        let mut rows =
-            self.all(sql, params![workspace, before.map_or(i64::MAX, signed), signed(limit + 1)], |row| {
+    pub fn history(
+        &self,
+        workspace: &str,
+        before: Option<u64>,
+        limit: usize,
+    ) -> Result<HistoryPage> {
+        let sql = "SELECT entry, revision, time_ms, author, message, reference, status, error,
+            change_count FROM history
+            WHERE workspace = ?1 AND entry < ?2 ORDER BY entry DESC LIMIT ?3";
+        let mut rows = self.all(
+            sql,
+            params![
+                workspace,
+                before.map_or(i64::MAX, signed),
+                signed(limit + 1)
+            ],
+            |row| {
                 let entry = HistoryEntry {
                     revision: revision(row, 1)?,
                     time: clock::iso(row.get(2)?),
@@ -96,26 +126,42 @@ impl Store {
                     change_count: unsigned(row, 8)? as usize,
                 };
                 Ok((unsigned(row, 0)?, entry))
-            })?;
+            },
+        )?;
         let has_more = rows.len() > limit;
         rows.truncate(limit);
-        let next = if has_more { rows.last().map(|(number, _)| *number) } else { None };
-        Ok(HistoryPage { entries: rows.into_iter().map(|(_, entry)| entry).collect(), next })
+        let next = if has_more {
+            rows.last().map(|(number, _)| *number)
+        } else {
+            None
+        };
+        Ok(HistoryPage {
+            entries: rows.into_iter().map(|(_, entry)| entry).collect(),
+            next,
+        })
     }
 
     pub fn changes(&self, workspace: &str, entry: i64, limit: i64) -> Result<Vec<ValueChange>> {
-        let sql = "SELECT change FROM changes WHERE workspace = ?1 AND entry = ?2 ORDER BY number LIMIT ?3";
+        let sql = "SELECT change FROM changes WHERE workspace = ?1 AND entry = ?2 ORDER BY number
+            LIMIT ?3";
         self.all(sql, params![workspace, entry, limit], |row| json(row, 0))
     }
 
     /// The latest update with this reference id; with none, the latest that made a revision.
-    pub fn find_update(&self, workspace: &str, reference: Option<&str>) -> Result<Option<FoundUpdate>> {
+    pub fn find_update(
+        &self,
+        workspace: &str,
+        reference: Option<&str>,
+    ) -> Result<Option<FoundUpdate>> {
         let which = match reference {
             Some(_) => "reference = ?2 ORDER BY rowid DESC",
-            None => "?2 IS NULL AND record IS NOT NULL AND revision IS NOT NULL ORDER BY entry DESC",
+            None => {
+                "?2 IS NULL AND record IS NOT NULL AND revision IS NOT NULL ORDER BY entry DESC"
+            }
         };
         let sql = format!(
-            "SELECT entry, record, revision, status, error, reference FROM history WHERE workspace = ?1 AND {which}"
+            "SELECT entry, record, revision, status, error, reference FROM history
+             WHERE workspace = ?1 AND {which}"
         );
         self.one(&sql, params![workspace, reference], |row| {
             let at = Offset::parse(&row.get::<_, String>(1)?);
@@ -132,33 +178,39 @@ impl Store {
 
     /// The earliest revision that the history can still take the overrides back to.
     pub fn earliest_revision(&self, workspace: &str) -> Result<Option<u64>> {
-        let sql =
-            "SELECT revision - 1 FROM history WHERE workspace = ?1 AND revision IS NOT NULL ORDER BY entry";
+        let sql = "SELECT revision - 1 FROM history WHERE workspace = ?1 AND revision IS NOT NULL
+            ORDER BY entry";
         self.one(sql, [workspace], |row| unsigned(row, 0))
     }
 
     /// The net changes that lead from one revision to another, in either direction.
     pub fn diff(&self, workspace: &str, from: u64, to: u64) -> Result<Vec<ValueChange>> {
         let sql = "SELECT change FROM history JOIN changes USING (workspace, entry)
-                   WHERE workspace = ?1 AND revision > ?2 AND revision <= ?3 ORDER BY entry, number";
+            WHERE workspace = ?1 AND revision > ?2 AND revision <= ?3 ORDER BY entry, number";
         let mut net = IndexMap::new();
-        self.all(sql, params![workspace, signed(from.min(to)), signed(from.max(to))], |row| {
-            let change: ValueChange = json(row, 0)?;
-            let new = change.new.clone();
-            net.entry(change.address()).or_insert(change).new = new;
-            Ok(())
-        })?;
+        self.all(
+            sql,
+            params![workspace, signed(from.min(to)), signed(from.max(to))],
+            |row| {
+                let change: ValueChange = json(row, 0)?;
+                let new = change.new.clone();
+                net.entry(change.address()).or_insert(change).new = new;
+                Ok(())
+            },
+        )?;
         let changes = net.into_values().filter(|change| change.old != change.new);
         Ok(changes
-            .map(
-                |change| {
-                    if from > to {
-                        ValueChange { old: change.new, new: change.old, ..change }
-                    } else {
-                        change
+            .map(|change| {
+                if from > to {
+                    ValueChange {
+                        old: change.new,
+                        new: change.old,
+                        ..change
                     }
-                },
-            )
+                } else {
+                    change
+                }
+            })
             .collect())
     }
 }

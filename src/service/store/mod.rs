@@ -33,32 +33,53 @@ pub(super) struct Store {
 }
 
 impl Store {
-    pub fn open(dir: &Path, history_limit: u64, event_limit: u64) -> crate::support::error::Result<Self> {
+    pub fn open(
+        dir: &Path,
+        history_limit: u64,
+        event_limit: u64,
+    ) -> crate::support::error::Result<Self> {
         let failed = |cause: &dyn std::fmt::Display| Error::storage(cause).at(dir);
-        DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(|cause| failed(&cause))?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(dir)
+            .map_err(|cause| failed(&cause))?;
         let lock = File::create(dir.join("lock")).map_err(|cause| failed(&cause))?;
-        lock.try_lock().map_err(|_| failed(&"another service is using this directory"))?;
+        lock.try_lock()
+            .map_err(|_| failed(&"another service is using this directory"))?;
         let path = std::path::absolute(dir.join(FILE)).map_err(|cause| failed(&cause))?;
         let failed = |cause: rusqlite::Error| Error::storage(cause).at(&path);
         let db = Connection::open(&path).map_err(failed)?;
-        let format: i64 = db.pragma_query_value(None, "user_version", |row| row.get(0)).map_err(failed)?;
+        let format: i64 = db
+            .pragma_query_value(None, "user_version", |row| row.get(0))
+            .map_err(failed)?;
         if format > FORMAT {
             let cause = format!(
-                "is in format {format}, and this release reads up to format {FORMAT}; upgrade mdx-config"
+                "is in format {format}, and this release reads up to format {FORMAT}; upgrade \
+                 mdx-config"
             );
             return Err(Error::storage(cause).at(&path));
         }
         // FULL, because subscriptions, unlike overrides, cannot be read from the topic again.
-        db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON")
-            .map_err(failed)?;
+        db.execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON",
+        )
+        .map_err(failed)?;
         if format == 0 {
             let schema = include_str!("schema.sql");
-            db.execute_batch(&format!("BEGIN; {schema} PRAGMA user_version = {FORMAT}; COMMIT"))
-                .map_err(failed)?;
+            db.execute_batch(&format!(
+                "BEGIN; {schema} PRAGMA user_version = {FORMAT}; COMMIT"
+            ))
+            .map_err(failed)?;
         }
         stamps::prepare(&db).map_err(failed)?;
         db.set_prepared_statement_cache_capacity(64);
-        Ok(Self { db, history_limit, event_limit, _lock: lock })
+        Ok(Self {
+            db,
+            history_limit,
+            event_limit,
+            _lock: lock,
+        })
     }
 
     /// Every write joins the open transaction, or opens one. [`commit`](Self::commit) ends it.
@@ -69,8 +90,8 @@ impl Store {
         self.db.prepare_cached(sql)?.execute(params)
     }
 
-    /// Commits what was written, or rolls it back if `outcome` is a failure. Whoever locks the store
-    /// and writes must call this before letting go.
+    /// Commits what was written, or rolls it back if `outcome` is a failure. Whoever locks the
+    /// store and writes must call this before letting go.
     pub fn commit<T, E: From<rusqlite::Error>>(
         &self,
         outcome: std::result::Result<T, E>,
@@ -98,20 +119,33 @@ impl Store {
         params: impl Params,
         read: impl FnOnce(&Row) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.db.prepare_cached(sql)?.query_row(params, read).optional()
+        self.db
+            .prepare_cached(sql)?
+            .query_row(params, read)
+            .optional()
     }
 
-    fn all<T>(&self, sql: &str, params: impl Params, read: impl FnMut(&Row) -> Result<T>) -> Result<Vec<T>> {
-        self.db.prepare_cached(sql)?.query_map(params, read)?.collect()
+    fn all<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnMut(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        self.db
+            .prepare_cached(sql)?
+            .query_map(params, read)?
+            .collect()
     }
 }
 
 fn json<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T> {
-    serde_json::from_str(&row.get::<_, String>(column)?)
-        .map_err(|cause| rusqlite::Error::FromSqlConversionFailure(column, Type::Text, cause.into()))
+    serde_json::from_str(&row.get::<_, String>(column)?).map_err(|cause| {
+        rusqlite::Error::FromSqlConversionFailure(column, Type::Text, cause.into())
+    })
 }
 
-/// SQLite's integers are signed. A count from a request that is past them is as good as the largest.
+/// SQLite's integers are signed. A count from a request that is past them is as good as the
+/// largest.
 fn signed(count: impl TryInto<i64>) -> i64 {
     count.try_into().unwrap_or(i64::MAX)
 }

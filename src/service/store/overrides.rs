@@ -19,8 +19,8 @@ use crate::{
 /// A replica that was away for more deletions than this shows the rest as drift.
 pub(in crate::service) const KEPT_DELETIONS: usize = 100_000;
 
-/// What the service needs, besides the overrides, to go on with a workspace after a restart. It is the
-/// JSON in the column `place`.
+/// What the service needs, besides the overrides, to go on with a workspace after a restart. It is
+/// the JSON in the column `place`.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(in crate::service) struct Metadata {
@@ -61,14 +61,18 @@ pub(in crate::service) struct StoredWorkspace {
 
 impl Store {
     pub fn workspaces(&self) -> Result<Vec<StoredWorkspace>> {
-        self.all("SELECT workspace, generation, revision, place FROM spaces", [], |row| {
-            Ok(StoredWorkspace {
-                name: row.get(0)?,
-                generation: row.get(1)?,
-                revision: unsigned(row, 2)?,
-                metadata: json(row, 3)?,
-            })
-        })
+        self.all(
+            "SELECT workspace, generation, revision, place FROM spaces",
+            [],
+            |row| {
+                Ok(StoredWorkspace {
+                    name: row.get(0)?,
+                    generation: row.get(1)?,
+                    revision: unsigned(row, 2)?,
+                    metadata: json(row, 3)?,
+                })
+            },
+        )
     }
 
     pub fn save_workspace(
@@ -79,24 +83,32 @@ impl Store {
         metadata: &Metadata,
     ) -> Result<()> {
         let sql = "INSERT INTO spaces (workspace, generation, revision, place, last_event)
-                   VALUES (?1, ?2, ?3, ?4, coalesce((SELECT last_event FROM former_spaces WHERE workspace = ?1), 0))
-                   ON CONFLICT DO UPDATE SET revision = ?3, place = ?4";
-        self.write(sql, params![name, generation, signed(revision), to_json(metadata)]).map(drop)
+            VALUES (?1, ?2, ?3, ?4, coalesce((SELECT last_event FROM former_spaces
+            WHERE workspace = ?1), 0))
+            ON CONFLICT DO UPDATE SET revision = ?3, place = ?4";
+        self.write(
+            sql,
+            params![name, generation, signed(revision), to_json(metadata)],
+        )
+        .map(drop)
     }
 
     /// Takes all that belongs to the workspace with it.
     pub fn remove_workspace(&self, name: &str) -> Result<()> {
         self.write(
-            "REPLACE INTO former_spaces SELECT workspace, last_event FROM spaces WHERE workspace = ?1",
+            "REPLACE INTO former_spaces SELECT workspace, last_event FROM spaces
+             WHERE workspace = ?1",
             [name],
         )?;
-        self.write("DELETE FROM spaces WHERE workspace = ?1", [name]).map(drop)
+        self.write("DELETE FROM spaces WHERE workspace = ?1", [name])
+            .map(drop)
     }
 
     /// The overrides, as the edit that would set them.
     pub fn overrides(&self, workspace: &str) -> Result<Edit> {
-        let sql = "SELECT nullif(sensor, ''), name, value, temporary_value, temporary_until FROM overrides
-                   WHERE workspace = ?1 ORDER BY sensor, rowid";
+        let sql = "SELECT nullif(sensor, ''), name, value, temporary_value, temporary_until
+            FROM overrides
+            WHERE workspace = ?1 ORDER BY sensor, rowid";
         let mut edit = Edit::default();
         self.all(sql, [workspace], |row| {
             let (sensor, name): (Option<String>, String) = (row.get(0)?, row.get(1)?);
@@ -104,7 +116,12 @@ impl Store {
                 edit.set.push(sensor.as_deref(), &name, value);
             }
             if let Some(value) = row.get(3)? {
-                edit.temporary.push(Temporary { sensor, name, value, until: row.get(4)? });
+                edit.temporary.push(Temporary {
+                    sensor,
+                    name,
+                    value,
+                    until: row.get(4)?,
+                });
             }
             Ok(())
         })?;
@@ -114,14 +131,18 @@ impl Store {
     /// The values that were deleted and not set since, latest first.
     pub fn deleted(&self, workspace: &str, limit: usize) -> Result<Vec<Address>> {
         let sql = "SELECT nullif(sensor, ''), name FROM overrides
-                   WHERE workspace = ?1 AND value IS NULL AND deleted_in IS NOT NULL ORDER BY deleted_in DESC LIMIT ?2";
+            WHERE workspace = ?1 AND value IS NULL AND deleted_in IS NOT NULL
+            ORDER BY deleted_in DESC LIMIT ?2";
         self.all(sql, params![workspace, signed(limit)], |row| {
-            Ok(Address { sensor: row.get(0)?, name: row.get(1)? })
+            Ok(Address {
+                sensor: row.get(0)?,
+                name: row.get(1)?,
+            })
         })
     }
 
-    /// Stores what an update has done, with its stamp. A key that it sets or deletes loses any override
-    /// that the catalog refuses.
+    /// Stores what an update has done, with its stamp. A key that it sets or deletes loses any
+    /// override that the catalog refuses.
     pub fn save_update(
         &self,
         workspace: &str,
@@ -130,32 +151,59 @@ impl Store {
         stamp: Stamp,
         backlog: bool,
     ) -> Result<()> {
-        let temporary_stamp = to_json(&Stamp { is_guess: backlog, ..stamp });
+        let temporary_stamp = to_json(&Stamp {
+            is_guess: backlog,
+            ..stamp
+        });
         let stamp = to_json(&stamp);
         // Also where we had nothing to delete, since a replica may have.
         for (sensor, name) in verdict.deletions() {
-            let sql = "INSERT INTO overrides (workspace, sensor, name, deleted_in, stamp, temporary_stamp)
-                       VALUES (?1, ?2, ?3, 0, ?5, ?5)
-                       ON CONFLICT DO UPDATE SET
-                           deleted_in = iif(coalesce(value, temporary_value) IS NULL, coalesce(deleted_in, 0), ?4),
-                           value = NULL, temporary_value = NULL, temporary_until = NULL,
-                           stamp = ?5, temporary_stamp = ?5";
-            self.write(sql, params![workspace, sensor.unwrap_or(""), name, signed(revision), stamp])?;
+            let sql = "INSERT INTO overrides (workspace, sensor, name, deleted_in, stamp,
+                temporary_stamp)
+                VALUES (?1, ?2, ?3, 0, ?5, ?5)
+                ON CONFLICT DO UPDATE SET
+                deleted_in = iif(coalesce(value, temporary_value) IS NULL, coalesce(deleted_in,
+                0), ?4),
+                value = NULL, temporary_value = NULL, temporary_until = NULL,
+                stamp = ?5, temporary_stamp = ?5";
+            self.write(
+                sql,
+                params![
+                    workspace,
+                    sensor.unwrap_or(""),
+                    name,
+                    signed(revision),
+                    stamp
+                ],
+            )?;
         }
         for op in &verdict.ops {
             let sensor = op.sensor.as_deref().unwrap_or("");
             let name = op.key.name();
             match &op.action {
                 Action::Set(value) => {
-                    let sql = "INSERT INTO overrides (workspace, sensor, name, value, stamp) VALUES (?1, ?2, ?3, ?4, ?5)
-                               ON CONFLICT DO UPDATE SET value = ?4, stamp = ?5";
+                    let sql = "INSERT INTO overrides (workspace, sensor, name, value, stamp)
+                        VALUES (?1, ?2, ?3, ?4, ?5)
+                        ON CONFLICT DO UPDATE SET value = ?4, stamp = ?5";
                     self.write(sql, params![workspace, sensor, name, &*value.text, stamp])?;
                 }
                 Action::SetUntil(value, until) => {
-                    let sql = "INSERT INTO overrides (workspace, sensor, name, temporary_value, temporary_until, temporary_stamp)
-                               VALUES (?1, ?2, ?3, ?4, ?5, ?6)
-                               ON CONFLICT DO UPDATE SET temporary_value = ?4, temporary_until = ?5, temporary_stamp = ?6";
-                    self.write(sql, params![workspace, sensor, name, &*value.text, until, temporary_stamp])?;
+                    let sql = "INSERT INTO overrides (workspace, sensor, name, temporary_value,
+                        temporary_until, temporary_stamp)
+                        VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+                        ON CONFLICT DO UPDATE SET temporary_value = ?4, temporary_until = ?5,
+                        temporary_stamp = ?6";
+                    self.write(
+                        sql,
+                        params![
+                            workspace,
+                            sensor,
+                            name,
+                            &*value.text,
+                            until,
+                            temporary_stamp
+                        ],
+                    )?;
                 }
                 Action::Delete => {}
             }
@@ -171,19 +219,29 @@ impl Store {
         for difference in ended {
             let sql = "UPDATE overrides SET temporary_value = NULL, temporary_until = NULL
                        WHERE workspace = ?1 AND sensor = ?2 AND name = ?3";
-            self.write(sql, params![workspace, difference.sensor_id().unwrap_or(""), difference.key.name()])?;
+            self.write(
+                sql,
+                params![
+                    workspace,
+                    difference.sensor_id().unwrap_or(""),
+                    difference.key.name()
+                ],
+            )?;
         }
         self.bound_empty_rows(workspace)
     }
 
     /// For the next life of a workspace.
     pub fn clear_overrides(&self, workspace: &str) -> Result<()> {
-        self.write("DELETE FROM overrides WHERE workspace = ?1", [workspace]).map(drop)
+        self.write("DELETE FROM overrides WHERE workspace = ?1", [workspace])
+            .map(drop)
     }
 
     fn bound_empty_rows(&self, workspace: &str) -> Result<()> {
         let sql = "DELETE FROM overrides WHERE temporary_value IS NULL AND rowid IN
-                   (SELECT rowid FROM overrides WHERE workspace = ?1 AND value IS NULL ORDER BY deleted_in DESC LIMIT -1 OFFSET ?2)";
-        self.write(sql, params![workspace, signed(KEPT_DELETIONS)]).map(drop)
+            (SELECT rowid FROM overrides WHERE workspace = ?1 AND value IS NULL
+            ORDER BY deleted_in DESC LIMIT -1 OFFSET ?2)";
+        self.write(sql, params![workspace, signed(KEPT_DELETIONS)])
+            .map(drop)
     }
 }

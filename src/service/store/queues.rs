@@ -9,18 +9,28 @@ use crate::{
 };
 
 fn subscription(row: &Row) -> Result<Subscription> {
-    Ok(Subscription { spec: json(row, 0)?, depth: unsigned(row, 1)?, dropped: unsigned(row, 2)? })
+    Ok(Subscription {
+        spec: json(row, 0)?,
+        depth: unsigned(row, 1)?,
+        dropped: unsigned(row, 2)?,
+    })
 }
 
 impl Store {
     /// Those of one workspace, or of all.
     pub fn subscriptions(&self, workspace: Option<&str>, now_ms: i64) -> Result<Vec<Subscription>> {
         let sql = "SELECT terms, depth, dropped FROM subscriptions
-                   WHERE (?1 IS NULL OR workspace = ?1) AND (expires_ms IS NULL OR expires_ms > ?2) ORDER BY rowid";
+            WHERE (?1 IS NULL OR workspace = ?1) AND (expires_ms IS NULL OR expires_ms > ?2)
+            ORDER BY rowid";
         self.all(sql, params![workspace, now_ms], subscription)
     }
 
-    pub fn subscription(&self, workspace: &str, id: &str, now_ms: i64) -> Result<Option<Subscription>> {
+    pub fn subscription(
+        &self,
+        workspace: &str,
+        id: &str,
+        now_ms: i64,
+    ) -> Result<Option<Subscription>> {
         let sql = "SELECT terms, depth, dropped FROM subscriptions
                    WHERE workspace = ?1 AND id = ?2 AND (expires_ms IS NULL OR expires_ms > ?3)";
         self.one(sql, params![workspace, id, now_ms], subscription)
@@ -28,7 +38,12 @@ impl Store {
 
     /// Those with events to forward to Kafka.
     pub fn due_forwards(&self) -> Result<Vec<Subscription>> {
-        self.all("SELECT terms, depth, dropped FROM subscriptions WHERE depth > 0 AND terms ->> 'delivery' = 'kafka'", [], subscription)
+        self.all(
+            "SELECT terms, depth, dropped FROM subscriptions WHERE depth > 0
+            AND terms ->> 'delivery' = 'kafka'",
+            [],
+            subscription,
+        )
     }
 
     pub fn add_subscription(
@@ -37,18 +52,33 @@ impl Store {
         spec: &SubscriptionSpec,
         expires_ms: Option<i64>,
     ) -> Result<()> {
-        let sql =
-            "INSERT INTO subscriptions (workspace, id, owner, expires_ms, terms) VALUES (?1, ?2, ?3, ?4, ?5)";
-        self.write(sql, params![workspace, spec.id, spec.owner, expires_ms, to_json(spec)]).map(drop)
+        let sql = "INSERT INTO subscriptions (workspace, id, owner, expires_ms, terms)
+            VALUES (?1, ?2, ?3, ?4, ?5)";
+        self.write(
+            sql,
+            params![workspace, spec.id, spec.owner, expires_ms, to_json(spec)],
+        )
+        .map(drop)
     }
 
     /// Takes those that belong to it along.
     pub fn remove_subscription(&self, workspace: &str, id: &str) -> Result<()> {
-        self.write("DELETE FROM subscriptions WHERE workspace = ?1 AND id = ?2", [workspace, id]).map(drop)
+        self.write(
+            "DELETE FROM subscriptions WHERE workspace = ?1 AND id = ?2",
+            [workspace, id],
+        )
+        .map(drop)
     }
 
     pub fn remove_expired_subscriptions(&self, now_ms: i64) -> Result<()> {
-        if self.one("SELECT 1 FROM subscriptions WHERE expires_ms <= ?1", [now_ms], |_| Ok(()))?.is_some() {
+        if self
+            .one(
+                "SELECT 1 FROM subscriptions WHERE expires_ms <= ?1",
+                [now_ms],
+                |_| Ok(()),
+            )?
+            .is_some()
+        {
             self.write("DELETE FROM subscriptions WHERE expires_ms <= ?1", [now_ms])?;
         }
         Ok(())
@@ -65,7 +95,7 @@ impl Store {
         let is_full = queue.depth >= queue.spec.max_events;
         if is_full && queue.spec.overflow == Overflow::DropOldest {
             let sql = "DELETE FROM queued WHERE workspace = ?1 AND subscription = ?2
-                       AND id = (SELECT min(id) FROM queued WHERE workspace = ?1 AND subscription = ?2)";
+                AND id = (SELECT min(id) FROM queued WHERE workspace = ?1 AND subscription = ?2)";
             self.write(sql, [workspace, name])?;
         }
         if !is_full || queue.spec.overflow == Overflow::DropOldest {
@@ -79,20 +109,32 @@ impl Store {
         } else {
             queue.depth += 1;
         }
-        let sql = "UPDATE subscriptions SET depth = ?3, dropped = ?4 WHERE workspace = ?1 AND id = ?2";
-        self.write(sql, params![workspace, name, signed(queue.depth), signed(queue.dropped)]).map(drop)
+        let sql =
+            "UPDATE subscriptions SET depth = ?3, dropped = ?4 WHERE workspace = ?1 AND id = ?2";
+        self.write(
+            sql,
+            params![workspace, name, signed(queue.depth), signed(queue.dropped)],
+        )
+        .map(drop)
     }
 
     /// The head of the queue, leased or not.
     pub fn peek(&self, workspace: &str, id: &str, limit: usize, now_ms: i64) -> Result<Batch> {
-        let sql = "SELECT dropped - dropped_confirmed, leased_until_ms FROM subscriptions WHERE workspace = ?1 AND id = ?2";
+        let sql = "SELECT dropped - dropped_confirmed, leased_until_ms FROM subscriptions
+            WHERE workspace = ?1 AND id = ?2";
         let (dropped, lease) = self
-            .one(sql, [workspace, id], |row| Ok((unsigned(row, 0)?, row.get::<_, i64>(1)?)))?
+            .one(sql, [workspace, id], |row| {
+                Ok((unsigned(row, 0)?, row.get::<_, i64>(1)?))
+            })?
             .unwrap_or_default();
-        let mut batch =
-            Batch { events: Vec::new(), dropped, leased_until: (lease > now_ms).then(|| clock::iso(lease)) };
+        let mut batch = Batch {
+            events: Vec::new(),
+            dropped,
+            leased_until: (lease > now_ms).then(|| clock::iso(lease)),
+        };
         let mut statement = self.db.prepare_cached(
-            "SELECT event FROM queued WHERE workspace = ?1 AND subscription = ?2 ORDER BY id LIMIT ?3",
+            "SELECT event FROM queued WHERE workspace = ?1 AND subscription = ?2 ORDER BY id
+             LIMIT ?3",
         )?;
         let mut rows = statement.query(params![workspace, id, signed(limit)])?;
         let mut bytes = 0;
@@ -106,22 +148,40 @@ impl Store {
     }
 
     /// One batch is out at a time, so that events are dealt with in order even by several readers.
-    pub fn take(&self, workspace: &str, id: &str, limit: usize, lease_ms: u64, now_ms: i64) -> Result<Batch> {
+    pub fn take(
+        &self,
+        workspace: &str,
+        id: &str,
+        limit: usize,
+        lease_ms: u64,
+        now_ms: i64,
+    ) -> Result<Batch> {
         let batch = self.peek(workspace, id, limit, now_ms)?;
         if batch.leased_until.is_some() {
-            return Ok(Batch { events: Vec::new(), ..batch });
+            return Ok(Batch {
+                events: Vec::new(),
+                ..batch
+            });
         }
-        let Some(last) = batch.events.last() else { return Ok(batch) };
+        let Some(last) = batch.events.last() else {
+            return Ok(batch);
+        };
         let until = now_ms.saturating_add(signed(lease_ms));
-        let sql = "UPDATE subscriptions SET leased_until_ms = ?3, taken_through = ?4, dropped_told = dropped WHERE workspace = ?1 AND id = ?2";
+        let sql = "UPDATE subscriptions SET leased_until_ms = ?3, taken_through = ?4,
+            dropped_told = dropped WHERE workspace = ?1 AND id = ?2";
         self.write(sql, params![workspace, id, until, signed(last.id)])?;
-        Ok(Batch { leased_until: Some(clock::iso(until)), ..batch })
+        Ok(Batch {
+            leased_until: Some(clock::iso(until)),
+            ..batch
+        })
     }
 
     /// Returns false, having done nothing, if that event has not been taken.
     pub fn confirm(&self, workspace: &str, id: &str, through: u64) -> Result<bool> {
         let sql = "SELECT taken_through FROM subscriptions WHERE workspace = ?1 AND id = ?2";
-        let taken = self.one(sql, [workspace, id], |row| unsigned(row, 0))?.unwrap_or(0);
+        let taken = self
+            .one(sql, [workspace, id], |row| unsigned(row, 0))?
+            .unwrap_or(0);
         if through > taken {
             return Ok(false);
         }
@@ -129,8 +189,9 @@ impl Store {
         let removed = self.write(sql, params![workspace, id, signed(through)])?;
         // A repeat of an earlier confirmation must not end the lease on a later batch.
         if removed > 0 || through == taken {
-            let sql = "UPDATE subscriptions SET depth = depth - ?3, leased_until_ms = 0, dropped_confirmed = dropped_told
-                       WHERE workspace = ?1 AND id = ?2";
+            let sql = "UPDATE subscriptions SET depth = depth - ?3, leased_until_ms = 0,
+                dropped_confirmed = dropped_told
+                WHERE workspace = ?1 AND id = ?2";
             self.write(sql, params![workspace, id, signed(removed)])?;
         }
         Ok(true)

@@ -17,34 +17,45 @@ pub(in crate::service) struct Submission {
 
 impl Store {
     /// Does nothing if the id is known, unless as one that Kafka was thought not to have taken.
-    pub fn add_submission(&self, reference: &str, config: Option<&str>, time_ms: i64) -> Result<()> {
-        let sql =
-            "INSERT INTO submissions (reference, time_ms, status, config) VALUES (?1, ?2, 'pending', ?3)
-                   ON CONFLICT DO UPDATE SET time_ms = ?2, status = 'pending', error = NULL, config = ?3
-                   WHERE config IS NULL AND ?3 IS NOT NULL";
+    pub fn add_submission(
+        &self,
+        reference: &str,
+        config: Option<&str>,
+        time_ms: i64,
+    ) -> Result<()> {
+        let sql = "INSERT INTO submissions (reference, time_ms, status, config)
+             VALUES (?1, ?2, 'pending', ?3)
+             ON CONFLICT DO UPDATE SET time_ms = ?2, status = 'pending', error = NULL,
+             config = ?3
+             WHERE config IS NULL AND ?3 IS NOT NULL";
         self.write(sql, params![reference, time_ms, config])?;
-        let sql = "DELETE FROM submissions WHERE number <= (SELECT max(number) FROM submissions) - ?1";
+        let sql =
+            "DELETE FROM submissions WHERE number <= (SELECT max(number) FROM submissions) - ?1";
         self.write(sql, [signed(self.history_limit)]).map(drop)
     }
 
     pub fn fail_submission(&self, reference: &str, error: &str) -> Result<()> {
-        let sql = "UPDATE submissions SET status = 'failure', error = ?2, config = NULL WHERE reference = ?1";
+        let sql = "UPDATE submissions SET status = 'failure', error = ?2, config = NULL
+            WHERE reference = ?1";
         self.write(sql, [reference, error]).map(drop)
     }
 
     /// The first ack decides, if it comes in time.
     pub fn answer_submission(&self, ack: &Message, time_ms: i64) -> Result<()> {
-        let sql =
-            "SELECT number FROM submissions WHERE reference = ?1 AND status = 'pending' AND time_ms >= ?2";
-        let pending =
-            self.one(sql, params![ack.reference, time_ms - clock::millis(ANSWER_WINDOW)], |row| {
-                row.get::<_, i64>(0)
-            })?;
-        let Some((number, answer)) = pending.and_then(|number| Some((number, Ack::of(ack)?))) else {
+        let sql = "SELECT number FROM submissions WHERE reference = ?1 AND status = 'pending'
+            AND time_ms >= ?2";
+        let pending = self.one(
+            sql,
+            params![ack.reference, time_ms - clock::millis(ANSWER_WINDOW)],
+            |row| row.get::<_, i64>(0),
+        )?;
+        let Some((number, answer)) = pending.and_then(|number| Some((number, Ack::of(ack)?)))
+        else {
             return Ok(());
         };
         let sql = "UPDATE submissions SET status = ?2, error = ?3 WHERE number = ?1";
-        self.write(sql, params![number, answer.outcome.as_str(), answer.error]).map(drop)
+        self.write(sql, params![number, answer.outcome.as_str(), answer.error])
+            .map(drop)
     }
 
     pub fn submission(&self, reference: &str, now_ms: i64) -> Result<Option<Submission>> {
@@ -63,7 +74,12 @@ impl Store {
                     return Ok(stored);
                 }
                 let error = Some(format!("Config update timed out after {window} ms."));
-                Ok(Submission { status: "failure".into(), error, config: None, ..stored })
+                Ok(Submission {
+                    status: "failure".into(),
+                    error,
+                    config: None,
+                    ..stored
+                })
             },
         )
     }

@@ -43,11 +43,21 @@ impl FleetEvents {
 
     /// What is worth storing across a restart.
     pub fn latest_awaited(&self) -> Vec<(Offset, u64, i64)> {
-        self.awaited.iter().skip(self.awaited.len().saturating_sub(STORED_AWAITED)).copied().collect()
+        self.awaited
+            .iter()
+            .skip(self.awaited.len().saturating_sub(STORED_AWAITED))
+            .copied()
+            .collect()
     }
 
     pub fn is_due(&self, now: Now) -> bool {
-        now.steady >= self.last_look + if self.awaited.is_empty() { IDLE_LOOK } else { BUSY_LOOK }
+        now.steady
+            >= self.last_look
+                + if self.awaited.is_empty() {
+                    IDLE_LOOK
+                } else {
+                    BUSY_LOOK
+                }
     }
 
     pub fn look(&mut self, fleet: &Fleet, reader: &ReaderState, now: Now) -> Vec<(String, Value)> {
@@ -58,7 +68,12 @@ impl FleetEvents {
     }
 
     /// An event for each awaited update that has converged, or that a replica has refused.
-    fn rollout_events(&mut self, fleet: &Fleet, reader: &ReaderState, now: Now) -> Vec<(String, Value)> {
+    fn rollout_events(
+        &mut self,
+        fleet: &Fleet,
+        reader: &ReaderState,
+        now: Now,
+    ) -> Vec<(String, Value)> {
         let mut events = Vec::new();
         let newest = self.awaited.back().map(|(at, ..)| *at);
         let mut is_blocked = false;
@@ -80,7 +95,11 @@ impl FleetEvents {
                     events.push(("converged".into(), data));
                 }
                 RolloutState::Refused => {
-                    for replica in rollout.replicas.iter().filter(|replica| has_refusal(replica)) {
+                    for replica in rollout
+                        .replicas
+                        .iter()
+                        .filter(|replica| has_refusal(replica))
+                    {
                         let name = format!("rejected.replica.{}", part(&replica.id));
                         events.push((name, json!({"revision": revision, "replica": replica})));
                     }
@@ -97,7 +116,12 @@ impl FleetEvents {
     }
 
     /// An event for each replica whose drift has just lasted long enough.
-    fn drift_events(&mut self, fleet: &Fleet, reader: &ReaderState, now: Now) -> Vec<(String, Value)> {
+    fn drift_events(
+        &mut self,
+        fleet: &Fleet,
+        reader: &ReaderState,
+        now: Now,
+    ) -> Vec<(String, Value)> {
         let mut events = Vec::new();
         let mut before = std::mem::take(&mut self.drifting);
         for replica in fleet.view(Some(reader)).replicas {
@@ -110,8 +134,11 @@ impl FleetEvents {
             let has_lasted = since.is_some_and(|since| now.steady >= since + DRIFT_LASTS);
             if replica.state == Health::Drifted && has_lasted {
                 since = None;
-                let data =
-                    json!({"replica": replica.id, "keys": replica.drift, "keyCount": replica.drift_count});
+                let data = json!({
+                    "replica": replica.id,
+                    "keys": replica.drift,
+                    "keyCount": replica.drift_count,
+                });
                 events.push((format!("drifted.{}", part(&replica.id)), data));
             }
             self.drifting.insert(replica.id, since);
@@ -122,5 +149,9 @@ impl FleetEvents {
 
 fn has_refusal(replica: &ReplicaView) -> bool {
     let is_refusing = |state| state == Health::Refusing;
-    is_refusing(replica.state) || replica.workers().iter().any(|worker| is_refusing(worker.state))
+    is_refusing(replica.state)
+        || replica
+            .workers()
+            .iter()
+            .any(|worker| is_refusing(worker.state))
 }

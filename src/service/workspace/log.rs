@@ -23,13 +23,23 @@ pub(super) struct TopicLog {
 impl TopicLog {
     pub fn load(store: &Store, workspace: &str, stored: &Metadata) -> store::Result<Self> {
         let mut log = Log::default();
-        let service = if let Some(StoredLog { service, generation, update_count }) = &stored.log {
-            log.restore(generation.clone(), &store.recent_updates(workspace)?, *update_count);
+        let service = if let Some(StoredLog {
+            service,
+            generation,
+            update_count,
+        }) = &stored.log
+        {
+            log.restore(
+                generation.clone(),
+                &store.recent_updates(workspace)?,
+                *update_count,
+            );
             service.clone()
         } else {
             store.forget_stamps(workspace)?;
             log.begin(&stored.read_since);
-            // Before its position lies what the last release has read, or an earlier life of the workspace.
+            // Before its position lies what the last release has read, or an earlier life of the
+            // workspace.
             if stored.bookmark.is_some() {
                 log.ask_for_recall(stored.last_update_ms.unwrap_or(i64::MIN));
             }
@@ -77,7 +87,10 @@ impl TopicLog {
             generation: generation.number,
             last_cut: generation.last_cut,
             position: self.position(),
-            record_hashes: self.bookmark().map(|bookmark| bookmark.record_hashes.clone()).unwrap_or_default(),
+            record_hashes: self
+                .bookmark()
+                .map(|bookmark| bookmark.record_hashes.clone())
+                .unwrap_or_default(),
         }
     }
 
@@ -115,7 +128,9 @@ impl TopicLog {
     }
 
     pub fn pass(&mut self, record: &Record) {
-        self.bookmark.get_or_insert_default().pass(record.at, record.hash);
+        self.bookmark
+            .get_or_insert_default()
+            .pass(record.at, record.hash);
         self.passed.pass(record.at);
     }
 
@@ -126,9 +141,13 @@ impl TopicLog {
     /// The stamp of an update, or `None` if it has been applied before.
     pub fn admit(&mut self, store: &Store, record: &Record) -> store::Result<Option<Stamp>> {
         self.after_last_update.pass(record.at);
-        let Some(update) = wire::identify(record) else { return Ok(None) };
+        let Some(update) = wire::identify(record) else {
+            return Ok(None);
+        };
         let known = self.log.count();
-        let Admission::New(stamp) = self.log.admit(&update) else { return Ok(None) };
+        let Admission::New(stamp) = self.log.admit(&update) else {
+            return Ok(None);
+        };
         store.remember_updates(&self.workspace, &self.log, known)?;
         Ok(Some(stamp))
     }
@@ -154,5 +173,7 @@ impl TopicLog {
 }
 
 fn position_of(bookmark: Option<&Bookmark>) -> Position {
-    bookmark.map(|bookmark| bookmark.position.clone()).unwrap_or_default()
+    bookmark
+        .map(|bookmark| bookmark.position.clone())
+        .unwrap_or_default()
 }

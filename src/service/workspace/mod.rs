@@ -15,7 +15,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use self::{log::TopicLog, notifier::Notifier, replicas::Replicas, replier::Replier, revisions::Revisions};
+use self::{
+    log::TopicLog, notifier::Notifier, replicas::Replicas, replier::Replier, revisions::Revisions,
+};
 use super::{
     outbox::Outbox,
     store::{self, Metadata, Store, StoredWorkspace},
@@ -75,7 +77,11 @@ impl Workspace {
             write_lock: Arc::default(),
             meter: Meter::default(),
             uncounted: Vec::new(),
-            next_save: if has_stored_log { now.steady + SAVE_EVERY } else { Duration::ZERO },
+            next_save: if has_stored_log {
+                now.steady + SAVE_EVERY
+            } else {
+                Duration::ZERO
+            },
             name: stored.name,
             generation: stored.generation,
             topic,
@@ -132,12 +138,17 @@ impl Workspace {
 
     /// `None` until the stored position has been checked against the topic.
     pub fn announcement(&self) -> Option<Announcement> {
-        self.read_status.is_caught_up().then(|| self.log.announcement())
+        self.read_status
+            .is_caught_up()
+            .then(|| self.log.announcement())
     }
 
     /// Where a reader is to start.
     pub fn start(&self) -> Start {
-        self.log.bookmark().cloned().map_or(Start::Beginning, Start::At)
+        self.log
+            .bookmark()
+            .cloned()
+            .map_or(Start::Beginning, Start::At)
     }
 
     /// Whether it wants [`Event::EarlierUpdate`].
@@ -205,7 +216,9 @@ impl Workspace {
     fn on_record(&mut self, store: &Store, record: &Record, now: Now) -> store::Result<()> {
         self.finish_recall(store)?;
         self.log.pass(record);
-        let Some(message) = &record.message else { return Ok(()) };
+        let Some(message) = &record.message else {
+            return Ok(());
+        };
         match message.kind {
             Kind::Upsert | Kind::Edit => self.on_update(store, record, message, now)?,
             Kind::Ack if self.name.is_empty() => {
@@ -219,15 +232,30 @@ impl Workspace {
         Ok(())
     }
 
-    fn on_update(&mut self, store: &Store, record: &Record, update: &Message, now: Now) -> store::Result<()> {
+    fn on_update(
+        &mut self,
+        store: &Store,
+        record: &Record,
+        update: &Message,
+        now: Now,
+    ) -> store::Result<()> {
         self.save_with_this_batch();
-        let Some(stamp) = self.log.admit(store, record)? else { return Ok(()) };
+        let Some(stamp) = self.log.admit(store, record)? else {
+            return Ok(());
+        };
         let read_at = Instant::now();
         let revision_before = self.revision();
         let clocks = record.clocks(self.read_status.last_caught_up_at(), now);
-        let verdict = self.revisions.apply(store, record, update, stamp, clocks, now)?;
+        let verdict = self
+            .revisions
+            .apply(store, record, update, stamp, clocks, now)?;
         let new_revision = (self.revision() != revision_before).then_some(self.revision());
-        self.replicas.on_update(record.at, &verdict, new_revision, record.seen_ms(now.wall_ms));
+        self.replicas.on_update(
+            record.at,
+            &verdict,
+            new_revision,
+            record.seen_ms(now.wall_ms),
+        );
         self.uncounted.push((verdict.outcome(), read_at));
         Ok(())
     }
@@ -265,7 +293,10 @@ impl Workspace {
             read_since: self.log.generation().read_since.clone(),
             tenancy: self.revisions.tenancy().cloned(),
             last_update_ms: self.revisions.last_update_ms(),
-            replicas: listeners.iter().map(|(identity, _)| identity.replica.clone()).collect(),
+            replicas: listeners
+                .iter()
+                .map(|(identity, _)| identity.replica.clone())
+                .collect(),
             listeners: listeners.to_vec(),
             log: Some(self.log.to_stored()),
             ends: self.revisions.ends(now),
@@ -277,16 +308,26 @@ impl Workspace {
     }
 
     /// Says on the topic only what is stored.
-    pub fn after_commit(&mut self, store: &Store, sender: &impl Outbox, now: Now) -> store::Result<()> {
+    pub fn after_commit(
+        &mut self,
+        store: &Store,
+        sender: &impl Outbox,
+        now: Now,
+    ) -> store::Result<()> {
         for (outcome, read_at) in self.uncounted.drain(..) {
             self.meter.count(outcome, read_at.elapsed());
         }
         let is_caught_up = self.read_status.is_caught_up();
         if is_caught_up {
-            self.replier.answer(&self.revisions, &self.log, store, sender, now)?;
+            self.replier
+                .answer(&self.revisions, &self.log, store, sender, now)?;
         }
         let can_send = self.read_status.error().is_none() && sender.has_room();
-        if can_send && self.notifier.is_due(self.revision(), is_caught_up, now.steady) {
+        if can_send
+            && self
+                .notifier
+                .is_due(self.revision(), is_caught_up, now.steady)
+        {
             self.notify(sender, now);
         }
         Ok(())
@@ -300,6 +341,9 @@ impl Workspace {
             ..self.notifier.take(self.revision(), now.steady)
         };
         let record = Outgoing::new(Kind::Notify, "service", to_json(&notify));
-        sender.post(&self.topic, &record.with_announcement(self.announcement().as_ref()));
+        sender.post(
+            &self.topic,
+            &record.with_announcement(self.announcement().as_ref()),
+        );
     }
 }

@@ -16,7 +16,14 @@ pub(super) struct Notifier {
 
 impl Notifier {
     pub fn new(revision: u64, now: Duration) -> Self {
-        Self { next: Notify { started: true, ..Notify::default() }, sent_at: now, sent_revision: revision }
+        Self {
+            next: Notify {
+                started: true,
+                ..Notify::default()
+            },
+            sent_at: now,
+            sent_revision: revision,
+        }
     }
 
     /// Makes the next one ask every replica for its status.
@@ -39,6 +46,9 @@ impl Notifier {
     pub fn take(&mut self, revision: u64, now: Duration) -> Notify {
         self.sent_at = now;
         self.sent_revision = revision;
-        Notify { revision, ..mem::take(&mut self.next) }
+        Notify {
+            revision,
+            ..mem::take(&mut self.next)
+        }
     }
 }

@@ -15,7 +15,8 @@ use crate::{
     wire::{HEARTBEAT, ReaderState},
 };
 
-/// A topic that lacks even the service's own heartbeat for this long takes no records from replicas either.
+/// A topic that lacks even the service's own heartbeat for this long takes no records from replicas
+/// either.
 const LONGEST_SILENCE: Duration = Duration::from_secs(7);
 
 pub(super) struct Replicas {
@@ -23,8 +24,8 @@ pub(super) struct Replicas {
     events: FleetEvents,
     /// See [`LONGEST_SILENCE`].
     is_silent: bool,
-    /// Those that were not gone when they were last [noted](Self::note_listeners), each with the period of its
-    /// heartbeat in milliseconds. A service that restarts waits for them.
+    /// Those that were not gone when they were last [noted](Self::note_listeners), each with the
+    /// period of its heartbeat in milliseconds. A service that restarts waits for them.
     listeners: Vec<(Identity, u64)>,
 }
 
@@ -33,7 +34,10 @@ impl Replicas {
         let mut listeners = stored.listeners.clone();
         if listeners.is_empty() {
             for replica in &stored.replicas {
-                let identity = Identity { replica: replica.clone(), instance: String::new() };
+                let identity = Identity {
+                    replica: replica.clone(),
+                    instance: String::new(),
+                };
                 listeners.push((identity, HEARTBEAT.as_millis() as u64));
             }
         }
@@ -45,7 +49,12 @@ impl Replicas {
         for &(at, revision, time_ms) in &stored.awaited {
             events.await_convergence(at, revision, time_ms);
         }
-        Self { fleet, events, is_silent: false, listeners }
+        Self {
+            fleet,
+            events,
+            is_silent: false,
+            listeners,
+        }
     }
 
     pub fn fleet(&self) -> &Fleet {
@@ -85,7 +94,13 @@ impl Replicas {
     }
 
     /// Takes in what the update at `at` has done, and the revision that it made if it made one.
-    pub fn on_update(&mut self, at: Offset, verdict: &Verdict, revision: Option<u64>, time_ms: i64) {
+    pub fn on_update(
+        &mut self,
+        at: Offset,
+        verdict: &Verdict,
+        revision: Option<u64>,
+        time_ms: i64,
+    ) {
         self.fleet.describe(at, verdict);
         if let Some(revision) = revision {
             self.events.await_convergence(at, revision, time_ms);
@@ -98,7 +113,10 @@ impl Replicas {
         if !read_status.is_caught_up() {
             return false;
         }
-        if read_status.last_caught_up_at().is_some_and(|at| now.steady >= at + LONGEST_SILENCE) {
+        if read_status
+            .last_caught_up_at()
+            .is_some_and(|at| now.steady >= at + LONGEST_SILENCE)
+        {
             self.is_silent = true;
             self.fleet.on_topic_error();
         }
@@ -112,8 +130,10 @@ impl Replicas {
 
     /// Notes the replicas that are not gone. Returns whether they are others than before.
     pub fn note_listeners(&mut self) -> bool {
-        let present =
-            self.fleet.present().map(|(identity, period)| (identity.clone(), period.as_millis() as u64));
+        let present = self
+            .fleet
+            .present()
+            .map(|(identity, period)| (identity.clone(), period.as_millis() as u64));
         let listeners: Vec<(Identity, u64)> = present.collect();
         let has_changed = listeners != self.listeners;
         self.listeners = listeners;

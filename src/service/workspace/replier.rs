@@ -53,12 +53,19 @@ struct Body {
 
 impl Default for Queue {
     fn default() -> Self {
-        Self { requests: VecDeque::new(), extras: Extras { deletions: KEPT_DELETIONS, has_stamps: true } }
+        Self {
+            requests: VecDeque::new(),
+            extras: Extras {
+                deletions: KEPT_DELETIONS,
+                has_stamps: true,
+            },
+        }
     }
 }
 
 impl Queue {
-    /// Queues the request again if a reply can be smaller than the one that was `sent`. Says what follows.
+    /// Queues the request again if a reply can be smaller than the one that was `sent`. Says what
+    /// follows.
     fn on_too_large(&mut self, reference: String, sent: Extras) -> &'static str {
         let outlook = if sent.deletions > 0 {
             self.extras.deletions = self.extras.deletions.min(sent.deletions / 8);
@@ -76,7 +83,12 @@ impl Queue {
 
 impl Replier {
     pub fn new(workspace: &str, topic: &str) -> Self {
-        Self { workspace: workspace.into(), topic: topic.into(), queue: Arc::default(), last: None }
+        Self {
+            workspace: workspace.into(),
+            topic: topic.into(),
+            queue: Arc::default(),
+            last: None,
+        }
     }
 
     /// A replica that is not answered asks again.
@@ -112,15 +124,32 @@ impl Replier {
             }
             let body = self.body(revisions, store, extras.deletions)?;
             body.stamps.left = revisions.time_left_ms(now);
-            body.stamps.surviving.clone_from(&log.generation().surviving);
-            let ReaderState { position, digest, .. } = log.reader_state(revisions.state().digest);
-            let coverage = Coverage { read_since: log.generation().read_since.clone(), position, digest };
+            body.stamps
+                .surviving
+                .clone_from(&log.generation().surviving);
+            let ReaderState {
+                position, digest, ..
+            } = log.reader_state(revisions.state().digest);
+            let coverage = Coverage {
+                read_since: log.generation().read_since.clone(),
+                position,
+                digest,
+            };
             let reply = Reply::to_record(&reference, body.text.clone(), &coverage)
-                .with(Header::Timestamp, revisions.last_update_ms().map(clock::iso))
-                .with(Header::Stamps, extras.has_stamps.then(|| to_json(&body.stamps)))
+                .with(
+                    Header::Timestamp,
+                    revisions.last_update_ms().map(clock::iso),
+                )
+                .with(
+                    Header::Stamps,
+                    extras.has_stamps.then(|| to_json(&body.stamps)),
+                )
                 .with_announcement(Some(&log.announcement()))
                 .with_tenancy(tenancy);
-            let sent = Extras { deletions: body.deletions, ..extras };
+            let sent = Extras {
+                deletions: body.deletions,
+                ..extras
+            };
             self.send(sender, &reply, reference, sent);
         }
         Ok(())
@@ -145,7 +174,12 @@ impl Replier {
     }
 
     /// The body for the present revision, with at most `limit` deletions.
-    fn body(&mut self, revisions: &Revisions, store: &Store, limit: usize) -> store::Result<&mut Body> {
+    fn body(
+        &mut self,
+        revisions: &Revisions,
+        store: &Store,
+        limit: usize,
+    ) -> store::Result<&mut Body> {
         let revision = revisions.revision();
         if let Some(body) = self.last.take()
             && body.revision == revision
@@ -158,9 +192,17 @@ impl Replier {
         let deletions = deleted.len() + ended.len();
         let stored = store.stamps(&self.workspace)?;
         let stamps_of = |sensor: Option<&str>, name: &str| {
-            stored.get(&Cell::of_override(sensor, name)).copied().unwrap_or_default()
+            stored
+                .get(&Cell::of_override(sensor, name))
+                .copied()
+                .unwrap_or_default()
         };
         let (text, stamps) = Reply::body(revisions.state(), deleted, ended, stamps_of);
-        Ok(self.last.insert(Body { revision, deletions, text, stamps }))
+        Ok(self.last.insert(Body {
+            revision,
+            deletions,
+            text,
+            stamps,
+        }))
     }
 }

@@ -1,4 +1,5 @@
-//! One workspace's overrides, and the revision, history entry and events that each change of them makes.
+//! One workspace's overrides, and the revision, history entry and events that each change of them
+//! makes.
 
 use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
 
@@ -38,7 +39,12 @@ pub(super) struct Revisions {
 }
 
 impl Revisions {
-    pub fn load(store: &Store, stored: &StoredWorkspace, catalog: &Catalog, now: Now) -> store::Result<Self> {
+    pub fn load(
+        store: &Store,
+        stored: &StoredWorkspace,
+        catalog: &Catalog,
+        now: Now,
+    ) -> store::Result<Self> {
         let state = load_state(store, &stored.name, catalog)?;
         Ok(Self {
             workspace: stored.name.clone(),
@@ -74,7 +80,10 @@ impl Revisions {
 
     /// For each end that a temporary override names, the milliseconds that are left.
     pub fn time_left_ms(&self, now: Now) -> BTreeMap<i64, u64> {
-        self.timers.time_left(now).map(|(until, left)| (until, left.as_millis() as u64)).collect()
+        self.timers
+            .time_left(now)
+            .map(|(until, left)| (until, left.as_millis() as u64))
+            .collect()
     }
 
     pub fn take_changed_sections(&mut self) -> Vec<Scope> {
@@ -98,11 +107,18 @@ impl Revisions {
             store.add_submission(&reference, wire::submitted(update).as_deref(), time_ms)?;
         }
         let life_before = self.life();
-        let (verdict, state) = wire::apply(update, &self.state, is_named.then_some(&mut self.tenancy));
+        let (verdict, state) =
+            wire::apply(update, &self.state, is_named.then_some(&mut self.tenancy));
         if self.life() != life_before {
             store.clear_overrides(&self.workspace)?;
         }
-        store.save_update(&self.workspace, self.revision + 1, &verdict, stamp, record.backlog)?;
+        store.save_update(
+            &self.workspace,
+            self.revision + 1,
+            &verdict,
+            stamp,
+            record.backlog,
+        )?;
         self.timers.start_all(&verdict, clocks, now);
         if verdict.has_items() {
             self.last_update_ms = Some(time_ms);
@@ -120,17 +136,24 @@ impl Revisions {
     }
 
     fn life(&self) -> Option<String> {
-        self.tenancy.as_ref().map(|tenancy| tenancy.generation.clone())
+        self.tenancy
+            .as_ref()
+            .map(|tenancy| tenancy.generation.clone())
     }
 
     /// Ends the temporary overrides whose time has come.
     pub fn expire(&mut self, store: &Store, now: Now) -> store::Result<()> {
-        let Some(state) = self.timers.expire(&self.state, now) else { return Ok(()) };
+        let Some(state) = self.timers.expire(&self.state, now) else {
+            return Ok(());
+        };
         store.save_expiry(&self.workspace, &self.state.differences(&state))?;
         let entry = NewEntry {
             revision: None,
             time_ms: now.wall_ms,
-            author: Author { name: None, message: Some("a temporary override ended".into()) },
+            author: Author {
+                name: None,
+                message: Some("a temporary override ended".into()),
+            },
             record: None,
             status: Outcome::Success,
             error: None,
@@ -181,7 +204,8 @@ fn load_state(store: &Store, workspace: &str, catalog: &Catalog) -> store::Resul
             plain(&clip(&refused, 2000))
         );
         for (sensor, name, text) in overrides.set.items() {
-            let value = allowlisted(catalog, Scope::of(sensor), name).and_then(|key| parsed(key, text));
+            let value =
+                allowlisted(catalog, Scope::of(sensor), name).and_then(|key| parsed(key, text));
             if value.is_err() {
                 draft.set_dormant(sensor, name, Some(text));
             }
@@ -191,7 +215,11 @@ fn load_state(store: &Store, workspace: &str, catalog: &Catalog) -> store::Resul
 }
 
 fn change_event(entry: &NewEntry, change: &ValueChange) -> (String, Value) {
-    let kind = if entry.record.is_some() { "changed" } else { "expired" };
+    let kind = if entry.record.is_some() {
+        "changed"
+    } else {
+        "expired"
+    };
     let data = json!({
         "revision": entry.revision,
         "sensor": change.sensor,
@@ -202,7 +230,10 @@ fn change_event(entry: &NewEntry, change: &ValueChange) -> (String, Value) {
         "message": entry.author.message,
         "reference": short_reference(entry),
     });
-    (events::about_key(kind, change.sensor.as_deref(), &change.name), data)
+    (
+        events::about_key(kind, change.sensor.as_deref(), &change.name),
+        data,
+    )
 }
 
 fn rejection_event(entry: &NewEntry, rejection: &Rejection) -> (String, Value) {
@@ -222,5 +253,8 @@ fn rejection_event(entry: &NewEntry, rejection: &Rejection) -> (String, Value) {
 }
 
 fn short_reference(entry: &NewEntry) -> Option<String> {
-    entry.record.as_ref().map(|(reference, _)| clip(reference, 200).into_owned())
+    entry
+        .record
+        .as_ref()
+        .map(|(reference, _)| clip(reference, 200).into_owned())
 }

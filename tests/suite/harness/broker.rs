@@ -21,11 +21,18 @@ pub struct Broker {
 enum Kind {
     Embedded(MockCluster<'static, DefaultProducerContext>),
     Shared,
-    Own { data: tempfile::TempDir, process: Option<Process> },
+    Own {
+        data: tempfile::TempDir,
+        process: Option<Process>,
+    },
 }
 
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
 }
 
 impl Broker {
@@ -34,7 +41,10 @@ impl Broker {
     }
 
     pub fn at(address: String) -> Self {
-        Self { address, kind: Kind::Shared }
+        Self {
+            address,
+            kind: Kind::Shared,
+        }
     }
 
     pub fn embedded() -> Self {
@@ -43,7 +53,10 @@ impl Broker {
 
     pub fn embedded_cluster(brokers: i32) -> Self {
         let cluster = MockCluster::new(brokers).unwrap();
-        Self { address: cluster.bootstrap_servers(), kind: Kind::Embedded(cluster) }
+        Self {
+            address: cluster.bootstrap_servers(),
+            kind: Kind::Embedded(cluster),
+        }
     }
 
     /// A real broker that the test may stop, not yet started.
@@ -52,12 +65,20 @@ impl Broker {
             skip("it stops its broker, so it cannot use the one in KAFKA_BROKERS");
             return None;
         }
-        let kind = Kind::Own { data: tempfile::tempdir().unwrap(), process: None };
-        Some(Self { address: format!("127.0.0.1:{}", free_port()), kind })
+        let kind = Kind::Own {
+            data: tempfile::tempdir().unwrap(),
+            process: None,
+        };
+        Some(Self {
+            address: format!("127.0.0.1:{}", free_port()),
+            kind,
+        })
     }
 
     pub fn mock(&self) -> &MockCluster<'static, DefaultProducerContext> {
-        let Kind::Embedded(cluster) = &self.kind else { panic!("this test needs the embedded broker") };
+        let Kind::Embedded(cluster) = &self.kind else {
+            panic!("this test needs the embedded broker")
+        };
         cluster
     }
 
@@ -71,22 +92,39 @@ impl Broker {
     }
 
     pub fn up(&mut self) {
-        let Kind::Own { data, process } = &mut self.kind else { return self.mock().broker_up(1).unwrap() };
+        let Kind::Own { data, process } = &mut self.kind else {
+            return self.mock().broker_up(1).unwrap();
+        };
         let port = self.address.rsplit(':').next().unwrap();
         let mut command = Command::new(std::env::var_os("NOIDA_DB").unwrap());
-        command.args(["start", "--only", "kafka", "--host", "127.0.0.1", "--kafka-port", port, "--data-dir"]);
+        command.args([
+            "start",
+            "--only",
+            "kafka",
+            "--host",
+            "127.0.0.1",
+            "--kafka-port",
+            port,
+            "--data-dir",
+        ]);
         *process = Some(Process::start(command.arg(data.path())));
-        until("the broker to listen", || TcpStream::connect(&self.address).is_ok());
+        until("the broker to listen", || {
+            TcpStream::connect(&self.address).is_ok()
+        });
     }
 
     pub fn down(&mut self) {
-        let Kind::Own { process, .. } = &mut self.kind else { return self.mock().broker_down(1).unwrap() };
+        let Kind::Own { process, .. } = &mut self.kind else {
+            return self.mock().broker_down(1).unwrap();
+        };
         process.take().unwrap().terminate();
     }
 
     pub fn client(&self) -> ClientConfig {
         let mut config = ClientConfig::new();
-        config.set("bootstrap.servers", &self.address).set("reconnect.backoff.max.ms", "200");
+        config
+            .set("bootstrap.servers", &self.address)
+            .set("reconnect.backoff.max.ms", "200");
         config
     }
 
@@ -94,19 +132,25 @@ impl Broker {
         &self,
         request: impl AsyncFnOnce(&AdminClient<DefaultClientContext>, &AdminOptions) -> T,
     ) -> T {
-        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-        runtime.block_on(request(&self.client().create().unwrap(), &AdminOptions::new()))
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .build()
+            .unwrap();
+        runtime.block_on(request(
+            &self.client().create().unwrap(),
+            &AdminOptions::new(),
+        ))
     }
 
     pub fn create_topic(&self, topic: &str, partitions: i32) {
         if let Kind::Embedded(cluster) = &self.kind {
             return cluster.create_topic(topic, partitions, 1).unwrap();
         }
-        let topic =
-            NewTopic::new(topic, partitions, TopicReplication::Fixed(1)).set("max.message.bytes", "16777216");
+        let topic = NewTopic::new(topic, partitions, TopicReplication::Fixed(1))
+            .set("max.message.bytes", "16777216");
         // One of that name may still be on its way out.
         until("the topic to be created", || {
-            self.admin(async |admin, options| admin.create_topics([&topic], options).await).unwrap()[0]
+            self.admin(async |admin, options| admin.create_topics([&topic], options).await)
+                .unwrap()[0]
                 .is_ok()
         });
     }

@@ -49,7 +49,11 @@ pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
 /// Past the test runner's capture, so that a skip is seen.
 pub fn skip(why: &str) {
     let test = std::thread::current().name().unwrap_or("a test").to_owned();
-    std::io::Write::write_all(&mut std::io::stderr(), format!("SKIPPED {test}: {why}\n").as_bytes()).unwrap();
+    std::io::Write::write_all(
+        &mut std::io::stderr(),
+        format!("SKIPPED {test}: {why}\n").as_bytes(),
+    )
+    .unwrap();
 }
 
 pub fn project(path: &str) -> PathBuf {
@@ -111,9 +115,15 @@ impl Site {
     }
 
     pub fn without_topic(broker: Broker) -> Self {
-        let folder =
-            tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o755)).tempdir().unwrap();
-        let site = Self { broker, topic: format!("mdx-test-{:016x}", fastrand::u64(..)), folder };
+        let folder = tempfile::Builder::new()
+            .permissions(fs::Permissions::from_mode(0o755))
+            .tempdir()
+            .unwrap();
+        let site = Self {
+            broker,
+            topic: format!("mdx-test-{:016x}", fastrand::u64(..)),
+            folder,
+        };
         site.set_baseline(&json!({
             "app": [item(KEY, 100), item("sinkType", "kafka")],
             "sensors": [{"id": "default", "configs": [item(SENSOR_KEY, 4)]}],
@@ -152,7 +162,10 @@ impl Site {
             .current_dir(self.folder.path())
             .env("MDX_CONFIG_BROKERS", &self.broker.address)
             .env("MDX_CONFIG_TOPIC", &self.topic);
-        command.env("MDX_CONFIG_KAFKA_FETCH_WAIT_MAX_MS", self.broker.fetch_wait());
+        command.env(
+            "MDX_CONFIG_KAFKA_FETCH_WAIT_MAX_MS",
+            self.broker.fetch_wait(),
+        );
         command
     }
 
@@ -168,7 +181,14 @@ impl Site {
         // The build directory may be closed to others. `cp`, because a file that this process has
         // open for writing cannot be run while another test forks.
         if !self.path("mdx-config").exists() {
-            assert!(Command::new("cp").arg(BINARY).arg(self.path("mdx-config")).status().unwrap().success());
+            assert!(
+                Command::new("cp")
+                    .arg(BINARY)
+                    .arg(self.path("mdx-config"))
+                    .status()
+                    .unwrap()
+                    .success()
+            );
         }
         let mut command = self.aim(program(self.path("mdx-config")));
         command.args(arguments).uid(65534).gid(65534);
@@ -181,12 +201,22 @@ impl Site {
         if !library.exists() {
             let mut compile = Command::new("cc");
             compile
-                .args(["-shared", "-fPIC", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-o"])
+                .args([
+                    "-shared",
+                    "-fPIC",
+                    "-Wall",
+                    "-Wextra",
+                    "-Wconversion",
+                    "-Werror",
+                    "-o",
+                ])
                 .arg(&library);
             finish(compile.arg(project("tests/suite/harness/skew.c")), b"").succeeded();
         }
         let mut command = self.command(arguments);
-        command.env("LD_PRELOAD", library).env("SKEW_SECONDS", (minutes * 60).to_string());
+        command
+            .env("LD_PRELOAD", library)
+            .env("SKEW_SECONDS", (minutes * 60).to_string());
         command
     }
 
@@ -196,18 +226,24 @@ impl Site {
 
     /// A listener that has not necessarily finished its bootstrap.
     pub fn start_listener(&self, dir: &str, more: &[&str]) -> Process {
-        Process::start(self.command(&["listen", "--config", "baseline.json", "--dir", dir]).args(more))
+        Process::start(
+            self.command(&["listen", "--config", "baseline.json", "--dir", dir])
+                .args(more),
+        )
     }
 
     /// A listener that is ready, having waited for no reply.
     pub fn listen(&self, dir: &str) -> Process {
-        self.start_listener(dir, &["--bootstrap-timeout", "0s", "--replica-id", dir]).ready()
+        self.start_listener(dir, &["--bootstrap-timeout", "0s", "--replica-id", dir])
+            .ready()
     }
 
     /// A listener that the service has answered.
     pub fn join(&self, dir: &str, more: &[&str]) -> Process {
-        let listener =
-            self.start_listener(dir, &[&["--bootstrap-timeout", "10m", "--replica-id", dir], more].concat());
+        let listener = self.start_listener(
+            dir,
+            &[&["--bootstrap-timeout", "10m", "--replica-id", dir], more].concat(),
+        );
         listener.prints("bootstrap=answered");
         listener
     }
@@ -222,7 +258,9 @@ impl Site {
 
     /// An app key's value on disk.
     pub fn get(&self, dir: &str, name: &str) -> String {
-        self.run(&["get", "--json", "--dir", dir, name]).succeeded().json()["values"][0]["value"]
+        self.run(&["get", "--json", "--dir", dir, name])
+            .succeeded()
+            .json()["values"][0]["value"]
             .as_str()
             .unwrap()
             .into()
@@ -230,8 +268,9 @@ impl Site {
 
     pub fn files(&self, dir: &str) -> Vec<String> {
         let entries = fs::read_dir(self.path(dir)).unwrap();
-        let mut names: Vec<String> =
-            entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        let mut names: Vec<String> = entries
+            .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+            .collect();
         names.sort();
         names
     }
@@ -240,13 +279,20 @@ impl Site {
     pub fn copy_files(&self, from: &str, to: &str) {
         let _ = fs::remove_dir_all(self.path(to));
         fs::create_dir(self.path(to)).unwrap();
-        for name in self.files(from).iter().filter(|name| self.path(from).join(name).is_file()) {
+        for name in self
+            .files(from)
+            .iter()
+            .filter(|name| self.path(from).join(name).is_file())
+        {
             fs::copy(self.path(from).join(name), self.path(to).join(name)).unwrap();
         }
     }
 
     pub fn commits(&self, dir: &str) -> Vec<String> {
-        self.files(dir).into_iter().filter(|name| name.ends_with(".json")).collect()
+        self.files(dir)
+            .into_iter()
+            .filter(|name| name.ends_with(".json"))
+            .collect()
     }
 
     pub fn chmod(&self, name: &str, mode: u32) {

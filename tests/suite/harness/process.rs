@@ -46,8 +46,13 @@ fn collect(stream: impl Read + Send + 'static, lines: &Lines) -> JoinHandle<()> 
 
 fn fold(steps: &[Value]) -> BTreeMap<String, String> {
     let mut values = BTreeMap::new();
-    for change in steps.iter().flat_map(|step| step["changes"].as_array().unwrap()) {
-        let sensor = change["sensor"].as_str().map_or(String::new(), |id| format!("{id}/"));
+    for change in steps
+        .iter()
+        .flat_map(|step| step["changes"].as_array().unwrap())
+    {
+        let sensor = change["sensor"]
+            .as_str()
+            .map_or(String::new(), |id| format!("{id}/"));
         let key = sensor + change["name"].as_str().unwrap();
         match change["value"].as_str() {
             Some(value) => values.insert(key, value.into()),
@@ -59,14 +64,23 @@ fn fold(steps: &[Value]) -> BTreeMap<String, String> {
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
-        let mut child =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         let (stdout, stderr) = (Lines::default(), Lines::default());
         let readers = vec![
             collect(child.stdout.take().unwrap(), &stdout),
             collect(child.stderr.take().unwrap(), &stderr),
         ];
-        Self { child, stdout, stderr, readers }
+        Self {
+            child,
+            stdout,
+            stderr,
+            readers,
+        }
     }
 
     pub fn pid(&self) -> Pid {
@@ -92,12 +106,18 @@ impl Process {
 
     #[track_caller]
     pub fn prints(&self, text: &str) -> String {
-        eventually(|| self.account(text), || self.lines().into_iter().find(|line| line.contains(text)))
+        eventually(
+            || self.account(text),
+            || self.lines().into_iter().find(|line| line.contains(text)),
+        )
     }
 
     #[track_caller]
     pub fn says(&self, text: &str) {
-        eventually(|| self.account(text), || self.logs().contains(text).then_some(()));
+        eventually(
+            || self.account(text),
+            || self.logs().contains(text).then_some(()),
+        );
     }
 
     #[track_caller]
@@ -114,7 +134,10 @@ impl Process {
 
     /// The lines of `watch --json`.
     pub fn steps(&self) -> Vec<Value> {
-        self.lines().iter().map(|line| serde_json::from_str(line).unwrap()).collect()
+        self.lines()
+            .iter()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 
     /// What `watch --json` has said is set, by `name` or `sensor/name`.
@@ -125,23 +148,37 @@ impl Process {
     /// Each value that `watch --json` has said a key has, in order.
     pub fn history(&self, key: &str) -> Vec<String> {
         let steps = self.steps();
-        let mut history: Vec<String> =
-            (1..=steps.len()).filter_map(|count| fold(&steps[..count]).remove(key)).collect();
+        let mut history: Vec<String> = (1..=steps.len())
+            .filter_map(|count| fold(&steps[..count]).remove(key))
+            .collect();
         history.dedup();
         history
     }
 
     /// What `watch --all-workspaces --json` has said is set in a workspace, while that is open.
     pub fn values_in(&self, workspace: &str) -> Option<BTreeMap<String, String>> {
-        let steps: Vec<Value> =
-            self.steps().into_iter().filter(|step| step["workspace"] == workspace).collect();
-        steps.rsplit(|step| step["closed"] == true).next().filter(|life| !life.is_empty()).map(fold)
+        let steps: Vec<Value> = self
+            .steps()
+            .into_iter()
+            .filter(|step| step["workspace"] == workspace)
+            .collect();
+        steps
+            .rsplit(|step| step["closed"] == true)
+            .next()
+            .filter(|life| !life.is_empty())
+            .map(fold)
     }
 
     #[track_caller]
     pub fn reads_in(&self, workspace: &str, key: &str, value: impl ToString) {
-        let holds = || self.values_in(workspace).filter(|values| values.get(key) == Some(&value.to_string()));
-        eventually(|| self.account(&format!("{workspace}: {key} = {}", value.to_string())), holds);
+        let holds = || {
+            self.values_in(workspace)
+                .filter(|values| values.get(key) == Some(&value.to_string()))
+        };
+        eventually(
+            || self.account(&format!("{workspace}: {key} = {}", value.to_string())),
+            holds,
+        );
     }
 
     #[track_caller]
@@ -164,11 +201,18 @@ impl Process {
 
     #[track_caller]
     pub fn wait(mut self) -> Finished {
-        let status = eventually(|| "a process to end".into(), || self.child.try_wait().unwrap());
+        let status = eventually(
+            || "a process to end".into(),
+            || self.child.try_wait().unwrap(),
+        );
         for reader in self.readers.drain(..) {
             reader.join().unwrap();
         }
-        Finished { code: status.code(), stdout: self.lines().join("\n"), stderr: self.logs() }
+        Finished {
+            code: status.code(),
+            stdout: self.lines().join("\n"),
+            stderr: self.logs(),
+        }
     }
 }
 

@@ -25,15 +25,31 @@ pub struct Response {
 
 impl Service {
     pub fn start(site: &Site, address: &str, more: &[&str]) -> Self {
-        let process =
-            Process::start(site.command(&["serve", "--data", "data", "--http", address]).args(more));
-        let url = process.prints("ready").strip_prefix("ready ").unwrap().into();
-        Self { process, url, token: None, more: more.iter().map(|argument| argument.to_string()).collect() }
+        let process = Process::start(
+            site.command(&["serve", "--data", "data", "--http", address])
+                .args(more),
+        );
+        let url = process
+            .prints("ready")
+            .strip_prefix("ready ")
+            .unwrap()
+            .into();
+        Self {
+            process,
+            url,
+            token: None,
+            more: more.iter().map(|argument| argument.to_string()).collect(),
+        }
     }
 
     /// Kills the service, and starts it again at the same address after `meanwhile`.
     pub fn restart(self, site: &Site, meanwhile: impl FnOnce()) -> Self {
-        let Self { process, url, token, more } = self;
+        let Self {
+            process,
+            url,
+            token,
+            more,
+        } = self;
         drop(process);
         meanwhile();
         Self {
@@ -47,7 +63,12 @@ impl Service {
     }
 
     /// Kills the service, and starts it again on a broker whose log has only these records.
-    pub fn restart_on_new_log(self, site: &mut Site, records: &[Record], keeps_times: bool) -> Self {
+    pub fn restart_on_new_log(
+        self,
+        site: &mut Site,
+        records: &[Record],
+        keeps_times: bool,
+    ) -> Self {
         drop(self);
         site.start_new_log(records, keeps_times);
         site.serve(&[])
@@ -80,13 +101,20 @@ impl Service {
             .timeout_global(Some(PATIENCE))
             .build()
             .into();
-        let url = if path.starts_with("http") { path.into() } else { format!("{}{path}", self.url) };
+        let url = if path.starts_with("http") {
+            path.into()
+        } else {
+            format!("{}{path}", self.url)
+        };
         let token = self.token.map(|token| format!("Bearer {token}"));
-        let headers = headers.iter().copied().chain(token.as_deref().map(|token| ("authorization", token)));
-        let request = headers
-            .fold(http::Request::builder().method(method).uri(url), |request, (name, value)| {
-                request.header(name, value)
-            });
+        let headers = headers
+            .iter()
+            .copied()
+            .chain(token.as_deref().map(|token| ("authorization", token)));
+        let request = headers.fold(
+            http::Request::builder().method(method).uri(url),
+            |request, (name, value)| request.header(name, value),
+        );
         if body.is_empty() {
             agent.run(request.body(()).unwrap())
         } else {
@@ -111,7 +139,12 @@ impl Service {
     }
 
     pub fn send(&self, method: &str, path: &str, body: &Value) -> Response {
-        self.raw(method, path, &[("content-type", "application/json")], body.to_string())
+        self.raw(
+            method,
+            path,
+            &[("content-type", "application/json")],
+            body.to_string(),
+        )
     }
 
     pub fn call(&self, method: &str, path: &str) -> Response {
@@ -124,10 +157,16 @@ impl Service {
     }
 
     /// The `data` of each server-sent event.
-    pub fn stream(&self, path: &str, headers: &[(&str, &str)]) -> impl Iterator<Item = Value> + use<> {
+    pub fn stream(
+        &self,
+        path: &str,
+        headers: &[(&str, &str)],
+    ) -> impl Iterator<Item = Value> + use<> {
         let response = self.open("GET", path, headers, Vec::new());
         assert_eq!(response.headers()["content-type"], "text/event-stream");
-        let lines = BufReader::new(response.into_body().into_reader()).lines().map(Result::unwrap);
+        let lines = BufReader::new(response.into_body().into_reader())
+            .lines()
+            .map(Result::unwrap);
         lines.filter_map(|line| Some(serde_json::from_str(line.strip_prefix("data: ")?).unwrap()))
     }
 }

@@ -32,13 +32,18 @@ pub fn options(reference: &str) -> Options {
 }
 
 pub fn baseline() -> Arc<State> {
-    baseline_layer(&Patch::new().set(KEY, 100), &Catalog::behavior_analytics(), |_, _, _, rule| {
-        panic!("{rule}")
-    })
+    baseline_layer(
+        &Patch::new().set(KEY, 100),
+        &Catalog::behavior_analytics(),
+        |_, _, _, rule| panic!("{rule}"),
+    )
 }
 
 pub fn at(offset: i64) -> Offset {
-    Offset { partition: 0, offset }
+    Offset {
+        partition: 0,
+        offset,
+    }
 }
 
 pub fn position(next: i64) -> Position {
@@ -59,7 +64,10 @@ pub fn edit(edit: Edit, time_ms: i64) -> Outgoing {
 }
 
 pub fn api_reply(reference: &str, config: &Patch, stored_ms: Option<i64>) -> Outgoing {
-    let body = format!(r#"{{"status":"success","config":{},"error":null}}"#, to_json(config));
+    let body = format!(
+        r#"{{"status":"success","config":{},"error":null}}"#,
+        to_json(config)
+    );
     Outgoing::new(Kind::UpsertAll, reference, body)
         .with(Header::Timestamp, stored_ms.map(crate::support::clock::iso))
 }
@@ -78,15 +86,23 @@ pub fn service_reply(reference: &str, holds: &Edit, read: std::ops::Range<i64>) 
         position: position(read.end),
         digest: format!("{:016x}", state.digest),
     };
-    let (body, _) = Reply::body(&state, holds.delete.clone(), Vec::new(), |_, _| (None, None));
+    let (body, _) = Reply::body(&state, holds.delete.clone(), Vec::new(), |_, _| {
+        (None, None)
+    });
     Reply::to_record(reference, body, &coverage)
 }
 
-/// A reply of a service that has read up to `end` without a break, in which every item has one stamp.
+/// A reply of a service that has read up to `end` without a break, in which every item has one
+/// stamp.
 pub fn stamped_reply(reference: &str, holds: &Edit, offset: i64, end: i64) -> Outgoing {
     let stamp = Some(Stamp::new(0, at(offset)));
-    let (_, stamps) = Reply::body(&holding(holds), holds.delete.clone(), Vec::new(), |_, _| (stamp, stamp));
-    let announcement = Announcement { position: position(end), ..Announcement::default() };
+    let (_, stamps) = Reply::body(&holding(holds), holds.delete.clone(), Vec::new(), |_, _| {
+        (stamp, stamp)
+    });
+    let announcement = Announcement {
+        position: position(end),
+        ..Announcement::default()
+    };
     service_reply(reference, holds, 0..end)
         .with(Header::Stamps, Some(to_json(&stamps)))
         .with_announcement(Some(&announcement))
@@ -123,14 +139,32 @@ impl Rig {
             Some(bookmark) => Provenance::of_unstamped(bookmark.position.clone(), progress.gap, 0),
             None => Provenance::default(),
         };
-        Self::on(options, Stored { state, progress, provenance }, true)
+        Self::on(
+            options,
+            Stored {
+                state,
+                progress,
+                provenance,
+            },
+            true,
+        )
     }
 
     pub fn on(options: Options, stored: Stored, is_written: bool) -> Self {
-        let now = Now { steady: Duration::from_secs(1), wall_ms: START_MS };
+        let now = Now {
+            steady: Duration::from_secs(1),
+            wall_ms: START_MS,
+        };
         let core = Core::new(options, stored, is_written, now);
         let asked_as = ME.into();
-        Self { core, now, next: 10, disk: Ok(()), writes: 0, asked_as }
+        Self {
+            core,
+            now,
+            next: 10,
+            disk: Ok(()),
+            writes: 0,
+            asked_as,
+        }
     }
 
     /// Caught up, and with its first request sent.
@@ -146,8 +180,11 @@ impl Rig {
     }
 
     pub fn without_directory() -> Self {
-        let stored =
-            Stored { state: baseline(), progress: Progress::default(), provenance: Provenance::default() };
+        let stored = Stored {
+            state: baseline(),
+            progress: Progress::default(),
+            provenance: Provenance::default(),
+        };
         Self::on(options(ME), stored, false)
     }
 
@@ -175,7 +212,10 @@ impl Rig {
     }
 
     pub fn assign_before_backlog(&mut self, gap: Option<Gap>) {
-        let bookmark = Bookmark { position: position(self.next), ..Bookmark::default() };
+        let bookmark = Bookmark {
+            position: position(self.next),
+            ..Bookmark::default()
+        };
         if let Some(gap) = gap {
             self.core.on_event(Event::Gap(gap, &bookmark), self.now);
         }
@@ -217,7 +257,8 @@ impl Rig {
 
     pub fn turn(&mut self) -> Vec<Outgoing> {
         self.commit().unwrap();
-        let sent: Vec<Outgoing> = std::iter::from_fn(|| self.core.next_record(self.now, false)).collect();
+        let sent: Vec<Outgoing> =
+            std::iter::from_fn(|| self.core.next_record(self.now, false)).collect();
         for message in sent.iter().filter_map(Outgoing::as_message) {
             if message.kind == Kind::RequestConfig {
                 self.asked_as = message.reference.into();
@@ -228,13 +269,19 @@ impl Rig {
 
     /// Takes a turn, and gives the bodies of its acks.
     pub fn acks(&mut self) -> Vec<serde_json::Value> {
-        let acks =
-            self.turn().into_iter().filter(|record| record.as_message().unwrap().kind != Kind::RequestConfig);
-        acks.map(|ack| serde_json::from_str(&ack.body).unwrap()).collect()
+        let acks = self
+            .turn()
+            .into_iter()
+            .filter(|record| record.as_message().unwrap().kind != Kind::RequestConfig);
+        acks.map(|ack| serde_json::from_str(&ack.body).unwrap())
+            .collect()
     }
 
     pub fn requests(&mut self) -> usize {
-        self.turn().iter().filter(|record| record.as_message().unwrap().kind == Kind::RequestConfig).count()
+        self.turn()
+            .iter()
+            .filter(|record| record.as_message().unwrap().kind == Kind::RequestConfig)
+            .count()
     }
 
     /// The milliseconds from now at which requests go out, over `ms`.
@@ -250,6 +297,13 @@ impl Rig {
 
     pub fn value(&mut self, key: &str) -> String {
         self.commit().unwrap();
-        self.core.staging.written_state().effective(None, key).unwrap().0.text.to_string()
+        self.core
+            .staging
+            .written_state()
+            .effective(None, key)
+            .unwrap()
+            .0
+            .text
+            .to_string()
     }
 }

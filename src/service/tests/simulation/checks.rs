@@ -16,7 +16,13 @@ use crate::{
 
 impl World {
     /// Notes what a listener has read and written, and checks that temporary overrides end in time.
-    pub(super) fn check_listener(&mut self, index: usize, listener: &mut Listener, read: &[u64], luck: Luck) {
+    pub(super) fn check_listener(
+        &mut self,
+        index: usize,
+        listener: &mut Listener,
+        read: &[u64],
+        luck: Luck,
+    ) {
         if self.is_resyncing {
             return;
         }
@@ -31,7 +37,9 @@ impl World {
         }
         for key in model::keys() {
             let state = listener.writer.state();
-            let must_end = layers(state, &key).1.and_then(|number| listener.must_end.get(&number));
+            let must_end = layers(state, &key)
+                .1
+                .and_then(|number| listener.must_end.get(&number));
             let is_overdue = must_end.is_some_and(|end| self.time > *end + Duration::from_secs(1));
             assert!(
                 !is_overdue || !listener.core.is_written(),
@@ -47,9 +55,14 @@ impl World {
     }
 
     pub(super) fn check_ack(&self, listener: &Listener, reference: &str) {
-        let update = self.model.updates.iter().find(|update| update.reference == reference).unwrap();
-        let has_ended_early =
-            !listener.core.status().ended_early.is_empty() && matches!(update.change, Change::SetFor(_));
+        let update = self
+            .model
+            .updates
+            .iter()
+            .find(|update| update.reference == reference)
+            .unwrap();
+        let has_ended_early = !listener.core.status().ended_early.is_empty()
+            && matches!(update.change, Change::SetFor(_));
         assert!(
             has_ended_early || self.has(listener.writer.state(), update),
             "an acked change is not on disk: {update:?}"
@@ -59,10 +72,14 @@ impl World {
     /// Whether a state has an update or a later one, or has had the time to see it end.
     fn has(&self, state: &State, update: &Update) -> bool {
         update.keys.iter().all(|key| match update.change {
-            Change::Set | Change::Delete => self.model.origin_from(state, key, update.number).is_some(),
+            Change::Set | Change::Delete => {
+                self.model.origin_from(state, key, update.number).is_some()
+            }
             Change::SetFor(ttl) => {
                 let ends_it = |later: &Update| {
-                    later.number > update.number && later.change != Change::Set && later.keys.contains(key)
+                    later.number > update.number
+                        && later.change != Change::Set
+                        && later.keys.contains(key)
                 };
                 layers(state, key).1 == Some(update.number)
                     || self.time >= update.sent_at + ttl
@@ -86,23 +103,33 @@ impl World {
         for key in model::keys() {
             let (lasting, temporary) = worker.has_passed.entry(key.clone()).or_default();
             if has_moved {
-                let is_recoverable = !self.faults.iter().any(|fault| matches!(fault, Fault::DiskFull));
-                let in_topic =
-                    self.topic.entries.values().filter_map(|entry| entry.update).filter(|number| {
+                let is_recoverable = !self
+                    .faults
+                    .iter()
+                    .any(|fault| matches!(fault, Fault::DiskFull));
+                let in_topic = self
+                    .topic
+                    .entries
+                    .values()
+                    .filter_map(|entry| entry.update)
+                    .filter(|number| {
                         let update = self.model.update(*number);
                         update.keys.contains(&key)
                             && !matches!(update.change, Change::SetFor(_))
                             && is_recoverable
                     });
-                let last_copy =
-                    in_topic.filter(|number| number <= lasting).max().max(told.get(&key).copied());
+                let last_copy = in_topic
+                    .filter(|number| number <= lasting)
+                    .max()
+                    .max(told.get(&key).copied());
                 *lasting = last_copy.unwrap_or(0).min(*lasting);
                 *temporary = 0;
                 worker.counts_from = self.model.next_number();
             }
             let origin = self.model.origin_from(&state, &key, *lasting);
-            *lasting = origin
-                .unwrap_or_else(|| panic!("worker {replica}.{index} went back from {lasting} in {key}"));
+            *lasting = origin.unwrap_or_else(|| {
+                panic!("worker {replica}.{index} went back from {lasting} in {key}")
+            });
             if let Some(number) = layers(&state, &key).1 {
                 assert!(
                     number >= *temporary,
@@ -118,26 +145,41 @@ impl World {
         if self.is_resyncing {
             return;
         }
-        let Some(service) = self.observer() else { return };
+        let Some(service) = self.observer() else {
+            return;
+        };
         let fleet = &service.workspace.fleet();
         let reader = service.workspace.reader_state();
         let view = fleet.view(Some(&reader)).replicas;
-        let heard: Vec<&Replica> =
-            self.replicas.iter().filter(|replica| self.was_just_heard(replica, service)).collect();
-        let present =
-            |id: &str| view.iter().filter(|shown| shown.id == id && shown.state != Health::Gone).count();
+        let heard: Vec<&Replica> = self
+            .replicas
+            .iter()
+            .filter(|replica| self.was_just_heard(replica, service))
+            .collect();
+        let present = |id: &str| {
+            view.iter()
+                .filter(|shown| shown.id == id && shown.state != Health::Gone)
+                .count()
+        };
         for replica in &heard {
             let under_id = heard.iter().filter(|other| other.id == replica.id).count();
-            assert!(present(&replica.id) >= under_id, "{} is alive, and not counted: {view:?}", replica.id);
+            assert!(
+                present(&replica.id) >= under_id,
+                "{} is alive, and not counted: {view:?}",
+                replica.id
+            );
         }
         // The service knows nothing of an update that its own catalog has refused.
         let is_taken = |update: &&Update| {
-            self.has(service.workspace.state(), update) && self.is_in_log(update) && fleet.has_read(update.at)
+            self.has(service.workspace.state(), update)
+                && self.is_in_log(update)
+                && fleet.has_read(update.at)
         };
         for update in self.model.updates.iter().rev().take(3).filter(is_taken) {
             let rollout = fleet.rollout(update.at, Some(&update.reference), Some(&reader));
-            let is_all_current =
-                view.iter().all(|shown| shown.state == Health::Gone || shown.is_current_with_its_workers());
+            let is_all_current = view
+                .iter()
+                .all(|shown| shown.state == Health::Gone || shown.is_current_with_its_workers());
             if rollout.state != RolloutState::Applied && !is_all_current {
                 continue;
             }
@@ -148,7 +190,10 @@ impl World {
                 .filter(|worker| worker.counts_from <= update.number)
             {
                 let has_it = self.has(&worker.follower.config().state(), update);
-                assert!(has_it, "a worker lacks {update:?}, against {rollout:?} and {view:?}");
+                assert!(
+                    has_it,
+                    "a worker lacks {update:?}, against {rollout:?} and {view:?}"
+                );
             }
         }
     }
@@ -158,25 +203,40 @@ impl World {
         let (Some(listener), Some((_, offset))) = (&replica.listener, replica.last_status) else {
             return false;
         };
-        let reported: Status = serde_json::from_str(&self.topic.entries[&offset].record.body).unwrap();
-        listener.core.status().ended_early.contains(&update.at) && !reported.ended_early.contains(&update.at)
+        let reported: Status =
+            serde_json::from_str(&self.topic.entries[&offset].record.body).unwrap();
+        listener.core.status().ended_early.contains(&update.at)
+            && !reported.ended_early.contains(&update.at)
     }
 
     fn is_in_log(&self, update: &Update) -> bool {
-        self.topic.entries.get(&update.at.offset).is_some_and(|entry| entry.update == Some(update.number))
+        self.topic
+            .entries
+            .get(&update.at.offset)
+            .is_some_and(|entry| entry.update == Some(update.number))
     }
 
     fn observer(&self) -> Option<&Service> {
-        self.services.first()?.running.as_ref().filter(|service| service.reader.is_connected(&self.topic))
+        self.services
+            .first()?
+            .running
+            .as_ref()
+            .filter(|service| service.reader.is_connected(&self.topic))
     }
 
     fn was_just_heard(&self, replica: &Replica, service: &Service) -> bool {
         replica.last_status.is_some_and(|(sent_at, offset)| {
             let is_status = |record: &crate::wire::Outgoing| {
-                record.body.contains(replica.dir.file_name().unwrap().to_str().unwrap())
+                record
+                    .body
+                    .contains(replica.dir.file_name().unwrap().to_str().unwrap())
             };
             self.time < sent_at + Duration::from_secs(10)
-                && self.topic.entries.get(&offset).is_some_and(|entry| is_status(&entry.record))
+                && self
+                    .topic
+                    .entries
+                    .get(&offset)
+                    .is_some_and(|entry| is_status(&entry.record))
                 && offset < service.workspace.reader_state().position.next(0)
         })
     }
@@ -207,15 +267,29 @@ impl World {
                 );
             }
         }
-        let Some(service) = self.observer() else { return };
-        let view = service.workspace.fleet().view(Some(&service.workspace.reader_state())).replicas;
+        let Some(service) = self.observer() else {
+            return;
+        };
+        let view = service
+            .workspace
+            .fleet()
+            .view(Some(&service.workspace.reader_state()))
+            .replicas;
         let expected = self.replicas.iter().map(|replica| {
-            let agrees =
-                replica.listener.as_ref().unwrap().writer.state().digest == service.workspace.state().digest;
-            if agrees { Health::Current } else { Health::Drifted }
+            let agrees = replica.listener.as_ref().unwrap().writer.state().digest
+                == service.workspace.state().digest;
+            if agrees {
+                Health::Current
+            } else {
+                Health::Drifted
+            }
         });
         let shown = |replica: &ReplicaView| replica.state;
-        assert_eq!(view.iter().map(shown).collect::<Vec<_>>(), expected.collect::<Vec<_>>(), "{view:?}");
+        assert_eq!(
+            view.iter().map(shown).collect::<Vec<_>>(),
+            expected.collect::<Vec<_>>(),
+            "{view:?}"
+        );
     }
 
     pub(super) fn check_resynced(&self) {
@@ -226,7 +300,14 @@ impl World {
                 model::overrides(service.workspace.state())
             );
         }
-        let view = service.workspace.fleet().view(Some(&service.workspace.reader_state())).replicas;
-        assert!(view.iter().all(ReplicaView::is_current_with_its_workers), "{view:?}");
+        let view = service
+            .workspace
+            .fleet()
+            .view(Some(&service.workspace.reader_state()))
+            .replicas;
+        assert!(
+            view.iter().all(ReplicaView::is_current_with_its_workers),
+            "{view:?}"
+        );
     }
 }

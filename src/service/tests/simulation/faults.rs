@@ -69,7 +69,8 @@ impl Fault {
                 faults.push(fault);
             }
         }
-        // Compaction can leave a retry without its original, and nobody can then tell that it is one.
+        // Compaction can leave a retry without its original, and nobody can then tell that it is
+        // one.
         if faults.contains(&Self::Compaction) {
             faults.retain(|fault| *fault != Self::Repeat);
         }
@@ -83,7 +84,12 @@ impl World {
         if self.faults.contains(&Fault::NarrowService)
             && let Some(host) = self.services.last_mut()
         {
-            let keys = host.catalog.keys().filter(|key| key.name() != "sensorMinFrames").cloned().collect();
+            let keys = host
+                .catalog
+                .keys()
+                .filter(|key| key.name() != "sensorMinFrames")
+                .cloned()
+                .collect();
             host.catalog = Catalog::empty().extended(keys);
         }
     }
@@ -120,20 +126,34 @@ impl World {
     }
 
     pub(super) fn inject_fault(&mut self, index: usize) {
-        let Some(&fault) = self.random.choice(&self.faults) else { return };
+        let Some(&fault) = self.random.choice(&self.faults) else {
+            return;
+        };
         let anywhere = self.random.i64(self.topic.low..=self.topic.high);
         let coin = self.random.bool();
         self.trace(format_args!("{fault:?} on {index}, at {anywhere}, {coin}"));
         match fault {
             Fault::Retention => {
-                let positions = self
-                    .services
-                    .iter()
-                    .map(|host| Some(host.running.as_ref()?.workspace.reader_state().position.next(0)));
-                let stored = positions.min().unwrap_or(Some(self.topic.high)).unwrap_or(0);
-                self.topic.trim(anywhere.min(stored - 1).max(self.topic.low));
+                let positions = self.services.iter().map(|host| {
+                    Some(
+                        host.running
+                            .as_ref()?
+                            .workspace
+                            .reader_state()
+                            .position
+                            .next(0),
+                    )
+                });
+                let stored = positions
+                    .min()
+                    .unwrap_or(Some(self.topic.high))
+                    .unwrap_or(0);
+                self.topic
+                    .trim(anywhere.min(stored - 1).max(self.topic.low));
             }
-            Fault::Holes => self.topic.trim(if coin { anywhere } else { self.topic.high }),
+            Fault::Holes => self
+                .topic
+                .trim(if coin { anywhere } else { self.topic.high }),
             Fault::Compaction => self.topic.compact(),
             Fault::Cut => self.topic.cut(anywhere.max(self.topic.high - 25)),
             Fault::NewTopic => self.topic.create_again(),
@@ -154,13 +174,18 @@ impl World {
                 let ahead_ms = self.random.i64(-900_000..=900_000);
                 let services = self.services.iter_mut().map(|host| &mut host.clock);
                 let clocks = services.chain([&mut self.replicas[index].clock, &mut self.operator]);
-                self.random.choice(clocks.collect::<Vec<_>>()).unwrap().ahead_ms = ahead_ms;
+                self.random
+                    .choice(clocks.collect::<Vec<_>>())
+                    .unwrap()
+                    .ahead_ms = ahead_ms;
             }
             Fault::Outage => {
                 let replica = &mut self.replicas[index];
                 let now = replica.clock.at(self.time);
                 if let Some(listener) = &mut replica.listener {
-                    listener.reader.lose_broker(&mut |event, _| listener.core.on_event(event, now));
+                    listener
+                        .reader
+                        .lose_broker(&mut |event, _| listener.core.on_event(event, now));
                 }
                 for host in &mut self.services {
                     if coin && let Some(service) = &mut host.running {
@@ -184,10 +209,16 @@ impl World {
 
     /// With no backup, restoring leaves the store empty.
     fn back_up_or_restore_store(&mut self, restores: bool) {
-        let Some(host) = self.services.last_mut() else { return };
+        let Some(host) = self.services.last_mut() else {
+            return;
+        };
         host.running = None;
         let backup = self.folder.join("store-backup");
-        if restores { copy_files(&backup, &host.data) } else { copy_files(&host.data, &backup) }
+        if restores {
+            copy_files(&backup, &host.data)
+        } else {
+            copy_files(&host.data, &backup)
+        }
     }
 
     fn lose_directory(&mut self, index: usize, while_running: bool) {

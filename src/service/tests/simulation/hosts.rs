@@ -1,4 +1,5 @@
-//! Listeners, workers and services, made of the real parts with the threads and the clients left out.
+//! Listeners, workers and services, made of the real parts with the threads and the clients left
+//! out.
 
 use std::{
     collections::BTreeMap,
@@ -34,13 +35,17 @@ pub struct Clock {
 
 impl Clock {
     pub fn at(self, time: Duration) -> Now {
-        Now { steady: time, wall_ms: 10_000_000 + time.as_millis() as i64 + self.ahead_ms }
+        Now {
+            steady: time,
+            wall_ms: 10_000_000 + time.as_millis() as i64 + self.ahead_ms,
+        }
     }
 }
 
 pub struct Worker {
     pub follower: Follower,
-    /// For each key: no update before this number may show in its override, nor in its temporary override.
+    /// For each key: no update before this number may show in its override, nor in its temporary
+    /// override.
     pub has_passed: BTreeMap<Address, (u64, u64)>,
     /// The number of the first update that was sent after it had started, and had lost nothing.
     pub counts_from: u64,
@@ -51,7 +56,12 @@ pub struct Worker {
 impl Worker {
     pub fn start(dir: &Path, counts_from: u64) -> Self {
         let follower = Follower::new(&AppConfig::new(Catalog::behavior_analytics()), dir.into());
-        Self { follower, has_passed: BTreeMap::new(), counts_from, is_orphan: false }
+        Self {
+            follower,
+            has_passed: BTreeMap::new(),
+            counts_from,
+            is_orphan: false,
+        }
     }
 }
 
@@ -79,7 +89,13 @@ impl Listener {
         if found == Found::State {
             writer.repair().unwrap();
         }
-        let reader = Reader::new(writer.progress().bookmark.clone().map_or(Start::Beginning, Start::At));
+        let reader = Reader::new(
+            writer
+                .progress()
+                .bookmark
+                .clone()
+                .map_or(Start::Beginning, Start::At),
+        );
         let options = Options {
             replica: id.into(),
             instance: dir.file_name().unwrap().to_str().unwrap().into(),
@@ -87,7 +103,13 @@ impl Listener {
             ..rig::options(&reference)
         };
         let core = Core::new(options, Stored::of(&writer), found == Found::State, now);
-        Self { core, writer, reader, reporter: Reporter::default(), must_end: BTreeMap::new() }
+        Self {
+            core,
+            writer,
+            reader,
+            reporter: Reporter::default(),
+            must_end: BTreeMap::new(),
+        }
     }
 
     /// Gives the number of each update that it has read for the first time.
@@ -115,24 +137,40 @@ impl Listener {
             Write::Deferred => None,
             Write::Nothing => Some(Ok(())),
             Write::This(_) if luck == Luck::DiskFull => Some(Err("disk full".to_owned())),
-            Write::This(Stored { state, progress, provenance }) => Some(
-                self.writer.commit(state.clone(), progress, provenance).map_err(|cause| panic!("{cause}")),
+            Write::This(Stored {
+                state,
+                progress,
+                provenance,
+            }) => Some(
+                self.writer
+                    .commit(state.clone(), progress, provenance)
+                    .map_err(|cause| panic!("{cause}")),
             ),
         };
         if luck == Luck::KilledBeforeAcking {
             return None;
         }
         if let Some(written) = written {
-            self.core.finish_write(written.map(|()| self.writer.state().clone()), now).ok()?;
+            self.core
+                .finish_write(written.map(|()| self.writer.state().clone()), now)
+                .ok()?;
         }
         if self.core.is_safe_for_workers() && self.writer.end_provisional() {
             self.renew();
         }
-        let mut records: Vec<Outgoing> = std::iter::from_fn(|| self.core.next_record(now, false)).collect();
+        let mut records: Vec<Outgoing> =
+            std::iter::from_fn(|| self.core.next_record(now, false)).collect();
         self.reporter.look(&self.writer, now.steady);
-        let status = Status { workers: self.reporter.workers().to_vec(), ..self.core.status() };
+        let status = Status {
+            workers: self.reporter.workers().to_vec(),
+            ..self.core.status()
+        };
         if self.core.has_caught_up() && self.reporter.should_send(&status, now.steady) {
-            records.push(Outgoing::new(Kind::Status, &status.replica, to_json(&status)));
+            records.push(Outgoing::new(
+                Kind::Status,
+                &status.replica,
+                to_json(&status),
+            ));
         }
         Some(records)
     }
@@ -145,7 +183,11 @@ impl Listener {
     pub fn store_position(&mut self, now: Now) {
         if self.core.is_written() {
             self.writer.repair().unwrap();
-            let Stored { progress, provenance, .. } = self.core.storable(now);
+            let Stored {
+                progress,
+                provenance,
+                ..
+            } = self.core.storable(now);
             self.writer.store_position(progress, provenance).unwrap();
         }
     }
@@ -161,25 +203,39 @@ impl Service {
     pub fn start(data: &Path, catalog: &Catalog, now: Now) -> Self {
         let store = Store::open(data, 10_000, 10_000).unwrap();
         if store.workspaces().unwrap().is_empty() {
-            store.save_workspace("", "", 0, &Metadata::default()).unwrap();
+            store
+                .save_workspace("", "", 0, &Metadata::default())
+                .unwrap();
         }
         let stored = store.workspaces().unwrap().remove(0);
-        let workspace = store.commit(Workspace::load(&store, stored, "topic", catalog, now)).unwrap();
+        let workspace = store
+            .commit(Workspace::load(&store, stored, "topic", catalog, now))
+            .unwrap();
         let reader = Reader::new(workspace.start());
-        Self { store, workspace, reader }
+        Self {
+            store,
+            workspace,
+            reader,
+        }
     }
 
     pub fn lose_broker(&mut self, now: Now) {
-        self.reader.lose_broker(&mut |event, _| self.workspace.on_event(&self.store, event, now).unwrap());
+        self.reader
+            .lose_broker(&mut |event, _| self.workspace.on_event(&self.store, event, now).unwrap());
     }
 
     /// Gives what it sends.
     pub fn turn(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<Outgoing> {
-        self.reader
-            .read(topic, limit, &mut |event, _| self.workspace.on_event(&self.store, event, now).unwrap());
-        self.store.commit(self.workspace.before_commit(&self.store, now)).unwrap();
+        self.reader.read(topic, limit, &mut |event, _| {
+            self.workspace.on_event(&self.store, event, now).unwrap()
+        });
+        self.store
+            .commit(self.workspace.before_commit(&self.store, now))
+            .unwrap();
         let sent = Sent::default();
-        self.workspace.after_commit(&self.store, &sent, now).unwrap();
+        self.workspace
+            .after_commit(&self.store, &sent, now)
+            .unwrap();
         sent.0.into_inner()
     }
 }
@@ -188,7 +244,12 @@ impl Service {
 pub fn copy_files(from: &Path, to: &PathBuf) {
     let _ = fs::remove_dir_all(to);
     fs::create_dir_all(to).unwrap();
-    for file in fs::read_dir(from).into_iter().flatten().flatten().filter(|entry| entry.path().is_file()) {
+    for file in fs::read_dir(from)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter(|entry| entry.path().is_file())
+    {
         fs::copy(file.path(), to.join(file.file_name())).unwrap();
     }
 }

@@ -1,6 +1,7 @@
-//! Listeners, workers and services on one topic, under random updates and faults, against a model that
-//! knows which value is the latest. After every step it checks that no worker has gone back to an older
-//! value and that the fleet view claims nothing false; at the end, that all agree or drift is shown.
+//! Listeners, workers and services on one topic, under random updates and faults, against a model
+//! that knows which value is the latest. After every step it checks that no worker has gone back to
+//! an older value and that the fleet view claims nothing false; at the end, that all agree or drift
+//! is shown.
 //!
 //! `SIMULATION_SEEDS=0..5000 cargo test --release --lib simulation` is the long run, and
 //! `SIMULATION_TRACE=1` prints each step.
@@ -70,11 +71,17 @@ impl World {
         let mut random = Rng::with_seed(seed);
         let faults = Fault::choose(&mut random);
         let replica = |name: &str| Replica {
-            id: if faults.contains(&Fault::SharedId) { "twin".into() } else { name.into() },
+            id: if faults.contains(&Fault::SharedId) {
+                "twin".into()
+            } else {
+                name.into()
+            },
             dir: folder.join(name),
             clock: Clock::default(),
             listener: None,
-            workers: (0..2).map(|_| Worker::start(&folder.join(name), u64::MAX)).collect(),
+            workers: (0..2)
+                .map(|_| Worker::start(&folder.join(name), u64::MAX))
+                .collect(),
             last_status: None,
             told: Default::default(),
         };
@@ -84,7 +91,10 @@ impl World {
             clock: Clock::default(),
             running: None,
         };
-        let services = match (faults.contains(&Fault::NoService), faults.contains(&Fault::SecondService)) {
+        let services = match (
+            faults.contains(&Fault::NoService),
+            faults.contains(&Fault::SecondService),
+        ) {
             (true, _) => 0,
             (false, second) => 1 + usize::from(second),
         };
@@ -106,7 +116,10 @@ impl World {
 
     fn trace(&self, what: std::fmt::Arguments) {
         if std::env::var_os("SIMULATION_TRACE").is_some() {
-            println!("{:>7.1?} [{}..{}] {what}", self.time, self.topic.low, self.topic.high);
+            println!(
+                "{:>7.1?} [{}..{}] {what}",
+                self.time, self.topic.low, self.topic.high
+            );
         }
     }
 
@@ -116,33 +129,54 @@ impl World {
         self.random.shuffle(&mut keys);
         keys.truncate(self.random.usize(1..=3));
         keys.sort();
-        let change = match self.random.u8(..if self.services.is_empty() { 4 } else { 6 }) {
+        let change = match self
+            .random
+            .u8(..if self.services.is_empty() { 4 } else { 6 })
+        {
             4 => Change::Delete,
             5 => Change::SetFor(Duration::from_millis(self.random.u64(1..30_000))),
             _ => Change::Set,
         };
         let is_through_service = !self.services.is_empty() && self.random.bool();
-        let through = if is_through_service { self.services.first() } else { None };
-        let through =
-            through.and_then(|host| Some((host.clock, host.running.as_ref()?.workspace.announcement()?)));
+        let through = if is_through_service {
+            self.services.first()
+        } else {
+            None
+        };
+        let through = through
+            .and_then(|host| Some((host.clock, host.running.as_ref()?.workspace.announcement()?)));
         let (clock, announcement) = through.unzip();
         let now_ms = clock.unwrap_or(self.operator).at(self.time).wall_ms;
         let number = self.model.next_number();
         let patch = model::patch_of(keys.iter().map(|key| (key, number)));
         let update = wire::Update::from(match change {
-            Change::Set => Edit { set: patch, ..Edit::default() },
+            Change::Set => Edit {
+                set: patch,
+                ..Edit::default()
+            },
             Change::SetFor(ttl) => Edit::temporary(&patch, now_ms + ttl.as_millis() as i64),
-            Change::Delete => Edit { delete: keys.clone(), ..Edit::default() },
+            Change::Delete => Edit {
+                delete: keys.clone(),
+                ..Edit::default()
+            },
         });
         let reference = format!("update-{number}");
-        let record =
-            update.to_record(&reference, now_ms, &Author::default()).with_announcement(announcement.as_ref());
+        let record = update
+            .to_record(&reference, now_ms, &Author::default())
+            .with_announcement(announcement.as_ref());
         let at = self.topic.append(record, Some(number), now_ms);
         self.trace(format_args!(
             "update {number} at {at}: {change:?} {keys:?}, by service: {}",
             clock.is_some()
         ));
-        self.model.updates.push(model::Update { number, change, keys, reference, at, sent_at: self.time });
+        self.model.updates.push(model::Update {
+            number,
+            change,
+            keys,
+            reference,
+            at,
+            sent_at: self.time,
+        });
     }
 
     fn turn_listener(&mut self, index: usize, limit: usize, luck: Luck) {
@@ -150,7 +184,12 @@ impl World {
         let now = replica.clock.at(self.time);
         let mut listener = replica.listener.take().unwrap_or_else(|| {
             self.starts += 1;
-            Listener::start(&replica.dir, &replica.id, format!("run-{}", self.starts), now)
+            Listener::start(
+                &replica.dir,
+                &replica.id,
+                format!("run-{}", self.starts),
+                now,
+            )
         });
         let read = listener.read(&self.topic, limit, now);
         let sent = listener.finish_turn(luck, now);
@@ -174,7 +213,12 @@ impl World {
         match message.kind {
             Kind::Status => self.replicas[index].last_status = Some((self.time, self.topic.high)),
             Kind::RequestConfig if self.services.is_empty() => {
-                let stored = model::patch_of(self.model.latest().iter().map(|(key, number)| (key, *number)));
+                let stored = model::patch_of(
+                    self.model
+                        .latest()
+                        .iter()
+                        .map(|(key, number)| (key, *number)),
+                );
                 self.late_replies.push(rig::api_reply(
                     message.reference,
                     &stored,
@@ -186,10 +230,19 @@ impl World {
                 if self.faults.contains(&Fault::StaleApi)
                     && listener.core.storable(now).provenance.has_heard_service =>
             {
-                let first = self.model.updates.iter().find(|update| update.change == Change::Set);
-                let stored =
-                    first.iter().flat_map(|update| update.keys.iter().map(|key| (key, update.number)));
-                self.late_replies.push(rig::api_reply(message.reference, &model::patch_of(stored), None));
+                let first = self
+                    .model
+                    .updates
+                    .iter()
+                    .find(|update| update.change == Change::Set);
+                let stored = first
+                    .iter()
+                    .flat_map(|update| update.keys.iter().map(|key| (key, update.number)));
+                self.late_replies.push(rig::api_reply(
+                    message.reference,
+                    &model::patch_of(stored),
+                    None,
+                ));
             }
             Kind::Ack | Kind::EditAck if message.header(Header::Outcome) == Some("success") => {
                 self.check_ack(listener, message.reference);
@@ -200,9 +253,13 @@ impl World {
     }
 
     fn turn_service(&mut self, index: usize, limit: usize) {
-        let Some(host) = self.services.get_mut(index) else { return };
+        let Some(host) = self.services.get_mut(index) else {
+            return;
+        };
         let now = host.clock.at(self.time);
-        let service = host.running.get_or_insert_with(|| Service::start(&host.data, &host.catalog, now));
+        let service = host
+            .running
+            .get_or_insert_with(|| Service::start(&host.data, &host.catalog, now));
         let sent = service.turn(&self.topic, limit, now);
         let position = service.workspace.reader_state().position;
         let values = model::overrides(service.workspace.state());
@@ -219,9 +276,15 @@ impl World {
 
     fn send_late_reply(&mut self) {
         if !self.late_replies.is_empty() {
-            let reply = self.late_replies.remove(self.random.usize(..self.late_replies.len()));
-            self.trace(format_args!("the API answers {:?}: {}", reply.headers, reply.body));
-            self.topic.append(reply, None, self.operator.at(self.time).wall_ms);
+            let reply = self
+                .late_replies
+                .remove(self.random.usize(..self.late_replies.len()));
+            self.trace(format_args!(
+                "the API answers {:?}: {}",
+                reply.headers, reply.body
+            ));
+            self.topic
+                .append(reply, None, self.operator.at(self.time).wall_ms);
         }
     }
 
@@ -240,7 +303,11 @@ impl World {
     fn step(&mut self) {
         let replica = self.random.usize(..2);
         let worker = self.random.usize(..2);
-        let limit = if self.random.bool() { usize::MAX } else { self.random.usize(..8) };
+        let limit = if self.random.bool() {
+            usize::MAX
+        } else {
+            self.random.usize(..8)
+        };
         match self.random.u8(..40) {
             0..=4 => self.send_update(),
             5..=15 => {
@@ -248,7 +315,14 @@ impl World {
                 self.turn_listener(replica, limit, luck);
             }
             16..=22 => {
-                self.turn_service(if worker == 0 { 0 } else { self.services.len().saturating_sub(1) }, limit);
+                self.turn_service(
+                    if worker == 0 {
+                        0
+                    } else {
+                        self.services.len().saturating_sub(1)
+                    },
+                    limit,
+                );
             }
             23..=28 => self.wake(replica, worker),
             29..=32 => self.time += Duration::from_millis(self.random.u64(..3_000)),
@@ -276,7 +350,9 @@ impl World {
 }
 
 fn run(seed: u64) {
-    let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+    let folder = tempfile::tempdir_in("/dev/shm")
+        .or_else(|_| tempfile::tempdir())
+        .unwrap();
     let mut world = World::new(seed, folder.path().into());
     world.trace(format_args!("{:?}", world.faults));
     world.prepare_faults();
@@ -297,9 +373,13 @@ fn run(seed: u64) {
 #[test]
 fn no_value_goes_back_and_nothing_false_is_claimed() {
     let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or("0..40".into());
-    let (from, to) = seeds.split_once("..").expect("SIMULATION_SEEDS is a range such as 0..5000");
+    let (from, to) = seeds
+        .split_once("..")
+        .expect("SIMULATION_SEEDS is a range such as 0..5000");
     let seeds = from.parse::<u64>().unwrap()..to.parse().unwrap();
-    let failed: Vec<u64> =
-        seeds.filter(|seed| std::panic::catch_unwind(|| run(*seed)).is_err()).take(10).collect();
+    let failed: Vec<u64> = seeds
+        .filter(|seed| std::panic::catch_unwind(|| run(*seed)).is_err())
+        .take(10)
+        .collect();
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }

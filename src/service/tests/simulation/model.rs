@@ -1,5 +1,5 @@
-//! What was really sent, and in which order. An update's number is also the value that it sets, so any
-//! value names the update that made it.
+//! What was really sent, and in which order. An update's number is also the value that it sets, so
+//! any value names the update that made it.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -54,12 +54,17 @@ pub fn layers(state: &State, key: &Address) -> (Option<u64>, Option<u64>) {
     let number = |text: &str| text.parse().unwrap();
     (
         layers.and_then(|layers| layers.set_text()).map(number),
-        layers.and_then(|layers| layers.temporary_text()).map(|(text, _)| number(text)),
+        layers
+            .and_then(|layers| layers.temporary_text())
+            .map(|(text, _)| number(text)),
     )
 }
 
 pub fn overrides(state: &State) -> BTreeMap<Address, u64> {
-    keys().into_iter().filter_map(|key| Some((key.clone(), layers(state, &key).0?))).collect()
+    keys()
+        .into_iter()
+        .filter_map(|key| Some((key.clone(), layers(state, &key).0?)))
+        .collect()
 }
 
 impl Model {
@@ -71,11 +76,16 @@ impl Model {
         &self.updates[(number - FIRST_NUMBER) as usize]
     }
 
-    /// The first deletion of the key from this number on. The number 0 stands for the time before any update.
+    /// The first deletion of the key from this number on. The number 0 stands for the time before
+    /// any update.
     pub fn deletion_from(&self, key: &Address, number: u64) -> Option<u64> {
-        let deletions =
-            self.updates.iter().filter(|update| update.change == Change::Delete && update.keys.contains(key));
-        std::iter::once(0).chain(deletions.map(|update| update.number)).find(|deletion| *deletion >= number)
+        let deletions = self
+            .updates
+            .iter()
+            .filter(|update| update.change == Change::Delete && update.keys.contains(key));
+        std::iter::once(0)
+            .chain(deletions.map(|update| update.number))
+            .find(|deletion| *deletion >= number)
     }
 
     /// The earliest update from `number` on that the key's override in `state` can come from.

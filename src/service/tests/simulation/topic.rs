@@ -3,7 +3,9 @@
 use std::{cell::RefCell, collections::BTreeMap};
 
 use crate::{
-    kafka::{Event, FetchState, Gap, SendError, Start, Step, TopicError, TopicErrorKind, Watermarks},
+    kafka::{
+        Event, FetchState, Gap, SendError, Start, Step, TopicError, TopicErrorKind, Watermarks,
+    },
     service::outbox::Outbox,
     topic::position::Offset,
     wire::{Outgoing, Record},
@@ -34,17 +36,32 @@ impl Topic {
     pub fn append(&mut self, mut record: Outgoing, update: Option<u64>, senders_ms: i64) -> Offset {
         record.time_ms.get_or_insert(senders_ms);
         self.record_hashes += 1;
-        self.entries.insert(self.high, Entry { record, update, hash: self.record_hashes });
+        self.entries.insert(
+            self.high,
+            Entry {
+                record,
+                update,
+                hash: self.record_hashes,
+            },
+        );
         self.high += 1;
-        Offset { partition: 0, offset: self.high - 1 }
+        Offset {
+            partition: 0,
+            offset: self.high - 1,
+        }
     }
 
     /// Retention. A retry follows its original by seconds, so it goes with it.
     pub fn trim(&mut self, mut low: i64) {
         loop {
-            let dropped: Vec<u64> = self.entries.range(..low).filter_map(|(_, entry)| entry.update).collect();
-            let is_retry =
-                |(_, entry): &(&i64, &Entry)| entry.update.is_some_and(|update| dropped.contains(&update));
+            let dropped: Vec<u64> = self
+                .entries
+                .range(..low)
+                .filter_map(|(_, entry)| entry.update)
+                .collect();
+            let is_retry = |(_, entry): &(&i64, &Entry)| {
+                entry.update.is_some_and(|update| dropped.contains(&update))
+            };
             match self.entries.range(low..).rfind(is_retry) {
                 Some((offset, _)) => low = offset + 1,
                 None => break,
@@ -76,9 +93,13 @@ impl Topic {
 
     /// Keeps only the last record under each key.
     pub fn compact(&mut self) {
-        let last: BTreeMap<&str, i64> =
-            self.entries.iter().map(|(offset, entry)| (entry.record.key, *offset)).collect();
-        self.entries.retain(|offset, entry| last[entry.record.key] == *offset);
+        let last: BTreeMap<&str, i64> = self
+            .entries
+            .iter()
+            .map(|(offset, entry)| (entry.record.key, *offset))
+            .collect();
+        self.entries
+            .retain(|offset, entry| last[entry.record.key] == *offset);
         self.connection += 1;
     }
 }
@@ -93,7 +114,12 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(start: Start) -> Self {
-        Self { start, fetch_state: None, connection: 0, has_caught_up: false }
+        Self {
+            start,
+            fetch_state: None,
+            connection: 0,
+            has_caught_up: false,
+        }
     }
 
     /// Whether it has noticed all that has happened to the topic.
@@ -104,7 +130,10 @@ impl Reader {
     pub fn lose_broker(&mut self, sink: &mut dyn FnMut(Event, Option<u64>)) {
         self.suspend();
         sink(
-            Event::TopicError(&TopicError { kind: TopicErrorKind::Unreachable, message: "away".into() }),
+            Event::TopicError(&TopicError {
+                kind: TopicErrorKind::Unreachable,
+                message: "away".into(),
+            }),
             None,
         );
     }
@@ -125,13 +154,21 @@ impl Reader {
         }
         for _ in 0..limit {
             let fetch_state = self.fetch_state.as_mut().unwrap();
-            let Some((&offset, entry)) = topic.entries.range(fetch_state.fetched().next(0)..).next() else {
-                if let Some(gap) = fetch_state.advance_to(Offset { partition: 0, offset: topic.high }) {
+            let Some((&offset, entry)) =
+                topic.entries.range(fetch_state.fetched().next(0)..).next()
+            else {
+                if let Some(gap) = fetch_state.advance_to(Offset {
+                    partition: 0,
+                    offset: topic.high,
+                }) {
                     sink(Event::Gap(gap, fetch_state.bookmark()), None);
                 }
                 break;
             };
-            let at = Offset { partition: 0, offset };
+            let at = Offset {
+                partition: 0,
+                offset,
+            };
             if let Some(gap) = fetch_state.advance_to(at) {
                 sink(Event::Gap(gap, fetch_state.bookmark()), None);
             }
@@ -145,7 +182,11 @@ impl Reader {
                     continue;
                 }
             };
-            let update = if message.is_some() { entry.update } else { None };
+            let update = if message.is_some() {
+                entry.update
+            } else {
+                None
+            };
             sink(
                 Event::Record(Record {
                     at,
@@ -161,13 +202,22 @@ impl Reader {
         self.check_caught_up(sink);
     }
 
-    fn assign(&mut self, topic: &Topic, gap: Option<Gap>, sink: &mut dyn FnMut(Event, Option<u64>)) {
-        let watermarks = Watermarks { partitions: [(0, (topic.low, topic.high))].into(), cluster: None };
+    fn assign(
+        &mut self,
+        topic: &Topic,
+        gap: Option<Gap>,
+        sink: &mut dyn FnMut(Event, Option<u64>),
+    ) {
+        let watermarks = Watermarks {
+            partitions: [(0, (topic.low, topic.high))].into(),
+            cluster: None,
+        };
         let (mut fetch_state, found) = FetchState::assign("topic", &self.start, &watermarks);
         if topic.is_compacted {
             fetch_state.note_compaction();
         }
-        // Nothing can tell a log that was replaced, and then trimmed to the very offset of a reader.
+        // Nothing can tell a log that was replaced, and then trimmed to the very offset of a
+        // reader.
         let is_coincidence = matches!(&self.start, Start::At(stored)
             if topic.low > 0 && stored.position.next(0) == topic.low
                 && stored.record_hashes.get(&0) != topic.last_dropped_hash.as_ref());
@@ -181,7 +231,12 @@ impl Reader {
     }
 
     fn check_caught_up(&mut self, sink: &mut dyn FnMut(Event, Option<u64>)) {
-        if !self.has_caught_up && self.fetch_state.as_ref().is_some_and(FetchState::has_caught_up) {
+        if !self.has_caught_up
+            && self
+                .fetch_state
+                .as_ref()
+                .is_some_and(FetchState::has_caught_up)
+        {
             self.has_caught_up = true;
             sink(Event::CaughtUp, None);
         }
