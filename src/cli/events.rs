@@ -111,7 +111,7 @@ pub(super) fn follow(
                 Some(("event", value)) => kind = value.into(),
                 Some(("id", value)) => id = Some(value.to_owned()),
                 Some(("data", value)) => data = value.into(),
-                // Only an event that has arrived whole moves the place to resume from.
+                // Only an event that has arrived whole moves the id to resume from.
                 None if line.is_empty() => {
                     show(&std::mem::take(&mut kind), &std::mem::take(&mut data), json)?;
                     last_id = id.take().or(last_id);

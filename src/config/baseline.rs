@@ -104,15 +104,15 @@ impl Baseline {
     pub(super) fn to_state(&self, catalog: &Catalog) -> Result<Arc<State>> {
         let mut errors = Vec::new();
         let state = layer(&self.items, catalog, |sensor, name, value, rule| {
-            let place = sensor.map_or("app".into(), |id| format!("sensor {}", quote(id)));
+            let section = sensor.map_or("app".into(), |id| format!("sensor {}", quote(id)));
             if value.is_empty() && sensor == Some(DEFAULT_SENSOR) {
                 tracing::warn!(
-                    "baseline: {place}: {} is empty, so its built-in default stands",
+                    "baseline: {section}: {} is empty, so its built-in default stands",
                     quote(name)
                 );
             } else {
                 errors.push(format!(
-                    "{place}: name={} value={} invalid: {rule}",
+                    "{section}: name={} value={} invalid: {rule}",
                     quote(name),
                     quote(value)
                 ));

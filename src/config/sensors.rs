@@ -37,7 +37,7 @@ pub(super) struct Sensors {
     arrivals: u64,
 }
 
-/// One sensor's place.
+/// One sensor's row.
 #[derive(Clone, Copy)]
 pub(super) struct Row<'a>(&'a Shard, usize);
 

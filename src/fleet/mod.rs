@@ -260,7 +260,7 @@ impl Fleet {
         });
     }
 
-    /// Says what an update does, so that trouble with other keys is not held against it.
+    /// Says what an update does, so that refusals of other keys is not held against it.
     pub fn describe(&mut self, at: Offset, verdict: &Verdict) {
         let Some(update) = self.updates.iter_mut().rfind(|update| update.is_at(at)) else {
             return;

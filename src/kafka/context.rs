@@ -1,4 +1,4 @@
-//! What librdkafka tells us on the side: its log, its errors, and the fate of each record.
+//! What librdkafka tells us on the side: its log, its errors, and what becomes of each record.
 
 use std::sync::{
     Mutex,

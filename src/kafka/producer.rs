@@ -67,7 +67,7 @@ impl From<&KafkaError> for SendError {
     }
 }
 
-/// Called once with a record's fate, perhaps on another thread.
+/// Called once with a record's delivery result, perhaps on another thread.
 pub(super) struct OnDelivery {
     callback: Box<dyn FnOnce(Result<Offset, SendError>) + Send + Sync>,
     first_sent: Instant,

@@ -147,7 +147,7 @@ impl ConfigPublisher {
         clock::wall_ms().max(self.last_sent_ms + 1)
     }
 
-    /// Gives the record's place, and the id that its acks will carry.
+    /// Gives the record's offset, and the id that its acks will carry.
     pub(crate) fn send(&mut self, update: &Update, author: &Author) -> Result<(Offset, String)> {
         self.last_sent_ms = self.now_ms();
         let at = self.deliver(

@@ -50,8 +50,8 @@ use crate::{
 ///
 /// # Recovery
 /// While the broker or the topic is away, the last good config stands, the cause is logged once,
-/// and the listener finds its place again by itself. While the directory cannot be written, updates
-/// get a `failure` ack and change nothing.
+/// and the listener finds its position again by itself. While the directory cannot be written,
+/// updates get a `failure` ack and change nothing.
 #[must_use = "the listener stops when it is dropped"]
 pub struct ConfigListener {
     shared: Arc<Shared>,

@@ -145,7 +145,7 @@ impl TopicConsumer {
         }
     }
 
-    /// Makes the reader follow exactly the workspaces in the books.
+    /// Makes the reader follow exactly the workspaces in the repository.
     fn follow(&mut self, repository: &Repository) {
         self.followed.retain(|topic, (name, generation)| {
             let is_current = repository

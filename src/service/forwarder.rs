@@ -39,7 +39,7 @@ struct Forwarding {
     topic: String,
     /// Taken from the queue, and to be sent once that is committed.
     unsent: Option<Batch>,
-    /// Each event's id, and its fate once known.
+    /// Each event's id, and its delivery result once known.
     sent: Vec<(u64, DeliveryResult)>,
     /// Set while the destination fails.
     retry_at: Option<Duration>,

@@ -30,7 +30,7 @@ pub(crate) struct Announcement {
     pub record_hashes: BTreeMap<i32, u32>,
 }
 
-/// The marks of the last records that a replica has read, oldest first.
+/// The hashes of the last records that a replica has read, oldest first.
 #[derive(Default)]
 pub(crate) struct RecentHashes(VecDeque<(Offset, u32)>);
 

@@ -1,4 +1,4 @@
-//! Places in a topic.
+//! Where a record is in a topic, and how far a reader has come.
 
 use std::collections::BTreeMap;
 #[cfg(feature = "listener")]

@@ -102,7 +102,7 @@ const HEADERS: [&str; 14] = [
     "mdx.stamps",
 ];
 
-/// A record of the topic, in its place.
+/// A record of the topic, with its offset.
 pub(crate) struct Record<'a> {
     pub at: Offset,
     /// See [`Bookmark::record_hashes`](crate::topic::position::Bookmark::record_hashes).

@@ -17,12 +17,12 @@ pub(crate) enum Event<'a> {
     Gap(Gap, &'a Bookmark),
     /// Reading starts, or goes on, from here. Nothing that is sent from now on will be missed.
     Assigned(&'a Bookmark),
-    /// An update from before that place, for one who has asked for these.
+    /// An update from before that position, for one who has asked for these.
     EarlierUpdate(UpdateRecord),
     Record(Record<'a>),
     /// There is no record left before this position, which can lie past transaction markers.
     Passed(#[cfg_attr(not(feature = "service"), expect(dead_code))] &'a Position),
-    /// All that was in the topic when it was placed has been read. This ends any trouble.
+    /// All that was in the topic when it was assigned has been read. This ends any error.
     CaughtUp,
     TopicError(&'a TopicError),
 }

@@ -10,7 +10,8 @@ use crate::{
 /// How many more records a reader takes in than the broker's time index says, since clocks differ.
 const RECENT_RECORDS: i64 = 300;
 
-/// The mark of a position at the beginning of a log. A log that has a record before it is another.
+/// The record hash of a position at the beginning of a log. A log that has a record before it is
+/// another.
 const NO_RECORD: u32 = 0;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -224,7 +225,7 @@ impl FetchState {
     }
 }
 
-/// Whether the bookmark can be a place in this topic.
+/// Whether the bookmark can be a position in this topic.
 fn fits(bookmark: &Bookmark, topic: &str, watermarks: &Watermarks) -> bool {
     let is_other_cluster = match (&bookmark.cluster, &watermarks.cluster) {
         (Some(stored), Some(found)) => stored != found,

@@ -1,4 +1,4 @@
-//! Reads any number of topics with one consumer, and finds its place again after any fault.
+//! Reads any number of topics with one consumer, and finds its position again after any fault.
 
 mod batch;
 mod compaction;
@@ -55,7 +55,7 @@ const LONG_PAUSE: Duration = Duration::from_secs(5);
 pub(crate) enum Role {
     /// A listener or the service.
     Daemon,
-    /// A command, which tells its user of trouble itself.
+    /// A command, which tells its user of errors itself.
     Command,
 }
 

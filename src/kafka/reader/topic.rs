@@ -1,4 +1,4 @@
-//! One topic that a reader follows: finding its place, and turning what is fetched into events.
+//! One topic that a reader follows: finding its position, and turning what is fetched into events.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -32,7 +32,7 @@ use crate::{
 const PROBE_AGAIN: Duration = Duration::from_millis(250);
 /// A reader that is short of the topic's end for this long asks whether a transaction is the cause.
 const LAG_CHECK: Duration = Duration::from_secs(1);
-/// This many failed fetches in a row are trouble; fewer are a topic changing under us.
+/// This many failed fetches in a row are an error; fewer are a topic changing under us.
 const LASTING_FAILURES: usize = 4;
 
 pub(super) struct TopicReader {
@@ -43,7 +43,7 @@ pub(super) struct TopicReader {
     next_probe: Instant,
     /// The question under way, and where we stood when it was asked.
     probe: Option<(u64, Position)>,
-    /// To be told with the next placing.
+    /// To be told with the next assignment.
     gap: Option<Gap>,
     /// So that a run of gaps with one cause is logged once.
     logged_gap: Option<Gap>,
@@ -255,7 +255,7 @@ impl TopicReader {
         Ok(())
     }
 
-    /// Compares the reader's place with the topic as a probe has found it.
+    /// Compares the reader's position with the topic as a probe has found it.
     fn check_position(
         &mut self,
         watermarks: &Watermarks,
@@ -272,7 +272,7 @@ impl TopicReader {
         let has_other_partitions =
             watermarks.partitions.len() != reading.fetch_state.bookmark().position.0.len();
         if has_shrunk || has_other_partitions {
-            // These extents may be older than records read since, so the next ones place the
+            // These watermarks may be older than records read since, so the next ones position the
             // reader.
             return self.suspend();
         }
@@ -425,7 +425,7 @@ impl TopicReader {
         self.check_caught_up(sink);
     }
 
-    /// Moves the cursor without a record, and tells of the gap if that makes one.
+    /// Moves on without a record, and tells of the gap if that makes one.
     fn skip_offsets(
         &mut self,
         movement: impl FnOnce(&mut FetchState) -> Option<Gap>,

@@ -56,7 +56,7 @@ impl Acks {
         !self.staged.is_empty()
     }
 
-    /// Takes the outcome of the write, and `state` as it is on disk. Gives each update's place and
+    /// Takes the outcome of the write, and `state` as it is on disk. Gives each update's offset and
     /// verdict.
     pub fn release(&mut self, failure: Option<&str>, state: &Arc<State>) -> Vec<(Offset, Outcome)> {
         let mut verdicts = Vec::with_capacity(self.staged.len());

@@ -32,7 +32,7 @@ pub(super) struct Merged {
     pub temporary_ends: BTreeSet<i64>,
 }
 
-/// `at` is the reply's own place.
+/// `at` is the reply's own offset.
 pub(super) fn merge(
     state: &State,
     provenance: &mut Provenance,
@@ -50,10 +50,10 @@ pub(super) fn merge(
     let mut draft = state.draft();
     let mut drift = BTreeSet::new();
     let mut temporary_ends = BTreeSet::new();
-    let mut offered = HashSet::default();
+    let mut in_reply = HashSet::default();
     let retired: HashSet<u64> = state.retired.iter().copied().collect();
     for item in reply.layers() {
-        offered.insert(item.cell());
+        in_reply.insert(item.cell());
         if reply.coverage.is_none() && is_only_baseline(state, &item, &retired) {
             continue;
         }
@@ -68,7 +68,7 @@ pub(super) fn merge(
             drift.insert(Address::new(item.sensor, item.name));
         }
     }
-    for absent in absences(state).filter(|absent| !offered.contains(&absent.cell())) {
+    for absent in absences(state).filter(|absent| !in_reply.contains(&absent.cell())) {
         if merge.is_ahead_of_reply(absent.cell()) {
             continue;
         }
@@ -192,7 +192,7 @@ impl Merge<'_> {
         outcome
     }
 
-    /// The offer's record where that is known to be in this log, and else the last that the replier
+    /// The item's record where that is known to be in this log, and else the last that the replier
     /// read.
     fn our_stamp_for(&self, item: &ReplyItem, coverage: &Coverage) -> Stamp {
         let log = &self.provenance.log;
@@ -215,7 +215,7 @@ impl Merge<'_> {
     }
 }
 
-/// What the replica holds in the layer that an offer is about.
+/// What the replica holds in the layer that an item is about.
 fn held<'a>(state: &'a State, item: &ReplyItem) -> LayerValue<'a> {
     let layers = state.layers(item.sensor, item.name);
     match item.value {
@@ -249,7 +249,7 @@ fn put(draft: &mut Draft, state: &State, item: &ReplyItem) -> Result<(), Reason>
     Ok(())
 }
 
-/// For each layer that holds a value, the offer that would empty it.
+/// For each layer that holds a value, the item that would empty it.
 fn absences(state: &State) -> impl Iterator<Item = ReplyItem<'_>> {
     let live = state.cells().flat_map(|(sensor, layers)| {
         let sensor = sensor.map(|id| &**id);

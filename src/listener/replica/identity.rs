@@ -17,12 +17,12 @@ pub(super) fn instance_id(dir: &Path) -> String {
         .parent()
         .and_then(|parent| std::fs::metadata(parent).ok());
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    let place = format!(
+    let location = format!(
         "{} {boot} {dir:?} {:?}",
         journal::host_name(),
         parent.map(|parent| (parent.dev(), parent.ino()))
     );
-    format!("{:016x}", xxhash_rust::xxh3::xxh3_64(place.as_bytes()))
+    format!("{:016x}", xxhash_rust::xxh3::xxh3_64(location.as_bytes()))
 }
 
 /// The same after a restart, and different for a copy of the directory at another path.

@@ -152,12 +152,12 @@ impl Reporter {
     /// Whether to send this status now.
     pub fn should_send(&mut self, status: &Status, now: Duration) -> bool {
         // Every record moves the position, other replicas' statuses too. That alone is no news.
-        let mut gist = status.clone();
-        gist.reader.position = Position::default();
+        let mut content = status.clone();
+        content.reader.position = Position::default();
         let is_due = match &self.sent {
             None => true,
             Some((sent, at)) if now >= *at + Duration::from_millis(sent.heartbeat_ms) => true,
-            Some((sent, _)) if *sent == gist => false,
+            Some((sent, _)) if *sent == content => false,
             Some(_) => {
                 let is_behind = |worker: &WorkerStatus| !worker.dead && worker.behind_at.is_some();
                 let news_since = *self.news_since.get_or_insert(now);
@@ -165,7 +165,7 @@ impl Reporter {
             }
         };
         if is_due {
-            self.sent = Some((gist, now));
+            self.sent = Some((content, now));
             self.news_since = None;
         }
         is_due

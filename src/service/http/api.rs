@@ -279,7 +279,7 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
     Ok((operation.success, response).into_response())
 }
 
-/// Runs before the body is read, so that a stranger cannot make the service hold one.
+/// Runs before the body is read, so that a caller without a token cannot make the service hold one.
 async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> ApiResult<Call> {
     let caller = identify(context.tokens.as_deref(), &parts.headers)?;
     caller.check_access(operation.access)?;

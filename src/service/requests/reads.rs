@@ -128,7 +128,7 @@ impl Service {
         }
     }
 
-    /// Whether the unnamed workspace's topic is read and stored. One tenant's trouble must not take
+    /// Whether the unnamed workspace's topic is read and stored. One tenant's error must not take
     /// the service away from all.
     pub fn is_ready(&self) -> bool {
         let repository = self.repository();

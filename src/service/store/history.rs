@@ -18,7 +18,7 @@ pub(in crate::service) struct NewEntry {
     pub revision: Option<u64>,
     pub time_ms: i64,
     pub author: Author,
-    /// The update's reference id and place.
+    /// The update's reference id and offset.
     pub record: Option<(String, Offset)>,
     pub status: Outcome,
     pub error: Option<String>,

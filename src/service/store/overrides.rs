@@ -1,4 +1,4 @@
-//! Workspaces, their places in their topics, and their overrides.
+//! Workspaces, their positions in their topics, and their overrides.
 
 use std::collections::BTreeMap;
 
@@ -35,11 +35,11 @@ pub(in crate::service) struct Metadata {
     pub replicas: Vec<String>,
     /// The same, each with the period of its heartbeat in milliseconds.
     pub listeners: Vec<(Identity, u64)>,
-    /// `None` as the last release stores a place.
+    /// `None` as the last release stores it.
     pub log: Option<StoredLog>,
     /// See [`Timers::ends`](crate::stamps::Timers::ends).
     pub ends: BTreeMap<i64, i64>,
-    /// The latest updates that have not converged: the place, revision and time of each.
+    /// The latest updates that have not converged: the offset, revision and time of each.
     pub awaited: Vec<(Offset, u64, i64)>,
 }
 

@@ -1,7 +1,7 @@
 //! The stamps of overrides, and the updates that must not be applied again.
 //!
 //! These are optional parts of format 1. The last release passes over them, and in doing so drops
-//! `log` from a workspace's place, which shows that they are out of date.
+//! `log` from a workspace's metadata, which shows that they are out of date.
 
 use foldhash::HashMap;
 use rusqlite::{Connection, Row, params};

@@ -27,7 +27,7 @@ const STORED_AWAITED: usize = 50;
 #[derive(Default)]
 pub(super) struct FleetEvents {
     last_look: Duration,
-    /// The place, revision and time of each update that has not converged.
+    /// The offset, revision and time of each update that has not converged.
     awaited: VecDeque<(Offset, u64, i64)>,
     /// Since when each replica has drifted; `None` once that has been told.
     drifting: BTreeMap<String, Option<Duration>>,
