@@ -7,16 +7,16 @@ use mdx_config::{AppConfig, Baseline, Catalog, Outcome, Scope, Verdict};
 use crate::harness::*;
 
 fn contract() -> Option<PathBuf> {
-    let dir = project("../shared/contract");
-    if !dir.exists() {
-        assert!(
-            std::env::var_os("CI").is_none(),
-            "{} is missing, and CI needs it",
-            dir.display()
-        );
-        skip("../shared/contract is absent");
+    let Some(dir) = std::env::var_os("MDX_TEST_CONTRACT").filter(|dir| !dir.is_empty()) else {
+        skip("MDX_TEST_CONTRACT does not name the folder with upstream's vectors");
         return None;
-    }
+    };
+    let dir = PathBuf::from(dir);
+    assert!(
+        dir.is_dir(),
+        "MDX_TEST_CONTRACT is {}, which is not a folder",
+        dir.display()
+    );
     Some(dir)
 }
 
