@@ -65,7 +65,7 @@ pub fn reads() {
                 *black_box(&config)
                     .snapshot()
                     .get(&keys::BEHAVIOR_MAX_POINTS),
-            )
+            );
         })
     };
     let load = || nanos_each(|_| _ = black_box(**black_box(&bare).load()));
@@ -138,7 +138,7 @@ pub fn patch() {
                 assert_eq!(
                     applier.apply_json(turns.next().unwrap()).unwrap().error(),
                     None
-                )
+                );
             })
         };
         let parse = || millis(|| serde_json::from_slice::<serde_json::Value>(&patches[0]).unwrap());

@@ -119,7 +119,7 @@ impl Field {
             FieldKind::Bool => *value = loose_bool(value).ok_or("must be true or false")?.into(),
             FieldKind::Int => *value = loose_int(value).ok_or("must be a 64-bit integer")?.into(),
             FieldKind::Float => {
-                *value = loose_float(value).ok_or("must be a finite number")?.into()
+                *value = loose_float(value).ok_or("must be a finite number")?.into();
             }
             FieldKind::String if !value.is_string() => return Err("must be a string".into()),
             FieldKind::String | FieldKind::Other => {}

@@ -132,7 +132,7 @@ fn show(kind: &str, data: &str, json: bool) -> Result {
     };
     match kind {
         "" if !data.is_empty() => {
-            print_event(&serde_json::from_str(data).map_err(unreadable)?, json)?
+            print_event(&serde_json::from_str(data).map_err(unreadable)?, json)?;
         }
         "end" => {
             return Err(Failure::failed(

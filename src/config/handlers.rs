@@ -97,7 +97,7 @@ impl Handler {
         };
         if self.active.load(Ordering::SeqCst) && (before.is_none() || !changes.is_empty()) {
             catch_panic("a config handler", || {
-                (turn.callback)(&Snapshot::of(now.clone()), &changes)
+                (turn.callback)(&Snapshot::of(now.clone()), &changes);
             });
         }
     }

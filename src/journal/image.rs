@@ -274,7 +274,7 @@ impl<'a> Replay<'a> {
                 .and_then(|key| Ok((key, parsed(key, text)?)));
         match checked {
             Ok((key, value)) => self.change(sensor, key, |layers| {
-                layers.temporary = Some((value, until))
+                layers.temporary = Some((value, until));
             }),
             Err(reason) => {
                 let refusal = Refusal {

@@ -104,7 +104,7 @@ pub(crate) fn read_next(dir: &Path, image: &mut Image) -> Result<bool, BadFile> 
     match read_file::<Commit>(dir, &name)? {
         None => return Ok(false),
         Some(commit) if commit.epoch == image.epoch && commit.version == version => {
-            image.apply(commit)
+            image.apply(commit);
         }
         Some(_) => {
             return Err(BadFile {

@@ -56,7 +56,7 @@ fn value(state: &State) -> &str {
 fn read(dir: &Path, image: &mut Option<Image>) -> (Vec<String>, String) {
     let (mut steps, empty) = (Vec::new(), State::empty(&Catalog::behavior_analytics()));
     let bad_files = catch_up(dir, image, Base::Stored(&empty), &mut |image| {
-        steps.push(value(&image.state).to_owned())
+        steps.push(value(&image.state).to_owned());
     });
     (steps, bad_files.iter().map(ToString::to_string).collect())
 }
@@ -174,12 +174,12 @@ fn a_reader_names_a_spoilt_commit_and_passes_it_with_the_next_checkpoint() {
                 path,
                 r#"{"app":[{"name":"behaviorMaxPoints","value":"9"}]}"#,
             )
-            .unwrap()
+            .unwrap();
         },
         |path, _| {
             fs::remove_file(path)
                 .and_then(|()| fs::create_dir(path))
-                .unwrap()
+                .unwrap();
         },
     ];
     for spoil in spoilers {

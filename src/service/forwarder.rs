@@ -112,7 +112,7 @@ impl Forwarder {
                     time_ms: None,
                 };
                 sender.send(&forwarding.topic, &record, move |result| {
-                    drop(delivery.set(result.map(drop)))
+                    drop(delivery.set(result.map(drop)));
                 });
             }
         }

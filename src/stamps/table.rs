@@ -106,7 +106,7 @@ impl Stamps {
             match op.action {
                 Action::Set(_) => self.set(Cell::of_override(sensor, name), stamp),
                 Action::SetUntil(..) => {
-                    self.set_sweepable(Cell::of_temporary(sensor, name), temporary_stamp)
+                    self.set_sweepable(Cell::of_temporary(sensor, name), temporary_stamp);
                 }
                 Action::Delete => {}
             }

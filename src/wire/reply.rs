@@ -244,7 +244,7 @@ impl Reply {
     #[cfg(feature = "service")]
     pub fn refusal(reference: &str, cause: &str) -> Outgoing {
         let body = envelope::write(Some(Outcome::Failure), Some(cause), |out| {
-            out.push_str("null")
+            out.push_str("null");
         });
         Outgoing::new(Kind::UpsertAll, reference, body)
     }

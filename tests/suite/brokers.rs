@@ -253,20 +253,20 @@ fn a_broker_that_refuses_idempotence_still_works() {
                 site,
                 Api::InitProducerId,
                 RD_KAFKA_RESP_ERR_CLUSTER_AUTHORIZATION_FAILED,
-            )
+            );
         },
         |site| {
             refuse(
                 site,
                 Api::InitProducerId,
                 RD_KAFKA_RESP_ERR_UNSUPPORTED_VERSION,
-            )
+            );
         },
         |site| {
             site.broker
                 .mock()
                 .apiversion(Api::InitProducerId, None, None)
-                .unwrap()
+                .unwrap();
         },
     ];
     for refuse in refusals {

@@ -217,7 +217,7 @@ fn a_worker_that_gets_no_events_or_fails_one_read_still_converges_with_read_acce
     let (_listener, _, mut peer) = running(&site, "a");
     // A link appears with no rename, as a file on a network volume does.
     let mirror = |name: &str| {
-        fs::hard_link(site.path("a").join(name), site.path("mirror").join(name)).unwrap()
+        fs::hard_link(site.path("a").join(name), site.path("mirror").join(name)).unwrap();
     };
     fs::create_dir_all(site.path("mirror/workers")).unwrap();
     site.chmod("mirror/workers", 0o555);

@@ -23,7 +23,7 @@ fn config() -> (AppConfig, impl Fn(Patch) + Send) {
     let config = AppConfig::with_baseline(Catalog::behavior_analytics(), baseline).unwrap();
     let applier = ConfigApplier::new(&config);
     (config, move |patch| {
-        assert_eq!(applier.apply(&patch).error(), None)
+        assert_eq!(applier.apply(&patch).error(), None);
     })
 }
 
@@ -221,7 +221,7 @@ fn a_handler_may_apply_register_and_unregister() {
         drop(inner.on_change(Filter::all(), |_, _| ()));
         match *now.get(&keys::BEHAVIOR_MAX_POINTS) {
             points @ 1..3 => {
-                drop(ConfigApplier::new(&inner).apply(&Patch::new().set(KEY, points + 1)))
+                drop(ConfigApplier::new(&inner).apply(&Patch::new().set(KEY, points + 1)));
             }
             3 => drop(slot.lock().unwrap().take()),
             _ => {}

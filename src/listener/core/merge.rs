@@ -176,7 +176,7 @@ impl Merge<'_> {
         match (value, &outcome) {
             (LayerValue::Override(_), Ok(())) => draft.set_dormant(sensor, name, None),
             (LayerValue::Override(text), Err(_)) if is_dormant => {
-                draft.set_dormant(sensor, name, text)
+                draft.set_dormant(sensor, name, text);
             }
             (LayerValue::Temporary(_), Ok(())) => {}
             (_, Err(_)) => return outcome,

@@ -133,7 +133,7 @@ impl Core {
         }
         match gap {
             Gap::Trimmed | Gap::Compacted | Gap::Undecodable => {
-                self.staging.resume_after_hole(bookmark)
+                self.staging.resume_after_hole(bookmark);
             }
             Gap::Cut => {
                 self.staging.resume_after_cut(bookmark);

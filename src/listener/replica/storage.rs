@@ -112,7 +112,7 @@ impl Storage {
             Err(cause) => self.on_result(Some(&cause)),
             // That nothing needed writing is no sign that writing works again.
             Ok(()) if self.problem.is_some() && self.writer.check_writable().is_ok() => {
-                self.on_result(None)
+                self.on_result(None);
             }
             Ok(()) => {}
         }

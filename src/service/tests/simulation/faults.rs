@@ -215,9 +215,9 @@ impl World {
         host.running = None;
         let backup = self.folder.join("store-backup");
         if restores {
-            copy_files(&backup, &host.data)
+            copy_files(&backup, &host.data);
         } else {
-            copy_files(&host.data, &backup)
+            copy_files(&host.data, &backup);
         }
     }
 

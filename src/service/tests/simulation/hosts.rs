@@ -227,7 +227,7 @@ impl Service {
     /// Gives what it sends.
     pub fn turn(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<Outgoing> {
         self.reader.read(topic, limit, &mut |event, _| {
-            self.workspace.on_event(&self.store, event, now).unwrap()
+            self.workspace.on_event(&self.store, event, now).unwrap();
         });
         self.store
             .commit(self.workspace.before_commit(&self.store, now))
