@@ -36,7 +36,12 @@ function replicaItem({ id, state, unknown, workers, drift, driftCount, problem, 
   return el(
     "li",
     { className: "replica" },
-    el("div", { className: "line" }, el("h3", {}, userText(id)), unknown === null ? badge(state) : badge(state, "not known")),
+    el(
+      "div",
+      { className: "line" },
+      el("h3", {}, userText(id)),
+      unknown === null ? badge(state) : badge(state, "not known"),
+    ),
     unknown !== null && muted(userText(unknown)),
     state === "drifted" && note("drifted", "Differs from the service", keys.length > 0 && " in ", ...keys, more),
     problem !== null && note("failure", userText(problem)),
@@ -52,7 +57,12 @@ function workerItem({ pid, program, state, unknown, refused }) {
   return el(
     "li",
     { className: `worker ${state}` },
-    el("div", { className: "line" }, userText(pid === 0 ? "unnamed" : `${program} · pid ${pid}`), el("span", { className: "state" }, unknown === null ? state : "not known")),
+    el(
+      "div",
+      { className: "line" },
+      userText(pid === 0 ? "unnamed" : `${program} · pid ${pid}`),
+      el("span", { className: "state" }, unknown === null ? state : "not known"),
+    ),
     pid === 0 && unknown !== null && muted(userText(unknown)),
     ...refused.map(({ key, reason }) => note("refusing", keyName(key), ": ", userText(reason))),
   );
