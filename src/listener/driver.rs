@@ -14,7 +14,7 @@ use crate::{
         error::{Error, Result},
         sync::lock,
     },
-    wire::ANSWER_WINDOW,
+    wire::{ANSWER_WINDOW, WorkerStatus},
 };
 
 /// The longest wait for records, and so the grain of every timer.
@@ -42,9 +42,9 @@ impl ReplicaSet for Single {
 }
 
 pub(super) struct Driver {
-    pub shared: Arc<Shared>,
+    shared: Arc<Shared>,
     /// By topic.
-    pub replicas: BTreeMap<String, Replica>,
+    replicas: BTreeMap<String, Replica>,
     reader: Reader,
     sender: Sender,
 }
@@ -59,6 +59,20 @@ impl Driver {
             reader,
             sender,
         })
+    }
+
+    pub fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
+    pub fn replica(&self, topic: &str) -> Option<&Replica> {
+        self.replicas.get(topic)
+    }
+
+    pub fn expect_workers(&mut self, topic: &str, workers: &[WorkerStatus]) {
+        if let Some(replica) = self.replicas.get_mut(topic) {
+            replica.expect_workers(workers);
+        }
     }
 
     pub fn add(&mut self, replica: Replica, start: Start, workspace: Option<String>) {
@@ -98,12 +112,14 @@ impl Driver {
         replica_set.finish(&mut self);
         let deadline = Instant::now() + SHUTDOWN_TIMEOUT;
         let sender = &self.sender;
-        while !self
-            .replicas
-            .values_mut()
-            .all(|replica| replica.drain(sender))
-            && Instant::now() < deadline
-        {
+        loop {
+            let mut is_drained = true;
+            for replica in self.replicas.values_mut() {
+                is_drained &= replica.drain(sender);
+            }
+            if is_drained || Instant::now() >= deadline {
+                break;
+            }
             sender.flush(Duration::from_millis(10));
         }
         let reachable = self

@@ -88,7 +88,7 @@ impl ConfigListener {
     }
 
     fn run(driver: Driver, replica_set: impl ReplicaSet) -> Result<Self> {
-        let shared = driver.shared.clone();
+        let shared = driver.shared().clone();
         Ok(Self {
             shared,
             thread: Some(spawn("mdx-listener", move || driver.run(replica_set))?),

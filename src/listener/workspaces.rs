@@ -63,8 +63,7 @@ impl AllWorkspaces {
         member.open(REGISTRY, &replica_set.settings, &mut driver)?;
         // One process is one replica, under one name in every workspace.
         replica_set.settings.replica_id = driver
-            .replicas
-            .get(&member.topic)
+            .replica(&member.topic)
             .map(|replica| replica.core().options().replica.clone());
         replica_set.members.insert(REGISTRY.into(), member);
         Ok((driver, replica_set))
@@ -141,7 +140,7 @@ impl ReplicaSet for AllWorkspaces {
         let registry = self
             .members
             .get(REGISTRY)
-            .and_then(|member| driver.replicas.get(&member.topic));
+            .and_then(|member| driver.replica(&member.topic));
         // Its topic is missing until the first workspace is created, which is answer enough.
         let is_absent = registry
             .and_then(|registry| registry.core().read_status().error())
@@ -156,28 +155,26 @@ impl ReplicaSet for AllWorkspaces {
         let mut ended = list_ended;
         for (name, member) in &mut self.members {
             let may_try = member.failed_at.is_none_or(|at| at.elapsed() >= RETRY);
-            if may_try && !driver.replicas.contains_key(&member.topic) {
+            if may_try && driver.replica(&member.topic).is_none() {
                 match member.open(name, &self.settings, driver) {
                     Ok(()) => member.failed_at = None,
                     Err(error) if !self.has_started => return Some(Err(error)),
                     Err(error) => {
-                        if member.failed_at.replace(Instant::now()).is_none() {
+                        if member.failed_at.is_none() {
                             tracing::error!("cannot serve workspace {name}: {error}; trying again");
                         }
+                        member.failed_at = Some(Instant::now());
                     }
                 }
             }
-            if !workspace::is_reserved(name)
-                && let Some(replica) = driver.replicas.get_mut(&member.topic)
-            {
-                replica.expect_workers(&followers);
+            if !workspace::is_reserved(name) {
+                driver.expect_workers(&member.topic, &followers);
             }
             let own = if name == REGISTRY {
                 list_ended
             } else {
                 driver
-                    .replicas
-                    .get(&member.topic)
+                    .replica(&member.topic)
                     .and_then(|replica| replica.core().bootstrap())
             };
             if own.is_some() && list_ended.is_some() {

@@ -9,7 +9,7 @@ use std::{
 use super::{forwarder::Forwarder, repository::Repository, shared::Service, store};
 use crate::{
     kafka::{self, Event, Reader, TopicError, TopicErrorKind},
-    support::{clock::Now, sync::spawn, text::plain},
+    support::{clock::Now, sync::spawn},
     topic::workspace::REGISTRY,
 };
 
@@ -54,13 +54,7 @@ impl TopicConsumer {
         let mut repository = None;
         let mut outcome = Ok(());
         self.reader.poll(TICK, &mut |topic, event| {
-            let Repository {
-                store, workspaces, ..
-            } = &mut **repository.get_or_insert_with(|| service.repository());
-            let workspace = self
-                .followed
-                .get(topic)
-                .and_then(|(name, _)| workspaces.get_mut(name));
+            let repository = repository.get_or_insert_with(|| service.repository());
             if let Event::TopicError(TopicError {
                 kind: TopicErrorKind::NoTopic,
                 ..
@@ -69,16 +63,16 @@ impl TopicConsumer {
                 create_topic(service, topic);
             }
             if outcome.is_ok()
-                && let Some(workspace) = workspace
+                && let Some((name, _)) = self.followed.get(topic)
             {
-                outcome = workspace.on_event(store, event, Now::read());
+                outcome = repository.on_event(name, event, Now::read());
             }
         });
         let mut repository = repository.unwrap_or_else(|| service.repository());
         let outcome = outcome.and_then(|()| self.finish_batch(&mut repository));
-        let has_writes = repository.store.has_writes();
+        let has_writes = repository.store().has_writes();
         if let Err(cause) = repository
-            .store
+            .store()
             .commit(outcome)
             .and_then(|()| self.send_records(&mut repository))
         {
@@ -86,9 +80,7 @@ impl TopicConsumer {
             return false;
         }
         if has_writes {
-            if repository.problem.take().is_some() {
-                tracing::info!("the database can be written again");
-            }
+            repository.on_write_success();
             service.committed.notify(usize::MAX);
         }
         self.follow(&repository);
@@ -99,45 +91,33 @@ impl TopicConsumer {
         let now = Now::read();
         let settings = &self.service.settings;
         let revision = repository
-            .workspaces
+            .workspaces()
             .get(REGISTRY)
             .map(|registry| registry.revision());
         if self.registry_revision != revision {
             self.registry_revision = revision;
             repository.follow_registry(settings, now)?;
         }
-        for workspace in repository.workspaces.values_mut() {
-            workspace.before_commit(&repository.store, now)?;
-        }
-        if repository.problem.is_some() {
-            // Any write will show whether the fault is over.
-            repository.store.emit("", now.wall_ms, [])?;
-        }
-        self.forwarder.advance(&repository.store, now)
+        repository.before_commit(now)?;
+        self.forwarder.advance(repository.store(), now)
     }
 
     fn send_records(&mut self, repository: &mut Repository) -> store::Result<()> {
-        let now = Now::read();
-        for workspace in repository.workspaces.values_mut() {
-            workspace.after_commit(&repository.store, &self.service.sender, now)?;
-        }
+        repository.after_commit(&self.service.sender, Now::read())?;
         self.forwarder.send(&self.service.settings.kafka);
         Ok(())
     }
 
     /// Memory is ahead of the database, so both go back to the last commit and read on from there.
     fn reload(&mut self, repository: &mut Repository, cause: &rusqlite::Error) {
-        let problem = format!("the service's database cannot be written: {cause}");
-        if repository.problem.replace(problem.clone()).is_none() {
-            tracing::error!("{}; trying again", plain(&problem));
-        }
+        repository.on_write_failure(cause);
         for topic in std::mem::take(&mut self.followed).keys() {
             self.reader.unfollow(topic);
         }
         self.registry_revision = None;
         self.forwarder = Forwarder::default();
         let loaded = repository.load(&self.service.settings);
-        if repository.store.commit(loaded).is_ok() {
+        if repository.store().commit(loaded).is_ok() {
             self.follow(repository);
         } else {
             tracing::error!("the database cannot be read either; stopping");
@@ -149,7 +129,7 @@ impl TopicConsumer {
     fn follow(&mut self, repository: &Repository) {
         self.followed.retain(|topic, (name, generation)| {
             let is_current = repository
-                .workspaces
+                .workspaces()
                 .get(name)
                 .is_some_and(|workspace| workspace.generation() == generation);
             if !is_current {
@@ -157,7 +137,7 @@ impl TopicConsumer {
             }
             is_current
         });
-        for workspace in repository.workspaces.values() {
+        for workspace in repository.workspaces().values() {
             if !self.followed.contains_key(workspace.topic()) {
                 self.reader.follow(workspace.topic(), workspace.start());
                 if workspace.must_recall() {

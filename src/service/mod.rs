@@ -15,7 +15,6 @@ mod store;
 mod workspace;
 
 use std::{
-    collections::BTreeMap,
     fmt,
     net::SocketAddr,
     sync::{Arc, atomic::Ordering},
@@ -64,14 +63,10 @@ impl ConfigService {
             .transpose()?;
         let store =
             store::Store::open(&settings.data, settings.history_limit, settings.event_limit)?;
-        let mut repository = Repository {
-            store,
-            workspaces: BTreeMap::new(),
-            problem: None,
-        };
+        let mut repository = Repository::new(store);
         let loaded = repository.load(&settings);
         repository
-            .store
+            .store()
             .commit(loaded)
             .map_err(|cause| Error::storage(cause).at(&settings.data))?;
         let sender = Sender::new(&settings.kafka, writes::KAFKA_TIMEOUT)?;
@@ -88,7 +83,11 @@ impl ConfigService {
                     .is_some_and(|topic_error| topic_error.kind != TopicErrorKind::NoTopic)
         };
         let _ = service.wait(2 * writes::KAFKA_TIMEOUT, |repository| {
-            Ok(repository.workspaces.values().all(is_settled).then_some(()))
+            Ok(repository
+                .workspaces()
+                .values()
+                .all(is_settled)
+                .then_some(()))
         });
         Ok(Self {
             address: server.address(),

@@ -13,19 +13,98 @@ use super::{
 use crate::{
     catalog::Catalog,
     config::{Snapshot, registry},
-    support::{clock::Now, text::quote},
+    kafka::{Event, Sender},
+    support::{
+        clock::Now,
+        text::{plain, quote},
+    },
     topic::workspace::{self, REGISTRY},
 };
 
 /// Outside the lock on it, memory and the database agree.
 pub(super) struct Repository {
-    pub store: Store,
-    pub workspaces: BTreeMap<String, Workspace>,
+    store: Store,
+    workspaces: BTreeMap<String, Workspace>,
     /// Why the database cannot be written.
-    pub problem: Option<String>,
+    problem: Option<String>,
 }
 
 impl Repository {
+    /// With no workspace until [`load`](Self::load).
+    pub fn new(store: Store) -> Self {
+        Self {
+            store,
+            workspaces: BTreeMap::new(),
+            problem: None,
+        }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn workspaces(&self) -> &BTreeMap<String, Workspace> {
+        &self.workspaces
+    }
+
+    /// Why the database cannot be written.
+    pub fn problem(&self) -> Option<&String> {
+        self.problem.as_ref()
+    }
+
+    pub fn on_write_failure(&mut self, cause: &rusqlite::Error) {
+        let problem = format!("the service's database cannot be written: {cause}");
+        if self.problem.is_none() {
+            tracing::error!("{}; trying again", plain(&problem));
+        }
+        self.problem = Some(problem);
+    }
+
+    pub fn on_write_success(&mut self) {
+        if self.problem.is_some() {
+            self.problem = None;
+            tracing::info!("the database can be written again");
+        }
+    }
+
+    /// Hands an event of its topic to a workspace, unless that has been deleted.
+    pub fn on_event(&mut self, name: &str, event: Event, now: Now) -> store::Result<()> {
+        match self.workspaces.get_mut(name) {
+            Some(workspace) => workspace.on_event(&self.store, event, now),
+            None => Ok(()),
+        }
+    }
+
+    /// See [`Workspace::before_commit`].
+    pub fn before_commit(&mut self, now: Now) -> store::Result<()> {
+        for workspace in self.workspaces.values_mut() {
+            workspace.before_commit(&self.store, now)?;
+        }
+        if self.problem.is_some() {
+            // Any write will show whether the fault is over.
+            self.store.emit("", now.wall_ms, [])?;
+        }
+        Ok(())
+    }
+
+    /// See [`Workspace::after_commit`].
+    pub fn after_commit(&mut self, sender: &Sender, now: Now) -> store::Result<()> {
+        for workspace in self.workspaces.values_mut() {
+            workspace.after_commit(&self.store, sender, now)?;
+        }
+        Ok(())
+    }
+
+    /// Starts the registry, and commits that.
+    pub fn add_registry(&mut self, settings: &ServiceSettings) -> store::Result<()> {
+        let added = self.add(REGISTRY, "", Metadata::default(), settings);
+        let committed = self.store.commit(added);
+        if committed.is_err() {
+            self.workspaces.remove(REGISTRY);
+        }
+        committed
+    }
+
     /// Takes every workspace from the database, in place of what memory holds.
     pub fn load(&mut self, settings: &ServiceSettings) -> store::Result<()> {
         let mut workspaces = BTreeMap::new();
@@ -37,7 +116,7 @@ impl Repository {
     }
 
     /// Starts a workspace with nothing in it, unless it is there.
-    pub fn add(
+    fn add(
         &mut self,
         name: &str,
         generation: &str,

@@ -8,14 +8,18 @@
 //! | what an `upsert` or an `edit` does | `updates.rs` |
 //! | what follows a restart, missed records or a cut log | `recovery.rs` |
 //! | which replies count, and what they may replace | `replies.rs`, `merge.rs` |
+//! | what `notify` and `resync` do | `service_records.rs` |
+//! | when `request-config` goes out, and when bootstrap ends | `requests.rs` |
 //! | what the replica says in `status` | `status.rs` |
 
 mod acks;
 mod claims;
 mod merge;
 mod recovery;
+mod replier_state;
 mod replies;
 mod requests;
+mod service_records;
 mod staging;
 mod status;
 mod updates;
@@ -25,8 +29,8 @@ use std::{sync::Arc, time::Duration};
 pub use self::requests::Bootstrap;
 pub(crate) use self::staging::Stored;
 use self::{
-    acks::Acks, claims::Claims, recovery::Recovery, replies::Replies, requests::RequestSchedule,
-    staging::Staging, status::StatusRequests,
+    acks::Acks, claims::Claims, recovery::Recovery, replier_state::ReplierState,
+    requests::RequestSchedule, staging::Staging, status::StatusRequests,
 };
 use crate::{
     config::State,
@@ -57,7 +61,7 @@ pub(crate) struct Core {
     staging: Staging,
     recovery: Recovery,
     requests: RequestSchedule,
-    replies: Replies,
+    repliers: ReplierState,
     acks: Acks,
     claims: Claims,
     status_requests: StatusRequests,
@@ -101,7 +105,7 @@ impl Core {
             read_status: ReadStatus::default(),
             recovery: Recovery::at_start(options.fresh, is_written, has_position),
             requests: RequestSchedule::new(now.steady, options.bootstrap_timeout, options.seed),
-            replies: Replies::new(&options.reference),
+            repliers: ReplierState::new(&options.reference),
             acks,
             claims: Claims::starting_at(&stored.progress.position()),
             status_requests: StatusRequests::new(),
@@ -129,7 +133,7 @@ impl Core {
 
     fn on_record(&mut self, record: &Record, now: Now) {
         self.staging.pass(record);
-        self.replies.remember(record);
+        self.repliers.remember(record);
         let Some(message) = &record.message else {
             return;
         };
@@ -184,7 +188,7 @@ impl Core {
     ) -> Result<Vec<Outcome>, CannotStart> {
         match &written {
             Ok(state) => self.staging.on_written(state.clone()),
-            Err(_) if self.replies.has_staged() && self.requests.ended().is_none() => {
+            Err(_) if self.repliers.has_staged() && self.requests.ended().is_none() => {
                 return Err(CannotStart::Reply);
             }
             Err(_) if !self.staging.has_written() => return Err(CannotStart::Config),
@@ -208,7 +212,7 @@ impl Core {
     pub fn next_record(&mut self, now: Now, is_stopping: bool) -> Option<Outgoing> {
         if !is_stopping && self.has_caught_up() && self.requests.is_due(now.steady) {
             self.requests.on_request(now.steady);
-            return Some(self.replies.request());
+            return Some(self.repliers.request());
         }
         let ack = self.acks.next(now.steady, is_stopping)?;
         Some(ack.to_record(&self.options.replica, &self.options.instance))

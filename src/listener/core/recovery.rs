@@ -117,7 +117,7 @@ impl Core {
         if is_first_position {
             self.claims = Claims::starting_at(&bookmark.position);
             self.staging.note_missed();
-            self.replies.on_missed_records();
+            self.repliers.on_missed_records();
         }
         // A request or its reply may have been lost while the topic was out of reach.
         if self.read_status.phase() == ReadPhase::Unreachable && self.requests.wants_a_reply() {
@@ -144,18 +144,19 @@ impl Core {
         }
         self.claims = Claims::starting_at(&bookmark.position);
         self.staging.note_missed();
-        self.replies.forget_recent_records();
-        self.replies.on_missed_records();
+        self.repliers.forget_recent_records();
+        self.repliers.on_missed_records();
         self.acks.allow_hold();
         self.requests.ask_now(now.steady);
     }
 
     /// An update that could not be written counts as missed.
     pub(super) fn on_failed_write(&mut self, now: Now) {
-        let has_lost_a_reply = self.replies.discard_staged();
+        let lost_replies = self.repliers.take_staged();
+        let has_lost_a_reply = !lost_replies.is_empty();
         let has_lost_changes = self.staging.roll_back(now);
         if has_lost_changes {
-            self.replies.on_missed_records();
+            self.repliers.on_missed_records();
             self.claims.on_failed_write();
         }
         if has_lost_a_reply || has_lost_changes {
@@ -167,7 +168,7 @@ impl Core {
         let phase = self.read_status.phase();
         let is_start_up_over = self
             .requests
-            .is_over(phase, now.steady, self.replies.has_staged());
+            .is_over(phase, now.steady, self.repliers.has_staged());
         let is_ack_waiting = phase != ReadPhase::Backlog && self.acks.has_staged();
         let situation = Situation {
             is_caught_up: phase == ReadPhase::CaughtUp,
@@ -187,7 +188,7 @@ impl Core {
         let generation = provenance.log.generation();
         let has_missed_records =
             generation.number > 0 || !Position::default().covers(&generation.read_since);
-        has_missed_records && provenance.has_heard_service && !self.replies.agrees_with_service()
+        has_missed_records && provenance.has_heard_service && !self.repliers.agrees_with_service()
     }
 
     /// Whether workers that ran on another directory may take this one's values.

@@ -1,128 +1,17 @@
-//! What a replica does with the records of those who hold the config: our service and upstream's
-//! API.
+//! Which replies to `request-config` count: those of our service, and those of upstream's API.
 
-use std::{collections::BTreeSet, time::Duration};
-
-use super::{Core, merge::MergeMode};
+use super::{Core, merge::MergeMode, replier_state::Comparison};
 use crate::{
-    stamps::RecentHashes,
     support::{
         clock::Now,
         text::{clip, plain},
     },
-    validation::Address,
-    wire::{self, Header, Kind, Message, Notify, Outgoing, Record, Reply, Resync},
+    wire::{Message, Record, Reply},
 };
 
-/// A `resync` that no service answers in this time is dropped, so that it cannot act much later.
-const RESYNC_WINDOW: Duration = wire::ANSWER_WINDOW;
-
-pub(super) struct Replies {
-    /// This process's id in `request-config`.
-    reference: String,
-    has_asked: bool,
-    /// Those that wait for the write. `None` for one that says nothing about drift.
-    staged: Vec<Option<Comparison>>,
-    /// When an operator's `resync` runs out.
-    resync_until: Option<Duration>,
-    /// The time in the last reply of upstream's API that counted, once one has.
-    upstream_stored_ms: Option<Option<i64>>,
-    /// Whether the service's last `notify` that could be compared showed the replica's own
-    /// overrides.
-    agrees_with_service: Option<bool>,
-    /// These show whether a service reads the same log as the replica.
-    recent_hashes: RecentHashes,
-}
-
-/// How the replica differed from a service after its reply.
-struct Comparison {
-    service: String,
-    drift: BTreeSet<Address>,
-    difference: Option<u64>,
-}
-
-impl Replies {
-    pub fn new(reference: &str) -> Self {
-        Self {
-            reference: reference.into(),
-            has_asked: false,
-            staged: Vec::new(),
-            resync_until: None,
-            upstream_stored_ms: None,
-            agrees_with_service: None,
-            recent_hashes: RecentHashes::default(),
-        }
-    }
-
-    pub fn request(&mut self) -> Outgoing {
-        self.has_asked = true;
-        Outgoing::request_config(&self.reference)
-    }
-
-    /// A reply to an earlier request may be older than what was missed since, and than values from
-    /// before that. Later requests get a new id, so that only their replies count.
-    fn renew_reference(&mut self) {
-        if self.has_asked {
-            self.has_asked = false;
-            let id = xxhash_rust::xxh3::xxh3_128(self.reference.as_bytes());
-            self.reference = format!("{}{id:032x}", wire::REPLICA_PREFIX);
-        }
-    }
-
-    pub fn has_staged(&self) -> bool {
-        !self.staged.is_empty()
-    }
-
-    /// Returns whether there were any.
-    pub fn discard_staged(&mut self) -> bool {
-        !std::mem::take(&mut self.staged).is_empty()
-    }
-
-    pub fn agrees_with_service(&self) -> bool {
-        self.agrees_with_service == Some(true)
-    }
-
-    /// An earlier reply or `notify` no longer shows that nothing is lacking.
-    pub fn on_missed_records(&mut self) {
-        self.renew_reference();
-        if self.agrees_with_service() {
-            self.agrees_with_service = None;
-        }
-    }
-
-    pub fn remember(&mut self, record: &Record) {
-        self.recent_hashes.add(record.at, record.hash);
-    }
-
-    pub fn forget_recent_records(&mut self) {
-        self.recent_hashes = RecentHashes::default();
-    }
-}
-
 impl Core {
-    pub(super) fn listen_for_service(&mut self, record: &Record, message: &Message) {
-        let announcement = message.announcement();
-        let is_services = announcement.is_some()
-            || message.kind == Kind::Notify
-            || message.header(Header::Coverage).is_some();
-        if is_services {
-            self.staging.note_service();
-        }
-        let Some(announcement) = announcement else {
-            return;
-        };
-        let is_answer =
-            message.kind == Kind::UpsertAll && message.reference == self.replies.reference;
-        let reads_this_log = is_answer || self.replies.recent_hashes.confirm(&announcement);
-        // A record that a cut has left in the log may be older than those that it took.
-        if !reads_this_log || self.staging.provenance().log.generation().before_cut {
-            return;
-        }
-        self.staging.add_sighting(&announcement, record.at);
-    }
-
     pub(super) fn on_reply(&mut self, record: &Record, message: &Message, now: Now) {
-        if message.reference != self.replies.reference {
+        if !self.repliers.is_ours(message.reference) {
             return;
         }
         self.staging.pass_cut();
@@ -145,10 +34,9 @@ impl Core {
         }
         // Only our service speaks of workspaces, and its refusal has no coverage.
         let is_upstreams = reply.coverage.is_none() && reply.tenancy.is_none();
-        if is_upstreams
-            && self.staging.provenance().has_heard_service
-            && self.wants_the_service(now)
-        {
+        // Where our service has been heard, upstream's API holds an old copy.
+        let is_stale = is_upstreams && self.staging.provenance().has_heard_service;
+        if is_stale && self.wants_the_service(now) {
             self.requests.on_stale_reply(now.steady);
             return;
         }
@@ -158,42 +46,33 @@ impl Core {
             self.merge_mode_for_service(&reply, now)
         };
         let comparison = mode.and_then(|mode| self.take_reply(record, &reply, mode, now));
-        self.replies.staged.push(comparison);
+        self.repliers.stage(comparison);
     }
 
     /// Whether only the service's reply will do.
     fn wants_the_service(&self, now: Now) -> bool {
         self.staging.progress().gap
-            || self.is_resyncing(now)
-            || self.replies.agrees_with_service == Some(false)
-    }
-
-    fn is_resyncing(&self, now: Now) -> bool {
-        self.replies
-            .resync_until
-            .is_some_and(|until| now.steady < until)
+            || self.repliers.is_resyncing(now.steady)
+            || self.repliers.disagrees_with_service()
     }
 
     /// Upstream's API has no stamps, so its reply counts only to fill a gap. It may answer again
     /// with more, if it was asked again meanwhile.
     fn merge_mode_for_upstream(&mut self, reply: &Reply) -> Option<MergeMode> {
-        let follows_its_last = self
-            .replies
-            .upstream_stored_ms
-            .is_some_and(|last_ms| reply.stored_ms >= last_ms);
+        let follows_its_last = self.repliers.follows_upstream_reply(reply.stored_ms);
         let counts = (self.staging.progress().gap || follows_its_last)
             && !self.staging.provenance().has_heard_service;
         if !counts || reply.failure.is_some() {
             return None;
         }
-        self.replies.upstream_stored_ms = Some(reply.stored_ms);
+        self.repliers.on_upstream_reply(reply.stored_ms);
         Some(MergeMode::Order)
     }
 
     fn merge_mode_for_service(&mut self, reply: &Reply, now: Now) -> Option<MergeMode> {
-        let is_resync = self.is_resyncing(now) && reply.coverage.is_some();
+        let is_resync = self.repliers.is_resyncing(now.steady) && reply.coverage.is_some();
         if is_resync {
-            self.replies.resync_until = None;
+            self.repliers.end_resync();
         }
         let mut is_other_life = false;
         if let Some(theirs) = &reply.tenancy
@@ -266,7 +145,7 @@ impl Core {
     }
 
     pub(super) fn finish_staged_replies(&mut self) {
-        for comparison in std::mem::take(&mut self.replies.staged) {
+        for comparison in self.repliers.take_staged() {
             self.requests.on_reply();
             self.acks.on_reply(self.staging.state());
             if let Some(Comparison {
@@ -278,50 +157,5 @@ impl Core {
                 self.claims.on_reply(&service, &drift, difference);
             }
         }
-    }
-
-    pub(super) fn on_notify(&mut self, record: &Record, message: &Message, now: Now) {
-        let Some(notify) = message.json::<Notify>() else {
-            return;
-        };
-        self.expire(now);
-        let is_comparable = self.reader_state().is_comparable_to(&notify.reader);
-        let difference = if is_comparable {
-            self.difference(&notify.reader.digest)
-        } else {
-            None
-        };
-        if let Some(difference) = difference {
-            self.replies.agrees_with_service = Some(difference == 0);
-        }
-        if record.backlog {
-            return;
-        }
-        self.status_requests.on_notify(&notify);
-        let Some(difference) = difference else { return };
-        let service = message.announcement().unwrap_or_default().service;
-        let may_be_mended = self.claims.on_notify(&service, difference);
-        if may_be_mended && !self.staging.is_disabled() {
-            self.requests.ask_for_repair(now.steady);
-        }
-    }
-
-    pub(super) fn on_resync(&mut self, record: &Record, message: &Message, now: Now) {
-        let Some(Resync { replica }) = message.json() else {
-            return;
-        };
-        // One from the backlog may be hours old, and meant for a service that held other values.
-        if !record.backlog && replica.is_none_or(|id| id == self.options.replica) {
-            self.replies.resync_until = Some(now.steady + RESYNC_WINDOW);
-            self.replies.renew_reference();
-            self.requests.ask_now(now.steady);
-        }
-    }
-
-    /// The digest is a sum, so updates that both sides apply leave this as it is.
-    fn difference(&self, digest: &str) -> Option<u64> {
-        u64::from_str_radix(digest, 16)
-            .ok()
-            .map(|theirs| theirs.wrapping_sub(self.staging.state().digest))
     }
 }

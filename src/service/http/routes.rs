@@ -168,7 +168,7 @@ pub(super) fn config(api: &mut Api) {
         get("/history", "List changes, newest first"),
         |call, HistoryQuery { before, limit }, _: Nothing| {
             let repository = call.service.repository();
-            Ok(repository.store.history(
+            Ok(repository.store().history(
                 repository.workspace(&call.workspace)?.name(),
                 before,
                 page_size(limit),
@@ -270,7 +270,7 @@ pub(super) fn subscriptions(api: &mut Api) {
         |call, EventQuery { pattern, after }, _: Nothing| {
             let patterns = Patterns::of_query(pattern.as_deref())?;
             let repository = call.service.repository();
-            Ok(repository.store.events(
+            Ok(repository.store().events(
                 repository.workspace(&call.workspace)?.name(),
                 &patterns,
                 after,
@@ -281,7 +281,7 @@ pub(super) fn subscriptions(api: &mut Api) {
         get("/subscriptions", "List subscriptions"),
         |call, SubscriptionQuery { owner, created_by }, _: Nothing| {
             let repository = call.service.repository();
-            let mut subscriptions = repository.store.subscriptions(
+            let mut subscriptions = repository.store().subscriptions(
                 Some(repository.workspace(&call.workspace)?.name()),
                 clock::wall_ms(),
             )?;
@@ -323,7 +323,7 @@ pub(super) fn subscriptions(api: &mut Api) {
                 .spec
                 .id;
             Ok(repository
-                .store
+                .store()
                 .peek(&call.workspace, &id, page_size(limit), clock::wall_ms())?)
         },
     );

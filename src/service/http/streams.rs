@@ -95,7 +95,7 @@ fn open(
         .to_owned();
     let after = resumed
         .or(start)
-        .map_or_else(|| repository.store.last_event(&call.workspace), Ok)?;
+        .map_or_else(|| repository.store().last_event(&call.workspace), Ok)?;
     let feed = Arc::new(Feed {
         service: call.service.clone(),
         workspace: call.workspace.clone(),
@@ -173,7 +173,7 @@ impl Feed {
             repository.subscription(&self.workspace, id)?;
         }
         Ok(repository
-            .store
+            .store()
             .events(&self.workspace, &self.patterns, Some(after))?)
     }
 }

@@ -74,7 +74,7 @@ pub(super) fn add(api: &mut Api) {
             let found = call
                 .service
                 .repository()
-                .store
+                .store()
                 .submission(reference, clock::wall_ms())?;
             let found = found.ok_or_else(|| {
                 ApiError::bad_request(format_args!(
@@ -131,7 +131,8 @@ fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
         &call.author(),
         None,
     );
-    let store = &service.repository().store;
+    let repository = service.repository();
+    let store = repository.store();
     // The reader files it too, but the caller may ask before it has got there.
     let filed = store.add_submission(&reference, Some(patch), clock::wall_ms());
     let Err(error) = sent else {

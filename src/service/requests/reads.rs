@@ -21,7 +21,7 @@ use crate::{
 impl Repository {
     pub fn diff(&self, workspace: &Workspace, from: u64, to: u64) -> ApiResult<Vec<ValueChange>> {
         let earliest = self
-            .store
+            .store()
             .earliest_revision(workspace.name())?
             .unwrap_or(workspace.revision());
         match [from, to]
@@ -32,7 +32,7 @@ impl Repository {
                 "the history has revisions {earliest} to {}, not {revision}",
                 workspace.revision()
             ))),
-            None => Ok(self.store.diff(workspace.name(), from, to)?),
+            None => Ok(self.store().diff(workspace.name(), from, to)?),
         }
     }
 }
@@ -103,7 +103,7 @@ impl Service {
     pub fn rollout(&self, name: &str, reference: &str) -> ApiResult<Rollout> {
         let repository = self.repository();
         let workspace = repository.workspace(name)?;
-        let stored = repository.store.find_update(
+        let stored = repository.store().find_update(
             name,
             Some(reference).filter(|reference| *reference != LATEST),
         )?;
@@ -132,9 +132,9 @@ impl Service {
     /// the service away from all.
     pub fn is_ready(&self) -> bool {
         let repository = self.repository();
-        repository.problem.is_none()
+        repository.problem().is_none()
             && repository
-                .workspaces
+                .workspaces()
                 .get("")
                 .is_some_and(|workspace| workspace.read_status().is_caught_up())
     }
@@ -145,7 +145,7 @@ impl Service {
         let repository = self.repository();
         let now_ms = clock::wall_ms();
         let mut page = Page::default();
-        for workspace in repository.workspaces.values().filter(|workspace| {
+        for workspace in repository.workspaces().values().filter(|workspace| {
             only.map_or(!is_reserved(workspace.name()), |only| {
                 only == workspace.name()
             })
@@ -169,7 +169,7 @@ impl Service {
             page.reader(
                 &labels,
                 workspace.meter(),
-                workspace.read_status().is_caught_up() && repository.problem.is_none(),
+                workspace.read_status().is_caught_up() && repository.problem().is_none(),
                 workspace.read_status().is_caught_up(),
                 counts,
             );
@@ -197,7 +197,7 @@ impl Service {
                 );
             }
         }
-        for subscription in repository.store.subscriptions(only, now_ms)? {
+        for subscription in repository.store().subscriptions(only, now_ms)? {
             let labels = [
                 labels_of(subscription.spec.workspace.as_deref()),
                 vec![("subscription", subscription.spec.id)],

@@ -24,7 +24,7 @@ const DEFAULT_LEASE_MS: u64 = 30_000;
 impl Repository {
     pub fn subscription(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
         self.workspace(workspace)?;
-        let found = self.store.subscription(workspace, id, clock::wall_ms())?;
+        let found = self.store().subscription(workspace, id, clock::wall_ms())?;
         found.ok_or_else(|| {
             ApiError::not_found(format_args!("there is no subscription {}", quote(id)))
         })
@@ -56,7 +56,7 @@ impl Repository {
         owner: Option<&str>,
     ) -> ApiResult<Option<Subscription>> {
         let others = self
-            .store
+            .store()
             .subscriptions(Some(self.workspace(workspace)?.name()), clock::wall_ms())?;
         if others.iter().any(|other| other.spec.id == id) {
             return Err(ApiError::conflict(format_args!(
@@ -144,9 +144,9 @@ impl Service {
             created_by: caller.name.clone(),
             max_events,
             overflow: new.overflow,
-            after: repository.store.last_event(workspace)?,
+            after: repository.store().last_event(workspace)?,
         };
-        let store = &repository.store;
+        let store = repository.store();
         store.commit(
             store
                 .remove_expired_subscriptions(now_ms)
@@ -195,8 +195,8 @@ impl Service {
         let repository = self.repository();
         let found = repository.subscription(workspace, id)?;
         repository
-            .store
-            .commit(repository.store.remove_subscription(workspace, id))?;
+            .store()
+            .commit(repository.store().remove_subscription(workspace, id))?;
         Ok(found)
     }
 
@@ -210,7 +210,7 @@ impl Service {
         let repository = self.repository();
         let lease_ms = take.lease_ms.unwrap_or(DEFAULT_LEASE_MS);
         repository.check_reader(workspace, id, caller)?;
-        Ok(repository.store.commit(repository.store.take(
+        Ok(repository.store().commit(repository.store().take(
             workspace,
             id,
             page_size(take.limit),
@@ -229,8 +229,8 @@ impl Service {
         let repository = self.repository();
         repository.check_reader(workspace, id, caller)?;
         if !repository
-            .store
-            .commit(repository.store.confirm(workspace, id, through))?
+            .store()
+            .commit(repository.store().confirm(workspace, id, through))?
         {
             return Err(ApiError::conflict(format_args!(
                 "event {through} has not been taken, so it cannot be confirmed"

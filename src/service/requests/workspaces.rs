@@ -13,7 +13,6 @@ use crate::{
         repository::Repository,
         requests::writes::new_reference,
         shared::Service,
-        store::Metadata,
     },
     support::{
         sync::lock,
@@ -40,7 +39,7 @@ impl Repository {
 impl Service {
     pub fn workspaces(&self, only: Option<&str>) -> ApiResult<WorkspaceList> {
         let repository = self.repository();
-        let names = repository.workspaces.keys().filter(|name| {
+        let names = repository.workspaces().keys().filter(|name| {
             only.map_or(!name.is_empty() && !workspace::is_reserved(name), |only| {
                 only == *name
             })
@@ -65,7 +64,7 @@ impl Service {
 
     /// The template comes into being when it is first used.
     pub fn ensure_template(&self) -> ApiResult<()> {
-        if !self.repository().workspaces.contains_key(TEMPLATE) {
+        if !self.repository().workspaces().contains_key(TEMPLATE) {
             self.create_unless_there(TEMPLATE, &Author::default())?;
         }
         Ok(())
@@ -85,7 +84,7 @@ impl Service {
             .map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
         let set = self
             .repository()
-            .workspaces
+            .workspaces()
             .get(TEMPLATE)
             .map(|template| template.state().overrides().0)
             .unwrap_or_default();
@@ -190,7 +189,7 @@ impl Service {
     /// A service that has never had a workspace has no registry, and no topic for one.
     fn open_registry(&self) -> ApiResult<()> {
         self.await_topic("")?;
-        if !self.repository().workspaces.contains_key(REGISTRY) {
+        if !self.repository().workspaces().contains_key(REGISTRY) {
             kafka::create_topic(
                 &self.settings.kafka,
                 &self.sender,
@@ -201,12 +200,7 @@ impl Service {
                     .workspace(REGISTRY)
                     .full_topic()?,
             )?;
-            let mut repository = self.repository();
-            let added = repository.add(REGISTRY, "", Metadata::default(), &self.settings);
-            if let Err(cause) = repository.store.commit(added) {
-                repository.workspaces.remove(REGISTRY);
-                return Err(cause.into());
-            }
+            self.repository().add_registry(&self.settings)?;
         }
         self.await_topic(REGISTRY)
     }

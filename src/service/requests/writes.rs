@@ -148,13 +148,13 @@ impl Service {
         };
         self.send_and_read_back(name, &topic, &reference, &update, &author)?;
         let repository = self.repository();
-        if let Some(stored) = repository.store.find_update(name, Some(&reference))? {
+        if let Some(stored) = repository.store().find_update(name, Some(&reference))? {
             if is_exclusive && stored.revision.is_some_and(|stored| stored != revision + 1) {
                 result.warnings.push(format!(
                     "something else changed the config between revision {revision} and this change"
                 ));
             }
-            result.changes = repository.store.changes(name, stored.entry, i64::MAX)?;
+            result.changes = repository.store().changes(name, stored.entry, i64::MAX)?;
             result.status = stored.status;
             result.error = stored.error;
             result.revision = stored.revision.or(result.revision);
@@ -172,7 +172,7 @@ impl Service {
         let ready = self.wait(KAFKA_TIMEOUT, |repository| {
             let workspace = repository.any_workspace(name)?;
             // A topic that is missing is being created.
-            let is_passing = repository.problem.is_none()
+            let is_passing = repository.problem().is_none()
                 && workspace
                     .read_status()
                     .error()
@@ -185,7 +185,7 @@ impl Service {
         ready.ok_or_else(|| {
             let repository = self.repository();
             let problem = repository
-                .workspaces
+                .workspaces()
                 .get(name)
                 .and_then(|workspace| repository.problem_of(workspace));
             unusable(problem.unwrap_or("the service is still reading its topic".into()))
@@ -214,7 +214,7 @@ impl Service {
         self.await_position(name, &past_it)?.ok_or_else(|| {
             let repository = self.repository();
             let problem = repository
-                .workspaces
+                .workspaces()
                 .get(name)
                 .and_then(|workspace| repository.problem_of(workspace));
             let why = problem.map_or(String::new(), |problem| format!(": {problem}"));
@@ -272,7 +272,7 @@ impl Service {
         );
         let announcement = self
             .repository()
-            .workspaces
+            .workspaces()
             .values()
             .find(|workspace| workspace.topic() == topic)
             .and_then(Workspace::announcement);
