@@ -52,9 +52,10 @@ impl Catalog {
         let keys: Vec<KeyInfo> = keys.into_iter().collect();
         let mut seen = foldhash::HashSet::default();
         for key in &keys {
+            let is_first = seen.insert(key.slot());
             let fault = match &key.0.fallback {
                 _ if key.name().is_empty() => "it has no name",
-                _ if !seen.insert(key.slot()) => "it is declared twice",
+                _ if !is_first => "it is declared twice",
                 Err(fault) => fault,
                 Ok(_) => continue,
             };

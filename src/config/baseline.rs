@@ -128,9 +128,10 @@ impl Baseline {
                 break;
             }
             let keys = || catalog.in_scope(Scope::of(sensor)).map(KeyInfo::name);
-            if catalog.get(Scope::of(sensor), name).is_some() || !undeclared.insert(name) {
+            if catalog.get(Scope::of(sensor), name).is_some() || undeclared.contains(name) {
                 continue;
             }
+            undeclared.insert(name);
             match near_miss(name, keys()) {
                 Some(meant) if meant == name.trim() => {
                     errors.push(format!("{} has white space around it", quote(name)));

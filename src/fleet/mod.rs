@@ -203,7 +203,8 @@ impl Fleet {
             .iter_mut()
             .rfind(|tracked| id.is_some() && tracked.id == id)
         {
-            return original.repeats.push(record.at);
+            original.repeats.push(record.at);
+            return;
         }
         let room = (TRACKED_ACKS / self.replicas.len().max(1)).clamp(2, TRACKED_UPDATES);
         self.updates
@@ -316,9 +317,10 @@ impl Fleet {
 
     pub fn on_caught_up(&mut self, now: Now) {
         self.clock.start(now);
-        if !std::mem::take(&mut self.is_topic_unreachable) {
+        if !self.is_topic_unreachable {
             return;
         }
+        self.is_topic_unreachable = false;
         // The replicas that were live need time to find the broker again too.
         for seen in self.replicas.values_mut() {
             if self.clock.liveness(&seen.heartbeat) == Liveness::Live {

@@ -280,7 +280,8 @@ fn send(client: &Client, mut record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
         return;
     };
     if !is_fault_of_the_client(&error) {
-        return record.delivery_opaque.call(Err((&error).into()));
+        record.delivery_opaque.call(Err((&error).into()));
+        return;
     }
     let headers: Option<OwnedHeaders> = record.headers;
     let kept = OwnedMessage::new(

@@ -70,7 +70,8 @@ impl Inbox {
 
     fn on_event(&self, event: notify::Result<notify::Event>, at_once: &AtOnce) {
         let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
-            return self.post(|pending| pending.everything = true);
+            self.post(|pending| pending.everything = true);
+            return;
         };
         // One rename comes as `From`, `To` and `Both`, and one hint will do.
         if matches!(

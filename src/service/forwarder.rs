@@ -133,7 +133,9 @@ impl Forwarding {
             match delivery.get() {
                 Some(Err(SendError::TooLarge)) => too_large += 1,
                 Some(Err(cause)) => {
-                    if self.retry_at.replace(now.steady + RETRY).is_none() {
+                    let is_first_failure = self.retry_at.is_none();
+                    self.retry_at = Some(now.steady + RETRY);
+                    if is_first_failure {
                         tracing::warn!(
                             "subscription {id} cannot forward to {}: {cause}; trying again",
                             self.topic

@@ -284,10 +284,9 @@ impl Log {
     }
 
     fn remember(&mut self, update: Remembered) {
-        if self.recent.len() == REMEMBERED_UPDATES
-            && let Some(oldest) = self.recent.pop_front()
-        {
-            self.forget_until(oldest.time_ms);
+        if self.recent.len() == REMEMBERED_UPDATES {
+            self.forget_until(self.recent[0].time_ms);
+            self.recent.pop_front();
         }
         self.recent.push_back(update);
         self.count = self.count.saturating_add(1);

@@ -4,7 +4,7 @@ use super::{table::KEPT_TOMBSTONES, *};
 use crate::{
     catalog::Catalog,
     config::State,
-    support::clock::Now,
+    support::clock::{Now, SendTime},
     validation::{Address, Edit, Patch},
 };
 
@@ -611,7 +611,14 @@ fn the_timers_of_overrides_that_were_replaced_do_not_pile_up() {
         let mut verdict =
             Edit::temporary(&Patch::new().set_sensor("a", KEY, 1), until).check(&state.catalog);
         state = state.after(&mut verdict);
-        timers.start_all(&verdict, (0, Duration::ZERO), Now::default());
+        timers.start_all(
+            &verdict,
+            SendTime {
+                sent_ms: 0,
+                age: Duration::ZERO,
+            },
+            Now::default(),
+        );
         assert!(timers.expire(&state, Now::default()).is_none());
     }
     assert!(timers.time_left(Now::default()).count() < 1_100);
@@ -630,7 +637,14 @@ fn an_end_that_is_named_again_by_another_clock_comes_no_later_than_before() {
         let verdict =
             Edit::temporary(&Patch::new().set_sensor(sensor, KEY, 1), 10_000).check(&catalog);
         assert_eq!(
-            timers.start_all(&verdict, (sent_ms, Duration::ZERO), Now::default()),
+            timers.start_all(
+                &verdict,
+                SendTime {
+                    sent_ms,
+                    age: Duration::ZERO
+                },
+                Now::default()
+            ),
             Some(10_000)
         );
     }
@@ -680,7 +694,14 @@ fn each_end_that_an_update_has_named_keeps_its_limit() {
     let (catalog, mut timers) = (Catalog::behavior_analytics(), Timers::default());
     for until in [1_000, 2_000] {
         let verdict = Edit::temporary(&Patch::new().set_sensor("a", KEY, 1), until).check(&catalog);
-        timers.start_all(&verdict, (0, Duration::ZERO), Now::default());
+        timers.start_all(
+            &verdict,
+            SendTime {
+                sent_ms: 0,
+                age: Duration::ZERO,
+            },
+            Now::default(),
+        );
     }
     timers.start(1_000, Duration::MAX, Now::default());
     assert_eq!(

@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use crate::{
     config::State,
-    support::clock::{Now, millis, span},
+    support::clock::{Now, SendTime, millis, span},
     validation::{Action, Verdict},
 };
 
@@ -67,7 +67,7 @@ impl Timers {
     pub fn start_all(
         &mut self,
         verdict: &Verdict,
-        (sent_ms, age): (i64, Duration),
+        SendTime { sent_ms, age }: SendTime,
         now: Now,
     ) -> Option<i64> {
         let mut first_end = None::<i64>;

@@ -28,6 +28,15 @@ impl Now {
     }
 }
 
+/// When a record was sent.
+#[derive(Clone, Copy)]
+pub(crate) struct SendTime {
+    /// By its sender's clock.
+    pub sent_ms: i64,
+    /// How long ago that is.
+    pub age: Duration,
+}
+
 /// The time from one moment to another; zero if that is earlier.
 pub(crate) fn span(from_ms: i64, to_ms: i64) -> Duration {
     Duration::from_millis(to_ms.saturating_sub(from_ms).try_into().unwrap_or(0))

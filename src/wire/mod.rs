@@ -26,7 +26,12 @@ pub(crate) use update::{Author, Update, ack_reference, apply, identify};
 
 use std::time::Duration;
 
-use crate::{journal::Tenancy, stamps::Announcement, support::clock::Now, topic::position::Offset};
+use crate::{
+    journal::Tenancy,
+    stamps::Announcement,
+    support::clock::{Now, SendTime},
+    topic::position::Offset,
+};
 
 pub(crate) const CONFIG_KEY: &str = "behavior-analytics-config";
 /// For our additions that would trip upstream's programs under the config key.
@@ -130,8 +135,7 @@ impl Record<'_> {
                 .is_some_and(|time_ms| self.age(time_ms, last_caught_up_at, now) < ANSWER_WINDOW)
     }
 
-    /// When it was sent, by its sender's clock, and how long ago that is.
-    pub fn clocks(&self, last_caught_up_at: Option<Duration>, now: Now) -> (i64, Duration) {
+    pub fn send_time(&self, last_caught_up_at: Option<Duration>, now: Now) -> SendTime {
         // A broker may put its own time on the record. In a reply the header means something else.
         let update = self
             .message
@@ -141,7 +145,10 @@ impl Record<'_> {
             .and_then(Message::timestamp_ms)
             .or(self.time_ms)
             .unwrap_or(now.wall_ms);
-        (sent_ms, self.age(sent_ms, last_caught_up_at, now))
+        SendTime {
+            sent_ms,
+            age: self.age(sent_ms, last_caught_up_at, now),
+        }
     }
 
     /// Only for the backlog does this take two clocks, and even there the record came after

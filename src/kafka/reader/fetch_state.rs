@@ -180,7 +180,10 @@ impl FetchState {
     /// Returns whether a fetch that has come to `next` has passed the record before the bookmark
     /// unseen.
     fn give_up_recognising(&mut self, next: Offset) -> bool {
-        !self.bookmark.position.includes(next) && self.unrecognised.remove(&next.partition)
+        if self.bookmark.position.includes(next) {
+            return false;
+        }
+        self.unrecognised.remove(&next.partition)
     }
 
     fn move_bookmark(&mut self, next: Offset) {

@@ -188,7 +188,8 @@ impl TopicReader {
         {
             self.phase = Phase::Unassigned(Start::Beginning);
         }
-        if self.topic_error.replace(topic_error.kind) != Some(topic_error.kind) {
+        if self.topic_error != Some(topic_error.kind) {
+            self.topic_error = Some(topic_error.kind);
             sink(&self.topic, Event::TopicError(topic_error));
         }
     }
@@ -274,7 +275,8 @@ impl TopicReader {
         if has_shrunk || has_other_partitions {
             // These watermarks may be older than records read since, so the next ones position the
             // reader.
-            return self.suspend();
+            self.suspend();
+            return;
         }
         let (earlier_end, _) =
             std::mem::replace(&mut reading.known_end, (end.clone(), Instant::now()));
@@ -367,13 +369,15 @@ impl TopicReader {
             if let Phase::Reading(reading) = &mut self.phase {
                 reading.drained.insert(partition);
             }
-            return self.pass_markers(sink);
+            self.pass_markers(sink);
+            return;
         };
         if matches!(
             code,
             Code::BadCompression | Code::BadMessage | Code::NotImplemented
         ) {
-            return self.skip_undecodable(partition, sink);
+            self.skip_undecodable(partition, sink);
+            return;
         }
         // A probe may well succeed while fetching goes on failing, as without the right to read.
         self.fetch_failures += 1;
@@ -437,7 +441,8 @@ impl TopicReader {
         let Some(gap) = movement(&mut reading.fetch_state) else {
             return;
         };
-        if self.logged_gap.replace(gap) != Some(gap) {
+        if self.logged_gap != Some(gap) {
+            self.logged_gap = Some(gap);
             tracing::warn!("topic {}: {gap}; reading what it has", self.topic);
         }
         sink(&self.topic, Event::Gap(gap, reading.fetch_state.bookmark()));

@@ -25,8 +25,10 @@ pub(super) struct Claims {
     guessed_ends: Vec<(Offset, i64)>,
     /// See [`Status::ended_early`].
     ended_early: VecDeque<Offset>,
-    /// The first few keys that differed after the last reply, and the number of all.
-    drift: (Vec<Address>, usize),
+    /// The first few keys that differed after the last reply.
+    drift: Vec<Address>,
+    /// The number of all that did.
+    drift_count: usize,
     /// For each service, by how much our digest was off after its last reply. Asking again would
     /// not change that.
     known_differences: VecDeque<(String, u64)>,
@@ -58,10 +60,9 @@ impl Claims {
     }
 
     pub fn on_failure(&mut self, at: Offset) {
-        if self.failed.len() == LISTED_FAILURES
-            && let Some(unlisted) = self.failed.pop_front()
-        {
-            self.on_doubt(unlisted);
+        if self.failed.len() == LISTED_FAILURES {
+            self.on_doubt(self.failed[0]);
+            self.failed.pop_front();
         }
         self.failed.push_back(at);
     }
@@ -86,20 +87,17 @@ impl Claims {
     }
 
     fn end_early(&mut self, at: Offset) {
-        if self.ended_early.len() == LISTED_FAILURES
-            && let Some(unlisted) = self.ended_early.pop_front()
-        {
-            self.on_doubt(unlisted);
+        if self.ended_early.len() == LISTED_FAILURES {
+            self.on_doubt(self.ended_early[0]);
+            self.ended_early.pop_front();
         }
         self.ended_early.push_back(at);
     }
 
     /// `difference` is `None` if the service and the replica had not read the same updates.
     pub fn on_reply(&mut self, service: &str, drift: &BTreeSet<Address>, difference: Option<u64>) {
-        self.drift = (
-            drift.iter().take(limits::LISTED_KEYS).cloned().collect(),
-            drift.len(),
-        );
+        self.drift = drift.iter().take(limits::LISTED_KEYS).cloned().collect();
+        self.drift_count = drift.len();
         self.forget(service);
         self.known_differences.truncate(SERVICES - 1);
         if let Some(difference) = difference {
@@ -111,7 +109,7 @@ impl Claims {
     /// Takes the difference from a service's digest. Returns whether a reply might mend it.
     pub fn on_notify(&mut self, service: &str, difference: u64) -> bool {
         if difference == 0 {
-            self.drift = Default::default();
+            self.forget_drift();
             self.forget(service);
             return false;
         }
@@ -119,6 +117,11 @@ impl Claims {
             .known_differences
             .iter()
             .any(|(known, by)| known == service && *by == difference)
+    }
+
+    fn forget_drift(&mut self) {
+        self.drift.clear();
+        self.drift_count = 0;
     }
 
     fn forget(&mut self, service: &str) {
@@ -129,7 +132,7 @@ impl Claims {
     /// no longer holds.
     pub fn on_failed_write(&mut self) {
         self.applied_since.clone_from(&self.after_last_update);
-        self.drift = Default::default();
+        self.forget_drift();
         self.known_differences.clear();
     }
 
@@ -139,8 +142,8 @@ impl Claims {
             applied_since: Some(self.applied_since.clone()),
             failed: self.failed.iter().copied().collect(),
             ended_early: self.ended_early.iter().copied().collect(),
-            drift: self.drift.0.clone(),
-            drift_count: self.drift.1,
+            drift: self.drift.clone(),
+            drift_count: self.drift_count,
             ..Status::default()
         }
     }

@@ -64,7 +64,8 @@ pub(super) fn merge(
         if is_taken && let LayerValue::Temporary(Some((_, until))) = item.value {
             temporary_ends.insert(until);
         }
-        if !is_taken && held(state, &item) != item.value && !merge.is_ahead_of_reply(item.cell()) {
+        let still_differs = !is_taken && held(state, &item) != item.value;
+        if still_differs && !merge.is_ahead_of_reply(item.cell()) {
             drift.insert(Address::new(item.sensor, item.name));
         }
     }
@@ -131,7 +132,8 @@ impl Merge<'_> {
             (Some(theirs), Some((service, stamps))) => {
                 let has_read_on =
                     theirs.generation == service.generation && coverage.position.includes(ours.at);
-                is_blank && is_in_this_log && has_read_on
+                let fills_a_blank = is_blank && is_in_this_log && has_read_on;
+                fills_a_blank
                     || sightings.is_later(
                         (theirs, ours),
                         log.generation(),

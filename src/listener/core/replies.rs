@@ -118,10 +118,10 @@ impl Core {
         mode: MergeMode,
         now: Now,
     ) -> Option<Comparison> {
-        let clocks = record.clocks(self.read_status.last_caught_up_at(), now);
+        let send_time = record.send_time(self.read_status.last_caught_up_at(), now);
         let drift = self
             .staging
-            .merge_reply(reply, record.at, mode, clocks, now);
+            .merge_reply(reply, record.at, mode, send_time, now);
         self.expire(now);
 
         if reply.failure.is_some() {

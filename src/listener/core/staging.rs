@@ -7,7 +7,7 @@ use crate::{
     config::State,
     journal::{Progress, Tenancy, Writer},
     stamps::{Admission, Announcement, Provenance, SKIPPED_UPDATES, Stamp, Timers, UpdateRecord},
-    support::clock::{self, Now},
+    support::clock::{self, Now, SendTime},
     topic::position::{Bookmark, Offset},
     validation::{Address, Verdict},
     wire::{self, Kind, Message, Record, Reply},
@@ -225,7 +225,7 @@ impl Staging {
         reply: &Reply,
         at: Offset,
         mode: MergeMode,
-        (sent_ms, age): (i64, Duration),
+        SendTime { sent_ms, age }: SendTime,
         now: Now,
     ) -> BTreeSet<Address> {
         let Stored {
@@ -258,10 +258,10 @@ impl Staging {
     pub fn start_timers(
         &mut self,
         verdict: &Verdict,
-        clocks: (i64, Duration),
+        send_time: SendTime,
         now: Now,
     ) -> Option<i64> {
-        self.timers.start_all(verdict, clocks, now)
+        self.timers.start_all(verdict, send_time, now)
     }
 
     pub fn is_timer_running(&self, until: i64, now: Now) -> bool {

@@ -40,8 +40,8 @@ impl Core {
 
     /// Starts their timers. Returns whether one was read from the backlog too late to run at all.
     fn time_temporary_overrides(&mut self, record: &Record, verdict: &Verdict, now: Now) -> bool {
-        let clocks = record.clocks(self.read_status.last_caught_up_at(), now);
-        let first_end = self.staging.start_timers(verdict, clocks, now);
+        let send_time = record.send_time(self.read_status.last_caught_up_at(), now);
+        let first_end = self.staging.start_timers(verdict, send_time, now);
         let mut has_ended_on_arrival = false;
         // How old a record in the backlog is rests on its sender's clock. The service may know
         // better.

@@ -26,14 +26,20 @@ pub(crate) struct Reporter {
     workers: Vec<WorkerStatus>,
     /// See [`expect`](Self::expect).
     expected: Vec<WorkerStatus>,
-    /// The replica's last update, version and bootstrap, as last told to
-    /// [`on_progress`](Self::on_progress).
-    progress: (Position, u64, Option<Bootstrap>),
+    /// As last told to [`on_progress`](Self::on_progress).
+    progress: ReplicaProgress,
     next_look: Duration,
     interval: Duration,
     /// Since when there has been something to tell.
     news_since: Option<Duration>,
     sent: Option<(Status, Duration)>,
+}
+
+#[derive(Default, PartialEq)]
+pub(crate) struct ReplicaProgress {
+    pub after_last_update: Position,
+    pub version: u64,
+    pub bootstrap: Option<Bootstrap>,
 }
 
 impl Reporter {
@@ -53,21 +59,11 @@ impl Reporter {
     }
 
     /// Looks soon if the replica has moved on since the last call. Returns whether it has.
-    pub fn on_progress(
-        &mut self,
-        after_last_update: &Position,
-        version: u64,
-        bootstrap: Option<Bootstrap>,
-        now: Duration,
-    ) -> bool {
-        let (known_position, known_version, known_bootstrap) = &self.progress;
-        if known_position == after_last_update
-            && *known_version == version
-            && *known_bootstrap == bootstrap
-        {
+    pub fn on_progress(&mut self, progress: ReplicaProgress, now: Duration) -> bool {
+        if self.progress == progress {
             return false;
         }
-        self.progress = (after_last_update.clone(), version, bootstrap);
+        self.progress = progress;
         self.on_change(now);
         true
     }
@@ -149,25 +145,32 @@ impl Reporter {
         }
     }
 
-    /// Whether to send this status now.
-    pub fn should_send(&mut self, status: &Status, now: Duration) -> bool {
-        // Every record moves the position, other replicas' statuses too. That alone is no news.
-        let mut content = status.clone();
-        content.reader.position = Position::default();
-        let is_due = match &self.sent {
-            None => true,
-            Some((sent, at)) if now >= *at + Duration::from_millis(sent.heartbeat_ms) => true,
-            Some((sent, _)) if *sent == content => false,
-            Some(_) => {
-                let is_behind = |worker: &WorkerStatus| !worker.dead && worker.behind_at.is_some();
-                let news_since = *self.news_since.get_or_insert(now);
-                !status.workers.iter().any(is_behind) || now >= news_since + WAIT_FOR_WORKERS
-            }
+    /// Whether to send this status now. If it is news that waits for workers, the wait begins here.
+    pub fn is_due(&mut self, status: &Status, now: Duration) -> bool {
+        let Some((sent, sent_at)) = &self.sent else {
+            return true;
         };
-        if is_due {
-            self.sent = Some((content, now));
-            self.news_since = None;
+        if now >= *sent_at + Duration::from_millis(sent.heartbeat_ms) {
+            return true;
         }
-        is_due
+        if *sent == news_in(status) {
+            return false;
+        }
+        let is_behind = |worker: &WorkerStatus| !worker.dead && worker.behind_at.is_some();
+        let news_since = *self.news_since.get_or_insert(now);
+        !status.workers.iter().any(is_behind) || now >= news_since + WAIT_FOR_WORKERS
     }
+
+    pub fn on_sent(&mut self, status: &Status, now: Duration) {
+        self.sent = Some((news_in(status), now));
+        self.news_since = None;
+    }
+}
+
+/// The status without the fields that change all the time. A change to any other is sent at once.
+fn news_in(status: &Status) -> Status {
+    let mut news = status.clone();
+    // Every record moves the position, other replicas' statuses too.
+    news.reader.position = Position::default();
+    news
 }

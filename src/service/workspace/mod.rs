@@ -227,7 +227,13 @@ impl Workspace {
             Kind::RequestConfig if record.is_awaited(self.read_status.last_caught_up_at(), now) => {
                 self.replier.on_request(message.reference);
             }
-            _ => {}
+            Kind::Ack
+            | Kind::RequestConfig
+            | Kind::EditAck
+            | Kind::UpsertAll
+            | Kind::Status
+            | Kind::Notify
+            | Kind::Resync => {}
         }
         Ok(())
     }
@@ -245,10 +251,10 @@ impl Workspace {
         };
         let read_at = Instant::now();
         let revision_before = self.revision();
-        let clocks = record.clocks(self.read_status.last_caught_up_at(), now);
+        let send_time = record.send_time(self.read_status.last_caught_up_at(), now);
         let verdict = self
             .revisions
-            .apply(store, record, update, stamp, clocks, now)?;
+            .apply(store, record, update, stamp, send_time, now)?;
         let new_revision = (self.revision() != revision_before).then_some(self.revision());
         self.replicas.on_update(
             record.at,

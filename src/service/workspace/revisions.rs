@@ -1,7 +1,7 @@
 //! One workspace's overrides, and the revision, history entry and events that each change of them
 //! makes.
 
-use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, mem, sync::Arc};
 
 use serde_json::{Value, json};
 
@@ -16,7 +16,7 @@ use crate::{
     },
     stamps::{Stamp, Timers},
     support::{
-        clock::Now,
+        clock::{Now, SendTime},
         limits,
         text::{clip, plain},
     },
@@ -97,7 +97,7 @@ impl Revisions {
         record: &Record,
         update: &Message,
         stamp: Stamp,
-        clocks: (i64, Duration),
+        send_time: SendTime,
         now: Now,
     ) -> store::Result<Verdict> {
         let is_named = !self.workspace.is_empty();
@@ -119,7 +119,7 @@ impl Revisions {
             stamp,
             record.backlog,
         )?;
-        self.timers.start_all(&verdict, clocks, now);
+        self.timers.start_all(&verdict, send_time, now);
         if verdict.has_items() {
             self.last_update_ms = Some(time_ms);
         }

@@ -235,7 +235,8 @@ impl World {
     fn back_up_or_restore_directory(&mut self, index: usize, restores: bool) {
         let backup = self.folder.join(format!("directory-backup-{index}"));
         if !restores {
-            return copy_files(&self.replicas[index].dir, &backup);
+            copy_files(&self.replicas[index].dir, &backup);
+            return;
         }
         self.forget_directory(index);
         copy_files(&backup, &self.replicas[index].dir);

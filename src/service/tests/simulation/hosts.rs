@@ -165,7 +165,8 @@ impl Listener {
             workers: self.reporter.workers().to_vec(),
             ..self.core.status()
         };
-        if self.core.has_caught_up() && self.reporter.should_send(&status, now.steady) {
+        if self.core.has_caught_up() && self.reporter.is_due(&status, now.steady) {
+            self.reporter.on_sent(&status, now.steady);
             records.push(Outgoing::new(
                 Kind::Status,
                 &status.replica,
