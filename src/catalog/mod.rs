@@ -53,14 +53,14 @@ impl Catalog {
         let mut seen = foldhash::HashSet::default();
         for key in &keys {
             let is_first = seen.insert(key.slot());
-            let fault = match &key.0.fallback {
+            let cause = match &key.0.fallback {
                 _ if key.name().is_empty() => "it has no name",
                 _ if !is_first => "it is declared twice",
-                Err(fault) => fault,
+                Err(cause) => cause,
                 Ok(_) => continue,
             };
             return Err(Error::input(format_args!(
-                "key {} cannot be used: {fault}",
+                "key {} cannot be used: {cause}",
                 quote(key.name())
             )));
         }

@@ -13,7 +13,7 @@ use ureq::{
 
 use super::{
     Failure, Result,
-    flags::{Workspace, variable},
+    flags::{WorkspaceFlag, variable},
 };
 use crate::{
     service::model::{Nothing, Problem},
@@ -102,7 +102,7 @@ impl Server {
 #[derive(Args)]
 pub(super) struct Remote {
     #[command(flatten)]
-    workspace: Workspace,
+    workspace: WorkspaceFlag,
     /// Print JSON, one document a line
     #[arg(long)]
     pub json: bool,

@@ -39,7 +39,7 @@ impl CatalogFlag {
 }
 
 #[derive(Args)]
-pub(super) struct Workspace {
+pub(super) struct WorkspaceFlag {
     /// Work in this workspace
     #[arg(long, short = 'w', value_name = "W", env = "MDX_CONFIG_WORKSPACE")]
     pub workspace: Option<String>,
@@ -57,7 +57,7 @@ impl Dir {
         self.dir.clone().unwrap_or_else(default_dir)
     }
 
-    pub fn of(&self, workspace: &Workspace) -> Result<PathBuf> {
+    pub fn of(&self, workspace: &WorkspaceFlag) -> Result<PathBuf> {
         Ok(workspace
             .workspace
             .as_ref()

@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::{
     Failure, Result,
-    flags::{CatalogFlag, Dir, Kafka, Workspace, socket_address},
+    flags::{CatalogFlag, Dir, Kafka, WorkspaceFlag, socket_address},
     output,
     stop::Stop,
 };
@@ -45,7 +45,7 @@ pub(super) struct Listen {
     #[arg(long, value_name = "ADDRESS", value_parser = socket_address)]
     http: Option<SocketAddr>,
     #[command(flatten)]
-    workspace: Workspace,
+    workspace: WorkspaceFlag,
     /// Serve every workspace, as they come and go
     #[arg(long, conflicts_with = "workspace")]
     all_workspaces: bool,

@@ -100,12 +100,12 @@ enum Command {
     Rollback(send::Rollback),
     /// List each replica and its workers
     #[command(after_help = "Example:\n  mdx-config status --server http://127.0.0.1:8081")]
-    Status(status::Status),
+    Status(status::StatusArgs),
     /// Make drifted replicas take the service's overrides in place of their own
     #[command(
         after_help = "Example:\n  mdx-config resync --server http://127.0.0.1:8081 --replica east"
     )]
-    Resync(resync::Resync),
+    Resync(resync::ResyncArgs),
     /// List changes, newest first
     #[command(
         after_help = "Example:\n  mdx-config history --server http://127.0.0.1:8081 --limit 5"

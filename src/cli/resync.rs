@@ -8,7 +8,7 @@ use ureq::http::Method;
 use super::{
     Failure, Result,
     client::Server,
-    flags::{Json, Kafka, Workspace},
+    flags::{Json, Kafka, WorkspaceFlag},
     output,
     status::{print_replica, read_fleet},
 };
@@ -21,13 +21,13 @@ use crate::{
 };
 
 const POLL: Duration = Duration::from_millis(100);
-/// A service that is up speaks within this time.
+/// A service that is up sends a `notify` within this time.
 const SERVICE_HEARTBEAT: Duration = Duration::from_secs(7);
 const STAYS_DRIFTED: &str = "; one that stays drifted has a catalog that refuses a value, or is \
     of release 0.1.0 and needs a restart with --fresh";
 
 #[derive(Args)]
-pub(super) struct Resync {
+pub(super) struct ResyncArgs {
     /// Only this replica [default: all]
     #[arg(long, value_name = "ID")]
     replica: Option<String>,
@@ -43,7 +43,7 @@ pub(super) struct Resync {
     )]
     timeout: Duration,
     #[command(flatten)]
-    workspace: Workspace,
+    workspace: WorkspaceFlag,
     #[command(flatten)]
     format: Json,
     #[command(flatten)]
@@ -52,7 +52,7 @@ pub(super) struct Resync {
     kafka: Kafka,
 }
 
-impl Resync {
+impl ResyncArgs {
     pub fn run(self) -> Result {
         let workspace = self.workspace.workspace.as_deref();
         let request = wire::Resync {

@@ -10,7 +10,7 @@ use super::{
     history::{print_changes, print_new_values},
     offline::tone_of,
     output::{self, Tone},
-    status::{state, worker_name},
+    status::{describe_health, worker_name},
 };
 use crate::{
     fleet::{Health, ReplicaView, Rollout, RolloutState},
@@ -36,7 +36,7 @@ pub(super) struct Waiting {
 }
 
 #[derive(Serialize)]
-pub(super) struct Report<'a> {
+pub(super) struct ChangeReport<'a> {
     #[serde(flatten)]
     result: &'a ChangeResult,
     rollout: Option<Rollout>,
@@ -44,7 +44,7 @@ pub(super) struct Report<'a> {
     json: bool,
 }
 
-impl<'a> Report<'a> {
+impl<'a> ChangeReport<'a> {
     pub fn new(result: &'a ChangeResult, json: bool) -> Self {
         for warning in &result.warnings {
             output::to_stderr("warning", warning);
@@ -258,7 +258,7 @@ impl<'a> Report<'a> {
                         Tone::Bad,
                         format_args!(
                             "replica {id} is {}{problem}",
-                            state(replica.state, &replica.unknown)
+                            describe_health(replica.state, &replica.unknown)
                         ),
                     )
                 })?;
@@ -289,7 +289,7 @@ impl<'a> Report<'a> {
                     );
                 }
                 let who = worker_name(worker);
-                let state = state(worker.state, &worker.unknown);
+                let state = describe_health(worker.state, &worker.unknown);
                 self.say(|| {
                     output::toned(
                         Tone::Bad,

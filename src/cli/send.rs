@@ -9,9 +9,9 @@ use ureq::http::{Method, StatusCode};
 use super::{
     Failure, Result,
     client::{Client, Remote, Server, escaped},
-    flags::{CatalogFlag, Json, Kafka, Workspace, read_input, variable},
+    flags::{CatalogFlag, Json, Kafka, WorkspaceFlag, read_input, variable},
     output,
-    rollout::{Report, Waiting},
+    rollout::{ChangeReport, Waiting},
 };
 use crate::{
     config::State,
@@ -206,9 +206,9 @@ impl Writing {
             .or(is_a_repeat.then_some(LATEST));
         let Some(path) = reference.map(|reference| format!("/updates/{}", escaped(reference)))
         else {
-            return Report::new(&result, json).unsent(self.dry_run);
+            return ChangeReport::new(&result, json).unsent(self.dry_run);
         };
-        Report::new(&result, json).follow(&self.waiting, || {
+        ChangeReport::new(&result, json).follow(&self.waiting, || {
             std::thread::sleep(POLL);
             client.get(&path, &Nothing {})
         })
@@ -221,7 +221,7 @@ struct Sending {
     #[command(flatten)]
     writing: Writing,
     #[command(flatten)]
-    workspace: Workspace,
+    workspace: WorkspaceFlag,
     #[command(flatten)]
     catalog: CatalogFlag,
     #[command(flatten)]
@@ -271,7 +271,7 @@ impl Sending {
         }
         let mut update = match update {
             Some(update) if !dry_run => update,
-            _ => return Report::new(&result, json).unsent(dry_run),
+            _ => return ChangeReport::new(&result, json).unsent(dry_run),
         };
         let mut publisher =
             ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
@@ -290,7 +290,7 @@ impl Sending {
             },
         )?;
         result.reference = Some(reference);
-        Report::new(&result, json).follow(&self.writing.waiting, || {
+        ChangeReport::new(&result, json).follow(&self.writing.waiting, || {
             let rollout = publisher.rollout(at, Some(&verdict));
             match publisher.problem() {
                 Some(problem) => Err(Failure::failed(format_args!(

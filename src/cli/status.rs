@@ -7,7 +7,7 @@ use clap::Args;
 use super::{
     Failure, Result,
     client::Server,
-    flags::{Json, Kafka, Workspace},
+    flags::{Json, Kafka, WorkspaceFlag},
     output::{self, Tone},
 };
 use crate::{
@@ -20,9 +20,9 @@ use crate::{
 const LONGEST_WATCH: Duration = Duration::from_secs(17);
 
 #[derive(Args)]
-pub(super) struct Status {
+pub(super) struct StatusArgs {
     #[command(flatten)]
-    workspace: Workspace,
+    workspace: WorkspaceFlag,
     #[command(flatten)]
     format: Json,
     #[command(flatten)]
@@ -31,7 +31,7 @@ pub(super) struct Status {
     kafka: Kafka,
 }
 
-impl Status {
+impl StatusArgs {
     pub fn run(self) -> Result {
         let workspace = self.workspace.workspace.as_deref();
         let fleet = if self.server.is_chosen(self.kafka.brokers.as_ref())? {
@@ -39,7 +39,7 @@ impl Status {
         } else {
             let mut publisher =
                 ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
-            if publisher.has_doubt() {
+            if publisher.has_unknown_liveness() {
                 output::to_stderr(
                     "note",
                     "the last heartbeat of a replica or the service may be old; listening for \
@@ -49,7 +49,7 @@ impl Status {
             let started = Instant::now();
             loop {
                 let fleet = read_fleet(&mut publisher)?;
-                if !publisher.has_doubt() || started.elapsed() >= LONGEST_WATCH {
+                if !publisher.has_unknown_liveness() || started.elapsed() >= LONGEST_WATCH {
                     break fleet;
                 }
             }
@@ -95,7 +95,7 @@ pub(super) fn read_fleet(publisher: &mut ConfigPublisher) -> Result<FleetStatus>
     }
 }
 
-pub(super) fn state(health: Health, unknown: &Option<String>) -> String {
+pub(super) fn describe_health(health: Health, unknown: &Option<String>) -> String {
     unknown
         .as_ref()
         .map_or(health.to_string(), |why| format!("not known ({why})"))
@@ -136,7 +136,7 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
         format_args!(
             "replica {}: {}{detail}",
             replica.id,
-            state(replica.state, &replica.unknown)
+            describe_health(replica.state, &replica.unknown)
         ),
     )?;
     if let Some(problem) = &replica.problem {
@@ -148,7 +148,7 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
             format_args!(
                 "  {}: {}",
                 worker_name(worker),
-                state(worker.state, &worker.unknown)
+                describe_health(worker.state, &worker.unknown)
             ),
         )?;
         for refused in &worker.refused {

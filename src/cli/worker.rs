@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::{
     Failure, Result,
     client::Server,
-    flags::{CatalogFlag, Dir, Json, Workspace},
+    flags::{CatalogFlag, Dir, Json, WorkspaceFlag},
     history::describe,
     output,
     stop::Stop,
@@ -30,7 +30,7 @@ pub(super) struct Source {
     #[command(flatten)]
     dir: Dir,
     #[command(flatten)]
-    workspace: Workspace,
+    workspace: WorkspaceFlag,
     #[command(flatten)]
     catalog: CatalogFlag,
     #[command(flatten)]

@@ -13,11 +13,11 @@ use crate::{
 crate::declare_keys! {
     pub(crate) fn keys {
         /// New each time a workspace of this name is created.
-        GENERATION: SensorKey<Option<String>> =
+        INCARNATION: SensorKey<Option<String>> =
             Key::new("generation", Rule::non_empty().optional());
         /// Whether the workspace takes updates.
         ENABLED: SensorKey<bool> = Key::new("enabled", Rule::boolean()).default("true");
-        /// The position in its topic at which this generation began, in JSON.
+        /// The position in its topic at which this incarnation began, in JSON.
         START: SensorKey<String> = Key::new("start", Rule::text()).default("{}");
     }
 }
@@ -28,14 +28,14 @@ pub(crate) fn catalog() -> Catalog {
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Listing {
-    pub generation: String,
+    pub incarnation: String,
     pub enabled: bool,
     start: String,
 }
 
 #[cfg(feature = "listener")]
 impl Listing {
-    /// Where this generation begins. The topic may still hold an earlier one before that.
+    /// Where this incarnation begins. The topic may still hold an earlier one before that.
     pub fn start_in(&self, topic: String) -> Bookmark {
         Bookmark {
             topic,
@@ -51,9 +51,9 @@ pub(crate) fn listing(registry: &Snapshot, name: &str) -> Option<Listing> {
         return None;
     }
     let entry = registry.sensor(name);
-    let generation = entry.get(&GENERATION).clone()?;
+    let incarnation = entry.get(&INCARNATION).clone()?;
     Some(Listing {
-        generation,
+        incarnation,
         enabled: *entry.get(&ENABLED),
         start: entry.get(&START).clone(),
     })

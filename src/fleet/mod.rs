@@ -1,7 +1,7 @@
 //! Who is in the fleet and what each has applied, as the topic shows it. No I/O and no clock.
 
 #[cfg(feature = "service")]
-mod health;
+mod assessment;
 mod liveness;
 mod rollout;
 mod view;
@@ -12,7 +12,7 @@ use std::{
 };
 
 #[cfg(feature = "cli")]
-pub(crate) use health::FleetView;
+pub(crate) use assessment::FleetView;
 use liveness::{Heartbeat, Liveness, REMEMBERED, TopicClock};
 pub(crate) use rollout::{Rollout, RolloutState};
 use serde::{Deserialize, Serialize};
@@ -168,7 +168,7 @@ impl Fleet {
             replica: status.replica.clone(),
             instance: status.instance.clone(),
         };
-        let previous = self.replicas.get(&identity).map(|seen| &seen.heartbeat);
+        let previous = self.replicas.get(&identity).map(|known| &known.heartbeat);
         let heartbeat = self.clock.hear(
             record,
             Duration::from_millis(status.heartbeat_ms),
@@ -180,8 +180,9 @@ impl Fleet {
             || status.reader.after_last_update.includes(record.at);
         if !self.replicas.contains_key(&identity) {
             let clock = &self.clock;
-            self.replicas
-                .retain(|_, seen| !is_forgotten(clock, seen) && !succeeds(&status, &seen.status));
+            self.replicas.retain(|_, known| {
+                !is_forgotten(clock, known) && !succeeds(&status, &known.status)
+            });
         }
         self.replicas.insert(
             identity,
@@ -224,11 +225,11 @@ impl Fleet {
     }
 
     fn on_ack(&mut self, record: &Record, message: &Message, now: Now) {
-        let acks = message.header(Header::Answers).and_then(Offset::parse);
+        let acked_offset = message.header(Header::Answers).and_then(Offset::parse);
         // After a cut, an ack that was still on its way can name an offset that another update now
         // has.
         let is_answered = |update: &&mut TrackedUpdate| {
-            update.reference == message.reference && acks.is_none_or(|at| update.is_at(at))
+            update.reference == message.reference && acked_offset.is_none_or(|at| update.is_at(at))
         };
         let Some(update) = self.updates.iter_mut().rfind(is_answered) else {
             return;
@@ -242,10 +243,10 @@ impl Fleet {
         match &from {
             // An ack is a sign of life too.
             Some(identity) => {
-                if let Some(seen) = self.replicas.get_mut(identity)
+                if let Some(known) = self.replicas.get_mut(identity)
                     && !record.backlog
                 {
-                    seen.heartbeat = self.clock.assume_heard(seen.heartbeat.period, now.wall_ms);
+                    known.heartbeat = self.clock.assume_heard(known.heartbeat.period, now.wall_ms);
                 }
             }
             None => {
@@ -261,7 +262,7 @@ impl Fleet {
         });
     }
 
-    /// Says what an update does, so that refusals of other keys is not held against it.
+    /// Says what an update does, so that refusals of other keys are not held against it.
     pub fn describe(&mut self, at: Offset, verdict: &Verdict) {
         let Some(update) = self.updates.iter_mut().rfind(|update| update.is_at(at)) else {
             return;
@@ -284,8 +285,8 @@ impl Fleet {
         };
     }
 
-    /// Counts on a replica that was live when an earlier observer stopped, until it speaks or is
-    /// gone.
+    /// Counts on a replica that was live when an earlier observer stopped, until it sends a status
+    /// or is gone.
     #[cfg(feature = "service")]
     pub fn expect(&mut self, identity: Identity, heartbeat: Duration, now: Now) {
         let Identity { replica, instance } = identity.clone();
@@ -322,11 +323,11 @@ impl Fleet {
         }
         self.is_topic_unreachable = false;
         // The replicas that were live need time to find the broker again too.
-        for seen in self.replicas.values_mut() {
-            if self.clock.liveness(&seen.heartbeat) == Liveness::Live {
-                seen.heartbeat = self
+        for known in self.replicas.values_mut() {
+            if self.clock.liveness(&known.heartbeat) == Liveness::Live {
+                known.heartbeat = self
                     .clock
-                    .assume_heard(seen.heartbeat.period, seen.heartbeat.seen_ms);
+                    .assume_heard(known.heartbeat.period, known.heartbeat.seen_ms);
             }
         }
     }
@@ -336,8 +337,8 @@ impl Fleet {
         self.updates.clear();
         self.after_last_update = Position::default();
         self.service = None;
-        for seen in self.replicas.values_mut() {
-            seen.is_foreign = true;
+        for known in self.replicas.values_mut() {
+            known.is_foreign = true;
         }
     }
 
@@ -351,14 +352,14 @@ impl Fleet {
         let present = self
             .replicas
             .iter()
-            .filter(|(_, seen)| self.liveness(seen) != Liveness::Gone);
-        present.map(|(identity, seen)| (identity, seen.heartbeat.period))
+            .filter(|(_, known)| self.liveness(known) != Liveness::Gone);
+        present.map(|(identity, known)| (identity, known.heartbeat.period))
     }
 
     /// Whether more watching would tell if some replica is alive, or the service to compare them
     /// with.
     #[cfg(feature = "cli")]
-    pub fn has_doubt(&self) -> bool {
+    pub fn has_unknown_liveness(&self) -> bool {
         let service = self
             .service
             .as_ref()
@@ -369,14 +370,14 @@ impl Fleet {
             || self
                 .replicas
                 .values()
-                .any(|seen| self.liveness(seen) == Liveness::Unknown)
+                .any(|known| self.liveness(known) == Liveness::Unknown)
     }
 
     pub fn has_read(&self, update: Offset) -> bool {
         self.after_last_update.includes(update)
     }
 
-    /// Where the service stands, if it is alive and has spoken since the last update.
+    /// Where the service stands, if it is alive and has sent a `notify` since the last update.
     #[cfg(feature = "cli")]
     pub fn service(&self) -> Option<&ReaderState> {
         let TrackedService {
@@ -387,21 +388,22 @@ impl Fleet {
         (is_current && self.clock.liveness(heartbeat) == Liveness::Live).then_some(reader)
     }
 
-    fn liveness(&self, seen: &TrackedReplica) -> Liveness {
-        if seen.status.leaving {
+    fn liveness(&self, known: &TrackedReplica) -> Liveness {
+        if known.status.leaving {
             Liveness::Gone
         } else {
-            self.clock.liveness(&seen.heartbeat)
+            self.clock.liveness(&known.heartbeat)
         }
     }
 
     /// Why nothing can be concluded from a replica's last status, if that is so.
-    fn doubt_about(&self, seen: &TrackedReplica) -> Option<&'static str> {
+    fn doubt_about(&self, known: &TrackedReplica) -> Option<&'static str> {
         if self.is_topic_unreachable {
             Some("the topic cannot be read, or takes no records")
-        } else if self.liveness(seen) == Liveness::Unknown {
+        } else if self.liveness(known) == Liveness::Unknown {
             Some("its last status may be old, and no newer one has come yet")
-        } else if seen.is_foreign || !self.position.covers(&seen.status.reader.after_last_update) {
+        } else if known.is_foreign || !self.position.covers(&known.status.reader.after_last_update)
+        {
             Some("its position is not one in this topic")
         } else {
             None
@@ -442,9 +444,9 @@ fn succeeds(later: &Status, earlier: &Status) -> bool {
         && live_workers(later).any(|id| live_workers(earlier).any(|known| known == id))
 }
 
-fn is_forgotten(clock: &TopicClock, seen: &TrackedReplica) -> bool {
-    let is_gone = seen.status.leaving || clock.liveness(&seen.heartbeat) == Liveness::Gone;
-    is_gone && clock.is_long_ago(&seen.heartbeat)
+fn is_forgotten(clock: &TopicClock, known: &TrackedReplica) -> bool {
+    let is_gone = known.status.leaving || clock.liveness(&known.heartbeat) == Liveness::Gone;
+    is_gone && clock.is_long_ago(&known.heartbeat)
 }
 
 #[cfg(all(test, feature = "cli"))]

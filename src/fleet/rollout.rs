@@ -83,16 +83,16 @@ impl Fleet {
         let holders: Vec<&ReaderState> = self
             .replicas
             .values()
-            .filter(|seen| self.doubt_about(seen).is_none() && update.is_applied_by(seen))
-            .map(|seen| &seen.status.reader)
+            .filter(|known| self.doubt_about(known).is_none() && update.is_applied_by(known))
+            .map(|known| &known.status.reader)
             .collect();
 
         let mut replicas = Vec::new();
         let mut gone = Vec::new();
-        for seen in self.listed() {
-            if self.liveness(seen) != Liveness::Gone {
-                replicas.push(self.replica_rollout(seen, &update, service, &holders));
-            } else if let Some(view) = self.left_behind(seen, &update) {
+        for known in self.listed() {
+            if self.liveness(known) != Liveness::Gone {
+                replicas.push(self.replica_rollout(known, &update, service, &holders));
+            } else if let Some(view) = self.left_behind(known, &update) {
                 gone.push(view);
             }
         }
@@ -115,9 +115,9 @@ impl Fleet {
         };
         // A replica whose ack has come and whose first status has not.
         let is_unheard = |identity: &&Identity| {
-            self.replicas
-                .get(identity)
-                .is_none_or(|seen| seen.status.leaving && !seen.status.reader.position.includes(at))
+            self.replicas.get(identity).is_none_or(|known| {
+                known.status.leaving && !known.status.reader.position.includes(at)
+            })
         };
         let is_awaited =
             update.acks.keys().any(is_unheard) || any(&[Health::Behind, Health::Drifted]);
@@ -144,12 +144,12 @@ impl Fleet {
 
     fn replica_rollout(
         &self,
-        seen: &TrackedReplica,
+        known: &TrackedReplica,
         update: &Update,
         service: Option<&ReaderState>,
         holders: &[&ReaderState],
     ) -> ReplicaView {
-        let evidence = self.evidence(seen, update, service, holders);
+        let evidence = self.evidence(known, update, service, holders);
         let may_refuse_it = |worker: &WorkerStatus| {
             let keys = worker.refused.iter().map(|refused| &refused.key);
             update.may_touch(keys, worker.refused_count)
@@ -160,17 +160,17 @@ impl Fleet {
             Ok(_) if may_refuse_it(worker) => Finding::Known(Health::Refusing),
             Ok(_) => Finding::Known(Health::Current),
         };
-        let live_workers = seen.status.workers.iter().filter(|worker| !worker.dead);
+        let live_workers = known.status.workers.iter().filter(|worker| !worker.dead);
         let workers = live_workers
             .map(|worker| WorkerView::new(worker, worker_finding(worker)))
             .collect();
         let view = self.replica_view(
-            seen,
+            known,
             evidence.err().unwrap_or(Finding::Known(Health::Current)),
             workers,
         );
         let error = update
-            .acks_of(seen)
+            .acks_of(known)
             .iter()
             .find_map(|received| received.ack.error.clone());
         ReplicaView {
@@ -182,24 +182,24 @@ impl Fleet {
     /// What shows that the replica has the update, or else what can be said of it.
     fn evidence(
         &self,
-        seen: &TrackedReplica,
+        known: &TrackedReplica,
         update: &Update,
         service: Option<&ReaderState>,
         holders: &[&ReaderState],
     ) -> Result<Evidence, Finding> {
-        let status = &seen.status;
-        if let Some(doubt) = self.doubt_about(seen) {
+        let status = &known.status;
+        if let Some(doubt) = self.doubt_about(known) {
             return Err(Finding::Unknown(doubt));
         }
-        if update.is_refused_by(seen) {
+        if update.is_refused_by(known) {
             return Err(Finding::Known(Health::Refusing));
         }
-        if status.instance.is_empty() && update.acks_of(seen).len() > 1 {
+        if status.instance.is_empty() && update.acks_of(known).len() > 1 {
             return Err(Finding::Unknown(
                 "it has acked twice, so two listeners may share this replica id",
             ));
         }
-        if update.is_applied_by(seen) {
+        if update.is_applied_by(known) {
             return Ok(Evidence::Applied);
         }
         if !status.ready || update.tracked.is_some() && !status.reader.position.includes(update.at)
@@ -238,10 +238,10 @@ impl Fleet {
     }
 
     /// A replica that is gone, with those of its workers that were alive and lacked the update.
-    fn left_behind(&self, seen: &TrackedReplica, update: &Update) -> Option<ReplicaView> {
+    fn left_behind(&self, known: &TrackedReplica, update: &Update) -> Option<ReplicaView> {
         let has_it =
-            |worker| update.is_applied_by(seen) && update.has_reached(worker, Evidence::Applied);
-        let lacking = seen
+            |worker| update.is_applied_by(known) && update.has_reached(worker, Evidence::Applied);
+        let lacking = known
             .status
             .workers
             .iter()
@@ -250,7 +250,7 @@ impl Fleet {
         let workers: Vec<WorkerView> = lacking
             .map(|worker| WorkerView::new(worker, gone))
             .collect();
-        (!workers.is_empty()).then(|| self.replica_view(seen, gone, workers))
+        (!workers.is_empty()).then(|| self.replica_view(known, gone, workers))
     }
 
     fn upstream_rollout(&self, update: &TrackedUpdate) -> impl Iterator<Item = ReplicaView> {
@@ -271,10 +271,10 @@ impl Fleet {
 }
 
 impl Update<'_> {
-    fn acks_of(&self, seen: &TrackedReplica) -> &[&ReceivedAck] {
+    fn acks_of(&self, known: &TrackedReplica) -> &[&ReceivedAck] {
         let identity = Identity {
-            replica: seen.status.replica.clone(),
-            instance: seen.status.instance.clone(),
+            replica: known.status.replica.clone(),
+            instance: known.status.instance.clone(),
         };
         self.acks.get(&identity).map_or(&[], Vec::as_slice)
     }
@@ -288,25 +288,25 @@ impl Update<'_> {
         received.ack.outcome == Outcome::Success || is_foreseen
     }
 
-    fn is_refused_by(&self, seen: &TrackedReplica) -> bool {
-        match self.acks_of(seen).last() {
+    fn is_refused_by(&self, known: &TrackedReplica) -> bool {
+        match self.acks_of(known).last() {
             Some(received) => !self.is_accepted(received),
-            None => self.tracked.is_some() && seen.status.failed.contains(&self.at),
+            None => self.tracked.is_some() && known.status.failed.contains(&self.at),
         }
     }
 
-    fn is_applied_by(&self, seen: &TrackedReplica) -> bool {
-        let (status, Some(tracked)) = (&seen.status, self.tracked) else {
+    fn is_applied_by(&self, known: &TrackedReplica) -> bool {
+        let (status, Some(tracked)) = (&known.status, self.tracked) else {
             return false;
         };
         // An ack from before the replica started afresh, or lost its directory, says nothing of it
         // now.
         let has_read_it =
             status.reader.position.includes(self.at) && !status.read_since.includes(self.at);
-        if !has_read_it || self.is_refused_by(seen) || status.ended_early.contains(&self.at) {
+        if !has_read_it || self.is_refused_by(known) || status.ended_early.contains(&self.at) {
             return false;
         }
-        match (self.acks_of(seen).last(), &status.applied_since) {
+        match (self.acks_of(known).last(), &status.applied_since) {
             // A replica that has restarted no longer knows whether it ended a temporary override
             // early.
             (Some(_), Some(applied_since)) => {

@@ -274,13 +274,13 @@ impl Topic {
 
     /// A status from the backlog, dated this many seconds after the observer's present.
     fn find(&mut self, replica: &str, dated_s: i64) {
-        self.find_record(
+        self.add_to_backlog(
             &Outgoing::new(Kind::Status, replica, to_json(&status_of(replica, "", 0))),
             dated_s,
         );
     }
 
-    fn find_record(&mut self, record: &Outgoing, dated_s: i64) {
+    fn add_to_backlog(&mut self, record: &Outgoing, dated_s: i64) {
         let (at, time_ms) = (
             Offset {
                 partition: 0,
@@ -421,12 +421,12 @@ fn a_service_whose_clock_is_off_is_worth_waiting_for_if_there_is_a_replica_to_co
     for (dated_s, is_doubtful) in [(0, false), (900, true), (-900, true)] {
         let mut topic = Topic::new();
         let notify = Outgoing::new(Kind::Notify, "service", to_json(&Notify::default()));
-        topic.find_record(&notify, dated_s);
-        assert!(!topic.fleet.has_doubt());
+        topic.add_to_backlog(&notify, dated_s);
+        assert!(!topic.fleet.has_unknown_liveness());
         topic.find("a", 0);
-        assert_eq!(topic.fleet.has_doubt(), is_doubtful);
+        assert_eq!(topic.fleet.has_unknown_liveness(), is_doubtful);
         topic.send(&notify);
-        assert!(!topic.fleet.has_doubt() && topic.fleet.service().is_some());
+        assert!(!topic.fleet.has_unknown_liveness() && topic.fleet.service().is_some());
     }
 }
 
@@ -442,13 +442,13 @@ fn no_clock_makes_a_replica_gone_or_current() {
         let mut topic = Topic::new();
         topic.find("a", dated_s);
         assert_eq!(
-            (topic.words(), topic.fleet.has_doubt()),
+            (topic.words(), topic.fleet.has_unknown_liveness()),
             (vec![expected.into()], expected == "unknown")
         );
         topic.wait_until(14_999);
         assert_ne!(topic.words(), ["gone"]);
         topic.wait_until(15_000);
-        assert!(!topic.fleet.has_doubt() && topic.fleet.present().count() == 0);
+        assert!(!topic.fleet.has_unknown_liveness() && topic.fleet.present().count() == 0);
         assert_eq!(
             topic.words().len(),
             usize::from(dated_s > -600),
@@ -487,7 +487,7 @@ fn only_one_services_heartbeats_show_how_much_time_has_passed() {
                 ..Default::default()
             };
             let notify = Outgoing::new(Kind::Notify, "service", to_json(&Notify::default()));
-            topic.find_record(&notify.with_announcement(Some(&announcement)), dated_s);
+            topic.add_to_backlog(&notify.with_announcement(Some(&announcement)), dated_s);
         }
         assert_eq!(topic.words(), [expected]);
     }
@@ -679,7 +679,7 @@ fn an_ack_is_a_sign_of_life_unless_it_is_from_the_backlog() {
         topic.upsert("x");
         topic.wait_until(2_000);
         if backlog {
-            topic.find_record(&ack, 0);
+            topic.add_to_backlog(&ack, 0);
         } else {
             topic.send(&ack);
         }
@@ -954,7 +954,7 @@ fn the_last_releases_ack_of_a_temporary_override_counts_only_if_its_clock_was_sh
             .fleet
             .describe(update, &timed.check(&Catalog::behavior_analytics()));
         let ack = Outgoing::new(Kind::Ack, "x", r#"{"status":"success"}"#.into());
-        topic.find_record(&ack.with(Header::Replica, Some("a")), acked_s);
+        topic.add_to_backlog(&ack.with(Header::Replica, Some("a")), acked_s);
         topic.report(&Status {
             applied_since: None,
             ..status_of("a", "", 2)

@@ -153,10 +153,10 @@ impl ReplicaView {
 impl Fleet {
     /// Those that are not gone, and those that went lately and have no successor under their id.
     pub(super) fn listed(&self) -> impl Iterator<Item = &TrackedReplica> {
-        self.replicas.values().filter(|seen| {
-            let has_successor = self.liveness(seen) == Liveness::Gone
-                && self.present_under(&seen.status.replica) > 0;
-            !has_successor && !is_forgotten(&self.clock, seen)
+        self.replicas.values().filter(|known| {
+            let has_successor = self.liveness(known) == Liveness::Gone
+                && self.present_under(&known.status.replica) > 0;
+            !has_successor && !is_forgotten(&self.clock, known)
         })
     }
 
@@ -170,7 +170,7 @@ impl Fleet {
             .range(first..)
             .take_while(|(identity, _)| identity.replica == id);
         under_id
-            .filter(|(_, seen)| self.liveness(seen) != Liveness::Gone)
+            .filter(|(_, known)| self.liveness(known) != Liveness::Gone)
             .count()
     }
 
@@ -182,11 +182,11 @@ impl Fleet {
 
     pub(super) fn replica_view(
         &self,
-        seen: &TrackedReplica,
+        known: &TrackedReplica,
         finding: Finding,
         workers: Vec<WorkerView>,
     ) -> ReplicaView {
-        let status = &seen.status;
+        let status = &known.status;
         let has_drifted = finding == Finding::Known(Health::Drifted);
         let namesakes = self.present_under(&status.replica).saturating_sub(1);
         let clash = (namesakes > 0).then(|| {
@@ -209,7 +209,7 @@ impl Fleet {
             },
             drift_count: if has_drifted { status.drift_count } else { 0 },
             problem: (!problems.is_empty()).then(|| problems.join("; ")),
-            last_seen: crate::support::clock::iso(seen.heartbeat.seen_ms),
+            last_seen: crate::support::clock::iso(known.heartbeat.seen_ms),
         }
     }
 }

@@ -137,8 +137,8 @@ pub(crate) struct Progress {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_update_ms: Option<i64>,
     /// Records may have been missed, and no bootstrap reply has come since.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub gap: bool,
+    #[serde(default, rename = "gap", skip_serializing_if = "std::ops::Not::not")]
+    pub needs_reply: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenancy: Option<Tenancy>,
 }
@@ -152,11 +152,12 @@ impl Progress {
     }
 }
 
-/// Which life of a workspace the values belong to, and whether it takes updates.
+/// Which incarnation of a workspace the values belong to, and whether it takes updates.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Tenancy {
     /// New each time a workspace of this name is created.
-    pub generation: String,
+    #[serde(rename = "generation")]
+    pub incarnation: String,
     pub enabled: bool,
 }
 

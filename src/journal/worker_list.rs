@@ -21,7 +21,7 @@ const DEAD_WORKERS_LISTED: Duration = Duration::from_secs(60);
 /// A worker of the last release lets go of a report that was deleted before it can write another.
 const TIME_TO_REPORT_AGAIN: Duration = Duration::from_secs(2);
 
-/// The name of the one member that stands for all the workers that cannot report.
+/// The name of the one entry that stands for all the workers that cannot report.
 pub(crate) const UNREPORTED: &str = "unreported";
 
 #[derive(Default)]

@@ -55,7 +55,7 @@ pub(crate) struct Writer {
     state: Arc<State>,
     progress: Progress,
     provenance: Provenance,
-    /// As the checkpoint and the commits have it. The progress note, which each write replaces,
+    /// As the checkpoint and the commits have it. The position file, which each write replaces,
     /// adds the rest.
     journalled: Provenance,
     /// See [`Checkpoint::provisional`].
@@ -151,8 +151,13 @@ impl Writer {
         self.provenance = listener.provenance.unwrap_or_else(|| {
             // A directory that has stored no update has its values from a reply, of any age.
             let last_update_ms = self.progress.last_update_ms.unwrap_or_else(clock::wall_ms);
-            self.progress.gap |= self.state.digest == 0 && self.progress.last_update_ms.is_none();
-            Provenance::of_unstamped(self.progress.position(), self.progress.gap, last_update_ms)
+            self.progress.needs_reply |=
+                self.state.digest == 0 && self.progress.last_update_ms.is_none();
+            Provenance::of_unstamped(
+                self.progress.position(),
+                self.progress.needs_reply,
+                last_update_ms,
+            )
         });
         self.provenance.finish_loading(&self.state);
     }
@@ -163,16 +168,17 @@ impl Writer {
             .drain(..self.ancestors.len().saturating_sub(KEPT_EPOCHS));
     }
 
-    /// Drops what was found unless it is from this life of the workspace. Returns whether it did.
-    pub fn discard_unless_generation(&mut self, generation: &str, baseline: &Arc<State>) -> bool {
+    /// Drops what was found unless it is from this incarnation of the workspace. Returns whether it
+    /// did.
+    pub fn discard_unless_incarnation(&mut self, incarnation: &str, baseline: &Arc<State>) -> bool {
         let is_other = self
             .progress
             .tenancy
             .as_ref()
-            .is_none_or(|tenancy| tenancy.generation != generation);
+            .is_none_or(|tenancy| tenancy.incarnation != incarnation);
         if is_other {
             let tenancy = Some(Tenancy {
-                generation: generation.into(),
+                incarnation: incarnation.into(),
                 enabled: true,
             });
             self.progress = Progress {

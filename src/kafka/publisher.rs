@@ -205,8 +205,8 @@ impl ConfigPublisher {
 
     /// Whether reading on would tell if some replica, or the service, is alive.
     #[cfg(feature = "cli")]
-    pub(crate) fn has_doubt(&self) -> bool {
-        self.fleet.has_doubt()
+    pub(crate) fn has_unknown_liveness(&self) -> bool {
+        self.fleet.has_unknown_liveness()
     }
 
     #[cfg(feature = "cli")]

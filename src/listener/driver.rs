@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Bootstrap, ListenerSettings, health::Shared, replica::Replica};
+use super::{Bootstrap, ListenerSettings, host_status::Shared, replica::Replica};
 use crate::{
     kafka::{self, Reader, Role, Sender, Start},
     support::{

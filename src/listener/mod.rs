@@ -2,7 +2,7 @@
 
 pub(crate) mod core;
 mod driver;
-mod health;
+mod host_status;
 pub(crate) mod replica;
 mod settings;
 mod workspaces;
@@ -15,8 +15,8 @@ use std::{
 
 use driver::{Driver, ReplicaSet, Single};
 use event_listener::Listener;
-pub use health::ListenerStatus;
-use health::Shared;
+pub use host_status::ListenerStatus;
+use host_status::Shared;
 use replica::Replica;
 pub use settings::ListenerSettings;
 use workspaces::AllWorkspaces;

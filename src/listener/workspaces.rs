@@ -94,7 +94,7 @@ impl AllWorkspaces {
             let stays = member.listing.as_ref().is_none_or(|ours| {
                 listed
                     .get(name)
-                    .is_some_and(|listing| listing.generation == ours.generation)
+                    .is_some_and(|listing| listing.incarnation == ours.incarnation)
             });
             if !stays {
                 self.workspaces.close(name);
@@ -117,9 +117,9 @@ impl AllWorkspaces {
 
 impl Member {
     fn open(&self, name: &str, settings: &ListenerSettings, driver: &mut Driver) -> Result<()> {
-        let generation = self.listing.as_ref().map(|listing| &*listing.generation);
+        let incarnation = self.listing.as_ref().map(|listing| &*listing.incarnation);
         let (replica, mut start) =
-            Replica::open(&self.config, &settings_of(settings, name), generation)?;
+            Replica::open(&self.config, &settings_of(settings, name), incarnation)?;
         if let (Some(listing), Start::Beginning) = (&self.listing, &start) {
             start = Start::At(listing.start_in(self.topic.clone()));
         }

@@ -12,14 +12,14 @@ use crate::validation::Outcome;
 /// What one reader of one topic counts as it goes.
 #[derive(Debug)]
 pub(crate) struct Meter {
-    verdicts: [AtomicU64; 3],
+    outcomes: [AtomicU64; 3],
     latency: Histogram,
 }
 
 impl Default for Meter {
     fn default() -> Self {
         Self {
-            verdicts: Default::default(),
+            outcomes: Default::default(),
             latency: Histogram::new(exponential_buckets(0.000_25, 2.0, 15)),
         }
     }
@@ -27,7 +27,7 @@ impl Default for Meter {
 
 impl Meter {
     pub fn count(&self, outcome: Outcome, latency: Duration) {
-        self.verdicts[outcome as usize].fetch_add(1, Ordering::Relaxed);
+        self.outcomes[outcome as usize].fetch_add(1, Ordering::Relaxed);
         self.latency.observe(latency.as_secs_f64());
     }
 
@@ -35,7 +35,7 @@ impl Meter {
         &self.latency
     }
 
-    pub fn verdicts(&self, outcome: Outcome) -> u64 {
-        self.verdicts[outcome as usize].load(Ordering::Relaxed)
+    pub fn outcomes(&self, outcome: Outcome) -> u64 {
+        self.outcomes[outcome as usize].load(Ordering::Relaxed)
     }
 }

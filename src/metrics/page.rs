@@ -77,7 +77,7 @@ impl Page {
                 "updates",
                 "Updates read from the topic, by verdict.",
                 &labels,
-                meter.verdicts(outcome),
+                meter.outcomes(outcome),
             );
         }
         self.add(

@@ -19,7 +19,7 @@ pub(super) struct AllWorkspaces {
     registry: Follower,
     /// The registry as it was when `members` was last made to match it.
     matched: Arc<State>,
-    /// By name: the generation, and its follower.
+    /// By name: the incarnation, and its follower.
     members: BTreeMap<String, (String, Follower)>,
 }
 
@@ -49,8 +49,8 @@ impl Directories for AllWorkspaces {
             .map(|(_, follower)| follower)
     }
 
-    /// The list is read first, so that a config is closed before its directory's next life can
-    /// reach it.
+    /// The list is read first, so that a config is closed before its directory's next incarnation
+    /// can reach it.
     fn rearrange(&mut self) -> bool {
         let _ = self.registry.catch_up();
         let state = self.registry.config().state();
@@ -59,10 +59,10 @@ impl Directories for AllWorkspaces {
         }
         self.matched = state.clone();
         let listed = registry::listed(&state);
-        self.members.retain(|name, (generation, _)| {
+        self.members.retain(|name, (incarnation, _)| {
             let stays = listed
                 .get(name)
-                .is_some_and(|listing| listing.generation == *generation);
+                .is_some_and(|listing| listing.incarnation == *incarnation);
             if !stays {
                 self.workspaces.close(name);
             }
@@ -77,7 +77,7 @@ impl Directories for AllWorkspaces {
             };
             self.members.entry(name).or_insert_with(|| {
                 (
-                    listing.generation,
+                    listing.incarnation,
                     Follower::new(&self.workspaces.new_config(), dir),
                 )
             });
@@ -89,12 +89,12 @@ impl Directories for AllWorkspaces {
         if self.registry.image().is_some() {
             self.workspaces.open(REGISTRY, self.registry.config());
         }
-        for (name, (generation, follower)) in &self.members {
-            // Until the listener gets to it, the directory may hold an earlier life.
+        for (name, (incarnation, follower)) in &self.members {
+            // Until the listener gets to it, the directory may hold an earlier incarnation.
             let tenancy = follower
                 .image()
                 .and_then(|image| image.progress.tenancy.as_ref());
-            if tenancy.is_some_and(|tenancy| tenancy.generation == *generation) {
+            if tenancy.is_some_and(|tenancy| tenancy.incarnation == *incarnation) {
                 self.workspaces.open(name, follower.config());
             }
         }

@@ -20,7 +20,7 @@ pub(super) struct TopicConsumer {
     service: Arc<Service>,
     reader: Reader,
     forwarder: Forwarder,
-    /// By topic: the workspace and its generation.
+    /// By topic: the workspace and its incarnation.
     followed: BTreeMap<String, (String, String)>,
     registry_revision: Option<u64>,
 }
@@ -127,11 +127,11 @@ impl TopicConsumer {
 
     /// Makes the reader follow exactly the workspaces in the repository.
     fn follow(&mut self, repository: &Repository) {
-        self.followed.retain(|topic, (name, generation)| {
+        self.followed.retain(|topic, (name, incarnation)| {
             let is_current = repository
                 .workspaces()
                 .get(name)
-                .is_some_and(|workspace| workspace.generation() == generation);
+                .is_some_and(|workspace| workspace.incarnation() == incarnation);
             if !is_current {
                 self.reader.unfollow(topic);
             }
@@ -147,7 +147,7 @@ impl TopicConsumer {
                     workspace.topic().to_owned(),
                     (
                         workspace.name().to_owned(),
-                        workspace.generation().to_owned(),
+                        workspace.incarnation().to_owned(),
                     ),
                 );
             }

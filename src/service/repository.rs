@@ -119,15 +119,15 @@ impl Repository {
     fn add(
         &mut self,
         name: &str,
-        generation: &str,
+        incarnation: &str,
         metadata: Metadata,
         settings: &ServiceSettings,
     ) -> store::Result<()> {
         if !self.workspaces.contains_key(name) {
-            self.store.save_workspace(name, generation, 0, &metadata)?;
+            self.store.save_workspace(name, incarnation, 0, &metadata)?;
             let stored = StoredWorkspace {
                 name: name.into(),
-                generation: generation.into(),
+                incarnation: incarnation.into(),
                 revision: 0,
                 metadata,
             };
@@ -151,7 +151,7 @@ impl Repository {
                 name != REGISTRY
                     && listed
                         .get(name)
-                        .is_none_or(|listing| listing.generation != workspace.generation())
+                        .is_none_or(|listing| listing.incarnation != workspace.incarnation())
             })
         };
         let deleted: Vec<String> = self
@@ -176,7 +176,7 @@ impl Repository {
                 bookmark: Some(start),
                 ..Metadata::default()
             };
-            self.add(name, &listed[name].generation, metadata, settings)?;
+            self.add(name, &listed[name].incarnation, metadata, settings)?;
         }
         let events = [("deleted", &deleted), ("created", &created)].map(|(what, names)| {
             let names = names.iter().filter(|name| !workspace::is_reserved(name));

@@ -15,7 +15,8 @@ use crate::topic::position::{Offset, Position};
 const KEPT_SIGHTINGS: usize = 8;
 pub(super) const KEPT_HASHES: usize = 256;
 
-/// Where a service stands in its own count of generations. Each record that it sends has this.
+/// Where a service stands in its own count of generations. Its updates, replies and `notify` carry
+/// this.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Announcement {

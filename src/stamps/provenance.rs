@@ -15,7 +15,7 @@ pub(crate) struct Provenance {
     pub stamps: Stamps,
     pub sightings: Sightings,
     /// Every update after this point was read and applied. Before it, some may not have been.
-    pub missed: Option<LogPosition>,
+    pub missed_before: Option<LogPosition>,
     /// Some of those were missed by a replica that had a position, and no reply has come since.
     pub has_lost_records: bool,
     /// Our service has been heard on the topic, so upstream's API holds a stale copy.
@@ -67,7 +67,7 @@ impl Provenance {
         let mut provenance = Self::default();
         let log_position = provenance.log.log_position(position);
         provenance.log.ask_for_recall(last_update_ms);
-        provenance.missed = has_gap.then(|| log_position.clone());
+        provenance.missed_before = has_gap.then(|| log_position.clone());
         provenance.stamps.floor = Some(log_position);
         provenance
     }
@@ -82,7 +82,7 @@ impl Provenance {
             floor: self.stamps.floor.clone(),
             tenancy: self.stamps.tenancy,
             sightings: self.sightings.clone(),
-            missed: self.missed.clone(),
+            missed: self.missed_before.clone(),
             has_lost_records: self.has_lost_records,
             has_heard_service: self.has_heard_service,
             ends: self.ends.clone(),
@@ -100,7 +100,7 @@ impl Provenance {
         self.stamps.floor = stored.floor;
         self.stamps.tenancy = stored.tenancy;
         self.sightings = stored.sightings;
-        self.missed = stored.missed;
+        self.missed_before = stored.missed;
         self.has_lost_records = stored.has_lost_records;
         self.has_heard_service = stored.has_heard_service;
         self.ends = stored.ends;

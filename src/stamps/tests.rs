@@ -48,7 +48,7 @@ fn log_of(updates: i64) -> Log {
 }
 
 #[test]
-fn a_horizon_moves_only_forward_and_leaves_an_earlier_generations_offsets_behind() {
+fn a_log_position_moves_only_forward_and_leaves_an_earlier_generations_offsets_behind() {
     let mut log_position = LogPosition::default();
     for (passed, generation, next) in [
         (stamp(0, 9), 0, 10),

@@ -20,7 +20,7 @@ pub(crate) fn is_reserved(name: &str) -> bool {
 /// folds case, or meet another in Kafka, which takes `.` and `_` in topic names for the same.
 pub(crate) fn check_name(name: &str) -> Result<()> {
     let allowed = |c: u8| c.is_ascii_lowercase() || c.is_ascii_digit() || c == b'-' || c == b'_';
-    let fault = match name {
+    let cause = match name {
         TEMPLATE | REGISTRY => return Ok(()),
         _ if is_reserved(name) => "names that start with '_' are reserved",
         _ if !(1..=63).contains(&name.len())
@@ -32,7 +32,7 @@ pub(crate) fn check_name(name: &str) -> Result<()> {
         _ => return Ok(()),
     };
     Err(Error::input(format_args!(
-        "{} cannot name a workspace: {fault}",
+        "{} cannot name a workspace: {cause}",
         quote(name)
     )))
 }

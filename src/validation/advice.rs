@@ -67,13 +67,13 @@ fn about_name(name: &str, scope: Scope, catalog: &Catalog) -> Option<String> {
             quote(name)
         ))
     } else if catalog.get(other, name).is_some() {
-        let path = if other == Scope::App {
+        let how = if other == Scope::App {
             "without a sensor"
         } else {
             "with a sensor, which may be 'default'"
         };
         Some(format!(
-            "{} is a key of scope {other}: give it {path}",
+            "{} is a key of scope {other}: give it {how}",
             quote(name)
         ))
     } else {

@@ -17,7 +17,7 @@ pub(crate) struct PendingAck {
     /// [`Kind::Ack`] or [`Kind::EditAck`].
     pub kind: Kind,
     pub reference: String,
-    pub answers: Offset,
+    pub acked_offset: Offset,
     pub outcome: Outcome,
     pub error: Option<String>,
     pub config: AckConfig,
@@ -40,7 +40,7 @@ impl PendingAck {
         Outgoing::new(self.kind, &self.reference, body)
             .with(Header::Replica, Some(replica))
             .with(Header::Instance, Some(instance))
-            .with(Header::Answers, Some(self.answers.to_string()))
+            .with(Header::Answers, Some(self.acked_offset.to_string()))
             .with(Header::Outcome, Some(self.outcome.as_str()))
     }
 }

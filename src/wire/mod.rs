@@ -59,6 +59,7 @@ pub(crate) enum Kind {
     Resync,
 }
 
+/// Each kind with its key and its `event.type`, in the order of [`Kind`].
 const KINDS: [(Kind, &str, &str); 9] = [
     (Kind::Upsert, CONFIG_KEY, "upsert"),
     (Kind::UpsertAll, CONFIG_KEY, "upsert-all"),
@@ -90,6 +91,7 @@ pub(crate) enum Header {
     Stamps,
 }
 
+/// In the order of [`Header`].
 const HEADERS: [&str; 14] = [
     "event.type",
     "reference-id",
@@ -152,7 +154,7 @@ impl Record<'_> {
     }
 
     /// Only for the backlog does this take two clocks, and even there the record came after
-    /// `in_touch_at`, the steady time at which the reader last had all of the topic.
+    /// `last_caught_up_at`, the steady time at which the reader last had all of the topic.
     fn age(&self, sent_ms: i64, last_caught_up_at: Option<Duration>, now: Now) -> Duration {
         let at_most = match last_caught_up_at {
             _ if !self.backlog => Duration::ZERO,

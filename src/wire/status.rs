@@ -59,6 +59,9 @@ impl ReaderState {
 /// The body of a `status` record.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
+// Filled in `listener/core/status.rs` and `listener/replica/status.rs`, and shown through
+// `fleet::ReplicaView`. A change to any field is sent at once, unless `news_in` in
+// `listener/replica/reporter.rs` leaves it out.
 pub(crate) struct Status {
     pub replica: String,
     /// Tells apart listeners that were given one id. A listener that restarts on its directory

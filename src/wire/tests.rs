@@ -125,7 +125,7 @@ fn an_ack_has_upstreams_three_fields_and_no_empty_list() {
     let mut ack = PendingAck {
         kind: Kind::Ack,
         reference: "x".into(),
-        answers: at,
+        acked_offset: at,
         outcome: Outcome::Success,
         error: None,
         config: AckConfig::Whole(state),

@@ -128,7 +128,7 @@ pub(crate) fn identify(record: &Record) -> Option<UpdateRecord> {
 /// The verdict on an `upsert` or an `edit`, and the state after it.
 ///
 /// `tenancy` is given for a workspace's topic. There an edit can disable the workspace or begin its
-/// next life, and so every reader does that at the same record.
+/// next incarnation, and so every reader does that at the same record.
 pub(crate) fn apply(
     update: &Message,
     state: &Arc<State>,
@@ -145,7 +145,7 @@ pub(crate) fn apply(
             Some(new) => {
                 if tenancy
                     .as_ref()
-                    .is_none_or(|old| old.generation != new.generation)
+                    .is_none_or(|old| old.incarnation != new.incarnation)
                 {
                     let mut draft = state.draft();
                     draft.clear_overrides();

@@ -12,7 +12,8 @@ pub(crate) enum ReadPhase {
     /// The backlog is being read, and may yet show a gap.
     Backlog,
     CaughtUp,
-    Unreachable,
+    /// The topic cannot be read, for any of the reasons in `TopicErrorKind`.
+    Failing,
 }
 
 #[derive(Default)]
@@ -33,7 +34,7 @@ impl ReadStatus {
                 self.last_caught_up_at = Some(now.steady);
             }
             Event::TopicError(error) => {
-                self.phase = ReadPhase::Unreachable;
+                self.phase = ReadPhase::Failing;
                 self.error = Some(TopicError::clone(error));
             }
             Event::Record(_) | Event::Gap(..) | Event::EarlierUpdate(_) | Event::Passed(_) => {}

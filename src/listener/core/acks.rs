@@ -57,9 +57,9 @@ impl Acks {
     }
 
     /// Takes the outcome of the write, and `state` as it is on disk. Gives each update's offset and
-    /// verdict.
+    /// outcome.
     pub fn release(&mut self, failure: Option<&str>, state: &Arc<State>) -> Vec<(Offset, Outcome)> {
-        let mut verdicts = Vec::with_capacity(self.staged.len());
+        let mut outcomes = Vec::with_capacity(self.staged.len());
         for Staged {
             mut ack,
             has_items,
@@ -83,12 +83,12 @@ impl Acks {
                     plain(&clip(error, 1000))
                 );
             }
-            verdicts.push((ack.answers, ack.outcome));
+            outcomes.push((ack.acked_offset, ack.outcome));
             if is_awaited {
                 self.outbox.push_back(ack);
             }
         }
-        verdicts
+        outcomes
     }
 
     pub fn allow_hold(&mut self) {
@@ -117,7 +117,7 @@ impl Acks {
         }
     }
 
-    /// `last_chance` lets go of acks that are being held.
+    /// `is_stopping` lets go of acks that are being held.
     pub fn next(&mut self, now: Duration, is_stopping: bool) -> Option<PendingAck> {
         if self.held_until.is_some_and(|until| now < until) && !is_stopping {
             return None;

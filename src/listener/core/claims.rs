@@ -12,7 +12,7 @@ use crate::{
 
 const LISTED_FAILURES: usize = 16;
 /// More services than this on one topic are asked again and again.
-const SERVICES: usize = 4;
+const TRACKED_SERVICES: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Claims {
@@ -53,7 +53,7 @@ impl Claims {
     }
 
     /// For an update that may or may not be in force here.
-    pub fn on_doubt(&mut self, at: Offset) {
+    pub fn stop_claiming_through(&mut self, at: Offset) {
         if !self.applied_since.includes(at) {
             self.applied_since.pass(at);
         }
@@ -61,7 +61,7 @@ impl Claims {
 
     pub fn on_failure(&mut self, at: Offset) {
         if self.failed.len() == LISTED_FAILURES {
-            self.on_doubt(self.failed[0]);
+            self.stop_claiming_through(self.failed[0]);
             self.failed.pop_front();
         }
         self.failed.push_back(at);
@@ -88,7 +88,7 @@ impl Claims {
 
     fn end_early(&mut self, at: Offset) {
         if self.ended_early.len() == LISTED_FAILURES {
-            self.on_doubt(self.ended_early[0]);
+            self.stop_claiming_through(self.ended_early[0]);
             self.ended_early.pop_front();
         }
         self.ended_early.push_back(at);
@@ -99,7 +99,7 @@ impl Claims {
         self.drift = drift.iter().take(limits::LISTED_KEYS).cloned().collect();
         self.drift_count = drift.len();
         self.forget(service);
-        self.known_differences.truncate(SERVICES - 1);
+        self.known_differences.truncate(TRACKED_SERVICES - 1);
         if let Some(difference) = difference {
             self.known_differences
                 .push_front((service.into(), difference));

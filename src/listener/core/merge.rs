@@ -14,13 +14,13 @@ use crate::{
     wire::{Coverage, LayerValue, Reply, ReplyItem},
 };
 
-/// On what grounds a reply replaces a value.
+/// When a reply replaces a value.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum MergeMode {
     /// Its record is later.
-    Order,
-    /// An operator has asked for the service's values, or ours are from an earlier life of the
-    /// workspace.
+    LaterWins,
+    /// An operator has asked for the service's values, or ours are from an earlier incarnation of
+    /// the workspace.
     Resync,
 }
 
@@ -106,7 +106,7 @@ impl Merge<'_> {
             log,
             stamps,
             sightings,
-            missed,
+            missed_before,
             ..
         } = &*self.provenance;
         let partition = item
@@ -118,7 +118,9 @@ impl Merge<'_> {
             // No record that the replica has read speaks of this layer.
             return true;
         };
-        let may_have_missed_later = missed.as_ref().is_some_and(|missed| missed.includes(ours));
+        let may_have_missed_later = missed_before
+            .as_ref()
+            .is_some_and(|missed_before| missed_before.includes(ours));
         let Some(coverage) = &self.reply.coverage else {
             return may_have_missed_later;
         };
@@ -200,7 +202,7 @@ impl Merge<'_> {
         let log = &self.provenance.log;
         let stamp = match (item.stamp, &self.reply.stamps) {
             (Some(theirs), Some((service, _)))
-                if theirs.generation == service.generation && self.mode == MergeMode::Order =>
+                if theirs.generation == service.generation && self.mode == MergeMode::LaterWins =>
             {
                 log.stamp(theirs.at)
             }

@@ -89,16 +89,16 @@ impl Core {
     pub fn new(options: Options, mut stored: Stored, is_written: bool, now: Now) -> Self {
         let has_position = stored.progress.bookmark.is_some();
         if !has_position {
-            stored.progress.gap = true;
+            stored.progress.needs_reply = true;
         }
         if options.fresh {
             stored.provenance.log.ask_for_recall(now.wall_ms);
         } else if options.is_workspace && !has_position {
-            // It may start after an earlier life of the workspace.
+            // It may start after an earlier incarnation of the workspace.
             stored.provenance.log.ask_for_recall(i64::MIN);
         }
         let mut acks = Acks::new(!is_written);
-        if stored.progress.gap {
+        if stored.progress.needs_reply {
             acks.allow_hold();
         }
         Self {
@@ -132,7 +132,7 @@ impl Core {
     }
 
     fn on_record(&mut self, record: &Record, now: Now) {
-        self.staging.pass(record);
+        self.staging.advance_past(record);
         self.repliers.remember(record);
         let Some(message) = &record.message else {
             return;
@@ -143,7 +143,7 @@ impl Core {
                 let Some(stamp) = self.staging.admit(record) else {
                     // A repeat is not applied, and what it says of the service is as old as its
                     // original.
-                    self.claims.on_doubt(record.at);
+                    self.claims.stop_claiming_through(record.at);
                     return;
                 };
                 self.on_update(record, message, stamp, now);
@@ -169,9 +169,9 @@ impl Core {
         self.update_recovery(now);
         let phase = self.read_status.phase();
         let is_first = !self.staging.has_written() && self.recovery != Recovery::Rebuilding;
-        let ends_start_up =
-            self.requests.ended().is_none() && self.requests.is_over(phase, now.steady, false);
-        if self.recovery.defers_writes(phase) && !is_first && !ends_start_up {
+        let ends_bootstrap = self.requests.bootstrap().is_none()
+            && self.requests.may_end_bootstrap(phase, now.steady);
+        if self.recovery.defers_writes(phase) && !is_first && !ends_bootstrap {
             return Write::Deferred;
         }
         if !is_first && !self.staging.has_changed() {
@@ -180,7 +180,8 @@ impl Core {
         Write::This(self.staging.storable(now))
     }
 
-    /// Takes the state as it was written, or why it was not. Gives the verdicts of the turn.
+    /// Takes the state as it was written, or why it was not. Gives the outcome of each update of
+    /// the turn.
     pub fn finish_write(
         &mut self,
         written: Result<Arc<State>, String>,
@@ -188,7 +189,7 @@ impl Core {
     ) -> Result<Vec<Outcome>, CannotStart> {
         match &written {
             Ok(state) => self.staging.on_written(state.clone()),
-            Err(_) if self.repliers.has_staged() && self.requests.ended().is_none() => {
+            Err(_) if self.repliers.has_staged() && self.requests.bootstrap().is_none() => {
                 return Err(CannotStart::Reply);
             }
             Err(_) if !self.staging.has_written() => return Err(CannotStart::Config),
@@ -203,12 +204,13 @@ impl Core {
             outcomes.push(outcome);
         }
         self.finish_staged_replies();
-        self.requests.review(self.read_status.phase(), now.steady);
+        self.requests
+            .end_bootstrap_if_due(self.read_status.phase(), now.steady);
         self.update_recovery(now);
         Ok(outcomes)
     }
 
-    /// The next record to send. `last_chance` lets go of acks that are being held.
+    /// The next record to send. `is_stopping` lets go of acks that are being held.
     pub fn next_record(&mut self, now: Now, is_stopping: bool) -> Option<Outgoing> {
         if !is_stopping && self.has_caught_up() && self.requests.is_due(now.steady) {
             self.requests.on_request(now.steady);
@@ -223,7 +225,7 @@ impl Core {
     }
 
     pub fn bootstrap(&self) -> Option<Bootstrap> {
-        self.requests.ended()
+        self.requests.bootstrap()
     }
 
     pub fn read_status(&self) -> &ReadStatus {

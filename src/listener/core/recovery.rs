@@ -11,8 +11,24 @@
 //!    the replica's own. A key that still differs shows as drift. The replica is
 //!    [`Recovery::UpToDate`].
 //!
-//! If nobody replies it keeps the values that it has, and keeps asking. Its workers are never
-//! without a config: they follow the directory all along, and no step takes a value back.
+//! Without a reply it keeps the values that it has, and keeps asking:
+//!
+//! - If it has never heard our service, it is [`Recovery::MissingRecords`] after 2 s. A reply of
+//!   upstream's API counts for it.
+//! - If it has, only the service can know what it lacks. It ignores upstream's API, and stays in
+//!   `AwaitingReply` until the service replies or shows the same digest.
+//!
+//! Meanwhile `status` shows it as not known, unless it can be compared with the service or with a
+//! replica that has missed nothing (`fleet/assessment.rs`). Its workers follow the directory all
+//! along, and no step takes a value back.
+//!
+//! Three stored facts say that records were missed:
+//!
+//! | Field | Set by | Decides |
+//! |---|---|---|
+//! | `Progress::needs_reply` | a gap, a failed write, a first start | which replies count |
+//! | `Provenance::missed_before` | the same; no reply clears it | what an unstamped value may replace |
+//! | `Provenance::has_lost_records` | a hole, a failed write, skipped updates | what `status` says |
 
 use std::time::Duration;
 
@@ -26,13 +42,11 @@ use crate::{
 /// How long a replica that lacks records gives a replier to show itself.
 const REPLY_WAIT: Duration = Duration::from_secs(2);
 
-/// In every state but the last two the checkpoint of a listener that has just started is
-/// provisional: a worker that got its values from another directory, such as one that was deleted,
-/// keeps those.
+/// How far a replica is from having the latest config.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Recovery {
     /// The directory had no config. Nothing is written until the topic has been read and the config
-    /// asked for, or until start-up can wait no longer.
+    /// asked for, or until bootstrap can wait no longer.
     Rebuilding,
     /// The topic is being read from its beginning, because it was cut or the directory had no
     /// position. What it holds is written once, at the end.
@@ -51,12 +65,12 @@ pub(super) enum Recovery {
 /// What the state of recovery depends on.
 struct Situation {
     is_caught_up: bool,
-    /// Start-up is over, or an ack or a reply waits for a write.
+    /// Bootstrap is over, or an ack or a reply waits for a write.
     is_write_due: bool,
-    /// Start-up is over.
-    is_ready: bool,
+    /// Bootstrap is over.
+    has_bootstrapped: bool,
     /// Records were missed, and no reply has made up for them.
-    has_gap: bool,
+    needs_reply: bool,
     /// A service has been heard, and has not shown that it holds the same overrides as the replica.
     needs_the_service: bool,
 }
@@ -74,13 +88,14 @@ impl Recovery {
         }
     }
 
-    /// The state that follows this one, if one does by `now`.
+    /// The state that follows this one, if one does by `now`. The only other change is a cut, in
+    /// [`Core::on_gap`].
     fn next(self, situation: &Situation, now: Duration) -> Option<Self> {
         let Situation {
             is_caught_up,
             is_write_due,
-            is_ready,
-            has_gap,
+            has_bootstrapped,
+            needs_reply,
             needs_the_service,
         } = *situation;
         match self {
@@ -89,13 +104,13 @@ impl Recovery {
                 is_caught_up.then_some(Self::AwaitingReply { caught_up_at: now })
             }
             Self::AwaitingReply { .. } if !is_caught_up => None,
-            Self::AwaitingReply { .. } if !has_gap => Some(Self::UpToDate),
+            Self::AwaitingReply { .. } if !needs_reply => Some(Self::UpToDate),
             Self::AwaitingReply { caught_up_at } => {
-                let has_waited = is_ready && now >= caught_up_at + REPLY_WAIT;
+                let has_waited = has_bootstrapped && now >= caught_up_at + REPLY_WAIT;
                 (has_waited && !needs_the_service).then_some(Self::MissingRecords)
             }
-            Self::MissingRecords => (!has_gap).then_some(Self::UpToDate),
-            Self::UpToDate => has_gap.then_some(Self::MissingRecords),
+            Self::MissingRecords => (!needs_reply).then_some(Self::UpToDate),
+            Self::UpToDate => needs_reply.then_some(Self::MissingRecords),
         }
     }
 
@@ -120,7 +135,7 @@ impl Core {
             self.repliers.on_missed_records();
         }
         // A request or its reply may have been lost while the topic was out of reach.
-        if self.read_status.phase() == ReadPhase::Unreachable && self.requests.wants_a_reply() {
+        if self.read_status.phase() == ReadPhase::Failing && self.requests.wants_a_reply() {
             self.requests.ask_now(now.steady);
         }
     }
@@ -166,15 +181,15 @@ impl Core {
 
     pub(super) fn update_recovery(&mut self, now: Now) {
         let phase = self.read_status.phase();
-        let is_start_up_over = self
-            .requests
-            .is_over(phase, now.steady, self.repliers.has_staged());
+        let is_reply_waiting =
+            self.repliers.has_staged() && self.requests.has_waited_for_backlog(phase, now.steady);
+        let may_end_bootstrap = self.requests.may_end_bootstrap(phase, now.steady);
         let is_ack_waiting = phase != ReadPhase::Backlog && self.acks.has_staged();
         let situation = Situation {
             is_caught_up: phase == ReadPhase::CaughtUp,
-            is_write_due: is_start_up_over || is_ack_waiting,
-            is_ready: self.requests.ended().is_some(),
-            has_gap: self.staging.has_gap(),
+            is_write_due: may_end_bootstrap || is_reply_waiting || is_ack_waiting,
+            has_bootstrapped: self.requests.bootstrap().is_some(),
+            needs_reply: self.staging.needs_written_reply(),
             needs_the_service: self.may_lack_what_the_service_has(),
         };
         while let Some(next) = self.recovery.next(&situation, now.steady) {
@@ -186,12 +201,13 @@ impl Core {
     fn may_lack_what_the_service_has(&self) -> bool {
         let provenance = self.staging.provenance();
         let generation = provenance.log.generation();
-        let has_missed_records =
+        let has_read_only_a_part =
             generation.number > 0 || !Position::default().covers(&generation.read_since);
-        has_missed_records && provenance.has_heard_service && !self.repliers.agrees_with_service()
+        has_read_only_a_part && provenance.has_heard_service && !self.repliers.agrees_with_service()
     }
 
-    /// Whether workers that ran on another directory may take this one's values.
+    /// Until this first holds, the checkpoint is provisional: a worker that got its values from
+    /// another directory, such as one that was deleted, keeps those.
     pub fn is_safe_for_workers(&self) -> bool {
         matches!(self.recovery, Recovery::MissingRecords | Recovery::UpToDate)
     }
@@ -199,7 +215,7 @@ impl Core {
     /// Whether only the service's reply can make it [safe for workers](Self::is_safe_for_workers).
     pub fn waits_for_service(&self) -> bool {
         !self.is_safe_for_workers()
-            && self.staging.progress().gap
+            && self.staging.needs_reply()
             && self.may_lack_what_the_service_has()
     }
 }

@@ -14,7 +14,7 @@ impl Core {
         if !self.repliers.is_ours(message.reference) {
             return;
         }
-        self.staging.pass_cut();
+        self.staging.note_record_after_cut();
         self.listen_for_service(record, message);
         let reply = match Reply::decode(message, &self.staging.state().catalog) {
             Ok(reply) => reply,
@@ -51,7 +51,7 @@ impl Core {
 
     /// Whether only the service's reply will do.
     fn wants_the_service(&self, now: Now) -> bool {
-        self.staging.progress().gap
+        self.staging.needs_reply()
             || self.repliers.is_resyncing(now.steady)
             || self.repliers.disagrees_with_service()
     }
@@ -60,13 +60,13 @@ impl Core {
     /// with more, if it was asked again meanwhile.
     fn merge_mode_for_upstream(&mut self, reply: &Reply) -> Option<MergeMode> {
         let follows_its_last = self.repliers.follows_upstream_reply(reply.stored_ms);
-        let counts = (self.staging.progress().gap || follows_its_last)
+        let counts = (self.staging.needs_reply() || follows_its_last)
             && !self.staging.provenance().has_heard_service;
         if !counts || reply.failure.is_some() {
             return None;
         }
         self.repliers.on_upstream_reply(reply.stored_ms);
-        Some(MergeMode::Order)
+        Some(MergeMode::LaterWins)
     }
 
     fn merge_mode_for_service(&mut self, reply: &Reply, now: Now) -> Option<MergeMode> {
@@ -74,22 +74,22 @@ impl Core {
         if is_resync {
             self.repliers.end_resync();
         }
-        let mut is_other_life = false;
+        let mut is_other_incarnation = false;
         if let Some(theirs) = &reply.tenancy
             && self.options.is_workspace
         {
             let ours = self.staging.progress().tenancy.as_ref();
-            is_other_life = ours.is_none_or(|ours| ours.generation != theirs.generation);
+            is_other_incarnation = ours.is_none_or(|ours| ours.incarnation != theirs.incarnation);
             if is_resync || self.has_later_tenancy(reply) {
                 self.staging.set_tenancy(theirs.clone());
-            } else if is_other_life {
+            } else if is_other_incarnation {
                 return None;
             }
         }
-        if is_other_life || is_resync {
+        if is_other_incarnation || is_resync {
             Some(MergeMode::Resync)
         } else {
-            reply.failure.is_none().then_some(MergeMode::Order)
+            reply.failure.is_none().then_some(MergeMode::LaterWins)
         }
     }
 
@@ -101,7 +101,7 @@ impl Core {
             return true;
         };
         let may_have_missed_later = provenance
-            .missed
+            .missed_before
             .as_ref()
             .is_some_and(|missed| missed.includes(ours));
         may_have_missed_later

@@ -1,4 +1,4 @@
-//! When to send `request-config`, and when start-up is over.
+//! When to send `request-config`, and when bootstrap is over.
 
 use std::time::Duration;
 
@@ -9,9 +9,9 @@ const LONGEST_RETRY: Duration = Duration::from_secs(60);
 /// A replica that disagrees with the service asks at most this often.
 const REPAIR_SPACING: Duration = Duration::from_secs(5);
 const REPAIR_JITTER: Duration = Duration::from_secs(1);
-/// How long past its timeout start-up waits for the topic's backlog.
+/// How long past its timeout bootstrap waits for the topic's backlog.
 const BACKLOG_GRACE: Duration = Duration::from_secs(5);
-/// How long start-up waits for our service once upstream's API has answered.
+/// How long bootstrap waits for our service once upstream's API has answered.
 const SERVICE_GRACE: Duration = Duration::from_secs(3);
 
 /// How bootstrap ended.
@@ -26,12 +26,12 @@ pub enum Bootstrap {
 }
 
 pub(super) struct RequestSchedule {
-    /// When start-up stops waiting for a reply.
+    /// When bootstrap stops waiting for a reply.
     deadline: Duration,
-    answered: bool,
+    has_reply: bool,
     /// Upstream's API has answered where our service is wanted.
     had_stale_reply: bool,
-    ended: Option<Bootstrap>,
+    bootstrap: Option<Bootstrap>,
     /// When the next request is due; `None` while no reply is wanted.
     next: Option<Duration>,
     /// When the last one went out.
@@ -44,9 +44,9 @@ impl RequestSchedule {
     pub fn new(now: Duration, timeout: Duration, seed: u64) -> Self {
         Self {
             deadline: now.saturating_add(timeout),
-            answered: false,
+            has_reply: false,
             had_stale_reply: false,
-            ended: None,
+            bootstrap: None,
             next: Some(now),
             last: None,
             retry: FIRST_RETRY,
@@ -54,8 +54,9 @@ impl RequestSchedule {
         }
     }
 
-    pub fn ended(&self) -> Option<Bootstrap> {
-        self.ended
+    /// How bootstrap has ended, once it has.
+    pub fn bootstrap(&self) -> Option<Bootstrap> {
+        self.bootstrap
     }
 
     pub fn wants_a_reply(&self) -> bool {
@@ -75,7 +76,7 @@ impl RequestSchedule {
     }
 
     pub fn on_reply(&mut self) {
-        self.answered = true;
+        self.has_reply = true;
         self.next = None;
         self.retry = FIRST_RETRY;
     }
@@ -84,7 +85,7 @@ impl RequestSchedule {
     pub fn on_stale_reply(&mut self, now: Duration) {
         self.had_stale_reply = true;
         let deadline = self.deadline.min(now + SERVICE_GRACE);
-        if !self.answered && deadline < self.deadline {
+        if !self.has_reply && deadline < self.deadline {
             self.next = self.next.map(|next| next.min(deadline + FIRST_RETRY));
         }
         self.deadline = deadline;
@@ -96,7 +97,7 @@ impl RequestSchedule {
 
     /// A request goes out now. Plans the next, in case it gets no reply.
     pub fn on_request(&mut self, now: Duration) {
-        let from = if self.answered {
+        let from = if self.has_reply {
             now
         } else {
             now.max(self.deadline)
@@ -106,18 +107,22 @@ impl RequestSchedule {
         self.retry = (self.retry * 2).min(LONGEST_RETRY);
     }
 
-    /// Start-up also waits for the backlog: a sender who sees "ready" must not be missed, and a
-    /// worker should not start on values that the topic has long replaced.
-    pub fn is_over(&self, phase: ReadPhase, now: Duration, has_reply: bool) -> bool {
-        let has_read_backlog = matches!(phase, ReadPhase::CaughtUp | ReadPhase::Unreachable)
-            || now >= self.deadline.saturating_add(BACKLOG_GRACE);
-        has_read_backlog && (has_reply || self.answered || now >= self.deadline)
+    /// Whether bootstrap has nothing left to wait for.
+    pub fn may_end_bootstrap(&self, phase: ReadPhase, now: Duration) -> bool {
+        self.has_waited_for_backlog(phase, now) && (self.has_reply || now >= self.deadline)
     }
 
-    pub fn review(&mut self, phase: ReadPhase, now: Duration) {
-        if self.ended.is_none() && self.is_over(phase, now, false) {
-            let had_reply = self.answered || self.had_stale_reply;
-            self.ended = Some(if had_reply {
+    /// Bootstrap also waits for the backlog: a sender who sees "ready" must not be missed, and a
+    /// worker should not start on values that the topic has long replaced.
+    pub fn has_waited_for_backlog(&self, phase: ReadPhase, now: Duration) -> bool {
+        matches!(phase, ReadPhase::CaughtUp | ReadPhase::Failing)
+            || now >= self.deadline.saturating_add(BACKLOG_GRACE)
+    }
+
+    pub fn end_bootstrap_if_due(&mut self, phase: ReadPhase, now: Duration) {
+        if self.bootstrap.is_none() && self.may_end_bootstrap(phase, now) {
+            let had_reply = self.has_reply || self.had_stale_reply;
+            self.bootstrap = Some(if had_reply {
                 Bootstrap::Answered
             } else {
                 Bootstrap::TimedOut

@@ -21,8 +21,9 @@ impl Core {
         let Some(announcement) = announcement else {
             return;
         };
-        let is_answer = message.kind == Kind::UpsertAll && self.repliers.is_ours(message.reference);
-        let reads_this_log = is_answer || self.repliers.has_read_the_same(&announcement);
+        let is_our_reply =
+            message.kind == Kind::UpsertAll && self.repliers.is_ours(message.reference);
+        let reads_this_log = is_our_reply || self.repliers.has_read_the_same(&announcement);
         // A record that a cut has left in the log may be older than those that it took.
         if !reads_this_log || self.staging.provenance().log.generation().before_cut {
             return;

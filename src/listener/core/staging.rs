@@ -82,9 +82,14 @@ impl Staging {
             .is_some_and(|tenancy| !tenancy.enabled)
     }
 
-    /// Whether records were missed, and no reply that makes up for them is on disk yet.
-    pub fn has_gap(&self) -> bool {
-        self.next.progress.gap || self.written.progress.gap
+    /// See [`Progress::needs_reply`].
+    pub fn needs_reply(&self) -> bool {
+        self.next.progress.needs_reply
+    }
+
+    /// As [`needs_reply`](Self::needs_reply), but true until the reply's values are on disk too.
+    pub fn needs_written_reply(&self) -> bool {
+        self.needs_reply() || self.written.progress.needs_reply
     }
 }
 
@@ -127,8 +132,8 @@ impl Staging {
             provenance,
             ..
         } = &mut self.next;
-        progress.gap = true;
-        provenance.missed = Some(provenance.log.log_position(progress.position()));
+        progress.needs_reply = true;
+        provenance.missed_before = Some(provenance.log.log_position(progress.position()));
     }
 
     pub fn recall(&mut self, update: &UpdateRecord) {
@@ -136,7 +141,7 @@ impl Staging {
     }
 
     /// Moves the bookmark past any record.
-    pub fn pass(&mut self, record: &Record) {
+    pub fn advance_past(&mut self, record: &Record) {
         self.next.provenance.log.finish_recall();
         self.next
             .progress
@@ -154,8 +159,8 @@ impl Staging {
         }
     }
 
-    /// The record at hand was written after the last cut of the log.
-    pub fn pass_cut(&mut self) {
+    /// Notes that the record at hand was written after the last cut of the log.
+    pub fn note_record_after_cut(&mut self) {
         self.next.provenance.log.pass_cut();
     }
 
@@ -248,7 +253,7 @@ impl Staging {
             self.timers.start(until, left.saturating_sub(age), now);
         }
         if reply.failure.is_none() {
-            progress.gap = false;
+            progress.needs_reply = false;
             provenance.has_lost_records = false;
         }
         merged.drift
@@ -316,7 +321,7 @@ impl Staging {
         state.clone_from(&written.state);
         progress.tenancy.clone_from(&written.progress.tenancy);
         progress.last_update_ms = written.progress.last_update_ms;
-        progress.gap |= written.progress.gap;
+        progress.needs_reply |= written.progress.needs_reply;
         provenance.stamps.clone_from(&written.provenance.stamps);
         provenance.has_lost_records |= has_lost_changes || written.provenance.has_lost_records;
         self.timers.clone_from(&self.written_timers);

@@ -31,6 +31,7 @@ impl StatusRequests {
 }
 
 impl Core {
+    /// What it says of single updates and of drift comes from `claims.rs`.
     pub fn status(&self) -> Status {
         let provenance = self.staging.provenance();
         Status {
@@ -41,7 +42,7 @@ impl Core {
             has_lost_records: provenance.has_lost_records,
             version: self.staging.state().version,
             heartbeat_ms: self.status_requests.heartbeat.as_millis() as u64,
-            ready: self.requests.ended().is_some(),
+            ready: self.requests.bootstrap().is_some(),
             ..self.claims.status()
         }
     }

@@ -71,7 +71,7 @@ impl Core {
         // If upstream's API is there to store a whole ack, it is there to be asked.
         if is_whole && has_upstream_id(update) && self.requests.wants_a_reply() {
             let is_held = self.acks.hold(now.steady);
-            if is_held && self.requests.ended().is_some() {
+            if is_held && self.requests.bootstrap().is_some() {
                 self.requests.ask_now(now.steady);
             }
         }
@@ -87,7 +87,7 @@ impl Core {
                 Kind::Ack
             },
             reference: wire::ack_reference(update, record.time_ms, now.wall_ms),
-            answers: record.at,
+            acked_offset: record.at,
             outcome: verdict.outcome(),
             error: verdict.error(),
             config,

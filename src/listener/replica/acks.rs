@@ -7,7 +7,7 @@ use std::{
 
 use crate::{
     kafka::{SendError, Sender},
-    listener::{core::Core, health::Gauges},
+    listener::{core::Core, host_status::Gauges},
     support::{
         clock::Now,
         sync::lock,
@@ -44,7 +44,7 @@ impl AckSender {
         }
     }
 
-    /// Sends what there is room for. `last_chance` ends every wait.
+    /// Sends what there is room for. `is_stopping` ends every wait.
     pub fn send(&self, core: &mut Core, sender: &Sender, now: Now, is_stopping: bool) {
         if now.steady < self.quiet_until && !is_stopping {
             return;

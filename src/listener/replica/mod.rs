@@ -16,7 +16,7 @@ use self::{
 };
 use super::{
     core::{Bootstrap, Core, Options, Stored, Write},
-    health::Gauges,
+    host_status::Gauges,
     settings::ListenerSettings,
 };
 use crate::{
@@ -46,15 +46,15 @@ pub(super) struct Replica {
 
 impl Replica {
     /// Locks the directory, and puts the last good state into it and into `config`. Also says where
-    /// to start reading. `generation` is that of the workspace, where it is known.
+    /// to start reading. `incarnation` is that of the workspace, where it is known.
     pub fn open(
         config: &AppConfig,
         settings: &ListenerSettings,
-        generation: Option<&str>,
+        incarnation: Option<&str>,
     ) -> Result<(Self, Start)> {
         let topic = settings.kafka.full_topic()?;
         let dir = settings.checked_dir()?;
-        let (storage, is_written) = Storage::open(&dir, config, settings.fresh, generation)?;
+        let (storage, is_written) = Storage::open(&dir, config, settings.fresh, incarnation)?;
         let writer = storage.writer();
         let start = match &writer.progress().bookmark {
             Some(bookmark) => Start::At(bookmark.clone()),

@@ -15,7 +15,7 @@ use crate::{
 
 /// How often the directory is checked and the checkpoint renewed.
 const UPKEEP: Duration = Duration::from_millis(500);
-/// How often a position is stored that no change has taken along.
+/// How often the position is stored when nothing else changes.
 const POSITION_EVERY: Duration = Duration::from_secs(60);
 
 pub(super) struct Storage {
@@ -34,11 +34,11 @@ impl Storage {
         dir: &Path,
         config: &AppConfig,
         fresh: bool,
-        generation: Option<&str>,
+        incarnation: Option<&str>,
     ) -> Result<(Self, bool)> {
         let (mut writer, mut found) = Writer::open(dir, config.initial(), fresh)?;
-        if let Some(generation) = generation {
-            let was_discarded = writer.discard_unless_generation(generation, config.initial());
+        if let Some(incarnation) = incarnation {
+            let was_discarded = writer.discard_unless_incarnation(incarnation, config.initial());
             if was_discarded {
                 found = Found::Nothing;
             }

@@ -30,7 +30,7 @@ const RECHECK: Duration = Duration::from_secs(1);
 struct Feed {
     service: Arc<Service>,
     workspace: String,
-    generation: String,
+    incarnation: String,
     subscription: Option<String>,
     patterns: Patterns,
 }
@@ -89,9 +89,9 @@ fn open(
         .map(|id| id.ok_or_else(|| ApiError::bad_request("Last-Event-ID must be an event's id")))
         .transpose()?;
     let repository = call.service.repository();
-    let generation = repository
+    let incarnation = repository
         .workspace(&call.workspace)?
-        .generation()
+        .incarnation()
         .to_owned();
     let after = resumed
         .or(start)
@@ -99,7 +99,7 @@ fn open(
     let feed = Arc::new(Feed {
         service: call.service.clone(),
         workspace: call.workspace.clone(),
-        generation,
+        incarnation,
         subscription,
         patterns,
     });
@@ -166,7 +166,7 @@ impl Feed {
 
     fn page(&self, after: u64) -> ApiResult<EventPage> {
         let repository = self.service.repository();
-        if repository.workspace(&self.workspace)?.generation() != self.generation {
+        if repository.workspace(&self.workspace)?.incarnation() != self.incarnation {
             return Err(ApiError::not_found("the workspace was deleted"));
         }
         if let Some(id) = &self.subscription {

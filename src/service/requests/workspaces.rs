@@ -4,7 +4,7 @@
 //! record, and then into the registry. A step that is cut short can simply be repeated.
 
 use crate::{
-    config::registry::{self, ENABLED, GENERATION, Listing, START},
+    config::registry::{self, ENABLED, INCARNATION, Listing, START},
     journal::{Tenancy, random_id},
     kafka,
     service::{
@@ -89,7 +89,7 @@ impl Service {
             .map(|template| template.state().overrides().0)
             .unwrap_or_default();
         let tenancy = Tenancy {
-            generation: random_id(),
+            incarnation: random_id(),
             enabled: true,
         };
         let first = Author {
@@ -108,7 +108,7 @@ impl Service {
             Some(&tenancy),
         )?);
         let entry = Patch::new()
-            .set_sensor(name, &GENERATION, tenancy.generation)
+            .set_sensor(name, &INCARNATION, tenancy.incarnation)
             .set_sensor(name, &ENABLED, true);
         self.register(
             Edit {
@@ -160,7 +160,7 @@ impl Service {
         check_unreserved(name)?;
         let topic = self.repository().any_workspace(name)?.topic().to_owned();
         self.await_topic(REGISTRY)?;
-        let Listing { generation, .. } = self
+        let Listing { incarnation, .. } = self
             .repository()
             .listing(name)
             .ok_or_else(|| ApiError::not_found("there is no such workspace"))?;
@@ -170,7 +170,7 @@ impl Service {
             &Update::Edit(Edit::default()),
             author,
             Some(&Tenancy {
-                generation,
+                incarnation,
                 enabled,
             }),
         )?;

@@ -113,7 +113,7 @@ impl Store {
             }
         }
         if page.next == after.unwrap_or(0) {
-            // All that there was went with an earlier life of the workspace.
+            // All that there was went with an earlier incarnation of the workspace.
             page.dropped = after.map_or(0, |after| last - after);
             page.next = last;
         }

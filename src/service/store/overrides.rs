@@ -54,7 +54,7 @@ pub(in crate::service) struct StoredLog {
 
 pub(in crate::service) struct StoredWorkspace {
     pub name: String,
-    pub generation: String,
+    pub incarnation: String,
     pub revision: u64,
     pub metadata: Metadata,
 }
@@ -67,7 +67,7 @@ impl Store {
             |row| {
                 Ok(StoredWorkspace {
                     name: row.get(0)?,
-                    generation: row.get(1)?,
+                    incarnation: row.get(1)?,
                     revision: unsigned(row, 2)?,
                     metadata: json(row, 3)?,
                 })
@@ -78,7 +78,7 @@ impl Store {
     pub fn save_workspace(
         &self,
         name: &str,
-        generation: &str,
+        incarnation: &str,
         revision: u64,
         metadata: &Metadata,
     ) -> Result<()> {
@@ -88,7 +88,7 @@ impl Store {
             ON CONFLICT DO UPDATE SET revision = ?3, place = ?4";
         self.write(
             sql,
-            params![name, generation, signed(revision), to_json(metadata)],
+            params![name, incarnation, signed(revision), to_json(metadata)],
         )
         .map(drop)
     }
@@ -231,7 +231,7 @@ impl Store {
         self.bound_empty_rows(workspace)
     }
 
-    /// For the next life of a workspace.
+    /// For the next incarnation of a workspace.
     pub fn clear_overrides(&self, workspace: &str) -> Result<()> {
         self.write("DELETE FROM overrides WHERE workspace = ?1", [workspace])
             .map(drop)

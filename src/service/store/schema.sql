@@ -9,7 +9,7 @@ CREATE TABLE spaces (
     place      TEXT NOT NULL DEFAULT '{}'
 ) STRICT;
 
--- Outlives a workspace, so that its next life gives out no event id a second time.
+-- Outlives a workspace, so that its next incarnation gives out no event id a second time.
 CREATE TABLE former_spaces (
     workspace  TEXT PRIMARY KEY,
     last_event INTEGER NOT NULL

@@ -38,8 +38,8 @@ impl TopicLog {
         } else {
             store.forget_stamps(workspace)?;
             log.begin(&stored.read_since);
-            // Before its position lies what the last release has read, or an earlier life of the
-            // workspace.
+            // Before its position lies what the last release has read, or an earlier incarnation of
+            // the workspace.
             if stored.bookmark.is_some() {
                 log.ask_for_recall(stored.last_update_ms.unwrap_or(i64::MIN));
             }

@@ -35,12 +35,12 @@ use crate::{
     wire::{self, Kind, Message, Notify, Outgoing, ReaderState, Record},
 };
 
-/// How often a position is stored that no change has taken along.
+/// How often the position is stored when nothing else changes.
 const SAVE_EVERY: Duration = Duration::from_secs(30);
 
 pub(super) struct Workspace {
     name: String,
-    generation: String,
+    incarnation: String,
     topic: String,
     read_status: ReadStatus,
     log: TopicLog,
@@ -83,7 +83,7 @@ impl Workspace {
                 Duration::ZERO
             },
             name: stored.name,
-            generation: stored.generation,
+            incarnation: stored.incarnation,
             topic,
         })
     }
@@ -99,8 +99,8 @@ impl Workspace {
     }
 
     /// New each time a workspace of this name is created.
-    pub fn generation(&self) -> &str {
-        &self.generation
+    pub fn incarnation(&self) -> &str {
+        &self.incarnation
     }
 
     pub fn topic(&self) -> &str {
@@ -277,8 +277,8 @@ impl Workspace {
         let is_look_due = self.replicas.tick(&self.read_status, now);
         if is_look_due {
             let events = self.replicas.look(&self.reader_state(), now);
-            let has_other_listeners = self.replicas.note_listeners();
-            if has_other_listeners || !events.is_empty() {
+            let has_fleet_changed = self.replicas.note_listeners();
+            if has_fleet_changed || !events.is_empty() {
                 self.save_with_this_batch();
             }
             if !events.is_empty() {
@@ -308,12 +308,13 @@ impl Workspace {
             ends: self.revisions.ends(now),
             awaited: self.replicas.latest_awaited(),
         };
-        store.save_workspace(&self.name, &self.generation, self.revision(), &metadata)?;
+        store.save_workspace(&self.name, &self.incarnation, self.revision(), &metadata)?;
         self.next_save = now.steady + SAVE_EVERY;
         Ok(())
     }
 
-    /// Says on the topic only what is stored.
+    /// Sends replies and `notify`. It comes after the commit, so that they tell only what is
+    /// stored.
     pub fn after_commit(
         &mut self,
         store: &Store,
@@ -326,7 +327,7 @@ impl Workspace {
         let is_caught_up = self.read_status.is_caught_up();
         if is_caught_up {
             self.replier
-                .answer(&self.revisions, &self.log, store, sender, now)?;
+                .reply_to_requests(&self.revisions, &self.log, store, sender, now)?;
         }
         let can_send = self.read_status.error().is_none() && sender.has_room();
         if can_send

@@ -105,7 +105,7 @@ impl Replier {
     }
 
     /// Answers the requests that wait, as far as the producer has room.
-    pub fn answer(
+    pub fn reply_to_requests(
         &mut self,
         revisions: &Revisions,
         log: &TopicLog,

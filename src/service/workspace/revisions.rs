@@ -106,10 +106,10 @@ impl Revisions {
         if !is_named && update.kind == Kind::Upsert {
             store.add_submission(&reference, wire::submitted(update).as_deref(), time_ms)?;
         }
-        let life_before = self.life();
+        let incarnation_before = self.incarnation();
         let (verdict, state) =
             wire::apply(update, &self.state, is_named.then_some(&mut self.tenancy));
-        if self.life() != life_before {
+        if self.incarnation() != incarnation_before {
             store.clear_overrides(&self.workspace)?;
         }
         store.save_update(
@@ -135,10 +135,10 @@ impl Revisions {
         Ok(verdict)
     }
 
-    fn life(&self) -> Option<String> {
+    fn incarnation(&self) -> Option<String> {
         self.tenancy
             .as_ref()
-            .map(|tenancy| tenancy.generation.clone())
+            .map(|tenancy| tenancy.incarnation.clone())
     }
 
     /// Ends the temporary overrides whose time has come.

@@ -84,9 +84,9 @@ fn topic_error(rig: &mut Rig) {
     );
 }
 
-fn tenancy(generation: &str, enabled: bool) -> Tenancy {
+fn tenancy(incarnation: &str, enabled: bool) -> Tenancy {
     Tenancy {
-        generation: generation.into(),
+        incarnation: incarnation.into(),
         enabled,
     }
 }

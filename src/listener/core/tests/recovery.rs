@@ -134,7 +134,7 @@ fn a_gap_is_remembered_until_a_reply_has_been_written() {
         rig.disk = Err("disk full".into());
         rig.set(KEY, 1);
         rig.turn();
-        assert!(rig.core.staging.progress().gap);
+        assert!(rig.core.staging.progress().needs_reply);
     }
 }
 
@@ -201,7 +201,7 @@ fn a_reply_that_could_not_be_written_leaves_the_gap_open() {
         rig.turn();
         assert_eq!(
             (
-                rig.core.staging.progress().gap,
+                rig.core.staging.progress().needs_reply,
                 rig.core.status().has_lost_records
             ),
             (has_gap, has_gap)

@@ -39,14 +39,14 @@ fn after_a_gap_upstreams_reply_wins_over_what_came_before_it_and_only_a_new_requ
     rig.read(&api_reply(ME, &Patch::new().set(KEY, 8), None));
     rig.reply(|id| Reply::refusal(id, "not now"));
     assert_eq!(
-        (rig.value(KEY), rig.core.staging.progress().gap),
+        (rig.value(KEY), rig.core.staging.progress().needs_reply),
         ("1".into(), true)
     );
     rig.reply(|id| api_reply(id, &Patch::new().set(KEY, 9).set(OTHER, 9), Some(0)));
     assert_eq!(
         (
             [rig.value(KEY), rig.value(OTHER)],
-            rig.core.staging.progress().gap
+            rig.core.staging.progress().needs_reply
         ),
         (["9".into(), "1".into()], false)
     );
@@ -55,7 +55,13 @@ fn after_a_gap_upstreams_reply_wins_over_what_came_before_it_and_only_a_new_requ
 #[test]
 fn upstreams_reply_counts_only_for_a_directory_that_has_missed_records() {
     for (gap, expected) in [(false, ["1", "5"]), (true, ["9", "9"])] {
-        let mut rig = restarted_with(1, Progress { gap, ..at_ten() });
+        let mut rig = restarted_with(
+            1,
+            Progress {
+                needs_reply: gap,
+                ..at_ten()
+            },
+        );
         rig.read(&api_reply(
             ME,
             &Patch::new().set(KEY, 9).set(OTHER, 9),

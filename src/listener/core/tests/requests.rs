@@ -100,14 +100,14 @@ fn start_up_waits_for_the_backlog_but_not_for_a_broker_that_is_away() {
 
 #[test]
 fn after_an_outage_it_asks_again_only_if_it_may_have_missed_something() {
-    for (mut rig, has_trouble, gap, requests) in [
+    for (mut rig, has_topic_error, gap, requests) in [
         (Rig::ready(), true, None, 0),
         (Rig::new(), false, None, 0),
         (Rig::new(), true, None, 1),
         (Rig::ready(), false, TRIMMED, 1),
     ] {
         assert!(rig.core.has_caught_up());
-        if has_trouble {
+        if has_topic_error {
             topic_error(&mut rig);
         }
         rig.assign(gap);

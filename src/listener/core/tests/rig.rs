@@ -136,7 +136,9 @@ impl Rig {
     /// On a directory that holds `state`, as the last release would have stored it.
     pub fn connecting(options: Options, state: Arc<State>, progress: Progress) -> Self {
         let provenance = match &progress.bookmark {
-            Some(bookmark) => Provenance::of_unstamped(bookmark.position.clone(), progress.gap, 0),
+            Some(bookmark) => {
+                Provenance::of_unstamped(bookmark.position.clone(), progress.needs_reply, 0)
+            }
             None => Provenance::default(),
         };
         Self::on(
@@ -205,7 +207,7 @@ impl Rig {
         rig
     }
 
-    /// Finds its place, with no backlog to read.
+    /// Finds its position, with no backlog to read.
     pub fn assign(&mut self, gap: Option<Gap>) {
         self.assign_before_backlog(gap);
         self.catch_up();

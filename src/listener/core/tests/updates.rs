@@ -142,7 +142,7 @@ fn a_failed_write_fails_its_updates_and_changes_nothing() {
         (
             progress.bookmark.unwrap().position,
             progress.last_update_ms,
-            progress.gap
+            progress.needs_reply
         ),
         (position(14), Some(START_MS), true)
     );
@@ -227,7 +227,7 @@ fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
     let mut rig = restarted_with(
         1,
         Progress {
-            gap: true,
+            needs_reply: true,
             ..Progress::default()
         },
     );

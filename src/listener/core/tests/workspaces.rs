@@ -1,10 +1,11 @@
-//! A workspace's lives, and its being disabled.
+//! A workspace's incarnations, and its being disabled.
 
 use super::*;
 
 #[test]
-fn a_workspaces_next_life_starts_clean_by_edit_or_by_reply_and_no_other_topic_can_be_wiped() {
-    for (is_workspace, generation, expected) in [
+fn a_workspaces_next_incarnation_starts_clean_by_edit_or_by_reply_and_no_other_topic_can_be_wiped()
+{
+    for (is_workspace, incarnation, expected) in [
         (true, "second", "200"),
         (true, "first", "1"),
         (false, "second", "1"),
@@ -14,7 +15,7 @@ fn a_workspaces_next_life_starts_clean_by_edit_or_by_reply_and_no_other_topic_ca
             service_reply(ME, &Edit::default(), 0..11),
         ] {
             let mut rig = in_workspace(is_workspace);
-            rig.read(&record.with_tenancy(Some(&tenancy(generation, true))));
+            rig.read(&record.with_tenancy(Some(&tenancy(incarnation, true))));
             assert_eq!(rig.value(KEY), expected);
         }
     }

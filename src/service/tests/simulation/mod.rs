@@ -263,9 +263,9 @@ impl World {
         let sent = service.turn(&self.topic, limit, now);
         let position = service.workspace.reader_state().position;
         let values = model::overrides(service.workspace.state());
-        let generation = service.workspace.announcement();
+        let announcement = service.workspace.announcement();
         self.trace(format_args!(
-            "service {index} to {position:?} in {generation:?}, holds {:?}, sends {}",
+            "service {index} to {position:?} in {announcement:?}, holds {:?}, sends {}",
             values.values(),
             sent.len()
         ));

@@ -104,7 +104,7 @@ impl Topic {
     }
 }
 
-/// Does with the real cursor what the real reader does.
+/// Does with the real `FetchState` what the real reader does.
 pub struct Reader {
     start: Start,
     fetch_state: Option<FetchState>,

@@ -54,7 +54,7 @@ pub(super) struct Gauges {
 
 impl Gauges {
     fn read(&self) -> ListenerStatus {
-        let count = |outcome| self.meter.verdicts(outcome);
+        let count = |outcome| self.meter.outcomes(outcome);
         let applied = count(Outcome::Success);
         let rejected = count(Outcome::PartialSuccess) + count(Outcome::Failure);
         ListenerStatus {
@@ -77,7 +77,7 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    /// The first word counts.
+    /// Only the first call has an effect.
     pub fn end_bootstrap(&self, outcome: Result<Bootstrap>) {
         lock(&self.bootstrap).get_or_insert(outcome);
         self.changed.notify(usize::MAX);

@@ -22,7 +22,7 @@ pub(crate) struct FleetView {
 struct Group {
     size: usize,
     /// One of them has missed no record.
-    has_whole_member: bool,
+    has_member_without_loss: bool,
 }
 
 impl Fleet {
@@ -30,20 +30,20 @@ impl Fleet {
     pub fn view(&self, service: Option<&ReaderState>) -> FleetView {
         let groups = self.groups();
         let mut replicas = Vec::new();
-        for seen in self.listed() {
-            let finding = self.judge(seen, service, &groups);
+        for known in self.listed() {
+            let finding = self.judge(known, service, &groups);
             let worker_finding = |worker: &WorkerStatus| match finding {
                 Finding::Known(Health::Gone) => finding,
                 _ if worker.behind_at.is_some() => Finding::Known(Health::Behind),
                 _ if worker.refused_count > 0 => Finding::Known(Health::Refusing),
                 _ => finding,
             };
-            let workers = seen
+            let workers = known
                 .status
                 .workers
                 .iter()
                 .map(|worker| WorkerView::new(worker, worker_finding(worker)));
-            replicas.push(self.replica_view(seen, finding, workers.collect()));
+            replicas.push(self.replica_view(known, finding, workers.collect()));
         }
         let last_upsert = self.updates.iter().rfind(|update| !update.is_edit);
         let acked = last_upsert.map_or(0, |update| update.upstream_acks().count());
@@ -65,7 +65,7 @@ impl Fleet {
 
     fn judge(
         &self,
-        seen: &TrackedReplica,
+        known: &TrackedReplica,
         service: Option<&ReaderState>,
         groups: &BTreeMap<&str, Group>,
     ) -> Finding {
@@ -73,14 +73,14 @@ impl Fleet {
             reader,
             has_lost_records,
             ..
-        } = &seen.status;
-        if self.liveness(seen) == Liveness::Gone {
+        } = &known.status;
+        if self.liveness(known) == Liveness::Gone {
             return Finding::Known(Health::Gone);
         }
-        if let Some(doubt) = self.doubt_about(seen) {
+        if let Some(doubt) = self.doubt_about(known) {
             return Finding::Unknown(doubt);
         }
-        if !self.has_read_every_update(seen)
+        if !self.has_read_every_update(known)
             || service.is_some_and(|service| !reader.is_comparable_to(service))
         {
             return Finding::Known(Health::Behind);
@@ -94,7 +94,7 @@ impl Fleet {
                     *digest != reader.digest && other.size >= own.size
                 };
                 let agrees = !groups.iter().any(is_outnumbered);
-                if agrees && *has_lost_records && !own.has_whole_member {
+                if agrees && *has_lost_records && !own.has_member_without_loss {
                     return Finding::Unknown(
                         "it has missed records, and nobody has sent it the config since",
                     );
@@ -109,20 +109,20 @@ impl Fleet {
         })
     }
 
-    fn has_read_every_update(&self, seen: &TrackedReplica) -> bool {
-        seen.status.ready && seen.status.reader.position.covers(&self.after_last_update)
+    fn has_read_every_update(&self, known: &TrackedReplica) -> bool {
+        known.status.ready && known.status.reader.position.covers(&self.after_last_update)
     }
 
     /// The replicas that can be compared with each other, by digest.
     fn groups(&self) -> BTreeMap<&str, Group> {
         let mut groups = BTreeMap::<&str, Group>::new();
-        for seen in self.replicas.values() {
+        for known in self.replicas.values() {
             let is_comparable =
-                self.doubt_about(seen).is_none() && self.has_read_every_update(seen);
-            if is_comparable && self.liveness(seen) == Liveness::Live {
-                let group = groups.entry(&seen.status.reader.digest).or_default();
+                self.doubt_about(known).is_none() && self.has_read_every_update(known);
+            if is_comparable && self.liveness(known) == Liveness::Live {
+                let group = groups.entry(&known.status.reader.digest).or_default();
                 group.size += 1;
-                group.has_whole_member |= !seen.status.has_lost_records;
+                group.has_member_without_loss |= !known.status.has_lost_records;
             }
         }
         groups
