@@ -18,6 +18,8 @@ use crate::{
 
 /// A little over three heartbeats.
 const LONGEST_WATCH: Duration = Duration::from_secs(17);
+/// The service tells of a new revision sooner than this, and that wait needs no explanation.
+const EXPLAIN_AFTER: Duration = Duration::from_millis(500);
 
 #[derive(Args)]
 pub(super) struct StatusArgs {
@@ -37,22 +39,8 @@ impl StatusArgs {
         let fleet = if self.server.is_chosen(self.kafka.brokers.as_ref())? {
             self.server.client(workspace)?.get("/fleet", &Nothing {})?
         } else {
-            let mut publisher =
-                ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
-            if publisher.has_unknown_liveness() {
-                output::to_stderr(
-                    "note",
-                    "the last heartbeat of a replica or the service may be old; listening for \
-                     up to 15 s",
-                );
-            }
-            let started = Instant::now();
-            loop {
-                let fleet = read_fleet(&mut publisher)?;
-                if !publisher.has_unknown_liveness() || started.elapsed() >= LONGEST_WATCH {
-                    break fleet;
-                }
-            }
+            let settings = self.kafka.over(KafkaSettings::default(), workspace)?;
+            watch_fleet(&mut ConfigPublisher::connect(&settings)?)?
         };
         if let Some(problem) = &fleet.problem {
             output::to_stderr("warning", format_args!("this view may be old: {problem}"));
@@ -79,6 +67,26 @@ impl StatusArgs {
             output::toned(Tone::Waiting, text)?;
         }
         Ok(())
+    }
+}
+
+/// Reads the topic until more of it would not change what can be said of the fleet.
+fn watch_fleet(publisher: &mut ConfigPublisher) -> Result<FleetStatus> {
+    let started = Instant::now();
+    let mut has_explained = false;
+    loop {
+        let fleet = read_fleet(publisher)?;
+        if !publisher.is_worth_watching() || started.elapsed() >= LONGEST_WATCH {
+            return Ok(fleet);
+        }
+        if !has_explained && started.elapsed() >= EXPLAIN_AFTER {
+            has_explained = true;
+            output::to_stderr(
+                "note",
+                "the last heartbeat of a replica or the service may be old; listening for \
+                 up to 15 s",
+            );
+        }
     }
 }
 

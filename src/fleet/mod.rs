@@ -356,21 +356,22 @@ impl Fleet {
         present.map(|(identity, known)| (identity, known.heartbeat.period))
     }
 
-    /// Whether more watching would tell if some replica is alive, or the service to compare them
-    /// with.
+    /// Whether more watching would tell if some replica is alive, or how the replicas compare with
+    /// the service.
     #[cfg(feature = "cli")]
-    pub fn has_unknown_liveness(&self) -> bool {
-        let service = self
+    pub fn is_worth_watching(&self) -> bool {
+        let may_have_service = self
             .service
             .as_ref()
-            .map(|service| self.clock.liveness(&service.heartbeat));
-        let may_have_service =
-            service == Some(Liveness::Unknown) && self.present().next().is_some();
-        may_have_service
-            || self
-                .replicas
-                .values()
-                .any(|known| self.liveness(known) == Liveness::Unknown)
+            .is_some_and(|service| self.clock.liveness(&service.heartbeat) != Liveness::Gone);
+        let awaits_notify = may_have_service && self.service().is_none();
+        self.replicas
+            .values()
+            .any(|known| match self.liveness(known) {
+                Liveness::Unknown => true,
+                Liveness::Live => awaits_notify && known.status.ready,
+                Liveness::Gone => false,
+            })
     }
 
     pub fn has_read(&self, update: Offset) -> bool {

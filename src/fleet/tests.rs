@@ -422,12 +422,47 @@ fn a_service_whose_clock_is_off_is_worth_waiting_for_if_there_is_a_replica_to_co
         let mut topic = Topic::new();
         let notify = Outgoing::new(Kind::Notify, "service", to_json(&Notify::default()));
         topic.add_to_backlog(&notify, dated_s);
-        assert!(!topic.fleet.has_unknown_liveness());
+        assert!(!topic.fleet.is_worth_watching());
         topic.find("a", 0);
-        assert_eq!(topic.fleet.has_unknown_liveness(), is_doubtful);
+        assert_eq!(topic.fleet.is_worth_watching(), is_doubtful);
         topic.send(&notify);
-        assert!(!topic.fleet.has_unknown_liveness() && topic.fleet.service().is_some());
+        assert!(!topic.fleet.is_worth_watching() && topic.fleet.service().is_some());
     }
+}
+
+#[test]
+fn a_live_service_that_has_not_told_of_the_last_update_is_worth_waiting_for_until_it_is_gone() {
+    let mut topic = Topic::new();
+    let notify = |next| {
+        let reader = ReaderState::new(position(next), position(next), 1);
+        Outgoing::new(
+            Kind::Notify,
+            "service",
+            to_json(&Notify {
+                reader,
+                ..Notify::default()
+            }),
+        )
+    };
+    topic.send(&notify(0));
+    topic.upsert("x");
+    topic.report(&Status {
+        ready: false,
+        ..status_of("a", "", 2)
+    });
+    assert!(
+        !topic.fleet.is_worth_watching(),
+        "a replica that is not ready is behind either way"
+    );
+    topic.report(&status_of("a", "", 2));
+    assert!(topic.fleet.is_worth_watching());
+    topic.send(&notify(2));
+    assert!(!topic.fleet.is_worth_watching());
+
+    topic.upsert("y");
+    topic.wait_until(15_000);
+    topic.report(&status_of("a", "", 6));
+    assert!(!topic.fleet.is_worth_watching());
 }
 
 #[test]
@@ -442,13 +477,13 @@ fn no_clock_makes_a_replica_gone_or_current() {
         let mut topic = Topic::new();
         topic.find("a", dated_s);
         assert_eq!(
-            (topic.words(), topic.fleet.has_unknown_liveness()),
+            (topic.words(), topic.fleet.is_worth_watching()),
             (vec![expected.into()], expected == "unknown")
         );
         topic.wait_until(14_999);
         assert_ne!(topic.words(), ["gone"]);
         topic.wait_until(15_000);
-        assert!(!topic.fleet.has_unknown_liveness() && topic.fleet.present().count() == 0);
+        assert!(!topic.fleet.is_worth_watching() && topic.fleet.present().count() == 0);
         assert_eq!(
             topic.words().len(),
             usize::from(dated_s > -600),

@@ -203,10 +203,10 @@ impl ConfigPublisher {
         self.fleet.view(self.fleet.service())
     }
 
-    /// Whether reading on would tell if some replica, or the service, is alive.
+    /// Whether reading on would tell more of the replicas, or of how they compare with the service.
     #[cfg(feature = "cli")]
-    pub(crate) fn has_unknown_liveness(&self) -> bool {
-        self.fleet.has_unknown_liveness()
+    pub(crate) fn is_worth_watching(&self) -> bool {
+        self.fleet.is_worth_watching()
     }
 
     #[cfg(feature = "cli")]
