@@ -45,7 +45,7 @@ impl ListenerSettings {
         }
     }
 
-    /// How long start-up waits for a reply to `request-config`. The default is 15 s.
+    /// How long bootstrap waits for a reply to `request-config`. The default is 15 s.
     pub fn bootstrap_timeout(self, timeout: Duration) -> Self {
         Self {
             bootstrap_timeout: timeout,

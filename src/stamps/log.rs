@@ -20,7 +20,7 @@ pub(crate) const SKIPPED_UPDATES: &str = "updates in what is left of the topic w
 pub(crate) struct Generation {
     /// How many breaks there have been: records that were dropped unread, or a log that was cut.
     pub number: u32,
-    /// Where this incarnation began.
+    /// Where this generation began.
     #[serde(rename = "since")]
     pub read_since: Position,
     /// The generation that began when the log was last found cut or replaced; 0 if it never was.

@@ -13,14 +13,14 @@
 //!
 //! Without a reply it keeps the values that it has, and keeps asking:
 //!
-//! - If it has never heard our service, it is [`Recovery::MissingRecords`] after 2 s. A reply of
-//!   upstream's API counts for it.
+//! - If it has never heard our service, it is [`Recovery::MissingRecords`] once bootstrap has timed
+//!   out, and at least 2 s after it has caught up. A reply of upstream's API counts for it.
 //! - If it has, only the service can know what it lacks. It ignores upstream's API, and stays in
 //!   `AwaitingReply` until the service replies or shows the same digest.
 //!
-//! Meanwhile `status` shows it as not known, unless it can be compared with the service or with a
-//! replica that has missed nothing (`fleet/assessment.rs`). Its workers follow the directory all
-//! along, and no step takes a value back.
+//! Meanwhile `status` calls it current only if it agrees with the service, or with a replica that
+//! has missed nothing (`fleet/assessment.rs`). Its workers follow the directory all along, and no
+//! step takes a value back.
 //!
 //! Three stored facts say that records were missed:
 //!

@@ -1,4 +1,4 @@
-//! When a replica asks for the config, and when its start-up ends.
+//! When a replica asks for the config, and when its bootstrap ends.
 
 use super::*;
 
