@@ -27,7 +27,7 @@ pub(crate) use format::{FileError, commit_version};
 #[cfg(feature = "listener")]
 pub(crate) use format::{Progress, Tenancy, random_id};
 pub(crate) use image::{Base, Image};
-#[cfg(feature = "cli")]
+#[cfg(any(feature = "cli", fuzzing))]
 pub(crate) use reader::load;
 pub(crate) use reader::{catch_up, read_next};
 #[cfg(feature = "listener")]
