@@ -35,11 +35,11 @@ pub(crate) struct Reporter {
     sent: Option<(Status, Duration)>,
 }
 
-#[derive(Default, PartialEq)]
-pub(crate) struct ReplicaProgress {
-    pub after_last_update: Position,
-    pub version: u64,
-    pub bootstrap: Option<Bootstrap>,
+#[derive(Default)]
+struct ReplicaProgress {
+    after_last_update: Position,
+    version: u64,
+    bootstrap: Option<Bootstrap>,
 }
 
 impl Reporter {
@@ -59,11 +59,25 @@ impl Reporter {
     }
 
     /// Looks soon if the replica has moved on since the last call. Returns whether it has.
-    pub fn on_progress(&mut self, progress: ReplicaProgress, now: Duration) -> bool {
-        if self.progress == progress {
+    pub fn on_progress(
+        &mut self,
+        after_last_update: &Position,
+        version: u64,
+        bootstrap: Option<Bootstrap>,
+        now: Duration,
+    ) -> bool {
+        let known = &self.progress;
+        if known.after_last_update == *after_last_update
+            && known.version == version
+            && known.bootstrap == bootstrap
+        {
             return false;
         }
-        self.progress = progress;
+        self.progress = ReplicaProgress {
+            after_last_update: after_last_update.clone(),
+            version,
+            bootstrap,
+        };
         self.on_change(now);
         true
     }

@@ -1,6 +1,6 @@
 //! A replica's `status`, for the fleet, and its `ListenerStatus`, for the host.
 
-use super::{Replica, reporter::ReplicaProgress};
+use super::Replica;
 use crate::{
     kafka::Sender,
     support::{clock::Now, sync::lock, text::to_json},
@@ -15,12 +15,12 @@ impl Replica {
     /// Looks at the workers' reports if that is due, and sends a status if there is news.
     pub(super) fn report(&mut self, sender: &Sender, now: Now, at_once: bool) {
         let version = self.storage.version();
-        let progress = ReplicaProgress {
-            after_last_update: self.core.after_last_update().clone(),
+        let has_moved = self.reporter.on_progress(
+            self.core.after_last_update(),
             version,
-            bootstrap: self.core.bootstrap(),
-        };
-        let has_moved = self.reporter.on_progress(progress, now.steady);
+            self.core.bootstrap(),
+            now.steady,
+        );
         if has_moved {
             lock(&self.gauges.status).version = version;
         }
