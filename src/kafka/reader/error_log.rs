@@ -3,21 +3,13 @@
 use super::event::Event;
 use crate::{kafka::context::TopicErrorKind, support::text::plain};
 
+#[derive(Default)]
 pub(super) struct ErrorLog {
     /// The error about the brokers that was last logged.
     logged: Option<TopicErrorKind>,
-    /// The consumer's group, until it has been said that we may not describe it.
-    group: Option<String>,
 }
 
 impl ErrorLog {
-    pub fn new(group: &str) -> Self {
-        Self {
-            logged: None,
-            group: Some(group.into()),
-        }
-    }
-
     pub fn on_event(&mut self, event: &Event) {
         match event {
             Event::TopicError(error) if self.logged == Some(error.kind) => {}
@@ -35,17 +27,6 @@ impl ErrorLog {
                 tracing::info!("Kafka can be reached again");
             }
             _ => {}
-        }
-    }
-
-    pub fn on_group_denied(&mut self) {
-        if let Some(group) = self.group.take() {
-            tracing::warn!(
-                "this user lacks the right Describe on the group {}. Everything works without it, \
-                 since no group is joined, but librdkafka asks every second and the broker logs \
-                 each refusal",
-                plain(&group)
-            );
         }
     }
 }

@@ -44,7 +44,10 @@ use super::{
     sender::{REQUEST_TIMEOUT, Sender, Watermarks},
     settings::KafkaSettings,
 };
-use crate::{support::error::Result, topic::position::Position};
+use crate::{
+    support::{error::Result, text::plain},
+    topic::position::Position,
+};
 
 const PROBE_EVERY: Duration = Duration::from_secs(5);
 /// After a pause this long, such as a stopped process, the topic may be another.
@@ -68,10 +71,9 @@ pub(crate) struct Reader {
     role: Role,
     compaction: CompactionCheck,
     last_poll: Instant,
-    /// `None` for a command.
-    error_log: Option<ErrorLog>,
-    /// The broker has refused to describe the consumer's group.
-    is_group_denied: bool,
+    error_log: ErrorLog,
+    /// The consumer's group, until it has been said that we may not describe it.
+    group: Option<String>,
 }
 
 impl Reader {
@@ -92,8 +94,8 @@ impl Reader {
             role,
             compaction: CompactionCheck::start(settings.clone())?,
             last_poll: Instant::now(),
-            is_group_denied: false,
-            error_log: (role == Role::Daemon).then(|| ErrorLog::new(settings.group())),
+            error_log: ErrorLog::default(),
+            group: Some(settings.group().into()),
         })
     }
 
@@ -147,18 +149,15 @@ impl Reader {
             timeout = timeout.min(topic_reader.probe_if_due(&mut self.prober));
         }
         let woken = self.wakeups.wait(timeout);
-        let mut error_log = self.error_log.take();
+        if self.role == Role::Command {
+            self.read(woken, sink);
+            return;
+        }
+        let mut error_log = std::mem::take(&mut self.error_log);
         self.read(woken, &mut |topic, event| {
-            if let Some(error_log) = &mut error_log {
-                error_log.on_event(&event);
-            }
+            error_log.on_event(&event);
             sink(topic, event);
         });
-        if self.is_group_denied
-            && let Some(error_log) = &mut error_log
-        {
-            error_log.on_group_denied();
-        }
         self.error_log = error_log;
     }
 
@@ -253,8 +252,8 @@ impl Reader {
 
     fn on_error(&mut self, error: &KafkaError) {
         match error.rdkafka_error_code() {
-            Some(Code::GroupAuthorizationFailed) => {
-                self.is_group_denied = true;
+            Some(Code::GroupAuthorizationFailed) if self.role == Role::Daemon => {
+                self.warn_of_denied_group();
             }
             // The probes that follow find out whether these last, and why.
             Some(
@@ -266,6 +265,17 @@ impl Reader {
                 | Code::SSL,
             ) => self.suspend_all(),
             _ => {}
+        }
+    }
+
+    fn warn_of_denied_group(&mut self) {
+        if let Some(group) = self.group.take() {
+            tracing::warn!(
+                "this user lacks the right Describe on the group {}. Everything works without it, \
+                 since no group is joined, but librdkafka asks every second and the broker logs \
+                 each refusal",
+                plain(&group)
+            );
         }
     }
 
