@@ -28,7 +28,7 @@ pub(crate) struct CatalogFile {
     keys: Vec<KeyEntry>,
 }
 
-#[derive(PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct KeyEntry {
     name: String,
@@ -74,9 +74,9 @@ impl KeyEntry {
         // A built-in key that comes back unchanged gets its whole rule and its Rust type back.
         if let Some(key) = built_in
             .get(self.scope, &self.name)
-            .filter(|key| Self::from(*key) == self)
+            .filter(|key| Self::from(*key).without_wording() == self.without_wording())
         {
-            return key.clone();
+            return key.with_description(&self.description);
         }
         if self.partial_rule || matches!(self.rule, Some(Form::Custom { .. })) {
             tracing::warn!(
@@ -103,6 +103,20 @@ impl KeyEntry {
                 self.with_rule(Rule::custom(summary, |text| Ok(text.to_owned())))
             }
         }
+    }
+
+    /// Another release may describe the same key in other words, and list its fields in another
+    /// order.
+    fn without_wording(&self) -> Self {
+        let mut entry = self.clone();
+        entry.description.clear();
+        if let Some(Form::Object { fields, .. }) = &mut entry.rule {
+            fields.sort_by(|a, b| a.name.cmp(&b.name));
+            for field in fields {
+                field.description.clear();
+            }
+        }
+        entry
     }
 
     fn with_rule<T: PartialEq + Send + Sync + 'static>(&self, mut rule: Rule<T>) -> KeyInfo {

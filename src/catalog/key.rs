@@ -13,7 +13,7 @@ use super::{
     Parsed, Value,
     rule::{Form, Parser, Rule},
 };
-use crate::support::{limits, sync::lock};
+use crate::support::{limits, sync::lock, text::one_line};
 
 /// Declares keys as statics, and a function that lists them for
 /// [`Catalog::with`](crate::Catalog::with).
@@ -131,7 +131,8 @@ impl<T: PartialEq + Send + Sync + 'static> Key<T> {
             parse,
             absent,
         } = self.rule;
-        let parse: Parser<Parsed> = Box::new(move |text| parse(text).map(Parsed::new));
+        let parse: Arc<Parser<Parsed>> =
+            Arc::new(Box::new(move |text| parse(text).map(Parsed::new)));
         let fallback = match &self.default {
             Some(text) => parse(text).map_err(|cause| format!("its default {cause}")),
             None => absent
@@ -143,7 +144,7 @@ impl<T: PartialEq + Send + Sync + 'static> Key<T> {
             slot: slot_of(scope, &self.name),
             name: self.name.into(),
             scope,
-            description: description.split_whitespace().collect::<Vec<_>>().join(" "),
+            description: one_line(description),
             dynamic: self.dynamic,
             default: default.map(|(text, parsed)| Value {
                 text: text.into(),
@@ -169,6 +170,7 @@ fn slot_of(scope: Scope, name: &str) -> u32 {
 #[derive(Clone)]
 pub struct KeyInfo(pub(super) Arc<Spec>);
 
+#[derive(Clone)]
 pub(super) struct Spec {
     name: Arc<str>,
     scope: Scope,
@@ -178,7 +180,7 @@ pub(super) struct Spec {
     default: Option<Value>,
     pub form: Form,
     pub exportable: bool,
-    parse: Parser<Parsed>,
+    parse: Arc<Parser<Parsed>>,
     /// What the key reads as when nothing sets it, or why the declaration is unusable.
     pub fallback: Result<Parsed, String>,
 }
@@ -225,8 +227,15 @@ impl KeyInfo {
             default: None,
             form: Form::Text {},
             exportable: true,
-            parse: Box::new(|_| Ok(Parsed::Absent)),
+            parse: Arc::new(Box::new(|_| Ok(Parsed::Absent))),
             fallback: Ok(Parsed::Absent),
+        }))
+    }
+
+    pub(super) fn with_description(&self, description: &str) -> Self {
+        Self(Arc::new(Spec {
+            description: one_line(description),
+            ..Spec::clone(&self.0)
         }))
     }
 

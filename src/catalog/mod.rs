@@ -1,6 +1,7 @@
 //! Keys: name, scope, type, rule, default, description, and whether an update may change them.
 
 mod export;
+mod field_order;
 mod key;
 pub mod keys;
 mod rule;

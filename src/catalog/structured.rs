@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
 use validator::Validate;
 
-use super::scalars;
+use super::{field_order::declared_names, scalars};
+use crate::support::text::one_line;
 
 /// A field of a structured value.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -21,6 +22,8 @@ pub(crate) struct Field {
     pub max: Option<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub default: Option<Value>,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub description: String,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -34,8 +37,8 @@ pub(crate) enum FieldKind {
     Other,
 }
 
-/// The fields of `T`, as its JSON Schema gives them.
-pub(super) fn fields_of<T: JsonSchema>() -> Vec<Field> {
+/// The fields of `T`, as its JSON Schema gives them, in the order of their declaration.
+pub(super) fn fields_of<T: DeserializeOwned + JsonSchema>() -> Vec<Field> {
     let schema = schemars::schema_for!(T).to_value();
     let required = |name: &str| {
         schema["required"]
@@ -43,7 +46,7 @@ pub(super) fn fields_of<T: JsonSchema>() -> Vec<Field> {
             .is_some_and(|all| all.iter().any(|listed| listed == name))
     };
     let properties = schema["properties"].as_object().into_iter().flatten();
-    properties
+    let mut fields: Vec<Field> = properties
         .map(|(name, property)| Field {
             name: name.clone(),
             kind: match property["type"].as_str() {
@@ -57,8 +60,12 @@ pub(super) fn fields_of<T: JsonSchema>() -> Vec<Field> {
             min: property["minimum"].as_f64(),
             max: property["maximum"].as_f64(),
             default: property.get("default").cloned(),
+            description: one_line(property["description"].as_str().unwrap_or_default()),
         })
-        .collect()
+        .collect();
+    let declared = declared_names::<T>();
+    fields.sort_by_key(|field| declared.iter().position(|name| *name == field.name));
+    fields
 }
 
 fn mismatch(schema: &str, causes: &str) -> String {

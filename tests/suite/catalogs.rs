@@ -189,3 +189,56 @@ fn a_catalog_can_be_written_by_hand_and_a_newer_one_is_refused() {
     std::fs::write(&newer, r#"{"format":2,"entries":[]}"#).unwrap();
     check(newer.to_str().unwrap(), json!({})).exited(2, "newer.json: is in catalog format 2");
 }
+
+#[test]
+fn the_fields_of_a_structured_key_are_listed_as_they_are_declared() {
+    let exported: Value = serde_json::from_str(&catalog().to_json()).unwrap();
+    let fields_of = |name: &str| -> Vec<String> {
+        let keys = exported["keys"].as_array().unwrap();
+        let key = keys.iter().find(|key| key["name"] == name).unwrap();
+        let fields = key["rule"]["fields"].as_array().unwrap();
+        fields
+            .iter()
+            .map(|field| field["name"].as_str().unwrap().into())
+            .collect()
+    };
+    assert_eq!(fields_of("zone"), words("radius label"));
+    assert_eq!(
+        fields_of("anomalyFallRisk"),
+        words("enable nConfirmStart nConfirmEnd")
+    );
+}
+
+#[test]
+fn a_built_in_key_that_another_release_has_exported_in_other_words_keeps_its_type() {
+    let mut exported: Value =
+        serde_json::from_str(&Catalog::behavior_analytics().to_json()).unwrap();
+    for key in exported["keys"].as_array_mut().unwrap() {
+        key["description"] = "Other words.".into();
+        if let Some(Value::Array(fields)) = key["rule"].get_mut("fields") {
+            fields.reverse();
+            for field in fields {
+                field.as_object_mut().unwrap().remove("description");
+            }
+        }
+    }
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, exported.to_string()).unwrap();
+    let config = AppConfig::new(Catalog::load(&file).unwrap());
+    let patch =
+        Patch::new().set_sensor("s", &keys::ANOMALY_SPEED_VIOLATION, r#"{"mphThreshold":7}"#);
+    ConfigApplier::new(&config).apply(&patch);
+    let now = config.snapshot();
+    assert_eq!(
+        now.sensor("s")
+            .get(&keys::ANOMALY_SPEED_VIOLATION)
+            .mph_threshold,
+        7.0
+    );
+    assert!(
+        config
+            .catalog()
+            .keys()
+            .all(|key| key.description() == "Other words.")
+    );
+}
