@@ -29,71 +29,85 @@ crate::declare_keys! {
         /// Emit each behavior once, when it ends, instead of on every update.
         BEHAVIOR_EMIT_ONCE: AppKey<bool> =
             Key::new("behaviorEmitOnce", Rule::boolean()).default("false");
-        /// Most trajectory points kept for one behavior.
+        /// Trajectory points that one behavior may hold. Beyond that, every other point is removed
+        /// and new ones are sampled half as often, so the track keeps its start.
         BEHAVIOR_MAX_POINTS: AppKey<u64> =
             Key::new("behaviorMaxPoints", Rule::int(1..)).default("200");
-        /// Seconds of tolerance when deciding that a behavior has ended.
+        /// Seconds by which a late message may precede a track's last point and still be inserted.
         BEHAVIOR_STATE_END_TOLERANCE_SEC: AppKey<f64> =
             Key::new("behaviorStateEndToleranceSec", Rule::float(0.0..)).default("0.1");
-        /// Seconds without an update after which an object's state is dropped.
+        /// A timeout for behavior state, in seconds, that newer releases of upstream have dropped
+        /// and refuse. Tracks end by behaviorStateValidInterval.
         BEHAVIOR_STATE_TIMEOUT: AppKey<u64> =
             Key::new("behaviorStateTimeout", Rule::int(0..)).default("10");
-        /// Longest gap, in seconds, across which an object's state stays valid.
+        /// Seconds of sensor time without a message after which a track ends and its state is
+        /// freed.
         BEHAVIOR_STATE_VALID_INTERVAL: AppKey<u64> =
             Key::new("behaviorStateValidInterval", Rule::int(0..)).default("6");
-        /// Behaviors before this time are ignored.
+        /// Input messages and frames up to and including this time are dropped, so they make
+        /// neither behaviors nor incidents.
         BEHAVIOR_TIME_THRESHOLD: AppKey<SystemTime> =
             Key::new("behaviorTimeThreshold", Rule::datetime()).default("1970-01-01T00:00:00.000Z");
-        /// Seconds by which data may be late and still be processed.
+        /// Seconds by which a message, or a frame for incidents, may lag behind the newest one of
+        /// its track or sensor in the same batch. The clock plays no part.
         BEHAVIOR_WATERMARK_SEC: AppKey<u64> =
             Key::new("behaviorWatermarkSec", Rule::int(0..)).default("30");
-        /// Score that a trajectory needs to be assigned to a cluster.
+        /// Threshold with which the appearance embeddings of one track are clustered. It has no
+        /// effect with geographic coordinates.
         CLUSTER_THRESHOLD: AppKey<f64> =
             Key::new("clusterThreshold", Rule::float(0.0..=1.0)).default("0.9");
-        /// Lowest detection confidence that is processed.
+        /// Confidence under which an object's appearance embedding is left out of clustering. The
+        /// detection itself still counts for positions, behaviors and events.
         OBJECT_CONFIDENCE_THRESHOLD: AppKey<f64> =
             Key::new("objectConfidenceThreshold", Rule::float(0.0..=1.0)).default("0.5");
-        /// Write frames in their compact form.
+        /// Write only those objects of a frame that are in a region or take part in a violation.
         COMPACT_FRAME: AppKey<bool> = Key::new("compactFrame", Rule::boolean()).default("false");
         /// Use the location that an object carries instead of computing one.
         USE_OBJECT_LOCATION: AppKey<bool> =
             Key::new("useObjectLocation", Rule::boolean()).default("false");
-        /// Seconds for which an object is remembered in an incident.
+        /// Seconds for which an ongoing proximity or count incident keeps the intervals in which an
+        /// object was present.
         INCIDENT_OBJECT_TTL: AppKey<f64> =
             Key::new("incidentObjectTtl", Rule::int(0..).map(|seconds: u64| seconds as f64))
                 .default("3600");
-        /// Object types that state management is limited to.
+        /// Object types for which state is kept. An empty list means all types.
         STATE_MANAGEMENT_FILTER: AppKey<BTreeSet<String>> =
             Key::new("stateManagementFilter", Rule::string_set()).default("[]");
-        /// Point of a bounding box that stands for the object's place in the image.
+        /// Point of a bounding box that stands for the object's place, with image calibration only.
         IMAGE_LOCATION_MODE: AppKey<ImageLocationMode> =
             Key::new("imageLocationMode", ImageLocationMode::rule()).default("bottom_center");
-        /// Whether region events test an object's coordinate or its bounding box.
+        /// Whether region events test an object's coordinate or its bounding box. Without image
+        /// calibration, `bbox` acts as `coordinate`.
         ROI_EVENT_DETECTION_MODE: AppKey<RoiEventDetectionMode> =
             Key::new("roiEventDetectionMode", RoiEventDetectionMode::rule()).default("coordinate");
         /// Treat input as 3D.
         IN_3D_MODE: AppKey<bool> = Key::new("in3dMode", Rule::boolean()).default("false");
-        /// Produce the advanced overlay.
+        /// Upstream accepts updates to it, but no code of upstream is known to read it.
         ADVANCED_OVERLAY: AppKey<bool> =
             Key::new("advancedOverlay", Rule::boolean()).default("false");
-        /// Treat input as simulated rather than live.
+        /// Age tracks by the sensor's timestamps instead of the wall clock. Upstream's latest state
+        /// management ignores it.
         IN_SIMULATION_MODE: AppKey<bool> =
             Key::new("inSimulationMode", Rule::boolean()).default("false");
-        /// Treat trajectory points as geographic coordinates.
+        /// With geographic calibration: keep trajectory points as latitude and longitude, with
+        /// great-circle distances. If false, they are projected to metres.
         TRAJ_GEO_COORD_ENABLE: AppKey<bool> =
             Key::new("trajGeoCoordEnable", Rule::boolean()).default("true");
-        /// Scheme that names a trajectory's direction.
+        /// Compass directions by which a trajectory's heading is named: 0 for 4, 1 for 8, 2 for 16.
+        /// It needs trajGeoCoordEnable and geographic calibration.
         TRAJ_DIRECTION_MODE: AppKey<u8> =
             Key::new("trajDirectionMode", Rule::choice([("0", 0), ("1", 1), ("2", 2)]))
                 .default("0");
-        /// Scheme that groups trajectories by direction.
+        /// Compass directions by which trajectories are grouped: 0 for 4, 1 for 8, 2 for 16. It
+        /// needs trajGeoCoordEnable and geographic calibration.
         TRAJ_DIRECTION_CLUSTER_MODE: AppKey<u8> =
             Key::new("trajDirectionClusterMode", Rule::choice([("0", 0), ("1", 1), ("2", 2)]))
                 .default("1");
         /// Step, in points, when measuring a trajectory's length.
         TRAJ_DISTANCE_STRIDE: AppKey<u64> =
             Key::new("trajDistanceStride", Rule::int(1..)).default("5");
-        /// Points that a trajectory needs before it is smoothed.
+        /// Points that a trajectory needs before it is smoothed, and before its speed over time is
+        /// computed.
         TRAJ_SMOOTH_MIN_POINTS: AppKey<u64> =
             Key::new("trajSmoothMinPoints", Rule::int(1..)).default("20");
         /// Points in the smoothing window.
@@ -102,7 +116,8 @@ crate::declare_keys! {
         /// Points in each segment over which speed is measured.
         TRAJ_SPEED_SEGMENT_SIZE: AppKey<u64> =
             Key::new("trajSpeedSegmentSize", Rule::int(1..)).default("10");
-        /// Object types that are matched to the road network.
+        /// Object types that are matched to the road network, with geographic coordinates only. An
+        /// empty list means none.
         MAP_MATCHING_CLASSES: AppKey<BTreeSet<String>> =
             Key::new("mapMatchingClasses", Rule::string_set()).default("[]");
         /// Most points given to map matching.
@@ -143,25 +158,26 @@ crate::declare_keys! {
         /// Seconds that an object-count violation must last to be an incident.
         FOV_COUNT_VIOLATION_INCIDENT_THRESHOLD: AppKey<f64> =
             Key::new("fovCountViolationIncidentThreshold", Rule::float(0.0..)).default("1");
-        /// Count of objects in view that makes a violation.
+        /// Objects in view from which on there is a violation. At 1, a single object is enough.
         FOV_COUNT_VIOLATION_INCIDENT_OBJECT_THRESHOLD: AppKey<u64> =
             Key::new("fovCountViolationIncidentObjectThreshold", Rule::int(1..)).default("1");
-        /// Object type that is counted in view.
+        /// Object type that is counted in view. Upper and lower case matter.
         FOV_COUNT_VIOLATION_INCIDENT_OBJECT_TYPE: AppKey<String> =
             Key::new("fovCountViolationIncidentObjectType", Rule::non_empty()).default("Person");
         /// Seconds without an object-count violation after which it has ended.
         FOV_COUNT_VIOLATION_INCIDENT_EXPIRATION_WINDOW: AppKey<f64> =
             Key::new("fovCountViolationIncidentExpirationWindow", Rule::float(0.1..)).default("1");
-        /// Points that a trajectory needs for a tripwire crossing.
+        /// Half the number of trajectory points on which a tripwire crossing or a region event is
+        /// judged.
         TRIPWIRE_MIN_POINTS: SensorKey<u64> =
             Key::new("tripwireMinPoints", Rule::int(1..)).default("5");
-        /// Frames needed from the sensor before it is evaluated.
+        /// How many of the sensor's most recent frames are kept. Evaluation does not wait for them.
         SENSOR_MIN_FRAMES: SensorKey<u64> =
             Key::new("sensorMinFrames", Rule::int(1..)).default("5");
         /// Detect objects that are too close to each other.
         PROXIMITY_DETECTION_ENABLE: SensorKey<bool> =
             Key::new("proximityDetectionEnable", Rule::boolean()).default("false");
-        /// Distance under which two objects are too close.
+        /// Distance, in metres, under which two objects are too close.
         PROXIMITY_DETECTION_THRESHOLD: SensorKey<f64> =
             Key::new("proximityDetectionThreshold", Rule::float(0.0..)).default("1.8");
         /// Object types that proximity is measured from.
@@ -173,10 +189,12 @@ crate::declare_keys! {
         /// Lowest confidence of an action that counts towards an anomaly.
         ANOMALY_ACTION_THRESHOLD: SensorKey<f64> =
             Key::new("anomalyActionThreshold", Rule::float(0.0..=1.0)).default("0.5");
-        /// Object types that are checked for anomalies.
+        /// Object types that are checked for anomalies. While the list is empty, no anomaly is
+        /// detected, whatever its own `enable` says.
         ANOMALY_CLASSES: SensorKey<BTreeSet<String>> =
             Key::new("anomalyClasses", Rule::string_set()).default("[]");
-        /// Sensors that anomaly detection leaves out.
+        /// Sensors that anomaly detection leaves out. Each sensor looks only for its own id in the
+        /// list, so set it on the sensor `default`.
         ANOMALY_IGNORE_SENSORS: SensorKey<BTreeSet<String>> =
             Key::new("anomalyIgnoreSensors", Rule::string_set()).default("[]");
         /// When speed counts as an anomaly.
@@ -191,17 +209,18 @@ crate::declare_keys! {
         ANOMALY_ABNORMAL_MOVEMENT: SensorKey<AbnormalMovementConfig> =
             Key::new("anomalyAbnormalMovement", Rule::object())
                 .default(defaults::<AbnormalMovementConfig>());
-        /// When a risk of falling starts and ends.
+        /// When a risk of falling starts and ends. It starts as a person gets up from lying down.
         ANOMALY_FALL_RISK: SensorKey<FallRiskConfig> =
             Key::new("anomalyFallRisk", Rule::object()).default(defaults::<FallRiskConfig>());
-        /// When keeping still counts as an anomaly.
+        /// When a person has been in the pose "Lying Down" for too long without a break. Standing
+        /// still does not count.
         ANOMALY_LACK_MOVEMENT: SensorKey<LackMovementConfig> =
             Key::new("anomalyLackMovement", Rule::object())
                 .default(defaults::<LackMovementConfig>());
-        /// Transport that input is read from.
+        /// Transport that input is read from: `kafka`, `redisStream` or `mqtt`.
         SOURCE_TYPE: AppKey<String> =
             Key::new("sourceType", Rule::text()).default("kafka").restart_only();
-        /// Transport that output is written to.
+        /// Transport that output is written to: `kafka`, `redisStream` or `mqtt`.
         SINK_TYPE: AppKey<String> =
             Key::new("sinkType", Rule::text()).default("kafka").restart_only();
         /// Most retries of an API call.
@@ -213,9 +232,9 @@ crate::declare_keys! {
         /// Address of the analytics API.
         API_MDX: AppKey<String> =
             Key::new("apiMDX", Rule::text()).default("http://localhost:8081").restart_only();
-        /// Address of the AGS API.
+        /// Address of the AGS API. The default is the word `None`, as text.
         API_AGS: AppKey<String> = Key::new("apiAGS", Rule::text()).default("None").restart_only();
-        /// Path of the USD scene file.
+        /// Path of the USD scene file. The default is the word `None`, as text.
         USD_FILE_PATH: AppKey<String> =
             Key::new("usdFilePath", Rule::text()).default("None").restart_only();
         /// Seconds between runs of space analytics.
@@ -244,13 +263,14 @@ crate::declare_keys! {
         /// Thin out embeddings.
         EMBED_ENABLE_DOWNSAMPLING: AppKey<bool> =
             Key::new("embedEnableDownsampling", Rule::boolean()).default("false").restart_only();
-        /// Method that thins out embeddings.
+        /// Method that thins out embeddings: `window` or `sdt`.
         EMBED_DOWNSAMPLER_TYPE: AppKey<String> =
             Key::new("embedDownsamplerType", Rule::text()).default("window").restart_only();
-        /// Seconds for which a sensor's embedding state is kept.
+        /// Whole seconds for which a sensor's embedding state is kept.
         EMBED_SENSOR_TTL_SEC: AppKey<f64> =
             Key::new("embedSensorTTLSec", Rule::float(..)).default("3600").restart_only();
-        /// Measure by which embeddings are compared.
+        /// How embeddings are compared: `cosine` uses the similarity threshold, and `distance` the
+        /// distance threshold.
         EMBED_DOWNSAMPLE_TOLERANCE_MODE: AppKey<String> =
             Key::new("embedDownsampleToleranceMode", Rule::text()).default("cosine").restart_only();
         /// Similarity at which embeddings count as alike.
@@ -263,16 +283,17 @@ crate::declare_keys! {
             Key::new("embedDownsampleDistanceThreshold", Rule::float(..))
                 .default("0.15")
                 .restart_only();
-        /// Most seconds between two kept embeddings.
+        /// Most whole seconds between two kept embeddings.
         EMBED_DOWNSAMPLE_MAX_INTERVAL_SEC: AppKey<f64> =
             Key::new("embedDownsampleMaxIntervalSec", Rule::float(..)).default("60").restart_only();
         /// Embeddings in the comparison window.
         EMBED_DOWNSAMPLE_WINDOW_SIZE: AppKey<i64> =
             Key::new("embedDownsampleWindowSize", Rule::int(..)).default("60").restart_only();
-        /// Alike neighbours needed to drop an embedding.
+        /// Alike neighbours in a row that it takes to drop an embedding, with the method `window`
+        /// only.
         EMBED_DOWNSAMPLE_MIN_NEIGHBOURS: AppKey<i64> =
             Key::new("embedDownsampleMinNeighbours", Rule::int(..)).default("3").restart_only();
-        /// Sensors to play back.
+        /// Sensors to play back. An empty list means all.
         PLAYBACK_SENSORS: AppKey<BTreeSet<String>> =
             Key::new("playbackSensors", Rule::string_set()).default("[]").restart_only();
         /// Times that playback repeats.
@@ -284,15 +305,15 @@ crate::declare_keys! {
         /// Play back in simulated time.
         PLAYBACK_IN_SIMULATION_MODE: AppKey<bool> =
             Key::new("playbackInSimulationMode", Rule::boolean()).default("false").restart_only();
-        /// Seconds before playback starts.
+        /// Whole seconds before playback starts.
         PLAYBACK_START_UP_DELAY_SEC: AppKey<f64> =
             Key::new("playbackStartUpDelaySec", Rule::float(..)).default("0").restart_only();
-        /// Minutes by which simulated time is shifted.
+        /// Whole minutes by which simulated time lies in the past.
         PLAYBACK_SIMULATION_TIMEDELTA_IN_MIN: AppKey<f64> =
             Key::new("playbackSimulationTimedeltaInMin", Rule::float(..))
                 .default("60")
                 .restart_only();
-        /// Frames a second in simulated playback.
+        /// Frames a second in simulated playback, as a whole number.
         PLAYBACK_SIMULATION_FPS: AppKey<f64> =
             Key::new("playbackSimulationFps", Rule::float(..)).default("1").restart_only();
         /// Time at which simulated playback starts.
@@ -325,7 +346,7 @@ crate::declare_keys! {
         /// Run action detection.
         ACTION_DETECTION_ENABLE: AppKey<Option<bool>> =
             Key::new("actionDetectionEnable", Rule::boolean().optional()).restart_only();
-        /// Coordinate system of the input.
+        /// Some baselines have it, but upstream's services do not read it.
         COORDINATE_SYSTEM: AppKey<Option<String>> =
             Key::new("coordinateSystem", Rule::text().optional()).restart_only();
         /// Worker processes.

@@ -132,7 +132,7 @@ structured! {
 structured! {
     /// The value of [`ANOMALY_FALL_RISK`](super::keys::ANOMALY_FALL_RISK).
     FallRiskConfig {
-        /// Whether the check runs.
+        /// Upstream's detector does not read it.
         enable: bool = true,
         /// Observations that confirm the start.
         n_confirm_start: i64 = 10,
@@ -144,9 +144,9 @@ structured! {
 structured! {
     /// The value of [`ANOMALY_LACK_MOVEMENT`](super::keys::ANOMALY_LACK_MOVEMENT).
     LackMovementConfig {
-        /// Whether the check runs.
+        /// Upstream's detector does not read it.
         enable: bool = true,
-        /// Seconds without movement.
+        /// Seconds of lying down without a break.
         #[validate(custom(function = finite))]
         duration_threshold: f64 = 120.0,
     }
