@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Catalog, Form, Key, KeyInfo, Rule, Scope};
 use crate::{
-    input::document,
+    input::{document, json::Json},
     support::{
         error::{Error, Result},
         text,
@@ -168,6 +168,8 @@ impl Catalog {
             format: u32,
         }
         let text = document::decode(bytes)?;
+        // For its error, which says more of a file that is not JSON.
+        Json::parse_file(&text)?;
         let unusable = |cause| Error::input(format_args!("not a catalog: {cause}"));
         let Head { format } = serde_json::from_str(&text).map_err(unusable)?;
         if format != FORMAT {

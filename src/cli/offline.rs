@@ -13,7 +13,7 @@ use super::{
 use crate::{
     catalog::{Catalog, KeyInfo, Scope},
     cli::schemas,
-    validation::{Address, Outcome, Patch, Verdict},
+    validation::{Address, Outcome, Patch, Verdict, read_patch_file},
 };
 
 #[derive(Args)]
@@ -31,7 +31,8 @@ impl Check {
     pub fn run(self) -> Result {
         let catalog = self.catalog.load()?;
         let (bytes, name) = read_input(&self.file)?;
-        let verdict = Verdict::of_json(&bytes, &catalog).map_err(|error| error.at(name))?;
+        let patch = read_patch_file(&bytes).map_err(|error| error.at(name))?;
+        let verdict = Verdict::of_json(patch.as_bytes(), &catalog)?;
         for warning in &verdict.warnings(&catalog) {
             output::to_stderr("warning", warning);
         }

@@ -92,6 +92,8 @@ fn patch(catalog: &Catalog) -> Value {
         }
     };
     let mut schema = of::<Patch>();
+    schema["properties"]["$schema"] =
+        json!({"description": "For editors. It is not sent.", "type": "string"});
     schema["properties"]["app"]["items"] = items(Scope::App);
     schema["$defs"]["SensorItems"]["properties"]["configs"] =
         json!({"type": "array", "minItems": 1, "items": items(Scope::Sensor)});

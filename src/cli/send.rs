@@ -15,13 +15,12 @@ use super::{
 };
 use crate::{
     config::State,
-    input::{document, json},
     kafka::{ConfigPublisher, KafkaSettings},
     service::model::{
         ChangeRequest, ChangeResult, LATEST, Nothing, RollbackRequest, ValueChange, WriteOptions,
     },
     support::{clock, text::to_json},
-    validation::{Address, Patch},
+    validation::{Address, Patch, read_patch_file},
     wire::Author,
 };
 
@@ -67,9 +66,8 @@ pub(super) struct Apply {
 impl Apply {
     pub fn run(self) -> Result {
         let (bytes, name) = read_input(&self.file)?;
-        let patch = document::decode(&bytes)
-            .and_then(|text| json::Json::parse(&text).map(|_| text.to_string()));
-        self.setting.send(patch.map_err(|error| error.at(name))?)
+        let patch = read_patch_file(&bytes).map_err(|error| error.at(name))?;
+        self.setting.send(patch)
     }
 }
 

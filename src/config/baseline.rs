@@ -57,7 +57,10 @@ impl Baseline {
     /// As [`load`](Self::load).
     pub fn from_json(bytes: &[u8]) -> Result<Self> {
         let text = document::decode(bytes)?;
-        let json = Json::parse(&text)?;
+        let (json, repeat) = Json::parse_file(&text)?;
+        if let Some(repeat) = repeat {
+            tracing::warn!("baseline: {repeat}");
+        }
         json.fields()
             .ok_or_else(|| Error::input("a baseline must be a JSON object"))?;
         for name in json

@@ -5,6 +5,8 @@ mod advice;
 mod edit;
 mod ladder;
 mod patch;
+#[cfg(feature = "service")]
+mod patch_file;
 mod rejection;
 mod verdict;
 
@@ -18,6 +20,8 @@ pub(crate) use ladder::sensor_id;
 pub(crate) use ladder::{Source, allowlisted, parsed, validate};
 pub use patch::Patch;
 pub(crate) use patch::{Address, Item, SensorItems, Temporary};
+#[cfg(feature = "service")]
+pub(crate) use patch_file::read_patch_file;
 pub use rejection::{Reason, Rejection};
 pub(crate) use verdict::{Action, Op};
 pub use verdict::{Outcome, Verdict};

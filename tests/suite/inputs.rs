@@ -164,3 +164,80 @@ fn ids_and_values_stay_text_in_files_logs_and_terminals() {
     }
     assert_eq!(site.files("."), ["a", "baseline.json"]);
 }
+
+#[test]
+fn a_file_that_is_yaml_has_comments_or_is_half_merged_is_called_that() {
+    let site = Site::new();
+    for (text, hint) in [
+        ("# staging\napp:\n  - name: in3dMode\n", "looks like YAML"),
+        ("---\n{}", "looks like YAML"),
+        (
+            "{\n  // night shift\n  \"app\": []}",
+            "JSON has no comments",
+        ),
+        ("# night shift\n{}", "JSON has no comments"),
+        ("{\"app\": [] /* none */}", "JSON has no comments"),
+        ("{\n<<<<<<< HEAD\n\"app\": []}", "merge conflict"),
+    ] {
+        site.write("file.json", text);
+        site.run(&["check", "file.json"]).exited(2, hint);
+        site.run(&["apply", "file.json"]).exited(2, hint);
+        site.run(&["keys", "--catalog", "file.json"])
+            .exited(2, hint);
+        assert!(load(text).unwrap_err().contains(hint), "{text}");
+    }
+    assert!(
+        !load(r#"{"app": "http://a" "b"}"#)
+            .unwrap_err()
+            .contains(';')
+    );
+}
+
+#[test]
+fn a_repeated_json_key_is_named_with_its_line_and_nothing_is_sent() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let merged = format!(
+        "{{\"app\": [{}],\n\"sensors\": [],\n\"app\": [{}]}}",
+        item(KEY, 1),
+        item(OTHER, 2)
+    );
+    let path = site.write("merged.json", &merged);
+    let named = "the JSON key 'app' is repeated at line 3";
+    site.run(&["check", "merged.json"]).exited(2, named);
+    service
+        .run(&format!("apply {}", path.display()))
+        .exited(2, named);
+    let json = [("content-type", "application/json")];
+    service
+        .raw(
+            "POST",
+            "/v1/changes",
+            &json,
+            format!("{{\"set\": {merged}}}"),
+        )
+        .fails(400, named);
+    site.write(
+        "nested.json",
+        r#"{"app": [{"name": "a", "value": "1", "n\u0061me": "b"}]}"#,
+    );
+    site.run(&["check", "nested.json"])
+        .exited(2, "the JSON key 'name' is repeated,");
+    assert!(site.peer().all("upsert").is_empty());
+
+    // A replica that started with such a file still does.
+    site.write("baseline.json", &merged);
+    site.listen("a").says(named);
+}
+
+#[test]
+fn a_patch_file_may_name_its_schema_which_is_not_sent() {
+    let site = Site::new();
+    let _listener = site.listen("a");
+    let file = json!({"$schema": "./patch.schema.json", "app": [item(KEY, 7)]});
+    crate::generated::matches("patch", &file).unwrap();
+    site.write("patch.json", file.to_string());
+    site.run(&["check", "patch.json"]).succeeded();
+    site.run(&["apply", "patch.json"]).exited(0, "a: success");
+    assert_eq!(site.peer().all("upsert")[0].body["config"], app(KEY, 7));
+}

@@ -9,7 +9,7 @@ use crate::{
     config::{Difference, Layers, State},
     fleet::ReplicaView,
     support::{clock, error::Result},
-    validation::{Address, Edit, Outcome, Patch, Verdict},
+    validation::{Address, Edit, Outcome, Patch, Verdict, read_patch_file},
     wire::Update,
 };
 
@@ -123,14 +123,14 @@ impl ChangeRequest {
                 "a time to live must be from 1 ms to 10 years",
             ));
         }
-        let patch = self.set.as_ref().map_or("{}", |set| set.get());
+        let patch = read_patch_file(self.set.as_ref().map_or("{}", |set| set.get()).as_bytes())?;
         let verdict = Verdict::of_json(patch.as_bytes(), catalog)?;
         if verdict.outcome() != Outcome::Success {
             let is_plain =
                 self.ttl_ms.is_none() && self.delete.is_empty() && self.drop_sensors.is_empty();
             return Ok((
                 verdict,
-                (self.force && is_plain).then(|| Update::Upsert(patch.into())),
+                (self.force && is_plain).then_some(Update::Upsert(patch)),
             ));
         }
         let mut edit = match self.ttl_ms {
