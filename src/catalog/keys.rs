@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, time::SystemTime};
 use serde_json::{Map, Value};
 
 pub use super::value_types::*;
-use super::{AppKey, Key, Rule, SensorKey};
+use super::{AppKey, Key, KeyInfo, Rule, SensorKey};
 
 /// The text of a structured value that has every field at its default.
 fn defaults<T: Default + serde::Serialize>() -> String {
@@ -22,6 +22,17 @@ const COLLISION_DEFAULTS: &str = concat!(
     r#""ghostTimeThresholdMs":15000,"ghostDistanceMetersThreshold":2.0,"#,
     r#""ghostDistancePixelsThreshold":20.0}"#,
 );
+
+/// The keys that take any number here, and only an integer in upstream.
+pub(crate) fn read_as_integers() -> [&'static KeyInfo; 5] {
+    [
+        EMBED_SENSOR_TTL_SEC.info(),
+        EMBED_DOWNSAMPLE_MAX_INTERVAL_SEC.info(),
+        PLAYBACK_START_UP_DELAY_SEC.info(),
+        PLAYBACK_SIMULATION_TIMEDELTA_IN_MIN.info(),
+        PLAYBACK_SIMULATION_FPS.info(),
+    ]
+}
 
 crate::declare_keys! {
     /// Every key of this module.

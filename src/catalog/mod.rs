@@ -18,6 +18,7 @@ use indexmap::IndexMap;
 pub use key::{AppKey, Key, KeyInfo, Scope, SensorKey};
 pub(crate) use rule::Form;
 pub use rule::Rule;
+pub(crate) use scalars::is_integer;
 pub(crate) use value::{Parsed, Value};
 
 use crate::support::{

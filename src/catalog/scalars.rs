@@ -36,6 +36,10 @@ pub(super) fn integer(text: &str) -> Option<i128> {
     }))
 }
 
+pub(crate) fn is_integer(text: &str) -> bool {
+    integer(text).is_some()
+}
+
 pub(super) fn int_within(text: &str, min: i64, max: i64) -> Result<i64, String> {
     let value = integer(text).ok_or("must be an integer")?;
     if value < min.into() {

@@ -5,8 +5,7 @@ use clap::Args;
 use super::{
     Result,
     client::Remote,
-    offline::tone_of,
-    output::{self, Tone},
+    output::{self, Tone, tone_of},
 };
 use crate::{
     service::model::{self, DiffQuery, HistoryPage, HistoryQuery, OverrideLayers, ValueChange},

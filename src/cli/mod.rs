@@ -1,13 +1,14 @@
 //! The command line: arguments and printing. It is not part of the library's interface.
 
+mod check;
 mod children;
 mod client;
 mod demo;
 mod events;
 mod flags;
 mod history;
+mod keys;
 mod listen;
-mod offline;
 mod output;
 mod resync;
 mod rollout;
@@ -70,14 +71,14 @@ enum Command {
     /// overrides
     #[command(after_help = "Example:\n  mdx-config get --dir /run/mdx/config behavior")]
     Get(worker::Get),
-    /// Check a patch as a replica would, without sending it
-    #[command(after_help = "Example:\n  echo \
-            '{\"app\":[{\"name\":\"behaviorMaxPoints\",\"value\":\"300\"}]}' | mdx-config check \
-            -")]
-    Check(offline::Check),
+    /// Check a patch or a baseline as a replica would, with nothing running
+    #[command(
+        after_help = "Examples:\n  mdx-config check night-shift.json\n  mdx-config check --baseline baseline.json"
+    )]
+    Check(check::Check),
     /// List the catalog's keys
     #[command(after_help = "Example:\n  mdx-config keys --json > catalog.json")]
-    Keys(offline::Keys),
+    Keys(keys::Keys),
     /// Set keys, and show each replica's verdict
     #[command(
         after_help = "Examples:\n  mdx-config set --brokers kafka:9092 behaviorMaxPoints=300\n  \
@@ -137,7 +138,7 @@ enum Command {
     Subscription(subscriptions::Command),
     /// Print the JSON Schema of a file or record
     #[command(after_help = "Example:\n  mdx-config schema patch > patch.schema.json")]
-    Schema(offline::Schema),
+    Schema(schemas::Schema),
     /// Print completions for a shell
     #[command(
         after_help = "Example:\n  mdx-config completions bash > /etc/bash_completion.d/mdx-config"

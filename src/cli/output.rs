@@ -7,7 +7,10 @@ use std::{
 };
 
 use super::{Failure, Result};
-use crate::support::text::{is_printable, plain, to_json};
+use crate::{
+    support::text::{is_printable, plain, to_json},
+    validation::Outcome,
+};
 
 #[derive(Clone, Copy)]
 pub(super) enum Tone {
@@ -15,6 +18,14 @@ pub(super) enum Tone {
     Bad = 31,
     Waiting = 33,
     Heading = 1,
+}
+
+pub(super) fn tone_of(outcome: Outcome) -> Tone {
+    if outcome == Outcome::Success {
+        Tone::Good
+    } else {
+        Tone::Bad
+    }
 }
 
 pub(super) fn has_colour(stream: &impl IsTerminal) -> bool {

@@ -8,8 +8,7 @@ use serde::Serialize;
 use super::{
     Failure, Result,
     history::{print_changes, print_new_values},
-    offline::tone_of,
-    output::{self, Tone},
+    output::{self, Tone, tone_of},
     status::{describe_health, worker_name},
 };
 use crate::{

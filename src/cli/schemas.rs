@@ -1,8 +1,10 @@
-//! The JSON Schemas under `schemas/`, made from the types that read and write each format.
+//! `schema`: the JSON Schemas under `schemas/`, made from the types that read and write each format.
 
+use clap::Args;
 use schemars::{JsonSchema, schema_for};
 use serde_json::{Value, json};
 
+use super::{Failure, Result, flags::CatalogFlag, output};
 use crate::{
     catalog::{Catalog, CatalogFile, Form, KeyInfo, Scope},
     journal::{Checkpoint, Commit, PositionFile, Report},
@@ -10,8 +12,34 @@ use crate::{
     wire::{Envelope, Notify, Resync, Status},
 };
 
+#[derive(Args)]
+pub(super) struct Schema {
+    /// Which one; with none, their names are listed
+    name: Option<String>,
+    #[command(flatten)]
+    catalog: CatalogFlag,
+}
+
+impl Schema {
+    pub fn run(self) -> Result {
+        let all = all(&self.catalog.load()?);
+        let names: Vec<&str> = all.iter().map(|(name, _)| *name).collect();
+        let Some(wanted) = self.name else {
+            return output::raw(names.join("\n"));
+        };
+        let found = all.iter().find(|(name, _)| *name == wanted);
+        let (_, schema) = found.ok_or_else(|| {
+            Failure::usage(format_args!(
+                "no such schema; there are {}",
+                names.join(", ")
+            ))
+        })?;
+        output::raw(format_args!("{schema:#}"))
+    }
+}
+
 /// Each schema by name. The patch's lists the keys of `catalog`.
-pub(crate) fn all(catalog: &Catalog) -> Vec<(&'static str, Value)> {
+fn all(catalog: &Catalog) -> Vec<(&'static str, Value)> {
     vec![
         ("envelope", of::<Envelope>()),
         ("patch", patch(catalog)),

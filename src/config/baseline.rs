@@ -4,16 +4,16 @@ use std::{collections::HashSet, fmt, path::Path, sync::Arc};
 
 use serde_json::Value as Tree;
 
-use super::{DEFAULT_SENSOR, State};
+use super::{DEFAULT_SENSOR, Layers, State, baseline_items::read_items};
 use crate::{
-    catalog::{Catalog, Form, KeyInfo, Scope, Value},
+    catalog::{Catalog, Form, KeyInfo, Scope, Value, is_integer, keys},
     input::{document, json::Json},
     support::{
         error::{Error, Result},
         limits,
         text::{near_miss, quote},
     },
-    validation::{Item, Patch, SensorItems},
+    validation::{Item, Patch},
 };
 
 /// The sections that upstream's baselines have besides `app` and `sensors`.
@@ -33,6 +33,21 @@ pub struct Baseline {
     origin: Option<Arc<Path>>,
     items: Arc<Patch>,
     sections: Arc<serde_json::Map<String, Tree>>,
+}
+
+/// What is wrong with a baseline, or may be.
+#[derive(Default)]
+pub(crate) struct Findings {
+    pub errors: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Findings {
+    fn log_warnings(&self) {
+        for warning in &self.warnings {
+            tracing::warn!("baseline: {warning}");
+        }
+    }
 }
 
 impl Baseline {
@@ -56,11 +71,30 @@ impl Baseline {
     /// # Errors
     /// As [`load`](Self::load).
     pub fn from_json(bytes: &[u8]) -> Result<Self> {
+        let (baseline, findings) = Self::parse(bytes)?;
+        findings.log_warnings();
+        // Upstream takes such a file too, and a replica that has started with it must start again.
+        for error in &findings.errors {
+            tracing::warn!("baseline: {error}");
+        }
+        Ok(baseline)
+    }
+
+    /// All that a start with this file would say, and nothing logged.
+    #[cfg(feature = "service")]
+    pub(crate) fn try_out(bytes: &[u8], catalog: &Catalog) -> Result<(Self, Findings)> {
+        let (baseline, mut findings) = Self::parse(bytes)?;
+        baseline.check_values(catalog, &mut findings);
+        Ok((baseline, findings))
+    }
+
+    fn parse(bytes: &[u8]) -> Result<(Self, Findings)> {
         let text = document::decode(bytes)?;
         let (json, repeat) = Json::parse_file(&text)?;
-        if let Some(repeat) = repeat {
-            tracing::warn!("baseline: {repeat}");
-        }
+        let mut findings = Findings {
+            errors: Vec::from_iter(repeat),
+            warnings: Vec::new(),
+        };
         json.fields()
             .ok_or_else(|| Error::input("a baseline must be a JSON object"))?;
         for name in json
@@ -75,7 +109,7 @@ impl Baseline {
                 )));
             }
         }
-        let items = Arc::new(read_items(&json).map_err(Error::input)?);
+        let items = Arc::new(read_items(&json, &mut findings.warnings).map_err(Error::input)?);
         let raw: std::collections::BTreeMap<String, &serde_json::value::RawValue> =
             serde_json::from_str(&text).map_err(Error::input)?;
         let others = raw
@@ -83,11 +117,12 @@ impl Baseline {
             .filter(|(name, _)| name != "app" && name != "sensors");
         let sections = others
             .map(|(name, raw)| Ok((name, serde_json::from_str(raw.get()).map_err(Error::input)?)));
-        Ok(Self {
+        let baseline = Self {
             origin: None,
             items,
             sections: Arc::new(sections.collect::<Result<_>>()?),
-        })
+        };
+        Ok((baseline, findings))
     }
 
     /// A section other than `app` and `sensors`, such as `kafka`. These can hold secrets, and are
@@ -105,14 +140,25 @@ impl Baseline {
     }
 
     pub(super) fn to_state(&self, catalog: &Catalog) -> Result<Arc<State>> {
-        let mut errors = Vec::new();
+        let mut findings = Findings::default();
+        let state = self.check_values(catalog, &mut findings);
+        findings.log_warnings();
+        if findings.errors.is_empty() {
+            Ok(state)
+        } else {
+            Err(self.error(findings.errors.join("; ")))
+        }
+    }
+
+    fn check_values(&self, catalog: &Catalog, findings: &mut Findings) -> Arc<State> {
+        let Findings { errors, warnings } = findings;
         let state = layer(&self.items, catalog, |sensor, name, value, rule| {
             let section = sensor.map_or("app".into(), |id| format!("sensor {}", quote(id)));
             if value.is_empty() && sensor == Some(DEFAULT_SENSOR) {
-                tracing::warn!(
-                    "baseline: {section}: {} is empty, so its built-in default stands",
+                warnings.push(format!(
+                    "{section}: {} is empty, so its built-in default stands",
                     quote(name)
-                );
+                ));
             } else {
                 errors.push(format!(
                     "{section}: name={} value={} invalid: {rule}",
@@ -125,38 +171,48 @@ impl Baseline {
             let more = errors.split_off(limits::LISTED_KEYS).len();
             errors.push(format!("and {more} more"));
         }
+        for key in keys::read_as_integers() {
+            if let Some(value) = state
+                .layers(None, key.name())
+                .and_then(Layers::baseline_text)
+                && !is_integer(value)
+            {
+                warnings.push(format!(
+                    "{} is {}, but upstream reads it as an integer and fails on anything else",
+                    quote(key.name()),
+                    quote(value)
+                ));
+            }
+        }
+        self.check_names(catalog, findings);
+        state
+    }
+
+    fn check_names(&self, catalog: &Catalog, Findings { errors, warnings }: &mut Findings) {
         let mut undeclared = HashSet::new();
         for (sensor, name, _) in self.items.items() {
             if undeclared.len() == limits::LISTED_KEYS {
                 break;
             }
-            let keys = || catalog.in_scope(Scope::of(sensor)).map(KeyInfo::name);
-            if catalog.get(Scope::of(sensor), name).is_some() || undeclared.contains(name) {
+            let scope = Scope::of(sensor);
+            if catalog.get(scope, name).is_some() || undeclared.contains(name) {
                 continue;
             }
             undeclared.insert(name);
-            match near_miss(name, keys()) {
+            match near_miss(name, catalog.in_scope(scope).map(KeyInfo::name)) {
                 Some(meant) if meant == name.trim() => {
                     errors.push(format!("{} has white space around it", quote(name)));
                 }
-                Some(meant) => {
-                    tracing::warn!(
-                        "baseline: {} is not a key; did you mean {}?",
-                        quote(name),
-                        quote(meant)
-                    );
-                }
-                None => tracing::warn!(
-                    "baseline: {} is not a key of scope {}; it is kept as text",
+                Some(meant) => warnings.push(format!(
+                    "{} is not a key; did you mean {}?",
                     quote(name),
-                    Scope::of(sensor)
-                ),
+                    quote(meant)
+                )),
+                None => warnings.push(format!(
+                    "{} is not a key of scope {scope}; it is kept as text",
+                    quote(name)
+                )),
             }
-        }
-        if errors.is_empty() {
-            Ok(state)
-        } else {
-            Err(self.error(errors.join("; ")))
         }
     }
 }
@@ -219,91 +275,4 @@ fn parse(key: &KeyInfo, text: &str) -> Result<Value, String> {
     } else {
         value
     })
-}
-
-fn read_items(json: &Json) -> Result<Patch, String> {
-    let app = read_section(json.get("app"), "app")?;
-    let entries = list(json.get("sensors"), "sensors", limits::SENSORS)?;
-    let mut sensors = Vec::new();
-    let mut seen = HashSet::new();
-    for (index, entry) in entries.iter().enumerate() {
-        let path = format!("sensors[{index}]");
-        let id = field(entry, "id", &path)?.unwrap_or("???");
-        if id.is_empty() || id.chars().nth(limits::ID_CHARS).is_some() {
-            return Err(format!(
-                "{path}.id must have 1 to {} characters",
-                limits::ID_CHARS
-            ));
-        }
-        if entry.get("configs").is_none() {
-            tracing::warn!("baseline: sensor {} has no \"configs\"", quote(id));
-        }
-        let configs = read_section(entry.get("configs"), &format!("{path}.configs"))?;
-        if seen.insert(id) {
-            sensors.push(SensorItems {
-                id: id.into(),
-                configs,
-            });
-        } else {
-            tracing::warn!(
-                "baseline: sensor {} is listed twice; the first counts",
-                quote(id)
-            );
-        }
-    }
-    Ok(Patch { app, sensors })
-}
-
-fn read_section(section: Option<&Json>, path: &str) -> Result<Vec<Item>, String> {
-    let mut items = Vec::new();
-    let mut seen = HashSet::new();
-    for (index, item) in list(section, path, limits::SECTION_ITEMS)?
-        .iter()
-        .enumerate()
-    {
-        let name = field(item, "name", &format!("{path}[{index}]"))?.unwrap_or("");
-        let value =
-            field(item, "value", &format!("{path}[{index}] ({})", quote(name)))?.unwrap_or("");
-        if name.is_empty() {
-            tracing::warn!("baseline: {path}[{index}] has no name, and is skipped");
-        } else if seen.insert(name) {
-            items.push(Item {
-                name: name.into(),
-                value: value.into(),
-            });
-        } else {
-            tracing::warn!(
-                "baseline: {path} has {} twice; the first counts",
-                quote(name)
-            );
-        }
-    }
-    Ok(items)
-}
-
-fn list<'a>(
-    json: Option<&'a Json<'a>>,
-    path: &str,
-    limit: usize,
-) -> Result<&'a [Json<'a>], String> {
-    match json.map(Json::list) {
-        None => Ok(&[]),
-        Some(None) => Err(format!("{path} must be a list")),
-        Some(Some(items)) if items.len() > limit => {
-            Err(format!("{path} has more than the limit of {limit} entries"))
-        }
-        Some(Some(items)) => Ok(items),
-    }
-}
-
-fn field<'a>(object: &'a Json, name: &str, path: &str) -> Result<Option<&'a str>, String> {
-    object
-        .fields()
-        .ok_or_else(|| format!("{path} must be an object"))?;
-    match object.get(name) {
-        None => Ok(None),
-        Some(Json::Text(text)) => Ok(Some(text)),
-        Some(Json::Null) => Err(format!("{path}: \"{name}\" must be a string, not null")),
-        Some(_) => Err(format!("{path}: \"{name}\" must be a string: quote it")),
-    }
 }

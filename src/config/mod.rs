@@ -2,6 +2,7 @@
 
 mod applier;
 mod baseline;
+mod baseline_items;
 mod derived;
 mod draft;
 mod filter;

@@ -241,3 +241,53 @@ fn a_patch_file_may_name_its_schema_which_is_not_sent() {
     site.run(&["apply", "patch.json"]).exited(0, "a: success");
     assert_eq!(site.peer().all("upsert")[0].body["config"], app(KEY, 7));
 }
+
+#[test]
+fn a_baseline_is_tried_before_a_restart_by_the_command_line_and_by_the_service() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let check = |baseline: &str| {
+        site.write("next.json", baseline);
+        let checked = site.run(&["check", "--json", "--baseline", "next.json"]);
+        let answer = service.raw(
+            "POST",
+            "/v1/baseline-check",
+            &[("content-type", "application/json")],
+            baseline,
+        );
+        if checked.code == Some(2) {
+            answer.is(400);
+        } else {
+            assert_eq!(answer.is(200), checked.json());
+        }
+        assert!(!format!("{checked:?}").contains(SECRET));
+        checked
+    };
+    let good =
+        json!({"app": [item(KEY, 1), item("sinkType", "mqtt")], "mqtt": {"password": SECRET}});
+    assert_eq!(
+        check(&good.to_string()).succeeded().json(),
+        json!({"status": "success", "errors": [], "warnings": []})
+    );
+    check(&app(KEY, 0).to_string()).exited(1, "must be int >= 1");
+    check(r#"{"kafka": {"brokers": 1}}"#).exited(1, "kafka.brokers must be a string");
+    check(r#"{"app": [], "app": []}"#).exited(1, "'app' is repeated");
+    check(r#"{"sensor": []}"#).exited(2, "did you mean 'sensors'?");
+    check(&app("behaviorMaxPoint", 1).to_string()).exited(0, "did you mean 'behaviorMaxPoints'?");
+}
+
+#[test]
+fn a_fraction_where_upstream_reads_an_integer_gets_a_warning() {
+    let site = Site::new();
+    site.set_baseline(&json!({"app": [item("playbackSimulationFps", 0.5), item("embedSensorTTLSec", "60.0"), item("playbackStartUpDelaySec", 3)]}));
+    let checked = site
+        .run(&["check", "--json", "--baseline", "baseline.json"])
+        .succeeded();
+    assert_eq!(
+        checked.json()["warnings"].as_array().unwrap().len(),
+        2,
+        "{checked:?}"
+    );
+    site.listen("a")
+        .says("'playbackSimulationFps' is '0.5', but upstream reads it as an integer");
+}

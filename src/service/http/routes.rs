@@ -88,6 +88,20 @@ pub(super) fn config(api: &mut Api) {
         get("/v1/keys", "The catalog").scope(RouteScope::Anyone),
         |call, _: Nothing, _: Nothing| Ok(CatalogFile::from(&call.service.settings.catalog)),
     );
+    let check = Operation {
+        access: Access::Read,
+        ..post(
+            "/v1/baseline-check",
+            "Try a baseline file against the catalog; it is not kept",
+        )
+    };
+    api.add_raw::<Nothing, serde_json::Value, BaselineCheck>(
+        check.scope(RouteScope::Anyone),
+        |call, _, body| {
+            let catalog = &call.service.settings.catalog;
+            Ok(Json(BaselineCheck::of(body.as_bytes(), catalog)?).into_response())
+        },
+    );
     api.add_raw::<ConfigQuery, Nothing, Overrides>(
         get("/config", "List overrides; the ETag is the revision"),
         |call, query, _| {

@@ -1,8 +1,10 @@
 //! The bodies of the JSON API. The service and its command line share them.
 
+mod baseline_check;
 mod changes;
 mod feeds;
 
+pub(crate) use baseline_check::*;
 pub(crate) use changes::*;
 pub(crate) use feeds::*;
 use schemars::JsonSchema;
