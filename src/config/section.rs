@@ -59,13 +59,18 @@ impl Layers {
     }
 
     pub fn top(&self) -> Option<(&Value, Layer)> {
-        let temporary = self
-            .temporary
-            .as_ref()
-            .map(|(value, _)| (value, Layer::Temporary));
-        temporary
-            .or(self.set.as_ref().map(|value| (value, Layer::Override)))
-            .or(self.baseline.as_ref().map(|value| (value, Layer::Baseline)))
+        match &self.temporary {
+            Some((value, _)) => Some((value, Layer::Temporary)),
+            None => self.lasting(),
+        }
+    }
+
+    /// What lies beneath any temporary override.
+    pub fn lasting(&self) -> Option<(&Value, Layer)> {
+        match &self.set {
+            Some(value) => Some((value, Layer::Override)),
+            None => Some((self.baseline.as_ref()?, Layer::Baseline)),
+        }
     }
 
     pub fn set_text(&self) -> Option<&str> {

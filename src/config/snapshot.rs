@@ -4,8 +4,8 @@ use std::{fmt, sync::Arc};
 
 use arc_swap::Guard;
 
-use super::{DEFAULT_SENSOR, Layer, State, section::Section, sensors::Row};
-use crate::catalog::{AppKey, Scope, SensorKey};
+use super::{DEFAULT_SENSOR, Layer, Stack, State, section::Section, sensors::Row};
+use crate::catalog::{AppKey, SensorKey};
 
 /// The whole config at one moment. It never changes, so take one for each frame or batch.
 pub struct Snapshot(Guard<Arc<State>>);
@@ -144,27 +144,20 @@ fn own(section: &Section) -> impl Iterator<Item = Entry<'_>> {
 
 /// All that a read in one section can see, by name.
 fn visible<'a>(state: &'a State, sensor: Option<&str>, prefix: &str) -> Vec<Entry<'a>> {
-    let base = sensor.and(Some(DEFAULT_SENSOR));
-    let defaults = state.catalog.in_scope(Scope::of(sensor)).filter_map(|key| {
-        Some(Entry {
-            sensor: base,
-            name: key.name(),
-            value: key.default()?,
-            layer: Layer::Default,
+    let stack = Stack::of(state);
+    let names = stack.names(sensor).into_iter();
+    names
+        .filter(|name| name.starts_with(prefix))
+        .filter_map(|name| {
+            let resolved = stack.resolve(sensor, name)?;
+            Some(Entry {
+                sensor: resolved.sensor,
+                name,
+                value: &resolved.value.text,
+                layer: resolved.layer,
+            })
         })
-    });
-    let set = [sensor, base]
-        .into_iter()
-        .filter_map(|id| state.section(id))
-        .flat_map(own);
-    let mut entries: Vec<Entry> = set
-        .chain(defaults)
-        .filter(|entry| entry.name.starts_with(prefix))
-        .collect();
-    // The sort is stable, so of each name the highest layer stays first.
-    entries.sort_by_key(|entry| entry.name);
-    entries.dedup_by_key(|entry| entry.name);
-    entries
+        .collect()
 }
 
 impl Clone for Snapshot {

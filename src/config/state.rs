@@ -5,14 +5,14 @@ use std::collections::VecDeque;
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
-    Layer,
+    Layer, Stack,
     section::{Layers, Section},
     sensors::Sensors,
 };
 #[cfg(feature = "listener")]
 use crate::validation::{Patch, Temporary};
 use crate::{
-    catalog::{Catalog, KeyInfo, Parsed, Scope, Value},
+    catalog::{Catalog, KeyInfo, Parsed, Value},
     validation::Address,
 };
 
@@ -91,14 +91,8 @@ impl State {
 
     /// What a read gives, and from where.
     pub fn effective(&self, sensor: Option<&str>, name: &str) -> Option<(&Value, Layer)> {
-        let inherited = || sensor.and(self.layers(Some(DEFAULT_SENSOR), name));
-        match self.layers(sensor, name).or_else(inherited) {
-            Some(layers) => layers.top(),
-            None => Some((
-                self.catalog.get(Scope::of(sensor), name)?.default_value()?,
-                Layer::Default,
-            )),
-        }
+        let resolved = Stack::of(self).resolve(sensor, name)?;
+        Some((resolved.value, resolved.layer))
     }
 
     #[cfg(feature = "listener")]
