@@ -99,6 +99,8 @@ pub(super) fn object(
     if causes.is_empty() {
         Ok(object)
     } else {
+        // By name, so that every release gives the same words.
+        causes.sort_unstable_by(|a, b| a.split(':').cmp(b.split(':')));
         Err(mismatch(schema, &causes.join("; ")))
     }
 }
@@ -121,7 +123,7 @@ where
 }
 
 impl Field {
-    fn tighten(&self, value: &mut Value) -> Result<(), String> {
+    pub(super) fn tighten(&self, value: &mut Value) -> Result<(), String> {
         match self.kind {
             FieldKind::Bool => *value = loose_bool(value).ok_or("must be true or false")?.into(),
             FieldKind::Int => *value = loose_int(value).ok_or("must be a 64-bit integer")?.into(),
