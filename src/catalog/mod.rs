@@ -2,6 +2,8 @@
 
 mod export;
 mod field_order;
+#[cfg(feature = "service")]
+mod fields;
 mod key;
 pub mod keys;
 mod rule;

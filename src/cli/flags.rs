@@ -53,6 +53,10 @@ pub(super) struct Dir {
 }
 
 impl Dir {
+    pub fn is_given(&self) -> bool {
+        self.dir.is_some()
+    }
+
     pub fn root(&self) -> PathBuf {
         self.dir.clone().unwrap_or_else(default_dir)
     }
@@ -63,6 +67,19 @@ impl Dir {
             .as_ref()
             .map_or_else(|| Ok(self.root()), |name| workspace_dir(self.root(), name))?)
     }
+}
+
+/// The flags of a command that reads a config directory.
+#[derive(Args)]
+pub(super) struct Source {
+    #[command(flatten)]
+    pub dir: Dir,
+    #[command(flatten)]
+    pub workspace: WorkspaceFlag,
+    #[command(flatten)]
+    pub catalog: CatalogFlag,
+    #[command(flatten)]
+    pub format: Json,
 }
 
 #[derive(Args)]

@@ -5,10 +5,11 @@ use clap::Args;
 use super::{
     Result,
     client::Remote,
+    diffs::print_changes,
     output::{self, Tone, tone_of},
 };
 use crate::{
-    service::model::{self, DiffQuery, HistoryPage, HistoryQuery, OverrideLayers, ValueChange},
+    service::model::{self, DiffQuery, HistoryPage, HistoryQuery},
     validation::Outcome,
 };
 
@@ -112,39 +113,5 @@ impl Diff {
             }
         ))?;
         print_changes(&diff.changes)
-    }
-}
-
-pub(super) fn print_changes(changes: &[ValueChange]) -> Result {
-    for change in changes {
-        output::line(format_args!(
-            "  {}: {} -> {}",
-            change.address(),
-            describe(&change.old),
-            describe(&change.new)
-        ))?;
-    }
-    Ok(())
-}
-
-/// For changes whose old values only the service knows.
-pub(super) fn print_new_values(changes: &[ValueChange]) -> Result {
-    for change in changes {
-        output::line(format_args!(
-            "  {}: (unknown) -> {}",
-            change.address(),
-            describe(&change.new)
-        ))?;
-    }
-    Ok(())
-}
-
-pub(super) fn describe(layers: &OverrideLayers) -> String {
-    match (&layers.temporary, &layers.value) {
-        (None, value) => value.as_deref().unwrap_or("(no override)").into(),
-        (Some(timed), None) => format!("{} (until {})", timed.value, timed.until),
-        (Some(timed), Some(value)) => {
-            format!("{} (until {}, then {value})", timed.value, timed.until)
-        }
     }
 }

@@ -4,8 +4,10 @@ mod check;
 mod children;
 mod client;
 mod demo;
+mod diffs;
 mod events;
 mod flags;
+mod get;
 mod history;
 mod keys;
 mod listen;
@@ -18,7 +20,7 @@ mod serve;
 mod status;
 mod stop;
 mod subscriptions;
-mod worker;
+mod watch;
 mod workspaces;
 
 use std::{fmt::Display, io, process::ExitCode};
@@ -66,11 +68,13 @@ enum Command {
     Listen(listen::Listen),
     /// Run a worker that prints each change that it applies
     #[command(after_help = "Example:\n  mdx-config watch --dir /run/mdx/config --json")]
-    Watch(worker::Watch),
-    /// Show a directory's effective values with the layer that each comes from, or the service's
-    /// overrides
-    #[command(after_help = "Example:\n  mdx-config get --dir /run/mdx/config behavior")]
-    Get(worker::Get),
+    Watch(watch::Watch),
+    /// Show what workers read and the layer that it comes from, or the service's overrides
+    #[command(
+        after_help = "Examples:\n  mdx-config get --server http://127.0.0.1:8081 --effective --sensor cam-7\n  \
+                            mdx-config get --dir /run/mdx/config behavior"
+    )]
+    Get(get::Get),
     /// Check a patch or a baseline as a replica would, with nothing running
     #[command(
         after_help = "Examples:\n  mdx-config check night-shift.json\n  mdx-config check --baseline baseline.json"

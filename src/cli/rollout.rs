@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{
     Failure, Result,
-    history::{print_changes, print_new_values},
+    diffs::{print_changes, print_new_values},
     output::{self, Tone, tone_of},
     status::{describe_health, worker_name},
 };

@@ -9,7 +9,7 @@ use crate::{
     catalog::{Catalog, CatalogFile, Form, KeyInfo, Scope},
     journal::{Checkpoint, Commit, PositionFile, Report},
     validation::{Edit, Patch},
-    wire::{Envelope, Notify, Resync, Status},
+    wire::{BaselinePart, BaselineRequest, Envelope, Notify, Resync, Status},
 };
 
 #[derive(Args)]
@@ -49,6 +49,8 @@ fn all(catalog: &Catalog) -> Vec<(&'static str, Value)> {
         ("status", of::<Status>()),
         ("notify", of::<Notify>()),
         ("resync", of::<Resync>()),
+        ("request-baseline", of::<BaselineRequest>()),
+        ("baseline-part", of::<BaselinePart>()),
         ("commit", sealed::<Commit>()),
         ("checkpoint", sealed::<Checkpoint>()),
         ("position", sealed::<PositionFile>()),

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use clap::Args;
+use indexmap::IndexMap;
 
 use super::{
     Failure, Result,
@@ -13,7 +14,7 @@ use super::{
 use crate::{
     fleet::{Health, ReplicaView, WorkerView},
     kafka::{ConfigPublisher, KafkaSettings},
-    service::model::{FleetStatus, Nothing},
+    service::model::{FleetStatus, Names, Nothing},
 };
 
 /// A little over three heartbeats.
@@ -64,7 +65,10 @@ impl StatusArgs {
             } else {
                 "no replica is alive"
             };
-            output::toned(Tone::Waiting, text)?;
+            return output::toned(Tone::Waiting, text);
+        }
+        for warning in &fleet.baseline_warnings {
+            output::toned(Tone::Waiting, warning)?;
         }
         Ok(())
     }
@@ -98,9 +102,31 @@ pub(super) fn read_fleet(publisher: &mut ConfigPublisher) -> Result<FleetStatus>
         None => Ok(FleetStatus {
             revision: None,
             problem: None,
+            baseline_differences: Vec::new(),
+            baseline_warnings: compare_baselines(&replicas),
             replicas,
         }),
     }
+}
+
+/// Without the service there are only digests to compare.
+fn compare_baselines(replicas: &[ReplicaView]) -> Vec<String> {
+    let mut groups = IndexMap::<&str, Names>::new();
+    for replica in replicas
+        .iter()
+        .filter(|replica| replica.state != Health::Gone)
+    {
+        if let Some(digest) = &replica.baseline {
+            groups.entry(digest).or_default().push(&replica.id);
+        }
+    }
+    if groups.len() < 2 {
+        return Vec::new();
+    }
+    vec![format!(
+        "baselines differ between {}; the service can say in which keys",
+        Names::groups(groups.values())
+    )]
 }
 
 pub(super) fn describe_health(health: Health, unknown: &Option<String>) -> String {

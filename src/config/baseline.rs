@@ -256,6 +256,24 @@ pub(crate) fn layer(
     draft.finish()
 }
 
+/// A state with a replica's baseline, which is JSON. That replica runs on it, so a value that this
+/// catalog refuses is kept as text.
+#[cfg(feature = "service")]
+pub(crate) fn layer_of_replica(text: &str, catalog: &Catalog) -> Result<Arc<State>> {
+    let items = read_items(&Json::parse(text)?, &mut Vec::new()).map_err(Error::input)?;
+    let mut refused = Patch::new();
+    let mut draft = layer(&items, catalog, |sensor, name, value, _| {
+        refused.push(sensor, name, value);
+    })
+    .draft();
+    for (sensor, name, text) in refused.items() {
+        let key = KeyInfo::undeclared(Scope::of(sensor), name);
+        let value = key.parse(text).map_err(Error::input)?;
+        draft.add_baseline(sensor.map(Arc::from).as_ref(), &key, value);
+    }
+    Ok(draft.finish())
+}
+
 /// As in an update, but a boolean may be in any case, or be `$NAME` for an environment variable.
 fn parse(key: &KeyInfo, text: &str) -> Result<Value, String> {
     if *key.form() != (Form::Bool {}) {

@@ -25,6 +25,8 @@ pub use applier::ConfigApplier;
 use arc_swap::ArcSwap;
 pub use baseline::Baseline;
 pub(crate) use baseline::layer as baseline_layer;
+#[cfg(feature = "service")]
+pub(crate) use baseline::layer_of_replica;
 pub use derived::Derived;
 pub(crate) use draft::Draft;
 #[cfg(feature = "listener")]
@@ -34,11 +36,14 @@ pub use handlers::HandlerGuard;
 pub use section::Layer;
 pub(crate) use section::Layers;
 pub use snapshot::{Entry, Sensor, Snapshot};
+#[cfg(feature = "service")]
+pub(crate) use stack::Resolved;
 pub(crate) use stack::Stack;
-pub(crate) use state::{DEFAULT_SENSOR, Difference, State};
+pub(crate) use state::{Difference, State};
 pub use updates::Updates;
 pub use workspaces::Workspaces;
 
+pub(crate) use crate::validation::DEFAULT_SENSOR;
 use crate::{catalog::Catalog, support::error::Result};
 
 /// A process's live config. Clones share it, and reading never waits.

@@ -16,9 +16,6 @@ use crate::{
     validation::Address,
 };
 
-/// The sensor whose values stand for those that have none of their own.
-pub(crate) const DEFAULT_SENSOR: &str = "default";
-
 #[derive(Clone)]
 pub(crate) struct State {
     pub version: u64,
@@ -100,6 +97,11 @@ impl State {
         self.sensors.len()
     }
 
+    #[cfg(feature = "service")]
+    pub fn has_sensor(&self, id: &str) -> bool {
+        self.sensors.get(id).is_some()
+    }
+
     pub fn sensor_ids(&self) -> impl Iterator<Item = &str> {
         self.sensors
             .in_order()
@@ -117,6 +119,23 @@ impl State {
         std::iter::once((None, &*self.app))
             .chain(sensors)
             .flat_map(|(id, section)| section.layers().map(move |layers| (id, &**layers)))
+    }
+
+    /// The baseline layer. A boolean from the environment is given as it was read, because whoever
+    /// gets it may have another environment.
+    #[cfg(feature = "listener")]
+    pub fn baseline(&self) -> Patch {
+        let mut baseline = Patch::new();
+        for (sensor, layers) in self.cells() {
+            if let Some(value) = &layers.baseline {
+                let text = match value.parsed.get::<bool>() {
+                    Some(resolved) if value.text.starts_with('$') => resolved.to_string(),
+                    _ => value.text.to_string(),
+                };
+                baseline.push(sensor.map(|id| &**id), layers.key.name(), text);
+            }
+        }
+        baseline
     }
 
     /// The override layer and the temporary layer.

@@ -16,6 +16,8 @@ pub(crate) use assessment::FleetView;
 use liveness::{Heartbeat, Liveness, REMEMBERED, TopicClock};
 pub(crate) use rollout::{Rollout, RolloutState};
 use serde::{Deserialize, Serialize};
+#[cfg(feature = "service")]
+pub(crate) use view::upstream_id;
 pub(crate) use view::{Health, ReplicaView, WorkerView};
 
 #[cfg(feature = "cli")]
@@ -126,7 +128,11 @@ impl Fleet {
             Kind::Upsert | Kind::Edit => self.on_update(record, message, now),
             Kind::Ack | Kind::EditAck => self.on_ack(record, message, now),
             Kind::Notify => self.on_notify(record, message, now),
-            Kind::UpsertAll | Kind::RequestConfig | Kind::Resync => {}
+            Kind::UpsertAll
+            | Kind::RequestConfig
+            | Kind::Resync
+            | Kind::RequestBaseline
+            | Kind::Baseline => {}
         }
     }
 
@@ -356,6 +362,17 @@ impl Fleet {
         present.map(|(identity, known)| (identity, known.heartbeat.period))
     }
 
+    /// The replicas that are not known to be gone, each with its last status. One that is only
+    /// [expected](Self::expect) has none.
+    #[cfg(feature = "service")]
+    pub fn statuses(&self) -> impl Iterator<Item = (&Identity, Option<&Status>)> {
+        self.present().map(|(identity, _)| {
+            let status = &self.replicas[identity].status;
+            // Every status that was sent names its heartbeat.
+            (identity, (status.heartbeat_ms > 0).then_some(status))
+        })
+    }
+
     /// Whether more watching would tell if some replica is alive, or how the replicas compare with
     /// the service.
     #[cfg(feature = "cli")]
@@ -411,7 +428,8 @@ impl Fleet {
         }
     }
 
-    fn upstream_count(&self) -> usize {
+    /// How many of upstream's replicas there seem to be.
+    pub fn upstream_count(&self) -> usize {
         let Some((count, last_ack)) = &self.upstream else {
             return 0;
         };

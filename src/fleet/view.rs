@@ -38,6 +38,9 @@ pub(crate) struct ReplicaView {
     pub drift: Vec<Address>,
     pub drift_count: usize,
     pub problem: Option<String>,
+    /// A digest of its baseline's `app` and `sensors`; null if it does not tell.
+    #[serde(default)]
+    pub baseline: Option<String>,
     pub last_seen: String,
 }
 
@@ -118,6 +121,11 @@ impl WorkerView {
     }
 }
 
+/// What to call one of upstream's replicas, which have no names.
+pub(crate) fn upstream_id(index: usize) -> String {
+    format!("upstream-{}", index + 1)
+}
+
 impl ReplicaView {
     pub(super) fn upstream(
         index: usize,
@@ -126,7 +134,7 @@ impl ReplicaView {
         seen_ms: i64,
     ) -> Self {
         Self {
-            id: format!("upstream-{}", index + 1),
+            id: upstream_id(index),
             state,
             unknown: None,
             namesakes: 0,
@@ -134,6 +142,7 @@ impl ReplicaView {
             drift: Vec::new(),
             drift_count: 0,
             problem,
+            baseline: None,
             last_seen: crate::support::clock::iso(seen_ms),
         }
     }
@@ -209,6 +218,7 @@ impl Fleet {
             },
             drift_count: if has_drifted { status.drift_count } else { 0 },
             problem: (!problems.is_empty()).then(|| problems.join("; ")),
+            baseline: status.baseline.clone(),
             last_seen: crate::support::clock::iso(known.heartbeat.seen_ms),
         }
     }

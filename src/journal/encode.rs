@@ -60,18 +60,7 @@ impl Checkpoint {
         progress: &Progress,
         provenance: &Provenance,
     ) -> Self {
-        let mut baseline = Patch::new();
-        for (sensor, layers) in state.cells() {
-            if let Some(value) = &layers.baseline {
-                // A boolean from the environment is written as it was read: workers may have
-                // another.
-                let text = match value.parsed.get::<bool>() {
-                    Some(resolved) if value.text.starts_with('$') => resolved.to_string(),
-                    _ => value.text.to_string(),
-                };
-                baseline.push(sensor.map(|id| &**id), layers.key.name(), text);
-            }
-        }
+        let baseline = state.baseline();
         let (overrides, temporary) = state.overrides();
         let mut dormant = Patch::new();
         for (key, text) in state.dormant.iter() {

@@ -2,6 +2,7 @@
 
 mod api_error;
 mod consumer;
+pub(crate) mod effective;
 mod events;
 mod forwarder;
 mod http;

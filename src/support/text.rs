@@ -81,6 +81,37 @@ pub(crate) fn quote(text: &str) -> String {
     out
 }
 
+/// The text as it is, but in quotes where its ends could not be seen.
+pub(crate) fn delimited(text: &str) -> Cow<'_, str> {
+    if text.is_empty() || text.trim() != text {
+        Cow::Owned(quote(text))
+    } else {
+        Cow::Borrowed(text)
+    }
+}
+
+/// A key by which `cam-2` sorts before `cam-10`. No two texts have the same one.
+#[cfg(feature = "listener")]
+pub(crate) fn natural_order(text: &str) -> impl Ord + use<> {
+    let mut runs = Vec::new();
+    let mut rest = text;
+    while !rest.is_empty() {
+        let (word, after) = rest.split_at(
+            rest.find(|c: char| c.is_ascii_digit())
+                .unwrap_or(rest.len()),
+        );
+        let (digits, after) = after.split_at(
+            after
+                .find(|c: char| !c.is_ascii_digit())
+                .unwrap_or(after.len()),
+        );
+        let number = digits.trim_start_matches('0');
+        runs.push((word.to_lowercase(), number.len(), number.to_owned()));
+        rest = after;
+    }
+    (runs, text.to_owned())
+}
+
 /// The candidate that `name` is most likely a misspelling of.
 pub(crate) fn near_miss<'a>(
     name: &str,
@@ -117,6 +148,18 @@ mod tests {
             quote("é\u{a0}\u{202e}\u{e0001}\n"),
             r"'é\xa0\u202e\U000e0001\n'"
         );
+    }
+
+    #[cfg(feature = "listener")]
+    #[test]
+    fn numbers_in_a_name_sort_by_their_value() {
+        let sorted = [
+            "", "7", "cam", "cam-02", "cam-2", "cam-2b", "Cam-3", "cam-10", "dock",
+        ];
+        let mut names = sorted;
+        names.reverse();
+        names.sort_by_cached_key(|name| natural_order(name));
+        assert_eq!(names, sorted);
     }
 
     #[test]

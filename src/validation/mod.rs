@@ -19,7 +19,9 @@ pub(crate) use edit::check_parts;
 pub(crate) use ladder::sensor_id;
 pub(crate) use ladder::{Source, allowlisted, parsed, validate};
 pub use patch::Patch;
-pub(crate) use patch::{Address, Item, SensorItems, Temporary};
+#[cfg(feature = "service")]
+pub(crate) use patch::sensor_order;
+pub(crate) use patch::{Address, DEFAULT_SENSOR, Item, SensorItems, Temporary};
 #[cfg(feature = "service")]
 pub(crate) use patch_file::read_patch_file;
 pub use rejection::{Reason, Rejection};

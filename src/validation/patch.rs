@@ -5,7 +5,19 @@ use std::borrow::Cow;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::input::json::Json;
+use crate::{input::json::Json, support::text::delimited};
+
+/// The sensor whose values stand for those that have none of their own.
+pub(crate) const DEFAULT_SENSOR: &str = "default";
+
+/// A key by which `default` sorts first, and `cam-2` before `cam-10`.
+#[cfg(feature = "listener")]
+pub(crate) fn sensor_order(id: &str) -> impl Ord + use<> {
+    (
+        id != DEFAULT_SENSOR,
+        crate::support::text::natural_order(id),
+    )
+}
 
 /// Values to set, app-wide and per sensor. Every value is text.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -64,7 +76,7 @@ impl Address {
 impl std::fmt::Display for Address {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         match &self.sensor {
-            Some(sensor) => write!(f, "{sensor}/{}", self.name),
+            Some(sensor) => write!(f, "{}/{}", delimited(sensor), self.name),
             None => f.write_str(&self.name),
         }
     }
@@ -119,6 +131,17 @@ impl Patch {
                 id: id.into(),
                 configs: vec![item],
             }),
+        }
+    }
+
+    /// Sorts the sensors, with `default` first, and the items of each section.
+    #[cfg(feature = "listener")]
+    pub(crate) fn sort(&mut self) {
+        self.app.sort_by(|a, b| a.name.cmp(&b.name));
+        self.sensors
+            .sort_by_cached_key(|sensor| sensor_order(&sensor.id));
+        for sensor in &mut self.sensors {
+            sensor.configs.sort_by(|a, b| a.name.cmp(&b.name));
         }
     }
 

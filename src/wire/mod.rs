@@ -1,6 +1,7 @@
 //! Records to and from typed messages. `docs/protocol.md` describes them.
 
 mod ack;
+mod baseline;
 mod envelope;
 mod reply;
 #[cfg(feature = "cli")]
@@ -10,6 +11,7 @@ mod update;
 
 pub use ack::Ack;
 pub(crate) use ack::{AckConfig, PendingAck};
+pub(crate) use baseline::{BaselinePart, BaselineRequest, baseline_digest, baseline_text};
 pub(crate) use reply::{Coverage, LayerValue, Reply, ReplyItem};
 #[cfg(feature = "service")]
 pub(crate) use reply::{KeyStamps, ReplyStamps};
@@ -57,10 +59,12 @@ pub(crate) enum Kind {
     Status,
     Notify,
     Resync,
+    RequestBaseline,
+    Baseline,
 }
 
 /// Each kind with its key and its `event.type`, in the order of [`Kind`].
-const KINDS: [(Kind, &str, &str); 9] = [
+const KINDS: [(Kind, &str, &str); 11] = [
     (Kind::Upsert, CONFIG_KEY, "upsert"),
     (Kind::UpsertAll, CONFIG_KEY, "upsert-all"),
     (Kind::Ack, CONFIG_KEY, "ack"),
@@ -70,6 +74,8 @@ const KINDS: [(Kind, &str, &str); 9] = [
     (Kind::Status, FLEET_KEY, "status"),
     (Kind::Notify, FLEET_KEY, "notify"),
     (Kind::Resync, FLEET_KEY, "resync"),
+    (Kind::RequestBaseline, FLEET_KEY, "request-baseline"),
+    (Kind::Baseline, FLEET_KEY, "baseline"),
 ];
 
 /// The headers that we read or write. All but the first three are our own.

@@ -79,6 +79,9 @@ pub(crate) struct Status {
     /// It has missed records, and nobody has sent it the config since.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub has_lost_records: bool,
+    /// The digest of its baseline's `app` and `sensors`. Release 0.1.0 sends none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub baseline: Option<String>,
     /// The number of the replica's last commit.
     pub version: u64,
     /// Bootstrap has ended.

@@ -11,6 +11,7 @@ mod commands;
 mod contract;
 mod crashes;
 mod directories;
+mod effective;
 mod evidence;
 mod fleet;
 mod generated;

@@ -318,12 +318,14 @@ fn a_dry_run_shows_the_verdict_and_the_diff_and_sends_nothing() {
     service
         .run("set --dry-run behaviorMaxPoints=2")
         .exited(0, "behaviorMaxPoints: 1 -> 2");
-    service
-        .run("delete --dry-run behaviorMaxPoints")
-        .exited(0, "behaviorMaxPoints: 1 -> (no override)");
-    service
-        .run("rollback --dry-run 0")
-        .exited(0, "behaviorMaxPoints: 1 -> (no override)");
+    service.run("delete --dry-run behaviorMaxPoints").exited(
+        0,
+        "behaviorMaxPoints: 1 -> (no override; baseline not known)",
+    );
+    service.run("rollback --dry-run 0").exited(
+        0,
+        "behaviorMaxPoints: 1 -> (no override; baseline not known)",
+    );
     service
         .run("set --dry-run behaviorMaxPoint=2")
         .exited(1, "did you mean");
@@ -476,9 +478,10 @@ fn history_is_paged_and_bounded_and_a_rollback_is_one_revision() {
         ]
     );
     let held = |value| json!({"value": value, "temporary": null});
+    let read = |value| json!([{"sensor": null, "value": value, "layer": "override"}]);
     assert_eq!(
         partial["changes"][0],
-        json!({"sensor": null, "name": KEY, "old": held("1"), "new": held("3")})
+        json!({"sensor": null, "name": KEY, "old": held("1"), "new": held("3"), "before": read("1"), "after": read("3")})
     );
     assert_eq!(
         (
@@ -500,7 +503,7 @@ fn history_is_paged_and_bounded_and_a_rollback_is_one_revision() {
     );
     assert_eq!(
         service.run("diff 1 4").stdout,
-        "revision 1 to 4\n  behaviorMaxPoints: 1 -> 3\n  in3dMode: (no override) -> true"
+        "revision 1 to 4\n  behaviorMaxPoints: 1 -> 3\n  in3dMode: (no override; baseline not known) -> true"
     );
     service
         .run("diff 4 1")
@@ -704,10 +707,10 @@ fn a_database_in_format_1_opens_whole_and_a_newer_one_is_refused() {
         overrides(&service),
         ["/behaviorMaxPoints=7", "cam/sensorMinFrames=9"]
     );
-    service
-        .run("history")
-        .exited(0, "ann  first")
-        .exited(0, "trajDistanceStride: 2 -> (no override)");
+    service.run("history").exited(0, "ann  first").exited(
+        0,
+        "trajDistanceStride: 2 -> (no override; baseline not known)",
+    );
     service
         .run("subscription take audit")
         .exited(0, "changed.sensor.cam.sensorMinFrames");

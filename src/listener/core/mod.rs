@@ -152,6 +152,8 @@ impl Core {
             Kind::Notify => self.on_notify(record, message, now),
             Kind::Resync => self.on_resync(record, message, now),
             Kind::Ack | Kind::EditAck | Kind::RequestConfig | Kind::Status => {}
+            // The baseline decides nothing here; `replica/baseline.rs` answers for it.
+            Kind::RequestBaseline | Kind::Baseline => {}
         }
         self.listen_for_service(record, message);
     }

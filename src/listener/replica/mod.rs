@@ -1,6 +1,7 @@
 //! One topic and its directory: carries out what the core decides.
 
 mod acks;
+mod baseline;
 mod identity;
 pub(crate) mod reporter;
 mod status;
@@ -10,6 +11,7 @@ use std::{sync::Arc, time::Duration};
 
 use self::{
     acks::AckSender,
+    baseline::BaselineSender,
     identity::{ClashWarning, default_id, instance_id},
     reporter::Reporter,
     storage::Storage,
@@ -37,6 +39,7 @@ pub(super) struct Replica {
     /// For the main process's own config.
     applier: ConfigApplier,
     acks: AckSender,
+    baseline: BaselineSender,
     reporter: Reporter,
     clash_warning: ClashWarning,
     gauges: Arc<Gauges>,
@@ -81,6 +84,7 @@ impl Replica {
             storage,
             applier: ConfigApplier::new(config),
             acks: AckSender::new(&topic, &gauges),
+            baseline: BaselineSender::new(config.initial()),
             reporter: Reporter::default(),
             clash_warning: ClashWarning::default(),
             gauges,
@@ -128,6 +132,7 @@ impl Replica {
             Event::Record(record) => {
                 self.first_read_at.get_or_insert(now.steady);
                 self.clash_warning.check(record, self.core.options());
+                self.baseline.on_record(record, self.core.options());
             }
             Event::Gap(Gap::Cut, _) => self.reporter.on_cut(self.storage.version()),
             Event::TopicError(_) => self.reporter.on_change(now.steady),
@@ -151,6 +156,7 @@ impl Replica {
             );
         }
         self.acks.send(&mut self.core, sender, now, false);
+        self.baseline.send(sender, &self.topic);
         self.storage.upkeep(&mut self.core, became_ready, now);
         self.report(sender, now, became_ready);
         Ok(())

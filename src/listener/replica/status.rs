@@ -69,6 +69,7 @@ impl Replica {
         Status {
             workers,
             problem,
+            baseline: Some(self.baseline.digest().into()),
             ..self.core.status()
         }
     }

@@ -114,7 +114,27 @@ pub(super) fn config(api: &mut Api) {
         },
     );
     api.add(
-        get("/sensors", "List the sensors that have overrides"),
+        get(
+            "/effective",
+            "List what workers read, with the layer that each value comes from",
+        ),
+        |call, query, _: Nothing| call.service.effective(&call.workspace, &query),
+    );
+    api.add(
+        get(
+            "/effective/{name}",
+            "List what each known sensor reads for one key",
+        ),
+        |call, query, _: Nothing| {
+            call.service
+                .key_across_sensors(&call.workspace, call.parameter("name"), &query)
+        },
+    );
+    api.add(
+        get(
+            "/sensors",
+            "List the sensors that have overrides, or all that are known",
+        ),
         |call, query, _: Nothing| call.service.sensors(&call.workspace, &query),
     );
     api.add(
@@ -180,27 +200,11 @@ pub(super) fn config(api: &mut Api) {
     );
     api.add(
         get("/history", "List changes, newest first"),
-        |call, HistoryQuery { before, limit }, _: Nothing| {
-            let repository = call.service.repository();
-            Ok(repository.store().history(
-                repository.workspace(&call.workspace)?.name(),
-                before,
-                page_size(limit),
-            )?)
-        },
+        |call, query, _: Nothing| call.service.history(&call.workspace, &query),
     );
     api.add(
         get("/diff", "Compare two revisions"),
-        |call, DiffQuery { from, to }, _: Nothing| {
-            let repository = call.service.repository();
-            let workspace = repository.workspace(&call.workspace)?;
-            let to = to.unwrap_or(workspace.revision());
-            Ok(Diff {
-                from,
-                to,
-                changes: repository.diff(workspace, from, to)?,
-            })
-        },
+        |call, query, _: Nothing| call.service.diff(&call.workspace, &query),
     );
     api.add(
         get("/fleet", "List replicas and their workers"),

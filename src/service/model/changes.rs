@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::{Names, Reading};
 use crate::{
     catalog::{Catalog, Scope},
     config::{Difference, Layers, State},
@@ -62,17 +63,41 @@ pub(crate) struct ValueChange {
     pub name: String,
     pub old: OverrideLayers,
     pub new: OverrideLayers,
+    /// What workers read before the change; more than one where replicas differ.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub before: Vec<Reading>,
+    /// What they read after it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub after: Vec<Reading>,
+    /// For a change to the sensor `default`: the sensors that have a value of their own. The history
+    /// does not keep them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unreached: Option<Names>,
 }
 
 impl ValueChange {
-    pub fn of(difference: &Difference) -> Self {
-        let Address { sensor, name } = difference.address();
+    pub fn new(
+        Address { sensor, name }: Address,
+        old: OverrideLayers,
+        new: OverrideLayers,
+    ) -> Self {
         Self {
             sensor,
             name,
-            old: OverrideLayers::of(difference.before),
-            new: OverrideLayers::of(difference.after),
+            old,
+            new,
+            before: Vec::new(),
+            after: Vec::new(),
+            unreached: None,
         }
+    }
+
+    pub fn of(difference: &Difference) -> Self {
+        Self::new(
+            difference.address(),
+            OverrideLayers::of(difference.before),
+            OverrideLayers::of(difference.after),
+        )
     }
 
     pub fn address(&self) -> Address {
@@ -241,6 +266,12 @@ pub(crate) struct Overrides {
 pub(crate) struct SensorQuery {
     /// Only ids that contain this, in any case.
     pub search: Option<String>,
+    /// Only ids that match this pattern, in which `*` is any text and `?` one character. It never
+    /// matches `default`.
+    pub matching: Option<String>,
+    /// Also `default` and the sensors that only a baseline has. A key across sensors always has them.
+    #[serde(default)]
+    pub known: bool,
     pub offset: Option<usize>,
     /// 100 unless given; at most 1,000.
     pub limit: Option<usize>,
@@ -303,6 +334,7 @@ pub(crate) struct Diff {
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 pub(crate) struct FleetStatus {
     /// Null with no service.
     pub revision: Option<u64>,
@@ -310,6 +342,12 @@ pub(crate) struct FleetStatus {
     /// be old.
     pub problem: Option<String>,
     pub replicas: Vec<ReplicaView>,
+    /// The first few keys in which live replicas' baselines differ. Only the service knows them.
+    #[serde(default)]
+    pub baseline_differences: Vec<Address>,
+    /// Whose baselines differ, and whose are not known.
+    #[serde(default)]
+    pub baseline_warnings: Vec<String>,
 }
 
 pub(crate) fn page_size(limit: Option<usize>) -> usize {

@@ -2,10 +2,12 @@
 
 mod baseline_check;
 mod changes;
+mod effective;
 mod feeds;
 
 pub(crate) use baseline_check::*;
 pub(crate) use changes::*;
+pub(crate) use effective::*;
 pub(crate) use feeds::*;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

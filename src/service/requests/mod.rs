@@ -1,5 +1,7 @@
 //! What the service does for each kind of request. `http` has the routes that lead here.
 
+mod effective;
+mod history;
 mod reads;
 mod subscriptions;
 mod workspaces;

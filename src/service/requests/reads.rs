@@ -1,4 +1,4 @@
-//! Questions about overrides, history and the fleet.
+//! Questions about overrides and the fleet.
 
 use crate::{
     catalog::Scope,
@@ -6,36 +6,12 @@ use crate::{
     metrics::{Page, labels_of},
     service::{
         api_error::{ApiError, ApiResult},
-        model::{
-            ConfigQuery, FleetStatus, LATEST, Override, OverrideLayers, Overrides, SensorPage,
-            SensorQuery, ValueChange, page_size,
-        },
-        repository::Repository,
+        model::{ConfigQuery, FleetStatus, LATEST, Override, OverrideLayers, Overrides},
         shared::Service,
-        workspace::Workspace,
     },
     support::{clock, text::quote},
     topic::workspace::is_reserved,
 };
-
-impl Repository {
-    pub fn diff(&self, workspace: &Workspace, from: u64, to: u64) -> ApiResult<Vec<ValueChange>> {
-        let earliest = self
-            .store()
-            .earliest_revision(workspace.name())?
-            .unwrap_or(workspace.revision());
-        match [from, to]
-            .into_iter()
-            .find(|revision| !(earliest..=workspace.revision()).contains(revision))
-        {
-            Some(revision) => Err(ApiError::not_found(format_args!(
-                "the history has revisions {earliest} to {}, not {revision}",
-                workspace.revision()
-            ))),
-            None => Ok(self.store().diff(workspace.name(), from, to)?),
-        }
-    }
-}
 
 impl Service {
     pub fn overrides(&self, name: &str, query: &ConfigQuery) -> ApiResult<Overrides> {
@@ -65,24 +41,6 @@ impl Service {
         })
     }
 
-    pub fn sensors(&self, name: &str, query: &SensorQuery) -> ApiResult<SensorPage> {
-        let state = self.repository().workspace(name)?.state().clone();
-        let search = query.search.as_deref().unwrap_or("").to_lowercase();
-        let mut ids: Vec<&str> = state
-            .sensor_ids()
-            .filter(|id| id.to_lowercase().contains(&search))
-            .collect();
-        ids.sort_unstable();
-        let page = ids
-            .iter()
-            .skip(query.offset.unwrap_or(0))
-            .take(page_size(query.limit));
-        Ok(SensorPage {
-            total: ids.len(),
-            sensors: page.map(|id| (*id).into()).collect(),
-        })
-    }
-
     pub fn fleet(&self, name: &str) -> ApiResult<FleetStatus> {
         let repository = self.repository();
         let workspace = repository.workspace(name)?;
@@ -93,10 +51,16 @@ impl Service {
         let problem = repository
             .problem_of(workspace)
             .or_else(|| self.sender.problem(workspace.topic()));
+        let revision = Some(workspace.revision());
+        let baselines = workspace.baselines();
+        drop(repository);
+        let baseline_differences = baselines.differences();
         Ok(FleetStatus {
-            revision: Some(workspace.revision()),
+            revision,
             problem,
             replicas,
+            baseline_warnings: baselines.warnings(&baseline_differences),
+            baseline_differences,
         })
     }
 

@@ -7,13 +7,15 @@ use std::{
 
 use axum::http::StatusCode;
 
+use super::effective::{BASELINE_WAIT, Running};
 use crate::{
+    config::State,
     journal::Tenancy,
     kafka::{SendError, TopicErrorKind},
     service::{
         api_error::{ApiError, ApiResult},
+        effective::complete_readings,
         model::{ChangeRequest, ChangeResult, ValueChange, WriteOptions, plan_edit},
-        repository::Repository,
         shared::Service,
         workspace::Workspace,
     },
@@ -24,6 +26,8 @@ use crate::{
 };
 
 pub(in crate::service) const KAFKA_TIMEOUT: Duration = Duration::from_secs(5);
+/// For a write that needs baselines only to say what it has replaced.
+const BRIEF_BASELINE_WAIT: Duration = Duration::from_millis(250);
 
 /// A write, with all that comes beside its body.
 pub(in crate::service) struct Write<'a> {
@@ -60,12 +64,12 @@ impl Service {
             .take()
             .map_or(String::new(), |message| format!(": {message}"));
         write.options.message = Some(format!("rollback to revision {revision}{note}"));
-        self.write(&write, true, |repository, workspace| {
+        self.write(&write, true, |state, current| {
             let edit = edit_for(
-                repository.diff(workspace, workspace.revision(), revision)?,
+                self.changes_between(write.workspace, current, revision)?,
                 self.now_ms(),
             );
-            Ok(plan_edit(edit, workspace.state()))
+            Ok(plan_edit(edit, state))
         })
     }
 
@@ -75,7 +79,7 @@ impl Service {
         &self,
         write: &Write,
         is_exclusive: bool,
-        plan: impl FnOnce(&Repository, &Workspace) -> ApiResult<(Verdict, Option<Update>)>,
+        plan: impl FnOnce(&State, u64) -> ApiResult<(Verdict, Option<Update>)>,
     ) -> ApiResult<ChangeResult> {
         let Write {
             workspace: name,
@@ -100,38 +104,36 @@ impl Service {
                 ApiError::unavailable("the service is behind its topic; try again")
             })?;
         }
-        let (state, revision, (mut verdict, update)) = {
-            let repository = self.repository();
-            let workspace = repository.workspace(name)?;
-            if let Some(expected) = if_revision.filter(|expected| *expected != workspace.revision())
-            {
-                let cause = format!(
-                    "the config is at revision {}, not {expected}; look at what changed, and \
-                     try again",
-                    workspace.revision()
-                );
-                return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, cause));
-            }
-            (
-                workspace.state().clone(),
-                workspace.revision(),
-                plan(&repository, workspace)?,
-            )
+        let baseline_wait = if options.dry_run {
+            BASELINE_WAIT
+        } else {
+            BRIEF_BASELINE_WAIT
         };
+        let Running {
+            overrides: state,
+            revision,
+            baselines,
+        } = self.running(name, baseline_wait)?;
+        if let Some(expected) = if_revision.filter(|expected| *expected != revision) {
+            let cause = format!(
+                "the config is at revision {revision}, not {expected}; look at what changed, and try again"
+            );
+            return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, cause));
+        }
+        let (mut verdict, update) = plan(&state, revision)?;
         let after = state.after(&mut verdict);
         let mut result = ChangeResult {
             revision: Some(revision),
             ..ChangeResult::unsent(&verdict, &state.catalog)
         };
         if options.dry_run {
-            return Ok(ChangeResult {
-                changes: state
-                    .differences(&after)
-                    .iter()
-                    .map(ValueChange::of)
-                    .collect(),
-                ..result
-            });
+            result.changes = state
+                .differences(&after)
+                .iter()
+                .map(ValueChange::of)
+                .collect();
+            baselines.explain(&mut result.changes, &state, &after);
+            return Ok(result);
         }
         let update = update.ok_or_else(|| ApiError {
             status: StatusCode::UNPROCESSABLE_ENTITY,
@@ -159,6 +161,9 @@ impl Service {
             result.error = stored.error;
             result.revision = stored.revision.or(result.revision);
         }
+        drop(repository);
+        complete_readings(&mut result.changes, &state.catalog);
+        baselines.add_unreached(&mut result.changes, &after);
         Ok(ChangeResult {
             reference: Some(reference),
             ..result

@@ -201,14 +201,11 @@ impl Store {
         let changes = net.into_values().filter(|change| change.old != change.new);
         Ok(changes
             .map(|change| {
+                let address = change.address();
                 if from > to {
-                    ValueChange {
-                        old: change.new,
-                        new: change.old,
-                        ..change
-                    }
+                    ValueChange::new(address, change.new, change.old)
                 } else {
-                    change
+                    ValueChange::new(address, change.old, change.new)
                 }
             })
             .collect())

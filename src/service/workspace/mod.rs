@@ -3,6 +3,7 @@
 //! A batch is: any number of [`Workspace::on_event`], then [`Workspace::before_commit`], then the
 //! database's commit, then [`Workspace::after_commit`].
 
+mod baselines;
 mod fleet_events;
 mod log;
 mod notifier;
@@ -16,9 +17,15 @@ use std::{
 };
 
 use self::{
-    log::TopicLog, notifier::Notifier, replicas::Replicas, replier::Replier, revisions::Revisions,
+    baselines::Baselines,
+    log::TopicLog,
+    notifier::Notifier,
+    replicas::Replicas,
+    replier::Replier,
+    revisions::{Arrival, Revisions},
 };
 use super::{
+    effective::FleetBaselines,
     outbox::Outbox,
     store::{self, Metadata, Store, StoredWorkspace},
 };
@@ -46,6 +53,7 @@ pub(super) struct Workspace {
     log: TopicLog,
     revisions: Revisions,
     replicas: Replicas,
+    baselines: Baselines,
     replier: Replier,
     notifier: Notifier,
     write_lock: Arc<RwLock<()>>,
@@ -72,6 +80,7 @@ impl Workspace {
             revisions: Revisions::load(store, &stored, catalog, now)?,
             log: TopicLog::load(store, &stored.name, &stored.metadata)?,
             replicas: Replicas::load(&stored.metadata, now),
+            baselines: Baselines::default(),
             replier: Replier::new(&stored.name, &topic),
             notifier: Notifier::new(stored.revision, now.steady),
             write_lock: Arc::default(),
@@ -117,6 +126,15 @@ impl Workspace {
 
     pub fn fleet(&self) -> &Fleet {
         self.replicas.fleet()
+    }
+
+    pub fn baselines(&self) -> FleetBaselines {
+        self.baselines.of(self.fleet())
+    }
+
+    /// See [`Baselines::is_expecting`].
+    pub fn is_expecting_baselines(&self, now: Now) -> bool {
+        self.baselines.is_expecting(self.fleet(), now.steady)
     }
 
     pub fn meter(&self) -> &Meter {
@@ -227,11 +245,18 @@ impl Workspace {
             Kind::RequestConfig if record.is_awaited(self.read_status.last_caught_up_at(), now) => {
                 self.replier.on_request(message.reference);
             }
+            Kind::Status => self.baselines.look_soon(),
+            Kind::Baseline => {
+                if let Some(part) = message.json() {
+                    self.baselines
+                        .on_part(part, &self.revisions.state().catalog, now.steady);
+                }
+            }
             Kind::Ack
             | Kind::RequestConfig
             | Kind::EditAck
             | Kind::UpsertAll
-            | Kind::Status
+            | Kind::RequestBaseline
             | Kind::Notify
             | Kind::Resync => {}
         }
@@ -252,9 +277,15 @@ impl Workspace {
         let read_at = Instant::now();
         let revision_before = self.revision();
         let send_time = record.send_time(self.read_status.last_caught_up_at(), now);
+        let arrival = Arrival {
+            record,
+            update,
+            stamp,
+            send_time,
+        };
         let verdict = self
             .revisions
-            .apply(store, record, update, stamp, send_time, now)?;
+            .apply(store, arrival, &self.baselines(), now)?;
         let new_revision = (self.revision() != revision_before).then_some(self.revision());
         self.replicas.on_update(
             record.at,
@@ -269,7 +300,8 @@ impl Workspace {
     /// Sees to what is due with time, and stores the position with all that was read.
     pub fn before_commit(&mut self, store: &Store, now: Now) -> store::Result<()> {
         let revision_before = self.revision();
-        self.revisions.expire(store, now)?;
+        let baselines = || self.baselines.of(self.replicas.fleet());
+        self.revisions.expire(store, baselines, now)?;
         if self.revision() != revision_before {
             self.save_with_this_batch();
         }
@@ -328,6 +360,9 @@ impl Workspace {
         if is_caught_up {
             self.replier
                 .reply_to_requests(&self.revisions, &self.log, store, sender, now)?;
+            for request in self.baselines.look(self.replicas.fleet(), now.steady) {
+                sender.post(&self.topic, &request.to_record());
+            }
         }
         let can_send = self.read_status.error().is_none() && sender.has_room();
         if can_send

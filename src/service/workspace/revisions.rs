@@ -10,6 +10,7 @@ use crate::{
     config::State,
     journal::Tenancy,
     service::{
+        effective::FleetBaselines,
         events,
         model::ValueChange,
         store::{self, NewEntry, Store, StoredWorkspace},
@@ -25,6 +26,14 @@ use crate::{
 };
 
 const MAX_REJECTION_EVENTS: usize = 100;
+
+/// An update that has just been read, and is not a repeat.
+pub(super) struct Arrival<'a> {
+    pub record: &'a Record<'a>,
+    pub update: &'a Message<'a>,
+    pub stamp: Stamp,
+    pub send_time: SendTime,
+}
 
 pub(super) struct Revisions {
     workspace: String,
@@ -94,12 +103,16 @@ impl Revisions {
     pub fn apply(
         &mut self,
         store: &Store,
-        record: &Record,
-        update: &Message,
-        stamp: Stamp,
-        send_time: SendTime,
+        arrival: Arrival,
+        baselines: &FleetBaselines,
         now: Now,
     ) -> store::Result<Verdict> {
+        let Arrival {
+            record,
+            update,
+            stamp,
+            send_time,
+        } = arrival;
         let is_named = !self.workspace.is_empty();
         let time_ms = record.seen_ms(now.wall_ms);
         let reference = wire::ack_reference(update, record.time_ms, now.wall_ms);
@@ -131,7 +144,7 @@ impl Revisions {
             status: verdict.outcome(),
             error: verdict.error(),
         };
-        self.advance(store, state, &verdict, entry)?;
+        self.advance(store, state, &verdict, entry, baselines)?;
         Ok(verdict)
     }
 
@@ -142,7 +155,12 @@ impl Revisions {
     }
 
     /// Ends the temporary overrides whose time has come.
-    pub fn expire(&mut self, store: &Store, now: Now) -> store::Result<()> {
+    pub fn expire(
+        &mut self,
+        store: &Store,
+        baselines: impl FnOnce() -> FleetBaselines,
+        now: Now,
+    ) -> store::Result<()> {
         let Some(state) = self.timers.expire(&self.state, now) else {
             return Ok(());
         };
@@ -158,7 +176,7 @@ impl Revisions {
             status: Outcome::Success,
             error: None,
         };
-        self.advance(store, state, &Verdict::default(), entry)
+        self.advance(store, state, &Verdict::default(), entry, &baselines())
     }
 
     /// Takes the step to `state`, and stores its history and its events.
@@ -168,6 +186,7 @@ impl Revisions {
         state: Arc<State>,
         verdict: &Verdict,
         mut entry: NewEntry,
+        baselines: &FleetBaselines,
     ) -> store::Result<()> {
         let before = mem::replace(&mut self.state, state);
         let differences = before.differences(&self.state);
@@ -177,7 +196,9 @@ impl Revisions {
         } else if verdict.outcome() == Outcome::Success {
             return Ok(());
         }
-        let changes: Vec<ValueChange> = differences.iter().map(ValueChange::of).collect();
+        let mut changes: Vec<ValueChange> = differences.iter().map(ValueChange::of).collect();
+        // Stored, because the baselines may be others by the time someone looks.
+        baselines.add_values_beneath(&mut changes, &before, &self.state);
         store.add_entry(&self.workspace, &entry, &changes)?;
         for change in &changes {
             let section = Scope::of(change.sensor.as_ref());

@@ -1,0 +1,73 @@
+//! A structured value, field by field. A field's value is text here, as an operator types it.
+
+use indexmap::IndexMap;
+use serde_json::{Map, Value};
+
+use super::{
+    Form, KeyInfo,
+    structured::{Field, FieldKind},
+};
+
+impl KeyInfo {
+    /// `None` unless the key's value is a JSON object. Empty if that may have any fields.
+    pub(crate) fn fields(&self) -> Option<&[Field]> {
+        match self.form() {
+            Form::Object { fields, .. } => Some(fields),
+            _ => None,
+        }
+    }
+
+    /// What a worker reads in each field, in declared order. Empty unless the value is structured.
+    pub(crate) fn field_values(&self, text: &str) -> IndexMap<String, String> {
+        let values = self.read_fields(text).into_iter();
+        values
+            .filter_map(|(name, value)| {
+                let text = match (self.kind_of(&name)?, value) {
+                    (FieldKind::String, Value::String(text)) => text,
+                    (_, value) => value.to_string(),
+                };
+                Some((name, text))
+            })
+            .collect()
+    }
+
+    /// `None` for a field that the key ignores.
+    fn kind_of(&self, name: &str) -> Option<FieldKind> {
+        let fields = self.fields()?;
+        let declared = fields.iter().find(|field| field.name == name);
+        declared
+            .map(|field| field.kind)
+            .or(fields.is_empty().then_some(FieldKind::Other))
+    }
+
+    /// The declared fields, each in its own type and with its default, and then any others.
+    fn read_fields(&self, text: &str) -> IndexMap<String, Value> {
+        let Some(fields) = self.fields() else {
+            return IndexMap::new();
+        };
+        let mut given = parse_object(text);
+        let mut values = IndexMap::new();
+        for field in fields {
+            if let Some(mut value) = given.remove(&field.name).or(field.default.clone()) {
+                // One that the rule refuses is shown as it is.
+                let _ = field.tighten(&mut value);
+                values.insert(field.name.clone(), without_point_zero(value));
+            }
+        }
+        values.extend(given);
+        values
+    }
+}
+
+fn parse_object(text: &str) -> Map<String, Value> {
+    serde_json::from_str(text).unwrap_or_default()
+}
+
+/// People write 60, not 60.0.
+fn without_point_zero(value: Value) -> Value {
+    const EXACT: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
+    match value.as_f64() {
+        Some(number) if number.fract() == 0.0 && number.abs() < EXACT => (number as i64).into(),
+        _ => value,
+    }
+}

@@ -1,0 +1,59 @@
+//! Sending the baseline's `app` and `sensors` to a service that asks for them.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use crate::{
+    config::State,
+    kafka::Sender,
+    listener::core::Options,
+    wire::{self, BaselinePart, BaselineRequest, Kind, Record},
+};
+
+/// An ack waits behind no more than these. Reading them back brings on the next turn.
+const PARTS_IN_A_TURN: usize = 8;
+
+pub(super) struct BaselineSender {
+    baseline: Arc<State>,
+    digest: String,
+    unsent: VecDeque<BaselinePart>,
+}
+
+impl BaselineSender {
+    pub fn new(baseline: &Arc<State>) -> Self {
+        Self {
+            digest: wire::baseline_digest(&wire::baseline_text(baseline)),
+            baseline: baseline.clone(),
+            unsent: VecDeque::new(),
+        }
+    }
+
+    pub fn digest(&self) -> &str {
+        &self.digest
+    }
+
+    /// A request in the backlog is left unanswered: a service that still waits asks again.
+    pub fn on_record(&mut self, record: &Record, options: &Options) {
+        let Some(message) = &record.message else {
+            return;
+        };
+        if message.kind != Kind::RequestBaseline || record.backlog || !self.unsent.is_empty() {
+            return;
+        }
+        let request_to_us = BaselineRequest {
+            replica: options.replica.clone(),
+            instance: options.instance.clone(),
+            digest: self.digest.clone(),
+        };
+        if message.json() == Some(request_to_us) {
+            self.unsent = BaselinePart::split(&wire::baseline_text(&self.baseline)).into();
+        }
+    }
+
+    pub fn send(&mut self, sender: &Sender, topic: &str) {
+        if sender.has_room() {
+            for part in self.unsent.drain(..self.unsent.len().min(PARTS_IN_A_TURN)) {
+                sender.post(topic, &part.to_record());
+            }
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! What really runs: the service's overrides, laid over each live replica's baseline.
+
+mod baselines;
+mod changes;
+mod readings;
+mod sensors;
+
+pub(crate) use baselines::{FleetBaselines, Unknown};
+pub(crate) use changes::complete_readings;
+pub(crate) use readings::add_fields;
+pub(crate) use sensors::SensorPattern;
