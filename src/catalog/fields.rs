@@ -7,6 +7,7 @@ use super::{
     Form, KeyInfo,
     structured::{Field, FieldKind},
 };
+use crate::support::text::to_json;
 
 impl KeyInfo {
     /// `None` unless the key's value is a JSON object. Empty if that may have any fields.
@@ -29,6 +30,29 @@ impl KeyInfo {
                 Some((name, text))
             })
             .collect()
+    }
+
+    /// The fields that take their built-in defaults because the value leaves them out.
+    pub(crate) fn omitted_fields(&self, text: &str) -> Vec<&str> {
+        let Some(fields) = self.fields() else {
+            return Vec::new();
+        };
+        let given = parse_object(text);
+        let names = fields.iter().map(|field| &*field.name);
+        names.filter(|name| !given.contains_key(*name)).collect()
+    }
+
+    /// The whole value with some fields replaced. Whether they are valid is for the ladder to say.
+    pub(crate) fn with_fields(&self, text: &str, replacements: &IndexMap<&str, &str>) -> String {
+        let mut values = self.read_fields(text);
+        for (&name, &text) in replacements {
+            let value = match self.kind_of(name) {
+                Some(FieldKind::String) => None,
+                _ => serde_json::from_str(text).ok(),
+            };
+            values.insert(name.into(), value.unwrap_or_else(|| text.into()));
+        }
+        to_json(&values)
     }
 
     /// `None` for a field that the key ignores.

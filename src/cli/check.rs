@@ -13,7 +13,8 @@ use super::{
 use crate::{
     catalog::Catalog,
     service::model::BaselineCheck,
-    validation::{Address, Outcome, Patch, Verdict, read_patch_file},
+    support::text::delimited,
+    validation::{Address, MAX_HINTS, Outcome, Patch, Verdict, read_patch_file},
 };
 
 #[derive(Args)]
@@ -40,15 +41,25 @@ impl Check {
         let (bytes, name) = read_input(&file)?;
         let patch = read_patch_file(&bytes).map_err(|error| error.at(name))?;
         let verdict = Verdict::of_json(patch.as_bytes(), &catalog)?;
-        for warning in &verdict.warnings(&catalog) {
+        // In the text, a rejection's hint stands beside it.
+        let problems = if self.format.json {
+            Vec::new()
+        } else {
+            verdict.problems(&catalog)
+        };
+        for warning in verdict
+            .warnings(&catalog)
+            .iter()
+            .filter(|warning| !problems.contains(warning))
+        {
             output::to_stderr("warning", warning);
         }
-        print_verdict(&verdict, self.format.json).or_else(Failure::unless_closed_pipe)?;
+        print_verdict(&verdict, &catalog, self.format.json).or_else(Failure::unless_closed_pipe)?;
         Failure::unless(verdict.outcome() == Outcome::Success)
     }
 }
 
-fn print_verdict(verdict: &Verdict, json: bool) -> Result {
+fn print_verdict(verdict: &Verdict, catalog: &Catalog, json: bool) -> Result {
     #[derive(Serialize)]
     struct Checked {
         status: Outcome,
@@ -66,12 +77,25 @@ fn print_verdict(verdict: &Verdict, json: bool) -> Result {
     output::toned(tone_of(verdict.outcome()), verdict.outcome())?;
     for (sensor, name, value) in applied.items() {
         output::line(format_args!(
-            "  accepted  {} = {value}",
-            Address::new(sensor, name)
+            "  accepted  {} = {}",
+            Address::new(sensor, name),
+            delimited(value)
         ))?;
     }
+    let mut hinted = Vec::new();
     for rejection in verdict.rejections() {
-        output::line(format_args!("  rejected  {rejection}"))?;
+        // Each hint is a search, so a flood of rejections gets few, and a repeated mistake gets one.
+        let is_new = hinted.len() < MAX_HINTS && !hinted.contains(&rejection.reason());
+        let hint = if is_new || rejection.name().is_none() {
+            rejection.hint(catalog)
+        } else {
+            None
+        };
+        if is_new {
+            hinted.push(rejection.reason());
+        }
+        let hint = hint.map(|hint| format!(" ({hint})")).unwrap_or_default();
+        output::line(format_args!("  rejected  {rejection}{hint}"))?;
     }
     Ok(())
 }

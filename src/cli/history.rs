@@ -1,6 +1,7 @@
 //! `history` and `diff`.
 
 use clap::Args;
+use jiff::tz::TimeZone;
 
 use super::{
     Result,
@@ -10,11 +11,24 @@ use super::{
 };
 use crate::{
     service::model::{self, DiffQuery, HistoryPage, HistoryQuery},
+    support::clock,
     validation::Outcome,
 };
 
 #[derive(Args)]
 pub(super) struct History {
+    /// Only changes to this sensor's own overrides
+    #[arg(long, value_name = "ID")]
+    sensor: Option<String>,
+    /// Only changes to this key
+    #[arg(long, value_name = "NAME")]
+    key: Option<String>,
+    /// Only entries by this author
+    #[arg(long, value_name = "NAME")]
+    author: Option<String>,
+    /// Only entries since then: a duration such as 2h, or a date or time, in UTC unless it has an offset
+    #[arg(long, value_name = "WHEN", value_parser = moment)]
+    since: Option<String>,
     /// How many entries, newest first
     #[arg(long, value_name = "N", default_value_t = 20)]
     limit: usize,
@@ -25,15 +39,47 @@ pub(super) struct History {
     remote: Remote,
 }
 
+/// As ISO 8601 in UTC.
+fn moment(text: &str) -> Result<String, &'static str> {
+    let ago = |duration| {
+        clock::wall_ms()
+            .saturating_sub(clock::millis(duration))
+            .max(0)
+    };
+    let in_utc = || {
+        TimeZone::UTC
+            .to_timestamp(text.parse().ok()?)
+            .ok()
+            .map(|time| time.as_millisecond())
+    };
+    let moment_ms = humantime::parse_duration(text)
+        .ok()
+        .map(ago)
+        .or_else(|| clock::parse_iso(text))
+        .or_else(in_utc);
+    moment_ms.map(clock::iso).ok_or("expected a duration such as 2h, a date such as 2026-03-14, or a time such as 2026-03-14T09:30")
+}
+
 impl History {
     pub fn run(self) -> Result {
-        let page: HistoryPage = self.remote.client()?.get(
-            "/history",
-            &HistoryQuery {
-                before: self.before,
-                limit: Some(self.limit),
-            },
-        )?;
+        let is_filtered = [&self.sensor, &self.key, &self.author, &self.since]
+            .iter()
+            .any(|filter| filter.is_some());
+        let query = HistoryQuery {
+            before: self.before,
+            limit: Some(self.limit),
+            sensor: self.sensor,
+            key: self.key,
+            author: self.author,
+            since: self.since,
+        };
+        let page: HistoryPage = self.remote.client()?.get("/history", &query)?;
+        if is_filtered && page.entries.is_empty() {
+            output::to_stderr(
+                "note",
+                "no entry matches; ids, keys and authors are compared exactly",
+            );
+        }
         if self.remote.json {
             return output::json(&page);
         }

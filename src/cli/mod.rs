@@ -1,11 +1,13 @@
 //! The command line: arguments and printing. It is not part of the library's interface.
 
+mod changes;
 mod check;
 mod children;
 mod client;
 mod demo;
 mod diffs;
 mod events;
+mod export;
 mod flags;
 mod get;
 mod history;
@@ -16,6 +18,7 @@ mod resync;
 mod rollout;
 mod schemas;
 mod send;
+mod sensors;
 mod serve;
 mod status;
 mod stop;
@@ -86,23 +89,37 @@ enum Command {
     /// Set keys, and show each replica's verdict
     #[command(
         after_help = "Examples:\n  mdx-config set --brokers kafka:9092 behaviorMaxPoints=300\n  \
-                            mdx-config set --sensor cam-7 --ttl 10m --wait tripwireMinPoints=8"
+                            mdx-config set --sensor cam-7 --ttl 10m --wait tripwireMinPoints=8\n  \
+                      mdx-config set --sensors 'dock-*' anomalySpeedViolation.mphThreshold=15"
     )]
-    Set(send::Set),
+    Set(changes::Set),
     /// Send a patch from a file, and show each replica's verdict
-    #[command(after_help = "Example:\n  mdx-config apply --brokers kafka:9092 night-shift.json")]
-    Apply(send::Apply),
+    #[command(
+        after_help = "Examples:\n  mdx-config apply --brokers kafka:9092 night-shift.json\n  \
+                      mdx-config apply --server http://127.0.0.1:8081 --prune --dry-run overrides.json"
+    )]
+    Apply(changes::Apply),
+    /// Print the lasting overrides as a patch, in a stable order
+    #[command(
+        after_help = "Example:\n  mdx-config export --server http://127.0.0.1:8081 > overrides.json"
+    )]
+    Export(export::Export),
     /// Delete overrides, so that the baseline stands again
     #[command(
         after_help = "Examples:\n  mdx-config delete --server http://127.0.0.1:8081 --wait \
             behaviorMaxPoints\n  mdx-config delete --sensor cam-7 --all"
     )]
-    Delete(send::Delete),
+    Delete(changes::Delete),
     /// Make an earlier revision's overrides hold again, as one new revision
     #[command(
         after_help = "Example:\n  mdx-config rollback --server http://127.0.0.1:8081 --wait 41"
     )]
-    Rollback(send::Rollback),
+    Rollback(changes::Rollback),
+    /// Take back one revision's changes, and keep all later ones
+    #[command(
+        after_help = "Example:\n  mdx-config revert --server http://127.0.0.1:8081 --wait 41"
+    )]
+    Revert(changes::Revert),
     /// List each replica and its workers
     #[command(after_help = "Example:\n  mdx-config status --server http://127.0.0.1:8081")]
     Status(status::StatusArgs),
@@ -113,7 +130,7 @@ enum Command {
     Resync(resync::ResyncArgs),
     /// List changes, newest first
     #[command(
-        after_help = "Example:\n  mdx-config history --server http://127.0.0.1:8081 --limit 5"
+        after_help = "Example:\n  mdx-config history --server http://127.0.0.1:8081 --sensor cam-7 --since 2d"
     )]
     History(history::History),
     /// Compare two revisions
@@ -229,6 +246,8 @@ fn run(command: Command) -> Result {
         Command::Apply(command) => command.run(),
         Command::Delete(command) => command.run(),
         Command::Rollback(command) => command.run(),
+        Command::Revert(command) => command.run(),
+        Command::Export(command) => command.run(),
         Command::Status(command) => command.run(),
         Command::Resync(command) => command.run(),
         Command::History(command) => command.run(),

@@ -62,15 +62,25 @@ pub(super) fn toned(tone: Tone, text: impl Display) -> Result {
     }
 }
 
-/// Prints one line of JSON. serde leaves some characters as they are that a terminal acts on.
+/// Prints one line of JSON.
 pub(super) fn json(value: &impl serde::Serialize) -> Result {
-    let json = to_json(value);
-    if json.chars().all(is_printable) {
+    json_text(to_json(value))
+}
+
+pub(super) fn indented_json(value: &impl serde::Serialize) -> Result {
+    json_text(serde_json::to_string_pretty(value).map_err(Failure::failed)?)
+}
+
+/// serde leaves some characters as they are that a terminal acts on. A line break in a string is not
+/// among them.
+fn json_text(json: String) -> Result {
+    let is_safe = |c: char| c == '\n' || is_printable(c);
+    if json.chars().all(is_safe) {
         return raw(json);
     }
     let mut safe = String::with_capacity(json.len() + 16);
     for c in json.chars() {
-        if is_printable(c) {
+        if is_safe(c) {
             safe.push(c);
         } else {
             safe.extend(

@@ -45,8 +45,12 @@ pub(super) struct ChangeReport<'a> {
 
 impl<'a> ChangeReport<'a> {
     pub fn new(result: &'a ChangeResult, json: bool) -> Self {
+        // What keeps a change from being sent is said once, as the error.
+        let is_sent = result.reference.is_some();
         for warning in &result.warnings {
-            output::to_stderr("warning", warning);
+            if is_sent || !result.problems.contains(warning) {
+                output::to_stderr("warning", warning);
+            }
         }
         Self {
             result,
@@ -74,30 +78,49 @@ impl<'a> ChangeReport<'a> {
     pub fn unsent(self, is_dry_run: bool) -> Result {
         let ChangeResult {
             status,
-            error,
             changes,
             revision,
             ..
         } = self.result;
-        self.say(|| {
-            output::toned(tone_of(*status), verdict_line(*status, error.as_deref()))?;
-            if revision.is_some() {
-                print_changes(changes)
-            } else {
-                print_new_values(changes)
-            }
-        })?;
-        if *status != Outcome::Success {
-            return self.finish(Err(Failure::failed("nothing was sent")));
+        if *status != Outcome::Failure && is_dry_run {
+            self.say(|| {
+                output::toned(tone_of(*status), status)?;
+                if revision.is_some() {
+                    print_changes(changes)
+                } else {
+                    print_new_values(changes)
+                }
+            })?;
         }
+        if *status != Outcome::Success {
+            return self.finish(Err(self.refusal()));
+        }
+        let changes_nothing = revision.is_some() && changes.is_empty();
         self.say(|| {
-            output::line(if is_dry_run {
-                "nothing was sent"
-            } else {
+            output::line(if changes_nothing {
                 "there is nothing to change"
+            } else {
+                "nothing was sent"
             })
         })?;
         self.finish(Ok(()))
+    }
+
+    fn refusal(&self) -> Failure {
+        match &self.result.problems[..] {
+            // A service of release 0.1.0 lists none.
+            [] => Failure::failed(format_args!(
+                "nothing was sent: {}",
+                self.result.error.as_deref().unwrap_or_default()
+            )),
+            [only] => Failure::failed(format_args!("nothing was sent: {only}")),
+            several => {
+                for problem in several {
+                    output::to_stderr("error", problem);
+                }
+                Failure::failed("nothing was sent")
+            }
+        }
     }
 
     /// `look` waits a moment, and says how far the change has spread.
@@ -113,6 +136,9 @@ impl<'a> ChangeReport<'a> {
         {
             self.say(|| {
                 output::line(format_args!("revision {revision}"))?;
+                if changes.is_empty() {
+                    output::line("  no value changed")?;
+                }
                 print_changes(changes)
             })?;
         }

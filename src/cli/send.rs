@@ -1,162 +1,38 @@
-//! `set`, `apply`, `delete` and `rollback`: sending a change.
+//! Sending a change, through the service or straight to the brokers.
 
-use std::{path::PathBuf, time::Duration};
+use std::time::Duration;
 
 use clap::Args;
-use serde_json::value::RawValue;
+use serde::Serialize;
 use ureq::http::{Method, StatusCode};
 
 use super::{
     Failure, Result,
-    client::{Client, Remote, Server, escaped},
-    flags::{CatalogFlag, Json, Kafka, WorkspaceFlag, read_input, variable},
+    client::{Client, Response, Server, escaped},
+    flags::{CatalogFlag, Json, Kafka, WorkspaceFlag, variable},
     output,
     rollout::{ChangeReport, Waiting},
 };
 use crate::{
+    catalog::Catalog,
     config::State,
     kafka::{ConfigPublisher, KafkaSettings},
-    service::model::{
-        ChangeRequest, ChangeResult, LATEST, Nothing, RollbackRequest, ValueChange, WriteOptions,
+    service::{
+        effective::FleetBaselines,
+        model::{
+            ChangeRequest, ChangeResult, LATEST, Nothing, Plan, ValueChange, ValuesRequest,
+            WriteOptions,
+        },
     },
     support::{clock, text::to_json},
-    validation::{Address, Patch, read_patch_file},
     wire::Author,
 };
 
 const POLL: Duration = Duration::from_millis(40);
 
-#[derive(Args)]
-pub(super) struct Set {
-    /// The keys to set
-    #[arg(value_name = "NAME=VALUE", required = true, value_parser = pair)]
-    pairs: Vec<(String, String)>,
-    /// Set them on this sensor; `default` stands for all that have no value of their own
-    #[arg(long, value_name = "ID")]
-    sensor: Option<String>,
-    #[command(flatten)]
-    setting: Setting,
-}
-
-fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(name, value)| (name.into(), value.into()))
-        .ok_or("expected NAME=VALUE")
-}
-
-impl Set {
-    pub fn run(self) -> Result {
-        let mut patch = Patch::new();
-        for (name, value) in &self.pairs {
-            patch.push(self.sensor.as_deref(), name, value);
-        }
-        self.setting.send(patch.to_wire())
-    }
-}
-
-#[derive(Args)]
-pub(super) struct Apply {
-    /// A patch in JSON, or - for stdin
-    #[arg(value_name = "FILE")]
-    file: PathBuf,
-    #[command(flatten)]
-    setting: Setting,
-}
-
-impl Apply {
-    pub fn run(self) -> Result {
-        let (bytes, name) = read_input(&self.file)?;
-        let patch = read_patch_file(&bytes).map_err(|error| error.at(name))?;
-        self.setting.send(patch)
-    }
-}
-
-#[derive(Args)]
-struct Setting {
-    /// Make it temporary: after this long the value beneath returns
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-    ttl: Option<Duration>,
-    /// Send the patch even if the check refuses some of it
-    #[arg(long, conflicts_with = "ttl")]
-    force: bool,
-    #[command(flatten)]
-    sending: Sending,
-}
-
-impl Setting {
-    fn send(self, patch: String) -> Result {
-        let set = Some(RawValue::from_string(patch).map_err(Failure::usage)?);
-        let ttl_ms = self.ttl.map(|ttl| clock::millis(ttl).unsigned_abs());
-        self.sending.send(&ChangeRequest {
-            set,
-            ttl_ms,
-            force: self.force,
-            ..ChangeRequest::default()
-        })
-    }
-}
-
-#[derive(Args)]
-pub(super) struct Delete {
-    /// The keys whose overrides are to go, temporary ones too
-    #[arg(value_name = "NAME", required_unless_present = "all")]
-    names: Vec<String>,
-    /// Delete them on this sensor
-    #[arg(long, value_name = "ID")]
-    sensor: Option<String>,
-    /// Delete all of the sensor's overrides
-    #[arg(long, requires = "sensor", conflicts_with = "names")]
-    all: bool,
-    #[command(flatten)]
-    sending: Sending,
-}
-
-impl Delete {
-    pub fn run(self) -> Result {
-        let delete = self
-            .names
-            .iter()
-            .map(|name| Address::new(self.sensor.as_deref(), name))
-            .collect();
-        let drop_sensors = match self.sensor {
-            Some(sensor) if self.all => vec![sensor],
-            _ => Vec::new(),
-        };
-        self.sending.send(&ChangeRequest {
-            delete,
-            drop_sensors,
-            ..ChangeRequest::default()
-        })
-    }
-}
-
-#[derive(Args)]
-pub(super) struct Rollback {
-    /// The revision whose overrides are to hold again; 0 is before any
-    revision: u64,
-    #[command(flatten)]
-    writing: Writing,
-    #[command(flatten)]
-    remote: Remote,
-}
-
-impl Rollback {
-    pub fn run(self) -> Result {
-        let request = RollbackRequest {
-            revision: self.revision,
-        };
-        self.writing.through(
-            &self.remote.client()?,
-            "/rollback",
-            to_json(&request),
-            self.remote.json,
-        )
-    }
-}
-
 /// What every change takes.
 #[derive(Args)]
-struct Writing {
+pub(super) struct Writing {
     /// Show the verdict and the diff, and send nothing
     #[arg(long)]
     dry_run: bool,
@@ -179,14 +55,34 @@ impl Writing {
             dry_run: self.dry_run,
             message: self.message.clone(),
             author: self.author.clone().or_else(|| variable("USER")),
+            if_unchanged_since: None,
         }
     }
 
-    fn through(&self, client: &Client, path: &str, body: String, json: bool) -> Result {
+    pub fn through(
+        &self,
+        client: &Client,
+        path: &str,
+        body: &impl Serialize,
+        json: bool,
+    ) -> Result {
+        self.report(client, self.post(client, path, body)?, json)
+    }
+
+    fn post(&self, client: &Client, path: &str, body: &impl Serialize) -> Result<Response> {
         let condition = self
             .if_revision
             .map(|revision| ("if-match", format!("\"{revision}\"")));
-        let response = client.send(Method::POST, path, &self.options(), body, condition)?;
+        client.send(
+            Method::POST,
+            path,
+            &self.options(),
+            to_json(body),
+            condition,
+        )
+    }
+
+    fn report(&self, client: &Client, response: Response, json: bool) -> Result {
         let is_refusal = response.status == StatusCode::UNPROCESSABLE_ENTITY;
         let result: ChangeResult = if is_refusal {
             response.read()?
@@ -215,7 +111,7 @@ impl Writing {
 
 /// What a change takes that can also go straight to the brokers.
 #[derive(Args)]
-struct Sending {
+pub(super) struct Sending {
     #[command(flatten)]
     writing: Writing,
     #[command(flatten)]
@@ -231,36 +127,105 @@ struct Sending {
 }
 
 impl Sending {
-    fn send(self, request: &ChangeRequest) -> Result {
-        let workspace = self.workspace.workspace.as_deref();
+    /// `None` to go straight to the brokers.
+    fn client(&self) -> Result<Option<Client>> {
+        if !self.server.is_chosen(self.kafka.brokers.as_ref())? {
+            return Ok(None);
+        }
+        self.server
+            .client(self.workspace.workspace.as_deref())
+            .map(Some)
+    }
+
+    pub fn send_values(&self, request: &ValuesRequest) -> Result {
         let json = self.format.json;
-        if self.server.is_chosen(self.kafka.brokers.as_ref())? {
-            return self.writing.through(
-                &self.server.client(workspace)?,
-                "/changes",
-                to_json(request),
-                json,
-            );
+        let client = self.client()?;
+        if let Some(client) = &client
+            && request.may_depend_on_running_values()
+        {
+            let response = self.writing.post(client, "/values", request)?;
+            // A service of release 0.1.0 lacks the route, and may have a key with a dot in its name.
+            if response.status != StatusCode::NOT_FOUND || !request.matching.is_empty() {
+                return self.writing.report(client, response, json);
+            }
+        }
+        if !request.matching.is_empty() {
+            return Err(Failure::usage(
+                "--sensors needs --server: only the service knows which sensors there are",
+            ));
+        }
+        // The service judges names by its own catalog.
+        let catalog = if client.is_some() {
+            Catalog::empty()
+        } else {
+            self.catalog.load()?
+        };
+        match FleetBaselines::without_service().expand(request, &State::empty(&catalog), &[]) {
+            Ok(expansion) => self.send_with(client, &expansion.request, || Ok(catalog)),
+            Err(refusal) => {
+                let result = ChangeResult::unsent(&Plan::refused(refusal).verdict, &catalog);
+                ChangeReport::new(&result, json).unsent(self.writing.dry_run)
+            }
+        }
+    }
+
+    pub fn send(&self, request: &ChangeRequest) -> Result {
+        self.send_with(self.client()?, request, || self.catalog.load())
+    }
+
+    fn send_with(
+        &self,
+        client: Option<Client>,
+        request: &ChangeRequest,
+        catalog: impl FnOnce() -> Result<Catalog>,
+    ) -> Result {
+        if let Some(client) = client {
+            return self
+                .writing
+                .through(&client, "/changes", request, self.format.json);
         }
         if self.writing.if_revision.is_some() {
             return Err(Failure::usage(
                 "--if-revision needs --server: only the service counts revisions",
             ));
         }
-        let empty = State::empty(&self.catalog.load()?);
-        let (mut verdict, update) = request.plan(&empty, clock::wall_ms())?;
-        let mut result = ChangeResult::unsent(&verdict, &empty.catalog);
+        if request.prune {
+            return Err(Failure::usage(
+                "--prune needs --server: only the service knows the overrides",
+            ));
+        }
+        self.send_to_brokers(request, &catalog()?)
+    }
+
+    fn send_to_brokers(&self, request: &ChangeRequest, catalog: &Catalog) -> Result {
+        let workspace = self.workspace.workspace.as_deref();
+        let json = self.format.json;
+        let empty = State::empty(catalog);
+        let Plan {
+            mut verdict,
+            update,
+            ..
+        } = request.plan(&empty, clock::wall_ms())?;
+        let mut result = ChangeResult::unsent(&verdict, catalog);
+        if update.is_some() {
+            result
+                .warnings
+                .extend(FleetBaselines::without_service().about_change(&empty, &verdict));
+        }
         let WriteOptions {
             dry_run,
             message,
             author,
+            ..
         } = self.writing.options();
         if dry_run {
-            output::to_stderr(
-                "note",
-                "only the service knows the values that this would replace or delete; give \
-                 --server to see them",
-            );
+            if update.is_some() {
+                output::to_stderr(
+                    "note",
+                    "only the service knows the values that this would replace or delete; give \
+                     --server to see them",
+                );
+            }
             result.changes = empty
                 .differences(&empty.after(&mut verdict))
                 .iter()
@@ -275,11 +240,16 @@ impl Sending {
             ConfigPublisher::connect(&self.kafka.over(KafkaSettings::default(), workspace)?)?;
         // A time to live counts from now, however long connecting took.
         if request.ttl_ms.is_some()
-            && let (timed_verdict, Some(timed)) = request.plan(&empty, publisher.now_ms())?
+            && let Plan {
+                verdict: timed_verdict,
+                update: Some(timed),
+                ..
+            } = request.plan(&empty, publisher.now_ms())?
         {
             verdict = timed_verdict;
             update = timed;
         }
+        let digests_before = publisher.digests();
         let (at, reference) = publisher.send(
             &update,
             &Author {
@@ -296,6 +266,17 @@ impl Sending {
                 ))),
                 None => Ok(rollout),
             }
-        })
+        })?;
+        // Only the service knows the overrides, but each replica's status has a digest of its own.
+        let only_deletes = verdict.ops.iter().all(|op| op.action.value().is_none());
+        let deletes = verdict.deletions().next().is_some();
+        if deletes
+            && only_deletes
+            && !digests_before.is_empty()
+            && publisher.digests_once_read(digests_before.len()) == digests_before
+        {
+            output::to_stderr("warning", "there was no override to remove on any replica");
+        }
+        Ok(())
     }
 }

@@ -32,7 +32,7 @@ pub(super) struct Serve {
     /// perhaps with the one "workspace" that it is for
     #[arg(long, value_name = "FILE", env = "MDX_CONFIG_TOKENS")]
     tokens: Option<PathBuf>,
-    /// History entries to keep in each workspace
+    /// Revisions to keep in each workspace's history; refused updates are counted apart
     #[arg(long, value_name = "N", default_value_t = 10_000)]
     history_limit: u64,
     /// Events to keep in each workspace, for streams to resume from

@@ -373,6 +373,18 @@ impl Fleet {
         })
     }
 
+    /// The digest of the overrides of each replica whose last status reflects every update.
+    #[cfg(feature = "cli")]
+    pub fn digests(&self) -> BTreeMap<Identity, String> {
+        let statuses = self
+            .statuses()
+            .filter_map(|(identity, status)| Some((identity, status?)));
+        statuses
+            .filter(|(_, status)| status.reader.position.covers(&self.after_last_update))
+            .map(|(identity, status)| (identity.clone(), status.reader.digest.clone()))
+            .collect()
+    }
+
     /// Whether more watching would tell if some replica is alive, or how the replicas compare with
     /// the service.
     #[cfg(feature = "cli")]

@@ -1,5 +1,7 @@
 //! Sending updates straight to the topic, and watching the fleet answer.
 
+#[cfg(feature = "cli")]
+use std::collections::BTreeMap;
 use std::{
     fmt,
     time::{Duration, Instant},
@@ -9,8 +11,6 @@ use super::{
     Event, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start, close,
     sender::Watermarks,
 };
-#[cfg(feature = "cli")]
-use crate::{fleet::FleetView, wire::Resync};
 use crate::{
     fleet::{Fleet, Rollout, RolloutState},
     support::{
@@ -20,6 +20,11 @@ use crate::{
     topic::position::Offset,
     validation::{Patch, Verdict},
     wire::{Ack, Author, DIRECT_REFERENCE, HEARTBEAT, Outgoing, SLOWEST_HEARTBEAT, Update},
+};
+#[cfg(feature = "cli")]
+use crate::{
+    fleet::{FleetView, Identity},
+    wire::Resync,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -201,6 +206,22 @@ impl ConfigPublisher {
     pub(crate) fn fleet(&mut self) -> FleetView {
         self.read();
         self.fleet.view(self.fleet.service())
+    }
+
+    /// See [`Fleet::digests`].
+    #[cfg(feature = "cli")]
+    pub(crate) fn digests(&self) -> BTreeMap<Identity, String> {
+        self.fleet.digests()
+    }
+
+    /// The same, after a short wait for the statuses that follow acks.
+    #[cfg(feature = "cli")]
+    pub(crate) fn digests_once_read(&mut self, replicas: usize) -> BTreeMap<Identity, String> {
+        let started = Instant::now();
+        while self.digests().len() < replicas && started.elapsed() < WAIT_FOR_KNOWN {
+            self.read();
+        }
+        self.digests()
     }
 
     /// Whether reading on would tell more of the replicas, or of how they compare with the service.

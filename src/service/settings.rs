@@ -68,7 +68,8 @@ impl ServiceSettings {
         }
     }
 
-    /// How many history entries each workspace keeps. The default is 10,000.
+    /// How many revisions each workspace keeps in its history, and at most how many refused updates
+    /// beside them. The default is 10,000.
     pub fn history_limit(self, entries: u64) -> Self {
         Self {
             history_limit: entries,

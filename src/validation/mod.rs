@@ -10,6 +10,8 @@ mod patch_file;
 mod rejection;
 mod verdict;
 
+#[cfg(feature = "cli")]
+pub(crate) use advice::MAX_HINTS;
 #[cfg(feature = "listener")]
 pub(crate) use edit::Edit;
 

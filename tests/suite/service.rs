@@ -446,7 +446,7 @@ fn a_temporary_override_ends_with_service_and_broker_down_and_across_a_restart()
 #[test]
 fn history_is_paged_and_bounded_and_a_rollback_is_one_revision() {
     let site = Site::new();
-    let service = site.serve(&["--history-limit", "6"]);
+    let service = site.serve(&["--history-limit", "5"]);
     let put = |body: Value| {
         service
             .send("POST", "/v1/changes?author=ann&message=why", &body)

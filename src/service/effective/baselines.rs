@@ -11,6 +11,9 @@ use crate::{config::State, service::model::Names, support::limits, validation::A
 pub(crate) enum Unknown {
     #[error("no replica is alive")]
     NoReplica,
+    #[cfg(feature = "cli")]
+    #[error("only the service learns it, so give --server")]
+    NoService,
     #[error("it has not arrived yet")]
     Awaited,
     #[error("release 0.1.0 does not send it")]
@@ -62,6 +65,15 @@ impl Builder {
 impl FleetBaselines {
     pub fn builder() -> Builder {
         Builder::default()
+    }
+
+    /// For a command that has no service to ask.
+    #[cfg(feature = "cli")]
+    pub fn without_service() -> Self {
+        Self(vec![Group {
+            replicas: Names::default(),
+            baseline: Err(Unknown::NoService),
+        }])
     }
 
     pub fn is_any_awaited(&self) -> bool {

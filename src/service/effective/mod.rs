@@ -2,8 +2,10 @@
 
 mod baselines;
 mod changes;
+mod expansion;
 mod readings;
 mod sensors;
+mod warnings;
 
 pub(crate) use baselines::{FleetBaselines, Unknown};
 pub(crate) use changes::complete_readings;

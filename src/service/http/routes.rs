@@ -5,7 +5,6 @@ use axum::{
     http::{Method, header},
     response::IntoResponse,
 };
-use serde_json::value::to_raw_value;
 
 use super::{
     access::Access,
@@ -20,7 +19,7 @@ use crate::{
         requests::writes::Write,
     },
     support::{clock, text::clip},
-    validation::{Address, Patch},
+    validation::{Address, Item, Patch},
     wire::{Author, Resync},
 };
 
@@ -34,6 +33,10 @@ fn post(path: &'static str, summary: &'static str) -> Operation {
 
 fn delete(path: &'static str, summary: &'static str) -> Operation {
     Operation::new(Method::DELETE, path, summary)
+}
+
+fn etag(revision: u64) -> [(header::HeaderName, String); 1] {
+    [(header::ETAG, format!("\"{revision}\""))]
 }
 
 impl Call {
@@ -106,11 +109,7 @@ pub(super) fn config(api: &mut Api) {
         get("/config", "List overrides; the ETag is the revision"),
         |call, query, _| {
             let overrides = call.service.overrides(&call.workspace, &query)?;
-            Ok((
-                [(header::ETAG, format!("\"{}\"", overrides.revision))],
-                Json(overrides),
-            )
-                .into_response())
+            Ok((etag(overrides.revision), Json(overrides)).into_response())
         },
     );
     api.add(
@@ -144,21 +143,41 @@ pub(super) fn config(api: &mut Api) {
         ),
         Call::change,
     );
+    api.add(
+        post(
+            "/values",
+            "Make one change to many sensors, or change single fields",
+        ),
+        |call, options, request| call.service.change_values(&call.write(options)?, &request),
+    );
+    api.add_raw::<Nothing, Nothing, Patch>(
+        get(
+            "/export",
+            "The lasting overrides as a patch, in a stable order; the ETag is the revision",
+        ),
+        |call, _, _| {
+            let overrides = call
+                .service
+                .overrides(&call.workspace, &ConfigQuery::default())?;
+            Ok((etag(overrides.revision), Json(overrides.to_patch())).into_response())
+        },
+    );
     for path in ["/config/app/{name}", "/config/sensors/{sensor}/{name}"] {
         api.add(
-            Operation::new(Method::PUT, path, "Set one value"),
+            Operation::new(
+                Method::PUT,
+                path,
+                "Set one value, or one field of it as KEY.FIELD",
+            ),
             |call, options, OneValue { value, ttl_ms }| {
                 let Address { sensor, name } = call.key();
-                let mut patch = Patch::new();
-                patch.push(sensor.as_deref(), &name, value);
-                call.change(
-                    options,
-                    ChangeRequest {
-                        set: to_raw_value(&patch).ok(),
-                        ttl_ms,
-                        ..ChangeRequest::default()
-                    },
-                )
+                let request = ValuesRequest {
+                    sensors: Vec::from_iter(sensor),
+                    set: vec![Item { name, value }],
+                    ttl_ms,
+                    ..ValuesRequest::default()
+                };
+                call.service.change_values(&call.write(options)?, &request)
             },
         );
         api.add(
@@ -196,6 +215,15 @@ pub(super) fn config(api: &mut Api) {
         ),
         |call, options, RollbackRequest { revision }| {
             call.service.rollback(call.write(options)?, revision)
+        },
+    );
+    api.add(
+        post(
+            "/revert",
+            "Take back one revision's changes, as a new revision",
+        ),
+        |call, options, RevertRequest { revision }| {
+            call.service.revert(call.write(options)?, revision)
         },
     );
     api.add(

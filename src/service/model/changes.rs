@@ -1,17 +1,15 @@
-//! Overrides, changes to them, and their history.
+//! Overrides, their history, and the fleet that runs them.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 
 use super::{Names, Reading};
 use crate::{
-    catalog::{Catalog, Scope},
-    config::{Difference, Layers, State},
+    catalog::Scope,
+    config::{Difference, Layers},
     fleet::ReplicaView,
-    support::{clock, error::Result},
-    validation::{Address, Edit, Outcome, Patch, Verdict, read_patch_file},
-    wire::Update,
+    support::clock,
+    validation::{Address, Outcome, Patch},
 };
 
 /// A temporary override.
@@ -105,138 +103,6 @@ impl ValueChange {
     }
 }
 
-/// How to send a change.
-#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
-pub(crate) struct WriteOptions {
-    /// Give the verdict and the diff, and send nothing.
-    pub dry_run: bool,
-    /// Why, for the history.
-    pub message: Option<String>,
-    /// Who, for the history. A token's name takes its place.
-    pub author: Option<String>,
-}
-
-/// Values to delete and to set, in one step.
-#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
-pub(crate) struct ChangeRequest {
-    #[schemars(with = "Option<Patch>")]
-    pub set: Option<Box<RawValue>>,
-    /// Makes what is set temporary, for this many milliseconds.
-    pub ttl_ms: Option<u64>,
-    /// Each loses its override and its temporary override.
-    pub delete: Vec<Address>,
-    /// Each loses all of its overrides.
-    pub drop_sensors: Vec<String>,
-    /// Send a plain `set` even if the ladder refuses some of it.
-    pub force: bool,
-}
-
-/// Ten years. Anything longer is meant to be permanent.
-const LONGEST_TTL_MS: u64 = 3650 * 86_400_000;
-
-impl ChangeRequest {
-    /// The ladder's verdict, and the record to send unless the verdict forbids it.
-    pub fn plan(&self, state: &State, now_ms: i64) -> Result<(Verdict, Option<Update>)> {
-        let catalog = &state.catalog;
-        if self
-            .ttl_ms
-            .is_some_and(|ttl| !(1..=LONGEST_TTL_MS).contains(&ttl))
-        {
-            return Err(crate::support::error::Error::input(
-                "a time to live must be from 1 ms to 10 years",
-            ));
-        }
-        let patch = read_patch_file(self.set.as_ref().map_or("{}", |set| set.get()).as_bytes())?;
-        let verdict = Verdict::of_json(patch.as_bytes(), catalog)?;
-        if verdict.outcome() != Outcome::Success {
-            let is_plain =
-                self.ttl_ms.is_none() && self.delete.is_empty() && self.drop_sensors.is_empty();
-            return Ok((
-                verdict,
-                (self.force && is_plain).then_some(Update::Upsert(patch)),
-            ));
-        }
-        let mut edit = match self.ttl_ms {
-            Some(ttl) => Edit::temporary(&verdict.accepted(), now_ms + ttl as i64),
-            None => Edit {
-                set: verdict.accepted(),
-                ..Edit::default()
-            },
-        };
-        edit.delete.clone_from(&self.delete);
-        for sensor in &self.drop_sensors {
-            edit.drop_sensor(sensor, catalog);
-            let dormant = state
-                .dormant
-                .range(Address::new(Some(sensor), "")..)
-                .map(|(key, _)| key);
-            let dormant = dormant.take_while(|key| key.sensor.as_ref() == Some(sensor));
-            edit.delete.extend(
-                dormant
-                    .filter(|key| catalog.dynamic(Scope::Sensor, &key.name).is_none())
-                    .cloned(),
-            );
-        }
-        Ok(plan_edit(edit, state))
-    }
-}
-
-pub(crate) fn plan_edit(edit: Edit, state: &State) -> (Verdict, Option<Update>) {
-    let verdict = edit.check_with_dormant(&state.catalog, |key| state.dormant.contains_key(key));
-    let update = (verdict.outcome() == Outcome::Success).then(|| edit.into());
-    (verdict, update)
-}
-
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, rename_all = "camelCase")]
-pub(crate) struct OneValue {
-    pub value: String,
-    /// Makes it temporary, for this many milliseconds.
-    pub ttl_ms: Option<u64>,
-}
-
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct RollbackRequest {
-    /// The revision whose overrides are to hold again; 0 is before any.
-    pub revision: u64,
-}
-
-/// Stands for the reference of the last update that made a revision.
-pub(crate) const LATEST: &str = "latest";
-
-/// What became, or would become, of a change.
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct ChangeResult {
-    pub status: Outcome,
-    /// What the ladder refused.
-    pub error: Option<String>,
-    pub warnings: Vec<String>,
-    pub changes: Vec<ValueChange>,
-    /// The revision after the change, or the current one if nothing was sent.
-    pub revision: Option<u64>,
-    /// Names the change under `/updates`; null if nothing was sent.
-    pub reference: Option<String>,
-}
-
-impl ChangeResult {
-    pub fn unsent(verdict: &Verdict, catalog: &Catalog) -> Self {
-        let status = verdict.outcome();
-        let error = verdict.error();
-        let warnings = verdict.warnings(catalog);
-        Self {
-            status,
-            error,
-            warnings,
-            changes: Vec::new(),
-            revision: None,
-            reference: None,
-        }
-    }
-}
-
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct ConfigQuery {
@@ -259,6 +125,25 @@ pub(crate) struct Override {
 pub(crate) struct Overrides {
     pub revision: u64,
     pub values: Vec<Override>,
+}
+
+impl Overrides {
+    /// The lasting overrides, in an order that does not depend on how they came to be.
+    pub fn to_patch(&self) -> Patch {
+        let mut patch = Patch::new();
+        for Override {
+            sensor,
+            name,
+            layers,
+        } in &self.values
+        {
+            if let Some(value) = &layers.value {
+                patch.push(sensor.as_deref(), name, value);
+            }
+        }
+        patch.sort();
+        patch
+    }
 }
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -291,6 +176,13 @@ pub(crate) struct HistoryQuery {
     pub before: Option<u64>,
     /// 100 unless given; at most 1,000.
     pub limit: Option<usize>,
+    /// Only changes to this sensor's own overrides.
+    pub sensor: Option<String>,
+    /// Only changes to the key of this name.
+    pub key: Option<String>,
+    pub author: Option<String>,
+    /// Only entries from this time on, in ISO 8601.
+    pub since: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -307,6 +199,7 @@ pub(crate) struct HistoryEntry {
     pub error: Option<String>,
     /// The first 100. A diff with the revision before has all.
     pub changes: Vec<ValueChange>,
+    /// How many changes it has that the query selects.
     pub change_count: usize,
 }
 

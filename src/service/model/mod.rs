@@ -4,6 +4,7 @@ mod baseline_check;
 mod changes;
 mod effective;
 mod feeds;
+mod writes;
 
 pub(crate) use baseline_check::*;
 pub(crate) use changes::*;
@@ -11,6 +12,7 @@ pub(crate) use effective::*;
 pub(crate) use feeds::*;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub(crate) use writes::*;
 
 /// What every error is.
 #[derive(Serialize, Deserialize, JsonSchema)]

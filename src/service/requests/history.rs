@@ -9,11 +9,12 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         effective::complete_readings,
-        model::{Diff, DiffQuery, HistoryPage, HistoryQuery, ValueChange, page_size},
+        model::{Diff, DiffQuery, HistoryPage, HistoryQuery, ValueChange},
         repository::Repository,
         shared::Service,
         workspace::Workspace,
     },
+    support::clock,
 };
 
 impl Repository {
@@ -37,11 +38,15 @@ impl Repository {
 
 impl Service {
     pub fn history(&self, name: &str, query: &HistoryQuery) -> ApiResult<HistoryPage> {
+        let parse_since = |text: &String| {
+            clock::parse_iso(text).ok_or_else(|| {
+                ApiError::bad_request("since must be a time such as 2026-03-14T09:26:53Z")
+            })
+        };
+        let since_ms = query.since.as_ref().map(parse_since).transpose()?;
         let repository = self.repository();
         let catalog = repository.workspace(name)?.state().catalog.clone();
-        let mut page = repository
-            .store()
-            .history(name, query.before, page_size(query.limit))?;
+        let mut page = repository.store().history(name, query, since_ms)?;
         drop(repository);
         for entry in &mut page.entries {
             complete_readings(&mut entry.changes, &catalog);

@@ -1,5 +1,6 @@
 //! What the service does for each kind of request. `http` has the routes that lead here.
 
+mod changes;
 mod effective;
 mod history;
 mod reads;

@@ -1,4 +1,4 @@
-//! Changes. Each goes to the topic, and counts as done only when the service has read it back.
+//! Sending a change. Each goes to the topic, and counts as done only when the service has read it back.
 
 use std::{
     sync::{PoisonError, atomic::Ordering},
@@ -9,19 +9,18 @@ use axum::http::StatusCode;
 
 use super::effective::{BASELINE_WAIT, Running};
 use crate::{
-    config::State,
     journal::Tenancy,
     kafka::{SendError, TopicErrorKind},
     service::{
         api_error::{ApiError, ApiResult},
         effective::complete_readings,
-        model::{ChangeRequest, ChangeResult, ValueChange, WriteOptions, plan_edit},
+        model::{ChangeResult, Plan, ValueChange, WriteOptions},
         shared::Service,
         workspace::Workspace,
     },
     support::{clock, text::quote},
     topic::position::{Offset, Position},
-    validation::{Edit, Outcome, Temporary, Verdict},
+    validation::Outcome,
     wire::{API_PREFIX, Author, Header, Resync, Update},
 };
 
@@ -36,6 +35,16 @@ pub(in crate::service) struct Write<'a> {
     pub options: WriteOptions,
 }
 
+/// What a change is worked out from. Unless that is nothing, its plan sees every record that the
+/// topic has, and no other write of ours can come between the plan and the topic.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Basis {
+    Nothing,
+    Overrides,
+    /// The overrides and the replicas' baselines.
+    RunningValues,
+}
+
 /// In the form of upstream's API, because its replicas take no other.
 pub(in crate::service) fn new_reference() -> String {
     format!(
@@ -46,46 +55,21 @@ pub(in crate::service) fn new_reference() -> String {
 }
 
 impl Service {
-    pub fn change(&self, write: &Write, request: &ChangeRequest) -> ApiResult<ChangeResult> {
-        let state = self
-            .repository()
-            .workspace(write.workspace)?
-            .state()
-            .clone();
-        // Outside the lock: a large patch takes a while to check.
-        let plan = request.plan(&state, self.now_ms())?;
-        self.write(write, write.if_revision.is_some(), |_, _| Ok(plan))
-    }
-
-    pub fn rollback(&self, mut write: Write, revision: u64) -> ApiResult<ChangeResult> {
-        let note = write
-            .options
-            .message
-            .take()
-            .map_or(String::new(), |message| format!(": {message}"));
-        write.options.message = Some(format!("rollback to revision {revision}{note}"));
-        self.write(&write, true, |state, current| {
-            let edit = edit_for(
-                self.changes_between(write.workspace, current, revision)?,
-                self.now_ms(),
-            );
-            Ok(plan_edit(edit, state))
-        })
-    }
-
-    /// With `alone`, the plan sees every record that the topic has, and no other write of ours can
-    /// come between it and the topic.
-    fn write(
+    /// Checks a change, and sends it unless it is a dry run or is refused.
+    pub(super) fn write(
         &self,
         write: &Write,
-        is_exclusive: bool,
-        plan: impl FnOnce(&State, u64) -> ApiResult<(Verdict, Option<Update>)>,
+        basis: Basis,
+        plan: impl FnOnce(&Running) -> ApiResult<Plan>,
     ) -> ApiResult<ChangeResult> {
         let Write {
             workspace: name,
             if_revision,
             options,
         } = write;
+        let is_exclusive = basis != Basis::Nothing
+            || if_revision.is_some()
+            || options.if_unchanged_since.is_some();
         let (write_lock, topic) = self
             .repository()
             .workspace(name)
@@ -95,44 +79,54 @@ impl Service {
         let _shared =
             (!is_exclusive).then(|| write_lock.read().unwrap_or_else(PoisonError::into_inner));
         if is_exclusive && !options.dry_run {
-            self.await_topic(name)?;
-            let end = self
-                .sender
-                .end(&topic)
-                .map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
-            self.await_position(name, &end)?.ok_or_else(|| {
-                ApiError::unavailable("the service is behind its topic; try again")
-            })?;
+            self.await_end_of_topic(name, &topic)?;
         }
-        let baseline_wait = if options.dry_run {
-            BASELINE_WAIT
-        } else {
-            BRIEF_BASELINE_WAIT
-        };
+        let needs_baselines = options.dry_run || basis == Basis::RunningValues;
+        let running = self.running(
+            name,
+            if needs_baselines {
+                BASELINE_WAIT
+            } else {
+                BRIEF_BASELINE_WAIT
+            },
+        )?;
         let Running {
-            overrides: state,
+            overrides,
             revision,
             baselines,
-        } = self.running(name, baseline_wait)?;
-        if let Some(expected) = if_revision.filter(|expected| *expected != revision) {
+        } = &running;
+        if let Some(expected) = if_revision.filter(|expected| expected != revision) {
             let cause = format!(
                 "the config is at revision {revision}, not {expected}; look at what changed, and try again"
             );
             return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, cause));
         }
-        let (mut verdict, update) = plan(&state, revision)?;
-        let after = state.after(&mut verdict);
+        let Plan {
+            mut verdict,
+            update,
+            warnings,
+        } = plan(&running)?;
+        if let Some(since) = options.if_unchanged_since {
+            self.check_unchanged(name, since, &running, &verdict)?;
+        }
+        let after = overrides.after(&mut verdict);
         let mut result = ChangeResult {
-            revision: Some(revision),
-            ..ChangeResult::unsent(&verdict, &state.catalog)
+            revision: Some(*revision),
+            ..ChangeResult::unsent(&verdict, &overrides.catalog)
         };
+        if update.is_some() {
+            result.warnings.extend(warnings);
+            result
+                .warnings
+                .extend(baselines.about_change(overrides, &verdict));
+        }
         if options.dry_run {
-            result.changes = state
+            result.changes = overrides
                 .differences(&after)
                 .iter()
                 .map(ValueChange::of)
                 .collect();
-            baselines.explain(&mut result.changes, &state, &after);
+            baselines.explain(&mut result.changes, overrides, &after);
             return Ok(result);
         }
         let update = update.ok_or_else(|| ApiError {
@@ -142,32 +136,52 @@ impl Service {
         if !verdict.has_items() && verdict.outcome() == Outcome::Success {
             return Ok(result);
         }
+        self.publish(write, &topic, &update, &mut result)?;
+        if is_exclusive && result.revision > Some(revision + 1) {
+            result.warnings.push(format!(
+                "something else changed the config between revision {revision} and this change"
+            ));
+        }
+        complete_readings(&mut result.changes, &overrides.catalog);
+        baselines.add_unreached(&mut result.changes, &after);
+        Ok(result)
+    }
+
+    /// Sends the update, and puts into `result` what the service made of it when it read it back.
+    fn publish(
+        &self,
+        write: &Write,
+        topic: &str,
+        update: &Update,
+        result: &mut ChangeResult,
+    ) -> ApiResult<()> {
+        let name = write.workspace;
         self.await_topic(name)?;
         let reference = new_reference();
         let author = Author {
-            name: options.author.clone(),
-            message: options.message.clone(),
+            name: write.options.author.clone(),
+            message: write.options.message.clone(),
         };
-        self.send_and_read_back(name, &topic, &reference, &update, &author)?;
+        self.send_and_read_back(name, topic, &reference, update, &author)?;
         let repository = self.repository();
         if let Some(stored) = repository.store().find_update(name, Some(&reference))? {
-            if is_exclusive && stored.revision.is_some_and(|stored| stored != revision + 1) {
-                result.warnings.push(format!(
-                    "something else changed the config between revision {revision} and this change"
-                ));
-            }
-            result.changes = repository.store().changes(name, stored.entry, i64::MAX)?;
+            result.changes = repository.store().changes(name, stored.entry)?;
             result.status = stored.status;
             result.error = stored.error;
             result.revision = stored.revision.or(result.revision);
         }
-        drop(repository);
-        complete_readings(&mut result.changes, &state.catalog);
-        baselines.add_unreached(&mut result.changes, &after);
-        Ok(ChangeResult {
-            reference: Some(reference),
-            ..result
-        })
+        result.reference = Some(reference);
+        Ok(())
+    }
+
+    fn await_end_of_topic(&self, name: &str, topic: &str) -> ApiResult<()> {
+        self.await_topic(name)?;
+        let end = self
+            .sender
+            .end(topic)
+            .map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
+        self.await_position(name, &end)?
+            .ok_or_else(|| ApiError::unavailable("the service is behind its topic; try again"))
     }
 
     /// Fails unless the workspace's topic is being read and stored.
@@ -256,7 +270,7 @@ impl Service {
 
     /// The time that the next record will have at the least. It does not follow a clock that steps
     /// back.
-    fn now_ms(&self) -> i64 {
+    pub(super) fn now_ms(&self) -> i64 {
         clock::wall_ms().max(self.last_sent_ms.load(Ordering::SeqCst) + 1)
     }
 
@@ -299,37 +313,4 @@ impl Service {
                 }
             })
     }
-}
-
-/// The edit that makes each value what its change calls new. A temporary override whose time has
-/// passed stays ended.
-fn edit_for(changes: Vec<ValueChange>, now_ms: i64) -> Edit {
-    let mut edit = Edit::default();
-    for change in changes {
-        let temporary = change
-            .new
-            .temporary
-            .as_ref()
-            .filter(|timed| timed.until_ms() > now_ms);
-        if change.old.value == change.new.value && change.old.temporary.as_ref() == temporary {
-            continue;
-        }
-        // Deleting is the only way to take a layer off, and takes both.
-        let loses_override = change.old.value.is_some() && change.new.value.is_none();
-        let loses_temporary = change.old.temporary.is_some() && temporary.is_none();
-        if loses_override || loses_temporary {
-            edit.delete.push(change.address());
-        }
-        let ValueChange { sensor, name, .. } = &change;
-        if let Some(value) = &change.new.value {
-            edit.set.push(sensor.as_deref(), name, value);
-        }
-        edit.temporary.extend(temporary.map(|timed| Temporary {
-            sensor: sensor.clone(),
-            name: name.clone(),
-            value: timed.value.clone(),
-            until: timed.until_ms(),
-        }));
-    }
-    edit
 }

@@ -1,11 +1,11 @@
 //! What changed, when, and by whom.
 
 use indexmap::IndexMap;
-use rusqlite::{Row, params};
+use rusqlite::{Connection, Row, params};
 
 use super::{Result, Store, json, signed, unsigned};
 use crate::{
-    service::model::{HistoryEntry, HistoryPage, ValueChange},
+    service::model::{HistoryEntry, HistoryPage, HistoryQuery, ValueChange, page_size},
     support::{clock, text::to_json},
     topic::position::Offset,
     validation::Outcome,
@@ -13,6 +13,16 @@ use crate::{
 };
 
 const CHANGES_SHOWN: i64 = 100;
+/// Whether a change is to the sensor in parameter 2 and the key in parameter 3. Null stands for any.
+const IS_SELECTED: &str =
+    "(?2 IS NULL OR change ->> 'sensor' = ?2) AND (?3 IS NULL OR change ->> 'name' = ?3)";
+
+/// An optional part of format 1, without which each new entry would scan the history.
+pub(super) fn prepare(db: &Connection) -> Result<()> {
+    db.execute_batch(
+        "CREATE INDEX IF NOT EXISTS history_by_revision ON history (workspace, revision, entry)",
+    )
+}
 
 pub(in crate::service) struct NewEntry {
     pub revision: Option<u64>,
@@ -89,28 +99,45 @@ impl Store {
                 params![workspace, entry, signed(number), to_json(change)],
             )?;
         }
-        let oldest = entry.saturating_sub(signed(self.history_limit));
+        // Counted apart, so that refused updates push no revision out.
+        let limit = signed(self.history_limit);
         self.write(
-            "DELETE FROM history WHERE workspace = ?1 AND entry <= ?2",
-            params![workspace, oldest],
-        )
-        .map(drop)
+            "DELETE FROM history WHERE workspace = ?1 AND revision IS NULL AND entry <= ?2",
+            params![workspace, entry.saturating_sub(limit)],
+        )?;
+        if let Some(revision) = revision {
+            self.write(
+                "DELETE FROM history WHERE workspace = ?1 AND revision <= ?2",
+                params![workspace, revision.saturating_sub(limit)],
+            )?;
+        }
+        Ok(())
     }
 
+    /// `since_ms` stands for the query's `since`.
     pub fn history(
         &self,
         workspace: &str,
-        before: Option<u64>,
-        limit: usize,
+        query: &HistoryQuery,
+        since_ms: Option<i64>,
     ) -> Result<HistoryPage> {
-        let sql = "SELECT entry, revision, time_ms, author, message, reference, status, error,
-            change_count FROM history
-            WHERE workspace = ?1 AND entry < ?2 ORDER BY entry DESC LIMIT ?3";
+        let limit = page_size(query.limit);
+        let sql = format!("SELECT * FROM
+            (SELECT entry, revision, time_ms, author, message, reference, status, error,
+                iif(?2 IS NULL AND ?3 IS NULL, change_count,
+                    (SELECT count(*) FROM changes WHERE workspace = ?1 AND entry = history.entry AND {IS_SELECTED})) AS selected
+             FROM history
+             WHERE workspace = ?1 AND entry < ?4 AND (?5 IS NULL OR author = ?5) AND time_ms >= ?6)
+            WHERE selected > 0 OR ?2 IS NULL AND ?3 IS NULL ORDER BY entry DESC LIMIT ?7");
         let mut rows = self.all(
-            sql,
+            &sql,
             params![
                 workspace,
-                before.map_or(i64::MAX, signed),
+                query.sensor,
+                query.key,
+                query.before.map_or(i64::MAX, signed),
+                query.author,
+                since_ms.unwrap_or(i64::MIN),
                 signed(limit + 1)
             ],
             |row| {
@@ -122,7 +149,7 @@ impl Store {
                     reference: row.get(5)?,
                     status: status(row, 6)?,
                     error: row.get(7)?,
-                    changes: self.changes(workspace, row.get(0)?, CHANGES_SHOWN)?,
+                    changes: self.selected_changes(workspace, row.get(0)?, query, CHANGES_SHOWN)?,
                     change_count: unsigned(row, 8)? as usize,
                 };
                 Ok((unsigned(row, 0)?, entry))
@@ -141,10 +168,26 @@ impl Store {
         })
     }
 
-    pub fn changes(&self, workspace: &str, entry: i64, limit: i64) -> Result<Vec<ValueChange>> {
-        let sql = "SELECT change FROM changes WHERE workspace = ?1 AND entry = ?2 ORDER BY number
-            LIMIT ?3";
-        self.all(sql, params![workspace, entry, limit], |row| json(row, 0))
+    pub fn changes(&self, workspace: &str, entry: i64) -> Result<Vec<ValueChange>> {
+        self.selected_changes(workspace, entry, &HistoryQuery::default(), i64::MAX)
+    }
+
+    fn selected_changes(
+        &self,
+        workspace: &str,
+        entry: i64,
+        query: &HistoryQuery,
+        limit: i64,
+    ) -> Result<Vec<ValueChange>> {
+        let sql = format!(
+            "SELECT change FROM changes WHERE workspace = ?1 AND entry = ?4 AND {IS_SELECTED}
+                           ORDER BY number LIMIT ?5"
+        );
+        self.all(
+            &sql,
+            params![workspace, query.sensor, query.key, entry, limit],
+            |row| json(row, 0),
+        )
     }
 
     /// The latest update with this reference id; with none, the latest that made a revision.

@@ -73,6 +73,7 @@ impl Store {
             .map_err(failed)?;
         }
         stamps::prepare(&db).map_err(failed)?;
+        history::prepare(&db).map_err(failed)?;
         db.set_prepared_statement_cache_capacity(64);
         Ok(Self {
             db,

@@ -1,0 +1,248 @@
+//! Requests to change overrides, and what becomes of them.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::{Names, ValueChange};
+use crate::{
+    catalog::{Catalog, Scope},
+    config::{Stack, State},
+    support::{error::Result, text::quote},
+    validation::{Address, Edit, Item, Outcome, Patch, Reason, Verdict, read_patch_file},
+    wire::Update,
+};
+
+/// How to send a change.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct WriteOptions {
+    /// Give the verdict and the diff, and send nothing.
+    pub dry_run: bool,
+    /// Why, for the history.
+    pub message: Option<String>,
+    /// Who, for the history. A token's name takes its place.
+    pub author: Option<String>,
+    /// The revision that the change was prepared at. The answer is 412 if a key that it touches has
+    /// changed since. Unlike with `If-Match`, other keys may have.
+    pub if_unchanged_since: Option<u64>,
+}
+
+/// Values to delete and to set, in one step.
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct ChangeRequest {
+    #[schemars(with = "Option<Patch>")]
+    pub set: Option<Box<RawValue>>,
+    /// Makes what is set temporary, for this many milliseconds.
+    pub ttl_ms: Option<u64>,
+    /// Each loses its override and its temporary override.
+    pub delete: Vec<Address>,
+    /// Each loses all of its overrides.
+    pub drop_sensors: Vec<String>,
+    /// Send a plain `set` even if the ladder refuses some of it.
+    pub force: bool,
+    /// Also delete every lasting override that `set` lacks. Only what differs is sent.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub prune: bool,
+}
+
+/// The same change to the app, or to each of some sensors, in one step.
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct ValuesRequest {
+    /// Sensor ids. With none here or in `matching`, the keys are app keys.
+    pub sensors: Vec<String>,
+    /// Patterns with `*` and `?`. Each must select a sensor that a baseline or an override has, and
+    /// none selects `default`.
+    pub matching: Vec<String>,
+    /// A name is a key, or `KEY.FIELD` to change one field and keep the others as each sensor runs
+    /// them.
+    pub set: Vec<Item>,
+    /// Makes what is set temporary, for this many milliseconds.
+    pub ttl_ms: Option<u64>,
+    /// Keys that lose their overrides, temporary ones too.
+    pub delete: Vec<String>,
+    /// Each sensor loses all of its overrides.
+    pub delete_all: bool,
+    /// Send a plain `set` even if the ladder refuses some of it.
+    pub force: bool,
+}
+
+impl ValuesRequest {
+    /// Only the catalog can say whether a name with a dot is a field.
+    pub fn may_depend_on_running_values(&self) -> bool {
+        !self.matching.is_empty() || self.set.iter().any(|item| item.name.contains('.'))
+    }
+}
+
+/// A change that has been checked.
+pub(crate) struct Plan {
+    pub verdict: Verdict,
+    /// The record to send, unless the verdict forbids it.
+    pub update: Option<Update>,
+    /// Besides the verdict's own.
+    pub warnings: Vec<String>,
+}
+
+impl Plan {
+    pub fn of_edit(edit: Edit, state: &State) -> Self {
+        let verdict =
+            edit.check_with_dormant(&state.catalog, |key| state.dormant.contains_key(key));
+        let update = (verdict.outcome() == Outcome::Success).then(|| edit.into());
+        Self {
+            verdict,
+            update,
+            warnings: Vec::new(),
+        }
+    }
+
+    pub fn refused(cause: String) -> Self {
+        Self {
+            verdict: Verdict::refused(Reason::Shape(cause.into())),
+            update: None,
+            warnings: Vec::new(),
+        }
+    }
+}
+
+/// Ten years. Anything longer is meant to be permanent.
+const LONGEST_TTL_MS: u64 = 3650 * 86_400_000;
+
+impl ChangeRequest {
+    /// Whether it only sets, and for good.
+    pub fn is_plain(&self) -> bool {
+        self.ttl_ms.is_none() && self.delete.is_empty() && self.drop_sensors.is_empty()
+    }
+
+    /// Warnings of deletions that find nothing. They are sent all the same, since a replica that has
+    /// drifted may have something.
+    pub fn about_idle_deletions(&self, overrides: &State) -> Vec<String> {
+        let mut idle = Names::default();
+        for key in &self.delete {
+            if Stack::of(overrides)
+                .own(key.sensor.as_deref(), &key.name)
+                .is_none()
+                && !overrides.dormant.contains_key(key)
+            {
+                idle.push(&key.to_string());
+            }
+        }
+        for id in &self.drop_sensors {
+            let has_dormant = overrides
+                .dormant
+                .keys()
+                .any(|key| key.sensor.as_ref() == Some(id));
+            if !overrides.has_sensor(id) && !has_dormant {
+                idle.push(&format!("the sensor {}", quote(id)));
+            }
+        }
+        if idle.count == 0 {
+            return Vec::new();
+        }
+        vec![format!("there is no override to remove for {idle}")]
+    }
+
+    pub fn plan(&self, state: &State, now_ms: i64) -> Result<Plan> {
+        let catalog = &state.catalog;
+        if self
+            .ttl_ms
+            .is_some_and(|ttl| !(1..=LONGEST_TTL_MS).contains(&ttl))
+        {
+            return Err(crate::support::error::Error::input(
+                "a time to live must be from 1 ms to 10 years",
+            ));
+        }
+        let patch = read_patch_file(self.set.as_ref().map_or("{}", |set| set.get()).as_bytes())?;
+        let verdict = Verdict::of_json(patch.as_bytes(), catalog)?;
+        if verdict.outcome() != Outcome::Success {
+            let update = (self.force && self.is_plain()).then_some(Update::Upsert(patch));
+            return Ok(Plan {
+                verdict,
+                update,
+                warnings: Vec::new(),
+            });
+        }
+        let mut edit = match self.ttl_ms {
+            Some(ttl) => Edit::temporary(&verdict.accepted(), now_ms + ttl as i64),
+            None => Edit {
+                set: verdict.accepted(),
+                ..Edit::default()
+            },
+        };
+        edit.delete.clone_from(&self.delete);
+        for sensor in &self.drop_sensors {
+            edit.drop_sensor(sensor, catalog);
+            let dormant = state
+                .dormant
+                .range(Address::new(Some(sensor), "")..)
+                .map(|(key, _)| key);
+            let dormant = dormant.take_while(|key| key.sensor.as_ref() == Some(sensor));
+            edit.delete.extend(
+                dormant
+                    .filter(|key| catalog.dynamic(Scope::Sensor, &key.name).is_none())
+                    .cloned(),
+            );
+        }
+        Ok(Plan::of_edit(edit, state))
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct OneValue {
+    pub value: String,
+    /// Makes it temporary, for this many milliseconds.
+    pub ttl_ms: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct RollbackRequest {
+    /// The revision whose overrides are to hold again; 0 is before any.
+    pub revision: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct RevertRequest {
+    /// The revision whose changes are to be taken back.
+    pub revision: u64,
+}
+
+/// Stands for the reference of the last update that made a revision.
+pub(crate) const LATEST: &str = "latest";
+
+/// What became, or would become, of a change.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct ChangeResult {
+    pub status: Outcome,
+    /// What the ladder refused.
+    pub error: Option<String>,
+    /// The same for a person: one message for each mistake, however many items have it.
+    #[serde(default)]
+    pub problems: Vec<String>,
+    pub warnings: Vec<String>,
+    pub changes: Vec<ValueChange>,
+    /// The revision after the change, or the current one if nothing was sent.
+    pub revision: Option<u64>,
+    /// Names the change under `/updates`; null if nothing was sent.
+    pub reference: Option<String>,
+}
+
+impl ChangeResult {
+    pub fn unsent(verdict: &Verdict, catalog: &Catalog) -> Self {
+        let status = verdict.outcome();
+        let error = verdict.error();
+        let warnings = verdict.warnings(catalog);
+        Self {
+            status,
+            error,
+            problems: verdict.problems(catalog),
+            warnings,
+            changes: Vec::new(),
+            revision: None,
+            reference: None,
+        }
+    }
+}

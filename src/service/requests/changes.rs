@@ -1,0 +1,269 @@
+//! Working out each kind of change: from a request and what runs, to the update that is to be sent.
+
+use axum::http::StatusCode;
+use foldhash::HashSet;
+use indexmap::IndexSet;
+
+use super::{
+    effective::Running,
+    writes::{Basis, Write},
+};
+use crate::{
+    config::{DEFAULT_SENSOR, Stack, State},
+    service::{
+        api_error::{ApiError, ApiResult},
+        model::{
+            ChangeRequest, ChangeResult, Names, OverrideLayers, Plan, TemporaryValue, ValueChange,
+            ValuesRequest,
+        },
+        shared::Service,
+    },
+    validation::{Address, Edit, Outcome, Temporary, Verdict},
+};
+
+impl Service {
+    pub fn change(&self, write: &Write, request: &ChangeRequest) -> ApiResult<ChangeResult> {
+        if request.prune {
+            return self.write(write, Basis::Overrides, |running| {
+                self.plan_prune(request, running)
+            });
+        }
+        self.write(write, Basis::Nothing, |running| {
+            self.plan_change(request, running)
+        })
+    }
+
+    pub fn change_values(&self, write: &Write, request: &ValuesRequest) -> ApiResult<ChangeResult> {
+        let basis = if request.may_depend_on_running_values() {
+            Basis::RunningValues
+        } else {
+            Basis::Nothing
+        };
+        self.write(write, basis, |running| {
+            let replicas = if basis == Basis::Nothing {
+                Vec::new()
+            } else {
+                self.fleet(write.workspace)?.replicas
+            };
+            let expansion = match running
+                .baselines
+                .expand(request, &running.overrides, &replicas)
+            {
+                Ok(expansion) => expansion,
+                Err(refusal) => return Ok(Plan::refused(refusal)),
+            };
+            let mut plan = self.plan_change(&expansion.request, running)?;
+            plan.warnings.extend(expansion.warnings);
+            Ok(plan)
+        })
+    }
+
+    pub fn rollback(&self, mut write: Write, revision: u64) -> ApiResult<ChangeResult> {
+        write.explain_as(format!("rollback to revision {revision}"));
+        self.write(&write, Basis::Overrides, |running| {
+            let changes = self.changes_between(write.workspace, running.revision, revision)?;
+            Ok(Plan::of_edit(
+                edit_for(changes, self.now_ms()),
+                &running.overrides,
+            ))
+        })
+    }
+
+    /// Takes back what one revision did, unless any of its keys holds something else by now.
+    pub fn revert(&self, mut write: Write, revision: u64) -> ApiResult<ChangeResult> {
+        let before = revision.checked_sub(1).ok_or_else(|| {
+            ApiError::not_found("revision 0 is the one before any change, and cannot be reverted")
+        })?;
+        write.explain_as(format!("revert of revision {revision}"));
+        self.write(&write, Basis::Overrides, |running| {
+            let now_ms = self.now_ms();
+            let mut changes = self.changes_between(write.workspace, revision, before)?;
+            let mut changed_since = Names::default();
+            for change in &mut changes {
+                let present = held(&running.overrides, &change.address());
+                let has_ended = |temporary: &TemporaryValue| present.temporary.is_none() && temporary.until_ms() <= now_ms;
+                let is_as_it_was_left = present.value == change.old.value
+                    && (present.temporary == change.old.temporary || change.old.temporary.as_ref().is_some_and(has_ended));
+                if !is_as_it_was_left {
+                    changed_since.push(&change.address().to_string());
+                }
+                change.old = present;
+            }
+            if changed_since.count > 0 {
+                return Ok(Plan::refused(format!(
+                    "revision {revision} cannot be reverted, because later ones have changed {changed_since}"
+                )));
+            }
+            Ok(Plan::of_edit(edit_for(changes, now_ms), &running.overrides))
+        })
+    }
+
+    fn plan_change(&self, request: &ChangeRequest, running: &Running) -> ApiResult<Plan> {
+        let mut plan = request.plan(&running.overrides, self.now_ms())?;
+        plan.warnings
+            .extend(running.about_new_sensors(&plan.verdict));
+        plan.warnings
+            .extend(request.about_idle_deletions(&running.overrides));
+        Ok(plan)
+    }
+
+    /// Makes the lasting overrides those of the patch. Temporary ones run on.
+    fn plan_prune(&self, request: &ChangeRequest, running: &Running) -> ApiResult<Plan> {
+        let overrides = &running.overrides;
+        if request.set.is_none() || !request.is_plain() || request.force {
+            return Err(ApiError::bad_request(
+                "prune needs set, and goes with nothing else",
+            ));
+        }
+        let now_ms = self.now_ms();
+        let mut wanted = request.plan(overrides, now_ms)?;
+        if wanted.verdict.outcome() != Outcome::Success {
+            return Ok(wanted);
+        }
+        let mut draft = overrides.draft();
+        for (sensor, layers) in overrides.cells() {
+            draft.change(sensor, &layers.key, |layers| layers.set = None);
+        }
+        let target = draft.finish().after(&mut wanted.verdict);
+        if wanted.verdict.outcome() != Outcome::Success {
+            return Ok(Plan {
+                update: None,
+                ..wanted
+            });
+        }
+        let changes = overrides
+            .differences(&target)
+            .iter()
+            .map(ValueChange::of)
+            .collect();
+        let mut plan = Plan::of_edit(edit_for(changes, now_ms), overrides);
+        plan.warnings = wanted.verdict.warnings(&overrides.catalog);
+        plan.warnings
+            .extend(running.about_new_sensors(&plan.verdict));
+        let mut temporary = Names::default();
+        for item in overrides.overrides().1 {
+            temporary.push(
+                &Address {
+                    sensor: item.sensor,
+                    name: item.name,
+                }
+                .to_string(),
+            );
+        }
+        if temporary.count > 0 {
+            plan.warnings.push(format!(
+                "temporary overrides stay until they end: {temporary}"
+            ));
+        }
+        Ok(plan)
+    }
+
+    /// Fails if a key that the verdict touches has changed since that revision. A sensor that
+    /// inherits a key changes with the sensor `default`.
+    pub(super) fn check_unchanged(
+        &self,
+        name: &str,
+        since: u64,
+        running: &Running,
+        verdict: &Verdict,
+    ) -> ApiResult<()> {
+        let stale = |cause: &str| {
+            ApiError::new(
+                StatusCode::PRECONDITION_FAILED,
+                format_args!("{cause}; look at what runs now, and try again"),
+            )
+        };
+        let changes = self
+            .changes_between(name, since, running.revision)
+            .map_err(|error| {
+                if error.status == StatusCode::NOT_FOUND {
+                    stale(error.cause())
+                } else {
+                    error
+                }
+            })?;
+        let changed: HashSet<Address> = changes.iter().map(ValueChange::address).collect();
+        let mut touched = IndexSet::new();
+        for op in &verdict.ops {
+            let sensor = op.sensor.as_deref();
+            let name = op.key.name();
+            touched.extend(changed.get(&Address::new(sensor, name)));
+            if let Some(shared) = sensor.and(changed.get(&Address::new(Some(DEFAULT_SENSOR), name)))
+            {
+                let readings =
+                    running
+                        .baselines
+                        .readings(Stack::of(&running.overrides), sensor, name);
+                if readings
+                    .iter()
+                    .any(|reading| reading.layer.is_none() || reading.sensor == shared.sensor)
+                {
+                    touched.insert(shared);
+                }
+            }
+        }
+        let mut names = Names::default();
+        for address in touched {
+            names.push(&address.to_string());
+        }
+        if names.count == 0 {
+            return Ok(());
+        }
+        Err(stale(&format!(
+            "since revision {since}, something else has changed {names}"
+        )))
+    }
+}
+
+impl Running {
+    fn about_new_sensors(&self, verdict: &Verdict) -> Vec<String> {
+        let sensors = verdict.ops.iter().filter_map(|op| op.sensor.as_deref());
+        self.baselines.about_new_sensors(&self.overrides, sensors)
+    }
+}
+
+impl Write<'_> {
+    /// Puts what kind of change it is before the author's message.
+    fn explain_as(&mut self, kind: String) {
+        let message = self.options.message.take();
+        self.options.message =
+            Some(message.map_or(kind.clone(), |message| format!("{kind}: {message}")));
+    }
+}
+
+fn held(overrides: &State, key: &Address) -> OverrideLayers {
+    OverrideLayers::of(overrides.layers(key.sensor.as_deref(), &key.name))
+}
+
+/// The edit that makes each value what its change calls new. A temporary override whose time has
+/// passed stays ended.
+fn edit_for(changes: Vec<ValueChange>, now_ms: i64) -> Edit {
+    let mut edit = Edit::default();
+    for change in changes {
+        let temporary = change
+            .new
+            .temporary
+            .as_ref()
+            .filter(|timed| timed.until_ms() > now_ms);
+        if change.old.value == change.new.value && change.old.temporary.as_ref() == temporary {
+            continue;
+        }
+        // Deleting is the only way to take a layer off, and takes both.
+        let loses_override = change.old.value.is_some() && change.new.value.is_none();
+        let loses_temporary = change.old.temporary.is_some() && temporary.is_none();
+        if loses_override || loses_temporary {
+            edit.delete.push(change.address());
+        }
+        let ValueChange { sensor, name, .. } = &change;
+        if let Some(value) = &change.new.value {
+            edit.set.push(sensor.as_deref(), name, value);
+        }
+        edit.temporary.extend(temporary.map(|timed| Temporary {
+            sensor: sensor.clone(),
+            name: name.clone(),
+            value: timed.value.clone(),
+            until: timed.until_ms(),
+        }));
+    }
+    edit
+}
