@@ -2,11 +2,20 @@
 
 use clap::Args;
 
-use super::{Result, flags::CatalogFlag, output};
-use crate::catalog::{Catalog, KeyInfo, Scope};
+use super::{
+    Failure, Result,
+    flags::CatalogFlag,
+    output::{self, Tone},
+};
+use crate::{
+    catalog::{Catalog, KeyInfo, Scope},
+    support::text::{clip, delimited, near_miss, plain, quote},
+};
 
 #[derive(Args)]
 pub(super) struct Keys {
+    /// Only keys with this text in their name, their description or a field, in any case
+    filter: Option<String>,
     #[command(flatten)]
     catalog: CatalogFlag,
     /// Print the catalog as the file that --catalog takes
@@ -19,34 +28,128 @@ pub(super) struct Keys {
 
 impl Keys {
     pub fn run(self) -> Result {
-        let catalog = self.catalog.load()?;
+        let mut catalog = self.catalog.load()?;
+        if let Some(filter) = &self.filter {
+            catalog = filtered(&catalog, filter)?;
+        }
         if self.json {
             return output::raw(catalog.to_json());
         }
         if self.markdown {
             return markdown(&catalog);
         }
-        let row = |key: &KeyInfo| {
-            let changes = if key.is_dynamic() {
-                "live"
-            } else {
-                "restart-only"
-            };
-            let default = crate::support::text::clip(key.default().unwrap_or("-"), 24).into_owned();
-            [
-                key.name().into(),
-                key.scope().to_string(),
-                changes.into(),
-                key.rule(),
-                default,
-                key.description().into(),
-            ]
-        };
-        output::table(
-            ["KEY", "SCOPE", "CHANGES", "RULE", "DEFAULT", "DESCRIPTION"],
-            catalog.keys().map(row),
-        )
+        match output::width() {
+            Some(width) => paragraphs(&catalog, width),
+            None => table(&catalog),
+        }
     }
+}
+
+fn filtered(catalog: &Catalog, filter: &str) -> Result<Catalog> {
+    let wanted = filter.to_lowercase();
+    let matches = |key: &&KeyInfo| {
+        let fields = key.fields().unwrap_or_default().iter();
+        let mut texts = fields
+            .flat_map(|field| [&*field.name, &field.description])
+            .chain([key.name(), key.description()]);
+        texts.any(|text| text.to_lowercase().contains(&wanted))
+    };
+    let keys: Vec<KeyInfo> = catalog.keys().filter(matches).cloned().collect();
+    if keys.is_empty() {
+        let guess = near_miss(filter, catalog.keys().map(KeyInfo::name))
+            .map(|meant| format!("; did you mean {}?", quote(meant)));
+        return Err(Failure::failed(format_args!(
+            "no key matches {}{}",
+            quote(filter),
+            guess.unwrap_or_default()
+        )));
+    }
+    Ok(Catalog::empty().extended(keys))
+}
+
+fn changes(key: &KeyInfo) -> &'static str {
+    if key.is_dynamic() {
+        "live"
+    } else {
+        "restart-only"
+    }
+}
+
+/// For a pipe: one line for each key, however long.
+fn table(catalog: &Catalog) -> Result {
+    let row = |key: &KeyInfo| {
+        [
+            key.name().into(),
+            key.scope().to_string(),
+            changes(key).into(),
+            key.rule(),
+            clip(key.default().unwrap_or("-"), 24).into_owned(),
+            key.description().into(),
+        ]
+    };
+    output::table(
+        ["KEY", "SCOPE", "CHANGES", "RULE", "DEFAULT", "DESCRIPTION"],
+        catalog.keys().map(row),
+    )
+}
+
+fn paragraphs(catalog: &Catalog, width: usize) -> Result {
+    let wrapped = |text: &str, first: &str, rest: &str| -> Vec<String> {
+        let options = textwrap::Options::new(width)
+            .initial_indent(first)
+            .subsequent_indent(rest);
+        textwrap::wrap(&plain(text), options)
+            .into_iter()
+            .map(Into::into)
+            .collect()
+    };
+    for key in catalog.keys() {
+        for line in wrapped(key.name(), "", "") {
+            output::toned(Tone::Heading, line)?;
+        }
+        let fields = key.fields().unwrap_or_default();
+        let default = match key.default() {
+            Some(text) if fields.is_empty() => format!("; default {}", delimited(text)),
+            _ => String::new(),
+        };
+        let facts = format!(
+            "{} key; {}; {}{default}",
+            key.scope(),
+            changes(key),
+            key.rule()
+        );
+        let mut lines = wrapped(&facts, "  ", "  ");
+        if !key.description().is_empty() {
+            lines.extend(wrapped(key.description(), "  ", "  "));
+        }
+        for (name, default, description) in field_rows(key) {
+            lines.extend(wrapped(
+                &format!(".{name} (default {default}) {description}"),
+                "    ",
+                "      ",
+            ));
+        }
+        for line in lines {
+            output::line(line)?;
+        }
+    }
+    Ok(())
+}
+
+/// Each declared field's name, its value in the key's default, and its description.
+fn field_rows(key: &KeyInfo) -> impl Iterator<Item = (&str, String, &str)> {
+    let defaults = key.field_values(key.default().unwrap_or("{}"));
+    key.fields().unwrap_or_default().iter().map(move |field| {
+        let default = defaults.get(&field.name).cloned().unwrap_or("none".into());
+        (&*field.name, default, &*field.description)
+    })
+}
+
+fn markdown_row<const N: usize>(cells: [String; N]) -> Result {
+    output::line(format_args!(
+        "| {} |",
+        cells.map(|cell| cell.replace('|', "\\|")).join(" | ")
+    ))
 }
 
 fn markdown(catalog: &Catalog) -> Result {
@@ -72,16 +175,24 @@ fn markdown(catalog: &Catalog) -> Result {
                 Some("") => "empty".into(),
                 Some(text) => format!("`{text}`"),
             };
-            let cells = [
+            markdown_row([
                 format!("`{}`", key.name()),
                 key.rule(),
                 default,
                 key.description().into(),
-            ];
-            output::line(format_args!(
-                "| {} |",
-                cells.map(|cell| cell.replace('|', "\\|")).join(" | ")
-            ))?;
+            ])?;
+        }
+    }
+    output::raw(
+        "\n## Fields\n\nSet one as `KEY.FIELD=VALUE`.\n\n| Field | Default | Description |\n|---|---|---|",
+    )?;
+    for key in catalog.keys() {
+        for (name, default, description) in field_rows(key) {
+            markdown_row([
+                format!("`{}.{name}`", key.name()),
+                format!("`{default}`"),
+                description.into(),
+            ])?;
         }
     }
     Ok(())

@@ -84,7 +84,9 @@ enum Command {
     )]
     Check(check::Check),
     /// List the catalog's keys
-    #[command(after_help = "Example:\n  mdx-config keys --json > catalog.json")]
+    #[command(
+        after_help = "Examples:\n  mdx-config keys speed\n  mdx-config keys --json > catalog.json"
+    )]
     Keys(keys::Keys),
     /// Set keys, and show each replica's verdict
     #[command(

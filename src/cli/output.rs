@@ -33,6 +33,23 @@ pub(super) fn has_colour(stream: &impl IsTerminal) -> bool {
     stream.is_terminal() && unset("NO_COLOR") && std::env::var("TERM").as_deref() != Ok("dumb")
 }
 
+/// The columns to fit: `$COLUMNS`, or else the terminal's. `None` for a pipe.
+pub(super) fn width() -> Option<usize> {
+    const NARROWEST: usize = 20;
+    let given = std::env::var("COLUMNS")
+        .ok()
+        .and_then(|columns| columns.parse().ok());
+    let of_terminal = || {
+        let size = terminal_size::terminal_size_of(io::stdout());
+        io::stdout()
+            .is_terminal()
+            .then(|| size.map_or(80, |(width, _)| width.0.into()))
+    };
+    given
+        .or_else(of_terminal)
+        .map(|width: usize| width.max(NARROWEST))
+}
+
 /// Prints text of our own as it is.
 pub(super) fn raw(text: impl Display) -> Result {
     let mut stdout = io::stdout().lock();

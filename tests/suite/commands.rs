@@ -267,3 +267,28 @@ fn the_catalog_example_runs() {
         .exited(0, "must be a colour")
         .exited(0, "till-2: long from 12 people, open 6 to 22");
 }
+
+#[test]
+fn keys_takes_a_filter_and_fits_the_terminal() {
+    let keys =
+        |arguments: &[&str]| finish(cli(&["keys"]).args(arguments).env("COLUMNS", "60"), b"");
+    let all = keys(&[]).succeeded().stdout;
+    assert!(all.lines().all(|line| line.chars().count() <= 60), "{all}");
+    let found = keys(&["MPH"])
+        .exited(0, ".mphThreshold (default 90) The speed limit")
+        .stdout;
+    assert_eq!(
+        Vec::from_iter(found.lines().filter(|line| !line.starts_with(' '))),
+        ["anomalySpeedViolation", "anomalyUnexpectedStop"]
+    );
+    assert_eq!(
+        keys(&["--json", "mph"]).json()["keys"]
+            .as_array()
+            .unwrap()
+            .len(),
+        2
+    );
+    keys(&["behaviourMaxPoints"]).exited(1, "did you mean 'behaviorMaxPoints'?");
+    let piped = finish(cli(&["keys", "mph"]).env_remove("COLUMNS"), b"");
+    assert_eq!(piped.stdout.lines().count(), 3);
+}
