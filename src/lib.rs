@@ -84,7 +84,7 @@ pub use config::{
     Sensor, Snapshot, Updates, Workspaces,
 };
 pub use journal::default_dir;
-pub use monitor::ConfigFileMonitor;
+pub use monitor::{ConfigFileMonitor, MonitorStatus};
 #[cfg(feature = "service")]
 pub use service::{ConfigService, ServiceSettings};
 pub use support::error::{Error, ErrorKind};

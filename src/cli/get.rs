@@ -179,7 +179,10 @@ impl Get {
         let Some(image) = image else {
             let cause = bad_files.first().map(ToString::to_string);
             return Err(Failure::usage(cause.unwrap_or_else(|| {
-                format!("no listener has written to {}; give --dir, or --server for the service's overrides", dir.display())
+                format!(
+                    "{}; give --dir or --workspace, or --server to ask the service",
+                    journal::explain_absence(&dir)
+                )
             })));
         };
         for bad_file in &bad_files {

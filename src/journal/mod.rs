@@ -1,5 +1,6 @@
 //! The config directory: its format, its one writer and its reader.
 
+mod absence;
 #[cfg(feature = "listener")]
 mod directory;
 #[cfg(feature = "listener")]
@@ -16,6 +17,8 @@ mod worker_list;
 mod writer;
 
 use std::path::PathBuf;
+
+pub(crate) use absence::{explain_absence, has_checkpoint, workspaces_in};
 
 #[cfg(feature = "listener")]
 pub(crate) use directory::host_name;

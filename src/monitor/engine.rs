@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{
-    Follower,
+    Follower, MonitorStatus,
     hints::{Inbox, Watches},
 };
 use crate::support::{error::Result, sync::lock};
@@ -28,6 +28,8 @@ pub(super) trait Directories: Send + 'static {
     /// The follower of `dir`, if its steps need no call of the two methods below.
     fn plain_follower(&mut self, dir: &Path) -> Option<&mut Follower>;
 
+    fn status(&self) -> MonitorStatus;
+
     /// Adds and removes followers, before any is read. Returns whether it did.
     fn rearrange(&mut self) -> bool {
         false
@@ -45,6 +47,10 @@ impl Directories for Follower {
     fn plain_follower(&mut self, _: &Path) -> Option<&mut Follower> {
         Some(self)
     }
+
+    fn status(&self) -> MonitorStatus {
+        Follower::status(self)
+    }
 }
 
 thread_local! {
@@ -61,6 +67,7 @@ pub(super) struct Engine<F> {
     /// it while it waits for that thread to add a watch.
     directories: Arc<Mutex<Option<F>>>,
     inbox: Arc<Inbox>,
+    status: Arc<Mutex<MonitorStatus>>,
     watches: Watches,
     next_look: Instant,
 }
@@ -71,8 +78,10 @@ impl<F: Directories> Engine<F> {
         let directories = Arc::new(Mutex::new(Some(directories)));
         let shared = directories.clone();
         let own_inbox = inbox.clone();
+        let status = Arc::<Mutex<MonitorStatus>>::default();
+        let shared_status = status.clone();
         let at_once = move |file: &Path| {
-            let is_applied = apply_at_once(&shared, file).is_some();
+            let is_applied = apply_at_once(&shared, &shared_status, file).is_some();
             if is_applied {
                 own_inbox.ask_for_report(REPORT_DELAY);
             }
@@ -82,6 +91,7 @@ impl<F: Directories> Engine<F> {
         let mut engine = Self {
             directories: directories.clone(),
             inbox,
+            status,
             watches,
             next_look: Instant::now(),
         };
@@ -97,8 +107,13 @@ impl<F: Directories> Engine<F> {
             {
                 follower.catch_up()?;
             }
+            *lock(&engine.status) = directories.status();
         }
         Ok(engine)
+    }
+
+    pub fn status(&self) -> &Arc<Mutex<MonitorStatus>> {
+        &self.status
     }
 
     pub fn run(mut self) {
@@ -124,10 +139,7 @@ impl<F: Directories> Engine<F> {
             {
                 let _ = follower.catch_up();
             }
-            directories.announce();
-            for follower in directories.followers() {
-                follower.report();
-            }
+            self.finish_pass(directories);
         }
     }
 
@@ -142,22 +154,33 @@ impl<F: Directories> Engine<F> {
         for follower in directories.followers() {
             follower.look();
         }
+        self.finish_pass(directories);
+        self.next_look = Instant::now() + if watched { LOOK } else { LOOK_UNWATCHED };
+    }
+
+    fn finish_pass(&self, directories: &mut F) {
         directories.announce();
         for follower in directories.followers() {
             follower.report();
         }
-        self.next_look = Instant::now() + if watched { LOOK } else { LOOK_UNWATCHED };
+        *lock(&self.status) = directories.status();
     }
 }
 
 /// Applies a file that has just appeared, on the watcher's thread, if it is the very next commit.
 /// Handing it to another thread would cost about as much as applying it.
-fn apply_at_once(directories: &Mutex<Option<impl Directories>>, file: &Path) -> Option<()> {
+fn apply_at_once(
+    directories: &Mutex<Option<impl Directories>>,
+    status: &Mutex<MonitorStatus>,
+    file: &Path,
+) -> Option<()> {
     let mut directories = directories.try_lock().ok()?;
-    let follower = directories.as_mut()?.plain_follower(file.parent()?)?;
+    let directories = directories.as_mut()?;
+    let follower = directories.plain_follower(file.parent()?)?;
     let name = file.file_name()?.to_str()?;
     IS_APPLYING.set(true);
     let applied = follower.step_to(name);
     IS_APPLYING.set(false);
+    *lock(status) = directories.status();
     applied
 }

@@ -7,6 +7,7 @@ use std::{
     time::SystemTime,
 };
 
+use super::MonitorStatus;
 use crate::{
     config::{AppConfig, ConfigApplier},
     journal::{self, Base, FileError, Image, PresenceLock, Report, ReportFile},
@@ -19,10 +20,13 @@ use crate::{
 
 pub(crate) struct Follower {
     dir: PathBuf,
+    /// What to say while no listener has written to the directory.
+    explain_absence: fn(&Path) -> Option<String>,
     config: AppConfig,
     applier: ConfigApplier,
     image: Option<Image>,
     /// What was wrong at the last look, so that each thing is said once.
+    absence: LoggedWarnings,
     bad_files: LoggedWarnings,
     refusals: LoggedWarnings,
     foreign_files: LoggedWarnings,
@@ -52,9 +56,11 @@ impl Follower {
     pub fn new(config: &AppConfig, dir: PathBuf) -> Self {
         Self {
             dir,
+            explain_absence: |dir| Some(journal::explain_absence(dir)),
             config: config.clone(),
             applier: ConfigApplier::new(config),
             image: None,
+            absence: LoggedWarnings::default(),
             bad_files: LoggedWarnings::default(),
             refusals: LoggedWarnings::default(),
             foreign_files: LoggedWarnings::default(),
@@ -65,6 +71,33 @@ impl Follower {
             report_is_lost: false,
             report_errors: LoggedWarnings::default(),
         }
+    }
+
+    /// With other words, or none, for a directory that no listener has written to.
+    pub fn explaining_absence(self, explain_absence: fn(&Path) -> Option<String>) -> Self {
+        Self {
+            explain_absence,
+            ..self
+        }
+    }
+
+    pub fn status(&self) -> MonitorStatus {
+        let mut status = MonitorStatus {
+            loaded: self.image.is_some(),
+            version: self.image.as_ref().map_or(0, |image| image.state.version),
+            problem: None,
+        };
+        for warnings in [
+            &self.absence,
+            &self.bad_files,
+            &self.refusals,
+            &self.report_errors,
+        ] {
+            for warning in &warnings.0 {
+                status.add_problem(warning);
+            }
+        }
+        status
     }
 
     pub fn dir(&self) -> &Path {
@@ -120,6 +153,7 @@ impl Follower {
         let Some(image) = &self.image else { return };
         tracing::debug!("applied config version {}", image.state.version);
         self.report_is_stale = true;
+        self.absence.update(None);
         self.refusals.update(
             image
                 .refused
@@ -179,6 +213,16 @@ impl Follower {
             self.report_is_stale = true;
         }
         self.warn_of_foreign_files();
+        let is_absent = self.bad_files.0.is_empty() && !journal::has_checkpoint(&self.dir);
+        let absence = match &self.image {
+            _ if !is_absent => None,
+            Some(_) => Some(format!(
+                "{} has lost its config; keeping the last good one",
+                self.dir.display()
+            )),
+            None => (self.explain_absence)(&self.dir),
+        };
+        self.absence.update(absence);
     }
 
     /// Someone who drops a file into the directory expects it to do something.

@@ -3,25 +3,27 @@
 mod engine;
 mod follower;
 mod hints;
+mod status;
 mod workspaces;
 
 use std::{
     fmt,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Mutex},
     thread::JoinHandle,
 };
 
 use engine::{Directories, Engine};
 pub(crate) use follower::Follower;
 use hints::Inbox;
+pub use status::MonitorStatus;
 use workspaces::AllWorkspaces;
 
 use crate::{
     config::{AppConfig, Workspaces},
     support::{
         error::{Error, Result},
-        sync::{join, spawn},
+        sync::{join, lock, spawn},
     },
 };
 
@@ -37,6 +39,7 @@ use crate::{
 pub struct ConfigFileMonitor {
     dir: PathBuf,
     inbox: Arc<Inbox>,
+    status: Arc<Mutex<MonitorStatus>>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -61,13 +64,21 @@ impl ConfigFileMonitor {
         Self::run(AllWorkspaces::new(workspaces, &dir)?, dir)
     }
 
+    /// Whether the directory has been loaded, at which version, and what is wrong, for the program's
+    /// health checks. A fault shows within a second.
+    pub fn status(&self) -> MonitorStatus {
+        lock(&self.status).clone()
+    }
+
     fn run(directories: impl Directories, dir: PathBuf) -> Result<Self> {
         let inbox = Arc::new(Inbox::default());
         let engine = Engine::start(directories, inbox.clone())?;
+        let status = engine.status().clone();
         let thread = spawn("mdx-monitor", move || engine.run())?;
         Ok(Self {
             dir,
             inbox,
+            status,
             thread: Some(thread),
         })
     }

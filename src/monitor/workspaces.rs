@@ -6,9 +6,10 @@ use std::{
     sync::Arc,
 };
 
-use super::{Directories, Follower};
+use super::{Directories, Follower, MonitorStatus};
 use crate::{
     config::{AppConfig, State, Workspaces, registry},
+    journal,
     support::error::Result,
     topic::workspace::{REGISTRY, workspace_dir},
 };
@@ -26,7 +27,8 @@ pub(super) struct AllWorkspaces {
 impl AllWorkspaces {
     pub fn new(workspaces: &Workspaces, root: &Path) -> Result<Self> {
         let list = AppConfig::new(registry::catalog());
-        let registry = Follower::new(&list, workspace_dir(root, REGISTRY)?);
+        let registry = Follower::new(&list, workspace_dir(root, REGISTRY)?)
+            .explaining_absence(explain_missing_list);
         Ok(Self {
             workspaces: workspaces.clone(),
             root: root.into(),
@@ -35,6 +37,22 @@ impl AllWorkspaces {
             members: BTreeMap::new(),
         })
     }
+}
+
+fn explain_missing_list(registry_dir: &Path) -> Option<String> {
+    let root = registry_dir.parent()?.parent()?;
+    let hint = match journal::workspaces_in(root) {
+        _ if !root.exists() => return Some(journal::explain_absence(root)),
+        Some(names) => format!("; follow each of these by its name: {names}"),
+        None if journal::has_checkpoint(root) => {
+            "; it has a config that belongs to no workspace".into()
+        }
+        None => String::new(),
+    };
+    Some(format!(
+        "{} has no list of workspaces, which only a listener for all of them writes{hint}",
+        root.display()
+    ))
 }
 
 impl Directories for AllWorkspaces {
@@ -47,6 +65,16 @@ impl Directories for AllWorkspaces {
         self.members
             .get_mut(dir.file_name()?.to_str()?)
             .map(|(_, follower)| follower)
+    }
+
+    fn status(&self) -> MonitorStatus {
+        let mut status = self.registry.status();
+        for (_, follower) in self.members.values() {
+            if let Some(problem) = follower.status().problem {
+                status.add_problem(&problem);
+            }
+        }
+        status
     }
 
     /// The list is read first, so that a config is closed before its directory's next incarnation
@@ -78,7 +106,8 @@ impl Directories for AllWorkspaces {
             self.members.entry(name).or_insert_with(|| {
                 (
                     listing.incarnation,
-                    Follower::new(&self.workspaces.new_config(), dir),
+                    // The list comes first, and the directory a moment later.
+                    Follower::new(&self.workspaces.new_config(), dir).explaining_absence(|_| None),
                 )
             });
         }

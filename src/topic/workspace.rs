@@ -12,6 +12,9 @@ pub(crate) const TEMPLATE: &str = "__template__";
 /// Its config is the list of workspaces.
 pub(crate) const REGISTRY: &str = "__workspaces__";
 
+/// Under a replica's directory.
+pub(crate) const WORKSPACES_FOLDER: &str = "workspaces";
+
 pub(crate) fn is_reserved(name: &str) -> bool {
     name.starts_with('_')
 }
@@ -48,5 +51,5 @@ pub(crate) fn topic(base: &str, workspace: Option<&str>) -> String {
 /// `workspace` is not a valid name.
 pub fn workspace_dir(dir: impl AsRef<Path>, workspace: &str) -> Result<PathBuf> {
     check_name(workspace)?;
-    Ok(dir.as_ref().join("workspaces").join(workspace))
+    Ok(dir.as_ref().join(WORKSPACES_FOLDER).join(workspace))
 }

@@ -161,7 +161,7 @@ fn a_closed_pipe_ends_a_command_quietly_and_a_pipe_gets_no_colour() {
     for arguments in [
         &["keys"][..],
         &["completions", "zsh"],
-        &["watch", "--dir", "nowhere"],
+        &["watch", "--dir", "nowhere", "--log", "error"],
     ] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);

@@ -337,3 +337,75 @@ fn a_directory_in_format_1_opens_whole_and_a_newer_one_is_refused() {
     site.run(&["watch", "--dir", "a"])
         .exited(1, "upgrade mdx-config");
 }
+
+#[test]
+fn a_monitor_says_whether_it_has_loaded_its_directory_at_which_version_and_what_is_wrong() {
+    let site = Site::new();
+    let config = mdx_config::AppConfig::new(mdx_config::Catalog::behavior_analytics());
+    let monitor = mdx_config::ConfigFileMonitor::start(&config, site.path("a")).unwrap();
+    let says = |text: &str| {
+        until(text, || {
+            monitor
+                .status()
+                .problem
+                .is_some_and(|problem| problem.contains(text))
+        });
+    };
+    assert_eq!(
+        (monitor.status().loaded, monitor.status().version),
+        (false, 0)
+    );
+    assert!(
+        monitor
+            .status()
+            .problem
+            .unwrap()
+            .ends_with("/a, which does not exist")
+    );
+
+    let listener = site.listen("a");
+    until("it to load", || {
+        monitor.status().loaded && monitor.status().problem.is_none()
+    });
+    let first = monitor.status().version;
+    site.peer().update(&app(KEY, 7));
+    until("the next version", || monitor.status().version == first + 1);
+    assert_eq!(config.snapshot().version(), first + 1);
+
+    listener.terminate();
+    site.write(&format!("a/config-{:012}.json", first + 2), "torn");
+    says("keeping the last good config");
+    std::fs::remove_dir_all(site.path("a")).unwrap();
+    says("has lost its config");
+    assert_eq!(
+        (monitor.status().loaded, monitor.status().version),
+        (true, first + 1)
+    );
+}
+
+#[test]
+fn watch_and_get_say_when_there_is_nothing_to_show() {
+    let site = Site::new();
+    site.watch("nowhere").says("nowhere, which does not exist");
+    site.run(&["get", "--dir", "nowhere"])
+        .exited(2, "which does not exist");
+    let _plain = site.listen("a");
+    site.run(&["get", "--dir", "a", "mph"])
+        .exited(0, "there is no value whose key starts with 'mph'");
+    site.run(&["get", "--dir", "a", "--sensor", "cam"])
+        .exited(0, "'cam' has no value of its own");
+
+    site.broker
+        .create_topic(&format!("{}.north", site.topic), 1);
+    let _north = site
+        .start_listener("b", &["-w", "north", "--bootstrap-timeout", "0s"])
+        .ready();
+    site.watch("b")
+        .says("it has workspaces that can be named: north");
+    site.run(&["get", "--dir", "b"])
+        .exited(2, "it has workspaces that can be named: north");
+    let watch_all =
+        |dir| Process::start(&mut site.command(&["watch", "--all-workspaces", "--dir", dir]));
+    watch_all("b").says("follow each of these by its name: north");
+    watch_all("a").says("a config that belongs to no workspace");
+}
