@@ -3,17 +3,21 @@
 use std::{
     collections::BTreeMap,
     fmt,
-    sync::{Arc, Mutex, Once, OnceLock},
+    sync::{Arc, Mutex, OnceLock},
 };
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Parsed, Value,
+    Catalog, Parsed, Value,
     rule::{Form, Parser, Rule},
 };
-use crate::support::{limits, sync::lock, text::one_line};
+use crate::support::{
+    limits,
+    sync::lock,
+    text::{one_line, quote},
+};
 
 /// Declares keys as statics, and a function that lists them for
 /// [`Catalog::with`](crate::Catalog::with).
@@ -288,7 +292,6 @@ pub(crate) struct Handle<T> {
     declare: fn() -> Key<T>,
     /// The slot is repeated here to save a read one pointer.
     built: OnceLock<(u32, KeyInfo)>,
-    warned: Once,
 }
 
 impl<T: PartialEq + Send + Sync + 'static> Handle<T> {
@@ -307,13 +310,13 @@ impl<T: PartialEq + Send + Sync + 'static> Handle<T> {
 
     /// The read of a key that the catalog lacks, or has with another type.
     #[cold]
-    pub fn outside_catalog(&self) -> &T {
+    pub fn outside_catalog(&self, catalog: &Catalog) -> &T {
         let spec = &self.built().1.0;
-        self.warned.call_once(|| {
-            tracing::warn!(
-                "key {} is not in this config's catalog with this type, so it reads as its default",
-                spec.name
-            );
+        catalog.mistakes().note(&spec.name, || {
+            format!(
+                "the key {} is read, but the config's catalog lacks it or has it with another type, so it stays at its default",
+                quote(&spec.name)
+            )
         });
         match spec.fallback.as_ref().map(Parsed::get) {
             Ok(Some(value)) => value,
@@ -335,7 +338,7 @@ macro_rules! handle {
         impl<T: PartialEq + Send + Sync + 'static> $name<T> {
             #[doc(hidden)]
             pub const fn new(description: &'static str, declare: fn() -> Key<T>) -> Self {
-                Self(Handle { scope: $scope, description, declare, built: OnceLock::new(), warned: Once::new() })
+                Self(Handle { scope: $scope, description, declare, built: OnceLock::new() })
             }
 
             /// The key's name, rule, default and description.

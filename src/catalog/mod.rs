@@ -6,6 +6,7 @@ mod field_order;
 mod fields;
 mod key;
 pub mod keys;
+mod mistakes;
 mod rule;
 mod scalars;
 mod structured;
@@ -18,6 +19,7 @@ use std::sync::{Arc, LazyLock};
 pub(crate) use export::CatalogFile;
 use indexmap::IndexMap;
 pub use key::{AppKey, Key, KeyInfo, Scope, SensorKey};
+use mistakes::Mistakes;
 pub(crate) use rule::Form;
 pub use rule::Rule;
 pub(crate) use scalars::is_integer;
@@ -32,7 +34,10 @@ type Section = IndexMap<Arc<str>, KeyInfo, foldhash::fast::RandomState>;
 
 /// The keys that an application knows. Clones are cheap.
 #[derive(Debug, Clone, Default)]
-pub struct Catalog(Arc<[Section; 2]>);
+pub struct Catalog {
+    sections: Arc<[Section; 2]>,
+    mistakes: Mistakes,
+}
 
 impl Catalog {
     /// A catalog with no keys, for an application that brings all of its own.
@@ -72,7 +77,7 @@ impl Catalog {
     }
 
     pub(crate) fn extended(mut self, keys: Vec<KeyInfo>) -> Self {
-        let sections = Arc::make_mut(&mut self.0);
+        let sections = Arc::make_mut(&mut self.sections);
         for key in keys {
             sections[key.scope() as usize].insert(key.shared_name().clone(), key);
         }
@@ -81,12 +86,24 @@ impl Catalog {
 
     /// Every key: app keys first, each section in the order of declaration.
     pub fn keys(&self) -> impl Iterator<Item = &KeyInfo> {
-        self.0.iter().flat_map(IndexMap::values)
+        self.sections.iter().flat_map(IndexMap::values)
     }
 
     /// The key with this name.
     pub fn get(&self, scope: Scope, name: &str) -> Option<&KeyInfo> {
-        self.0[scope as usize].get(name)
+        self.sections[scope as usize].get(name)
+    }
+
+    /// The same keys, with no mistakes noted yet and none shared.
+    pub(crate) fn for_one_config(self) -> Self {
+        Self {
+            mistakes: Mistakes::default(),
+            ..self
+        }
+    }
+
+    pub(crate) fn mistakes(&self) -> &Mistakes {
+        &self.mistakes
     }
 
     /// The allowlist.
@@ -95,6 +112,6 @@ impl Catalog {
     }
 
     pub(crate) fn in_scope(&self, scope: Scope) -> impl Iterator<Item = &KeyInfo> {
-        self.0[scope as usize].values()
+        self.sections[scope as usize].values()
     }
 }

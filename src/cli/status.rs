@@ -185,6 +185,9 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
                 describe_health(worker.state, &worker.unknown)
             ),
         )?;
+        if let Some(problem) = &worker.problem {
+            output::toned(Tone::Bad, format_args!("    {problem}"))?;
+        }
         for refused in &worker.refused {
             output::line(format_args!("    {}: {}", refused.key, refused.reason))?;
         }

@@ -18,6 +18,8 @@ use crate::{
 
 #[derive(Args)]
 pub(super) struct Watch {
+    /// Only keys whose name starts with this
+    prefix: Option<String>,
     #[command(flatten)]
     source: Source,
     /// Follow every workspace, as they come and go
@@ -36,6 +38,10 @@ impl Watch {
         let stop = Stop::on_signals()?;
         let config = AppConfig::new(catalog.load()?);
         let printer = Printer {
+            filter: self
+                .prefix
+                .map_or_else(Filter::all, Filter::prefix)
+                .by_text(),
             json: format.json,
             stop: stop.trigger.clone(),
         };
@@ -62,6 +68,7 @@ impl Watch {
 
 #[derive(Clone)]
 struct Printer {
+    filter: Filter,
     json: bool,
     stop: Sender<Result>,
 }
@@ -69,7 +76,7 @@ struct Printer {
 impl Printer {
     fn follow(&self, workspace: Option<String>, config: &AppConfig) -> HandlerGuard {
         let printer = self.clone();
-        config.on_change(Filter::any_text(), move |now, changes| {
+        config.on_change(self.filter.clone(), move |now, changes| {
             printer.check(printer.step(workspace.as_deref(), now.version(), changes));
         })
     }

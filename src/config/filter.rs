@@ -3,12 +3,18 @@
 use std::collections::BTreeSet;
 
 use super::{DEFAULT_SENSOR, Difference, State, section::Layers};
-use crate::catalog::Scope;
+use crate::{
+    catalog::{Catalog, KeyInfo, Scope},
+    support::text::{near_miss, quote},
+};
 
 /// Selects values by section, key, key prefix and sensor.
 ///
 /// Keys and prefixes add to each other, as do sensors. A filter that has both selects those keys of
 /// those sensors; one with sensors and no keys selects no app key.
+///
+/// A key or a prefix that matches nothing in the catalog is logged when the filter is put to use. It
+/// also shows in [`MonitorStatus::problem`](crate::MonitorStatus::problem), and in `mdx-config status`.
 ///
 /// ```
 /// use mdx_config::{Filter, keys};
@@ -87,10 +93,48 @@ impl Filter {
     }
 
     #[cfg(feature = "cli")]
-    pub(crate) fn any_text() -> Self {
+    pub(crate) fn by_text(self) -> Self {
         Self {
             by_text: true,
-            ..Self::all()
+            ..self
+        }
+    }
+
+    /// Notes each key and prefix that can never be selected, which is nearly always a slip.
+    pub(super) fn check(&self, catalog: &Catalog) {
+        let names = || {
+            let keys = catalog
+                .keys()
+                .filter(|key| self.section.is_none_or(|section| section == key.scope()));
+            keys.map(KeyInfo::name)
+        };
+        let of_section = self
+            .section
+            .map(|section| format!("{section} "))
+            .unwrap_or_default();
+        for key in self
+            .keys
+            .iter()
+            .filter(|key| !names().any(|name| name == *key))
+        {
+            catalog.mistakes().note(key, || {
+                let guess = near_miss(key, names())
+                    .map(|meant| format!(" (did you mean {}?)", quote(meant)));
+                format!(
+                    "a filter names {}, but the catalog has no such {of_section}key{}",
+                    quote(key),
+                    guess.unwrap_or_default()
+                )
+            });
+        }
+        for prefix in self
+            .prefixes
+            .iter()
+            .filter(|prefix| !names().any(|name| name.starts_with(*prefix)))
+        {
+            catalog.mistakes().note(prefix, || {
+                format!("a filter has the prefix {}, but no {of_section}key of the catalog starts with it", quote(prefix))
+            });
         }
     }
 
@@ -157,7 +201,8 @@ impl Filter {
         let sensor = difference.sensor_id();
         let name = difference.key.name();
         if self.by_text {
-            return top_text(difference.before) != top_text(difference.after);
+            return self.names(sensor, name)
+                && top_text(difference.before) != top_text(difference.after);
         }
         let reads_differently = |sensor| match (
             before.effective(sensor, name),

@@ -63,7 +63,7 @@ impl AppConfig {
     /// A config with every key at its default. This suits a worker, which gets the baseline's `app`
     /// and `sensors` from the directory.
     pub fn new(catalog: Catalog) -> Self {
-        Self::starting_from(State::empty(&catalog), Baseline::default())
+        Self::starting_from(State::empty(&catalog.for_one_config()), Baseline::default())
     }
 
     /// A config that starts from a baseline. This suits the main process.
@@ -71,7 +71,10 @@ impl AppConfig {
     /// # Errors
     /// The baseline has a bad value for a key of the catalog. The message names each such key.
     pub fn with_baseline(catalog: Catalog, baseline: Baseline) -> Result<Self> {
-        Ok(Self::starting_from(baseline.to_state(&catalog)?, baseline))
+        Ok(Self::starting_from(
+            baseline.to_state(&catalog.for_one_config())?,
+            baseline,
+        ))
     }
 
     fn starting_from(initial: Arc<State>, baseline: Baseline) -> Self {

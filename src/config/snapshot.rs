@@ -57,7 +57,7 @@ impl Snapshot {
         let value = self.0.table.get(key.0.slot() as usize);
         value
             .and_then(|value| value.get())
-            .unwrap_or_else(|| key.0.outside_catalog())
+            .unwrap_or_else(|| key.0.outside_catalog(&self.0.catalog))
     }
 
     /// An app key's text, by name. This also finds baseline items that no catalog declares.
@@ -108,7 +108,7 @@ impl<'a> Sensor<'a> {
             .or_else(|| self.state.table.get(slot as usize));
         value
             .and_then(|value| value.get())
-            .unwrap_or_else(|| key.0.outside_catalog())
+            .unwrap_or_else(|| key.0.outside_catalog(&self.state.catalog))
     }
 
     /// A sensor key's text, by name. This also finds baseline items that no catalog declares.

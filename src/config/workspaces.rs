@@ -10,6 +10,7 @@ use arc_swap::ArcSwap;
 
 use super::AppConfig;
 use crate::{
+    catalog::Catalog,
     support::sync::{catch_panic, lock},
     topic::workspace::is_reserved,
 };
@@ -88,6 +89,10 @@ impl Workspaces {
 
     pub(crate) fn wants(&self, name: &str) -> bool {
         self.with_reserved || !is_reserved(name)
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        self.model.catalog()
     }
 
     pub(crate) fn new_config(&self) -> AppConfig {

@@ -54,6 +54,9 @@ pub(crate) struct WorkerView {
     #[serde(default)]
     pub unknown: Option<String>,
     pub refused: Vec<Refused>,
+    /// Keys that its program uses and its catalog lacks.
+    #[serde(default)]
+    pub problem: Option<String>,
 }
 
 impl fmt::Display for Health {
@@ -108,6 +111,7 @@ impl WorkerView {
             pid,
             program,
             refused,
+            problem,
             ..
         } = worker.clone();
         Self {
@@ -117,6 +121,7 @@ impl WorkerView {
             state: finding.health(),
             unknown: finding.reason(),
             refused,
+            problem,
         }
     }
 }

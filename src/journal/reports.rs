@@ -46,6 +46,9 @@ pub(crate) struct Report {
     /// The first few of the items that the worker's catalog refuses.
     pub refused: Vec<Refused>,
     pub refused_count: usize,
+    /// Keys that the worker's program uses and its catalog lacks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -14,9 +14,12 @@ use crate::{
     support::{
         error::{Error, Result},
         limits,
-        text::plain,
+        text::{clip, plain},
     },
 };
+
+/// Of a problem, which every status of the replica repeats.
+const REPORTED_CHARS: usize = 500;
 
 pub(crate) struct Follower {
     dir: PathBuf,
@@ -36,6 +39,7 @@ pub(crate) struct Follower {
     presence: Option<PresenceLock>,
     report_is_stale: bool,
     report_is_lost: bool,
+    reported_mistakes: usize,
     report_errors: LoggedWarnings,
 }
 
@@ -69,6 +73,7 @@ impl Follower {
             presence: None,
             report_is_stale: true,
             report_is_lost: false,
+            reported_mistakes: 0,
             report_errors: LoggedWarnings::default(),
         }
     }
@@ -164,10 +169,19 @@ impl Follower {
 
     /// Tells the listener how far this worker has come, if that is news.
     pub fn report(&mut self) {
-        if !self.report_is_stale {
+        if !self.report_is_stale
+            && self.reported_mistakes == self.config.catalog().mistakes().count()
+        {
             return;
         }
-        let report = Report::of(&self.dir, self.image.as_ref());
+        let mistakes = self.config.catalog().mistakes();
+        self.reported_mistakes = mistakes.count();
+        let report = Report {
+            problem: mistakes
+                .summary()
+                .map(|summary| clip(&summary, REPORTED_CHARS).into()),
+            ..Report::of(&self.dir, self.image.as_ref())
+        };
         let written = match &mut self.report {
             Some(file) if !self.report_is_lost => file.write(&report),
             // A report that was deleted stays locked until there is another: the listener goes by

@@ -20,6 +20,7 @@ pub use status::MonitorStatus;
 use workspaces::AllWorkspaces;
 
 use crate::{
+    catalog::Catalog,
     config::{AppConfig, Workspaces},
     support::{
         error::{Error, Result},
@@ -38,6 +39,7 @@ use crate::{
 #[must_use = "the config stops following the directory when the monitor is dropped"]
 pub struct ConfigFileMonitor {
     dir: PathBuf,
+    catalog: Catalog,
     inbox: Arc<Inbox>,
     status: Arc<Mutex<MonitorStatus>>,
     thread: Option<JoinHandle<()>>,
@@ -51,7 +53,7 @@ impl ConfigFileMonitor {
     /// The directory's files may not be read, or are in a newer format.
     pub fn start(config: &AppConfig, dir: impl AsRef<Path>) -> Result<Self> {
         let dir = absolute(dir.as_ref())?;
-        Self::run(Follower::new(config, dir.clone()), dir)
+        Self::run(Follower::new(config, dir.clone()), dir, config.catalog())
     }
 
     /// Follows every workspace under `dir`, with one watcher, as they come and go. When this
@@ -61,22 +63,31 @@ impl ConfigFileMonitor {
     /// As [`start`](Self::start).
     pub fn start_all(workspaces: &Workspaces, dir: impl AsRef<Path>) -> Result<Self> {
         let dir = absolute(dir.as_ref())?;
-        Self::run(AllWorkspaces::new(workspaces, &dir)?, dir)
+        Self::run(
+            AllWorkspaces::new(workspaces, &dir)?,
+            dir,
+            workspaces.catalog(),
+        )
     }
 
     /// Whether the directory has been loaded, at which version, and what is wrong, for the program's
     /// health checks. A fault shows within a second.
     pub fn status(&self) -> MonitorStatus {
-        lock(&self.status).clone()
+        let mut status = lock(&self.status).clone();
+        if let Some(mistakes) = self.catalog.mistakes().summary() {
+            status.add_problem(&mistakes);
+        }
+        status
     }
 
-    fn run(directories: impl Directories, dir: PathBuf) -> Result<Self> {
+    fn run(directories: impl Directories, dir: PathBuf, catalog: &Catalog) -> Result<Self> {
         let inbox = Arc::new(Inbox::default());
         let engine = Engine::start(directories, inbox.clone())?;
         let status = engine.status().clone();
         let thread = spawn("mdx-monitor", move || engine.run())?;
         Ok(Self {
             dir,
+            catalog: catalog.clone(),
             inbox,
             status,
             thread: Some(thread),

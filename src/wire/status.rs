@@ -126,6 +126,9 @@ pub(crate) struct WorkerStatus {
     pub refused: Vec<Refused>,
     #[serde(skip_serializing_if = "is_zero")]
     pub refused_count: usize,
+    /// Keys that its program uses and its catalog lacks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
 }
 
 /// The body of a `notify` record.

@@ -242,3 +242,50 @@ fn a_built_in_key_that_another_release_has_exported_in_other_words_keeps_its_typ
             .all(|key| key.description() == "Other words.")
     );
 }
+
+#[test]
+fn a_filter_or_a_read_that_misses_the_catalog_shows_in_the_monitors_status_and_the_fleets() {
+    use mdx_config::{Filter, Scope};
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let _listener = site.join("a", &[]);
+    let [config, other] = [(); 2].map(|()| AppConfig::new(Catalog::behavior_analytics()));
+    let [monitor, other_monitor] =
+        [&config, &other].map(|config| ConfigFileMonitor::start(config, site.path("a")).unwrap());
+    let _sound = other.on_change(
+        Filter::prefix("traj")
+            .or_key(&keys::TRIPWIRE_MIN_POINTS)
+            .on_sensor("any"),
+        |_, _| (),
+    );
+
+    let _guard = config.on_change(Filter::key("behaviorMaxPoint"), |_, _| ());
+    let _derived = config.derive(Filter::prefix("smooth"), |_| ());
+    let _updates = config.updates(Filter::section(Scope::App).or_key(SENSOR_KEY));
+    assert_eq!(*config.snapshot().get(&LEVEL), 3);
+    for mistake in [
+        "'behaviorMaxPoint', but the catalog has no such key (did you mean 'behaviorMaxPoints'?)",
+        "the prefix 'smooth'",
+        "'sensorMinFrames', but the catalog has no such app key",
+        "the key 'level' is read, but the config's catalog lacks it",
+    ] {
+        assert!(
+            monitor.status().problem.unwrap().contains(mistake),
+            "{:?}",
+            monitor.status()
+        );
+        crate::fleet::shows(|| service.run("status"), mistake);
+    }
+    assert_eq!(other_monitor.status().problem, None);
+
+    let watch = |prefix| {
+        Process::start(&mut site.command(&["watch", "--json", "--dir", "a", prefix])).started()
+    };
+    watch("mph").says("no key of the catalog starts with it");
+    let filtered = watch("traj");
+    service
+        .run("set --wait behaviorMaxPoints=1 trajDistanceStride=2")
+        .succeeded();
+    filtered.reads(OTHER, 2);
+    assert_eq!(filtered.values().len(), 1);
+}

@@ -123,6 +123,7 @@ impl Reporter {
                 behind_at: self.behind_at(&worker.report, writer),
                 refused: worker.report.refused.clone(),
                 refused_count: worker.report.refused_count,
+                problem: worker.report.problem.clone(),
             })
             .collect();
 
