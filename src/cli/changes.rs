@@ -3,10 +3,9 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
-use serde_json::value::RawValue;
 
 use super::{
-    Failure, Result,
+    Result,
     client::Remote,
     flags::read_input,
     send::{Sending, Writing},
@@ -15,7 +14,7 @@ use super::{
 use crate::{
     service::model::{ChangeRequest, RevertRequest, RollbackRequest, ValuesRequest},
     support::clock,
-    validation::{Item, read_patch_file},
+    validation::Item,
 };
 
 #[derive(Args)]
@@ -65,13 +64,14 @@ pub(super) struct Apply {
 impl Apply {
     pub fn run(self) -> Result {
         let (bytes, name) = read_input(&self.file)?;
-        let patch = read_patch_file(&bytes).map_err(|error| error.at(name))?;
+        let request = ChangeRequest::of_file(&bytes).map_err(|error| error.at(name))?;
+        if self.prune {
+            return self.setting.sending.replace_overrides(&request.set);
+        }
         self.setting.sending.send(&ChangeRequest {
-            set: Some(RawValue::from_string(patch).map_err(Failure::usage)?),
             ttl_ms: self.setting.ttl_ms(),
             force: self.setting.force,
-            prune: self.prune,
-            ..ChangeRequest::default()
+            ..request
         })
     }
 }

@@ -66,20 +66,24 @@ impl Writing {
         body: &impl Serialize,
         json: bool,
     ) -> Result {
-        self.report(client, self.post(client, path, body)?, json)
+        self.report(
+            client,
+            self.request(client, Method::POST, path, body)?,
+            json,
+        )
     }
 
-    fn post(&self, client: &Client, path: &str, body: &impl Serialize) -> Result<Response> {
+    fn request(
+        &self,
+        client: &Client,
+        method: Method,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<Response> {
         let condition = self
             .if_revision
             .map(|revision| ("if-match", format!("\"{revision}\"")));
-        client.send(
-            Method::POST,
-            path,
-            &self.options(),
-            to_json(body),
-            condition,
-        )
+        client.send(method, path, &self.options(), to_json(body), condition)
     }
 
     fn report(&self, client: &Client, response: Response, json: bool) -> Result {
@@ -143,7 +147,9 @@ impl Sending {
         if let Some(client) = &client
             && request.may_depend_on_running_values()
         {
-            let response = self.writing.post(client, "/values", request)?;
+            let response = self
+                .writing
+                .request(client, Method::POST, "/values", request)?;
             // A service of release 0.1.0 lacks the route, and may have a key with a dot in its name.
             if response.status != StatusCode::NOT_FOUND || !request.matching.is_empty() {
                 return self.writing.report(client, response, json);
@@ -173,6 +179,16 @@ impl Sending {
         self.send_with(self.client()?, request, || self.catalog.load())
     }
 
+    pub fn replace_overrides(&self, patch: &impl Serialize) -> Result {
+        let client = self.client()?.ok_or_else(|| {
+            Failure::usage("--prune needs --server: only the service knows the overrides")
+        })?;
+        let response = self
+            .writing
+            .request(&client, Method::PUT, "/config", patch)?;
+        self.writing.report(&client, response, self.format.json)
+    }
+
     fn send_with(
         &self,
         client: Option<Client>,
@@ -187,11 +203,6 @@ impl Sending {
         if self.writing.if_revision.is_some() {
             return Err(Failure::usage(
                 "--if-revision needs --server: only the service counts revisions",
-            ));
-        }
-        if request.prune {
-            return Err(Failure::usage(
-                "--prune needs --server: only the service knows the overrides",
             ));
         }
         self.send_to_brokers(request, &catalog()?)

@@ -387,8 +387,12 @@ fn an_export_is_stable_and_pruning_makes_another_site_equal_to_it() {
     }
     assert_eq!(updates(), before);
     finish(&mut production.command(&["apply", "--prune", "-"]), b"{}").exited(2, "needs --server");
-    to.send("POST", "/v1/changes", &json!({"prune": true}))
-        .fails(400, "prune needs set");
+    to.call("PUT", "/v1/config").fails(400, "empty");
+    to.send("PATCH", "/v1/config", &sensor("cam-7", SENSOR_KEY, 1))
+        .is(200);
+    assert_eq!(overridden(&to), words("default cam-2 cam-7 cam-10"));
+    to.send("PUT", "/v1/config", &json!({})).is(200);
+    assert_eq!(to.get("/v1/export"), json!({"app": [], "sensors": []}));
 }
 
 #[test]

@@ -111,7 +111,6 @@ impl FleetBaselines {
                 Vec::new()
             },
             force: request.force,
-            prune: false,
         };
         Ok(Expansion { request, warnings })
     }

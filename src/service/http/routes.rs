@@ -112,6 +112,26 @@ pub(super) fn config(api: &mut Api) {
             Ok((etag(overrides.revision), Json(overrides)).into_response())
         },
     );
+    api.add_raw::<WriteOptions, Patch, ChangeResult>(
+        Operation::new(Method::PATCH, "/config", "Apply a patch file"),
+        |call, options, file| {
+            Ok(
+                Json(call.change(options, ChangeRequest::of_file(file.as_bytes())?)?)
+                    .into_response(),
+            )
+        },
+    );
+    api.add_raw::<WriteOptions, Patch, ChangeResult>(
+        Operation::new(
+            Method::PUT,
+            "/config",
+            "Make the lasting overrides equal to a patch file, sending only what differs",
+        ),
+        |call, options, file| {
+            let request = ChangeRequest::of_file(file.as_bytes())?;
+            Ok(Json(call.service.replace(&call.write(options)?, &request)?).into_response())
+        },
+    );
     api.add(
         get(
             "/effective",

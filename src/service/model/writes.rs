@@ -8,7 +8,10 @@ use super::{Names, ValueChange};
 use crate::{
     catalog::{Catalog, Scope},
     config::{Stack, State},
-    support::{error::Result, text::quote},
+    support::{
+        error::{Error, Result},
+        text::quote,
+    },
     validation::{Address, Edit, Item, Outcome, Patch, Reason, Verdict, read_patch_file},
     wire::Update,
 };
@@ -42,9 +45,6 @@ pub(crate) struct ChangeRequest {
     pub drop_sensors: Vec<String>,
     /// Send a plain `set` even if the ladder refuses some of it.
     pub force: bool,
-    /// Also delete every lasting override that `set` lacks. Only what differs is sent.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub prune: bool,
 }
 
 /// The same change to the app, or to each of some sensors, in one step.
@@ -110,8 +110,17 @@ impl Plan {
 const LONGEST_TTL_MS: u64 = 3650 * 86_400_000;
 
 impl ChangeRequest {
+    /// Sets what a patch file has.
+    pub fn of_file(bytes: &[u8]) -> Result<Self> {
+        let patch = RawValue::from_string(read_patch_file(bytes)?).map_err(Error::input)?;
+        Ok(Self {
+            set: Some(patch),
+            ..Self::default()
+        })
+    }
+
     /// Whether it only sets, and for good.
-    pub fn is_plain(&self) -> bool {
+    fn is_plain(&self) -> bool {
         self.ttl_ms.is_none() && self.delete.is_empty() && self.drop_sensors.is_empty()
     }
 
@@ -149,9 +158,7 @@ impl ChangeRequest {
             .ttl_ms
             .is_some_and(|ttl| !(1..=LONGEST_TTL_MS).contains(&ttl))
         {
-            return Err(crate::support::error::Error::input(
-                "a time to live must be from 1 ms to 10 years",
-            ));
+            return Err(Error::input("a time to live must be from 1 ms to 10 years"));
         }
         let patch = read_patch_file(self.set.as_ref().map_or("{}", |set| set.get()).as_bytes())?;
         let verdict = Verdict::of_json(patch.as_bytes(), catalog)?;

@@ -23,13 +23,15 @@ use crate::{
 
 impl Service {
     pub fn change(&self, write: &Write, request: &ChangeRequest) -> ApiResult<ChangeResult> {
-        if request.prune {
-            return self.write(write, Basis::Overrides, |running| {
-                self.plan_prune(request, running)
-            });
-        }
         self.write(write, Basis::Nothing, |running| {
             self.plan_change(request, running)
+        })
+    }
+
+    /// Makes the lasting overrides those that the request sets. Temporary ones run on.
+    pub fn replace(&self, write: &Write, request: &ChangeRequest) -> ApiResult<ChangeResult> {
+        self.write(write, Basis::Overrides, |running| {
+            self.plan_replacement(request, running)
         })
     }
 
@@ -107,14 +109,8 @@ impl Service {
         Ok(plan)
     }
 
-    /// Makes the lasting overrides those of the patch. Temporary ones run on.
-    fn plan_prune(&self, request: &ChangeRequest, running: &Running) -> ApiResult<Plan> {
+    fn plan_replacement(&self, request: &ChangeRequest, running: &Running) -> ApiResult<Plan> {
         let overrides = &running.overrides;
-        if request.set.is_none() || !request.is_plain() || request.force {
-            return Err(ApiError::bad_request(
-                "prune needs set, and goes with nothing else",
-            ));
-        }
         let now_ms = self.now_ms();
         let mut wanted = request.plan(overrides, now_ms)?;
         if wanted.verdict.outcome() != Outcome::Success {
