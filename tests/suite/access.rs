@@ -141,7 +141,7 @@ fn every_error_is_json_that_names_the_cause() {
     service
         .call("GET", "/v2/config")
         .fails(404, "no such route");
-    service.call("PATCH", "/v1/config").fails(405, "method");
+    service.call("DELETE", "/v1/config").fails(405, "method");
     service
         .call("DELETE", "/v1/config/sensors//behaviorMaxPoints")
         .fails(400, "the sensor in the path is empty");
