@@ -1,12 +1,10 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { test } from "node:test";
-import { READER, WRITER, rig } from "./rig.js";
-
-const row = (name) => `.key:has(h3 :text-is("${name}"))`;
+import { READER, WRITER, rig, row } from "./rig.js";
 
 test("an edit is judged and shown as a diff, is sent by keyboard, and spreads through the fleet", async (t) => {
-  const { page, url, replica, run, picture, sees } = await rig(t);
+  const { page, url, replica, run, audit, sees } = await rig(t);
   const [workers] = [await replica("east", 3), await replica("west", 3)];
   run("set", "behaviorWatermarkSec=45", "-m", "late cameras on the north gate");
   run("set", "--ttl", "10m", "behaviorStateEndToleranceSec=0.25");
@@ -17,34 +15,36 @@ test("an edit is judged and shown as a diff, is sent by keyboard, and spreads th
   assert.equal(await page.locator(`${row("sourceType")} button`).count(), 0);
 
   workers[1].kill("SIGSTOP");
-  await page.getByLabel("Search keys").fill("most trajectory");
+  await page.getByLabel("Search keys").fill("one behavior may hold");
   await page.keyboard.press("Tab");
   await page.keyboard.press("Tab");
   await page.keyboard.press("Enter");
   await page.keyboard.press("Control+A");
   await page.keyboard.type("0");
-  await sees("invalid: must be int >= 1", "#preview");
+  await sees("invalid: must be int >= 1", "#verdict");
   assert.ok(await page.getByRole("button", { name: "Apply" }).isDisabled());
-  await picture("rejection");
+  await audit("rejection");
   await page.keyboard.press("Control+A");
   await page.keyboard.type("300");
   await sees("300", "#preview .new");
   assert.doesNotMatch(run("history"), /behaviorMaxPoints/);
-  await picture("edit");
+  await audit("edit");
   await page.keyboard.press("Enter");
 
   await sees("300", row("behaviorMaxPoints"));
   assert.equal(await page.evaluate(() => document.activeElement.ariaLabel), "Edit behaviorMaxPoints");
   await sees("5 of 6 workers current");
+  await sees("Revision 3 is stored, and has reached 5 of 6 workers", "#confirmation");
   await sees(`pid ${workers[1].pid}`, ".worker.behind");
   await page.getByLabel("Search keys").fill("");
-  await picture("console");
+  await audit("console");
   workers[1].kill("SIGCONT");
+  await sees("Revision 3 is applied: 6 of 6 workers, 2 of 2 replicas", "#confirmation");
   await sees("6 of 6 workers current");
   assert.match(run("get", "--dir", "west", "behaviorMax"), /override +300/);
 });
 
-test("a stale edit is refused until it is compared with the latest config", async (t) => {
+test("an edit is stale only if its own key has changed, and then until it is compared with the latest config", async (t) => {
   const { page, url, run, sees, press } = await rig(t);
   await page.goto(url);
   await press("Edit imageLocationMode");
@@ -52,7 +52,7 @@ test("a stale edit is refused until it is compared with the latest config", asyn
   await sees(/^center$/, "#preview .new");
   run("set", "imageLocationMode=bottom_center");
   await press("Apply");
-  await sees("The config has changed since you began");
+  await sees("something else has changed imageLocationMode");
   assert.doesNotMatch(run("history"), /-> center/);
   await press("Compare with the latest config");
   await sees("bottom_center", "#preview .old");
@@ -61,13 +61,16 @@ test("a stale edit is refused until it is compared with the latest config", asyn
 
   await press("Edit imageLocationMode");
   await page.getByLabel("Remove the override instead").check();
-  await sees("no override", "#preview .new");
+  await sees("baseline not known", "#preview .new");
+  run("set", "in3dMode=true");
   await press("Apply");
-  await sees("baseline or default", row("imageLocationMode"));
+  await sees("baseline not known", row("imageLocationMode"));
+  await sees("The baseline is not known: no replica is alive");
+  await sees("Revision 4 is stored. No replica is alive");
 });
 
 test("the history shows diffs and refusals, pages, and rolls back", async (t) => {
-  const { page, url, replica, run, picture, sees, press } = await rig(t);
+  const { page, url, replica, run, audit, sees, press } = await rig(t);
   await replica("east", 2);
   for (let value = 1; value <= 21; value++) run("set", "--wait", `behaviorMaxPoints=${value}`);
   assert.throws(() => run("set", "--force", "sinkType=mqtt"));
@@ -84,9 +87,9 @@ test("the history shows diffs and refusals, pages, and rolls back", async (t) =>
   );
   await page.goto(`${url}/#history`);
   await sees("name='sinkType' is not allowlisted");
-  await picture("history");
+  await audit("history");
   await press("Show older");
-  await press("Roll back to revision 1");
+  await press("Roll back to this: revision 1");
   await sees("This changes 3 values");
   await page.getByLabel("Message for the history").fill("back to known good");
   await press("Roll back");
@@ -96,7 +99,7 @@ test("the history shows diffs and refusals, pages, and rolls back", async (t) =>
 });
 
 test("markup in a sensor id, a value, a message and a replica's name stays text", async (t) => {
-  const { page, url, replica, run, picture, sees, press } = await rig(t);
+  const { page, url, replica, run, audit, reads, sees, press } = await rig(t);
   const markup = `<img src=x onerror=alert(1)>"'&amp;<b>?#%`;
   await replica(markup, 1);
   run("set", "--sensor", markup, "-m", markup, `anomalyClasses=${JSON.stringify([markup])}`);
@@ -107,7 +110,7 @@ test("markup in a sensor id, a value, a message and a replica's name stays text"
   );
   await page.getByText("Per sensor").click();
   await press(markup);
-  await sees(`Sensor ${markup}`, "#keys-title");
+  await sees(`Sensor ${markup}`, "#key-list h2");
   await sees(markup, "#replica-list");
   await press("Edit anomalyClasses");
   assert.equal(await page.getByLabel("Values, one on each line").inputValue(), markup);
@@ -117,19 +120,25 @@ test("markup in a sensor id, a value, a message and a replica's name stays text"
   await page.getByLabel("mphThreshold").fill("55.5");
   await page.getByLabel("enable", { exact: true }).uncheck();
   await page.getByLabel("Lasts").selectOption("1 hour");
-  await sees('{"enable":false,"mphThreshold":55.5,"timeIntervalSecThreshold":5}', "#preview");
-  await picture("structured");
+  await sees(/^until/, "#preview .new");
+  await audit("structured");
   await press("Apply");
   await sees(/left/, row("anomalySpeedViolation"));
-  await picture("sensor");
+  assert.equal(
+    reads(markup, markup, "anomalySpeed"),
+    '{"enable":false,"mphThreshold":55.5,"timeIntervalSecThreshold":5}',
+  );
+  await audit("sensor");
   assert.equal(JSON.parse(run("history", "--json")).entries[0].changes[0].sensor, markup);
   await page.getByRole("link", { name: "History" }).click();
   await sees(markup, "#history-list");
+  await page.getByRole("link", { name: "Sensors", exact: true }).click();
+  await sees(markup, "#table-rows");
   assert.equal(await page.locator(".page img, .page b, dialog img, dialog b").count(), 0);
 });
 
 test("10,000 sensors are paged and searched on a narrow screen", async (t) => {
-  const { page, url, replica, run, write, picture, sees, press } = await rig(t, {
+  const { page, url, replica, run, write, audit, sees, press } = await rig(t, {
     viewport: { width: 360, height: 740 },
     colorScheme: "dark",
   });
@@ -142,27 +151,30 @@ test("10,000 sensors are paged and searched on a narrow screen", async (t) => {
   run("apply", "many.json");
   await page.goto(url);
   await page.getByText("Per sensor").click();
-  await sees("1–50 of 10,000");
+  await sees("1–50 of 10,001");
   await press("Next sensors");
-  await sees("51–100 of 10,000");
+  await sees("51–100 of 10,001");
   assert.equal(await page.locator("#sensor-list li").count(), 51);
   await page.getByLabel("Find or name a sensor").fill("cam-9998");
   await page.keyboard.press("Enter");
   await sees("9999", row("tripwireMinPoints"));
-  await picture("narrow");
+  await audit("narrow");
   for (const [view, text] of [
     ["Keys", "Sensor cam-9998"],
+    ["Sensors", "cam-0048"],
     ["History", "and 9,900 more"],
+    ["Files", "Check a baseline"],
     ["Fleet", "1 of 1 worker current"],
   ]) {
-    await page.getByRole("link", { name: view }).click();
+    await page.getByRole("link", { name: view, exact: true }).click();
     await sees(text);
     assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360, view);
+    await audit(`narrow-${view}`);
   }
 });
 
 test("it asks for a token, keeps a reader from editing, and switches workspaces", async (t) => {
-  const { page, url, run, picture, sees, press } = await rig(t, { tokens: true });
+  const { page, url, run, audit, sees, press } = await rig(t, { tokens: true });
   run("workspace", "create", "north");
   run("set", "-w", "north", "behaviorMaxPoints=77");
   const signIn = async (token) => {
@@ -172,9 +184,9 @@ test("it asks for a token, keeps a reader from editing, and switches workspaces"
   await page.goto(url);
   await signIn("not-a-token");
   await sees("does not know that token");
-  await picture("sign-in");
+  await audit("sign-in");
   await signIn(READER);
-  await sees("baseline or default", row("behaviorMaxPoints"));
+  await sees("baseline not known", row("behaviorMaxPoints"));
   assert.ok(await page.getByRole("button", { name: "Edit behaviorMaxPoints" }).isDisabled());
   await page.getByLabel("Workspace").selectOption("north");
   await sees("77", row("behaviorMaxPoints"));
@@ -186,19 +198,19 @@ test("it asks for a token, keeps a reader from editing, and switches workspaces"
   await sees("true", "#preview .new");
   await press("Apply");
   await sees("revision 2");
-  assert.match(run("history", "-w", "north"), /writer\n +compactFrame: \(no override\) -> true/);
+  assert.match(run("history", "-w", "north"), /writer\n +compactFrame: \(no override; baseline not known\) -> true/);
   assert.equal(run("history"), "");
 });
 
 test("it says when it has lost the service, recovers, and makes drift stand out", async (t) => {
-  const { page, url, service, serve, replica, run, write, picture, sees } = await rig(t);
+  const { page, url, service, serve, replica, run, write, audit, sees } = await rig(t);
   await replica("east", 2);
   await page.goto(url);
   await sees("2 of 2 workers current");
   service.kill("SIGKILL");
   await once(service, "exit");
   await sees("Lost the service");
-  await picture("lost");
+  await audit("lost");
   await serve(url.replace("http://", ""));
   await page.locator("#banner").waitFor({ state: "hidden" });
 
@@ -207,5 +219,5 @@ test("it says when it has lost the service, recovers, and makes drift stand out"
   write("narrower.json", { format: 1, extend: true, keys: [narrower] });
   await replica("west", 1, "--catalog", "narrower.json");
   await sees("Differs from the service in behaviorMaxPoints", ".replica:first-child");
-  await picture("drift");
+  await audit("drift");
 });

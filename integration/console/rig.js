@@ -7,10 +7,13 @@ import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import axe from "axe-core";
 import { chromium } from "playwright-core";
 
 export const WRITER = "writer-token-0123456789";
 export const READER = "reader-token-0123456789";
+
+export const row = (name) => `.key:has(h3 :text-is("${name}"))`;
 
 export async function rig(t, { tokens = false, viewport = { width: 1280, height: 800 }, colorScheme = "light" } = {}) {
   const cwd = mkdtempSync(join(tmpdir(), "mdx-console-"));
@@ -38,7 +41,10 @@ export async function rig(t, { tokens = false, viewport = { width: 1280, height:
     assert.deepEqual(faults, []);
   });
 
-  const write = (name, value) => writeFileSync(join(cwd, name), JSON.stringify(value));
+  const write = (name, value) => {
+    writeFileSync(join(cwd, name), typeof value === "string" ? value : JSON.stringify(value));
+    return join(cwd, name);
+  };
   const run = (...args) =>
     execFileSync(process.env.MDX_CONFIG, args, { cwd, env, encoding: "utf8", maxBuffer: 1e8, stdio: "pipe" });
   const start = async (...args) => {
@@ -73,10 +79,26 @@ export async function rig(t, { tokens = false, viewport = { width: 1280, height:
     (message) => /Content Security Policy|Trusted/.test(message.text()) && faults.push(message.text()),
   );
   page.on("request", (request) => request.url().startsWith(url) || faults.push(`loaded ${request.url()}`));
-  const picture = (name) =>
-    process.env.SCREENSHOTS && page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`) });
+  /** Runs axe-core on the page as it is, in both colour schemes, and may leave a picture of it. */
+  const audit = async (name) => {
+    if (process.env.SCREENSHOTS) await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`) });
+    if (!(await page.evaluate(() => "axe" in window))) await page.evaluate(axe.source);
+    for (const scheme of [colorScheme === "light" ? "dark" : "light", colorScheme]) {
+      await page.emulateMedia({ colorScheme: scheme });
+      // Without `preload`, it fetches no style sheet, which the page's policy would report.
+      const { violations, passes } = await page.evaluate(() => window.axe.run({ preload: false }));
+      const found = violations.flatMap(({ id, nodes }) =>
+        nodes.map((node) => `${id}: ${node.html}: ${node.failureSummary}`),
+      );
+      assert.deepEqual(found, [], `${name}, ${scheme}`);
+      assert.ok(passes.length > 0);
+    }
+  };
+  /** What a replica's workers read for a key of a sensor. */
+  const reads = (dir, sensor, key) =>
+    JSON.parse(run("get", "--json", "--dir", dir, "--sensor", sensor, key)).values[0].value;
   const sees = (text, within = "body") =>
     page.locator(within).getByText(text).filter({ visible: true }).first().waitFor();
   const press = (name) => page.getByRole("button", { name, exact: true }).click();
-  return { page, url, service, serve, replica, run, write, picture, sees, press };
+  return { page, url, service, serve, replica, run, write, audit, reads, sees, press };
 }

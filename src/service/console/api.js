@@ -1,7 +1,8 @@
 // The service's JSON API. `schemas/openapi.json` has its types in full.
 
 /**
- * @typedef {{ name: string, type: string, min?: number, max?: number, default?: unknown }} Field
+ * @typedef {{ name: string, type: string, min?: number, max?: number, default?: unknown,
+ *   description?: string }} Field
  * @typedef {{ type: string, min?: number | null, max?: number | null, values?: string[], fields?: Field[],
  *   schema?: string, summary?: string }} Rule
  * @typedef {{ name: string, scope: string, rule: Rule, default: string | null, description: string,
@@ -9,19 +10,26 @@
  * @typedef {{ sensor: string | null, name: string }} Address
  * @typedef {{ value: string | null, temporary: { value: string, until: string } | null }} Held
  * @typedef {{ revision: number, values: (Address & Held)[] }} Overrides
- * @typedef {Address & { old: Held, new: Held }} Change
- * @typedef {{ status: string, error: string | null, warnings: string[], changes: Change[],
- *   revision: number }} Result
+ * @typedef {{ name: string, value: string }} Item
+ * @typedef {{ first: string[], count: number }} Names
+ * @typedef {{ sensor: string | null, value: string | null, layer: string | null, fields?: Item[],
+ *   replicas?: Names }} Reading
+ * @typedef {{ revision: number, values: (Reading & { name: string })[] }} Effective
+ * @typedef {{ id: string, held: Held, readings: Reading[] }} SensorReadings
+ * @typedef {Address & { old: Held, new: Held, before: Reading[], after: Reading[], unreached?: Names }} Change
+ * @typedef {{ status: string, problems: string[], warnings: string[], changes: Change[], revision: number,
+ *   reference: string | null }} Result
+ * @typedef {{ state: string, workers: number, workersApplied: number, replicas: Replica[], gone: Replica[] }} Rollout
  * @typedef {{ revision: number | null, time: string, author: string | null, message: string | null,
  *   status: string, error: string | null, changes: Change[], changeCount: number }} Entry
  * @typedef {{ id: string, pid: number, program: string, state: string, unknown: string | null,
- *   refused: { key: Address, reason: string }[] }} Worker
+ *   problem: string | null, refused: { key: Address, reason: string }[] }} Worker
  * @typedef {{ id: string, state: string, unknown: string | null, workers: Worker[] | null, drift: Address[], driftCount: number,
- *   problem: string | null, lastSeen: string }} Replica
- * @typedef {{ revision: number, problem: string | null, replicas: Replica[] }} Fleet
+ *   problem: string | null, baseline: string | null, lastSeen: string }} Replica
+ * @typedef {{ revision: number, problem: string | null, replicas: Replica[], baselineWarnings: string[] }} Fleet
  * @typedef {{ name: string | null, mayWrite: boolean, workspace: string | null, time: string }} Identity
  * @typedef {Record<string, string | number | boolean | null>} Query
- * @typedef {{ query?: Query, body?: unknown, revision?: number, timeoutMs?: number }} Options
+ * @typedef {{ query?: Query, method?: string, body?: unknown, timeoutMs?: number }} Options
  */
 
 /** The session's storage, so that the token goes with the tab. */
@@ -57,24 +65,26 @@ export function hasToken() {
 }
 
 /**
- * A request to a route of the service itself; with a body, a POST.
+ * A request to a route of the service itself; with a body, a POST unless told otherwise. A file goes as it is.
  * @template T
  * @param {string} path
  * @param {Options} options
  * @returns {Promise<T>}
  */
-export async function call(path, { query = {}, body, revision, timeoutMs = 30_000 } = {}) {
+export async function call(
+  path,
+  { query = {}, body, method = body === undefined ? "GET" : "POST", timeoutMs = 30_000 } = {},
+) {
   const given = Object.entries(query).filter(([, value]) => value !== null && value !== "");
   const search = new URLSearchParams(given.map(([name, value]) => [name, String(value)]));
   const headers = new Headers();
   if (hasToken()) headers.set("authorization", `Bearer ${sessionStorage.getItem(TOKEN)}`);
-  if (revision !== undefined) headers.set("if-match", `"${revision}"`);
   if (body !== undefined) headers.set("content-type", "application/json");
-  const method = body === undefined ? "GET" : "POST";
+  const content = body instanceof Blob ? body : JSON.stringify(body);
   let response, answer;
   try {
     const signal = AbortSignal.timeout(timeoutMs);
-    response = await fetch(`v1${path}?${search}`, { method, headers, body: JSON.stringify(body), signal });
+    response = await fetch(`v1${path}?${search}`, { method, headers, body: content, signal });
     answer = await response.json();
   } catch {
     throw new ApiError(0, "The service cannot be reached.");

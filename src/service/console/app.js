@@ -1,11 +1,15 @@
 // Signing in, choosing a view and a workspace, and keeping the page current.
 
 import { ApiError, call, hasToken, scoped, session, setToken } from "./api.js";
+import { loadCatalog } from "./catalog.js";
+import { updateConfirmation } from "./confirmation.js";
 import { byId, fill, userText } from "./dom.js";
-import { drawFleet } from "./fleet.js";
-import { loadHistory, resetHistory } from "./history.js";
-import { loadCatalog, loadKeys } from "./keys.js";
-import { resetSensors } from "./sensors.js";
+import { loadFiles } from "./files.js";
+import { drawDoubts, drawFleet } from "./fleet.js";
+import { loadHistory } from "./history.js";
+import { loadKeys } from "./keys.js";
+import { loadTable } from "./table.js";
+import { parameter } from "./url.js";
 
 /** @import { Fleet, Identity } from "./api.js" */
 
@@ -14,6 +18,14 @@ const POLL_TIMEOUT_MS = 4000;
 const WORKSPACES_EVERY_MS = 5000;
 const UNAUTHORIZED = 401;
 const TEMPLATE = "__template__";
+/** What each view loads. A wide screen has the fleet beside the keys. @type {Map<string, () => Promise<void>>} */
+const VIEWS = new Map([
+  ["keys", loadKeys],
+  ["table", loadTable],
+  ["history", loadHistory],
+  ["files", loadFiles],
+  ["fleet", loadKeys],
+]);
 
 const banner = byId("banner", HTMLElement);
 const picker = byId("workspace", HTMLSelectElement);
@@ -22,14 +34,14 @@ const signOut = byId("sign-out", HTMLButtonElement);
 
 /** @type {Identity | null} */
 let identity = null;
-/** The revision that the view shows; null if it must be loaded again. */
-let drawnRevision = /** @type {number | null} */ (null);
+/** The revision and the baselines that the view shows; null if it must be loaded again. */
+let drawn = /** @type {string | null} */ (null);
 let workspacesDueAt = 0;
 let wake = () => {};
 
 /** Loads everything again, without waiting for the next turn. */
 function refresh() {
-  drawnRevision = null;
+  drawn = null;
   wake();
 }
 
@@ -38,11 +50,11 @@ async function connect() {
   const me = await call("/me", { timeoutMs: POLL_TIMEOUT_MS });
   session.mayWrite = me.mayWrite;
   session.skewMs = Date.parse(me.time) - Date.now();
-  session.workspace = me.workspace ?? new URLSearchParams(location.search).get("workspace") ?? "";
+  session.workspace = me.workspace ?? parameter("workspace");
   await loadCatalog();
   signOut.hidden = me.name === null;
   fill(signOut, ["Sign out ", userText(me.name ?? ""), !me.mayWrite && " (read only)"]);
-  [identity, drawnRevision, workspacesDueAt] = [me, null, 0];
+  [identity, drawn, workspacesDueAt] = [me, null, 0];
 }
 
 async function loadWorkspaces() {
@@ -66,16 +78,19 @@ async function loadWorkspaces() {
 async function turn() {
   if (!identity) await connect();
   if (Date.now() >= workspacesDueAt) await loadWorkspaces();
-  const { workspace } = session;
   /** @type {Fleet} */
-  const { revision, problem, replicas } = await scoped("/fleet", { timeoutMs: POLL_TIMEOUT_MS });
-  if (workspace !== session.workspace) return;
+  const fleet = await scoped("/fleet", { timeoutMs: POLL_TIMEOUT_MS });
+  const { revision, problem, replicas, baselineWarnings } = fleet;
   drawFleet(replicas);
-  if (revision !== drawnRevision) {
-    drawnRevision = revision;
-    await (document.body.dataset.view === "history" ? loadHistory() : loadKeys());
+  drawDoubts(fleet);
+  const baselines = replicas.filter(({ state }) => state !== "gone").map(({ id, baseline }) => [id, baseline]);
+  const gist = JSON.stringify([revision, baselines, baselineWarnings]);
+  if (gist !== drawn) {
+    drawn = gist;
+    await VIEWS.get(document.body.dataset.view ?? "")?.();
     byId("revision", HTMLElement).textContent = `revision ${revision}`;
   }
+  await updateConfirmation();
   warn(problem && `The service cannot apply changes: ${problem}`);
 }
 
@@ -90,7 +105,7 @@ function warn(text) {
 /** @param {unknown} error */
 function onFailure(error) {
   if (!(error instanceof ApiError)) throw error;
-  drawnRevision = null;
+  drawn = null;
   // It may come back with another catalog, or other tokens.
   if (error.status === 0 || error.status === UNAUTHORIZED) identity = null;
   if (error.status === UNAUTHORIZED) {
@@ -109,25 +124,17 @@ function onFailure(error) {
 }
 
 function showView() {
-  const view = ["#history", "#fleet"].includes(location.hash) ? location.hash : "#keys";
-  document.body.dataset.view = view.slice(1);
-  for (const link of document.querySelectorAll("a")) link.ariaCurrent = link.hash === view ? "page" : null;
+  const view = VIEWS.has(location.hash.slice(1)) ? location.hash.slice(1) : "keys";
+  document.body.dataset.view = view;
+  for (const link of byId("views", HTMLElement).querySelectorAll("a"))
+    link.ariaCurrent = link.hash === `#${view}` ? "page" : null;
   refresh();
 }
 
+// A new page, so that nothing of one workspace, such as a ticked sensor, is on offer in another.
 picker.addEventListener("change", () => {
-  session.workspace = picker.value;
-  history.replaceState(
-    null,
-    "",
-    `${picker.value ? `?workspace=${encodeURIComponent(picker.value)}` : location.pathname}${location.hash}`,
-  );
-  resetSensors();
-  resetHistory();
-  // One workspace's rows must not be on offer while another is chosen.
-  ["key-list", "sensor-list", "history-list"].forEach((id) => fill(byId(id, HTMLElement), []));
-  drawFleet([]);
-  refresh();
+  const query = picker.value ? `?workspace=${encodeURIComponent(picker.value)}` : "";
+  location.assign(`${location.pathname}${query}${location.hash}`);
 });
 byId("sign-in-form", HTMLFormElement).addEventListener("submit", (event) => {
   event.preventDefault();

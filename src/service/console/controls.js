@@ -1,9 +1,10 @@
-// A control for each kind of rule. None judges a value: that is for the ladder.
+// A control for each kind of rule. None judges a value, or reads it as anything but the text that was
+// typed: a browser's number input would turn 1,5 into 15.
 
 import { el } from "./dom.js";
 
 /** @import { Field, Rule } from "./api.js" */
-/** @typedef {{ elements: HTMLElement[], read: () => string }} Control */
+/** @typedef {{ element: HTMLElement, read: () => string }} Control */
 
 /**
  * @param {string} label
@@ -24,7 +25,7 @@ export function describeRule({ type, min = null, max = null, values = [], schema
     float: `number${range}`,
     enum: `one of ${values.join(", ")}`,
     string_list: "list of strings",
-    datetime: "time in UTC",
+    datetime: "time in UTC, as 2026-03-14T09:26:53Z",
     non_empty_string: "text, not empty",
     object: schema,
     custom: summary,
@@ -39,21 +40,38 @@ export function describeRule({ type, min = null, max = null, values = [], schema
  * @returns {Control}
  */
 export function controlFor(rule, text) {
-  /** @type {Record<string, (() => Control | null) | undefined>} */
-  const special = {
-    bool: () => choice(["true", "false"], text),
-    enum: () => choice(rule.values ?? [], text),
-    int: () => number(rule, text),
-    float: () => number(rule, text),
-    string_list: () => list(text),
-    datetime: () => time(text),
-    object: () => structure(rule.fields ?? [], text),
-  };
+  if (rule.type === "bool") return choice(["true", "false"], text);
+  if (rule.type === "enum") return choice(rule.values ?? [], text);
   const isLong = rule.type === "object" || text.includes("\n");
-  return (
-    special[rule.type]?.() ??
-    single("Value", isLong ? el("textarea", { value: text, rows: 5 }) : el("input", { value: text }))
-  );
+  const plain = () => single("Value", isLong ? el("textarea", { value: text, rows: 5 }) : textInput(text));
+  return (rule.type === "string_list" ? list(text) : null) ?? plain();
+}
+
+/**
+ * For one field of a structured value.
+ * @param {Field} declared
+ * @param {string | null} text Null where there is no one value to show.
+ * @returns {{ element: HTMLElement, read: () => string, isEdited: () => boolean }}
+ */
+export function fieldControl({ name, type, description }, text) {
+  const input =
+    type === "bool"
+      ? el("input", { type: "checkbox", checked: text === "true", indeterminate: text === null })
+      : textInput(text ?? "");
+  let isTouched = false;
+  input.addEventListener("input", () => (isTouched = true));
+  const label = type === "bool" ? el("label", { className: "check" }, input, name) : field(name, input);
+  const about = description
+    ? el("p", { className: "muted", id: `about:${encodeURIComponent(name)}` }, description)
+    : null;
+  if (about) input.setAttribute("aria-describedby", about.id);
+  const read = () => (type !== "bool" ? input.value : input.indeterminate ? "" : `${input.checked}`);
+  return { element: el("div", {}, label, about), read, isEdited: () => isTouched && (text !== null || read() !== "") };
+}
+
+/** @param {string} value */
+function textInput(value) {
+  return el("input", { value, autocomplete: "off", autocapitalize: "none", spellcheck: false });
 }
 
 /**
@@ -63,7 +81,7 @@ export function controlFor(rule, text) {
  * @returns {Control}
  */
 function single(label, input, toText = (value) => value) {
-  return { elements: [field(label, input)], read: () => toText(input.value) };
+  return { element: field(label, input), read: () => toText(input.value) };
 }
 
 /**
@@ -71,30 +89,8 @@ function single(label, input, toText = (value) => value) {
  * @param {string} text
  */
 function choice(values, text) {
-  return single("Value", el("select", {}, ...values.map((value) => new Option(value, value, false, value === text))));
-}
-
-/**
- * @param {Rule | Field} rule
- * @param {string} value
- */
-function numberInput({ type, min, max }, value) {
-  return el("input", {
-    type: "number",
-    step: type === "int" ? "1" : "any",
-    min: `${min ?? ""}`,
-    max: `${max ?? ""}`,
-    value,
-  });
-}
-
-/**
- * @param {Rule} rule
- * @param {string} text
- */
-function number(rule, text) {
-  const input = numberInput(rule, text);
-  return input.value === text ? single("Value", input) : null;
+  const offered = values.includes(text) ? values : [text, ...values];
+  return single("Value", el("select", {}, ...offered.map((value) => new Option(value, value, false, value === text))));
 }
 
 /** @param {string} text */
@@ -110,37 +106,6 @@ function parsed(text) {
 function list(text) {
   const items = parsed(text || "[]");
   if (!Array.isArray(items) || items.some((item) => item === "" || /[\r\n]/.test(item))) return null;
-  const input = el("textarea", { value: items.join("\n"), rows: 4 });
+  const input = el("textarea", { value: items.join("\n"), rows: 4, spellcheck: false });
   return single("Values, one on each line", input, (lines) => JSON.stringify(lines.split("\n").filter(Boolean)));
-}
-
-/** @param {string} text */
-function time(text) {
-  const input = el("input", { type: "datetime-local", step: "0.001", value: text.replace(/Z$/, "") });
-  return input.value ? single("Time in UTC", input, (value) => `${value}${value.length === 16 ? ":00" : ""}Z`) : null;
-}
-
-/**
- * @param {Field[]} fields
- * @param {string} text
- * @returns {Control | null}
- */
-function structure(fields, text) {
-  const given = /** @type {Record<string, unknown>} */ (parsed(text) ?? {});
-  /** @type {Record<string, string | undefined>} */
-  const types = { bool: "boolean", int: "number", float: "number", string: "string" };
-  const current = (/** @type {Field} */ it) => given[it.name] ?? it.default;
-  if (fields.length === 0 || fields.some((it) => typeof current(it) !== types[it.type])) return null;
-
-  const parts = fields.map((it) => {
-    if (it.type === "bool") {
-      const box = el("input", { type: "checkbox", checked: current(it) === true });
-      return { name: it.name, element: el("label", { className: "check" }, box, it.name), read: () => box.checked };
-    }
-    const input = it.type === "string" ? el("input", { value: `${current(it)}` }) : numberInput(it, `${current(it)}`);
-    const read = () => (it.type === "string" || input.value === "" ? input.value : input.valueAsNumber);
-    return { name: it.name, element: field(it.name, input), read };
-  });
-  const read = () => JSON.stringify(Object.fromEntries(parts.map((part) => [part.name, part.read()])));
-  return { elements: parts.map((part) => part.element), read };
 }

@@ -1,6 +1,6 @@
 // Building the page. Text only ever goes in as text nodes; the content security policy forbids the rest.
 
-/** @import { Address, Change, Held } from "./api.js" */
+/** @import { Address, Names } from "./api.js" */
 /** @typedef {Node | string | null | undefined | false} Child */
 
 /**
@@ -58,11 +58,19 @@ export function userText(text, longest = 2000) {
 }
 
 /**
+ * The text in quotes where its ends could not be seen.
+ * @param {string} text
+ */
+export function delimited(text) {
+  return text === "" || text.trim() !== text ? `"${text}"` : text;
+}
+
+/**
  * @param {string} text
  * @param {number} [longest]
  */
 export function code(text, longest) {
-  return el("code", {}, userText(text === "" ? '""' : text, longest));
+  return el("code", {}, userText(delimited(text), longest));
 }
 
 /**
@@ -88,7 +96,7 @@ export function muted(...children) {
 
 /** @param {Address} key */
 export function keyName({ sensor, name }) {
-  return el("span", {}, sensor !== null && userText(sensor, 200), sensor !== null && " / ", code(name));
+  return el("span", {}, sensor !== null && userText(delimited(sensor), 200), sensor !== null && " / ", code(name));
 }
 
 /** @param {string} time */
@@ -104,21 +112,8 @@ export function counted(count, noun) {
   return `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 }
 
-/**
- * @param {Held} held
- * @param {string} className
- */
-function heldCell({ value, temporary }, className) {
-  const lasting = value === null ? el("span", { className: "muted" }, "no override") : code(value);
-  if (!temporary) return el("td", { className }, lasting);
-  return el("td", { className }, code(temporary.value), muted(`until ${localTime(temporary.until)}, then `, lasting));
-}
-
-/** @param {Change[]} changes */
-export function diffTable(changes) {
-  const heading = ["Key", "Before", "After"].map((title) => el("th", { scope: "col" }, title));
-  const rows = changes.map((change) =>
-    el("tr", {}, el("th", { scope: "row" }, keyName(change)), heldCell(change.old, "old"), heldCell(change.new, "new")),
-  );
-  return el("table", { className: "diff" }, el("thead", {}, el("tr", {}, ...heading)), el("tbody", {}, ...rows));
+/** @param {Names} names */
+export function nameList({ first, count }) {
+  const names = first.flatMap((name, index) => [index > 0 && ", ", userText(delimited(name), 200)]);
+  return el("span", {}, ...names, count > first.length && ` and ${(count - first.length).toLocaleString("en")} more`);
 }

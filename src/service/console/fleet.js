@@ -1,10 +1,33 @@
 // Replicas and their workers.
 
-import { badge, byId, counted, el, fill, keyName, localTime, muted, note, userText } from "./dom.js";
+import { badge, byId, counted, el, fill, keyName, localTime, muted, nameList, note, userText } from "./dom.js";
 
-/** @import { Replica, Worker } from "./api.js" */
+/** @import { Fleet, Replica, Worker } from "./api.js" */
 
 let drawn = "";
+let drawnDoubts = "";
+
+/**
+ * Says, above every view, why the values in it may not be all that runs.
+ * @param {Fleet} fleet
+ */
+export function drawDoubts({ replicas, baselineWarnings }) {
+  const differs = (/** @type {{ state: string }} */ { state }) => state === "drifted" || state === "refusing";
+  const ids = replicas.filter((replica) => differs(replica) || replica.workers?.some(differs)).map(({ id }) => id);
+  const gist = JSON.stringify([ids, baselineWarnings]);
+  if (gist === drawnDoubts) return;
+  drawnDoubts = gist;
+  fill(byId("doubts", HTMLElement), [
+    ...baselineWarnings.map((warning) => note("behind", userText(`${warning[0].toUpperCase()}${warning.slice(1)}.`))),
+    ids.length > 0 &&
+      note(
+        "drifted",
+        "Other values may run on ",
+        nameList({ first: ids.slice(0, 10), count: ids.length }),
+        ". See the fleet.",
+      ),
+  ]);
+}
 
 /** @param {Replica[]} replicas */
 export function drawFleet(replicas) {
@@ -53,7 +76,7 @@ function replicaItem({ id, state, unknown, workers, drift, driftCount, problem, 
 }
 
 /** @param {Worker} worker */
-function workerItem({ pid, program, state, unknown, refused }) {
+function workerItem({ pid, program, state, unknown, problem, refused }) {
   return el(
     "li",
     { className: `worker ${state}` },
@@ -64,6 +87,7 @@ function workerItem({ pid, program, state, unknown, refused }) {
       el("span", { className: "state" }, unknown === null ? state : "not known"),
     ),
     pid === 0 && unknown !== null && muted(userText(unknown)),
+    problem !== null && note("failure", userText(problem)),
     ...refused.map(({ key, reason }) => note("refusing", keyName(key), ": ", userText(reason))),
   );
 }

@@ -1,8 +1,10 @@
-// What changed, and rolling back.
+// What changed, and taking it back.
 
 import { latest, scoped, session } from "./api.js";
-import { badge, byId, diffTable, el, fill, localTime, muted, note, userText } from "./dom.js";
+import { diffTable } from "./diff.js";
+import { badge, byId, el, fill, localTime, muted, note, userText } from "./dom.js";
 import { review } from "./review.js";
+import { bind } from "./url.js";
 
 /** @import { Entry, Fleet } from "./api.js" */
 /** @typedef {{ entries: Entry[], next: number | null }} Page */
@@ -13,8 +15,23 @@ const older = byId("older", HTMLButtonElement);
 /** How many entries are to be shown. */
 let wanted = PAGE;
 
-export function resetHistory() {
-  wanted = PAGE;
+const [sensor, key, author, since] = ["sensor", "key", "author", "since"].map((name) => {
+  const input = byId(`history-${name}`, HTMLInputElement);
+  bind(input, `history-${name}`, () => {
+    wanted = PAGE;
+    void loadHistory();
+  });
+  return input;
+});
+
+function filters() {
+  const sinceMs = Date.parse(since.value);
+  return {
+    sensor: sensor.value,
+    key: key.value,
+    author: author.value,
+    since: Number.isNaN(sinceMs) ? "" : new Date(sinceMs).toISOString(),
+  };
 }
 
 export const loadHistory = latest(
@@ -25,17 +42,17 @@ export const loadHistory = latest(
     let page = { entries: [], next: null };
     do {
       /** @type {Page} */
-      const more = await scoped("/history", { query: { limit: wanted - page.entries.length, before: page.next } });
+      const more = await scoped("/history", {
+        query: { ...filters(), limit: wanted - page.entries.length, before: page.next },
+      });
       page = { entries: [...page.entries, ...more.entries], next: more.next };
     } while (page.next !== null && page.entries.length < wanted);
     return { revision, ...page };
   },
   ({ revision, entries, next }) => {
     const items = entries.map((entry) => item(entry, revision));
-    fill(
-      byId("history-list", HTMLElement),
-      items.length > 0 ? items : [el("li", { className: "card empty" }, "Nothing has been changed yet.")],
-    );
+    const none = Object.values(filters()).some(Boolean) ? "No entry matches." : "Nothing has been changed yet.";
+    fill(byId("history-list", HTMLElement), items.length > 0 ? items : [el("li", { className: "card empty" }, none)]);
     older.hidden = next === null;
   },
 );
@@ -45,7 +62,7 @@ export const loadHistory = latest(
  * @param {number} current
  */
 function item({ revision, time, author, message, status, error, changes, changeCount }, current) {
-  const title = el("h3", {}, revision === null ? "Refused" : `Revision ${revision}`);
+  const title = el("h2", {}, revision === null ? "Refused" : `Revision ${revision}`);
   const byline = el(
     "span",
     { className: "muted" },
@@ -53,8 +70,12 @@ function item({ revision, time, author, message, status, error, changes, changeC
     author !== null && " by ",
     author !== null && userText(author),
   );
-  const action =
-    revision === current ? badge("override", "current") : revision !== null && rollbackButton(revision, current);
+  const action = el(
+    "div",
+    { className: "actions" },
+    revision !== null && changeCount > 0 && revertButton(revision, current),
+    revision === current ? badge("override", "current") : revision !== null && rollbackButton(revision, current),
+  );
   return el(
     "li",
     { className: "card entry" },
@@ -84,9 +105,33 @@ function rollbackButton(revision, current) {
     });
   return el(
     "button",
-    { id: `rollback:${revision}`, ariaLabel: title, disabled: !session.mayWrite, onclick },
+    {
+      id: `rollback:${revision}`,
+      ariaLabel: `Roll back to this: revision ${revision}`,
+      disabled: !session.mayWrite,
+      onclick,
+    },
     "Roll back to this",
   );
+}
+
+/**
+ * @param {number} revision
+ * @param {number} current
+ */
+function revertButton(revision, current) {
+  const title = `Revert revision ${revision}`;
+  const fields = [muted("All that it changed is taken back, as one new revision. Later changes stay.")];
+  const onclick = () =>
+    review({
+      title: [title],
+      fields,
+      action: "Revert",
+      path: "/revert",
+      body: () => ({ revision }),
+      revision: current,
+    });
+  return el("button", { id: `revert:${revision}`, ariaLabel: title, disabled: !session.mayWrite, onclick }, "Revert");
 }
 
 older.addEventListener("click", () => {

@@ -1,7 +1,9 @@
 // The dialog through which every change goes: nothing is sent before its verdict and diff are shown.
 
 import { ApiError, latest, scoped } from "./api.js";
-import { byId, counted, diffTable, el, fill, muted, note, userText } from "./dom.js";
+import { confirm } from "./confirmation.js";
+import { diffTable } from "./diff.js";
+import { byId, counted, el, fill, muted, note, userText } from "./dom.js";
 
 /** @import { Fleet, Result } from "./api.js" */
 /** @import { Child } from "./dom.js" */
@@ -11,8 +13,15 @@ import { byId, counted, diffTable, el, fill, muted, note, userText } from "./dom
  * @property {Child[]} fields
  * @property {string} action The label of the button that sends it.
  * @property {string} path
- * @property {() => unknown} body
+ * @property {() => string} [method]
+ * @property {() => unknown} body Null while there is nothing to send.
  * @property {number} revision The revision that was on the screen when the change was begun.
+ */
+/**
+ * @typedef {object} Preview
+ * @property {unknown} approved The body, if its verdict lets it be sent; otherwise null.
+ * @property {Child[]} verdict
+ * @property {Child[]} details
  */
 
 const PRECONDITION_FAILED = 412;
@@ -23,12 +32,15 @@ const dialog = byId("review", HTMLDialogElement);
 const fields = byId("review-fields", HTMLElement);
 const message = byId("review-message", HTMLInputElement);
 const preview = byId("preview", HTMLElement);
+const verdictBox = byId("verdict", HTMLElement);
 const sendButton = byId("review-send", HTMLButtonElement);
 
 /** @type {Proposal | null} */
 let proposal = null;
-/** The body whose verdict is on the screen, if that verdict lets it be sent. */
-let approved = "";
+/** What Apply sends: the very body whose verdict is on the screen. */
+let approved = /** @type {unknown} */ (null);
+/** Counts edits, so that a verdict on what was there before an edit approves nothing. */
+let edits = 0;
 let opener = "";
 let timer = 0;
 
@@ -40,61 +52,91 @@ export function review(proposed) {
   fill(fields, proposed.fields);
   sendButton.textContent = proposed.action;
   message.value = "";
-  show("", [muted("Checking…")]);
+  edits++;
+  show({ approved: null, verdict: [muted("Checking…")], details: [] });
   dialog.showModal();
   void check();
 }
 
-/**
- * @param {string} body
- * @param {Child[]} children
- */
-function show(body, children) {
-  approve(body);
-  fill(preview, children);
+/** @param {Preview} shown */
+function show(shown) {
+  approve(shown.approved);
+  fill(verdictBox, shown.verdict);
+  fill(preview, shown.details);
 }
 
-/** @param {string} body */
+/** @param {unknown} body */
 function approve(body) {
   approved = body;
-  sendButton.disabled = body === "";
+  sendButton.disabled = body === null;
+}
+
+/**
+ * @param {Proposal} proposed
+ * @param {unknown} body
+ * @param {import("./api.js").Query} query
+ * @returns {Promise<Result>}
+ */
+function request({ path, method, revision }, body, query) {
+  return scoped(path, { method: method?.(), body, query: { ...query, ifUnchangedSince: revision } });
 }
 
 const check = latest(
-  /** @returns {Promise<[string, Child[]]>} */
   async () => {
-    if (!proposal) return ["", []];
-    const { path, revision } = proposal;
-    const body = proposal.body();
-    try {
-      /** @type {Result} */
-      const result = await scoped(path, { query: { dryRun: true }, body, revision });
-      return [result.error === null && result.changes.length > 0 ? JSON.stringify(body) : "", verdict(result)];
-    } catch (error) {
-      return ["", refusal(error)];
+    const editsBefore = edits;
+    const body = proposal?.body() ?? null;
+    /** @type {Preview} */
+    let shown = { approved: null, verdict: [muted("Nothing is edited yet.")], details: [] };
+    if (proposal && body !== null) {
+      shown = await request(proposal, body, { dryRun: true }).then((result) => previewOf(result, body), refusal);
     }
+    return { shown, editsBefore };
   },
-  ([body, children]) => show(body, children),
+  ({ shown, editsBefore }) => editsBefore === edits && show(shown),
 );
 
-/** @param {Result} result */
-function verdict({ error, warnings, changes }) {
-  const hints = warnings.map((warning) => note("partial-success", userText(warning)));
-  if (error !== null) return [note("failure", userText(error)), ...hints];
-  if (changes.length === 0) return [muted("This would change nothing.")];
+/**
+ * @param {Result} result
+ * @param {unknown} body
+ * @returns {Preview}
+ */
+function previewOf({ problems, warnings, changes }, body) {
+  const others = warnings.filter((warning) => !problems.includes(warning));
+  const hints = others.map((warning) => note("partial-success", userText(warning)));
+  if (problems.length > 0) {
+    return { approved: null, verdict: problems.map((problem) => note("failure", userText(problem))), details: hints };
+  }
+  if (changes.length === 0) return { approved: null, verdict: [muted("This would change nothing.")], details: hints };
+  const valid = `Valid. This changes ${counted(changes.length, "value")}`;
   const rest = changes.length - CHANGES_SHOWN;
-  const accepted = note("success", `Valid. This changes ${counted(changes.length, "value")}.`);
-  return [accepted, ...hints, diffTable(changes.slice(0, CHANGES_SHOWN)), rest > 0 && muted(`and ${rest} more`)];
+  return {
+    approved: body,
+    verdict: [
+      hints.length > 0
+        ? note("partial-success", `${valid}, with ${counted(hints.length, "warning")}.`)
+        : note("success", `${valid}.`),
+    ],
+    details: [...hints, diffTable(changes.slice(0, CHANGES_SHOWN)), rest > 0 && muted(`and ${rest} more`)],
+  };
 }
 
-/** @param {unknown} error */
+/**
+ * @param {unknown} error
+ * @returns {Preview}
+ */
 function refusal(error) {
   if (!(error instanceof ApiError)) throw error;
-  if (error.status !== PRECONDITION_FAILED) {
-    return [note("failure", userText(error.message)), el("button", { type: "button", onclick: rebase }, "Check again")];
-  }
-  const again = el("button", { type: "button", onclick: rebase }, "Compare with the latest config");
-  return [note("failure", "The config has changed since you began this edit, so nothing was sent."), again];
+  const isStale = error.status === PRECONDITION_FAILED;
+  const again = el(
+    "button",
+    { type: "button", onclick: isStale ? rebase : check },
+    isStale ? "Compare with the latest config" : "Check again",
+  );
+  return {
+    approved: null,
+    verdict: [note("failure", isStale && "Nothing was sent: ", userText(error.message)), again],
+    details: [],
+  };
 }
 
 async function rebase() {
@@ -106,20 +148,21 @@ async function rebase() {
 }
 
 async function send() {
-  if (!proposal || approved !== JSON.stringify(proposal.body())) return;
-  const { path, revision } = proposal;
-  approve("");
+  const body = approved;
+  if (!proposal || body === null) return;
+  approve(null);
   try {
-    await scoped(path, { query: { message: message.value, author: "console" }, body: proposal.body(), revision });
+    confirm(await request(proposal, body, { message: message.value, author: "console" }));
     dialog.close();
     dispatchEvent(new Event("changed"));
   } catch (error) {
-    show("", refusal(error));
+    show(refusal(error));
   }
 }
 
 fields.addEventListener("input", () => {
-  approve("");
+  edits++;
+  approve(null);
   clearTimeout(timer);
   timer = setTimeout(check, TYPING_PAUSE_MS);
 });
@@ -127,6 +170,7 @@ byId("review-form", HTMLFormElement).addEventListener("submit", (event) => {
   event.preventDefault();
   void send();
 });
+byId("review-diff", HTMLButtonElement).addEventListener("click", () => preview.scrollIntoView());
 byId("review-cancel", HTMLButtonElement).addEventListener("click", () => dialog.close());
 // The button that opened the dialog may have been drawn anew since.
 dialog.addEventListener("close", () => document.getElementById(opener)?.focus());

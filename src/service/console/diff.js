@@ -1,0 +1,81 @@
+// A table of changes: what workers read before, and what they read after.
+
+import { code, el, keyName, localTime, muted, nameList, userText } from "./dom.js";
+import { origin, valueIn, valueText } from "./readings.js";
+
+/** @import { Change, Held, Reading } from "./api.js" */
+/** @import { Child } from "./dom.js" */
+
+/** @param {Change[]} changes */
+export function diffTable(changes) {
+  const heading = ["Key", "Before", "After"].map((title) => el("th", { scope: "col" }, title));
+  return el(
+    "table",
+    { className: "diff" },
+    el("thead", {}, el("tr", {}, ...heading)),
+    ...changes.map((change) => el("tbody", {}, ...rows(change))),
+  );
+}
+
+/** @param {Change} change */
+function rows(change) {
+  const { sensor, before, after, unreached } = change;
+  const isBeneathTemporary =
+    change.old.temporary !== null && JSON.stringify(change.old.temporary) === JSON.stringify(change.new.temporary);
+  const fields = isBeneathTemporary ? [] : [...after, ...before].flatMap((reading) => reading.fields ?? []);
+  /** @type {(readings: Reading[], held: Held) => Child[]} */
+  const side = (readings, { temporary, value }) => [
+    ...readings.map((reading) =>
+      el(
+        "p",
+        {},
+        fields.length === 0 && reading.layer !== null && valueText(reading, null),
+        " ",
+        origin(reading, sensor),
+      ),
+    ),
+    temporary &&
+      muted(`until ${localTime(temporary.until)}`, value !== null && ", then ", value !== null && code(value)),
+  ];
+  const changed = [...new Set(fields.map(({ name }) => name))].filter(
+    (name) => new Set([...before, ...after].map((reading) => valueIn(reading, name))).size > 1,
+  );
+  return [
+    row("", keyName(change), side(before, change.old), side(after, change.new)),
+    ...changed.map((name) => row("part", userText(name), fieldValues(before, name), fieldValues(after, name))),
+    fields.length > 0 && changed.length === 0 && remark("Every field stays as it is."),
+    unreached && remark("Does not reach sensors with a value of their own: ", nameList(unreached)),
+  ];
+}
+
+/**
+ * @param {Reading[]} readings
+ * @param {string} name
+ */
+function fieldValues(readings, name) {
+  if (new Set(readings.map((reading) => valueIn(reading, name))).size === 1) return [valueText(readings[0], name)];
+  return readings.map((reading) =>
+    el("p", {}, valueText(reading, name), reading.replicas && " on ", reading.replicas && nameList(reading.replicas)),
+  );
+}
+
+/**
+ * @param {string} className
+ * @param {Child} title
+ * @param {Child[]} before
+ * @param {Child[]} after
+ */
+function row(className, title, before, after) {
+  return el(
+    "tr",
+    { className },
+    el("th", { scope: "row" }, title),
+    el("td", { className: "old" }, ...before),
+    el("td", { className: "new" }, ...after),
+  );
+}
+
+/** @param {...Child} children */
+function remark(...children) {
+  return el("tr", { className: "part" }, el("td", { colSpan: 3, className: "muted" }, ...children));
+}
