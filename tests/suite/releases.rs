@@ -140,3 +140,42 @@ fn what_the_last_release_has_applied_is_not_applied_again_from_a_cut_log() {
         "222"
     );
 }
+
+#[test]
+#[ignore = "needs the last release"]
+fn the_baseline_of_a_listener_of_the_last_release_shows_as_not_known() {
+    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
+        return skip("the last release was not built");
+    };
+    let site = Site::new();
+    let old = Release(&site, &released);
+    let service = site.serve(&[]);
+    let _listener = old.join("a");
+    let unknown = "the baseline of a is not known: release 0.1.0 does not send it";
+    shows(|| service.run("status"), unknown);
+    service
+        .run("set --sensor cam anomalySpeedViolation.enable=false")
+        .exited(1, unknown);
+    service.run("set behaviorMaxPoints=7").succeeded();
+    old.run(&format!("history --server {}", service.url))
+        .exited(0, "behaviorMaxPoints: (no override) -> 7");
+}
+
+#[test]
+#[ignore = "needs the last release"]
+fn a_key_with_a_dot_in_its_name_is_set_through_a_service_of_either_release() {
+    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
+        return skip("the last release was not built");
+    };
+    for binary in [&released, BINARY] {
+        let site = Site::new();
+        let catalog = json!({"format": 1, "keys": [{"name": "zone.name", "scope": "app"}]});
+        site.write("catalog.json", catalog.to_string());
+        let line = "serve --data data --http 127.0.0.1:0 --catalog catalog.json";
+        let service = Process::start(&mut Release(&site, binary).command(line));
+        let url = service.prints("ready").replace("ready ", "");
+        Release(&site, BINARY)
+            .run(&format!("set --server {url} zone.name=gate"))
+            .exited(0, "-> gate");
+    }
+}
