@@ -18,7 +18,7 @@ use crate::{
     config::State,
     kafka::{ConfigPublisher, KafkaSettings},
     service::{
-        effective::FleetBaselines,
+        effective::{FleetBaselines, Unknown},
         model::{
             ChangeRequest, ChangeResult, LATEST, Nothing, Plan, ValueChange, ValuesRequest,
             WriteOptions,
@@ -166,7 +166,8 @@ impl Sending {
         } else {
             self.catalog.load()?
         };
-        match FleetBaselines::without_service().expand(request, &State::empty(&catalog), &[]) {
+        match FleetBaselines::none(Unknown::NoService).expand(request, &State::empty(&catalog), &[])
+        {
             Ok(expansion) => self.send_with(client, &expansion.request, || Ok(catalog)),
             Err(refusal) => {
                 let result = ChangeResult::unsent(&Plan::refused(refusal).verdict, &catalog);
@@ -221,7 +222,7 @@ impl Sending {
         if update.is_some() {
             result
                 .warnings
-                .extend(FleetBaselines::without_service().about_change(&empty, &verdict));
+                .extend(FleetBaselines::none(Unknown::NoService).about_change(&empty, &verdict));
         }
         let WriteOptions {
             dry_run,

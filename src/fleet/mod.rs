@@ -373,6 +373,15 @@ impl Fleet {
         })
     }
 
+    /// The last status of each replica that has gone lately, and has not come back.
+    #[cfg(feature = "service")]
+    pub fn departed(&self) -> impl Iterator<Item = &Status> {
+        let gone = self
+            .listed()
+            .filter(|known| self.liveness(known) == Liveness::Gone);
+        gone.map(|known| &known.status)
+    }
+
     /// The digest of the overrides of each replica whose last status reflects every update.
     #[cfg(feature = "cli")]
     pub fn digests(&self) -> BTreeMap<Identity, String> {

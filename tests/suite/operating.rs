@@ -421,3 +421,31 @@ fn a_guarded_change_is_stale_only_if_its_own_keys_have_changed() {
     guarded(0, sensor("dock-2", SENSOR_KEY, 3)).is(200);
     guarded(1, app(KEY, 2)).is(200);
 }
+
+#[test]
+fn the_baseline_of_a_replica_that_is_restarting_is_not_overruled_unnoticed() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let _east = join_with(&site, &service, "east", &city(60));
+    let north = join_with(&site, &service, "north", &city(61));
+    let west = join_with(&site, &service, "west", &city(65));
+    let worker = site.watch("west");
+    crate::fleet::shows(|| service.run("status"), &format!("pid {}", worker.pid()));
+    let set = format!("set --dry-run --sensor cam-7 {SPEED}.enable=true");
+    for (listener, id) in [(north, "north"), (west, "west")] {
+        listener.terminate();
+        crate::fleet::shows(|| service.run("status"), &format!("replica {id}: gone"));
+    }
+    service
+        .run(&set)
+        .exited(1, "they differ on west, whose listener is gone");
+    service.run("get --effective").exited(
+        0,
+        "the listener of west is gone, and its workers may still run",
+    );
+
+    let _west = join_with(&site, &service, "west", &city(60));
+    service
+        .run(&set)
+        .exited(0, "the baseline of north, gone for now, has other values");
+}

@@ -32,16 +32,31 @@ pub(super) struct Group {
     pub baseline: Result<Arc<State>, Unknown>,
 }
 
-/// The fleet's baselines at one moment. There is always at least one group.
-pub(crate) struct FleetBaselines(pub(super) Vec<Group>);
+/// Replicas that have gone lately, with a baseline that no live one has. They may well come back.
+pub(super) struct Departed {
+    pub replicas: Names,
+    pub baseline: Arc<State>,
+    /// Workers were alive when their listener went, and may still run.
+    pub has_workers: bool,
+}
+
+/// The fleet's baselines at one moment.
+pub(crate) struct FleetBaselines {
+    /// Never empty.
+    pub(super) groups: Vec<Group>,
+    pub(super) departed: Vec<Departed>,
+}
 
 #[derive(Default)]
-pub(crate) struct Builder(IndexMap<Result<*const State, Unknown>, Group>);
+pub(crate) struct Builder {
+    groups: IndexMap<Result<*const State, Unknown>, Group>,
+    departed: IndexMap<(*const State, bool), Departed>,
+}
 
 impl Builder {
     pub fn add(&mut self, replica: &str, baseline: Result<&Arc<State>, Unknown>) {
         let group = self
-            .0
+            .groups
             .entry(baseline.map(Arc::as_ptr))
             .or_insert_with(|| Group {
                 replicas: Names::default(),
@@ -50,15 +65,30 @@ impl Builder {
         group.replicas.push(replica);
     }
 
-    pub fn finish(self) -> FleetBaselines {
-        let mut groups: Vec<Group> = self.0.into_values().collect();
-        if groups.is_empty() {
-            groups.push(Group {
-                replicas: Names::default(),
-                baseline: Err(Unknown::NoReplica),
-            });
+    /// After all live replicas.
+    pub fn add_departed(&mut self, replica: &str, baseline: &Arc<State>, has_workers: bool) {
+        if self.groups.contains_key(&Ok(Arc::as_ptr(baseline))) {
+            return;
         }
-        FleetBaselines(groups)
+        let departed = self
+            .departed
+            .entry((Arc::as_ptr(baseline), has_workers))
+            .or_insert_with(|| Departed {
+                replicas: Names::default(),
+                baseline: baseline.clone(),
+                has_workers,
+            });
+        departed.replicas.push(replica);
+    }
+
+    pub fn finish(self) -> FleetBaselines {
+        if self.groups.is_empty() {
+            return FleetBaselines::none(Unknown::NoReplica);
+        }
+        FleetBaselines {
+            groups: self.groups.into_values().collect(),
+            departed: self.departed.into_values().collect(),
+        }
     }
 }
 
@@ -67,30 +97,31 @@ impl FleetBaselines {
         Builder::default()
     }
 
-    /// For a command that has no service to ask.
-    #[cfg(feature = "cli")]
-    pub fn without_service() -> Self {
-        Self(vec![Group {
-            replicas: Names::default(),
-            baseline: Err(Unknown::NoService),
-        }])
+    pub fn none(why: Unknown) -> Self {
+        Self {
+            groups: vec![Group {
+                replicas: Names::default(),
+                baseline: Err(why),
+            }],
+            departed: Vec::new(),
+        }
     }
 
     pub fn is_any_awaited(&self) -> bool {
-        self.0
+        self.groups
             .iter()
             .any(|group| matches!(group.baseline, Err(Unknown::Awaited)))
     }
 
     pub(super) fn known(&self) -> impl Iterator<Item = &State> {
-        self.0
+        self.groups
             .iter()
             .filter_map(|group| group.baseline.as_deref().ok())
     }
 
     /// A sentence for each reason that some baseline is not known.
     pub fn unknown(&self) -> impl Iterator<Item = String> {
-        self.0.iter().filter_map(|group| {
+        self.groups.iter().filter_map(|group| {
             let why = group.baseline.as_ref().err()?;
             Some(if group.replicas.count == 0 {
                 format!("the baseline is not known: {why}")
@@ -127,7 +158,7 @@ impl FleetBaselines {
     pub fn warnings(&self, differences: &[Address]) -> Vec<String> {
         let mut warnings = Vec::new();
         if !differences.is_empty() {
-            let groups = self.0.iter().filter(|group| group.baseline.is_ok());
+            let groups = self.groups.iter().filter(|group| group.baseline.is_ok());
             let keys: Vec<String> = differences.iter().map(Address::to_string).collect();
             let more = if keys.len() == limits::LISTED_KEYS {
                 " and perhaps more"
@@ -141,6 +172,12 @@ impl FleetBaselines {
             ));
         }
         warnings.extend(self.unknown());
+        for departed in self.departed.iter().filter(|departed| departed.has_workers) {
+            warnings.push(format!(
+                "the listener of {} is gone, and its workers may still run on another baseline",
+                departed.replicas
+            ));
+        }
         warnings
     }
 }

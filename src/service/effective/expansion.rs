@@ -58,6 +58,7 @@ impl FleetBaselines {
         let mut budget = Budget::default();
         let mut set = Patch::new();
         let mut delete = Vec::new();
+        let mut overruled = IndexSet::new();
         let mut beneath_temporary = Names::default();
         for sensor in sections {
             for (name, assignment) in &assignments {
@@ -66,7 +67,7 @@ impl FleetBaselines {
                     Assignment::Fields(key, fields) => {
                         let address = Address::new(sensor, name);
                         let merged = check_replicas_agree(&address, replicas)
-                            .and_then(|()| self.merge(stack, sensor, key, fields))
+                            .and_then(|()| self.merge(stack, sensor, key, fields, &mut overruled))
                             .map_err(|why| format!("the other fields of {address} cannot be kept, because {why}; set the whole value"))?;
                         let is_temporary =
                             |reading: &Reading| reading.layer == Some(Layer::Temporary);
@@ -95,6 +96,9 @@ impl FleetBaselines {
                 .extend(self.unknown().map(|unknown| {
                     format!("a pattern may have missed sensors, because {unknown}")
                 }));
+        }
+        for replicas in overruled {
+            warnings.push(format!("the baseline of {replicas}, gone for now, has other values in the fields that are kept; this override will replace those too"));
         }
         if beneath_temporary.count > 0 {
             warnings.push(format!(
@@ -156,13 +160,15 @@ impl FleetBaselines {
         Ok(selected)
     }
 
-    /// The value that a sensor reads, with some fields replaced.
+    /// The value that a sensor reads, with some fields replaced. `overruled` gets the replicas that are
+    /// gone and would have read other fields.
     fn merge(
         &self,
         stack: Stack,
         sensor: Option<&str>,
         key: &KeyInfo,
         fields: &IndexMap<&str, &str>,
+        overruled: &mut IndexSet<String>,
     ) -> Result<String, String> {
         let readings = self.readings(stack, sensor, key.name());
         if readings.iter().any(|reading| reading.layer.is_none()) {
@@ -181,7 +187,26 @@ impl FleetBaselines {
                 .filter_map(|reading| reading.replicas.as_ref());
             return Err(format!("they differ between {}", Names::groups(groups)));
         }
-        Ok(values.swap_remove(0))
+        let value = values.swap_remove(0);
+        for departed in &self.departed {
+            let theirs = Stack {
+                baseline: Some(&departed.baseline),
+                ..stack
+            }
+            .resolve(sensor, key.name());
+            let theirs = key.with_fields(theirs.map_or("{}", |read| &read.value.text), fields);
+            if key.field_values(&theirs) == key.field_values(&value) {
+                continue;
+            }
+            if departed.has_workers {
+                return Err(format!(
+                    "they differ on {}, whose listener is gone and whose workers may still run",
+                    departed.replicas
+                ));
+            }
+            overruled.insert(departed.replicas.to_string());
+        }
+        Ok(value)
     }
 }
 

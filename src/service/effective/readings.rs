@@ -73,11 +73,11 @@ impl Group {
 impl FleetBaselines {
     /// One reading, or one for each value that some replicas read.
     pub fn readings(&self, overrides: Stack, sensor: Option<&str>, name: &str) -> Vec<Reading> {
-        if let [only] = &self.0[..] {
+        if let [only] = &self.groups[..] {
             return vec![only.read(overrides, sensor, name).to_reading(sensor)];
         }
         let mut distinct: Vec<(Read, Names)> = Vec::new();
-        for group in &self.0 {
+        for group in &self.groups {
             let read = group.read(overrides, sensor, name);
             match distinct
                 .iter_mut()
@@ -112,7 +112,7 @@ impl FleetBaselines {
         for sensor in sections.into_iter().filter(is_wanted) {
             let only_own = query.sensor.is_none() && sensor.is_some_and(|id| id != DEFAULT_SENSOR);
             let mut names = BTreeSet::new();
-            for group in &self.0 {
+            for group in &self.groups {
                 let stack = group.under(Stack::of(overrides));
                 if only_own {
                     names.extend(stack.own_names(sensor));

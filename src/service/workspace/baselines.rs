@@ -1,7 +1,11 @@
 //! Fetching the baselines that the live replicas name. They are kept in memory only, since a replica
 //! that still runs on one can send it again.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use crate::{
     catalog::Catalog,
@@ -58,7 +62,7 @@ impl Baselines {
         self.next_look = Duration::ZERO;
     }
 
-    /// Forgets the baselines that no replica has any more, and gives the requests that are due.
+    /// Forgets the baselines that no listed replica has, and gives the requests that are due.
     pub fn look(&mut self, fleet: &Fleet, now: Duration) -> Vec<BaselineRequest> {
         if now < self.next_look {
             return Vec::new();
@@ -72,8 +76,14 @@ impl Baselines {
             }
         }
         let count_before = self.by_digest.len();
-        self.by_digest
-            .retain(|digest, _| holders.contains_key(&**digest));
+        let of_departed: HashSet<&str> = fleet
+            .departed()
+            .filter_map(|status| status.baseline.as_deref())
+            .collect();
+        self.by_digest.retain(|digest, entry| {
+            holders.contains_key(&**digest)
+                || matches!(entry, Entry::Known { .. }) && of_departed.contains(&**digest)
+        });
         if self.by_digest.len() < count_before {
             // There may be room now.
             self.by_digest
@@ -162,6 +172,19 @@ impl Baselines {
         }
         for index in 0..fleet.upstream_count() {
             baselines.add(&upstream_id(index), Err(Unknown::Upstream));
+        }
+        for status in fleet.departed() {
+            if let Some(Entry::Known { state, .. }) = status
+                .baseline
+                .as_ref()
+                .and_then(|digest| self.by_digest.get(digest))
+            {
+                baselines.add_departed(
+                    &status.replica,
+                    state,
+                    status.workers.iter().any(|worker| !worker.dead),
+                );
+            }
         }
         baselines.finish()
     }
