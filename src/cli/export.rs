@@ -20,18 +20,26 @@ impl Export {
             .remote
             .client()?
             .get("/config", &ConfigQuery::default())?;
-        let mut temporary = Names::default();
-        for value in overrides
+        let temporary = overrides
             .values
             .iter()
-            .filter(|value| value.layers.temporary.is_some())
-        {
-            temporary.push(&Address::new(value.sensor.as_deref(), &value.name).to_string());
-        }
+            .filter(|value| value.layers.temporary.is_some());
+        let temporary: Names = temporary
+            .map(|value| Address::new(value.sensor.as_deref(), &value.name).to_string())
+            .collect();
         if temporary.count > 0 {
             output::to_stderr(
                 "note",
                 format_args!("temporary overrides are left out: {temporary}"),
+            );
+        }
+        if !overrides.dormant.is_empty() {
+            let dormant: Names = overrides.dormant.iter().map(Address::to_string).collect();
+            output::to_stderr(
+                "warning",
+                format_args!(
+                    "overrides that the service's catalog refuses are left out, and --prune would delete them: {dormant}"
+                ),
             );
         }
         if self.remote.json {

@@ -449,3 +449,34 @@ fn the_baseline_of_a_replica_that_is_restarting_is_not_overruled_unnoticed() {
         .run(&set)
         .exited(0, "the baseline of north, gone for now, has other values");
 }
+
+#[test]
+fn an_override_that_the_services_catalog_refuses_is_named_by_export_and_goes_with_a_prune() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let _listener = site.join("a", &[]);
+    service.run("set --wait behaviorMaxPoints=300").succeeded();
+    service.process.terminate();
+    let narrower = json!({"name": KEY, "scope": "app", "rule": {"type": "int", "min": 1, "max": 200}, "default": "200"});
+    site.write(
+        "narrower.json",
+        json!({"format": 1, "extend": true, "keys": [narrower]}).to_string(),
+    );
+    let service = site.serve(&["--catalog", "narrower.json"]);
+    service
+        .run("export")
+        .exited(0, "--prune would delete them: behaviorMaxPoints");
+    service
+        .run("revert --dry-run 1")
+        .exited(0, "behaviorMaxPoints: 300 -> ");
+    let prune = |flag| {
+        finish(
+            &mut service.command(&["apply", "--prune", flag, "-"]),
+            b"{}",
+        )
+    };
+    prune("--dry-run").exited(0, "behaviorMaxPoints: 300 -> ");
+    prune("--wait").exited(0, "behaviorMaxPoints: 300 -> ");
+    assert_eq!(site.get("a", KEY), "100");
+    prune("--dry-run").exited(0, "there is nothing to change");
+}

@@ -125,6 +125,10 @@ pub(crate) struct Override {
 pub(crate) struct Overrides {
     pub revision: u64,
     pub values: Vec<Override>,
+    /// Keys with a stored override that the service's catalog refuses, whatever the query. They are not
+    /// among the values.
+    #[serde(default)]
+    pub dormant: Vec<Address>,
 }
 
 impl Overrides {

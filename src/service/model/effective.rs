@@ -62,11 +62,11 @@ impl Names {
     }
 }
 
-impl<'a> FromIterator<&'a str> for Names {
-    fn from_iter<I: IntoIterator<Item = &'a str>>(all: I) -> Self {
+impl<T: AsRef<str>> FromIterator<T> for Names {
+    fn from_iter<I: IntoIterator<Item = T>>(all: I) -> Self {
         let mut names = Self::default();
         for name in all {
-            names.push(name);
+            names.push(name.as_ref());
         }
         names
     }

@@ -132,20 +132,20 @@ impl Service {
             .iter()
             .map(ValueChange::of)
             .collect();
-        let mut plan = Plan::of_edit(edit_for(changes, now_ms), overrides);
+        let mut edit = edit_for(changes, now_ms);
+        edit.delete.extend(target.dormant.keys().cloned());
+        let mut plan = Plan::of_edit(edit, overrides);
         plan.warnings = wanted.verdict.warnings(&overrides.catalog);
         plan.warnings
             .extend(running.about_new_sensors(&plan.verdict));
-        let mut temporary = Names::default();
-        for item in overrides.overrides().1 {
-            temporary.push(
-                &Address {
-                    sensor: item.sensor,
-                    name: item.name,
-                }
-                .to_string(),
-            );
-        }
+        let temporary = overrides
+            .cells()
+            .filter(|(_, layers)| layers.temporary.is_some());
+        let temporary: Names = temporary
+            .map(|(sensor, layers)| {
+                Address::new(sensor.map(|id| &**id), layers.key.name()).to_string()
+            })
+            .collect();
         if temporary.count > 0 {
             plan.warnings.push(format!(
                 "temporary overrides stay until they end: {temporary}"
@@ -198,10 +198,7 @@ impl Service {
                 }
             }
         }
-        let mut names = Names::default();
-        for address in touched {
-            names.push(&address.to_string());
-        }
+        let names: Names = touched.into_iter().map(Address::to_string).collect();
         if names.count == 0 {
             return Ok(());
         }
@@ -227,8 +224,13 @@ impl Write<'_> {
     }
 }
 
+/// A dormant override counts, since replicas with another catalog run it.
 fn held(overrides: &State, key: &Address) -> OverrideLayers {
-    OverrideLayers::of(overrides.layers(key.sensor.as_deref(), &key.name))
+    let layers = OverrideLayers::of(overrides.layers(key.sensor.as_deref(), &key.name));
+    OverrideLayers {
+        value: layers.value.or(overrides.dormant.get(key).cloned()),
+        ..layers
+    }
 }
 
 /// The edit that makes each value what its change calls new. A temporary override whose time has

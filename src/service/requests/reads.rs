@@ -38,6 +38,7 @@ impl Service {
         Ok(Overrides {
             revision,
             values: values.collect(),
+            dormant: state.dormant.keys().cloned().collect(),
         })
     }
 

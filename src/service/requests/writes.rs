@@ -9,12 +9,13 @@ use axum::http::StatusCode;
 
 use super::effective::{BASELINE_WAIT, Running};
 use crate::{
+    config::State,
     journal::Tenancy,
     kafka::{SendError, TopicErrorKind},
     service::{
         api_error::{ApiError, ApiResult},
         effective::complete_readings,
-        model::{ChangeResult, Plan, ValueChange, WriteOptions},
+        model::{ChangeResult, OverrideLayers, Plan, ValueChange, WriteOptions},
         shared::Service,
         workspace::Workspace,
     },
@@ -126,6 +127,7 @@ impl Service {
                 .iter()
                 .map(ValueChange::of)
                 .collect();
+            result.changes.extend(dormant_deletions(overrides, &after));
             baselines.explain(&mut result.changes, overrides, &after);
             return Ok(result);
         }
@@ -142,6 +144,9 @@ impl Service {
                 "something else changed the config between revision {revision} and this change"
             ));
         }
+        let mut of_dormant = dormant_deletions(overrides, &after);
+        baselines.add_values_beneath(&mut of_dormant, overrides, &after);
+        result.changes.extend(of_dormant);
         complete_readings(&mut result.changes, &overrides.catalog);
         baselines.add_unreached(&mut result.changes, &after);
         Ok(result)
@@ -313,4 +318,19 @@ impl Service {
                 }
             })
     }
+}
+
+/// These are no difference between the service's states, but replicas with another catalog run them.
+fn dormant_deletions(before: &State, after: &State) -> Vec<ValueChange> {
+    let gone = before.dormant.iter().filter(|(key, _)| {
+        !after.dormant.contains_key(key) && after.layers(key.sensor.as_deref(), &key.name).is_none()
+    });
+    gone.map(|(key, text)| {
+        let old = OverrideLayers {
+            value: Some(text.clone()),
+            temporary: None,
+        };
+        ValueChange::new(key.clone(), old, OverrideLayers::default())
+    })
+    .collect()
 }
