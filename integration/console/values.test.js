@@ -129,7 +129,7 @@ test("baselines that differ are shown side by side, and only a whole value is ta
   await page.getByLabel("enable", { exact: true }).check();
   await sees("they differ between [east] and [west]", "#verdict");
   await page.getByLabel("Set the whole value").check();
-  await sees("Valid");
+  await sees("leaves out mphThreshold, which resets it from 65 to 90", "#preview");
   await press("Apply");
   await sees("Revision 1 is applied");
   assert.equal(reads("west", "cam-7", SPEED), alarm(true, 90, 10));

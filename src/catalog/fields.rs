@@ -42,9 +42,30 @@ impl KeyInfo {
         names.filter(|name| !given.contains_key(*name)).collect()
     }
 
-    /// The whole value with some fields replaced. Whether they are valid is for the ladder to say.
+    /// The value with some fields replaced, and all others written out. Whether the new ones are valid
+    /// is for the ladder to say.
     pub(crate) fn with_fields(&self, text: &str, replacements: &IndexMap<&str, &str>) -> String {
+        self.replace(self.read_fields(text), replacements)
+    }
+
+    /// As [`with_fields`](Self::with_fields), but a field that was left out stays out.
+    pub(crate) fn with_only_fields(
+        &self,
+        text: &str,
+        replacements: &IndexMap<&str, &str>,
+    ) -> String {
         let mut values = self.read_fields(text);
+        for name in self.omitted_fields(text) {
+            values.shift_remove(name);
+        }
+        self.replace(values, replacements)
+    }
+
+    fn replace(
+        &self,
+        mut values: IndexMap<String, Value>,
+        replacements: &IndexMap<&str, &str>,
+    ) -> String {
         for (&name, &text) in replacements {
             let value = match self.kind_of(name) {
                 Some(FieldKind::String) => None,

@@ -150,6 +150,11 @@ fn a_whole_value_warns_of_each_field_that_it_resets() {
     let service = site.serve(&[]);
     let _listener = join_with(&site, &service, "a", &city(60));
     let whole = format!(r#"{SPEED}={{"mphThreshold":100}}"#);
+    service
+        .run(&format!(
+            "set --dry-run --sensor cam-7 {SPEED}={{}} {SPEED}.mphThreshold=1"
+        ))
+        .exited(0, "leaves out enable, which resets it");
     let sent = service.run(&format!("set --sensor cam-7 --sensor dock-2 {whole}")).exited(
         0,
         "enable: false -> true\n    mphThreshold: 60 -> 100\n    timeIntervalSecThreshold: 10 -> 5",

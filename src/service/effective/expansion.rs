@@ -232,7 +232,7 @@ fn assignments<'a>(
         match &mut assignments[index].1 {
             // A whole value that is refused stays as it is, for the ladder to name.
             Assignment::Whole(whole) if key.parse(whole).is_err() => {}
-            Assignment::Whole(whole) => *whole = key.with_fields(whole, &replacement),
+            Assignment::Whole(whole) => *whole = key.with_only_fields(whole, &replacement),
             Assignment::Fields(_, fields) => fields.extend(replacement),
         }
     }
