@@ -10,16 +10,17 @@ import { bind } from "./url.js";
 /** @typedef {{ entries: Entry[], next: number | null }} Page */
 
 const PAGE = 20;
+const TYPING_PAUSE_MS = 300;
 const older = byId("older", HTMLButtonElement);
 
 /** How many entries are to be shown. */
 let wanted = PAGE;
+let timer = 0;
 
 const [sensor, key, author, since] = ["sensor", "key", "author", "since"].map((name) => {
   const input = byId(`history-${name}`, HTMLInputElement);
   bind(input, `history-${name}`, () => {
-    wanted = PAGE;
-    void loadHistory();
+    wanted = PAGE; clearTimeout(timer); timer = setTimeout(loadHistory, TYPING_PAUSE_MS);
   });
   return input;
 });

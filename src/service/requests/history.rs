@@ -46,8 +46,10 @@ impl Service {
         let since_ms = query.since.as_ref().map(parse_since).transpose()?;
         let repository = self.repository();
         let catalog = repository.workspace(name)?.state().catalog.clone();
-        let mut page = repository.store().history(name, query, since_ms)?;
+        // A filter may have to look at every change that is kept.
+        let reader = repository.store().reader()?;
         drop(repository);
+        let mut page = reader.history(name, query, since_ms)?;
         for entry in &mut page.entries {
             complete_readings(&mut entry.changes, &catalog);
         }

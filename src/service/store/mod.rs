@@ -10,12 +10,12 @@ mod submissions;
 use std::{
     fs::{DirBuilder, File},
     os::unix::fs::DirBuilderExt,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 pub(super) use history::NewEntry;
 pub(super) use overrides::{KEPT_DELETIONS, Metadata, StoredLog, StoredWorkspace};
-use rusqlite::{Connection, OptionalExtension, Params, Row, types::Type};
+use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row, types::Type};
 use serde::de::DeserializeOwned;
 
 use crate::support::error::Error;
@@ -29,7 +29,9 @@ pub(super) struct Store {
     db: Connection,
     history_limit: u64,
     event_limit: u64,
-    _lock: File,
+    path: PathBuf,
+    /// `None` in a [reader](Self::reader).
+    _lock: Option<File>,
 }
 
 impl Store {
@@ -79,7 +81,23 @@ impl Store {
             db,
             history_limit,
             event_limit,
-            _lock: lock,
+            path,
+            _lock: Some(lock),
+        })
+    }
+
+    /// A connection of its own, for a long read that must not hold up writes. It sees one commit.
+    pub fn reader(&self) -> Result<Self> {
+        let db = Connection::open_with_flags(
+            &self.path,
+            OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+        )?;
+        db.execute_batch("BEGIN")?;
+        Ok(Self {
+            db,
+            path: self.path.clone(),
+            _lock: None,
+            ..*self
         })
     }
 
