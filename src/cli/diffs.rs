@@ -11,30 +11,45 @@ use crate::{
 
 pub(super) fn print_changes(changes: &[ValueChange]) -> Result {
     for change in changes {
-        let is_structured = change
-            .after
-            .iter()
-            .chain(&change.before)
-            .any(|reading| !reading.fields.is_empty());
-        let is_beneath_temporary =
-            change.old.temporary.is_some() && change.old.temporary == change.new.temporary;
-        if is_structured && !is_beneath_temporary {
-            print_fields(change)?;
-        } else {
+        print_values(change.beneath.as_deref().unwrap_or(change))?;
+        if change.beneath.is_some()
+            && let Some(temporary) = &change.new.temporary
+        {
             output::line(format_args!(
-                "  {}: {} -> {}",
-                change.address(),
-                describe_side(change, &change.old, &change.before),
-                describe_side(change, &change.new, &change.after)
+                "    hidden until {} by the temporary override {}",
+                temporary.until,
+                delimited(&temporary.value)
             ))?;
         }
-        if let Some(unreached) = &change.unreached {
+        if let Some(sensors) = &change.unreached {
             output::line(format_args!(
-                "    does not reach sensors with a value of their own: {unreached}"
+                "    does not reach sensors with a value of their own: {sensors}"
+            ))?;
+        }
+        if let Some(sensors) = &change.partly_reached {
+            output::line(format_args!(
+                "    does not reach these on replicas whose baseline gives them a value: {sensors}"
             ))?;
         }
     }
     Ok(())
+}
+
+fn print_values(change: &ValueChange) -> Result {
+    if change
+        .after
+        .iter()
+        .chain(&change.before)
+        .any(|reading| !reading.fields.is_empty())
+    {
+        return print_fields(change);
+    }
+    output::line(format_args!(
+        "  {}: {} -> {}",
+        change.address(),
+        describe_side(change, &change.old, &change.before),
+        describe_side(change, &change.new, &change.after)
+    ))
 }
 
 /// For changes whose old values only the service knows.

@@ -195,6 +195,15 @@ fn baselines_that_differ_are_shown_side_by_side_and_in_status() {
         .run(&format!("set --dry-run --sensor cam-7 {SPEED}={{}}"))
         .exited(0, "mphThreshold: 60 on east, north or 65 on west -> 90");
 
+    let south = join_with(
+        &site,
+        &service,
+        "south",
+        &json!({"sensors": [camera("dock-2", &[item(SENSOR_KEY, 2)])]}),
+    );
+    service.run("set --dry-run --sensor default sensorMinFrames=9").exited(0, "of their own: dock-2\n    does not reach these on replicas whose baseline gives them a value: dock-10");
+
+    south.terminate();
     west.terminate();
     until("the difference to go with the replica", || {
         service.get("/v1/fleet")["baselineWarnings"] == json!([])

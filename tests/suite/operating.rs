@@ -85,7 +85,11 @@ fn one_field_changes_and_the_others_stay_as_each_camera_runs_them() {
     reads_alarm(&config, "cam-7", (true, 100.0, 2.5));
     service
         .run(&format!("set --sensor cam-7 {SPEED}.mphThreshold=50"))
-        .exited(0, "beneath the temporary override");
+        .exited(0, "beneath the temporary override")
+        .exited(
+            0,
+            "override -> override\n    mphThreshold: 100 -> 50\n    hidden until",
+        );
     assert_eq!(
         service.get("/v1/config?sensor=cam-7")["values"][0]["value"],
         r#"{"enable":false,"mphThreshold":50,"timeIntervalSecThreshold":2.5}"#

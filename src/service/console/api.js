@@ -16,7 +16,8 @@
  *   replicas?: Names }} Reading
  * @typedef {{ revision: number, values: (Reading & { name: string })[] }} Effective
  * @typedef {{ id: string, held: Held, readings: Reading[] }} SensorReadings
- * @typedef {Address & { old: Held, new: Held, before: Reading[], after: Reading[], unreached?: Names }} Change
+ * @typedef {{ sensor: string | null, name: string, old: Held, new: Held, before: Reading[], after: Reading[],
+ *   beneath?: Change, unreached?: Names, partlyReached?: Names }} Change
  * @typedef {{ status: string, problems: string[], warnings: string[], changes: Change[], revision: number,
  *   reference: string | null }} Result
  * @typedef {{ state: string, workers: number, workersApplied: number, replicas: Replica[], gone: Replica[] }} Rollout

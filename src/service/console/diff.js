@@ -19,10 +19,20 @@ export function diffTable(changes) {
 
 /** @param {Change} change */
 function rows(change) {
-  const { sensor, before, after, unreached } = change;
-  const isBeneathTemporary =
-    change.old.temporary !== null && JSON.stringify(change.old.temporary) === JSON.stringify(change.new.temporary);
-  const fields = isBeneathTemporary ? [] : [...after, ...before].flatMap((reading) => reading.fields ?? []);
+  const { beneath, unreached, partlyReached } = change;
+  const hiding = beneath && change.new.temporary;
+  return [
+    ...valueRows(beneath ?? change),
+    hiding && remark(`Hidden until ${localTime(hiding.until)} by the temporary override `, code(hiding.value, 300)),
+    unreached && remark("Does not reach sensors with a value of their own: ", nameList(unreached)),
+    partlyReached && remark("Does not reach these on replicas whose baseline gives them a value: ", nameList(partlyReached)),
+  ];
+}
+
+/** @param {Change} change */
+function valueRows(change) {
+  const { sensor, before, after } = change;
+  const fields = [...after, ...before].flatMap((reading) => reading.fields ?? []);
   /** @type {(readings: Reading[], held: Held) => Child[]} */
   const side = (readings, { temporary, value }) => [
     ...readings.map((reading) =>
@@ -44,7 +54,6 @@ function rows(change) {
     row("", keyName(change), side(before, change.old), side(after, change.new)),
     ...changed.map((name) => row("part", userText(name), fieldValues(before, name), fieldValues(after, name))),
     fields.length > 0 && changed.length === 0 && remark("Every field stays as it is."),
-    unreached && remark("Does not reach sensors with a value of their own: ", nameList(unreached)),
   ];
 }
 

@@ -4,7 +4,7 @@ use super::{FleetBaselines, add_fields};
 use crate::{
     catalog::Catalog,
     config::{DEFAULT_SENSOR, Layer, Stack, State},
-    service::model::{Names, OverrideLayers, Reading, ValueChange},
+    service::model::{OverrideLayers, Reading, ValueChange},
 };
 
 impl FleetBaselines {
@@ -18,14 +18,31 @@ impl FleetBaselines {
     /// Gives a reading to each side of a change that has no override. The other readings follow
     /// from the change itself: see [`complete_readings`].
     pub fn add_values_beneath(&self, changes: &mut [ValueChange], before: &State, after: &State) {
+        let lasting = |state| Stack {
+            only_lasting: true,
+            ..Stack::of(state)
+        };
         for change in changes {
-            let sensor = change.sensor.as_deref();
-            if change.old == OverrideLayers::default() {
-                change.before = self.readings(Stack::of(before), sensor, &change.name);
+            self.read_beneath(change, Stack::of(before), Stack::of(after));
+            if change.old.temporary.is_some() && change.old.temporary == change.new.temporary {
+                let [old, new] = [&change.old, &change.new].map(|layers| OverrideLayers {
+                    value: layers.value.clone(),
+                    temporary: None,
+                });
+                let mut hidden = ValueChange::new(change.address(), old, new);
+                self.read_beneath(&mut hidden, lasting(before), lasting(after));
+                change.beneath = Some(Box::new(hidden));
             }
-            if change.new == OverrideLayers::default() {
-                change.after = self.readings(Stack::of(after), sensor, &change.name);
-            }
+        }
+    }
+
+    fn read_beneath(&self, change: &mut ValueChange, before: Stack, after: Stack) {
+        let sensor = change.sensor.as_deref();
+        if change.old == OverrideLayers::default() {
+            change.before = self.readings(before, sensor, &change.name);
+        }
+        if change.new == OverrideLayers::default() {
+            change.after = self.readings(after, sensor, &change.name);
         }
     }
 
@@ -35,14 +52,16 @@ impl FleetBaselines {
             .iter_mut()
             .filter(|change| change.sensor.as_deref() == Some(DEFAULT_SENSOR))
         {
-            let has_own_value = |id: &&str| {
-                let mut states = self.known().chain([after]);
-                *id != DEFAULT_SENSOR
-                    && states.any(|state| state.layers(Some(id), &change.name).is_some())
-            };
             let sensors = sensors.get_or_insert_with(|| self.sensors(after));
-            let unreached: Names = sensors.iter().copied().filter(has_own_value).collect();
-            change.unreached = (unreached.count > 0).then_some(unreached);
+            for id in sensors.iter().filter(|id| **id != DEFAULT_SENSOR) {
+                let has_own_value = |state: &State| state.layers(Some(id), &change.name).is_some();
+                let is_in_some_baseline = self.known().any(has_own_value);
+                if has_own_value(after) || is_in_some_baseline && self.known().all(has_own_value) {
+                    change.unreached.get_or_insert_default().push(id);
+                } else if is_in_some_baseline {
+                    change.partly_reached.get_or_insert_default().push(id);
+                }
+            }
         }
     }
 }
@@ -68,6 +87,9 @@ pub(crate) fn complete_readings(changes: &mut [ValueChange], catalog: &Catalog) 
                 });
             }
             add_fields(readings, &change.name, catalog);
+        }
+        if let Some(hidden) = &mut change.beneath {
+            complete_readings(std::slice::from_mut(hidden), catalog);
         }
     }
 }

@@ -67,10 +67,20 @@ pub(crate) struct ValueChange {
     /// What they read after it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub after: Vec<Reading>,
+    /// Where a temporary override hides the change: what it will do once that has ended.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub beneath: Option<Box<ValueChange>>,
     /// For a change to the sensor `default`: the sensors that have a value of their own. The history
     /// does not keep them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unreached: Option<Names>,
+    /// The same for sensors that have one in only some replicas' baselines.
+    #[serde(
+        default,
+        rename = "partlyReached",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub partly_reached: Option<Names>,
 }
 
 impl ValueChange {
@@ -86,7 +96,9 @@ impl ValueChange {
             new,
             before: Vec::new(),
             after: Vec::new(),
+            beneath: None,
             unreached: None,
+            partly_reached: None,
         }
     }
 
