@@ -33,7 +33,7 @@ impl AppConfig {
         filter: Filter,
         mut build: impl FnMut(&Snapshot) -> T + Send + 'static,
     ) -> Derived<T> {
-        filter.check(self.catalog());
+        filter.check(&self.state());
         let now = self.snapshot();
         let cache = ArcSwap::from_pointee((now.state().clone(), Arc::new(build(&now))));
         Derived {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{DEFAULT_SENSOR, Difference, State, section::Layers};
 use crate::{
-    catalog::{Catalog, KeyInfo, Scope},
+    catalog::{KeyInfo, Scope},
     support::text::{near_miss, quote},
 };
 
@@ -13,7 +13,8 @@ use crate::{
 /// Keys and prefixes add to each other, as do sensors. A filter that has both selects those keys of
 /// those sensors; one with sensors and no keys selects no app key.
 ///
-/// A key or a prefix that matches nothing in the catalog is logged when the filter is put to use. It
+/// A key or a prefix that matches nothing in the catalog or the baseline is logged when the filter is
+/// put to use. It
 /// also shows in [`MonitorStatus::problem`](crate::MonitorStatus::problem), and in `mdx-config status`.
 ///
 /// ```
@@ -101,10 +102,16 @@ impl Filter {
     }
 
     /// Notes each key and prefix that can never be selected, which is nearly always a slip.
-    pub(super) fn check(&self, catalog: &Catalog) {
+    pub(super) fn check(&self, state: &State) {
+        let catalog = &state.catalog;
         let names = || {
+            // A baseline may have names of its own. They are looked at only if the catalog has no match.
+            let in_baseline = std::iter::once(state)
+                .flat_map(State::cells)
+                .map(|(_, layers)| &layers.key);
             let keys = catalog
                 .keys()
+                .chain(in_baseline)
                 .filter(|key| self.section.is_none_or(|section| section == key.scope()));
             keys.map(KeyInfo::name)
         };

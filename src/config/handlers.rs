@@ -48,7 +48,7 @@ impl AppConfig {
         filter: Filter,
         handler: impl FnMut(&Snapshot, &[Change]) + Send + 'static,
     ) -> HandlerGuard {
-        filter.check(self.catalog());
+        filter.check(&self.state());
         let turn = Mutex::new(Turn {
             seen: None,
             callback: Box::new(handler),

@@ -18,7 +18,7 @@ impl AppConfig {
     /// Follows the changes that `filter` selects, from now on. None is missed between two waits,
     /// though several may come as one.
     pub fn updates(&self, filter: Filter) -> Updates {
-        filter.check(self.catalog());
+        filter.check(&self.state());
         Updates {
             config: self.clone(),
             filter,

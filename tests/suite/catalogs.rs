@@ -248,12 +248,14 @@ fn a_filter_or_a_read_that_misses_the_catalog_shows_in_the_monitors_status_and_t
     use mdx_config::{Filter, Scope};
     let site = Site::new();
     let service = site.serve(&[]);
+    site.set_baseline(&app("siteName", "north"));
     let _listener = site.join("a", &[]);
     let [config, other] = [(); 2].map(|()| AppConfig::new(Catalog::behavior_analytics()));
     let [monitor, other_monitor] =
         [&config, &other].map(|config| ConfigFileMonitor::start(config, site.path("a")).unwrap());
     let _sound = other.on_change(
         Filter::prefix("traj")
+            .or_key("siteName")
             .or_key(&keys::TRIPWIRE_MIN_POINTS)
             .on_sensor("any"),
         |_, _| (),
