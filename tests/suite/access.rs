@@ -200,3 +200,46 @@ fn every_error_is_json_that_names_the_cause() {
     )
     .exited(1, "cannot reach the service");
 }
+
+#[test]
+fn effective_values_and_the_writes_that_build_on_them_need_the_same_tokens_as_overrides() {
+    let site = Site::new();
+    let mut service = with_tokens(&site, &[]);
+    service.run("workspace create north").succeeded();
+    let reads = [
+        "/effective",
+        "/effective/sensorMinFrames",
+        "/export",
+        "/sensors?known=true",
+    ];
+    let writes = [
+        ("PUT", "/config"),
+        ("PATCH", "/config"),
+        ("POST", "/values"),
+        ("POST", "/revert"),
+    ];
+    for (token, may_read) in [(READER, true), (NORTH, false)] {
+        service.token = Some(token);
+        for path in reads {
+            service
+                .call("GET", &format!("/v1{path}"))
+                .is(if may_read { 200 } else { 403 });
+            service.get(&format!("/v1/workspaces/north{path}"));
+        }
+        for (method, path) in writes {
+            service
+                .send(method, &format!("/v1{path}"), &json!({}))
+                .is(403);
+        }
+        service
+            .send("POST", "/v1/baseline-check", &json!({}))
+            .is(200);
+    }
+    service
+        .send("PUT", "/v1/workspaces/north/config", &app(KEY, 1))
+        .is(200);
+    service.token = None;
+    service
+        .send("POST", "/v1/baseline-check", &json!({}))
+        .is(401);
+}

@@ -272,7 +272,8 @@ fn a_baseline_is_tried_before_a_restart_by_the_command_line_and_by_the_service()
     check(&app(KEY, 0).to_string()).exited(1, "must be int >= 1");
     check(r#"{"kafka": {"brokers": 1}}"#).exited(1, "kafka.brokers must be a string");
     check(r#"{"app": [], "app": []}"#).exited(1, "'app' is repeated");
-    check(r#"{"sensor": []}"#).exited(2, "did you mean 'sensors'?");
+    check(r#"{"sensor": []}"#).exited(1, "did you mean 'sensors'?");
+    check("{").exited(2, "not valid JSON");
     check(&app("behaviorMaxPoint", 1).to_string()).exited(0, "did you mean 'behaviorMaxPoints'?");
 }
 

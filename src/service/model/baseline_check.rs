@@ -4,7 +4,11 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::{
-    catalog::Catalog, config::Baseline, kafka::KafkaSettings, support::error::Result,
+    catalog::Catalog,
+    config::Baseline,
+    input::{document, json::Json},
+    kafka::KafkaSettings,
+    support::error::Result,
     validation::Outcome,
 };
 
@@ -17,9 +21,19 @@ pub(crate) struct BaselineCheck {
 }
 
 impl BaselineCheck {
-    /// Fails if the bytes are not shaped as a baseline.
+    /// Fails only if the bytes are not JSON.
     pub fn of(bytes: &[u8], catalog: &Catalog) -> Result<Self> {
-        let (baseline, mut findings) = Baseline::try_out(bytes, catalog)?;
+        Json::parse_file(&document::decode(bytes)?)?;
+        let (baseline, mut findings) = match Baseline::try_out(bytes, catalog) {
+            Ok(tried) => tried,
+            Err(error) => {
+                return Ok(Self {
+                    status: Outcome::Failure,
+                    errors: vec![error.to_string()],
+                    warnings: Vec::new(),
+                });
+            }
+        };
         if let Err(error) = KafkaSettings::from_baseline(&baseline) {
             findings.errors.push(error.to_string());
         }
