@@ -131,6 +131,11 @@ impl Baseline {
         self.sections.get(name)
     }
 
+    #[cfg(feature = "listener")]
+    pub(super) fn sensor_ids(&self) -> impl Iterator<Item = &str> {
+        self.items.sensors.iter().map(|sensor| &*sensor.id)
+    }
+
     /// An error about this file.
     pub(crate) fn error(&self, message: impl fmt::Display) -> Error {
         let error = Error::input(message);
@@ -254,24 +259,6 @@ pub(crate) fn layer(
         }
     }
     draft.finish()
-}
-
-/// A state with a replica's baseline, which is JSON. That replica runs on it, so a value that this
-/// catalog refuses is kept as text.
-#[cfg(feature = "service")]
-pub(crate) fn layer_of_replica(text: &str, catalog: &Catalog) -> Result<Arc<State>> {
-    let items = read_items(&Json::parse(text)?, &mut Vec::new()).map_err(Error::input)?;
-    let mut refused = Patch::new();
-    let mut draft = layer(&items, catalog, |sensor, name, value, _| {
-        refused.push(sensor, name, value);
-    })
-    .draft();
-    for (sensor, name, text) in refused.items() {
-        let key = KeyInfo::undeclared(Scope::of(sensor), name);
-        let value = key.parse(text).map_err(Error::input)?;
-        draft.add_baseline(sensor.map(Arc::from).as_ref(), &key, value);
-    }
-    Ok(draft.finish())
 }
 
 /// As in an update, but a boolean may be in any case, or be `$NAME` for an environment variable.

@@ -8,6 +8,8 @@ mod draft;
 mod filter;
 mod handlers;
 pub(crate) mod registry;
+#[cfg(feature = "listener")]
+mod replica_baseline;
 mod section;
 mod sensors;
 mod snapshot;
@@ -25,14 +27,14 @@ pub use applier::ConfigApplier;
 use arc_swap::ArcSwap;
 pub use baseline::Baseline;
 pub(crate) use baseline::layer as baseline_layer;
-#[cfg(feature = "service")]
-pub(crate) use baseline::layer_of_replica;
 pub use derived::Derived;
 pub(crate) use draft::Draft;
 #[cfg(feature = "listener")]
 pub(crate) use draft::value_hash;
 pub use filter::{Change, Filter};
 pub use handlers::HandlerGuard;
+#[cfg(feature = "service")]
+pub(crate) use replica_baseline::ReplicaBaseline;
 pub use section::Layer;
 pub(crate) use section::Layers;
 pub use snapshot::{Entry, Sensor, Snapshot};

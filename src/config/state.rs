@@ -97,7 +97,7 @@ impl State {
         self.sensors.len()
     }
 
-    #[cfg(feature = "service")]
+    #[cfg(feature = "listener")]
     pub fn has_sensor(&self, id: &str) -> bool {
         self.sensors.get(id).is_some()
     }

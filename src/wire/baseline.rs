@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Kind, Outgoing};
-use crate::{config::State, support::text::to_json};
+use crate::support::text::to_json;
 
 /// Far under any broker's limit on a record, which a whole baseline can exceed.
 const PART_BYTES: usize = 32 << 10;
@@ -29,13 +29,6 @@ pub(crate) struct BaselinePart {
     pub count: usize,
     /// The parts' texts, in order, are the baseline's `app` and `sensors` as a patch in JSON.
     pub text: String,
-}
-
-/// Sorted, so that the order in the file does not affect the digest.
-pub(crate) fn baseline_text(state: &State) -> String {
-    let mut baseline = state.baseline();
-    baseline.sort();
-    to_json(&baseline)
 }
 
 pub(crate) fn baseline_digest(text: &str) -> String {

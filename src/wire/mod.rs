@@ -11,7 +11,7 @@ mod update;
 
 pub use ack::Ack;
 pub(crate) use ack::{AckConfig, PendingAck};
-pub(crate) use baseline::{BaselinePart, BaselineRequest, baseline_digest, baseline_text};
+pub(crate) use baseline::{BaselinePart, BaselineRequest, baseline_digest};
 pub(crate) use reply::{Coverage, LayerValue, Reply, ReplyItem};
 #[cfg(feature = "service")]
 pub(crate) use reply::{KeyStamps, ReplyStamps};

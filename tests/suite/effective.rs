@@ -283,3 +283,19 @@ fn a_replica_that_has_drifted_is_named_beside_the_values() {
         "other values may run on a, where the listener or a worker has drifted",
     );
 }
+
+#[test]
+fn a_sensor_that_a_baseline_lists_with_no_value_is_known() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let _listener = join_with(
+        &site,
+        &service,
+        "a",
+        &json!({"sensors": [camera("gate-1", &[])]}),
+    );
+    let set = service
+        .run("set --sensors gate-* sensorMinFrames=2")
+        .exited(0, "gate-1/sensorMinFrames");
+    assert_eq!(set.stderr, "");
+}

@@ -1,9 +1,9 @@
 //! Sending the baseline's `app` and `sensors` to a service that asks for them.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::collections::VecDeque;
 
 use crate::{
-    config::State,
+    config::AppConfig,
     kafka::Sender,
     listener::core::Options,
     wire::{self, BaselinePart, BaselineRequest, Kind, Record},
@@ -13,16 +13,16 @@ use crate::{
 const PARTS_IN_A_TURN: usize = 8;
 
 pub(super) struct BaselineSender {
-    baseline: Arc<State>,
+    config: AppConfig,
     digest: String,
     unsent: VecDeque<BaselinePart>,
 }
 
 impl BaselineSender {
-    pub fn new(baseline: &Arc<State>) -> Self {
+    pub fn new(config: &AppConfig) -> Self {
         Self {
-            digest: wire::baseline_digest(&wire::baseline_text(baseline)),
-            baseline: baseline.clone(),
+            digest: wire::baseline_digest(&config.baseline_text()),
+            config: config.clone(),
             unsent: VecDeque::new(),
         }
     }
@@ -45,7 +45,7 @@ impl BaselineSender {
             digest: self.digest.clone(),
         };
         if message.json() == Some(request_to_us) {
-            self.unsent = BaselinePart::split(&wire::baseline_text(&self.baseline)).into();
+            self.unsent = BaselinePart::split(&self.config.baseline_text()).into();
         }
     }
 

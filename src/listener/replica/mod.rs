@@ -84,7 +84,7 @@ impl Replica {
             storage,
             applier: ConfigApplier::new(config),
             acks: AckSender::new(&topic, &gauges),
-            baseline: BaselineSender::new(config.initial()),
+            baseline: BaselineSender::new(config),
             reporter: Reporter::default(),
             clash_warning: ClashWarning::default(),
             gauges,

@@ -1,10 +1,15 @@
 //! The live replicas, grouped by their baselines.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use indexmap::{IndexMap, IndexSet};
 
-use crate::{config::State, service::model::Names, support::limits, validation::Address};
+use crate::{
+    config::{ReplicaBaseline, State},
+    service::model::Names,
+    support::limits,
+    validation::Address,
+};
 
 /// Why a baseline is not known.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
@@ -29,13 +34,19 @@ pub(crate) enum Unknown {
 /// Replicas that have one baseline, or whose baselines are unknown for one reason.
 pub(super) struct Group {
     pub replicas: Names,
-    pub baseline: Result<Arc<State>, Unknown>,
+    pub baseline: Result<Arc<ReplicaBaseline>, Unknown>,
+}
+
+impl Group {
+    pub fn state(&self) -> Option<&State> {
+        Some(&self.baseline.as_ref().ok()?.state)
+    }
 }
 
 /// Replicas that have gone lately, with a baseline that no live one has. They may well come back.
 pub(super) struct Departed {
     pub replicas: Names,
-    pub baseline: Arc<State>,
+    pub baseline: Arc<ReplicaBaseline>,
     /// Workers were alive when their listener went, and may still run.
     pub has_workers: bool,
 }
@@ -49,12 +60,12 @@ pub(crate) struct FleetBaselines {
 
 #[derive(Default)]
 pub(crate) struct Builder {
-    groups: IndexMap<Result<*const State, Unknown>, Group>,
-    departed: IndexMap<(*const State, bool), Departed>,
+    groups: IndexMap<Result<*const ReplicaBaseline, Unknown>, Group>,
+    departed: IndexMap<(*const ReplicaBaseline, bool), Departed>,
 }
 
 impl Builder {
-    pub fn add(&mut self, replica: &str, baseline: Result<&Arc<State>, Unknown>) {
+    pub fn add(&mut self, replica: &str, baseline: Result<&Arc<ReplicaBaseline>, Unknown>) {
         let group = self
             .groups
             .entry(baseline.map(Arc::as_ptr))
@@ -66,7 +77,12 @@ impl Builder {
     }
 
     /// After all live replicas.
-    pub fn add_departed(&mut self, replica: &str, baseline: &Arc<State>, has_workers: bool) {
+    pub fn add_departed(
+        &mut self,
+        replica: &str,
+        baseline: &Arc<ReplicaBaseline>,
+        has_workers: bool,
+    ) {
         if self.groups.contains_key(&Ok(Arc::as_ptr(baseline))) {
             return;
         }
@@ -114,9 +130,14 @@ impl FleetBaselines {
     }
 
     pub(super) fn known(&self) -> impl Iterator<Item = &State> {
+        self.groups.iter().filter_map(Group::state)
+    }
+
+    /// The sensors of each known baseline that have no value there.
+    pub(super) fn bare_sensors(&self) -> impl Iterator<Item = &BTreeSet<String>> {
         self.groups
             .iter()
-            .filter_map(|group| group.baseline.as_deref().ok())
+            .filter_map(|group| Some(&group.baseline.as_ref().ok()?.bare_sensors))
     }
 
     /// A sentence for each reason that some baseline is not known.

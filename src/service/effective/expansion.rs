@@ -190,7 +190,7 @@ impl FleetBaselines {
         let value = values.swap_remove(0);
         for departed in &self.departed {
             let theirs = Stack {
-                baseline: Some(&departed.baseline),
+                baseline: Some(&departed.baseline.state),
                 ..stack
             }
             .resolve(sensor, key.name());

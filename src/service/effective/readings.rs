@@ -51,7 +51,7 @@ impl Read<'_> {
 impl Group {
     fn under<'a>(&'a self, overrides: Stack<'a>) -> Stack<'a> {
         Stack {
-            baseline: self.baseline.as_deref().ok(),
+            baseline: self.state(),
             ..overrides
         }
     }

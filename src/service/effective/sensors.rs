@@ -44,6 +44,7 @@ impl FleetBaselines {
         let states = self.known().chain([overrides]);
         let ids: HashSet<&str> = states
             .flat_map(State::sensor_ids)
+            .chain(self.bare_sensors().flatten().map(String::as_str))
             .chain([DEFAULT_SENSOR])
             .collect();
         let mut ids = Vec::from_iter(ids);
@@ -63,6 +64,7 @@ impl FleetBaselines {
                     .known()
                     .chain([overrides])
                     .any(|state| state.has_sensor(id))
+                && !self.bare_sensors().any(|bare| bare.contains(*id))
         };
         let new_ids: IndexSet<&str> = ids.into_iter().filter(is_new).collect();
         if new_ids.is_empty() {

@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     catalog::Catalog,
-    config::{State, layer_of_replica},
+    config::ReplicaBaseline,
     fleet::{Fleet, Identity, upstream_id},
     service::effective::{FleetBaselines, Unknown},
     support::limits,
@@ -35,7 +35,10 @@ pub(super) struct Baselines {
 
 enum Entry {
     Fetching(Fetch),
-    Known { state: Arc<State>, bytes: usize },
+    Known {
+        baseline: Arc<ReplicaBaseline>,
+        bytes: usize,
+    },
     Unusable(Unknown),
 }
 
@@ -141,9 +144,9 @@ impl Baselines {
         let text: String = std::mem::take(&mut fetch.parts).into_values().collect();
         fetch.bytes = 0;
         if wire::baseline_digest(&text) == part.digest {
-            *entry = match layer_of_replica(&text, catalog) {
-                Ok(state) => Entry::Known {
-                    state,
+            *entry = match ReplicaBaseline::parse(&text, catalog) {
+                Ok(baseline) => Entry::Known {
+                    baseline: Arc::new(baseline),
                     bytes: text.len(),
                 },
                 Err(_) => Entry::Unusable(Unknown::Unreadable),
@@ -163,7 +166,7 @@ impl Baselines {
                 None => Err(Unknown::Awaited),
                 Some(None) => Err(Unknown::OldRelease),
                 Some(Some(digest)) => match self.by_digest.get(digest) {
-                    Some(Entry::Known { state, .. }) => Ok(state),
+                    Some(Entry::Known { baseline, .. }) => Ok(baseline),
                     Some(Entry::Unusable(why)) => Err(*why),
                     Some(Entry::Fetching(_)) | None => Err(Unknown::Awaited),
                 },
@@ -174,14 +177,14 @@ impl Baselines {
             baselines.add(&upstream_id(index), Err(Unknown::Upstream));
         }
         for status in fleet.departed() {
-            if let Some(Entry::Known { state, .. }) = status
+            if let Some(Entry::Known { baseline, .. }) = status
                 .baseline
                 .as_ref()
                 .and_then(|digest| self.by_digest.get(digest))
             {
                 baselines.add_departed(
                     &status.replica,
-                    state,
+                    baseline,
                     status.workers.iter().any(|worker| !worker.dead),
                 );
             }

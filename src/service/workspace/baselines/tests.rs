@@ -1,6 +1,5 @@
 use super::*;
 use crate::{
-    config::baseline_layer,
     support::{clock::Now, text::to_json},
     topic::position::Offset,
     validation::Patch,
@@ -21,10 +20,7 @@ fn large_baseline() -> String {
             "3",
         );
     }
-    let catalog = Catalog::behavior_analytics();
-    wire::baseline_text(&baseline_layer(&items, &catalog, |_, _, _, rule| {
-        panic!("{rule}")
-    }))
+    to_json(&items)
 }
 
 fn fleet_of(replicas: &[(&str, Option<&str>)]) -> Fleet {
