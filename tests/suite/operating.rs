@@ -85,7 +85,7 @@ fn one_field_changes_and_the_others_stay_as_each_camera_runs_them() {
     reads_alarm(&config, "cam-7", (true, 100.0, 2.5));
     service
         .run(&format!("set --sensor cam-7 {SPEED}.mphThreshold=50"))
-        .exited(0, "beneath the temporary override")
+        .exited(0, "runs only once the temporary override has ended")
         .exited(
             0,
             "override -> override\n    mphThreshold: 100 -> 50\n    hidden until",
@@ -488,4 +488,32 @@ fn an_override_that_the_services_catalog_refuses_is_named_by_export_and_goes_wit
     prune("--wait").exited(0, "behaviorMaxPoints: 300 -> ");
     assert_eq!(site.get("a", KEY), "100");
     prune("--dry-run").exited(0, "there is nothing to change");
+}
+
+#[test]
+fn a_field_does_not_end_a_temporary_override_unnoticed() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let _listener = join_with(&site, &service, "a", &city(60));
+    service
+        .run(&format!(
+            "set --sensor default --ttl 1h {SPEED}.enable=false"
+        ))
+        .succeeded();
+    service
+        .run(&format!("set --sensor dock-2 {SPEED}.mphThreshold=1"))
+        .exited(1, "come from a temporary override of 'default'");
+    service
+        .run(&format!(
+            "set --sensor dock-2 --ttl 1h {SPEED}.mphThreshold=1"
+        ))
+        .succeeded();
+    service
+        .run(&format!(
+            "set --sensor dock-2 --ttl 1m {SPEED}.mphThreshold=2"
+        ))
+        .exited(
+            0,
+            "replaces a temporary override that would have lasted longer: dock-2/",
+        );
 }

@@ -69,13 +69,13 @@ impl FleetBaselines {
                         let merged = check_replicas_agree(&address, replicas)
                             .and_then(|()| self.merge(stack, sensor, key, fields, &mut overruled))
                             .map_err(|why| format!("the other fields of {address} cannot be kept, because {why}; set the whole value"))?;
-                        let is_temporary =
-                            |reading: &Reading| reading.layer == Some(Layer::Temporary);
+                        if let Err(rule) = key.parse(&merged) {
+                            return Err(format!("{name} {rule}"));
+                        }
                         if stack.only_lasting
-                            && self
-                                .readings(Stack::of(overrides), sensor, name)
-                                .iter()
-                                .any(is_temporary)
+                            && overrides
+                                .layers(sensor, name)
+                                .is_some_and(|own| own.temporary.is_some())
                         {
                             beneath_temporary.push(&address.to_string());
                         }
@@ -102,7 +102,7 @@ impl FleetBaselines {
         }
         if beneath_temporary.count > 0 {
             warnings.push(format!(
-                "the other fields are those beneath the temporary override, for {beneath_temporary}"
+                "the change runs only once the temporary override has ended, and keeps the fields beneath that: {beneath_temporary}"
             ));
         }
         let request = ChangeRequest {
@@ -188,6 +188,23 @@ impl FleetBaselines {
             return Err(format!("they differ between {}", Names::groups(groups)));
         }
         let value = values.swap_remove(0);
+        // A value of its own would end a temporary override that the sensor inherits, or else make it last.
+        let running = self.readings(
+            Stack {
+                only_lasting: false,
+                ..stack
+            },
+            sensor,
+            key.name(),
+        );
+        let loses_fields = |reading: &Reading| {
+            reading.layer == Some(Layer::Temporary)
+                && reading.sensor.as_deref() != sensor
+                && key.field_values(&merged(reading)) != key.field_values(&value)
+        };
+        if running.iter().any(loses_fields) {
+            return Err("they come from a temporary override of 'default', and this change is not temporary".into());
+        }
         for departed in &self.departed {
             let theirs = Stack {
                 baseline: Some(&departed.baseline.state),

@@ -4,10 +4,10 @@ use indexmap::{IndexMap, IndexSet};
 
 use super::FleetBaselines;
 use crate::{
-    config::{DEFAULT_SENSOR, Stack, State},
+    config::{DEFAULT_SENSOR, Layers, Stack, State},
     service::model::Names,
     support::{limits, text::delimited},
-    validation::{Op, Verdict},
+    validation::{Action, Address, Op, Verdict},
 };
 
 impl FleetBaselines {
@@ -38,6 +38,21 @@ impl FleetBaselines {
             warnings.push(format!(
                 "{} more fields are reset",
                 resets.len() - warnings.len()
+            ));
+        }
+        let is_cut_short = |op: &&Op| {
+            let earlier = overrides
+                .layers(op.sensor.as_deref(), op.key.name())
+                .and_then(Layers::temporary_text);
+            matches!((&op.action, earlier), (Action::SetUntil(_, until), Some((_, earlier))) if *until < earlier)
+        };
+        let cut_short = verdict.ops.iter().filter(is_cut_short);
+        let cut_short: Names = cut_short
+            .map(|op| Address::new(op.sensor.as_deref(), op.key.name()).to_string())
+            .collect();
+        if cut_short.count > 0 {
+            warnings.push(format!(
+                "this replaces a temporary override that would have lasted longer: {cut_short}"
             ));
         }
         if verdict
