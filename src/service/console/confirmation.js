@@ -20,6 +20,12 @@ export function confirm({ revision, reference }) {
   say("override", reference === null ? "There was nothing to change." : `Revision ${revision} is stored.`);
 }
 
+/** @param {string} cause */
+export function tellOfFailure(cause) {
+  followed = null;
+  say("failure", `Your last change was not confirmed: ${cause}`);
+}
+
 export function dismissConfirmation() {
   followed = null;
   say("", "");

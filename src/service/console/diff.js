@@ -25,7 +25,8 @@ function rows(change) {
     ...valueRows(beneath ?? change),
     hiding && remark(`Hidden until ${localTime(hiding.until)} by the temporary override `, code(hiding.value, 300)),
     unreached && remark("Does not reach sensors with a value of their own: ", nameList(unreached)),
-    partlyReached && remark("Does not reach these on replicas whose baseline gives them a value: ", nameList(partlyReached)),
+    partlyReached &&
+      remark("Does not reach these on replicas whose baseline gives them a value: ", nameList(partlyReached)),
   ];
 }
 

@@ -20,7 +20,9 @@ let timer = 0;
 const [sensor, key, author, since] = ["sensor", "key", "author", "since"].map((name) => {
   const input = byId(`history-${name}`, HTMLInputElement);
   bind(input, `history-${name}`, () => {
-    wanted = PAGE; clearTimeout(timer); timer = setTimeout(loadHistory, TYPING_PAUSE_MS);
+    wanted = PAGE;
+    clearTimeout(timer);
+    timer = setTimeout(loadHistory, TYPING_PAUSE_MS);
   });
   return input;
 });

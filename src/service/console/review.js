@@ -1,7 +1,7 @@
 // The dialog through which every change goes: nothing is sent before its verdict and diff are shown.
 
 import { ApiError, latest, scoped } from "./api.js";
-import { confirm } from "./confirmation.js";
+import { confirm, tellOfFailure } from "./confirmation.js";
 import { diffTable } from "./diff.js";
 import { byId, counted, el, fill, muted, note, userText } from "./dom.js";
 
@@ -149,14 +149,19 @@ async function rebase() {
 
 async function send() {
   const body = approved;
-  if (!proposal || body === null) return;
+  const sent = proposal;
+  if (!sent || body === null) return;
   approve(null);
+  // The dialog may be closed, or show another edit, by the time the answer comes.
+  const isStillShown = () => dialog.open && proposal === sent;
   try {
-    confirm(await request(proposal, body, { message: message.value, author: "console" }));
-    dialog.close();
+    confirm(await request(sent, body, { message: message.value, author: "console" }));
+    if (isStillShown()) dialog.close();
     dispatchEvent(new Event("changed"));
   } catch (error) {
-    show(refusal(error));
+    if (!(error instanceof ApiError)) throw error;
+    if (isStillShown()) show(refusal(error));
+    else tellOfFailure(error.message);
   }
 }
 

@@ -2,7 +2,7 @@
 
 import { latest, scoped, session } from "./api.js";
 import { DEFAULT_SENSOR, catalog } from "./catalog.js";
-import { byId, counted, delimited, el, fill, userText } from "./dom.js";
+import { byId, counted, delimited, el, fill, note, userText } from "./dom.js";
 import { edit } from "./editor.js";
 import { pager, sensorSearch } from "./pager.js";
 import { origin, timeLeft, valueText } from "./readings.js";
@@ -102,10 +102,18 @@ async function tickAllFound() {
 }
 
 function tickPasted() {
-  for (const line of pasted.value.split("\n")) {
-    const id = line.trim();
-    if (id !== "" && !id.startsWith("#")) ticked.add(id);
-  }
+  const ids = pasted.value
+    .split("\n")
+    .map((line) => line.trim())
+    .filter((id) => id !== "" && !id.startsWith("#"));
+  // A row of a table or of JSON would be taken for the id of a new sensor.
+  const unlikely = ids.find((id) => /[,;\t"]| #/.test(id));
+  fill(byId("table-pasted-note", HTMLElement), [
+    unlikely !== undefined &&
+      note("failure", "Nothing was ticked, because this line is more than one id: ", userText(unlikely, 200)),
+  ]);
+  if (unlikely !== undefined) return;
+  for (const id of ids) ticked.add(id);
   draw();
 }
 
