@@ -40,7 +40,7 @@ impl Keys {
         }
         match output::width() {
             Some(width) => paragraphs(&catalog, width),
-            None => table(&catalog),
+            None => table(&catalog, self.filter.is_some()),
         }
     }
 }
@@ -75,21 +75,40 @@ fn changes(key: &KeyInfo) -> &'static str {
     }
 }
 
-/// For a pipe: one line for each key, however long.
-fn table(catalog: &Catalog) -> Result {
-    let row = |key: &KeyInfo| {
-        [
+/// For a pipe: one line for each key or field, however long.
+fn table(catalog: &Catalog, with_fields: bool) -> Result {
+    let mut rows = Vec::new();
+    for key in catalog.keys() {
+        let row = |name: String, rule: String, default: &str, description: &str| {
+            [
+                name,
+                key.scope().to_string(),
+                changes(key).into(),
+                rule,
+                clip(default, 24).into_owned(),
+                description.into(),
+            ]
+        };
+        rows.push(row(
             key.name().into(),
-            key.scope().to_string(),
-            changes(key).into(),
             key.rule(),
-            clip(key.default().unwrap_or("-"), 24).into_owned(),
-            key.description().into(),
-        ]
-    };
+            key.default().unwrap_or("-"),
+            key.description(),
+        ));
+        if with_fields {
+            for (name, default, description) in field_rows(key) {
+                rows.push(row(
+                    format!("{}.{name}", key.name()),
+                    "field".into(),
+                    &default,
+                    description,
+                ));
+            }
+        }
+    }
     output::table(
         ["KEY", "SCOPE", "CHANGES", "RULE", "DEFAULT", "DESCRIPTION"],
-        catalog.keys().map(row),
+        rows,
     )
 }
 

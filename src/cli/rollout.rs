@@ -135,6 +135,11 @@ impl<'a> ChangeReport<'a> {
             && let Some(revision) = revision
         {
             self.say(|| {
+                if self.result.reference.is_none() {
+                    return output::line(format_args!(
+                        "there is nothing to change; waiting for revision {revision}"
+                    ));
+                }
                 output::line(format_args!("revision {revision}"))?;
                 if changes.is_empty() {
                     output::line("  no value changed")?;

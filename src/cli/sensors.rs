@@ -12,6 +12,7 @@ use crate::{
 };
 
 const SEPARATORS: [char; 3] = [',', ';', '\t'];
+const QUOTES: [char; 2] = ['"', '\''];
 
 #[derive(Args)]
 #[group(id = "selection")]
@@ -92,10 +93,10 @@ fn cells_of(line: &str) -> Option<Vec<String>> {
         if rest.is_empty() || rest.starts_with('#') {
             return Some(cells);
         }
-        let (cell, after) = match rest.strip_prefix('"') {
-            Some(quoted) => quoted.split_once('"')?,
+        let (cell, after) = match rest.chars().next().filter(|first| QUOTES.contains(first)) {
+            Some(quote) => rest[1..].split_once(quote)?,
             None => {
-                let ends = [rest.find(SEPARATORS), rest.find(" #")];
+                let ends = [rest.find(SEPARATORS), rest.find(" # ")];
                 let (cell, after) =
                     rest.split_at(ends.into_iter().flatten().min().unwrap_or(rest.len()));
                 (cell.trim_end(), after)
@@ -122,6 +123,7 @@ mod tests {
             "\"cam 1\",\n\"cam#2\",\"\"\n,\n",
             "cam 1, cam#2\n",
             "cam 1\tcam#2",
+            "'cam 1', 'cam#2'",
             " [\"cam 1\", \"cam#2\"]",
         ] {
             assert_eq!(
@@ -130,6 +132,7 @@ mod tests {
                 "{text:?}"
             );
         }
+        assert_eq!(read_list(b"cam #3").unwrap(), ["cam #3"]);
         assert_eq!(read_list(b"\"a, b \"\nc").unwrap(), ["a, b ", "c"]);
     }
 

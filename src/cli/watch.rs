@@ -38,6 +38,7 @@ impl Watch {
         let stop = Stop::on_signals()?;
         let config = AppConfig::new(catalog.load()?);
         let printer = Printer {
+            is_filtered: self.prefix.is_some(),
             filter: self
                 .prefix
                 .map_or_else(Filter::all, Filter::prefix)
@@ -69,6 +70,7 @@ impl Watch {
 #[derive(Clone)]
 struct Printer {
     filter: Filter,
+    is_filtered: bool,
     json: bool,
     stop: Sender<Result>,
 }
@@ -116,7 +118,12 @@ impl Printer {
             workspace.map_or(String::new(), |name| format!("{name}: "))
         );
         if changes.is_empty() {
-            return output::line(format_args!("{step}: nothing is set"));
+            let what = if self.is_filtered {
+                "nothing that matches"
+            } else {
+                "nothing"
+            };
+            return output::line(format_args!("{step}: {what} is set"));
         }
         for change in changes {
             let key = Address::new(change.sensor, change.name);

@@ -290,5 +290,12 @@ fn keys_takes_a_filter_and_fits_the_terminal() {
     );
     keys(&["behaviourMaxPoints"]).exited(1, "did you mean 'behaviorMaxPoints'?");
     let piped = finish(cli(&["keys", "mph"]).env_remove("COLUMNS"), b"");
-    assert_eq!(piped.stdout.lines().count(), 3);
+    assert_eq!(
+        piped
+            .exited(0, "anomalySpeedViolation.mphThreshold")
+            .stdout
+            .lines()
+            .count(),
+        9
+    );
 }

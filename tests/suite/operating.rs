@@ -268,6 +268,7 @@ fn an_id_that_nothing_has_gets_a_warning_with_the_nearest_one() {
         );
     }
     assert_eq!([set("cam-7"), set("default")], ["", ""]);
+    assert!(set("dock-*").contains("not as a pattern"));
     service
         .run("set --sensor CAM-7 sensorMinFrames=1")
         .exited(0, "the nearest known one is 'cam-7'");

@@ -72,7 +72,7 @@ fn the_history_is_filtered_by_sensor_key_author_and_time() {
     many.extend((1..=150).map(|number| format!("--sensor=cam-{number}")));
     service.run(&many.join(" ")).succeeded();
     service
-        .run("set --author ann --sensor cam-150 tripwireMinPoints=2")
+        .run("set --author ann --sensor cam-150 tripwireMinPoints=2 anomalyFallRisk={}")
         .succeeded();
     service
         .run("set --author ann behaviorMaxPoints=3")
@@ -82,6 +82,7 @@ fn the_history_is_filtered_by_sensor_key_author_and_time() {
         ("--sensor cam-150", json!([2, 1])),
         ("--sensor cam-15", json!([1])),
         ("--key tripwireMinPoints", json!([2])),
+        ("--key anomalyFallRisk.enable", json!([2])),
         ("--sensor cam-1 --key tripwireMinPoints", json!([])),
         ("--author ann", json!([null, 3, 2])),
         ("--author ann --sensor cam-150", json!([2])),

@@ -94,6 +94,7 @@ function fieldInputs(key, readings) {
     ...fieldControl(declared, common(readings, declared.name)),
   }));
   const hasBlank = controls.some((control) => control.read() === "");
+  const areKeepable = readings.every(({ layer, replicas }) => layer !== null && !replicas);
   const whole = el("input", { type: "checkbox" });
   const items = () => {
     const sent = controls.filter((control) => control.isEdited() || (whole.checked && control.read() !== ""));
@@ -102,7 +103,10 @@ function fieldInputs(key, readings) {
   };
   return {
     elements: [
-      hasBlank &&
+      !areKeepable &&
+        muted("Replicas differ here, or their baseline is not known, so the whole value may have to be set."),
+      areKeepable &&
+        hasBlank &&
         muted("A field is blank where no one value is known to run. Left so, it stays as each sensor has it."),
       ...controls.map((control) => control.element),
       el("label", { className: "check" }, whole, "Set the whole value, with built-in defaults for blank fields"),

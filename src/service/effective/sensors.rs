@@ -78,12 +78,16 @@ impl FleetBaselines {
         let known = self.sensors(overrides);
         let mut warnings = Vec::new();
         for id in new_ids.iter().take(NEW_SENSORS_NAMED) {
-            let nearest = nearest(id, &known)
-                .map(|near| format!("; the nearest known one is {}", quote(near)));
+            let hint = if id.contains('*') {
+                Some("; it is taken as an id, and not as a pattern, which `--sensors` takes".into())
+            } else {
+                nearest(id, &known)
+                    .map(|near| format!("; the nearest known one is {}", quote(near)))
+            };
             warnings.push(format!(
                 "no {baseline} or override has the sensor {}{}",
                 quote(id),
-                nearest.unwrap_or_default()
+                hint.unwrap_or_default()
             ));
         }
         if new_ids.len() > NEW_SENSORS_NAMED {

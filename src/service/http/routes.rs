@@ -248,7 +248,7 @@ pub(super) fn config(api: &mut Api) {
     );
     api.add(
         get("/history", "List changes, newest first"),
-        |call, query, _: Nothing| call.service.history(&call.workspace, &query),
+        |call, query, _: Nothing| call.service.history(&call.workspace, query),
     );
     api.add(
         get("/diff", "Compare two revisions"),

@@ -194,7 +194,7 @@ pub(crate) struct HistoryQuery {
     pub limit: Option<usize>,
     /// Only changes to this sensor's own overrides.
     pub sensor: Option<String>,
-    /// Only changes to the key of this name.
+    /// Only changes to the key of this name. `KEY.FIELD` stands for its key.
     pub key: Option<String>,
     pub author: Option<String>,
     /// Only entries from this time on, in ISO 8601.

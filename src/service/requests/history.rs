@@ -37,7 +37,7 @@ impl Repository {
 }
 
 impl Service {
-    pub fn history(&self, name: &str, query: &HistoryQuery) -> ApiResult<HistoryPage> {
+    pub fn history(&self, name: &str, mut query: HistoryQuery) -> ApiResult<HistoryPage> {
         let parse_since = |text: &String| {
             clock::parse_iso(text).ok_or_else(|| {
                 ApiError::bad_request("since must be a time such as 2026-03-14T09:26:53Z")
@@ -49,7 +49,17 @@ impl Service {
         // A filter may have to look at every change that is kept.
         let reader = repository.store().reader()?;
         drop(repository);
-        let mut page = reader.history(name, query, since_ms)?;
+        // A field is stored with its key.
+        if let Some(wanted) = &mut query.key
+            && catalog.keys().all(|key| key.name() != wanted)
+            && let Some((key, _)) = wanted.rsplit_once('.')
+            && catalog
+                .keys()
+                .any(|known| known.name() == key && known.fields().is_some())
+        {
+            *wanted = key.into();
+        }
+        let mut page = reader.history(name, &query, since_ms)?;
         for entry in &mut page.entries {
             complete_readings(&mut entry.changes, &catalog);
         }
