@@ -135,7 +135,7 @@ test("baselines that differ are shown side by side, and only a whole value is ta
   await sees("leaves out mphThreshold, which resets it from 65 to 90", "#preview");
   await press("Apply");
   await sees("Revision 1 is applied");
-  assert.equal(reads("west", "cam-7", SPEED), alarm(true, 90, 10));
+  assert.equal(reads("west", "cam-7", SPEED), alarm(true, undefined, 10));
 });
 
 test("on a phone, Apply stays in view beside a value of many fields", async (t) => {

@@ -139,7 +139,7 @@ pub(crate) struct Overrides {
     pub values: Vec<Override>,
     /// Keys with a stored override that the service's catalog refuses, whatever the query. They are not
     /// among the values.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub dormant: Vec<Address>,
 }
 
