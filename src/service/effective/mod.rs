@@ -3,6 +3,7 @@
 mod baselines;
 mod changes;
 mod expansion;
+mod field_merger;
 mod readings;
 mod sensors;
 mod warnings;
