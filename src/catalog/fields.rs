@@ -42,8 +42,8 @@ impl KeyInfo {
         names.filter(|name| !given.contains_key(*name)).collect()
     }
 
-    /// The value with some fields replaced, and all others written out. Whether the new ones are valid
-    /// is for the ladder to say.
+    /// The value with some fields replaced, and all others written out. Whether the new ones are
+    /// valid is for the ladder to say.
     pub(crate) fn with_fields(&self, text: &str, replacements: &IndexMap<&str, &str>) -> String {
         self.replace(self.read_fields(text), replacements)
     }

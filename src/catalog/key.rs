@@ -314,7 +314,8 @@ impl<T: PartialEq + Send + Sync + 'static> Handle<T> {
         let spec = &self.built().1.0;
         catalog.mistakes().note(&spec.name, || {
             format!(
-                "the key {} is read, but the config's catalog lacks it or has it with another type, so it stays at its default",
+                "the key {} is read, but the config's catalog lacks it or has it with another \
+                 type, so it stays at its default",
                 quote(&spec.name)
             )
         });

@@ -19,8 +19,8 @@ use crate::{
 
 #[derive(Args)]
 pub(super) struct Set {
-    /// The keys to set. KEY.FIELD=VALUE changes one field of a structured value, and keeps the others
-    /// as each sensor runs them
+    /// The keys to set. KEY.FIELD=VALUE changes one field of a structured value, and keeps the
+    /// others as each sensor runs them
     #[arg(value_name = "NAME=VALUE", required = true, value_parser = item)]
     items: Vec<Item>,
     #[command(flatten)]

@@ -84,7 +84,8 @@ fn print_verdict(verdict: &Verdict, catalog: &Catalog, json: bool) -> Result {
     }
     let mut hinted = Vec::new();
     for rejection in verdict.rejections() {
-        // Each hint is a search, so a flood of rejections gets few, and a repeated mistake gets one.
+        // Each hint is a search, so a flood of rejections gets few, and a repeated mistake gets
+        // one.
         let is_new = hinted.len() < MAX_HINTS && !hinted.contains(&rejection.reason());
         let hint = if is_new || rejection.name().is_none() {
             rejection.hint(catalog)

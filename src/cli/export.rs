@@ -38,7 +38,8 @@ impl Export {
             output::to_stderr(
                 "warning",
                 format_args!(
-                    "overrides that the service's catalog refuses are left out, and --prune would delete them: {dormant}"
+                    "overrides that the service's catalog refuses are left out, and --prune \
+                     would delete them: {dormant}"
                 ),
             );
         }

@@ -27,7 +27,8 @@ pub(super) struct Get {
     /// What this sensor reads, inherited values included
     #[arg(long, value_name = "ID")]
     sensor: Option<String>,
-    /// Ask the service what workers read, with baselines and defaults, and not only for its overrides
+    /// Ask the service what workers read, with baselines and defaults, and not only for its
+    /// overrides
     #[arg(long)]
     effective: bool,
     #[command(flatten)]
@@ -142,7 +143,8 @@ impl Get {
                     output::to_stderr(
                         "note",
                         format_args!(
-                            "the sensor {} has no value of its own here, so it reads those of 'default'",
+                            "the sensor {} has no value of its own here, so it reads those of \
+                             'default'",
                             quote(id)
                         ),
                     );

@@ -26,7 +26,8 @@ pub(super) struct History {
     /// Only entries by this author
     #[arg(long, value_name = "NAME")]
     author: Option<String>,
-    /// Only entries since then: a duration such as 2h, or a date or time, in UTC unless it has an offset
+    /// Only entries since then: a duration such as 2h, or a date or time, in UTC unless it has an
+    /// offset
     #[arg(long, value_name = "WHEN", value_parser = moment)]
     since: Option<String>,
     /// How many entries, newest first
@@ -57,7 +58,10 @@ fn moment(text: &str) -> Result<String, &'static str> {
         .map(ago)
         .or_else(|| clock::parse_iso(text))
         .or_else(in_utc);
-    moment_ms.map(clock::iso).ok_or("expected a duration such as 2h, a date such as 2026-03-14, or a time such as 2026-03-14T09:30")
+    moment_ms.map(clock::iso).ok_or(
+        "expected a duration such as 2h, a date such as 2026-03-14, or a time such as \
+         2026-03-14T09:30",
+    )
 }
 
 impl History {

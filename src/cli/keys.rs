@@ -203,7 +203,8 @@ fn markdown(catalog: &Catalog) -> Result {
         }
     }
     output::raw(
-        "\n## Fields\n\nSet one as `KEY.FIELD=VALUE`.\n\n| Field | Default | Description |\n|---|---|---|",
+        "\n## Fields\n\nSet one as `KEY.FIELD=VALUE`.\n\n| Field | Default | Description \
+         |\n|---|---|---|",
     )?;
     for key in catalog.keys() {
         for (name, default, description) in field_rows(key) {

@@ -74,14 +74,14 @@ enum Command {
     Watch(watch::Watch),
     /// Show what workers read and the layer that it comes from, or the service's overrides
     #[command(
-        after_help = "Examples:\n  mdx-config get --server http://127.0.0.1:8081 --effective --sensor cam-7\n  \
+        after_help = "Examples:\n  mdx-config get --server http://127.0.0.1:8081 --effective \
+                      --sensor cam-7\n  \
                             mdx-config get --dir /run/mdx/config behavior"
     )]
     Get(get::Get),
     /// Check a patch or a baseline as a replica would, with nothing running
-    #[command(
-        after_help = "Examples:\n  mdx-config check night-shift.json\n  mdx-config check --baseline baseline.json"
-    )]
+    #[command(after_help = "Examples:\n  mdx-config check night-shift.json\n  \
+                      mdx-config check --baseline baseline.json")]
     Check(check::Check),
     /// List the catalog's keys
     #[command(
@@ -98,7 +98,8 @@ enum Command {
     /// Send a patch from a file, and show each replica's verdict
     #[command(
         after_help = "Examples:\n  mdx-config apply --brokers kafka:9092 night-shift.json\n  \
-                      mdx-config apply --server http://127.0.0.1:8081 --prune --dry-run overrides.json"
+                      mdx-config apply --server http://127.0.0.1:8081 --prune --dry-run \
+                      overrides.json"
     )]
     Apply(changes::Apply),
     /// Print the lasting overrides as a patch, in a stable order
@@ -132,7 +133,8 @@ enum Command {
     Resync(resync::ResyncArgs),
     /// List changes, newest first
     #[command(
-        after_help = "Example:\n  mdx-config history --server http://127.0.0.1:8081 --sensor cam-7 --since 2d"
+        after_help = "Example:\n  mdx-config history --server http://127.0.0.1:8081 --sensor cam-7 \
+             --since 2d"
     )]
     History(history::History),
     /// Compare two revisions

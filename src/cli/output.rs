@@ -88,8 +88,8 @@ pub(super) fn indented_json(value: &impl serde::Serialize) -> Result {
     json_text(serde_json::to_string_pretty(value).map_err(Failure::failed)?)
 }
 
-/// serde leaves some characters as they are that a terminal acts on. A line break in a string is not
-/// among them.
+/// serde leaves some characters as they are that a terminal acts on. A line break in a string is
+/// not among them.
 fn json_text(json: String) -> Result {
     let is_safe = |c: char| c == '\n' || is_printable(c);
     if json.chars().all(is_safe) {

@@ -1,4 +1,5 @@
-//! `schema`: the JSON Schemas under `schemas/`, made from the types that read and write each format.
+//! `schema`: the JSON Schemas under `schemas/`, made from the types that read and write each
+//! format.
 
 use clap::Args;
 use schemars::{JsonSchema, schema_for};

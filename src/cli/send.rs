@@ -150,7 +150,8 @@ impl Sending {
             let response = self
                 .writing
                 .request(client, Method::POST, "/values", request)?;
-            // A service of release 0.1.0 lacks the route, and may have a key with a dot in its name.
+            // A service of release 0.1.0 lacks the route, and may have a key with a dot in its
+            // name.
             if response.status != StatusCode::NOT_FOUND || !request.matching.is_empty() {
                 return self.writing.report(client, response, json);
             }

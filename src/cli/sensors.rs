@@ -78,7 +78,8 @@ fn read_cells(text: &str) -> error::Result<Vec<String>> {
         && rows.len() > 1
     {
         return Err(Error::input(format_args!(
-            "line {number} has more than one column; keep only the ids, and put one that has a comma in double quotes"
+            "line {number} has more than one column; keep only the ids, and put one that has a \
+             comma in double quotes"
         )));
     }
     Ok(rows.into_iter().flat_map(|(_, cells)| cells).collect())

@@ -13,9 +13,9 @@ use crate::{
 /// Keys and prefixes add to each other, as do sensors. A filter that has both selects those keys of
 /// those sensors; one with sensors and no keys selects no app key.
 ///
-/// A key or a prefix that matches nothing in the catalog or the baseline is logged when the filter is
-/// put to use. It
-/// also shows in [`MonitorStatus::problem`](crate::MonitorStatus::problem), and in `mdx-config status`.
+/// A key or a prefix that matches nothing in the catalog or the baseline is logged when the filter
+/// is put to use. It also shows in [`MonitorStatus::problem`](crate::MonitorStatus::problem), and
+/// in `mdx-config status`.
 ///
 /// ```
 /// use mdx_config::{Filter, keys};
@@ -105,7 +105,8 @@ impl Filter {
     pub(super) fn check(&self, state: &State) {
         let catalog = &state.catalog;
         let names = || {
-            // A baseline may have names of its own. They are looked at only if the catalog has no match.
+            // A baseline may have names of its own. They are looked at only if the catalog has no
+            // match.
             let in_baseline = std::iter::once(state)
                 .flat_map(State::cells)
                 .map(|(_, layers)| &layers.key);
@@ -140,7 +141,11 @@ impl Filter {
             .filter(|prefix| !names().any(|name| name.starts_with(*prefix)))
         {
             catalog.mistakes().note(prefix, || {
-                format!("a filter has the prefix {}, but no {of_section}key of the catalog starts with it", quote(prefix))
+                format!(
+                    "a filter has the prefix {}, but no {of_section}key of the catalog starts \
+                     with it",
+                    quote(prefix)
+                )
             });
         }
     }

@@ -70,8 +70,8 @@ impl ConfigFileMonitor {
         )
     }
 
-    /// Whether the directory has been loaded, at which version, and what is wrong, for the program's
-    /// health checks. A fault shows within a second.
+    /// Whether the directory has been loaded, at which version, and what is wrong, for the
+    /// program's health checks. A fault shows within a second.
     pub fn status(&self) -> MonitorStatus {
         let mut status = lock(&self.status).clone();
         if let Some(mistakes) = self.catalog.mistakes().summary() {

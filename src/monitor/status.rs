@@ -9,7 +9,8 @@ pub struct MonitorStatus {
     pub loaded: bool,
     /// The last version that was applied, and whose handlers have returned; 0 before any.
     pub version: u64,
-    /// What is wrong with the directory or with an item in it, or with how the program uses its keys.
+    /// What is wrong with the directory or with an item in it, or with how the program uses its
+    /// keys.
     pub problem: Option<String>,
 }
 

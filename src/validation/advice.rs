@@ -39,14 +39,15 @@ impl Verdict {
     /// One message for each mistake, however many items have it: its hint, or else its reason.
     #[cfg(feature = "service")]
     pub(crate) fn problems(&self, catalog: &Catalog) -> Vec<String> {
-        let mut by_reason = IndexMap::<String, (&Rejection, IndexSet<&str>)>::new();
+        let mut by_reason = IndexMap::<_, (&Rejection, IndexSet<&str>)>::new();
         for rejection in &self.rejections {
+            let mistake = (
+                rejection.reason.to_string(),
+                rejection.name(),
+                rejection.section(),
+            );
             let (_, sensors) = by_reason
-                .entry(
-                    rejection.reason.to_string()
-                        + rejection.name().unwrap_or_default()
-                        + rejection.section().unwrap_or_default(),
-                )
+                .entry(mistake)
                 .or_insert((rejection, IndexSet::new()));
             sensors.extend(rejection.sensor());
         }
@@ -165,7 +166,8 @@ fn about_name(name: &str, scope: Scope, catalog: &Catalog) -> Option<String> {
 fn about_key_of_field(name: &str, scope: Scope, catalog: &Catalog) -> Option<String> {
     match catalog.dynamic(scope, name).map(|key| key.form()) {
         Some(Form::Object { .. }) => Some(format!(
-            "{} can only be sent or deleted whole; to change one field, use `set` through the service, which knows the others",
+            "{} can only be sent or deleted whole; to change one field, use `set` through the \
+             service, which knows the others",
             quote(name)
         )),
         Some(_) => Some(format!("{} has no fields", quote(name))),

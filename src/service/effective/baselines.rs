@@ -163,7 +163,9 @@ impl FleetBaselines {
             for difference in first.differences(other) {
                 let read =
                     |state| State::effective(state, difference.sensor_id(), difference.key.name());
-                let is_same = matches!((read(first), read(other)), (Some((a, _)), Some((b, _))) if a.means_the_same(b));
+                let is_same = read(first)
+                    .zip(read(other))
+                    .is_some_and(|((a, _), (b, _))| a.means_the_same(b));
                 if !is_same {
                     found.insert(difference.address());
                 }

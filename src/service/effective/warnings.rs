@@ -44,7 +44,10 @@ impl FleetBaselines {
             let earlier = overrides
                 .layers(op.sensor.as_deref(), op.key.name())
                 .and_then(Layers::temporary_text);
-            matches!((&op.action, earlier), (Action::SetUntil(_, until), Some((_, earlier))) if *until < earlier)
+            match (&op.action, earlier) {
+                (Action::SetUntil(_, until), Some((_, earlier))) => *until < earlier,
+                _ => false,
+            }
         };
         let cut_short = verdict.ops.iter().filter(is_cut_short);
         let cut_short: Names = cut_short
@@ -61,7 +64,10 @@ impl FleetBaselines {
             .any(|op| op.sensor.as_deref() == Some(DEFAULT_SENSOR))
         {
             warnings.extend(self.unknown().map(|unknown| {
-                format!("a change to 'default' does not reach a sensor whose baseline has the key, and {unknown}")
+                format!(
+                    "a change to 'default' does not reach a sensor whose baseline has the key, \
+                     and {unknown}"
+                )
             }));
         }
         warnings

@@ -70,8 +70,8 @@ pub(crate) struct ValueChange {
     /// Where a temporary override hides the change: what it will do once that has ended.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub beneath: Option<Box<ValueChange>>,
-    /// For a change to the sensor `default`: the sensors that have a value of their own. The history
-    /// does not keep them.
+    /// For a change to the sensor `default`: the sensors that have a value of their own. The
+    /// history does not keep them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unreached: Option<Names>,
     /// The same for sensors that have one in only some replicas' baselines.
@@ -137,8 +137,8 @@ pub(crate) struct Override {
 pub(crate) struct Overrides {
     pub revision: u64,
     pub values: Vec<Override>,
-    /// Keys with a stored override that the service's catalog refuses, whatever the query. They are not
-    /// among the values.
+    /// Keys with a stored override that the service's catalog refuses, whatever the query. They are
+    /// not among the values.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub dormant: Vec<Address>,
 }
@@ -170,7 +170,8 @@ pub(crate) struct SensorQuery {
     /// Only ids that match this pattern, in which `*` is any text and `?` one character. It never
     /// matches `default`.
     pub matching: Option<String>,
-    /// Also `default` and the sensors that only a baseline has. A key across sensors always has them.
+    /// Also `default` and the sensors that only a baseline has. A key across sensors always has
+    /// them.
     #[serde(default)]
     pub known: bool,
     pub offset: Option<usize>,

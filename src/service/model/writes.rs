@@ -124,8 +124,8 @@ impl ChangeRequest {
         self.ttl_ms.is_none() && self.delete.is_empty() && self.drop_sensors.is_empty()
     }
 
-    /// Warnings of deletions that find nothing. They are sent all the same, since a replica that has
-    /// drifted may have something.
+    /// Warnings of deletions that find nothing. They are sent all the same, since a replica that
+    /// has drifted may have something.
     pub fn about_idle_deletions(&self, overrides: &State) -> Vec<String> {
         let mut idle = Names::default();
         for key in &self.delete {

@@ -83,9 +83,12 @@ impl Service {
             let mut changed_since = Names::default();
             for change in &mut changes {
                 let present = held(&running.overrides, &change.address());
-                let has_ended = |temporary: &TemporaryValue| present.temporary.is_none() && temporary.until_ms() <= now_ms;
+                let has_ended = |temporary: &TemporaryValue| {
+                    present.temporary.is_none() && temporary.until_ms() <= now_ms
+                };
                 let is_as_it_was_left = present.value == change.old.value
-                    && (present.temporary == change.old.temporary || change.old.temporary.as_ref().is_some_and(has_ended));
+                    && (present.temporary == change.old.temporary
+                        || change.old.temporary.as_ref().is_some_and(has_ended));
                 if !is_as_it_was_left {
                     changed_since.push(&change.address().to_string());
                 }
@@ -93,7 +96,8 @@ impl Service {
             }
             if changed_since.count > 0 {
                 return Ok(Plan::refused(format!(
-                    "revision {revision} cannot be reverted, because later ones have changed {changed_since}"
+                    "revision {revision} cannot be reverted, because later ones have changed \
+                     {changed_since}"
                 )));
             }
             Ok(Plan::of_edit(edit_for(changes, now_ms), &running.overrides))

@@ -1,4 +1,5 @@
-//! Sending a change. Each goes to the topic, and counts as done only when the service has read it back.
+//! Sending a change. Each goes to the topic, and counts as done only when the service has read it
+//! back.
 
 use std::{
     sync::{PoisonError, atomic::Ordering},
@@ -98,7 +99,8 @@ impl Service {
         } = &running;
         if let Some(expected) = if_revision.filter(|expected| expected != revision) {
             let cause = format!(
-                "the config is at revision {revision}, not {expected}; look at what changed, and try again"
+                "the config is at revision {revision}, not {expected}; look at what changed, and \
+                 try again"
             );
             return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, cause));
         }
@@ -320,7 +322,8 @@ impl Service {
     }
 }
 
-/// These are no difference between the service's states, but replicas with another catalog run them.
+/// These are no difference between the service's states, but replicas with another catalog run
+/// them.
 fn dormant_deletions(before: &State, after: &State) -> Vec<ValueChange> {
     let gone = before.dormant.iter().filter(|(key, _)| {
         !after.dormant.contains_key(key) && after.layers(key.sensor.as_deref(), &key.name).is_none()

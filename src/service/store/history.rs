@@ -13,7 +13,8 @@ use crate::{
 };
 
 const CHANGES_SHOWN: i64 = 100;
-/// Whether a change is to the sensor in parameter 2 and the key in parameter 3. Null stands for any.
+/// Whether a change is to the sensor in parameter 2 and the key in parameter 3. Null stands for
+/// any.
 const IS_SELECTED: &str =
     "(?2 IS NULL OR change ->> 'sensor' = ?2) AND (?3 IS NULL OR change ->> 'name' = ?3)";
 
@@ -122,13 +123,16 @@ impl Store {
         since_ms: Option<i64>,
     ) -> Result<HistoryPage> {
         let limit = page_size(query.limit);
-        let sql = format!("SELECT * FROM
+        let sql = format!(
+            "SELECT * FROM
             (SELECT entry, revision, time_ms, author, message, reference, status, error,
                 iif(?2 IS NULL AND ?3 IS NULL, change_count,
-                    (SELECT count(*) FROM changes WHERE workspace = ?1 AND entry = history.entry AND {IS_SELECTED})) AS selected
+                    (SELECT count(*) FROM changes
+                     WHERE workspace = ?1 AND entry = history.entry AND {IS_SELECTED})) AS selected
              FROM history
              WHERE workspace = ?1 AND entry < ?4 AND (?5 IS NULL OR author = ?5) AND time_ms >= ?6)
-            WHERE selected > 0 OR ?2 IS NULL AND ?3 IS NULL ORDER BY entry DESC LIMIT ?7");
+            WHERE selected > 0 OR ?2 IS NULL AND ?3 IS NULL ORDER BY entry DESC LIMIT ?7"
+        );
         let mut rows = self.all(
             &sql,
             params![

@@ -1,5 +1,5 @@
-//! Fetching the baselines that the live replicas name. They are kept in memory only, since a replica
-//! that still runs on one can send it again.
+//! Fetching the baselines that the live replicas name. They are kept in memory only, since a
+//! replica that still runs on one can send it again.
 
 use std::{
     collections::{BTreeMap, HashSet},
