@@ -59,25 +59,26 @@ crate::declare_keys! {
         /// neither behaviors nor incidents.
         BEHAVIOR_TIME_THRESHOLD: AppKey<SystemTime> =
             Key::new("behaviorTimeThreshold", Rule::datetime()).default("1970-01-01T00:00:00.000Z");
-        /// Seconds by which a message, or a frame for incidents, may lag behind the newest one of
-        /// its track or sensor in the same batch. The clock plays no part.
+        /// Seconds by which a message, or a frame for incidents, may be late. Lateness is judged
+        /// within one batch, against the latest data of that track or sensor, and never against the
+        /// clock.
         BEHAVIOR_WATERMARK_SEC: AppKey<u64> =
             Key::new("behaviorWatermarkSec", Rule::int(0..)).default("30");
         /// Threshold with which the appearance embeddings of one track are clustered. It has no
         /// effect with geographic coordinates.
         CLUSTER_THRESHOLD: AppKey<f64> =
             Key::new("clusterThreshold", Rule::float(0.0..=1.0)).default("0.9");
-        /// Confidence under which an object's appearance embedding is left out of clustering. The
-        /// detection itself still counts for positions, behaviors and events.
+        /// Detections less confident than this add nothing to a track's appearance clusters. They
+        /// still count for positions, behaviors and events.
         OBJECT_CONFIDENCE_THRESHOLD: AppKey<f64> =
             Key::new("objectConfidenceThreshold", Rule::float(0.0..=1.0)).default("0.5");
-        /// Write only those objects of a frame that are in a region or take part in a violation.
+        /// Leave an object out of a frame unless it belongs to some region or violation.
         COMPACT_FRAME: AppKey<bool> = Key::new("compactFrame", Rule::boolean()).default("false");
         /// Use the location that an object carries instead of computing one.
         USE_OBJECT_LOCATION: AppKey<bool> =
             Key::new("useObjectLocation", Rule::boolean()).default("false");
-        /// Seconds for which an ongoing proximity or count incident keeps the intervals in which an
-        /// object was present.
+        /// Seconds for which an incident of proximity or count, while it lasts, remembers when each
+        /// object was there.
         INCIDENT_OBJECT_TTL: AppKey<f64> =
             Key::new("incidentObjectTtl", Rule::int(0..).map(|seconds: u64| seconds as f64))
                 .default("3600");
@@ -96,8 +97,8 @@ crate::declare_keys! {
         /// Upstream accepts updates to it, but no code of upstream is known to read it.
         ADVANCED_OVERLAY: AppKey<bool> =
             Key::new("advancedOverlay", Rule::boolean()).default("false");
-        /// Age tracks by the sensor's timestamps instead of the wall clock. Upstream's latest state
-        /// management ignores it.
+        /// Measure a track's age in the time that its messages carry, not in real time. Upstream's
+        /// latest state management ignores it.
         IN_SIMULATION_MODE: AppKey<bool> =
             Key::new("inSimulationMode", Rule::boolean()).default("false");
         /// With geographic calibration: keep trajectory points as latitude and longitude, with
@@ -182,7 +183,8 @@ crate::declare_keys! {
         /// judged.
         TRIPWIRE_MIN_POINTS: SensorKey<u64> =
             Key::new("tripwireMinPoints", Rule::int(1..)).default("5");
-        /// How many of the sensor's most recent frames are kept. Evaluation does not wait for them.
+        /// Length, in frames, of the sensor's buffer of recent frames. Evaluation does not wait for
+        /// it to fill.
         SENSOR_MIN_FRAMES: SensorKey<u64> =
             Key::new("sensorMinFrames", Rule::int(1..)).default("5");
         /// Detect objects that are too close to each other.
@@ -234,9 +236,12 @@ crate::declare_keys! {
         /// Transport that output is written to: `kafka`, `redisStream` or `mqtt`.
         SINK_TYPE: AppKey<String> =
             Key::new("sinkType", Rule::text()).default("kafka").restart_only();
-        /// Most retries of an API call.
+        /// Most retries of an API call. As in upstream, it may be written as any number; a Rust
+        /// worker reads its whole part.
         API_RETRY_MAX_CNT: AppKey<i64> =
-            Key::new("apiRetryMaxCnt", Rule::int(..)).default("30").restart_only();
+            Key::new("apiRetryMaxCnt", Rule::float(..).map(|count| count as i64))
+                .default("30")
+                .restart_only();
         /// Most seconds spent retrying an API call.
         API_RETRY_MAX_TIME_SEC: AppKey<f64> =
             Key::new("apiRetryMaxTimeSec", Rule::float(..)).default("30").restart_only();

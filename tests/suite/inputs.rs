@@ -292,3 +292,9 @@ fn a_fraction_where_upstream_reads_an_integer_gets_a_warning() {
     site.listen("a")
         .says("'playbackSimulationFps' is '0.5', but upstream reads it as an integer");
 }
+
+#[test]
+fn a_count_that_upstream_reads_as_any_number_may_be_written_as_one() {
+    let config = load(app("apiRetryMaxCnt", "12.0").to_string()).unwrap();
+    assert_eq!(*config.snapshot().get(&keys::API_RETRY_MAX_CNT), 12);
+}
