@@ -518,3 +518,22 @@ fn a_field_does_not_end_a_temporary_override_unnoticed() {
             "replaces a temporary override that would have lasted longer: dock-2/",
         );
 }
+
+#[test]
+fn a_field_warns_of_a_replica_that_may_be_restarting_with_a_new_baseline() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let _east = join_with(&site, &service, "east", &city(60));
+    join_with(&site, &service, "west", &city(60)).terminate();
+    crate::fleet::shows(|| service.run("status"), "replica west: gone");
+    service
+        .run(&format!("set --sensor cam-7 {SPEED}.enable=true"))
+        .exited(0, "any new baseline on west");
+    assert_eq!(
+        service
+            .run("set --sensors cam-* sensorMinFrames=1")
+            .succeeded()
+            .stderr,
+        ""
+    );
+}

@@ -22,6 +22,7 @@ pub(super) struct FieldMerger<'a> {
     /// Replicas that are gone, and would have read other fields.
     overruled: IndexSet<String>,
     beneath_temporary: Names,
+    has_merged: bool,
 }
 
 impl<'a> FieldMerger<'a> {
@@ -41,6 +42,7 @@ impl<'a> FieldMerger<'a> {
             replicas,
             overruled: IndexSet::new(),
             beneath_temporary: Names::default(),
+            has_merged: false,
         }
     }
 
@@ -60,6 +62,7 @@ impl<'a> FieldMerger<'a> {
         // The ladder would say so too, after quoting all of the merged value.
         key.parse(&value)
             .map_err(|rule| format!("{} {rule}", key.name()))?;
+        self.has_merged = true;
         let own = self.overrides.state.layers(sensor, key.name());
         if self.overrides.only_lasting && own.is_some_and(|own| own.temporary.is_some()) {
             self.beneath_temporary.push(&address.to_string());
@@ -139,6 +142,18 @@ impl<'a> FieldMerger<'a> {
 
     pub fn warnings(self) -> Vec<String> {
         let mut warnings = Vec::new();
+        // A listener that restarts gives its workers a new baseline before the service hears of it.
+        let gone = self
+            .replicas
+            .iter()
+            .filter(|replica| replica.state == Health::Gone);
+        let gone: Names = gone.map(|replica| &replica.id).collect();
+        if self.has_merged && gone.count > 0 && self.overruled.is_empty() {
+            warnings.push(format!(
+                "the fields that are kept will also replace those of any new baseline on {gone}, \
+                 gone for now"
+            ));
+        }
         for replicas in self.overruled {
             warnings.push(format!(
                 "the baseline of {replicas}, gone for now, has other values in the fields that \
