@@ -99,10 +99,10 @@ test("a table has one key across cameras, and many are edited in one revision", 
 
   await press("Untick all");
   await page.getByText("Tick sensors from a list").click();
-  await page.getByLabel("Ids, one on each line").fill("dock-2, dock-10");
+  await page.getByLabel("Ids, one on each line").fill("dock-2,North\ndock-10,South");
   await press("Tick these");
-  await sees("this line is more than one id");
-  await page.getByLabel("Ids, one on each line").fill("dock-2 \n\nCAM-7\n");
+  await sees("line 1 has more than one column");
+  await page.getByLabel("Ids, one on each line").fill('"dock-2",\n\nCAM-7 # gate\n');
   await press("Tick these");
   await press("Edit 2 sensors");
   await page.getByLabel("Remove the override instead").check();

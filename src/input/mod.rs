@@ -2,4 +2,6 @@
 
 pub(crate) mod document;
 pub(crate) mod json;
+#[cfg(feature = "service")]
+pub(crate) mod sensor_list;
 mod syntax;

@@ -1,6 +1,6 @@
 // One key across sensors, any number of which can be ticked and edited at once.
 
-import { latest, scoped, session } from "./api.js";
+import { ApiError, call, latest, scoped, session } from "./api.js";
 import { DEFAULT_SENSOR, catalog } from "./catalog.js";
 import { byId, counted, delimited, el, fill, note, userText } from "./dom.js";
 import { edit } from "./editor.js";
@@ -101,20 +101,18 @@ async function tickAllFound() {
   draw();
 }
 
-function tickPasted() {
-  const ids = pasted.value
-    .split("\n")
-    .map((line) => line.trim())
-    .filter((id) => id !== "" && !id.startsWith("#"));
-  // A row of a table or of JSON would be taken for the id of a new sensor.
-  const unlikely = ids.find((id) => /[,;\t"]| #/.test(id));
-  fill(byId("table-pasted-note", HTMLElement), [
-    unlikely !== undefined &&
-      note("failure", "Nothing was ticked, because this line is more than one id: ", userText(unlikely, 200)),
-  ]);
-  if (unlikely !== undefined) return;
-  for (const id of ids) ticked.add(id);
-  draw();
+async function tickPasted() {
+  const remark = byId("table-pasted-note", HTMLElement);
+  try {
+    /** @type {string[]} */
+    const ids = await call("/sensor-list", { body: { text: pasted.value } });
+    for (const id of ids) ticked.add(id);
+    fill(remark, []);
+    draw();
+  } catch (error) {
+    if (!(error instanceof ApiError) || error.status !== 400) throw error;
+    fill(remark, [note("failure", "Nothing was ticked: ", userText(error.message))]);
+  }
 }
 
 function editTicked() {

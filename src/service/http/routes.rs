@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{
     catalog::CatalogFile,
+    input::sensor_list::read_list,
     service::{
         api_error::{ApiError, ApiResult},
         events::Patterns,
@@ -104,6 +105,17 @@ pub(super) fn config(api: &mut Api) {
             let catalog = &call.service.settings.catalog;
             Ok(Json(BaselineCheck::of(body.as_bytes(), catalog)?).into_response())
         },
+    );
+    let read_ids = Operation {
+        access: Access::Read,
+        ..post(
+            "/v1/sensor-list",
+            "Read the ids in a list that a person has written",
+        )
+    };
+    api.add(
+        read_ids.scope(RouteScope::Anyone),
+        |_, _: Nothing, SensorListText { text }| Ok(read_list(text.as_bytes())?),
     );
     api.add_raw::<ConfigQuery, Nothing, Overrides>(
         get("/config", "List overrides; the ETag is the revision"),

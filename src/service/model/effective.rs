@@ -135,3 +135,10 @@ pub(crate) struct SensorReadings {
     /// More than one where replicas differ.
     pub readings: Vec<Reading>,
 }
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct SensorListText {
+    /// One id on each line, all on one line with commas, or a JSON list.
+    pub text: String,
+}
