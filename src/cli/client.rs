@@ -148,11 +148,18 @@ impl Response {
             return Ok(self);
         }
         let Problem { error } = self.read()?;
+        let is_about_route =
+            error.starts_with("there is no such route") || error.starts_with("this route");
         Err(match status {
             StatusCode::BAD_REQUEST => Failure::usage(error),
             StatusCode::UNAUTHORIZED => Failure::failed(format_args!(
                 "{error}; set MDX_CONFIG_TOKEN or give --token"
             )),
+            StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED if is_about_route => {
+                Failure::failed(format_args!(
+                    "{error}; the service may be of an older release"
+                ))
+            }
             _ => Failure::failed(error),
         })
     }

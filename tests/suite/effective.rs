@@ -140,6 +140,9 @@ fn a_diff_shows_the_value_that_ran_and_the_history_keeps_it() {
         service.run(line).exited(0, diff);
     }
     service
+        .run("set --dry-run --sensor default --sensor dock-2 --sensor cam-7 sensorMinFrames=1")
+        .exited(0, "of their own: dock-10\n");
+    service
         .run("diff 0")
         .exited(0, "cam-7/sensorMinFrames: 4 (baseline of default) -> 8");
     let spaced = ["set", "--sensor", "cam-7 ", "sensorMinFrames= 3"];

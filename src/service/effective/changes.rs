@@ -1,10 +1,13 @@
 //! What a change to overrides does to the values that run.
 
+use foldhash::HashSet;
+
 use super::{FleetBaselines, add_fields};
 use crate::{
     catalog::Catalog,
     config::{DEFAULT_SENSOR, Layer, Stack, State},
     service::model::{OverrideLayers, Reading, ValueChange},
+    validation::Address,
 };
 
 impl FleetBaselines {
@@ -47,13 +50,18 @@ impl FleetBaselines {
     }
 
     pub fn add_unreached(&self, changes: &mut [ValueChange], after: &State) {
-        let mut sensors = None;
-        for change in changes
-            .iter_mut()
-            .filter(|change| change.sensor.as_deref() == Some(DEFAULT_SENSOR))
-        {
-            let sensors = sensors.get_or_insert_with(|| self.sensors(after));
-            for id in sensors.iter().filter(|id| **id != DEFAULT_SENSOR) {
+        let is_shared = |change: &ValueChange| change.sensor.as_deref() == Some(DEFAULT_SENSOR);
+        if !changes.iter().any(is_shared) {
+            return;
+        }
+        let sensors = self.sensors(after);
+        let changed: HashSet<Address> = changes.iter().map(ValueChange::address).collect();
+        for change in changes.iter_mut().filter(|change| is_shared(change)) {
+            for id in &sensors {
+                // That includes `default` itself.
+                if changed.contains(&Address::new(Some(id), &change.name)) {
+                    continue;
+                }
                 let has_own_value = |state: &State| state.layers(Some(id), &change.name).is_some();
                 let is_in_some_baseline = self.known().any(has_own_value);
                 if has_own_value(after) || is_in_some_baseline && self.known().all(has_own_value) {

@@ -79,7 +79,17 @@ impl Service {
         write.explain_as(format!("revert of revision {revision}"));
         self.write(&write, Basis::Overrides, |running| {
             let now_ms = self.now_ms();
-            let mut changes = self.changes_between(write.workspace, revision, before)?;
+            let mut changes = self
+                .changes_between(write.workspace, revision, before)
+                .map_err(|error| {
+                    let cause = error.cause();
+                    ApiError::new(
+                        error.status,
+                        format_args!(
+                            "revision {revision} cannot be compared with the one before it: {cause}"
+                        ),
+                    )
+                })?;
             let mut changed_since = Names::default();
             for change in &mut changes {
                 let present = held(&running.overrides, &change.address());
