@@ -9,32 +9,11 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         effective::complete_readings,
-        model::{Diff, DiffQuery, HistoryPage, HistoryQuery, ValueChange},
-        repository::Repository,
+        model::{Diff, DiffQuery, HistoryPage, HistoryQuery, OverrideLayers, ValueChange},
         shared::Service,
-        workspace::Workspace,
     },
     support::clock,
 };
-
-impl Repository {
-    pub fn diff(&self, workspace: &Workspace, from: u64, to: u64) -> ApiResult<Vec<ValueChange>> {
-        let earliest = self
-            .store()
-            .earliest_revision(workspace.name())?
-            .unwrap_or(workspace.revision());
-        match [from, to]
-            .into_iter()
-            .find(|revision| !(earliest..=workspace.revision()).contains(revision))
-        {
-            Some(revision) => Err(ApiError::not_found(format_args!(
-                "the history has revisions {earliest} to {}, not {revision}",
-                workspace.revision()
-            ))),
-            None => Ok(self.store().diff(workspace.name(), from, to)?),
-        }
-    }
-}
 
 impl Service {
     pub fn history(&self, name: &str, mut query: HistoryQuery) -> ApiResult<HistoryPage> {
@@ -72,11 +51,9 @@ impl Service {
         let from = query.from;
         let to = query.to.unwrap_or(running.revision);
         let mut changes = self.changes_between(name, from, to)?;
-        let after = with_changes(
-            &running.overrides,
-            &self.changes_between(name, running.revision, to)?,
-        );
-        let before = with_changes(&after, &self.changes_between(name, to, from)?);
+        let later_changes = self.changes_between(name, running.revision, to)?;
+        let after = with_side(&running.overrides, &later_changes, |change| &change.new);
+        let before = with_side(&after, &changes, |change| &change.old);
         running.baselines.explain(&mut changes, &before, &after);
         Ok(Diff { from, to, changes })
     }
@@ -88,12 +65,29 @@ impl Service {
         to: u64,
     ) -> ApiResult<Vec<ValueChange>> {
         let repository = self.repository();
-        repository.diff(repository.workspace(name)?, from, to)
+        let latest = repository.workspace(name)?.revision();
+        let earliest = repository
+            .store()
+            .earliest_revision(name)?
+            .unwrap_or(latest);
+        match [from, to]
+            .into_iter()
+            .find(|revision| !(earliest..=latest).contains(revision))
+        {
+            Some(revision) => Err(ApiError::not_found(format_args!(
+                "the history has revisions {earliest} to {latest}, not {revision}"
+            ))),
+            None => Ok(repository.store().diff(name, from, to)?),
+        }
     }
 }
 
-/// The overrides after these changes. A value that today's catalog refuses is left out.
-fn with_changes(overrides: &State, changes: &[ValueChange]) -> Arc<State> {
+/// The overrides with one side of each change. A value that today's catalog refuses is left out.
+fn with_side(
+    overrides: &State,
+    changes: &[ValueChange],
+    side: fn(&ValueChange) -> &OverrideLayers,
+) -> Arc<State> {
     let mut draft = overrides.draft();
     for change in changes {
         let sensor = change.sensor.as_deref().map(Arc::from);
@@ -104,12 +98,11 @@ fn with_changes(overrides: &State, changes: &[ValueChange]) -> Arc<State> {
             continue;
         };
         draft.change(sensor.as_ref(), key, |layers| {
-            layers.set = change
-                .new
+            layers.set = side(change)
                 .value
                 .as_ref()
                 .and_then(|text| key.parse(text).ok());
-            layers.temporary = change.new.temporary.as_ref().and_then(|temporary| {
+            layers.temporary = side(change).temporary.as_ref().and_then(|temporary| {
                 Some((key.parse(&temporary.value).ok()?, temporary.until_ms()))
             });
         });
