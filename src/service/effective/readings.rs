@@ -103,6 +103,7 @@ impl FleetBaselines {
             |sensor: &Option<&str>| query.scope.is_none_or(|scope| scope == Scope::of(*sensor));
         let sections = match &query.sensor {
             Some(id) => vec![Some(&**id)],
+            None if query.scope == Some(Scope::App) => vec![None],
             None => std::iter::once(None)
                 .chain(self.sensors(overrides).into_iter().map(Some))
                 .collect(),
