@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use super::{Names, ValueChange};
 use crate::{
     catalog::{Catalog, Scope},
-    config::{Stack, State},
+    config::State,
     support::{
         error::{Error, Result},
         text::quote,
@@ -129,9 +129,7 @@ impl ChangeRequest {
     pub fn about_idle_deletions(&self, overrides: &State) -> Vec<String> {
         let mut idle = Names::default();
         for key in &self.delete {
-            if Stack::of(overrides)
-                .own(key.sensor.as_deref(), &key.name)
-                .is_none()
+            if overrides.layers(key.sensor.as_deref(), &key.name).is_none()
                 && !overrides.dormant.contains_key(key)
             {
                 idle.push(&key.to_string());
