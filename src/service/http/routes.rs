@@ -36,6 +36,14 @@ fn delete(path: &'static str, summary: &'static str) -> Operation {
     Operation::new(Method::DELETE, path, summary)
 }
 
+/// Opens an operation that is not a `GET` to read tokens.
+fn for_reader(operation: Operation) -> Operation {
+    Operation {
+        access: Access::Read,
+        ..operation
+    }
+}
+
 fn etag(revision: u64) -> [(header::HeaderName, String); 1] {
     [(header::ETAG, format!("\"{revision}\""))]
 }
@@ -92,13 +100,10 @@ pub(super) fn config(api: &mut Api) {
         get("/v1/keys", "The catalog").scope(RouteScope::Anyone),
         |call, _: Nothing, _: Nothing| Ok(CatalogFile::from(&call.service.settings.catalog)),
     );
-    let check = Operation {
-        access: Access::Read,
-        ..post(
-            "/v1/baseline-check",
-            "Try a baseline file against the catalog; it is not kept",
-        )
-    };
+    let check = for_reader(post(
+        "/v1/baseline-check",
+        "Try a baseline file against the catalog; it is not kept",
+    ));
     api.add_raw::<Nothing, serde_json::Value, BaselineCheck>(
         check.scope(RouteScope::Anyone),
         |call, _, body| {
@@ -106,13 +111,10 @@ pub(super) fn config(api: &mut Api) {
             Ok(Json(BaselineCheck::of(body.as_bytes(), catalog)?).into_response())
         },
     );
-    let read_ids = Operation {
-        access: Access::Read,
-        ..post(
-            "/v1/sensor-list",
-            "Read the ids in a list that a person has written",
-        )
-    };
+    let read_ids = for_reader(post(
+        "/v1/sensor-list",
+        "Read the ids in a list that a person has written",
+    ));
     api.add(
         read_ids.scope(RouteScope::Anyone),
         |_, _: Nothing, SensorListText { text }| Ok(read_list(text.as_bytes())?),
@@ -406,10 +408,6 @@ pub(super) fn subscriptions(api: &mut Api) {
         },
     );
     // The queue itself says which read token may do these.
-    let for_reader = |operation| Operation {
-        access: Access::Read,
-        ..operation
-    };
     api.add(
         for_reader(post(
             "/subscriptions/{id}/take",
