@@ -41,6 +41,10 @@ pub(super) struct Listen {
     /// Drop updates whose reference id upstream's replicas would drop
     #[arg(long)]
     upstream_ids_only: bool,
+    /// Give upstream's API one ack for each update, from whichever replica is first. Use it on
+    /// every replica that shares a topic with that API
+    #[arg(long)]
+    single_ack: bool,
     /// Serve /healthz, /readyz and /metrics here, as in 127.0.0.1:9100
     #[arg(long, value_name = "ADDRESS", value_parser = socket_address)]
     http: Option<SocketAddr>,
@@ -68,7 +72,8 @@ impl Listen {
             .dir(self.dir.root())
             .bootstrap_timeout(self.bootstrap_timeout)
             .fresh(self.fresh)
-            .upstream_ids_only(self.upstream_ids_only);
+            .upstream_ids_only(self.upstream_ids_only)
+            .single_ack(self.single_ack);
         if let Some(id) = self.replica_id {
             settings = settings.replica_id(id);
         }

@@ -126,7 +126,8 @@ impl Fleet {
         match message.kind {
             Kind::Status => self.on_status(record, message, now),
             Kind::Upsert | Kind::Edit => self.on_update(record, message, now),
-            Kind::Ack | Kind::EditAck => self.on_ack(record, message, now),
+            Kind::Ack if message.is_copy_of_ack() => {}
+            Kind::Ack | Kind::FleetAck => self.on_ack(record, message, now),
             Kind::Notify => self.on_notify(record, message, now),
             Kind::UpsertAll
             | Kind::RequestConfig

@@ -19,7 +19,7 @@ use crate::{
     },
     topic::position::Offset,
     validation::{Patch, Verdict},
-    wire::{Ack, Author, DIRECT_REFERENCE, HEARTBEAT, Outgoing, SLOWEST_HEARTBEAT, Update},
+    wire::{Ack, AckKey, Author, DIRECT_REFERENCE, HEARTBEAT, Outgoing, SLOWEST_HEARTBEAT, Update},
 };
 #[cfg(feature = "cli")]
 use crate::{
@@ -155,10 +155,14 @@ impl ConfigPublisher {
     /// Gives the record's offset, and the id that its acks will carry.
     pub(crate) fn send(&mut self, update: &Update, author: &Author) -> Result<(Offset, String)> {
         self.last_sent_ms = self.now_ms();
-        let at = self.deliver(
-            &update.to_record(DIRECT_REFERENCE, self.last_sent_ms, author),
-            "update",
-        )?;
+        let record = update
+            .to_record(DIRECT_REFERENCE, self.last_sent_ms, author)
+            .with_ack_key(if update.is_filed_by_api() {
+                AckKey::Once
+            } else {
+                AckKey::Fleet
+            });
+        let at = self.deliver(&record, "update")?;
         Ok((at, format!("{DIRECT_REFERENCE}-{}", self.last_sent_ms)))
     }
 

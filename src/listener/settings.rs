@@ -21,6 +21,7 @@ pub struct ListenerSettings {
     #[validate(length(min = 1, max = 200, message = "must have 1 to 200 characters"))]
     pub(super) replica_id: Option<String>,
     pub(super) upstream_ids_only: bool,
+    pub(super) single_ack: bool,
 }
 
 impl ListenerSettings {
@@ -34,6 +35,7 @@ impl ListenerSettings {
             fresh: false,
             replica_id: None,
             upstream_ids_only: false,
+            single_ack: false,
         }
     }
 
@@ -73,6 +75,12 @@ impl ListenerSettings {
             upstream_ids_only: only,
             ..self
         }
+    }
+
+    /// Gives upstream's API one ack for each of its updates, from whichever replica is first. Its
+    /// consumer stalls on a second, so set this on every replica that shares a topic with it.
+    pub fn single_ack(self, single_ack: bool) -> Self {
+        Self { single_ack, ..self }
     }
 
     /// The directory in use, once the settings have been checked.

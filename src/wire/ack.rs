@@ -12,9 +12,34 @@ use crate::{
     validation::{Outcome, Patch},
 };
 
+/// Where the acks of an upsert go, other than each under the config key. Upstream's API reads that
+/// key, and its consumer stalls on any ack but the first of an update that it has filed.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum AckKey {
+    /// Each under the fleet key.
+    Fleet,
+    /// The same, and one replica sends a whole copy of its own under the config key.
+    Once,
+}
+
+impl AckKey {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Fleet => "fleet",
+            Self::Once => "once",
+        }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        [Self::Fleet, Self::Once]
+            .into_iter()
+            .find(|key| key.as_str() == text)
+    }
+}
+
 /// An ack that waits to be sent. It shares its state with others until it is written out.
 pub(crate) struct PendingAck {
-    /// [`Kind::Ack`] or [`Kind::EditAck`].
+    /// [`Kind::Ack`] or [`Kind::FleetAck`].
     pub kind: Kind,
     pub reference: String,
     pub acked_offset: Offset,

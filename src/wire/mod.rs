@@ -1,6 +1,7 @@
 //! Records to and from typed messages. `docs/protocol.md` describes them.
 
 mod ack;
+mod api_schema;
 mod baseline;
 mod envelope;
 mod reply;
@@ -10,7 +11,8 @@ mod status;
 mod update;
 
 pub use ack::Ack;
-pub(crate) use ack::{AckConfig, PendingAck};
+pub(crate) use ack::{AckConfig, AckKey, PendingAck};
+pub(crate) use api_schema::check_api_schema;
 pub(crate) use baseline::{BaselinePart, BaselineRequest, baseline_digest};
 pub(crate) use reply::{Coverage, LayerValue, Reply, ReplyItem};
 #[cfg(feature = "service")]
@@ -55,7 +57,7 @@ pub(crate) enum Kind {
     Ack,
     RequestConfig,
     Edit,
-    EditAck,
+    FleetAck,
     Status,
     Notify,
     Resync,
@@ -70,7 +72,7 @@ const KINDS: [(Kind, &str, &str); 11] = [
     (Kind::Ack, CONFIG_KEY, "ack"),
     (Kind::RequestConfig, CONFIG_KEY, "request-config"),
     (Kind::Edit, CONFIG_KEY, "edit"),
-    (Kind::EditAck, FLEET_KEY, "ack"),
+    (Kind::FleetAck, FLEET_KEY, "ack"),
     (Kind::Status, FLEET_KEY, "status"),
     (Kind::Notify, FLEET_KEY, "notify"),
     (Kind::Resync, FLEET_KEY, "resync"),
@@ -95,10 +97,11 @@ pub(crate) enum Header {
     Instance,
     Generation,
     Stamps,
+    AckKey,
 }
 
 /// In the order of [`Header`].
-const HEADERS: [&str; 14] = [
+const HEADERS: [&str; 15] = [
     "event.type",
     "reference-id",
     "timestamp",
@@ -113,6 +116,7 @@ const HEADERS: [&str; 14] = [
     "mdx.instance",
     "mdx.generation",
     "mdx.stamps",
+    "mdx.ack-key",
 ];
 
 /// A record of the topic, with its offset.
@@ -229,6 +233,20 @@ impl<'a> Message<'a> {
         self.header(Header::AckForm) == Some("brief")
     }
 
+    pub fn ack_key(&self) -> Option<AckKey> {
+        AckKey::parse(self.header(Header::AckKey)?)
+    }
+
+    /// Whether it is an ack that a replica has sent a second time, for upstream's API.
+    pub fn is_copy_of_ack(&self) -> bool {
+        self.kind == Kind::Ack && self.ack_key() == Some(AckKey::Once)
+    }
+
+    /// Whether a `request-config` is from one of upstream's replicas, or of release 0.1.0.
+    pub fn is_anonymous(&self) -> bool {
+        self.header(Header::Replica).is_none()
+    }
+
     pub fn tenancy(&self) -> Option<Tenancy> {
         self.json_header(Header::Tenancy)
     }
@@ -276,6 +294,10 @@ impl Outgoing {
         self
     }
 
+    pub fn with_ack_key(self, key: AckKey) -> Self {
+        self.with(Header::AckKey, Some(key.as_str()))
+    }
+
     #[cfg(feature = "service")]
     pub fn with_tenancy(self, tenancy: Option<&Tenancy>) -> Self {
         self.with(Header::Tenancy, tenancy.map(crate::support::text::to_json))
@@ -289,12 +311,9 @@ impl Outgoing {
         )
     }
 
-    pub fn request_config(reference: &str) -> Self {
-        Self::new(
-            Kind::RequestConfig,
-            reference,
-            envelope::write(None, None, |out| out.push_str("null")),
-        )
+    pub fn request_config(reference: &str, replica: &str) -> Self {
+        let body = envelope::write(None, None, |out| out.push_str("null"));
+        Self::new(Kind::RequestConfig, reference, body).with(Header::Replica, Some(replica))
     }
 
     /// The record as its readers will see it.

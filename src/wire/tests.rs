@@ -41,7 +41,7 @@ fn of_a_repeated_header_the_last_counts_even_if_it_is_unusable() {
             .kind,
         Kind::Upsert
     );
-    assert_eq!(decode(FLEET_KEY, &[id, ack]).unwrap().kind, Kind::EditAck);
+    assert_eq!(decode(FLEET_KEY, &[id, ack]).unwrap().kind, Kind::FleetAck);
     assert!(decode(FLEET_KEY, &[id, upsert]).is_none());
     assert!(decode(CONFIG_KEY, &[id, upsert, ("event.type", None)]).is_none());
     assert!(decode(CONFIG_KEY, &[id, upsert, ("reference-id", Some(b"\xff"))]).is_none());

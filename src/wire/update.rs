@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{DIRECT_REFERENCE, Header, Kind, Message, Outgoing, Record, envelope};
+use super::{
+    DIRECT_REFERENCE, Header, Kind, Message, Outgoing, Record, check_api_schema, envelope,
+};
 use crate::{
     catalog::Scope,
     config::State,
@@ -45,6 +47,16 @@ impl From<Edit> for Update {
 }
 
 impl Update {
+    /// Whether upstream's API expects an ack, if this is sent under the id `kafka`.
+    pub fn is_filed_by_api(&self) -> bool {
+        match self {
+            Self::Upsert(patch) => {
+                Json::parse(patch).is_ok_and(|patch| check_api_schema(&patch).is_ok())
+            }
+            Self::Edit(_) => false,
+        }
+    }
+
     /// The record's time is also its `timestamp` header: for the id `kafka`, upstream's replicas
     /// build the ack's id from the one and its API from the other.
     pub fn to_record(&self, reference: &str, time_ms: i64, author: &Author) -> Outgoing {

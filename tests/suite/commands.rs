@@ -62,10 +62,11 @@ fn set_sends_what_upstreams_api_and_replicas_take_and_prints_each_verdict() {
             .as_millisecond(),
         upsert.time_ms
     );
+    let ack = peer.nth(0, |record| record.is("ack") && record.key == CONFIG_KEY);
     assert_eq!(
-        peer.ack(&format!("kafka-{}", upsert.time_ms))["config"]["app"][0],
-        item(KEY, 100),
-        "the ack is whole"
+        (ack.reference(), &ack.body["config"]["app"][0]),
+        (&*format!("kafka-{}", upsert.time_ms), &item(KEY, 100)),
+        "the ack that the API reads is whole"
     );
     set.wait().exited(0, "a: success").exited(0, "b: success");
 

@@ -27,4 +27,5 @@ mod structure;
 mod subscriptions;
 mod undo;
 mod updates;
+mod upstream_api;
 mod workspaces;

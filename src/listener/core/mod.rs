@@ -6,6 +6,7 @@
 //! | To see | Read |
 //! |---|---|
 //! | what an `upsert` or an `edit` does | `updates.rs` |
+//! | which replica acks for upstream's API | `single_ack.rs` |
 //! | what follows a restart, missed records or a cut log | `recovery.rs` |
 //! | which replies count, and what they may replace | `replies.rs`, `merge.rs` |
 //! | what `notify` and `resync` do | `service_records.rs` |
@@ -20,6 +21,7 @@ mod replier_state;
 mod replies;
 mod requests;
 mod service_records;
+mod single_ack;
 mod staging;
 mod status;
 mod updates;
@@ -30,14 +32,14 @@ pub use self::requests::Bootstrap;
 pub(crate) use self::staging::Stored;
 use self::{
     acks::Acks, claims::Claims, recovery::Recovery, replier_state::ReplierState,
-    requests::RequestSchedule, staging::Staging, status::StatusRequests,
+    requests::RequestSchedule, single_ack::SingleAck, staging::Staging, status::StatusRequests,
 };
 use crate::{
     config::State,
     kafka::{Event, ReadStatus},
     support::clock::Now,
     validation::Outcome,
-    wire::{Kind, Outgoing, Record},
+    wire::{AckKey, Header, Kind, Outgoing, Record},
 };
 
 pub(crate) struct Options {
@@ -48,6 +50,7 @@ pub(crate) struct Options {
     pub reference: String,
     pub bootstrap_timeout: Duration,
     pub upstream_ids_only: bool,
+    pub single_ack: bool,
     pub is_workspace: bool,
     /// It starts at the end of the topic, on its baseline.
     pub fresh: bool,
@@ -63,6 +66,7 @@ pub(crate) struct Core {
     requests: RequestSchedule,
     repliers: ReplierState,
     acks: Acks,
+    single_ack: SingleAck,
     claims: Claims,
     status_requests: StatusRequests,
 }
@@ -107,6 +111,7 @@ impl Core {
             requests: RequestSchedule::new(now.steady, options.bootstrap_timeout, options.seed),
             repliers: ReplierState::new(&options.reference),
             acks,
+            single_ack: SingleAck::new(now.steady),
             claims: Claims::starting_at(&stored.progress.position()),
             status_requests: StatusRequests::new(),
             staging: Staging::new(stored, is_written, now),
@@ -151,7 +156,14 @@ impl Core {
             Kind::UpsertAll => self.on_reply(record, message, now),
             Kind::Notify => self.on_notify(record, message, now),
             Kind::Resync => self.on_resync(record, message, now),
-            Kind::Ack | Kind::EditAck | Kind::RequestConfig | Kind::Status => {}
+            Kind::Ack => self.single_ack.on_config_ack(message, now.steady),
+            Kind::FleetAck => {
+                let is_ours = message.header(Header::Replica) == Some(&self.options.replica)
+                    && message.header(Header::Instance) == Some(&self.options.instance);
+                self.single_ack.on_fleet_ack(message.reference, is_ours);
+            }
+            Kind::RequestConfig if message.is_anonymous() => self.single_ack.on_outsider(),
+            Kind::RequestConfig | Kind::Status => {}
             // The baseline decides nothing here; `replica/baseline.rs` answers for it.
             Kind::RequestBaseline | Kind::Baseline => {}
         }
@@ -216,10 +228,23 @@ impl Core {
     pub fn next_record(&mut self, now: Now, is_stopping: bool) -> Option<Outgoing> {
         if !is_stopping && self.has_caught_up() && self.requests.is_due(now.steady) {
             self.requests.on_request(now.steady);
-            return Some(self.repliers.request());
+            return Some(self.repliers.request(&self.options.replica));
         }
-        let ack = self.acks.next(now.steady, is_stopping)?;
-        Some(ack.to_record(&self.options.replica, &self.options.instance))
+        let Options {
+            replica, instance, ..
+        } = &self.options;
+        if let Some(ack) = self.acks.next(now.steady, is_stopping) {
+            self.single_ack.on_sent(&ack);
+            return Some(ack.to_record(replica, instance));
+        }
+        // The rest of the backlog may show that the API has had its ack.
+        if !self.has_caught_up() {
+            return None;
+        }
+        let copy = self
+            .single_ack
+            .next(self.staging.written_state(), now.steady, is_stopping)?;
+        Some(copy.to_record(replica, instance).with_ack_key(AckKey::Once))
     }
 
     pub fn waiting_acks(&self) -> usize {

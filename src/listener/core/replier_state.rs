@@ -54,9 +54,9 @@ impl ReplierState {
         }
     }
 
-    pub fn request(&mut self) -> Outgoing {
+    pub fn request(&mut self, replica: &str) -> Outgoing {
         self.has_asked = true;
-        Outgoing::request_config(&self.reference)
+        Outgoing::request_config(&self.reference, replica)
     }
 
     /// A reply to an earlier request may be older than what was missed since, and than values from

@@ -69,7 +69,6 @@ impl Staging {
         &self.next.provenance
     }
 
-    #[cfg(all(test, feature = "cli"))]
     pub fn written_state(&self) -> &Arc<State> {
         &self.written.state
     }

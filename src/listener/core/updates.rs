@@ -5,7 +5,7 @@ use crate::{
     stamps::Stamp,
     support::clock::Now,
     validation::{Outcome, Verdict},
-    wire::{self, AckConfig, Kind, Message, PendingAck, Record},
+    wire::{self, AckConfig, AckKey, Kind, Message, PendingAck, Record},
 };
 
 impl Core {
@@ -66,10 +66,18 @@ impl Core {
         is_awaited: bool,
         now: Now,
     ) {
+        let ack_key = self.ack_key(update);
+        let reference = wire::ack_reference(update, record.time_ms, now.wall_ms);
+        let has_copy = ack_key == Some(AckKey::Once) && is_awaited;
+        if has_copy {
+            let send_time = record.send_time(self.read_status.last_caught_up_at(), now);
+            self.single_ack
+                .on_upsert(&reference, record.at, send_time, now);
+        }
         // An ack that will not be sent must not keep its state alive.
-        let is_whole = update.kind == Kind::Upsert && !update.wants_brief_ack() && is_awaited;
+        let is_whole = ack_key.is_none() && !update.wants_brief_ack() && is_awaited;
         // If upstream's API is there to store a whole ack, it is there to be asked.
-        if is_whole && has_upstream_id(update) && self.requests.wants_a_reply() {
+        if (is_whole || has_copy) && has_upstream_id(update) && self.requests.wants_a_reply() {
             let is_held = self.acks.hold(now.steady);
             if is_held && self.requests.bootstrap().is_some() {
                 self.requests.ask_now(now.steady);
@@ -81,12 +89,12 @@ impl Core {
             AckConfig::Brief(verdict.accepted())
         };
         let ack = PendingAck {
-            kind: if update.kind == Kind::Edit {
-                Kind::EditAck
+            kind: if ack_key.is_some() {
+                Kind::FleetAck
             } else {
                 Kind::Ack
             },
-            reference: wire::ack_reference(update, record.time_ms, now.wall_ms),
+            reference,
             acked_offset: record.at,
             outcome: verdict.outcome(),
             error: verdict.error(),
@@ -97,6 +105,24 @@ impl Core {
             has_items: verdict.has_items(),
             is_awaited,
         });
+    }
+
+    /// `None` if this replica is to ack under the config key, as upstream's do.
+    fn ack_key(&self, update: &Message) -> Option<AckKey> {
+        if update.kind == Kind::Edit {
+            return Some(AckKey::Fleet);
+        }
+        if update.ack_key().is_some() || !self.options.single_ack {
+            return update.ack_key();
+        }
+        // The service of release 0.1.0 uses ids like the API's, and asks for brief acks.
+        let is_filed = (has_upstream_id(update) || update.reference.starts_with("kafka-"))
+            && !update.wants_brief_ack();
+        Some(if is_filed {
+            AckKey::Once
+        } else {
+            AckKey::Fleet
+        })
     }
 }
 

@@ -73,6 +73,7 @@ impl Replica {
             reference: format!("{}{}", wire::REPLICA_PREFIX, journal::random_id()),
             bootstrap_timeout: settings.bootstrap_timeout,
             upstream_ids_only: settings.upstream_ids_only,
+            single_ack: settings.single_ack,
             is_workspace: settings.kafka.workspace.is_some(),
             fresh: settings.fresh,
             seed: fastrand::u64(..),

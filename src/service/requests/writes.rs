@@ -23,7 +23,7 @@ use crate::{
     support::{clock, text::quote},
     topic::position::{Offset, Position},
     validation::Outcome,
-    wire::{API_PREFIX, Author, Header, Resync, Update},
+    wire::{API_PREFIX, AckKey, Author, Header, Resync, Update},
 };
 
 pub(in crate::service) const KAFKA_TIMEOUT: Duration = Duration::from_secs(5);
@@ -305,6 +305,7 @@ impl Service {
         let record = update
             .to_record(reference, time_ms, author)
             .with(Header::AckForm, Some("brief"))
+            .with_ack_key(AckKey::Fleet)
             .with_announcement(announcement.as_ref())
             .with_tenancy(tenancy);
         self.sender

@@ -239,7 +239,7 @@ impl Workspace {
         };
         match message.kind {
             Kind::Upsert | Kind::Edit => self.on_update(store, record, message, now)?,
-            Kind::Ack if self.name.is_empty() => {
+            Kind::Ack | Kind::FleetAck if self.name.is_empty() => {
                 store.answer_submission(message, record.seen_ms(now.wall_ms))?;
             }
             Kind::RequestConfig if record.is_awaited(self.read_status.last_caught_up_at(), now) => {
@@ -254,7 +254,7 @@ impl Workspace {
             }
             Kind::Ack
             | Kind::RequestConfig
-            | Kind::EditAck
+            | Kind::FleetAck
             | Kind::UpsertAll
             | Kind::RequestBaseline
             | Kind::Notify

@@ -4,6 +4,7 @@ mod recovery;
 mod replies;
 mod requests;
 pub(crate) mod rig;
+mod single_ack;
 mod status;
 mod temporary;
 mod updates;

@@ -327,11 +327,15 @@ fn a_services_generation_is_believed_in_its_answer_or_where_it_has_read_what_we_
             false,
             false,
         ),
-        (announced(Outgoing::request_config(ME), &[]), false, false),
+        (
+            announced(Outgoing::request_config(ME, "replica"), &[]),
+            false,
+            false,
+        ),
     ] {
         let mut rig = Rig::new();
         rig.assign(is_after_cut.then_some(Gap::Cut));
-        rig.read(&Outgoing::request_config("another"));
+        rig.read(&Outgoing::request_config("another", "another"));
         rig.read(&record);
         assert_eq!(
             rig.core.staging.provenance().sightings != Default::default(),

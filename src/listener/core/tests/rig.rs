@@ -25,6 +25,7 @@ pub fn options(reference: &str) -> Options {
         reference: reference.into(),
         bootstrap_timeout: Duration::from_secs(15),
         upstream_ids_only: false,
+        single_ack: false,
         is_workspace: false,
         fresh: false,
         seed: 1,

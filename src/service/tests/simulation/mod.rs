@@ -244,7 +244,7 @@ impl World {
                     None,
                 ));
             }
-            Kind::Ack | Kind::EditAck if message.header(Header::Outcome) == Some("success") => {
+            Kind::Ack | Kind::FleetAck if message.header(Header::Outcome) == Some("success") => {
                 self.check_ack(listener, message.reference);
             }
             _ => {}

@@ -1,0 +1,158 @@
+//! One ack for upstream's API, however many replicas there are.
+//!
+//! Each replica acks under the fleet key, which the API ignores. The one whose ack comes first in
+//! the topic then sends a whole copy under the config key. All read the same order, so they agree
+//! without knowing each other.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use crate::{
+    config::State,
+    support::clock::{Now, SendTime},
+    topic::position::Offset,
+    validation::Outcome,
+    wire::{AckConfig, Kind, Message, PendingAck},
+};
+
+/// The API gives an update up after 30 s, and stalls on an ack that comes later.
+const WINDOW: Duration = Duration::from_secs(25);
+/// How long a copy waits for an ack that another replica may be about to send.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// A longer time between two turns is a pause of the process.
+const PAUSE: Duration = Duration::from_secs(1);
+const MAX_AWAITED: usize = 2048;
+
+/// An upsert of which the API has had no ack yet.
+struct Awaited {
+    reference: String,
+    at: Offset,
+    read_at: Duration,
+    deadline: Duration,
+    /// What this replica has acked.
+    verdict: Option<(Outcome, Option<String>)>,
+    /// Whether the first ack was this replica's, once one has been read.
+    is_ours: Option<bool>,
+}
+
+pub(super) struct SingleAck {
+    awaited: VecDeque<Awaited>,
+    /// A replica may be there that acks under the config key by itself, as upstream's do.
+    may_have_outsider: bool,
+    /// When an ack under the config key was last read.
+    last_ack_at: Duration,
+    last_turn: Duration,
+    /// The end and the length of the last pause.
+    last_pause: (Duration, Duration),
+}
+
+impl SingleAck {
+    pub fn new(now: Duration) -> Self {
+        Self {
+            awaited: VecDeque::new(),
+            may_have_outsider: true,
+            last_ack_at: now,
+            last_turn: now,
+            last_pause: (now, Duration::ZERO),
+        }
+    }
+
+    /// `reference` is the id that the upsert's acks carry.
+    pub fn on_upsert(&mut self, reference: &str, at: Offset, send_time: SendTime, now: Now) {
+        self.pass_time(now.steady);
+        // What is read just after a pause seems to be new, and may be as old as the pause is long.
+        let (resumed_at, pause) = self.last_pause;
+        let mut age = send_time.age;
+        if now.steady < resumed_at + WINDOW {
+            age = age.max(now.age_of(send_time.sent_ms).min(pause));
+        }
+        // Two senders can make the same id within one millisecond.
+        if self.find(reference).is_some() {
+            return;
+        }
+        if self.awaited.len() == MAX_AWAITED {
+            self.awaited.pop_front();
+        }
+        self.awaited.push_back(Awaited {
+            reference: reference.into(),
+            at,
+            read_at: now.steady,
+            deadline: now.steady + WINDOW.saturating_sub(age),
+            verdict: None,
+            is_ours: None,
+        });
+    }
+
+    /// This replica sends an ack.
+    pub fn on_sent(&mut self, ack: &PendingAck) {
+        if let Some(awaited) = self.find(&ack.reference) {
+            awaited
+                .verdict
+                .get_or_insert_with(|| (ack.outcome, ack.error.clone()));
+        }
+    }
+
+    pub fn on_fleet_ack(&mut self, reference: &str, is_ours: bool) {
+        if let Some(awaited) = self.find(reference) {
+            awaited.is_ours.get_or_insert(is_ours);
+        }
+    }
+
+    pub fn on_config_ack(&mut self, ack: &Message, now: Duration) {
+        self.awaited
+            .retain(|awaited| awaited.reference != ack.reference);
+        self.may_have_outsider = !ack.is_copy_of_ack();
+        self.last_ack_at = now;
+    }
+
+    pub fn on_outsider(&mut self) {
+        self.may_have_outsider = true;
+    }
+
+    /// The next copy that this replica is to send. `is_stopping` ends the wait for others.
+    pub fn next(
+        &mut self,
+        state: &Arc<State>,
+        now: Duration,
+        is_stopping: bool,
+    ) -> Option<PendingAck> {
+        self.pass_time(now);
+        let is_waiting = |since: Duration| now < since + PATIENCE && !is_stopping;
+        for (index, awaited) in self.awaited.iter().enumerate() {
+            if awaited.is_ours == Some(true) && awaited.verdict.is_some() {
+                if self.may_have_outsider && is_waiting(awaited.read_at) {
+                    return None;
+                }
+                let awaited = self.awaited.remove(index)?;
+                let (outcome, error) = awaited.verdict?;
+                return Some(PendingAck {
+                    kind: Kind::Ack,
+                    reference: awaited.reference,
+                    acked_offset: awaited.at,
+                    outcome,
+                    error,
+                    config: AckConfig::Whole(state.clone()),
+                });
+            }
+            // The API stores each ack over the last, so those of earlier updates go first.
+            if is_waiting(awaited.read_at.max(self.last_ack_at)) {
+                return None;
+            }
+        }
+        None
+    }
+
+    fn pass_time(&mut self, now: Duration) {
+        let since_last_turn = now.saturating_sub(self.last_turn);
+        if since_last_turn > PAUSE {
+            self.last_pause = (now, since_last_turn);
+        }
+        self.last_turn = now;
+        self.awaited.retain(|awaited| now < awaited.deadline);
+    }
+
+    fn find(&mut self, reference: &str) -> Option<&mut Awaited> {
+        self.awaited
+            .iter_mut()
+            .find(|awaited| awaited.reference == reference)
+    }
+}

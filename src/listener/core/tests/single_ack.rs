@@ -1,0 +1,126 @@
+//! Which replica sends upstream's API its one ack, and when.
+
+use super::*;
+use crate::wire::{Author, Update};
+
+fn ask(rig: &mut Rig, reference: &str, value: u64, sent_ms: i64) {
+    let update = Update::Upsert(Patch::new().set(KEY, value).to_wire());
+    let record = update.to_record(reference, sent_ms, &Author::default());
+    rig.read(&record.with_ack_key(AckKey::Once));
+}
+
+/// Reads an upsert, and gives this replica's ack under the fleet key.
+fn ack_of(rig: &mut Rig, reference: &str, value: u64) -> Outgoing {
+    let now_ms = rig.now.wall_ms;
+    ask(rig, reference, value, now_ms);
+    let [ack] = rig.turn().try_into().unwrap();
+    assert_eq!(ack.as_message().unwrap().kind, Kind::FleetAck);
+    ack
+}
+
+fn from_another(kind: Kind, reference: &str) -> Outgoing {
+    Outgoing::new(kind, reference, "{}".into()).with(Header::Replica, Some("another"))
+}
+
+fn copy_from_another(reference: &str) -> Outgoing {
+    from_another(Kind::Ack, reference).with_ack_key(AckKey::Once)
+}
+
+/// A replica that knows of none that acks under the config key by itself.
+fn among_ours() -> Rig {
+    let mut rig = Rig::ready();
+    rig.read(&copy_from_another("earlier"));
+    rig
+}
+
+/// The ids of the copies that go out over `ms`.
+fn copies(rig: &mut Rig, ms: u64) -> Vec<String> {
+    let sent: Vec<Outgoing> = (0..=ms / 50).flat_map(|_| rig.pass(50).turn()).collect();
+    let messages = sent.iter().filter_map(Outgoing::as_message);
+    messages
+        .filter(|message| message.is_copy_of_ack())
+        .map(|copy| copy.reference.into())
+        .collect()
+}
+
+#[test]
+fn only_the_replica_whose_ack_is_first_sends_a_copy_and_that_is_whole() {
+    let mut rig = among_ours();
+    let ack = ack_of(&mut rig, "lost", 1);
+    rig.read(&from_another(Kind::FleetAck, "lost"));
+    rig.read(&ack);
+    assert_eq!(copies(&mut rig, 30_000), [""; 0]);
+
+    rig.set(OTHER, 7);
+    rig.turn();
+    let ack = ack_of(&mut rig, "won", 2);
+    rig.read(&ack);
+    rig.read(&from_another(Kind::FleetAck, "won"));
+    let items = json!([{"name": KEY, "value": "2"}, {"name": OTHER, "value": "7"}]);
+    assert_eq!(
+        rig.acks(),
+        [json!({"status": "success", "config": {"app": items}, "error": null})]
+    );
+    assert_eq!(copies(&mut rig, 30_000), [""; 0]);
+}
+
+#[test]
+fn a_copy_waits_for_that_of_an_earlier_update_but_not_for_ever() {
+    for other_replica_dies in [false, true] {
+        let mut rig = among_ours();
+        ack_of(&mut rig, "first", 1);
+        rig.read(&from_another(Kind::FleetAck, "first"));
+        let ack = ack_of(&mut rig, "second", 2);
+        rig.read(&ack);
+        assert_eq!(copies(&mut rig, 1_000), [""; 0]);
+        if !other_replica_dies {
+            rig.read(&copy_from_another("first"));
+        }
+        let wait_ms = if other_replica_dies { 1_000 } else { 0 };
+        assert_eq!(copies(&mut rig, wait_ms), ["second"]);
+    }
+}
+
+#[test]
+fn where_one_of_upstreams_replicas_may_run_its_ack_is_the_one() {
+    let mut seen_asking = among_ours();
+    seen_asking.read(&Outgoing::new(Kind::RequestConfig, "python", "{}".into()));
+    for mut rig in [Rig::ready(), seen_asking] {
+        let ack = ack_of(&mut rig, "first", 1);
+        rig.read(&ack);
+        assert_eq!(copies(&mut rig, 1_000), [""; 0]);
+        rig.read(&Outgoing::new(Kind::Ack, "first", "{}".into()));
+        let ack = ack_of(&mut rig, "second", 2);
+        rig.read(&ack);
+        assert_eq!(copies(&mut rig, 1_000), [""; 0]);
+        assert_eq!(copies(&mut rig, 30_000), ["second"]);
+    }
+}
+
+#[test]
+fn no_copy_goes_out_once_the_api_may_have_given_up_but_another_clock_is_no_reason() {
+    for (pause_ms, expected) in [(40_000, 0), (0, 1)] {
+        let mut rig = among_ours();
+        rig.pass(pause_ms);
+        let sent_ms = rig.now.wall_ms - 40_000;
+        ask(&mut rig, "late", 1, sent_ms);
+        for ack in rig.turn() {
+            rig.read(&ack);
+        }
+        assert_eq!(copies(&mut rig, 5_000).len(), expected);
+    }
+
+    let mut rig = among_ours();
+    let ack = ack_of(&mut rig, "slow", 1);
+    rig.pass(26_000).read(&ack);
+    assert_eq!(copies(&mut rig, 5_000), [""; 0]);
+}
+
+#[test]
+fn two_updates_with_one_id_get_one_copy() {
+    let mut rig = among_ours();
+    for ack in [1, 2].map(|value| ack_of(&mut rig, "same", value)) {
+        rig.read(&ack);
+    }
+    assert_eq!(copies(&mut rig, 5_000), ["same"]);
+}
