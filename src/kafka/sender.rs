@@ -35,6 +35,8 @@ pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// A question waits behind the records before it, on a link that may be this slow.
 const SLOW_LINK_BYTES_PER_MS: usize = 1_000;
 
+type Delivery = mpsc::Receiver<Result<Offset, SendError>>;
+
 /// What the broker has of a topic.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Watermarks {
@@ -142,9 +144,18 @@ impl Sender {
 
     /// Blocks until the broker has the record, or it is given up.
     pub fn deliver(&self, topic: &str, record: &Outgoing) -> Result<Offset, SendError> {
+        self.await_delivery(topic, &self.enqueue(topic, record))
+    }
+
+    /// The first half of [`deliver`](Self::deliver), which gives the record its place in the order.
+    pub fn enqueue(&self, topic: &str, record: &Outgoing) -> Delivery {
         let (done, outcome) = mpsc::channel();
         self.send(topic, record, move |result| drop(done.send(result)));
-        let outcome = outcome
+        outcome
+    }
+
+    pub fn await_delivery(&self, topic: &str, delivery: &Delivery) -> Result<Offset, SendError> {
+        let outcome = delivery
             .recv()
             .unwrap_or_else(|_| Err(SendError::Unconfirmed("the producer was closed".into())));
         match (outcome, lock(&self.failures).get(topic)) {

@@ -242,6 +242,13 @@ impl<'a> Message<'a> {
         self.kind == Kind::Ack && self.ack_key() == Some(AckKey::Once)
     }
 
+    /// Whether a reply is from upstream's API. Only our service speaks of workspaces, and its refusal
+    /// has no coverage.
+    #[cfg(feature = "service")]
+    pub fn is_from_api(&self) -> bool {
+        self.header(Header::Coverage).is_none() && self.header(Header::Tenancy).is_none()
+    }
+
     /// Whether a `request-config` is from one of upstream's replicas, or of release 0.1.0.
     pub fn is_anonymous(&self) -> bool {
         self.header(Header::Replica).is_none()

@@ -20,6 +20,7 @@ mod harness;
 mod inputs;
 mod operating;
 mod outages;
+mod python_replicas;
 mod reads;
 mod releases;
 mod service;

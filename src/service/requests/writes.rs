@@ -289,27 +289,26 @@ impl Service {
         author: &Author,
         tenancy: Option<&Tenancy>,
     ) -> ApiResult<Offset> {
-        // Upstream's replicas drop a record that is no newer than the last.
         let now_ms = clock::wall_ms();
         let next = |last: i64| now_ms.max(last + 1);
         let time_ms = next(
             self.last_sent_ms
                 .update(Ordering::SeqCst, Ordering::SeqCst, next),
         );
-        let announcement = self
-            .repository()
-            .workspaces()
-            .values()
-            .find(|workspace| workspace.topic() == topic)
-            .and_then(Workspace::announcement);
+        let repository = self.repository();
+        let mut workspaces = repository.workspaces().values();
+        let workspace = workspaces.find(|workspace| workspace.topic() == topic);
+        let announcement = workspace.and_then(Workspace::announcement);
+        let order = workspace.map(Workspace::send_order).unwrap_or_default();
+        drop(repository);
         let record = update
             .to_record(reference, time_ms, author)
             .with(Header::AckForm, Some("brief"))
             .with_ack_key(AckKey::Fleet)
             .with_announcement(announcement.as_ref())
             .with_tenancy(tenancy);
-        self.sender
-            .deliver(topic, &record)
+        order
+            .deliver(&self.sender, topic, record)
             .map_err(|cause| match cause {
                 SendError::TooLarge => ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
                 SendError::Unconfirmed(_) => ApiError::unavailable(format_args!(

@@ -76,6 +76,10 @@ impl TopicLog {
         self.log.generation()
     }
 
+    pub fn after_last_update(&self) -> &Position {
+        &self.after_last_update
+    }
+
     pub fn reader_state(&self, digest: u64) -> ReaderState {
         ReaderState::new(self.position(), self.after_last_update.clone(), digest)
     }

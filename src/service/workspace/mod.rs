@@ -10,6 +10,8 @@ mod notifier;
 mod replicas;
 mod replier;
 mod revisions;
+mod send_order;
+mod upstream_requests;
 
 use std::{
     sync::{Arc, RwLock},
@@ -23,6 +25,7 @@ use self::{
     replicas::Replicas,
     replier::Replier,
     revisions::{Arrival, Revisions},
+    send_order::SendOrder,
 };
 use super::{
     effective::FleetBaselines,
@@ -150,6 +153,11 @@ impl Workspace {
         self.write_lock.clone()
     }
 
+    /// Every update of ours goes to the topic through this.
+    pub fn send_order(&self) -> Arc<SendOrder> {
+        self.replier.order().clone()
+    }
+
     pub fn reader_state(&self) -> ReaderState {
         self.log.reader_state(self.state().digest)
     }
@@ -190,6 +198,7 @@ impl Workspace {
         match event {
             Event::Gap(Gap::Cut, bookmark) => {
                 self.log.resume_after_cut(bookmark);
+
                 // Their positions in the new log are not known yet.
                 self.notifier.ask_for_statuses();
                 self.save_with_this_batch();
@@ -237,14 +246,14 @@ impl Workspace {
         let Some(message) = &record.message else {
             return Ok(());
         };
+        let is_awaited = record.is_awaited(self.read_status.last_caught_up_at(), now);
         match message.kind {
             Kind::Upsert | Kind::Edit => self.on_update(store, record, message, now)?,
             Kind::Ack | Kind::FleetAck if self.name.is_empty() => {
                 store.answer_submission(message, record.seen_ms(now.wall_ms))?;
             }
-            Kind::RequestConfig if record.is_awaited(self.read_status.last_caught_up_at(), now) => {
-                self.replier.on_request(message.reference);
-            }
+            Kind::RequestConfig => self.replier.on_request(message, is_awaited, now),
+            Kind::UpsertAll if is_awaited => self.replier.on_reply(record, message, &self.log, now),
             Kind::Status => self.baselines.look_soon(),
             Kind::Baseline => {
                 if let Some(part) = message.json() {
@@ -253,7 +262,6 @@ impl Workspace {
                 }
             }
             Kind::Ack
-            | Kind::RequestConfig
             | Kind::FleetAck
             | Kind::UpsertAll
             | Kind::RequestBaseline
@@ -271,6 +279,7 @@ impl Workspace {
         now: Now,
     ) -> store::Result<()> {
         self.save_with_this_batch();
+        self.replier.order().follow(record.time_ms, now);
         let Some(stamp) = self.log.admit(store, record)? else {
             return Ok(());
         };

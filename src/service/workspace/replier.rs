@@ -5,7 +5,9 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use super::{log::TopicLog, revisions::Revisions};
+use super::{
+    log::TopicLog, revisions::Revisions, send_order::SendOrder, upstream_requests::UpstreamRequests,
+};
 use crate::{
     kafka::SendError,
     service::{
@@ -18,16 +20,19 @@ use crate::{
         sync::lock,
         text::{clip, to_json},
     },
-    wire::{Coverage, Header, Outgoing, ReaderState, Reply, ReplyStamps},
+    wire::{Coverage, Header, Message, Outgoing, ReaderState, Record, Reply, ReplyStamps},
 };
 
 const MAX_WAITING: usize = 10_000;
+const REFERENCE_CHARS: usize = 1_000;
 
 pub(super) struct Replier {
     workspace: String,
     topic: String,
     /// Shared with the producer's thread, which hears when a reply is too large.
     queue: Arc<Mutex<Queue>>,
+    upstream: UpstreamRequests,
+    order: Arc<SendOrder>,
     /// A fleet that starts at once asks many times for the same.
     last: Option<Body>,
 }
@@ -87,21 +92,52 @@ impl Replier {
             workspace: workspace.into(),
             topic: topic.into(),
             queue: Arc::default(),
+            upstream: UpstreamRequests::default(),
+            order: Arc::default(),
             last: None,
         }
     }
 
-    /// A replica that is not answered asks again.
-    pub fn on_request(&mut self, reference: &str) {
-        let requests = &mut lock(&self.queue).requests;
-        if requests.len() < MAX_WAITING {
-            requests.push_back(clip(reference, 1000).into());
+    pub fn order(&self) -> &Arc<SendOrder> {
+        &self.order
+    }
+
+    pub fn on_request(&mut self, request: &Message, is_awaited: bool, now: Now) {
+        let reference = clip(request.reference, REFERENCE_CHARS);
+        if !request.is_anonymous() {
+            self.upstream.note_as_ours(&reference);
+        }
+        if is_awaited {
+            self.plan(reference.into(), now);
         }
     }
 
-    fn next_request(&self) -> Option<(String, Extras)> {
-        let mut queue = lock(&self.queue);
-        Some((queue.requests.pop_front()?, queue.extras))
+    /// One of ours that is not answered asks again.
+    fn plan(&mut self, reference: String, now: Now) {
+        if !self.upstream.is_ours(&reference) {
+            self.upstream.start(&reference, now.steady);
+            return;
+        }
+        let requests = &mut lock(&self.queue).requests;
+        if requests.len() < MAX_WAITING {
+            requests.push_back(reference);
+        }
+    }
+
+    /// Sees that the last reply which one of upstream's replicas reads is ours, and is current.
+    pub fn on_reply(&mut self, record: &Record, reply: &Message, log: &TopicLog, now: Now) {
+        let reference = clip(reply.reference, REFERENCE_CHARS);
+        if self.upstream.is_ours(&reference) {
+            return;
+        }
+        if reply.is_from_api() {
+            self.order.follow(record.time_ms, now);
+            self.upstream.start(&reference, now.steady);
+        } else if let Some(coverage) = reply.json_header::<Coverage>(Header::Coverage)
+            && !coverage.position.covers(log.after_last_update())
+        {
+            self.upstream.retry(&reference, now.steady);
+        }
     }
 
     /// Answers the requests that wait, as far as the producer has room.
@@ -113,46 +149,82 @@ impl Replier {
         sender: &impl Outbox,
         now: Now,
     ) -> store::Result<()> {
-        let tenancy = revisions.tenancy();
         while sender.has_room()
-            && let Some((reference, extras)) = self.next_request()
+            && let Some(reference) = self.next_request()
         {
-            if tenancy.is_some_and(|tenancy| !tenancy.enabled) {
-                let refusal = Reply::refusal(&reference, "workspace is disabled");
-                sender.post(&self.topic, &refusal.with_tenancy(tenancy));
+            // It is back, because its reply was too large.
+            if !self.upstream.is_ours(&reference) {
+                self.upstream.retry(&reference, now.steady);
                 continue;
             }
-            let body = self.body(revisions, store, extras.deletions)?;
-            body.stamps.left = revisions.time_left_ms(now);
-            body.stamps
-                .surviving
-                .clone_from(&log.generation().surviving);
-            let ReaderState {
-                position, digest, ..
-            } = log.reader_state(revisions.state().digest);
-            let coverage = Coverage {
-                read_since: log.generation().read_since.clone(),
-                position,
-                digest,
+            let (reply, extras) = self.reply(&reference, revisions, log, store, now)?;
+            self.send(sender, &reply, reference, extras);
+        }
+        let order = self.order.clone();
+        while sender.has_room() && self.upstream.is_due(now.steady) {
+            let send = |time_ms| -> store::Result<()> {
+                let reference = self.upstream.take().unwrap_or_default();
+                let (mut reply, extras) = self.reply(&reference, revisions, log, store, now)?;
+                reply.time_ms = Some(time_ms);
+                self.send(sender, &reply, reference, extras);
+                Ok(())
             };
-            let reply = Reply::to_record(&reference, body.text.clone(), &coverage)
-                .with(
-                    Header::Timestamp,
-                    revisions.last_update_ms().map(clock::iso),
-                )
-                .with(
-                    Header::Stamps,
-                    extras.has_stamps.then(|| to_json(&body.stamps)),
-                )
-                .with_announcement(Some(&log.announcement()))
-                .with_tenancy(tenancy);
-            let sent = Extras {
-                deletions: body.deletions,
-                ..extras
-            };
-            self.send(sender, &reply, reference, sent);
+            match order.reply(|position| log.has_read(position), now, send) {
+                Some(outcome) => outcome?,
+                None => break,
+            }
         }
         Ok(())
+    }
+
+    fn next_request(&self) -> Option<String> {
+        lock(&self.queue).requests.pop_front()
+    }
+
+    /// The record, and what it carries besides the config.
+    fn reply(
+        &mut self,
+        reference: &str,
+        revisions: &Revisions,
+        log: &TopicLog,
+        store: &Store,
+        now: Now,
+    ) -> store::Result<(Outgoing, Extras)> {
+        let extras = lock(&self.queue).extras;
+        let tenancy = revisions.tenancy();
+        if tenancy.is_some_and(|tenancy| !tenancy.enabled) {
+            let refusal = Reply::refusal(reference, "workspace is disabled");
+            return Ok((refusal.with_tenancy(tenancy), extras));
+        }
+        let body = self.body(revisions, store, extras.deletions)?;
+        body.stamps.left = revisions.time_left_ms(now);
+        body.stamps
+            .surviving
+            .clone_from(&log.generation().surviving);
+        let ReaderState {
+            position, digest, ..
+        } = log.reader_state(revisions.state().digest);
+        let coverage = Coverage {
+            read_since: log.generation().read_since.clone(),
+            position,
+            digest,
+        };
+        let reply = Reply::to_record(reference, body.text.clone(), &coverage)
+            .with(
+                Header::Timestamp,
+                revisions.last_update_ms().map(clock::iso),
+            )
+            .with(
+                Header::Stamps,
+                extras.has_stamps.then(|| to_json(&body.stamps)),
+            )
+            .with_announcement(Some(&log.announcement()))
+            .with_tenancy(tenancy);
+        let sent = Extras {
+            deletions: body.deletions,
+            ..extras
+        };
+        Ok((reply, sent))
     }
 
     fn send(&self, sender: &impl Outbox, reply: &Outgoing, reference: String, sent: Extras) {

@@ -20,7 +20,7 @@ pub use process::{Finished, Process, finish};
 pub use rustix::process::Signal;
 pub use serde_json::{Value, json};
 pub use service::Service;
-pub use upstream::UpstreamApi;
+pub use upstream::{UpstreamApi, python_replica};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mdx-config");
 pub const KEY: &str = "behaviorMaxPoints";

@@ -48,3 +48,26 @@ impl UpstreamApi {
         }
     }
 }
+
+/// The app values of a Python replica that has asked under `reference`, after each record that it
+/// applies. It drops a record that is no newer than the last.
+pub fn python_replica(records: &[Record], reference: &str) -> Vec<BTreeMap<String, String>> {
+    let mut steps = Vec::new();
+    let mut values = BTreeMap::new();
+    let mut newest_ms = 0;
+    for record in records {
+        let is_for_it =
+            record.is("upsert") || record.is("upsert-all") && record.reference() == reference;
+        let items = record.body["config"]["app"].as_array();
+        if !is_for_it || record.time_ms <= newest_ms || items.is_none() {
+            continue;
+        }
+        newest_ms = record.time_ms;
+        for item in items.into_iter().flatten() {
+            let text = |field: &str| item[field].as_str().unwrap().to_owned();
+            values.insert(text("name"), text("value"));
+        }
+        steps.push(values.clone());
+    }
+    steps
+}
