@@ -160,15 +160,20 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
         replica.drift_count.saturating_sub(keys.len()),
     ) {
         (Health::Gone, _) => format!(", last seen {}", replica.last_seen),
-        _ if replica.workers.is_none() => ", workers unknown".into(),
+
         _ if keys.is_empty() => String::new(),
         (_, 0) => format!(" in {}", keys.join(", ")),
         (_, more) => format!(" in {} and {more} more", keys.join(", ")),
     };
+    let workers = if replica.workers.is_none() {
+        ", workers unknown"
+    } else {
+        ""
+    };
     output::toned(
         tone(replica.state),
         format_args!(
-            "replica {}: {}{detail}",
+            "replica {}: {}{detail}{workers}",
             replica.id,
             describe_health(replica.state, &replica.unknown)
         ),

@@ -6,15 +6,25 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Fleet, TrackedReplica,
+    Fleet, TrackedReplica, TrackedUpdate,
     liveness::Liveness,
     view::{Finding, Health, ReplicaView, WorkerView},
 };
-use crate::wire::{ReaderState, Status, WorkerStatus};
+use crate::{
+    validation::Address,
+    wire::{Message, ReaderState, Status, WorkerStatus},
+};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct FleetView {
     pub replicas: Vec<ReplicaView>,
+}
+
+/// The keys in which one of upstream's replicas has other values than should run.
+pub(crate) struct UpstreamDrift {
+    /// The first few.
+    pub keys: Vec<Address>,
+    pub count: usize,
 }
 
 /// Replicas that hold the same overrides.
@@ -45,22 +55,48 @@ impl Fleet {
                 .map(|worker| WorkerView::new(worker, worker_finding(worker)));
             replicas.push(self.replica_view(known, finding, workers.collect()));
         }
-        let last_upsert = self.updates.iter().rfind(|update| !update.is_edit);
-        let acked = last_upsert.map_or(0, |update| update.upstream_acks().count());
-        for index in 0..self.upstream_count() {
-            let state = if index < acked && !self.is_topic_unreachable {
-                Health::Current
-            } else {
-                Health::Behind
-            };
-            replicas.push(ReplicaView::upstream(
-                index,
-                state,
-                None,
-                self.upstream_seen_ms(),
-            ));
-        }
+        replicas.extend((0..self.upstream_count()).map(|index| self.upstream_view(index)));
         FleetView { replicas }
+    }
+
+    fn upstream_view(&self, index: usize) -> ReplicaView {
+        let view = |state| ReplicaView::upstream(index, state, None, self.upstream_seen_ms());
+        let acked = self
+            .last_upsert()
+            .map_or(0, |update| update.upstream_acks().count());
+        if index >= acked || self.is_topic_unreachable {
+            return view(Health::Behind);
+        }
+        match self.upstream_drift.get(index) {
+            Some(Some(drift)) if drift.count == 0 => view(Health::Current),
+            Some(Some(drift)) => ReplicaView {
+                drift: drift.keys.clone(),
+                drift_count: drift.count,
+                ..view(Health::Drifted)
+            },
+            _ => ReplicaView {
+                unknown: Some("it has acked, but the service has not compared its values".into()),
+                ..view(Health::Behind)
+            },
+        }
+    }
+
+    fn last_upsert(&self) -> Option<&TrackedUpdate> {
+        self.updates.iter().rfind(|update| !update.is_edit)
+    }
+
+    /// Which of upstream's replicas has sent an ack that has just been [observed](Self::observe).
+    /// `None` for one of ours, and for an ack of any upsert but the last.
+    pub fn upstream_index(&self, ack: &Message) -> Option<usize> {
+        let upsert = self.last_upsert()?;
+        if !ack.is_anonymous() || upsert.reference != ack.reference {
+            return None;
+        }
+        upsert.upstream_acks().count().checked_sub(1)
+    }
+
+    pub fn set_upstream_drift(&mut self, drift: Vec<Option<UpstreamDrift>>) {
+        self.upstream_drift = drift;
     }
 
     fn judge(

@@ -13,6 +13,8 @@ use std::{
 
 #[cfg(feature = "cli")]
 pub(crate) use assessment::FleetView;
+#[cfg(feature = "service")]
+pub(crate) use assessment::UpstreamDrift;
 use liveness::{Heartbeat, Liveness, REMEMBERED, TopicClock};
 pub(crate) use rollout::{Rollout, RolloutState};
 use serde::{Deserialize, Serialize};
@@ -56,6 +58,9 @@ pub(crate) struct Fleet {
     /// Upstream's replicas send no status and no id. All that shows is how many acks an upsert
     /// gets.
     upstream: Option<(usize, Heartbeat)>,
+    /// For each of them that the service has compared with its overrides.
+    #[cfg(feature = "service")]
+    upstream_drift: Vec<Option<UpstreamDrift>>,
     clock: TopicClock,
     /// The topic is out of reach.
     is_topic_unreachable: bool,

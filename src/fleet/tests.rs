@@ -185,6 +185,12 @@ fn upstreams_replicas_are_counted_by_their_acks_and_counted_again_when_one_goes(
     topic.wait_until(60_000);
     let update = topic.upsert("y");
     topic.upstream_ack("y");
+    assert!(topic.fleet.view(None).replicas[0].unknown.is_some());
+    let no_drift = UpstreamDrift {
+        keys: Vec::new(),
+        count: 0,
+    };
+    topic.fleet.set_upstream_drift(vec![Some(no_drift)]);
     assert_eq!(
         (topic.rollout(update), topic.states()),
         (RolloutState::Pending, vec![Health::Current, Health::Behind])

@@ -249,7 +249,7 @@ impl<'a> Message<'a> {
         self.header(Header::Coverage).is_none() && self.header(Header::Tenancy).is_none()
     }
 
-    /// Whether a `request-config` is from one of upstream's replicas, or of release 0.1.0.
+    /// Whether it names no replica. Upstream's never do, nor do those of release 0.1.0 in a request.
     pub fn is_anonymous(&self) -> bool {
         self.header(Header::Replica).is_none()
     }

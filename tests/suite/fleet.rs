@@ -170,27 +170,6 @@ fn a_replica_with_a_slow_heartbeat_is_found_and_counted_as_live() {
 }
 
 #[test]
-fn an_upstream_replica_shows_by_its_acks_and_cannot_take_a_deletion() {
-    let site = Site::new();
-    let (service, mut peer) = (site.serve(&[]), site.peer());
-    let set = Process::start(&mut service.command(&["set", "--wait", "behaviorMaxPoints=1"]));
-    let upsert = peer.nth(0, |record| record.is("upsert"));
-    peer.send(
-        "ack",
-        upsert.reference(),
-        json!({"status": "success", "config": app(KEY, 1), "error": null}).to_string(),
-    );
-    set.wait()
-        .exited(0, "replica upstream-1 has acked; its workers are unknown");
-    service
-        .run("status")
-        .exited(0, "replica upstream-1: current, workers unknown");
-    service
-        .run("delete --wait behaviorMaxPoints")
-        .exited(1, "upstream's replicas cannot delete");
-}
-
-#[test]
 fn a_new_empty_service_wipes_nothing_and_names_the_keys_that_drift() {
     let site = Site::new();
     let (_listener, worker, mut peer) = (site.listen("a"), site.watch("a"), site.peer());

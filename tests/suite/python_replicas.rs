@@ -109,3 +109,62 @@ fn under_sixteen_clients_each_record_is_newer_than_the_last_and_a_request_is_ans
         .filter(|pair| pair[1].time_ms <= pair[0].time_ms);
     assert_eq!(dropped.count(), 0, "of {}", records.len());
 }
+
+/// Sets a key through the service, and acks that as a Python replica that then holds `items`.
+fn set_and_ack(service: &Service, peer: &mut Peer, assignment: &str, items: &[Value]) {
+    let earlier = peer.all("upsert").len();
+    let set = Process::start(&mut service.command(&["set", "--wait", assignment]));
+    let upsert = peer.nth(earlier, |record| record.is("upsert"));
+    let ack = json!({"status": "success", "config": {"app": items, "sensors": []}, "error": null});
+    peer.send("ack", upsert.reference(), ack.to_string());
+    set.wait()
+        .exited(0, "replica upstream-1 has acked; its workers are unknown");
+}
+
+#[test]
+fn a_replica_is_current_only_while_its_ack_shows_the_values_that_should_run() {
+    let site = Site::new();
+    let (service, mut peer) = (site.serve(&[]), site.peer());
+    let current = "replica upstream-1: current, workers unknown";
+    let drifted = "replica upstream-1: drifted in behaviorMaxPoints";
+    set_and_ack(&service, &mut peer, "behaviorMaxPoints=1", &[item(KEY, 1)]);
+    service.run("status").exited(0, current);
+
+    service
+        .run("delete --wait behaviorMaxPoints")
+        .exited(1, "upstream's replicas cannot delete");
+    service.run("status").exited(0, drifted);
+    let service = service.restart(&site, || {});
+    set_and_ack(
+        &service,
+        &mut peer,
+        "trajDistanceStride=2",
+        &[item(KEY, 1), item(OTHER, 2)],
+    );
+    service.run("status").exited(0, drifted);
+    site.run(&["status"])
+        .exited(0, "replica upstream-1: not known");
+
+    // It has restarted on its baseline.
+    set_and_ack(
+        &service,
+        &mut peer,
+        "trajDistanceStride=3",
+        &[item(KEY, 100), item(OTHER, 3)],
+    );
+    service.run("status").exited(0, current);
+    service
+        .run("set --wait --ttl 1h behaviorMaxPoints=4")
+        .exited(1, "or set for a time");
+    service.run("status").exited(0, drifted);
+    service
+        .run("delete --wait behaviorMaxPoints")
+        .exited(1, "cannot delete");
+    service.run("status").exited(0, current);
+
+    // It has restarted again, and has missed every reply.
+    set_and_ack(&service, &mut peer, "behaviorMaxPoints=5", &[item(KEY, 5)]);
+    service
+        .run("status")
+        .exited(0, "drifted in trajDistanceStride");
+}

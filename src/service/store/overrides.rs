@@ -1,6 +1,6 @@
 //! Workspaces, their positions in their topics, and their overrides.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
@@ -41,6 +41,10 @@ pub(in crate::service) struct Metadata {
     pub ends: BTreeMap<i64, i64>,
     /// The latest updates that have not converged: the offset, revision and time of each.
     pub awaited: Vec<(Offset, u64, i64)>,
+    /// The latest overrides that were deleted, each with a hash of its value. Upstream's replicas
+    /// may still run those.
+    #[serde(skip_serializing_if = "VecDeque::is_empty")]
+    pub deleted_values: VecDeque<(Address, u64)>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

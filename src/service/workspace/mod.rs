@@ -12,6 +12,7 @@ mod replier;
 mod revisions;
 mod send_order;
 mod upstream_requests;
+mod upstream_values;
 
 use std::{
     sync::{Arc, RwLock},
@@ -292,9 +293,13 @@ impl Workspace {
             stamp,
             send_time,
         };
+        let state_before = self.state().clone();
         let verdict = self
             .revisions
             .apply(store, arrival, &self.baselines(), now)?;
+        if update.kind == Kind::Edit {
+            self.replicas.on_edit(&state_before, self.revisions.state());
+        }
         let new_revision = (self.revision() != revision_before).then_some(self.revision());
         self.replicas.on_update(
             record.at,
@@ -315,6 +320,8 @@ impl Workspace {
             self.save_with_this_batch();
         }
 
+        self.replicas
+            .compare_upstream(self.revisions.state(), self.revisions.revision());
         let is_look_due = self.replicas.tick(&self.read_status, now);
         if is_look_due {
             let events = self.replicas.look(&self.reader_state(), now);
@@ -348,6 +355,7 @@ impl Workspace {
             log: Some(self.log.to_stored()),
             ends: self.revisions.ends(now),
             awaited: self.replicas.latest_awaited(),
+            deleted_values: self.replicas.deleted_values().clone(),
         };
         store.save_workspace(&self.name, &self.incarnation, self.revision(), &metadata)?;
         self.next_save = now.steady + SAVE_EVERY;

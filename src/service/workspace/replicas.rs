@@ -1,18 +1,19 @@
 //! The service's watch over one workspace's replicas.
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use serde_json::Value;
 
-use super::fleet_events::FleetEvents;
+use super::{fleet_events::FleetEvents, upstream_values::UpstreamValues};
 use crate::{
+    config::State,
     fleet::{Fleet, Identity},
     kafka::{Event, Gap, ReadStatus},
     service::store::Metadata,
     support::clock::Now,
     topic::position::Offset,
-    validation::Verdict,
-    wire::{HEARTBEAT, ReaderState},
+    validation::{Address, Verdict},
+    wire::{HEARTBEAT, Kind, ReaderState},
 };
 
 /// A topic that lacks even the service's own heartbeat for this long takes no records from replicas
@@ -22,6 +23,7 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(7);
 pub(super) struct Replicas {
     fleet: Fleet,
     events: FleetEvents,
+    upstream: UpstreamValues,
     /// See [`LONGEST_SILENCE`].
     is_silent: bool,
     /// Those that were not gone when they were last [noted](Self::note_listeners), each with the
@@ -52,6 +54,7 @@ impl Replicas {
         Self {
             fleet,
             events,
+            upstream: UpstreamValues::load(&stored.deleted_values),
             is_silent: false,
             listeners,
         }
@@ -88,6 +91,12 @@ impl Replicas {
                     self.fleet.on_caught_up(now);
                 }
                 self.fleet.observe(record, now);
+                if let Some(ack) = &record.message
+                    && ack.kind == Kind::Ack
+                    && let Some(index) = self.fleet.upstream_index(ack)
+                {
+                    self.upstream.on_ack(index, ack);
+                }
             }
             Event::Gap(..) | Event::EarlierUpdate(_) | Event::Passed(_) => {}
         }
@@ -104,6 +113,25 @@ impl Replicas {
         self.fleet.describe(at, verdict);
         if let Some(revision) = revision {
             self.events.await_convergence(at, revision, time_ms);
+        }
+    }
+
+    /// See [`UpstreamValues::deleted`].
+    pub fn deleted_values(&self) -> &VecDeque<(Address, u64)> {
+        self.upstream.deleted()
+    }
+
+    pub fn on_edit(&mut self, before: &State, after: &State) {
+        self.upstream.on_edit(before, after);
+    }
+
+    /// Works out what upstream's replicas lack of the overrides at this revision.
+    pub fn compare_upstream(&mut self, overrides: &State, revision: u64) {
+        if self.fleet.upstream_count() == 0 {
+            self.upstream.forget_acks();
+        }
+        if let Some(drift) = self.upstream.compare(overrides, revision) {
+            self.fleet.set_upstream_drift(drift);
         }
     }
 
