@@ -12,6 +12,8 @@ mod orphans;
 mod reader;
 mod reports;
 #[cfg(feature = "listener")]
+mod retention;
+#[cfg(feature = "listener")]
 mod worker_list;
 #[cfg(feature = "listener")]
 mod writer;

@@ -1,4 +1,9 @@
-use std::{fs, path::Path, sync::Arc};
+use std::{
+    fs,
+    path::Path,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use super::{format::commit_name, *};
 use crate::{
@@ -145,21 +150,54 @@ fn a_deletion_gives_upstreams_workers_the_value_beneath() {
 }
 
 #[test]
-fn pruning_bounds_the_directory_and_a_reader_left_behind_loads_the_checkpoint() {
+fn commits_stay_for_an_hour_and_a_reader_left_behind_by_pruning_loads_the_checkpoint() {
     let dir = tempfile::tempdir().unwrap();
     let (mut writer, mut reader) = (open(dir.path()).0, None);
     read(dir.path(), &mut reader);
-    for value in 1..=700 {
+    for value in 1..=699 {
         set(&mut writer, value);
         if value % 50 == 0 {
             renew(&mut writer);
         }
     }
-    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 256 + 4);
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 699 + 4);
+
+    drop(writer);
+    for version in 2..=700 {
+        let minutes = if version <= 300 { 61 } else { 59 };
+        let file = fs::File::open(dir.path().join(commit_name(version))).unwrap();
+        file.set_modified(SystemTime::now() - Duration::from_secs(minutes * 60))
+            .unwrap();
+    }
+    let mut writer = open(dir.path()).0;
+    set(&mut writer, 700);
+    renew(&mut writer);
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 401 + 4);
     assert_eq!(
         read(dir.path(), &mut reader),
         (vec!["700".into()], String::new())
     );
+}
+
+#[test]
+fn the_disk_bound_beats_the_hour_and_no_commit_goes_before_a_checkpoint_covers_it() {
+    let now = SystemTime::now();
+    let old = now - Duration::from_secs(3601);
+    for (bytes, written, covered, kept) in [
+        (500, now, 10_000, 8192),
+        (1 << 20, now, 10_000, 32),
+        (500, old, 10_000, 256),
+        (1 << 20, old, 9_000, 1_000),
+    ] {
+        let mut commits = retention::Retention::default();
+        for version in 1..=10_000 {
+            commits.add(version, bytes, written);
+        }
+        assert_eq!(
+            commits.prune(covered, now),
+            Vec::from_iter(1..=10_000 - kept)
+        );
+    }
 }
 
 #[test]

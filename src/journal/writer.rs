@@ -1,13 +1,12 @@
 //! The one writer of a config directory.
 
 use std::{
-    collections::VecDeque,
     fs, io, mem,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
     thread::JoinHandle,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use super::{
@@ -18,6 +17,7 @@ use super::{
     },
     image::{Base, Image, ListenerImage},
     reader,
+    retention::Retention,
 };
 use crate::{
     config::{Difference, State},
@@ -29,11 +29,6 @@ use crate::{
         text::plain,
     },
 };
-
-/// Commits stay for a while after a checkpoint covers them, because upstream's workers read each
-/// one, some time after its event.
-const KEPT_COMMITS: usize = 256;
-const KEPT_BYTES: u64 = 32 << 20;
 
 /// What the directory held when the listener started.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -65,8 +60,7 @@ pub(crate) struct Writer {
     /// The version and fingerprint of the checkpoint. `None` while the directory does not hold our
     /// state.
     checkpoint: Option<(u64, Fingerprint)>,
-    /// Version and size of each commit file, oldest first.
-    commits: VecDeque<(u64, u64)>,
+    commits: Retention,
     renewal: Option<JoinHandle<io::Result<Renewed>>>,
     /// Renewals of a large state are spaced out, to keep them to a small share of the time.
     next_renewal: Instant,
@@ -106,7 +100,7 @@ impl Writer {
             is_provisional: !fresh,
             must_renew: false,
             checkpoint: None,
-            commits: VecDeque::new(),
+            commits: Retention::default(),
             renewal: None,
             next_renewal: Instant::now(),
         };
@@ -276,7 +270,8 @@ impl Writer {
             self.checkpoint = None;
             return Err(cause);
         }
-        self.commits.push_back((commit.version, bytes.len() as u64));
+        self.commits
+            .add(commit.version, bytes.len() as u64, SystemTime::now());
         self.state = state;
         self.progress.clone_from(progress);
         self.provenance.clone_from(provenance);
@@ -315,7 +310,8 @@ impl Writer {
             .write_atomically(&format::commit_name(version), &bytes)
             .is_ok()
         {
-            self.commits.push_back((version, bytes.len() as u64));
+            self.commits
+                .add(version, bytes.len() as u64, SystemTime::now());
         }
         Ok(())
     }
@@ -389,16 +385,7 @@ impl Writer {
         }
         self.must_renew = false;
         // What follows the checkpoint that is about to become the previous one must stay.
-        let mut bytes: u64 = self.commits.iter().map(|(_, size)| size).sum();
-        let mut pruned = Vec::new();
-        while (self.commits.len() > KEPT_COMMITS || bytes > KEPT_BYTES)
-            && let Some((version, size)) = self
-                .commits
-                .pop_front_if(|(version, _)| *version <= previous)
-        {
-            pruned.push(version);
-            bytes -= size;
-        }
+        let pruned = self.commits.prune(previous, SystemTime::now());
         let directory = self.directory.clone();
         let write = self.checkpoint_writer();
         let renewal = spawn("mdx-checkpoint", move || {
@@ -465,14 +452,13 @@ impl Writer {
             .max(self.state.version);
         self.state = self.state.clone().with_version(newest);
         self.epoch = random_id();
-        let size = |version| {
-            fs::metadata(self.path().join(format::commit_name(version)))
-                .map_or(0, |file| file.len())
-        };
-        self.commits = versions
-            .into_iter()
-            .map(|version| (version, size(version)))
-            .collect();
+        self.commits = Retention::default();
+        for version in versions {
+            if let Ok(file) = fs::symlink_metadata(self.path().join(format::commit_name(version))) {
+                let written = file.modified().unwrap_or(SystemTime::UNIX_EPOCH);
+                self.commits.add(version, file.len(), written);
+            }
+        }
         self.checkpoint = Some(self.checkpoint_writer()()?);
         self.journalled.clone_from(&self.provenance);
         self.must_renew = false;

@@ -240,14 +240,21 @@ fn disk_use_stays_bounded_over_100_000_updates() {
         .as_u64()
         .unwrap();
     assert_eq!(site.get("a", KEY), "100000");
-    // 256 that a checkpoint covers, and at most a second's worth that none does yet.
+    // Records that arrive together share a file. These each make one, of several blocks.
+    let long = |value: u64| sensor("cam", "anomalyClasses", format!("[\"{value:0>60000}\"]"));
+    for value in 0..600 {
+        peer.update(&long(value));
+        peer.seen.clear();
+    }
+    // Those of 32 MiB that a checkpoint covers, and at most a second's worth that none does yet.
     assert!(
-        version > 256 && most < 2000,
+        version > 256 && most < 8192 + 2000,
         "{most} files after {version} commits"
     );
-    peer.update(&app(KEY, 1));
     until("pruning", || {
         peer.update(&app(KEY, fastrand::u32(1..)));
-        site.commits("a").len() <= 300
+        let files = site.commits("a").into_iter();
+        let sizes = files.filter_map(|name| site.path("a").join(name).metadata().ok());
+        sizes.map(|file| file.len()).sum::<u64>() <= 32 << 20
     });
 }
