@@ -41,6 +41,10 @@ pub(super) struct Serve {
     /// Let subscriptions forward to topics that start with this; may be repeated
     #[arg(long, value_name = "PREFIX")]
     forward_prefix: Vec<String>,
+    /// Let scripts on pages of this origin call the service, as scheme://host:port; may be
+    /// repeated. '*' stands for any, and needs --tokens
+    #[arg(long, value_name = "ORIGIN")]
+    allow_origin: Vec<String>,
     #[command(flatten)]
     catalog: CatalogFlag,
     #[command(flatten)]
@@ -57,6 +61,9 @@ impl Serve {
                 .event_limit(self.event_limit);
         if let Some(tokens) = self.tokens {
             settings = settings.tokens(tokens);
+        }
+        for origin in self.allow_origin {
+            settings = settings.allow_origin(origin);
         }
         let stop = Stop::on_signals()?;
         let service = ConfigService::start(

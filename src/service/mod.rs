@@ -62,6 +62,7 @@ impl ConfigService {
             .as_deref()
             .map(http::Tokens::load)
             .transpose()?;
+        let origins = http::Origins::parse(&settings.origins, tokens.is_some())?;
         let store =
             store::Store::open(&settings.data, settings.history_limit, settings.event_limit)?;
         let mut repository = Repository::new(store);
@@ -73,7 +74,10 @@ impl ConfigService {
         let sender = Sender::new(&settings.kafka, writes::KAFKA_TIMEOUT)?;
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
         let service = Arc::new(Service::new(settings, sender, repository));
-        let server = Server::start(service.settings.http, http::router(service.clone(), tokens))?;
+        let server = Server::start(
+            service.settings.http,
+            http::router(service.clone(), tokens, origins),
+        )?;
         let consumer = consumer::TopicConsumer::new(service.clone(), reader);
         let thread = Some(spawn("mdx-service", move || consumer.run())?);
         let is_settled = |workspace: &workspace::Workspace| {

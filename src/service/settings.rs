@@ -13,6 +13,9 @@ use crate::{
     support::error::{Error, Result},
 };
 
+/// That of upstream's API.
+pub(super) const DEFAULT_PORT: u16 = 8081;
+
 /// The settings of a [`ConfigService`](crate::ConfigService).
 #[derive(Debug, Clone, Validate)]
 #[must_use]
@@ -27,6 +30,7 @@ pub struct ServiceSettings {
     #[validate(range(min = 1, message = "must be at least 1"))]
     pub(super) event_limit: u64,
     pub(super) forward_prefixes: Vec<String>,
+    pub(super) origins: Vec<String>,
 }
 
 impl ServiceSettings {
@@ -36,12 +40,13 @@ impl ServiceSettings {
             // The service creates topics itself, so that each has one partition.
             kafka: kafka.set("allow.auto.create.topics", "false"),
             data: data.into(),
-            http: (Ipv4Addr::LOCALHOST, 8081).into(),
+            http: (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into(),
             catalog: Catalog::behavior_analytics(),
             tokens: None,
             history_limit: 10_000,
             event_limit: 100_000,
             forward_prefixes: Vec::new(),
+            origins: Vec::new(),
         }
     }
 
@@ -88,6 +93,13 @@ impl ServiceSettings {
     /// Lets subscriptions forward to topics that start with `prefix`. Without one, none may.
     pub fn forward_prefix(mut self, prefix: impl Into<String>) -> Self {
         self.forward_prefixes.push(prefix.into());
+        self
+    }
+
+    /// Lets scripts on pages of this origin, such as `https://ui.example.com`, call the service. `*`
+    /// stands for any, and needs [`tokens`](Self::tokens).
+    pub fn allow_origin(mut self, origin: impl Into<String>) -> Self {
+        self.origins.push(origin.into());
         self
     }
 

@@ -29,4 +29,5 @@ mod subscriptions;
 mod undo;
 mod updates;
 mod upstream_api;
+mod upstream_clients;
 mod workspaces;

@@ -6,6 +6,7 @@ use axum::http::{HeaderMap, StatusCode, header, uri::Authority};
 use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
+use super::Origins;
 use crate::{
     input::document,
     service::{
@@ -104,10 +105,14 @@ impl Tokens {
 }
 
 /// Says who is asking, or turns them away.
-pub(super) fn identify(tokens: Option<&Tokens>, headers: &HeaderMap) -> ApiResult<Caller> {
+pub(super) fn identify(
+    tokens: Option<&Tokens>,
+    origins: &Origins,
+    headers: &HeaderMap,
+) -> ApiResult<Caller> {
     let time = clock::iso(clock::wall_ms());
     let Some(tokens) = tokens else {
-        check_local(headers)?;
+        check_local(origins, headers)?;
         return Ok(Caller {
             name: None,
             may_write: true,
@@ -139,7 +144,7 @@ pub(super) fn identify(tokens: Option<&Tokens>, headers: &HeaderMap) -> ApiResul
 
 /// With no tokens, being on this machine is the only credential, and the operator's browser must
 /// not lend it to a page from elsewhere.
-fn check_local(headers: &HeaderMap) -> ApiResult<()> {
+fn check_local(origins: &Origins, headers: &HeaderMap) -> ApiResult<()> {
     let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
     let host = text(header::HOST.as_str()).unwrap_or_default();
     let is_loopback = host.parse::<Authority>().is_ok_and(|authority| {
@@ -156,9 +161,12 @@ fn check_local(headers: &HeaderMap) -> ApiResult<()> {
     let is_foreign = text(header::ORIGIN.as_str())
         .is_some_and(|origin| origin.strip_prefix("http://") != Some(host))
         || text("sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none");
-    if is_foreign {
+    let is_allowed = headers
+        .get(header::ORIGIN)
+        .is_some_and(|origin| origins.allow(origin));
+    if is_foreign && !is_allowed {
         Err(ApiError::forbidden(
-            "requests from pages of another origin are refused",
+            "requests from pages of another origin are refused, unless --allow-origin names it",
         ))
     } else {
         Ok(())

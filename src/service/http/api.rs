@@ -16,6 +16,7 @@ use serde_json::{Value, json};
 use super::{
     Context,
     access::{Access, identify},
+    body::{decompress, read_body},
 };
 use crate::{
     input::document,
@@ -27,9 +28,6 @@ use crate::{
     support::text::clip,
     topic::workspace::{self, REGISTRY, TEMPLATE},
 };
-
-/// As in upstream's API.
-const BODY_BYTES: usize = 50 << 20;
 
 /// Whose business an operation is.
 #[derive(Clone, Copy, PartialEq)]
@@ -51,6 +49,8 @@ pub(super) struct Operation {
     pub summary: &'static str,
     pub success: StatusCode,
     pub content_type: &'static str,
+    /// Not for a path whose last part, left out, would make it another route's.
+    pub takes_trailing_slash: bool,
 }
 
 impl Operation {
@@ -69,6 +69,7 @@ impl Operation {
             summary,
             success: StatusCode::OK,
             content_type: "application/json",
+            takes_trailing_slash: false,
         }
     }
 
@@ -159,10 +160,14 @@ impl Api {
             self.describe::<Q, B, R>(&operation, &path);
             let filter =
                 MethodFilter::try_from(operation.method.clone()).unwrap_or(MethodFilter::GET);
+            let with_slash = operation.takes_trailing_slash.then(|| format!("{path}/"));
             let operation = operation.clone();
             let handler =
                 move |State(context), request| handle(context, operation.clone(), request, work);
-            self.router = std::mem::take(&mut self.router).route(&path, on(filter, handler));
+            for path in std::iter::once(path).chain(with_slash) {
+                self.router =
+                    std::mem::take(&mut self.router).route(&path, on(filter, handler.clone()));
+            }
         }
     }
 
@@ -263,6 +268,7 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
         if call.workspace == TEMPLATE && call.caller.may_write {
             call.service.ensure_template()?;
         }
+        let body = decompress(&call.headers, body)?;
         work(
             call,
             query,
@@ -281,7 +287,7 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
 
 /// Runs before the body is read, so that a caller without a token cannot make the service hold one.
 async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> ApiResult<Call> {
-    let caller = identify(context.tokens.as_deref(), &parts.headers)?;
+    let caller = identify(context.tokens.as_deref(), &context.origins, &parts.headers)?;
     caller.check_access(operation.access)?;
     let parameters = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
     let Path(parameters) = parameters.map_err(|cause| ApiError::bad_request(cause.body_text()))?;
@@ -317,37 +323,6 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
         headers: std::mem::take(&mut parts.headers),
         parameters,
     })
-}
-
-async fn read_body(headers: &HeaderMap, body: axum::body::Body) -> ApiResult<axum::body::Bytes> {
-    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
-    let too_large = || {
-        ApiError::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format_args!(
-                "the body must arrive whole and be at most {} MiB",
-                BODY_BYTES >> 20
-            ),
-        )
-    };
-    let length = text(header::CONTENT_LENGTH).and_then(|length| length.parse::<u64>().ok());
-    if length.is_some_and(|length| length > BODY_BYTES as u64) {
-        return Err(too_large());
-    }
-    let body = axum::body::to_bytes(body, BODY_BYTES)
-        .await
-        .map_err(|_| too_large())?;
-    // A form cannot send this type, so a browser too old to name its origin cannot write either.
-    let media_type =
-        text(header::CONTENT_TYPE).map(|value| value.split(';').next().unwrap_or(value).trim());
-    if media_type.map_or(!body.is_empty(), |media_type| {
-        !media_type.eq_ignore_ascii_case("application/json")
-    }) {
-        return Err(ApiError::bad_request(
-            "send the body with Content-Type: application/json",
-        ));
-    }
-    Ok(body)
 }
 
 impl IntoResponse for ApiError {

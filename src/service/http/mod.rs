@@ -2,7 +2,9 @@
 
 mod access;
 mod api;
+mod body;
 mod console;
+mod origins;
 mod routes;
 mod server;
 mod streams;
@@ -20,6 +22,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
+pub(super) use origins::Origins;
 pub(crate) use server::Server;
 
 use super::{api_error::ApiError, model::Nothing, shared::Service};
@@ -32,6 +35,7 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 struct Context {
     service: Arc<Service>,
     tokens: Option<Arc<Tokens>>,
+    origins: Origins,
 }
 
 fn api() -> Api {
@@ -66,7 +70,7 @@ pub(crate) fn openapi() -> serde_json::Value {
     api().document()
 }
 
-pub(super) fn router(service: Arc<Service>, tokens: Option<Tokens>) -> Router {
+pub(super) fn router(service: Arc<Service>, tokens: Option<Tokens>, origins: Origins) -> Router {
     // The probes say one word each, and so need no token.
     let is_ready = async |State(Context { service, .. })| {
         server::probe(
@@ -75,9 +79,10 @@ pub(super) fn router(service: Arc<Service>, tokens: Option<Tokens>) -> Router {
                 .unwrap_or(false),
         )
     };
-    api()
+    let mut router = api()
         .router
         .merge(console::router())
+        .merge(upstream::probe())
         .route(
             "/healthz",
             get(async |State(Context { service, .. })| {
@@ -93,12 +98,15 @@ pub(super) fn router(service: Arc<Service>, tokens: Option<Tokens>) -> Router {
                 StatusCode::METHOD_NOT_ALLOWED,
                 "this route does not take that method",
             )
-        })
-        .layer(map_response(harden))
-        .with_state(Context {
-            service,
-            tokens: tokens.map(Arc::new),
-        })
+        });
+    if let Some(cors) = origins.layer() {
+        router = router.layer(cors);
+    }
+    router.layer(map_response(harden)).with_state(Context {
+        service,
+        tokens: tokens.map(Arc::new),
+        origins,
+    })
 }
 
 async fn harden(mut response: Response) -> Response {

@@ -3,6 +3,7 @@
 #[cfg(feature = "cli")]
 use std::sync::Arc;
 use std::{
+    io,
     net::{SocketAddr, TcpListener},
     thread::JoinHandle,
     time::Duration,
@@ -19,9 +20,12 @@ use tokio::sync::oneshot;
 
 #[cfg(feature = "cli")]
 use crate::listener::ConfigListener;
-use crate::support::{
-    error::{Error, Result},
-    sync::{join, spawn},
+use crate::{
+    service::settings::DEFAULT_PORT,
+    support::{
+        error::{Error, Result},
+        sync::{join, spawn},
+    },
 };
 
 /// How long requests under way get to finish. Streams never do.
@@ -36,7 +40,17 @@ pub(crate) struct Server {
 
 impl Server {
     pub(in crate::service) fn start(address: SocketAddr, router: Router) -> Result<Self> {
-        let failed = |cause| Error::system(format_args!("cannot serve HTTP at {address}: {cause}"));
+        let failed = |cause: io::Error| {
+            let advice =
+                if cause.kind() == io::ErrorKind::AddrInUse && address.port() == DEFAULT_PORT {
+                    "; upstream's API uses this port too, so beside it give another with --http"
+                } else {
+                    ""
+                };
+            Error::system(format_args!(
+                "cannot serve HTTP at {address}: {cause}{advice}"
+            ))
+        };
         let socket = TcpListener::bind(address).map_err(failed)?;
         let address = socket
             .set_nonblocking(true)
@@ -92,7 +106,7 @@ async fn serve(
     socket: TcpListener,
     router: Router,
     stopped: oneshot::Receiver<()>,
-) -> std::io::Result<()> {
+) -> io::Result<()> {
     use axum::serve::ListenerExt;
     let socket =
         tokio::net::TcpListener::from_std(socket)?.tap_io(|stream| drop(stream.set_nodelay(true)));

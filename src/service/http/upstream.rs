@@ -1,15 +1,22 @@
-//! The two routes of upstream's API, with its bodies and status codes.
+//! The routes of upstream's API, with its bodies and status codes.
+
+use std::sync::atomic::Ordering;
 
 use axum::{
-    Json as Body,
+    Json as Body, Router,
+    extract::State,
     http::{Method, StatusCode},
     response::IntoResponse,
+    routing::get,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 
-use super::api::{Api, Call, Operation, RouteScope};
+use super::{
+    Context,
+    api::{Api, Call, Operation, RouteScope},
+};
 use crate::{
     input::json::Json,
     service::{
@@ -51,53 +58,72 @@ struct SubmissionStatus {
     timestamp: String,
 }
 
+fn operation(method: Method, path: &'static str, summary: &'static str) -> Operation {
+    Operation {
+        takes_trailing_slash: true,
+        ..Operation::new(method, path, summary).scope(RouteScope::Service)
+    }
+}
+
+/// The API's health check, which needs no token.
+pub(super) fn probe() -> Router<Context> {
+    let is_alive = async |State(Context { service, .. })| {
+        let is_alive = !service.stop.load(Ordering::SeqCst);
+        let status = if is_alive {
+            StatusCode::OK
+        } else {
+            StatusCode::SERVICE_UNAVAILABLE
+        };
+        (status, Body(json!({"isAlive": is_alive})))
+    };
+    Router::new()
+        .route("/livez", get(is_alive))
+        .route("/livez/", get(is_alive))
+}
+
 pub(super) fn add(api: &mut Api) {
-    let update = Operation::new(
+    let update = operation(
         Method::POST,
         "/config/update/{docType}",
         "Send a patch without waiting for an ack",
     );
-    api.add_raw::<AnyQuery, Patch, Submitted>(
-        update.scope(RouteScope::Service).creates(),
-        |call, _, body| Ok(Body(submit(&call, body)?).into_response()),
-    );
-    let status = Operation::new(
+    api.add_raw::<AnyQuery, Patch, Submitted>(update.creates(), |call, _, body| {
+        Ok(Body(submit(&call, body)?).into_response())
+    });
+    let status = operation(
         Method::GET,
         "/config/update/status/{docType}/{referenceId}",
         "The first ack of a patch",
     );
-    api.add(
-        status.scope(RouteScope::Service),
-        |call, _: AnyQuery, _: Nothing| {
-            check_doc_type(call)?;
-            let reference = call.parameter("referenceId");
-            let found = call
-                .service
-                .repository()
-                .store()
-                .submission(reference, clock::wall_ms())?;
-            let found = found.ok_or_else(|| {
-                ApiError::bad_request(format_args!(
-                    "no update has the reference id {}",
-                    quote(reference)
-                ))
-            })?;
-            let config = found
-                .config
-                .and_then(|config| RawValue::from_string(config).ok());
-            let status = found.status;
-            let error = found.error;
-            let timestamp = clock::iso(found.time_ms);
-            Ok(SubmissionStatus {
-                reference_id: reference.into(),
-                doc_type: DOC_TYPE,
-                status,
-                config,
-                error,
-                timestamp,
-            })
-        },
-    );
+    api.add(status, |call, _: AnyQuery, _: Nothing| {
+        check_doc_type(call)?;
+        let reference = call.parameter("referenceId");
+        let found = call
+            .service
+            .repository()
+            .store()
+            .submission(reference, clock::wall_ms())?;
+        let found = found.ok_or_else(|| {
+            ApiError::bad_request(format_args!(
+                "no update has the reference id {}",
+                quote(reference)
+            ))
+        })?;
+        let config = found
+            .config
+            .and_then(|config| RawValue::from_string(config).ok());
+        let status = found.status;
+        let error = found.error;
+        let timestamp = clock::iso(found.time_ms);
+        Ok(SubmissionStatus {
+            reference_id: reference.into(),
+            doc_type: DOC_TYPE,
+            status,
+            config,
+            error,
+            timestamp,
+        })
+    });
 }
 
 fn check_doc_type(call: &Call) -> ApiResult<()> {
