@@ -11,6 +11,7 @@ mod export;
 mod flags;
 mod get;
 mod history;
+mod import;
 mod keys;
 mod listen;
 mod output;
@@ -107,6 +108,11 @@ enum Command {
         after_help = "Example:\n  mdx-config export --server http://127.0.0.1:8081 > overrides.json"
     )]
     Export(export::Export),
+    /// Ask upstream's API for its stored config, and store what is not just the baseline
+    #[command(
+        after_help = "Example:\n  mdx-config import --server http://127.0.0.1:8082 --dry-run"
+    )]
+    Import(import::Import),
     /// Delete overrides, so that the baseline stands again
     #[command(
         after_help = "Examples:\n  mdx-config delete --server http://127.0.0.1:8081 --wait \
@@ -252,6 +258,7 @@ fn run(command: Command) -> Result {
         Command::Rollback(command) => command.run(),
         Command::Revert(command) => command.run(),
         Command::Export(command) => command.run(),
+        Command::Import(command) => command.run(),
         Command::Status(command) => command.run(),
         Command::Resync(command) => command.run(),
         Command::History(command) => command.run(),

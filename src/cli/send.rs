@@ -59,6 +59,10 @@ impl Writing {
         }
     }
 
+    pub fn timeout(&self) -> Option<Duration> {
+        self.waiting.timeout
+    }
+
     pub fn through(
         &self,
         client: &Client,

@@ -136,6 +136,12 @@ impl Baseline {
         self.items.sensors.iter().map(|sensor| &*sensor.id)
     }
 
+    /// Its `app` and `sensors`.
+    #[cfg(feature = "cli")]
+    pub(crate) fn items(&self) -> &Patch {
+        &self.items
+    }
+
     /// An error about this file.
     pub(crate) fn error(&self, message: impl fmt::Display) -> Error {
         let error = Error::input(message);

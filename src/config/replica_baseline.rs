@@ -47,7 +47,10 @@ pub(crate) struct ReplicaBaseline {
 impl ReplicaBaseline {
     /// The replica runs on it, so a value that this catalog refuses is kept as text.
     pub fn parse(text: &str, catalog: &Catalog) -> Result<Self> {
-        let items = read_items(&Json::parse(text)?, &mut Vec::new()).map_err(Error::input)?;
+        let json = Json::parse(text)?;
+        json.fields()
+            .ok_or_else(|| Error::input("it must be a JSON object"))?;
+        let items = read_items(&json, &mut Vec::new()).map_err(Error::input)?;
         let mut refused = Patch::new();
         let accepted = baseline_layer(&items, catalog, |sensor, name, value, _| {
             refused.push(sensor, name, value);

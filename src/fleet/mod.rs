@@ -389,7 +389,7 @@ impl Fleet {
     }
 
     /// The digest of the overrides of each replica whose last status reflects every update.
-    #[cfg(feature = "cli")]
+    #[cfg(feature = "service")]
     pub fn digests(&self) -> BTreeMap<Identity, String> {
         let statuses = self
             .statuses()

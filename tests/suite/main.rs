@@ -17,6 +17,7 @@ mod fleet;
 mod generated;
 mod going_back;
 mod harness;
+mod import;
 mod inputs;
 mod operating;
 mod outages;

@@ -129,7 +129,7 @@ impl FleetBaselines {
             .any(|group| matches!(group.baseline, Err(Unknown::Awaited)))
     }
 
-    pub(super) fn known(&self) -> impl Iterator<Item = &State> {
+    pub fn known(&self) -> impl Iterator<Item = &State> {
         self.groups.iter().filter_map(Group::state)
     }
 

@@ -261,6 +261,14 @@ pub(super) fn config(api: &mut Api) {
         },
     );
     api.add(
+        post(
+            "/v1/import",
+            "Store what upstream's API has that is not just the baseline",
+        )
+        .scope(RouteScope::Service),
+        |call, options, request| call.service.import(call.write(options)?, &request),
+    );
+    api.add(
         get("/history", "List changes, newest first"),
         |call, query, _: Nothing| call.service.history(&call.workspace, query),
     );

@@ -215,6 +215,16 @@ pub(crate) struct RevertRequest {
     pub revision: u64,
 }
 
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub(crate) struct ImportRequest {
+    /// The `app` and `sensors` of the baseline file. Without it, those of the live replicas count.
+    #[schemars(with = "Option<Patch>")]
+    pub baseline: Option<Box<RawValue>>,
+    /// How long to wait for the API's reply: 15 s unless given, and 40 s at most.
+    pub timeout_ms: Option<u64>,
+}
+
 /// Stands for the reference of the last update that made a revision.
 pub(crate) const LATEST: &str = "latest";
 

@@ -3,6 +3,7 @@
 mod changes;
 mod effective;
 mod history;
+mod import;
 mod reads;
 mod subscriptions;
 mod workspaces;

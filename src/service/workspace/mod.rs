@@ -3,6 +3,7 @@
 //! A batch is: any number of [`Workspace::on_event`], then [`Workspace::before_commit`], then the
 //! database's commit, then [`Workspace::after_commit`].
 
+mod api_replies;
 mod baselines;
 mod fleet_events;
 mod log;
@@ -20,6 +21,7 @@ use std::{
 };
 
 use self::{
+    api_replies::ApiReplies,
     baselines::Baselines,
     log::TopicLog,
     notifier::Notifier,
@@ -59,6 +61,7 @@ pub(super) struct Workspace {
     replicas: Replicas,
     baselines: Baselines,
     replier: Replier,
+    api_replies: ApiReplies,
     notifier: Notifier,
     write_lock: Arc<RwLock<()>>,
     meter: Meter,
@@ -86,6 +89,7 @@ impl Workspace {
             replicas: Replicas::load(&stored.metadata, now),
             baselines: Baselines::default(),
             replier: Replier::new(&stored.name, &topic),
+            api_replies: ApiReplies::default(),
             notifier: Notifier::new(stored.revision, now.steady),
             write_lock: Arc::default(),
             meter: Meter::default(),
@@ -157,6 +161,10 @@ impl Workspace {
     /// Every update of ours goes to the topic through this.
     pub fn send_order(&self) -> Arc<SendOrder> {
         self.replier.order().clone()
+    }
+
+    pub fn api_replies(&self) -> &ApiReplies {
+        &self.api_replies
     }
 
     pub fn reader_state(&self) -> ReaderState {
@@ -254,7 +262,10 @@ impl Workspace {
                 store.answer_submission(message, record.seen_ms(now.wall_ms))?;
             }
             Kind::RequestConfig => self.replier.on_request(message, is_awaited, now),
-            Kind::UpsertAll if is_awaited => self.replier.on_reply(record, message, &self.log, now),
+            Kind::UpsertAll if is_awaited => {
+                self.api_replies.on_reply(message);
+                self.replier.on_reply(record, message, &self.log, now);
+            }
             Kind::Status => self.baselines.look_soon(),
             Kind::Baseline => {
                 if let Some(part) = message.json() {

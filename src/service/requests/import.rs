@@ -1,0 +1,213 @@
+//! Taking over the config that upstream's API has stored.
+
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use foldhash::HashSet;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::{
+    effective::Running,
+    writes::{Basis, Write},
+};
+use crate::{
+    catalog::{Scope, Value},
+    config::{Layers, ReplicaBaseline, State},
+    journal::random_id,
+    service::{
+        api_error::{ApiError, ApiResult},
+        model::{ChangeResult, ImportRequest, Names, Plan},
+        shared::Service,
+        store::KEPT_DELETIONS,
+    },
+    support::text::clip,
+    validation::{Address, Edit, Outcome, Patch, allowlisted, parsed},
+    wire::{Outgoing, REPLICA_PREFIX},
+};
+
+/// As long as upstream's replicas wait.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
+/// Clients wait a minute for an answer.
+const LONGEST_REPLY_TIMEOUT: Duration = Duration::from_secs(40);
+
+/// What becomes of the values in the API's config that are not just the baseline.
+#[derive(Default)]
+struct Selection {
+    taken: Patch,
+    /// The service has read an update of these, and the API may not have.
+    superseded: Names,
+    refused: Names,
+}
+
+impl Service {
+    pub fn import(&self, mut write: Write, request: &ImportRequest) -> ApiResult<ChangeResult> {
+        let catalog = &self.settings.catalog;
+        let given = request.baseline.as_ref();
+        let given = given
+            .map(|baseline| ReplicaBaseline::parse(baseline.get(), catalog))
+            .transpose()?;
+        let timeout = request
+            .timeout_ms
+            .map_or(REPLY_TIMEOUT, Duration::from_millis);
+        let stored = self.ask_api(timeout.min(LONGEST_REPLY_TIMEOUT))?;
+        write.explain_as("import from upstream's API".into());
+        self.write(&write, Basis::RunningValues, |running| {
+            let Some(stored) = &stored else {
+                let mut plan = Plan::of_edit(Edit::default(), &running.overrides);
+                plan.warnings.push("upstream's API has stored no config".into());
+                return Ok(plan);
+            };
+            let baselines: Vec<&State> = match &given {
+                Some(baseline) => vec![&baseline.state],
+                None => running.baselines.known().collect(),
+            };
+            if baselines.is_empty() {
+                let why = Vec::from_iter(running.baselines.unknown()).join("; ");
+                return Ok(Plan::refused(format!(
+                    "{why}. The API's config has the baseline in it, so give the file with --baseline"
+                )));
+            }
+            self.plan_import(&stored.state, &baselines, running)
+        })
+    }
+
+    /// The API's config, which is read as a baseline is because it has one in it.
+    fn ask_api(&self, timeout: Duration) -> ApiResult<Option<ReplicaBaseline>> {
+        #[derive(Deserialize)]
+        struct Body {
+            status: Option<Outcome>,
+            config: Option<Box<RawValue>>,
+            error: Option<String>,
+        }
+        self.await_topic("")?;
+        let reference = format!("{REPLICA_PREFIX}{}", random_id());
+        let awaited = self
+            .repository()
+            .workspace("")?
+            .api_replies()
+            .expect(&reference);
+        let topic = &self.settings.kafka.topic;
+        self.sender
+            .deliver(topic, &Outgoing::request_config(&reference, "import"))
+            .map_err(|cause| {
+                ApiError::unavailable(format_args!("Kafka did not confirm the request: {cause}"))
+            })?;
+        let body = self.wait(timeout, |_| Ok(awaited.take()))?.ok_or_else(|| {
+            ApiError::unavailable(format_args!(
+                "nothing was imported: upstream's API did not answer on the topic {topic} within \
+                 {timeout:?}; it is not running, or has stalled and needs a minute or two"
+            ))
+        })?;
+        let unusable = |cause: &dyn std::fmt::Display| {
+            let cause = cause.to_string();
+            ApiError::new(
+                StatusCode::BAD_GATEWAY,
+                format_args!(
+                    "nothing was imported: upstream's API sent no usable config: {}",
+                    clip(&cause, 1000)
+                ),
+            )
+        };
+        let Body {
+            status,
+            config,
+            error,
+        } = serde_json::from_slice(&body).map_err(|cause| unusable(&cause))?;
+        if status == Some(Outcome::Failure) {
+            return Err(unusable(&error.as_deref().unwrap_or("no cause given")));
+        }
+        config
+            .map(|config| ReplicaBaseline::parse(config.get(), &self.settings.catalog))
+            .transpose()
+            .map_err(|cause| unusable(&cause))
+    }
+
+    fn plan_import(
+        &self,
+        stored: &State,
+        baselines: &[&State],
+        running: &Running,
+    ) -> ApiResult<Plan> {
+        let overrides = &running.overrides;
+        let deleted = self.repository().store().deleted("", KEPT_DELETIONS)?;
+        let Selection {
+            taken,
+            superseded,
+            refused,
+        } = select(stored, baselines, overrides, &deleted.into_iter().collect());
+        let edit = Edit {
+            set: taken,
+            ..Edit::default()
+        };
+        let mut plan = Plan::of_edit(edit, overrides);
+        if superseded.count > 0 {
+            plan.warnings.push(format!(
+                "left as they are, since the service has read an update of them that the API may \
+                 lack: {superseded}"
+            ));
+        }
+        if refused.count > 0 {
+            plan.warnings.push(format!(
+                "left out, since no update may set them so, though they differ from the baseline: \
+                 {refused}"
+            ));
+        }
+        let after = overrides.after(&mut plan.verdict);
+        let digest = format!("{:016x}", after.digest);
+        let digests = self.repository().workspace("")?.fleet().digests();
+        let others = digests.iter().filter(|(_, theirs)| **theirs != digest);
+        let others: Names = others.map(|(identity, _)| &*identity.replica).collect();
+        if others.count > 0 {
+            plan.warnings.push(format!(
+                "the overrides of {others} are not those that the service has after this import; \
+                 the API's copy may be out of date, so compare with `get --dir`"
+            ));
+        }
+        Ok(plan)
+    }
+}
+
+fn select(
+    stored: &State,
+    baselines: &[&State],
+    overrides: &State,
+    deleted: &HashSet<Address>,
+) -> Selection {
+    let mut selection = Selection::default();
+    for (sensor, layers) in stored.cells() {
+        let (sensor, name) = (sensor.map(|id| &**id), layers.key.name());
+        let Some(value) = &layers.baseline else {
+            continue;
+        };
+        let text = &*value.text;
+        let has_it = |baseline: &&State| {
+            baseline
+                .layers(sensor, name)
+                .and_then(Layers::baseline_text)
+                == Some(text)
+        };
+        let held = overrides.layers(sensor, name).and_then(Layers::set_text);
+        let is_only_baseline =
+            held.is_none() && (is_from_environment(value) || baselines.iter().all(has_it));
+        if is_only_baseline || held == Some(text) {
+            continue;
+        }
+        let key = Address::new(sensor, name);
+        let accepted = allowlisted(&overrides.catalog, Scope::of(sensor), name)
+            .and_then(|key| parsed(key, text));
+        if held.is_some() || deleted.contains(&key) || overrides.dormant.contains_key(&key) {
+            selection.superseded.push(&key.to_string());
+        } else if accepted.is_err() {
+            selection.refused.push(&key.to_string());
+        } else {
+            selection.taken.push(sensor, name, text);
+        }
+    }
+    selection
+}
+
+/// Only a baseline can have `$NAME` for a boolean.
+fn is_from_environment(value: &Value) -> bool {
+    value.parsed.get::<bool>().is_some() && value.text.starts_with('$')
+}
