@@ -57,6 +57,9 @@ mod support;
 mod topic;
 mod validation;
 
+#[cfg(feature = "listener")]
+#[doc(hidden)]
+pub mod binding;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;

@@ -10,6 +10,8 @@ mod mistakes;
 mod rule;
 mod scalars;
 mod structured;
+#[cfg(feature = "listener")]
+mod typed;
 mod value;
 mod value_types;
 
@@ -23,6 +25,8 @@ use mistakes::Mistakes;
 pub(crate) use rule::Form;
 pub use rule::Rule;
 pub(crate) use scalars::is_integer;
+#[cfg(feature = "listener")]
+pub use typed::Typed;
 pub(crate) use value::{Parsed, Value};
 
 use crate::support::{

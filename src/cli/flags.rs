@@ -9,11 +9,12 @@ use clap::Args;
 
 use super::{Failure, Result};
 use crate::{
-    catalog::Catalog, input::document, journal::default_dir, kafka::KafkaSettings,
+    catalog::Catalog,
+    input::document,
+    journal::default_dir,
+    kafka::{KafkaSettings, settings_in_environment},
     topic::workspace::workspace_dir,
 };
-
-const SETTING_PREFIX: &str = "MDX_CONFIG_KAFKA_";
 
 #[derive(Args)]
 pub(super) struct Json {
@@ -121,14 +122,8 @@ impl Kafka {
         if let Some(workspace) = workspace {
             settings = settings.workspace(workspace);
         }
-        for (name, value) in std::env::vars_os() {
-            if let (Some(name), Some(value)) = (
-                name.to_str()
-                    .and_then(|name| name.strip_prefix(SETTING_PREFIX)),
-                value.to_str(),
-            ) {
-                settings = settings.set(name.to_lowercase().replace('_', "."), value);
-            }
+        for (name, value) in settings_in_environment() {
+            settings = settings.set(name, value);
         }
         // Split here rather than by clap, whose error would repeat what may be a password.
         self.settings.iter().try_fold(settings, |settings, pair| {

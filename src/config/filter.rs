@@ -93,7 +93,7 @@ impl Filter {
         self
     }
 
-    #[cfg(feature = "cli")]
+    #[cfg(feature = "listener")]
     pub(crate) fn by_text(self) -> Self {
         Self {
             by_text: true,
@@ -102,7 +102,7 @@ impl Filter {
     }
 
     /// Notes each key and prefix that can never be selected, which is nearly always a slip.
-    pub(super) fn check(&self, state: &State) {
+    pub(crate) fn check(&self, state: &State) {
         let catalog = &state.catalog;
         let names = || {
             // A baseline may have names of its own. They are looked at only if the catalog has no
@@ -167,6 +167,20 @@ impl Filter {
             })
     }
 
+    /// What a handler gets that has last seen `before`, or that has not been called yet.
+    pub(crate) fn changes_since<'a>(
+        &self,
+        before: Option<&'a State>,
+        now: &'a State,
+    ) -> Vec<Change<'a>> {
+        match before {
+            Some(before) => self
+                .changes(before, now, &before.differences(now))
+                .collect(),
+            None => self.all_that_is_set(now),
+        }
+    }
+
     pub(super) fn sees_a_change(&self, before: &State, after: &State) -> bool {
         self.changes(before, after, &before.differences(after))
             .next()
@@ -174,7 +188,7 @@ impl Filter {
     }
 
     /// What is set now, as a handler's first call gets it.
-    pub(super) fn all_that_is_set<'a>(&self, state: &'a State) -> Vec<Change<'a>> {
+    fn all_that_is_set<'a>(&self, state: &'a State) -> Vec<Change<'a>> {
         let all = state.cells().map(|(sensor, layers)| Change {
             sensor: sensor.map(|id| &**id),
             name: layers.key.name(),

@@ -89,13 +89,7 @@ impl Handler {
 
     fn call(&self, turn: &mut Turn, now: Arc<State>) {
         let before = turn.seen.replace(now.clone());
-        let changes = match &before {
-            Some(before) => self
-                .filter
-                .changes(before, &now, &before.differences(&now))
-                .collect(),
-            None => self.filter.all_that_is_set(&now),
-        };
+        let changes = self.filter.changes_since(before.as_deref(), &now);
         if self.active.load(Ordering::SeqCst) && (before.is_none() || !changes.is_empty()) {
             catch_panic("a config handler", || {
                 (turn.callback)(&Snapshot::of(now.clone()), &changes);

@@ -31,9 +31,9 @@ pub(crate) use reader::{FetchState, Step};
 pub(crate) use sender::Sender;
 #[cfg(all(test, feature = "cli"))]
 pub(crate) use sender::Watermarks;
-pub use settings::KafkaSettings;
 #[cfg(feature = "service")]
 pub(crate) use settings::check_topic;
+pub use settings::{KafkaSettings, settings_in_environment};
 
 /// Drops Kafka clients, but waits only so long: librdkafka can linger on a name look-up or a broker
 /// that does not answer.

@@ -13,6 +13,7 @@ use crate::{
 
 const DEFAULT_BROKERS: &str = "localhost:9092";
 const DEFAULT_TOPIC: &str = "mdx-notification";
+const SETTING_PREFIX: &str = "MDX_CONFIG_KAFKA_";
 
 /// The brokers, the topic, and any librdkafka settings.
 #[derive(Clone)]
@@ -126,6 +127,18 @@ impl KafkaSettings {
         check_topic(&topic)?;
         Ok(topic)
     }
+}
+
+/// The librdkafka settings that variables give: `MDX_CONFIG_KAFKA_SASL_PASSWORD` is `sasl.password`.
+pub fn settings_in_environment() -> Vec<(String, String)> {
+    let settings = std::env::vars_os().filter_map(|(name, value)| {
+        let name = name.to_str()?.strip_prefix(SETTING_PREFIX)?;
+        Some((
+            name.to_lowercase().replace('_', "."),
+            value.into_string().ok()?,
+        ))
+    });
+    settings.collect()
 }
 
 pub(crate) fn check_topic(topic: &str) -> Result<()> {

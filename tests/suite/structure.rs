@@ -8,7 +8,7 @@ use std::{
 use crate::harness::project;
 
 /// Lowest first.
-const LAYERS: [&str; 16] = [
+const LAYERS: [&str; 17] = [
     "support",
     "input",
     "topic",
@@ -23,6 +23,7 @@ const LAYERS: [&str; 16] = [
     "fleet",
     "kafka",
     "listener",
+    "binding",
     "service",
     "cli",
 ];
