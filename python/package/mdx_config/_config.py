@@ -1,0 +1,136 @@
+"""What a monitor and a listener share: reads, handlers and closing."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from types import TracebackType
+from typing import NoReturn, Self, TypeVar, overload
+
+from . import _native
+from ._handlers import Handler, Handlers, Registration
+from ._process import process
+from ._snapshot import Snapshot
+
+H = TypeVar("H", bound=Handler)
+
+
+class Config:
+    """A process's live config: a `Monitor` or a `Listener`. Any thread may use it.
+
+    It runs until it is closed, or its ``with`` block or the process ends. After that, `snapshot`
+    gives the last config.
+    """
+
+    def __init__(self, native: _native.Config, dir: Path) -> None:
+        self._dir = dir
+        self._feeder: _native.Monitor | _native.Listener | None = None
+        self._use(native)
+
+    def _use(self, native: _native.Config) -> None:
+        self._native = native
+        self._snapshot = Snapshot(native.snapshot())
+        self._handlers = Handlers(native, self.snapshot)
+
+    def _run(self, feeder: _native.Monitor | _native.Listener) -> None:
+        self._feeder = feeder
+        process.add(self)
+
+    @property
+    def dir(self) -> Path:
+        """The config directory."""
+        return self._dir
+
+    def snapshot(self) -> Snapshot:
+        """The config as it is now. It never changes, so take one for each frame or batch."""
+        snapshot = self._snapshot
+        if not self._native.is_at(snapshot._native):
+            snapshot = self._snapshot = Snapshot(self._native.snapshot())
+        return snapshot
+
+    @overload
+    def on_change(self, handler: H, /) -> H: ...
+    @overload
+    def on_change(
+        self, *keys: str, prefix: str | Iterable[str] = (), sensor: str | Iterable[str] = ()
+    ) -> Callable[[H], H]: ...
+    def on_change(
+        self,
+        *keys: str | Handler,
+        prefix: str | Iterable[str] = (),
+        sensor: str | Iterable[str] = (),
+    ) -> object:
+        """A decorator for a function that takes a snapshot and a list of changes.
+
+        The function is called at once, with all that is set and is selected; if it raises then, so
+        does this. Later it is called after each step that changes what a selected key reads as.
+        Those calls run one at a time on a thread of their own, and the step counts as applied only
+        when they have returned. What they raise is logged.
+
+        Keys and prefixes add to each other, as do sensors. With both, it selects those keys of
+        those sensors; with sensors alone, no app key; with nothing, everything.
+        """
+        if len(keys) == 1 and callable(keys[0]):
+            return self.on_change(prefix=prefix, sensor=sensor)(keys[0])
+        names = [key for key in keys if isinstance(key, str)]
+        if len(names) < len(keys):
+            raise TypeError("on_change takes the names of keys, each as an argument of its own")
+        selection = _native.Filter(names, _as_list(prefix), _as_list(sensor))
+
+        def register(handler: H) -> H:
+            self._add_handler(handler, selection)
+            return handler
+
+        return register
+
+    def _add_handler(self, handler: Handler, selection: _native.Filter) -> None:
+        if inspect.iscoroutinefunction(handler):
+            raise TypeError(
+                "a handler cannot be async, since a step counts as applied when it returns; "
+                "call asyncio.run_coroutine_threadsafe(...).result() in a plain one"
+            )
+        if self._feeder is None:
+            raise _native.Error("the config has been closed")
+        self._handlers.add(Registration(handler, selection))
+
+    def remove_handler(self, handler: Handler) -> None:
+        """Ends the calls of a function that was given to `on_change`."""
+        self._handlers.remove(handler)
+
+    def close(self) -> None:
+        """Stops, within about 5 s. A handler or a signal handler may call it, even twice."""
+        feeder, self._feeder = self._feeder, None
+        if feeder is None:
+            return
+        try:
+            self._handlers.close()
+        finally:
+            feeder.close()
+            process.remove(self)
+
+    def _after_fork(self) -> None:
+        """The threads have stayed in the parent, so this is closed in the child."""
+        self._feeder = None
+        self._handlers.leave_to_parent()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self.close()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            f"a {type(self).__name__} cannot be sent to another process; start a Monitor there"
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {str(self._dir)!r}>"
+
+
+def _as_list(texts: str | Iterable[str]) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts)

@@ -1,0 +1,130 @@
+"""Change handlers, and the thread that calls them."""
+
+import contextlib
+import socket
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from . import _native
+from ._log import logger
+from ._snapshot import Snapshot
+
+# How long closing waits for a handler that is running.
+_CLOSE_SECONDS = 2.0
+
+
+class Change(NamedTuple):
+    """A value that changed."""
+
+    sensor: str | None
+    """The sensor that has the value, which may be ``default``; None for an app key."""
+    name: str
+    value: str | None
+    """The new text; None once nothing sets the key there."""
+
+
+Handler = Callable[[Snapshot, list[Change]], object]
+
+
+@dataclass(eq=False)
+class Registration:
+    handler: Handler
+    filter: _native.Filter
+    seen: Snapshot | None = None
+
+    def catch_up(self, now: Snapshot) -> None:
+        before = self.seen
+        self.seen = now
+        changes = self.filter.changes(None if before is None else before._native, now._native)
+        if changes or before is None:
+            self.handler(now, [Change(*change) for change in changes])
+
+
+class Handlers:
+    """One config's handlers. The native side holds each step's report back until they return."""
+
+    def __init__(self, config: _native.Config, snapshot: Callable[[], Snapshot]) -> None:
+        self.registrations: list[Registration] = []
+        self._config = config
+        self._snapshot = snapshot
+        # Held while a handler runs, so that they run one at a time.
+        self._turn = threading.RLock()
+        self._steps: socket.socket | None = None
+        self._is_closed = False
+
+    def add(self, registration: Registration) -> None:
+        """Brings the handler up to date on this thread, and keeps it unless that raises."""
+        with self._turn:
+            self._start()
+            self.registrations.append(registration)
+            try:
+                registration.catch_up(self._snapshot())
+            except BaseException:
+                self.registrations = [
+                    other for other in self.registrations if other is not registration
+                ]
+                raise
+
+    def adopt(self, registrations: list[Registration]) -> None:
+        """Takes on handlers that have been called before. The thread brings them up to date."""
+        if registrations:
+            self.registrations = registrations
+            self._start()
+
+    def remove(self, handler: Handler) -> None:
+        with self._turn:
+            self.registrations = [
+                registration
+                for registration in self.registrations
+                if registration.handler != handler
+            ]
+
+    def _start(self) -> None:
+        if self._steps is not None:
+            return
+        self._steps = socket.socket(fileno=self._config.open_steps())
+        self._steps.setblocking(True)
+        thread = threading.Thread(
+            target=self._run, args=(self._steps,), name="mdx-config-handlers", daemon=True
+        )
+        thread.start()
+
+    def _run(self, steps: socket.socket) -> None:
+        # Closing shuts the socket down, perhaps while a handler runs.
+        with contextlib.suppress(OSError):
+            self._call_all()
+            while step := steps.recv(1):
+                self._call_all()
+                steps.send(step, socket.MSG_NOSIGNAL)
+
+    def _call_all(self) -> None:
+        with self._turn:
+            now = self._snapshot()
+            # A copy, so that a handler can add or remove handlers.
+            for registration in list(self.registrations):
+                if self._is_closed or registration not in self.registrations:
+                    continue
+                try:
+                    registration.catch_up(now)
+                # Even `SystemExit` must not end this thread, which the next step waits for.
+                except BaseException:
+                    logger().exception("a config handler raised; carrying on")
+
+    def close(self) -> None:
+        """Ends the calls, and lets go of a step that waits for them."""
+        has_turn = self._turn.acquire(timeout=_CLOSE_SECONDS)
+        self._is_closed = True
+        if has_turn:
+            self._turn.release()
+        else:
+            logger().warning("closing without waiting for a config handler that still runs")
+        if self._steps is not None:
+            self._steps.shutdown(socket.SHUT_RDWR)
+            self._steps.close()
+
+    def leave_to_parent(self) -> None:
+        """For the child of a `fork`, which has no thread and shares the parent's socket."""
+        if self._steps is not None:
+            self._steps.close()

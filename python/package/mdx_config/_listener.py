@@ -1,0 +1,128 @@
+"""The main process's side."""
+
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+from . import _native
+from ._config import Config
+from ._process import process
+from ._snapshot import Snapshot
+
+# Waiting is polling, so that a signal handler can run, and can close the listener.
+_POLL_SECONDS = 0.005
+
+
+@dataclass(frozen=True)
+class ListenerStatus:
+    """How a listener is doing, for the program's health checks."""
+
+    replica: str
+    """The id that ``mdx-config status`` shows."""
+    running: bool
+    ready: bool
+    """Bootstrap has ended."""
+    broker_up: bool
+    problem: str | None
+    version: int
+    workers: int
+    workers_behind: int
+    applied: int
+    """Updates since the start that were applied in full."""
+    rejected: int
+    """Those that were rejected, in whole or in part."""
+
+
+class Listener(Config):
+    """A main process's config. It reads updates from Kafka, writes the directory, and acks.
+
+    The constructor locks the directory and does not wait for Kafka. Call `wait_ready`, and then
+    start the workers. An update is acked when this process's handlers have returned.
+
+    :param baseline: the path of the baseline file, or its content
+    :param dir: the default is ``$CONFIG_DIR``, or else ``/tmp/checkpoint/config``
+    :param brokers: the default is the baseline's, or else ``localhost:9092``
+    :param topic: the default is the baseline's ``notification``, or else ``mdx-notification``
+    :param workspace: uses that workspace's topic, and its part of the directory
+    :param kafka: any librdkafka settings, such as ``{"sasl.username": "replica"}``
+    :param catalog: a file with the application's keys, in place of the built-in ones
+    :param replica_id: the default is the host's name and a suffix
+    :param bootstrap_timeout: the seconds to wait for a reply to ``request-config``
+    :param fresh: discards the overrides and the position that the directory holds
+    :param single_ack: gives upstream's API one ack for each update, however many replicas run
+    :raises Error: the baseline or a setting is refused, or the directory cannot be written or has
+        another listener
+    """
+
+    def __init__(
+        self,
+        baseline: str | PathLike[str] | Mapping[str, Any],
+        dir: str | PathLike[str] | None = None,
+        *,
+        brokers: str | None = None,
+        topic: str | None = None,
+        workspace: str | None = None,
+        kafka: Mapping[str, str] | None = None,
+        catalog: str | PathLike[str] | None = None,
+        replica_id: str | None = None,
+        bootstrap_timeout: float = 15.0,
+        fresh: bool = False,
+        single_ack: bool = False,
+    ) -> None:
+        process.start_logging()
+        source = json.dumps(dict(baseline)).encode() if isinstance(baseline, Mapping) else baseline
+        super().__init__(_native.Config(catalog, source), _native.config_dir(dir, workspace))
+        self._is_inherited = False
+        self._listener = self._native.start_listener(
+            {
+                "dir": _native.config_dir(dir, None),
+                "brokers": brokers,
+                "topic": topic,
+                "workspace": workspace,
+                "kafka": list((kafka or {}).items()),
+                "replica_id": replica_id,
+                "bootstrap_timeout": bootstrap_timeout,
+                "fresh": fresh,
+                "single_ack": single_ack,
+            }
+        )
+        self._run(self._listener)
+
+    def wait_ready(self) -> bool:
+        """Waits until bootstrap has ended, and says whether anyone answered in time.
+
+        Without an answer the listener runs on its last good config, and keeps asking.
+
+        :raises Error: the config cannot be written, or the listener has been closed
+        """
+        while (is_answered := self._own().is_answered()) is None:
+            time.sleep(_POLL_SECONDS)
+        return is_answered
+
+    def snapshot(self) -> Snapshot:
+        self._own()
+        return super().snapshot()
+
+    def status(self) -> ListenerStatus:
+        """:raises Error: the listener has been closed"""
+        return ListenerStatus(**self._own().status())
+
+    def metrics(self) -> str:
+        """The metrics, in the text format that Prometheus scrapes.
+
+        :raises Error: the listener has been closed
+        """
+        return self._own().metrics()
+
+    def _own(self) -> _native.Listener:
+        # Its snapshot would never change again, and nobody would know.
+        if self._is_inherited:
+            raise _native.Error("this Listener belongs to the parent process; start a Monitor here")
+        return self._listener
+
+    def _after_fork(self) -> None:
+        super()._after_fork()
+        self._is_inherited = True

@@ -1,0 +1,94 @@
+"""What is open in this process, and what becomes of it at exit and in the child of a `fork`."""
+
+import atexit
+import contextlib
+import multiprocessing.util
+import os
+import threading
+from pathlib import Path
+from typing import Protocol
+
+from ._log import Relay, logger
+
+
+class Member(Protocol):
+    @property
+    def dir(self) -> Path: ...
+    def close(self) -> None: ...
+    def _after_fork(self) -> None: ...
+
+
+class _Process:
+    def __init__(self) -> None:
+        self._members: list[Member] = []
+        self._relay: Relay | None = None
+        self._finalizer: multiprocessing.util.Finalize[None] | None = None
+
+    def start_logging(self) -> None:
+        if self._relay is None:
+            self._relay = Relay()
+        self.close_at_exit()
+
+    def add(self, member: Member) -> None:
+        self._members.append(member)
+
+    def remove(self, member: Member) -> None:
+        with contextlib.suppress(ValueError):
+            self._members.remove(member)
+
+    def close_at_exit(self) -> None:
+        """Through `multiprocessing`, since a child that it has forked ends without `atexit`."""
+        if self._finalizer is None or not self._finalizer.still_active():
+            # Of negative priority, so that in a parent it runs after the children have been joined.
+            self._finalizer = multiprocessing.util.Finalize(None, self._on_exit, exitpriority=-100)
+
+    def _on_exit(self) -> None:
+        # In a child it is called before the program's own threads have been joined.
+        others = set(threading.enumerate()) - {threading.current_thread(), threading.main_thread()}
+        if all(thread.daemon for thread in others):
+            self.close()
+        else:
+            atexit.register(self.close)
+
+    def close(self) -> None:
+        for member in reversed(self._members.copy()):
+            member.close()
+        relay, self._relay = self._relay, None
+        if relay is not None:
+            relay.stop()
+
+    def after_fork(self) -> None:
+        members, self._members = self._members, []
+        if self._relay is not None:
+            self._relay.leave_to_parent()
+        self._relay = None
+        self._finalizer = None
+        _release_locks([member.dir for member in members])
+        for member in members:
+            try:
+                member._after_fork()
+            except Exception:
+                logger().exception("the config does not follow %s in this child", member.dir)
+
+
+def _release_locks(dirs: list[Path]) -> None:
+    """Lets go of the parent's locks, which would otherwise make it seem alive after its death.
+
+    The descriptors stay open, on nothing, since objects that are never dropped still name them.
+    """
+    if not dirs or not os.path.isdir("/proc/self/fd"):
+        return
+    locked = {dir.resolve() / name for dir in dirs for name in ("lock", "workers")}
+    nothing = os.open(os.devnull, os.O_RDONLY)
+    for descriptor in os.listdir("/proc/self/fd"):
+        with contextlib.suppress(OSError):
+            target = Path(os.readlink(f"/proc/self/fd/{descriptor}").removesuffix(" (deleted)"))
+            if target in locked or target.parent in locked:
+                os.dup2(nothing, int(descriptor), inheritable=False)
+    os.close(nothing)
+
+
+process = _Process()
+os.register_at_fork(after_in_child=process.after_fork)
+# `multiprocessing` forgets all finalizers when it starts a child.
+multiprocessing.util.register_after_fork(process, _Process.close_at_exit)

@@ -1,0 +1,110 @@
+"""`multiprocessing`, the GIL, and the interpreter's exit."""
+
+import ctypes
+import os
+import signal
+
+import pytest
+
+from harness import BINARY, TESTS, until
+from mdx_config import Monitor
+
+WAYS = [("spawn", "own"), ("forkserver", "own"), ("fork", "own"), ("fork", "parents")]
+
+
+def start_replica(site, method, whose):
+    replica = site.python(TESTS / "programs/replica.py", method, whose)
+    until("the workers", lambda: len(replica.said("started")) == 2)
+    return replica
+
+
+@pytest.mark.parametrize(("method", "whose"), WAYS)
+def test_each_child_is_a_worker_and_all_end_cleanly_without_being_closed(site, method, whose):
+    replica = start_replica(site, method, whose)
+    workers = 3 if whose == "parents" else 2
+    site.has_workers(workers)
+    assert f"applied: {workers} of {workers} workers" in site.run("set --wait behaviorMaxPoints=7")
+    assert [points[-1] for points in replica.said("points").values()] == [7] * workers
+    if method == "fork":
+        refusals = list(replica.said("refusal").values())
+        assert (
+            refusals == [["this Listener belongs to the parent process; start a Monitor here"]] * 2
+        )
+
+    (site.folder / "stop").touch()
+    assert replica.wait() == 0
+    assert "Traceback" not in replica.stderr
+    assert "no replica is alive" in site.run("status")
+
+
+@pytest.mark.parametrize("whose", ["own", "parents"])
+def test_forked_children_do_not_keep_their_dead_parents_locks(site, whose):
+    replica = start_replica(site, "fork", whose)
+    os.kill(replica.child.pid, signal.SIGKILL)
+    replica.wait()
+    listener = site.listen()
+    until("the children alone", lambda: listener.status().workers == 2)
+    site.run("set behaviorMaxPoints=7")
+    children = replica.said("started")
+    until(
+        "the change",
+        lambda: all(replica.said("points").get(pid, [])[-1:] == [7] for pid in children),
+    )
+
+
+@pytest.mark.parametrize("ending", ["sys.exit()", "multiprocessing"])
+def test_a_forked_child_that_ends_takes_only_its_own_report_with_it(site, ending):
+    site.listen()
+    program = f"""
+import multiprocessing, os, sys, mdx_config
+config = mdx_config.Monitor("config")
+config.on_change(lambda now, changes: None)
+if {ending == "multiprocessing"}:
+    child = multiprocessing.get_context("fork").Process(target=config.snapshot)
+    child.start()
+    child.join()
+    assert child.exitcode == 0
+elif os.fork() == 0:
+    sys.exit()
+else:
+    assert os.wait()[1] == 0
+assert [name.split("-")[0] for name in os.listdir("config/workers")] == [str(os.getpid())]
+"""
+    process = site.python("-c", program)
+    assert process.wait() == 0, process.stderr
+    assert os.listdir(site.dir / "workers") == []
+    assert "gone" not in site.run("status")
+
+
+@pytest.mark.parametrize("work", ["time.sleep(600)", "pass"])
+def test_the_interpreter_exits_while_a_handler_runs(site, work):
+    site.listen()
+    program = f"""
+import threading, time, mdx_config
+is_running = threading.Event()
+@mdx_config.Monitor("config").on_change
+def handler(now, changes):
+    while now["behaviorMaxPoints"] == 1:
+        is_running.set()
+        {work}
+print("started", flush=True)
+is_running.wait()
+"""
+    process = site.python("-c", program)
+    until("the start", lambda: process.stdout)
+    site.run("set behaviorMaxPoints=1")
+    assert process.wait() == 0
+    assert process.stderr == "closing without waiting for a config handler that still runs\n"
+
+
+def test_an_update_is_acked_and_applied_while_another_thread_holds_the_gil(site):
+    site.listen()
+    with Monitor(site.dir) as config:
+        site.has_workers(1)
+        command = (
+            f"{BINARY} set --wait --timeout 20s --brokers {site.brokers} --topic {site.topic}"
+            " behaviorMaxPoints=7"
+        )
+        # Unlike `CDLL`, this keeps the GIL for the whole call.
+        assert ctypes.PyDLL(None).system(command.encode()) == 0
+        assert config.snapshot()["behaviorMaxPoints"] == 7
