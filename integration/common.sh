@@ -4,6 +4,12 @@
 NOIDA_VERSION=0.2.3
 LAST_RELEASE=5f4d742
 
+# Adds a command to those that run when the script ends.
+at_exit() {
+    exit_commands="$1; ${exit_commands:-}"
+    trap 'eval "$exit_commands"' EXIT
+}
+
 # Installs those of the given Debian packages that are missing. Each is a name, or
 # `command:package` where the two differ.
 need_packages() {
@@ -55,7 +61,7 @@ start_broker() {
     broker_data=$(mktemp -d)
     "$NOIDA_DB" start --only kafka --host 127.0.0.1 --kafka-port "$port" --data-dir "$broker_data" >"$broker_data/log" 2>&1 &
     broker_pid=$!
-    trap 'kill -KILL "$broker_pid"; wait "$broker_pid" 2>/dev/null || true; rm -rf "$broker_data"' EXIT
+    at_exit "kill -KILL $broker_pid; wait $broker_pid 2>/dev/null || true; rm -rf '$broker_data'"
     for _ in {1..100}; do
         if (: <"/dev/tcp/127.0.0.1/$port") 2>/dev/null; then
             export KAFKA_BROKERS=127.0.0.1:$port
