@@ -31,6 +31,8 @@ use crate::{
 const POLL: Duration = Duration::from_millis(100);
 /// librdkafka asks twice a second, for ever. A broker that has just started turns down one or two.
 const PRODUCER_ID_ATTEMPTS: usize = 4;
+/// What librdkafka gives a record whose key is still to decide.
+const NO_PARTITION: i32 = -1;
 
 /// Why a record was not confirmed.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
@@ -243,6 +245,8 @@ impl Producer {
                 continue;
             }
             let mut again = BaseRecord::with_opaque_to(record.topic(), on_delivery);
+            again.partition =
+                Some(record.partition()).filter(|partition| *partition != NO_PARTITION);
             again.key = record.key();
             again.payload = record.payload();
             again.timestamp = record.timestamp().to_millis();
@@ -292,7 +296,7 @@ fn send(client: &Client, mut record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
             rdkafka::Timestamp::NotAvailable,
             rdkafka::Timestamp::CreateTime,
         ),
-        0,
+        record.partition.unwrap_or(NO_PARTITION),
         0,
         headers,
     );

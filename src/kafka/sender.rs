@@ -106,6 +106,7 @@ impl Sender {
             .payload(record.body.as_bytes())
             .headers(headers);
         native.timestamp = record.time_ms;
+        native.partition = record.partition;
         self.producer.send(native);
     }
 

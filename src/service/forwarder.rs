@@ -106,6 +106,7 @@ impl Forwarder {
                 let delivery = Arc::new(OnceLock::new());
                 forwarding.sent.push((event.id, delivery.clone()));
                 let record = Outgoing {
+                    partition: None,
                     key: KEY,
                     headers,
                     body: to_json(event),

@@ -54,6 +54,14 @@ pub(crate) enum AckConfig {
 }
 
 impl PendingAck {
+    /// As the copy for upstream's API. See [`AckKey::Once`].
+    pub fn to_copy(&self, replica: &str, instance: &str) -> Outgoing {
+        Outgoing {
+            partition: Some(self.acked_offset.partition),
+            ..self.to_record(replica, instance).with_ack_key(AckKey::Once)
+        }
+    }
+
     pub fn to_record(&self, replica: &str, instance: &str) -> Outgoing {
         let body = envelope::write(Some(self.outcome), self.error.as_deref(), |out| match &self
             .config
@@ -62,7 +70,12 @@ impl PendingAck {
             AckConfig::Whole(state) => state.write_whole(out),
             AckConfig::Brief(accepted) => out.push_str(&accepted.to_wire()),
         });
-        Outgoing::new(self.kind, &self.reference, body)
+        let mut record = Outgoing::new(self.kind, &self.reference, body);
+        // So that no reader gets the ack before its update. A plain one has the key of that.
+        if self.kind == Kind::FleetAck {
+            record.partition = Some(self.acked_offset.partition);
+        }
+        record
             .with(Header::Replica, Some(replica))
             .with(Header::Instance, Some(instance))
             .with(Header::Answers, Some(self.acked_offset.to_string()))

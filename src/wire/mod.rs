@@ -280,6 +280,8 @@ pub(crate) struct Outgoing {
     pub body: String,
     /// The record's time, where it must be a certain one.
     pub time_ms: Option<i64>,
+    /// The partition, where it must not be that of the key.
+    pub partition: Option<i32>,
 }
 
 impl Outgoing {
@@ -290,6 +292,7 @@ impl Outgoing {
             headers: Vec::new(),
             body,
             time_ms: None,
+            partition: None,
         }
         .with(Header::EventType, Some(event))
         .with(Header::Reference, Some(reference))

@@ -103,3 +103,14 @@ fn with_single_ack_the_api_gets_one_ack_for_each_update_whichever_replicas_run()
     stop([a, b, c]);
     assert_eq!(UpstreamApi::after(&peer.everything()).stalls, [""; 0]);
 }
+
+#[test]
+fn an_ack_under_the_fleet_key_and_its_copy_follow_their_update_into_its_partition() {
+    let site = Site::without_topic(Broker::any());
+    site.broker.create_topic(&site.topic, 16);
+    let (_listener, mut peer) = (with_single_ack(&site, "a"), site.peer());
+    peer.upsert(&app(KEY, 1));
+    // The peer reads only the partition that it writes.
+    let keys = [0, 1].map(|n| peer.nth(n, |record| record.is("ack")).key);
+    assert_eq!(keys, [&format!("{CONFIG_KEY}-fleet"), CONFIG_KEY]);
+}

@@ -39,7 +39,7 @@ use crate::{
     kafka::{Event, ReadStatus},
     support::clock::Now,
     validation::Outcome,
-    wire::{AckKey, Header, Kind, Outgoing, Record},
+    wire::{Header, Kind, Outgoing, Record},
 };
 
 pub(crate) struct Options {
@@ -244,7 +244,7 @@ impl Core {
         let copy = self
             .single_ack
             .next(self.staging.written_state(), now.steady, is_stopping)?;
-        Some(copy.to_record(replica, instance).with_ack_key(AckKey::Once))
+        Some(copy.to_copy(replica, instance))
     }
 
     pub fn waiting_acks(&self) -> usize {

@@ -1,7 +1,7 @@
 //! Which replica sends upstream's API its one ack, and when.
 
 use super::*;
-use crate::wire::{Author, Update};
+use crate::wire::{AckKey, Author, Update};
 
 fn ask(rig: &mut Rig, reference: &str, value: u64, sent_ms: i64) {
     let update = Update::Upsert(Patch::new().set(KEY, value).to_wire());
