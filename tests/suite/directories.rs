@@ -204,7 +204,9 @@ fn a_worker_paused_through_an_overflow_of_its_event_queue_and_through_pruning_ca
     let mut value = 1;
     while value < 3 || site.path("a/config-000000000003.json").exists() {
         value += 1;
-        peer.update(&app(KEY, value));
+        // Files go early only when they are many or large.
+        let large = format!("[\"{value}{}\"]", "x".repeat(400_000));
+        peer.update(&json!({"app": [item(KEY, value), item("stateManagementFilter", large)]}));
     }
     worker.signal(Signal::CONT);
     worker.reads(KEY, value);
