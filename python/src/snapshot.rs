@@ -1,6 +1,6 @@
 //! Reads, and what differs between two snapshots.
 
-use mdx_config::binding;
+use mdx_config::{Scope, binding};
 use pyo3::{exceptions::PyKeyError, prelude::*};
 
 use crate::values::to_python;
@@ -38,6 +38,15 @@ impl Snapshot {
 
     fn has_sensor(&self, id: &str) -> bool {
         binding::has_sensor(&self.0, id)
+    }
+
+    /// The keys that an update may set, each after whether it is a sensor's.
+    fn allowlist(&self) -> Vec<(bool, &str)> {
+        let keys = binding::catalog(&self.0)
+            .keys()
+            .filter(|key| key.is_dynamic());
+        keys.map(|key| (key.scope() == Scope::Sensor, key.name()))
+            .collect()
     }
 
     fn sensor_ids(&self) -> Vec<&str> {

@@ -138,6 +138,27 @@ def test_a_worker_that_starts_late_has_what_has_changed_since_its_config_was_pic
     assert late.get_app_config("ofItsOwn") == "1"
 
 
+def test_only_keys_that_an_update_may_set_come_from_the_directory(site, caplog):
+    caplog.set_level("INFO")
+    site.set_baseline(numProcesses=2, onlyThere="1")
+    site.listen()
+    own = items(behaviorMaxPoints=999, compactFrame="true", numProcesses=8, onlyHere="1")
+    config = monitored(site, schema.AppConfig(app=own, kafka=site.baseline["kafka"]))
+    expected = items(behaviorMaxPoints=100, numProcesses=8, onlyHere="1")
+    assert config.to_mutable_snapshot()["app"] == expected
+    assert "behaviorMaxPoints: '999' -> '100'; compactFrame: 'true' -> None" in caplog.text
+
+
+def test_another_object_of_the_configs_class_has_values_of_its_own(config):
+    fields = {"app": items(behaviorMaxPoints=1)}
+    others = [type(config)(**fields), config.model_validate(fields)]
+    assert [other.behavior_max_points for other in [config, *others]] == [100, 1, 1]
+    config.set_app_config("behaviorMaxPoints", "2")
+    config.get_app_config.cache_clear()
+    del config.behavior_max_points
+    assert config.behavior_max_points == 2
+
+
 def test_a_worker_with_no_directory_yet_keeps_its_config(site):
     config = monitored(site, schema.AppConfig(**site.baseline))
     assert (config.behavior_max_points, site.dir.is_dir()) == (100, True)

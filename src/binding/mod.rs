@@ -3,13 +3,13 @@
 
 use std::sync::Arc;
 
+pub use crate::{catalog::Typed, kafka::settings_in_environment};
 use crate::{
-    catalog::Scope,
+    catalog::{Catalog, Scope},
     config::{AppConfig, Change, ConfigApplier, Filter, Snapshot, Stack},
     listener::{Bootstrap, ConfigListener},
     support::error::Result,
 };
-pub use crate::{catalog::Typed, kafka::settings_in_environment};
 
 /// A key's value by its name. `None` if neither the catalog nor the baseline has that key.
 pub fn read(snapshot: &Snapshot, sensor: Option<&str>, name: &str) -> Option<Typed> {
@@ -26,6 +26,11 @@ pub fn read(snapshot: &Snapshot, sensor: Option<&str>, name: &str) -> Option<Typ
 /// Every name that [`read`] finds in a section.
 pub fn names<'a>(snapshot: &'a Snapshot, sensor: Option<&str>) -> Vec<&'a str> {
     Vec::from_iter(Stack::of(snapshot.state()).names(sensor))
+}
+
+/// The keys that the snapshot's config knows.
+pub fn catalog(snapshot: &Snapshot) -> &Catalog {
+    &snapshot.state().catalog
 }
 
 /// Whether the sensor has any value of its own.

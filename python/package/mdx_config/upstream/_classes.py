@@ -6,7 +6,6 @@ from importlib import import_module
 from typing import Any, ClassVar
 
 from .. import _native
-from .._config import Config
 from .._listener import Listener
 from .._log import logger
 from .._monitor import Monitor
@@ -31,12 +30,6 @@ def _config_dir() -> str:
     return _variable("CONFIG_DIR") or import_module("mdx.analytics.core.constants").CONFIG_DIR
 
 
-class _WorkerMonitor(Monitor):
-    def _after_fork(self) -> None:
-        """A forked worker makes an application of its own, and that makes its monitor."""
-        Config._after_fork(self)
-
-
 class ConfigFileMonitor:
     """Keeps a worker's `AppConfig` in step with the directory."""
 
@@ -57,7 +50,7 @@ class ConfigFileMonitor:
         # the last run's baseline, which must not replace this run's.
         if self._monitor is not None or self._mirror.listener_pid == os.getpid():
             return
-        self._monitor = _WorkerMonitor(_config_dir(), catalog=_variable("MDX_CONFIG_CATALOG"))
+        self._monitor = Monitor(_config_dir(), catalog=_variable("MDX_CONFIG_CATALOG"))
         self._mirror.follow(self._monitor)
 
     def close(self) -> None:

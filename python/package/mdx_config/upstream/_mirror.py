@@ -9,6 +9,7 @@ way ends on the generation that it began on.
 
 import copy
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -22,6 +23,8 @@ from ._items import Address, edited, values_of
 
 # Upstream's class, which is not there to be imported when this package is checked.
 AppConfig: TypeAlias = Any
+
+_LOGGED_CHANGES = 20
 
 # Besides the cached ones.
 _FORWARDED_ATTRIBUTES = ("app", "sensors")
@@ -74,10 +77,16 @@ class Mirror:
         if not self._is_complete:
             # The first changes are all that is set, so what they lack has been removed.
             edits = dict.fromkeys(before.values) | edits
-        edits = {key: text for key, text in edits.items() if before.values.get(key) != text}
+        # No update can change the other keys, so for those the application's own file stands.
+        allowlist = set(now._native.allowlist())
+        edits = {
+            (sensor, name): text
+            for (sensor, name), text in edits.items()
+            if (sensor is not None, name) in allowlist and before.values.get((sensor, name)) != text
+        }
         if edits:
             self._advance(before, edits)
-            logger().info("applied config version %d", now.version)
+            _log_step(now.version, before.values, edits)
         self._is_complete = True
 
     def _advance(self, before: Generation, edits: dict[Address, str | None]) -> None:
@@ -99,11 +108,23 @@ class Mirror:
         self._fields.update({name: latest[name] for name in self._fields})
 
 
+def _log_step(
+    version: int, before: Mapping[Address, str], edits: Mapping[Address, str | None]
+) -> None:
+    changes = []
+    for (sensor, name), text in itertools.islice(edits.items(), _LOGGED_CHANGES):
+        key = name if sensor is None else f"{name} of {sensor!r:.100}"
+        changes.append(f"{key}: {before.get((sensor, name))!r:.200} -> {text!r:.200}")
+    if len(edits) > len(changes):
+        changes.append(f"and {len(edits) - len(changes)} more")
+    logger().info("applied config version %d: %s", version, "; ".join(changes))
+
+
 def _forwarding_class(original: type, mirror: Mirror) -> type:
     """A subclass for one object, whose reads go to the mirror's latest generation."""
 
     def forward(name: str) -> Callable[..., Any]:
-        @functools.wraps(getattr(original, name))
+        @functools.wraps(getattr(original, name), (*functools.WRAPPER_ASSIGNMENTS, "cache_clear"))
         def method(_: AppConfig, /, *arguments: Any, **keywords: Any) -> Any:
             return getattr(mirror.generation.config, name)(*arguments, **keywords)
 
@@ -131,6 +152,10 @@ def _forwarding_class(original: type, mirror: Mirror) -> type:
     added: dict[str, object] = {
         "_mdx_mirror": mirror,
         "__setattr__": assign,
+        "__delattr__": lambda _, name: delattr(mirror.generation.config, name),
+        # Any other object that is made from this class is a plain one, with values of its own.
+        "__new__": lambda _, /, **fields: original(**fields),
+        "__pydantic_validator__": getattr(original, "__pydantic_validator__", None),
         "__reduce_ex__": reduce,
     }
     for name in attributes:
