@@ -89,6 +89,10 @@ def test_a_handler_that_cannot_work_is_refused_at_once(site, config, caplog):
         config.on_change(fail)
     with pytest.raises(TypeError, match="cannot be async"):
         config.on_change(asynchronous)
+    with pytest.raises(TypeError, match="cannot be async"):
+        config.on_change(lambda now, changes: asynchronous(now, changes))
+    with pytest.raises(ValueError, match="sensor is empty"):
+        config.on_change(sensor=[])
     with pytest.raises(TypeError, match="names of keys"):
         config.on_change(["behaviorMaxPoints"])
     site.run("set --wait behaviorMaxPoints=1")

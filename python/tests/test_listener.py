@@ -47,7 +47,7 @@ def test_a_start_that_cannot_work_names_the_cause_and_no_secret(site):
     site.listen()
     other = site.folder / "other"
     bad = site.baseline | {"app": items(behaviorMaxPoints=0)}
-    secret = {"sasl.password": SECRET, "acks": "0"}
+    secret = {"sasl.password": SECRET, "acks": 0}
     for start, cause in [
         (lambda: Listener(site.baseline, site.dir), "another listener"),
         (lambda: Listener(bad, other), "must be int >= 1"),

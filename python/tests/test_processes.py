@@ -108,3 +108,60 @@ def test_an_update_is_acked_and_applied_while_another_thread_holds_the_gil(site)
         # Unlike `CDLL`, this keeps the GIL for the whole call.
         assert ctypes.PyDLL(None).system(command.encode()) == 0
         assert config.snapshot()["behaviorMaxPoints"] == 7
+
+
+def test_a_forked_child_follows_once_it_reads_and_leaves_the_handlers_to_its_parent(site):
+    site.listen()
+    program = """
+import json, multiprocessing, os, subprocess, time, mdx_config
+def say(**fields):
+    os.write(1, (json.dumps({"pid": os.getpid(), **fields}) + "\\n").encode())
+def read():
+    while True:
+        say(points=config.snapshot()["behaviorMaxPoints"])
+        time.sleep(0.05)
+config = mdx_config.Monitor("config")
+config.on_change(lambda now, changes: say(handled=now["behaviorMaxPoints"]))
+subprocess.run(["true"], preexec_fn=os.setsid)
+fork = multiprocessing.get_context("fork")
+fork.Process(target=time.sleep, args=(600,)).start()
+fork.Process(target=read).start()
+"""
+    process = site.python("-c", program)
+    process.reads(workers=1, points=100)
+    site.has_workers(2)
+    assert "applied: 2 of 2 workers" in site.run("set --wait behaviorMaxPoints=7")
+    process.reads(workers=1, points=7)
+    assert process.said("handled") == {process.child.pid: [100, 7]}
+    assert "gone" not in site.run("status")
+
+
+@pytest.mark.parametrize("forker", ["main", "handler"])
+def test_a_call_that_a_fork_cuts_off_is_repeated_in_the_child_unless_it_has_forked(site, forker):
+    site.listen()
+    program = f"""
+import json, multiprocessing, os, threading, time, mdx_config
+is_running, has_forked, parent = threading.Event(), threading.Event(), os.getpid()
+def fork():
+    multiprocessing.get_context("fork").Process(target=child).start()
+    has_forked.set()
+def child():
+    config.snapshot()
+    time.sleep(600)
+config = mdx_config.Monitor("config", fork_handlers=True)
+@config.on_change
+def handler(now, changes):
+    if now["behaviorMaxPoints"] == 7 and {forker == "handler"}:
+        fork()
+    elif now["behaviorMaxPoints"] == 7 and os.getpid() == parent:
+        is_running.set()
+        has_forked.wait()
+    print(json.dumps({{"pid": os.getpid(), "points": now["behaviorMaxPoints"]}}), flush=True)
+is_running.wait()
+fork()
+"""
+    process = site.python("-c", program)
+    process.reads(workers=1, points=100)
+    site.run("set behaviorMaxPoints=7")
+    site.has_workers(2)
+    process.reads(workers=2 if forker == "main" else 1, points=7)

@@ -66,6 +66,7 @@ def test_a_snapshot_is_a_mapping_and_a_key_that_it_lacks_is_a_key_error(tmp_path
     assert len(now) == len(list(now))
     assert now.get("behaviourMaxPoints", "absent") == "absent"
     assert 5 not in now
+    assert (now.get("\ud800"), now.sensor("\ud800")["sensorMinFrames"]) == (None, 5)
     with pytest.raises(KeyError, match="sensorMinFrames"):
         now[keys.SENSOR_MIN_FRAMES]
     with pytest.raises(KeyError, match="behaviorMaxPoints"):

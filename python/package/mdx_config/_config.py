@@ -1,6 +1,5 @@
 """What a monitor and a listener share: reads, handlers and closing."""
 
-import inspect
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import TracebackType
@@ -12,6 +11,7 @@ from ._process import process
 from ._snapshot import Snapshot
 
 H = TypeVar("H", bound=Handler)
+Names = str | Iterable[str]
 
 
 class Config:
@@ -24,16 +24,14 @@ class Config:
     def __init__(self, native: _native.Config, dir: Path) -> None:
         self._dir = dir
         self._feeder: _native.Monitor | _native.Listener | None = None
+        # This process is the child of a `fork`, and the config is still as the parent left it.
+        self._is_inherited = False
         self._use(native)
 
     def _use(self, native: _native.Config) -> None:
         self._native = native
         self._snapshot = Snapshot(native.snapshot())
         self._handlers = Handlers(native, self.snapshot)
-
-    def _run(self, feeder: _native.Monitor | _native.Listener) -> None:
-        self._feeder = feeder
-        process.add(self)
 
     @property
     def dir(self) -> Path:
@@ -42,6 +40,8 @@ class Config:
 
     def snapshot(self) -> Snapshot:
         """The config as it is now. It never changes, so take one for each frame or batch."""
+        if self._is_inherited:
+            self._take_over()
         snapshot = self._snapshot
         if not self._native.is_at(snapshot._native):
             snapshot = self._snapshot = Snapshot(self._native.snapshot())
@@ -51,13 +51,13 @@ class Config:
     def on_change(self, handler: H, /) -> H: ...
     @overload
     def on_change(
-        self, *keys: str, prefix: str | Iterable[str] = (), sensor: str | Iterable[str] = ()
+        self, *keys: str, prefix: Names | None = None, sensor: Names | None = None
     ) -> Callable[[H], H]: ...
     def on_change(
         self,
         *keys: str | Handler,
-        prefix: str | Iterable[str] = (),
-        sensor: str | Iterable[str] = (),
+        prefix: Names | None = None,
+        sensor: Names | None = None,
     ) -> object:
         """A decorator for a function that takes a snapshot and a list of changes.
 
@@ -66,15 +66,16 @@ class Config:
         Those calls run one at a time on a thread of their own, and the step counts as applied only
         when they have returned. What they raise is logged.
 
-        Keys and prefixes add to each other, as do sensors. With both, it selects those keys of
-        those sensors; with sensors alone, no app key; with nothing, everything.
+        Keys and prefixes add to each other, as do sensors. Sensors limit which sensor keys it
+        selects; an app key is then selected only by its name or prefix. With no argument it selects
+        everything. A key that the catalog lacks is logged, and shows in ``mdx-config status``.
         """
         if len(keys) == 1 and callable(keys[0]):
             return self.on_change(prefix=prefix, sensor=sensor)(keys[0])
         names = [key for key in keys if isinstance(key, str)]
         if len(names) < len(keys):
             raise TypeError("on_change takes the names of keys, each as an argument of its own")
-        selection = _native.Filter(names, _as_list(prefix), _as_list(sensor))
+        selection = _native.Filter(names, _as_list("prefix", prefix), _as_list("sensor", sensor))
 
         def register(handler: H) -> H:
             self._add_handler(handler, selection)
@@ -83,34 +84,37 @@ class Config:
         return register
 
     def _add_handler(self, handler: Handler, selection: _native.Filter) -> None:
-        if inspect.iscoroutinefunction(handler):
-            raise TypeError(
-                "a handler cannot be async, since a step counts as applied when it returns; "
-                "call asyncio.run_coroutine_threadsafe(...).result() in a plain one"
-            )
+        self._take_over()
         if self._feeder is None:
             raise _native.Error("the config has been closed")
         self._handlers.add(Registration(handler, selection))
 
     def remove_handler(self, handler: Handler) -> None:
         """Ends the calls of a function that was given to `on_change`."""
+        self._take_over()
         self._handlers.remove(handler)
 
     def close(self) -> None:
         """Stops, within about 5 s. A handler or a signal handler may call it, even twice."""
         feeder, self._feeder = self._feeder, None
-        if feeder is None:
-            return
+        self._is_inherited = False
         try:
-            self._handlers.close()
+            if feeder is not None:
+                self._handlers.close()
         finally:
-            feeder.close()
+            if feeder is not None:
+                feeder.close()
             process.remove(self)
 
     def _after_fork(self) -> None:
-        """The threads have stayed in the parent, so this is closed in the child."""
+        """The threads have stayed in the parent."""
         self._feeder = None
+        self._is_inherited = True
         self._handlers.leave_to_parent()
+
+    def _take_over(self) -> None:
+        """Makes a config that is inherited this process's own, or raises."""
+        raise NotImplementedError
 
     def __enter__(self) -> Self:
         return self
@@ -132,5 +136,10 @@ class Config:
         return f"<{type(self).__name__} of {str(self._dir)!r}>"
 
 
-def _as_list(texts: str | Iterable[str]) -> list[str]:
-    return [texts] if isinstance(texts, str) else list(texts)
+def _as_list(what: str, names: Names | None) -> list[str]:
+    if names is None:
+        return []
+    listed = [names] if isinstance(names, str) else list(names)
+    if not listed:
+        raise ValueError(f"{what} is empty, so the handler would select nothing")
+    return listed

@@ -1,6 +1,7 @@
 """Change handlers, and the thread that calls them."""
 
 import contextlib
+import inspect
 import socket
 import threading
 from collections.abc import Callable
@@ -32,14 +33,26 @@ Handler = Callable[[Snapshot, list[Change]], object]
 class Registration:
     handler: Handler
     filter: _native.Filter
+    # What the handler has last returned from.
     seen: Snapshot | None = None
 
     def catch_up(self, now: Snapshot) -> None:
         before = self.seen
-        self.seen = now
         changes = self.filter.changes(None if before is None else before._native, now._native)
-        if changes or before is None:
-            self.handler(now, [Change(*change) for change in changes])
+        try:
+            if changes or before is None:
+                _refuse_coroutine(self.handler(now, [Change(*change) for change in changes]))
+        finally:
+            self.seen = now
+
+
+def _refuse_coroutine(result: object) -> None:
+    if inspect.iscoroutine(result):
+        result.close()
+        raise TypeError(
+            "a handler cannot be async, since a step counts as applied when it returns; "
+            "call asyncio.run_coroutine_threadsafe(...).result() in a plain one"
+        )
 
 
 class Handlers:
@@ -53,22 +66,28 @@ class Handlers:
         self._turn = threading.RLock()
         self._steps: socket.socket | None = None
         self._is_closed = False
+        # The thread that is in a handler, if any.
+        self._caller: int | None = None
 
     def add(self, registration: Registration) -> None:
         """Brings the handler up to date on this thread, and keeps it unless that raises."""
         with self._turn:
             self._start()
+            self._call(registration, self._snapshot())
             self.registrations.append(registration)
-            try:
-                registration.catch_up(self._snapshot())
-            except BaseException:
-                self.registrations = [
-                    other for other in self.registrations if other is not registration
-                ]
-                raise
+
+    def _call(self, registration: Registration, now: Snapshot) -> None:
+        outer, self._caller = self._caller, threading.get_ident()
+        try:
+            registration.catch_up(now)
+        finally:
+            self._caller = outer
+
+    def is_calling_on_this_thread(self) -> bool:
+        return self._caller == threading.get_ident()
 
     def adopt(self, registrations: list[Registration]) -> None:
-        """Takes on handlers that have been called before. The thread brings them up to date."""
+        """Takes on a parent's handlers. The thread repeats any call that the fork has cut off."""
         if registrations:
             self.registrations = registrations
             self._start()
@@ -107,7 +126,7 @@ class Handlers:
                 if self._is_closed or registration not in self.registrations:
                     continue
                 try:
-                    registration.catch_up(now)
+                    self._call(registration, now)
                 # Even `SystemExit` must not end this thread, which the next step waits for.
                 except BaseException:
                     logger().exception("a config handler raised; carrying on")

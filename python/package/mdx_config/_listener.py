@@ -10,7 +10,6 @@ from typing import Any
 from . import _native
 from ._config import Config
 from ._process import process
-from ._snapshot import Snapshot
 
 # Waiting is polling, so that a signal handler can run, and can close the listener.
 _POLL_SECONDS = 0.005
@@ -65,7 +64,7 @@ class Listener(Config):
         brokers: str | None = None,
         topic: str | None = None,
         workspace: str | None = None,
-        kafka: Mapping[str, str] | None = None,
+        kafka: Mapping[str, str | int | float] | None = None,
         catalog: str | PathLike[str] | None = None,
         replica_id: str | None = None,
         bootstrap_timeout: float = 15.0,
@@ -75,21 +74,21 @@ class Listener(Config):
         process.start_logging()
         source = json.dumps(dict(baseline)).encode() if isinstance(baseline, Mapping) else baseline
         super().__init__(_native.Config(catalog, source), _native.config_dir(dir, workspace))
-        self._is_inherited = False
         self._listener = self._native.start_listener(
             {
                 "dir": _native.config_dir(dir, None),
                 "brokers": brokers,
                 "topic": topic,
                 "workspace": workspace,
-                "kafka": list((kafka or {}).items()),
+                "kafka": [(name, _as_text(value)) for name, value in (kafka or {}).items()],
                 "replica_id": replica_id,
                 "bootstrap_timeout": bootstrap_timeout,
                 "fresh": fresh,
                 "single_ack": single_ack,
             }
         )
-        self._run(self._listener)
+        self._feeder = self._listener
+        process.add(self)
 
     def wait_ready(self) -> bool:
         """Waits until bootstrap has ended, and says whether anyone answered in time.
@@ -101,10 +100,6 @@ class Listener(Config):
         while (is_answered := self._own().is_answered()) is None:
             time.sleep(_POLL_SECONDS)
         return is_answered
-
-    def snapshot(self) -> Snapshot:
-        self._own()
-        return super().snapshot()
 
     def status(self) -> ListenerStatus:
         """:raises Error: the listener has been closed"""
@@ -118,11 +113,14 @@ class Listener(Config):
         return self._own().metrics()
 
     def _own(self) -> _native.Listener:
+        self._take_over()
+        return self._listener
+
+    def _take_over(self) -> None:
         # Its snapshot would never change again, and nobody would know.
         if self._is_inherited:
             raise _native.Error("this Listener belongs to the parent process; start a Monitor here")
-        return self._listener
 
-    def _after_fork(self) -> None:
-        super()._after_fork()
-        self._is_inherited = True
+
+def _as_text(setting: str | int | float) -> str:
+    return str(setting).lower() if isinstance(setting, bool) else str(setting)

@@ -1,10 +1,12 @@
 """The worker's side."""
 
+import threading
 from dataclasses import dataclass
 from os import PathLike
 
 from . import _native
 from ._config import Config
+from ._handlers import Registration
 from ._process import process
 
 
@@ -22,12 +24,13 @@ class Monitor(Config):
     """A worker's config, which follows the config directory.
 
     When the constructor returns it holds what the directory does. A directory that does not exist
-    yet is followed once the listener makes it. In the child of a ``fork`` it goes on, with its
-    handlers, as one more worker.
+    yet is followed once the listener makes it. The child of a ``fork`` becomes one more worker when
+    it first uses the monitor.
 
     :param dir: the default is ``$CONFIG_DIR``, or else ``/tmp/checkpoint/config``
     :param workspace: follows that workspace's part of the directory
     :param catalog: a file with the application's keys, in place of the built-in ones
+    :param fork_handlers: the child of a ``fork`` is a worker at once, and runs the handlers too
     :raises Error: the catalog or the directory cannot be read, or is in a newer format
     """
 
@@ -37,26 +40,41 @@ class Monitor(Config):
         *,
         workspace: str | None = None,
         catalog: str | PathLike[str] | None = None,
+        fork_handlers: bool = False,
     ) -> None:
         process.start_logging()
         super().__init__(_native.Config(catalog, None), _native.config_dir(dir, workspace))
+        self._forks_handlers = fork_handlers
+        self._takeover = threading.RLock()
         self._start()
+        process.add(self)
 
     def _start(self) -> None:
-        self._monitor = self._native.start_monitor(self.dir)
-        self._run(self._monitor)
+        self._feeder = self._monitor = self._native.start_monitor(self.dir)
 
     def status(self) -> MonitorStatus:
         """A fault shows within a second.
 
         :raises Error: the monitor has been closed
         """
+        self._take_over()
         return MonitorStatus(*self._monitor.status())
 
     def _after_fork(self) -> None:
-        registrations = self._handlers.registrations
         super()._after_fork()
+        self._takeover = threading.RLock()
+        # A handler that forks would fork again in its child, and so on without end.
+        if self._forks_handlers and not self._handlers.is_calling_on_this_thread():
+            self._start_again(self._handlers.registrations)
+
+    def _take_over(self) -> None:
+        with self._takeover:
+            if self._is_inherited:
+                self._start_again([])
+
+    def _start_again(self, registrations: list[Registration]) -> None:
         process.start_logging()
         self._use(self._native.copy())
+        self._is_inherited = False
         self._handlers.adopt(registrations)
         self._start()

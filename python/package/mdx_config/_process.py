@@ -58,7 +58,7 @@ class _Process:
             relay.stop()
 
     def after_fork(self) -> None:
-        members, self._members = self._members, []
+        members = self._members.copy()
         if self._relay is not None:
             self._relay.leave_to_parent()
         self._relay = None

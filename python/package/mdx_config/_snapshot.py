@@ -22,6 +22,11 @@ class SensorKey(str, Generic[T]):
     __slots__ = ()
 
 
+def _is_text(key: object) -> bool:
+    """A string with half of a surrogate pair is no text, and names nothing."""
+    return isinstance(key, str) and key.encode(errors="replace").decode() == key
+
+
 class _Section(Mapping[str, Any]):
     """The values of the app or of one sensor. Each is converted when it is first read."""
 
@@ -37,7 +42,7 @@ class _Section(Mapping[str, Any]):
             return self._values[key]
         except KeyError:
             pass
-        if not isinstance(key, str):
+        if not _is_text(key):
             raise KeyError(key)
         value = self._values[key] = self._native.read(self._sensor, key)
         return value
@@ -50,7 +55,7 @@ class _Section(Mapping[str, Any]):
 
     def text(self, key: str) -> str | None:
         """The value as it was written, or None if there is none."""
-        return self._native.text(self._sensor, key)
+        return self._native.text(self._sensor, key) if _is_text(key) else None
 
 
 class Sensor(_Section):
@@ -99,7 +104,10 @@ class Snapshot(_Section):
         if sensor is not None:
             return sensor
         # Only sensors that the config has are kept, so that ids from the data cannot fill memory.
-        if not self._native.has_sensor(id):
+        try:
+            if not self._native.has_sensor(id):
+                return self._default
+        except UnicodeEncodeError:
             return self._default
         sensor = self._sensors[id] = Sensor(self._native, id)
         return sensor

@@ -1,4 +1,4 @@
-"""A main process with a listener, and two workers. Arguments: start method, and whose monitor."""
+"""A main process with a listener and two workers. Arguments: start method, and whose monitor."""
 
 import json
 import multiprocessing
@@ -43,7 +43,7 @@ if __name__ == "__main__":
     listener = Listener("baseline.json", "config", bootstrap_timeout=0, **options)
     listener.wait_ready()
     if whose == "parents":
-        print_changes(Monitor("config"))
+        print_changes(Monitor("config", fork_handlers=True))
     arguments = (listener if method == "fork" else None, whose == "parents")
     for _ in range(2):
         multiprocessing.get_context(method).Process(target=work, args=arguments).start()
