@@ -22,6 +22,8 @@ const TICK: Duration = Duration::from_millis(50);
 /// Reading pauses while this many acks wait for the broker, which keeps memory bounded.
 const MAX_WAITING_ACKS: usize = 2048;
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
+/// A part of that.
+const READ_BACK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Which replicas the driver runs.
 pub(super) trait ReplicaSet: Send + 'static {
@@ -109,8 +111,11 @@ impl Driver {
                 }
             }
         }
-        replica_set.finish(&mut self);
         let deadline = Instant::now() + SHUTDOWN_TIMEOUT;
+        if ready {
+            self.read_back_acks();
+        }
+        replica_set.finish(&mut self);
         let sender = &self.sender;
         loop {
             let mut is_drained = true;
@@ -133,6 +138,16 @@ impl Driver {
             sender.flush(deadline.saturating_duration_since(Instant::now()));
         }
         kafka::close((self.reader, self.sender));
+    }
+
+    /// Other replicas may be leaving the API's ack to one of ours, which has yet to learn of that.
+    fn read_back_acks(&mut self) {
+        let deadline = Instant::now() + READ_BACK_TIMEOUT;
+        let may_owe_one = |replica: &Replica| replica.core().may_owe_the_api_an_ack();
+        while self.replicas.values().any(may_owe_one) && Instant::now() < deadline {
+            // Once it is ready, a turn logs its errors.
+            let _ = self.turn(true);
+        }
     }
 
     fn turn(&mut self, ready: bool) -> Result<()> {

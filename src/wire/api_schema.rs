@@ -5,8 +5,9 @@ use crate::{
     support::{limits, text::quote},
 };
 
-/// It knows no keys: those are for the replicas to judge.
-pub(crate) fn check_api_schema(patch: &Json) -> Result<(), String> {
+/// Its schema for a request's body. It knows no keys: those are for the replicas to judge.
+#[cfg(feature = "service")]
+pub(crate) fn check_api_request(patch: &Json) -> Result<(), String> {
     object(patch, "the body", &["app", "sensors"])?;
     let sections = ["app", "sensors"].map(|name| patch.get(name));
     let has_bad_section = sections
@@ -18,13 +19,18 @@ pub(crate) fn check_api_schema(patch: &Json) -> Result<(), String> {
             "the body needs app or sensors, and each must be a list that is not empty".into(),
         );
     }
-    items(sections[0], "app")?;
-    for (index, sensor) in sections[1]
-        .and_then(Json::list)
-        .unwrap_or_default()
-        .iter()
-        .enumerate()
-    {
+    check_sections(patch)
+}
+
+/// Whether it surely files an upsert with the id `kafka`. There a list may be empty.
+pub(super) fn is_filed(patch: &Json) -> bool {
+    object(patch, "the patch", &["app", "sensors"]).is_ok() && check_sections(patch).is_ok()
+}
+
+fn check_sections(patch: &Json) -> Result<(), String> {
+    items(patch.get("app"), "app")?;
+    let sensors = patch.get("sensors").map_or(Some(&[][..]), Json::list);
+    for (index, sensor) in sensors.ok_or("sensors must be a list")?.iter().enumerate() {
         let path = format!("sensors[{index}]");
         object(sensor, &path, &["id", "configs"])?;
         short_text(sensor, &path, "id")?;

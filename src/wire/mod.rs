@@ -12,7 +12,8 @@ mod update;
 
 pub use ack::Ack;
 pub(crate) use ack::{AckConfig, AckKey, PendingAck};
-pub(crate) use api_schema::check_api_schema;
+#[cfg(feature = "service")]
+pub(crate) use api_schema::check_api_request;
 pub(crate) use baseline::{BaselinePart, BaselineRequest, baseline_digest};
 pub(crate) use reply::{Coverage, LayerValue, Reply, ReplyItem};
 #[cfg(feature = "service")]

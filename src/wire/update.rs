@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{
-    DIRECT_REFERENCE, Header, Kind, Message, Outgoing, Record, check_api_schema, envelope,
-};
+use super::{DIRECT_REFERENCE, Header, Kind, Message, Outgoing, Record, api_schema, envelope};
 use crate::{
     catalog::Scope,
     config::State,
@@ -51,7 +49,7 @@ impl Update {
     pub fn is_filed_by_api(&self) -> bool {
         match self {
             Self::Upsert(patch) => {
-                Json::parse(patch).is_ok_and(|patch| check_api_schema(&patch).is_ok())
+                Json::parse(patch).is_ok_and(|patch| api_schema::is_filed(&patch))
             }
             Self::Edit(_) => false,
         }

@@ -65,6 +65,15 @@ fn no_write_straight_to_the_brokers_stalls_the_api_and_it_stores_those_that_it_f
     let whole = json!([item(KEY, 1), item("sinkType", "kafka")]);
     assert_eq!(settled_api(&mut peer).stored["app"], whole);
 
+    site.run(&[
+        "set",
+        "--force",
+        "behaviorMaxPoints=3",
+        "trajDistanceStride=many",
+    ])
+    .exited(1, "c: partial-success");
+    assert_eq!(settled_api(&mut peer).stored["app"][0], item(KEY, 3));
+
     let unquoted = json!({"app": [{"name": KEY, "value": 2}, item(OTHER, 2)]});
     site.write("patch.json", unquoted.to_string());
     site.run(&["apply", "--force", "patch.json"])
@@ -113,4 +122,22 @@ fn an_ack_under_the_fleet_key_and_its_copy_follow_their_update_into_its_partitio
     // The peer reads only the partition that it writes.
     let keys = [0, 1].map(|n| peer.nth(n, |record| record.is("ack")).key);
     assert_eq!(keys, [&format!("{CONFIG_KEY}-fleet"), CONFIG_KEY]);
+}
+
+#[test]
+fn a_replica_that_stops_just_after_its_ack_still_sends_the_copy() {
+    let site = Site::embedded();
+    let mut peer = site.peer();
+    for value in 1..=5 {
+        let listener = with_single_ack(&site, "a");
+        let reference = peer.upsert(&app(KEY, value));
+        peer.flush();
+        until("the update", || site.get("a", KEY) == value.to_string());
+        stop([listener]);
+        assert!(
+            !UpstreamApi::after(&peer.everything())
+                .pending
+                .contains(&reference)
+        );
+    }
 }

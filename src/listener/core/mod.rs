@@ -162,7 +162,9 @@ impl Core {
                     && message.header(Header::Instance) == Some(&self.options.instance);
                 self.single_ack.on_fleet_ack(message.reference, is_ours);
             }
-            Kind::RequestConfig if message.is_anonymous() => self.single_ack.on_outsider(),
+            Kind::RequestConfig if message.is_anonymous() => {
+                self.single_ack.on_outsider(now.steady);
+            }
             Kind::RequestConfig | Kind::Status => {}
             // The baseline decides nothing here; `replica/baseline.rs` answers for it.
             Kind::RequestBaseline | Kind::Baseline => {}
@@ -245,6 +247,11 @@ impl Core {
             .single_ack
             .next(self.staging.written_state(), now.steady, is_stopping)?;
         Some(copy.to_copy(replica, instance))
+    }
+
+    /// Whether it must read on to learn if upstream's API is to get its ack from this replica.
+    pub fn may_owe_the_api_an_ack(&self) -> bool {
+        self.has_caught_up() && self.single_ack.is_undecided()
     }
 
     pub fn waiting_acks(&self) -> usize {

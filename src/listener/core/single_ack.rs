@@ -20,6 +20,8 @@ const WINDOW: Duration = Duration::from_secs(25);
 const PATIENCE: Duration = Duration::from_secs(2);
 /// A longer time between two turns is a pause of the process.
 const PAUSE: Duration = Duration::from_secs(1);
+/// Upstream's replicas leave some updates unanswered, so one counts as gone only after this long.
+const OUTSIDER_LASTS: Duration = Duration::from_secs(600);
 const MAX_AWAITED: usize = 2048;
 
 /// An upsert of which the API has had no ack yet.
@@ -32,12 +34,15 @@ struct Awaited {
     verdict: Option<(Outcome, Option<String>)>,
     /// Whether the first ack was this replica's, once one has been read.
     is_ours: Option<bool>,
+    /// The API has had the ack of a later update, so nobody waits for this one.
+    is_overtaken: bool,
 }
 
 pub(super) struct SingleAck {
     awaited: VecDeque<Awaited>,
     /// A replica may be there that acks under the config key by itself, as upstream's do.
     may_have_outsider: bool,
+    outsider_seen_at: Option<Duration>,
     /// When an ack under the config key was last read.
     last_ack_at: Duration,
     last_turn: Duration,
@@ -50,6 +55,7 @@ impl SingleAck {
         Self {
             awaited: VecDeque::new(),
             may_have_outsider: true,
+            outsider_seen_at: None,
             last_ack_at: now,
             last_turn: now,
             last_pause: (now, Duration::ZERO),
@@ -79,6 +85,7 @@ impl SingleAck {
             deadline: now.steady + WINDOW.saturating_sub(age),
             verdict: None,
             is_ours: None,
+            is_overtaken: false,
         });
     }
 
@@ -98,14 +105,31 @@ impl SingleAck {
     }
 
     pub fn on_config_ack(&mut self, ack: &Message, now: Duration) {
-        self.awaited
-            .retain(|awaited| awaited.reference != ack.reference);
-        self.may_have_outsider = !ack.is_copy_of_ack();
+        let is_answered = |awaited: &Awaited| awaited.reference == ack.reference;
+        if let Some(index) = self.awaited.iter().position(is_answered) {
+            self.awaited.remove(index);
+            for earlier in self.awaited.range_mut(..index) {
+                earlier.is_overtaken = true;
+            }
+        }
         self.last_ack_at = now;
+        if ack.is_copy_of_ack() {
+            self.may_have_outsider = self
+                .outsider_seen_at
+                .is_some_and(|at| now < at + OUTSIDER_LASTS);
+        } else {
+            self.on_outsider(now);
+        }
     }
 
-    pub fn on_outsider(&mut self) {
+    pub fn on_outsider(&mut self, now: Duration) {
         self.may_have_outsider = true;
+        self.outsider_seen_at = Some(now);
+    }
+
+    /// Whether reading on will tell if this replica has a copy to send.
+    pub fn is_undecided(&self) -> bool {
+        self.awaited.iter().any(|awaited| awaited.is_ours.is_none())
     }
 
     /// The next copy that this replica is to send. `is_stopping` ends the wait for others.
@@ -116,6 +140,11 @@ impl SingleAck {
         is_stopping: bool,
     ) -> Option<PendingAck> {
         self.pass_time(now);
+        // Others may have answered later updates meanwhile, and `state` must have those too.
+        let (resumed_at, pause) = self.last_pause;
+        if !pause.is_zero() && now < resumed_at + PATIENCE {
+            return None;
+        }
         let is_waiting = |since: Duration| now < since + PATIENCE && !is_stopping;
         for (index, awaited) in self.awaited.iter().enumerate() {
             if awaited.is_ours == Some(true) && awaited.verdict.is_some() {
@@ -124,6 +153,12 @@ impl SingleAck {
                 }
                 let awaited = self.awaited.remove(index)?;
                 let (outcome, error) = awaited.verdict?;
+                // The API's schema refuses an empty config, as is left when all has been deleted since.
+                if outcome != Outcome::Failure
+                    && state.cells().all(|(_, layers)| layers.lasting().is_none())
+                {
+                    return None;
+                }
                 return Some(PendingAck {
                     kind: Kind::Ack,
                     reference: awaited.reference,
@@ -134,7 +169,7 @@ impl SingleAck {
                 });
             }
             // The API stores each ack over the last, so those of earlier updates go first.
-            if is_waiting(awaited.read_at.max(self.last_ack_at)) {
+            if !awaited.is_overtaken && is_waiting(awaited.read_at.max(self.last_ack_at)) {
                 return None;
             }
         }

@@ -26,7 +26,7 @@ use crate::{
     },
     support::{clock, text::quote},
     validation::Patch,
-    wire::{Update, check_api_schema},
+    wire::{Update, check_api_request},
 };
 
 const DOC_TYPE: &str = "behavior-analytics";
@@ -138,7 +138,7 @@ fn check_doc_type(call: &Call) -> ApiResult<()> {
 
 fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
     check_doc_type(call)?;
-    check_api_schema(&Json::parse(patch)?).map_err(ApiError::bad_request)?;
+    check_api_request(&Json::parse(patch)?).map_err(ApiError::bad_request)?;
     let service = &call.service;
     let no_broker = |error: ApiError| ApiError {
         status: StatusCode::UNPROCESSABLE_ENTITY,

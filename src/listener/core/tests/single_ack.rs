@@ -117,6 +117,61 @@ fn no_copy_goes_out_once_the_api_may_have_given_up_but_another_clock_is_no_reaso
 }
 
 #[test]
+fn an_update_that_upstreams_replica_has_dropped_is_no_sign_that_it_has_gone() {
+    let mut rig = among_ours();
+    rig.read(&Outgoing::new(Kind::Ack, "applied", "{}".into()));
+    for (quiet_ms, expected) in [(0, 0), (601_000, 1)] {
+        assert_eq!(copies(&mut rig, quiet_ms).len(), usize::from(quiet_ms > 0));
+        rig.read(&copy_from_another("dropped"));
+        let ack = ack_of(&mut rig, &format!("after-{quiet_ms}"), 1);
+        rig.read(&ack);
+        assert_eq!(copies(&mut rig, 1_000).len(), expected);
+    }
+}
+
+#[test]
+fn a_copy_that_never_comes_holds_up_no_update_after_the_next() {
+    let mut rig = among_ours();
+    for reference in ["lost", "next"] {
+        ack_of(&mut rig, reference, 1);
+        rig.read(&from_another(Kind::FleetAck, reference));
+    }
+    rig.read(&copy_from_another("next"));
+    let ack = ack_of(&mut rig, "ours", 2);
+    rig.read(&ack);
+    assert_eq!(copies(&mut rig, 0), ["ours"]);
+}
+
+#[test]
+fn after_a_pause_a_copy_waits_for_the_updates_that_it_must_not_undo() {
+    let mut rig = among_ours();
+    let ack = ack_of(&mut rig, "first", 1);
+    rig.read(&ack);
+    assert_eq!(rig.pass(5_000).acks().len(), 0);
+    ack_of(&mut rig, "second", 2);
+    rig.read(&copy_from_another("second"));
+    let sent: Vec<_> = (0..60).flat_map(|_| rig.pass(50).acks()).collect();
+    assert_eq!(sent.len(), 1);
+    assert_eq!(sent[0]["config"]["app"][0]["value"], "2");
+}
+
+#[test]
+fn a_config_with_nothing_in_it_is_not_sent_since_the_api_would_stall_on_it() {
+    let empty = State::empty(&crate::catalog::Catalog::behavior_analytics());
+    let mut rig = Rig::started(options(ME), empty, Progress::default());
+    rig.turn();
+    rig.reply(|reference| api_reply(reference, &Patch::new(), None));
+    let ack = ack_of(&mut rig, "set", 1);
+    rig.read(&ack);
+    let deletion = Edit {
+        delete: vec![Address::new(None, KEY)],
+        ..Edit::default()
+    };
+    rig.read(&edit(deletion, START_MS));
+    assert_eq!(copies(&mut rig, 5_000), [""; 0]);
+}
+
+#[test]
 fn two_updates_with_one_id_get_one_copy() {
     let mut rig = among_ours();
     for ack in [1, 2].map(|value| ack_of(&mut rig, "same", value)) {
