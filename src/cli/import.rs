@@ -14,6 +14,9 @@ pub(super) struct Import {
     /// the live replicas]
     #[arg(long, value_name = "FILE")]
     baseline: Option<PathBuf>,
+    /// Import even if a replica runs overrides that are neither the service's nor the API's
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     writing: Writing,
     #[command(flatten)]
@@ -29,6 +32,7 @@ impl Import {
             .map(|baseline| to_raw_value(baseline.items()))
             .transpose();
         let request = ImportRequest {
+            force: self.force,
             baseline: baseline.map_err(Failure::usage)?,
             timeout_ms: self
                 .writing

@@ -63,17 +63,59 @@ fn import_stores_what_is_not_the_baseline_and_a_replica_that_runs_it_sees_no_cha
         .exited(0, "import from upstream's API");
     import(&service, &mut peer, &[], &reply).exited(0, "there is nothing to change");
     assert_eq!(UpstreamApi::after(&peer.everything()).stalls, [""; 0]);
+}
 
-    import(
-        &service,
-        &mut peer,
-        &["--dry-run"],
-        &stored(app("compactFrame", true)),
-    )
-    .exited(
-        0,
-        "the overrides of a are not those that the service has after this import",
+/// A service that starts after the topic has dropped a replica's updates, once it knows of its drift.
+fn serve_after_retention(site: &Site, peer: &mut Peer, updates: &[Value]) -> (Service, Process) {
+    let listener = site.listen("a");
+    for update in updates {
+        peer.update(update);
+    }
+    crate::outages::trim(site, peer);
+    let service = site.serve(&[]);
+    until("the drift", || {
+        service.run("status").stdout.contains("drifted in")
+    });
+    (service, listener)
+}
+
+#[test]
+fn import_refuses_to_replace_what_a_replica_runs_with_the_apis_older_copy_unless_forced() {
+    let site = Site::new();
+    let mut peer = site.peer();
+    let (service, _listener) = serve_after_retention(&site, &mut peer, &[app(KEY, 400)]);
+    let older = stored(app(KEY, 300));
+    import(&service, &mut peer, &[], &older)
+        .exited(
+            1,
+            "nothing was sent: a runs overrides that are neither the service's nor the API's",
+        )
+        .exited(1, "among behaviorMaxPoints");
+    assert_eq!(site.get("a", KEY), "400");
+    import(&service, &mut peer, &["--force"], &older).exited(0, "warning: a runs overrides");
+    assert_eq!(site.get("a", KEY), "300");
+}
+
+#[test]
+fn an_override_that_was_set_back_to_the_baseline_is_imported_so_that_no_drift_is_left() {
+    let site = Site::new();
+    let mut peer = site.peer();
+    let updates = [app(KEY, 400), app(OTHER, 7), app(KEY, 100)];
+    let (service, _listener) = serve_after_retention(&site, &mut peer, &updates);
+    let reply = stored(
+        json!({"app": [item(KEY, 100), item(OTHER, 7)], "sensors": [{"id": "default", "configs": [item(SENSOR_KEY, 4)]}]}),
     );
+    assert_eq!(
+        import(&service, &mut peer, &["--wait"], &reply)
+            .succeeded()
+            .stderr,
+        ""
+    );
+    assert_eq!(
+        service.get("/v1/export"),
+        json!({"app": [item(KEY, 100), item(OTHER, 7)], "sensors": []})
+    );
+    service.run("status").exited(0, "replica a: current");
 }
 
 #[test]

@@ -223,6 +223,8 @@ pub(crate) struct ImportRequest {
     pub baseline: Option<Box<RawValue>>,
     /// How long to wait for the API's reply: 15 s unless given, and 40 s at most.
     pub timeout_ms: Option<u64>,
+    /// Import even if a replica runs overrides that are neither the service's nor the API's.
+    pub force: bool,
 }
 
 /// Stands for the reference of the last update that made a revision.

@@ -1,16 +1,14 @@
 //! Taking over the config that upstream's API has stored.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use axum::http::StatusCode;
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
+use indexmap::{IndexMap, IndexSet};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{
-    effective::Running,
-    writes::{Basis, Write},
-};
+use super::writes::{Basis, Write};
 use crate::{
     catalog::{Scope, Value},
     config::{Layers, ReplicaBaseline, State},
@@ -22,8 +20,8 @@ use crate::{
         store::KEPT_DELETIONS,
     },
     support::text::clip,
-    validation::{Address, Edit, Outcome, Patch, allowlisted, parsed},
-    wire::{Outgoing, REPLICA_PREFIX},
+    validation::{Address, Edit, Outcome, Patch, Verdict, allowlisted, parsed},
+    wire::{Outgoing, REPLICA_PREFIX, Status},
 };
 
 /// As long as upstream's replicas wait.
@@ -31,10 +29,11 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 /// Clients wait a minute for an answer.
 const LONGEST_REPLY_TIMEOUT: Duration = Duration::from_secs(40);
 
-/// What becomes of the values in the API's config that are not just the baseline.
+/// What becomes of the values in the API's config that the service lacks.
 #[derive(Default)]
 struct Selection {
     taken: Patch,
+    of_baseline: HashMap<Address, Arc<str>>,
     /// The service has read an update of these, and the API may not have.
     superseded: Names,
     refused: Names,
@@ -68,8 +67,8 @@ impl Service {
                     "{why}. The API's config has the baseline in it, so give the file with --baseline"
                 )));
             }
-            self.plan_import(&stored.state, &baselines, running)
-        })
+            self.plan_import(&stored.state, &baselines, &running.overrides, request.force)
+})
     }
 
     /// The API's config, which is read as a baseline is because it has one in it.
@@ -127,20 +126,58 @@ impl Service {
         &self,
         stored: &State,
         baselines: &[&State],
-        running: &Running,
+        overrides: &Arc<State>,
+        force: bool,
     ) -> ApiResult<Plan> {
-        let overrides = &running.overrides;
         let deleted = self.repository().store().deleted("", KEPT_DELETIONS)?;
         let Selection {
-            taken,
+            mut taken,
+            of_baseline,
             superseded,
             refused,
         } = select(stored, baselines, overrides, &deleted.into_iter().collect());
-        let edit = Edit {
-            set: taken,
-            ..Edit::default()
-        };
-        let mut plan = Plan::of_edit(edit, overrides);
+        let drifted = self.drifted_replicas(overrides)?;
+        let mut unexplained = Names::default();
+        let mut doubtful_keys = IndexSet::new();
+        let mut set_back = IndexMap::new();
+        for replica in &drifted {
+            // The API's only undo is to set the baseline's value, which a replica holds as an override.
+            let held = replica
+                .drift
+                .iter()
+                .filter_map(|key| of_baseline.get_key_value(key));
+            set_back.extend(held.clone());
+            if digest_after(overrides, &with_items(taken.clone(), held)) != replica.reader.digest {
+                unexplained.push(&replica.replica);
+                doubtful_keys.extend(replica.drift.iter().map(Address::to_string));
+            }
+        }
+        taken = with_items(taken, set_back);
+        let mut plan = Plan::of_edit(
+            Edit {
+                set: taken,
+                ..Edit::default()
+            },
+            overrides,
+        );
+        if unexplained.count > 0 {
+            let keys: Names = doubtful_keys.iter().collect();
+            let among = if keys.count > 0 {
+                format!(", among {keys}")
+            } else {
+                String::new()
+            };
+            let doubt = format!(
+                "{unexplained} runs overrides that are neither the service's nor the API's{among}, \
+             so the import may take a value back; compare with `get --dir`"
+            );
+            if plan.verdict.has_items() && !force {
+                return Ok(Plan::refused(format!(
+                    "{doubt}, and give --force to import all the same"
+                )));
+            }
+            plan.warnings.push(doubt);
+        }
         if superseded.count > 0 {
             plan.warnings.push(format!(
                 "left as they are, since the service has read an update of them that the API may \
@@ -153,19 +190,36 @@ impl Service {
                  {refused}"
             ));
         }
-        let after = overrides.after(&mut plan.verdict);
-        let digest = format!("{:016x}", after.digest);
-        let digests = self.repository().workspace("")?.fleet().digests();
-        let others = digests.iter().filter(|(_, theirs)| **theirs != digest);
-        let others: Names = others.map(|(identity, _)| &*identity.replica).collect();
-        if others.count > 0 {
-            plan.warnings.push(format!(
-                "the overrides of {others} are not those that the service has after this import; \
-                 the API's copy may be out of date, so compare with `get --dir`"
-            ));
-        }
         Ok(plan)
     }
+
+    /// The last status of each live replica that has read every update and holds other overrides.
+    fn drifted_replicas(&self, overrides: &Arc<State>) -> ApiResult<Vec<Status>> {
+        let ours = digest_after(overrides, &Patch::new());
+        let repository = self.repository();
+        let fleet = repository.workspace("")?.fleet();
+        let digests = fleet.digests();
+        let drifted = fleet
+            .statuses()
+            .filter(|(identity, _)| digests.get(identity).is_some_and(|theirs| *theirs != ours));
+        Ok(drifted.filter_map(|(_, status)| status.cloned()).collect())
+    }
+}
+
+/// As a status gives it.
+fn digest_after(overrides: &Arc<State>, patch: &Patch) -> String {
+    let after = overrides.after(&mut Verdict::of(patch, &overrides.catalog));
+    format!("{:016x}", after.digest)
+}
+
+fn with_items<'a>(
+    mut patch: Patch,
+    items: impl IntoIterator<Item = (&'a Address, &'a Arc<str>)>,
+) -> Patch {
+    for (key, text) in items {
+        patch.push(key.sensor.as_deref(), &key.name, &**text);
+    }
+    patch
 }
 
 fn select(
@@ -188,12 +242,14 @@ fn select(
                 == Some(text)
         };
         let held = overrides.layers(sensor, name).and_then(Layers::set_text);
-        let is_only_baseline =
-            held.is_none() && (is_from_environment(value) || baselines.iter().all(has_it));
-        if is_only_baseline || held == Some(text) {
+        let key = Address::new(sensor, name);
+        if held == Some(text) || held.is_none() && is_from_environment(value) {
             continue;
         }
-        let key = Address::new(sensor, name);
+        if held.is_none() && baselines.iter().all(has_it) {
+            selection.of_baseline.insert(key, value.text.clone());
+            continue;
+        }
         let accepted = allowlisted(&overrides.catalog, Scope::of(sensor), name)
             .and_then(|key| parsed(key, text));
         if held.is_some() || deleted.contains(&key) || overrides.dormant.contains_key(&key) {
