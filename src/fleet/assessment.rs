@@ -25,6 +25,8 @@ pub(crate) struct UpstreamDrift {
     /// The first few.
     pub keys: Vec<Address>,
     pub count: usize,
+    /// A deleted key for which it has a value that may be its baseline's, or an earlier override.
+    pub doubt: Option<Address>,
 }
 
 /// Replicas that hold the same overrides.
@@ -67,17 +69,25 @@ impl Fleet {
         if index >= acked || self.is_topic_unreachable {
             return view(Health::Behind);
         }
-        match self.upstream_drift.get(index) {
-            Some(Some(drift)) if drift.count == 0 => view(Health::Current),
-            Some(Some(drift)) => ReplicaView {
+        let not_known = |why: String| ReplicaView {
+            unknown: Some(why),
+            ..view(Health::Behind)
+        };
+        let Some(Some(drift)) = self.upstream_drift.get(index) else {
+            return not_known("it has acked, but the service has not compared its values".into());
+        };
+        if drift.count > 0 {
+            return ReplicaView {
                 drift: drift.keys.clone(),
                 drift_count: drift.count,
                 ..view(Health::Drifted)
-            },
-            _ => ReplicaView {
-                unknown: Some("it has acked, but the service has not compared its values".into()),
-                ..view(Health::Behind)
-            },
+            };
+        }
+        match &drift.doubt {
+            Some(key) => not_known(format!(
+                "it has a value for {key}, which may be its baseline's or a deleted one"
+            )),
+            None => view(Health::Current),
         }
     }
 

@@ -189,6 +189,7 @@ fn upstreams_replicas_are_counted_by_their_acks_and_counted_again_when_one_goes(
     let no_drift = UpstreamDrift {
         keys: Vec::new(),
         count: 0,
+        doubt: None,
     };
     topic.fleet.set_upstream_drift(vec![Some(no_drift)]);
     assert_eq!(

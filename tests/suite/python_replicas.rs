@@ -145,12 +145,32 @@ fn a_replica_is_current_only_while_its_ack_shows_the_values_that_should_run() {
     site.run(&["status"])
         .exited(0, "replica upstream-1: not known");
 
-    // It has restarted on its baseline.
+    // It has restarted, on its baseline or on an old value from the API. Only a baseline can tell.
+    let not_known = "replica upstream-1: not known (it has a value for behaviorMaxPoints";
     set_and_ack(
         &service,
         &mut peer,
         "trajDistanceStride=3",
         &[item(KEY, 100), item(OTHER, 3)],
+    );
+    service.run("status").exited(0, not_known);
+    let listener = site.join("a", &[]);
+    until("the baseline", || {
+        service.run("status").stdout.contains(current)
+    });
+    set_and_ack(
+        &service,
+        &mut peer,
+        "trajDistanceStride=3",
+        &[item(KEY, 50), item(OTHER, 3)],
+    );
+    service.run("status").exited(0, not_known);
+    listener.terminate().succeeded();
+    set_and_ack(
+        &service,
+        &mut peer,
+        "trajDistanceStride=3",
+        &[item(OTHER, 3)],
     );
     service.run("status").exited(0, current);
     service

@@ -331,8 +331,11 @@ impl Workspace {
             self.save_with_this_batch();
         }
 
-        self.replicas
-            .compare_upstream(self.revisions.state(), self.revisions.revision());
+        self.replicas.compare_upstream(
+            self.revisions.state(),
+            self.revisions.revision(),
+            &self.baselines,
+        );
         let is_look_due = self.replicas.tick(&self.read_status, now);
         if is_look_due {
             let events = self.replicas.look(&self.reader_state(), now);

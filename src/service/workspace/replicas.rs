@@ -4,7 +4,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use serde_json::Value;
 
-use super::{fleet_events::FleetEvents, upstream_values::UpstreamValues};
+use super::{baselines::Baselines, fleet_events::FleetEvents, upstream_values::UpstreamValues};
 use crate::{
     config::State,
     fleet::{Fleet, Identity},
@@ -13,7 +13,7 @@ use crate::{
     support::clock::Now,
     topic::position::Offset,
     validation::{Address, Verdict},
-    wire::{HEARTBEAT, Kind, ReaderState},
+    wire::{HEARTBEAT, Kind, Message, ReaderState},
 };
 
 /// A topic that lacks even the service's own heartbeat for this long takes no records from replicas
@@ -91,14 +91,21 @@ impl Replicas {
                     self.fleet.on_caught_up(now);
                 }
                 self.fleet.observe(record, now);
-                if let Some(ack) = &record.message
-                    && ack.kind == Kind::Ack
-                    && let Some(index) = self.fleet.upstream_index(ack)
-                {
-                    self.upstream.on_ack(index, ack);
+                if let Some(message) = &record.message {
+                    self.on_message(message);
                 }
             }
             Event::Gap(..) | Event::EarlierUpdate(_) | Event::Passed(_) => {}
+        }
+    }
+
+    fn on_message(&mut self, message: &Message) {
+        if message.kind == Kind::Baseline {
+            self.upstream.on_baseline();
+        } else if message.kind == Kind::Ack
+            && let Some(index) = self.fleet.upstream_index(message)
+        {
+            self.upstream.on_ack(index, message);
         }
     }
 
@@ -126,11 +133,14 @@ impl Replicas {
     }
 
     /// Works out what upstream's replicas lack of the overrides at this revision.
-    pub fn compare_upstream(&mut self, overrides: &State, revision: u64) {
+    pub fn compare_upstream(&mut self, overrides: &State, revision: u64, baselines: &Baselines) {
         if self.fleet.upstream_count() == 0 {
             self.upstream.forget_acks();
         }
-        if let Some(drift) = self.upstream.compare(overrides, revision) {
+        if let Some(drift) = self
+            .upstream
+            .compare(overrides, revision, || baselines.of(&self.fleet))
+        {
             self.fleet.set_upstream_drift(drift);
         }
     }

@@ -3,27 +3,32 @@
 
 use std::collections::VecDeque;
 
-use foldhash::HashSet;
+use foldhash::HashMap;
 use indexmap::IndexSet;
 use serde::Deserialize;
 
 use crate::{
-    config::{State, value_hash},
+    config::{Layers, State, value_hash},
     fleet::UpstreamDrift,
+    service::effective::FleetBaselines,
+    stamps::Cell,
     support::limits,
     validation::{Address, Patch},
     wire::Message,
 };
 
-/// A replica loses all deleted values at once, when it restarts, so the latest few stand for all.
+/// Such a replica misses every deletion, so the latest few stand for all.
 const REMEMBERED_DELETIONS: usize = 100;
+
+/// The hash of each value in an ack.
+type Acked = HashMap<Cell, u64>;
 
 #[derive(Default)]
 pub(super) struct UpstreamValues {
-    /// The hashes of each replica's values, in the order of the acks. `None` where none has come.
-    acked: Vec<Option<HashSet<u64>>>,
+    /// For each replica, in the order of the acks. `None` where none has had a config.
+    acked: Vec<Option<Acked>>,
     deleted: VecDeque<(Address, u64)>,
-    /// The revision that the present acks have been compared with.
+    /// The revision that the present acks and baselines have been compared at.
     compared_at: Option<u64>,
 }
 
@@ -53,12 +58,14 @@ impl UpstreamValues {
         if self.acked.len() <= index {
             self.acked.resize(index + 1, None);
         }
-        let values = config.items();
-        self.acked[index] = Some(
-            values
-                .map(|(sensor, name, text)| value_hash(sensor, name, text))
-                .collect(),
-        );
+        let mut acked = Acked::default();
+        for (sensor, name, text) in config.items() {
+            // Of a name that a baseline repeats, the first counts.
+            acked
+                .entry(Cell::of_override(sensor, name))
+                .or_insert_with(|| value_hash(sensor, name, text));
+        }
+        self.acked[index] = Some(acked);
         self.compared_at = None;
     }
 
@@ -81,42 +88,61 @@ impl UpstreamValues {
         self.compared_at = None;
     }
 
+    pub fn on_baseline(&mut self) {
+        self.compared_at = None;
+    }
+
     /// How each replica differs from `overrides`, if that may have changed since the last call.
     pub fn compare(
         &mut self,
         overrides: &State,
         revision: u64,
+        baselines: impl Fn() -> FleetBaselines,
     ) -> Option<Vec<Option<UpstreamDrift>>> {
         if self.compared_at.replace(revision) == Some(revision) {
             return None;
         }
         let drift_of =
-            |acked: &Option<HashSet<u64>>| Some(drift(acked.as_ref()?, overrides, &self.deleted));
+            |acked: &Option<Acked>| Some(self.drift(acked.as_ref()?, overrides, &baselines()));
         Some(self.acked.iter().map(drift_of).collect())
     }
-}
 
-fn drift(
-    acked: &HashSet<u64>,
-    overrides: &State,
-    deleted: &VecDeque<(Address, u64)>,
-) -> UpstreamDrift {
-    let mut keys = IndexSet::new();
-    for (key, hash) in deleted {
-        if acked.contains(hash) && overrides.layers(key.sensor.as_deref(), &key.name).is_none() {
-            keys.insert(key.clone());
+    fn drift(&self, acked: &Acked, overrides: &State, baselines: &FleetBaselines) -> UpstreamDrift {
+        let mut keys = IndexSet::new();
+        let mut doubt = None;
+        for (key, deleted) in &self.deleted {
+            let (sensor, name) = (key.sensor.as_deref(), &*key.name);
+            let Some(&held) = acked.get(&Cell::of_override(sensor, name)) else {
+                continue;
+            };
+            let has_it = |baseline: &State| {
+                let text = baseline
+                    .layers(sensor, name)
+                    .and_then(Layers::baseline_text);
+                text.is_some_and(|text| value_hash(sensor, name, text) == held)
+            };
+            if overrides.layers(sensor, name).is_some() || baselines.known().any(has_it) {
+                continue;
+            }
+            if held == *deleted {
+                keys.insert(key.clone());
+            } else {
+                doubt = Some(key.clone());
+            }
         }
-    }
-    for (sensor, layers) in overrides.cells() {
-        let (sensor, name) = (sensor.map(|id| &**id), layers.key.name());
-        if let Some((value, _)) = layers.top()
-            && !acked.contains(&value_hash(sensor, name, &value.text))
-        {
-            keys.insert(Address::new(sensor, name));
+        for (sensor, layers) in overrides.cells() {
+            let (sensor, name) = (sensor.map(|id| &**id), layers.key.name());
+            let wanted = layers
+                .top()
+                .map(|(value, _)| value_hash(sensor, name, &value.text));
+            if acked.get(&Cell::of_override(sensor, name)).copied() != wanted {
+                keys.insert(Address::new(sensor, name));
+            }
         }
-    }
-    UpstreamDrift {
-        count: keys.len(),
-        keys: keys.into_iter().take(limits::LISTED_KEYS).collect(),
+        UpstreamDrift {
+            count: keys.len(),
+            keys: keys.into_iter().take(limits::LISTED_KEYS).collect(),
+            doubt,
+        }
     }
 }
