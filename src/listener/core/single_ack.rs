@@ -46,8 +46,15 @@ pub(super) struct SingleAck {
     /// When an ack under the config key was last read.
     last_ack_at: Duration,
     last_turn: Duration,
-    /// The end and the length of the last pause.
-    last_pause: (Duration, Duration),
+    last_pause: Pause,
+}
+
+#[derive(Default)]
+struct Pause {
+    ended_at: Duration,
+    length: Duration,
+    /// Until then the replica may not have read what was sent during the pause.
+    is_behind_until: Duration,
 }
 
 impl SingleAck {
@@ -58,7 +65,7 @@ impl SingleAck {
             outsider_seen_at: None,
             last_ack_at: now,
             last_turn: now,
-            last_pause: (now, Duration::ZERO),
+            last_pause: Pause::default(),
         }
     }
 
@@ -66,10 +73,9 @@ impl SingleAck {
     pub fn on_upsert(&mut self, reference: &str, at: Offset, send_time: SendTime, now: Now) {
         self.pass_time(now.steady);
         // What is read just after a pause seems to be new, and may be as old as the pause is long.
-        let (resumed_at, pause) = self.last_pause;
         let mut age = send_time.age;
-        if now.steady < resumed_at + WINDOW {
-            age = age.max(now.age_of(send_time.sent_ms).min(pause));
+        if now.steady < self.last_pause.ended_at + WINDOW {
+            age = age.max(now.age_of(send_time.sent_ms).min(self.last_pause.length));
         }
         // Two senders can make the same id within one millisecond.
         if self.find(reference).is_some() {
@@ -99,8 +105,14 @@ impl SingleAck {
     }
 
     pub fn on_fleet_ack(&mut self, reference: &str, is_ours: bool) {
-        if let Some(awaited) = self.find(reference) {
-            awaited.is_ours.get_or_insert(is_ours);
+        let Some(awaited) = self.find(reference) else {
+            return;
+        };
+        awaited.is_ours.get_or_insert(is_ours);
+        // This ack was sent after the pause, so all from before it has been read.
+        let read_at = awaited.read_at;
+        if is_ours && read_at >= self.last_pause.ended_at {
+            self.last_pause.is_behind_until = Duration::ZERO;
         }
     }
 
@@ -132,7 +144,7 @@ impl SingleAck {
         self.awaited.iter().any(|awaited| awaited.is_ours.is_none())
     }
 
-    /// The next copy that this replica is to send. `is_stopping` ends the wait for others.
+    /// The next copy that this replica is to send. `is_stopping` ends the waits that it safely can.
     pub fn next(
         &mut self,
         state: &Arc<State>,
@@ -141,14 +153,16 @@ impl SingleAck {
     ) -> Option<PendingAck> {
         self.pass_time(now);
         // Others may have answered later updates meanwhile, and `state` must have those too.
-        let (resumed_at, pause) = self.last_pause;
-        if !pause.is_zero() && now < resumed_at + PATIENCE {
+        if now < self.last_pause.is_behind_until {
             return None;
         }
-        let is_waiting = |since: Duration| now < since + PATIENCE && !is_stopping;
+
         for (index, awaited) in self.awaited.iter().enumerate() {
             if awaited.is_ours == Some(true) && awaited.verdict.is_some() {
-                if self.may_have_outsider && is_waiting(awaited.read_at) {
+                // A time-out does the API less harm than a second ack.
+                let waits_for_outsider =
+                    self.may_have_outsider && (self.outsider_seen_at.is_some() || !is_stopping);
+                if waits_for_outsider && now < awaited.read_at + PATIENCE {
                     return None;
                 }
                 let awaited = self.awaited.remove(index)?;
@@ -169,7 +183,9 @@ impl SingleAck {
                 });
             }
             // The API stores each ack over the last, so those of earlier updates go first.
-            if !awaited.is_overtaken && is_waiting(awaited.read_at.max(self.last_ack_at)) {
+            let is_expected =
+                !awaited.is_overtaken && now < awaited.read_at.max(self.last_ack_at) + PATIENCE;
+            if is_expected && !is_stopping {
                 return None;
             }
         }
@@ -179,7 +195,11 @@ impl SingleAck {
     fn pass_time(&mut self, now: Duration) {
         let since_last_turn = now.saturating_sub(self.last_turn);
         if since_last_turn > PAUSE {
-            self.last_pause = (now, since_last_turn);
+            self.last_pause = Pause {
+                ended_at: now,
+                length: since_last_turn,
+                is_behind_until: now + PATIENCE,
+            };
         }
         self.last_turn = now;
         self.awaited.retain(|awaited| now < awaited.deadline);

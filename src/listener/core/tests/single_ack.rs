@@ -156,6 +156,27 @@ fn after_a_pause_a_copy_waits_for_the_updates_that_it_must_not_undo() {
 }
 
 #[test]
+fn that_wait_ends_when_it_has_read_an_ack_of_its_own_from_after_the_pause() {
+    let mut rig = among_ours();
+    let ack = ack_of(rig.pass(5_000), "after", 1);
+    rig.read(&ack);
+    assert_eq!(copies(&mut rig, 0), ["after"]);
+}
+
+#[test]
+fn a_replica_that_stops_sends_its_copy_at_once_unless_it_has_heard_one_of_upstreams() {
+    for has_heard_one in [false, true] {
+        let mut rig = Rig::ready();
+        if has_heard_one {
+            rig.read(&Outgoing::new(Kind::Ack, "earlier", "{}".into()));
+        }
+        let ack = ack_of(&mut rig, "last", 1);
+        rig.read(&ack);
+        assert_eq!(rig.core.next_record(rig.now, true).is_none(), has_heard_one);
+    }
+}
+
+#[test]
 fn a_config_with_nothing_in_it_is_not_sent_since_the_api_would_stall_on_it() {
     let empty = State::empty(&crate::catalog::Catalog::behavior_analytics());
     let mut rig = Rig::started(options(ME), empty, Progress::default());
