@@ -97,6 +97,17 @@ fn import_refuses_to_replace_what_a_replica_runs_with_the_apis_older_copy_unless
 }
 
 #[test]
+fn import_refuses_while_a_replica_cannot_be_compared() {
+    let site = Site::new();
+    let mut peer = site.peer();
+    let (service, listener) = serve_after_retention(&site, &mut peer, &[app(KEY, 400)]);
+    listener.signal(Signal::STOP);
+    let path = format!("/v1/config/app/{OTHER}");
+    service.send("PUT", &path, &json!({"value": "2"})).is(200);
+    import(&service, &mut peer, &[], &stored(app(KEY, 300))).exited(1, "what a runs is not known");
+}
+
+#[test]
 fn an_override_that_was_set_back_to_the_baseline_is_imported_so_that_no_drift_is_left() {
     let site = Site::new();
     let mut peer = site.peer();

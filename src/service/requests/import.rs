@@ -1,6 +1,6 @@
 //! Taking over the config that upstream's API has stored.
 
-use std::{sync::Arc, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
 
 use axum::http::StatusCode;
 use foldhash::{HashMap, HashSet};
@@ -28,6 +28,8 @@ use crate::{
 const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 /// Clients wait a minute for an answer.
 const LONGEST_REPLY_TIMEOUT: Duration = Duration::from_secs(40);
+/// A replica sends its status within a moment of each update.
+const STATUS_WAIT: Duration = Duration::from_secs(2);
 
 /// What becomes of the values in the API's config that the service lacks.
 #[derive(Default)]
@@ -136,23 +138,7 @@ impl Service {
             superseded,
             refused,
         } = select(stored, baselines, overrides, &deleted.into_iter().collect());
-        let drifted = self.drifted_replicas(overrides)?;
-        let mut unexplained = Names::default();
-        let mut doubtful_keys = IndexSet::new();
-        let mut set_back = IndexMap::new();
-        for replica in &drifted {
-            // The API's only undo is to set the baseline's value, which a replica holds as an override.
-            let held = replica
-                .drift
-                .iter()
-                .filter_map(|key| of_baseline.get_key_value(key));
-            set_back.extend(held.clone());
-            if digest_after(overrides, &with_items(taken.clone(), held)) != replica.reader.digest {
-                unexplained.push(&replica.replica);
-                doubtful_keys.extend(replica.drift.iter().map(Address::to_string));
-            }
-        }
-        taken = with_items(taken, set_back);
+        let doubts = self.compare_with_replicas(overrides, &mut taken, &of_baseline)?;
         let mut plan = Plan::of_edit(
             Edit {
                 set: taken,
@@ -160,16 +146,10 @@ impl Service {
             },
             overrides,
         );
-        if unexplained.count > 0 {
-            let keys: Names = doubtful_keys.iter().collect();
-            let among = if keys.count > 0 {
-                format!(", among {keys}")
-            } else {
-                String::new()
-            };
+        if !doubts.is_empty() {
             let doubt = format!(
-                "{unexplained} runs overrides that are neither the service's nor the API's{among}, \
-             so the import may take a value back; compare with `get --dir`"
+                "{}, so the import may take a value back; compare with `get --dir`",
+                doubts.join(", and ")
             );
             if plan.verdict.has_items() && !force {
                 return Ok(Plan::refused(format!(
@@ -193,16 +173,74 @@ impl Service {
         Ok(plan)
     }
 
-    /// The last status of each live replica that has read every update and holds other overrides.
-    fn drifted_replicas(&self, overrides: &Arc<State>) -> ApiResult<Vec<Status>> {
-        let ours = digest_after(overrides, &Patch::new());
+    /// Says why a replica may run a later value than one of those `taken`. It adds to them the values
+    /// of the baseline that replicas hold as overrides, since setting one is the API's only undo.
+    fn compare_with_replicas(
+        &self,
+        overrides: &Arc<State>,
+        taken: &mut Patch,
+        of_baseline: &HashMap<Address, Arc<str>>,
+    ) -> ApiResult<Vec<String>> {
+        let (statuses, behind) = self.current_statuses()?;
+        let without_import = digest_after(overrides, &Patch::new());
+        let mut unexplained = Names::default();
+        let mut doubtful_keys = IndexSet::new();
+        let mut set_back = IndexMap::new();
+        for status in statuses
+            .iter()
+            .filter(|status| status.reader.digest != without_import)
+        {
+            let held = status
+                .drift
+                .iter()
+                .filter_map(|key| of_baseline.get_key_value(key));
+            set_back.extend(held.clone());
+            if digest_after(overrides, &with_items(taken.clone(), held)) != status.reader.digest {
+                unexplained.push(&status.replica);
+                // A status lists only the first few.
+                if status.drift.len() == status.drift_count {
+                    doubtful_keys.extend(status.drift.iter().map(Address::to_string));
+                }
+            }
+        }
+        *taken = with_items(mem::take(taken), set_back);
+
+        let mut doubts = Vec::new();
+        if unexplained.count > 0 {
+            let keys: Names = doubtful_keys.iter().collect();
+            let among = if keys.count > 0 {
+                format!(", among {keys}")
+            } else {
+                String::new()
+            };
+            doubts.push(format!(
+                "{unexplained} runs overrides that are neither the service's nor the API's{among}"
+            ));
+        }
+        if behind.count > 0 {
+            doubts.push(format!("what {behind} runs is not known"));
+        }
+        Ok(doubts)
+    }
+
+    /// The statuses that reflect every update, and the live replicas that have sent none in time.
+    fn current_statuses(&self) -> ApiResult<(Vec<Status>, Names)> {
+        self.wait(STATUS_WAIT, |repository| {
+            let fleet = repository.workspace("")?.fleet();
+            Ok((fleet.digests().len() == fleet.present().count()).then_some(()))
+        })?;
         let repository = self.repository();
         let fleet = repository.workspace("")?.fleet();
-        let digests = fleet.digests();
-        let drifted = fleet
-            .statuses()
-            .filter(|(identity, _)| digests.get(identity).is_some_and(|theirs| *theirs != ours));
-        Ok(drifted.filter_map(|(_, status)| status.cloned()).collect())
+        let current = fleet.digests();
+        let mut statuses = Vec::new();
+        let mut behind = Names::default();
+        for (identity, status) in fleet.statuses() {
+            match status {
+                Some(status) if current.contains_key(identity) => statuses.push(status.clone()),
+                _ => behind.push(&identity.replica),
+            }
+        }
+        Ok((statuses, behind))
     }
 }
 
