@@ -24,10 +24,10 @@ impl<T: Send> Running<T> {
 
     /// `ask` must not wait for anything.
     pub fn ask<R>(&self, ask: impl FnOnce(&T) -> R) -> PyResult<R> {
-        self.lock()
-            .as_ref()
-            .map(ask)
-            .ok_or_else(|| raise("it has been closed"))
+        match &*self.lock() {
+            Some(inner) if self.pid == std::process::id() => Ok(ask(inner)),
+            _ => Err(raise("it has been closed")),
+        }
     }
 
     pub fn close(&self, py: Python) {

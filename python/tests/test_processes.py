@@ -165,3 +165,35 @@ fork()
     site.run("set behaviorMaxPoints=7")
     site.has_workers(2)
     process.reads(workers=2 if forker == "main" else 1, points=7)
+
+
+def test_no_thread_of_a_child_reads_the_config_from_before_the_fork_even_after_a_failure(site):
+    site.listen()
+    program = """
+import concurrent.futures, os, resource, time, mdx_config
+config, unused = mdx_config.Monitor("config"), mdx_config.Monitor("config")
+if os.fork():
+    print("forked", flush=True)
+    raise SystemExit(os.wait()[1] != 0)
+while not os.path.exists("changed"):
+    time.sleep(0.01)
+def fails(call):
+    try:
+        call()
+    except (mdx_config.Error, OSError):
+        return True
+unused.close()
+assert fails(unused.status)
+limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+resource.setrlimit(resource.RLIMIT_NOFILE, (0, limits[1]))
+assert fails(config.snapshot)
+resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+with concurrent.futures.ThreadPoolExecutor(8) as pool:
+    read = pool.map(lambda _: config.snapshot()["behaviorMaxPoints"], range(8))
+assert list(read) == [7] * 8
+"""
+    process = site.python("-c", program)
+    until("the fork", lambda: process.stdout)
+    site.run("set --wait behaviorMaxPoints=7")
+    (site.folder / "changed").touch()
+    assert process.wait() == 0, process.stderr

@@ -6,7 +6,6 @@ from os import PathLike
 
 from . import _native
 from ._config import Config
-from ._handlers import Registration
 from ._process import process
 
 
@@ -46,11 +45,8 @@ class Monitor(Config):
         super().__init__(_native.Config(catalog, None), _native.config_dir(dir, workspace))
         self._forks_handlers = fork_handlers
         self._takeover = threading.RLock()
-        self._start()
-        process.add(self)
-
-    def _start(self) -> None:
         self._feeder = self._monitor = self._native.start_monitor(self.dir)
+        process.add(self)
 
     def status(self) -> MonitorStatus:
         """A fault shows within a second.
@@ -65,16 +61,29 @@ class Monitor(Config):
         self._takeover = threading.RLock()
         # A handler that forks would fork again in its child, and so on without end.
         if self._forks_handlers and not self._handlers.is_calling_on_this_thread():
-            self._start_again(self._handlers.registrations)
+            self._take_over_with_handlers()
 
     def _take_over(self) -> None:
         with self._takeover:
-            if self._is_inherited:
-                self._start_again([])
+            if not self._is_inherited:
+                return
+            process.start_logging()
+            native = self._native.copy()
+            self._feeder = self._monitor = native.start_monitor(self.dir)
+            self._use(native)
+            # Only now: other threads read without the lock, and a failure must be tried again.
+            self._is_inherited = False
 
-    def _start_again(self, registrations: list[Registration]) -> None:
+    def _take_over_with_handlers(self) -> None:
+        """The child has no other thread yet, and the handlers may read while the monitor starts."""
+        registrations = self._handlers.registrations
         process.start_logging()
         self._use(self._native.copy())
         self._is_inherited = False
-        self._handlers.adopt(registrations)
-        self._start()
+        try:
+            self._handlers.adopt(registrations)
+            self._feeder = self._monitor = self._native.start_monitor(self.dir)
+        except BaseException:
+            self._handlers.close()
+            self._is_inherited = True
+            raise
