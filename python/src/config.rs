@@ -102,8 +102,8 @@ impl Config {
         binding::is_same(&self.config.snapshot(), &snapshot.0)
     }
 
-    /// Gives a socket, for the caller to own. From now on each step sends a byte on it, and waits for
-    /// one in return.
+    /// Gives a socket, for the caller to own. From now on each step sends a byte on it, and waits
+    /// for one in return.
     fn open_steps(&self) -> PyResult<RawFd> {
         let (ours, theirs) = UnixStream::pair()?;
         self.steps

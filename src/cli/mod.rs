@@ -110,7 +110,8 @@ enum Command {
     Export(export::Export),
     /// Ask upstream's API for its stored config, and store what is not just the baseline
     #[command(
-        after_help = "--timeout also sets the wait for the API, which is 15s unless given and 40s at most.\n\n\
+        after_help = "--timeout also sets the wait for the API, which is 15s unless given and \
+            40s at most.\n\n\
             Example:\n  mdx-config import --server http://127.0.0.1:8082 --dry-run"
     )]
     Import(import::Import),

@@ -129,7 +129,7 @@ impl KafkaSettings {
     }
 }
 
-/// The librdkafka settings that variables give: `MDX_CONFIG_KAFKA_SASL_PASSWORD` is `sasl.password`.
+/// librdkafka settings from variables: `MDX_CONFIG_KAFKA_SASL_PASSWORD` is `sasl.password`.
 pub fn settings_in_environment() -> Vec<(String, String)> {
     let settings = std::env::vars_os().filter_map(|(name, value)| {
         let name = name.to_str()?.strip_prefix(SETTING_PREFIX)?;

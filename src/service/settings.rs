@@ -96,8 +96,8 @@ impl ServiceSettings {
         self
     }
 
-    /// Lets scripts on pages of this origin, such as `https://ui.example.com`, call the service. `*`
-    /// stands for any, and needs [`tokens`](Self::tokens).
+    /// Lets scripts on pages of this origin, such as `https://ui.example.com`, call the service.
+    /// `*` stands for any, and needs [`tokens`](Self::tokens).
     pub fn allow_origin(mut self, origin: impl Into<String>) -> Self {
         self.origins.push(origin.into());
         self

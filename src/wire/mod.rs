@@ -243,14 +243,14 @@ impl<'a> Message<'a> {
         self.kind == Kind::Ack && self.ack_key() == Some(AckKey::Once)
     }
 
-    /// Whether a reply is from upstream's API. Only our service speaks of workspaces, and its refusal
-    /// has no coverage.
+    /// Whether a reply is from upstream's API. Only our service speaks of workspaces, and its
+    /// refusal has no coverage.
     #[cfg(feature = "service")]
     pub fn is_from_api(&self) -> bool {
         self.header(Header::Coverage).is_none() && self.header(Header::Tenancy).is_none()
     }
 
-    /// Whether it names no replica. Upstream's never do, nor do those of release 0.1.0 in a request.
+    /// Whether it names no replica. Upstream's never do, nor does a request of release 0.1.0.
     pub fn is_anonymous(&self) -> bool {
         self.header(Header::Replica).is_none()
     }

@@ -65,7 +65,7 @@ fn import_stores_what_is_not_the_baseline_and_a_replica_that_runs_it_sees_no_cha
     assert_eq!(UpstreamApi::after(&peer.everything()).stalls, [""; 0]);
 }
 
-/// A service that starts after the topic has dropped a replica's updates, once it knows of its drift.
+/// A service that starts after the topic has dropped a replica's updates, and knows of its drift.
 fn serve_after_retention(site: &Site, peer: &mut Peer, updates: &[Value]) -> (Service, Process) {
     let listener = site.listen("a");
     for update in updates {

@@ -98,13 +98,12 @@ class Config:
         """Stops, within about 5 s. A handler or a signal handler may call it, even twice."""
         feeder, self._feeder = self._feeder, None
         self._is_inherited = False
-        try:
-            if feeder is not None:
+        if feeder is not None:
+            try:
                 self._handlers.close()
-        finally:
-            if feeder is not None:
+            finally:
                 feeder.close()
-            process.remove(self)
+        process.remove(self)
 
     def _after_fork(self) -> None:
         """The threads have stayed in the parent."""

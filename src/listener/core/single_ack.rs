@@ -167,7 +167,7 @@ impl SingleAck {
                 }
                 let awaited = self.awaited.remove(index)?;
                 let (outcome, error) = awaited.verdict?;
-                // The API's schema refuses an empty config, as is left when all has been deleted since.
+                // The API's schema refuses an empty config, which a deletion may have left.
                 if outcome != Outcome::Failure
                     && state.cells().all(|(_, layers)| layers.lasting().is_none())
                 {

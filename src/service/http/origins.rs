@@ -29,7 +29,8 @@ impl Origins {
             }
             let origin = as_browsers_send(text).ok_or_else(|| {
                 Error::input(format_args!(
-                    "{} is not an origin: give it as https://host or http://host:port, with no path",
+                    "{} is not an origin: give it as https://host or http://host:port, with no \
+                     path",
                     quote(text)
                 ))
             })?;

@@ -207,7 +207,6 @@ impl Workspace {
         match event {
             Event::Gap(Gap::Cut, bookmark) => {
                 self.log.resume_after_cut(bookmark);
-
                 // Their positions in the new log are not known yet.
                 self.notifier.ask_for_statuses();
                 self.save_with_this_batch();

@@ -34,8 +34,8 @@ pub(in crate::service) struct SendOrder {
 struct State {
     /// The newest time on any update or reply that has been sent or read.
     newest_ms: i64,
-    /// The same, as it was just after the last record that was not a reply of ours. Replies in a row
-    /// have the same values, and so need not be newer than each other.
+    /// The same, as it was just after the last record that was not a reply of ours. Replies in a
+    /// row have the same values, and so need not be newer than each other.
     before_replies_ms: i64,
     /// Our updates that the broker has not confirmed yet.
     unconfirmed: usize,

@@ -45,8 +45,8 @@ impl UpstreamValues {
         &self.deleted
     }
 
-    /// Takes the ack that is number `index` among those of the last upsert. A failure has no config,
-    /// and has changed none.
+    /// Takes the ack that is number `index` among those of the last upsert. A failure has no
+    /// config, and has changed none.
     pub fn on_ack(&mut self, index: usize, ack: &Message) {
         #[derive(Deserialize)]
         struct Body {
