@@ -80,6 +80,7 @@ fn read_as_replica(record: Record, reference: &str, state: Arc<State>) {
         reference: reference.into(),
         bootstrap_timeout: Duration::ZERO,
         upstream_ids_only: false,
+        single_ack: true,
         is_workspace: true,
         fresh: false,
         seed: 0,
