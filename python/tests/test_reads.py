@@ -13,7 +13,7 @@ from mdx_config import AppKey, Error, Monitor, SensorKey, keys
 
 def test_each_kind_of_value_reads_as_its_python_type(site, monkeypatch):
     monkeypatch.setenv("MODE", "true")
-    site.set_baseline(in3dMode="$MODE", notInTheCatalog=" 5 ")
+    site.set_baseline(in3dMode="$MODE", anomalyDetectionEnable="$MODE", notInTheCatalog=" 5 ")
     site.listen()
     site.run(
         "set behaviorMaxPoints=' 1_000 ' clusterThreshold=1 compactFrame=true"
@@ -28,6 +28,7 @@ def test_each_kind_of_value_reads_as_its_python_type(site, monkeypatch):
         "clusterThreshold": 1.0,
         "compactFrame": True,
         "in3dMode": True,
+        "anomalyDetectionEnable": True,
         "stateManagementFilter": frozenset({"a", "é"}),
         "imageLocationMode": "center",
         "behaviorTimeThreshold": datetime(1969, 12, 31, 23, 59, 58, 500_000, UTC),

@@ -25,7 +25,12 @@ impl KeyInfo {
             Form::StringList {} => return scalars::string_set(text).ok().map(Typed::Set),
             Form::Datetime {} => return scalars::datetime(text).ok().map(Typed::Time),
             // A baseline's text may name an environment variable.
-            Form::Bool {} => Json::from(value.parsed.get().copied().unwrap_or(text == "true")),
+            // A key with no default holds an `Option`.
+            Form::Bool {} => {
+                let optional = value.parsed.get::<Option<bool>>().copied().flatten();
+                let parsed = value.parsed.get::<bool>().copied().or(optional);
+                parsed.unwrap_or(text == "true").into()
+            }
             Form::Int { .. } => i64::try_from(scalars::integer(text)?).ok()?.into(),
             Form::Float { .. } => scalars::float_within(text, None, None).ok()?.into(),
             Form::Object { schema, fields } => {
