@@ -104,23 +104,17 @@ impl Replier {
 
     pub fn on_request(&mut self, request: &Message, is_awaited: bool, now: Now) {
         let reference = clip(request.reference, REFERENCE_CHARS);
-        if !request.is_anonymous() {
-            self.upstream.note_as_ours(&reference);
-        }
-        if is_awaited {
-            self.plan(reference.into(), now);
-        }
-    }
-
-    /// One of ours that is not answered asks again.
-    fn plan(&mut self, reference: String, now: Now) {
-        if !self.upstream.is_ours(&reference) {
-            self.upstream.start(&reference, now.steady);
+        if request.is_anonymous() {
+            if is_awaited {
+                self.upstream.start(&reference, now.steady);
+            }
             return;
         }
+        self.upstream.note_as_ours(&reference);
+        // One of ours that is not answered asks again.
         let requests = &mut lock(&self.queue).requests;
-        if requests.len() < MAX_WAITING {
-            requests.push_back(reference);
+        if is_awaited && requests.len() < MAX_WAITING {
+            requests.push_back(reference.into());
         }
     }
 
