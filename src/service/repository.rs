@@ -124,13 +124,7 @@ impl Repository {
         settings: &ServiceSettings,
     ) -> store::Result<()> {
         if !self.workspaces.contains_key(name) {
-            self.store.save_workspace(name, incarnation, 0, &metadata)?;
-            let stored = StoredWorkspace {
-                name: name.into(),
-                incarnation: incarnation.into(),
-                revision: 0,
-                metadata,
-            };
+            let stored = self.store.add_workspace(name, incarnation, metadata)?;
             self.workspaces
                 .insert(name.into(), load(&self.store, stored, settings)?);
         }
@@ -161,8 +155,9 @@ impl Repository {
             .map(|workspace| workspace.name().to_owned())
             .collect();
         for name in &deleted {
-            self.store.remove_workspace(name)?;
-            self.workspaces.remove(name);
+            if let Some(workspace) = self.workspaces.remove(name) {
+                self.store.remove_workspace(name, workspace.revision())?;
+            }
         }
         let created: Vec<String> = listed
             .keys()

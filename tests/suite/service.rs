@@ -725,9 +725,9 @@ fn a_database_in_format_1_opens_whole_and_a_newer_one_is_refused() {
     service.process.terminate().succeeded();
 
     // SQLite keeps `user_version` in bytes 60 to 63.
-    sample[63] = 2;
+    sample[63] = 3;
     fs::create_dir(site.path("newer")).unwrap();
     site.write("newer/service.sqlite3", &sample);
     site.run(&["serve", "--data", "newer"])
-        .exited(1, "is in format 2, and this release reads up to format 1");
+        .exited(1, "is in format 3, and this release reads up to format 2");
 }

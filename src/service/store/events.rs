@@ -3,11 +3,11 @@
 use rusqlite::params;
 use serde_json::Value;
 
-use super::{Result, Store, json, signed, unsigned};
+use super::{Result, Store, json, signed, spans::Queue, unsigned};
 use crate::{
     service::{
         events::Patterns,
-        model::{Delivery, Event, EventPage},
+        model::{Event, EventPage},
     },
     support::{clock, text::to_json},
 };
@@ -26,12 +26,10 @@ impl Store {
         time_ms: i64,
         events: impl IntoIterator<Item = (String, Value)>,
     ) -> Result<()> {
-        let queues = self
+        let mut queues: Vec<(Queue, Vec<u64>)> = self
             .subscriptions(Some(workspace), clock::wall_ms())?
             .into_iter()
-            .filter(|subscription| subscription.spec.delivery != Delivery::Stream);
-        let mut queues: Vec<_> = queues
-            .map(|queue| (Patterns::new(&queue.spec.patterns), queue))
+            .filter_map(|subscription| Some((Queue::of(workspace, subscription)?, Vec::new())))
             .collect();
         let mut id = self.last_event(workspace)?;
         let time = clock::iso(time_ms);
@@ -44,28 +42,36 @@ impl Store {
                 workspace: (!workspace.is_empty()).then(|| workspace.into()),
                 data,
             };
-            let text = to_json(&event);
             self.write(
                 "INSERT INTO events VALUES (?1, ?2, ?3, ?4)",
-                params![workspace, signed(id), event.name, text],
+                params![workspace, signed(id), event.name, to_json(&event)],
             )?;
-            for (_, queue) in queues
-                .iter_mut()
-                .filter(|(patterns, _)| patterns.select(&event.name))
-            {
-                self.enqueue(workspace, queue, id, &text)?;
+            for (queue, selected) in &mut queues {
+                if queue.selects(&event.name) {
+                    selected.push(id);
+                }
             }
         }
+        for (queue, selected) in &queues {
+            if !selected.is_empty() {
+                self.enqueue(queue, selected)?;
+            }
+        }
+        let trimmed_before = self.trimmed_through(workspace)?;
+        let trimmed = id.saturating_sub(self.event_limit).max(trimmed_before);
         self.write(
-            "UPDATE spaces SET last_event = ?2 WHERE workspace = ?1",
-            params![workspace, signed(id)],
+            "UPDATE spaces SET last_event = ?2, trimmed_through = ?3 WHERE workspace = ?1",
+            params![workspace, signed(id), signed(trimmed)],
         )?;
-        let oldest = signed(id.saturating_sub(self.event_limit));
-        self.write(
-            "DELETE FROM events WHERE workspace = ?1 AND id <= ?2",
-            params![workspace, oldest],
-        )
-        .map(drop)
+        self.delete_unheld(workspace, trimmed_before + 1..=trimmed)
+    }
+
+    /// The last event that has left the log.
+    pub(super) fn trimmed_through(&self, workspace: &str) -> Result<u64> {
+        let sql = "SELECT trimmed_through FROM spaces WHERE workspace = ?1";
+        Ok(self
+            .one(sql, [workspace], |row| unsigned(row, 0))?
+            .unwrap_or(0))
     }
 
     pub fn last_event(&self, workspace: &str) -> Result<u64> {
@@ -97,7 +103,8 @@ impl Store {
             "SELECT id, name, event FROM events WHERE workspace = ?1 AND id > ?2 ORDER BY id
              LIMIT ?3",
         )?;
-        let mut rows = statement.query(params![workspace, signed(page.next), PAGE_EVENTS])?;
+        let start = page.next.max(self.trimmed_through(workspace)?);
+        let mut rows = statement.query(params![workspace, signed(start), PAGE_EVENTS])?;
         let mut bytes = 0;
         while bytes < PAGE_BYTES
             && let Some(row) = rows.next()?

@@ -1,7 +1,7 @@
 //! What changed, when, and by whom.
 
 use indexmap::IndexMap;
-use rusqlite::{Connection, Row, params};
+use rusqlite::{Row, params};
 
 use super::{Result, Store, json, signed, unsigned};
 use crate::{
@@ -17,13 +17,6 @@ const CHANGES_SHOWN: i64 = 100;
 /// any.
 const IS_SELECTED: &str =
     "(?2 IS NULL OR change ->> 'sensor' = ?2) AND (?3 IS NULL OR change ->> 'name' = ?3)";
-
-/// An optional part of format 1, without which each new entry would scan the history.
-pub(super) fn prepare(db: &Connection) -> Result<()> {
-    db.execute_batch(
-        "CREATE INDEX IF NOT EXISTS history_by_revision ON history (workspace, revision, entry)",
-    )
-}
 
 pub(in crate::service) struct NewEntry {
     pub revision: Option<u64>,
@@ -201,7 +194,7 @@ impl Store {
         reference: Option<&str>,
     ) -> Result<Option<FoundUpdate>> {
         let which = match reference {
-            Some(_) => "reference = ?2 ORDER BY rowid DESC",
+            Some(_) => "reference = ?2 ORDER BY entry DESC",
             None => {
                 "?2 IS NULL AND record IS NOT NULL AND revision IS NOT NULL ORDER BY entry DESC"
             }

@@ -1,9 +1,11 @@
 //! The service's SQLite database. `schema.sql` is its format.
 
 mod events;
+mod format;
 mod history;
 mod overrides;
 mod queues;
+mod spans;
 mod stamps;
 mod submissions;
 
@@ -20,7 +22,6 @@ use serde::de::DeserializeOwned;
 
 use crate::support::error::Error;
 
-const FORMAT: i64 = 1;
 const FILE: &str = "service.sqlite3";
 
 pub(super) type Result<T> = rusqlite::Result<T>;
@@ -52,30 +53,14 @@ impl Store {
         let path = std::path::absolute(dir.join(FILE)).map_err(|cause| failed(&cause))?;
         let failed = |cause: rusqlite::Error| Error::storage(cause).at(&path);
         let db = Connection::open(&path).map_err(failed)?;
-        let format: i64 = db
-            .pragma_query_value(None, "user_version", |row| row.get(0))
+        db.execute_batch("PRAGMA foreign_keys = OFF")
             .map_err(failed)?;
-        if format > FORMAT {
-            let cause = format!(
-                "is in format {format}, and this release reads up to format {FORMAT}; upgrade \
-                 mdx-config"
-            );
-            return Err(Error::storage(cause).at(&path));
-        }
+        format::bring_up_to_date(&db).map_err(|error| error.at(&path))?;
         // FULL, because subscriptions, unlike overrides, cannot be read from the topic again.
         db.execute_batch(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON",
         )
         .map_err(failed)?;
-        if format == 0 {
-            let schema = include_str!("schema.sql");
-            db.execute_batch(&format!(
-                "BEGIN; {schema} PRAGMA user_version = {FORMAT}; COMMIT"
-            ))
-            .map_err(failed)?;
-        }
-        stamps::prepare(&db).map_err(failed)?;
-        history::prepare(&db).map_err(failed)?;
         db.set_prepared_statement_cache_capacity(64);
         Ok(Self {
             db,
@@ -172,3 +157,6 @@ fn signed(count: impl TryInto<i64>) -> i64 {
 fn unsigned(row: &Row, column: usize) -> Result<u64> {
     row.get(column).map(i64::unsigned_abs)
 }
+
+#[cfg(test)]
+mod tests;

@@ -31,11 +31,12 @@ pub(in crate::service) struct Metadata {
     pub tenancy: Option<Tenancy>,
     /// When the last update that was accepted arrived.
     pub last_update_ms: Option<i64>,
-    /// The replicas that were not gone, as the last release reads them.
+    /// The replicas that were not gone, as release 0.1.0 stored them.
+    #[serde(skip_serializing)]
     pub replicas: Vec<String>,
     /// The same, each with the period of its heartbeat in milliseconds.
     pub listeners: Vec<(Identity, u64)>,
-    /// `None` as the last release stores it.
+    /// `None` as release 0.1.0 stored it, and in a new workspace.
     pub log: Option<StoredLog>,
     /// See [`Timers::ends`](crate::stamps::Timers::ends).
     pub ends: BTreeMap<i64, i64>,
@@ -79,30 +80,55 @@ impl Store {
         )
     }
 
-    pub fn save_workspace(
+    /// Starts a workspace with nothing in it. Its revisions and event ids follow those of any
+    /// earlier one of that name.
+    pub fn add_workspace(
         &self,
         name: &str,
         incarnation: &str,
-        revision: u64,
-        metadata: &Metadata,
-    ) -> Result<()> {
-        let sql = "INSERT INTO spaces (workspace, generation, revision, place, last_event)
-            VALUES (?1, ?2, ?3, ?4, coalesce((SELECT last_event FROM former_spaces
-            WHERE workspace = ?1), 0))
-            ON CONFLICT DO UPDATE SET revision = ?3, place = ?4";
+        metadata: Metadata,
+    ) -> Result<StoredWorkspace> {
+        let sql = "SELECT revision + 1, last_event FROM former_spaces WHERE workspace = ?1";
+        let (revision, last_event) = self
+            .one(sql, [name], |row| {
+                Ok((unsigned(row, 0)?, row.get::<_, i64>(1)?))
+            })?
+            .unwrap_or_default();
+        let sql = "INSERT INTO spaces
+            (workspace, generation, revision, place, last_event, trimmed_through)
+            VALUES (?1, ?2, ?3, ?4, ?5, ?5)";
         self.write(
             sql,
-            params![name, incarnation, signed(revision), to_json(metadata)],
+            params![
+                name,
+                incarnation,
+                signed(revision),
+                to_json(&metadata),
+                last_event
+            ],
+        )?;
+        Ok(StoredWorkspace {
+            name: name.into(),
+            incarnation: incarnation.into(),
+            revision,
+            metadata,
+        })
+    }
+
+    pub fn save_workspace(&self, name: &str, revision: u64, metadata: &Metadata) -> Result<()> {
+        self.write(
+            "UPDATE spaces SET revision = ?2, place = ?3 WHERE workspace = ?1",
+            params![name, signed(revision), to_json(metadata)],
         )
         .map(drop)
     }
 
     /// Takes all that belongs to the workspace with it.
-    pub fn remove_workspace(&self, name: &str) -> Result<()> {
+    pub fn remove_workspace(&self, name: &str, revision: u64) -> Result<()> {
         self.write(
-            "REPLACE INTO former_spaces SELECT workspace, last_event FROM spaces
+            "REPLACE INTO former_spaces SELECT workspace, ?2, last_event FROM spaces
              WHERE workspace = ?1",
-            [name],
+            params![name, signed(revision)],
         )?;
         self.write("DELETE FROM spaces WHERE workspace = ?1", [name])
             .map(drop)
@@ -112,7 +138,7 @@ impl Store {
     pub fn overrides(&self, workspace: &str) -> Result<Edit> {
         let sql = "SELECT nullif(sensor, ''), name, value, temporary_value, temporary_until
             FROM overrides
-            WHERE workspace = ?1 ORDER BY sensor, rowid";
+            WHERE workspace = ?1 ORDER BY sensor, number";
         let mut edit = Edit::default();
         self.all(sql, [workspace], |row| {
             let (sensor, name): (Option<String>, String) = (row.get(0)?, row.get(1)?);
@@ -242,8 +268,8 @@ impl Store {
     }
 
     fn bound_empty_rows(&self, workspace: &str) -> Result<()> {
-        let sql = "DELETE FROM overrides WHERE temporary_value IS NULL AND rowid IN
-            (SELECT rowid FROM overrides WHERE workspace = ?1 AND value IS NULL
+        let sql = "DELETE FROM overrides WHERE temporary_value IS NULL AND number IN
+            (SELECT number FROM overrides WHERE workspace = ?1 AND value IS NULL
             ORDER BY deleted_in DESC LIMIT -1 OFFSET ?2)";
         self.write(sql, params![workspace, signed(KEPT_DELETIONS)])
             .map(drop)

@@ -1,10 +1,12 @@
 //! Subscriptions, and the events that wait in them.
 
+use std::ops::ControlFlow;
+
 use rusqlite::{Row, params};
 
-use super::{Result, Store, events::PAGE_BYTES, json, signed, unsigned};
+use super::{Result, Store, events::PAGE_BYTES, json, signed, spans::Queue, unsigned};
 use crate::{
-    service::model::{Batch, Overflow, Subscription, SubscriptionSpec},
+    service::model::{Batch, Subscription, SubscriptionSpec},
     support::{clock, text::to_json},
 };
 
@@ -21,7 +23,7 @@ impl Store {
     pub fn subscriptions(&self, workspace: Option<&str>, now_ms: i64) -> Result<Vec<Subscription>> {
         let sql = "SELECT terms, depth, dropped FROM subscriptions
             WHERE (?1 IS NULL OR workspace = ?1) AND (expires_ms IS NULL OR expires_ms > ?2)
-            ORDER BY rowid";
+            ORDER BY number";
         self.all(sql, params![workspace, now_ms], subscription)
     }
 
@@ -66,56 +68,25 @@ impl Store {
         self.write(
             "DELETE FROM subscriptions WHERE workspace = ?1 AND id = ?2",
             [workspace, id],
-        )
-        .map(drop)
+        )?;
+        self.delete_unheld(workspace, 0..=u64::MAX)
     }
 
     pub fn remove_expired_subscriptions(&self, now_ms: i64) -> Result<()> {
-        if self
-            .one(
-                "SELECT 1 FROM subscriptions WHERE expires_ms <= ?1",
-                [now_ms],
-                |_| Ok(()),
-            )?
-            .is_some()
-        {
-            self.write("DELETE FROM subscriptions WHERE expires_ms <= ?1", [now_ms])?;
+        let sql = "SELECT DISTINCT workspace FROM subscriptions WHERE expires_ms <= ?1";
+        for workspace in self.all(sql, [now_ms], |row| row.get::<_, String>(0))? {
+            self.write(
+                "DELETE FROM subscriptions WHERE workspace = ?1 AND expires_ms <= ?2",
+                params![workspace, now_ms],
+            )?;
+            self.delete_unheld(&workspace, 0..=u64::MAX)?;
         }
         Ok(())
     }
 
-    pub(super) fn enqueue(
-        &self,
-        workspace: &str,
-        queue: &mut Subscription,
-        id: u64,
-        event: &str,
-    ) -> Result<()> {
-        let name = &queue.spec.id;
-        let is_full = queue.depth >= queue.spec.max_events;
-        if is_full && queue.spec.overflow == Overflow::DropOldest {
-            let sql = "DELETE FROM queued WHERE workspace = ?1 AND subscription = ?2
-                AND id = (SELECT min(id) FROM queued WHERE workspace = ?1 AND subscription = ?2)";
-            self.write(sql, [workspace, name])?;
-        }
-        if !is_full || queue.spec.overflow == Overflow::DropOldest {
-            self.write(
-                "INSERT INTO queued VALUES (?1, ?2, ?3, ?4)",
-                params![workspace, name, signed(id), event],
-            )?;
-        }
-        if is_full {
-            queue.dropped += 1;
-        } else {
-            queue.depth += 1;
-        }
-        let sql =
-            "UPDATE subscriptions SET depth = ?3, dropped = ?4 WHERE workspace = ?1 AND id = ?2";
-        self.write(
-            sql,
-            params![workspace, name, signed(queue.depth), signed(queue.dropped)],
-        )
-        .map(drop)
+    fn queue<'a>(&self, workspace: &'a str, id: &str) -> Result<Option<Queue<'a>>> {
+        let subscription = self.subscription(workspace, id, i64::MIN)?;
+        Ok(subscription.and_then(|subscription| Queue::of(workspace, subscription)))
     }
 
     /// The head of the queue, leased or not.
@@ -132,18 +103,20 @@ impl Store {
             dropped,
             leased_until: (lease > now_ms).then(|| clock::iso(lease)),
         };
-        let mut statement = self.db.prepare_cached(
-            "SELECT event FROM queued WHERE workspace = ?1 AND subscription = ?2 ORDER BY id
-             LIMIT ?3",
-        )?;
-        let mut rows = statement.query(params![workspace, id, signed(limit)])?;
+        let Some(queue) = self.queue(workspace, id)? else {
+            return Ok(batch);
+        };
         let mut bytes = 0;
-        while bytes < PAGE_BYTES
-            && let Some(row) = rows.next()?
-        {
-            bytes += row.get_ref(0)?.as_bytes().map_or(0, <[u8]>::len);
-            batch.events.push(json(row, 0)?);
-        }
+        self.visit_held(&queue, |_, row| {
+            bytes += row.get_ref(2)?.as_bytes().map_or(0, <[u8]>::len);
+            batch.events.push(json(row, 2)?);
+            let is_full = bytes >= PAGE_BYTES || batch.events.len() >= limit;
+            Ok(if is_full {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            })
+        })?;
         Ok(batch)
     }
 
@@ -185,14 +158,16 @@ impl Store {
         if through > taken {
             return Ok(false);
         }
-        let sql = "DELETE FROM queued WHERE workspace = ?1 AND subscription = ?2 AND id <= ?3";
-        let removed = self.write(sql, params![workspace, id, signed(through)])?;
+        let removed = match self.queue(workspace, id)? {
+            Some(queue) => self.release(&queue, through, u64::MAX)?,
+            None => 0,
+        };
         // A repeat of an earlier confirmation must not end the lease on a later batch.
         if removed > 0 || through == taken {
-            let sql = "UPDATE subscriptions SET depth = depth - ?3, leased_until_ms = 0,
-                dropped_confirmed = dropped_told
+            let sql =
+                "UPDATE subscriptions SET leased_until_ms = 0, dropped_confirmed = dropped_told
                 WHERE workspace = ?1 AND id = ?2";
-            self.write(sql, params![workspace, id, signed(removed)])?;
+            self.write(sql, [workspace, id])?;
         }
         Ok(true)
     }

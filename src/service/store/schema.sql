@@ -1,23 +1,32 @@
--- Format 1. Every row belongs to a workspace and goes with it; '' is the one with no name.
+-- Format 2. A row with a `workspace` goes with that workspace; '' is the one with no name.
 CREATE TABLE spaces (
-    workspace  TEXT PRIMARY KEY,
-    generation TEXT NOT NULL,
-    revision   INTEGER NOT NULL DEFAULT 0,
-    last_entry INTEGER NOT NULL DEFAULT 0,
-    last_event INTEGER NOT NULL DEFAULT 0,
+    workspace       TEXT PRIMARY KEY,
+    generation      TEXT NOT NULL,
+    revision        INTEGER NOT NULL DEFAULT 0,
+    last_entry      INTEGER NOT NULL DEFAULT 0,
+    last_event      INTEGER NOT NULL DEFAULT 0,
+    -- The events up to this one have left the log, and are kept only while a queue holds them.
+    trimmed_through INTEGER NOT NULL DEFAULT 0,
     -- JSON: the position in the topic, and the replicas that were live.
-    place      TEXT NOT NULL DEFAULT '{}'
+    place           TEXT NOT NULL DEFAULT '{}'
 ) STRICT;
 
--- Outlives a workspace, so that its next incarnation gives out no event id a second time.
+-- Outlives a workspace, so that its next incarnation gives out no number a second time.
 CREATE TABLE former_spaces (
     workspace  TEXT PRIMARY KEY,
+    revision   INTEGER NOT NULL,
     last_event INTEGER NOT NULL
+) STRICT;
+
+-- The workspaces' topics that the service has created. It deletes no others.
+CREATE TABLE created_topics (
+    topic TEXT PRIMARY KEY
 ) STRICT;
 
 -- `sensor` is '' for an app key. A row outlives its override, so that a replica that was away
 -- hears of the deletion.
 CREATE TABLE overrides (
+    number          INTEGER PRIMARY KEY,
     workspace       TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
     sensor          TEXT NOT NULL,
     name            TEXT NOT NULL,
@@ -26,9 +35,23 @@ CREATE TABLE overrides (
     temporary_until INTEGER,
     -- The revision that last deleted the override; 0 if a deletion found none here.
     deleted_in      INTEGER,
-    PRIMARY KEY (workspace, sensor, name)
+    -- JSON: the generation, partition and offset of the record that last set or deleted each layer.
+    stamp           TEXT,
+    temporary_stamp TEXT,
+    UNIQUE (workspace, sensor, name)
 ) STRICT;
 CREATE INDEX deletions ON overrides (workspace, deleted_in) WHERE value IS NULL;
+
+-- The latest updates, which are not applied again if the topic repeats them.
+CREATE TABLE recent_updates (
+    workspace     TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    number        INTEGER NOT NULL,
+    id            INTEGER NOT NULL,
+    generation    INTEGER NOT NULL,
+    record_offset INTEGER NOT NULL,
+    time_ms       INTEGER NOT NULL,
+    PRIMARY KEY (workspace, number)
+) STRICT, WITHOUT ROWID;
 
 CREATE TABLE history (
     workspace    TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
@@ -45,7 +68,8 @@ CREATE TABLE history (
     change_count INTEGER NOT NULL,
     PRIMARY KEY (workspace, entry)
 ) STRICT;
-CREATE INDEX history_by_reference ON history (workspace, reference);
+CREATE INDEX history_by_reference ON history (workspace, reference, entry);
+CREATE INDEX history_by_revision ON history (workspace, revision, entry);
 
 CREATE TABLE changes (
     workspace TEXT NOT NULL,
@@ -76,6 +100,7 @@ CREATE TABLE events (
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE subscriptions (
+    number            INTEGER PRIMARY KEY,
     workspace         TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
     id                TEXT NOT NULL,
     owner             TEXT,
@@ -89,16 +114,21 @@ CREATE TABLE subscriptions (
     dropped_confirmed INTEGER NOT NULL DEFAULT 0,
     taken_through     INTEGER NOT NULL DEFAULT 0,
     leased_until_ms   INTEGER NOT NULL DEFAULT 0,
-    PRIMARY KEY (workspace, id),
-    FOREIGN KEY (workspace, owner) REFERENCES subscriptions ON DELETE CASCADE
+    -- The last event that was turned away because the queue was full.
+    last_refused      INTEGER NOT NULL DEFAULT 0,
+    UNIQUE (workspace, id),
+    FOREIGN KEY (workspace, owner) REFERENCES subscriptions (workspace, id) ON DELETE CASCADE
 ) STRICT;
 
--- Copies, so that the log's own bound takes nothing from a queue.
-CREATE TABLE queued (
+-- A queue holds the events in its spans that its patterns select. It has one span, unless it has
+-- turned events away. `last_event` is one that it holds.
+CREATE TABLE spans (
     workspace    TEXT NOT NULL,
     subscription TEXT NOT NULL,
-    id           INTEGER NOT NULL,
-    event        TEXT NOT NULL,
-    PRIMARY KEY (workspace, subscription, id),
-    FOREIGN KEY (workspace, subscription) REFERENCES subscriptions ON DELETE CASCADE
+    -- The `first_event` that it began with.
+    start        INTEGER NOT NULL,
+    first_event  INTEGER NOT NULL,
+    last_event   INTEGER NOT NULL,
+    PRIMARY KEY (workspace, subscription, start),
+    FOREIGN KEY (workspace, subscription) REFERENCES subscriptions (workspace, id) ON DELETE CASCADE
 ) STRICT, WITHOUT ROWID;

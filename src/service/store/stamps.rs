@@ -1,10 +1,7 @@
 //! The stamps of overrides, and the updates that must not be applied again.
-//!
-//! These are optional parts of format 1. The last release passes over them, and in doing so drops
-//! `log` from a workspace's metadata, which shows that they are out of date.
 
 use foldhash::HashMap;
-use rusqlite::{Connection, Row, params};
+use rusqlite::{Row, params};
 
 use super::{Result, Store, signed};
 use crate::{
@@ -13,13 +10,6 @@ use crate::{
     wire::KeyStamps,
 };
 
-pub(super) fn prepare(db: &Connection) -> Result<()> {
-    if db.table_exists(None, "recent_updates")? {
-        return Ok(());
-    }
-    db.execute_batch(&format!("BEGIN; {} COMMIT", include_str!("stamps.sql")))
-}
-
 fn stamp(row: &Row, column: usize) -> Result<Option<Stamp>> {
     Ok(row
         .get::<_, Option<String>>(column)?
@@ -27,18 +17,6 @@ fn stamp(row: &Row, column: usize) -> Result<Option<Stamp>> {
 }
 
 impl Store {
-    pub fn forget_stamps(&self, workspace: &str) -> Result<()> {
-        self.write(
-            "UPDATE overrides SET stamp = NULL, temporary_stamp = NULL WHERE workspace = ?1",
-            [workspace],
-        )?;
-        self.write(
-            "DELETE FROM recent_updates WHERE workspace = ?1",
-            [workspace],
-        )
-        .map(drop)
-    }
-
     /// Each key's stamps, under the cell of its override.
     pub fn stamps(&self, workspace: &str) -> Result<HashMap<Cell, KeyStamps>> {
         let sql = "SELECT sensor, name, stamp, temporary_stamp FROM overrides WHERE workspace = ?1";
@@ -56,7 +34,7 @@ impl Store {
     pub fn ended(&self, workspace: &str, limit: usize) -> Result<Vec<Address>> {
         let sql = "SELECT nullif(sensor, ''), name FROM overrides
             WHERE workspace = ?1 AND value IS NULL AND deleted_in IS NULL
-            AND temporary_value IS NULL AND temporary_stamp IS NOT NULL ORDER BY rowid DESC
+            AND temporary_value IS NULL AND temporary_stamp IS NOT NULL ORDER BY number DESC
             LIMIT ?2";
         self.all(sql, params![workspace, signed(limit)], |row| {
             Ok(Address {

@@ -36,7 +36,6 @@ impl TopicLog {
             );
             service.clone()
         } else {
-            store.forget_stamps(workspace)?;
             log.begin(&stored.read_since);
             // Before its position lies what the last release has read, or an earlier incarnation of
             // the workspace.

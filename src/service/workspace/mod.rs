@@ -354,23 +354,20 @@ impl Workspace {
 
     fn save(&mut self, store: &Store, now: Now) -> store::Result<()> {
         self.replicas.note_listeners();
-        let listeners = self.replicas.listeners();
+
         let metadata = Metadata {
             bookmark: self.log.bookmark().cloned(),
             read_since: self.log.generation().read_since.clone(),
             tenancy: self.revisions.tenancy().cloned(),
             last_update_ms: self.revisions.last_update_ms(),
-            replicas: listeners
-                .iter()
-                .map(|(identity, _)| identity.replica.clone())
-                .collect(),
-            listeners: listeners.to_vec(),
+            replicas: Vec::new(),
+            listeners: self.replicas.listeners().to_vec(),
             log: Some(self.log.to_stored()),
             ends: self.revisions.ends(now),
             awaited: self.replicas.latest_awaited(),
             deleted_values: self.replicas.deleted_values().clone(),
         };
-        store.save_workspace(&self.name, &self.incarnation, self.revision(), &metadata)?;
+        store.save_workspace(&self.name, self.revision(), &metadata)?;
         self.next_save = now.steady + SAVE_EVERY;
         Ok(())
     }

@@ -204,9 +204,7 @@ impl Service {
     pub fn start(data: &Path, catalog: &Catalog, now: Now) -> Self {
         let store = Store::open(data, 10_000, 10_000).unwrap();
         if store.workspaces().unwrap().is_empty() {
-            store
-                .save_workspace("", "", 0, &Metadata::default())
-                .unwrap();
+            store.add_workspace("", "", Metadata::default()).unwrap();
         }
         let stored = store.workspaces().unwrap().remove(0);
         let workspace = store

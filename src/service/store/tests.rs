@@ -1,0 +1,164 @@
+use std::collections::{BTreeSet, VecDeque};
+
+use serde_json::json;
+
+use super::*;
+use crate::service::{
+    events::Patterns,
+    model::{Delivery, Overflow, SubscriptionSpec},
+};
+
+const EVENT_LIMIT: u64 = 8;
+
+fn spec(id: &str, pattern: &str, max_events: u64, overflow: Overflow) -> SubscriptionSpec {
+    SubscriptionSpec {
+        id: id.into(),
+        workspace: None,
+        patterns: vec![pattern.into()],
+        delivery: Delivery::Queue,
+        topic: None,
+        expires: None,
+        owner: None,
+        reader: None,
+        created_by: None,
+        max_events,
+        overflow,
+        after: 0,
+    }
+}
+
+/// A queue as a list of copies.
+struct Model {
+    spec: SubscriptionSpec,
+    held: VecDeque<u64>,
+    dropped: u64,
+}
+
+impl Model {
+    fn offer(&mut self, id: u64, name: &str) {
+        if !Patterns::new(&self.spec.patterns).select(name) {
+            return;
+        }
+        self.held.push_back(id);
+        if self.held.len() as u64 > self.spec.max_events {
+            self.dropped += 1;
+            match self.spec.overflow {
+                Overflow::DropOldest => self.held.pop_front(),
+                Overflow::DropNewest => self.held.pop_back(),
+            };
+        }
+    }
+}
+
+#[test]
+fn queues_act_as_lists_of_copies_and_keep_only_their_own_events_past_the_limit() {
+    for seed in 0..40 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(dir.path(), 10, EVENT_LIMIT).unwrap();
+        store.add_workspace("", "", Metadata::default()).unwrap();
+        let mut models: Vec<Model> = Vec::new();
+        let mut last_id = 0;
+        for step in 0..200 {
+            let chosen = random.usize(..models.len().max(1));
+            match random.u8(..10) {
+                0 if models.len() < 4 => {
+                    let overflow = random.choice([Overflow::DropOldest, Overflow::DropNewest]);
+                    let pattern = random.choice(["a", "b", "*"]).unwrap();
+                    let spec = spec(
+                        &step.to_string(),
+                        pattern,
+                        random.u64(1..20),
+                        overflow.unwrap(),
+                    );
+                    store.add_subscription("", &spec, None).unwrap();
+                    models.push(Model {
+                        spec,
+                        held: VecDeque::new(),
+                        dropped: 0,
+                    });
+                }
+                1 if models.len() > 2 => {
+                    store
+                        .remove_subscription("", &models.remove(chosen).spec.id)
+                        .unwrap();
+                }
+                2..6 if !models.is_empty() => {
+                    let model = &mut models[chosen];
+                    let batch = store
+                        .take("", &model.spec.id, random.usize(1..6), 0, 0)
+                        .unwrap();
+                    if let Some(event) = random.choice(&batch.events) {
+                        assert!(store.confirm("", &model.spec.id, event.id).unwrap());
+                        model.held.retain(|id| *id > event.id);
+                    }
+                }
+                _ => {
+                    let names: Vec<&str> = (0..random.u8(..12))
+                        .map(|_| random.choice(["a", "b", "c"]).unwrap())
+                        .collect();
+                    store
+                        .emit("", 0, names.iter().map(|name| (name.to_string(), json!(0))))
+                        .unwrap();
+                    for name in names {
+                        last_id += 1;
+                        for model in &mut models {
+                            model.offer(last_id, name);
+                        }
+                    }
+                }
+            }
+
+            let logged: Vec<u64> = (last_id.saturating_sub(EVENT_LIMIT) + 1..=last_id).collect();
+            let page = store
+                .events("", &Patterns::of_query(None).unwrap(), Some(0))
+                .unwrap();
+            assert_eq!(
+                Vec::from_iter(page.events.iter().map(|event| event.id)),
+                logged
+            );
+            let mut kept = BTreeSet::from_iter(logged);
+            for Model {
+                spec,
+                held,
+                dropped,
+            } in &models
+            {
+                let events = store.peek("", &spec.id, 100, 0).unwrap().events;
+                let found = store.subscription("", &spec.id, 0).unwrap().unwrap();
+                assert_eq!(
+                    (
+                        &VecDeque::from_iter(events.iter().map(|event| event.id)),
+                        found.depth,
+                        found.dropped
+                    ),
+                    (held, held.len() as u64, *dropped),
+                    "seed {seed}, step {step}"
+                );
+                kept.extend(held);
+            }
+            let stored = store.all("SELECT id FROM events ORDER BY id", [], |row| {
+                unsigned(row, 0)
+            });
+            assert_eq!(
+                stored.unwrap(),
+                Vec::from_iter(kept),
+                "seed {seed}, step {step}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_head_of_a_queue_is_found_without_sorting_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Store::open(dir.path(), 10, 10).unwrap();
+    let sql = format!("EXPLAIN QUERY PLAN {}", spans::HELD_EVENTS);
+    let plan = store
+        .all(&sql, ["", "queue"], |row| row.get::<_, String>(3))
+        .unwrap();
+    assert!(
+        plan.iter().all(|step| step.starts_with("SEARCH")),
+        "{plan:?}"
+    );
+}
