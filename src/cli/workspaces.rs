@@ -8,13 +8,21 @@ use super::{
     flags::Json,
     output,
 };
-use crate::service::model::{NewWorkspace, Nothing, WorkspaceList, WorkspaceView};
+use crate::service::model::{
+    DeletedWorkspace, NewWorkspace, Nothing, WorkspaceList, WorkspaceView,
+};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Create a workspace and its topic, with the overrides of __template__
     #[command(after_help = "Example:\n  mdx-config workspace create north")]
-    Create(Named),
+    Create {
+        #[command(flatten)]
+        named: Named,
+        /// Use the topic even if it exists and has someone else's records
+        #[arg(long)]
+        adopt: bool,
+    },
     /// List the workspaces
     #[command(after_help = "Example:\n  mdx-config workspace list --json")]
     List(Flags),
@@ -24,7 +32,8 @@ pub(super) enum Command {
     /// Take a workspace's requests and updates again
     #[command(after_help = "Example:\n  mdx-config workspace enable north")]
     Enable(Named),
-    /// Delete a workspace with its overrides, history, subscriptions and topic
+    /// Delete a workspace with its overrides, history and subscriptions, and its topic if the
+    /// service created that
     #[command(after_help = "Example:\n  mdx-config workspace delete north")]
     Delete(Named),
 }
@@ -49,7 +58,7 @@ impl Command {
     pub fn run(self) -> Result {
         let (Named { name, flags }, done) = match &self {
             Self::List(flags) => return list(flags),
-            Self::Create(named) => (named, "created"),
+            Self::Create { named, .. } => (named, "created"),
             Self::Disable(named) => (named, "disabled"),
             Self::Enable(named) => (named, "enabled"),
             Self::Delete(named) => (named, "deleted"),
@@ -58,16 +67,29 @@ impl Command {
         let client = flags.server.client(None)?;
         let path = format!("/workspaces/{}", escaped(name));
         let response: serde_json::Value = match &self {
-            Self::Create(_) => client.post("/workspaces", &NewWorkspace { name: name.clone() })?,
+            Self::Create { adopt, .. } => client.post(
+                "/workspaces",
+                &NewWorkspace {
+                    name: name.clone(),
+                    adopt: *adopt,
+                },
+            )?,
             Self::Disable(_) => client.post(&format!("{path}/disable"), &Nothing {})?,
             Self::Enable(_) => client.post(&format!("{path}/enable"), &Nothing {})?,
             Self::Delete(_) | Self::List(_) => client.delete(&path)?,
         };
         if flags.format.json {
-            output::json(&response)
-        } else {
-            output::line(format_args!("{done} workspace {name}"))
+            return output::json(&response);
         }
+        output::line(format_args!("{done} workspace {name}"))?;
+        if let Ok(DeletedWorkspace {
+            topic,
+            topic_kept: Some(cause),
+        }) = serde_json::from_value(response)
+        {
+            output::line(format_args!("the topic {topic} stays: {cause}"))?;
+        }
+        Ok(())
     }
 }
 

@@ -13,11 +13,39 @@ use crate::support::error::{Error, Result};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
+/// As in upstream's deployments.
+const CONFIG_RECORD_BYTES: &str = "10485760";
+
+/// What a topic is for, which decides the settings of a new one. Each has one partition, so that it
+/// keeps order.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum TopicKind {
+    Config,
+    Events,
+}
+
+impl TopicKind {
+    fn needed_settings(self) -> &'static [(&'static str, &'static str)] {
+        match self {
+            // All records have one key, so a broker that compacts by default would keep only one.
+            Self::Config | Self::Events => &[("cleanup.policy", "delete")],
+        }
+    }
+
+    /// Left out where the broker's policy refuses them.
+    fn preferred_settings(self) -> &'static [(&'static str, &'static str)] {
+        match self {
+            Self::Config => &[("max.message.bytes", CONFIG_RECORD_BYTES)],
+            Self::Events => &[],
+        }
+    }
+}
+
+/// Gives the broker's answer for the one topic in the request.
 fn request(
     settings: &KafkaSettings,
-    harmless: Code,
     send: impl AsyncFnOnce(&AdminClient<Context>, &AdminOptions) -> KafkaResult<Vec<TopicResult>>,
-) -> Result<()> {
+) -> Result<Result<(), Code>> {
     let admin = settings
         .client(&[])?
         .create_with_context(Context::new(settings))
@@ -26,21 +54,51 @@ fn request(
         .request_timeout(Some(TIMEOUT))
         .operation_timeout(Some(TIMEOUT));
     let results = block_on(send(&admin, &options)).map_err(Error::broker)?;
-    let failure = results
-        .into_iter()
-        .filter_map(Result::err)
-        .find(|(_, code)| *code != harmless);
-    failure.map_or(Ok(()), |(_, code)| Err(Error::broker(code)))
+    let failure = results.into_iter().find_map(Result::err);
+    Ok(failure.map_or(Ok(()), |(_, code)| Err(code)))
 }
 
-/// Makes sure that the topic exists; a new one has one partition, so that it keeps order.
-pub(crate) fn create_topic(settings: &KafkaSettings, sender: &Sender, topic: &str) -> Result<()> {
+/// Returns false if the topic exists already.
+fn request_creation(settings: &KafkaSettings, topic: &str, kind: TopicKind) -> Result<bool> {
+    let create = |preferred: &[(&str, &str)]| {
+        // -1 takes the broker's own replication factor.
+        let mut new = NewTopic::new(topic, 1, TopicReplication::Fixed(-1));
+        new.config = [kind.needed_settings(), preferred].concat();
+        request(settings, async |admin, options| {
+            admin.create_topics([&new], options).await
+        })
+    };
+    let mut answer = create(kind.preferred_settings())?;
+    if let Err(code @ (Code::PolicyViolation | Code::InvalidConfig)) = answer {
+        answer = create(&[])?;
+        if answer.is_ok() {
+            tracing::warn!(
+                "the topic {topic} was created without {:?}, which the broker refused: {code}",
+                kind.preferred_settings()
+            );
+        }
+    }
+    match answer {
+        Ok(()) => Ok(true),
+        Err(Code::TopicAlreadyExists) => Ok(false),
+        Err(code) => Err(Error::broker(code)),
+    }
+}
+
+/// Makes sure that the topic exists. Returns whether this call is known to have created it.
+pub(crate) fn create_topic(
+    settings: &KafkaSettings,
+    sender: &Sender,
+    topic: &str,
+    kind: TopicKind,
+) -> Result<bool> {
     let deadline = Instant::now() + 2 * TIMEOUT;
     let mut refusal = None;
     let mut asked = false;
+    let mut is_created = false;
     loop {
         match sender.watermarks(topic) {
-            Ok(_) => return Ok(()),
+            Ok(_) => return Ok(is_created),
             Err(topic_error) if topic_error.kind.is_about_the_brokers() => {
                 return Err(Error::broker(topic_error.message));
             }
@@ -54,14 +112,12 @@ pub(crate) fn create_topic(settings: &KafkaSettings, sender: &Sender, topic: &st
             Err(_) if asked => std::thread::sleep(Duration::from_millis(100)),
             Err(_) => {}
         }
-        // -1 takes the broker's own replication factor.
-        let new = NewTopic::new(topic, 1, TopicReplication::Fixed(-1));
-        refusal = request(
-            settings,
-            Code::TopicAlreadyExists,
-            async |admin, options| admin.create_topics([&new], options).await,
-        )
-        .err();
+        if !is_created {
+            match request_creation(settings, topic, kind) {
+                Ok(is_new) => is_created = is_new,
+                Err(error) => refusal = Some(error),
+            }
+        }
         if refusal.is_some() {
             // A broker that takes no such request may still create a topic when asked about it.
             let _ = Sender::new(
@@ -75,9 +131,11 @@ pub(crate) fn create_topic(settings: &KafkaSettings, sender: &Sender, topic: &st
 }
 
 pub(crate) fn delete_topic(settings: &KafkaSettings, topic: &str) -> Result<()> {
-    request(
-        settings,
-        Code::UnknownTopicOrPartition,
-        async |admin, options| admin.delete_topics(&[topic], options).await,
-    )
+    let answer = request(settings, async |admin, options| {
+        admin.delete_topics(&[topic], options).await
+    })?;
+    match answer {
+        Ok(()) | Err(Code::UnknownTopicOrPartition) => Ok(()),
+        Err(code) => Err(Error::broker(code)),
+    }
 }

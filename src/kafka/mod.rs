@@ -15,7 +15,7 @@ mod settings;
 use std::{sync::mpsc, time::Duration};
 
 #[cfg(feature = "service")]
-pub(crate) use admin::{create_topic, delete_topic};
+pub(crate) use admin::{TopicKind, create_topic, delete_topic};
 #[cfg(feature = "service")]
 pub(crate) use context::TopicError;
 pub(crate) use context::TopicErrorKind;

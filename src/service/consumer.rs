@@ -8,7 +8,7 @@ use std::{
 
 use super::{forwarder::Forwarder, repository::Repository, shared::Service, store};
 use crate::{
-    kafka::{self, Event, Reader, TopicError, TopicErrorKind},
+    kafka::{self, Event, Reader, TopicError, TopicErrorKind, TopicKind},
     support::{clock::Now, sync::spawn},
     topic::workspace::REGISTRY,
 };
@@ -160,8 +160,9 @@ fn create_topic(service: &Service, topic: &str) {
     let sender = service.sender.clone();
     let topic = topic.to_owned();
     let creating = spawn("mdx-create", move || {
-        match kafka::create_topic(&settings, &sender, &topic) {
-            Ok(()) => tracing::info!("created the topic {topic}"),
+        match kafka::create_topic(&settings, &sender, &topic, TopicKind::Config) {
+            Ok(true) => tracing::info!("created the topic {topic}"),
+            Ok(false) => {}
             Err(error) => tracing::warn!("{error}; waiting for someone to create it"),
         }
     });

@@ -312,9 +312,7 @@ pub(super) fn workspaces(api: &mut Api) {
         post("/v1/workspaces", "Create a workspace from the template")
             .scope(RouteScope::Service)
             .creates(),
-        |call, _: Nothing, NewWorkspace { name }| {
-            call.service.create_workspace(&name, &call.author())
-        },
+        |call, _: Nothing, new| call.service.create_workspace(&new, &call.author()),
     );
     api.add(
         post(
@@ -347,7 +345,6 @@ pub(super) fn workspaces(api: &mut Api) {
         |call, _: Nothing, _: Nothing| {
             call.service
                 .delete_workspace(call.parameter("workspace"), &call.author())
-                .map(|()| Nothing {})
         },
     );
 }

@@ -30,6 +30,17 @@ pub(crate) struct Nothing {}
 #[serde(deny_unknown_fields)]
 pub(crate) struct NewWorkspace {
     pub name: String,
+    /// Use the topic even if it has someone else's records. Those are passed over.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub adopt: bool,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct DeletedWorkspace {
+    pub topic: String,
+    /// Why the topic was not deleted; null if it was.
+    pub topic_kept: Option<String>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]

@@ -6,5 +6,6 @@ mod history;
 mod import;
 mod reads;
 mod subscriptions;
+mod workspace_topics;
 mod workspaces;
 pub(super) mod writes;

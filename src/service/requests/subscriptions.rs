@@ -2,7 +2,7 @@
 
 use crate::{
     journal::random_id,
-    kafka,
+    kafka::{self, TopicKind},
     service::{
         api_error::{ApiError, ApiResult},
         events::Patterns,
@@ -113,7 +113,7 @@ impl Service {
         match (new.delivery, &new.topic) {
             (Delivery::Kafka, Some(topic)) => {
                 self.check_destination(topic, caller.workspace.as_deref())?;
-                kafka::create_topic(&self.settings.kafka, &self.sender, topic)?;
+                kafka::create_topic(&self.settings.kafka, &self.sender, topic, TopicKind::Events)?;
             }
             (Delivery::Stream | Delivery::Queue, None) => {}
             _ => {

@@ -6,10 +6,10 @@
 use crate::{
     config::registry::{self, ENABLED, INCARNATION, Listing, START},
     journal::{Tenancy, random_id},
-    kafka,
+    kafka::{self, TopicKind},
     service::{
         api_error::{ApiError, ApiResult},
-        model::{WorkspaceList, WorkspaceView},
+        model::{DeletedWorkspace, NewWorkspace, WorkspaceList, WorkspaceView},
         repository::Repository,
         requests::writes::new_reference,
         shared::Service,
@@ -51,9 +51,14 @@ impl Service {
         })
     }
 
-    pub fn create_workspace(&self, name: &str, author: &Author) -> ApiResult<WorkspaceView> {
+    pub fn create_workspace(
+        &self,
+        new: &NewWorkspace,
+        author: &Author,
+    ) -> ApiResult<WorkspaceView> {
+        let NewWorkspace { name, adopt } = new;
         check_unreserved(name)?;
-        if !self.create_unless_there(name, author)? {
+        if !self.create_unless_there(name, *adopt, author)? {
             return Err(ApiError::conflict(format_args!(
                 "workspace {} exists already",
                 quote(name)
@@ -65,19 +70,19 @@ impl Service {
     /// The template comes into being when it is first used.
     pub fn ensure_template(&self) -> ApiResult<()> {
         if !self.repository().workspaces().contains_key(TEMPLATE) {
-            self.create_unless_there(TEMPLATE, &Author::default())?;
+            self.create_unless_there(TEMPLATE, true, &Author::default())?;
         }
         Ok(())
     }
 
-    fn create_unless_there(&self, name: &str, author: &Author) -> ApiResult<bool> {
+    fn create_unless_there(&self, name: &str, adopt: bool, author: &Author) -> ApiResult<bool> {
         let topic = self.settings.kafka.clone().workspace(name).full_topic()?;
         let _turn = lock(&self.lifecycle_lock);
         self.open_registry()?;
         if self.repository().listing(name).is_some() {
             return Ok(false);
         }
-        kafka::create_topic(&self.settings.kafka, &self.sender, &topic)?;
+        self.prepare_topic(name, &topic, adopt)?;
         let start = self
             .sender
             .end(&topic)
@@ -140,19 +145,17 @@ impl Service {
         self.repository().view(name)
     }
 
-    pub fn delete_workspace(&self, name: &str, author: &Author) -> ApiResult<()> {
+    pub fn delete_workspace(&self, name: &str, author: &Author) -> ApiResult<DeletedWorkspace> {
         let _turn = lock(&self.lifecycle_lock);
         let topic = self.announce_enabled(name, false, author)?;
         let mut edit = Edit::default();
         edit.drop_sensor(name, &registry::catalog());
         self.register(edit, author)?;
-        if let Err(error) = kafka::delete_topic(&self.settings.kafka, &topic) {
-            tracing::warn!(
-                "the topic {topic} was not deleted, and keeps its records until they expire: \
-                 {error}"
-            );
+        let topic_kept = self.dispose_of_topic(&topic)?;
+        if let Some(cause) = &topic_kept {
+            tracing::info!("the topic {topic} stays: {cause}");
         }
-        Ok(())
+        Ok(DeletedWorkspace { topic, topic_kept })
     }
 
     /// Tells the workspace's readers whether it takes updates from here on, and gives its topic.
@@ -199,6 +202,7 @@ impl Service {
                     .clone()
                     .workspace(REGISTRY)
                     .full_topic()?,
+                TopicKind::Config,
             )?;
             self.repository().add_registry(&self.settings)?;
         }

@@ -8,6 +8,7 @@ mod queues;
 mod spans;
 mod stamps;
 mod submissions;
+mod topics;
 
 use std::{
     fs::{DirBuilder, File},

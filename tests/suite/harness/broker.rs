@@ -5,13 +5,13 @@ use std::{
 
 use rdkafka::{
     ClientConfig,
-    admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
+    admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication},
     client::DefaultClientContext,
     mocking::MockCluster,
-    producer::DefaultProducerContext,
+    producer::{BaseProducer, DefaultProducerContext, Producer},
 };
 
-use super::{Process, skip, until};
+use super::{PATIENCE, Process, skip, until};
 
 pub struct Broker {
     pub address: String,
@@ -160,5 +160,35 @@ impl Broker {
             .unwrap()
             .remove(0)
             .unwrap();
+    }
+
+    /// Those whose names start with `prefix`, in order.
+    pub fn topics(&self, prefix: &str) -> Vec<String> {
+        let client: BaseProducer = self.client().create().unwrap();
+        let metadata = client.client().fetch_metadata(None, PATIENCE).unwrap();
+        let mut names = Vec::from_iter(
+            metadata
+                .topics()
+                .iter()
+                .map(|topic| topic.name().to_owned()),
+        );
+        names.retain(|name| name.starts_with(prefix));
+        names.sort();
+        names
+    }
+
+    pub fn setting(&self, topic: &str, name: &str) -> String {
+        let topic = ResourceSpecifier::Topic(topic);
+        let mut found = self
+            .admin(async |admin, options| admin.describe_configs([&topic], options).await)
+            .unwrap();
+        found
+            .remove(0)
+            .unwrap()
+            .get(name)
+            .unwrap()
+            .value
+            .clone()
+            .unwrap()
     }
 }
