@@ -138,7 +138,8 @@ impl Fleet {
             | Kind::RequestConfig
             | Kind::Resync
             | Kind::RequestBaseline
-            | Kind::Baseline => {}
+            | Kind::Baseline
+            | Kind::Leader => {}
         }
     }
 

@@ -7,6 +7,8 @@ use std::fmt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::term::Term;
+
 /// Where one record is.
 #[cfg(feature = "listener")]
 #[derive(
@@ -58,6 +60,9 @@ pub(crate) struct Bookmark {
     /// The id of the Kafka cluster, where it gives one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<String>,
+    /// The latest term of the service that each partition has shown.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub terms: BTreeMap<i32, Term>,
 }
 
 #[cfg(feature = "listener")]
@@ -65,6 +70,19 @@ impl Bookmark {
     pub fn pass(&mut self, record: Offset, hash: u32) {
         self.position.pass(record);
         self.record_hashes.insert(record.partition, hash);
+    }
+
+    /// Takes in a record's term. Returns false if a later leader has written before it.
+    pub fn admit_term(&mut self, partition: i32, term: Term) -> bool {
+        if self
+            .terms
+            .get(&partition)
+            .is_some_and(|latest| term.is_before(latest))
+        {
+            return false;
+        }
+        self.terms.insert(partition, term);
+        true
     }
 }
 

@@ -35,7 +35,10 @@ use crate::{
     journal::Tenancy,
     stamps::Announcement,
     support::clock::{Now, SendTime},
-    topic::position::Offset,
+    topic::{
+        position::{Bookmark, Offset},
+        term::Term,
+    },
 };
 
 pub(crate) const CONFIG_KEY: &str = "behavior-analytics-config";
@@ -64,10 +67,11 @@ pub(crate) enum Kind {
     Resync,
     RequestBaseline,
     Baseline,
+    Leader,
 }
 
 /// Each kind with its key and its `event.type`, in the order of [`Kind`].
-const KINDS: [(Kind, &str, &str); 11] = [
+const KINDS: [(Kind, &str, &str); 12] = [
     (Kind::Upsert, CONFIG_KEY, "upsert"),
     (Kind::UpsertAll, CONFIG_KEY, "upsert-all"),
     (Kind::Ack, CONFIG_KEY, "ack"),
@@ -79,6 +83,7 @@ const KINDS: [(Kind, &str, &str); 11] = [
     (Kind::Resync, FLEET_KEY, "resync"),
     (Kind::RequestBaseline, FLEET_KEY, "request-baseline"),
     (Kind::Baseline, FLEET_KEY, "baseline"),
+    (Kind::Leader, FLEET_KEY, "leader"),
 ];
 
 /// The headers that we read or write. All but the first three are our own.
@@ -99,10 +104,11 @@ pub(crate) enum Header {
     Generation,
     Stamps,
     AckKey,
+    Term,
 }
 
 /// In the order of [`Header`].
-const HEADERS: [&str; 15] = [
+const HEADERS: [&str; 16] = [
     "event.type",
     "reference-id",
     "timestamp",
@@ -118,7 +124,14 @@ const HEADERS: [&str; 15] = [
     "mdx.generation",
     "mdx.stamps",
     "mdx.ack-key",
+    "mdx.term",
 ];
+
+impl Header {
+    pub fn name(self) -> &'static str {
+        HEADERS[self as usize]
+    }
+}
 
 /// A record of the topic, with its offset.
 pub(crate) struct Record<'a> {
@@ -128,11 +141,19 @@ pub(crate) struct Record<'a> {
     pub time_ms: Option<i64>,
     /// It was in the topic before the reader got there.
     pub backlog: bool,
-    /// `None` for other traffic.
+    /// `None` for other traffic, and for what a former leader has sent too late.
     pub message: Option<Message<'a>>,
 }
 
 impl Record<'_> {
+    /// Moves a reader's own copy of its bookmark past it.
+    pub fn advance(&self, bookmark: &mut Bookmark) {
+        bookmark.pass(self.at, self.hash);
+        if let Some(term) = self.message.as_ref().and_then(Message::term) {
+            bookmark.admit_term(self.at.partition, term);
+        }
+    }
+
     /// When it arrived. Only for what was there before we came must the sender's clock be trusted.
     pub fn seen_ms(&self, now_ms: i64) -> i64 {
         match self.time_ms {
@@ -259,6 +280,10 @@ impl<'a> Message<'a> {
         self.json_header(Header::Tenancy)
     }
 
+    pub fn term(&self) -> Option<Term> {
+        Term::parse(self.header(Header::Term)?)
+    }
+
     pub fn announcement(&self) -> Option<Announcement> {
         self.json_header(Header::Generation)
     }
@@ -301,7 +326,7 @@ impl Outgoing {
 
     pub fn with(mut self, header: Header, value: Option<impl Into<String>>) -> Self {
         self.headers
-            .extend(value.map(|value| (HEADERS[header as usize], value.into())));
+            .extend(value.map(|value| (header.name(), value.into())));
         self
     }
 

@@ -27,6 +27,7 @@ mod releases;
 mod service;
 mod structure;
 mod subscriptions;
+mod terms;
 mod topics;
 mod undo;
 mod updates;

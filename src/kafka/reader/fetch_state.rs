@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use crate::{
     kafka::sender::Watermarks,
     topic::position::{Bookmark, Offset, Position},
+    wire::Message,
 };
 
 /// How many more records a reader takes in than the broker's time index says, since clocks differ.
@@ -76,6 +77,9 @@ impl FetchState {
             bookmark: Bookmark {
                 topic: topic.into(),
                 cluster: watermarks.cluster.clone(),
+                terms: stored
+                    .map(|bookmark| bookmark.terms.clone())
+                    .unwrap_or_default(),
                 ..Bookmark::default()
             },
             backlog_end: watermarks.end(),
@@ -219,6 +223,13 @@ impl FetchState {
         }
     }
 
+    /// Whether a new record counts: not if a leader has sent it after its successor's first.
+    pub fn admit(&mut self, at: Offset, message: &Message) -> bool {
+        message
+            .term()
+            .is_none_or(|term| self.bookmark.admit_term(at.partition, term))
+    }
+
     pub fn end_backlog_at(&mut self, end: Position) {
         self.backlog_end = end;
     }
@@ -253,6 +264,7 @@ mod tests {
             position: Position([(0, next)].into()),
             record_hashes: [(0, 7)].into(),
             cluster: Some("ours".into()),
+            terms: Default::default(),
         })
     }
 

@@ -26,7 +26,7 @@ use crate::{
         sender::Watermarks,
     },
     topic::position::{Offset, Position},
-    wire::{self, Record},
+    wire::{self, Kind, Record},
 };
 
 const PROBE_AGAIN: Duration = Duration::from_millis(250);
@@ -334,7 +334,7 @@ impl TopicReader {
         {
             sink(&self.topic, Event::EarlierUpdate(update));
         }
-        let (backlog, message) = match step {
+        let (backlog, mut message) = match step {
             Step::New { backlog } => (backlog, decode::message(record)),
             Step::Recognised => (true, None),
             Step::Seen => return,
@@ -345,6 +345,18 @@ impl TopicReader {
                 return;
             }
         };
+        if let Some(sent) = &message
+            && !reading.fetch_state.admit(at, sent)
+        {
+            if !backlog && matches!(sent.kind, Kind::Upsert | Kind::Edit) {
+                tracing::warn!(
+                    "topic {}: ignoring the update at {at}, which an instance of the service sent \
+                     after another had taken over",
+                    self.topic
+                );
+            }
+            message = None;
+        }
         self.is_recalling = false;
         if !backlog {
             self.logged_gap = None;

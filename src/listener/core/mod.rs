@@ -165,7 +165,7 @@ impl Core {
             Kind::RequestConfig if message.is_anonymous() => {
                 self.single_ack.on_outsider(now.steady);
             }
-            Kind::RequestConfig | Kind::Status => {}
+            Kind::RequestConfig | Kind::Status | Kind::Leader => {}
             // The baseline decides nothing here; `replica/baseline.rs` answers for it.
             Kind::RequestBaseline | Kind::Baseline => {}
         }

@@ -142,11 +142,7 @@ impl Staging {
     /// Moves the bookmark past any record.
     pub fn advance_past(&mut self, record: &Record) {
         self.next.provenance.log.finish_recall();
-        self.next
-            .progress
-            .bookmark
-            .get_or_insert_default()
-            .pass(record.at, record.hash);
+        record.advance(self.next.progress.bookmark.get_or_insert_default());
     }
 
     pub fn on_caught_up(&mut self) {

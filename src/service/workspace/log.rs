@@ -131,9 +131,7 @@ impl TopicLog {
     }
 
     pub fn pass(&mut self, record: &Record) {
-        self.bookmark
-            .get_or_insert_default()
-            .pass(record.at, record.hash);
+        record.advance(self.bookmark.get_or_insert_default());
         self.passed.pass(record.at);
     }
 

@@ -277,7 +277,8 @@ impl Workspace {
             | Kind::UpsertAll
             | Kind::RequestBaseline
             | Kind::Notify
-            | Kind::Resync => {}
+            | Kind::Resync
+            | Kind::Leader => {}
         }
         Ok(())
     }
