@@ -94,12 +94,14 @@ pub(super) fn follow(
             String::new(),
             last_id.clone().map(|id| ("last-event-id", id)),
         ) {
-            Ok(response) => response.succeeded()?.body,
-            Err(_) if was_open => {
+            Ok(response) if !(was_open && response.status.is_server_error()) => {
+                response.succeeded()?.body
+            }
+            Err(failure) if !was_open => return Err(failure),
+            _ => {
                 std::thread::sleep(RECONNECT);
                 continue;
             }
-            Err(failure) => return Err(failure),
         };
         was_open = true;
         output::to_stderr("note", "following");

@@ -17,7 +17,7 @@ use crate::{
 
 #[derive(Args)]
 pub(super) struct Serve {
-    /// Where to keep the database
+    /// Where this instance keeps its database; each instance needs its own
     #[arg(long, value_name = "DIR", env = "MDX_CONFIG_DATA")]
     data: PathBuf,
     /// Where to serve HTTP. Any address but loopback needs --tokens
@@ -28,6 +28,10 @@ pub(super) struct Serve {
         value_parser = socket_address
     )]
     http: SocketAddr,
+    /// Where other instances of the service reach this one. The default is the address of --http;
+    /// for 0.0.0.0, the one from which this host reaches Kafka
+    #[arg(long, value_name = "HOST:PORT", env = "MDX_CONFIG_ADVERTISE")]
+    advertise: Option<String>,
     /// Require bearer tokens: a JSON list of {"name", "token", "access": "read" or "write"}, each
     /// perhaps with the one "workspace" that it is for
     #[arg(long, value_name = "FILE", env = "MDX_CONFIG_TOKENS")]
@@ -61,6 +65,9 @@ impl Serve {
                 .event_limit(self.event_limit);
         if let Some(tokens) = self.tokens {
             settings = settings.tokens(tokens);
+        }
+        if let Some(address) = self.advertise.filter(|address| !address.is_empty()) {
+            settings = settings.advertise(address);
         }
         for origin in self.allow_origin {
             settings = settings.allow_origin(origin);

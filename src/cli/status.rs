@@ -14,7 +14,7 @@ use super::{
 use crate::{
     fleet::{Health, ReplicaView, WorkerView},
     kafka::{ConfigPublisher, KafkaSettings},
-    service::model::{FleetStatus, Names, Nothing},
+    service::model::{FleetStatus, InstanceRole, InstanceView, Names, Nothing},
 };
 
 /// A little over three heartbeats.
@@ -51,6 +51,12 @@ impl StatusArgs {
         }
         if let Some(revision) = fleet.revision {
             output::line(format_args!("revision {revision}"))?;
+        }
+        for instance in &fleet.instances {
+            print_instance(instance)?;
+        }
+        for warning in &fleet.service_warnings {
+            output::toned(Tone::Waiting, warning)?;
         }
         for replica in &fleet.replicas {
             print_replica(replica)?;
@@ -103,6 +109,8 @@ pub(super) fn read_fleet(publisher: &mut ConfigPublisher) -> Result<FleetStatus>
             revision: None,
             problem: None,
             baseline_differences: Vec::new(),
+            instances: Vec::new(),
+            service_warnings: Vec::new(),
             baseline_warnings: compare_baselines(&replicas),
             replicas,
         }),
@@ -150,6 +158,29 @@ fn tone(state: Health) -> Tone {
         Health::Current => Tone::Good,
         Health::Behind | Health::Gone => Tone::Waiting,
         Health::Refusing | Health::Drifted => Tone::Bad,
+    }
+}
+
+fn print_instance(instance: &InstanceView) -> Result {
+    let InstanceView {
+        host,
+        address,
+        role,
+        problem,
+        ..
+    } = instance;
+    let tone = match role {
+        _ if problem.is_some() => Tone::Bad,
+        InstanceRole::Leader | InstanceRole::Standby => Tone::Good,
+        InstanceRole::Alone | InstanceRole::Gone => Tone::Waiting,
+    };
+    output::toned(
+        tone,
+        format_args!("service {address} on {host}: {}", role.as_str()),
+    )?;
+    match problem {
+        Some(problem) => output::toned(Tone::Bad, format_args!("  {problem}")),
+        None => Ok(()),
     }
 }
 

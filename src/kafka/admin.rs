@@ -8,7 +8,11 @@ use rdkafka::{
     error::{KafkaResult, RDKafkaErrorCode as Code},
 };
 
-use super::{KafkaSettings, Sender, context::Context};
+use super::{
+    KafkaSettings, Sender,
+    context::Context,
+    reader::compaction::{connect, describe_policy},
+};
 use crate::support::error::{Error, Result};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -22,6 +26,7 @@ const CONFIG_RECORD_BYTES: &str = "10485760";
 pub(crate) enum TopicKind {
     Config,
     Events,
+    State,
 }
 
 impl TopicKind {
@@ -29,6 +34,7 @@ impl TopicKind {
         match self {
             // All records have one key, so a broker that compacts by default would keep only one.
             Self::Config | Self::Events => &[("cleanup.policy", "delete")],
+            Self::State => &[("cleanup.policy", "compact")],
         }
     }
 
@@ -37,6 +43,14 @@ impl TopicKind {
         match self {
             Self::Config => &[("max.message.bytes", CONFIG_RECORD_BYTES)],
             Self::Events => &[],
+            Self::State => &[
+                ("max.message.bytes", "1048588"),
+                // Only closed segments are compacted, and only then does a deleted row leave.
+                ("segment.ms", "3600000"),
+                ("segment.bytes", "67108864"),
+                ("max.compaction.lag.ms", "3600000"),
+                ("min.compaction.lag.ms", "60000"),
+            ],
         }
     }
 }
@@ -118,7 +132,8 @@ pub(crate) fn create_topic(
                 Err(error) => refusal = Some(error),
             }
         }
-        if refusal.is_some() {
+        // The state must not go into a topic that has the broker's defaults, and so its retention.
+        if refusal.is_some() && kind != TopicKind::State {
             // A broker that takes no such request may still create a topic when asked about it.
             let _ = Sender::new(
                 &settings.clone().set("allow.auto.create.topics", "true"),
@@ -138,4 +153,9 @@ pub(crate) fn delete_topic(settings: &KafkaSettings, topic: &str) -> Result<()> 
         Ok(()) | Err(Code::UnknownTopicOrPartition) => Ok(()),
         Err(code) => Err(Error::broker(code)),
     }
+}
+
+/// `None` if the broker does not say.
+pub(crate) fn cleanup_policy(settings: &KafkaSettings, topic: &str) -> Option<String> {
+    describe_policy(&connect(settings)?, topic).ok()?
 }

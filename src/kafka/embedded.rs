@@ -2,7 +2,10 @@
 
 use rdkafka::{mocking::MockCluster, producer::DefaultProducerContext};
 
-use crate::support::error::{Error, Result};
+use crate::{
+    support::error::{Error, Result},
+    topic::workspace,
+};
 
 pub(crate) struct EmbeddedBroker(MockCluster<'static, DefaultProducerContext>);
 
@@ -11,8 +14,12 @@ impl EmbeddedBroker {
     pub const SHORT_FETCH: (&str, &str) = ("fetch.wait.max.ms", "10");
 
     pub fn start(topic: &str) -> Result<Self> {
-        let cluster = MockCluster::new(1)
-            .and_then(|cluster| cluster.create_topic(topic, 1, 1).map(|()| cluster));
+        let cluster = MockCluster::new(1).and_then(|cluster| {
+            // It takes no request to create a topic.
+            cluster.create_topic(topic, 1, 1)?;
+            cluster.create_topic(&workspace::state_topic(topic), 1, 1)?;
+            Ok(cluster)
+        });
         cluster.map(Self).map_err(|cause| {
             Error::system(format_args!("cannot start the embedded broker: {cause}"))
         })

@@ -6,21 +6,31 @@ mod client_config;
 mod context;
 #[cfg(feature = "cli")]
 mod embedded;
+#[cfg(feature = "service")]
+mod group;
 mod producer;
 mod publisher;
 mod reader;
 mod sender;
 mod settings;
+#[cfg(feature = "service")]
+mod state_reader;
+#[cfg(feature = "service")]
+mod state_record;
+#[cfg(feature = "service")]
+mod state_writer;
 
 use std::{sync::mpsc, time::Duration};
 
 #[cfg(feature = "service")]
-pub(crate) use admin::{TopicKind, create_topic, delete_topic};
+pub(crate) use admin::{TopicKind, cleanup_policy, create_topic, delete_topic};
 #[cfg(feature = "service")]
 pub(crate) use context::TopicError;
 pub(crate) use context::TopicErrorKind;
 #[cfg(feature = "cli")]
 pub(crate) use embedded::EmbeddedBroker;
+#[cfg(feature = "service")]
+pub(crate) use group::{Group, Membership};
 pub(crate) use producer::SendError;
 #[cfg(feature = "cli")]
 pub(crate) use publisher::AckWait;
@@ -34,12 +44,34 @@ pub(crate) use sender::Watermarks;
 #[cfg(feature = "service")]
 pub(crate) use settings::check_topic;
 pub use settings::{KafkaSettings, settings_in_environment};
+#[cfg(feature = "service")]
+pub(crate) use state_reader::{StateEvent, StateReader};
+#[cfg(feature = "service")]
+pub(crate) use state_record::StateRecord;
+#[cfg(feature = "service")]
+pub(crate) use state_writer::{ClaimError, StateWriter};
 
 /// Drops Kafka clients, but waits only so long: librdkafka can linger on a name look-up or a broker
 /// that does not answer.
 pub(crate) fn close(clients: impl Send + 'static) {
+    close_within(Duration::from_secs(1), move || drop(clients));
+}
+
+/// As [`close`], for work that ends with dropping clients.
+pub(crate) fn close_within(timeout: Duration, work: impl FnOnce() + Send + 'static) {
     let (closed, wait) = mpsc::channel::<()>();
-    if crate::support::sync::spawn("mdx-close", move || drop((clients, closed))).is_ok() {
-        let _ = wait.recv_timeout(Duration::from_secs(1));
+    let closing = move || {
+        work();
+        drop(closed);
+    };
+    if crate::support::sync::spawn("mdx-close", closing).is_ok() {
+        let _ = wait.recv_timeout(timeout);
     }
+}
+
+/// As [`close`], without waiting at all.
+#[cfg(feature = "service")]
+pub(crate) fn close_later(clients: impl Send + 'static) {
+    // Without a thread they are dropped here.
+    let _ = crate::support::sync::spawn("mdx-close", move || drop(clients));
 }

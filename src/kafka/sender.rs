@@ -16,6 +16,8 @@ use rdkafka::{
     producer::{BaseRecord, Producer as _},
 };
 
+#[cfg(feature = "service")]
+use super::StateRecord;
 use super::{
     KafkaSettings,
     context::{TopicError, TopicErrorKind},
@@ -23,8 +25,11 @@ use super::{
 };
 use crate::{
     support::{error::Result, sync::lock, text::plain},
-    topic::position::{Offset, Position},
-    wire::Outgoing,
+    topic::{
+        position::{Offset, Position},
+        term::Term,
+    },
+    wire::{self, Outgoing},
 };
 
 /// Callers hold records back while this much waits for the broker.
@@ -63,6 +68,8 @@ pub(crate) struct Sender {
     waiting_bytes: Arc<AtomicUsize>,
     /// By topic: why the last record that was [posted](Self::post) failed, until one gets through.
     failures: Arc<Mutex<BTreeMap<String, SendError>>>,
+    /// Goes on every record.
+    term: Option<Term>,
 }
 
 impl Sender {
@@ -73,7 +80,22 @@ impl Sender {
             brokers: settings.brokers.as_str().into(),
             waiting_bytes: Arc::default(),
             failures: Arc::default(),
+            term: None,
         })
+    }
+
+    /// The same producer, for a leader of the service. `None` is for a service that runs alone.
+    #[cfg(feature = "service")]
+    pub fn in_term(&self, term: Option<Term>) -> Self {
+        Self {
+            term,
+            ..self.clone()
+        }
+    }
+
+    #[cfg(feature = "service")]
+    pub fn term(&self) -> Option<&Term> {
+        self.term.as_ref()
     }
 
     pub fn has_room(&self) -> bool {
@@ -87,27 +109,44 @@ impl Sender {
         record: &Outgoing,
         done: impl FnOnce(Result<Offset, SendError>) + Send + Sync + 'static,
     ) {
-        let size = record.body.len() + RECORD_OVERHEAD;
-        let waiting = self.waiting_bytes.clone();
-        waiting.fetch_add(size, Ordering::Relaxed);
-        let on_delivery = OnDelivery::new(move |result| {
-            waiting.fetch_sub(size, Ordering::Relaxed);
-            done(result);
-        });
-        let mut headers = OwnedHeaders::new_with_capacity(record.headers.len());
-        for (key, value) in &record.headers {
-            headers = headers.insert(Header {
-                key,
-                value: Some(value),
-            });
-        }
-        let mut native = BaseRecord::with_opaque_to(topic, on_delivery)
+        let term = self
+            .term
+            .as_ref()
+            .map(|term| (wire::Header::Term.name(), term.to_string()));
+        let mut native = BaseRecord::with_opaque_to(topic, self.track(record.body.len(), done))
             .key(record.key.as_bytes())
             .payload(record.body.as_bytes())
-            .headers(headers);
+            .headers(native_headers(record.headers.iter().chain(&term)));
         native.timestamp = record.time_ms;
         native.partition = record.partition;
         self.producer.send(native);
+    }
+
+    /// As [`send`](Self::send), for a record of the state topic that is not part of a transaction.
+    #[cfg(feature = "service")]
+    pub fn send_state(
+        &self,
+        topic: &str,
+        record: &StateRecord,
+        done: impl FnOnce(Result<Offset, SendError>) + Send + Sync + 'static,
+    ) {
+        let on_delivery = self.track(record.value.map_or(0, <[u8]>::len), done);
+        self.producer.send(record.to_native(topic, on_delivery));
+    }
+
+    /// Counts a record as waiting until its delivery is known.
+    fn track(
+        &self,
+        body_bytes: usize,
+        done: impl FnOnce(Result<Offset, SendError>) + Send + Sync + 'static,
+    ) -> Box<OnDelivery> {
+        let size = body_bytes + RECORD_OVERHEAD;
+        let waiting = self.waiting_bytes.clone();
+        waiting.fetch_add(size, Ordering::Relaxed);
+        OnDelivery::new(move |result| {
+            waiting.fetch_sub(size, Ordering::Relaxed);
+            done(result);
+        })
     }
 
     /// Sends a record that nobody waits for, such as a heartbeat. Each cause of failure is logged
@@ -228,10 +267,9 @@ impl Sender {
         context.forget_errors();
         let found = metadata.topics().first();
         let partitions = found.map(|topic| topic.partitions()).unwrap_or_default();
-        if partitions.is_empty() {
-            let code = found
-                .and_then(|topic| topic.error())
-                .map_or(Code::UnknownTopic, Code::from);
+        let error = found.and_then(|topic| topic.error());
+        if partitions.is_empty() || error.is_some() {
+            let code = error.map_or(Code::UnknownTopic, Code::from);
             return Err(explain(KafkaError::MetadataFetch(code)));
         }
         let mut watermarks = Watermarks {
@@ -249,6 +287,15 @@ impl Sender {
         }
         Ok(watermarks)
     }
+}
+
+fn native_headers<'a>(headers: impl Iterator<Item = &'a (&'static str, String)>) -> OwnedHeaders {
+    headers.fold(OwnedHeaders::new(), |all, (key, value)| {
+        all.insert(Header {
+            key,
+            value: Some(value),
+        })
+    })
 }
 
 fn cannot_write(topic: &str, cause: &SendError) -> String {

@@ -62,6 +62,10 @@ impl Page {
         self.add(name, help, labels.clone(), ConstCounter::new(value));
     }
 
+    pub fn ready(&mut self, labels: &Labels, ready: bool) {
+        self.gauge("ready", "1 once start-up has ended.", labels, ready);
+    }
+
     /// What the listener and the service both report.
     pub fn reader(
         &mut self,
@@ -86,7 +90,7 @@ impl Page {
             labels.clone(),
             meter.latency().clone(),
         );
-        self.gauge("ready", "1 once start-up has ended.", labels, ready);
+        self.ready(labels, ready);
         self.gauge(
             "broker_up",
             "1 while the topic can be read.",

@@ -5,6 +5,7 @@ use std::fmt::Display;
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 
+use super::state_topic::CommitError;
 use crate::support::error::{Error, ErrorKind};
 
 #[derive(Debug)]
@@ -62,5 +63,16 @@ impl From<Error> for ApiError {
 impl From<rusqlite::Error> for ApiError {
     fn from(error: rusqlite::Error) -> Self {
         Self::unavailable(format_args!("the service's database failed: {error}"))
+    }
+}
+
+impl From<CommitError> for ApiError {
+    fn from(error: CommitError) -> Self {
+        match error {
+            CommitError::Database(cause) => cause.into(),
+            CommitError::Topic(cause) => Self::unavailable(format_args!(
+                "Kafka did not confirm this, though it may have taken effect: {cause}"
+            )),
+        }
     }
 }

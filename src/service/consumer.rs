@@ -6,15 +6,18 @@ use std::{
     time::Duration,
 };
 
-use super::{forwarder::Forwarder, repository::Repository, shared::Service, store};
+use super::{
+    forwarder::Forwarder, instances::Concern, repository::Repository, shared::Service, store,
+};
 use crate::{
     kafka::{self, Event, Reader, TopicError, TopicErrorKind, TopicKind},
-    support::{clock::Now, sync::spawn},
+    support::{clock::Now, error::Error, sync::spawn},
     topic::workspace::REGISTRY,
 };
 
 const TICK: Duration = Duration::from_millis(50);
 const STORE_RETRY: Duration = Duration::from_secs(1);
+const FILE_CHECK: Duration = Duration::from_millis(250);
 
 pub(super) struct TopicConsumer {
     service: Arc<Service>,
@@ -23,6 +26,9 @@ pub(super) struct TopicConsumer {
     /// By topic: the workspace and its incarnation.
     followed: BTreeMap<String, (String, String)>,
     registry_revision: Option<u64>,
+    /// The [`Repository::loads`] for which the topics are followed.
+    loads: u64,
+    next_file_check: Duration,
 }
 
 impl TopicConsumer {
@@ -33,12 +39,13 @@ impl TopicConsumer {
             forwarder: Forwarder::default(),
             followed: BTreeMap::new(),
             registry_revision: None,
+            loads: 0,
+            next_file_check: Duration::ZERO,
         }
     }
 
     pub fn run(mut self) {
         let service = self.service.clone();
-        self.follow(&service.repository());
         while !service.stop.load(Ordering::SeqCst) {
             let is_stored = self.turn(&service);
             service.wake_waiters();
@@ -63,28 +70,60 @@ impl TopicConsumer {
                 create_topic(service, topic);
             }
             if outcome.is_ok()
+                && repository.loads() == self.loads
                 && let Some((name, _)) = self.followed.get(topic)
             {
                 outcome = repository.on_event(name, event, Now::read());
             }
         });
         let mut repository = repository.unwrap_or_else(|| service.repository());
-        let outcome = outcome.and_then(|()| self.finish_batch(&mut repository));
+        let is_stored = !repository.takes_commits()
+            || repository.loads() != self.loads
+            || self.store_batch(&mut repository, outcome);
+        self.follow(&repository);
+        self.keep_files(&mut repository);
+        is_stored
+    }
+
+    fn store_batch(&mut self, repository: &mut Repository, outcome: store::Result<()>) -> bool {
+        // A leader that is cut off from the state topic keeps its term while it has nothing to store.
+        let decides = self.service.instances.view().decides();
+        if !decides && outcome.is_ok() && !repository.store().has_writes() {
+            if repository.problem().is_some() {
+                repository.note_as_unread();
+            }
+            return true;
+        }
+        let outcome = outcome.and_then(|()| self.finish_batch(repository));
         let has_writes = repository.store().has_writes();
-        if let Err(cause) = repository
-            .store()
-            .commit(outcome)
-            .and_then(|()| self.send_records(&mut repository))
-        {
-            self.reload(&mut repository, &cause);
-            return false;
+        let mut committed = repository.commit(outcome);
+        if committed.is_ok() && self.service.instances.view().decides() {
+            let sent = self.send_records(repository);
+            committed = repository.commit(sent);
         }
         if has_writes {
-            repository.on_write_success();
-            service.committed.notify(usize::MAX);
+            self.service.committed.notify(usize::MAX);
         }
-        self.follow(&repository);
+        if committed.is_err() && repository.takes_commits() {
+            self.reload(repository);
+            return false;
+        }
         true
+    }
+
+    fn keep_files(&mut self, repository: &mut Repository) {
+        let now = Now::read().steady;
+        if now < self.next_file_check {
+            return;
+        }
+        self.next_file_check = now + FILE_CHECK;
+        match repository.keep_files(&self.service.settings) {
+            Ok(()) => self.service.instances.clear(Concern::Files),
+            Err(error) => self.service.instances.report(
+                Concern::Files,
+                format!("the service's files were deleted or replaced, and cannot be written again: {error}"),
+            ),
+        }
     }
 
     fn finish_batch(&mut self, repository: &mut Repository) -> store::Result<()> {
@@ -103,30 +142,39 @@ impl TopicConsumer {
     }
 
     fn send_records(&mut self, repository: &mut Repository) -> store::Result<()> {
-        repository.after_commit(&self.service.sender, Now::read())?;
+        let sender = self
+            .service
+            .sender
+            .in_term(repository.term().unwrap_or_default());
+        repository.after_commit(&sender, Now::read())?;
         self.forwarder.send(&self.service.settings.kafka);
         Ok(())
     }
 
     /// Memory is ahead of the database, so both go back to the last commit and read on from there.
-    fn reload(&mut self, repository: &mut Repository, cause: &rusqlite::Error) {
-        repository.on_write_failure(cause);
-        for topic in std::mem::take(&mut self.followed).keys() {
-            self.reader.unfollow(topic);
-        }
-        self.registry_revision = None;
-        self.forwarder = Forwarder::default();
-        let loaded = repository.load(&self.service.settings);
-        if repository.store().commit(loaded).is_ok() {
-            self.follow(repository);
-        } else {
-            tracing::error!("the database cannot be read either; stopping");
-            self.service.stop.store(true, Ordering::SeqCst);
+    fn reload(&mut self, repository: &mut Repository) {
+        let settings = &self.service.settings;
+        let loaded = repository.load(settings);
+        if let Err(cause) = repository.store().commit(loaded) {
+            self.service.fail(
+                Error::storage(format_args!("cannot be read either: {cause}")).at(&settings.data),
+            );
         }
     }
 
-    /// Makes the reader follow exactly the workspaces in the repository.
+    /// Makes the reader follow exactly the workspaces that this instance decides on.
     fn follow(&mut self, repository: &Repository) {
+        if self.loads != repository.loads() {
+            self.loads = repository.loads();
+            for topic in std::mem::take(&mut self.followed).keys() {
+                self.reader.unfollow(topic);
+            }
+            self.registry_revision = None;
+            kafka::close_later(std::mem::take(&mut self.forwarder));
+        }
+        if !repository.takes_commits() {
+            return;
+        }
         self.followed.retain(|topic, (name, incarnation)| {
             let is_current = repository
                 .workspaces()

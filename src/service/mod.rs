@@ -6,12 +6,14 @@ pub(crate) mod effective;
 mod events;
 mod forwarder;
 mod http;
+mod instances;
 pub(crate) mod model;
 mod outbox;
 mod repository;
 mod requests;
 mod settings;
 mod shared;
+mod state_topic;
 mod store;
 mod workspace;
 
@@ -20,11 +22,13 @@ use std::{
     net::SocketAddr,
     sync::{Arc, atomic::Ordering},
     thread::JoinHandle,
+    time::Duration,
 };
 
 pub(crate) use http::Server;
 #[cfg(feature = "cli")]
 pub(crate) use http::openapi;
+use instances::{Coordinator, Instances};
 use repository::Repository;
 use requests::writes;
 pub use settings::ServiceSettings;
@@ -38,6 +42,9 @@ use crate::{
     },
 };
 
+/// Kafka's clients can linger while the broker is away.
+const LONGEST_STOP: Duration = Duration::from_secs(3);
+
 /// The config service that `mdx-config serve` runs, for an application whose keys have rules that a
 /// catalog file cannot hold. It works on threads of its own until it is dropped.
 #[must_use = "the service stops when it is dropped"]
@@ -45,16 +52,16 @@ pub struct ConfigService {
     /// `None` only while dropping.
     running: Option<(Server, Arc<Service>)>,
     address: SocketAddr,
-    thread: Option<JoinHandle<()>>,
+    threads: Vec<JoinHandle<()>>,
 }
 
 impl ConfigService {
-    /// Opens the database and starts serving. It blocks until the topics have been read or Kafka is
-    /// found to be away, and for 10 s at most.
+    /// Opens the database and starts serving, as the leader or as a standby. It blocks until the
+    /// topics have been read or Kafka is found to be away, and for 10 s at most.
     ///
     /// # Errors
-    /// A setting or the tokens file is refused, the address is taken, or the database cannot be
-    /// used, is in a newer format or has another service.
+    /// A setting or the tokens file is refused, or the address is taken. The database cannot be
+    /// used, is in a newer format, has another service, or has nothing to do with the state in Kafka.
     pub fn start(settings: ServiceSettings) -> Result<Self> {
         settings.check()?;
         let tokens = settings
@@ -65,40 +72,37 @@ impl ConfigService {
         let origins = http::Origins::parse(&settings.origins, tokens.is_some())?;
         let store =
             store::Store::open(&settings.data, settings.history_limit, settings.event_limit)?;
-        let mut repository = Repository::new(store);
-        let loaded = repository.load(&settings);
-        repository
-            .store()
-            .commit(loaded)
-            .map_err(|cause| Error::storage(cause).at(&settings.data))?;
+        let socket = Server::bind(settings.http)?;
+        let address = socket.address();
+        let instances = Arc::new(Instances::new(instances::this_instance(&settings, address)));
         let sender = Sender::new(&settings.kafka, writes::KAFKA_TIMEOUT)?;
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
-        let service = Arc::new(Service::new(settings, sender, repository));
-        let server = Server::start(
-            service.settings.http,
-            http::router(service.clone(), tokens, origins),
-        )?;
+        let service = Arc::new(Service::new(
+            settings,
+            sender,
+            Repository::new(store, instances),
+        ));
+        let coordinator = Coordinator::new(service.clone())?;
         let consumer = consumer::TopicConsumer::new(service.clone(), reader);
-        let thread = Some(spawn("mdx-service", move || consumer.run())?);
-        let is_settled = |workspace: &workspace::Workspace| {
-            workspace.read_status().is_caught_up()
-                || workspace
-                    .read_status()
-                    .error()
-                    .is_some_and(|topic_error| topic_error.kind != TopicErrorKind::NoTopic)
+        let server = Server::start(socket, http::router(service.clone(), tokens, origins))?;
+        let mut started = Self {
+            address,
+            running: Some((server, service.clone())),
+            threads: Vec::new(),
         };
+        started
+            .threads
+            .push(spawn("mdx-service", move || consumer.run())?);
+        started
+            .threads
+            .push(spawn("mdx-state", move || coordinator.run())?);
         let _ = service.wait(2 * writes::KAFKA_TIMEOUT, |repository| {
-            Ok(repository
-                .workspaces()
-                .values()
-                .all(is_settled)
-                .then_some(()))
+            Ok((service.failure.get().is_some() || has_settled(repository)).then_some(()))
         });
-        Ok(Self {
-            address: server.address(),
-            running: Some((server, service)),
-            thread,
-        })
+        service.has_started.store(true, Ordering::SeqCst);
+        let failure = service.failure.get().cloned();
+        drop(service);
+        failure.map_or(Ok(started), Err)
     }
 
     /// Where it serves HTTP, with the port that it got if it was given 0.
@@ -106,14 +110,15 @@ impl ConfigService {
         self.address
     }
 
-    /// False once it has stopped by itself, which it does only if its database cannot be read.
+    /// False once it has stopped by itself, which it does only for a cause that would have failed
+    /// [`start`](Self::start). The log has the cause.
     pub fn is_running(&self) -> bool {
-        self.thread
-            .as_ref()
+        self.threads
+            .first()
             .is_some_and(|thread| !thread.is_finished())
     }
 
-    /// What `/readyz` says: the topic is being read and stored.
+    /// What `/readyz` says: a leader reads and stores its topic, and a standby has the leader's state.
     pub fn is_ready(&self) -> bool {
         self.is_running()
             && self
@@ -145,8 +150,30 @@ impl Drop for ConfigService {
         };
         drop(server);
         service.stop.store(true, Ordering::SeqCst);
-        join(self.thread.take());
-        kafka::close(service);
+        let threads = std::mem::take(&mut self.threads);
+        kafka::close_within(LONGEST_STOP, move || {
+            for thread in threads {
+                join(Some(thread));
+            }
+            drop(service);
+        });
+    }
+}
+
+/// Whether the service can do its work, or knows why not.
+fn has_settled(repository: &Repository) -> bool {
+    let view = repository.instances().view();
+    let is_settled = |workspace: &workspace::Workspace| {
+        let status = workspace.read_status();
+        status.is_caught_up()
+            || status
+                .error()
+                .is_some_and(|error| error.kind != TopicErrorKind::NoTopic)
+    };
+    if view.decides() {
+        repository.workspaces().values().all(is_settled)
+    } else {
+        view.problem().is_some() || (view.peers.is_current && view.peers.is_led)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use crate::{
     kafka::{SendError, Sender},
+    topic::term::Term,
     wire::Outgoing,
 };
 
@@ -9,6 +10,11 @@ use crate::{
 /// Kafka.
 pub(super) trait Outbox {
     fn has_room(&self) -> bool;
+
+    /// The one that goes on every record.
+    fn term(&self) -> Option<&Term> {
+        None
+    }
 
     /// Sends a record that nobody waits for.
     fn post(&self, topic: &str, record: &Outgoing);
@@ -24,6 +30,10 @@ pub(super) trait Outbox {
 impl Outbox for Sender {
     fn has_room(&self) -> bool {
         Sender::has_room(self)
+    }
+
+    fn term(&self) -> Option<&Term> {
+        Sender::term(self)
     }
 
     fn post(&self, topic: &str, record: &Outgoing) {

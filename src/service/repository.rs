@@ -1,70 +1,235 @@
 //! The database and the workspaces that are loaded from it, which share one lock.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use serde_json::json;
 
 use super::{
     ServiceSettings,
     api_error::{ApiError, ApiResult},
-    store::{self, Metadata, Store, StoredWorkspace},
+    instances::{Concern, Instances, Role},
+    state_topic::{CommitError, Mirror, Version},
+    store::{self, Metadata, Store, StoredWorkspace, Tracking},
     workspace::Workspace,
 };
 use crate::{
     catalog::Catalog,
     config::{Snapshot, registry},
-    kafka::{Event, Sender},
+    kafka::{self, Event, Sender},
     support::{
         clock::Now,
+        error::Error,
         text::{plain, quote},
     },
-    topic::workspace::{self, REGISTRY},
+    topic::{
+        term::Term,
+        workspace::{self, REGISTRY},
+    },
 };
+
+/// Where commits go.
+enum Mode {
+    /// Nowhere: the file is filled from the state topic, through another connection.
+    Standby,
+    Leader(Box<Mirror>),
+    Alone,
+}
 
 /// Outside the lock on it, memory and the database agree.
 pub(super) struct Repository {
     store: Store,
+    mode: Mode,
+    /// Empty on a standby, unless it [shows its file](Self::show_file).
     workspaces: BTreeMap<String, Workspace>,
-    /// Why the database cannot be written.
-    problem: Option<String>,
+    shown: Option<Version>,
+    /// Counts the times that the workspaces were loaded or dropped.
+    loads: u64,
+    instances: Arc<Instances>,
 }
 
+/// Changes of role, and commits.
 impl Repository {
-    /// With no workspace until [`load`](Self::load).
-    pub fn new(store: Store) -> Self {
+    /// It starts as a standby.
+    pub fn new(store: Store, instances: Arc<Instances>) -> Self {
         Self {
             store,
+            mode: Mode::Standby,
             workspaces: BTreeMap::new(),
-            problem: None,
+            shown: None,
+            loads: 0,
+            instances,
         }
     }
 
+    /// Begins the mirror's term, and gives its first commit.
+    pub fn lead(
+        &mut self,
+        mut mirror: Mirror,
+        settings: &ServiceSettings,
+    ) -> Result<Version, CommitError> {
+        let mut begin = || {
+            self.store.track(Tracking::Rows)?;
+            self.store.stop_syncing_each_commit()?;
+            self.load(settings)?;
+            mirror.commit(&self.store)
+        };
+        let begun = begin();
+        if let Err(error) = self.store.commit(begun) {
+            self.unload();
+            return Err(error);
+        }
+        let version = mirror.head().version;
+        self.mode = Mode::Leader(Box::new(mirror));
+        self.instances.set_role(Role::Leader {
+            lease_until: Duration::ZERO,
+        });
+        Ok(version)
+    }
+
+    pub fn run_alone(&mut self, settings: &ServiceSettings) -> store::Result<()> {
+        let loaded = self.load(settings);
+        self.store.commit(loaded)?;
+        self.mode = Mode::Alone;
+        self.instances.set_role(Role::Alone);
+        Ok(())
+    }
+
+    pub fn step_down(&mut self, cause: &str) {
+        if let Mode::Leader(_) = self.mode {
+            tracing::warn!("this instance no longer leads: {}", plain(cause));
+            kafka::close_later(std::mem::replace(&mut self.mode, Mode::Standby));
+            self.instances.set_role(Role::Standby);
+            self.unload();
+        }
+    }
+
+    /// Lets a standby answer reads from its file, which is at `version`, or ends that.
+    pub fn show_file(&mut self, version: Option<Version>, settings: &ServiceSettings) {
+        if self.takes_commits() || self.shown == version {
+            return;
+        }
+        self.unload();
+        if version.is_none() {
+            return;
+        }
+        match self.load_stored(settings) {
+            Ok(()) => self.shown = version,
+            Err(cause) => {
+                tracing::error!("the database cannot be read: {}", plain(&cause.to_string()));
+            }
+        }
+        self.note_as_unread();
+    }
+
+    /// See [`Workspace::note_as_unread`].
+    pub fn note_as_unread(&mut self) {
+        for workspace in self.workspaces.values_mut() {
+            workspace.note_as_unread();
+        }
+    }
+
+    fn unload(&mut self) {
+        self.workspaces.clear();
+        self.shown = None;
+        self.loads += 1;
+    }
+
+    /// Commits what was written, or rolls it back if `outcome` is a failure. Whoever locks the
+    /// repository and writes must call this before letting go. A leader that fails steps down, since
+    /// only the state topic can then say what was committed.
+    pub fn commit<T>(&mut self, outcome: store::Result<T>) -> Result<T, CommitError> {
+        let outcome = outcome.map_err(CommitError::from).and_then(|value| {
+            if let Mode::Leader(mirror) = &mut self.mode {
+                for seen in self.workspaces.values().flat_map(Workspace::terms) {
+                    mirror.outbid(seen);
+                }
+                mirror.commit(&self.store)?;
+            }
+            Ok(value)
+        });
+        let has_writes = self.store.has_writes();
+        let outcome = self.store.commit(outcome);
+        match &outcome {
+            Ok(_) if has_writes => self.instances.clear(Concern::Database),
+            Ok(_) => {}
+            Err(CommitError::Topic(error)) => self.step_down(&error.to_string()),
+            Err(error) => {
+                self.instances.report(Concern::Database, error.to_string());
+                self.step_down("its database has failed");
+            }
+        }
+        outcome
+    }
+
+    /// A request's own commit.
+    pub fn write<T>(&mut self, work: impl FnOnce(&Store) -> store::Result<T>) -> ApiResult<T> {
+        self.term()?;
+        if let Some(problem) = self.problem().filter(|_| !self.instances.view().decides()) {
+            return Err(ApiError::unavailable(problem));
+        }
+        let outcome = work(&self.store);
+        Ok(self.commit(outcome)?)
+    }
+
+    /// Puts the database back if someone has removed or replaced its files.
+    pub fn keep_files(&mut self, settings: &ServiceSettings) -> Result<(), Error> {
+        if self.store.has_lost_its_files() {
+            self.store.restore_files()?;
+            tracing::warn!(
+                "the files in {} were deleted or replaced, and have been written again",
+                plain(&settings.data.display().to_string())
+            );
+        }
+        Ok(())
+    }
+
+    pub fn takes_commits(&self) -> bool {
+        !matches!(self.mode, Mode::Standby)
+    }
+
+    /// `None` for a service that runs alone, and an error on a standby.
+    pub fn term(&self) -> ApiResult<Option<Term>> {
+        match &self.mode {
+            Mode::Standby => Err(self.not_leading()),
+            Mode::Leader(mirror) => Ok(Some(mirror.term())),
+            Mode::Alone => Ok(None),
+        }
+    }
+
+    /// Whether this instance still decides in the term that the sender's records carry.
+    pub fn is_in_term_of(&self, sender: &Sender) -> bool {
+        self.term().is_ok_and(|term| term.as_ref() == sender.term())
+    }
+
+    fn not_leading(&self) -> ApiError {
+        ApiError::unavailable(self.problem().unwrap_or_else(|| {
+            "the service's leader changed while this request was under way".into()
+        }))
+    }
+}
+
+/// The workspaces.
+impl Repository {
     pub fn store(&self) -> &Store {
         &self.store
+    }
+
+    pub fn instances(&self) -> &Arc<Instances> {
+        &self.instances
     }
 
     pub fn workspaces(&self) -> &BTreeMap<String, Workspace> {
         &self.workspaces
     }
 
-    /// Why the database cannot be written.
-    pub fn problem(&self) -> Option<&String> {
-        self.problem.as_ref()
+    /// Changes whenever what a reader has read of the workspaces' topics no longer counts.
+    pub fn loads(&self) -> u64 {
+        self.loads
     }
 
-    pub fn on_write_failure(&mut self, cause: &rusqlite::Error) {
-        let problem = format!("the service's database cannot be written: {cause}");
-        if self.problem.is_none() {
-            tracing::error!("{}; trying again", plain(&problem));
-        }
-        self.problem = Some(problem);
-    }
-
-    pub fn on_write_success(&mut self) {
-        if self.problem.is_some() {
-            self.problem = None;
-            tracing::info!("the database can be written again");
-        }
+    /// Why no change can be stored.
+    pub fn problem(&self) -> Option<String> {
+        self.instances.problem()
     }
 
     /// Hands an event of its topic to a workspace, unless that has been deleted.
@@ -80,7 +245,7 @@ impl Repository {
         for workspace in self.workspaces.values_mut() {
             workspace.before_commit(&self.store, now)?;
         }
-        if self.problem.is_some() {
+        if self.instances.view().has_problem(Concern::Database) {
             // Any write will show whether the fault is over.
             self.store.emit("", now.wall_ms, [])?;
         }
@@ -96,23 +261,30 @@ impl Repository {
     }
 
     /// Starts the registry, and commits that.
-    pub fn add_registry(&mut self, settings: &ServiceSettings) -> store::Result<()> {
+    pub fn add_registry(&mut self, settings: &ServiceSettings) -> ApiResult<()> {
+        self.term()?;
         let added = self.add(REGISTRY, "", Metadata::default(), settings);
-        let committed = self.store.commit(added);
+        let committed = self.commit(added);
         if committed.is_err() {
             self.workspaces.remove(REGISTRY);
         }
-        committed
+        Ok(committed?)
     }
 
-    /// Takes every workspace from the database, in place of what memory holds.
+    /// Takes every workspace from the database, in place of what memory holds. It needs a commit.
     pub fn load(&mut self, settings: &ServiceSettings) -> store::Result<()> {
+        self.load_stored(settings)?;
+        self.add("", "", Metadata::default(), settings)
+    }
+
+    fn load_stored(&mut self, settings: &ServiceSettings) -> store::Result<()> {
         let mut workspaces = BTreeMap::new();
         for stored in self.store.workspaces()? {
             workspaces.insert(stored.name.clone(), load(&self.store, stored, settings)?);
         }
         self.workspaces = workspaces;
-        self.add("", "", Metadata::default(), settings)
+        self.loads += 1;
+        Ok(())
     }
 
     /// Starts a workspace with nothing in it, unless it is there.
@@ -209,6 +381,9 @@ impl Repository {
     }
 
     pub fn any_workspace(&self, name: &str) -> ApiResult<&Workspace> {
+        if self.workspaces.is_empty() {
+            return Err(self.not_leading());
+        }
         self.workspaces.get(name).ok_or_else(|| {
             ApiError::not_found(format_args!("there is no workspace {}", quote(name)))
         })
@@ -216,7 +391,7 @@ impl Repository {
 
     /// Why the service cannot do its work for this workspace.
     pub fn problem_of(&self, workspace: &Workspace) -> Option<String> {
-        self.problem.clone().or_else(|| {
+        self.problem().or_else(|| {
             workspace
                 .read_status()
                 .error()

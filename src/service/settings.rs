@@ -23,6 +23,7 @@ pub struct ServiceSettings {
     pub(super) kafka: KafkaSettings,
     pub(super) data: PathBuf,
     pub(super) http: SocketAddr,
+    pub(super) advertised: Option<String>,
     pub(super) catalog: Catalog,
     pub(super) tokens: Option<PathBuf>,
     #[validate(range(min = 1, message = "must be at least 1"))]
@@ -41,6 +42,7 @@ impl ServiceSettings {
             kafka: kafka.set("allow.auto.create.topics", "false"),
             data: data.into(),
             http: (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into(),
+            advertised: None,
             catalog: Catalog::behavior_analytics(),
             tokens: None,
             history_limit: 10_000,
@@ -55,6 +57,15 @@ impl ServiceSettings {
     pub fn http(self, address: SocketAddr) -> Self {
         Self {
             http: address,
+            ..self
+        }
+    }
+
+    /// Where other instances of the service reach this one, as `host:port`. The default is the
+    /// address that it serves; for `0.0.0.0`, the one from which this host reaches Kafka.
+    pub fn advertise(self, address: impl Into<String>) -> Self {
+        Self {
+            advertised: Some(address.into()),
             ..self
         }
     }
@@ -108,6 +119,9 @@ impl ServiceSettings {
         self.kafka.full_topic()?;
         for prefix in &self.forward_prefixes {
             crate::kafka::check_topic(prefix)?;
+        }
+        if let Some(address) = &self.advertised {
+            super::instances::check_address(address)?;
         }
         if self.kafka.workspace.is_some() {
             return Err(Error::input(

@@ -2,19 +2,27 @@
 
 use std::{
     sync::{
-        Condvar, Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicBool, AtomicI64},
+        Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError,
+        atomic::{AtomicBool, AtomicI64, Ordering},
     },
     time::{Duration, Instant},
 };
 
-use super::{ServiceSettings, api_error::ApiResult, repository::Repository};
-use crate::{kafka::Sender, support::sync::lock};
+use super::{ServiceSettings, api_error::ApiResult, instances::Instances, repository::Repository};
+use crate::{
+    kafka::Sender,
+    support::{error::Error, sync::lock},
+};
 
 pub(super) struct Service {
     pub settings: ServiceSettings,
     pub sender: Sender,
     pub stop: AtomicBool,
+    /// Why it has stopped by itself.
+    pub failure: OnceLock<Error>,
+    /// Until then a failure is returned to the caller, and not logged.
+    pub has_started: AtomicBool,
+    pub instances: Arc<Instances>,
     /// Told after each commit that wrote something.
     pub committed: event_listener::Event,
     pub last_sent_ms: AtomicI64,
@@ -30,6 +38,9 @@ impl Service {
             settings,
             sender,
             stop: false.into(),
+            failure: OnceLock::new(),
+            has_started: false.into(),
+            instances: repository.instances().clone(),
             committed: event_listener::Event::new(),
             last_sent_ms: 0.into(),
             lifecycle_lock: Mutex::new(()),
@@ -40,6 +51,30 @@ impl Service {
 
     pub fn repository(&self) -> MutexGuard<'_, Repository> {
         lock(&self.repository)
+    }
+
+    /// Stops the service.
+    pub fn fail(&self, error: Error) {
+        let error = self.failure.get_or_init(|| error);
+        if self.has_started.load(Ordering::SeqCst) {
+            tracing::error!("{error}; stopping");
+        }
+        self.stop.store(true, Ordering::SeqCst);
+    }
+
+    /// While nobody can lead, the last leader still answers reads from its file.
+    pub fn show_file_if_needed(&self) {
+        let view = self.instances.view();
+        if view.problem().is_some() {
+            self.repository()
+                .show_file(view.peers.last_led_at, &self.settings);
+        }
+    }
+
+    /// A sender whose records count only until another instance, or another term, follows the
+    /// present one. A write takes it before it looks at the state.
+    pub fn sender_in_term(&self) -> ApiResult<Sender> {
+        Ok(self.sender.in_term(self.repository().term()?))
     }
 
     pub fn wake_waiters(&self) {

@@ -45,6 +45,12 @@ pub(crate) fn topic(base: &str, workspace: Option<&str>) -> String {
     workspace.map_or_else(|| base.to_owned(), |name| format!("{base}.{name}"))
 }
 
+/// Where the service keeps its state. No workspace can have this name.
+#[cfg(feature = "service")]
+pub(crate) fn state_topic(base: &str) -> String {
+    topic(base, Some("__service__"))
+}
+
 /// The config directory of a workspace, under that of its replica.
 ///
 /// # Errors

@@ -199,9 +199,17 @@ fn the_brokers_reason_for_refusing_a_record_is_logged_once_and_given_with_a_fail
 
 #[test]
 fn while_the_topic_takes_no_records_every_write_says_why_and_no_replica_is_given_up() {
-    let site = Site::embedded();
+    for site in [Site::embedded(), Site::without_state_topic()] {
+        outlasts_refused_records(&site);
+    }
+}
+
+fn outlasts_refused_records(site: &Site) {
     let (service, _listener) = (site.serve(&[]), site.join("a", &[]));
-    refuse(&site, Api::Produce, RD_KAFKA_RESP_ERR_NOT_ENOUGH_REPLICAS);
+    // With this event the service has stored that there is a replica.
+    service.run("set --wait in3dMode=true").succeeded();
+    shows(|| service.run("events"), "converged");
+    refuse(site, Api::Produce, RD_KAFKA_RESP_ERR_NOT_ENOUGH_REPLICAS);
     shows(
         || service.run("status"),
         "replica a: not known (the topic cannot be read, or takes no records)",
@@ -219,7 +227,7 @@ fn while_the_topic_takes_no_records_every_write_says_why_and_no_replica_is_given
 
 #[test]
 fn a_producer_that_has_failed_for_good_is_made_anew() {
-    let site = Site::embedded();
+    let site = Site::without_state_topic();
     let service = site.serve(&[]);
     service.run("set behaviorMaxPoints=1").succeeded();
     site.broker.mock().request_errors(

@@ -48,11 +48,12 @@ fn listeners_workers_services_and_commands_of_both_releases_work_in_any_mix() {
     let server = format!("--server http://127.0.0.1:{port}");
     let brokers = format!("--brokers {}", site.broker.address);
     let mut workers = Vec::new();
-    // Each round opens the database and the directories that the other release has written.
+    // Each round opens the directories that the other release has written, and the third the database.
     for (service_of, first, second) in [
         (old, old, new),
+        (old, new, old),
+        (new, old, new),
         (new, new, old),
-        (old, old, new),
         (new, new, new),
     ] {
         let _service = service_of.serve(port);
@@ -109,6 +110,47 @@ fn listeners_workers_services_and_commands_of_both_releases_work_in_any_mix() {
     for worker in &workers {
         assert_eq!(worker.history(KEY), expected);
     }
+}
+
+#[test]
+#[ignore = "needs the last release"]
+fn its_database_moves_into_kafka_and_its_service_is_reported_beside_ours() {
+    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
+        return skip("the last release was not built");
+    };
+    let site = Site::new();
+    let (old, port) = (Release(&site, &released), free_port());
+    let server = format!("--server http://127.0.0.1:{port}");
+    let before = old.serve(port);
+    for line in [
+        "workspace create north",
+        "subscription create --id audit --delivery queue changed",
+        "set behaviorMaxPoints=1",
+        "set -w north behaviorMaxPoints=2",
+    ] {
+        old.run(&format!("{line} {server}")).succeeded();
+    }
+    before.terminate().succeeded();
+    site.copy_files("data", "backup");
+    site.serve(&[])
+        .run("set behaviorMaxPoints=3")
+        .exited(0, "revision 2");
+    old.run("serve --data data")
+        .exited(1, "is in format 2, and this release reads up to format 1");
+    trim(&site, &site.peer());
+
+    for data in ["empty", "backup"] {
+        let service = site.instance(data, &[]);
+        service.run("get -w north behaviorMaxPoints").exited(0, "2");
+        assert_eq!(service.get("/v1/subscriptions/audit")["depth"], 2);
+        service.process.terminate().succeeded();
+    }
+    let service = site.serve(&[]);
+    service
+        .run("workspace delete north")
+        .exited(0, "no record of having created it");
+    let _second = Process::start(&mut old.command("serve --data second --http 127.0.0.1:0"));
+    service.process.says("a second service runs on the topic");
 }
 
 #[test]

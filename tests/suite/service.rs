@@ -74,22 +74,21 @@ fn it_answers_requests_stores_anyones_upserts_and_reads_on_after_being_killed() 
 }
 
 #[test]
-fn it_creates_its_topic_and_no_other() {
+fn it_creates_its_topics_and_no_others() {
     let site = Site::without_topic(Broker::any());
     let service = site.serve(&[]);
     service.run("set in3dMode=true").succeeded();
-    let client: rdkafka::producer::BaseProducer = site.broker.client().create().unwrap();
-    let metadata = rdkafka::producer::Producer::client(&client)
-        .fetch_metadata(None, PATIENCE)
-        .unwrap();
-    let ours: Vec<_> = metadata
-        .topics()
-        .iter()
-        .filter(|topic| topic.name().starts_with(&site.topic))
-        .collect();
-    assert_eq!(ours.len(), 1);
-    // The embedded broker takes no request to create a topic, and gives each four partitions.
-    assert!(ours[0].partitions().len() == 1 || site.broker.is_embedded());
+    let mut expected = vec![site.topic.clone()];
+    // The embedded broker takes no request to create a topic, and the state topic is made no other way.
+    if !site.broker.is_embedded() {
+        expected.push(site.state_topic());
+        assert_eq!(
+            site.broker.setting(&site.state_topic(), "cleanup.policy"),
+            "compact"
+        );
+        assert_eq!(site.broker.partitions(&site.topic), 1);
+    }
+    assert_eq!(site.broker.topics(&site.topic), expected);
 }
 
 #[test]
@@ -562,7 +561,13 @@ fn with_the_broker_down_a_write_fails_clearly_and_never_happens() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_database_that_cannot_be_written_loses_no_update() {
-    let site = Site::new();
+    for site in [Site::new(), Site::without_state_topic()] {
+        outlasts_a_full_disk(&site);
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn outlasts_a_full_disk(site: &Site) {
     let (service, mut peer) = (site.serve(&[]), site.peer());
     crate::crashes::limit_file_size(&service.process, Some(2));
     peer.upsert(&app(KEY, 1));

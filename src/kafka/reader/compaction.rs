@@ -3,7 +3,10 @@
 use std::{sync::mpsc, time::Duration};
 
 use futures_executor::block_on;
-use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
+use rdkafka::{
+    admin::{AdminClient, AdminOptions, ResourceSpecifier},
+    error::KafkaResult,
+};
 
 use crate::{
     kafka::{context::Context, settings::KafkaSettings},
@@ -32,15 +35,15 @@ impl CompactionCheck {
                 };
                 let burst = std::iter::from_fn(|| inbox.recv_timeout(LINGER).ok());
                 for topic in std::iter::once(first).chain(burst) {
-                    match cleanup_policy(&admin, &topic) {
-                        Policy::Compact => {
+                    match describe_policy(&admin, &topic) {
+                        Ok(Some(policy)) if policy.contains("compact") => {
                             tracing::warn!(
                                 "the topic {topic} is compacted, so a reader that is away \
                                  misses updates; set its cleanup.policy to delete"
                             );
                             let _ = outbox.send(topic);
                         }
-                        Policy::Withheld if !has_said_what_it_lacks => {
+                        Ok(None) if !has_said_what_it_lacks => {
                             has_said_what_it_lacks = true;
                             tracing::info!(
                                 "cannot check that the topic {topic} is not compacted: that \
@@ -48,8 +51,8 @@ impl CompactionCheck {
                             );
                         }
                         // A broker that does not answer one question will not answer the next.
-                        Policy::NoAnswer => while inbox.try_recv().is_ok() {},
-                        Policy::Withheld | Policy::Delete => {}
+                        Err(_) => while inbox.try_recv().is_ok() {},
+                        Ok(_) => {}
                     }
                 }
             }
@@ -71,14 +74,7 @@ impl CompactionCheck {
     }
 }
 
-enum Policy {
-    Delete,
-    Compact,
-    Withheld,
-    NoAnswer,
-}
-
-fn connect(settings: &KafkaSettings) -> Option<AdminClient<Context>> {
+pub(in crate::kafka) fn connect(settings: &KafkaSettings) -> Option<AdminClient<Context>> {
     settings
         .client(&[])
         .ok()?
@@ -86,17 +82,13 @@ fn connect(settings: &KafkaSettings) -> Option<AdminClient<Context>> {
         .ok()
 }
 
-fn cleanup_policy(admin: &AdminClient<Context>, topic: &str) -> Policy {
+/// The topic's `cleanup.policy`, or `None` if the broker withholds it.
+pub(in crate::kafka) fn describe_policy(
+    admin: &AdminClient<Context>,
+    topic: &str,
+) -> KafkaResult<Option<String>> {
     let options = AdminOptions::new().request_timeout(Some(TIMEOUT));
-    let Ok(answers) =
-        block_on(admin.describe_configs([&ResourceSpecifier::Topic(topic)], &options))
-    else {
-        return Policy::NoAnswer;
-    };
+    let answers = block_on(admin.describe_configs([&ResourceSpecifier::Topic(topic)], &options))?;
     let settings = answers.into_iter().next().and_then(Result::ok);
-    match settings.and_then(|settings| settings.get("cleanup.policy")?.value.clone()) {
-        Some(policy) if policy.contains("compact") => Policy::Compact,
-        Some(_) => Policy::Delete,
-        None => Policy::Withheld,
-    }
+    Ok(settings.and_then(|settings| settings.get("cleanup.policy")?.value.clone()))
 }

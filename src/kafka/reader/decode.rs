@@ -27,7 +27,9 @@ pub(super) fn message<'a>(record: &'a BorrowedMessage) -> Option<Message<'a>> {
 }
 
 /// Lazy, so that the headers of other traffic are never parsed.
-fn headers<'a>(record: &'a BorrowedMessage) -> impl Iterator<Item = (&'a str, Option<&'a [u8]>)> {
+pub(in crate::kafka) fn headers<'a>(
+    record: &'a BorrowedMessage,
+) -> impl Iterator<Item = (&'a str, Option<&'a [u8]>)> {
     std::iter::once_with(|| record.headers())
         .flatten()
         .flat_map(|headers| {

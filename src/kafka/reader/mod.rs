@@ -1,8 +1,8 @@
 //! Reads any number of topics with one consumer, and finds its position again after any fault.
 
 mod batch;
-mod compaction;
-mod decode;
+pub(super) mod compaction;
+pub(super) mod decode;
 mod error_log;
 mod event;
 mod fetch_state;

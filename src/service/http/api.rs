@@ -17,11 +17,13 @@ use super::{
     Context,
     access::{Access, identify},
     body::{decompress, read_body},
+    pass_on::Incoming,
 };
 use crate::{
     input::document,
     service::{
         api_error::{ApiError, ApiResult},
+        instances::Role,
         model::{Caller, Nothing, Problem},
         shared::Service,
     },
@@ -51,6 +53,8 @@ pub(super) struct Operation {
     pub content_type: &'static str,
     /// Not for a path whose last part, left out, would make it another route's.
     pub takes_trailing_slash: bool,
+    /// Otherwise any instance answers it by itself.
+    pub needs_leader: bool,
 }
 
 impl Operation {
@@ -70,11 +74,19 @@ impl Operation {
             success: StatusCode::OK,
             content_type: "application/json",
             takes_trailing_slash: false,
+            needs_leader: true,
         }
     }
 
     pub fn scope(self, scope: RouteScope) -> Self {
         Self { scope, ..self }
+    }
+
+    pub fn on_any_instance(self) -> Self {
+        Self {
+            needs_leader: false,
+            ..self
+        }
     }
 
     pub fn creates(self) -> Self {
@@ -86,6 +98,7 @@ impl Operation {
 }
 
 /// A request that has been let in.
+#[derive(Clone)]
 pub(super) struct Call {
     pub service: Arc<Service>,
     pub caller: Caller,
@@ -253,18 +266,49 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
     context: Context,
     operation: Operation,
     request: Request,
-    work: impl FnOnce(Call, Q, &str) -> ApiResult<Response> + Send + 'static,
+    work: impl FnOnce(Call, Q, &str) -> ApiResult<Response> + Copy + Send + 'static,
 ) -> ApiResult<Response> {
     let (mut parts, body) = request.into_parts();
     let call = admit(&context, &operation, &mut parts).await?;
-    let Query(query) = Query::<Q>::try_from_uri(&parts.uri).map_err(|cause| {
+    let request = Incoming {
+        body: read_body(&parts.headers, body).await?,
+        method: parts.method,
+        uri: parts.uri,
+        headers: parts.headers,
+    };
+    let instances = &context.service.instances;
+    loop {
+        if operation.needs_leader
+            && let Some(response) = request.pass_on(instances).await?
+        {
+            return Ok(response);
+        }
+        let was_standby = instances.view().role == Role::Standby;
+        let answer = answer_here(call.clone(), &request, work).await;
+        // A read that a change of role has cut short is tried again.
+        let view = instances.view();
+        let has_stepped_down =
+            view.role == Role::Standby && (!was_standby || view.problem().is_none());
+        if !(answer.is_err() && request.is_read() && operation.needs_leader && has_stepped_down) {
+            return Ok((operation.success, answer?).into_response());
+        }
+    }
+}
+
+async fn answer_here<Q: DeserializeOwned + Send + 'static>(
+    call: Call,
+    request: &Incoming,
+    work: impl FnOnce(Call, Q, &str) -> ApiResult<Response> + Send + 'static,
+) -> ApiResult<Response> {
+    let Query(query) = Query::<Q>::try_from_uri(&request.uri).map_err(|cause| {
         ApiError::bad_request(cause.body_text().replace(
             "Failed to deserialize query string",
             "the query cannot be used",
         ))
     })?;
-    let body = read_body(&call.headers, body).await?;
+    let body = request.body.clone();
     let answer = tokio::task::spawn_blocking(move || {
+        call.service.show_file_if_needed();
         if call.workspace == TEMPLATE && call.caller.may_write {
             call.service.ensure_template()?;
         }
@@ -276,13 +320,12 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
                 .map_err(|cause| ApiError::bad_request(format_args!("the body: {cause}")))?,
         )
     });
-    let response = answer.await.map_err(|_| {
+    answer.await.map_err(|_| {
         ApiError::new(
             StatusCode::INTERNAL_SERVER_ERROR,
             "the request failed; the log says why",
         )
-    })??;
-    Ok((operation.success, response).into_response())
+    })?
 }
 
 /// Runs before the body is read, so that a caller without a token cannot make the service hold one.
@@ -320,7 +363,7 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
         service: context.service.clone(),
         caller,
         workspace,
-        headers: std::mem::take(&mut parts.headers),
+        headers: parts.headers.clone(),
         parameters,
     })
 }

@@ -5,6 +5,7 @@ mod api;
 mod body;
 mod console;
 mod origins;
+mod pass_on;
 mod routes;
 mod server;
 mod streams;
@@ -53,14 +54,19 @@ fn api() -> Api {
         content_type: "application/openmetrics-text",
         ..Operation::new(Method::GET, "/metrics", "Metrics for Prometheus")
     };
-    api.add_raw::<Nothing, Nothing, String>(metrics.scope(RouteScope::Anyone), |call, _, _| {
-        Ok(
-            server::metrics(call.service.metrics(call.caller.workspace.as_deref())?)
-                .into_response(),
-        )
-    });
+    api.add_raw::<Nothing, Nothing, String>(
+        metrics.scope(RouteScope::Anyone).on_any_instance(),
+        |call, _, _| {
+            Ok(
+                server::metrics(call.service.metrics(call.caller.workspace.as_deref())?)
+                    .into_response(),
+            )
+        },
+    );
     api.add(
-        Operation::new(Method::GET, "/v1/openapi.json", "This document").scope(RouteScope::Anyone),
+        Operation::new(Method::GET, "/v1/openapi.json", "This document")
+            .scope(RouteScope::Anyone)
+            .on_any_instance(),
         |_, _: Nothing, _: Nothing| Ok(openapi()),
     );
     api

@@ -93,11 +93,15 @@ impl Call {
 
 pub(super) fn config(api: &mut Api) {
     api.add(
-        get("/v1/me", "Who the caller is").scope(RouteScope::Anyone),
+        get("/v1/me", "Who the caller is")
+            .scope(RouteScope::Anyone)
+            .on_any_instance(),
         |call, _: Nothing, _: Nothing| Ok(call.caller.clone()),
     );
     api.add(
-        get("/v1/keys", "The catalog").scope(RouteScope::Anyone),
+        get("/v1/keys", "The catalog")
+            .scope(RouteScope::Anyone)
+            .on_any_instance(),
         |call, _: Nothing, _: Nothing| Ok(CatalogFile::from(&call.service.settings.catalog)),
     );
     let check = for_reader(post(
@@ -105,7 +109,7 @@ pub(super) fn config(api: &mut Api) {
         "Try a baseline file against the catalog; it is not kept",
     ));
     api.add_raw::<Nothing, serde_json::Value, BaselineCheck>(
-        check.scope(RouteScope::Anyone),
+        check.scope(RouteScope::Anyone).on_any_instance(),
         |call, _, body| {
             let catalog = &call.service.settings.catalog;
             Ok(Json(BaselineCheck::of(body.as_bytes(), catalog)?).into_response())
@@ -116,7 +120,7 @@ pub(super) fn config(api: &mut Api) {
         "Read the ids in a list that a person has written",
     ));
     api.add(
-        read_ids.scope(RouteScope::Anyone),
+        read_ids.scope(RouteScope::Anyone).on_any_instance(),
         |_, _: Nothing, SensorListText { text }| Ok(read_list(text.as_bytes())?),
     );
     api.add_raw::<ConfigQuery, Nothing, Overrides>(

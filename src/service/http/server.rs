@@ -31,15 +31,25 @@ use crate::{
 /// How long requests under way get to finish. Streams never do.
 const GRACE: Duration = Duration::from_millis(300);
 
+/// An address that has been taken, and is not served yet.
+pub(in crate::service) struct Socket(TcpListener, SocketAddr);
+
+impl Socket {
+    pub fn address(&self) -> SocketAddr {
+        self.1
+    }
+}
+
 /// Serves until it is dropped.
 pub(crate) struct Server {
+    #[cfg(feature = "cli")]
     address: SocketAddr,
     stop: Option<oneshot::Sender<()>>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Server {
-    pub(in crate::service) fn start(address: SocketAddr, router: Router) -> Result<Self> {
+    pub(in crate::service) fn bind(address: SocketAddr) -> Result<Socket> {
         let failed = |cause: io::Error| {
             let advice =
                 if cause.kind() == io::ErrorKind::AddrInUse && address.port() == DEFAULT_PORT {
@@ -56,6 +66,13 @@ impl Server {
             .set_nonblocking(true)
             .and_then(|()| socket.local_addr())
             .map_err(failed)?;
+        Ok(Socket(socket, address))
+    }
+
+    pub(in crate::service) fn start(
+        Socket(socket, address): Socket,
+        router: Router,
+    ) -> Result<Self> {
         let (stop, stopped) = oneshot::channel::<()>();
         let thread = spawn("mdx-http", move || {
             let served = tokio::runtime::Builder::new_current_thread()
@@ -71,6 +88,7 @@ impl Server {
             }
         })?;
         Ok(Self {
+            #[cfg(feature = "cli")]
             address,
             stop: Some(stop),
             thread: Some(thread),
@@ -94,9 +112,10 @@ impl Server {
                 "/metrics",
                 get(async |listener: Shared| metrics(listener.metrics())),
             );
-        Self::start(address, router.with_state(listener))
+        Self::start(Self::bind(address)?, router.with_state(listener))
     }
 
+    #[cfg(feature = "cli")]
     pub fn address(&self) -> SocketAddr {
         self.address
     }

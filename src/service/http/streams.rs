@@ -132,6 +132,8 @@ impl Feed {
             } = match page.unwrap_or_else(|_| Err(ApiError::unavailable("the service is stopping")))
             {
                 Ok(page) => page,
+                // Its client resumes, and is then passed on to the new leader.
+                Err(error) if error.status.is_server_error() => return (Vec::new(), None),
                 Err(error) => {
                     return (
                         vec![

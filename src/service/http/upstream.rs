@@ -98,11 +98,9 @@ pub(super) fn add(api: &mut Api) {
     api.add(status, |call, _: AnyQuery, _: Nothing| {
         check_doc_type(call)?;
         let reference = call.parameter("referenceId");
-        let found = call
-            .service
-            .repository()
-            .store()
-            .submission(reference, clock::wall_ms())?;
+        let repository = call.service.repository();
+        repository.any_workspace("")?;
+        let found = repository.store().submission(reference, clock::wall_ms())?;
         let found = found.ok_or_else(|| {
             ApiError::bad_request(format_args!(
                 "no update has the reference id {}",
@@ -145,27 +143,39 @@ fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
         ..error
     };
     service.await_topic("").map_err(no_broker)?;
+    let sender = service.sender_in_term().map_err(no_broker)?;
     let reference = new_reference();
     let write_lock = service.repository().workspace("")?.write_lock();
     let _shared = write_lock
         .read()
         .unwrap_or_else(std::sync::PoisonError::into_inner);
     let sent = service.send(
+        &sender,
         &service.settings.kafka.topic,
         &reference,
         &Update::Upsert(patch.into()),
         &call.author(),
         None,
     );
-    let repository = service.repository();
-    let store = repository.store();
+    let mut repository = service.repository();
     // The reader files it too, but the caller may ask before it has got there.
-    let filed = store.add_submission(&reference, Some(patch), clock::wall_ms());
+    let filed = repository.write(|store| {
+        store.add_submission(&reference, Some(patch), clock::wall_ms())?;
+        match &sent {
+            Ok(_) => Ok(()),
+            Err(error) => store.fail_submission(&reference, error.cause()),
+        }
+    });
     let Err(error) = sent else {
-        let _ = store.commit(filed);
+        // Only a commit in the same term shows that no successor was ahead of the record.
+        if sender.term().is_some() && (filed.is_err() || !repository.is_in_term_of(&sender)) {
+            return Err(ApiError::unavailable(format_args!(
+                "the update is on the topic, but it is not known whether it counts; ask for the \
+                 status of {reference}"
+            )));
+        }
         return Ok(json!({"referenceId": reference, "status": "pending"}));
     };
-    store.commit(filed.and_then(|()| store.fail_submission(&reference, error.cause())))?;
     Ok(json!({
         "referenceId": reference,
         "status": "failure",

@@ -258,6 +258,12 @@ pub(crate) struct FleetStatus {
     /// Whose baselines differ, and whose are not known.
     #[serde(default)]
     pub baseline_warnings: Vec<String>,
+    /// The service's instances, first the one that answers.
+    #[serde(default)]
+    pub instances: Vec<super::InstanceView>,
+    /// What puts the service's state at risk, such as a second service on the topic.
+    #[serde(default)]
+    pub service_warnings: Vec<String>,
 }
 
 pub(crate) fn page_size(limit: Option<usize>) -> usize {

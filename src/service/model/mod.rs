@@ -69,3 +69,38 @@ pub(crate) struct Caller {
     /// The service's clock.
     pub time: String,
 }
+
+/// One `serve` process.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct InstanceView {
+    pub id: String,
+    pub host: String,
+    /// Where the other instances reach it.
+    pub address: String,
+    pub role: InstanceRole,
+    /// Why it cannot store a change.
+    pub problem: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum InstanceRole {
+    Leader,
+    Standby,
+    /// It has no state topic, and so can have no standby.
+    Alone,
+    Gone,
+}
+
+impl InstanceRole {
+    pub const ALL: [Self; 4] = [Self::Leader, Self::Standby, Self::Alone, Self::Gone];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Leader => "leader",
+            Self::Standby => "standby",
+            Self::Alone => "alone",
+            Self::Gone => "gone",
+        }
+    }
+}

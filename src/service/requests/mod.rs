@@ -2,6 +2,7 @@
 
 mod changes;
 mod effective;
+mod health;
 mod history;
 mod import;
 mod reads;

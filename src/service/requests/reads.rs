@@ -3,14 +3,12 @@
 use crate::{
     catalog::Scope,
     fleet::Rollout,
-    metrics::{Page, labels_of},
     service::{
         api_error::{ApiError, ApiResult},
         model::{ConfigQuery, FleetStatus, LATEST, Override, OverrideLayers, Overrides},
         shared::Service,
     },
-    support::{clock, text::quote},
-    topic::workspace::is_reserved,
+    support::{clock::Now, text::quote},
 };
 
 impl Service {
@@ -54,6 +52,8 @@ impl Service {
             .or_else(|| self.sender.problem(workspace.topic()));
         let revision = Some(workspace.revision());
         let baselines = workspace.baselines();
+        let mut service_warnings = self.instances.view().warnings().to_vec();
+        service_warnings.extend(repository.any_workspace("")?.rival_warning(Now::read()));
         drop(repository);
         let baseline_differences = baselines.differences();
         Ok(FleetStatus {
@@ -62,6 +62,8 @@ impl Service {
             replicas,
             baseline_warnings: baselines.warnings(&baseline_differences),
             baseline_differences,
+            instances: self.instances.list(),
+            service_warnings,
         })
     }
 
@@ -91,96 +93,5 @@ impl Service {
                     .rollout(at, Some(&reference), Some(&workspace.reader_state())))
             }
         }
-    }
-
-    /// Whether the unnamed workspace's topic is read and stored. One tenant's error must not take
-    /// the service away from all.
-    pub fn is_ready(&self) -> bool {
-        let repository = self.repository();
-        repository.problem().is_none()
-            && repository
-                .workspaces()
-                .get("")
-                .is_some_and(|workspace| workspace.read_status().is_caught_up())
-    }
-
-    /// For one workspace, or for all.
-    pub fn metrics(&self, only: Option<&str>) -> ApiResult<String> {
-        use crate::fleet::Health;
-        let repository = self.repository();
-        let now_ms = clock::wall_ms();
-        let mut page = Page::default();
-        for workspace in repository.workspaces().values().filter(|workspace| {
-            only.map_or(!is_reserved(workspace.name()), |only| {
-                only == workspace.name()
-            })
-        }) {
-            let labels = labels_of(workspace.label());
-            let fleet = workspace
-                .fleet()
-                .view(Some(&workspace.reader_state()))
-                .replicas;
-            let workers = |wanted: fn(Health) -> bool| {
-                fleet
-                    .iter()
-                    .flat_map(|replica| replica.workers())
-                    .filter(|worker| wanted(worker.state))
-                    .count()
-            };
-            let counts = (
-                workers(|state| state != Health::Gone),
-                workers(|state| state == Health::Behind),
-            );
-            page.reader(
-                &labels,
-                workspace.meter(),
-                workspace.read_status().is_caught_up() && repository.problem().is_none(),
-                workspace.read_status().is_caught_up(),
-                counts,
-            );
-            page.gauge(
-                "revision",
-                "The revision of the overrides.",
-                &labels,
-                workspace.revision(),
-            );
-            for state in [
-                Health::Current,
-                Health::Behind,
-                Health::Drifted,
-                Health::Gone,
-            ] {
-                let labels = [&labels[..], &[("state", state.to_string())]].concat();
-                page.gauge(
-                    "replicas",
-                    "Replicas, by state.",
-                    &labels,
-                    fleet
-                        .iter()
-                        .filter(|replica| replica.state == state)
-                        .count(),
-                );
-            }
-        }
-        for subscription in repository.store().subscriptions(only, now_ms)? {
-            let labels = [
-                labels_of(subscription.spec.workspace.as_deref()),
-                vec![("subscription", subscription.spec.id)],
-            ]
-            .concat();
-            page.gauge(
-                "queue_depth",
-                "Events that wait in a subscription.",
-                &labels,
-                subscription.depth,
-            );
-            page.counter(
-                "queue_dropped",
-                "Events that a subscription lost to overflow.",
-                &labels,
-                subscription.dropped,
-            );
-        }
-        Ok(page.render())
     }
 }

@@ -123,7 +123,7 @@ impl Service {
             }
         }
 
-        let repository = self.repository();
+        let mut repository = self.repository();
         let now_ms = clock::wall_ms();
         let label = repository.workspace(workspace)?.label().map(Into::into);
         let owner = repository.room_for(workspace, &id, new.owner.as_deref())?;
@@ -146,12 +146,10 @@ impl Service {
             overflow: new.overflow,
             after: repository.store().last_event(workspace)?,
         };
-        let store = repository.store();
-        store.commit(
-            store
-                .remove_expired_subscriptions(now_ms)
-                .and_then(|()| store.add_subscription(workspace, &spec, expires_ms)),
-        )?;
+        repository.write(|store| {
+            store.remove_expired_subscriptions(now_ms)?;
+            store.add_subscription(workspace, &spec, expires_ms)
+        })?;
         Ok(Subscription {
             spec,
             depth: 0,
@@ -192,11 +190,9 @@ impl Service {
     }
 
     pub fn unsubscribe(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
-        let repository = self.repository();
+        let mut repository = self.repository();
         let found = repository.subscription(workspace, id)?;
-        repository
-            .store()
-            .commit(repository.store().remove_subscription(workspace, id))?;
+        repository.write(|store| store.remove_subscription(workspace, id))?;
         Ok(found)
     }
 
@@ -207,16 +203,18 @@ impl Service {
         take: &Take,
         caller: &Caller,
     ) -> ApiResult<Batch> {
-        let repository = self.repository();
+        let mut repository = self.repository();
         let lease_ms = take.lease_ms.unwrap_or(DEFAULT_LEASE_MS);
         repository.check_reader(workspace, id, caller)?;
-        Ok(repository.store().commit(repository.store().take(
-            workspace,
-            id,
-            page_size(take.limit),
-            lease_ms,
-            clock::wall_ms(),
-        ))?)
+        repository.write(|store| {
+            store.take(
+                workspace,
+                id,
+                page_size(take.limit),
+                lease_ms,
+                clock::wall_ms(),
+            )
+        })
     }
 
     pub fn confirm(
@@ -226,12 +224,9 @@ impl Service {
         through: u64,
         caller: &Caller,
     ) -> ApiResult<Subscription> {
-        let repository = self.repository();
+        let mut repository = self.repository();
         repository.check_reader(workspace, id, caller)?;
-        if !repository
-            .store()
-            .commit(repository.store().confirm(workspace, id, through))?
-        {
+        if !repository.write(|store| store.confirm(workspace, id, through))? {
             return Err(ApiError::conflict(format_args!(
                 "event {through} has not been taken, so it cannot be confirmed"
             )));

@@ -29,24 +29,24 @@ impl Service {
             }
         }
         if is_created || adopt {
-            let repository = self.repository();
-            let store = repository.store();
-            store.commit(store.set_topic_created(topic, is_created))?;
+            self.repository()
+                .write(|store| store.set_topic_created(topic, is_created))?;
         }
         Ok(())
     }
 
     /// Deletes the topic of a workspace that is gone, or says why it stays.
     pub(super) fn dispose_of_topic(&self, topic: &str) -> ApiResult<Option<String>> {
-        let repository = self.repository();
-        let store = repository.store();
-        if !store.is_topic_created(topic)? {
+        let was_created = self.repository().write(|store| {
+            let was_created = store.is_topic_created(topic)?;
+            store.set_topic_created(topic, false)?;
+            Ok(was_created)
+        })?;
+        if !was_created {
             return Ok(Some(
                 "the service has no record of having created it".into(),
             ));
         }
-        store.commit(store.set_topic_created(topic, false))?;
-        drop(repository);
         let refusal = kafka::delete_topic(&self.settings.kafka, topic).err();
         Ok(refusal.map(|error| format!("the broker did not delete it: {error}")))
     }

@@ -6,7 +6,7 @@
 use crate::{
     config::registry::{self, ENABLED, INCARNATION, Listing, START},
     journal::{Tenancy, random_id},
-    kafka::{self, TopicKind},
+    kafka::{self, Sender, TopicKind},
     service::{
         api_error::{ApiError, ApiResult},
         model::{DeletedWorkspace, NewWorkspace, WorkspaceList, WorkspaceView},
@@ -39,6 +39,7 @@ impl Repository {
 impl Service {
     pub fn workspaces(&self, only: Option<&str>) -> ApiResult<WorkspaceList> {
         let repository = self.repository();
+        repository.any_workspace("")?;
         let names = repository.workspaces().keys().filter(|name| {
             only.map_or(!name.is_empty() && !workspace::is_reserved(name), |only| {
                 only == *name
@@ -78,6 +79,7 @@ impl Service {
     fn create_unless_there(&self, name: &str, adopt: bool, author: &Author) -> ApiResult<bool> {
         let topic = self.settings.kafka.clone().workspace(name).full_topic()?;
         let _turn = lock(&self.lifecycle_lock);
+        let sender = self.sender_in_term()?;
         self.open_registry()?;
         if self.repository().listing(name).is_some() {
             return Ok(false);
@@ -103,6 +105,7 @@ impl Service {
         };
         let mut past_it = start.clone();
         past_it.pass(self.send(
+            &sender,
             &topic,
             &new_reference(),
             &Update::Edit(Edit {
@@ -116,6 +119,7 @@ impl Service {
             .set_sensor(name, &INCARNATION, tenancy.incarnation)
             .set_sensor(name, &ENABLED, true);
         self.register(
+            &sender,
             Edit {
                 set: entry.set_sensor(name, &START, to_json(&start)),
                 ..Edit::default()
@@ -134,8 +138,10 @@ impl Service {
         author: &Author,
     ) -> ApiResult<WorkspaceView> {
         let _turn = lock(&self.lifecycle_lock);
-        self.announce_enabled(name, enabled, author)?;
+        let sender = self.sender_in_term()?;
+        self.announce_enabled(&sender, name, enabled, author)?;
         self.register(
+            &sender,
             Edit {
                 set: Patch::new().set_sensor(name, &ENABLED, enabled),
                 ..Edit::default()
@@ -147,10 +153,11 @@ impl Service {
 
     pub fn delete_workspace(&self, name: &str, author: &Author) -> ApiResult<DeletedWorkspace> {
         let _turn = lock(&self.lifecycle_lock);
-        let topic = self.announce_enabled(name, false, author)?;
+        let sender = self.sender_in_term()?;
+        let topic = self.announce_enabled(&sender, name, false, author)?;
         let mut edit = Edit::default();
         edit.drop_sensor(name, &registry::catalog());
-        self.register(edit, author)?;
+        self.register(&sender, edit, author)?;
         let topic_kept = self.dispose_of_topic(&topic)?;
         if let Some(cause) = &topic_kept {
             tracing::info!("the topic {topic} stays: {cause}");
@@ -159,15 +166,22 @@ impl Service {
     }
 
     /// Tells the workspace's readers whether it takes updates from here on, and gives its topic.
-    fn announce_enabled(&self, name: &str, enabled: bool, author: &Author) -> ApiResult<String> {
+    fn announce_enabled(
+        &self,
+        sender: &Sender,
+        name: &str,
+        enabled: bool,
+        author: &Author,
+    ) -> ApiResult<String> {
         check_unreserved(name)?;
         let topic = self.repository().any_workspace(name)?.topic().to_owned();
-        self.await_topic(REGISTRY)?;
+        self.await_registry()?;
         let Listing { incarnation, .. } = self
             .repository()
             .listing(name)
             .ok_or_else(|| ApiError::not_found("there is no such workspace"))?;
         self.send(
+            sender,
             &topic,
             &new_reference(),
             &Update::Edit(Edit::default()),
@@ -180,13 +194,24 @@ impl Service {
         Ok(topic)
     }
 
-    fn register(&self, edit: Edit, author: &Author) -> ApiResult<()> {
-        let topic = self
-            .repository()
-            .any_workspace(REGISTRY)?
-            .topic()
-            .to_owned();
-        self.send_and_read_back(REGISTRY, &topic, &new_reference(), &edit.into(), author)
+    fn register(&self, sender: &Sender, edit: Edit, author: &Author) -> ApiResult<()> {
+        let topic = self.registry_topic();
+        self.send_and_read_back(
+            sender,
+            REGISTRY,
+            &topic,
+            &new_reference(),
+            &edit.into(),
+            author,
+        )
+    }
+
+    fn registry_topic(&self) -> String {
+        workspace::topic(&self.settings.kafka.topic, Some(REGISTRY))
+    }
+
+    fn await_registry(&self) -> ApiResult<()> {
+        self.await_end_of_topic(REGISTRY, &self.registry_topic())
     }
 
     /// A service that has never had a workspace has no registry, and no topic for one.
@@ -206,7 +231,7 @@ impl Service {
             )?;
             self.repository().add_registry(&self.settings)?;
         }
-        self.await_topic(REGISTRY)
+        self.await_registry()
     }
 }
 

@@ -12,7 +12,7 @@ use super::effective::{BASELINE_WAIT, Running};
 use crate::{
     config::State,
     journal::Tenancy,
-    kafka::{SendError, TopicErrorKind},
+    kafka::{SendError, Sender, TopicErrorKind},
     service::{
         api_error::{ApiError, ApiResult},
         effective::complete_readings,
@@ -72,6 +72,7 @@ impl Service {
         let is_exclusive = basis != Basis::Nothing
             || if_revision.is_some()
             || options.if_unchanged_since.is_some();
+        let sender = self.sender_in_term().map_err(unsent)?;
         let (write_lock, topic) = self
             .repository()
             .workspace(name)
@@ -140,7 +141,7 @@ impl Service {
         if !verdict.has_items() && verdict.outcome() == Outcome::Success {
             return Ok(result);
         }
-        self.publish(write, &topic, &update, &mut result)?;
+        self.publish(&sender, write, &topic, &update, &mut result)?;
         if is_exclusive && result.revision > Some(revision + 1) {
             result.warnings.push(format!(
                 "something else changed the config between revision {revision} and this change"
@@ -157,6 +158,7 @@ impl Service {
     /// Sends the update, and puts into `result` what the service made of it when it read it back.
     fn publish(
         &self,
+        sender: &Sender,
         write: &Write,
         topic: &str,
         update: &Update,
@@ -169,7 +171,7 @@ impl Service {
             name: write.options.author.clone(),
             message: write.options.message.clone(),
         };
-        self.send_and_read_back(name, topic, &reference, update, &author)?;
+        self.send_and_read_back(sender, name, topic, &reference, update, &author)?;
         let repository = self.repository();
         if let Some(stored) = repository.store().find_update(name, Some(&reference))? {
             result.changes = repository.store().changes(name, stored.entry)?;
@@ -181,14 +183,28 @@ impl Service {
         Ok(())
     }
 
-    fn await_end_of_topic(&self, name: &str, topic: &str) -> ApiResult<()> {
+    /// After this, no update of an earlier leader's is left to be applied.
+    pub(super) fn await_end_of_topic(&self, name: &str, topic: &str) -> ApiResult<()> {
         self.await_topic(name)?;
         let end = self
             .sender
             .end(topic)
             .map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
-        self.await_position(name, &end)?
-            .ok_or_else(|| ApiError::unavailable("the service is behind its topic; try again"))
+        let reached = self.wait(2 * KAFKA_TIMEOUT, |repository| {
+            let workspace = repository.any_workspace(name)?;
+            let is_marked = repository
+                .term()?
+                .is_none_or(|term| workspace.is_marked(&term));
+            Ok((is_marked && workspace.has_read(&end)).then_some(()))
+        })?;
+        reached.ok_or_else(|| {
+            let cause = self.sender.problem(topic);
+            unsent(ApiError::unavailable(
+                cause
+                    .as_deref()
+                    .unwrap_or("the service is behind its topic; try again"),
+            ))
+        })
     }
 
     /// Fails unless the workspace's topic is being read and stored.
@@ -196,7 +212,7 @@ impl Service {
         let unusable =
             |cause: String| ApiError::unavailable(format_args!("nothing was sent: {cause}"));
         let ready = self.wait(KAFKA_TIMEOUT, |repository| {
-            let workspace = repository.any_workspace(name)?;
+            let workspace = repository.any_workspace(name).map_err(unsent)?;
             // A topic that is missing is being created.
             let is_passing = repository.problem().is_none()
                 && workspace
@@ -229,6 +245,7 @@ impl Service {
 
     pub fn send_and_read_back(
         &self,
+        sender: &Sender,
         name: &str,
         topic: &str,
         reference: &str,
@@ -236,8 +253,25 @@ impl Service {
         author: &Author,
     ) -> ApiResult<()> {
         let mut past_it = Position::default();
-        past_it.pass(self.send(topic, reference, update, author, None)?);
-        self.await_position(name, &past_it)?.ok_or_else(|| {
+        past_it.pass(self.send(sender, topic, reference, update, author, None)?);
+        let read_back = self.wait(2 * KAFKA_TIMEOUT, |repository| {
+            if !repository.is_in_term_of(sender) {
+                let why = repository
+                    .problem()
+                    .unwrap_or("the service's leader has changed".into());
+                return Err(ApiError::unavailable(format_args!(
+                    "the update is on the topic, but it is not known whether it counts: {why}; \
+                     if it does, the history will show it as {reference}"
+                )));
+            }
+            let workspace = repository.any_workspace(name)?;
+            // After a later term's mark, the update may have been read only to be ignored.
+            let is_superseded = sender
+                .term()
+                .is_some_and(|ours| workspace.terms().any(|seen| ours.is_before(seen)));
+            Ok((workspace.has_read(&past_it) && !is_superseded).then_some(()))
+        })?;
+        read_back.ok_or_else(|| {
             let repository = self.repository();
             let problem = repository
                 .workspaces()
@@ -245,8 +279,7 @@ impl Service {
                 .and_then(|workspace| repository.problem_of(workspace));
             let why = problem.map_or(String::new(), |problem| format!(": {problem}"));
             let cause = format!(
-                "the update {reference} is on the topic and will be applied, \
-                but the service has not read it back yet{why}"
+                "the update {reference} is on the topic, but the service has not read it back yet{why}"
             );
             ApiError::new(StatusCode::GATEWAY_TIMEOUT, cause)
         })
@@ -269,7 +302,7 @@ impl Service {
                 quote(id)
             )));
         }
-        let sent = self.sender.deliver(&topic, &resync.to_record());
+        let sent = self.sender_in_term()?.deliver(&topic, &resync.to_record());
         sent.map(drop).map_err(|cause| {
             ApiError::unavailable(format_args!("Kafka did not confirm the request: {cause}"))
         })
@@ -283,6 +316,7 @@ impl Service {
 
     pub fn send(
         &self,
+        sender: &Sender,
         topic: &str,
         reference: &str,
         update: &Update,
@@ -308,7 +342,7 @@ impl Service {
             .with_announcement(announcement.as_ref())
             .with_tenancy(tenancy);
         order
-            .deliver(&self.sender, topic, record)
+            .deliver(sender, topic, record)
             .map_err(|cause| match cause {
                 SendError::TooLarge => ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
                 SendError::Unconfirmed(_) => ApiError::unavailable(format_args!(
@@ -320,6 +354,14 @@ impl Service {
                 }
             })
     }
+}
+
+/// Says of a service that cannot take a write that this one has had no effect.
+fn unsent(error: ApiError) -> ApiError {
+    if error.status != StatusCode::SERVICE_UNAVAILABLE {
+        return error;
+    }
+    ApiError::unavailable(format_args!("nothing was sent: {}", error.cause()))
 }
 
 /// These are no difference between the service's states, but replicas with another catalog run

@@ -35,3 +35,5 @@ FROM (
     FROM old_queued
 )
 GROUP BY workspace, subscription, run;
+
+UPDATE origin SET is_migrated = 1;

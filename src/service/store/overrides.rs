@@ -31,6 +31,8 @@ pub(in crate::service) struct Metadata {
     pub tenancy: Option<Tenancy>,
     /// When the last update that was accepted arrived.
     pub last_update_ms: Option<i64>,
+    /// The newest time on any update or reply. Upstream's replicas drop a record that is no newer.
+    pub newest_record_ms: Option<i64>,
     /// The replicas that were not gone, as release 0.1.0 stored them.
     #[serde(skip_serializing)]
     pub replicas: Vec<String>,
@@ -78,6 +80,12 @@ impl Store {
                 })
             },
         )
+    }
+
+    /// Each workspace's name and revision.
+    pub fn revisions(&self) -> Result<Vec<(String, u64)>> {
+        let sql = "SELECT workspace, revision FROM spaces ORDER BY workspace";
+        self.all(sql, [], |row| Ok((row.get(0)?, unsigned(row, 1)?)))
     }
 
     /// Starts a workspace with nothing in it. Its revisions and event ids follow those of any
@@ -130,6 +138,7 @@ impl Store {
              WHERE workspace = ?1",
             params![name, signed(revision)],
         )?;
+        self.has_deleted_workspace.set(true);
         self.write("DELETE FROM spaces WHERE workspace = ?1", [name])
             .map(drop)
     }

@@ -132,3 +132,15 @@ CREATE TABLE spans (
     PRIMARY KEY (workspace, subscription, start),
     FOREIGN KEY (workspace, subscription) REFERENCES subscriptions (workspace, id) ON DELETE CASCADE
 ) STRICT, WITHOUT ROWID;
+
+-- One row, which alone stays out of the state topic: how this file stands to that topic.
+CREATE TABLE origin (
+    -- Random. A file that is filled from the topic takes the topic's.
+    state       TEXT NOT NULL,
+    -- The state began in a database of format 1.
+    is_migrated INTEGER NOT NULL DEFAULT 0,
+    -- JSON: the last commit that the file holds. Null if it has never used the topic.
+    head        TEXT,
+    head_offset INTEGER
+) STRICT;
+INSERT INTO origin (state) VALUES (lower(hex(randomblob(8))));

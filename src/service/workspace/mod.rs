@@ -11,7 +11,9 @@ mod notifier;
 mod replicas;
 mod replier;
 mod revisions;
+mod rival;
 mod send_order;
+mod term_mark;
 mod upstream_requests;
 mod upstream_values;
 
@@ -28,7 +30,9 @@ use self::{
     replicas::Replicas,
     replier::Replier,
     revisions::{Arrival, Revisions},
+    rival::Rival,
     send_order::SendOrder,
+    term_mark::TermMark,
 };
 use super::{
     effective::FleetBaselines,
@@ -43,9 +47,9 @@ use crate::{
     metrics::Meter,
     stamps::{Announcement, SKIPPED_UPDATES},
     support::{clock::Now, text::to_json},
-    topic::{position::Position, workspace},
+    topic::{position::Position, term::Term, workspace},
     validation::Outcome,
-    wire::{self, Kind, Message, Notify, Outgoing, ReaderState, Record},
+    wire::{self, Header, Kind, Message, Notify, Outgoing, ReaderState, Record},
 };
 
 /// How often the position is stored when nothing else changes.
@@ -64,6 +68,10 @@ pub(super) struct Workspace {
     api_replies: ApiReplies,
     notifier: Notifier,
     write_lock: Arc<RwLock<()>>,
+    term_mark: TermMark,
+    rival: Rival,
+    /// The state whose terms this instance's records have carried, if any.
+    own_state: Option<String>,
     meter: Meter,
     /// Updates that wait for the commit, and when each was read.
     uncounted: Vec<(Outcome, Instant)>,
@@ -82,16 +90,24 @@ impl Workspace {
         let label = Some(&*stored.name).filter(|name| !name.is_empty());
         let topic = workspace::topic(base_topic, label);
         let has_stored_log = stored.metadata.log.is_some();
+        let replier = Replier::new(&stored.name, &topic);
+        // The last leader's clock may be ahead of ours.
+        replier
+            .order()
+            .follow(stored.metadata.newest_record_ms, now);
         Ok(Self {
             read_status: ReadStatus::default(),
             revisions: Revisions::load(store, &stored, catalog, now)?,
             log: TopicLog::load(store, &stored.name, &stored.metadata)?,
             replicas: Replicas::load(&stored.metadata, now),
             baselines: Baselines::default(),
-            replier: Replier::new(&stored.name, &topic),
+            replier,
             api_replies: ApiReplies::default(),
             notifier: Notifier::new(stored.revision, now.steady),
             write_lock: Arc::default(),
+            term_mark: TermMark::default(),
+            rival: Rival::default(),
+            own_state: None,
             meter: Meter::default(),
             uncounted: Vec::new(),
             next_save: if has_stored_log {
@@ -196,6 +212,26 @@ impl Workspace {
         self.log.has_read(position)
     }
 
+    /// The latest term that each partition has shown.
+    pub fn terms(&self) -> impl Iterator<Item = &Term> {
+        self.log
+            .bookmark()
+            .into_iter()
+            .flat_map(|bookmark| bookmark.terms.values())
+    }
+
+    /// Whether the topic is known to take no more records from before this term.
+    pub fn is_marked(&self, term: &Term) -> bool {
+        self.log
+            .bookmark()
+            .is_some_and(|bookmark| term_mark::unmarked(term, bookmark).next().is_none())
+    }
+
+    /// Says so while a second service is heard on the topic.
+    pub fn rival_warning(&self, now: Now) -> Option<String> {
+        self.rival.warning(&self.topic, now.steady)
+    }
+
     /// For the registry, whose next `notify` names them.
     pub fn announce_workspaces(&mut self, created: Vec<String>, deleted: Vec<String>) {
         self.notifier.add_workspace_changes(created, deleted);
@@ -236,6 +272,11 @@ impl Workspace {
         Ok(())
     }
 
+    /// The service is cut off, so nothing is known of its replicas.
+    pub fn note_as_unread(&mut self) {
+        self.replicas.note_as_unread();
+    }
+
     fn save_with_this_batch(&mut self) {
         self.next_save = Duration::ZERO;
     }
@@ -265,6 +306,9 @@ impl Workspace {
                 self.api_replies.on_reply(message);
                 self.replier.on_reply(record, message, &self.log, now);
             }
+            Kind::Notify if self.name.is_empty() && !record.backlog && !self.is_ours(message) => {
+                self.rival.hear(&self.topic, now.steady);
+            }
             Kind::Status => self.baselines.look_soon(),
             Kind::Baseline => {
                 if let Some(part) = message.json() {
@@ -281,6 +325,14 @@ impl Workspace {
             | Kind::Leader => {}
         }
         Ok(())
+    }
+
+    /// Whether a `notify` is from this instance, or from one that shares its state.
+    fn is_ours(&self, notify: &Message) -> bool {
+        notify.header(Header::Instance) == Some(self.notifier.id())
+            || notify
+                .term()
+                .is_some_and(|term| Some(&term.state) == self.own_state.as_ref())
     }
 
     fn on_update(
@@ -361,6 +413,7 @@ impl Workspace {
             read_since: self.log.generation().read_since.clone(),
             tenancy: self.revisions.tenancy().cloned(),
             last_update_ms: self.revisions.last_update_ms(),
+            newest_record_ms: Some(self.replier.order().newest_ms()),
             replicas: Vec::new(),
             listeners: self.replicas.listeners().to_vec(),
             log: Some(self.log.to_stored()),
@@ -386,6 +439,7 @@ impl Workspace {
         }
         let is_caught_up = self.read_status.is_caught_up();
         if is_caught_up {
+            self.mark_term(sender, now);
             self.replier
                 .reply_to_requests(&self.revisions, &self.log, store, sender, now)?;
             for request in self.baselines.look(self.replicas.fleet(), now.steady) {
@@ -403,6 +457,16 @@ impl Workspace {
         Ok(())
     }
 
+    fn mark_term(&mut self, sender: &impl Outbox, now: Now) {
+        let (Some(term), Some(bookmark)) = (sender.term(), self.log.bookmark()) else {
+            return;
+        };
+        self.own_state.get_or_insert_with(|| term.state.clone());
+        for mark in self.term_mark.due(term, bookmark, now.steady) {
+            sender.post(&self.topic, &mark);
+        }
+    }
+
     fn notify(&mut self, sender: &impl Outbox, now: Now) {
         let notify = Notify {
             reader: self.reader_state(),
@@ -410,7 +474,8 @@ impl Workspace {
             sections: self.revisions.take_changed_sections(),
             ..self.notifier.take(self.revision(), now.steady)
         };
-        let record = Outgoing::new(Kind::Notify, "service", to_json(&notify));
+        let record = Outgoing::new(Kind::Notify, "service", to_json(&notify))
+            .with(Header::Instance, Some(self.notifier.id()));
         sender.post(
             &self.topic,
             &record.with_announcement(self.announcement().as_ref()),

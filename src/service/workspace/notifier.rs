@@ -2,12 +2,17 @@
 
 use std::{mem, time::Duration};
 
-use crate::wire::{HEARTBEAT, Notify};
+use crate::{
+    journal::random_id,
+    wire::{HEARTBEAT, Notify},
+};
 
 /// A burst of revisions is told at most this often.
 const SPACING: Duration = Duration::from_millis(200);
 
 pub(super) struct Notifier {
+    /// Random, so that the service knows its own when it reads them.
+    id: String,
     /// The next one, as far as it is known.
     next: Notify,
     sent_at: Duration,
@@ -17,6 +22,7 @@ pub(super) struct Notifier {
 impl Notifier {
     pub fn new(revision: u64, now: Duration) -> Self {
         Self {
+            id: random_id()[..16].into(),
             next: Notify {
                 started: true,
                 ..Notify::default()
@@ -24,6 +30,10 @@ impl Notifier {
             sent_at: now,
             sent_revision: revision,
         }
+    }
+
+    pub fn id(&self) -> &str {
+        &self.id
     }
 
     /// Makes the next one ask every replica for its status.

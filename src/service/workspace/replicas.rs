@@ -99,6 +99,12 @@ impl Replicas {
         }
     }
 
+    /// Until the next record that is not from the backlog.
+    pub fn note_as_unread(&mut self) {
+        self.is_silent = true;
+        self.fleet.on_topic_error();
+    }
+
     fn on_message(&mut self, message: &Message) {
         if message.kind == Kind::Baseline {
             self.upstream.on_baseline();

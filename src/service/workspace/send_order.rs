@@ -99,6 +99,11 @@ impl SendOrder {
         Some(send(time_ms))
     }
 
+    /// The newest time on any update or reply that has been sent or read.
+    pub(super) fn newest_ms(&self) -> i64 {
+        lock(&self.state).newest_ms
+    }
+
     /// An update, or a reply of upstream's API, has been read.
     pub(super) fn follow(&self, time_ms: Option<i64>, now: Now) {
         if let Some(time_ms) = time_ms.filter(|time_ms| *time_ms <= now.wall_ms + FOLLOWED_SKEW_MS)

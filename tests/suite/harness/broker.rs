@@ -177,6 +177,17 @@ impl Broker {
         names
     }
 
+    pub fn partitions(&self, topic: &str) -> usize {
+        let client: BaseProducer = self.client().create().unwrap();
+        client
+            .client()
+            .fetch_metadata(Some(topic), PATIENCE)
+            .unwrap()
+            .topics()[0]
+            .partitions()
+            .len()
+    }
+
     pub fn setting(&self, topic: &str, name: &str) -> String {
         let topic = ResourceSpecifier::Topic(topic);
         let mut found = self

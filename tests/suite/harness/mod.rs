@@ -17,6 +17,7 @@ use std::{
 pub use broker::{Broker, free_port};
 pub use peer::{CONFIG_KEY, Peer, Record};
 pub use process::{Finished, Process, finish};
+use rdkafka::types::RDKafkaRespErr;
 pub use rustix::process::Signal;
 pub use serde_json::{Value, json};
 pub use service::Service;
@@ -105,14 +106,14 @@ pub struct Site {
 impl Site {
     pub fn new() -> Self {
         let site = Self::without_topic(Broker::any());
-        site.broker.create_topic(&site.topic, 1);
+        site.create_topics();
         site
     }
 
     /// On the embedded broker, which can be told to fail.
     pub fn embedded() -> Self {
         let site = Self::without_topic(Broker::embedded());
-        site.broker.create_topic(&site.topic, 1);
+        site.create_topics();
         site
     }
 
@@ -132,6 +133,37 @@ impl Site {
             "mqtt": {"password": SECRET},
         }));
         site
+    }
+
+    /// On the embedded broker, which refuses the state topic, so that the service runs alone.
+    pub fn without_state_topic() -> Self {
+        let site = Self::embedded();
+        site.refuse_state_topic(true);
+        site
+    }
+
+    pub fn refuse_state_topic(&self, is_refused: bool) {
+        let error = if is_refused {
+            RDKafkaRespErr::RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED
+        } else {
+            RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR
+        };
+        self.broker
+            .mock()
+            .topic_error(&self.state_topic(), error)
+            .unwrap();
+    }
+
+    fn create_topics(&self) {
+        self.broker.create_topic(&self.topic, 1);
+        // Any other broker lets the service create it.
+        if self.broker.is_embedded() {
+            self.broker.create_topic(&self.state_topic(), 1);
+        }
+    }
+
+    pub fn state_topic(&self) -> String {
+        format!("{}.__service__", self.topic)
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -154,7 +186,7 @@ impl Site {
     /// Moves to a broker whose log has only these records.
     pub fn start_new_log(&mut self, records: &[Record], keeps_times: bool) {
         self.broker = Broker::embedded();
-        self.broker.create_topic(&self.topic, 1);
+        self.create_topics();
         self.peer().send_again(records, keeps_times);
     }
 
@@ -251,7 +283,12 @@ impl Site {
     }
 
     pub fn serve(&self, more: &[&str]) -> Service {
-        Service::start(self, "127.0.0.1:0", more)
+        self.instance("data", more)
+    }
+
+    /// One of several, each with a `data` of its own.
+    pub fn instance(&self, data: &str, more: &[&str]) -> Service {
+        Service::start(self, data, "127.0.0.1:0", more)
     }
 
     pub fn watch(&self, dir: &str) -> Process {

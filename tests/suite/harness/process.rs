@@ -46,10 +46,14 @@ fn collect(stream: impl Read + Send + 'static, lines: &Lines) -> JoinHandle<()> 
 
 fn fold(steps: &[Value]) -> BTreeMap<String, String> {
     let mut values = BTreeMap::new();
-    for change in steps
-        .iter()
-        .flat_map(|step| step["changes"].as_array().unwrap())
-    {
+    for step in steps {
+        apply(&mut values, step);
+    }
+    values
+}
+
+fn apply(values: &mut BTreeMap<String, String>, step: &Value) {
+    for change in step["changes"].as_array().unwrap() {
         let sensor = change["sensor"]
             .as_str()
             .map_or(String::new(), |id| format!("{id}/"));
@@ -59,7 +63,6 @@ fn fold(steps: &[Value]) -> BTreeMap<String, String> {
             None => values.remove(&key),
         };
     }
-    values
 }
 
 impl Process {
@@ -147,10 +150,12 @@ impl Process {
 
     /// Each value that `watch --json` has said a key has, in order.
     pub fn history(&self, key: &str) -> Vec<String> {
-        let steps = self.steps();
-        let mut history: Vec<String> = (1..=steps.len())
-            .filter_map(|count| fold(&steps[..count]).remove(key))
-            .collect();
+        let mut values = BTreeMap::new();
+        let mut history = Vec::new();
+        for step in self.steps() {
+            apply(&mut values, &step);
+            history.extend(values.get(key).cloned());
+        }
         history.dedup();
         history
     }

@@ -13,6 +13,7 @@ pub struct Service {
     pub url: String,
     /// Sent with each request and command.
     pub token: Option<&'static str>,
+    data: String,
     more: Vec<String>,
 }
 
@@ -24,9 +25,9 @@ pub struct Response {
 }
 
 impl Service {
-    pub fn start(site: &Site, address: &str, more: &[&str]) -> Self {
+    pub fn start(site: &Site, data: &str, address: &str, more: &[&str]) -> Self {
         let process = Process::start(
-            site.command(&["serve", "--data", "data", "--http", address])
+            site.command(&["serve", "--data", data, "--http", address])
                 .args(more),
         );
         let url = process
@@ -38,6 +39,7 @@ impl Service {
             process,
             url,
             token: None,
+            data: data.into(),
             more: more.iter().map(|argument| argument.to_string()).collect(),
         }
     }
@@ -48,6 +50,7 @@ impl Service {
             process,
             url,
             token,
+            data,
             more,
         } = self;
         drop(process);
@@ -56,6 +59,7 @@ impl Service {
             token,
             ..Self::start(
                 site,
+                &data,
                 url.trim_start_matches("http://"),
                 &Vec::from_iter(more.iter().map(|argument| &**argument)),
             )

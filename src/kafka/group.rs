@@ -1,0 +1,165 @@
+//! The consumer group in which Kafka chooses the service's leader: the member that is assigned the
+//! state topic's partition.
+
+use std::{
+    sync::{Arc, Mutex, Weak},
+    time::Duration,
+};
+
+use rdkafka::{
+    ClientContext, TopicPartitionList,
+    config::RDKafkaLogLevel,
+    consumer::{BaseConsumer, Consumer, ConsumerContext, Rebalance},
+    error::{KafkaError, RDKafkaErrorCode as Code},
+};
+
+use super::{KafkaSettings, context::Context, state_record::PARTITION};
+use crate::support::{
+    clock,
+    error::Result,
+    sync::{lock, spawn},
+};
+
+const POLL: Duration = Duration::from_millis(50);
+const QUESTION_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Membership {
+    /// The group's coordinator has not answered yet.
+    Unknown,
+    /// It has, but a group that was empty takes seconds to make its first choice.
+    Joining,
+    Chosen,
+    NotChosen,
+    Refused(String),
+}
+
+struct GroupContext {
+    base: Context,
+    membership: Weak<Mutex<Membership>>,
+}
+
+impl GroupContext {
+    fn set(&self, new: Membership) {
+        if let Some(membership) = self.membership.upgrade() {
+            *lock(&membership) = new;
+        }
+    }
+
+    fn is_unknown(&self) -> bool {
+        self.membership
+            .upgrade()
+            .is_some_and(|membership| *lock(&membership) == Membership::Unknown)
+    }
+}
+
+impl ClientContext for GroupContext {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        self.base.log(level, facility, message);
+    }
+
+    fn error(&self, error: KafkaError, cause: &str) {
+        self.base.error(error, cause);
+    }
+}
+
+impl ConsumerContext for GroupContext {
+    fn post_rebalance(&self, consumer: &BaseConsumer<Self>, _: &Rebalance) {
+        let assignment = consumer.assignment().unwrap_or_default();
+        // Only the choice is wanted. The records are read by every instance.
+        let _ = consumer.pause(&assignment);
+        let is_chosen = assignment
+            .elements()
+            .iter()
+            .any(|element| element.partition() == PARTITION);
+        self.set(if is_chosen {
+            Membership::Chosen
+        } else {
+            Membership::NotChosen
+        });
+    }
+}
+
+/// Its thread leaves the group once this is dropped.
+pub(crate) struct Group {
+    membership: Arc<Mutex<Membership>>,
+    thread: std::thread::JoinHandle<()>,
+}
+
+impl Group {
+    /// The group has the topic's name.
+    pub fn join(settings: &KafkaSettings, topic: &str) -> Result<Self> {
+        let membership = Arc::new(Mutex::new(Membership::Unknown));
+        let context = GroupContext {
+            base: Context::new(settings),
+            membership: Arc::downgrade(&membership),
+        };
+        // Among new members the assignor takes the lowest id. That is then the one which started
+        // first, and may be leading already.
+        let client_id = format!("mdx-config-{}", clock::wall_ms());
+        let consumer: BaseConsumer<GroupContext> = settings
+            .client(&[
+                ("client.id", &client_id),
+                // The least that a broker takes unless it is told otherwise.
+                ("session.timeout.ms", "6000"),
+                ("heartbeat.interval.ms", "500"),
+            ])?
+            .set("group.id", topic)
+            // A member that joins or leaves does not move the partition.
+            .set("partition.assignment.strategy", "cooperative-sticky")
+            .set("enable.auto.commit", "false")
+            .set("auto.offset.reset", "latest")
+            .create_with_context(context)
+            .map_err(|error| settings.refusal(error))?;
+        consumer
+            .subscribe(&[topic])
+            .map_err(|error| settings.refusal(error))?;
+        let topic = topic.to_owned();
+        let thread = spawn("mdx-group", move || serve(&consumer, &topic))?;
+        Ok(Self { membership, thread })
+    }
+
+    pub fn membership(&self) -> Membership {
+        lock(&self.membership).clone()
+    }
+
+    /// Waits until the group has been told, so that it chooses another at once.
+    pub fn leave(self) {
+        drop(self.membership);
+        let _ = self.thread.join();
+    }
+}
+
+fn serve(consumer: &BaseConsumer<GroupContext>, topic: &str) {
+    let context = consumer.context();
+    let on_error = |error: KafkaError| {
+        if let Some(
+            code @ (Code::GroupAuthorizationFailed
+            | Code::InvalidSessionTimeout
+            | Code::InconsistentGroupProtocol
+            | Code::GroupMaxSizeReached),
+        ) = error.rdkafka_error_code()
+        {
+            context.set(Membership::Refused(format!(
+                "cannot join the group {topic}: {code}"
+            )));
+        }
+    };
+    while context.membership.strong_count() > 0 {
+        let mut has_answered = false;
+        if context.is_unknown() {
+            let mut partitions = TopicPartitionList::new();
+            partitions.add_partition(topic, PARTITION);
+            match consumer.committed_offsets(partitions, QUESTION_TIMEOUT) {
+                Ok(_) => has_answered = true,
+                Err(error) => on_error(error),
+            }
+        }
+        if let Some(Err(error)) = consumer.poll(POLL) {
+            on_error(error);
+        }
+        if has_answered && context.is_unknown() {
+            context.set(Membership::Joining);
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! Writing the service's state topic in transactions. All instances use one transactional id, so
+//! the broker takes the commits of only the last that has claimed it.
+
+use std::{
+    sync::{
+        Mutex,
+        atomic::{AtomicI64, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use rdkafka::{
+    ClientContext, Message as _,
+    config::RDKafkaLogLevel,
+    error::{KafkaError, RDKafkaErrorCode as Code},
+    producer::{BaseProducer, DeliveryResult, Producer as _, ProducerContext},
+};
+
+use super::{KafkaSettings, StateRecord, context::Context};
+use crate::support::{
+    error::{Error, Result},
+    sync::lock,
+};
+
+/// A transaction is given up when the broker has taken none of its records for this long.
+const STALL: Duration = Duration::from_secs(5);
+const POLL: Duration = Duration::from_millis(1);
+
+pub(crate) enum ClaimError {
+    /// The broker has not answered yet. Another call goes on with the same claim.
+    Pending,
+    /// This user may not, or this broker cannot.
+    Refused(String),
+    Failed(String),
+}
+
+struct WriterContext {
+    base: Context,
+    last_offset: AtomicI64,
+    failure: Mutex<Option<KafkaError>>,
+}
+
+impl ClientContext for WriterContext {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        self.base.log(level, facility, message);
+    }
+
+    fn error(&self, error: KafkaError, cause: &str) {
+        self.base.error(error, cause);
+    }
+}
+
+impl ProducerContext for WriterContext {
+    type DeliveryOpaque = ();
+
+    fn delivery(&self, result: &DeliveryResult, (): ()) {
+        match result {
+            Ok(record) => self.last_offset.store(record.offset(), Ordering::Relaxed),
+            Err((error, _)) => {
+                lock(&self.failure).get_or_insert_with(|| error.clone());
+            }
+        }
+    }
+}
+
+/// After any failure it is of no more use. The next claim ends its transaction.
+pub(crate) struct StateWriter {
+    producer: BaseProducer<WriterContext>,
+    topic: String,
+}
+
+impl StateWriter {
+    /// The broker aborts a transaction that takes longer than `longest`.
+    pub fn new(settings: &KafkaSettings, topic: &str, longest: Duration) -> Result<Self> {
+        let context = WriterContext {
+            base: Context::new(settings),
+            last_offset: AtomicI64::new(-1),
+            failure: Mutex::default(),
+        };
+        let longest_ms = longest.as_millis().to_string();
+        let producer = settings
+            .client(&[
+                ("linger.ms", "0"),
+                ("retry.backoff.ms", "10"),
+                ("compression.codec", "gzip"),
+                ("compression.level", "1"),
+                ("batch.size", "500000"),
+            ])?
+            .set("transactional.id", topic)
+            .set("transaction.timeout.ms", &longest_ms)
+            .set("message.timeout.ms", longest_ms)
+            .set("enable.idempotence", "true")
+            .set("acks", "all")
+            .set("retries", i32::MAX.to_string())
+            .create_with_context(context)
+            .map_err(|error| settings.refusal(error))?;
+        Ok(Self {
+            producer,
+            topic: topic.into(),
+        })
+    }
+
+    /// Fences every other writer, and ends the transaction that one has open.
+    pub fn claim(&self, timeout: Duration) -> Result<(), ClaimError> {
+        // Otherwise librdkafka finds no broker to ask at first, and waits half a second.
+        let _ = self
+            .producer
+            .client()
+            .fetch_metadata(Some(&self.topic), timeout);
+        let outcome = self.producer.init_transactions(timeout);
+        self.producer.poll(Duration::ZERO);
+        let Err(error) = outcome else { return Ok(()) };
+        let cause = format!("cannot use the transactional id {}: {error}", self.topic);
+        Err(match error {
+            KafkaError::Transaction(error) if error.is_retriable() => ClaimError::Pending,
+            _ => match error.rdkafka_error_code() {
+                Some(
+                    Code::TransactionalIdAuthorizationFailed
+                    | Code::ClusterAuthorizationFailed
+                    | Code::UnsupportedFeature
+                    | Code::InvalidTransactionTimeout,
+                ) => ClaimError::Refused(cause),
+                _ => ClaimError::Failed(cause),
+            },
+        })
+    }
+
+    pub fn begin(&self) -> Result<()> {
+        self.producer
+            .begin_transaction()
+            .map_err(|error| self.failed(error))
+    }
+
+    pub fn send(&self, record: &StateRecord) -> Result<()> {
+        loop {
+            match self.producer.send(record.to_native(&self.topic, ())) {
+                Ok(()) => return Ok(()),
+                Err((KafkaError::MessageProduction(Code::QueueFull), _)) => {
+                    self.drain_to(self.producer.in_flight_count() / 2)?;
+                }
+                Err((error, _)) => return Err(self.failed(error)),
+            }
+        }
+    }
+
+    /// Gives the offset of the last record. After an error, the topic may have the transaction all
+    /// the same.
+    pub fn commit(&self) -> Result<i64> {
+        // The producer's own `flush` sleeps in steps of 100 ms.
+        self.drain_to(0)?;
+        self.producer
+            .commit_transaction(STALL)
+            .map_err(|error| self.failed(error))?;
+        Ok(self.producer.context().last_offset.load(Ordering::Relaxed))
+    }
+
+    fn drain_to(&self, limit: i32) -> Result<()> {
+        let mut progress = (i32::MAX, Instant::now());
+        loop {
+            if let Some(error) = lock(&self.producer.context().failure).clone() {
+                return Err(self.failed(error));
+            }
+            let waiting = self.producer.in_flight_count();
+            if waiting <= limit {
+                return Ok(());
+            }
+            if waiting < progress.0 {
+                progress = (waiting, Instant::now());
+            } else if progress.1.elapsed() > STALL {
+                return Err(self.failed("Kafka did not take the records in time"));
+            }
+            self.producer.poll(POLL);
+        }
+    }
+
+    fn failed(&self, cause: impl std::fmt::Display) -> Error {
+        match self.producer.client().fatal_error() {
+            Some((Code::Fenced | Code::ProducerFenced | Code::InvalidProducerEpoch, _)) => {
+                Error::broker("another instance has taken over")
+            }
+            _ => Error::broker(format_args!(
+                "cannot write to the topic {}: {cause}",
+                self.topic
+            )),
+        }
+    }
+}

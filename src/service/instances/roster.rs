@@ -1,0 +1,265 @@
+//! The other instances, as their heartbeats show them. No I/O and no clock.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use super::{HEARTBEAT, LEASE};
+use crate::service::{
+    model::{InstanceRole, InstanceView},
+    state_topic::{Head, Heartbeat, Member, Version},
+};
+
+const GONE_AFTER: Duration = Duration::from_secs(4);
+/// How long an instance that is gone is still listed.
+const REMEMBERED: Duration = Duration::from_secs(600);
+
+struct Known {
+    heartbeat: Heartbeat,
+    /// By the steady clock.
+    read_at: Duration,
+    /// By [`Roster::watched`].
+    heard_at: Duration,
+}
+
+pub(super) struct Roster {
+    me: Member,
+    /// That of the first of our heartbeats that was read back.
+    first_own_offset: Option<i64>,
+    /// The ids of earlier processes in our place, whose heartbeats are yet to be removed.
+    predecessors: BTreeSet<String>,
+    others: BTreeMap<String, Known>,
+    /// The latest commit.
+    head: Option<Head>,
+    is_head_ours: bool,
+    /// Time in which this instance has read back its own heartbeats. Only then does another's
+    /// silence mean anything.
+    watched: Duration,
+    /// When the last of those was sent.
+    last_sent: Option<Duration>,
+}
+
+impl Roster {
+    pub fn new(me: Member) -> Self {
+        Self {
+            me,
+            first_own_offset: None,
+            predecessors: BTreeSet::new(),
+            others: BTreeMap::new(),
+            head: None,
+            is_head_ours: false,
+            watched: Duration::ZERO,
+            last_sent: None,
+        }
+    }
+
+    pub fn head(&self) -> Option<&Head> {
+        self.head.as_ref()
+    }
+
+    /// Whether the latest commit was made here.
+    pub fn is_head_ours(&self) -> bool {
+        self.is_head_ours
+    }
+
+    pub fn on_own_heartbeat(&mut self, sent: Duration, offset: i64) {
+        self.first_own_offset.get_or_insert(offset);
+        let last = self.last_sent.unwrap_or(sent);
+        self.watched += sent.saturating_sub(last).min(HEARTBEAT);
+        self.last_sent = Some(sent.max(last));
+    }
+
+    /// Whether a record is ours, or from a process that had our directory or our port before us and
+    /// so has ended.
+    fn is_ours(&self, sender: &Member, offset: i64) -> bool {
+        let has_our_place = sender.id == self.me.id
+            || (sender.host == self.me.host && sender.address == self.me.address);
+        let is_earlier = self.first_own_offset.is_none_or(|first| offset < first);
+        sender.process == self.me.process || (has_our_place && is_earlier)
+    }
+
+    pub fn on_heartbeat(&mut self, heartbeat: Heartbeat, offset: i64, now: Duration) {
+        let id = heartbeat.member.id.clone();
+        if !self.is_ours(&heartbeat.member, offset) {
+            let known = Known {
+                heartbeat,
+                read_at: now,
+                heard_at: self.watched,
+            };
+            self.others.insert(id, known);
+        } else if id != self.me.id {
+            self.predecessors.insert(id);
+        }
+    }
+
+    /// A commit is a heartbeat of the leader's too.
+    pub fn on_head(&mut self, head: &Head, offset: i64, now: Duration) {
+        let heartbeat = Heartbeat {
+            member: head.leader.clone(),
+            leads: true,
+            version: head.version,
+            ..Heartbeat::default()
+        };
+        self.on_heartbeat(heartbeat, offset, now);
+        self.is_head_ours = self.is_ours(&head.leader, offset);
+        self.head = Some(head.clone());
+    }
+
+    pub fn on_left(&mut self, id: &str) {
+        self.others.remove(id);
+        self.predecessors.remove(id);
+    }
+
+    fn silence_of(&self, known: &Known) -> Duration {
+        self.watched - known.heard_at
+    }
+
+    fn live(&self) -> impl Iterator<Item = &Heartbeat> {
+        let live = self
+            .others
+            .values()
+            .filter(|known| self.silence_of(known) < GONE_AFTER);
+        live.map(|known| &known.heartbeat)
+    }
+
+    pub fn has_live_others(&self) -> bool {
+        self.live().next().is_some()
+    }
+
+    /// The last leader, unless that is this instance or has stopped.
+    pub fn leader(&self) -> Option<&Heartbeat> {
+        let known = self.others.get(&self.head.as_ref()?.leader.id)?;
+        Some(&known.heartbeat)
+    }
+
+    pub fn is_led_by_another(&self) -> bool {
+        self.leader()
+            .is_some_and(|leader| leader.leads && self.live().any(|live| live == leader))
+    }
+
+    /// Whether another, which could lead, has a later commit in its file.
+    pub fn has_later_file(&self, ours: Version) -> bool {
+        self.live()
+            .any(|other| other.problem.is_none() && other.version > ours)
+    }
+
+    /// Whether a former leader may still be answering. Its lease counts from before we read its
+    /// heartbeat.
+    pub fn may_hold_a_lease(&self, now: Duration) -> bool {
+        self.others
+            .values()
+            .any(|known| known.heartbeat.leads && now < known.read_at + LEASE)
+    }
+
+    /// Drops those that have long been gone, and gives the ids that need a tombstone.
+    pub fn forget_gone(&mut self) -> Vec<String> {
+        let watched = self.watched;
+        let gone = self
+            .others
+            .extract_if(.., |_, known| watched - known.heard_at >= REMEMBERED);
+        gone.map(|(id, _)| id)
+            .chain(std::mem::take(&mut self.predecessors))
+            .collect()
+    }
+
+    pub fn list(&self) -> Vec<InstanceView> {
+        let view = |known: &Known| {
+            let Heartbeat {
+                member,
+                leads,
+                problem,
+                ..
+            } = &known.heartbeat;
+            if self.silence_of(known) >= GONE_AFTER {
+                member.view(InstanceRole::Gone, None)
+            } else if *leads && self.leader() == Some(&known.heartbeat) {
+                member.view(InstanceRole::Leader, problem.clone())
+            } else {
+                member.view(InstanceRole::Standby, problem.clone())
+            }
+        };
+        self.others.values().map(view).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn seconds(count: u64) -> Duration {
+        Duration::from_secs(count)
+    }
+
+    fn member(id: &str, process: &str) -> Member {
+        Member {
+            id: id.into(),
+            process: process.into(),
+            host: "host".into(),
+            address: format!("{id}:1"),
+        }
+    }
+
+    fn led_by(id: &str) -> Roster {
+        let mut roster = Roster::new(member("me", "this process"));
+        let head = Head {
+            state: "state".into(),
+            is_migrated: false,
+            version: Version::default(),
+            digest: 0,
+            leader: member(id, "another process"),
+        };
+        roster.on_head(&head, 0, seconds(0));
+        roster
+    }
+
+    #[test]
+    fn another_is_gone_only_after_a_silence_in_which_our_own_heartbeats_came_through() {
+        let mut roster = led_by("other");
+        // An outage of an hour lies between the first two.
+        for sent in [0, 3600, 3601, 3602] {
+            roster.on_own_heartbeat(seconds(sent), 1);
+            assert!(roster.is_led_by_another());
+        }
+        roster.on_own_heartbeat(seconds(3603), 1);
+        assert!(!roster.has_live_others());
+        assert_eq!(roster.list()[0].role, InstanceRole::Gone);
+        assert!(roster.forget_gone().is_empty());
+        for sent in 3604..4200 {
+            roster.on_own_heartbeat(seconds(sent), 1);
+        }
+        assert_eq!(roster.forget_gone(), ["other"]);
+    }
+
+    #[test]
+    fn a_process_in_our_place_has_ended_unless_it_is_heard_after_us() {
+        let mut roster = led_by("me");
+        let at_our_address = Heartbeat {
+            member: Member {
+                id: "other".into(),
+                ..member("me", "another process")
+            },
+            ..Heartbeat::default()
+        };
+        roster.on_heartbeat(at_our_address.clone(), 1, seconds(0));
+        roster.on_own_heartbeat(seconds(0), 2);
+        assert!(roster.is_head_ours() && !roster.has_live_others());
+        assert_eq!(roster.forget_gone(), ["other"]);
+        roster.on_heartbeat(at_our_address, 3, seconds(1));
+        assert!(roster.has_live_others());
+    }
+
+    #[test]
+    fn a_lease_is_waited_out_unless_its_holder_has_given_it_up_or_had_our_directory() {
+        let mut roster = led_by("other");
+        assert!(roster.may_hold_a_lease(LEASE - Duration::from_millis(1)));
+        assert!(!roster.may_hold_a_lease(LEASE));
+        let resigned = Heartbeat {
+            leads: false,
+            ..roster.leader().unwrap().clone()
+        };
+        roster.on_heartbeat(resigned, 1, seconds(1));
+        assert!(!roster.may_hold_a_lease(seconds(1)));
+        assert!(!led_by("me").may_hold_a_lease(seconds(0)));
+    }
+}

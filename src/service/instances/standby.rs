@@ -1,0 +1,205 @@
+//! An instance that follows the state topic, and its claim to lead.
+
+use std::time::Duration;
+
+use super::{LEASE, election::Outlook, heartbeats::Heartbeats, roster::Roster, setback::Setback};
+use crate::{
+    kafka::{self, ClaimError, KafkaSettings, Membership, StateWriter},
+    service::{
+        state_topic::{Follower, Head, Member, Mirror, Verdict},
+        store,
+    },
+    support::clock::Now,
+};
+
+const CLAIM_SLICE: Duration = Duration::from_millis(250);
+/// A broker that takes records, and has no coordinator for this long, is taken to have none. It
+/// then usually wants more replicas for its internal topics than there are brokers.
+const COORDINATOR_WAIT: Duration = Duration::from_secs(10);
+const LONGEST_COMMIT: Duration = Duration::from_secs(60);
+/// For the commit that fills the topic with all of the file.
+const LONGEST_REWRITE: Duration = Duration::from_secs(600);
+
+struct Claim {
+    writer: StateWriter,
+    waited: Duration,
+    /// Since when no other instance can commit.
+    fenced_at: Option<Duration>,
+}
+
+pub(super) struct Standby {
+    follower: Follower,
+    /// The last one, and since when it has been the same.
+    verdict: Option<(Verdict, Duration)>,
+    /// When the last of our heartbeats that has been read was sent, until a verdict follows it.
+    read_heartbeat: Option<Duration>,
+    /// The verdict covers every commit from before this time.
+    judged_at: Duration,
+    no_claim_before: Duration,
+    claim: Option<Claim>,
+    pub has_seen_foreign_record: bool,
+}
+
+impl Standby {
+    pub fn new(follower: Follower, no_claim_before: Duration) -> Self {
+        Self {
+            follower,
+            verdict: None,
+            read_heartbeat: None,
+            judged_at: Duration::ZERO,
+            no_claim_before,
+            claim: None,
+            has_seen_foreign_record: false,
+        }
+    }
+
+    pub fn follower(&self) -> &Follower {
+        &self.follower
+    }
+
+    /// `None` until the topic has been read to its end.
+    pub fn verdict(&self) -> Option<Verdict> {
+        self.verdict.map(|(verdict, _)| verdict)
+    }
+
+    pub fn on_row(&mut self, key: &str, value: Option<&[u8]>) -> store::Result<()> {
+        self.follower.on_row(key, value)
+    }
+
+    pub fn on_head(&mut self, head: Head, offset: i64, now: Duration) -> store::Result<()> {
+        self.follower.on_head(head, offset);
+        self.judge_if_due(now)
+    }
+
+    /// Under steady writes no fetch comes back empty, so a recent heartbeat marks the end too.
+    pub fn on_own_heartbeat(&mut self, sent: Duration, now: Duration) -> store::Result<()> {
+        if now < sent + LEASE {
+            self.read_heartbeat = Some(sent);
+        }
+        self.judge_if_due(now)
+    }
+
+    fn judge_if_due(&mut self, now: Duration) -> store::Result<()> {
+        if self.read_heartbeat.is_some() && !self.follower.is_within_commit() {
+            self.on_end(now)?;
+        }
+        Ok(())
+    }
+
+    pub fn on_end(&mut self, now: Duration) -> store::Result<()> {
+        let verdict = self.follower.judge()?;
+        if self.verdict() != Some(verdict) {
+            self.verdict = Some((verdict, now));
+        }
+        if let Some(sent) = self.read_heartbeat.take() {
+            self.judged_at = sent;
+        }
+        Ok(())
+    }
+
+    /// Takes a claim one step further, or begins one if it is time. Returns whether all others are
+    /// fenced, and all that they have committed has been read.
+    pub fn try_to_claim(
+        &mut self,
+        settings: &KafkaSettings,
+        topic: &str,
+        membership: &Membership,
+        roster: &Roster,
+        heartbeats: &mut Heartbeats,
+    ) -> Result<bool, Setback> {
+        if self.claim.is_none() {
+            self.claim = self.begin_claim(settings, topic, membership, roster)?;
+        }
+        let Some(claim) = &mut self.claim else {
+            return Ok(false);
+        };
+        if let Some(fenced_at) = claim.fenced_at {
+            return Ok(self.judged_at > fenced_at);
+        }
+        match claim.writer.claim(CLAIM_SLICE) {
+            Ok(()) => {
+                claim.fenced_at = Some(Now::read().steady);
+                heartbeats.send_soon();
+            }
+            Err(ClaimError::Pending) if claim.waited < COORDINATOR_WAIT => {
+                claim.waited += CLAIM_SLICE;
+            }
+            Err(ClaimError::Pending) => {
+                return Err(Setback::ClaimRefused(no_coordinator(
+                    "transactions",
+                    "transaction.state.log",
+                )));
+            }
+            Err(ClaimError::Refused(cause)) => return Err(Setback::ClaimRefused(cause)),
+            Err(ClaimError::Failed(cause)) => return Err(Setback::ClaimFailed(cause)),
+        }
+        Ok(false)
+    }
+
+    fn begin_claim(
+        &self,
+        settings: &KafkaSettings,
+        topic: &str,
+        membership: &Membership,
+        roster: &Roster,
+    ) -> Result<Option<Claim>, Setback> {
+        let now = Now::read().steady;
+        let Some((verdict, since)) = self.verdict else {
+            return Ok(None);
+        };
+        let origin = self.follower.origin();
+        let outlook = Outlook {
+            verdict,
+            verdict_age: now - since,
+            version: origin.version(),
+            membership,
+            roster,
+        };
+        if origin.head.is_none() {
+            match membership {
+                Membership::Refused(cause) => return Err(Setback::Refused(cause.clone())),
+                Membership::Unknown if outlook.verdict_age > COORDINATOR_WAIT => {
+                    return Err(Setback::Refused(no_coordinator("groups", "offsets.topic")));
+                }
+                _ => {}
+            }
+        }
+        if now < self.no_claim_before || !outlook.should_claim() {
+            return Ok(None);
+        }
+        let longest = if verdict == Verdict::TopicLacks {
+            LONGEST_REWRITE
+        } else {
+            LONGEST_COMMIT
+        };
+        Ok(Some(Claim {
+            writer: StateWriter::new(settings, topic, longest)?,
+            waited: Duration::ZERO,
+            fenced_at: None,
+        }))
+    }
+
+    /// For after [`try_to_claim`](Self::try_to_claim) has returned true.
+    pub fn into_mirror(self, me: Member) -> Option<Mirror> {
+        let must_rewrite = self.verdict() == Some(Verdict::TopicLacks);
+        let origin = self.follower.origin().clone();
+        let keys = self.follower.into_keys();
+        Some(Mirror::new(
+            self.claim?.writer,
+            origin,
+            me,
+            must_rewrite.then_some(keys),
+        ))
+    }
+
+    pub fn drop_claim(&mut self, until: Duration) {
+        kafka::close_later(self.claim.take());
+        self.no_claim_before = until;
+    }
+}
+
+fn no_coordinator(of: &str, setting: &str) -> String {
+    format!(
+        "Kafka has no coordinator for {of}; check that the brokers can meet their {setting}.replication.factor"
+    )
+}

@@ -1,0 +1,156 @@
+//! What the probes and the metrics say. Each instance answers these for itself.
+
+use crate::{
+    fleet::Health,
+    metrics::{Page, labels_of},
+    service::{
+        api_error::ApiResult, instances::Role, model::InstanceRole, shared::Service,
+        workspace::Workspace,
+    },
+    support::clock::{self, Now},
+    topic::workspace::is_reserved,
+};
+
+impl Service {
+    /// Of a leader: whether the unnamed workspace's topic is read and stored. One tenant's error must
+    /// not take the service away from all. Of a standby: whether it could take over.
+    pub fn is_ready(&self) -> bool {
+        let view = self.instances.view();
+        if view.problem().is_some() {
+            return false;
+        }
+        if view.role == Role::Standby {
+            return view.peers.is_current;
+        }
+        let is_caught_up = self
+            .repository()
+            .workspaces()
+            .get("")
+            .is_some_and(|workspace| workspace.read_status().is_caught_up());
+        is_caught_up && self.instances.view().decides()
+    }
+
+    /// For one workspace, or for all.
+    pub fn metrics(&self, only: Option<&str>) -> ApiResult<String> {
+        let is_wanted = |name: &str| only.map_or(!is_reserved(name), |only| only == name);
+        let is_ready = self.is_ready();
+        let repository = self.repository();
+        let mut page = Page::default();
+        let has_problem = repository.problem().is_some();
+        for workspace in repository.workspaces().values() {
+            if is_wanted(workspace.name()) {
+                add_workspace(&mut page, workspace, has_problem);
+            }
+        }
+        for (name, revision) in repository.store().revisions()? {
+            let labels = labels_of(Some(&*name).filter(|name| !name.is_empty()));
+            if is_wanted(&name) {
+                page.gauge(
+                    "revision",
+                    "The revision of the overrides.",
+                    &labels,
+                    revision,
+                );
+            }
+        }
+        for subscription in repository.store().subscriptions(only, clock::wall_ms())? {
+            let labels = [
+                labels_of(subscription.spec.workspace.as_deref()),
+                vec![("subscription", subscription.spec.id)],
+            ]
+            .concat();
+            page.gauge(
+                "queue_depth",
+                "Events that wait in a subscription.",
+                &labels,
+                subscription.depth,
+            );
+            page.counter(
+                "queue_dropped",
+                "Events that a subscription lost to overflow.",
+                &labels,
+                subscription.dropped,
+            );
+        }
+        if only.is_none() {
+            let unnamed = repository.workspaces().get("");
+            if unnamed.is_none() {
+                page.ready(&Vec::new(), is_ready);
+            }
+            let has_rival =
+                unnamed.is_some_and(|workspace| workspace.rival_warning(Now::read()).is_some());
+            self.add_instances(&mut page, has_rival);
+        }
+        Ok(page.render())
+    }
+
+    fn add_instances(&self, page: &mut Page, has_rival: bool) {
+        let no_labels = Vec::new();
+        page.gauge(
+            "leader",
+            "1 on the instance that decides.",
+            &no_labels,
+            self.instances.view().decides(),
+        );
+        let instances = self.instances.list();
+        for role in InstanceRole::ALL {
+            let count = instances
+                .iter()
+                .filter(|instance| instance.role == role)
+                .count();
+            let labels = vec![("role", role.as_str().to_owned())];
+            page.gauge(
+                "instances",
+                "Instances of the service, by role.",
+                &labels,
+                count,
+            );
+        }
+        page.gauge(
+            "second_service",
+            "1 while a service that does not share this one's state runs on the topic.",
+            &no_labels,
+            has_rival,
+        );
+    }
+}
+
+fn add_workspace(page: &mut Page, workspace: &Workspace, has_problem: bool) {
+    let labels = labels_of(workspace.label());
+    let fleet = workspace
+        .fleet()
+        .view(Some(&workspace.reader_state()))
+        .replicas;
+    let workers = |wanted: fn(Health) -> bool| {
+        fleet
+            .iter()
+            .flat_map(|replica| replica.workers())
+            .filter(|worker| wanted(worker.state))
+            .count()
+    };
+    let counts = (
+        workers(|state| state != Health::Gone),
+        workers(|state| state == Health::Behind),
+    );
+    let is_caught_up = workspace.read_status().is_caught_up();
+    page.reader(
+        &labels,
+        workspace.meter(),
+        is_caught_up && !has_problem,
+        is_caught_up,
+        counts,
+    );
+    for state in [
+        Health::Current,
+        Health::Behind,
+        Health::Drifted,
+        Health::Gone,
+    ] {
+        let labels = [&labels[..], &[("state", state.to_string())]].concat();
+        let count = fleet
+            .iter()
+            .filter(|replica| replica.state == state)
+            .count();
+        page.gauge("replicas", "Replicas, by state.", &labels, count);
+    }
+}

@@ -1,0 +1,257 @@
+//! Several instances of the service on one topic.
+
+use std::thread;
+
+use crate::{
+    fleet::shows,
+    harness::*,
+    state_topic::{fill, stored},
+};
+
+fn leads(service: &Service) -> bool {
+    service
+        .call("GET", "/metrics")
+        .text
+        .contains("\nmdx_config_leader 1\n")
+}
+
+/// The leader first, once the group has settled on it.
+fn start<const N: usize>(site: &Site, more: &[&str]) -> [Service; N] {
+    let mut instances = std::array::from_fn(|index| site.instance(&format!("data-{index}"), more));
+    // The embedded broker's group may choose another than the one that is leading already.
+    let mut last_change = (N, std::time::Instant::now());
+    until("one to stay the leader", || {
+        let leader = instances.iter().position(leads).unwrap_or(N);
+        if leader != last_change.0 {
+            last_change = (leader, std::time::Instant::now());
+        }
+        leader < N && (!site.broker.is_embedded() || last_change.1.elapsed().as_secs() >= 10)
+    });
+    instances.swap(0, last_change.0);
+    instances
+}
+
+fn patch_if(service: &Service, revision: &Value, value: usize) -> u16 {
+    let tag = format!("\"{revision}\"");
+    let headers = [("content-type", "application/json"), ("if-match", &*tag)];
+    service
+        .raw("PATCH", "/v1/config", &headers, app(KEY, value).to_string())
+        .status
+}
+
+#[test]
+fn every_instance_answers_from_one_state_and_if_match_is_exact_across_them() {
+    let site = Site::new();
+    let instances = start::<3>(&site, &[]);
+    fill(&instances[1]);
+    for instance in &instances[1..] {
+        assert_eq!(stored(instance), stored(&instances[0]));
+        assert_eq!(instance.get("/readyz")["status"], "ok");
+    }
+    for round in 1..=20 {
+        let revision = instances[round % 3].get("/v1/config")["revision"].clone();
+        assert_eq!(revision, round + 2);
+        let mut statuses = thread::scope(|scope| {
+            let writers = instances
+                .each_ref()
+                .map(|instance| scope.spawn(|| patch_if(instance, &revision, round)));
+            writers.map(|writer| writer.join().unwrap())
+        });
+        statuses.sort_unstable();
+        assert_eq!(statuses, [200, 412, 412]);
+    }
+
+    let _listener = site.join("a", &[]);
+    instances[2]
+        .run("set --wait behaviorMaxPoints=5")
+        .exited(0, "1 of 1 replicas");
+    assert_eq!(
+        site.peer().all("upsert-all").len(),
+        1,
+        "only the leader replies"
+    );
+    for (instance, role) in instances.iter().zip(["leader", "standby", "standby"]) {
+        let address = instance.url.trim_start_matches("http://");
+        let listed = instances[1].get("/v1/fleet")["instances"].clone();
+        let found = listed
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|listed| listed["address"] == address);
+        assert_eq!(found.unwrap()["role"], role);
+        let metrics = instance.call("GET", "/metrics").text;
+        assert!(
+            metrics.contains("mdx_config_instances{role=\"standby\"} 2"),
+            "{metrics}"
+        );
+        assert!(!instance.process.logs().contains("second service"));
+    }
+}
+
+#[test]
+fn a_standby_takes_over_from_a_leader_that_is_stopped_and_from_one_that_is_killed() {
+    let site = Site::new();
+    let [first, second, third] = start::<3>(&site, &[]);
+    let (_listener, worker) = (site.join("a", &[]), site.watch("a"));
+    fill(&first);
+    let history = first.get("/v1/history");
+    let follower = Process::start(&mut third.command(&["events", "--follow", "changed"]));
+    follower.says("following");
+
+    first.process.terminate().succeeded();
+    assert_eq!(third.get("/v1/history"), history);
+    third
+        .run("set --wait behaviorMaxPoints=20")
+        .exited(0, "revision 4");
+    follower.prints("\"20\"");
+    let (leader, last) = if leads(&second) {
+        (second, third)
+    } else {
+        (third, second)
+    };
+
+    drop(leader);
+    last.run("set --wait behaviorMaxPoints=30")
+        .exited(0, "revision 5");
+    shows(|| last.run("status"), ": gone");
+    assert_eq!(worker.history(KEY), words("100 1 20 30"));
+    assert_eq!(
+        follower
+            .lines()
+            .iter()
+            .filter(|line| line.contains("\"revision\":4"))
+            .count(),
+        1
+    );
+}
+
+#[test]
+fn a_leader_that_is_paused_and_resumes_answers_nothing_from_its_old_state() {
+    let site = Site::new();
+    let [paused, other] = start::<2>(&site, &[]);
+    let (_listener, worker) = (site.join("a", &[]), site.watch("a"));
+    paused.run("set --wait behaviorMaxPoints=1").succeeded();
+    paused.process.signal(Signal::STOP);
+    until("the other to lead", || leads(&other));
+    assert_eq!(patch_if(&other, &json!(1), 2), 200);
+
+    thread::scope(|scope| {
+        let write = scope.spawn(|| patch_if(&paused, &json!(1), 3));
+        let read = scope.spawn(|| paused.get("/v1/config"));
+        // Those two wait in its socket meanwhile.
+        other.run("set --wait in3dMode=true").succeeded();
+        paused.process.signal(Signal::CONT);
+        assert_eq!(write.join().unwrap(), 412);
+        assert_eq!(read.join().unwrap()["revision"], 3);
+    });
+    paused.process.says("no longer leads");
+    assert_eq!(worker.history(KEY), words("100 1 2"));
+}
+
+#[test]
+fn an_update_that_a_former_leader_publishes_late_changes_nothing() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let (_listener, worker, mut peer) = (site.join("a", &[]), site.watch("a"), site.peer());
+    service.run("set --wait behaviorMaxPoints=1").succeeded();
+    let mut late = peer.all("upsert").remove(0);
+    late.headers
+        .insert("reference-id".into(), "video-analytics-api-late".into());
+
+    let service = service.restart(&site, || {});
+    assert_eq!(patch_if(&service, &json!(1), 2), 200);
+    peer.send_again(&[late], false);
+    service
+        .run("set --wait in3dMode=true")
+        .exited(0, "revision 3");
+    assert_eq!(worker.history(KEY), words("100 1 2"));
+    shows(|| service.run("status"), "replica a: current");
+}
+
+#[test]
+fn a_term_from_the_future_is_outbid() {
+    let site = Site::new();
+    let (service, _listener, mut peer) = (site.serve(&[]), site.join("a", &[]), site.peer());
+    let mut mark = peer.nth(0, |record| record.is("leader"));
+    let term = mark.headers.get_mut("mdx.term").unwrap();
+    term.push_str("00");
+
+    peer.send_again(&[mark], false);
+    peer.nth(2, |record| record.is("leader"));
+    service
+        .run("set --wait behaviorMaxPoints=1")
+        .exited(0, "1 of 1 replicas");
+}
+
+#[test]
+fn a_standby_checks_tokens_and_says_when_it_cannot_reach_the_leader() {
+    let site = Site::new();
+    site.write(
+        "tokens.json",
+        json!([{"name": "ann", "token": SECRET, "access": "write"}]).to_string(),
+    );
+    let unreachable = format!("127.0.0.1:{}", free_port());
+    let mut leader = site.serve(&["--tokens", "tokens.json", "--advertise", &unreachable]);
+    leader.token = Some(SECRET);
+    // Until the group has chosen, a second instance may be chosen instead.
+    std::thread::sleep(std::time::Duration::from_secs(4));
+    let mut standby = site.instance("standby", &["--tokens", "tokens.json"]);
+    standby
+        .call("GET", "/v1/config")
+        .fails(401, "needs a bearer token");
+    standby.token = Some(SECRET);
+    standby
+        .run("set behaviorMaxPoints=1")
+        .exited(1, "nothing was done")
+        .exited(1, "give it --advertise");
+    leader.process.terminate().succeeded();
+
+    let mut returned = site.serve(&["--tokens", "tokens.json"]);
+    returned.token = Some(SECRET);
+    returned
+        .run("set behaviorMaxPoints=1")
+        .exited(0, "revision 1");
+    standby.run("history").exited(0, "ann");
+    site.run(&["serve", "--data", "other", "--advertise", "http://host"])
+        .exited(2, "give HOST:PORT");
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_leader_whose_disk_is_full_hands_over_and_passes_requests_on() {
+    let site = Site::new();
+    let [full, other] = start::<2>(&site, &[]);
+    crate::crashes::limit_file_size(&full.process, Some(2));
+    let mut peer = site.peer();
+    peer.upsert(&app(KEY, 1));
+    until("the other to lead", || leads(&other));
+    full.run("set in3dMode=true").exited(0, "revision 2");
+    assert_eq!(full.call("GET", "/readyz").status, 503);
+    shows(|| other.run("status"), "database cannot be written");
+    crate::crashes::limit_file_size(&full.process, None);
+    until("it to be ready", || {
+        full.call("GET", "/readyz").status == 200
+    });
+}
+
+#[test]
+fn with_kafka_away_every_instance_still_answers_reads() {
+    let mut site = Site::embedded();
+    let instances = start::<2>(&site, &[]);
+    instances[1].run("set behaviorMaxPoints=1").succeeded();
+    site.broker.down();
+    for instance in &instances {
+        until("it to notice", || {
+            instance.call("GET", "/readyz").status == 503
+        });
+        assert_eq!(instance.get("/v1/config")["revision"], 1);
+        instance
+            .run("set behaviorMaxPoints=2")
+            .exited(1, "cannot reach Kafka");
+    }
+    site.broker.up();
+    until("a write to work", || {
+        patch_if(&instances[1], &json!(1), 3) != 503
+    });
+    assert_eq!(instances[0].get("/v1/config")["values"][0]["value"], "3");
+}

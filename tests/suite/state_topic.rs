@@ -1,0 +1,259 @@
+//! The service's state in Kafka: a lost or an old `--data`, and a broker that refuses.
+
+use std::fs;
+
+use rdkafka::types::{RDKafkaApiKey as Api, RDKafkaRespErr::*};
+
+use crate::{fleet::shows, harness::*, outages::trim};
+
+/// All that a client can see of what is stored.
+pub fn stored(service: &Service) -> Vec<Value> {
+    let mut all = vec![service.get("/v1/workspaces")];
+    for base in ["/v1", "/v1/workspaces/north"] {
+        for route in [
+            "config",
+            "history",
+            "events",
+            "subscriptions",
+            "subscriptions/audit/peek",
+        ] {
+            all.push(service.get(&format!("{base}/{route}")));
+        }
+    }
+    all
+}
+
+pub fn fill(service: &Service) {
+    for line in [
+        "workspace create north",
+        "subscription create --id audit --delivery queue changed",
+        "subscription create -w north --id audit --delivery queue changed",
+        "set behaviorMaxPoints=1 in3dMode=true",
+        "set --sensor cam sensorMinFrames=2",
+        "set --ttl 24h trajDistanceStride=3",
+        "set -w north behaviorMaxPoints=4",
+        "subscription take audit --limit 1",
+    ] {
+        service.run(line).succeeded();
+    }
+    let taken = service.get("/v1/subscriptions/audit/peek")["events"][0]["id"].clone();
+    service
+        .run(&format!("subscription confirm audit {taken}"))
+        .succeeded();
+}
+
+fn put_if(service: &Service, revision: u64) -> u16 {
+    let tag = format!("\"{revision}\"");
+    let headers = [("content-type", "application/json"), ("if-match", &*tag)];
+    service
+        .raw("PATCH", "/v1/config", &headers, app(KEY, 99).to_string())
+        .status
+}
+
+#[test]
+fn an_empty_data_directory_or_an_old_copy_has_everything_after_retention() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    service.run("workspace create gone").succeeded();
+    service.run("set behaviorMaxPoints=7").succeeded();
+    service.process.terminate().succeeded();
+    site.copy_files("data", "backup");
+
+    let mut service = site.serve(&[]);
+    service.run("workspace delete gone").succeeded();
+    fill(&service);
+    let expected = stored(&service);
+    for backup in [None, Some("backup")] {
+        service = service.restart(&site, || {
+            trim(&site, &site.peer());
+            match backup {
+                Some(backup) => site.copy_files(backup, "data"),
+                None => fs::remove_dir_all(site.path("data")).unwrap(),
+            }
+        });
+        assert_eq!(stored(&service), expected, "{backup:?}");
+        assert_eq!(put_if(&service, 1), 412);
+    }
+    let _listener = site.join("a", &[]);
+    assert_eq!([site.get("a", KEY), site.get("a", OTHER)], ["1", "3"]);
+    assert_eq!(put_if(&service, 4), 200);
+}
+
+#[test]
+fn files_that_are_deleted_under_the_service_are_written_again() {
+    for site in [Site::new(), Site::without_state_topic()] {
+        let service = site.serve(&[]);
+        service.run("set behaviorMaxPoints=1").succeeded();
+        fs::remove_dir_all(site.path("data")).unwrap();
+        service
+            .process
+            .says("were deleted or replaced, and have been written again");
+        service
+            .run("set behaviorMaxPoints=2")
+            .exited(0, "revision 2");
+        site.run(&["serve", "--data", "data", "--http", "127.0.0.1:0"])
+            .exited(1, "another service is using this directory");
+        let service = service.restart(&site, || trim(&site, &site.peer()));
+        assert_eq!(
+            service.get("/v1/history")["entries"]
+                .as_array()
+                .unwrap()
+                .len(),
+            2
+        );
+    }
+}
+
+#[test]
+fn a_service_that_is_refused_runs_alone_says_so_and_moves_in_once_it_may() {
+    let refusals = [
+        (None, "TopicAuthorizationFailed"),
+        (
+            Some(RD_KAFKA_RESP_ERR_GROUP_AUTHORIZATION_FAILED),
+            "cannot join the group",
+        ),
+    ];
+    for (of_group, cause) in refusals {
+        let site = Site::embedded();
+        match of_group {
+            Some(error) => site
+                .broker
+                .mock()
+                .request_errors(Api::FindCoordinator, &[error; 2_000]),
+            None => site.refuse_state_topic(true),
+        }
+        let service = site.serve(&[]);
+        service.run("set behaviorMaxPoints=1").succeeded();
+        service
+            .run("subscription create --id audit --delivery queue *")
+            .succeeded();
+        service
+            .run("status")
+            .exited(0, ": alone")
+            .exited(0, cause)
+            .exited(0, "no standby can take over");
+        assert_eq!(service.process.logs().matches("runs alone").count(), 1);
+
+        let service = service.restart(&site, || {
+            site.refuse_state_topic(false);
+            site.broker
+                .mock()
+                .clear_request_errors(Api::FindCoordinator);
+        });
+        service.run("status").exited(0, ": leader");
+        let service = service.restart(&site, || fs::remove_dir_all(site.path("data")).unwrap());
+        service.run("subscription list").exited(0, "audit");
+    }
+}
+
+#[test]
+fn a_service_that_has_used_the_state_topic_never_runs_alone() {
+    let site = Site::embedded();
+    let service = site.serve(&[]);
+    service.run("set behaviorMaxPoints=1").succeeded();
+    let service = service.restart(&site, || site.refuse_state_topic(true));
+    service
+        .run("set behaviorMaxPoints=2")
+        .exited(1, "nothing was sent")
+        .exited(1, "TopicAuthorizationFailed");
+    assert_eq!(service.call("GET", "/readyz").status, 503);
+    assert_eq!(service.get("/v1/config")["revision"], 1);
+
+    site.refuse_state_topic(false);
+    until("it to be ready", || {
+        service.call("GET", "/readyz").status == 200
+    });
+    service
+        .run("set behaviorMaxPoints=2")
+        .exited(0, "revision 2");
+}
+
+#[test]
+fn an_empty_data_directory_gives_no_answer_while_kafka_is_away() {
+    let mut site = Site::embedded();
+    site.serve(&[]).run("workspace create north").succeeded();
+    fs::remove_dir_all(site.path("data")).unwrap();
+    site.broker.down();
+    let service = site.serve(&[]);
+    for route in ["/v1/workspaces", "/v1/export"] {
+        service.call("GET", route).fails(503, "cannot reach Kafka");
+    }
+    assert_eq!(service.call("GET", "/readyz").status, 503);
+    site.broker.up();
+    until("it to be ready", || {
+        service.call("GET", "/readyz").status == 200
+    });
+    service.run("workspace list").exited(0, "north");
+}
+
+#[test]
+fn two_unrelated_states_stop_the_start_and_neither_is_lost() {
+    let site = Site::without_state_topic();
+    site.instance("old", &[])
+        .run("subscription create --id old --delivery queue *")
+        .succeeded();
+    site.refuse_state_topic(false);
+    let service = site.serve(&[]);
+    service
+        .run("subscription create --id new --delivery queue *")
+        .succeeded();
+    site.run(&["serve", "--data", "old", "--http", "127.0.0.1:0"])
+        .exited(1, "hold the states of two different services");
+    service.run("subscription peek new").succeeded();
+    drop(service);
+    site.refuse_state_topic(true);
+    site.instance("old", &[])
+        .run("subscription peek old")
+        .succeeded();
+}
+
+#[test]
+fn a_second_service_with_a_state_of_its_own_is_reported_by_both() {
+    let site = Site::without_state_topic();
+    let alone = site.instance("alone", &[]);
+    site.refuse_state_topic(false);
+    let leader = site.serve(&[]);
+    for service in [&alone, &leader] {
+        service.process.says("a second service runs on the topic");
+        shows(
+            || service.run("status"),
+            "a second service runs on the topic",
+        );
+        assert!(
+            service
+                .call("GET", "/metrics")
+                .text
+                .contains("mdx_config_second_service 1")
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs a broker with topic admin"]
+fn a_state_topic_that_is_deleted_is_filled_again_by_the_running_instances() {
+    let site = Site::new();
+    let (leader, standby) = (site.serve(&[]), site.instance("standby", &[]));
+    fill(&leader);
+    let expected = stored(&leader);
+    site.broker.delete_topic(&site.state_topic());
+    leader.process.says("no longer leads");
+    until("one to lead again", || {
+        let logs = leader.process.logs() + &standby.process.logs();
+        logs.matches("this instance leads").count() > 1
+    });
+    drop((leader, standby));
+    assert_eq!(stored(&site.instance("new", &[])), expected);
+}
+
+#[test]
+fn a_state_topic_in_a_newer_format_is_refused() {
+    let site = Site::new();
+    if !site.broker.is_embedded() {
+        site.broker.create_topic(&site.state_topic(), 1);
+    }
+    let peer = Peer::new(&site.broker, &site.state_topic());
+    peer.send_raw(Some(b"head"), &[("mdx.state", Some(b"2"))], Some(b"{}"));
+    peer.flush();
+    site.run(&["serve", "--data", "data", "--http", "127.0.0.1:0"])
+        .exited(1, "is in format 2, and this release reads up to format 1");
+}
