@@ -221,3 +221,20 @@ test("it says when it has lost the service, recovers, and makes drift stand out"
   await sees("Differs from the service in behaviorMaxPoints", ".replica:first-child");
   await audit("drift");
 });
+
+test("it shows the service's instances, and works through a standby", async (t) => {
+  const { page, service, serve, replica, audit, sees } = await rig(t);
+  await replica("east", 1);
+  const standby = await serve("127.0.0.1:0", "standby");
+  const url = standby.printed.trim().split(" ")[1];
+  // The rig allows requests to one address only.
+  page.removeAllListeners("request");
+  await page.goto(url);
+  await sees("1 of 1 worker current");
+  await sees("leader", "#instance-list");
+  await sees("standby", "#instance-list");
+  await audit("instances");
+  service.kill("SIGKILL");
+  await sees("gone", "#instance-list");
+  await sees("leader", `.instance:has-text("${url.replace("http://", "")}")`);
+});

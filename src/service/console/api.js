@@ -27,7 +27,9 @@
  *   problem: string | null, refused: { key: Address, reason: string }[] }} Worker
  * @typedef {{ id: string, state: string, unknown: string | null, workers: Worker[] | null, drift: Address[], driftCount: number,
  *   problem: string | null, baseline: string | null, lastSeen: string }} Replica
- * @typedef {{ revision: number, problem: string | null, replicas: Replica[], baselineWarnings: string[] }} Fleet
+ * @typedef {{ host: string, address: string, role: string, problem: string | null }} Instance
+ * @typedef {{ revision: number, problem: string | null, replicas: Replica[], baselineWarnings: string[],
+ *   instances: Instance[], serviceWarnings: string[] }} Fleet
  * @typedef {{ name: string | null, mayWrite: boolean, workspace: string | null, time: string }} Identity
  * @typedef {Record<string, string | number | boolean | null>} Query
  * @typedef {{ query?: Query, method?: string, body?: unknown, timeoutMs?: number }} Options

@@ -7,6 +7,7 @@ import { byId, fill, userText } from "./dom.js";
 import { loadFiles } from "./files.js";
 import { drawDoubts, drawFleet } from "./fleet.js";
 import { loadHistory } from "./history.js";
+import { drawInstances } from "./instances.js";
 import { loadKeys } from "./keys.js";
 import { loadTable } from "./table.js";
 import { parameter } from "./url.js";
@@ -83,6 +84,7 @@ async function turn() {
   const { revision, problem, replicas, baselineWarnings } = fleet;
   drawFleet(replicas);
   drawDoubts(fleet);
+  drawInstances(fleet);
   const baselines = replicas.filter(({ state }) => state !== "gone").map(({ id, baseline }) => [id, baseline]);
   const gist = JSON.stringify([revision, baselines, baselineWarnings]);
   if (gist !== drawn) {
