@@ -13,6 +13,7 @@ mod crashes;
 mod directories;
 mod effective;
 mod evidence;
+mod failover_rounds;
 mod fleet;
 mod generated;
 mod going_back;
