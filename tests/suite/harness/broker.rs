@@ -115,6 +115,7 @@ impl Broker {
 
     pub fn down(&mut self) {
         let Kind::Own { process, .. } = &mut self.kind else {
+            let _no_start = super::process::STARTING.write().unwrap();
             return self.mock().broker_down(1).unwrap();
         };
         process.take().unwrap().terminate();

@@ -215,14 +215,11 @@ impl Site {
         // The build directory may be closed to others. `cp`, because a file that this process has
         // open for writing cannot be run while another test forks.
         if !self.path("mdx-config").exists() {
-            assert!(
-                Command::new("cp")
-                    .arg(BINARY)
-                    .arg(self.path("mdx-config"))
-                    .status()
-                    .unwrap()
-                    .success()
-            );
+            finish(
+                Command::new("cp").arg(BINARY).arg(self.path("mdx-config")),
+                b"",
+            )
+            .succeeded();
         }
         let mut command = self.aim(program(self.path("mdx-config")));
         command.args(arguments).uid(65534).gid(65534);

@@ -2,7 +2,7 @@ use std::{
     collections::BTreeMap,
     io::{BufRead, BufReader, Read, Write},
     process::{Child, Command, Stdio},
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, RwLock},
     thread::JoinHandle,
 };
 
@@ -11,6 +11,10 @@ use rustix::process::{Pid, Signal, kill_process};
 use super::{Value, eventually};
 
 type Lines = Arc<Mutex<Vec<String>>>;
+
+/// Held while a child is started, which has copies of all our sockets until it runs its program. The
+/// embedded broker aborts if it cannot bind its port again when it goes down.
+pub(super) static STARTING: RwLock<()> = RwLock::new(());
 
 /// A child that is killed when dropped.
 pub struct Process {
@@ -67,12 +71,14 @@ fn apply(values: &mut BTreeMap<String, String>, step: &Value) {
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
+        let starting = STARTING.read().unwrap();
         let mut child = command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
             .spawn()
             .unwrap();
+        drop(starting);
         let (stdout, stderr) = (Lines::default(), Lines::default());
         let readers = vec![
             collect(child.stdout.take().unwrap(), &stdout),
