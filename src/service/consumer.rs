@@ -142,11 +142,7 @@ impl TopicConsumer {
     }
 
     fn send_records(&mut self, repository: &mut Repository) -> store::Result<()> {
-        let sender = self
-            .service
-            .sender
-            .in_term(repository.term().unwrap_or_default());
-        repository.after_commit(&sender, Now::read())?;
+        repository.after_commit(&self.service.sender, Now::read())?;
         self.forwarder.send(&self.service.settings.kafka);
         Ok(())
     }

@@ -140,9 +140,6 @@ impl Repository {
     pub fn commit<T>(&mut self, outcome: store::Result<T>) -> Result<T, CommitError> {
         let outcome = outcome.map_err(CommitError::from).and_then(|value| {
             if let Mode::Leader(mirror) = &mut self.mode {
-                for seen in self.workspaces.values().flat_map(Workspace::terms) {
-                    mirror.outbid(seen);
-                }
                 mirror.commit(&self.store)?;
             }
             Ok(value)
@@ -161,9 +158,18 @@ impl Repository {
         outcome
     }
 
+    /// Steps down if another instance has fenced this one.
+    pub fn check_leadership(&mut self) {
+        if let Mode::Leader(mirror) = &mut self.mode {
+            mirror.force_commit();
+            // A failure is logged as the cause of stepping down.
+            let _ = self.commit(Ok(()));
+        }
+    }
+
     /// A request's own commit.
     pub fn write<T>(&mut self, work: impl FnOnce(&Store) -> store::Result<T>) -> ApiResult<T> {
-        self.term()?;
+        self.check_takes_commits()?;
         if let Some(problem) = self.problem().filter(|_| !self.instances.view().decides()) {
             return Err(ApiError::unavailable(problem));
         }
@@ -187,18 +193,36 @@ impl Repository {
         !matches!(self.mode, Mode::Standby)
     }
 
-    /// `None` for a service that runs alone, and an error on a standby.
-    pub fn term(&self) -> ApiResult<Option<Term>> {
-        match &self.mode {
-            Mode::Standby => Err(self.not_leading()),
-            Mode::Leader(mirror) => Ok(Some(mirror.term())),
-            Mode::Alone => Ok(None),
+    /// Fails on a standby.
+    fn check_takes_commits(&self) -> ApiResult<()> {
+        if self.takes_commits() {
+            Ok(())
+        } else {
+            Err(self.not_leading())
         }
     }
 
+    fn own_term(&self) -> Option<Term> {
+        match &self.mode {
+            Mode::Leader(mirror) => Some(mirror.term()),
+            Mode::Standby | Mode::Alone => None,
+        }
+    }
+
+    /// For the records on a workspace's topic: `None` while the service runs alone, and an error on
+    /// a standby.
+    pub fn term(&self, name: &str) -> ApiResult<Option<Term>> {
+        self.check_takes_commits()?;
+        Ok(self.own_term().map(|term| match self.workspaces.get(name) {
+            Some(workspace) => workspace.term(&term),
+            None => term,
+        }))
+    }
+
     /// Whether this instance still decides in the term that the sender's records carry.
-    pub fn is_in_term_of(&self, sender: &Sender) -> bool {
-        self.term().is_ok_and(|term| term.as_ref() == sender.term())
+    pub fn is_in_term_of(&self, name: &str, sender: &Sender) -> bool {
+        self.term(name)
+            .is_ok_and(|term| term.as_ref() == sender.term())
     }
 
     fn not_leading(&self) -> ApiError {
@@ -242,7 +266,11 @@ impl Repository {
 
     /// See [`Workspace::before_commit`].
     pub fn before_commit(&mut self, now: Now) -> store::Result<()> {
+        let term = self.own_term();
         for workspace in self.workspaces.values_mut() {
+            if let Some(term) = &term {
+                workspace.propose_term(term);
+            }
             workspace.before_commit(&self.store, now)?;
         }
         if self.instances.view().has_problem(Concern::Database) {
@@ -254,15 +282,18 @@ impl Repository {
 
     /// See [`Workspace::after_commit`].
     pub fn after_commit(&mut self, sender: &Sender, now: Now) -> store::Result<()> {
+        let term = self.own_term();
         for workspace in self.workspaces.values_mut() {
-            workspace.after_commit(&self.store, sender, now)?;
+            workspace.accept_term();
+            let sender = sender.in_term(term.as_ref().map(|term| workspace.term(term)));
+            workspace.after_commit(&self.store, &sender, now)?;
         }
         Ok(())
     }
 
     /// Starts the registry, and commits that.
     pub fn add_registry(&mut self, settings: &ServiceSettings) -> ApiResult<()> {
-        self.term()?;
+        self.check_takes_commits()?;
         let added = self.add(REGISTRY, "", Metadata::default(), settings);
         let committed = self.commit(added);
         if committed.is_err() {

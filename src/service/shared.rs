@@ -71,10 +71,10 @@ impl Service {
         }
     }
 
-    /// A sender whose records count only until another instance, or another term, follows the
-    /// present one. A write takes it before it looks at the state.
-    pub fn sender_in_term(&self) -> ApiResult<Sender> {
-        Ok(self.sender.in_term(self.repository().term()?))
+    /// A sender whose records count in a workspace's topic only until the next term begins
+    /// there. A write takes it before it looks at the state.
+    pub fn sender_in_term(&self, workspace: &str) -> ApiResult<Sender> {
+        Ok(self.sender.in_term(self.repository().term(workspace)?))
     }
 
     pub fn wake_waiters(&self) {

@@ -2,6 +2,8 @@
 
 use std::thread;
 
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+
 use crate::{
     fleet::shows,
     harness::*,
@@ -169,18 +171,51 @@ fn an_update_that_a_former_leader_publishes_late_changes_nothing() {
 }
 
 #[test]
-fn a_term_from_the_future_is_outbid() {
+fn a_term_that_someone_has_made_up_is_outbid_in_that_topic_alone() {
     let site = Site::new();
     let (service, _listener, mut peer) = (site.serve(&[]), site.join("a", &[]), site.peer());
+    site.broker
+        .create_topic(&format!("{}.north", site.topic), 1);
+    service.run("workspace create north").succeeded();
     let mut mark = peer.nth(0, |record| record.is("leader"));
-    let term = mark.headers.get_mut("mdx.term").unwrap();
-    term.push_str("00");
-
+    let term = mark.headers["mdx.term"].clone();
+    mark.headers.insert("mdx.term".into(), format!("{term}00"));
     peer.send_again(&[mark], false);
-    peer.nth(2, |record| record.is("leader"));
+    peer.nth(0, |record| {
+        record.is("leader") && record.headers["mdx.term"] == format!("{term}01")
+    });
     service
         .run("set --wait behaviorMaxPoints=1")
         .exited(0, "1 of 1 replicas");
+    service.run("set -w north behaviorMaxPoints=1").succeeded();
+    let upserts = Peer::new(&site.broker, &format!("{}.north", site.topic)).all("upsert");
+    assert_eq!(upserts[0].headers["mdx.term"], term);
+}
+
+#[test]
+#[ignore = "needs a broker that holds records back behind an open transaction"]
+fn a_leader_that_is_fenced_by_one_which_then_dies_takes_over_again() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let mut config = site.broker.client();
+    config
+        .set("transactional.id", site.state_topic())
+        .set("transaction.timeout.ms", "600000");
+    let claimant: BaseProducer = config.create().unwrap();
+    claimant.init_transactions(PATIENCE).unwrap();
+    claimant.begin_transaction().unwrap();
+    claimant
+        .send(
+            BaseRecord::to(&site.state_topic())
+                .key("head")
+                .payload("{}"),
+        )
+        .unwrap();
+    claimant.flush(PATIENCE).unwrap();
+    service.process.says("no longer leads");
+    service
+        .run("set behaviorMaxPoints=1")
+        .exited(0, "revision 1");
 }
 
 #[test]

@@ -143,7 +143,7 @@ fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
         ..error
     };
     service.await_topic("").map_err(no_broker)?;
-    let sender = service.sender_in_term().map_err(no_broker)?;
+    let sender = service.sender_in_term("").map_err(no_broker)?;
     let reference = new_reference();
     let write_lock = service.repository().workspace("")?.write_lock();
     let _shared = write_lock
@@ -168,7 +168,7 @@ fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
     });
     let Err(error) = sent else {
         // Only a commit in the same term shows that no successor was ahead of the record.
-        if sender.term().is_some() && (filed.is_err() || !repository.is_in_term_of(&sender)) {
+        if sender.term().is_some() && (filed.is_err() || !repository.is_in_term_of("", &sender)) {
             return Err(ApiError::unavailable(format_args!(
                 "the update is on the topic, but it is not known whether it counts; ask for the \
                  status of {reference}"

@@ -12,7 +12,7 @@ use std::{
 };
 
 use super::{
-    Concern, Instances, LEASE, Peers, Role, heartbeats::Heartbeats, roster::Roster,
+    Concern, Instances, LEASE, Peers, Role, heartbeats::Heartbeats, lease::Lease, roster::Roster,
     setback::Setback, standby::Standby,
 };
 use crate::{
@@ -33,16 +33,9 @@ const RETRY: Duration = Duration::from_secs(1);
 const LASTING_FAILURES: usize = 3;
 
 enum Phase {
-    Connecting {
-        at: Duration,
-        rebuilds: bool,
-    },
+    Connecting { at: Duration, rebuilds: bool },
     Following(Box<Standby>),
-    /// `confirmed` is when the last heartbeat of this term that has been read back was sent.
-    Leading {
-        confirmed: Option<Duration>,
-        has_lease: bool,
-    },
+    Leading(Lease),
 }
 
 pub(in crate::service) struct Coordinator {
@@ -105,6 +98,10 @@ impl Coordinator {
             if let Err(setback) = self.turn() {
                 self.on_setback(setback);
             }
+            if self.instances().problem().is_some() {
+                // So that the group chooses one that can lead.
+                self.group = None;
+            }
             self.publish();
             self.service.wake_waiters();
         }
@@ -122,8 +119,7 @@ impl Coordinator {
             }
             self.connect(rebuilds)?;
         }
-        if matches!(self.phase, Phase::Leading { .. })
-            && self.instances().view().role == Role::Standby
+        if matches!(self.phase, Phase::Leading(_)) && self.instances().view().role == Role::Standby
         {
             self.follow_again(Duration::ZERO, false);
             return Ok(());
@@ -134,10 +130,7 @@ impl Coordinator {
         match self.phase {
             Phase::Connecting { .. } => Ok(()),
             Phase::Following(_) => self.stand_by(),
-            Phase::Leading { .. } => {
-                self.renew_lease();
-                Ok(())
-            }
+            Phase::Leading(_) => self.lead(),
         }
     }
 
@@ -210,7 +203,7 @@ impl Coordinator {
         if self.heartbeats.is_due() {
             self.heartbeats.send(Heartbeat {
                 member: instances.me.clone(),
-                leads: matches!(self.phase, Phase::Leading { .. }),
+                leads: matches!(self.phase, Phase::Leading(_)),
                 version: self.version,
                 sent_us: 0,
                 problem: instances.problem(),
@@ -283,13 +276,13 @@ impl Coordinator {
     ) -> Result<(), Setback> {
         match &mut self.phase {
             Phase::Following(standby) => Ok(step(standby)?),
-            Phase::Connecting { .. } | Phase::Leading { .. } => Ok(()),
+            Phase::Connecting { .. } | Phase::Leading(_) => Ok(()),
         }
     }
 
     fn on_head(&mut self, head: Head, offset: i64, now: Duration) -> Result<(), Setback> {
         self.roster.on_head(&head, offset, now);
-        if !matches!(self.phase, Phase::Leading { .. }) {
+        if !matches!(self.phase, Phase::Leading(_)) {
             return self.with_standby(|standby| standby.on_head(head, offset, now));
         }
         if head.leader.process == self.instances().me.process {
@@ -312,10 +305,10 @@ impl Coordinator {
     ) -> Result<(), Setback> {
         let sent = Duration::from_micros(own.sent_us);
         self.roster.on_own_heartbeat(sent, offset);
-        if let Phase::Leading { confirmed, .. } = &mut self.phase
+        if let Phase::Leading(lease) = &mut self.phase
             && own.leads
         {
-            *confirmed = Some(sent);
+            lease.on_read_back(sent);
             if now < sent + LEASE {
                 self.instances().clear(Concern::StateTopic);
             }
@@ -323,26 +316,26 @@ impl Coordinator {
         self.with_standby(|standby| standby.on_own_heartbeat(sent, now))
     }
 
-    fn renew_lease(&mut self) {
-        let Phase::Leading {
-            confirmed,
-            has_lease,
-        } = &mut self.phase
-        else {
-            return;
+    fn lead(&mut self) -> Result<(), Setback> {
+        let Phase::Leading(lease) = &mut self.phase else {
+            return Ok(());
         };
-        let may_begin = !self.roster.may_hold_a_lease(Now::read().steady);
-        if (*has_lease || may_begin)
-            && let Some(sent) = confirmed.take()
-        {
-            *has_lease = true;
-            self.service.instances.extend_lease(sent + LEASE);
+        let now = Now::read().steady;
+        if let Some(until) = lease.renew(self.roster.may_hold_a_lease(now)) {
+            self.service.instances.extend_lease(until);
+        }
+        if lease.is_check_due(self.heartbeats.delivered_at(), now) {
+            self.service.repository().check_leadership();
+        }
+        if self.group.is_none() && self.instances().problem().is_none() {
+            self.group = Some(Group::join(&self.service.settings.kafka, &self.topic)?);
         }
         if let Some(Membership::Refused(cause)) = self.group.as_ref().map(Group::membership) {
             self.instances().warn(format!(
                 "{cause}; Kafka cannot choose a leader, so whichever instance is first takes over"
             ));
         }
+        Ok(())
     }
 
     fn stand_by(&mut self) -> Result<(), Setback> {
@@ -426,10 +419,7 @@ impl Coordinator {
         self.has_used_topic = true;
 
         self.failed_claims = 0;
-        self.phase = Phase::Leading {
-            confirmed: None,
-            has_lease: false,
-        };
+        self.phase = Phase::Leading(Lease::new(Now::read().steady));
         self.heartbeats.send_soon();
         for concern in [Concern::Database, Concern::Claim] {
             self.instances().clear(concern);
@@ -446,7 +436,7 @@ impl Coordinator {
     /// Drops what was read and not committed, and starts over after `pause`.
     fn follow_again(&mut self, pause: Duration, rebuilds: bool) {
         let now = Now::read().steady;
-        if matches!(self.phase, Phase::Leading { .. }) {
+        if matches!(self.phase, Phase::Leading(_)) {
             // After a pause, the group's thread has yet to hear that another was chosen.
             self.no_claim_before = now + RETRY;
         }
@@ -458,7 +448,7 @@ impl Coordinator {
 
     fn on_setback(&mut self, setback: Setback) {
         let instances = self.service.instances.clone();
-        let is_leading = matches!(self.phase, Phase::Leading { .. });
+        let is_leading = matches!(self.phase, Phase::Leading(_));
         match setback {
             Setback::Refused(cause) | Setback::ClaimRefused(cause) if !self.has_used_topic => {
                 self.run_alone(&cause);
@@ -472,13 +462,12 @@ impl Coordinator {
             Setback::Refused(cause) => {
                 instances.report(Concern::StateTopic, cause);
                 if !is_leading {
-                    self.group = None;
                     self.follow_again(RETRY, false);
                 }
             }
             Setback::ClaimRefused(cause) => {
                 instances.report(Concern::Claim, cause);
-                self.group = None;
+
                 self.retry_claim();
             }
             Setback::ClaimFailed(cause) => {
@@ -495,7 +484,6 @@ impl Coordinator {
                 self.follow_again(TICK, true);
             }
             Setback::Incomplete => {
-                self.group = None;
                 instances.report(
                     Concern::StateTopic,
                     format!(
@@ -507,7 +495,7 @@ impl Coordinator {
             }
             Setback::Database(cause) => {
                 instances.report(Concern::Database, CommitError::Database(cause).to_string());
-                self.group = None;
+
                 self.follow_again(RETRY, false);
             }
             Setback::Fatal(error) => self.service.fail(error),

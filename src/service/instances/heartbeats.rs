@@ -24,6 +24,7 @@ pub(super) struct Heartbeats {
     deliveries: (mpsc::Sender<Delivery>, mpsc::Receiver<Delivery>),
     /// That of the last one, unless one has failed since.
     last_offset: Option<i64>,
+    delivered_at: Duration,
     /// Until one gets through. One that waits behind refused ones runs out of time, which says less.
     last_refusal: Option<SendError>,
 }
@@ -36,6 +37,7 @@ impl Heartbeats {
             next: Duration::ZERO,
             deliveries: mpsc::channel(),
             last_offset: None,
+            delivered_at: Duration::ZERO,
             last_refusal: None,
         })
     }
@@ -57,6 +59,11 @@ impl Heartbeats {
 
     pub fn is_getting_through(&self) -> bool {
         self.last_offset.is_some()
+    }
+
+    /// When one was last found to have been delivered.
+    pub fn delivered_at(&self) -> Duration {
+        self.delivered_at
     }
 
     pub fn send(&mut self, mut heartbeat: Heartbeat) {
@@ -99,6 +106,9 @@ impl Heartbeats {
                 return Err(Setback::Lost);
             }
             self.last_offset = offset;
+            if offset.is_some() {
+                self.delivered_at = Now::read().steady;
+            }
             failure = delivery.err();
             if !matches!(failure, Some(SendError::Unconfirmed(_))) {
                 self.last_refusal.clone_from(&failure);

@@ -3,6 +3,7 @@
 mod coordinator;
 mod election;
 mod heartbeats;
+mod lease;
 mod member;
 mod roster;
 mod setback;

@@ -23,6 +23,12 @@ use crate::{
     wire::{Author, Update},
 };
 
+/// For the two topics that a step goes to. See [`Service::sender_in_term`].
+struct Senders {
+    own: Sender,
+    registry: Sender,
+}
+
 impl Repository {
     fn view(&self, name: &str) -> ApiResult<WorkspaceView> {
         let workspace = self.any_workspace(name)?;
@@ -79,7 +85,7 @@ impl Service {
     fn create_unless_there(&self, name: &str, adopt: bool, author: &Author) -> ApiResult<bool> {
         let topic = self.settings.kafka.clone().workspace(name).full_topic()?;
         let _turn = lock(&self.lifecycle_lock);
-        let sender = self.sender_in_term()?;
+        let senders = self.senders(name)?;
         self.open_registry()?;
         if self.repository().listing(name).is_some() {
             return Ok(false);
@@ -105,7 +111,7 @@ impl Service {
         };
         let mut past_it = start.clone();
         past_it.pass(self.send(
-            &sender,
+            &senders.own,
             &topic,
             &new_reference(),
             &Update::Edit(Edit {
@@ -119,7 +125,7 @@ impl Service {
             .set_sensor(name, &INCARNATION, tenancy.incarnation)
             .set_sensor(name, &ENABLED, true);
         self.register(
-            &sender,
+            &senders.registry,
             Edit {
                 set: entry.set_sensor(name, &START, to_json(&start)),
                 ..Edit::default()
@@ -138,10 +144,10 @@ impl Service {
         author: &Author,
     ) -> ApiResult<WorkspaceView> {
         let _turn = lock(&self.lifecycle_lock);
-        let sender = self.sender_in_term()?;
-        self.announce_enabled(&sender, name, enabled, author)?;
+        let senders = self.senders(name)?;
+        self.announce_enabled(&senders.own, name, enabled, author)?;
         self.register(
-            &sender,
+            &senders.registry,
             Edit {
                 set: Patch::new().set_sensor(name, &ENABLED, enabled),
                 ..Edit::default()
@@ -153,11 +159,11 @@ impl Service {
 
     pub fn delete_workspace(&self, name: &str, author: &Author) -> ApiResult<DeletedWorkspace> {
         let _turn = lock(&self.lifecycle_lock);
-        let sender = self.sender_in_term()?;
-        let topic = self.announce_enabled(&sender, name, false, author)?;
+        let senders = self.senders(name)?;
+        let topic = self.announce_enabled(&senders.own, name, false, author)?;
         let mut edit = Edit::default();
         edit.drop_sensor(name, &registry::catalog());
-        self.register(&sender, edit, author)?;
+        self.register(&senders.registry, edit, author)?;
         let topic_kept = self.dispose_of_topic(&topic)?;
         if let Some(cause) = &topic_kept {
             tracing::info!("the topic {topic} stays: {cause}");
@@ -204,6 +210,13 @@ impl Service {
             &edit.into(),
             author,
         )
+    }
+
+    fn senders(&self, name: &str) -> ApiResult<Senders> {
+        Ok(Senders {
+            own: self.sender_in_term(name)?,
+            registry: self.sender_in_term(REGISTRY)?,
+        })
     }
 
     fn registry_topic(&self) -> String {

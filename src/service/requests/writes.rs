@@ -72,7 +72,7 @@ impl Service {
         let is_exclusive = basis != Basis::Nothing
             || if_revision.is_some()
             || options.if_unchanged_since.is_some();
-        let sender = self.sender_in_term().map_err(unsent)?;
+        let sender = self.sender_in_term(name).map_err(unsent)?;
         let (write_lock, topic) = self
             .repository()
             .workspace(name)
@@ -193,7 +193,7 @@ impl Service {
         let reached = self.wait(2 * KAFKA_TIMEOUT, |repository| {
             let workspace = repository.any_workspace(name)?;
             let is_marked = repository
-                .term()?
+                .term(name)?
                 .is_none_or(|term| workspace.is_marked(&term));
             Ok((is_marked && workspace.has_read(&end)).then_some(()))
         })?;
@@ -255,7 +255,7 @@ impl Service {
         let mut past_it = Position::default();
         past_it.pass(self.send(sender, topic, reference, update, author, None)?);
         let read_back = self.wait(2 * KAFKA_TIMEOUT, |repository| {
-            if !repository.is_in_term_of(sender) {
+            if !repository.is_in_term_of(name, sender) {
                 let why = repository
                     .problem()
                     .unwrap_or("the service's leader has changed".into());
@@ -268,7 +268,7 @@ impl Service {
             // After a later term's mark, the update may have been read only to be ignored.
             let is_superseded = sender
                 .term()
-                .is_some_and(|ours| workspace.terms().any(|seen| ours.is_before(seen)));
+                .is_some_and(|ours| workspace.has_term_after(ours));
             Ok((workspace.has_read(&past_it) && !is_superseded).then_some(()))
         })?;
         read_back.ok_or_else(|| {
@@ -302,7 +302,9 @@ impl Service {
                 quote(id)
             )));
         }
-        let sent = self.sender_in_term()?.deliver(&topic, &resync.to_record());
+        let sent = self
+            .sender_in_term(name)?
+            .deliver(&topic, &resync.to_record());
         sent.map(drop).map_err(|cause| {
             ApiError::unavailable(format_args!("Kafka did not confirm the request: {cause}"))
         })

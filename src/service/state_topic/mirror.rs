@@ -49,8 +49,9 @@ pub(in crate::service) struct Mirror {
     topic: Box<dyn Transactions>,
     /// That of the last commit.
     head: Head,
-    /// Later than the head's while a new one has yet to be committed.
     term: u64,
+    /// The next commit is made even if no row has changed.
+    is_commit_due: bool,
     /// While the topic has yet to get all rows: the keys that it has.
     keys_to_replace: Option<HashSet<String>>,
 }
@@ -71,6 +72,7 @@ impl Mirror {
         Self {
             topic: Box::new(topic),
             term: term_after(version.term),
+            is_commit_due: true,
             head: Head {
                 state: origin.state,
                 is_migrated: origin.is_migrated,
@@ -89,25 +91,19 @@ impl Mirror {
     pub fn term(&self) -> Term {
         Term {
             state: self.head.state.clone(),
-            number: self.head.version.term,
+            number: self.term,
         }
     }
 
-    /// Makes the next commit begin a term after `seen`, if that is later than ours. Only the leader
-    /// can make that commit.
-    pub fn outbid(&mut self, seen: &Term) {
-        if self.term().is_before(seen) {
-            self.term = self.term.max(term_after(seen.number));
-        }
+    /// Makes the next commit go to the topic in any case, which shows whether we are fenced.
+    pub fn force_commit(&mut self) {
+        self.is_commit_due = true;
     }
 
     /// Commits to the topic what the store's open transaction has written, and notes that in it.
     pub fn commit(&mut self, store: &Store) -> Result<(), CommitError> {
         let changes = store.take_changes();
-        if changes.rows.is_empty()
-            && self.term == self.head.version.term
-            && self.keys_to_replace.is_none()
-        {
+        if changes.rows.is_empty() && !self.is_commit_due {
             return Ok(());
         }
         self.topic.begin()?;
@@ -131,6 +127,7 @@ impl Mirror {
         self.send(HEAD_KEY, Some(to_json(&head).as_bytes()))?;
         let offset = self.topic.commit()?;
         self.head = head;
+        self.is_commit_due = false;
         Ok(store.set_head(&self.head, offset)?)
     }
 

@@ -13,7 +13,7 @@ mod replier;
 mod revisions;
 mod rival;
 mod send_order;
-mod term_mark;
+mod topic_term;
 mod upstream_requests;
 mod upstream_values;
 
@@ -32,7 +32,7 @@ use self::{
     revisions::{Arrival, Revisions},
     rival::Rival,
     send_order::SendOrder,
-    term_mark::TermMark,
+    topic_term::TopicTerm,
 };
 use super::{
     effective::FleetBaselines,
@@ -68,7 +68,7 @@ pub(super) struct Workspace {
     api_replies: ApiReplies,
     notifier: Notifier,
     write_lock: Arc<RwLock<()>>,
-    term_mark: TermMark,
+    term: TopicTerm,
     rival: Rival,
     /// The state whose terms this instance's records have carried, if any.
     own_state: Option<String>,
@@ -105,7 +105,7 @@ impl Workspace {
             api_replies: ApiReplies::default(),
             notifier: Notifier::new(stored.revision, now.steady),
             write_lock: Arc::default(),
-            term_mark: TermMark::default(),
+            term: TopicTerm::default(),
             rival: Rival::default(),
             own_state: None,
             meter: Meter::default(),
@@ -212,19 +212,40 @@ impl Workspace {
         self.log.has_read(position)
     }
 
-    /// The latest term that each partition has shown.
-    pub fn terms(&self) -> impl Iterator<Item = &Term> {
+    /// The term for this topic's records, given the leader's own.
+    pub fn term(&self, leaders: &Term) -> Term {
+        self.term.of(leaders)
+    }
+
+    /// Before a leader's commit: see [`TopicTerm::propose`].
+    pub fn propose_term(&mut self, leaders: &Term) {
+        if self
+            .log
+            .bookmark()
+            .is_some_and(|bookmark| self.term.propose(leaders, bookmark))
+        {
+            self.save_with_this_batch();
+        }
+    }
+
+    /// After that commit.
+    pub fn accept_term(&mut self) {
+        self.term.on_commit();
+    }
+
+    /// Whether a later term has begun in the topic, so that a record of this one may have been
+    /// ignored.
+    pub fn has_term_after(&self, term: &Term) -> bool {
         self.log
             .bookmark()
-            .into_iter()
-            .flat_map(|bookmark| bookmark.terms.values())
+            .is_some_and(|bookmark| bookmark.terms.values().any(|seen| term.is_before(seen)))
     }
 
     /// Whether the topic is known to take no more records from before this term.
     pub fn is_marked(&self, term: &Term) -> bool {
         self.log
             .bookmark()
-            .is_some_and(|bookmark| term_mark::unmarked(term, bookmark).next().is_none())
+            .is_some_and(|bookmark| topic_term::unmarked(term, bookmark).next().is_none())
     }
 
     /// Says so while a second service is heard on the topic.
@@ -462,7 +483,7 @@ impl Workspace {
             return;
         };
         self.own_state.get_or_insert_with(|| term.state.clone());
-        for mark in self.term_mark.due(term, bookmark, now.steady) {
+        for mark in self.term.due_marks(term, bookmark, now.steady) {
             sender.post(&self.topic, &mark);
         }
     }
