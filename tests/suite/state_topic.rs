@@ -257,3 +257,43 @@ fn a_state_topic_in_a_newer_format_is_refused() {
     site.run(&["serve", "--data", "data", "--http", "127.0.0.1:0"])
         .exited(1, "is in format 2, and this release reads up to format 1");
 }
+
+#[test]
+fn a_database_in_format_2_and_a_state_topic_in_format_1_each_open_whole() {
+    let sample = |name: &str| fs::read(project("tests/samples").join(name)).unwrap();
+    let (from_file, from_topic) = (Site::new(), Site::embedded());
+    fs::create_dir(from_file.path("data")).unwrap();
+    from_file.write("data/service.sqlite3", sample("service-2.sqlite3"));
+    let peer = Peer::new(&from_topic.broker, &from_topic.state_topic());
+    for line in String::from_utf8(sample("state-1.jsonl")).unwrap().lines() {
+        let (key, value): (String, Option<String>) = serde_json::from_str(line).unwrap();
+        peer.send_raw(
+            Some(key.as_bytes()),
+            &[("mdx.state", Some(b"1"))],
+            value.as_ref().map(String::as_bytes),
+        );
+    }
+    peer.flush();
+
+    for site in [from_file, from_topic] {
+        let service = site.serve(&[]);
+        let config = service.get("/v1/config");
+        let names = config["values"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|value| value["name"].as_str().unwrap());
+        assert_eq!(Vec::from_iter(names), [KEY, "compactFrame", SENSOR_KEY]);
+        assert_eq!(config["revision"], 4);
+        service.run("history").exited(0, "operator  first");
+        service
+            .run("subscription take audit")
+            .exited(0, "changed.app.trajDistanceStride")
+            .exited(0, "2 events were dropped");
+        service.run("get -w north in3dMode").exited(0, "true");
+        let created = service
+            .send("POST", "/v1/workspaces", &json!({"name": "gone"}))
+            .is(201);
+        assert_eq!(created["revision"], 2);
+    }
+}

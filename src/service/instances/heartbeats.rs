@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Longer than the producer's retries, which end with the broker's own reason.
-const DELIVERY_TIMEOUT: Duration = Duration::from_secs(4);
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
 const LAST_WORD: Duration = Duration::from_millis(300);
 
 type Delivery = Result<Offset, SendError>;

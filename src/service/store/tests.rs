@@ -5,7 +5,7 @@ use serde_json::json;
 use super::*;
 use crate::service::{
     events::Patterns,
-    model::{Delivery, Overflow, SubscriptionSpec},
+    model::{Delivery, Event, Overflow, SubscriptionSpec},
 };
 
 const EVENT_LIMIT: u64 = 8;
@@ -161,4 +161,41 @@ fn the_head_of_a_queue_is_found_without_sorting_it() {
         plan.iter().all(|step| step.starts_with("SEARCH")),
         "{plan:?}"
     );
+}
+
+#[test]
+fn a_queue_of_format_1_keeps_just_its_events_also_those_that_had_left_the_log() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("service.sqlite3");
+    let sample = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/samples/service-1.sqlite3"
+    );
+    std::fs::write(&path, std::fs::read(sample).unwrap()).unwrap();
+    let event =
+        "json_object('id', id, 'name', 'changed', 'time', '', 'workspace', NULL, 'data', 0)";
+    Connection::open(&path)
+        .unwrap()
+        .execute_batch(&format!(
+            "DELETE FROM events; DELETE FROM queued;
+             UPDATE spaces SET last_event = 9 WHERE workspace = '';
+             UPDATE subscriptions SET depth = 4 WHERE id = 'audit';
+             INSERT INTO events SELECT '', id, 'changed', {event}
+                 FROM (SELECT value AS id FROM json_each('[6, 7, 8, 9]'));
+             INSERT INTO queued SELECT '', 'audit', id, {event}
+                 FROM (SELECT value AS id FROM json_each('[1, 2, 4, 7]'))"
+        ))
+        .unwrap();
+
+    let store = Store::open(dir.path(), 10, 4).unwrap();
+    store.emit("", 0, [("changed".into(), json!(0))]).unwrap();
+    let ids = |events: Vec<Event>| Vec::from_iter(events.iter().map(|event| event.id));
+    assert_eq!(
+        ids(store.peek("", "audit", 10, 0).unwrap().events),
+        [1, 2, 4, 7, 10]
+    );
+    let log = store
+        .events("", &Patterns::of_query(None).unwrap(), None)
+        .unwrap();
+    assert_eq!(ids(log.events), [7, 8, 9, 10]);
 }
