@@ -11,6 +11,8 @@ mod group;
 mod producer;
 mod publisher;
 mod reader;
+#[cfg(feature = "service")]
+mod search;
 mod sender;
 mod settings;
 #[cfg(feature = "service")]
@@ -38,6 +40,8 @@ pub use publisher::ConfigPublisher;
 pub(crate) use reader::{Event, Gap, ReadPhase, ReadStatus, Reader, Role, Start};
 #[cfg(all(test, feature = "cli"))]
 pub(crate) use reader::{FetchState, Step};
+#[cfg(feature = "service")]
+pub(crate) use search::search;
 pub(crate) use sender::Sender;
 #[cfg(all(test, feature = "cli"))]
 pub(crate) use sender::Watermarks;

@@ -22,11 +22,15 @@ fn each_topic_that_the_service_creates_has_the_settings_that_it_needs() {
 
     let deleted = service.call("DELETE", "/v1/workspaces/north").is(200);
     assert_eq!(deleted["topicKept"], Value::Null);
-    until("the topic to go", || {
-        site.broker
-            .topics(&format!("{}.north", site.topic))
-            .is_empty()
-    });
+    let topic = format!("{}.north", site.topic);
+    until("the topic to go", || site.broker.topics(&topic).is_empty());
+
+    // That it once was a workspace's name makes no later topic ours.
+    site.broker.create_topic(&topic, 1);
+    let mut other = Peer::new(&site.broker, &topic);
+    other.upsert(&app(KEY, 1));
+    other.flush();
+    service.run("workspace create north").exited(1, "--adopt");
 }
 
 #[test]

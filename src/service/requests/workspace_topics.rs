@@ -1,10 +1,10 @@
 //! Whose a workspace's topic is. The service takes over someone else's only when told to, and
 //! deletes only those that it has created.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::{
-    kafka::{self, Event, Reader, Role, Start, TopicKind},
+    kafka::{self, Start, TopicKind},
     service::{
         api_error::{ApiError, ApiResult},
         shared::Service,
@@ -12,7 +12,7 @@ use crate::{
     wire::{Kind, Record},
 };
 
-const LONGEST_SCAN: Duration = Duration::from_secs(20);
+const LONGEST_SEARCH: Duration = Duration::from_secs(20);
 
 impl Service {
     /// Makes sure that a new workspace has a topic that it may use.
@@ -47,48 +47,45 @@ impl Service {
                 "the service has no record of having created it".into(),
             ));
         }
+        // Kafka fences no deletion, and a successor may have put the topic to use again.
+        if !self.instances.view().decides() {
+            return Ok(Some("the service's leader has changed".into()));
+        }
         let refusal = kafka::delete_topic(&self.settings.kafka, topic).err();
         Ok(refusal.map(|error| format!("the broker did not delete it: {error}")))
     }
 
+    /// Our keys alone prove nothing: a dead-letter topic has copies of our records, and another
+    /// deployment has its own. They count as ours only in a topic that a deleted workspace has left.
     fn has_foreign_records(&self, topic: &str, was_workspace: bool) -> ApiResult<bool> {
-        let mut reader = Reader::new(&self.settings.kafka, &self.sender, Role::Command)?;
-        reader.follow(topic, Start::Beginning);
-        let deadline = Instant::now() + LONGEST_SCAN;
-        let mut verdict = None;
-        while verdict.is_none() && Instant::now() < deadline {
-            reader.poll(Duration::from_millis(50), &mut |_, event| {
-                let found = match event {
-                    Event::Record(record) if is_foreign(&record, was_workspace) => Ok(true),
-                    Event::CaughtUp => Ok(false),
-                    Event::TopicError(error) => Err(error.message.clone()),
-                    _ => return,
-                };
-                verdict.get_or_insert(found);
-            });
-        }
-        kafka::close(reader);
-        verdict
-            .unwrap_or_else(|| Err("it was not read to its end in time".into()))
-            .map_err(|cause| {
-                ApiError::unavailable(format_args!(
-                    "cannot tell whose records the topic {topic} has: {cause}; try again, or give \
+        let (mut has_tenancy, mut has_others) = (false, false);
+        let has_other_key = |record: &Record| {
+            let Some(message) = &record.message else {
+                return true;
+            };
+            match message.kind {
+                // An earlier attempt may have been cut short, and replicas may have started first.
+                _ if message.tenancy().is_some() => has_tenancy = true,
+                Kind::Status | Kind::RequestConfig | Kind::Baseline | Kind::FleetAck => {}
+                _ => has_others = true,
+            }
+            false
+        };
+        let kafka = &self.settings.kafka;
+        let found = kafka::search(
+            kafka,
+            &self.sender,
+            topic,
+            Start::Beginning,
+            LONGEST_SEARCH,
+            has_other_key,
+        )
+        .map_err(|cause| {
+            ApiError::unavailable(format_args!(
+                "cannot tell whose records the topic {topic} has: {cause}; try again, or give \
                      --adopt"
-                ))
-            })
+            ))
+        })?;
+        Ok(found || (has_others && !(was_workspace && has_tenancy)))
     }
-}
-
-/// Our keys alone prove nothing: a dead-letter topic has copies of our records, and another
-/// deployment has its own.
-fn is_foreign(record: &Record, was_workspace: bool) -> bool {
-    let Some(message) = &record.message else {
-        return true;
-    };
-    // Replicas may have been started first, and an earlier attempt may have been cut short.
-    let is_expected = matches!(
-        message.kind,
-        Kind::Status | Kind::RequestConfig | Kind::Baseline | Kind::FleetAck
-    ) || message.tenancy().is_some();
-    !is_expected && !was_workspace
 }
