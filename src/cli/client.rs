@@ -1,6 +1,6 @@
 //! Talking to the service.
 
-use std::{io::Read, time::Duration};
+use std::{io::Read, sync::Once, time::Duration};
 
 use clap::Args;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -14,9 +14,10 @@ use ureq::{
 use super::{
     Failure, Result,
     flags::{WorkspaceFlag, variable},
+    output,
 };
 use crate::{
-    service::model::{Nothing, Problem},
+    service::model::{NO_LEADER, Nothing, Problem},
     support::text::to_json,
     topic::workspace,
 };
@@ -238,6 +239,15 @@ impl Client {
                 self.base
             ))
         })?;
+        if response.headers().contains_key(NO_LEADER) {
+            static WARNING: Once = Once::new();
+            WARNING.call_once(|| {
+                output::to_stderr(
+                    "warning",
+                    "the service cannot reach a leader or Kafka, so what it shows may be old",
+                );
+            });
+        }
         Ok(Response {
             status: response.status(),
             body: Box::new(response.into_body().into_reader()),

@@ -279,7 +279,10 @@ fn with_kafka_away_every_instance_still_answers_reads() {
         until("it to notice", || {
             instance.call("GET", "/readyz").status == 503
         });
-        assert_eq!(instance.get("/v1/config")["revision"], 1);
+        let answer = instance.call("GET", "/v1/config");
+        assert_eq!(answer.headers["mdx-no-leader"], "1");
+        assert_eq!(answer.is(200)["revision"], 1);
+        instance.run("export").exited(0, "what it shows may be old");
         instance
             .run("set behaviorMaxPoints=2")
             .exited(1, "cannot reach Kafka");

@@ -24,7 +24,7 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         instances::Role,
-        model::{Caller, Nothing, Problem},
+        model::{Caller, NO_LEADER, Nothing, Problem},
         shared::Service,
     },
     support::text::clip,
@@ -283,14 +283,17 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
         {
             return Ok(response);
         }
-        let was_standby = instances.view().role == Role::Standby;
+        let before = instances.view();
+        let was_standby = before.role == Role::Standby;
+        let may_be_old = operation.needs_leader && !before.decides();
         let answer = answer_here(call.clone(), &request, work).await;
         // A read that a change of role has cut short is tried again.
         let view = instances.view();
         let has_stepped_down =
             view.role == Role::Standby && (!was_standby || view.problem().is_none());
         if !(answer.is_err() && request.is_read() && operation.needs_leader && has_stepped_down) {
-            return Ok((operation.success, answer?).into_response());
+            let caveat = may_be_old.then_some([(NO_LEADER, "1")]);
+            return Ok((operation.success, caveat, answer?).into_response());
         }
     }
 }

@@ -18,13 +18,11 @@ use tokio::{net::TcpStream, time::timeout};
 use crate::service::{
     api_error::{ApiError, ApiResult},
     instances::{Instances, Role, View},
-    model::InstanceRole,
+    model::{InstanceRole, NO_LEADER},
 };
 
 /// Has the id of the service's state. Such a request is not passed on again.
 const PASSED_ON: HeaderName = HeaderName::from_static("mdx-passed-on");
-/// On a read for which no leader was found, and which the last one may answer from its file.
-const NO_LEADER: HeaderName = HeaderName::from_static("mdx-no-leader");
 /// These are about one connection.
 const HOP_HEADERS: [HeaderName; 7] = [
     header::CONNECTION,
