@@ -29,8 +29,11 @@ use crate::{
 
 /// Where commits go.
 enum Mode {
-    /// Nowhere: the file is filled from the state topic, through another connection.
-    Standby,
+    /// Nowhere: the file is filled from the state topic, through another connection. `after` is why
+    /// it has stepped down, if it has.
+    Standby {
+        after: Option<String>,
+    },
     Leader(Box<Mirror>),
     Alone,
 }
@@ -53,7 +56,7 @@ impl Repository {
     pub fn new(store: Store, instances: Arc<Instances>) -> Self {
         Self {
             store,
-            mode: Mode::Standby,
+            mode: Mode::Standby { after: None },
             workspaces: BTreeMap::new(),
             shown: None,
             loads: 0,
@@ -97,7 +100,10 @@ impl Repository {
     pub fn step_down(&mut self, cause: &str) {
         if let Mode::Leader(_) = self.mode {
             tracing::warn!("this instance no longer leads: {}", plain(cause));
-            kafka::close_later(std::mem::replace(&mut self.mode, Mode::Standby));
+            let standby = Mode::Standby {
+                after: Some(cause.into()),
+            };
+            kafka::close_later(std::mem::replace(&mut self.mode, standby));
             self.instances.set_role(Role::Standby);
             self.unload();
         }
@@ -170,7 +176,10 @@ impl Repository {
     /// A request's own commit.
     pub fn write<T>(&mut self, work: impl FnOnce(&Store) -> store::Result<T>) -> ApiResult<T> {
         self.check_takes_commits()?;
-        if let Some(problem) = self.problem().filter(|_| !self.instances.view().decides()) {
+        let view = self.instances.view();
+        if let Some(problem) = view.problem()
+            && !view.decides()
+        {
             return Err(ApiError::unavailable(problem));
         }
         let outcome = work(&self.store);
@@ -190,7 +199,7 @@ impl Repository {
     }
 
     pub fn takes_commits(&self) -> bool {
-        !matches!(self.mode, Mode::Standby)
+        !matches!(self.mode, Mode::Standby { .. })
     }
 
     /// Fails on a standby.
@@ -205,7 +214,7 @@ impl Repository {
     fn own_term(&self) -> Option<Term> {
         match &self.mode {
             Mode::Leader(mirror) => Some(mirror.term()),
-            Mode::Standby | Mode::Alone => None,
+            Mode::Standby { .. } | Mode::Alone => None,
         }
     }
 
@@ -225,10 +234,15 @@ impl Repository {
             .is_ok_and(|term| term.as_ref() == sender.term())
     }
 
-    fn not_leading(&self) -> ApiError {
-        ApiError::unavailable(self.problem().unwrap_or_else(|| {
-            "the service's leader changed while this request was under way".into()
-        }))
+    /// For a request that a change of role has overtaken.
+    pub fn not_leading(&self) -> ApiError {
+        ApiError::unavailable(match (self.problem(), &self.mode) {
+            (Some(problem), _) => problem,
+            (None, Mode::Standby { after: Some(cause) }) => {
+                format!("this instance has stopped leading: {cause}")
+            }
+            (None, _) => "the service's leader has changed".into(),
+        })
     }
 }
 

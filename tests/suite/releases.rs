@@ -141,7 +141,10 @@ fn its_database_moves_into_kafka_and_its_service_is_reported_beside_ours() {
 
     for data in ["empty", "backup"] {
         let service = site.instance(data, &[]);
-        service.run("get -w north behaviorMaxPoints").exited(0, "2");
+        assert_eq!(
+            service.get("/v1/workspaces/north/config")["values"][0]["value"],
+            "2"
+        );
         assert_eq!(service.get("/v1/subscriptions/audit")["depth"], 2);
         service.process.terminate().succeeded();
     }

@@ -187,6 +187,28 @@ fn an_empty_data_directory_gives_no_answer_while_kafka_is_away() {
 }
 
 #[test]
+fn an_empty_instance_that_may_not_write_does_not_hide_the_state_by_running_alone() {
+    let site = Site::embedded();
+    site.serve(&[]).run("workspace create north").succeeded();
+    let refusal = RD_KAFKA_RESP_ERR_MSG_SIZE_TOO_LARGE;
+    site.broker
+        .mock()
+        .request_errors(Api::Produce, &[refusal; 2_000]);
+    // The topic is then read later than the first heartbeat is refused.
+    site.broker
+        .mock()
+        .request_errors(Api::Fetch, &[RD_KAFKA_RESP_ERR_REQUEST_TIMED_OUT; 20]);
+    let service = site.instance("empty", &[]);
+    service.process.says("cannot write to the topic");
+    assert_eq!(service.call("GET", "/readyz").status, 503);
+    site.broker.mock().clear_request_errors(Api::Produce);
+    until("it to be ready", || {
+        service.call("GET", "/readyz").status == 200
+    });
+    service.run("workspace list").exited(0, "north");
+}
+
+#[test]
 fn two_unrelated_states_stop_the_start_and_neither_is_lost() {
     let site = Site::without_state_topic();
     site.instance("old", &[])
@@ -235,13 +257,35 @@ fn a_state_topic_that_is_deleted_is_filled_again_by_the_running_instances() {
     let (leader, standby) = (site.serve(&[]), site.instance("standby", &[]));
     fill(&leader);
     let expected = stored(&leader);
+    let terms = |services: &[&Service]| -> usize {
+        services
+            .iter()
+            .map(|service| {
+                service
+                    .process
+                    .logs()
+                    .matches("this instance leads")
+                    .count()
+            })
+            .sum()
+    };
+    let terms_before = terms(&[&leader, &standby]);
+
+    // An empty instance is the first to find the topic gone.
+    for holder in [&leader, &standby] {
+        holder.process.signal(Signal::STOP);
+    }
     site.broker.delete_topic(&site.state_topic());
-    leader.process.says("no longer leads");
+    let empty =
+        Process::start(&mut site.command(&["serve", "--data", "empty", "--http", "127.0.0.1:0"]));
+    empty.says("though a service has kept its state there");
+    for holder in [&leader, &standby] {
+        holder.process.signal(Signal::CONT);
+    }
     until("one to lead again", || {
-        let logs = leader.process.logs() + &standby.process.logs();
-        logs.matches("this instance leads").count() > 1
+        terms(&[&leader, &standby]) > terms_before
     });
-    drop((leader, standby));
+    drop((leader, standby, empty));
     assert_eq!(stored(&site.instance("new", &[])), expected);
 }
 
@@ -290,7 +334,10 @@ fn a_database_in_format_2_and_a_state_topic_in_format_1_each_open_whole() {
             .run("subscription take audit")
             .exited(0, "changed.app.trajDistanceStride")
             .exited(0, "2 events were dropped");
-        service.run("get -w north in3dMode").exited(0, "true");
+        assert_eq!(
+            service.get("/v1/workspaces/north/config")["values"][0]["value"],
+            "true"
+        );
         let created = service
             .send("POST", "/v1/workspaces", &json!({"name": "gone"}))
             .is(201);

@@ -13,17 +13,17 @@ use std::{
 
 use super::{
     Concern, Instances, LEASE, Peers, Role, heartbeats::Heartbeats, lease::Lease, roster::Roster,
-    setback::Setback, standby::Standby,
+    setback::Setback, standby::Standby, topic_checks,
 };
 use crate::{
-    kafka::{self, Group, Membership, StateEvent, StateReader, TopicErrorKind, TopicKind},
+    kafka::{Group, Membership, StateEvent, StateReader},
     service::{
         shared::Service,
         state_topic::{
             CommitError, Decoded, FORMAT, Follower, Head, Heartbeat, Verdict, Version, decode,
         },
     },
-    support::{clock::Now, error::Error, sync::spawn},
+    support::{clock::Now, error::Error},
     topic::workspace,
 };
 
@@ -52,7 +52,7 @@ pub(in crate::service) struct Coordinator {
     has_used_topic: bool,
     /// The last commit in the file.
     version: Version,
-    has_checked_policy: bool,
+
     no_claim_before: Duration,
     failed_claims: usize,
 }
@@ -79,8 +79,6 @@ impl Coordinator {
             group: None,
             has_used_topic: origin.head.is_some(),
             version: origin.version(),
-            has_checked_policy: false,
-
             no_claim_before: Duration::ZERO,
             failed_claims: 0,
         })
@@ -112,7 +110,7 @@ impl Coordinator {
         if let Phase::Connecting { at, rebuilds } = self.phase {
             if Now::read().steady < at {
                 if self.reader.is_some() {
-                    self.send_heartbeat();
+                    self.update_heartbeat();
                 }
                 std::thread::sleep(TICK);
                 return Ok(());
@@ -124,7 +122,7 @@ impl Coordinator {
             self.follow_again(Duration::ZERO, false);
             return Ok(());
         }
-        self.send_heartbeat();
+        self.update_heartbeat();
         self.heartbeats.check()?;
         self.read()?;
         match self.phase {
@@ -135,7 +133,10 @@ impl Coordinator {
     }
 
     fn connect(&mut self, rebuilds: bool) -> Result<(), Setback> {
-        self.find_topic()?;
+        topic_checks::find_topic(&self.service, &self.topic)?;
+        if self.reader.is_none() {
+            topic_checks::check_policy(&self.service, &self.topic)?;
+        }
         let store = self.service.repository().store().follower()?;
         let follower = Follower::new(store, rebuilds)?;
         let reader = match &self.reader {
@@ -150,67 +151,17 @@ impl Coordinator {
         Ok(())
     }
 
-    fn find_topic(&mut self) -> Result<(), Setback> {
-        let Service {
-            settings, sender, ..
-        } = &*self.service;
-        kafka::check_topic(&self.topic).map_err(|error| Setback::Refused(error.to_string()))?;
-        let found = match sender.watermarks(&self.topic) {
-            Err(missing) if missing.kind == TopicErrorKind::NoTopic => {
-                match kafka::create_topic(&settings.kafka, sender, &self.topic, TopicKind::State) {
-                    Ok(_) => Ok(()),
-                    Err(error) => {
-                        sender
-                            .watermarks(&self.topic)
-                            .map(drop)
-                            .map_err(|mut missing| {
-                                missing.message = error.to_string();
-                                missing
-                            })
-                    }
-                }
-            }
-            other => other.map(drop),
-        };
-        found.map_err(|error| match error.kind {
-            TopicErrorKind::NoTopic | TopicErrorKind::Refused => Setback::Refused(error.message),
-            _ => Setback::Topic(error.message),
-        })?;
-        if !self.has_checked_policy {
-            self.has_checked_policy = true;
-            self.check_policy()?;
-        }
-        Ok(())
-    }
-
-    /// On a thread of its own, since a broker may not answer that question.
-    fn check_policy(&self) -> Result<(), Error> {
-        let settings = self.service.settings.kafka.clone();
-        let instances = self.service.instances.clone();
-        let topic = self.topic.clone();
-        let check = move || match kafka::cleanup_policy(&settings, &topic) {
-            Some(policy) if policy != "compact" => instances.warn(format!(
-                "the topic {topic} has cleanup.policy={policy}, so retention will remove the \
-                 service's state from it; set that to compact"
-            )),
-            _ => {}
-        };
-        spawn("mdx-describe", check).map(drop)
-    }
-
-    fn send_heartbeat(&mut self) {
+    fn update_heartbeat(&mut self) {
         let instances = &self.service.instances;
-        if self.heartbeats.is_due() {
-            self.heartbeats.send(Heartbeat {
-                member: instances.me.clone(),
-                leads: matches!(self.phase, Phase::Leading(_)),
-                version: self.version,
-                sent_us: 0,
-                problem: instances.problem(),
-            });
-            for id in self.roster.forget_gone() {
-                self.heartbeats.send_tombstone(&id);
-            }
+        self.heartbeats.say(Heartbeat {
+            member: instances.me.clone(),
+            leads: matches!(self.phase, Phase::Leading(_)),
+            version: self.version,
+            sent_us: 0,
+            problem: instances.problem(),
+        });
+        for id in self.roster.forget_gone() {
+            self.heartbeats.send_tombstone(&id);
         }
     }
 
@@ -268,6 +219,13 @@ impl Coordinator {
             Decoded::Unreadable => {}
         }
         Ok(())
+    }
+
+    fn verdict(&self) -> Option<Verdict> {
+        match &self.phase {
+            Phase::Following(standby) => standby.verdict(),
+            Phase::Connecting { .. } | Phase::Leading(_) => None,
+        }
     }
 
     fn with_standby(
@@ -353,7 +311,21 @@ impl Coordinator {
             None => return Ok(()),
             Some(Verdict::MustRebuild) => return Err(Setback::Lost),
             Some(Verdict::Unrelated) => {
-                return Err(Setback::unrelated(&self.service.settings.data, &self.topic));
+                let finding = "hold the states of two different services";
+                return Err(Setback::conflict(
+                    &self.service.settings.data,
+                    &self.topic,
+                    finding,
+                ));
+            }
+            Some(Verdict::Diverged) => {
+                let finding =
+                    "have gone different ways since the topic was filled from an older copy";
+                return Err(Setback::conflict(
+                    &self.service.settings.data,
+                    &self.topic,
+                    finding,
+                ));
             }
             Some(Verdict::Incomplete) => return Err(Setback::Incomplete),
             Some(Verdict::TopicLacks)
@@ -374,6 +346,14 @@ impl Coordinator {
         if self.roster.is_led_by_another() {
             instances.clear(Concern::Claim);
         }
+        let is_passed_over = self
+            .group
+            .as_ref()
+            .is_some_and(|group| group.membership() == Membership::NotChosen);
+        if is_passed_over && self.roster.is_leader_overdue(Now::read().steady) {
+            // Some brokers drop a silent member only when another joins.
+            self.group = None;
+        }
         if self.group.is_none() && instances.problem().is_none() {
             self.group = Some(Group::join(&self.service.settings.kafka, &self.topic)?);
         }
@@ -382,11 +362,11 @@ impl Coordinator {
             .as_ref()
             .map_or(Membership::Joining, Group::membership);
         let is_won = standby.try_to_claim(
-            &self.service.settings.kafka,
+            &self.service,
             &self.topic,
             &membership,
             &self.roster,
-            &mut self.heartbeats,
+            &self.heartbeats,
         )?;
         if is_won {
             self.take_over()?;
@@ -417,10 +397,9 @@ impl Coordinator {
         }
         tracing::info!("this instance leads");
         self.has_used_topic = true;
-
         self.failed_claims = 0;
         self.phase = Phase::Leading(Lease::new(Now::read().steady));
-        self.heartbeats.send_soon();
+
         for concern in [Concern::Database, Concern::Claim] {
             self.instances().clear(concern);
         }
@@ -453,6 +432,12 @@ impl Coordinator {
             Setback::Refused(cause) | Setback::ClaimRefused(cause) if !self.has_used_topic => {
                 self.run_alone(&cause);
             }
+            // A topic that can be read may hold a state, which running alone would hide.
+            Setback::WriteRefused(cause) => match self.verdict() {
+                None if !self.has_used_topic => {}
+                Some(Verdict::TopicLacks) if !self.has_used_topic => self.run_alone(&cause),
+                _ => instances.report(Concern::StateTopic, cause),
+            },
             Setback::Topic(cause) => {
                 instances.report(Concern::StateTopic, cause);
                 if let Phase::Connecting { rebuilds, .. } = self.phase {
@@ -467,7 +452,6 @@ impl Coordinator {
             }
             Setback::ClaimRefused(cause) => {
                 instances.report(Concern::Claim, cause);
-
                 self.retry_claim();
             }
             Setback::ClaimFailed(cause) => {
@@ -495,7 +479,6 @@ impl Coordinator {
             }
             Setback::Database(cause) => {
                 instances.report(Concern::Database, CommitError::Database(cause).to_string());
-
                 self.follow_again(RETRY, false);
             }
             Setback::Fatal(error) => self.service.fail(error),
@@ -542,12 +525,15 @@ impl Coordinator {
             self.roster.is_head_ours() || (head.is_none() && self.version != Version::default());
         instances.set_peers(Peers {
             state: head.map(|head| head.state.clone()).unwrap_or_default(),
-            leader: self.roster.leader().map(|leader| leader.member.address.clone()),
+            leader: self
+                .roster
+                .leader()
+                .map(|leader| leader.member.address.clone()),
             term: head.map_or(0, |head| head.version.term),
             others: self.roster.list(),
-            is_current: matches!(&self.phase, Phase::Following(standby) if standby.verdict() == Some(Verdict::Current)),
+            is_current: self.verdict() == Some(Verdict::Current),
             is_led: self.roster.is_led_by_another(),
-last_led_at: was_last_leader.then_some(self.version),
+            last_led_at: was_last_leader.then_some(self.version),
         });
 
         if view.role == Role::Standby && (view.problem().is_none() || !was_last_leader) {

@@ -5,11 +5,15 @@
 
 use std::time::Duration;
 
-use super::{HEARTBEAT, roster::Roster};
+use super::roster::Roster;
 use crate::{
     kafka::Membership,
     service::state_topic::{Verdict, Version},
 };
+
+/// In this time, each instance that runs has found the topic again and has sent a heartbeat.
+const WAIT_FOR_HEARTBEATS: Duration = Duration::from_millis(2_500);
+pub(super) const WAIT_FOR_LOST_STATE: Duration = Duration::from_secs(15);
 
 pub(super) struct Outlook<'a> {
     pub verdict: Verdict,
@@ -17,6 +21,8 @@ pub(super) struct Outlook<'a> {
     pub verdict_age: Duration,
     /// The last commit in our file.
     pub version: Version,
+    /// There has been a state in Kafka, and neither the topic nor our file has it.
+    pub lacks_earlier_state: bool,
     pub membership: &'a Membership,
     pub roster: &'a Roster,
 }
@@ -24,10 +30,8 @@ pub(super) struct Outlook<'a> {
 impl Outlook<'_> {
     pub fn should_claim(&self) -> bool {
         let roster = self.roster;
-        if roster.has_later_file(self.version) {
-            return false;
-        }
         match (self.verdict, self.membership) {
+            (Verdict::Current, _) if roster.has_later_file(self.version) => false,
             (Verdict::Current, Membership::Chosen) => true,
             // A service that is the only one waits for no election.
             (Verdict::Current, Membership::NotChosen) => !roster.has_live_others(),
@@ -36,10 +40,78 @@ impl Outlook<'_> {
             (Verdict::TopicLacks, Membership::Unknown) if self.version.term == 0 => false,
             // The best file fills the topic, whoever is chosen, once all have said what they have.
             (Verdict::TopicLacks, _) => {
-                !roster.has_live_others()
-                    || (self.verdict_age > HEARTBEAT * 5 / 2 && !roster.is_led_by_another())
+                self.verdict_age >= self.wait_for_others()
+                    && roster.has_best_file(self.version)
+                    && !roster.is_led_by_another()
             }
-            (Verdict::MustRebuild | Verdict::Incomplete | Verdict::Unrelated, _) => false,
+            (
+                Verdict::MustRebuild | Verdict::Incomplete | Verdict::Unrelated | Verdict::Diverged,
+                _,
+            ) => false,
         }
+    }
+
+    fn wait_for_others(&self) -> Duration {
+        if self.lacks_earlier_state {
+            WAIT_FOR_LOST_STATE
+        } else if self.roster.has_live_others() || self.version.term > 0 {
+            WAIT_FOR_HEARTBEATS
+        } else {
+            Duration::ZERO
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::service::state_topic::{Heartbeat, Member};
+
+    fn member(id: &str) -> Member {
+        Member {
+            id: id.into(),
+            process: id.into(),
+            host: id.into(),
+            address: id.into(),
+        }
+    }
+
+    /// Those of the files, each an id, a commit and a problem, that would fill an empty topic.
+    fn fillers<'a>(files: &[(&'a str, u64, Option<&str>)]) -> Vec<&'a str> {
+        let version = |commit| Version { term: 1, commit };
+        let claims = |(id, commit, _): &&(&str, u64, Option<&str>)| {
+            let mut roster = Roster::new(member(id));
+            for (other, commit, problem) in files {
+                let heartbeat = Heartbeat {
+                    member: member(other),
+                    version: version(*commit),
+                    problem: problem.map(Into::into),
+                    ..Heartbeat::default()
+                };
+                roster.on_heartbeat(heartbeat, 0, Duration::ZERO);
+            }
+            let outlook = Outlook {
+                verdict: Verdict::TopicLacks,
+                verdict_age: Duration::from_secs(60),
+                version: version(*commit),
+                lacks_earlier_state: false,
+                membership: &Membership::Chosen,
+                roster: &roster,
+            };
+            outlook.should_claim()
+        };
+        files.iter().filter(claims).map(|(id, ..)| *id).collect()
+    }
+
+    #[test]
+    fn one_instance_fills_an_empty_topic_and_never_from_an_older_file() {
+        assert_eq!(
+            fillers(&[("a", 4, None), ("b", 5, None), ("c", 5, None)]),
+            ["b"]
+        );
+        assert_eq!(
+            fillers(&[("a", 4, None), ("b", 5, Some("disk full"))]),
+            ["b"]
+        );
     }
 }

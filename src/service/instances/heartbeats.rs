@@ -1,27 +1,76 @@
 //! Sending this instance's heartbeats, and what their fate says of the state topic.
 
-use std::{sync::mpsc, time::Duration};
+use std::{
+    sync::{Arc, Mutex, Weak, mpsc},
+    time::Duration,
+};
 
 use super::{HEARTBEAT, setback::Setback};
 use crate::{
     kafka::{KafkaSettings, SendError, Sender, StateRecord, TopicErrorKind},
     service::state_topic::{FORMAT, Heartbeat, heartbeat_key},
-    support::{clock::Now, error::Result, text::to_json},
+    support::{
+        clock::Now,
+        error::Result,
+        sync::{lock, spawn},
+        text::to_json,
+    },
     topic::position::Offset,
 };
 
 /// Longer than the producer's retries, which end with the broker's own reason.
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
 const LAST_WORD: Duration = Duration::from_millis(300);
+const TICK: Duration = Duration::from_millis(100);
 
 type Delivery = Result<Offset, SendError>;
 
+/// What is shared with the thread that keeps them going while the coordinator loads a large state.
+struct Pulse {
+    sender: Sender,
+    topic: String,
+    /// `None` while none are to be sent.
+    heartbeat: Option<Heartbeat>,
+    next: Duration,
+    deliveries: mpsc::Sender<Delivery>,
+}
+
+impl Pulse {
+    fn send_if_due(&mut self) {
+        let now = Now::read().steady;
+        let Some(heartbeat) = &self.heartbeat else {
+            return;
+        };
+        if now >= self.next {
+            self.next = now + HEARTBEAT;
+            let heartbeat = Heartbeat {
+                sent_us: now.as_micros().try_into().unwrap_or(u64::MAX),
+                ..heartbeat.clone()
+            };
+            self.send(&heartbeat.member.id, Some(to_json(&heartbeat).as_bytes()));
+        }
+    }
+
+    fn send(&self, id: &str, value: Option<&[u8]>) {
+        let record = StateRecord {
+            format: FORMAT,
+            key: &heartbeat_key(id),
+            value,
+        };
+        let deliveries = self.deliveries.clone();
+        self.sender.send_state(&self.topic, &record, move |result| {
+            let _ = deliveries.send(result);
+        });
+    }
+}
+
+/// Its thread ends by itself once this is dropped.
 pub(super) struct Heartbeats {
+    pulse: Arc<Mutex<Pulse>>,
     /// Its own, so that no large reply holds a heartbeat up.
     sender: Sender,
     topic: String,
-    next: Duration,
-    deliveries: (mpsc::Sender<Delivery>, mpsc::Receiver<Delivery>),
+    deliveries: mpsc::Receiver<Delivery>,
     /// That of the last one, unless one has failed since.
     last_offset: Option<i64>,
     delivered_at: Duration,
@@ -31,30 +80,53 @@ pub(super) struct Heartbeats {
 
 impl Heartbeats {
     pub fn new(settings: &KafkaSettings, topic: &str) -> Result<Self> {
-        Ok(Self {
-            sender: Sender::new(settings, DELIVERY_TIMEOUT)?,
+        let sender = Sender::new(settings, DELIVERY_TIMEOUT)?;
+        let (delivered, deliveries) = mpsc::channel();
+        let pulse = Arc::new(Mutex::new(Pulse {
+            sender: sender.clone(),
             topic: topic.into(),
+            heartbeat: None,
             next: Duration::ZERO,
-            deliveries: mpsc::channel(),
+            deliveries: delivered,
+        }));
+        let kept = Arc::downgrade(&pulse);
+        spawn("mdx-heartbeat", move || keep_going(&kept))?;
+        Ok(Self {
+            pulse,
+            sender,
+            topic: topic.into(),
+            deliveries,
             last_offset: None,
             delivered_at: Duration::ZERO,
             last_refusal: None,
         })
     }
 
+    /// What to say from now on. A change of role is said at once.
+    pub fn say(&self, heartbeat: Heartbeat) {
+        let mut pulse = lock(&self.pulse);
+        if pulse
+            .heartbeat
+            .as_ref()
+            .is_none_or(|last| last.leads != heartbeat.leads)
+        {
+            pulse.next = Duration::ZERO;
+        }
+        pulse.heartbeat = Some(heartbeat);
+        pulse.send_if_due();
+    }
+
     /// Forgets those that were sent so far.
     pub fn start_over(&mut self) {
-        self.deliveries = mpsc::channel();
+        let (delivered, deliveries) = mpsc::channel();
+        lock(&self.pulse).deliveries = delivered;
+        self.deliveries = deliveries;
         self.last_offset = None;
         self.send_soon();
     }
 
-    pub fn send_soon(&mut self) {
-        self.next = Duration::ZERO;
-    }
-
-    pub fn is_due(&self) -> bool {
-        Now::read().steady >= self.next
+    pub fn send_soon(&self) {
+        lock(&self.pulse).next = Duration::ZERO;
     }
 
     pub fn is_getting_through(&self) -> bool {
@@ -66,31 +138,13 @@ impl Heartbeats {
         self.delivered_at
     }
 
-    pub fn send(&mut self, mut heartbeat: Heartbeat) {
-        let now = Now::read().steady;
-        self.next = now + HEARTBEAT;
-        heartbeat.sent_us = now.as_micros().try_into().unwrap_or(u64::MAX);
-        self.send_value(&heartbeat.member.id, Some(to_json(&heartbeat).as_bytes()));
-    }
-
     pub fn send_tombstone(&self, id: &str) {
-        self.send_value(id, None);
-    }
-
-    fn send_value(&self, id: &str, value: Option<&[u8]>) {
-        let record = StateRecord {
-            format: FORMAT,
-            key: &heartbeat_key(id),
-            value,
-        };
-        let deliveries = self.deliveries.0.clone();
-        self.sender.send_state(&self.topic, &record, move |result| {
-            let _ = deliveries.send(result);
-        });
+        lock(&self.pulse).send(id, None);
     }
 
     /// Says that this instance has stopped, so that nobody waits for its lease to end.
     pub fn leave(&self, id: &str) {
+        lock(&self.pulse).heartbeat = None;
         if self.is_getting_through() {
             self.send_tombstone(id);
             self.sender.flush(LAST_WORD);
@@ -100,15 +154,15 @@ impl Heartbeats {
     /// Takes in the deliveries so far. It may block to learn why the last has failed.
     pub fn check(&mut self) -> Result<(), Setback> {
         let mut failure = None;
-        for delivery in self.deliveries.1.try_iter() {
+        for delivery in self.deliveries.try_iter() {
             let offset = delivery.as_ref().ok().map(|at| at.offset);
-            if offset.is_some() && offset < self.last_offset {
-                return Err(Setback::Lost);
-            }
-            self.last_offset = offset;
             if offset.is_some() {
+                if offset < self.last_offset {
+                    return Err(Setback::Lost);
+                }
                 self.delivered_at = Now::read().steady;
             }
+            self.last_offset = offset;
             failure = delivery.err();
             if !matches!(failure, Some(SendError::Unconfirmed(_))) {
                 self.last_refusal.clone_from(&failure);
@@ -123,7 +177,15 @@ impl Heartbeats {
                 Setback::Topic(error.message)
             }
             (_, SendError::Unconfirmed(_)) => Setback::Topic(message),
-            (_, SendError::Refused(_) | SendError::TooLarge) => Setback::Refused(message),
+            (_, SendError::Refused(_) | SendError::TooLarge) => Setback::WriteRefused(message),
         })
+    }
+}
+
+fn keep_going(pulse: &Weak<Mutex<Pulse>>) {
+    while let Some(pulse) = pulse.upgrade() {
+        lock(&pulse).send_if_due();
+        drop(pulse);
+        std::thread::sleep(TICK);
     }
 }

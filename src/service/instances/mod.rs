@@ -8,6 +8,7 @@ mod member;
 mod roster;
 mod setback;
 mod standby;
+mod topic_checks;
 
 use std::{collections::BTreeMap, sync::Mutex, time::Duration};
 

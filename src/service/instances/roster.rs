@@ -1,6 +1,7 @@
 //! The other instances, as their heartbeats show them. No I/O and no clock.
 
 use std::{
+    cmp::Ordering,
     collections::{BTreeMap, BTreeSet},
     time::Duration,
 };
@@ -12,6 +13,8 @@ use crate::service::{
 };
 
 const GONE_AFTER: Duration = Duration::from_secs(4);
+/// By then Kafka has replaced a leader that has fallen silent.
+const OVERDUE_AFTER: Duration = Duration::from_secs(8);
 /// How long an instance that is gone is still listed.
 const REMEMBERED: Duration = Duration::from_secs(600);
 
@@ -33,6 +36,8 @@ pub(super) struct Roster {
     /// The latest commit.
     head: Option<Head>,
     is_head_ours: bool,
+    /// When a leader was last heard, or was last found to be overdue.
+    led_at: Duration,
     /// Time in which this instance has read back its own heartbeats. Only then does another's
     /// silence mean anything.
     watched: Duration,
@@ -49,6 +54,7 @@ impl Roster {
             others: BTreeMap::new(),
             head: None,
             is_head_ours: false,
+            led_at: Duration::ZERO,
             watched: Duration::ZERO,
             last_sent: None,
         }
@@ -81,6 +87,9 @@ impl Roster {
 
     pub fn on_heartbeat(&mut self, heartbeat: Heartbeat, offset: i64, now: Duration) {
         let id = heartbeat.member.id.clone();
+        if heartbeat.leads {
+            self.led_at = now;
+        }
         if !self.is_ours(&heartbeat.member, offset) {
             let known = Known {
                 heartbeat,
@@ -138,10 +147,29 @@ impl Roster {
             .is_some_and(|leader| leader.leads && self.live().any(|live| live == leader))
     }
 
+    /// True once for each long while in which no leader was heard.
+    pub fn is_leader_overdue(&mut self, now: Duration) -> bool {
+        let is_overdue = now > self.led_at + OVERDUE_AFTER;
+        if is_overdue {
+            self.led_at = now;
+        }
+        is_overdue
+    }
+
     /// Whether another, which could lead, has a later commit in its file.
     pub fn has_later_file(&self, ours: Version) -> bool {
         self.live()
             .any(|other| other.problem.is_none() && other.version > ours)
+    }
+
+    /// Whether ours is the one file to fill the topic from. A later one is waited for, whatever its
+    /// instance's trouble; among equal ones the id decides.
+    pub fn has_best_file(&self, ours: Version) -> bool {
+        self.live().all(|other| match other.version.cmp(&ours) {
+            Ordering::Less => true,
+            Ordering::Equal => other.problem.is_some() || other.member.id > self.me.id,
+            Ordering::Greater => false,
+        })
     }
 
     /// Whether a former leader may still be answering. Its lease counts from before we read its
@@ -207,6 +235,7 @@ mod tests {
             is_migrated: false,
             version: Version::default(),
             digest: 0,
+            refills: Vec::new(),
             leader: member(id, "another process"),
         };
         roster.on_head(&head, 0, seconds(0));

@@ -9,6 +9,8 @@ pub(super) enum Setback {
     Topic(String),
     /// The broker refuses the topic or the group.
     Refused(String),
+    /// It lets the topic be read, and takes no records.
+    WriteRefused(String),
     /// The broker refuses transactions.
     ClaimRefused(String),
     ClaimFailed(String),
@@ -22,11 +24,12 @@ pub(super) enum Setback {
 }
 
 impl Setback {
-    pub fn unrelated(data: &Path, topic: &str) -> Self {
+    /// Only an operator can say which of the two is to stay.
+    pub fn conflict(data: &Path, topic: &str, finding: &str) -> Self {
         Self::Fatal(Error::storage(format_args!(
-            "{} and the topic {topic} hold the states of two different services, and neither was \
-             changed. To go on with the topic's, start with an empty --data. To go on with this \
-             one, stop the other instances and delete the topic",
+            "{} and the topic {topic} {finding}, and neither was changed. To go on with this \
+             directory's, stop the other instances, and delete the topic and their --data. To go on \
+             with the topic's, move this directory aside",
             data.display()
         )))
     }

@@ -2,11 +2,19 @@
 
 use std::time::Duration;
 
-use super::{LEASE, election::Outlook, heartbeats::Heartbeats, roster::Roster, setback::Setback};
+use super::{
+    LEASE,
+    election::{Outlook, WAIT_FOR_LOST_STATE},
+    heartbeats::Heartbeats,
+    roster::Roster,
+    setback::Setback,
+    topic_checks,
+};
 use crate::{
-    kafka::{self, ClaimError, KafkaSettings, Membership, StateWriter},
+    kafka::{self, ClaimError, Membership, StateWriter},
     service::{
-        state_topic::{Follower, Head, Member, Mirror, Verdict},
+        shared::Service,
+        state_topic::{Follower, Head, Member, Mirror, Verdict, Version},
         store,
     },
     support::clock::Now,
@@ -37,6 +45,8 @@ pub(super) struct Standby {
     judged_at: Duration,
     no_claim_before: Duration,
     claim: Option<Claim>,
+    /// See [`Outlook::lacks_earlier_state`]. `None` until it matters.
+    lacks_earlier_state: Option<bool>,
     pub has_seen_foreign_record: bool,
 }
 
@@ -49,6 +59,7 @@ impl Standby {
             judged_at: Duration::ZERO,
             no_claim_before,
             claim: None,
+            lacks_earlier_state: None,
             has_seen_foreign_record: false,
         }
     }
@@ -101,14 +112,15 @@ impl Standby {
     /// fenced, and all that they have committed has been read.
     pub fn try_to_claim(
         &mut self,
-        settings: &KafkaSettings,
+        service: &Service,
         topic: &str,
         membership: &Membership,
         roster: &Roster,
-        heartbeats: &mut Heartbeats,
+        heartbeats: &Heartbeats,
     ) -> Result<bool, Setback> {
         if self.claim.is_none() {
-            self.claim = self.begin_claim(settings, topic, membership, roster)?;
+            self.look_for_earlier_state(service, topic);
+            self.claim = self.begin_claim(service, topic, membership, roster)?;
         }
         let Some(claim) = &mut self.claim else {
             return Ok(false);
@@ -136,9 +148,26 @@ impl Standby {
         Ok(false)
     }
 
+    fn look_for_earlier_state(&mut self, service: &Service, topic: &str) {
+        let would_begin_a_state = self.verdict() == Some(Verdict::TopicLacks)
+            && self.follower.origin().version() == Version::default();
+        if !would_begin_a_state || self.lacks_earlier_state.is_some() {
+            return;
+        }
+        let has_had_a_leader = topic_checks::has_had_a_leader(service);
+        self.lacks_earlier_state = Some(has_had_a_leader);
+        if has_had_a_leader {
+            tracing::warn!(
+                "the topic {topic} is empty, though a service has kept its state there. Unless an \
+                 instance that still has it appears within {WAIT_FOR_LOST_STATE:?}, this one begins \
+                 anew with what the config topic has"
+            );
+        }
+    }
+
     fn begin_claim(
         &self,
-        settings: &KafkaSettings,
+        service: &Service,
         topic: &str,
         membership: &Membership,
         roster: &Roster,
@@ -152,6 +181,7 @@ impl Standby {
             verdict,
             verdict_age: now - since,
             version: origin.version(),
+            lacks_earlier_state: self.lacks_earlier_state == Some(true),
             membership,
             roster,
         };
@@ -173,7 +203,7 @@ impl Standby {
             LONGEST_COMMIT
         };
         Ok(Some(Claim {
-            writer: StateWriter::new(settings, topic, longest)?,
+            writer: StateWriter::new(&service.settings.kafka, topic, longest)?,
             waited: Duration::ZERO,
             fenced_at: None,
         }))

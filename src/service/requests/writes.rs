@@ -256,9 +256,8 @@ impl Service {
         past_it.pass(self.send(sender, topic, reference, update, author, None)?);
         let read_back = self.wait(2 * KAFKA_TIMEOUT, |repository| {
             if !repository.is_in_term_of(name, sender) {
-                let why = repository
-                    .problem()
-                    .unwrap_or("the service's leader has changed".into());
+                let error = repository.not_leading();
+                let why = error.cause();
                 return Err(ApiError::unavailable(format_args!(
                     "the update is on the topic, but it is not known whether it counts: {why}; \
                      if it does, the history will show it as {reference}"

@@ -20,6 +20,8 @@ pub(in crate::service) enum Verdict {
     Incomplete,
     /// Each holds a state, and neither comes from the other.
     Unrelated,
+    /// The topic was filled from an older file, and lacks commits that this one has.
+    Diverged,
 }
 
 /// What is needed only while the topic is read from its beginning.
@@ -147,6 +149,10 @@ impl Follower {
         let is_whole = head.digest == self.digest && !self.has_rows_after_head;
         let is_same_state = head.state == self.origin.state;
         let ours = self.origin.head.as_ref().map(|(ours, _)| ours.version);
+        if is_same_state && !self.origin.is_blank && ours.is_some_and(|ours| head.leaves_out(ours))
+        {
+            return Ok(Verdict::Diverged);
+        }
         let Some(rebuild) = &self.rebuild else {
             let is_current = is_whole && is_same_state && ours <= Some(head.version);
             return Ok(if is_current {

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::records::{FORMAT, HEAD_KEY, Head, Member, PART_BYTES, Version, part_keys};
+use super::records::{FORMAT, HEAD_KEY, Head, Member, PART_BYTES, Refill, Version, part_keys};
 use crate::{
     kafka::{StateRecord, StateWriter},
     service::store::{Origin, RowChange, Store, row_hash},
@@ -13,6 +13,8 @@ use crate::{
     },
     topic::term::Term,
 };
+
+const KEPT_REFILLS: usize = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub(in crate::service) enum CommitError {
@@ -65,13 +67,21 @@ impl Mirror {
         leader: Member,
         keys_to_replace: Option<HashSet<String>>,
     ) -> Self {
-        let (version, digest) = origin
+        let (version, digest, mut refills) = origin
             .head
-            .map(|(head, _)| (head.version, head.digest))
+            .map(|(head, _)| (head.version, head.digest, head.refills))
             .unwrap_or_default();
+        let term = term_after(version.term);
+        if keys_to_replace.is_some() {
+            refills.drain(..refills.len().saturating_sub(KEPT_REFILLS - 1));
+            refills.push(Refill {
+                from: version,
+                term,
+            });
+        }
         Self {
             topic: Box::new(topic),
-            term: term_after(version.term),
+            term,
             is_commit_due: true,
             head: Head {
                 state: origin.state,
@@ -79,6 +89,7 @@ impl Mirror {
                 version,
                 digest,
                 leader,
+                refills,
             },
             keys_to_replace,
         }

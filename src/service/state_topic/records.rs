@@ -41,6 +41,27 @@ pub(in crate::service) struct Head {
     /// The sum of the hashes of all rows. A reader with another has missed a record.
     pub digest: u64,
     pub leader: Member,
+    /// The latest times that the topic was filled from a file, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub refills: Vec<Refill>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(in crate::service) struct Refill {
+    /// The file's last commit.
+    pub from: Version,
+    /// The one that began with it.
+    pub term: u64,
+}
+
+impl Head {
+    /// Whether this state leaves out a commit of its own past, because a refill came from an older
+    /// file.
+    pub fn leaves_out(&self, commit: Version) -> bool {
+        self.refills
+            .iter()
+            .any(|refill| commit > refill.from && commit.term < refill.term)
+    }
 }
 
 /// What each instance says every second, outside any transaction.

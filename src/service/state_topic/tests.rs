@@ -309,3 +309,23 @@ fn a_copy_from_before_the_migration_gives_way_and_an_unrelated_file_is_left_as_i
     assert_eq!(copy.follow(&topic).0, Verdict::Current);
     assert_eq!(copy.rows(), leader.rows());
 }
+
+#[test]
+fn a_file_with_commits_that_a_refill_has_left_out_is_kept_and_an_older_one_gives_way() {
+    let topic = Topic::default();
+    let [mut latest, mut older, oldest] = [(); 3].map(|()| Instance::new());
+    let mut mirror = latest.lead(&topic);
+    latest.add_workspace(&mut mirror, "north");
+    oldest.follow(&topic);
+    latest.add_workspace(&mut mirror, "south");
+    older.follow(&topic);
+    latest.add_workspace(&mut mirror, "west");
+
+    let topic = Topic::default();
+    older.lead(&topic);
+    let before = latest.rows();
+    assert_eq!(latest.follow(&topic).0, Verdict::Diverged);
+    assert_eq!(latest.rows(), before);
+    assert_eq!(oldest.follow(&topic).0, Verdict::Current);
+    assert_eq!(oldest.rows(), older.rows());
+}

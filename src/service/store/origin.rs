@@ -40,7 +40,8 @@ impl Store {
     pub fn origin(&self) -> Result<Origin> {
         let sql = "SELECT state, is_migrated, head, head_offset, NOT EXISTS (
                 SELECT 1 FROM history UNION ALL SELECT 1 FROM overrides
-                UNION ALL SELECT 1 FROM subscriptions UNION ALL SELECT 1 FROM former_spaces)
+                UNION ALL SELECT 1 FROM subscriptions UNION ALL SELECT 1 FROM former_spaces
+                UNION ALL SELECT 1 FROM spaces WHERE workspace != '')
             FROM origin";
         self.db.query_row(sql, [], |row| {
             let head = match row.get(3)? {
