@@ -19,7 +19,11 @@ impl Term {
 
     /// From `<state>:<number>`.
     pub fn parse(text: &str) -> Option<Self> {
-        let (state, number) = text.split_once(':').filter(|_| text.len() <= 100)?;
+        // It is stored with each reader's position.
+        if text.len() > 100 {
+            return None;
+        }
+        let (state, number) = text.split_once(':')?;
         Some(Self {
             state: state.into(),
             number: number.parse().ok()?,

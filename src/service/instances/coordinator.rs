@@ -109,10 +109,7 @@ impl Coordinator {
     fn turn(&mut self) -> Result<(), Setback> {
         if let Phase::Connecting { at, rebuilds } = self.phase {
             if Now::read().steady < at {
-                if self.reader.is_some() {
-                    self.update_heartbeat();
-                }
-                std::thread::sleep(TICK);
+                self.wait_to_connect();
                 return Ok(());
             }
             self.connect(rebuilds)?;
@@ -129,6 +126,19 @@ impl Coordinator {
             Phase::Connecting { .. } => Ok(()),
             Phase::Following(_) => self.stand_by(),
             Phase::Leading(_) => self.lead(),
+        }
+    }
+
+    /// An instance that cannot write its file must still learn who leads.
+    fn wait_to_connect(&mut self) {
+        if self.reader.is_some() {
+            self.update_heartbeat();
+        }
+        let has_read = self.instances().view().has_problem(Concern::Database)
+            && self.reader.is_some()
+            && self.read().is_ok();
+        if !has_read {
+            std::thread::sleep(TICK);
         }
     }
 
@@ -174,7 +184,6 @@ impl Coordinator {
         let mut timeout = TICK;
         let mut outcome = Ok(());
         while outcome.is_ok()
-            && !matches!(self.phase, Phase::Connecting { .. })
             && Now::read().steady <= deadline
             && let Some(handled) = reader.poll(timeout, |event| self.on_event(event))
         {
@@ -206,14 +215,21 @@ impl Coordinator {
                 self.topic, record.format
             ))));
         }
+        let is_news = self.roster.is_news(offset);
         match decode(&record) {
             Decoded::Row(key, value) => {
                 return self.with_standby(|standby| standby.on_row(key, value));
             }
-            Decoded::Head(head) => return self.on_head(head, offset, now),
+            Decoded::Head(head) => {
+                if is_news {
+                    self.roster.on_head(&head, offset, now);
+                }
+                return self.on_head(head, offset, now);
+            }
             Decoded::Heartbeat(own) if own.member.process == self.instances().me.process => {
                 return self.on_own_heartbeat(&own, offset, now);
             }
+            Decoded::Heartbeat(_) | Decoded::Left(_) if !is_news => {}
             Decoded::Heartbeat(heartbeat) => self.roster.on_heartbeat(heartbeat, offset, now),
             Decoded::Left(id) => self.roster.on_left(id),
             Decoded::Unreadable => {}
@@ -239,7 +255,6 @@ impl Coordinator {
     }
 
     fn on_head(&mut self, head: Head, offset: i64, now: Duration) -> Result<(), Setback> {
-        self.roster.on_head(&head, offset, now);
         if !matches!(self.phase, Phase::Leading(_)) {
             return self.with_standby(|standby| standby.on_head(head, offset, now));
         }
@@ -465,6 +480,7 @@ impl Coordinator {
                 if is_leading {
                     self.step_down(&format!("the topic {} has lost records", self.topic));
                 }
+                self.roster.forget_offsets();
                 self.follow_again(TICK, true);
             }
             Setback::Incomplete => {

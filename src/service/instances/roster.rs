@@ -36,6 +36,8 @@ pub(super) struct Roster {
     /// The latest commit.
     head: Option<Head>,
     is_head_ours: bool,
+    /// Records before this have been taken in. A follower that starts over reads them again.
+    next_offset: i64,
     /// When a leader was last heard, or was last found to be overdue.
     led_at: Duration,
     /// Time in which this instance has read back its own heartbeats. Only then does another's
@@ -54,6 +56,7 @@ impl Roster {
             others: BTreeMap::new(),
             head: None,
             is_head_ours: false,
+            next_offset: 0,
             led_at: Duration::ZERO,
             watched: Duration::ZERO,
             last_sent: None,
@@ -67,6 +70,18 @@ impl Roster {
     /// Whether the latest commit was made here.
     pub fn is_head_ours(&self) -> bool {
         self.is_head_ours
+    }
+
+    /// Whether the record at this offset is still to be taken in.
+    pub fn is_news(&mut self, offset: i64) -> bool {
+        let is_news = offset >= self.next_offset;
+        self.next_offset = self.next_offset.max(offset.saturating_add(1));
+        is_news
+    }
+
+    /// The topic may be another, with offsets of its own.
+    pub fn forget_offsets(&mut self) {
+        self.next_offset = 0;
     }
 
     pub fn on_own_heartbeat(&mut self, sent: Duration, offset: i64) {

@@ -79,8 +79,10 @@ impl Follower {
     /// The offset to read from. It is that of the file's own head, so that a topic which gives no
     /// head at all shows itself to be another.
     pub fn start(&self) -> Option<i64> {
-        let head = self.origin.head.as_ref().filter(|_| self.rebuild.is_none());
-        head.map(|(_, offset)| *offset)
+        match (&self.origin.head, &self.rebuild) {
+            (Some((_, offset)), None) => Some(*offset),
+            _ => None,
+        }
     }
 
     pub fn origin(&self) -> &Origin {
