@@ -86,7 +86,8 @@ impl TopicConsumer {
     }
 
     fn store_batch(&mut self, repository: &mut Repository, outcome: store::Result<()>) -> bool {
-        // A leader that is cut off from the state topic keeps its term while it has nothing to store.
+        // A leader that is cut off from the state topic keeps its term while it has nothing to
+        // store.
         let decides = self.service.instances.view().decides();
         if !decides && outcome.is_ok() && !repository.store().has_writes() {
             if repository.problem().is_some() {
@@ -121,7 +122,10 @@ impl TopicConsumer {
             Ok(()) => self.service.instances.clear(Concern::Files),
             Err(error) => self.service.instances.report(
                 Concern::Files,
-                format!("the service's files were deleted or replaced, and cannot be written again: {error}"),
+                format!(
+                    "the service's files were deleted or replaced, and cannot be \
+                     written again: {error}"
+                ),
             ),
         }
     }

@@ -61,7 +61,8 @@ impl ConfigService {
     ///
     /// # Errors
     /// A setting or the tokens file is refused, or the address is taken. The database cannot be
-    /// used, is in a newer format, has another service, or has nothing to do with the state in Kafka.
+    /// used, is in a newer format, has another service, or has nothing to do with the state in
+    /// Kafka.
     pub fn start(settings: ServiceSettings) -> Result<Self> {
         settings.check()?;
         let tokens = settings
@@ -118,7 +119,8 @@ impl ConfigService {
             .is_some_and(|thread| !thread.is_finished())
     }
 
-    /// What `/readyz` says: a leader reads and stores its topic, and a standby has the leader's state.
+    /// What `/readyz` says: a leader reads and stores its topic, and a standby has the leader's
+    /// state.
     pub fn is_ready(&self) -> bool {
         self.is_running()
             && self

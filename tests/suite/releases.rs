@@ -48,7 +48,8 @@ fn listeners_workers_services_and_commands_of_both_releases_work_in_any_mix() {
     let server = format!("--server http://127.0.0.1:{port}");
     let brokers = format!("--brokers {}", site.broker.address);
     let mut workers = Vec::new();
-    // Each round opens the directories that the other release has written, and the third the database.
+    // Each round opens the directories that the other release has written, and the third the
+    // database.
     for (service_of, first, second) in [
         (old, old, new),
         (old, new, old),

@@ -79,7 +79,8 @@ fn it_creates_its_topics_and_no_others() {
     let service = site.serve(&[]);
     service.run("set in3dMode=true").succeeded();
     let mut expected = vec![site.topic.clone()];
-    // The embedded broker takes no request to create a topic, and the state topic is made no other way.
+    // The embedded broker takes no request to create a topic, and the state topic is made no other
+    // way.
     if !site.broker.is_embedded() {
         expected.push(site.state_topic());
         assert_eq!(

@@ -74,7 +74,8 @@ pub(super) struct Heartbeats {
     /// That of the last one, unless one has failed since.
     last_offset: Option<i64>,
     delivered_at: Duration,
-    /// Until one gets through. One that waits behind refused ones runs out of time, which says less.
+    /// Until one gets through. One that waits behind refused ones runs out of time, which says
+    /// less.
     last_refusal: Option<SendError>,
 }
 

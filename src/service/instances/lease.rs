@@ -36,8 +36,9 @@ impl Lease {
         Some(sent + LEASE)
     }
 
-    /// Whether heartbeats reach the topic and do not come back. They may wait behind the transaction
-    /// of one that has fenced us and then died, and only a commit of ours would show that.
+    /// Whether heartbeats reach the topic and do not come back. They may wait behind the
+    /// transaction of one that has fenced us and then died, and only a commit of ours would show
+    /// that.
     pub fn is_check_due(&mut self, delivered_at: Duration, now: Duration) -> bool {
         let is_due = delivered_at > self.proved_at + LEASE;
         if is_due {

@@ -58,7 +58,8 @@ pub(in crate::service) fn this_instance(settings: &ServiceSettings, bound: Socke
     }
 }
 
-/// The address from which this host reaches the first broker. Connecting a UDP socket sends nothing.
+/// The address from which this host reaches the first broker. Connecting a UDP socket sends
+/// nothing.
 fn address_towards(brokers: &str, bound: SocketAddr) -> Option<IpAddr> {
     let broker = brokers.split(',').next()?.trim().rsplit("://").next()?;
     let socket = UdpSocket::bind((bound.ip(), 0)).ok()?;

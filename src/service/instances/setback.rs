@@ -28,8 +28,8 @@ impl Setback {
     pub fn conflict(data: &Path, topic: &str, finding: &str) -> Self {
         Self::Fatal(Error::storage(format_args!(
             "{} and the topic {topic} {finding}, and neither was changed. To go on with this \
-             directory's, stop the other instances, and delete the topic and their --data. To go on \
-             with the topic's, move this directory aside",
+             directory's, stop the other instances, and delete the topic and their --data. To \
+             go on with the topic's, move this directory aside",
             data.display()
         )))
     }

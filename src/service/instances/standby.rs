@@ -159,8 +159,8 @@ impl Standby {
         if has_had_a_leader {
             tracing::warn!(
                 "the topic {topic} is empty, though a service has kept its state there. Unless an \
-                 instance that still has it appears within {WAIT_FOR_LOST_STATE:?}, this one begins \
-                 anew with what the config topic has"
+                 instance that still has it appears within {WAIT_FOR_LOST_STATE:?}, this one \
+                 begins anew with what the config topic has"
             );
         }
     }
@@ -230,6 +230,7 @@ impl Standby {
 
 fn no_coordinator(of: &str, setting: &str) -> String {
     format!(
-        "Kafka has no coordinator for {of}; check that the brokers can meet their {setting}.replication.factor"
+        "Kafka has no coordinator for {of}; check that the brokers can meet their \
+         {setting}.replication.factor"
     )
 }

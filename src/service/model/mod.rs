@@ -14,8 +14,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub(crate) use writes::*;
 
-/// A header. On an answer: it is from the last leader's file, because no leader was found, and may be
-/// old. On a request that one instance passes to another: such an answer will do.
+/// A header. On an answer: it is from the last leader's file, because no leader was found, and may
+/// be old. On a request that one instance passes to another: such an answer will do.
 pub(crate) const NO_LEADER: &str = "mdx-no-leader";
 
 /// What every error is.

@@ -12,8 +12,8 @@ use crate::{
 };
 
 impl Service {
-    /// Of a leader: whether the unnamed workspace's topic is read and stored. One tenant's error must
-    /// not take the service away from all. Of a standby: whether it could take over.
+    /// Of a leader: whether the unnamed workspace's topic is read and stored. One tenant's error
+    /// must not take the service away from all. Of a standby: whether it could take over.
     pub fn is_ready(&self) -> bool {
         let view = self.instances.view();
         if view.problem().is_some() {

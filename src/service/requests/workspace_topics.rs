@@ -56,7 +56,8 @@ impl Service {
     }
 
     /// Our keys alone prove nothing: a dead-letter topic has copies of our records, and another
-    /// deployment has its own. They count as ours only in a topic that a deleted workspace has left.
+    /// deployment has its own. They count as ours only in a topic that a deleted workspace has
+    /// left.
     fn has_foreign_records(&self, topic: &str, was_workspace: bool) -> ApiResult<bool> {
         let (mut has_tenancy, mut has_others) = (false, false);
         let has_other_key = |record: &Record| {

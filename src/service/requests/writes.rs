@@ -278,7 +278,8 @@ impl Service {
                 .and_then(|workspace| repository.problem_of(workspace));
             let why = problem.map_or(String::new(), |problem| format!(": {problem}"));
             let cause = format!(
-                "the update {reference} is on the topic, but the service has not read it back yet{why}"
+                "the update {reference} is on the topic, but the service has not read it back \
+                 yet{why}"
             );
             ApiError::new(StatusCode::GATEWAY_TIMEOUT, cause)
         })

@@ -179,8 +179,8 @@ impl Store {
         Ok(())
     }
 
-    /// Writes or deletes a row, in a store that is tracked. What fits no table is passed over, which
-    /// the digest then shows.
+    /// Writes or deletes a row, in a store that is tracked. What fits no table is passed over,
+    /// which the digest then shows.
     pub fn put_row(&self, key: &str, value: Option<&[u8]>) -> Result<()> {
         let Some((sql, values)) = self.statement_for(key, value) else {
             return Ok(());

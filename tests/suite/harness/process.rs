@@ -12,8 +12,8 @@ use super::{Value, eventually};
 
 type Lines = Arc<Mutex<Vec<String>>>;
 
-/// Held while a child is started, which has copies of all our sockets until it runs its program. The
-/// embedded broker aborts if it cannot bind its port again when it goes down.
+/// Held while a child is started, which has copies of all our sockets until it runs its program.
+/// The embedded broker aborts if it cannot bind its port again when it goes down.
 pub(super) static STARTING: RwLock<()> = RwLock::new(());
 
 /// A child that is killed when dropped.

@@ -1,30 +1,25 @@
 //! The database and the workspaces that are loaded from it, which share one lock.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+mod roles;
+
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde_json::json;
 
 use super::{
     ServiceSettings,
     api_error::{ApiError, ApiResult},
-    instances::{Concern, Instances, Role},
-    state_topic::{CommitError, Mirror, Version},
-    store::{self, Metadata, Store, StoredWorkspace, Tracking},
+    instances::{Concern, Instances},
+    state_topic::{Mirror, Version},
+    store::{self, Metadata, Store, StoredWorkspace},
     workspace::Workspace,
 };
 use crate::{
     catalog::Catalog,
     config::{Snapshot, registry},
-    kafka::{self, Event, Sender},
-    support::{
-        clock::Now,
-        error::Error,
-        text::{plain, quote},
-    },
-    topic::{
-        term::Term,
-        workspace::{self, REGISTRY},
-    },
+    kafka::{Event, Sender},
+    support::{clock::Now, text::quote},
+    topic::workspace::{self, REGISTRY},
 };
 
 /// Where commits go.
@@ -44,13 +39,13 @@ pub(super) struct Repository {
     mode: Mode,
     /// Empty on a standby, unless it [shows its file](Self::show_file).
     workspaces: BTreeMap<String, Workspace>,
+    /// The commit at which a standby shows its file.
     shown: Option<Version>,
     /// Counts the times that the workspaces were loaded or dropped.
     loads: u64,
     instances: Arc<Instances>,
 }
 
-/// Changes of role, and commits.
 impl Repository {
     /// It starts as a standby.
     pub fn new(store: Store, instances: Arc<Instances>) -> Self {
@@ -64,190 +59,6 @@ impl Repository {
         }
     }
 
-    /// Begins the mirror's term, and gives its first commit.
-    pub fn lead(
-        &mut self,
-        mut mirror: Mirror,
-        settings: &ServiceSettings,
-    ) -> Result<Version, CommitError> {
-        let mut begin = || {
-            self.store.track(Tracking::Rows)?;
-            self.store.stop_syncing_each_commit()?;
-            self.load(settings)?;
-            mirror.commit(&self.store)
-        };
-        let begun = begin();
-        if let Err(error) = self.store.commit(begun) {
-            self.unload();
-            return Err(error);
-        }
-        let version = mirror.head().version;
-        self.mode = Mode::Leader(Box::new(mirror));
-        self.instances.set_role(Role::Leader {
-            lease_until: Duration::ZERO,
-        });
-        Ok(version)
-    }
-
-    pub fn run_alone(&mut self, settings: &ServiceSettings) -> store::Result<()> {
-        let loaded = self.load(settings);
-        self.store.commit(loaded)?;
-        self.mode = Mode::Alone;
-        self.instances.set_role(Role::Alone);
-        Ok(())
-    }
-
-    pub fn step_down(&mut self, cause: &str) {
-        if let Mode::Leader(_) = self.mode {
-            tracing::warn!("this instance no longer leads: {}", plain(cause));
-            let standby = Mode::Standby {
-                after: Some(cause.into()),
-            };
-            kafka::close_later(std::mem::replace(&mut self.mode, standby));
-            self.instances.set_role(Role::Standby);
-            self.unload();
-        }
-    }
-
-    /// Lets a standby answer reads from its file, which is at `version`, or ends that.
-    pub fn show_file(&mut self, version: Option<Version>, settings: &ServiceSettings) {
-        if self.takes_commits() || self.shown == version {
-            return;
-        }
-        self.unload();
-        if version.is_none() {
-            return;
-        }
-        match self.load_stored(settings) {
-            Ok(()) => self.shown = version,
-            Err(cause) => {
-                tracing::error!("the database cannot be read: {}", plain(&cause.to_string()));
-            }
-        }
-        self.note_as_unread();
-    }
-
-    /// See [`Workspace::note_as_unread`].
-    pub fn note_as_unread(&mut self) {
-        for workspace in self.workspaces.values_mut() {
-            workspace.note_as_unread();
-        }
-    }
-
-    fn unload(&mut self) {
-        self.workspaces.clear();
-        self.shown = None;
-        self.loads += 1;
-    }
-
-    /// Commits what was written, or rolls it back if `outcome` is a failure. Whoever locks the
-    /// repository and writes must call this before letting go. A leader that fails steps down, since
-    /// only the state topic can then say what was committed.
-    pub fn commit<T>(&mut self, outcome: store::Result<T>) -> Result<T, CommitError> {
-        let outcome = outcome.map_err(CommitError::from).and_then(|value| {
-            if let Mode::Leader(mirror) = &mut self.mode {
-                mirror.commit(&self.store)?;
-            }
-            Ok(value)
-        });
-        let has_writes = self.store.has_writes();
-        let outcome = self.store.commit(outcome);
-        match &outcome {
-            Ok(_) if has_writes => self.instances.clear(Concern::Database),
-            Ok(_) => {}
-            Err(CommitError::Topic(error)) => self.step_down(&error.to_string()),
-            Err(error) => {
-                self.instances.report(Concern::Database, error.to_string());
-                self.step_down("its database has failed");
-            }
-        }
-        outcome
-    }
-
-    /// Steps down if another instance has fenced this one.
-    pub fn check_leadership(&mut self) {
-        if let Mode::Leader(mirror) = &mut self.mode {
-            mirror.force_commit();
-            // A failure is logged as the cause of stepping down.
-            let _ = self.commit(Ok(()));
-        }
-    }
-
-    /// A request's own commit.
-    pub fn write<T>(&mut self, work: impl FnOnce(&Store) -> store::Result<T>) -> ApiResult<T> {
-        self.check_takes_commits()?;
-        let view = self.instances.view();
-        if let Some(problem) = view.problem()
-            && !view.decides()
-        {
-            return Err(ApiError::unavailable(problem));
-        }
-        let outcome = work(&self.store);
-        Ok(self.commit(outcome)?)
-    }
-
-    /// Puts the database back if someone has removed or replaced its files.
-    pub fn keep_files(&mut self, settings: &ServiceSettings) -> Result<(), Error> {
-        if self.store.has_lost_its_files() {
-            self.store.restore_files()?;
-            tracing::warn!(
-                "the files in {} were deleted or replaced, and have been written again",
-                plain(&settings.data.display().to_string())
-            );
-        }
-        Ok(())
-    }
-
-    pub fn takes_commits(&self) -> bool {
-        !matches!(self.mode, Mode::Standby { .. })
-    }
-
-    /// Fails on a standby.
-    fn check_takes_commits(&self) -> ApiResult<()> {
-        if self.takes_commits() {
-            Ok(())
-        } else {
-            Err(self.not_leading())
-        }
-    }
-
-    fn own_term(&self) -> Option<Term> {
-        match &self.mode {
-            Mode::Leader(mirror) => Some(mirror.term()),
-            Mode::Standby { .. } | Mode::Alone => None,
-        }
-    }
-
-    /// For the records on a workspace's topic: `None` while the service runs alone, and an error on
-    /// a standby.
-    pub fn term(&self, name: &str) -> ApiResult<Option<Term>> {
-        self.check_takes_commits()?;
-        Ok(self.own_term().map(|term| match self.workspaces.get(name) {
-            Some(workspace) => workspace.term(&term),
-            None => term,
-        }))
-    }
-
-    /// Whether this instance still decides in the term that the sender's records carry.
-    pub fn is_in_term_of(&self, name: &str, sender: &Sender) -> bool {
-        self.term(name)
-            .is_ok_and(|term| term.as_ref() == sender.term())
-    }
-
-    /// For a request that a change of role has overtaken.
-    pub fn not_leading(&self) -> ApiError {
-        ApiError::unavailable(match (self.problem(), &self.mode) {
-            (Some(problem), _) => problem,
-            (None, Mode::Standby { after: Some(cause) }) => {
-                format!("this instance has stopped leading: {cause}")
-            }
-            (None, _) => "the service's leader has changed".into(),
-        })
-    }
-}
-
-/// The workspaces.
-impl Repository {
     pub fn store(&self) -> &Store {
         &self.store
     }
