@@ -110,7 +110,11 @@ impl StateWriter {
         let outcome = self.producer.init_transactions(timeout);
         self.producer.poll(Duration::ZERO);
         let Err(error) = outcome else { return Ok(()) };
-        let cause = format!("cannot use the transactional id {}: {error}", self.topic);
+        // The error's own text says the same three times.
+        let reason = error
+            .rdkafka_error_code()
+            .map_or_else(|| error.to_string(), |code| code.to_string());
+        let cause = format!("cannot use the transactional id {}: {reason}", self.topic);
         Err(match error {
             KafkaError::Transaction(error) if error.is_retriable() => ClaimError::Pending,
             _ => match error.rdkafka_error_code() {

@@ -140,6 +140,7 @@ fn a_service_that_is_refused_runs_alone_says_so_and_moves_in_once_it_may() {
                 .mock()
                 .clear_request_errors(Api::FindCoordinator);
         });
+        service.process.says("has moved into the topic");
         service.run("status").exited(0, ": leader");
         let service = service.restart(&site, || fs::remove_dir_all(site.path("data")).unwrap());
         service.run("subscription list").exited(0, "audit");
@@ -257,19 +258,6 @@ fn a_state_topic_that_is_deleted_is_filled_again_by_the_running_instances() {
     let (leader, standby) = (site.serve(&[]), site.instance("standby", &[]));
     fill(&leader);
     let expected = stored(&leader);
-    let terms = |services: &[&Service]| -> usize {
-        services
-            .iter()
-            .map(|service| {
-                service
-                    .process
-                    .logs()
-                    .matches("this instance leads")
-                    .count()
-            })
-            .sum()
-    };
-    let terms_before = terms(&[&leader, &standby]);
 
     // An empty instance is the first to find the topic gone.
     for holder in [&leader, &standby] {
@@ -282,8 +270,8 @@ fn a_state_topic_that_is_deleted_is_filled_again_by_the_running_instances() {
     for holder in [&leader, &standby] {
         holder.process.signal(Signal::CONT);
     }
-    until("one to lead again", || {
-        terms(&[&leader, &standby]) > terms_before
+    until("one to fill it", || {
+        (leader.process.logs() + &standby.process.logs()).contains("was filled again from")
     });
     drop((leader, standby, empty));
     assert_eq!(stored(&site.instance("new", &[])), expected);

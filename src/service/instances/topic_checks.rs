@@ -25,6 +25,9 @@ pub(super) fn find_topic(service: &Service, topic: &str) -> Result<(), Setback> 
     {
         let creation =
             kafka::create_topic(&service.settings.kafka, sender, topic, TopicKind::State);
+        if let Ok(true) = creation {
+            tracing::info!("created the topic {topic}");
+        }
         found = sender.watermarks(topic);
         if let (Err(missing), Err(refusal)) = (&mut found, creation) {
             missing.message = refusal.to_string();

@@ -7,9 +7,9 @@ use crate::{
     kafka::{Group, Membership},
     service::{
         instances::{Concern, lease::Lease, setback::Setback},
-        state_topic::{CommitError, Verdict},
+        state_topic::{CommitError, Verdict, Version},
     },
-    support::clock::Now,
+    support::{clock::Now, text::plain},
 };
 
 impl Coordinator {
@@ -92,6 +92,7 @@ impl Coordinator {
     }
 
     fn take_over(&mut self) -> Result<(), Setback> {
+        let fills_topic = self.verdict() == Some(Verdict::TopicLacks);
         let again = Phase::Connecting {
             at: Now::read().steady + RETRY,
             rebuilds: false,
@@ -102,6 +103,7 @@ impl Coordinator {
         let Some(mirror) = standby.into_mirror(self.instances().me.clone()) else {
             return Ok(());
         };
+        let is_blank = self.version == Version::default();
         let outcome = self
             .service
             .repository()
@@ -111,6 +113,16 @@ impl Coordinator {
             Err(CommitError::Database(cause)) => return Err(cause.into()),
             // Most likely another has claimed since, which its commit will show.
             Err(CommitError::Topic(error)) => return Err(Setback::ClaimFailed(error.to_string())),
+        }
+        let topic = &self.topic;
+        let data = self.service.settings.data.to_string_lossy();
+        let data = plain(&data);
+        if fills_topic && self.has_used_topic {
+            tracing::warn!(
+                "the topic {topic} had lost the state, and was filled again from {data}"
+            );
+        } else if fills_topic && !is_blank {
+            tracing::info!("the state in {data} has moved into the topic {topic}");
         }
         tracing::info!("this instance leads");
         self.has_used_topic = true;
