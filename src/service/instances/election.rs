@@ -11,6 +11,8 @@ use crate::{
     service::state_topic::{Verdict, Version},
 };
 
+/// After a leader has stopped. A group takes longer while it waits for a member that has died.
+const WAIT_FOR_GROUP: Duration = Duration::from_millis(1_000);
 /// In this time, each instance that runs has found the topic again and has sent a heartbeat.
 const WAIT_FOR_HEARTBEATS: Duration = Duration::from_millis(2_500);
 pub(super) const WAIT_FOR_LOST_STATE: Duration = Duration::from_secs(15);
@@ -23,6 +25,8 @@ pub(super) struct Outlook<'a> {
     pub version: Version,
     /// There has been a state in Kafka, and neither the topic nor our file has it.
     pub lacks_earlier_state: bool,
+    /// See [`Roster::vacant_for`].
+    pub vacant_for: Duration,
     pub membership: &'a Membership,
     pub roster: &'a Roster,
 }
@@ -33,9 +37,13 @@ impl Outlook<'_> {
         match (self.verdict, self.membership) {
             (Verdict::Current, _) if roster.has_later_file(self.version) => false,
             (Verdict::Current, Membership::Chosen) => true,
+            (Verdict::Current, _) if roster.is_led_by_another() => false,
             // A service that is the only one waits for no election.
-            (Verdict::Current, Membership::NotChosen) => !roster.has_live_others(),
-            (Verdict::Current, _) => !roster.is_led_by_another(),
+            (Verdict::Current, Membership::NotChosen) => {
+                !roster.has_live_others()
+                    || (self.vacant_for > WAIT_FOR_GROUP && roster.is_first_in_line())
+            }
+            (Verdict::Current, _) => roster.is_head_ours() || roster.is_first_in_line(),
             // Until the group has answered, this file may yet have to run alone.
             (Verdict::TopicLacks, Membership::Unknown) if self.version.term == 0 => false,
             // The best file fills the topic, whoever is chosen, once all have said what they have.
@@ -95,12 +103,45 @@ mod tests {
                 verdict_age: Duration::from_secs(60),
                 version: version(*commit),
                 lacks_earlier_state: false,
+                vacant_for: Duration::ZERO,
                 membership: &Membership::Chosen,
                 roster: &roster,
             };
             outlook.should_claim()
         };
         files.iter().filter(claims).map(|(id, ..)| *id).collect()
+    }
+
+    #[test]
+    fn one_instance_goes_ahead_when_the_group_is_slow_to_replace_a_leader_that_has_stopped() {
+        let version = Version { term: 1, commit: 1 };
+        let claims = |id: &str, other: &str, vacant_ms| {
+            let mut roster = Roster::new(member(id));
+            let heartbeat = Heartbeat {
+                member: member(other),
+                version,
+                ..Heartbeat::default()
+            };
+            roster.on_heartbeat(heartbeat, 0, Duration::ZERO);
+            let outlook = Outlook {
+                verdict: Verdict::Current,
+                verdict_age: Duration::ZERO,
+                version,
+                lacks_earlier_state: false,
+                vacant_for: Duration::from_millis(vacant_ms),
+                membership: &Membership::NotChosen,
+                roster: &roster,
+            };
+            outlook.should_claim()
+        };
+        assert_eq!(
+            [
+                claims("a", "b", 500),
+                claims("a", "b", 1_500),
+                claims("b", "a", 1_500)
+            ],
+            [false, true, false]
+        );
     }
 
     #[test]

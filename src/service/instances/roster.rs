@@ -40,6 +40,8 @@ pub(super) struct Roster {
     next_offset: i64,
     /// When a leader was last heard, or was last found to be overdue.
     led_at: Duration,
+    /// When the last leader said that it has stopped, if it has.
+    leader_left_at: Option<Duration>,
     /// Time in which this instance has read back its own heartbeats. Only then does another's
     /// silence mean anything.
     watched: Duration,
@@ -58,6 +60,7 @@ impl Roster {
             is_head_ours: false,
             next_offset: 0,
             led_at: Duration::ZERO,
+            leader_left_at: None,
             watched: Duration::ZERO,
             last_sent: None,
         }
@@ -128,9 +131,13 @@ impl Roster {
         self.on_heartbeat(heartbeat, offset, now);
         self.is_head_ours = self.is_ours(&head.leader, offset);
         self.head = Some(head.clone());
+        self.leader_left_at = None;
     }
 
-    pub fn on_left(&mut self, id: &str) {
+    pub fn on_left(&mut self, id: &str, now: Duration) {
+        if self.head.as_ref().is_some_and(|head| head.leader.id == id) {
+            self.leader_left_at = Some(now);
+        }
         self.others.remove(id);
         self.predecessors.remove(id);
     }
@@ -160,6 +167,19 @@ impl Roster {
     pub fn is_led_by_another(&self) -> bool {
         self.leader()
             .is_some_and(|leader| leader.leads && self.live().any(|live| live == leader))
+    }
+
+    /// For how long there has been no leader, since the last one said that it has stopped.
+    pub fn vacant_for(&self, now: Duration) -> Duration {
+        now.saturating_sub(self.leader_left_at.unwrap_or(now))
+    }
+
+    /// Whether, of those that could lead, this one has the lowest id.
+    pub fn is_first_in_line(&self) -> bool {
+        let mut candidates = self
+            .live()
+            .filter(|other| other.problem.is_none() && other.version.term > 0);
+        candidates.all(|other| other.member.id > self.me.id)
     }
 
     /// True once for each long while in which no leader was heard.

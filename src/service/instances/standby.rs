@@ -182,6 +182,7 @@ impl Standby {
             verdict_age: now - since,
             version: origin.version(),
             lacks_earlier_state: self.lacks_earlier_state == Some(true),
+            vacant_for: roster.vacant_for(now),
             membership,
             roster,
         };

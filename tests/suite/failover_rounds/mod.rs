@@ -5,6 +5,7 @@ mod clients;
 use std::{
     collections::BTreeMap,
     fs,
+    net::TcpStream,
     sync::atomic::Ordering::SeqCst,
     thread,
     time::{Duration, Instant},
@@ -74,16 +75,17 @@ impl Trio<'_> {
     /// Gives the time from the fault to the answer of a write that was sent after it.
     fn suffer(&mut self, fault: Fault, victim: usize, clients: &Clients) -> Duration {
         let began = Instant::now();
+        let mut stopping = None;
         match fault {
             Fault::Kill => self.instances[victim] = None,
-            Fault::Terminate => drop(
-                self.instances[victim]
-                    .take()
-                    .unwrap()
-                    .process
-                    .terminate()
-                    .succeeded(),
-            ),
+            Fault::Terminate => {
+                self.instance(victim).process.signal(Signal::TERM);
+                stopping = self.instances[victim].take();
+                let address = &self.addresses[victim];
+                until("it to take no more requests", || {
+                    TcpStream::connect(address).is_err()
+                });
+            }
             Fault::Pause => self.instance(victim).process.signal(Signal::STOP),
             Fault::Wipe => self.wipe(victim),
             Fault::RestoreOldCopy => {
@@ -114,6 +116,9 @@ impl Trio<'_> {
                 == 200
         });
         let outage = began.elapsed();
+        if let Some(instance) = stopping {
+            instance.process.wait().succeeded();
+        }
         if fault == Fault::Pause {
             self.instance(victim).process.signal(Signal::CONT);
         }

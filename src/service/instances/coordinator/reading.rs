@@ -69,7 +69,7 @@ impl Coordinator {
             }
             Decoded::Heartbeat(_) | Decoded::Left(_) if !is_news => {}
             Decoded::Heartbeat(heartbeat) => self.roster.on_heartbeat(heartbeat, offset, now),
-            Decoded::Left(id) => self.roster.on_left(id),
+            Decoded::Left(id) => self.roster.on_left(id, now),
             Decoded::Unreadable => {}
         }
         Ok(())
