@@ -53,6 +53,13 @@ impl Repository {
     pub fn step_down(&mut self, cause: &str) {
         if let Mode::Leader(_) = self.mode {
             tracing::warn!("this instance no longer leads: {}", plain(cause));
+            self.resign(cause);
+        }
+    }
+
+    /// As [`step_down`](Self::step_down), for a cause that is no fault.
+    pub fn resign(&mut self, cause: &str) {
+        if let Mode::Leader(_) = self.mode {
             let standby = Mode::Standby {
                 after: Some(cause.into()),
             };

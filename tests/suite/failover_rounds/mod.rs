@@ -36,6 +36,16 @@ const FAULTS: [Fault; 6] = [
     Fault::WipeAll,
 ];
 
+fn chosen_faults() -> Vec<Fault> {
+    let names = std::env::var("FAILOVER_FAULTS").ok();
+    let is_chosen = |fault: &Fault| {
+        names
+            .as_ref()
+            .is_none_or(|names| names.split(',').any(|name| name == format!("{fault:?}")))
+    };
+    FAULTS.into_iter().filter(is_chosen).collect()
+}
+
 struct Trio<'a> {
     site: &'a Site,
     addresses: [String; 3],
@@ -223,7 +233,7 @@ fn nothing_confirmed_is_lost_and_no_number_means_two_things() {
             let clients = &clients;
             scope.spawn(move || clients.repeat(step));
         }
-        let mut faults = FAULTS;
+        let mut faults = chosen_faults();
         for round in 0..setting("FAILOVER_ROUNDS").unwrap_or(6) as usize {
             if round % faults.len() == 0 {
                 random.shuffle(&mut faults);

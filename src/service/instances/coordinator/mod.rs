@@ -226,8 +226,8 @@ impl Coordinator {
     }
 
     fn leave(mut self) {
-        // Before the others are told that the lease has ended.
-        self.instances().extend_lease(Duration::ZERO);
+        // A commit after the tombstone would make the others wait for our lease.
+        self.service.repository().resign("it was told to stop");
         self.heartbeats.leave(&self.instances().me.id);
         if let Some(group) = self.group.take() {
             group.leave();
