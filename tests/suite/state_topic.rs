@@ -109,17 +109,24 @@ fn a_service_that_is_refused_runs_alone_says_so_and_moves_in_once_it_may() {
     let refusals = [
         (None, "TopicAuthorizationFailed"),
         (
-            Some(RD_KAFKA_RESP_ERR_GROUP_AUTHORIZATION_FAILED),
+            Some((
+                Api::FindCoordinator,
+                RD_KAFKA_RESP_ERR_GROUP_AUTHORIZATION_FAILED,
+            )),
             "cannot join the group",
         ),
+        (
+            Some((
+                Api::InitProducerId,
+                RD_KAFKA_RESP_ERR_CLUSTER_AUTHORIZATION_FAILED,
+            )),
+            "cannot use the transactional id",
+        ),
     ];
-    for (of_group, cause) in refusals {
+    for (request, cause) in refusals {
         let site = Site::embedded();
-        match of_group {
-            Some(error) => site
-                .broker
-                .mock()
-                .request_errors(Api::FindCoordinator, &[error; 2_000]),
+        match request {
+            Some((api, error)) => site.broker.mock().request_errors(api, &[error; 2_000]),
             None => site.refuse_state_topic(true),
         }
         let service = site.serve(&[]);
@@ -136,9 +143,9 @@ fn a_service_that_is_refused_runs_alone_says_so_and_moves_in_once_it_may() {
 
         let service = service.restart(&site, || {
             site.refuse_state_topic(false);
-            site.broker
-                .mock()
-                .clear_request_errors(Api::FindCoordinator);
+            if let Some((api, _)) = request {
+                site.broker.mock().clear_request_errors(api);
+            }
         });
         service.process.says("has moved into the topic");
         service.run("status").exited(0, ": leader");
