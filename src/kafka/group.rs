@@ -3,7 +3,7 @@
 
 use std::{
     sync::{Arc, Mutex, Weak},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use rdkafka::{
@@ -21,6 +21,7 @@ use crate::support::{
 };
 
 const POLL: Duration = Duration::from_millis(50);
+const LONGEST_JOIN: Duration = Duration::from_secs(4);
 const QUESTION_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, PartialEq)]
@@ -29,6 +30,8 @@ pub(crate) enum Membership {
     Unknown,
     /// It has, but a group that was empty takes seconds to make its first choice.
     Joining,
+    /// It has been joining for longer than that, so the group waits for a member that is silent.
+    Stalled,
     Chosen,
     NotChosen,
     Refused(String),
@@ -84,6 +87,7 @@ impl ConsumerContext for GroupContext {
 pub(crate) struct Group {
     membership: Arc<Mutex<Membership>>,
     thread: std::thread::JoinHandle<()>,
+    joined_at: Instant,
 }
 
 impl Group {
@@ -116,11 +120,18 @@ impl Group {
             .map_err(|error| settings.refusal(error))?;
         let topic = topic.to_owned();
         let thread = spawn("mdx-group", move || serve(&consumer, &topic))?;
-        Ok(Self { membership, thread })
+        Ok(Self {
+            membership,
+            thread,
+            joined_at: Instant::now(),
+        })
     }
 
     pub fn membership(&self) -> Membership {
-        lock(&self.membership).clone()
+        match lock(&self.membership).clone() {
+            Membership::Joining if self.joined_at.elapsed() > LONGEST_JOIN => Membership::Stalled,
+            other => other,
+        }
     }
 
     /// Waits until the group has been told, so that it chooses another at once.

@@ -33,6 +33,26 @@ fn start<const N: usize>(site: &Site, more: &[&str]) -> [Service; N] {
     instances
 }
 
+/// On the state topic, as a leader leaves it that dies within a commit.
+fn open_transaction(site: &Site) -> BaseProducer {
+    let mut config = site.broker.client();
+    config
+        .set("transactional.id", site.state_topic())
+        .set("transaction.timeout.ms", "600000");
+    let claimant: BaseProducer = config.create().unwrap();
+    claimant.init_transactions(PATIENCE).unwrap();
+    claimant.begin_transaction().unwrap();
+    claimant
+        .send(
+            BaseRecord::to(&site.state_topic())
+                .key("head")
+                .payload("{}"),
+        )
+        .unwrap();
+    claimant.flush(PATIENCE).unwrap();
+    claimant
+}
+
 fn patch_if(service: &Service, revision: &Value, value: usize) -> u16 {
     let tag = format!("\"{revision}\"");
     let headers = [("content-type", "application/json"), ("if-match", &*tag)];
@@ -197,25 +217,23 @@ fn a_term_that_someone_has_made_up_is_outbid_in_that_topic_alone() {
 fn a_leader_that_is_fenced_by_one_which_then_dies_takes_over_again() {
     let site = Site::new();
     let service = site.serve(&[]);
-    let mut config = site.broker.client();
-    config
-        .set("transactional.id", site.state_topic())
-        .set("transaction.timeout.ms", "600000");
-    let claimant: BaseProducer = config.create().unwrap();
-    claimant.init_transactions(PATIENCE).unwrap();
-    claimant.begin_transaction().unwrap();
-    claimant
-        .send(
-            BaseRecord::to(&site.state_topic())
-                .key("head")
-                .payload("{}"),
-        )
-        .unwrap();
-    claimant.flush(PATIENCE).unwrap();
+    let _open = open_transaction(&site);
     service.process.says("no longer leads");
     service
         .run("set behaviorMaxPoints=1")
         .exited(0, "revision 1");
+}
+
+#[test]
+#[ignore = "needs a broker that holds records back behind an open transaction"]
+fn a_standby_takes_over_from_a_leader_that_falls_silent_within_a_transaction() {
+    let site = Site::new();
+    let [silent, other] = start::<2>(&site, &[]);
+    silent.run("set behaviorMaxPoints=1").succeeded();
+    silent.process.signal(Signal::STOP);
+    let _open = open_transaction(&site);
+    until("the other to lead", || leads(&other));
+    other.run("set behaviorMaxPoints=2").exited(0, "revision 2");
 }
 
 #[test]

@@ -27,6 +27,8 @@ pub(super) struct Outlook<'a> {
     pub lacks_earlier_state: bool,
     /// See [`Roster::vacant_for`].
     pub vacant_for: Duration,
+    /// See [`Roster::is_leader_silent`].
+    pub is_leader_silent: bool,
     pub membership: &'a Membership,
     pub roster: &'a Roster,
 }
@@ -37,6 +39,11 @@ impl Outlook<'_> {
         match (self.verdict, self.membership) {
             (Verdict::Current, _) if roster.has_later_file(self.version) => false,
             (Verdict::Current, Membership::Chosen) => true,
+            // A leader that died within a transaction still seems alive. One that is merely in a long
+            // one would not hold up its group.
+            (Verdict::Current, Membership::Stalled) if self.is_leader_silent => {
+                roster.is_first_in_line()
+            }
             (Verdict::Current, _) if roster.is_led_by_another() => false,
             // A service that is the only one waits for no election.
             (Verdict::Current, Membership::NotChosen) => {
@@ -103,6 +110,7 @@ mod tests {
                 verdict_age: Duration::from_secs(60),
                 version: version(*commit),
                 lacks_earlier_state: false,
+                is_leader_silent: false,
                 vacant_for: Duration::ZERO,
                 membership: &Membership::Chosen,
                 roster: &roster,
@@ -128,6 +136,7 @@ mod tests {
                 verdict_age: Duration::ZERO,
                 version,
                 lacks_earlier_state: false,
+                is_leader_silent: false,
                 vacant_for: Duration::from_millis(vacant_ms),
                 membership: &Membership::NotChosen,
                 roster: &roster,

@@ -38,8 +38,10 @@ pub(super) struct Roster {
     is_head_ours: bool,
     /// Records before this have been taken in. A follower that starts over reads them again.
     next_offset: i64,
-    /// When a leader was last heard, or was last found to be overdue.
+    /// When a leader was last heard.
     led_at: Duration,
+    /// When one was last found to be overdue.
+    overdue_at: Duration,
     /// When the last leader said that it has stopped, if it has.
     leader_left_at: Option<Duration>,
     /// Time in which this instance has read back its own heartbeats. Only then does another's
@@ -60,6 +62,7 @@ impl Roster {
             is_head_ours: false,
             next_offset: 0,
             led_at: Duration::ZERO,
+            overdue_at: Duration::ZERO,
             leader_left_at: None,
             watched: Duration::ZERO,
             last_sent: None,
@@ -174,19 +177,25 @@ impl Roster {
         now.saturating_sub(self.leader_left_at.unwrap_or(now))
     }
 
-    /// Whether, of those that could lead, this one has the lowest id.
+    /// Whether, of the standbys that could lead, this one has the lowest id.
     pub fn is_first_in_line(&self) -> bool {
         let mut candidates = self
             .live()
-            .filter(|other| other.problem.is_none() && other.version.term > 0);
+            .filter(|other| !other.leads && other.problem.is_none() && other.version.term > 0);
         candidates.all(|other| other.member.id > self.me.id)
+    }
+
+    /// Unlike [`is_led_by_another`](Self::is_led_by_another), this also holds while the topic cannot
+    /// be read past an open transaction.
+    pub fn is_leader_silent(&self, now: Duration) -> bool {
+        now > self.led_at + OVERDUE_AFTER
     }
 
     /// True once for each long while in which no leader was heard.
     pub fn is_leader_overdue(&mut self, now: Duration) -> bool {
-        let is_overdue = now > self.led_at + OVERDUE_AFTER;
+        let is_overdue = now > self.led_at.max(self.overdue_at) + OVERDUE_AFTER;
         if is_overdue {
-            self.led_at = now;
+            self.overdue_at = now;
         }
         is_overdue
     }

@@ -183,6 +183,7 @@ impl Standby {
             version: origin.version(),
             lacks_earlier_state: self.lacks_earlier_state == Some(true),
             vacant_for: roster.vacant_for(now),
+            is_leader_silent: roster.is_leader_silent(now),
             membership,
             roster,
         };
