@@ -1,8 +1,9 @@
 //! The names of events, and the patterns that select them.
 
-use wildmatch::WildMatch;
-
-use super::api_error::{ApiError, ApiResult};
+use super::{
+    api_error::{ApiError, ApiResult},
+    glob::Glob,
+};
 use crate::support::text::is_printable;
 
 const MAX_PATTERNS: usize = 50;
@@ -34,20 +35,14 @@ pub(super) fn about_key(kind: &str, sensor: Option<&str>, name: &str) -> String 
 }
 
 /// Globs with `*` and `?`. Each also selects the names below it: `changed` is `changed.*` too.
-#[derive(Clone)]
-pub(super) struct Patterns(Vec<WildMatch>);
+pub(super) struct Patterns(Vec<Glob>);
 
 impl Patterns {
     pub fn new(patterns: &[String]) -> Self {
         Self(
             patterns
                 .iter()
-                .flat_map(|pattern| {
-                    [
-                        WildMatch::new(pattern),
-                        WildMatch::new(&format!("{pattern}.*")),
-                    ]
-                })
+                .flat_map(|pattern| [Glob::new(pattern), Glob::new(&format!("{pattern}.*"))])
                 .collect(),
         )
     }

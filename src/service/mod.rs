@@ -5,6 +5,7 @@ mod consumer;
 pub(crate) mod effective;
 mod events;
 mod forwarder;
+mod glob;
 mod http;
 mod instances;
 pub(crate) mod model;

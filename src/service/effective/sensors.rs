@@ -2,11 +2,11 @@
 
 use foldhash::HashSet;
 use indexmap::IndexSet;
-use wildmatch::WildMatch;
 
 use super::FleetBaselines;
 use crate::{
     config::{DEFAULT_SENSOR, State},
+    service::glob::Glob,
     support::{
         error::{Error, Result},
         text::{clip, near_miss, quote},
@@ -20,7 +20,7 @@ const NEW_SENSORS_NAMED: usize = 10;
 const COMPARED_CHARS: usize = 64;
 
 /// Selects sensors by id: `*` is any text and `?` one character.
-pub(crate) struct SensorPattern(WildMatch);
+pub(crate) struct SensorPattern(Glob);
 
 impl SensorPattern {
     pub fn new(pattern: &str) -> Result<Self> {
@@ -29,7 +29,7 @@ impl SensorPattern {
                 "a pattern for sensors must have 1 to {MAX_PATTERN_BYTES} bytes"
             )));
         }
-        Ok(Self(WildMatch::new(pattern)))
+        Ok(Self(Glob::new(pattern)))
     }
 
     /// A change to `default` reaches sensors that no pattern names, so it must be asked for.
