@@ -21,6 +21,7 @@ pub(crate) struct FleetView {
 }
 
 /// The keys in which one of upstream's replicas has other values than should run.
+#[derive(Clone)]
 pub(crate) struct UpstreamDrift {
     /// The first few.
     pub keys: Vec<Address>,
@@ -92,7 +93,10 @@ impl Fleet {
     }
 
     fn last_upsert(&self) -> Option<&TrackedUpdate> {
-        self.updates.iter().rfind(|update| !update.is_edit)
+        self.updates
+            .iter()
+            .map(|update| &**update)
+            .rfind(|update| !update.is_edit)
     }
 
     /// Which of upstream's replicas has sent an ack that has just been [observed](Self::observe).
@@ -119,7 +123,7 @@ impl Fleet {
             reader,
             has_lost_records,
             ..
-        } = &known.status;
+        } = &*known.status;
         if self.liveness(known) == Liveness::Gone {
             return Finding::Known(Health::Gone);
         }

@@ -27,7 +27,7 @@ pub(super) enum Liveness {
 
 /// Time that is known to have passed on the topic. It runs while the observer watches the end of
 /// the topic, and in the backlog by the steps between one sender's heartbeats.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct TopicClock {
     time: Duration,
     /// The part of that which was spent watching.

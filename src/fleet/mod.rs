@@ -8,6 +8,7 @@ mod view;
 
 use std::{
     collections::{BTreeMap, HashSet, VecDeque},
+    sync::Arc,
     time::Duration,
 };
 
@@ -45,12 +46,13 @@ pub(crate) struct Identity {
     pub instance: String,
 }
 
-#[derive(Default)]
+/// A copy is cheap, and shares all that has not changed since.
+#[derive(Clone, Default)]
 pub(crate) struct Fleet {
-    replicas: BTreeMap<Identity, TrackedReplica>,
+    replicas: Arc<BTreeMap<Identity, TrackedReplica>>,
     /// The service's last `notify`.
     service: Option<TrackedService>,
-    updates: VecDeque<TrackedUpdate>,
+    updates: Arc<VecDeque<Arc<TrackedUpdate>>>,
     /// How far the topic has been read.
     position: Position,
     /// Just past the last update.
@@ -66,13 +68,15 @@ pub(crate) struct Fleet {
     is_topic_unreachable: bool,
 }
 
+#[derive(Clone)]
 struct TrackedReplica {
-    status: Status,
+    status: Arc<Status>,
     heartbeat: Heartbeat,
     /// The status names a position that cannot be one in this log.
     is_foreign: bool,
 }
 
+#[derive(Clone)]
 struct TrackedService {
     /// See [`Announcement::service`](crate::stamps::Announcement::service).
     id: Option<String>,
@@ -81,6 +85,7 @@ struct TrackedService {
     heartbeat: Heartbeat,
 }
 
+#[derive(Clone)]
 struct TrackedUpdate {
     at: Offset,
     /// See [`UpdateRecord::id`](crate::stamps::UpdateRecord::id). `None` if its sender has not
@@ -97,7 +102,7 @@ struct TrackedUpdate {
     first_end: Option<i64>,
     /// What the ladder is expected to reject of an update that it accepts in part.
     foreseen_error: Option<String>,
-    acks: Vec<ReceivedAck>,
+    acks: Vec<Arc<ReceivedAck>>,
 }
 
 struct ReceivedAck {
@@ -193,14 +198,14 @@ impl Fleet {
             || status.reader.after_last_update.includes(record.at);
         if !self.replicas.contains_key(&identity) {
             let clock = &self.clock;
-            self.replicas.retain(|_, known| {
+            Arc::make_mut(&mut self.replicas).retain(|_, known| {
                 !is_forgotten(clock, known) && !succeeds(&status, &known.status)
             });
         }
-        self.replicas.insert(
+        Arc::make_mut(&mut self.replicas).insert(
             identity,
             TrackedReplica {
-                status,
+                status: Arc::new(status),
                 heartbeat,
                 is_foreign,
             },
@@ -212,18 +217,16 @@ impl Fleet {
         let id = wire::identify(record)
             .filter(|update| update.is_dated)
             .map(|update| update.id);
-        if let Some(original) = self
-            .updates
-            .iter_mut()
-            .rfind(|tracked| id.is_some() && tracked.id == id)
-        {
+        if let Some(original) = last_mut(&mut self.updates, |tracked| {
+            id.is_some() && tracked.id == id
+        }) {
             original.repeats.push(record.at);
             return;
         }
         let room = (TRACKED_ACKS / self.replicas.len().max(1)).clamp(2, TRACKED_UPDATES);
-        self.updates
-            .drain(..(self.updates.len() + 1).saturating_sub(room));
-        self.updates.push_back(TrackedUpdate {
+        let updates = Arc::make_mut(&mut self.updates);
+        updates.drain(..(updates.len() + 1).saturating_sub(room));
+        updates.push_back(Arc::new(TrackedUpdate {
             at: record.at,
             id,
             repeats: Vec::new(),
@@ -234,17 +237,17 @@ impl Fleet {
             first_end: None,
             foreseen_error: None,
             acks: Vec::new(),
-        });
+        }));
     }
 
     fn on_ack(&mut self, record: &Record, message: &Message, now: Now) {
         let acked_offset = message.header(Header::Answers).and_then(Offset::parse);
         // After a cut, an ack that was still on its way can name an offset that another update now
         // has.
-        let is_answered = |update: &&mut TrackedUpdate| {
+        let is_answered = |update: &TrackedUpdate| {
             update.reference == message.reference && acked_offset.is_none_or(|at| update.is_at(at))
         };
-        let Some(update) = self.updates.iter_mut().rfind(is_answered) else {
+        let Some(update) = last_mut(&mut self.updates, is_answered) else {
             return;
         };
         let Some(ack) = Ack::of(message) else { return };
@@ -256,7 +259,7 @@ impl Fleet {
         match &from {
             // An ack is a sign of life too.
             Some(identity) => {
-                if let Some(known) = self.replicas.get_mut(identity)
+                if let Some(known) = Arc::make_mut(&mut self.replicas).get_mut(identity)
                     && !record.backlog
                 {
                     known.heartbeat = self.clock.assume_heard(known.heartbeat.period, now.wall_ms);
@@ -268,16 +271,16 @@ impl Fleet {
                 self.upstream = Some((count, self.clock.hear(record, REMEMBERED, None, now)));
             }
         }
-        update.acks.push(ReceivedAck {
+        update.acks.push(Arc::new(ReceivedAck {
             ack,
             from,
             sent_ms: record.time_ms,
-        });
+        }));
     }
 
     /// Says what an update does, so that refusals of other keys are not held against it.
     pub fn describe(&mut self, at: Offset, verdict: &Verdict) {
-        let Some(update) = self.updates.iter_mut().rfind(|update| update.is_at(at)) else {
+        let Some(update) = last_mut(&mut self.updates, |update| update.is_at(at)) else {
             return;
         };
         let keys = verdict
@@ -309,11 +312,13 @@ impl Fleet {
             ..Status::default()
         };
         let heartbeat = self.clock.assume_heard(heartbeat, now.wall_ms);
-        self.replicas.entry(identity).or_insert(TrackedReplica {
-            status,
-            heartbeat,
-            is_foreign: false,
-        });
+        Arc::make_mut(&mut self.replicas)
+            .entry(identity)
+            .or_insert(TrackedReplica {
+                status: Arc::new(status),
+                heartbeat,
+                is_foreign: false,
+            });
     }
 
     /// Reading starts, or goes on, from here.
@@ -336,7 +341,7 @@ impl Fleet {
         }
         self.is_topic_unreachable = false;
         // The replicas that were live need time to find the broker again too.
-        for known in self.replicas.values_mut() {
+        for known in Arc::make_mut(&mut self.replicas).values_mut() {
             if self.clock.liveness(&known.heartbeat) == Liveness::Live {
                 known.heartbeat = self
                     .clock
@@ -347,10 +352,10 @@ impl Fleet {
 
     /// Forgets positions, because the topic is no longer the one that they are in.
     pub fn on_cut(&mut self) {
-        self.updates.clear();
+        self.updates = Arc::default();
         self.after_last_update = Position::default();
         self.service = None;
-        for known in self.replicas.values_mut() {
+        for known in Arc::make_mut(&mut self.replicas).values_mut() {
             known.is_foreign = true;
         }
     }
@@ -374,7 +379,7 @@ impl Fleet {
     #[cfg(feature = "service")]
     pub fn statuses(&self) -> impl Iterator<Item = (&Identity, Option<&Status>)> {
         self.present().map(|(identity, _)| {
-            let status = &self.replicas[identity].status;
+            let status = &*self.replicas[identity].status;
             // Every status that was sent names its heartbeat.
             (identity, (status.heartbeat_ms > 0).then_some(status))
         })
@@ -386,7 +391,7 @@ impl Fleet {
         let gone = self
             .listed()
             .filter(|known| self.liveness(known) == Liveness::Gone);
-        gone.map(|known| &known.status)
+        gone.map(|known| &*known.status)
     }
 
     /// The digest of the overrides of each replica whose last status reflects every update.
@@ -474,6 +479,15 @@ impl Fleet {
         }
         *count
     }
+}
+
+/// The last of the updates that is wanted, no longer shared with any copy.
+fn last_mut(
+    updates: &mut Arc<VecDeque<Arc<TrackedUpdate>>>,
+    is_wanted: impl Fn(&TrackedUpdate) -> bool,
+) -> Option<&mut TrackedUpdate> {
+    let index = updates.iter().rposition(|update| is_wanted(update))?;
+    Some(Arc::make_mut(&mut Arc::make_mut(updates)[index]))
 }
 
 /// The last release names no instance, so across an upgrade only a worker shows that two listeners

@@ -65,10 +65,10 @@ impl Fleet {
         reference: Option<&str>,
         service: Option<&ReaderState>,
     ) -> Rollout {
-        let tracked = self
-            .updates
-            .iter()
-            .rfind(|update| update.is_at(at) && reference.is_none_or(|id| id == update.reference));
+        let tracked =
+            self.updates.iter().map(|update| &**update).rfind(|update| {
+                update.is_at(at) && reference.is_none_or(|id| id == update.reference)
+            });
         let mut update = Update {
             at: tracked.map_or(at, |tracked| tracked.at),
             tracked,

@@ -861,7 +861,7 @@ fn a_rollout_is_that_of_the_update_with_the_reference_asked_for() {
         ["x", "y"].map(|reference| topic.fleet.rollout(update, Some(reference), None).state);
     assert_eq!(states, [RolloutState::Applied, RolloutState::Pending]);
     topic.fleet.on_topic_error();
-    topic.fleet.replicas.clear();
+    topic.fleet.replicas = Arc::default();
     assert_eq!(
         topic.rollout(update),
         RolloutState::Pending,
