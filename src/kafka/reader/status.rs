@@ -16,7 +16,7 @@ pub(crate) enum ReadPhase {
     Failing,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct ReadStatus {
     phase: ReadPhase,
     error: Option<TopicError>,
