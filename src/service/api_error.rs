@@ -3,9 +3,10 @@
 use std::fmt::Display;
 
 use axum::http::StatusCode;
+use rusqlite::ErrorCode;
 use serde_json::{Value, json};
 
-use super::state_topic::CommitError;
+use super::{state_topic::CommitError, store::LONGEST_READ};
 use crate::support::error::{Error, ErrorKind};
 
 #[derive(Debug)]
@@ -62,6 +63,12 @@ impl From<Error> for ApiError {
 
 impl From<rusqlite::Error> for ApiError {
     fn from(error: rusqlite::Error) -> Self {
+        if error.sqlite_error_code() == Some(ErrorCode::OperationInterrupted) {
+            return Self::unavailable(format_args!(
+                "the read was given up after {} s; ask for less at once",
+                LONGEST_READ.as_secs()
+            ));
+        }
         Self::unavailable(format_args!("the service's database failed: {error}"))
     }
 }

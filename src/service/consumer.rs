@@ -6,9 +6,7 @@ use std::{
     time::Duration,
 };
 
-use super::{
-    forwarder::Forwarder, instances::Concern, repository::Repository, shared::Service, store,
-};
+use super::{instances::Concern, repository::Repository, shared::Service, store};
 use crate::{
     kafka::{self, Event, Reader, TopicError, TopicErrorKind, TopicKind},
     support::{clock::Now, error::Error, sync::spawn},
@@ -22,7 +20,7 @@ const FILE_CHECK: Duration = Duration::from_millis(250);
 pub(super) struct TopicConsumer {
     service: Arc<Service>,
     reader: Reader,
-    forwarder: Forwarder,
+
     /// By topic: the workspace and its incarnation.
     followed: BTreeMap<String, (String, String)>,
     registry_revision: Option<u64>,
@@ -36,7 +34,7 @@ impl TopicConsumer {
         Self {
             service,
             reader,
-            forwarder: Forwarder::default(),
+
             followed: BTreeMap::new(),
             registry_revision: None,
             loads: 0,
@@ -53,7 +51,7 @@ impl TopicConsumer {
                 std::thread::sleep(STORE_RETRY);
             }
         }
-        kafka::close((self.reader, self.forwarder));
+        kafka::close(self.reader);
     }
 
     fn turn(&mut self, service: &Arc<Service>) -> bool {
@@ -82,6 +80,7 @@ impl TopicConsumer {
             || self.store_batch(&mut repository, outcome);
         self.follow(&repository);
         self.keep_files(&mut repository);
+        repository.publish();
         is_stored
     }
 
@@ -96,15 +95,12 @@ impl TopicConsumer {
             return true;
         }
         let outcome = outcome.and_then(|()| self.finish_batch(repository));
-        let has_writes = repository.store().has_writes();
         let mut committed = repository.commit(outcome);
         if committed.is_ok() && self.service.instances.view().decides() {
-            let sent = self.send_records(repository);
+            let sent = repository.after_commit(&self.service.sender, Now::read());
             committed = repository.commit(sent);
         }
-        if has_writes {
-            self.service.committed.notify(usize::MAX);
-        }
+
         if committed.is_err() && repository.takes_commits() {
             self.reload(repository);
             return false;
@@ -141,14 +137,7 @@ impl TopicConsumer {
             self.registry_revision = revision;
             repository.follow_registry(settings, now)?;
         }
-        repository.before_commit(now)?;
-        self.forwarder.advance(repository.store(), now)
-    }
-
-    fn send_records(&mut self, repository: &mut Repository) -> store::Result<()> {
-        repository.after_commit(&self.service.sender, Now::read())?;
-        self.forwarder.send(&self.service.settings.kafka);
-        Ok(())
+        repository.before_commit(now)
     }
 
     /// Memory is ahead of the database, so both go back to the last commit and read on from there.
@@ -170,7 +159,6 @@ impl TopicConsumer {
                 self.reader.unfollow(topic);
             }
             self.registry_revision = None;
-            kafka::close_later(std::mem::take(&mut self.forwarder));
         }
         if !repository.takes_commits() {
             return;

@@ -47,7 +47,7 @@ impl Patterns {
         )
     }
 
-    pub fn checked(patterns: &[String]) -> ApiResult<Self> {
+    pub fn check(patterns: &[String]) -> ApiResult<()> {
         if !(1..=MAX_PATTERNS).contains(&patterns.len())
             || patterns
                 .iter()
@@ -57,17 +57,18 @@ impl Patterns {
                 "give 1 to {MAX_PATTERNS} patterns, each of 1 to {MAX_PATTERN_BYTES} bytes"
             )));
         }
-        Ok(Self::new(patterns))
+        Ok(())
+    }
+
+    /// The patterns in a query, which has commas between them.
+    pub fn in_query(pattern: Option<&str>) -> ApiResult<Vec<String>> {
+        let patterns: Vec<String> = pattern.unwrap_or("*").split(',').map(Into::into).collect();
+        Self::check(&patterns)?;
+        Ok(patterns)
     }
 
     pub fn of_query(pattern: Option<&str>) -> ApiResult<Self> {
-        Self::checked(
-            &pattern
-                .unwrap_or("*")
-                .split(',')
-                .map(Into::into)
-                .collect::<Vec<_>>(),
-        )
+        Ok(Self::new(&Self::in_query(pattern)?))
     }
 
     pub fn select(&self, name: &str) -> bool {

@@ -1,15 +1,17 @@
 //! The store of record: HTTP, history, the fleet view, workspaces and subscriptions.
 
 mod api_error;
+mod background;
 mod consumer;
 pub(crate) mod effective;
 mod events;
-mod forwarder;
+
 mod glob;
 mod http;
 mod instances;
 pub(crate) mod model;
 mod outbox;
+mod queues;
 mod repository;
 mod requests;
 mod settings;
@@ -98,6 +100,10 @@ impl ConfigService {
         started
             .threads
             .push(spawn("mdx-state", move || coordinator.run())?);
+        let dispatcher = queues::Dispatcher::new(service.clone());
+        started
+            .threads
+            .push(spawn("mdx-queues", move || dispatcher.run())?);
         let _ = service.wait(2 * writes::KAFKA_TIMEOUT, |repository| {
             Ok((service.failure.get().is_some() || has_settled(repository)).then_some(()))
         });

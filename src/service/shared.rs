@@ -8,11 +8,24 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{ServiceSettings, api_error::ApiResult, instances::Instances, repository::Repository};
+use super::{
+    ServiceSettings,
+    api_error::ApiResult,
+    instances::{Instances, Role},
+    queues::Pacer,
+    repository::{Published, Repository, RepositorySnapshot},
+    store::Store,
+};
 use crate::{
     kafka::Sender,
     support::{error::Error, sync::lock},
 };
+
+/// A snapshot follows within this time of a commit, and of the loss of the database's files.
+const PUBLISH_WAIT: Duration = Duration::from_secs(1);
+
+/// Several turns of the thread that commits.
+const WAL_WAIT: Duration = Duration::from_millis(250);
 
 pub(super) struct Service {
     pub settings: ServiceSettings,
@@ -23,8 +36,10 @@ pub(super) struct Service {
     /// Until then a failure is returned to the caller, and not logged.
     pub has_started: AtomicBool,
     pub instances: Arc<Instances>,
-    /// Told after each commit that wrote something.
-    pub committed: event_listener::Event,
+    pub published: Arc<Published>,
+    pub pacer: Pacer,
+    /// Told each time that some queues have matched more events.
+    pub dispatched: event_listener::Event,
     pub last_sent_ms: AtomicI64,
     /// Workspaces are created, changed and deleted one at a time.
     pub lifecycle_lock: Mutex<()>,
@@ -41,7 +56,9 @@ impl Service {
             failure: OnceLock::new(),
             has_started: false.into(),
             instances: repository.instances().clone(),
-            committed: event_listener::Event::new(),
+            published: repository.published().clone(),
+            pacer: Pacer::new(),
+            dispatched: event_listener::Event::new(),
             last_sent_ms: 0.into(),
             lifecycle_lock: Mutex::new(()),
             repository: Mutex::new(repository),
@@ -49,8 +66,43 @@ impl Service {
         }
     }
 
+    /// For writes. A read takes a [snapshot](Self::snapshot) instead.
     pub fn repository(&self) -> MutexGuard<'_, Repository> {
         lock(&self.repository)
+    }
+
+    pub fn snapshot(&self) -> Arc<RepositorySnapshot> {
+        self.published.latest()
+    }
+
+    /// A connection of its own, which sees one commit.
+    pub fn reader(&self) -> ApiResult<Store> {
+        let snapshot = self
+            .published
+            .wait(PUBLISH_WAIT, |snapshot| snapshot.database.is_in_place());
+        Ok(snapshot.database.reader()?)
+    }
+
+    /// A [reader](Self::reader), for a workspace that takes requests. No later snapshot is behind what
+    /// it shows.
+    pub fn read(&self, name: &str) -> ApiResult<Store> {
+        self.snapshot().workspace(name)?;
+        let reader = self.reader()?;
+        let stored = reader.revision(name)?;
+        let snapshot = self.published.wait(PUBLISH_WAIT, |snapshot| {
+            snapshot
+                .workspaces
+                .get(name)
+                .is_none_or(|workspace| stored.is_some_and(|stored| workspace.revision >= stored))
+        });
+        snapshot.workspace(name)?;
+        Ok(reader)
+    }
+
+    /// Gives the next commits a moment to empty the WAL, if it is full. The caller has no reader open.
+    pub fn await_room_in_wal(&self) {
+        self.published
+            .wait(WAL_WAIT, |snapshot| !snapshot.database.is_wal_full());
     }
 
     /// Stops the service.
@@ -65,7 +117,7 @@ impl Service {
     /// While nobody can lead, the last leader still answers reads from its file.
     pub fn show_file_if_needed(&self) {
         let view = self.instances.view();
-        if view.problem().is_some() {
+        if view.role == Role::Standby && view.problem().is_some() {
             self.repository()
                 .show_file(view.peers.last_led_at, &self.settings);
         }

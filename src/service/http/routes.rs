@@ -18,8 +18,9 @@ use crate::{
         events::Patterns,
         model::*,
         requests::writes::Write,
+        store::PAGE_BYTES,
     },
-    support::{clock, text::clip},
+    support::text::clip,
     validation::{Address, Item, Patch},
     wire::{Author, Resync},
 };
@@ -358,26 +359,18 @@ pub(super) fn subscriptions(api: &mut Api) {
         get("/events", "List events, oldest first"),
         |call, EventQuery { pattern, after }, _: Nothing| {
             let patterns = Patterns::of_query(pattern.as_deref())?;
-            let repository = call.service.repository();
-            Ok(repository.store().events(
-                repository.workspace(&call.workspace)?.name(),
+            Ok(call.service.read(&call.workspace)?.events(
+                &call.workspace,
                 &patterns,
                 after,
+                PAGE_BYTES,
             )?)
         },
     );
     api.add(
         get("/subscriptions", "List subscriptions"),
-        |call, SubscriptionQuery { owner, created_by }, _: Nothing| {
-            let repository = call.service.repository();
-            let mut subscriptions = repository.store().subscriptions(
-                Some(repository.workspace(&call.workspace)?.name()),
-                clock::wall_ms(),
-            )?;
-            subscriptions.retain(|subscription| {
-                (owner.is_none() || subscription.spec.owner == owner)
-                    && (created_by.is_none() || subscription.spec.created_by == created_by)
-            });
+        |call, query, _: Nothing| {
+            let subscriptions = call.service.subscriptions(&call.workspace, &query)?;
             Ok(SubscriptionList { subscriptions })
         },
     );
@@ -389,7 +382,6 @@ pub(super) fn subscriptions(api: &mut Api) {
         get("/subscriptions/{id}", "Show a subscription"),
         |call, _: Nothing, _: Nothing| {
             call.service
-                .repository()
                 .subscription(&call.workspace, call.parameter("id"))
         },
     );
@@ -406,14 +398,8 @@ pub(super) fn subscriptions(api: &mut Api) {
     api.add(
         get("/subscriptions/{id}/peek", "Look at the head of a queue"),
         |call, PeekQuery { limit }, _: Nothing| {
-            let repository = call.service.repository();
-            let id = repository
-                .subscription(&call.workspace, call.parameter("id"))?
-                .spec
-                .id;
-            Ok(repository
-                .store()
-                .peek(&call.workspace, &id, page_size(limit), clock::wall_ms())?)
+            call.service
+                .peek(&call.workspace, call.parameter("id"), limit)
         },
     );
     // The queue itself says which read token may do these.

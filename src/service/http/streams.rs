@@ -19,7 +19,9 @@ use crate::{
         api_error::{ApiError, ApiResult},
         events::Patterns,
         model::{Delivery, Event, EventPage, EventQuery, Nothing},
+        requests::subscriptions::{find, find_of_kind},
         shared::Service,
+        store::PAGE_BYTES,
     },
     support::text::to_json,
 };
@@ -32,7 +34,7 @@ struct Feed {
     workspace: String,
     incarnation: String,
     subscription: Option<String>,
-    patterns: Patterns,
+    patterns: Vec<String>,
 }
 
 pub(super) fn add(api: &mut Api) {
@@ -49,7 +51,7 @@ pub(super) fn add(api: &mut Api) {
             open(
                 call,
                 None,
-                Patterns::of_query(query.pattern.as_deref())?,
+                Patterns::in_query(query.pattern.as_deref())?,
                 query.after,
             )
         },
@@ -60,17 +62,15 @@ pub(super) fn add(api: &mut Api) {
             "Follow a subscription, resuming from Last-Event-ID",
         ),
         |call, _, _| {
-            let spec = call
-                .service
-                .repository()
-                .subscription_of_kind(&call.workspace, call.parameter("id"), Delivery::Stream)?
-                .spec;
-            open(
-                call,
-                Some(spec.id),
-                Patterns::new(&spec.patterns),
-                Some(spec.after),
-            )
+            let reader = call.service.read(&call.workspace)?;
+            let spec = find_of_kind(
+                &reader,
+                &call.workspace,
+                call.parameter("id"),
+                Delivery::Stream,
+            )?
+            .spec;
+            open(call, Some(spec.id), spec.patterns, Some(spec.after))
         },
     );
 }
@@ -78,7 +78,7 @@ pub(super) fn add(api: &mut Api) {
 fn open(
     call: Call,
     subscription: Option<String>,
-    patterns: Patterns,
+    patterns: Vec<String>,
     start: Option<u64>,
 ) -> ApiResult<Response> {
     let resumed = call
@@ -88,14 +88,15 @@ fn open(
     let resumed = resumed
         .map(|id| id.ok_or_else(|| ApiError::bad_request("Last-Event-ID must be an event's id")))
         .transpose()?;
-    let repository = call.service.repository();
-    let incarnation = repository
-        .workspace(&call.workspace)?
-        .incarnation()
-        .to_owned();
-    let after = resumed
-        .or(start)
-        .map_or_else(|| repository.store().last_event(&call.workspace), Ok)?;
+    let snapshot = call.service.snapshot();
+    let incarnation = snapshot.workspace(&call.workspace)?.incarnation.clone();
+    let after = match resumed.or(start) {
+        Some(after) => after,
+        None => call
+            .service
+            .read(&call.workspace)?
+            .last_event(&call.workspace)?,
+    };
     let feed = Arc::new(Feed {
         service: call.service.clone(),
         workspace: call.workspace.clone(),
@@ -121,7 +122,7 @@ impl Feed {
     /// The next events to send, and the id to go on from unless the stream has ended.
     async fn next(self: Arc<Self>, mut after: u64) -> (Vec<sse::Event>, Option<u64>) {
         loop {
-            let committed = self.service.committed.listen();
+            let committed = self.service.published.feed_changed.listen();
             let feed = self.clone();
             let page = tokio::task::spawn_blocking(move || feed.page(after)).await;
             let EventPage {
@@ -167,15 +168,24 @@ impl Feed {
     }
 
     fn page(&self, after: u64) -> ApiResult<EventPage> {
-        let repository = self.service.repository();
-        if repository.workspace(&self.workspace)?.incarnation() != self.incarnation {
+        let reader = self.service.read(&self.workspace)?;
+        if self
+            .service
+            .snapshot()
+            .workspace(&self.workspace)?
+            .incarnation
+            != self.incarnation
+        {
             return Err(ApiError::not_found("the workspace was deleted"));
         }
         if let Some(id) = &self.subscription {
-            repository.subscription(&self.workspace, id)?;
+            find(&reader, &self.workspace, id)?;
         }
-        Ok(repository
-            .store()
-            .events(&self.workspace, &self.patterns, Some(after))?)
+        Ok(reader.events(
+            &self.workspace,
+            &Patterns::new(&self.patterns),
+            Some(after),
+            PAGE_BYTES,
+        )?)
     }
 }

@@ -98,9 +98,10 @@ pub(super) fn add(api: &mut Api) {
     api.add(status, |call, _: AnyQuery, _: Nothing| {
         check_doc_type(call)?;
         let reference = call.parameter("referenceId");
-        let repository = call.service.repository();
-        repository.any_workspace("")?;
-        let found = repository.store().submission(reference, clock::wall_ms())?;
+        let found = call
+            .service
+            .read("")?
+            .submission(reference, clock::wall_ms())?;
         let found = found.ok_or_else(|| {
             ApiError::bad_request(format_args!(
                 "no update has the reference id {}",

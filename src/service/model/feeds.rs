@@ -3,6 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub(crate) const LARGEST_MAX_EVENTS: u64 = 1_000_000;
+
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Event {
     /// Counts up by one within a workspace.

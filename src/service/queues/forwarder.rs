@@ -1,23 +1,30 @@
-//! Forwards queued events to Kafka topics, at least once and in order. It never blocks.
+//! Forwards queued events to Kafka topics, at least once and in order. It never waits for one.
 
 use std::{
     collections::BTreeMap,
     sync::{Arc, OnceLock},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use super::{
-    model::Batch,
-    store::{self, Store},
-};
 use crate::{
-    kafka::{KafkaSettings, SendError, Sender},
-    support::{clock::Now, text::to_json},
+    kafka::{self, KafkaSettings, SendError, Sender},
+    service::{
+        api_error::ApiResult,
+        model::Batch,
+        shared::Service,
+        store::{Forwarded, ForwardedQueue},
+    },
+    support::{
+        clock,
+        error::Result,
+        text::{plain, to_json},
+    },
     wire::Outgoing,
 };
 
 const BATCH: usize = 500;
-const LOOK: Duration = Duration::from_millis(100);
+/// How many queues one call confirms, and how many it sends for.
+const QUEUES_AT_ONCE: usize = 16;
 const RETRY: Duration = Duration::from_secs(2);
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
 /// Not the config key, so that no replica could take a forwarded event for an update.
@@ -26,132 +33,220 @@ const KEY: &str = "mdx-config-event";
 #[derive(Default)]
 pub(super) struct Forwarder {
     /// Its own, so that a slow destination never holds up an update. Made at first need.
-    sender: Option<Sender>,
-    /// By workspace and subscription.
-    forwardings: BTreeMap<(String, String), Forwarding>,
-    next_look: Duration,
+    senders: BTreeMap<Batching, Sender>,
+    /// Those that have waited longest come first.
+    forwardings: Vec<Forwarding>,
+}
+
+/// A broker refuses a whole batch as too large, and does not say whether any one record is.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Batching {
+    Together,
+    Singly,
 }
 
 type DeliveryResult = Arc<OnceLock<Result<(), SendError>>>;
 
-#[derive(Default)]
 struct Forwarding {
-    topic: String,
-    /// Taken from the queue, and to be sent once that is committed.
-    unsent: Option<Batch>,
+    queue: ForwardedQueue,
+    batching: Batching,
     /// Each event's id, and its delivery result once known.
     sent: Vec<(u64, DeliveryResult)>,
+    /// What the first of them says has been dropped.
+    drops_told: u64,
+    last_sent_at: Option<Instant>,
     /// Set while the destination fails.
-    retry_at: Option<Duration>,
+    retry_at: Option<Instant>,
 }
 
 impl Forwarder {
-    /// Confirms what has arrived, takes what is next, and ends subscriptions whose time is up.
-    pub fn advance(&mut self, store: &Store, now: Now) -> store::Result<()> {
-        if now.steady < self.next_look {
-            return Ok(());
+    /// Whether any event has yet to arrive.
+    pub fn is_busy(&self) -> bool {
+        self.forwardings
+            .iter()
+            .any(|forwarding| forwarding.queue.depth > 0)
+    }
+
+    /// For when another instance may have taken over.
+    pub fn reset(&mut self) {
+        self.forwardings.clear();
+        if !self.senders.is_empty() {
+            kafka::close_later(std::mem::take(&mut self.senders));
         }
-        self.next_look = now.steady + LOOK;
-        store.remove_expired_subscriptions(now.wall_ms)?;
-        let mut before = std::mem::take(&mut self.forwardings);
-        for subscription in store.due_forwards()? {
-            let key = (
-                subscription.spec.workspace.unwrap_or_default(),
-                subscription.spec.id,
-            );
-            let topic = subscription.spec.topic.unwrap_or_default();
-            let mut forwarding = before
-                .remove(&key)
-                .filter(|forwarding| forwarding.topic == topic)
-                .unwrap_or(Forwarding {
-                    topic,
-                    ..Forwarding::default()
-                });
-            if forwarding
-                .sent
-                .iter()
-                .all(|(_, delivery)| delivery.get().is_some())
-            {
-                forwarding.confirm_delivered(store, &key, now)?;
-                let is_due = forwarding.retry_at.is_none_or(|at| now.steady >= at);
-                if is_due && self.sender.as_ref().is_none_or(Sender::has_room) {
-                    forwarding.unsent = Some(store.take(&key.0, &key.1, BATCH, 0, now.wall_ms)?);
-                }
+    }
+
+    /// Confirms what has arrived, and sends what is next.
+    pub fn advance(&mut self, service: &Service) -> ApiResult<()> {
+        self.confirm(service)?;
+        let reader = service.reader()?;
+        self.follow(reader.forwarded_queues()?);
+        let due = self
+            .forwardings
+            .iter_mut()
+            .filter(|forwarding| forwarding.is_due());
+        for forwarding in due.take(QUEUES_AT_ONCE) {
+            let sender = match self.senders.get(&forwarding.batching) {
+                Some(sender) => sender.clone(),
+                None => connect(&service.settings.kafka, forwarding.batching)?,
+            };
+            if sender.has_room() {
+                let ForwardedQueue { workspace, id, .. } = &forwarding.queue;
+                let batch = reader.peek(workspace, id, BATCH, clock::wall_ms())?;
+                forwarding.send(&sender, &batch);
             }
-            self.forwardings.insert(key, forwarding);
+            self.senders.insert(forwarding.batching, sender);
         }
         Ok(())
     }
 
-    pub fn send(&mut self, settings: &KafkaSettings) {
-        for ((_, subscription), forwarding) in &mut self.forwardings {
-            let Some(Batch {
-                events, dropped, ..
-            }) = forwarding.unsent.take()
-            else {
-                continue;
-            };
-            if self.sender.is_none() {
-                self.sender = Sender::new(settings, DELIVERY_TIMEOUT).ok();
-            }
-            let Some(sender) = &self.sender else { return };
-            for (index, event) in events.iter().enumerate() {
-                let mut headers = vec![
-                    ("mdx.event", event.name.clone()),
-                    ("mdx.subscription", subscription.clone()),
-                ];
-                if index == 0 && dropped > 0 {
-                    headers.push(("mdx.dropped", dropped.to_string()));
-                }
-                let delivery = Arc::new(OnceLock::new());
-                forwarding.sent.push((event.id, delivery.clone()));
-                let record = Outgoing {
-                    partition: None,
-                    key: KEY,
-                    headers,
-                    body: to_json(event),
-                    time_ms: None,
-                };
-                sender.send(&forwarding.topic, &record, move |result| {
-                    drop(delivery.set(result.map(drop)));
-                });
-            }
+    fn confirm(&mut self, service: &Service) -> ApiResult<()> {
+        let answered = self
+            .forwardings
+            .iter_mut()
+            .filter(|forwarding| forwarding.is_answered());
+        let arrivals: Vec<_> = answered
+            .filter_map(|forwarding| Some((forwarding.take_results()?, &forwarding.queue)))
+            .take(QUEUES_AT_ONCE)
+            .collect();
+        if arrivals.is_empty() {
+            return Ok(());
         }
+        service.pacer.in_turn(|| {
+            service.repository().write(|store| {
+                for (forwarded, queue) in &arrivals {
+                    store.confirm_forwarded(&queue.workspace, &queue.id, forwarded)?;
+                }
+                Ok(())
+            })
+        })
+    }
+
+    /// Makes the forwardings those of these queues.
+    fn follow(&mut self, queues: Vec<ForwardedQueue>) {
+        let key =
+            |queue: &ForwardedQueue| [&queue.workspace, &queue.id, &queue.topic].map(String::clone);
+        let mut before: BTreeMap<_, _> = self
+            .forwardings
+            .drain(..)
+            .map(|forwarding| (key(&forwarding.queue), forwarding))
+            .collect();
+        for queue in queues {
+            self.forwardings.push(match before.remove(&key(&queue)) {
+                Some(known) => Forwarding { queue, ..known },
+                None => Forwarding::new(queue),
+            });
+        }
+        self.forwardings
+            .sort_by_key(|forwarding| forwarding.last_sent_at);
     }
 }
 
+fn connect(settings: &KafkaSettings, batching: Batching) -> Result<Sender> {
+    let settings = match batching {
+        Batching::Together => settings.clone(),
+        Batching::Singly => settings.clone().set("batch.num.messages", "1"),
+    };
+    Sender::new(&settings, DELIVERY_TIMEOUT)
+}
+
 impl Forwarding {
-    /// Confirms the events up to the first that must be sent again.
-    fn confirm_delivered(
-        &mut self,
-        store: &Store,
-        (workspace, id): &(String, String),
-        now: Now,
-    ) -> store::Result<()> {
+    fn new(queue: ForwardedQueue) -> Self {
+        Self {
+            queue,
+            batching: Batching::Together,
+            sent: Vec::new(),
+            drops_told: 0,
+            last_sent_at: None,
+            retry_at: None,
+        }
+    }
+
+    fn is_due(&self) -> bool {
+        self.queue.depth > 0
+            && self.sent.is_empty()
+            && self.retry_at.is_none_or(|at| Instant::now() >= at)
+    }
+
+    fn is_answered(&self) -> bool {
+        self.sent
+            .iter()
+            .all(|(_, delivery)| delivery.get().is_some())
+    }
+
+    fn send(&mut self, sender: &Sender, batch: &Batch) {
+        self.last_sent_at = Some(Instant::now());
+        self.drops_told = batch.dropped;
+        for (index, event) in batch.events.iter().enumerate() {
+            let mut headers = vec![
+                ("mdx.event", event.name.clone()),
+                ("mdx.subscription", self.queue.id.clone()),
+            ];
+            if index == 0 && batch.dropped > 0 {
+                headers.push(("mdx.dropped", batch.dropped.to_string()));
+            }
+            let delivery = Arc::new(OnceLock::new());
+            self.sent.push((event.id, delivery.clone()));
+            let record = Outgoing {
+                partition: None,
+                key: KEY,
+                headers,
+                body: to_json(event),
+                time_ms: None,
+            };
+            sender.send(&self.queue.topic, &record, move |result| {
+                drop(delivery.set(result.map(drop)));
+            });
+        }
+    }
+
+    /// How far the events have come, up to the first that must be sent again.
+    fn take_results(&mut self) -> Option<Forwarded> {
+        let sent = std::mem::take(&mut self.sent);
+        let ForwardedQueue { id, topic, .. } = &self.queue;
         let mut through = None;
-        let mut too_large = 0;
-        for (event, delivery) in std::mem::take(&mut self.sent) {
-            match delivery.get() {
-                Some(Err(SendError::TooLarge)) => too_large += 1,
-                Some(Err(cause)) => {
-                    let is_first_failure = self.retry_at.is_none();
-                    self.retry_at = Some(now.steady + RETRY);
-                    if is_first_failure {
+        let mut too_large = Vec::new();
+        for (event, delivery) in &sent {
+            match delivery.get()? {
+                Ok(()) => self.retry_at = None,
+                Err(SendError::TooLarge) if self.batching == Batching::Singly => {
+                    too_large.push(*event);
+                }
+                Err(SendError::TooLarge) => {
+                    tracing::info!(
+                        "{topic} has refused a batch as too large, so subscription {id} sends its events \
+                     one by one"
+                    );
+                    self.batching = Batching::Singly;
+                    break;
+                }
+                Err(cause) => {
+                    if self.retry_at.replace(Instant::now() + RETRY).is_none() {
                         tracing::warn!(
-                            "subscription {id} cannot forward to {}: {cause}; trying again",
-                            self.topic
+                            "subscription {id} cannot forward to {topic}: {}; trying again",
+                            plain(&cause.to_string())
                         );
                     }
                     break;
                 }
-                _ => self.retry_at = None,
             }
-            through = Some(event);
+            through = Some(*event);
         }
-        if let Some(through) = through {
-            store.confirm(workspace, id, through)?;
-            store.count_dropped(workspace, id, too_large)?;
+        if let Some(first) = too_large.first() {
+            tracing::warn!(
+                "subscription {id} has dropped {} of its events, from event {first} on, as too large \
+                 for {topic}; raise that topic's max.message.bytes",
+                too_large.len()
+            );
         }
-        Ok(())
+        let has_first_arrived = sent.first()?.1.get() == Some(&Ok(()));
+        Some(Forwarded {
+            through: through?,
+            refused: too_large.len(),
+            drops_told: if has_first_arrived {
+                self.drops_told
+            } else {
+                0
+            },
+        })
     }
 }

@@ -1,14 +1,16 @@
-//! The database and the workspaces that are loaded from it, which share one lock.
+//! The database and the workspaces that are loaded from it. Only writes take the lock on them.
 
 mod roles;
+mod snapshot;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use serde_json::json;
+pub(super) use snapshot::{Published, RepositorySnapshot};
 
 use super::{
     ServiceSettings,
-    api_error::{ApiError, ApiResult},
+    api_error::ApiResult,
     instances::{Concern, Instances},
     state_topic::{Mirror, Version},
     store::{self, Metadata, Store, StoredWorkspace},
@@ -16,9 +18,9 @@ use super::{
 };
 use crate::{
     catalog::Catalog,
-    config::{Snapshot, registry},
+    config::registry,
     kafka::{Event, Sender},
-    support::{clock::Now, text::quote},
+    support::clock::Now,
     topic::workspace::{self, REGISTRY},
 };
 
@@ -44,11 +46,18 @@ pub(super) struct Repository {
     /// Counts the times that the workspaces were loaded or dropped.
     loads: u64,
     instances: Arc<Instances>,
+    published: Arc<Published>,
 }
 
 impl Repository {
     /// It starts as a standby.
     pub fn new(store: Store, instances: Arc<Instances>) -> Self {
+        let published = Arc::new(Published::new(RepositorySnapshot {
+            workspaces: BTreeMap::new(),
+            database: store.database(),
+            instances: instances.clone(),
+            stepped_down: None,
+        }));
         Self {
             store,
             mode: Mode::Standby { after: None },
@@ -56,7 +65,30 @@ impl Repository {
             shown: None,
             loads: 0,
             instances,
+            published,
         }
+    }
+
+    pub fn published(&self) -> &Arc<Published> {
+        &self.published
+    }
+
+    /// Shows the workspaces to reads. Whoever changes them calls it once the change is committed.
+    pub fn publish(&self) {
+        let workspaces = self
+            .workspaces
+            .iter()
+            .map(|(name, workspace)| (name.clone(), Arc::new(workspace.snapshot())));
+        let stepped_down = match &self.mode {
+            Mode::Standby { after } => after.clone(),
+            Mode::Leader(_) | Mode::Alone => None,
+        };
+        self.published.replace(RepositorySnapshot {
+            workspaces: workspaces.collect(),
+            database: self.store.database(),
+            instances: self.instances.clone(),
+            stepped_down,
+        });
     }
 
     pub fn store(&self) -> &Store {
@@ -124,6 +156,7 @@ impl Repository {
         if committed.is_err() {
             self.workspaces.remove(REGISTRY);
         }
+        self.publish();
         Ok(committed?)
     }
 
@@ -218,31 +251,15 @@ impl Repository {
         Ok(())
     }
 
-    pub fn listing(&self, name: &str) -> Option<registry::Listing> {
-        registry::listing(
-            &Snapshot::of(self.workspaces.get(REGISTRY)?.state().clone()),
-            name,
-        )
-    }
-
     /// A workspace that takes requests.
     pub fn workspace(&self, name: &str) -> ApiResult<&Workspace> {
-        if self.listing(name).is_some_and(|listing| !listing.enabled) {
-            return Err(ApiError::conflict(format_args!(
-                "workspace {} is disabled",
-                quote(name)
-            )));
-        }
+        self.published.latest().workspace(name)?;
         self.any_workspace(name)
     }
 
     pub fn any_workspace(&self, name: &str) -> ApiResult<&Workspace> {
-        if self.workspaces.is_empty() {
-            return Err(self.not_leading());
-        }
-        self.workspaces.get(name).ok_or_else(|| {
-            ApiError::not_found(format_args!("there is no workspace {}", quote(name)))
-        })
+        self.published.latest().any_workspace(name)?;
+        self.workspaces.get(name).ok_or_else(|| self.not_leading())
     }
 
     /// Why the service cannot do its work for this workspace.

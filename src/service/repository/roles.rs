@@ -36,6 +36,7 @@ impl Repository {
         }
         let version = mirror.head().version;
         self.mode = Mode::Leader(Box::new(mirror));
+        self.publish();
         self.instances.set_role(Role::Leader {
             lease_until: Duration::ZERO,
         });
@@ -46,6 +47,7 @@ impl Repository {
         let loaded = self.load(settings);
         self.store.commit(loaded)?;
         self.mode = Mode::Alone;
+        self.publish();
         self.instances.set_role(Role::Alone);
         Ok(())
     }
@@ -85,6 +87,7 @@ impl Repository {
             }
         }
         self.note_as_unread();
+        self.publish();
     }
 
     /// See [`Workspace::note_as_unread`].
@@ -98,6 +101,7 @@ impl Repository {
         self.workspaces.clear();
         self.shown = None;
         self.loads += 1;
+        self.publish();
     }
 
     /// Commits what was written, or rolls it back if `outcome` is a failure. Whoever locks the
@@ -112,6 +116,12 @@ impl Repository {
         });
         let has_writes = self.store.has_writes();
         let outcome = self.store.commit(outcome);
+        for name in self.store.take_changed_feeds() {
+            if let Some(workspace) = self.workspaces.get(&name) {
+                workspace.wake_streams();
+            }
+            self.published.feed_changed.notify(usize::MAX);
+        }
         match &outcome {
             Ok(_) if has_writes => self.instances.clear(Concern::Database),
             Ok(_) => {}
@@ -196,12 +206,6 @@ impl Repository {
 
     /// For a request that a change of role has overtaken.
     pub fn not_leading(&self) -> ApiError {
-        ApiError::unavailable(match (self.problem(), &self.mode) {
-            (Some(problem), _) => problem,
-            (None, Mode::Standby { after: Some(cause) }) => {
-                format!("this instance has stopped leading: {cause}")
-            }
-            (None, _) => "the service's leader has changed".into(),
-        })
+        self.published.latest().not_leading()
     }
 }

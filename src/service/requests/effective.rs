@@ -22,7 +22,7 @@ use crate::{
 /// A baseline that is on its way is worth waiting for. Only a large one takes more than a moment.
 pub(super) const BASELINE_WAIT: Duration = Duration::from_secs(10);
 
-/// A workspace at one moment, for work that is done outside the lock.
+/// What runs in a workspace at one moment.
 pub(super) struct Running {
     pub overrides: Arc<State>,
     pub revision: u64,
@@ -32,17 +32,15 @@ pub(super) struct Running {
 impl Service {
     /// Waits up to `timeout` for baselines that are on their way.
     pub(super) fn running(&self, name: &str, timeout: Duration) -> ApiResult<Running> {
-        self.wait(timeout, |repository| {
-            let is_expecting = repository
-                .workspace(name)?
-                .is_expecting_baselines(Now::read());
-            Ok((!is_expecting).then_some(()))
-        })?;
-        let repository = self.repository();
-        let workspace = repository.workspace(name)?;
+        let snapshot = self.published.wait(timeout, |snapshot| {
+            !snapshot
+                .workspace(name)
+                .is_ok_and(|workspace| workspace.is_expecting_baselines(Now::read()))
+        });
+        let workspace = snapshot.workspace(name)?;
         Ok(Running {
-            overrides: workspace.state().clone(),
-            revision: workspace.revision(),
+            overrides: workspace.state.clone(),
+            revision: workspace.revision,
             baselines: workspace.baselines(),
         })
     }
@@ -106,7 +104,7 @@ impl Service {
             let running = self.running(name, BASELINE_WAIT)?;
             return page_of(running.baselines.sensors(&running.overrides), query);
         }
-        let overrides = self.repository().workspace(name)?.state().clone();
+        let overrides = self.snapshot().workspace(name)?.state.clone();
         let mut ids: Vec<&str> = overrides.sensor_ids().collect();
         ids.sort_by_cached_key(|id| sensor_order(id));
         page_of(ids, query)

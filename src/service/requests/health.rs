@@ -5,7 +5,7 @@ use crate::{
     metrics::{Page, labels_of},
     service::{
         api_error::ApiResult, instances::Role, model::InstanceRole, shared::Service,
-        workspace::Workspace,
+        workspace::WorkspaceSnapshot,
     },
     support::clock::{self, Now},
     topic::workspace::is_reserved,
@@ -23,59 +23,56 @@ impl Service {
             return view.peers.is_current;
         }
         let is_caught_up = self
-            .repository()
-            .workspaces()
+            .snapshot()
+            .workspaces
             .get("")
-            .is_some_and(|workspace| workspace.read_status().is_caught_up());
+            .is_some_and(|workspace| workspace.read_status.is_caught_up());
         is_caught_up && self.instances.view().decides()
     }
 
     /// For one workspace, or for all.
     pub fn metrics(&self, only: Option<&str>) -> ApiResult<String> {
         let is_wanted = |name: &str| only.map_or(!is_reserved(name), |only| only == name);
-        let is_ready = self.is_ready();
-        let repository = self.repository();
+        let snapshot = self.snapshot();
+        let reader = self.reader()?;
         let mut page = Page::default();
-        let has_problem = repository.problem().is_some();
-        for workspace in repository.workspaces().values() {
-            if is_wanted(workspace.name()) {
+        let has_problem = self.instances.problem().is_some();
+        for workspace in snapshot.workspaces.values() {
+            if is_wanted(&workspace.name) {
                 add_workspace(&mut page, workspace, has_problem);
             }
         }
-        for (name, revision) in repository.store().revisions()? {
+        for (name, revision) in reader.revisions()? {
+            if !is_wanted(&name) {
+                continue;
+            }
             let labels = labels_of(Some(&*name).filter(|name| !name.is_empty()));
-            if is_wanted(&name) {
+            page.gauge(
+                "revision",
+                "The revision of the overrides.",
+                &labels,
+                revision,
+            );
+            for (id, depth, dropped) in reader.subscription_counts(&name, clock::wall_ms())? {
+                let labels = [&labels[..], &[("subscription", id)]].concat();
                 page.gauge(
-                    "revision",
-                    "The revision of the overrides.",
+                    "queue_depth",
+                    "Events that wait in a subscription.",
                     &labels,
-                    revision,
+                    depth,
+                );
+                page.counter(
+                    "queue_dropped",
+                    "Events that a subscription lost to overflow.",
+                    &labels,
+                    dropped,
                 );
             }
         }
-        for subscription in repository.store().subscriptions(only, clock::wall_ms())? {
-            let labels = [
-                labels_of(subscription.spec.workspace.as_deref()),
-                vec![("subscription", subscription.spec.id)],
-            ]
-            .concat();
-            page.gauge(
-                "queue_depth",
-                "Events that wait in a subscription.",
-                &labels,
-                subscription.depth,
-            );
-            page.counter(
-                "queue_dropped",
-                "Events that a subscription lost to overflow.",
-                &labels,
-                subscription.dropped,
-            );
-        }
         if only.is_none() {
-            let unnamed = repository.workspaces().get("");
+            let unnamed = snapshot.workspaces.get("");
             if unnamed.is_none() {
-                page.ready(&Vec::new(), is_ready);
+                page.ready(&Vec::new(), self.is_ready());
             }
             let has_rival =
                 unnamed.is_some_and(|workspace| workspace.rival_warning(Now::read()).is_some());
@@ -115,12 +112,9 @@ impl Service {
     }
 }
 
-fn add_workspace(page: &mut Page, workspace: &Workspace, has_problem: bool) {
+fn add_workspace(page: &mut Page, workspace: &WorkspaceSnapshot, has_problem: bool) {
     let labels = labels_of(workspace.label());
-    let fleet = workspace
-        .fleet()
-        .view(Some(&workspace.reader_state()))
-        .replicas;
+    let fleet = workspace.replicas();
     let workers = |wanted: fn(Health) -> bool| {
         fleet
             .iter()
@@ -132,10 +126,10 @@ fn add_workspace(page: &mut Page, workspace: &Workspace, has_problem: bool) {
         workers(|state| state != Health::Gone),
         workers(|state| state == Health::Behind),
     );
-    let is_caught_up = workspace.read_status().is_caught_up();
+    let is_caught_up = workspace.read_status.is_caught_up();
     page.reader(
         &labels,
-        workspace.meter(),
+        &workspace.meter,
         is_caught_up && !has_problem,
         is_caught_up,
         counts,

@@ -23,11 +23,7 @@ impl Service {
             })
         };
         let since_ms = query.since.as_ref().map(parse_since).transpose()?;
-        let repository = self.repository();
-        let catalog = repository.workspace(name)?.state().catalog.clone();
-        // A filter may have to look at every change that is kept.
-        let reader = repository.store().reader()?;
-        drop(repository);
+        let catalog = self.snapshot().workspace(name)?.state.catalog.clone();
         // A field is stored with its key.
         if let Some(wanted) = &mut query.key
             && catalog.keys().all(|key| key.name() != wanted)
@@ -38,7 +34,7 @@ impl Service {
         {
             *wanted = key.into();
         }
-        let mut page = reader.history(name, &query, since_ms)?;
+        let mut page = self.read(name)?.history(name, &query, since_ms)?;
         for entry in &mut page.entries {
             complete_readings(&mut entry.changes, &catalog);
         }
@@ -64,12 +60,9 @@ impl Service {
         from: u64,
         to: u64,
     ) -> ApiResult<Vec<ValueChange>> {
-        let repository = self.repository();
-        let latest = repository.workspace(name)?.revision();
-        let earliest = repository
-            .store()
-            .earliest_revision(name)?
-            .unwrap_or(latest);
+        let reader = self.read(name)?;
+        let latest = reader.revision(name)?.unwrap_or(0);
+        let earliest = reader.earliest_revision(name)?.unwrap_or(latest);
         match [from, to]
             .into_iter()
             .find(|revision| !(earliest..=latest).contains(revision))
@@ -77,7 +70,7 @@ impl Service {
             Some(revision) => Err(ApiError::not_found(format_args!(
                 "the history has revisions {earliest} to {latest}, not {revision}"
             ))),
-            None => Ok(repository.store().diff(name, from, to)?),
+            None => Ok(reader.diff(name, from, to)?),
         }
     }
 }

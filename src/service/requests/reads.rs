@@ -13,10 +13,8 @@ use crate::{
 
 impl Service {
     pub fn overrides(&self, name: &str, query: &ConfigQuery) -> ApiResult<Overrides> {
-        let (state, revision) = self
-            .repository()
-            .workspace(name)
-            .map(|workspace| (workspace.state().clone(), workspace.revision()))?;
+        let workspace = self.snapshot().workspace(name)?.clone();
+        let state = &workspace.state;
         let cells = state
             .cells()
             .map(|(sensor, layers)| (sensor.map(|id| &**id), layers));
@@ -34,32 +32,26 @@ impl Service {
             layers: OverrideLayers::of(Some(layers)),
         });
         Ok(Overrides {
-            revision,
+            revision: workspace.revision,
             values: values.collect(),
             dormant: state.dormant.keys().cloned().collect(),
         })
     }
 
     pub fn fleet(&self, name: &str) -> ApiResult<FleetStatus> {
-        let repository = self.repository();
-        let workspace = repository.workspace(name)?;
-        let replicas = workspace
-            .fleet()
-            .view(Some(&workspace.reader_state()))
-            .replicas;
-        let problem = repository
+        let snapshot = self.snapshot();
+        let workspace = snapshot.workspace(name)?;
+        let problem = snapshot
             .problem_of(workspace)
-            .or_else(|| self.sender.problem(workspace.topic()));
-        let revision = Some(workspace.revision());
+            .or_else(|| self.sender.problem(&workspace.topic));
         let baselines = workspace.baselines();
         let mut service_warnings = self.instances.view().warnings().to_vec();
-        service_warnings.extend(repository.any_workspace("")?.rival_warning(Now::read()));
-        drop(repository);
+        service_warnings.extend(snapshot.any_workspace("")?.rival_warning(Now::read()));
         let baseline_differences = baselines.differences();
         Ok(FleetStatus {
-            revision,
+            revision: Some(workspace.revision),
             problem,
-            replicas,
+            replicas: workspace.replicas(),
             baseline_warnings: baselines.warnings(&baseline_differences),
             baseline_differences,
             instances: self.instances.list(),
@@ -68,9 +60,7 @@ impl Service {
     }
 
     pub fn rollout(&self, name: &str, reference: &str) -> ApiResult<Rollout> {
-        let repository = self.repository();
-        let workspace = repository.workspace(name)?;
-        let stored = repository.store().find_update(
+        let stored = self.read(name)?.find_update(
             name,
             Some(reference).filter(|reference| *reference != LATEST),
         )?;
@@ -82,16 +72,18 @@ impl Service {
                     quote(reference)
                 ))
             })?;
-        match repository.problem_of(workspace).or_else(|| {
-            (!workspace.read_status().is_caught_up())
-                .then(|| "the service is still reading its topic".into())
-        }) {
-            Some(problem) => Err(ApiError::unavailable(problem)),
-            None => {
-                Ok(workspace
-                    .fleet()
-                    .rollout(at, Some(&reference), Some(&workspace.reader_state())))
-            }
+        let snapshot = self.snapshot();
+        let workspace = snapshot.workspace(name)?;
+        if let Some(problem) = snapshot.problem_of(workspace) {
+            return Err(ApiError::unavailable(problem));
         }
+        if !workspace.read_status.is_caught_up() {
+            return Err(ApiError::unavailable(
+                "the service is still reading its topic",
+            ));
+        }
+        Ok(workspace
+            .fleet
+            .rollout(at, Some(&reference), Some(&workspace.reader_state)))
     }
 }

@@ -1,4 +1,4 @@
-//! Making subscriptions, and reading their queues.
+//! Making, listing and ending subscriptions.
 
 use crate::{
     journal::random_id,
@@ -7,109 +7,111 @@ use crate::{
         api_error::{ApiError, ApiResult},
         events::Patterns,
         model::{
-            Batch, Caller, Delivery, NewSubscription, Subscription, SubscriptionSpec, Take,
-            page_size,
+            Caller, Delivery, LARGEST_MAX_EVENTS, NewSubscription, Subscription, SubscriptionQuery,
+            SubscriptionSpec,
         },
-        repository::Repository,
         shared::Service,
+        store::Store,
     },
-    support::{clock, text::quote},
+    support::{
+        clock,
+        text::{quote, to_json},
+    },
 };
 
 const MAX_SUBSCRIPTIONS: usize = 500;
 const DEFAULT_MAX_EVENTS: u64 = 10_000;
-const LARGEST_MAX_EVENTS: u64 = 1_000_000;
-const DEFAULT_LEASE_MS: u64 = 30_000;
 
-impl Repository {
-    pub fn subscription(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
-        self.workspace(workspace)?;
-        let found = self.store().subscription(workspace, id, clock::wall_ms())?;
-        found.ok_or_else(|| {
-            ApiError::not_found(format_args!("there is no subscription {}", quote(id)))
-        })
-    }
+pub(in crate::service) fn find(
+    store: &Store,
+    workspace: &str,
+    id: &str,
+) -> ApiResult<Subscription> {
+    let found = store.subscription(workspace, id, clock::wall_ms())?;
+    found.ok_or_else(|| ApiError::not_found(format_args!("there is no subscription {}", quote(id))))
+}
 
-    pub fn subscription_of_kind(
-        &self,
-        workspace: &str,
-        id: &str,
-        delivery: Delivery,
-    ) -> ApiResult<Subscription> {
-        let found = self.subscription(workspace, id)?;
-        if found.spec.delivery != delivery {
-            let [has, wanted] = [found.spec.delivery, delivery]
-                .map(|delivery| crate::support::text::to_json(&delivery));
-            return Err(ApiError::conflict(format_args!(
-                "the delivery of subscription {} is {has}, not {wanted}",
-                quote(id)
-            )));
-        }
-        Ok(found)
+pub(in crate::service) fn find_of_kind(
+    store: &Store,
+    workspace: &str,
+    id: &str,
+    delivery: Delivery,
+) -> ApiResult<Subscription> {
+    let found = find(store, workspace, id)?;
+    if found.spec.delivery != delivery {
+        let [has, wanted] = [found.spec.delivery, delivery].map(|delivery| to_json(&delivery));
+        return Err(ApiError::conflict(format_args!(
+            "the delivery of subscription {} is {has}, not {wanted}",
+            quote(id)
+        )));
     }
+    Ok(found)
+}
 
-    /// Whether a subscription can be added. Gives its owner.
-    fn room_for(
-        &self,
-        workspace: &str,
-        id: &str,
-        owner: Option<&str>,
-    ) -> ApiResult<Option<Subscription>> {
-        let others = self
-            .store()
-            .subscriptions(Some(self.workspace(workspace)?.name()), clock::wall_ms())?;
-        if others.iter().any(|other| other.spec.id == id) {
-            return Err(ApiError::conflict(format_args!(
-                "subscription {} exists already",
-                quote(id)
-            )));
-        }
-        if others.len() >= MAX_SUBSCRIPTIONS {
-            return Err(ApiError::conflict(format_args!(
-                "a workspace may have {MAX_SUBSCRIPTIONS} subscriptions"
-            )));
-        }
-        owner
-            .map(|owner| self.subscription(workspace, owner))
-            .transpose()
+/// Whether a subscription can be added. Gives its owner.
+fn room_for(
+    store: &Store,
+    workspace: &str,
+    id: &str,
+    owner: Option<&str>,
+) -> ApiResult<Option<Subscription>> {
+    let others = store.subscription_counts(workspace, clock::wall_ms())?;
+    if others.iter().any(|(other, ..)| other == id) {
+        return Err(ApiError::conflict(format_args!(
+            "subscription {} exists already",
+            quote(id)
+        )));
     }
-
-    /// Taking and confirming change a queue, so they need a write token or the queue's own reader.
-    fn check_reader(&self, workspace: &str, id: &str, caller: &Caller) -> ApiResult<()> {
-        let queue = self.subscription_of_kind(workspace, id, Delivery::Queue)?;
-        if caller.may_write || queue.spec.reader == caller.name {
-            return Ok(());
-        }
-        Err(ApiError::forbidden(
-            "this token may only read, and is not this queue's reader",
-        ))
+    if others.len() >= MAX_SUBSCRIPTIONS {
+        return Err(ApiError::conflict(format_args!(
+            "a workspace may have {MAX_SUBSCRIPTIONS} subscriptions"
+        )));
     }
+    owner.map(|owner| find(store, workspace, owner)).transpose()
 }
 
 impl Service {
+    pub fn subscriptions(
+        &self,
+        workspace: &str,
+        query: &SubscriptionQuery,
+    ) -> ApiResult<Vec<Subscription>> {
+        let SubscriptionQuery { owner, created_by } = query;
+        let reader = self.read_once_matched(workspace, None)?;
+        let mut subscriptions = reader.subscriptions(workspace, clock::wall_ms())?;
+        subscriptions.retain(|subscription| {
+            (owner.is_none() || subscription.spec.owner == *owner)
+                && (created_by.is_none() || subscription.spec.created_by == *created_by)
+        });
+        Ok(subscriptions)
+    }
+
+    pub fn subscription(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
+        find(&self.read_once_matched(workspace, Some(id))?, workspace, id)
+    }
+
     pub fn subscribe(
         &self,
         workspace: &str,
         new: NewSubscription,
         caller: &Caller,
     ) -> ApiResult<Subscription> {
-        let id = new.id.unwrap_or_else(|| random_id()[..16].into());
+        let id = new.id.clone().unwrap_or_else(|| random_id()[..16].into());
         let is_allowed = |c: u8| c.is_ascii_alphanumeric() || c == b'-' || c == b'_';
         if !(1..=64).contains(&id.len()) || !id.bytes().all(is_allowed) {
             return Err(ApiError::bad_request(
                 "a subscription's id has 1 to 64 letters, digits, '-' and '_'",
             ));
         }
-        Patterns::checked(&new.patterns)?;
+        Patterns::check(&new.patterns)?;
         let max_events = new.max_events.unwrap_or(DEFAULT_MAX_EVENTS);
         if !(1..=LARGEST_MAX_EVENTS).contains(&max_events) || new.ttl_ms == Some(0) {
             return Err(ApiError::bad_request(format_args!(
                 "maxEvents must be from 1 to {LARGEST_MAX_EVENTS}, and ttlMs at least 1"
             )));
         }
-        // Before a topic is created, and again after, since the lock is not held meanwhile.
-        self.repository()
-            .room_for(workspace, &id, new.owner.as_deref())?;
+        // Before a topic is created, and again after.
+        room_for(&self.read(workspace)?, workspace, &id, new.owner.as_deref())?;
         match (new.delivery, &new.topic) {
             (Delivery::Kafka, Some(topic)) => {
                 self.check_destination(topic, caller.workspace.as_deref())?;
@@ -123,10 +125,22 @@ impl Service {
             }
         }
 
+        self.pacer
+            .in_turn(|| self.add_subscription(workspace, id, new, caller))
+    }
+
+    fn add_subscription(
+        &self,
+        workspace: &str,
+        id: String,
+        new: NewSubscription,
+        caller: &Caller,
+    ) -> ApiResult<Subscription> {
+        let owner = room_for(&self.read(workspace)?, workspace, &id, new.owner.as_deref())?;
         let mut repository = self.repository();
         let now_ms = clock::wall_ms();
         let label = repository.workspace(workspace)?.label().map(Into::into);
-        let owner = repository.room_for(workspace, &id, new.owner.as_deref())?;
+
         let own_end = new.ttl_ms.map(|ttl| now_ms.saturating_add_unsigned(ttl));
         let expires_ms = own_end
             .into_iter()
@@ -142,12 +156,12 @@ impl Service {
             owner: new.owner,
             reader: new.reader,
             created_by: caller.name.clone(),
-            max_events,
+            max_events: new.max_events.unwrap_or(DEFAULT_MAX_EVENTS),
             overflow: new.overflow,
             after: repository.store().last_event(workspace)?,
         };
         repository.write(|store| {
-            store.remove_expired_subscriptions(now_ms)?;
+            store.remove_expired_subscriptions(workspace, now_ms)?;
             store.add_subscription(workspace, &spec, expires_ms)
         })?;
         Ok(Subscription {
@@ -190,47 +204,11 @@ impl Service {
     }
 
     pub fn unsubscribe(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
-        let mut repository = self.repository();
-        let found = repository.subscription(workspace, id)?;
-        repository.write(|store| store.remove_subscription(workspace, id))?;
-        Ok(found)
-    }
-
-    pub fn take(
-        &self,
-        workspace: &str,
-        id: &str,
-        take: &Take,
-        caller: &Caller,
-    ) -> ApiResult<Batch> {
-        let mut repository = self.repository();
-        let lease_ms = take.lease_ms.unwrap_or(DEFAULT_LEASE_MS);
-        repository.check_reader(workspace, id, caller)?;
-        repository.write(|store| {
-            store.take(
-                workspace,
-                id,
-                page_size(take.limit),
-                lease_ms,
-                clock::wall_ms(),
-            )
+        self.pacer.in_turn(|| {
+            let found = find(&self.read(workspace)?, workspace, id)?;
+            self.repository()
+                .write(|store| store.remove_subscription(workspace, id))?;
+            Ok(found)
         })
-    }
-
-    pub fn confirm(
-        &self,
-        workspace: &str,
-        id: &str,
-        through: u64,
-        caller: &Caller,
-    ) -> ApiResult<Subscription> {
-        let mut repository = self.repository();
-        repository.check_reader(workspace, id, caller)?;
-        if !repository.write(|store| store.confirm(workspace, id, through))? {
-            return Err(ApiError::conflict(format_args!(
-                "event {through} has not been taken, so it cannot be confirmed"
-            )));
-        }
-        repository.subscription(workspace, id)
     }
 }

@@ -10,7 +10,7 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         model::{DeletedWorkspace, NewWorkspace, WorkspaceList, WorkspaceView},
-        repository::Repository,
+        repository::RepositorySnapshot,
         requests::writes::new_reference,
         shared::Service,
     },
@@ -29,31 +29,31 @@ struct Senders {
     registry: Sender,
 }
 
-impl Repository {
+impl RepositorySnapshot {
     fn view(&self, name: &str) -> ApiResult<WorkspaceView> {
         let workspace = self.any_workspace(name)?;
         let enabled = self.listing(name).is_some_and(|listing| listing.enabled);
         Ok(WorkspaceView {
             name: name.into(),
             enabled,
-            topic: workspace.topic().to_owned(),
-            revision: workspace.revision(),
+            topic: workspace.topic.clone(),
+            revision: workspace.revision,
         })
     }
 }
 
 impl Service {
     pub fn workspaces(&self, only: Option<&str>) -> ApiResult<WorkspaceList> {
-        let repository = self.repository();
-        repository.any_workspace("")?;
-        let names = repository.workspaces().keys().filter(|name| {
+        let snapshot = self.snapshot();
+        snapshot.any_workspace("")?;
+        let names = snapshot.workspaces.keys().filter(|name| {
             only.map_or(!name.is_empty() && !workspace::is_reserved(name), |only| {
                 only == *name
             })
         });
         Ok(WorkspaceList {
             workspaces: names
-                .map(|name| repository.view(name))
+                .map(|name| snapshot.view(name))
                 .collect::<ApiResult<_>>()?,
         })
     }
@@ -71,12 +71,12 @@ impl Service {
                 quote(name)
             )));
         }
-        self.repository().view(name)
+        self.snapshot().view(name)
     }
 
     /// The template comes into being when it is first used.
     pub fn ensure_template(&self) -> ApiResult<()> {
-        if !self.repository().workspaces().contains_key(TEMPLATE) {
+        if !self.snapshot().workspaces.contains_key(TEMPLATE) {
             self.create_unless_there(TEMPLATE, true, &Author::default())?;
         }
         Ok(())
@@ -87,7 +87,7 @@ impl Service {
         let _turn = lock(&self.lifecycle_lock);
         let senders = self.senders(name)?;
         self.open_registry()?;
-        if self.repository().listing(name).is_some() {
+        if self.snapshot().listing(name).is_some() {
             return Ok(false);
         }
         self.prepare_topic(name, &topic, adopt)?;
@@ -154,7 +154,7 @@ impl Service {
             },
             author,
         )?;
-        self.repository().view(name)
+        self.snapshot().view(name)
     }
 
     pub fn delete_workspace(&self, name: &str, author: &Author) -> ApiResult<DeletedWorkspace> {
@@ -183,7 +183,7 @@ impl Service {
         let topic = self.repository().any_workspace(name)?.topic().to_owned();
         self.await_registry()?;
         let Listing { incarnation, .. } = self
-            .repository()
+            .snapshot()
             .listing(name)
             .ok_or_else(|| ApiError::not_found("there is no such workspace"))?;
         self.send(
@@ -230,7 +230,7 @@ impl Service {
     /// A service that has never had a workspace has no registry, and no topic for one.
     fn open_registry(&self) -> ApiResult<()> {
         self.await_topic("")?;
-        if !self.repository().workspaces().contains_key(REGISTRY) {
+        if !self.snapshot().workspaces.contains_key(REGISTRY) {
             kafka::create_topic(
                 &self.settings.kafka,
                 &self.sender,

@@ -1,9 +1,11 @@
 //! The log of events.
 
+use std::time::{Duration, Instant};
+
 use rusqlite::params;
 use serde_json::Value;
 
-use super::{Result, Store, json, signed, spans::Queue, unsigned};
+use super::{Result, Store, json, signed, unsigned};
 use crate::{
     service::{
         events::Patterns,
@@ -12,26 +14,20 @@ use crate::{
     support::{clock, text::to_json},
 };
 
-/// A page looks at this many events and stops at about this size, so that it holds the store
-/// briefly.
+/// A page looks at this many events, for this long at most.
 const PAGE_EVENTS: i64 = 1_000;
-pub(super) const PAGE_BYTES: usize = 4 << 20;
+const PAGE_TIME: Duration = Duration::from_millis(100);
 
 impl Store {
-    /// Logs events, each a name and its data, and queues them for the subscriptions that select
-    /// them.
+    /// Logs events, each a name and its data. Queues come for them later.
     pub fn emit(
         &self,
         workspace: &str,
         time_ms: i64,
         events: impl IntoIterator<Item = (String, Value)>,
     ) -> Result<()> {
-        let mut queues: Vec<(Queue, Vec<u64>)> = self
-            .subscriptions(Some(workspace), clock::wall_ms())?
-            .into_iter()
-            .filter_map(|subscription| Some((Queue::of(workspace, subscription)?, Vec::new())))
-            .collect();
-        let mut id = self.last_event(workspace)?;
+        let last_before = self.last_event(workspace)?;
+        let mut id = last_before;
         let time = clock::iso(time_ms);
         for (name, data) in events {
             id += 1;
@@ -46,16 +42,9 @@ impl Store {
                 "INSERT INTO events VALUES (?1, ?2, ?3, ?4)",
                 params![workspace, signed(id), event.name, to_json(&event)],
             )?;
-            for (queue, selected) in &mut queues {
-                if queue.selects(&event.name) {
-                    selected.push(id);
-                }
-            }
         }
-        for (queue, selected) in &queues {
-            if !selected.is_empty() {
-                self.enqueue(queue, selected)?;
-            }
+        if id > last_before {
+            self.changed_feeds.borrow_mut().insert(workspace.into());
         }
         let trimmed_before = self.trimmed_through(workspace)?;
         let trimmed = id.saturating_sub(self.event_limit).max(trimmed_before);
@@ -63,7 +52,9 @@ impl Store {
             "UPDATE spaces SET last_event = ?2, trimmed_through = ?3 WHERE workspace = ?1",
             params![workspace, signed(id), signed(trimmed)],
         )?;
-        self.delete_unheld(workspace, trimmed_before + 1..=trimmed)
+        self.mark_unswept(workspace, trimmed_before + 1, trimmed)?;
+        // A write sweeps as many events as it logs, so that the log cannot outgrow the sweeping.
+        self.sweep(workspace, (id - last_before) as usize, usize::MAX)
     }
 
     /// The last event that has left the log.
@@ -84,11 +75,13 @@ impl Store {
             .unwrap_or(0))
     }
 
+    /// The page ends once it has `max_bytes`.
     pub fn events(
         &self,
         workspace: &str,
         patterns: &Patterns,
         after: Option<u64>,
+        max_bytes: usize,
     ) -> Result<EventPage> {
         let last = self.last_event(workspace)?;
         // An id that has not been given out is from another database.
@@ -106,17 +99,19 @@ impl Store {
         let start = page.next.max(self.trimmed_through(workspace)?);
         let mut rows = statement.query(params![workspace, signed(start), PAGE_EVENTS])?;
         let mut bytes = 0;
-        while bytes < PAGE_BYTES
-            && let Some(row) = rows.next()?
-        {
+        let deadline = Instant::now() + PAGE_TIME;
+        while let Some(row) = rows.next()? {
             let id = unsigned(row, 0)?;
             if after.is_some() {
                 page.dropped += id - page.next - 1;
             }
             page.next = id;
-            if patterns.select(&row.get::<_, String>(1)?) {
+            if patterns.select(row.get_ref(1)?.as_str()?) {
                 bytes += row.get_ref(2)?.as_bytes().map_or(0, <[u8]>::len);
                 page.events.push(json(row, 2)?);
+            }
+            if bytes >= max_bytes || Instant::now() >= deadline {
+                break;
             }
         }
         if page.next == after.unwrap_or(0) {

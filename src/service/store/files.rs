@@ -7,6 +7,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use rusqlite::{Connection, OpenFlags};
+
 use super::Store;
 use crate::support::error::{Error, Result};
 
@@ -15,6 +17,7 @@ const WAL: &str = "service.sqlite3-wal";
 const WAL_INDEX: &str = "service.sqlite3-shm";
 const STAGED: &str = "service.sqlite3-new";
 const LOCK: &str = "lock";
+const FULL_WAL_BYTES: u64 = 64 << 20;
 
 /// The directory, and which files its names led to when the database was opened.
 #[derive(Clone)]
@@ -39,6 +42,20 @@ impl Files {
     pub fn database(&self) -> PathBuf {
         self.dir.join(DATABASE)
     }
+
+    pub fn connect(&self, access: OpenFlags) -> rusqlite::Result<Connection> {
+        Connection::open_with_flags(self.database(), access | OpenFlags::SQLITE_OPEN_NO_MUTEX)
+    }
+
+    pub fn are_in_place(&self) -> bool {
+        Self::in_dir(&self.dir).inodes == self.inodes
+    }
+
+    /// SQLite starts the WAL anew only at a moment when nothing reads, and never shrinks it. Once it is
+    /// full, each commit tries to empty it, and new reads make way.
+    pub fn is_wal_full(&self) -> bool {
+        fs::metadata(self.dir.join(WAL)).is_ok_and(|wal| wal.len() > FULL_WAL_BYTES)
+    }
 }
 
 /// Creates the directory if need be, and locks it for as long as the result is kept.
@@ -58,7 +75,7 @@ pub(super) fn claim(dir: &Path) -> Result<File> {
 impl Store {
     /// Whether a file has been deleted or replaced, so that commits no longer reach the directory.
     pub fn has_lost_its_files(&self) -> bool {
-        Files::in_dir(&self.files.dir).inodes != self.files.inodes
+        !self.files.are_in_place()
     }
 
     /// Writes what the open connection still sees to the directory, and goes on in that copy.

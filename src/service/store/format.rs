@@ -1,7 +1,8 @@
 //! Bringing a database to the present format, which `schema.sql` gives.
 
-use rusqlite::Connection;
+use rusqlite::{Connection, params};
 
+use super::{block::Block, json};
 use crate::support::error::{Error, Result};
 
 const FORMAT: i64 = 2;
@@ -46,6 +47,7 @@ fn migrate_from_1(db: &Connection) -> rusqlite::Result<()> {
     }
     db.execute_batch(SCHEMA)?;
     db.execute_batch(include_str!("from_format_1.sql"))?;
+    fill_held(db)?;
     for table in &tables {
         db.execute_batch(&format!("DROP TABLE \"old_{table}\""))?;
     }
@@ -53,4 +55,25 @@ fn migrate_from_1(db: &Connection) -> rusqlite::Result<()> {
     transaction.commit()?;
     // Format 1 left what it had deleted in free pages.
     db.execute_batch("VACUUM")
+}
+
+fn fill_held(db: &Connection) -> rusqlite::Result<()> {
+    let mut blocks = db.prepare(
+        "SELECT workspace, subscription, id / ?1 AS block, json_group_array(id) FROM old_queued
+         GROUP BY workspace, subscription, block",
+    )?;
+    let mut rows = blocks.query([Block::EVENTS as i64])?;
+    while let Some(row) = rows.next()? {
+        let mut block = Block::default();
+        for id in json::<Vec<u64>>(row, 3)? {
+            block.insert(id);
+        }
+        let (workspace, subscription, number): (String, String, i64) =
+            (row.get(0)?, row.get(1)?, row.get(2)?);
+        db.execute(
+            "INSERT INTO held VALUES (?1, ?2, ?3, ?4)",
+            params![workspace, subscription, number, block.to_text()],
+        )?;
+    }
+    Ok(())
 }

@@ -19,21 +19,15 @@ INSERT INTO changes SELECT * FROM old_changes;
 INSERT INTO submissions SELECT * FROM old_submissions;
 INSERT INTO events SELECT * FROM old_events;
 
--- Queues held copies. Which events they turned away is not known, so later ones begin a new span.
-INSERT INTO subscriptions
-SELECT NULL, *, (SELECT last_event FROM old_spaces WHERE workspace = old_subscriptions.workspace)
-FROM old_subscriptions ORDER BY rowid;
+INSERT INTO subscriptions (workspace, id, owner, expires_ms, terms)
+SELECT workspace, id, owner, expires_ms, terms FROM old_subscriptions ORDER BY rowid;
 
+INSERT INTO queues
+SELECT workspace, id, terms ->> 'topic', last_event, depth, dropped, dropped_told, dropped_confirmed,
+    taken_through, leased_until_ms
+FROM old_subscriptions JOIN old_spaces USING (workspace) WHERE terms ->> 'delivery' != 'stream';
+
+-- Queues held copies. `format.rs` fills `held`.
 INSERT OR IGNORE INTO events SELECT workspace, id, event ->> 'name', event FROM old_queued;
-
--- One span for each run of consecutive ids.
-INSERT INTO spans
-SELECT workspace, subscription, min(id), min(id), max(id)
-FROM (
-    SELECT workspace, subscription, id,
-        id - row_number() OVER (PARTITION BY workspace, subscription ORDER BY id) AS run
-    FROM old_queued
-)
-GROUP BY workspace, subscription, run;
 
 UPDATE origin SET is_migrated = 1;

@@ -1,196 +1,159 @@
-//! A queue as a place in the log of events: which events it holds, and keeping those in the log.
+//! Which events a queue holds: one bit for each, and never a copy. Nothing here matches a pattern.
 
-use std::ops::{ControlFlow, RangeInclusive};
+use rusqlite::params;
 
-use rusqlite::{Row, params};
+use super::{Result, Store, block::Block, signed, unsigned};
+use crate::service::model::{Overflow, SubscriptionSpec};
 
-use super::{Result, Store, signed, unsigned};
-use crate::service::{
-    events::Patterns,
-    model::{Delivery, Overflow, Subscription},
-};
+pub(super) const NEXT_BLOCK: &str = "SELECT block FROM held
+    WHERE workspace = ?1 AND subscription = ?2 AND block >= ?3 ORDER BY block LIMIT 1";
 
-/// With those among them that the queue does not select.
-pub(super) const HELD_EVENTS: &str = "SELECT id, name, event FROM spans CROSS JOIN events
-    WHERE spans.workspace = ?1 AND subscription = ?2 AND events.workspace = ?1
-    AND id BETWEEN first_event AND last_event ORDER BY start, id";
-
-/// A subscription whose events wait to be confirmed or forwarded.
-pub(super) struct Queue<'a> {
-    workspace: &'a str,
-    subscription: Subscription,
-    patterns: Patterns,
-}
-
-impl<'a> Queue<'a> {
-    /// `None` for a stream.
-    pub fn of(workspace: &'a str, subscription: Subscription) -> Option<Self> {
-        (subscription.spec.delivery != Delivery::Stream).then(|| Self {
-            workspace,
-            patterns: Patterns::new(&subscription.spec.patterns),
-            subscription,
-        })
-    }
-
-    pub fn selects(&self, name: &str) -> bool {
-        self.patterns.select(name)
-    }
-
-    fn id(&self) -> &str {
-        &self.subscription.spec.id
-    }
+/// What a queue's patterns select of one stretch of the log.
+pub(in crate::service) struct Selection {
+    /// The stretch begins after this event, and ends with `through`.
+    pub after: u64,
+    pub through: u64,
+    pub ids: Vec<u64>,
+    /// How many of its events were passed over unmatched.
+    pub skipped: u64,
 }
 
 impl Store {
-    /// Adds events that have just been logged and that the queue selects, as far as it has room.
-    pub(super) fn enqueue(&self, queue: &Queue, ids: &[u64]) -> Result<()> {
-        let Subscription { spec, depth, .. } = &queue.subscription;
-        let excess = (depth + ids.len() as u64).saturating_sub(spec.max_events);
-        let (taken, refused) = match spec.overflow {
-            Overflow::DropOldest => (ids, &[][..]),
-            Overflow::DropNewest => ids.split_at(ids.len().saturating_sub(excess as usize)),
+    /// Adds the events to the queue, as far as it has room. It does nothing unless the queue stands
+    /// where the selection begins.
+    pub fn enqueue(
+        &self,
+        workspace: &str,
+        spec: &SubscriptionSpec,
+        selection: &Selection,
+    ) -> Result<()> {
+        let Selection {
+            after,
+            through,
+            ids,
+            skipped,
+        } = selection;
+        let sql = "SELECT depth FROM queues
+            WHERE workspace = ?1 AND subscription = ?2 AND matched_through = ?3";
+        let place = params![workspace, spec.id, signed(*after)];
+        let Some(depth) = self.one(sql, place, |row| unsigned(row, 0))? else {
+            return Ok(());
         };
-        if let (Some(first), Some(last)) = (taken.first(), taken.last()) {
-            self.extend_spans(queue, *first, *last)?;
+        let excess = (depth + ids.len() as u64).saturating_sub(spec.max_events);
+        let taken = match spec.overflow {
+            Overflow::DropOldest => ids,
+            Overflow::DropNewest => &ids[..ids.len().saturating_sub(excess as usize)],
+        };
+        for ids in taken.chunk_by(|one, next| Block::number_of(*one) == Block::number_of(*next)) {
+            let number = Block::number_of(ids[0]);
+            let mut block = self.block(workspace, &spec.id, number)?;
+            for id in ids {
+                block.insert(*id);
+            }
+            self.save_block(workspace, &spec.id, number, &block)?;
         }
-        let sql = "UPDATE subscriptions SET depth = depth + ?3, dropped = dropped + ?4,
-            last_refused = coalesce(?5, last_refused) WHERE workspace = ?1 AND id = ?2";
         self.write(
-            sql,
+            "UPDATE queues SET matched_through = ?3, depth = depth + ?4, dropped = dropped + ?5
+             WHERE workspace = ?1 AND subscription = ?2",
             params![
-                queue.workspace,
-                queue.id(),
+                workspace,
+                spec.id,
+                signed(*through),
                 signed(taken.len()),
-                signed(excess),
-                refused.last().map(|id| signed(*id))
+                signed(excess + skipped)
             ],
         )?;
         if spec.overflow == Overflow::DropOldest && excess > 0 {
-            self.release(queue, u64::MAX, excess)?;
+            self.release(workspace, &spec.id, u64::MAX, excess as usize)?;
         }
         Ok(())
     }
 
-    fn extend_spans(&self, queue: &Queue, first: u64, last: u64) -> Result<()> {
-        let sql = "UPDATE spans SET last_event = ?3 WHERE workspace = ?1 AND subscription = ?2
-            AND start = (SELECT max(start) FROM spans WHERE workspace = ?1 AND subscription = ?2)
-            AND last_event > (SELECT last_refused FROM subscriptions
-                WHERE workspace = ?1 AND id = ?2)";
-        if self.write(sql, params![queue.workspace, queue.id(), signed(last)])? == 0 {
-            self.write(
-                "INSERT INTO spans VALUES (?1, ?2, ?3, ?3, ?4)",
-                params![queue.workspace, queue.id(), signed(first), signed(last)],
-            )?;
-        }
-        Ok(())
-    }
-
-    /// Shows `visit` the id and the row of each event that the queue holds, oldest first. The row
-    /// has the event in column 2.
-    pub(super) fn visit_held(
+    /// The queue's oldest events: none after `through`, and `limit` at most.
+    pub(super) fn held(
         &self,
-        queue: &Queue,
-        mut visit: impl FnMut(u64, &Row) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
-        let mut statement = self.db.prepare_cached(HELD_EVENTS)?;
-        let mut rows = statement.query([queue.workspace, queue.id()])?;
-        while let Some(row) = rows.next()? {
-            if queue.selects(row.get_ref(1)?.as_str()?) && visit(unsigned(row, 0)?, row)?.is_break()
-            {
-                break;
-            }
+        workspace: &str,
+        queue: &str,
+        through: u64,
+        limit: usize,
+    ) -> Result<Vec<u64>> {
+        let mut ids = Vec::new();
+        let mut next = 0;
+        while ids.len() < limit
+            && next <= Block::number_of(through)
+            && let Some(number) =
+                self.one(NEXT_BLOCK, params![workspace, queue, signed(next)], |row| {
+                    unsigned(row, 0)
+                })?
+        {
+            ids.extend(self.block(workspace, queue, number)?.ids(number));
+            next = number + 1;
         }
-        Ok(())
+        ids.retain(|id| *id <= through);
+        ids.truncate(limit);
+        Ok(ids)
     }
 
-    /// Lets go of the queue's oldest events: none after `through`, and `limit` at most. Returns how
-    /// many that was.
-    pub(super) fn release(&self, queue: &Queue, through: u64, limit: u64) -> Result<u64> {
-        let mut count = 0;
-        let mut released: Option<RangeInclusive<u64>> = None;
-        self.visit_held(queue, |id, _| {
-            if id > through || count == limit {
-                return Ok(ControlFlow::Break(()));
-            }
-            count += 1;
-            released = Some(released.as_ref().map_or(id, |ids| *ids.start())..=id);
-            Ok(ControlFlow::Continue(()))
-        })?;
-        let Some(released) = released else {
+    /// Lets go of the events that [`held`](Self::held) gives. Returns how many that was.
+    pub(super) fn release(
+        &self,
+        workspace: &str,
+        queue: &str,
+        through: u64,
+        limit: usize,
+    ) -> Result<usize> {
+        let released = self.held(workspace, queue, through, limit)?;
+        let (Some(first), Some(last)) = (released.first(), released.last()) else {
             return Ok(0);
         };
-        let last = params![queue.workspace, queue.id(), signed(*released.end())];
+        for ids in released.chunk_by(|one, next| Block::number_of(*one) == Block::number_of(*next))
+        {
+            let number = Block::number_of(ids[0]);
+            let mut block = self.block(workspace, queue, number)?;
+            for id in ids {
+                block.remove(*id);
+            }
+            self.save_block(workspace, queue, number, &block)?;
+        }
         self.write(
-            "DELETE FROM spans WHERE workspace = ?1 AND subscription = ?2 AND start <= ?3
-             AND last_event <= ?3",
-            last,
+            "UPDATE queues SET depth = depth - ?3 WHERE workspace = ?1 AND subscription = ?2",
+            params![workspace, queue, signed(released.len())],
         )?;
-        self.write(
-            "UPDATE spans SET first_event = ?3 + 1 WHERE workspace = ?1 AND subscription = ?2
-             AND start <= ?3",
-            last,
-        )?;
-        self.write(
-            "UPDATE subscriptions SET depth = depth - ?3 WHERE workspace = ?1 AND id = ?2",
-            params![queue.workspace, queue.id(), signed(count)],
-        )?;
-        self.delete_unheld(queue.workspace, released)?;
-        Ok(count)
+        self.mark_unswept(workspace, *first, *last)?;
+        Ok(released.len())
     }
 
-    /// Deletes those of the events that have left the log, and that no queue holds.
-    pub(super) fn delete_unheld(&self, workspace: &str, ids: RangeInclusive<u64>) -> Result<()> {
-        let last = self.trimmed_through(workspace)?.min(*ids.end());
-        if last < *ids.start() {
-            return Ok(());
-        }
-        let range = params![workspace, signed(*ids.start()), signed(last)];
-        let holders = self.holders(workspace, *ids.start(), last)?;
-        if holders.is_empty() {
-            let sql = "DELETE FROM events WHERE workspace = ?1 AND id BETWEEN ?2 AND ?3";
-            return self.write(sql, range).map(drop);
-        }
-        let sql = "SELECT id, name FROM events WHERE workspace = ?1 AND id BETWEEN ?2 AND ?3";
-        let unheld = self.all(sql, range, |row| {
-            let (id, name) = (unsigned(row, 0)?, row.get_ref(1)?.as_str()?);
-            let is_held = holders.iter().any(|(queue, spans)| {
-                let index = spans.partition_point(|span| *span.end() < id);
-                spans.get(index).is_some_and(|span| span.contains(&id)) && queue.selects(name)
-            });
-            Ok((!is_held).then_some(id))
+    /// The events of one block that any queue holds.
+    pub(super) fn held_by_any(&self, workspace: &str, number: u64) -> Result<Block> {
+        let mut block = Block::default();
+        let sql =
+            "SELECT bits FROM held INDEXED BY held_by_block WHERE workspace = ?1 AND block = ?2";
+        self.all(sql, params![workspace, signed(number)], |row| {
+            block.add_text(row.get_ref(0)?.as_str()?);
+            Ok(())
         })?;
-        for id in unheld.into_iter().flatten() {
-            self.write(
-                "DELETE FROM events WHERE workspace = ?1 AND id = ?2",
-                params![workspace, signed(id)],
-            )?;
+        Ok(block)
+    }
+
+    fn block(&self, workspace: &str, queue: &str, number: u64) -> Result<Block> {
+        let sql = "SELECT bits FROM held WHERE workspace = ?1 AND subscription = ?2 AND block = ?3";
+        let bits = self.one(sql, params![workspace, queue, signed(number)], |row| {
+            row.get::<_, String>(0)
+        })?;
+        let mut block = Block::default();
+        block.add_text(&bits.unwrap_or_default());
+        Ok(block)
+    }
+
+    fn save_block(&self, workspace: &str, queue: &str, number: u64, block: &Block) -> Result<()> {
+        let bits = block.to_text();
+        if bits.is_empty() {
+            let sql = "DELETE FROM held WHERE workspace = ?1 AND subscription = ?2 AND block = ?3";
+            self.write(sql, params![workspace, queue, signed(number)])?;
+        } else {
+            let sql = "REPLACE INTO held VALUES (?1, ?2, ?3, ?4)";
+            self.write(sql, params![workspace, queue, signed(number), bits])?;
         }
         Ok(())
-    }
-
-    /// The queues with spans that reach into a range of ids, each with those spans in order.
-    fn holders<'a>(
-        &self,
-        workspace: &'a str,
-        first: u64,
-        last: u64,
-    ) -> Result<Vec<(Queue<'a>, Vec<RangeInclusive<u64>>)>> {
-        let sql = "SELECT first_event, last_event FROM spans
-            WHERE workspace = ?1 AND subscription = ?2 AND start <= ?4
-            AND start >= (SELECT coalesce(max(start), 0) FROM spans
-                WHERE workspace = ?1 AND subscription = ?2 AND start <= ?3)
-            AND last_event >= ?3 AND first_event <= ?4 ORDER BY start";
-        let mut holders = Vec::new();
-        for subscription in self.subscriptions(Some(workspace), i64::MIN)? {
-            let spans = self.all(
-                sql,
-                params![workspace, subscription.spec.id, signed(first), signed(last)],
-                |row| Ok(unsigned(row, 0)?..=unsigned(row, 1)?),
-            )?;
-            if !spans.is_empty() {
-                holders.extend(Queue::of(workspace, subscription).map(|queue| (queue, spans)));
-            }
-        }
-        Ok(holders)
     }
 }

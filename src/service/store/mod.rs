@@ -1,24 +1,38 @@
 //! The service's SQLite database. `schema.sql` is its format.
 
+mod block;
 mod events;
 mod files;
 mod format;
+mod held;
 mod history;
 mod origin;
 mod overrides;
 mod queues;
+mod readers;
 mod rows;
-mod spans;
+
 mod stamps;
 mod submissions;
+mod subscriptions;
+mod sweep;
 mod topics;
 
-use std::{cell::Cell, fs::File, path::Path, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeSet,
+    fs::File,
+    path::Path,
+    time::Duration,
+};
 
 use files::Files;
+pub(super) use held::Selection;
 pub(super) use history::NewEntry;
 pub(super) use origin::{Landmark, Origin};
 pub(super) use overrides::{KEPT_DELETIONS, Metadata, StoredLog, StoredWorkspace};
+pub(super) use queues::{Forwarded, ForwardedQueue};
+pub(super) use readers::{Database, LONGEST_READ};
 pub(super) use rows::{RowChange, Tracking, row_hash};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row, types::Type};
 use serde::de::DeserializeOwned;
@@ -27,6 +41,9 @@ use crate::support::error::Error;
 
 /// How long a write waits for another connection's. Emptying the WAL waits for none.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A page of events or of history ends once it has this much.
+pub(super) const PAGE_BYTES: usize = 4 << 20;
 
 pub(super) type Result<T> = rusqlite::Result<T>;
 
@@ -38,6 +55,8 @@ pub(super) struct Store {
     tracker: Option<rows::Tracker>,
     /// The WAL may still have its rows.
     has_deleted_workspace: Cell<bool>,
+    /// The workspaces in which the open transaction has logged an event or ended a subscription.
+    changed_feeds: RefCell<BTreeSet<String>>,
     /// `None` in all but the first connection.
     lock: Option<File>,
 }
@@ -58,23 +77,25 @@ impl Store {
         format::bring_up_to_date(&db).map_err(|error| error.at(&path))?;
         prepare_for_writing(&db).map_err(failed)?;
         let store = Self {
-            db,
-            history_limit,
-            event_limit,
-            files: Files::in_dir(&dir),
-            tracker: None,
-            has_deleted_workspace: Cell::new(true),
             lock: Some(lock),
+            ..Self::on(db, Files::in_dir(&dir), history_limit, event_limit)
         };
+        store.has_deleted_workspace.set(true);
         store.empty_wal();
         Ok(store)
     }
 
-    /// A connection of its own, for a long read that must not hold up writes. It sees one commit.
-    pub fn reader(&self) -> Result<Self> {
-        let db = self.connect(OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-        db.execute_batch("BEGIN")?;
-        Ok(self.with_connection(db))
+    fn on(db: Connection, files: Files, history_limit: u64, event_limit: u64) -> Self {
+        Self {
+            db,
+            history_limit,
+            event_limit,
+            files,
+            tracker: None,
+            has_deleted_workspace: Cell::new(false),
+            changed_feeds: RefCell::default(),
+            lock: None,
+        }
     }
 
     /// A connection of its own, for the state topic's rows, which come in any order.
@@ -93,28 +114,10 @@ impl Store {
     }
 
     fn another_writer(&self) -> Result<Self> {
-        let db = self.connect(OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        let db = self.files.connect(OpenFlags::SQLITE_OPEN_READ_WRITE)?;
         prepare_for_writing(&db)?;
-        Ok(self.with_connection(db))
-    }
-
-    fn connect(&self, access: OpenFlags) -> Result<Connection> {
-        Connection::open_with_flags(
-            self.files.database(),
-            access | OpenFlags::SQLITE_OPEN_NO_MUTEX,
-        )
-    }
-
-    fn with_connection(&self, db: Connection) -> Self {
-        Self {
-            db,
-            history_limit: self.history_limit,
-            event_limit: self.event_limit,
-            files: Files::in_dir(self.files.dir()),
-            tracker: None,
-            has_deleted_workspace: Cell::new(false),
-            lock: None,
-        }
+        let files = Files::in_dir(self.files.dir());
+        Ok(Self::on(db, files, self.history_limit, self.event_limit))
     }
 
     /// Every write joins the open transaction, or opens one. [`commit`](Self::commit) ends it.
@@ -142,7 +145,7 @@ impl Store {
             let _ = self.db.execute_batch("ROLLBACK");
         }
         self.take_changes();
-        if self.has_deleted_workspace.get() {
+        if self.has_deleted_workspace.get() || self.files.is_wal_full() {
             self.empty_wal();
         }
         outcome
@@ -155,7 +158,13 @@ impl Store {
             .db
             .query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0));
         let _ = self.db.busy_timeout(BUSY_TIMEOUT);
-        self.has_deleted_workspace.set(is_busy.unwrap_or(true));
+        if is_busy == Ok(false) {
+            self.has_deleted_workspace.set(false);
+        }
+    }
+
+    pub fn take_changed_feeds(&self) -> BTreeSet<String> {
+        self.changed_feeds.take()
     }
 
     pub fn has_writes(&self) -> bool {

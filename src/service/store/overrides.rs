@@ -82,6 +82,11 @@ impl Store {
         )
     }
 
+    pub fn revision(&self, workspace: &str) -> Result<Option<u64>> {
+        let sql = "SELECT revision FROM spaces WHERE workspace = ?1";
+        self.one(sql, [workspace], |row| unsigned(row, 0))
+    }
+
     /// Each workspace's name and revision.
     pub fn revisions(&self) -> Result<Vec<(String, u64)>> {
         let sql = "SELECT workspace, revision FROM spaces ORDER BY workspace";

@@ -1,182 +1,181 @@
-//! Subscriptions, and the events that wait in them.
+//! A queue's place in the log: matching what is new, and taking and confirming what it holds.
 
-use std::ops::ControlFlow;
+use std::time::Instant;
 
-use rusqlite::{Row, params};
+use rusqlite::params;
 
-use super::{Result, Store, events::PAGE_BYTES, json, signed, spans::Queue, unsigned};
+use super::{PAGE_BYTES, Result, Selection, Store, json, signed, unsigned};
 use crate::{
-    service::model::{Batch, Subscription, SubscriptionSpec},
-    support::{clock, text::to_json},
+    service::{events::Patterns, model::Batch},
+    support::clock,
 };
 
-fn subscription(row: &Row) -> Result<Subscription> {
-    Ok(Subscription {
-        spec: json(row, 0)?,
-        depth: unsigned(row, 1)?,
-        dropped: unsigned(row, 2)?,
-    })
+/// How many events one [`Selection`] covers at most.
+const SELECTION_EVENTS: i64 = 16_384;
+/// How many events that have left the log are kept for a queue that has yet to match them.
+const LONGEST_BACKLOG: u64 = 1_000_000;
+
+/// A queue whose events go to a Kafka topic.
+pub(in crate::service) struct ForwardedQueue {
+    pub workspace: String,
+    pub id: String,
+    pub topic: String,
+    pub depth: u64,
+}
+
+/// How far a batch that was forwarded has come.
+pub(in crate::service) struct Forwarded {
+    /// Each event up to this one has arrived, or never will.
+    pub through: u64,
+    /// How many of them never will.
+    pub refused: usize,
+    /// How many earlier drops the topic has been told of.
+    pub drops_told: u64,
 }
 
 impl Store {
-    /// Those of one workspace, or of all.
-    pub fn subscriptions(&self, workspace: Option<&str>, now_ms: i64) -> Result<Vec<Subscription>> {
-        let sql = "SELECT terms, depth, dropped FROM subscriptions
-            WHERE (?1 IS NULL OR workspace = ?1) AND (expires_ms IS NULL OR expires_ms > ?2)
-            ORDER BY number";
-        self.all(sql, params![workspace, now_ms], subscription)
+    /// Those with events to match or to sweep, or with a subscription whose time is up.
+    pub fn workspaces_to_dispatch(&self, now_ms: i64) -> Result<Vec<String>> {
+        let sql = "SELECT workspace FROM spaces WHERE
+            EXISTS (SELECT * FROM queues
+                WHERE workspace = spaces.workspace AND matched_through < spaces.last_event)
+            OR EXISTS (SELECT * FROM unswept WHERE workspace = spaces.workspace)
+            OR EXISTS (SELECT * FROM subscriptions
+                WHERE workspace = spaces.workspace AND expires_ms <= ?1)";
+        self.all(sql, [now_ms], |row| row.get(0))
     }
 
-    pub fn subscription(
+    /// The queues that have yet to match this event, in the order of their ids, each with the last
+    /// event that it has matched.
+    pub fn queues_behind(&self, workspace: &str, event: u64) -> Result<Vec<(String, u64)>> {
+        let sql = "SELECT subscription, matched_through FROM queues
+            WHERE workspace = ?1 AND matched_through < ?2 ORDER BY subscription";
+        self.all(sql, params![workspace, signed(event)], |row| {
+            Ok((row.get(0)?, unsigned(row, 1)?))
+        })
+    }
+
+    /// Matches the next event after `after`, and more until the deadline. It can take long, so it
+    /// is for a [reader](super::Database::reader).
+    pub fn select(
         &self,
         workspace: &str,
-        id: &str,
-        now_ms: i64,
-    ) -> Result<Option<Subscription>> {
-        let sql = "SELECT terms, depth, dropped FROM subscriptions
-                   WHERE workspace = ?1 AND id = ?2 AND (expires_ms IS NULL OR expires_ms > ?3)";
-        self.one(sql, params![workspace, id, now_ms], subscription)
-    }
-
-    /// Those with events to forward to Kafka.
-    pub fn due_forwards(&self) -> Result<Vec<Subscription>> {
-        self.all(
-            "SELECT terms, depth, dropped FROM subscriptions WHERE depth > 0
-            AND terms ->> 'delivery' = 'kafka'",
-            [],
-            subscription,
-        )
-    }
-
-    pub fn add_subscription(
-        &self,
-        workspace: &str,
-        spec: &SubscriptionSpec,
-        expires_ms: Option<i64>,
-    ) -> Result<()> {
-        let sql = "INSERT INTO subscriptions (workspace, id, owner, expires_ms, terms)
-            VALUES (?1, ?2, ?3, ?4, ?5)";
-        self.write(
-            sql,
-            params![workspace, spec.id, spec.owner, expires_ms, to_json(spec)],
-        )
-        .map(drop)
-    }
-
-    /// Takes those that belong to it along.
-    pub fn remove_subscription(&self, workspace: &str, id: &str) -> Result<()> {
-        self.write(
-            "DELETE FROM subscriptions WHERE workspace = ?1 AND id = ?2",
-            [workspace, id],
+        patterns: &Patterns,
+        after: u64,
+        deadline: Instant,
+    ) -> Result<Selection> {
+        let start = self
+            .trimmed_through(workspace)?
+            .saturating_sub(LONGEST_BACKLOG)
+            .max(after);
+        let mut selection = Selection {
+            after,
+            through: start,
+            ids: Vec::new(),
+            skipped: start - after,
+        };
+        let mut statement = self.db.prepare_cached(
+            "SELECT id, name FROM events WHERE workspace = ?1 AND id > ?2 ORDER BY id LIMIT ?3",
         )?;
-        self.delete_unheld(workspace, 0..=u64::MAX)
-    }
-
-    pub fn remove_expired_subscriptions(&self, now_ms: i64) -> Result<()> {
-        let sql = "SELECT DISTINCT workspace FROM subscriptions WHERE expires_ms <= ?1";
-        for workspace in self.all(sql, [now_ms], |row| row.get::<_, String>(0))? {
-            self.write(
-                "DELETE FROM subscriptions WHERE workspace = ?1 AND expires_ms <= ?2",
-                params![workspace, now_ms],
-            )?;
-            self.delete_unheld(&workspace, 0..=u64::MAX)?;
+        let mut rows = statement.query(params![workspace, signed(start), SELECTION_EVENTS])?;
+        while let Some(row) = rows.next()? {
+            selection.through = unsigned(row, 0)?;
+            if patterns.select(row.get_ref(1)?.as_str()?) {
+                selection.ids.push(selection.through);
+            }
+            if Instant::now() >= deadline {
+                break;
+            }
         }
-        Ok(())
+        Ok(selection)
     }
 
-    fn queue<'a>(&self, workspace: &'a str, id: &str) -> Result<Option<Queue<'a>>> {
-        let subscription = self.subscription(workspace, id, i64::MIN)?;
-        Ok(subscription.and_then(|subscription| Queue::of(workspace, subscription)))
+    pub fn forwarded_queues(&self) -> Result<Vec<ForwardedQueue>> {
+        let sql =
+            "SELECT workspace, subscription, topic, depth FROM queues WHERE topic IS NOT NULL";
+        self.all(sql, [], |row| {
+            Ok(ForwardedQueue {
+                workspace: row.get(0)?,
+                id: row.get(1)?,
+                topic: row.get(2)?,
+                depth: unsigned(row, 3)?,
+            })
+        })
     }
 
     /// The head of the queue, leased or not.
     pub fn peek(&self, workspace: &str, id: &str, limit: usize, now_ms: i64) -> Result<Batch> {
-        let sql = "SELECT dropped - dropped_confirmed, leased_until_ms FROM subscriptions
-            WHERE workspace = ?1 AND id = ?2";
+        let sql = "SELECT dropped - dropped_confirmed, leased_until_ms FROM queues
+            WHERE workspace = ?1 AND subscription = ?2";
         let (dropped, lease) = self
             .one(sql, [workspace, id], |row| {
                 Ok((unsigned(row, 0)?, row.get::<_, i64>(1)?))
             })?
             .unwrap_or_default();
-        let mut batch = Batch {
-            events: Vec::new(),
+        let mut events = Vec::new();
+        let mut bytes = 0;
+        for held in self.held(workspace, id, u64::MAX, limit)? {
+            let sql = "SELECT event FROM events WHERE workspace = ?1 AND id = ?2";
+            events.extend(self.one(sql, params![workspace, signed(held)], |row| {
+                bytes += row.get_ref(0)?.as_bytes()?.len();
+                json(row, 0)
+            })?);
+            if bytes >= PAGE_BYTES {
+                break;
+            }
+        }
+        Ok(Batch {
+            events,
             dropped,
             leased_until: (lease > now_ms).then(|| clock::iso(lease)),
-        };
-        let Some(queue) = self.queue(workspace, id)? else {
-            return Ok(batch);
-        };
-        let mut bytes = 0;
-        self.visit_held(&queue, |_, row| {
-            bytes += row.get_ref(2)?.as_bytes().map_or(0, <[u8]>::len);
-            batch.events.push(json(row, 2)?);
-            let is_full = bytes >= PAGE_BYTES || batch.events.len() >= limit;
-            Ok(if is_full {
-                ControlFlow::Break(())
-            } else {
-                ControlFlow::Continue(())
-            })
-        })?;
-        Ok(batch)
+        })
     }
 
-    /// One batch is out at a time, so that events are dealt with in order even by several readers.
-    pub fn take(
-        &self,
-        workspace: &str,
-        id: &str,
-        limit: usize,
-        lease_ms: u64,
-        now_ms: i64,
-    ) -> Result<Batch> {
-        let batch = self.peek(workspace, id, limit, now_ms)?;
-        if batch.leased_until.is_some() {
-            return Ok(Batch {
-                events: Vec::new(),
-                ..batch
-            });
-        }
-        let Some(last) = batch.events.last() else {
-            return Ok(batch);
-        };
-        let until = now_ms.saturating_add(signed(lease_ms));
-        let sql = "UPDATE subscriptions SET leased_until_ms = ?3, taken_through = ?4,
-            dropped_told = dropped WHERE workspace = ?1 AND id = ?2";
-        self.write(sql, params![workspace, id, until, signed(last.id)])?;
-        Ok(Batch {
-            leased_until: Some(clock::iso(until)),
-            ..batch
-        })
+    /// Notes that the events up to `through` are out with a reader.
+    pub fn lease(&self, workspace: &str, id: &str, through: u64, until_ms: i64) -> Result<()> {
+        let sql =
+            "UPDATE queues SET leased_until_ms = ?3, taken_through = ?4, dropped_told = dropped
+            WHERE workspace = ?1 AND subscription = ?2";
+        self.write(sql, params![workspace, id, until_ms, signed(through)])
+            .map(drop)
     }
 
     /// Returns false, having done nothing, if that event has not been taken.
     pub fn confirm(&self, workspace: &str, id: &str, through: u64) -> Result<bool> {
-        let sql = "SELECT taken_through FROM subscriptions WHERE workspace = ?1 AND id = ?2";
+        let sql = "SELECT taken_through FROM queues WHERE workspace = ?1 AND subscription = ?2";
         let taken = self
             .one(sql, [workspace, id], |row| unsigned(row, 0))?
             .unwrap_or(0);
         if through > taken {
             return Ok(false);
         }
-        let removed = match self.queue(workspace, id)? {
-            Some(queue) => self.release(&queue, through, u64::MAX)?,
-            None => 0,
-        };
+        let removed = self.release(workspace, id, through, usize::MAX)?;
         // A repeat of an earlier confirmation must not end the lease on a later batch.
         if removed > 0 || through == taken {
-            let sql =
-                "UPDATE subscriptions SET leased_until_ms = 0, dropped_confirmed = dropped_told
-                WHERE workspace = ?1 AND id = ?2";
+            let sql = "UPDATE queues SET leased_until_ms = 0, dropped_confirmed = dropped_told
+                WHERE workspace = ?1 AND subscription = ?2";
             self.write(sql, [workspace, id])?;
         }
         Ok(true)
     }
 
-    /// For events that were confirmed without having been delivered.
-    pub fn count_dropped(&self, workspace: &str, id: &str, count: usize) -> Result<()> {
+    pub fn confirm_forwarded(
+        &self,
+        workspace: &str,
+        id: &str,
+        forwarded: &Forwarded,
+    ) -> Result<()> {
+        self.release(workspace, id, forwarded.through, usize::MAX)?;
         self.write(
-            "UPDATE subscriptions SET dropped = dropped + ?3 WHERE workspace = ?1 AND id = ?2",
-            params![workspace, id, signed(count)],
+            "UPDATE queues SET dropped = dropped + ?3,
+                 dropped_confirmed = min(dropped, dropped_confirmed + ?4)
+             WHERE workspace = ?1 AND subscription = ?2",
+            params![
+                workspace,
+                id,
+                signed(forwarded.refused),
+                signed(forwarded.drops_told)
+            ],
         )
         .map(drop)
     }

@@ -100,13 +100,26 @@ CREATE TABLE events (
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE subscriptions (
-    number            INTEGER PRIMARY KEY,
-    workspace         TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
-    id                TEXT NOT NULL,
-    owner             TEXT,
-    expires_ms        INTEGER,
+    number     INTEGER PRIMARY KEY,
+    workspace  TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    id         TEXT NOT NULL,
+    owner      TEXT,
+    expires_ms INTEGER,
     -- JSON: what was fixed when it was made.
-    terms             TEXT NOT NULL,
+    terms      TEXT NOT NULL,
+    UNIQUE (workspace, id),
+    FOREIGN KEY (workspace, owner) REFERENCES subscriptions (workspace, id) ON DELETE CASCADE
+) STRICT;
+CREATE INDEX expiring ON subscriptions (workspace, expires_ms) WHERE expires_ms IS NOT NULL;
+
+-- The place in the log of each subscription that is not a stream.
+CREATE TABLE queues (
+    workspace         TEXT NOT NULL,
+    subscription      TEXT NOT NULL,
+    -- Null unless it is forwarded.
+    topic             TEXT,
+    -- The last event that has been compared with its patterns. Later ones stay until they are.
+    matched_through   INTEGER NOT NULL,
     depth             INTEGER NOT NULL DEFAULT 0,
     -- Of all that were dropped: how many the last batch told of, and how many a confirmed one did.
     dropped           INTEGER NOT NULL DEFAULT 0,
@@ -114,23 +127,30 @@ CREATE TABLE subscriptions (
     dropped_confirmed INTEGER NOT NULL DEFAULT 0,
     taken_through     INTEGER NOT NULL DEFAULT 0,
     leased_until_ms   INTEGER NOT NULL DEFAULT 0,
-    -- The last event that was turned away because the queue was full.
-    last_refused      INTEGER NOT NULL DEFAULT 0,
-    UNIQUE (workspace, id),
-    FOREIGN KEY (workspace, owner) REFERENCES subscriptions (workspace, id) ON DELETE CASCADE
-) STRICT;
+    PRIMARY KEY (workspace, subscription),
+    FOREIGN KEY (workspace, subscription) REFERENCES subscriptions (workspace, id) ON DELETE CASCADE
+) STRICT, WITHOUT ROWID;
+CREATE INDEX queues_by_place ON queues (workspace, matched_through);
 
--- A queue holds the events in its spans that its patterns select. It has one span, unless it has
--- turned events away. `last_event` is one that it holds.
-CREATE TABLE spans (
+-- Which of the 1,024 events from the id `block * 1024` on a queue holds.
+CREATE TABLE held (
     workspace    TEXT NOT NULL,
     subscription TEXT NOT NULL,
-    -- The `first_event` that it began with.
-    start        INTEGER NOT NULL,
-    first_event  INTEGER NOT NULL,
-    last_event   INTEGER NOT NULL,
-    PRIMARY KEY (workspace, subscription, start),
-    FOREIGN KEY (workspace, subscription) REFERENCES subscriptions (workspace, id) ON DELETE CASCADE
+    block        INTEGER NOT NULL,
+    -- One hexadecimal digit for each 4 events, the earliest in its lowest bit. Zeros at the end are
+    -- left out, and so is a row with no other digit.
+    bits         TEXT NOT NULL,
+    PRIMARY KEY (workspace, subscription, block),
+    FOREIGN KEY (workspace, subscription) REFERENCES queues ON DELETE CASCADE
+) STRICT, WITHOUT ROWID;
+CREATE INDEX held_by_block ON held (workspace, block);
+
+-- Events that have left the log, and are to be deleted unless a queue holds them.
+CREATE TABLE unswept (
+    workspace   TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    first_event INTEGER NOT NULL,
+    last_event  INTEGER NOT NULL,
+    PRIMARY KEY (workspace, first_event)
 ) STRICT, WITHOUT ROWID;
 
 -- One row, which alone stays out of the state topic: how this file stands to that topic.

@@ -1,4 +1,7 @@
-use std::collections::{BTreeSet, VecDeque};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    time::Instant,
+};
 
 use serde_json::json;
 
@@ -24,6 +27,33 @@ fn spec(id: &str, pattern: &str, max_events: u64, overflow: Overflow) -> Subscri
         max_events,
         overflow,
         after: 0,
+    }
+}
+
+/// Matches and sweeps until nothing is left, in steps of any size and order.
+fn dispatch(store: &Store, random: &mut fastrand::Rng) {
+    while store
+        .workspaces_to_dispatch(0)
+        .unwrap()
+        .contains(&String::new())
+    {
+        let behind = store
+            .queues_behind("", store.last_event("").unwrap())
+            .unwrap();
+        if let Some((id, after)) = random.choice(behind) {
+            let spec = store.subscription("", &id, 0).unwrap().unwrap().spec;
+            let deadline = Instant::now() + Duration::from_secs(random.u64(..2));
+            let selection = store
+                .select("", &Patterns::new(&spec.patterns), after, deadline)
+                .unwrap();
+            // The second finds that the queue has moved on.
+            for _ in 0..2 {
+                store.enqueue("", &spec, &selection).unwrap();
+            }
+        }
+        store
+            .sweep("", random.usize(..5), random.usize(..300))
+            .unwrap();
     }
 }
 
@@ -58,7 +88,11 @@ fn queues_act_as_lists_of_copies_and_keep_only_their_own_events_past_the_limit()
         let store = Store::open(dir.path(), 10, EVENT_LIMIT).unwrap();
         store.add_workspace("", "", Metadata::default()).unwrap();
         let mut models: Vec<Model> = Vec::new();
-        let mut last_id = 0;
+        // The run crosses from one block into the next.
+        let mut last_id = 900;
+        store
+            .emit("", 0, (0..last_id).map(|_| ("c".into(), json!(0))))
+            .unwrap();
         for step in 0..200 {
             let chosen = random.usize(..models.len().max(1));
             match random.u8(..10) {
@@ -71,6 +105,10 @@ fn queues_act_as_lists_of_copies_and_keep_only_their_own_events_past_the_limit()
                         random.u64(1..20),
                         overflow.unwrap(),
                     );
+                    let spec = SubscriptionSpec {
+                        after: last_id,
+                        ..spec
+                    };
                     store.add_subscription("", &spec, None).unwrap();
                     models.push(Model {
                         spec,
@@ -86,9 +124,10 @@ fn queues_act_as_lists_of_copies_and_keep_only_their_own_events_past_the_limit()
                 2..6 if !models.is_empty() => {
                     let model = &mut models[chosen];
                     let batch = store
-                        .take("", &model.spec.id, random.usize(1..6), 0, 0)
+                        .peek("", &model.spec.id, random.usize(1..6), 0)
                         .unwrap();
                     if let Some(event) = random.choice(&batch.events) {
+                        store.lease("", &model.spec.id, event.id, 0).unwrap();
                         assert!(store.confirm("", &model.spec.id, event.id).unwrap());
                         model.held.retain(|id| *id > event.id);
                     }
@@ -109,9 +148,10 @@ fn queues_act_as_lists_of_copies_and_keep_only_their_own_events_past_the_limit()
                 }
             }
 
+            dispatch(&store, &mut random);
             let logged: Vec<u64> = (last_id.saturating_sub(EVENT_LIMIT) + 1..=last_id).collect();
             let page = store
-                .events("", &Patterns::of_query(None).unwrap(), Some(0))
+                .events("", &Patterns::of_query(None).unwrap(), Some(0), PAGE_BYTES)
                 .unwrap();
             assert_eq!(
                 Vec::from_iter(page.events.iter().map(|event| event.id)),
@@ -153,9 +193,9 @@ fn queues_act_as_lists_of_copies_and_keep_only_their_own_events_past_the_limit()
 fn the_head_of_a_queue_is_found_without_sorting_it() {
     let dir = tempfile::tempdir().unwrap();
     let store = Store::open(dir.path(), 10, 10).unwrap();
-    let sql = format!("EXPLAIN QUERY PLAN {}", spans::HELD_EVENTS);
+    let sql = format!("EXPLAIN QUERY PLAN {}", held::NEXT_BLOCK);
     let plan = store
-        .all(&sql, ["", "queue"], |row| row.get::<_, String>(3))
+        .all(&sql, ["", "queue", "0"], |row| row.get::<_, String>(3))
         .unwrap();
     assert!(
         plan.iter().all(|step| step.starts_with("SEARCH")),
@@ -189,13 +229,52 @@ fn a_queue_of_format_1_keeps_just_its_events_also_those_that_had_left_the_log() 
 
     let store = Store::open(dir.path(), 10, 4).unwrap();
     store.emit("", 0, [("changed".into(), json!(0))]).unwrap();
+    dispatch(&store, &mut fastrand::Rng::with_seed(0));
     let ids = |events: Vec<Event>| Vec::from_iter(events.iter().map(|event| event.id));
     assert_eq!(
         ids(store.peek("", "audit", 10, 0).unwrap().events),
         [1, 2, 4, 7, 10]
     );
     let log = store
-        .events("", &Patterns::of_query(None).unwrap(), None)
+        .events("", &Patterns::of_query(None).unwrap(), None, PAGE_BYTES)
         .unwrap();
     assert_eq!(ids(log.events), [7, 8, 9, 10]);
+}
+
+#[test]
+fn a_queue_that_is_too_far_behind_skips_ahead_and_counts_what_it_has_missed() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Store::open(dir.path(), 10, 1).unwrap();
+    store.add_workspace("", "", Metadata::default()).unwrap();
+    store
+        .add_subscription("", &spec("slow", "*", 10, Overflow::DropOldest), None)
+        .unwrap();
+    store
+        .write("UPDATE spaces SET last_event = 1000007", [])
+        .unwrap();
+    store.emit("", 0, [("changed".into(), json!(0))]).unwrap();
+    dispatch(&store, &mut fastrand::Rng::with_seed(0));
+    let batch = store.peek("", "slow", 10, 0).unwrap();
+    assert_eq!((batch.events[0].id, batch.dropped), (1_000_008, 7));
+}
+
+#[test]
+fn the_wal_is_emptied_once_it_is_full_and_its_readers_have_left() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Store::open(dir.path(), 10, 1).unwrap();
+    store
+        .commit(store.add_workspace("", "", Metadata::default()))
+        .unwrap();
+    let database = store.database();
+    let reader = database.reader().unwrap();
+    reader.revision("").unwrap();
+    for _ in 0..70 {
+        let event = ("changed".into(), json!("x".repeat(1 << 20)));
+        store.commit(store.emit("", 0, [event])).unwrap();
+    }
+    assert!(database.is_wal_full());
+    drop(reader);
+    store.commit(Result::Ok(())).unwrap();
+    let wal = std::fs::metadata(dir.path().join("service.sqlite3-wal")).unwrap();
+    assert_eq!(wal.len(), 0);
 }

@@ -25,7 +25,7 @@ const MAX_BYTES: usize = limits::DOCUMENT_BYTES;
 /// What a part counts as at the least, so that empty ones are bounded too.
 const PART_OVERHEAD: usize = 256;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Baselines {
     by_digest: BTreeMap<String, Entry>,
     next_look: Duration,
@@ -33,6 +33,7 @@ pub(super) struct Baselines {
     expected_until: Option<Duration>,
 }
 
+#[derive(Clone)]
 enum Entry {
     Fetching(Fetch),
     Known {
@@ -42,11 +43,11 @@ enum Entry {
     Unusable(Unknown),
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Fetch {
     requests: usize,
     next_request: Duration,
-    parts: BTreeMap<usize, String>,
+    parts: Arc<BTreeMap<usize, Arc<str>>>,
     bytes: usize,
 }
 
@@ -135,13 +136,16 @@ impl Baselines {
             return;
         }
         fetch.bytes += bytes;
-        fetch.parts.insert(part.index, part.text);
+        Arc::make_mut(&mut fetch.parts).insert(part.index, part.text.into());
         fetch.next_request = fetch.next_request.max(now + FIRST_RETRY);
         self.expected_until = Some(now + FIRST_RETRY);
         if fetch.parts.len() < part.count {
             return;
         }
-        let text: String = std::mem::take(&mut fetch.parts).into_values().collect();
+        let text: String = std::mem::take(&mut fetch.parts)
+            .values()
+            .map(|part| &**part)
+            .collect();
         fetch.bytes = 0;
         if wire::baseline_digest(&text) == part.digest {
             *entry = match ReplicaBaseline::parse(&text, catalog) {

@@ -13,6 +13,7 @@ mod replier;
 mod revisions;
 mod rival;
 mod send_order;
+mod snapshot;
 mod topic_term;
 mod upstream_requests;
 mod upstream_values;
@@ -22,6 +23,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub(super) use self::snapshot::WorkspaceSnapshot;
 use self::{
     api_replies::ApiReplies,
     baselines::Baselines,
@@ -72,7 +74,8 @@ pub(super) struct Workspace {
     rival: Rival,
     /// The state whose terms this instance's records have carried, if any.
     own_state: Option<String>,
-    meter: Meter,
+    meter: Arc<Meter>,
+    feed_changed: Arc<event_listener::Event>,
     /// Updates that wait for the commit, and when each was read.
     uncounted: Vec<(Outcome, Instant)>,
     /// When the workspace's row is next stored.
@@ -108,7 +111,8 @@ impl Workspace {
             term: TopicTerm::default(),
             rival: Rival::default(),
             own_state: None,
-            meter: Meter::default(),
+            meter: Arc::default(),
+            feed_changed: Arc::default(),
             uncounted: Vec::new(),
             next_save: if has_stored_log {
                 now.steady + SAVE_EVERY
@@ -156,13 +160,9 @@ impl Workspace {
         self.baselines.of(self.fleet())
     }
 
-    /// See [`Baselines::is_expecting`].
-    pub fn is_expecting_baselines(&self, now: Now) -> bool {
-        self.baselines.is_expecting(self.fleet(), now.steady)
-    }
-
-    pub fn meter(&self) -> &Meter {
-        &self.meter
+    /// After a commit that has logged events here, or has ended a subscription.
+    pub fn wake_streams(&self) {
+        self.feed_changed.notify(usize::MAX);
     }
 
     pub fn read_status(&self) -> &ReadStatus {
@@ -246,11 +246,6 @@ impl Workspace {
         self.log
             .bookmark()
             .is_some_and(|bookmark| topic_term::unmarked(term, bookmark).next().is_none())
-    }
-
-    /// Says so while a second service is heard on the topic.
-    pub fn rival_warning(&self, now: Now) -> Option<String> {
-        self.rival.warning(&self.topic, now.steady)
     }
 
     /// For the registry, whose next `notify` names them.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::wire::HEARTBEAT;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Rival {
     last_heard: Option<Duration>,
     /// It was heard twice in a row. One `notify` may be the last of a service that has stopped.

@@ -1,0 +1,159 @@
+//! The thread that matches new events with each queue's patterns. It matches on a connection of its
+//! own, and locks the repository only to store what it has found.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use event_listener::Listener;
+
+use super::forwarder::Forwarder;
+use crate::{
+    kafka,
+    service::{
+        api_error::ApiResult,
+        background::in_background,
+        events::Patterns,
+        model::SubscriptionSpec,
+        shared::Service,
+        store::{Selection, Store},
+    },
+    support::{clock, text::plain},
+};
+
+/// A step serves one workspace: so many of its queues, for about so long.
+const STEP_QUEUES: usize = 16;
+const STEP_TIME: Duration = Duration::from_millis(50);
+/// What a step sweeps at most.
+const STEP_EVENTS: usize = 256;
+const STEP_BYTES: usize = 256 << 10;
+
+/// Once it has caught up it lets events gather for this long, so that a run of writes makes few
+/// commits here.
+const GATHER: Duration = Duration::from_millis(50);
+/// How often it looks for what is due with time.
+const TICK: Duration = Duration::from_millis(250);
+const RETRY: Duration = Duration::from_secs(1);
+
+pub(in crate::service) struct Dispatcher {
+    service: Arc<Service>,
+    forwarder: Forwarder,
+    /// By workspace: the queue that its last step ended with.
+    last_served: BTreeMap<String, String>,
+}
+
+impl Dispatcher {
+    pub fn new(service: Arc<Service>) -> Self {
+        Self {
+            service,
+            forwarder: Forwarder::default(),
+            last_served: BTreeMap::new(),
+        }
+    }
+
+    pub fn run(mut self) {
+        let service = self.service.clone();
+        let mut last_failure = None;
+        while !service.stop.load(Ordering::SeqCst) {
+            let feed_changed = service.published.feed_changed.listen();
+            if !service.instances.view().decides() {
+                self.forwarder.reset();
+                std::thread::sleep(TICK);
+                continue;
+            }
+            let outcome = self.round();
+            let failure = outcome.as_ref().err().map(|error| error.cause().to_owned());
+            if let Some(cause) = &failure
+                && failure != last_failure
+            {
+                tracing::warn!("queues cannot go on: {}; trying again", plain(cause));
+            }
+            last_failure = failure;
+            match outcome {
+                Ok(true) => {}
+                Ok(false) => {
+                    std::thread::sleep(GATHER);
+                    if !self.forwarder.is_busy() {
+                        feed_changed.wait_timeout(TICK);
+                    }
+                }
+                Err(_) => std::thread::sleep(RETRY),
+            }
+        }
+        kafka::close(self.forwarder);
+    }
+
+    /// One step for each workspace that has work. Returns whether any queue is still behind.
+    fn round(&mut self) -> ApiResult<bool> {
+        let workspaces = self
+            .service
+            .reader()?
+            .workspaces_to_dispatch(clock::wall_ms())?;
+        self.last_served.retain(|name, _| workspaces.contains(name));
+        let mut is_behind = false;
+        for workspace in &workspaces {
+            // These reads follow each other closely, and must leave a gap like any others.
+            self.service.await_room_in_wal();
+            is_behind |= self.step(workspace)?;
+        }
+        self.forwarder.advance(&self.service)?;
+        Ok(is_behind)
+    }
+
+    fn step(&mut self, workspace: &str) -> ApiResult<bool> {
+        let service = &self.service;
+        let reader = service.reader()?;
+        let last_event = reader.last_event(workspace)?;
+        let mut behind = reader.queues_behind(workspace, last_event)?;
+        let behind_count = behind.len();
+        let last_served = self.last_served.entry(workspace.into()).or_default();
+        let served_count = behind.partition_point(|(id, _)| *id <= *last_served);
+        behind.rotate_left(served_count);
+        behind.truncate(STEP_QUEUES);
+        let selections = in_background(move || select(&reader, workspace, &behind))??;
+        if let Some((spec, _)) = selections.last() {
+            last_served.clone_from(&spec.id);
+        }
+
+        let has_unswept = service.pacer.in_turn(|| {
+            service.repository().write(|store| {
+                store.remove_expired_subscriptions(workspace, clock::wall_ms())?;
+                for (spec, selection) in &selections {
+                    store.enqueue(workspace, spec, selection)?;
+                }
+                store.sweep(workspace, STEP_EVENTS, STEP_BYTES)?;
+                Ok(store.first_unswept(workspace)?.is_some())
+            })
+        })?;
+        service.dispatched.notify(usize::MAX);
+        let caught_up = selections
+            .iter()
+            .filter(|(_, selection)| selection.through == last_event);
+        Ok(has_unswept || caught_up.count() < behind_count)
+    }
+}
+
+/// Each queue gets an equal part of the step's time, so that costly patterns hold up no others.
+fn select(
+    reader: &Store,
+    workspace: &str,
+    queues: &[(String, u64)],
+) -> ApiResult<Vec<(SubscriptionSpec, Selection)>> {
+    let step_ends = Instant::now() + STEP_TIME;
+    let mut selections = Vec::new();
+    for (id, after) in queues {
+        let Some(subscription) = reader.subscription(workspace, id, i64::MIN)? else {
+            continue;
+        };
+        let patterns = Patterns::new(&subscription.spec.patterns);
+        let deadline = Instant::now() + STEP_TIME / queues.len() as u32;
+        let selection = reader.select(workspace, &patterns, *after, deadline)?;
+        selections.push((subscription.spec, selection));
+        if Instant::now() >= step_ends {
+            break;
+        }
+    }
+    Ok(selections)
+}

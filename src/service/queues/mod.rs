@@ -1,0 +1,8 @@
+//! Queues, which follow the log of events at their own pace, so that no write does work for them.
+
+mod dispatcher;
+mod forwarder;
+mod pacer;
+
+pub(super) use dispatcher::Dispatcher;
+pub(super) use pacer::Pacer;

@@ -1,0 +1,76 @@
+//! A workspace as of one commit, for those who only read.
+
+use std::sync::Arc;
+
+use super::{Workspace, baselines::Baselines, rival::Rival};
+use crate::{
+    config::State,
+    fleet::{Fleet, ReplicaView},
+    kafka::ReadStatus,
+    metrics::Meter,
+    service::effective::FleetBaselines,
+    support::clock::Now,
+    wire::ReaderState,
+};
+
+/// It shares all that is large with the workspace, so one is cheap to make.
+pub(in crate::service) struct WorkspaceSnapshot {
+    /// Empty for the workspace with no name.
+    pub name: String,
+    pub incarnation: String,
+    pub topic: String,
+    pub state: Arc<State>,
+    pub revision: u64,
+    pub fleet: Fleet,
+    pub reader_state: ReaderState,
+    pub read_status: ReadStatus,
+    pub meter: Arc<Meter>,
+    /// See [`Workspace::wake_streams`].
+    pub feed_changed: Arc<event_listener::Event>,
+    baselines: Baselines,
+    rival: Rival,
+}
+
+impl Workspace {
+    pub fn snapshot(&self) -> WorkspaceSnapshot {
+        WorkspaceSnapshot {
+            name: self.name.clone(),
+            incarnation: self.incarnation.clone(),
+            topic: self.topic.clone(),
+            state: self.state().clone(),
+            revision: self.revision(),
+            fleet: self.fleet().clone(),
+            reader_state: self.reader_state(),
+            read_status: self.read_status.clone(),
+            meter: self.meter.clone(),
+            feed_changed: self.feed_changed.clone(),
+            baselines: self.baselines.clone(),
+            rival: self.rival.clone(),
+        }
+    }
+}
+
+impl WorkspaceSnapshot {
+    /// `None` for the workspace with no name.
+    pub fn label(&self) -> Option<&str> {
+        Some(&*self.name).filter(|name| !name.is_empty())
+    }
+
+    pub fn replicas(&self) -> Vec<ReplicaView> {
+        self.fleet.view(Some(&self.reader_state)).replicas
+    }
+
+    pub fn baselines(&self) -> FleetBaselines {
+        self.baselines.of(&self.fleet)
+    }
+
+    /// See [`Baselines::is_expecting`].
+    pub fn is_expecting_baselines(&self, now: Now) -> bool {
+        self.baselines.is_expecting(&self.fleet, now.steady)
+    }
+
+    /// Says so while a second service is heard on the topic.
+    pub fn rival_warning(&self, now: Now) -> Option<String> {
+        self.rival.warning(&self.topic, now.steady)
+    }
+}
