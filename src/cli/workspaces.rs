@@ -9,7 +9,7 @@ use super::{
     output,
 };
 use crate::service::model::{
-    DeletedWorkspace, NewWorkspace, Nothing, WorkspaceList, WorkspaceView,
+    DeletedWorkspace, Names, NewWorkspace, Nothing, WorkspaceList, WorkspaceView,
 };
 
 #[derive(Subcommand)]
@@ -78,16 +78,24 @@ impl Command {
             Self::Enable(_) => client.post(&format!("{path}/enable"), &Nothing {})?,
             Self::Delete(_) | Self::List(_) => client.delete(&path)?,
         };
+        let deleted: DeletedWorkspace =
+            serde_json::from_value(response.clone()).unwrap_or_default();
+        if !deleted.bound_tokens.is_empty() {
+            let names = Names::from_iter(&deleted.bound_tokens);
+            output::to_stderr(
+                "warning",
+                format_args!(
+                    "the tokens that are bound to {name} ({names}) will also open a later \
+                     workspace of that name; take them out of the tokens file"
+                ),
+            );
+        }
         if flags.format.json {
             return output::json(&response);
         }
         output::line(format_args!("{done} workspace {name}"))?;
-        if let Ok(DeletedWorkspace {
-            topic,
-            topic_kept: Some(cause),
-        }) = serde_json::from_value(response)
-        {
-            output::line(format_args!("the topic {topic} stays: {cause}"))?;
+        if let Some(cause) = &deleted.topic_kept {
+            output::line(format_args!("the topic {} stays: {cause}", deleted.topic))?;
         }
         Ok(())
     }

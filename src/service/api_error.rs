@@ -14,6 +14,8 @@ pub(super) struct ApiError {
     pub status: StatusCode,
     /// An object with the cause in its field `error`.
     pub body: Value,
+    /// The request has had no effect, and may be sent again in a moment.
+    pub is_busy: bool,
 }
 
 pub(super) type ApiResult<T> = Result<T, ApiError>;
@@ -23,6 +25,7 @@ impl ApiError {
         Self {
             status,
             body: json!({"error": cause.to_string()}),
+            is_busy: false,
         }
     }
 
@@ -44,6 +47,14 @@ impl ApiError {
 
     pub fn unavailable(cause: impl Display) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
+    }
+
+    /// For a request that a limit has kept out.
+    pub fn busy(cause: impl Display) -> Self {
+        Self {
+            is_busy: true,
+            ..Self::unavailable(format_args!("nothing was done, because {cause}; try again"))
+        }
     }
 
     pub fn cause(&self) -> &str {

@@ -6,8 +6,8 @@ use super::{
 };
 use crate::support::text::is_printable;
 
-const MAX_PATTERNS: usize = 50;
-const MAX_PATTERN_BYTES: usize = 1_000;
+pub(super) const MAX_PATTERNS: usize = 50;
+pub(super) const MAX_PATTERN_BYTES: usize = 1_000;
 
 /// A user's text as one part of a name. What a pattern gives a meaning to is percent-encoded.
 pub(super) fn part(text: &str) -> String {

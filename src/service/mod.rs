@@ -2,6 +2,7 @@
 
 mod api_error;
 mod background;
+mod conditions;
 mod consumer;
 pub(crate) mod effective;
 mod events;
@@ -28,6 +29,7 @@ use std::{
     time::Duration,
 };
 
+use arc_swap::ArcSwapOption;
 pub(crate) use http::Server;
 #[cfg(feature = "cli")]
 pub(crate) use http::openapi;
@@ -55,6 +57,7 @@ pub struct ConfigService {
     /// `None` only while dropping.
     running: Option<(Server, Arc<Service>)>,
     address: SocketAddr,
+    tokens: Arc<ArcSwapOption<http::Tokens>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -74,6 +77,7 @@ impl ConfigService {
             .map(http::Tokens::load)
             .transpose()?;
         let origins = http::Origins::parse(&settings.origins, tokens.is_some())?;
+        let tokens = Arc::new(ArcSwapOption::from_pointee(tokens));
         let store =
             store::Store::open(&settings.data, settings.history_limit, settings.event_limit)?;
         let socket = Server::bind(settings.http)?;
@@ -88,9 +92,10 @@ impl ConfigService {
         ));
         let coordinator = Coordinator::new(service.clone())?;
         let consumer = consumer::TopicConsumer::new(service.clone(), reader);
-        let server = Server::start(socket, http::router(service.clone(), tokens, origins))?;
+        let server = http::start(socket, service.clone(), tokens.clone(), origins)?;
         let mut started = Self {
             address,
+            tokens,
             running: Some((server, service.clone())),
             threads: Vec::new(),
         };
@@ -134,6 +139,20 @@ impl ConfigService {
                 .running
                 .as_ref()
                 .is_some_and(|(_, service)| service.is_ready())
+    }
+
+    /// Reads the [tokens file](ServiceSettings::tokens) again, if there is one, as `serve` does on
+    /// SIGHUP. A stream whose token has gone is ended.
+    ///
+    /// # Errors
+    /// The file is refused. The tokens from before then stand.
+    pub fn reload_tokens(&self) -> Result<()> {
+        if let Some((_, service)) = &self.running
+            && let Some(path) = &service.settings.tokens
+        {
+            self.tokens.store(Some(Arc::new(http::Tokens::load(path)?)));
+        }
+        Ok(())
     }
 
     /// What `/metrics` says.

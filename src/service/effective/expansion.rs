@@ -171,7 +171,7 @@ fn assignments<'a>(
 }
 
 /// `None` unless the name is `KEY.FIELD` for a structured key that updates may change.
-fn split_field<'a>(
+pub(crate) fn split_field<'a>(
     name: &'a str,
     scope: Scope,
     catalog: &'a Catalog,

@@ -10,5 +10,6 @@ mod warnings;
 
 pub(crate) use baselines::{FleetBaselines, Unknown};
 pub(crate) use changes::complete_readings;
+pub(crate) use expansion::split_field;
 pub(crate) use readings::add_fields;
 pub(crate) use sensors::SensorPattern;

@@ -1,107 +1,22 @@
 //! Who may ask what.
 
-use std::{net::IpAddr, path::Path};
+use std::net::IpAddr;
 
 use axum::http::{HeaderMap, StatusCode, header, uri::Authority};
-use serde::Deserialize;
-use subtle::ConstantTimeEq;
 
-use super::Origins;
+use super::{Origins, Tokens};
 use crate::{
-    input::document,
     service::{
         api_error::{ApiError, ApiResult},
         model::Caller,
     },
-    support::{
-        clock,
-        error::{Error, Result},
-        text::quote,
-    },
-    topic::workspace,
+    support::{clock, text::quote},
 };
 
-const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=255;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Token {
-    name: String,
-    token: String,
-    access: Access,
-    workspace: Option<String>,
-}
-
-#[derive(Clone, Copy, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Access {
     Read,
     Write,
-}
-
-pub(in crate::service) struct Tokens(Vec<Token>);
-
-impl Tokens {
-    pub fn load(path: &Path) -> Result<Self> {
-        Self::parse(&document::read_file(path)?).map_err(|error| error.at(path))
-    }
-
-    fn parse(bytes: &[u8]) -> Result<Self> {
-        // serde's own message could repeat a token that stands in the wrong place.
-        let tokens: Vec<Token> =
-            serde_json::from_str(&document::decode(bytes)?).map_err(|cause| {
-                Error::input(format_args!(
-                    "at line {} column {}: expected a list of {{\"name\", \"token\", \"access\": \
-                 \"read\" or \"write\"}}, each perhaps with \"workspace\"",
-                    cause.line(),
-                    cause.column()
-                ))
-            })?;
-        for (index, entry) in tokens.iter().enumerate() {
-            if let Some(name) = &entry.workspace {
-                workspace::check_name(name)?;
-            }
-            let error = if entry.name.is_empty() {
-                "needs a name"
-            } else if !TOKEN_BYTES.contains(&entry.token.len())
-                || !entry.token.bytes().all(|byte| byte.is_ascii_graphic())
-            {
-                "must be 16 to 255 ASCII characters with no space"
-            } else if tokens[..index]
-                .iter()
-                .any(|earlier| earlier.token == entry.token)
-            {
-                "is the same as an earlier one"
-            } else {
-                continue;
-            };
-            return Err(Error::input(format_args!(
-                "token {} ({}) {error}",
-                index + 1,
-                quote(&entry.name)
-            )));
-        }
-        if tokens.is_empty() {
-            Err(Error::input("holds no token"))
-        } else {
-            Ok(Self(tokens))
-        }
-    }
-
-    /// Takes the same time whatever is given, and whichever token it is.
-    fn find(&self, given: &[u8]) -> Option<&Token> {
-        let padded = |token: &[u8]| {
-            std::array::from_fn::<u8, 256, _>(|index| token.get(index).copied().unwrap_or(0))
-        };
-        let given = padded(given);
-        self.0.iter().fold(None, |found, entry| {
-            if padded(entry.token.as_bytes()).ct_eq(&given).into() {
-                Some(entry)
-            } else {
-                found
-            }
-        })
-    }
 }
 
 /// Says who is asking, or turns them away.

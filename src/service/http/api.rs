@@ -9,27 +9,31 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{MethodFilter, on},
 };
-use schemars::{JsonSchema, SchemaGenerator, generate::SchemaSettings};
+use schemars::JsonSchema;
 use serde::{Serialize, de::DeserializeOwned};
-use serde_json::{Value, json};
 
 use super::{
     Context,
-    access::{Access, identify},
-    body::{decompress, read_body},
+    access::Access,
+    admission::{Ticket, Traffic},
+    body::{BodyUse, decompress, read_body},
+    openapi::Document,
     pass_on::Incoming,
 };
 use crate::{
     input::document,
     service::{
         api_error::{ApiError, ApiResult},
+        background::in_background,
         instances::Role,
-        model::{Caller, NO_LEADER, Nothing, Problem},
+        model::{Caller, NO_LEADER, Nothing},
         shared::Service,
     },
     support::text::clip,
     topic::workspace::{self, REGISTRY, TEMPLATE},
 };
+
+pub(super) const EVENT_STREAM: &str = "text/event-stream";
 
 /// Whose business an operation is.
 #[derive(Clone, Copy, PartialEq)]
@@ -55,6 +59,9 @@ pub(super) struct Operation {
     pub takes_trailing_slash: bool,
     /// Otherwise any instance answers it by itself.
     pub needs_leader: bool,
+    /// Its answer has an `ETag`.
+    pub is_tagged: bool,
+    pub body_use: BodyUse,
 }
 
 impl Operation {
@@ -75,6 +82,8 @@ impl Operation {
             content_type: "application/json",
             takes_trailing_slash: false,
             needs_leader: true,
+            is_tagged: false,
+            body_use: BodyUse::Required,
         }
     }
 
@@ -86,6 +95,32 @@ impl Operation {
         Self {
             needs_leader: false,
             ..self
+        }
+    }
+
+    pub fn tagged(self) -> Self {
+        Self {
+            is_tagged: true,
+            ..self
+        }
+    }
+
+    pub fn with_optional_body(self) -> Self {
+        Self {
+            body_use: BodyUse::Optional,
+            ..self
+        }
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        if self.content_type == EVENT_STREAM {
+            Traffic::Stream
+        } else if self.method == Method::GET || !self.needs_leader {
+            Traffic::Read
+        } else if self.access == Access::Read {
+            Traffic::Queue
+        } else {
+            Traffic::Write
         }
     }
 
@@ -101,6 +136,8 @@ impl Operation {
 #[derive(Clone)]
 pub(super) struct Call {
     pub service: Arc<Service>,
+    pub context: Context,
+    pub ticket: Arc<Ticket>,
     pub caller: Caller,
     /// From the route alone. Empty for the workspace with no name.
     pub workspace: String,
@@ -116,18 +153,14 @@ impl Call {
 
 pub(super) struct Api {
     pub router: Router<Context>,
-    paths: serde_json::Map<String, Value>,
-    schemas: SchemaGenerator,
+    pub document: Document,
 }
 
 impl Api {
     pub fn new() -> Self {
-        let settings = SchemaSettings::draft2020_12()
-            .with(|settings| settings.definitions_path = "/components/schemas".into());
         Self {
             router: Router::new(),
-            paths: serde_json::Map::new(),
-            schemas: settings.into_generator(),
+            document: Document::new(),
         }
     }
 
@@ -154,13 +187,16 @@ impl Api {
     /// `R` serve only the document.
     pub fn add_raw<Q, B, R>(
         &mut self,
-        operation: Operation,
+        mut operation: Operation,
         work: impl Fn(Call, Q, &str) -> ApiResult<Response> + Copy + Send + Sync + 'static,
     ) where
         Q: DeserializeOwned + JsonSchema + Send + 'static,
         B: JsonSchema,
         R: JsonSchema,
     {
+        if B::schema_name() == Nothing::schema_name() {
+            operation.body_use = BodyUse::None;
+        }
         let prefixes: &[&str] = if operation.scope == RouteScope::Workspace {
             &["/v1", "/v1/workspaces/{workspace}"]
         } else {
@@ -170,7 +206,7 @@ impl Api {
             .iter()
             .map(|prefix| format!("{prefix}{}", operation.path))
         {
-            self.describe::<Q, B, R>(&operation, &path);
+            self.document.add::<Q, B, R>(&operation, &path);
             let filter =
                 MethodFilter::try_from(operation.method.clone()).unwrap_or(MethodFilter::GET);
             let with_slash = operation.takes_trailing_slash.then(|| format!("{path}/"));
@@ -183,83 +219,6 @@ impl Api {
             }
         }
     }
-
-    fn describe<Q: JsonSchema, B: JsonSchema, R: JsonSchema>(
-        &mut self,
-        operation: &Operation,
-        path: &str,
-    ) {
-        let in_path = path
-            .split('/')
-            .filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
-        let mut parameters: Vec<Value> = in_path
-            .map(|name| {
-                json!({
-                    "name": name,
-                    "in": "path",
-                    "required": true,
-                    "schema": {"type": "string"},
-                })
-            })
-            .collect();
-        let query = Q::json_schema(&mut self.schemas).to_value();
-        for (name, schema) in query["properties"].as_object().into_iter().flatten() {
-            let required = query["required"]
-                .as_array()
-                .is_some_and(|all| all.iter().any(|listed| listed == name));
-            parameters
-                .push(json!({"name": name, "in": "query", "required": required, "schema": schema}));
-        }
-        if query["properties"].get("dryRun").is_some() {
-            let description =
-                "The revision that the change was prepared at. At any other the answer is 412.";
-            parameters.push(json!({
-                "name": "If-Match",
-                "in": "header",
-                "description": description,
-                "schema": {"type": "string"},
-            }));
-        }
-        let mut entry = json!({
-            "summary": operation.summary,
-            "parameters": parameters,
-            "responses": {
-                operation.success.as_str(): {
-                    "description": "Done.",
-                    "content": {
-                        operation.content_type: {"schema": self.schemas.subschema_for::<R>()},
-                    },
-                },
-                "default": {
-                    "description": "Not done.",
-                    "content": {
-                        "application/json": {"schema": self.schemas.subschema_for::<Problem>()},
-                    },
-                },
-            },
-        });
-        if B::schema_name() != Nothing::schema_name() {
-            entry["requestBody"] = json!({
-                "required": true,
-                "content": {"application/json": {"schema": self.schemas.subschema_for::<B>()}},
-            });
-        }
-        self.paths.entry(path).or_insert(json!({}))[operation.method.as_str().to_lowercase()] =
-            entry;
-    }
-
-    pub fn document(&mut self) -> Value {
-        json!({
-            "openapi": "3.1.0",
-            "info": {"title": "mdx-config service", "version": "1"},
-            "security": [{}, {"token": []}],
-            "paths": self.paths,
-            "components": {
-                "schemas": self.schemas.definitions(),
-                "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
-            },
-        })
-    }
 }
 
 async fn handle<Q: DeserializeOwned + Send + 'static>(
@@ -270,13 +229,24 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
 ) -> ApiResult<Response> {
     let (mut parts, body) = request.into_parts();
     let call = admit(&context, &operation, &mut parts).await?;
+    let ticket = call.ticket.clone();
     let request = Incoming {
-        body: read_body(&parts.headers, body).await?,
+        body: read_body(&parts.headers, body, operation.body_use, &ticket).await?,
         method: parts.method,
         uri: parts.uri,
         headers: parts.headers,
     };
-    let instances = &context.service.instances;
+    let answer = answer(&operation, call, request, work).await;
+    Ok(ticket.count_answer(answer.into_response()))
+}
+
+async fn answer<Q: DeserializeOwned + Send + 'static>(
+    operation: &Operation,
+    call: Call,
+    request: Incoming,
+    work: impl FnOnce(Call, Q, &str) -> ApiResult<Response> + Copy + Send + 'static,
+) -> ApiResult<Response> {
+    let instances = &call.service.instances;
     loop {
         if operation.needs_leader
             && let Some(response) = request.pass_on(instances).await?
@@ -286,19 +256,24 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
         let before = instances.view();
         let was_standby = before.role == Role::Standby;
         let may_be_old = operation.needs_leader && !before.decides();
-        let answer = answer_here(call.clone(), &request, work).await;
+        let answer = answer_here(operation, call.clone(), &request, work).await;
         // A read that a change of role has cut short is tried again.
         let view = instances.view();
         let has_stepped_down =
             view.role == Role::Standby && (!was_standby || view.problem().is_none());
         if !(answer.is_err() && request.is_read() && operation.needs_leader && has_stepped_down) {
             let caveat = may_be_old.then_some([(NO_LEADER, "1")]);
-            return Ok((operation.success, caveat, answer?).into_response());
+            let mut response = (caveat, answer?).into_response();
+            if response.status() == StatusCode::OK {
+                *response.status_mut() = operation.success;
+            }
+            return Ok(response);
         }
     }
 }
 
 async fn answer_here<Q: DeserializeOwned + Send + 'static>(
+    operation: &Operation,
     call: Call,
     request: &Incoming,
     work: impl FnOnce(Call, Q, &str) -> ApiResult<Response> + Send + 'static,
@@ -310,30 +285,38 @@ async fn answer_here<Q: DeserializeOwned + Send + 'static>(
         ))
     })?;
     let body = request.body.clone();
-    let answer = tokio::task::spawn_blocking(move || {
-        call.service.show_file_if_needed();
-        if call.workspace == TEMPLATE && call.caller.may_write {
-            call.service.ensure_template()?;
-        }
-        let body = decompress(&call.headers, body)?;
-        work(
-            call,
-            query,
-            &document::decode(&body)
-                .map_err(|cause| ApiError::bad_request(format_args!("the body: {cause}")))?,
-        )
-    });
-    answer.await.map_err(|_| {
-        ApiError::new(
-            StatusCode::INTERNAL_SERVER_ERROR,
-            "the request failed; the log says why",
-        )
-    })?
+    let body_use = operation.body_use;
+    let is_read = matches!(operation.traffic(), Traffic::Read | Traffic::Stream);
+    let ticket = call.ticket.clone();
+    ticket
+        .run(move || {
+            call.service.show_file_if_needed();
+            if call.workspace == TEMPLATE && call.caller.may_write {
+                call.service.ensure_template()?;
+            }
+            let answer = move || {
+                let body = decompress(&call.headers, body, body_use, &call.ticket)?;
+                let text = document::decode(&body)
+                    .map_err(|cause| ApiError::bad_request(format_args!("the body: {cause}")))?;
+                if body_use == BodyUse::Required && text.trim().is_empty() {
+                    return Err(ApiError::bad_request(
+                        "the body is empty, and this request needs one in JSON",
+                    ));
+                }
+                work(call, query, &text)
+            };
+            if is_read {
+                in_background(answer)?
+            } else {
+                answer()
+            }
+        })
+        .await
 }
 
 /// Runs before the body is read, so that a caller without a token cannot make the service hold one.
 async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> ApiResult<Call> {
-    let caller = identify(context.tokens.as_deref(), &context.origins, &parts.headers)?;
+    let caller = context.identify(&parts.headers)?;
     caller.check_access(operation.access)?;
     let parameters = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
     let Path(parameters) = parameters.map_err(|cause| ApiError::bad_request(cause.body_text()))?;
@@ -362,8 +345,15 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
             "{REGISTRY} changes only through the workspace routes"
         )));
     }
+    // What a bound token asks on any route counts against its own workspace.
+    let share = caller.workspace.as_ref().unwrap_or(&workspace);
+    let ticket = context
+        .admission
+        .admit(operation.traffic(), share, parts.extensions.get())?;
     Ok(Call {
         service: context.service.clone(),
+        context: context.clone(),
+        ticket,
         caller,
         workspace,
         headers: parts.headers.clone(),
@@ -375,6 +365,12 @@ impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (self.status, challenge, Json(self.body)).into_response()
+        (
+            self.status,
+            challenge,
+            self.is_busy.then_some([(header::RETRY_AFTER, "1")]),
+            Json(self.body),
+        )
+            .into_response()
     }
 }

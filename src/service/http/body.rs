@@ -1,27 +1,104 @@
 //! A request's body: its limit, its type and its compression.
 
-use std::io::Read;
+use std::{io::Read, sync::Arc};
 
 use axum::{
-    body::{Body, Bytes},
+    body::{Body, Bytes, HttpBody},
     http::{HeaderMap, StatusCode, header},
 };
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
+use http_body_util::BodyExt;
+use tokio::time::timeout;
+use tower_http::timeout::{TimeoutBody, TimeoutError};
 
+use super::{
+    admission::Ticket,
+    limits::{BODY_BYTES, BODY_SILENCE, BODY_TIME, SMALL_BODY_BYTES},
+    quota::Claim,
+};
 use crate::service::api_error::{ApiError, ApiResult};
 
-/// As in upstream's API. It holds before and after decompression.
-const BODY_BYTES: usize = 50 << 20;
+/// Whether an operation takes a body.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum BodyUse {
+    /// It may be `{}` all the same.
+    None,
+    Optional,
+    Required,
+}
 
-pub(super) async fn read_body(headers: &HeaderMap, body: Body) -> ApiResult<Bytes> {
-    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
-    let length = text(header::CONTENT_LENGTH).and_then(|length| length.parse::<u64>().ok());
-    if length.is_some_and(|length| length > BODY_BYTES as u64) {
-        return Err(too_large());
+/// A body as it grows, within its limit and its workspace's share of the memory.
+struct Buffer {
+    bytes: Vec<u8>,
+    claim: Claim,
+    body_use: BodyUse,
+}
+
+impl Buffer {
+    fn new(ticket: &Ticket, body_use: BodyUse) -> Self {
+        Self {
+            bytes: Vec::new(),
+            claim: ticket.body_claim(),
+            body_use,
+        }
     }
-    let body = axum::body::to_bytes(body, BODY_BYTES)
+
+    fn allow(&mut self, length: usize) -> ApiResult<()> {
+        let too_large = |cause: &str| Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause));
+        if length <= SMALL_BODY_BYTES {
+            Ok(())
+        } else if self.body_use == BodyUse::None {
+            too_large("this request takes no body")
+        } else if length > BODY_BYTES {
+            too_large(&format!(
+                "the body is too large: the service takes at most {} MiB",
+                BODY_BYTES >> 20
+            ))
+        } else if self.claim.try_grow_to(length) {
+            Ok(())
+        } else {
+            Err(ApiError::busy("too many large bodies are on their way"))
+        }
+    }
+
+    fn push(&mut self, bytes: &[u8]) -> ApiResult<()> {
+        self.allow(self.bytes.len() + bytes.len())?;
+        self.bytes.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    async fn fill(&mut self, body: Body) -> ApiResult<()> {
+        let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+        self.allow(announced)?;
+        self.bytes.reserve_exact(announced);
+        let mut body = std::pin::pin!(TimeoutBody::new(BODY_SILENCE, body));
+        while let Some(frame) = body.frame().await {
+            match frame {
+                Ok(frame) => self.push(&frame.into_data().unwrap_or_default())?,
+                Err(cause) if cause.is::<TimeoutError>() => return Err(too_slow()),
+                Err(cause) => {
+                    return Err(ApiError::bad_request(format_args!(
+                        "the body has not arrived whole: {cause}"
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) async fn read_body(
+    headers: &HeaderMap,
+    body: Body,
+    body_use: BodyUse,
+    ticket: &Arc<Ticket>,
+) -> ApiResult<Bytes> {
+    let mut buffer = Buffer::new(ticket, body_use);
+    timeout(BODY_TIME, buffer.fill(body))
         .await
-        .map_err(|_| too_large())?;
+        .map_err(|_| too_slow())??;
+    let body = ticket.count(buffer.bytes.into(), buffer.claim);
+    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
     // A form cannot send this type, so a browser too old to name its origin cannot write either.
     let media_type =
         text(header::CONTENT_TYPE).map(|value| value.split(';').next().unwrap_or(value).trim());
@@ -36,14 +113,19 @@ pub(super) async fn read_body(headers: &HeaderMap, body: Body) -> ApiResult<Byte
 }
 
 /// Undoes the body's `Content-Encoding`. It may take a while.
-pub(super) fn decompress(headers: &HeaderMap, body: Bytes) -> ApiResult<Bytes> {
+pub(super) fn decompress(
+    headers: &HeaderMap,
+    body: Bytes,
+    body_use: BodyUse,
+    ticket: &Arc<Ticket>,
+) -> ApiResult<Bytes> {
     let encoding = headers
         .get(header::CONTENT_ENCODING)
         .and_then(|value| value.to_str().ok())
         .unwrap_or_default()
         .trim()
         .to_ascii_lowercase();
-    let decoder: Box<dyn Read> = match &*encoding {
+    let mut decoder: Box<dyn Read> = match &*encoding {
         "gzip" | "x-gzip" if !body.is_empty() => Box::new(MultiGzDecoder::new(&*body)),
         "deflate" if !body.is_empty() => Box::new(ZlibDecoder::new(&*body)),
         "br" | "zstd" | "compress" => {
@@ -55,24 +137,28 @@ pub(super) fn decompress(headers: &HeaderMap, body: Bytes) -> ApiResult<Bytes> {
         // Some clients put a character set there.
         _ => return Ok(body),
     };
-    let mut plain = Vec::new();
-    if let Err(cause) = decoder.take(BODY_BYTES as u64 + 1).read_to_end(&mut plain) {
-        return Err(ApiError::bad_request(format_args!(
-            "the body is not {encoding}, as its Content-Encoding says: {cause}"
-        )));
+    let mut plain = Buffer::new(ticket, body_use);
+    let mut chunk = [0; SMALL_BODY_BYTES];
+    loop {
+        let length = decoder.read(&mut chunk).map_err(|cause| {
+            ApiError::bad_request(format_args!(
+                "the body is not {encoding}, as its Content-Encoding says: {cause}"
+            ))
+        })?;
+        if length == 0 {
+            return Ok(ticket.count(plain.bytes.into(), plain.claim));
+        }
+        plain.push(&chunk[..length])?;
     }
-    if plain.len() > BODY_BYTES {
-        return Err(too_large());
-    }
-    Ok(plain.into())
 }
 
-fn too_large() -> ApiError {
+fn too_slow() -> ApiError {
     ApiError::new(
-        StatusCode::PAYLOAD_TOO_LARGE,
+        StatusCode::REQUEST_TIMEOUT,
         format_args!(
-            "the body must arrive whole and be at most {} MiB",
-            BODY_BYTES >> 20
+            "the body must arrive within {} s, with no pause of {} s",
+            BODY_TIME.as_secs(),
+            BODY_SILENCE.as_secs()
         ),
     )
 }

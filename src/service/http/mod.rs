@@ -1,32 +1,45 @@
 //! The service's HTTP side.
 
 mod access;
+mod admission;
 mod api;
 mod body;
+mod connections;
 mod console;
+mod limits;
+mod openapi;
 mod origins;
 mod pass_on;
+mod quota;
 mod routes;
 mod server;
 mod streams;
+mod tokens;
 mod upstream;
 
 use std::sync::{Arc, atomic::Ordering};
 
-pub(super) use access::Tokens;
+use admission::Admission;
 use api::{Api, Operation, RouteScope};
+use arc_swap::ArcSwapOption;
 use axum::{
     Router,
     extract::State,
-    http::{HeaderValue, Method, StatusCode, header},
+    http::{HeaderMap, HeaderValue, Method, StatusCode, header},
     middleware::map_response,
     response::{IntoResponse, Response},
     routing::get,
 };
 pub(super) use origins::Origins;
 pub(crate) use server::Server;
+pub(super) use tokens::Tokens;
 
-use super::{api_error::ApiError, model::Nothing, shared::Service};
+use super::{
+    api_error::{ApiError, ApiResult},
+    model::{Caller, Nothing},
+    shared::Service,
+};
+use crate::support::error::Result;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
@@ -35,8 +48,15 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 #[derive(Clone)]
 struct Context {
     service: Arc<Service>,
-    tokens: Option<Arc<Tokens>>,
+    tokens: Arc<ArcSwapOption<Tokens>>,
     origins: Origins,
+    admission: Arc<Admission>,
+}
+
+impl Context {
+    fn identify(&self, headers: &HeaderMap) -> ApiResult<Caller> {
+        access::identify(self.tokens.load().as_deref(), &self.origins, headers)
+    }
 }
 
 fn api() -> Api {
@@ -73,18 +93,39 @@ fn api() -> Api {
 }
 
 pub(crate) fn openapi() -> serde_json::Value {
-    api().document()
+    let mut document = api().document;
+    document.add_probe("/healthz", "Whether the process is running");
+    document.add_probe("/livez", "The same, in the form of upstream's API");
+    document.add_probe(
+        "/readyz",
+        "Whether this instance leads and stores its topic, or could take over",
+    );
+    document.finish()
 }
 
-pub(super) fn router(service: Arc<Service>, tokens: Option<Tokens>, origins: Origins) -> Router {
-    // The probes say one word each, and so need no token.
-    let is_ready = async |State(Context { service, .. })| {
-        server::probe(
-            tokio::task::spawn_blocking(move || service.is_ready())
-                .await
-                .unwrap_or(false),
-        )
-    };
+pub(super) fn start(
+    socket: server::Socket,
+    service: Arc<Service>,
+    tokens: Arc<ArcSwapOption<Tokens>>,
+    origins: Origins,
+) -> Result<Server> {
+    let connections = limits::connections(limits::SERVICE_CONNECTIONS);
+    let admission = Admission::new(service.clone(), connections);
+    Server::start(
+        socket,
+        router(Context {
+            service,
+            tokens,
+            origins,
+            admission,
+        }),
+        connections,
+    )
+}
+
+fn router(context: Context) -> Router {
+    // The probes say one word each, and so need no token. They wait for nothing.
+    let is_ready = async |State(Context { service, .. })| server::probe(service.is_ready());
     let mut router = api()
         .router
         .merge(console::router())
@@ -105,14 +146,10 @@ pub(super) fn router(service: Arc<Service>, tokens: Option<Tokens>, origins: Ori
                 "this route does not take that method",
             )
         });
-    if let Some(cors) = origins.layer() {
+    if let Some(cors) = context.origins.layer() {
         router = router.layer(cors);
     }
-    router.layer(map_response(harden)).with_state(Context {
-        service,
-        tokens: tokens.map(Arc::new),
-        origins,
-    })
+    router.layer(map_response(harden)).with_state(context)
 }
 
 async fn harden(mut response: Response) -> Response {

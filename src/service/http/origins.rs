@@ -54,7 +54,7 @@ impl Origins {
             }))
             .allow_methods(AllowMethods::mirror_request())
             .allow_headers(AllowHeaders::mirror_request())
-            .expose_headers([header::ETAG])
+            .expose_headers([header::ETAG, header::RETRY_AFTER])
             .max_age(PREFLIGHT_LASTS);
         (!self.0.is_empty()).then_some(layer)
     }

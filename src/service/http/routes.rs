@@ -1,10 +1,13 @@
 //! The JSON API, version 1.
 
+use std::sync::Arc;
+
 use axum::{
     Json,
-    http::{Method, header},
-    response::IntoResponse,
+    http::{Method, StatusCode, header},
+    response::{IntoResponse, Response},
 };
+use serde::Serialize;
 
 use super::{
     access::Access,
@@ -14,11 +17,8 @@ use crate::{
     catalog::CatalogFile,
     input::sensor_list::read_list,
     service::{
-        api_error::{ApiError, ApiResult},
-        events::Patterns,
-        model::*,
-        requests::writes::Write,
-        store::PAGE_BYTES,
+        api_error::ApiResult, conditions::Conditions, events::Patterns, model::*,
+        requests::writes::Write, store::PAGE_BYTES, workspace::WorkspaceSnapshot,
     },
     support::text::clip,
     validation::{Address, Item, Patch},
@@ -45,22 +45,21 @@ fn for_reader(operation: Operation) -> Operation {
     }
 }
 
-fn etag(revision: u64) -> [(header::HeaderName, String); 1] {
-    [(header::ETAG, format!("\"{revision}\""))]
-}
-
 impl Call {
+    /// Answers a read whose tag is the revision. `body` is not called for a client that has it.
+    fn tagged<T: Serialize>(&self, revision: u64, body: impl FnOnce() -> T) -> ApiResult<Response> {
+        let tag = [(header::ETAG, format!("\"{revision}\""))];
+        if Conditions::of(&self.headers)?.is_unmodified(revision)? {
+            return Ok((StatusCode::NOT_MODIFIED, tag).into_response());
+        }
+        Ok((tag, Json(body())).into_response())
+    }
+
+    pub(super) fn snapshot(&self) -> ApiResult<Arc<WorkspaceSnapshot>> {
+        self.service.snapshot().workspace(&self.workspace).cloned()
+    }
+
     fn write(&self, mut options: WriteOptions) -> ApiResult<Write<'_>> {
-        let tag = self
-            .headers
-            .get(header::IF_MATCH)
-            .map(|tag| tag.to_str().unwrap_or("").trim())
-            .filter(|tag| *tag != "*");
-        let if_revision = tag
-            .map(|tag| tag.trim_start_matches("W/").trim_matches('"').parse())
-            .transpose();
-        let if_revision = if_revision
-            .map_err(|_| ApiError::bad_request("If-Match must be one revision, such as \"7\""))?;
         options.author = self
             .caller
             .name
@@ -68,7 +67,7 @@ impl Call {
             .or(options.author.map(|name| clip(&name, 200).into()));
         Ok(Write {
             workspace: &self.workspace,
-            if_revision,
+            conditions: Conditions::of(&self.headers)?,
             options,
         })
     }
@@ -125,10 +124,10 @@ pub(super) fn config(api: &mut Api) {
         |_, _: Nothing, SensorListText { text }| Ok(read_list(text.as_bytes())?),
     );
     api.add_raw::<ConfigQuery, Nothing, Overrides>(
-        get("/config", "List overrides; the ETag is the revision"),
+        get("/config", "List overrides; the ETag is the revision").tagged(),
         |call, query, _| {
-            let overrides = call.service.overrides(&call.workspace, &query)?;
-            Ok((etag(overrides.revision), Json(overrides)).into_response())
+            let workspace = call.snapshot()?;
+            call.tagged(workspace.revision, || workspace.overrides(&query))
         },
     );
     api.add_raw::<WriteOptions, Patch, ChangeResult>(
@@ -193,15 +192,27 @@ pub(super) fn config(api: &mut Api) {
         get(
             "/export",
             "The lasting overrides as a patch, in a stable order; the ETag is the revision",
-        ),
+        )
+        .tagged(),
         |call, _, _| {
-            let overrides = call
-                .service
-                .overrides(&call.workspace, &ConfigQuery::default())?;
-            Ok((etag(overrides.revision), Json(overrides.to_patch())).into_response())
+            let workspace = call.snapshot()?;
+            call.tagged(workspace.revision, || {
+                workspace.overrides(&ConfigQuery::default()).to_patch()
+            })
         },
     );
     for path in ["/config/app/{name}", "/config/sensors/{sensor}/{name}"] {
+        api.add_raw::<Nothing, Nothing, OneOverride>(
+            get(
+                path,
+                "Show one key's overrides, or one field of them; the ETag is the revision",
+            )
+            .tagged(),
+            |call, _, _| {
+                let found = call.snapshot()?.one_override(call.key())?;
+                call.tagged(found.revision, || found)
+            },
+        );
         api.add(
             Operation::new(
                 Method::PUT,
@@ -348,8 +359,15 @@ pub(super) fn workspaces(api: &mut Api) {
         )
         .scope(RouteScope::Service),
         |call, _: Nothing, _: Nothing| {
-            call.service
-                .delete_workspace(call.parameter("workspace"), &call.author())
+            let name = call.parameter("workspace");
+            let tokens = call.context.tokens.load();
+            Ok(DeletedWorkspace {
+                bound_tokens: tokens
+                    .as_ref()
+                    .map(|tokens| tokens.bound_to(name))
+                    .unwrap_or_default(),
+                ..call.service.delete_workspace(name, &call.author())?
+            })
         },
     );
 }
@@ -407,7 +425,8 @@ pub(super) fn subscriptions(api: &mut Api) {
         for_reader(post(
             "/subscriptions/{id}/take",
             "Take a batch from a queue",
-        )),
+        ))
+        .with_optional_body(),
         |call, _: Nothing, take| {
             call.service
                 .take(&call.workspace, call.parameter("id"), &take, &call.caller)

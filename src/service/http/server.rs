@@ -6,7 +6,6 @@ use std::{
     io,
     net::{SocketAddr, TcpListener},
     thread::JoinHandle,
-    time::Duration,
 };
 
 #[cfg(feature = "cli")]
@@ -16,8 +15,11 @@ use axum::{
     http::{StatusCode, header},
     response::IntoResponse,
 };
-use tokio::sync::oneshot;
+use tokio::sync::watch;
 
+use super::connections::{GRACE, serve};
+#[cfg(feature = "cli")]
+use super::limits;
 #[cfg(feature = "cli")]
 use crate::listener::ConfigListener;
 use crate::{
@@ -27,9 +29,6 @@ use crate::{
         sync::{join, spawn},
     },
 };
-
-/// How long requests under way get to finish. Streams never do.
-const GRACE: Duration = Duration::from_millis(300);
 
 /// An address that has been taken, and is not served yet.
 pub(in crate::service) struct Socket(TcpListener, SocketAddr);
@@ -44,7 +43,7 @@ impl Socket {
 pub(crate) struct Server {
     #[cfg(feature = "cli")]
     address: SocketAddr,
-    stop: Option<oneshot::Sender<()>>,
+    stop: Option<watch::Sender<()>>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -72,14 +71,15 @@ impl Server {
     pub(in crate::service) fn start(
         Socket(socket, address): Socket,
         router: Router,
+        connections: usize,
     ) -> Result<Self> {
-        let (stop, stopped) = oneshot::channel::<()>();
+        let (stop, stopping) = watch::channel(());
         let thread = spawn("mdx-http", move || {
             let served = tokio::runtime::Builder::new_current_thread()
                 .enable_all()
                 .build()
                 .and_then(|runtime| {
-                    let served = runtime.block_on(serve(socket, router, stopped));
+                    let served = runtime.block_on(serve(socket, router, connections, stopping));
                     runtime.shutdown_timeout(GRACE);
                     served
                 });
@@ -112,29 +112,16 @@ impl Server {
                 "/metrics",
                 get(async |listener: Shared| metrics(listener.metrics())),
             );
-        Self::start(Self::bind(address)?, router.with_state(listener))
+        Self::start(
+            Self::bind(address)?,
+            router.with_state(listener),
+            limits::connections(limits::LISTENER_CONNECTIONS),
+        )
     }
 
     #[cfg(feature = "cli")]
     pub fn address(&self) -> SocketAddr {
         self.address
-    }
-}
-
-async fn serve(
-    socket: TcpListener,
-    router: Router,
-    stopped: oneshot::Receiver<()>,
-) -> io::Result<()> {
-    use axum::serve::ListenerExt;
-    let socket =
-        tokio::net::TcpListener::from_std(socket)?.tap_io(|stream| drop(stream.set_nodelay(true)));
-    let (closing, closed) = oneshot::channel::<()>();
-    let server = axum::serve(socket, router)
-        .with_graceful_shutdown(async move { drop((stopped.await, closing)) });
-    tokio::select! {
-        served = server.into_future() => served,
-        () = async { drop(closed.await); tokio::time::sleep(GRACE).await } => Ok(()),
     }
 }
 

@@ -4,42 +4,62 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{
-    http::Method,
-    response::{
-        IntoResponse, Response,
-        sse::{self, KeepAlive, Sse},
-    },
+    body::Body,
+    http::{HeaderName, Method, header},
+    response::{IntoResponse, Response},
 };
 use futures_util::{StreamExt, stream};
 use serde_json::json;
+use tokio::time::{Instant, sleep, timeout};
 
-use super::api::{Api, Call, Operation};
+use super::api::{Api, Call, EVENT_STREAM, Operation};
 use crate::{
     service::{
         api_error::{ApiError, ApiResult},
+        background::in_background,
         events::Patterns,
-        model::{Delivery, Event, EventPage, EventQuery, Nothing},
+        model::{Delivery, Event, EventQuery, Nothing},
         requests::subscriptions::{find, find_of_kind},
-        shared::Service,
-        store::PAGE_BYTES,
+        workspace::WorkspaceSnapshot,
     },
     support::text::to_json,
 };
 
-/// How often an idle stream checks that its workspace and subscription still exist.
+/// How often an idle stream checks that its token and its workspace still hold.
 const RECHECK: Duration = Duration::from_secs(1);
+/// Proxies close a connection that has been silent for a minute, and some for half of one.
+const KEEP_ALIVE: Duration = Duration::from_secs(15);
+const PAGE_BYTES: usize = 64 << 10;
+/// Without `no` here, nginx holds an answer back until its buffer is full.
+const ACCEL_BUFFERING: HeaderName = HeaderName::from_static("x-accel-buffering");
 
 struct Feed {
-    service: Arc<Service>,
-    workspace: String,
+    call: Call,
     incarnation: String,
     subscription: Option<String>,
     patterns: Vec<String>,
 }
 
+/// One client's way through a feed.
+struct Follower {
+    feed: Arc<Feed>,
+    /// The last event that it has looked at.
+    after: u64,
+    /// Once it has read the whole log: the workspace's signal, and a listener from before that read.
+    caught_up: Option<(Arc<event_listener::Event>, event_listener::EventListener)>,
+}
+
+/// Events as they are sent.
+struct Page {
+    text: String,
+    /// The id to go on from.
+    next: u64,
+    has_more: bool,
+}
+
 pub(super) fn add(api: &mut Api) {
     let streaming = |path, summary| Operation {
-        content_type: "text/event-stream",
+        content_type: EVENT_STREAM,
         ..Operation::new(Method::GET, path, summary)
     };
     api.add_raw::<EventQuery, Nothing, Event>(
@@ -88,8 +108,7 @@ fn open(
     let resumed = resumed
         .map(|id| id.ok_or_else(|| ApiError::bad_request("Last-Event-ID must be an event's id")))
         .transpose()?;
-    let snapshot = call.service.snapshot();
-    let incarnation = snapshot.workspace(&call.workspace)?.incarnation.clone();
+    let incarnation = call.snapshot()?.incarnation.clone();
     let after = match resumed.or(start) {
         Some(after) => after,
         None => call
@@ -98,94 +117,124 @@ fn open(
             .last_event(&call.workspace)?,
     };
     let feed = Arc::new(Feed {
-        service: call.service.clone(),
-        workspace: call.workspace.clone(),
+        call,
         incarnation,
         subscription,
         patterns,
     });
     // A client that reconnects before its first event can still resume.
-    let greeting = sse::Event::default().id(after.to_string()).comment("open");
-    let pages = stream::unfold(Some(after), move |after| {
-        let feed = feed.clone();
-        async move { Some(feed.next(after?).await) }
+    let greeting = format!("id: {after}\n: open\n\n");
+    let follower = Follower {
+        feed,
+        after,
+        caught_up: None,
+    };
+    let pages = stream::unfold(Some(follower), async |follower| {
+        let mut follower = follower?;
+        match follower.next().await {
+            Ok(text) => Some((text, Some(follower))),
+            // Its client resumes, and is then passed on to the new leader.
+            Err(error) if error.status.is_server_error() => None,
+            Err(error) => Some((format!("event: end\ndata: {}\n\n", error.body), None)),
+        }
     });
-    let events = stream::iter([greeting])
-        .chain(pages.flat_map(stream::iter))
+    let text = stream::iter([greeting])
+        .chain(pages)
         .map(Ok::<_, Infallible>);
-    Ok(Sse::new(events)
-        .keep_alive(KeepAlive::default())
-        .into_response())
+    let headers = [
+        (header::CONTENT_TYPE, EVENT_STREAM),
+        (ACCEL_BUFFERING, "no"),
+    ];
+    Ok((headers, Body::from_stream(text)).into_response())
+}
+
+impl Follower {
+    /// The next text to send.
+    async fn next(&mut self) -> ApiResult<String> {
+        let keep_alive_at = Instant::now() + KEEP_ALIVE;
+        while Instant::now() < keep_alive_at {
+            let feed_changed = self.feed.workspace()?.feed_changed.clone();
+            // A workspace that has been loaded anew has another signal.
+            if let Some((signal, listener)) = &mut self.caught_up
+                && Arc::ptr_eq(signal, &feed_changed)
+                && timeout(RECHECK, listener).await.is_err()
+            {
+                continue;
+            }
+            self.caught_up = None;
+            let listener = feed_changed.listen();
+            let (feed, after) = (self.feed.clone(), self.after);
+            let reading = self
+                .feed
+                .call
+                .ticket
+                .run(move || in_background(|| feed.page(after))?);
+            let page = match reading.await {
+                Err(error) if error.is_busy => {
+                    sleep(RECHECK).await;
+                    continue;
+                }
+                outcome => outcome?,
+            };
+            self.after = page.next;
+            self.caught_up = (!page.has_more).then_some((feed_changed, listener));
+            if !page.text.is_empty() {
+                return Ok(page.text);
+            }
+        }
+        Ok(":\n\n".into())
+    }
 }
 
 impl Feed {
-    /// The next events to send, and the id to go on from unless the stream has ended.
-    async fn next(self: Arc<Self>, mut after: u64) -> (Vec<sse::Event>, Option<u64>) {
-        loop {
-            let committed = self.service.published.feed_changed.listen();
-            let feed = self.clone();
-            let page = tokio::task::spawn_blocking(move || feed.page(after)).await;
-            let EventPage {
-                events,
-                next,
-                more,
-                dropped,
-            } = match page.unwrap_or_else(|_| Err(ApiError::unavailable("the service is stopping")))
-            {
-                Ok(page) => page,
-                // Its client resumes, and is then passed on to the new leader.
-                Err(error) if error.status.is_server_error() => return (Vec::new(), None),
-                Err(error) => {
-                    return (
-                        vec![
-                            sse::Event::default()
-                                .event("end")
-                                .data(error.body.to_string()),
-                        ],
-                        None,
-                    );
-                }
-            };
-            let loss = (dropped > 0).then(|| {
-                sse::Event::default()
-                    .event("dropped")
-                    .data(json!({"dropped": dropped}).to_string())
-            });
-            let events = events.iter().map(|event| {
-                sse::Event::default()
-                    .id(event.id.to_string())
-                    .data(to_json(event))
-            });
-            let events: Vec<sse::Event> = loss.into_iter().chain(events).collect();
-            if !events.is_empty() {
-                return (events, Some(next));
-            }
-            after = next;
-            if !more {
-                let _ = tokio::time::timeout(RECHECK, committed).await;
-            }
-        }
-    }
-
-    fn page(&self, after: u64) -> ApiResult<EventPage> {
-        let reader = self.service.read(&self.workspace)?;
-        if self
-            .service
-            .snapshot()
-            .workspace(&self.workspace)?
-            .incarnation
-            != self.incarnation
-        {
+    /// Fails once the stream must end.
+    fn workspace(&self) -> ApiResult<Arc<WorkspaceSnapshot>> {
+        let Call {
+            context,
+            headers,
+            workspace: name,
+            ..
+        } = &self.call;
+        context.identify(headers)?.check_workspace(name)?;
+        let workspace = self.call.snapshot()?;
+        if workspace.incarnation != self.incarnation {
             return Err(ApiError::not_found("the workspace was deleted"));
         }
+        Ok(workspace)
+    }
+
+    fn page(&self, after: u64) -> ApiResult<Page> {
+        let name = &self.call.workspace;
+        let reader = self.call.service.read(name)?;
+        self.workspace()?;
         if let Some(id) = &self.subscription {
-            find(&reader, &self.workspace, id)?;
+            find(&reader, name, id)?;
         }
-        Ok(reader.events(
-            &self.workspace,
+        let page = reader.events(
+            name,
             &Patterns::new(&self.patterns),
             Some(after),
             PAGE_BYTES,
-        )?)
+        )?;
+        let mut text = String::new();
+        if page.dropped > 0 {
+            text += &format!(
+                "event: dropped\ndata: {}\n\n",
+                json!({"dropped": page.dropped})
+            );
+        }
+        for event in &page.events {
+            text += &format!("id: {}\ndata: {}\n\n", event.id, to_json(event));
+        }
+        // A client that resumes need not go over the events that did not match again, nor be told
+        // that the log has dropped them.
+        if page.events.last().map_or(after, |event| event.id) != page.next {
+            text += &format!("id: {}\n\n", page.next);
+        }
+        Ok(Page {
+            text,
+            next: page.next,
+            has_more: page.more,
+        })
     }
 }

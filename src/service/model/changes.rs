@@ -133,6 +133,14 @@ pub(crate) struct Override {
     pub layers: OverrideLayers,
 }
 
+/// One key's overrides. Both are null for a key that has none.
+#[derive(Debug, Serialize, JsonSchema)]
+pub(crate) struct OneOverride {
+    pub revision: u64,
+    #[serde(flatten)]
+    pub entry: Override,
+}
+
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Overrides {
     pub revision: u64,
@@ -176,6 +184,7 @@ pub(crate) struct SensorQuery {
     pub known: bool,
     pub offset: Option<usize>,
     /// 100 unless given; at most 1,000.
+    #[schemars(range(min = 1, max = LARGEST_PAGE))]
     pub limit: Option<usize>,
 }
 
@@ -192,6 +201,7 @@ pub(crate) struct HistoryQuery {
     /// The `next` of the page before.
     pub before: Option<u64>,
     /// 100 unless given; at most 1,000.
+    #[schemars(range(min = 1, max = LARGEST_PAGE))]
     pub limit: Option<usize>,
     /// Only changes to this sensor's own overrides.
     pub sensor: Option<String>,
@@ -266,6 +276,8 @@ pub(crate) struct FleetStatus {
     pub service_warnings: Vec<String>,
 }
 
+pub(crate) const LARGEST_PAGE: usize = 1_000;
+
 pub(crate) fn page_size(limit: Option<usize>) -> usize {
-    limit.unwrap_or(100).clamp(1, 1000)
+    limit.unwrap_or(100).clamp(1, LARGEST_PAGE)
 }

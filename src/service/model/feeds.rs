@@ -3,6 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::LARGEST_PAGE;
+use crate::service::events::{MAX_PATTERN_BYTES, MAX_PATTERNS};
+
 pub(crate) const LARGEST_MAX_EVENTS: u64 = 1_000_000;
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -19,13 +22,14 @@ pub(crate) struct Event {
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct EventQuery {
-    /// Globs, with commas between them. Every event unless given.
+    /// Up to 50 globs of up to 1,000 bytes, with commas between them. Every event unless given.
     pub pattern: Option<String>,
     /// The id to go on from. A page starts at the oldest event unless given, a stream at the next.
     pub after: Option<u64>,
 }
 
-/// Oldest first.
+/// Oldest first. A page looks at 1,000 events, for 0.1 s at most, and ends at 4 MiB; so it can be
+/// empty although `more` is true.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct EventPage {
     pub events: Vec<Event>,
@@ -62,18 +66,22 @@ pub(crate) enum Overflow {
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub(crate) struct NewSubscription {
     /// 1 to 64 letters, digits, `-` and `_`. One is made up unless given.
+    #[schemars(pattern("^[A-Za-z0-9_-]{1,64}$"))]
     pub id: Option<String>,
+    #[schemars(length(min = 1, max = MAX_PATTERNS), inner(length(min = 1, max = MAX_PATTERN_BYTES)))]
     pub patterns: Vec<String>,
     pub delivery: Delivery,
     /// Where the delivery `kafka` goes.
     pub topic: Option<String>,
     /// The subscription ends after this many milliseconds.
+    #[schemars(range(min = 1))]
     pub ttl_ms: Option<u64>,
     /// Another subscription, with which this one ends.
     pub owner: Option<String>,
     /// The name of a read token that may take from the queue and confirm.
     pub reader: Option<String>,
     /// How many events may wait: 10,000 unless given; at most 1,000,000.
+    #[schemars(range(min = 1, max = LARGEST_MAX_EVENTS))]
     pub max_events: Option<u64>,
     #[serde(default)]
     pub overflow: Overflow,
@@ -126,6 +134,7 @@ pub(crate) struct SubscriptionList {
 #[serde(deny_unknown_fields)]
 pub(crate) struct PeekQuery {
     /// 100 unless given; at most 1,000.
+    #[schemars(range(min = 1, max = LARGEST_PAGE))]
     pub limit: Option<usize>,
 }
 
@@ -133,12 +142,13 @@ pub(crate) struct PeekQuery {
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub(crate) struct Take {
     /// 100 unless given; at most 1,000.
+    #[schemars(range(min = 1, max = LARGEST_PAGE))]
     pub limit: Option<usize>,
     /// Unless confirmed within this many milliseconds, the events come again. 30,000 unless given.
     pub lease_ms: Option<u64>,
 }
 
-/// Events from the head of a queue, in order.
+/// Events from the head of a queue, in order. A batch ends at 4 MiB.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Batch {

@@ -45,6 +45,8 @@ pub(crate) struct DeletedWorkspace {
     pub topic: String,
     /// Why the topic was not deleted; null if it was.
     pub topic_kept: Option<String>,
+    /// The names of the tokens that are bound to it. They also open a later workspace of that name.
+    pub bound_tokens: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]

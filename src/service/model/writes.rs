@@ -38,6 +38,7 @@ pub(crate) struct ChangeRequest {
     #[schemars(with = "Option<Patch>")]
     pub set: Option<Box<RawValue>>,
     /// Makes what is set temporary, for this many milliseconds.
+    #[schemars(range(min = 1, max = LONGEST_TTL_MS))]
     pub ttl_ms: Option<u64>,
     /// Each loses its override and its temporary override.
     pub delete: Vec<Address>,
@@ -60,6 +61,7 @@ pub(crate) struct ValuesRequest {
     /// them.
     pub set: Vec<Item>,
     /// Makes what is set temporary, for this many milliseconds.
+    #[schemars(range(min = 1, max = LONGEST_TTL_MS))]
     pub ttl_ms: Option<u64>,
     /// Keys that lose their overrides, temporary ones too.
     pub delete: Vec<String>,
@@ -198,6 +200,7 @@ impl ChangeRequest {
 pub(crate) struct OneValue {
     pub value: String,
     /// Makes it temporary, for this many milliseconds.
+    #[schemars(range(min = 1, max = LONGEST_TTL_MS))]
     pub ttl_ms: Option<u64>,
 }
 
@@ -222,6 +225,7 @@ pub(crate) struct ImportRequest {
     #[schemars(with = "Option<Patch>")]
     pub baseline: Option<Box<RawValue>>,
     /// How long to wait for the API's reply: 15 s unless given, and 40 s at most.
+    #[schemars(range(max = 40_000))]
     pub timeout_ms: Option<u64>,
     /// Import even if a replica runs overrides that are neither the service's nor the API's.
     pub force: bool,

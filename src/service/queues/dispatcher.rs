@@ -30,6 +30,9 @@ const STEP_TIME: Duration = Duration::from_millis(50);
 const STEP_EVENTS: usize = 256;
 const STEP_BYTES: usize = 256 << 10;
 
+/// More than a workspace has at once, so most of these have ended.
+const REMEMBERED_QUEUES: usize = 2_000;
+
 /// Once it has caught up it lets events gather for this long, so that a run of writes makes few
 /// commits here.
 const GATHER: Duration = Duration::from_millis(50);
@@ -37,11 +40,15 @@ const GATHER: Duration = Duration::from_millis(50);
 const TICK: Duration = Duration::from_millis(250);
 const RETRY: Duration = Duration::from_secs(1);
 
+/// How long each of a workspace's queues has taken to match. Those that have taken least go first,
+/// so that costly patterns hold up no others.
+type TimeSpent = BTreeMap<String, Duration>;
+
 pub(in crate::service) struct Dispatcher {
     service: Arc<Service>,
     forwarder: Forwarder,
-    /// By workspace: the queue that its last step ended with.
-    last_served: BTreeMap<String, String>,
+    /// For each workspace that has had work without a break.
+    time_spent: BTreeMap<String, TimeSpent>,
 }
 
 impl Dispatcher {
@@ -49,7 +56,7 @@ impl Dispatcher {
         Self {
             service,
             forwarder: Forwarder::default(),
-            last_served: BTreeMap::new(),
+            time_spent: BTreeMap::new(),
         }
     }
 
@@ -91,7 +98,7 @@ impl Dispatcher {
             .service
             .reader()?
             .workspaces_to_dispatch(clock::wall_ms())?;
-        self.last_served.retain(|name, _| workspaces.contains(name));
+        self.time_spent.retain(|name, _| workspaces.contains(name));
         let mut is_behind = false;
         for workspace in &workspaces {
             // These reads follow each other closely, and must leave a gap like any others.
@@ -108,14 +115,13 @@ impl Dispatcher {
         let last_event = reader.last_event(workspace)?;
         let mut behind = reader.queues_behind(workspace, last_event)?;
         let behind_count = behind.len();
-        let last_served = self.last_served.entry(workspace.into()).or_default();
-        let served_count = behind.partition_point(|(id, _)| *id <= *last_served);
-        behind.rotate_left(served_count);
-        behind.truncate(STEP_QUEUES);
-        let selections = in_background(move || select(&reader, workspace, &behind))??;
-        if let Some((spec, _)) = selections.last() {
-            last_served.clone_from(&spec.id);
+        let time_spent = self.time_spent.entry(workspace.into()).or_default();
+        if time_spent.len() > REMEMBERED_QUEUES {
+            time_spent.clear();
         }
+        behind.sort_by_key(|(id, _)| time_spent.get(id).copied());
+        behind.truncate(STEP_QUEUES);
+        let selections = in_background(move || select(&reader, workspace, &behind, time_spent))??;
 
         let has_unswept = service.pacer.in_turn(|| {
             service.repository().write(|store| {
@@ -135,21 +141,24 @@ impl Dispatcher {
     }
 }
 
-/// Each queue gets an equal part of the step's time, so that costly patterns hold up no others.
+/// Each queue gets an equal part of the step's time, and one event at the least.
 fn select(
     reader: &Store,
     workspace: &str,
     queues: &[(String, u64)],
+    time_spent: &mut TimeSpent,
 ) -> ApiResult<Vec<(SubscriptionSpec, Selection)>> {
     let step_ends = Instant::now() + STEP_TIME;
     let mut selections = Vec::new();
     for (id, after) in queues {
+        let started = Instant::now();
         let Some(subscription) = reader.subscription(workspace, id, i64::MIN)? else {
             continue;
         };
         let patterns = Patterns::new(&subscription.spec.patterns);
         let deadline = Instant::now() + STEP_TIME / queues.len() as u32;
         let selection = reader.select(workspace, &patterns, *after, deadline)?;
+        *time_spent.entry(id.clone()).or_default() += started.elapsed();
         selections.push((subscription.spec, selection));
         if Instant::now() >= step_ends {
             break;

@@ -250,3 +250,41 @@ impl Forwarding {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What is confirmed, and how many are dropped, once events from 1 on have had these results.
+    fn answer(
+        forwarding: &mut Forwarding,
+        results: &[Result<(), SendError>],
+    ) -> Option<(u64, usize)> {
+        let results = results.iter().map(|result| Arc::new(result.clone().into()));
+        forwarding.sent = (1..).zip(results).collect();
+        forwarding
+            .take_results()
+            .map(|forwarded| (forwarded.through, forwarded.refused))
+    }
+
+    #[test]
+    fn only_an_event_that_is_refused_on_its_own_is_dropped() {
+        let mut forwarding = Forwarding::new(ForwardedQueue {
+            workspace: String::new(),
+            id: "out".into(),
+            topic: "feed".into(),
+            depth: 3,
+        });
+        let results = [Ok(()), Err(SendError::TooLarge), Ok(())];
+        assert_eq!(answer(&mut forwarding, &results), Some((1, 0)));
+        assert!(forwarding.batching == Batching::Singly && forwarding.is_due());
+        assert_eq!(answer(&mut forwarding, &results), Some((3, 1)));
+        assert_eq!(
+            answer(
+                &mut forwarding,
+                &[Err(SendError::Refused("no".into())), Ok(())]
+            ),
+            None
+        );
+    }
+}

@@ -15,12 +15,18 @@ use crate::{
         },
         shared::Service,
     },
-    support::{clock::Now, text::quote},
+    support::{
+        clock::Now,
+        text::{quote, to_json},
+    },
     validation::{sensor_id, sensor_order},
 };
 
 /// A baseline that is on its way is worth waiting for. Only a large one takes more than a moment.
 pub(super) const BASELINE_WAIT: Duration = Duration::from_secs(10);
+
+/// Clients page by offset, so a page that is too large cannot be cut short.
+const LARGEST_SENSOR_PAGE: usize = 16 << 20;
 
 /// What runs in a workspace at one moment.
 pub(super) struct Running {
@@ -91,10 +97,24 @@ impl Service {
                 readings,
             }
         };
+        let mut rows = Vec::new();
+        let mut bytes = 0;
+        // Sensors that inherit one large value each repeat it.
+        for row in sensors.into_iter().map(row) {
+            if bytes >= LARGEST_SENSOR_PAGE {
+                return Err(ApiError::bad_request(format_args!(
+                    "this page would be over {} MiB; give a limit of {} or less",
+                    LARGEST_SENSOR_PAGE >> 20,
+                    rows.len()
+                )));
+            }
+            bytes += to_json(&row).len();
+            rows.push(row);
+        }
         Ok(KeyAcrossSensors {
             revision,
             total,
-            sensors: sensors.into_iter().map(row).collect(),
+            sensors: rows,
             warnings: self.doubts_about_values(name)?,
         })
     }

@@ -5,16 +5,63 @@ use crate::{
     fleet::Rollout,
     service::{
         api_error::{ApiError, ApiResult},
-        model::{ConfigQuery, FleetStatus, LATEST, Override, OverrideLayers, Overrides},
+        effective::split_field,
+        model::{
+            ConfigQuery, FleetStatus, LATEST, OneOverride, Override, OverrideLayers, Overrides,
+            TemporaryValue,
+        },
         shared::Service,
+        workspace::WorkspaceSnapshot,
     },
     support::{clock::Now, text::quote},
+    validation::Address,
 };
 
-impl Service {
-    pub fn overrides(&self, name: &str, query: &ConfigQuery) -> ApiResult<Overrides> {
-        let workspace = self.snapshot().workspace(name)?.clone();
-        let state = &workspace.state;
+impl WorkspaceSnapshot {
+    /// The name may be `KEY.FIELD`, as in a write.
+    pub fn one_override(&self, Address { sensor, name }: Address) -> ApiResult<OneOverride> {
+        let catalog = &self.state.catalog;
+        let scope = Scope::of(sensor.as_ref());
+        let layers_of = |name| OverrideLayers::of(self.state.layers(sensor.as_deref(), name));
+        let layers = if let Some((key, field)) =
+            split_field(&name, scope, catalog).map_err(ApiError::not_found)?
+        {
+            let field_of = |text: &str| {
+                let mut fields = key.field_values(text).into_iter();
+                fields
+                    .find(|(name, _)| name == field)
+                    .map(|(_, value)| value)
+            };
+            let OverrideLayers { value, temporary } = layers_of(key.name());
+            OverrideLayers {
+                value: value.and_then(|text| field_of(&text)),
+                temporary: temporary.and_then(|temporary| {
+                    Some(TemporaryValue {
+                        value: field_of(&temporary.value)?,
+                        ..temporary
+                    })
+                }),
+            }
+        } else if catalog.get(scope, &name).is_some() {
+            layers_of(&name)
+        } else {
+            return Err(ApiError::not_found(format_args!(
+                "there is no {scope} key {}",
+                quote(&name)
+            )));
+        };
+        Ok(OneOverride {
+            revision: self.revision,
+            entry: Override {
+                sensor,
+                name,
+                layers,
+            },
+        })
+    }
+
+    pub fn overrides(&self, query: &ConfigQuery) -> Overrides {
+        let state = &self.state;
         let cells = state
             .cells()
             .map(|(sensor, layers)| (sensor.map(|id| &**id), layers));
@@ -31,13 +78,15 @@ impl Service {
             name: layers.key.name().into(),
             layers: OverrideLayers::of(Some(layers)),
         });
-        Ok(Overrides {
-            revision: workspace.revision,
+        Overrides {
+            revision: self.revision,
             values: values.collect(),
             dormant: state.dormant.keys().cloned().collect(),
-        })
+        }
     }
+}
 
+impl Service {
     pub fn fleet(&self, name: &str) -> ApiResult<FleetStatus> {
         let snapshot = self.snapshot();
         let workspace = snapshot.workspace(name)?;

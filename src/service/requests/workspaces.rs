@@ -168,7 +168,11 @@ impl Service {
         if let Some(cause) = &topic_kept {
             tracing::info!("the topic {topic} stays: {cause}");
         }
-        Ok(DeletedWorkspace { topic, topic_kept })
+        Ok(DeletedWorkspace {
+            topic,
+            topic_kept,
+            bound_tokens: Vec::new(),
+        })
     }
 
     /// Tells the workspace's readers whether it takes updates from here on, and gives its topic.

@@ -15,6 +15,7 @@ use crate::{
     kafka::{SendError, Sender, TopicErrorKind},
     service::{
         api_error::{ApiError, ApiResult},
+        conditions::Conditions,
         effective::complete_readings,
         model::{ChangeResult, OverrideLayers, Plan, ValueChange, WriteOptions},
         shared::Service,
@@ -33,7 +34,7 @@ const BRIEF_BASELINE_WAIT: Duration = Duration::from_millis(250);
 /// A write, with all that comes beside its body.
 pub(in crate::service) struct Write<'a> {
     pub workspace: &'a str,
-    pub if_revision: Option<u64>,
+    pub conditions: Conditions,
     pub options: WriteOptions,
 }
 
@@ -66,11 +67,11 @@ impl Service {
     ) -> ApiResult<ChangeResult> {
         let Write {
             workspace: name,
-            if_revision,
+            conditions,
             options,
         } = write;
         let is_exclusive = basis != Basis::Nothing
-            || if_revision.is_some()
+            || conditions.depend_on_revision()
             || options.if_unchanged_since.is_some();
         let sender = self.sender_in_term(name).map_err(unsent)?;
         let (write_lock, topic) = self
@@ -98,13 +99,7 @@ impl Service {
             revision,
             baselines,
         } = &running;
-        if let Some(expected) = if_revision.filter(|expected| expected != revision) {
-            let cause = format!(
-                "the config is at revision {revision}, not {expected}; look at what changed, and \
-                 try again"
-            );
-            return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, cause));
-        }
+        conditions.check_write(*revision)?;
         let Plan {
             mut verdict,
             update,
@@ -137,6 +132,7 @@ impl Service {
         let update = update.ok_or_else(|| ApiError {
             status: StatusCode::UNPROCESSABLE_ENTITY,
             body: serde_json::json!(result),
+            is_busy: false,
         })?;
         if !verdict.has_items() && verdict.outcome() == Outcome::Success {
             return Ok(result);

@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use rusqlite::{Row, params};
 
-use super::{Result, Store, json, signed, unsigned};
+use super::{PAGE_BYTES, Result, Store, json, signed, unsigned};
 use crate::{
     service::model::{HistoryEntry, HistoryPage, HistoryQuery, ValueChange, page_size},
     support::{clock, text::to_json},
@@ -126,47 +126,61 @@ impl Store {
              WHERE workspace = ?1 AND entry < ?4 AND (?5 IS NULL OR author = ?5) AND time_ms >= ?6)
             WHERE selected > 0 OR ?2 IS NULL AND ?3 IS NULL ORDER BY entry DESC LIMIT ?7"
         );
-        let mut rows = self.all(
-            &sql,
-            params![
-                workspace,
-                query.sensor,
-                query.key,
-                query.before.map_or(i64::MAX, signed),
-                query.author,
-                since_ms.unwrap_or(i64::MIN),
-                signed(limit + 1)
-            ],
-            |row| {
-                let entry = HistoryEntry {
-                    revision: revision(row, 1)?,
-                    time: clock::iso(row.get(2)?),
-                    author: row.get(3)?,
-                    message: row.get(4)?,
-                    reference: row.get(5)?,
-                    status: status(row, 6)?,
-                    error: row.get(7)?,
-                    changes: self.selected_changes(workspace, row.get(0)?, query, CHANGES_SHOWN)?,
-                    change_count: unsigned(row, 8)? as usize,
-                };
-                Ok((unsigned(row, 0)?, entry))
-            },
-        )?;
-        let has_more = rows.len() > limit;
-        rows.truncate(limit);
-        let next = if has_more {
-            rows.last().map(|(number, _)| *number)
-        } else {
-            None
-        };
+        let mut statement = self.db.prepare_cached(&sql)?;
+        let mut rows = statement.query(params![
+            workspace,
+            query.sensor,
+            query.key,
+            query.before.map_or(i64::MAX, signed),
+            query.author,
+            since_ms.unwrap_or(i64::MIN),
+            signed(limit + 1)
+        ])?;
+        let mut entries = Vec::new();
+        let mut bytes = 0;
+        let mut last = None;
+        while let Some(row) = rows.next()? {
+            if entries.len() == limit || bytes >= PAGE_BYTES {
+                return Ok(HistoryPage {
+                    entries,
+                    next: last,
+                });
+            }
+            let entry = HistoryEntry {
+                revision: revision(row, 1)?,
+                time: clock::iso(row.get(2)?),
+                author: row.get(3)?,
+                message: row.get(4)?,
+                reference: row.get(5)?,
+                status: status(row, 6)?,
+                error: row.get(7)?,
+                changes: self.selected_changes(
+                    workspace,
+                    row.get(0)?,
+                    query,
+                    CHANGES_SHOWN,
+                    PAGE_BYTES,
+                )?,
+                change_count: unsigned(row, 8)? as usize,
+            };
+            bytes += to_json(&entry).len();
+            last = Some(unsigned(row, 0)?);
+            entries.push(entry);
+        }
         Ok(HistoryPage {
-            entries: rows.into_iter().map(|(_, entry)| entry).collect(),
-            next,
+            entries,
+            next: None,
         })
     }
 
     pub fn changes(&self, workspace: &str, entry: i64) -> Result<Vec<ValueChange>> {
-        self.selected_changes(workspace, entry, &HistoryQuery::default(), i64::MAX)
+        self.selected_changes(
+            workspace,
+            entry,
+            &HistoryQuery::default(),
+            i64::MAX,
+            usize::MAX,
+        )
     }
 
     fn selected_changes(
@@ -175,16 +189,24 @@ impl Store {
         entry: i64,
         query: &HistoryQuery,
         limit: i64,
+        max_bytes: usize,
     ) -> Result<Vec<ValueChange>> {
         let sql = format!(
             "SELECT change FROM changes WHERE workspace = ?1 AND entry = ?4 AND {IS_SELECTED}
-                           ORDER BY number LIMIT ?5"
+             ORDER BY number LIMIT ?5"
         );
-        self.all(
-            &sql,
-            params![workspace, query.sensor, query.key, entry, limit],
-            |row| json(row, 0),
-        )
+        let mut statement = self.db.prepare_cached(&sql)?;
+        let mut rows =
+            statement.query(params![workspace, query.sensor, query.key, entry, limit])?;
+        let mut changes = Vec::new();
+        let mut bytes = 0;
+        while bytes < max_bytes
+            && let Some(row) = rows.next()?
+        {
+            bytes += row.get_ref(0)?.as_bytes()?.len();
+            changes.push(json(row, 0)?);
+        }
+        Ok(changes)
     }
 
     /// The latest update with this reference id; with none, the latest that made a revision.
