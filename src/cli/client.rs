@@ -7,15 +7,11 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use ureq::{
-    Agent,
-    http::{Method, Request, StatusCode},
+    Agent, AsSendBody,
+    http::{Method, Request, StatusCode, header},
 };
 
-use super::{
-    Failure, Result,
-    flags::{WorkspaceFlag, variable},
-    output,
-};
+use super::{Failure, Result, environment::variable, flags::WorkspaceFlag, output};
 use crate::{
     service::model::{NO_LEADER, Nothing, Problem},
     support::text::to_json,
@@ -23,6 +19,10 @@ use crate::{
 };
 
 const DEFAULT_SERVER: &str = "http://127.0.0.1:8081";
+/// A longer body is announced first, so that a refusal comes before it is sent.
+const ANNOUNCED_BYTES: usize = 1 << 20;
+/// What is read of an error.
+const ERROR_BYTES: u64 = 4 << 20;
 
 #[derive(Args)]
 pub(super) struct Server {
@@ -130,6 +130,9 @@ pub(super) fn escaped(text: &str) -> String {
 
 pub(super) struct Response {
     pub status: StatusCode,
+    /// And not from a proxy before it.
+    pub is_from_service: bool,
+    content_type: String,
     pub body: Box<dyn Read>,
 }
 
@@ -143,15 +146,32 @@ impl Response {
         })
     }
 
+    pub fn is_event_stream(&self) -> bool {
+        self.status.is_success() && self.content_type.starts_with("text/event-stream")
+    }
+
     pub fn succeeded(self) -> Result<Self> {
-        let status = self.status;
-        if status.is_success() {
-            return Ok(self);
+        if self.status.is_success() {
+            Ok(self)
+        } else {
+            Err(self.failure())
         }
-        let Problem { error } = self.read()?;
+    }
+
+    /// For an answer that is not the one that was asked for.
+    pub fn failure(self) -> Failure {
+        let status = self.status;
+        let problem = serde_json::from_reader(std::io::BufReader::new(self.body.take(ERROR_BYTES)));
+        let Ok(Problem { error }) = problem else {
+            return Failure::failed(if status == StatusCode::PAYLOAD_TOO_LARGE {
+                format!("the request is too large for a proxy before the service ({status})")
+            } else {
+                format!("the answer ({status}) is not the config service's")
+            });
+        };
         let is_about_route =
             error.starts_with("there is no such route") || error.starts_with("this route");
-        Err(match status {
+        match status {
             StatusCode::BAD_REQUEST => Failure::usage(error),
             StatusCode::UNAUTHORIZED => Failure::failed(format_args!(
                 "{error}; set MDX_CONFIG_TOKEN or give --token"
@@ -162,7 +182,7 @@ impl Response {
                 ))
             }
             _ => Failure::failed(error),
-        })
+        }
     }
 }
 
@@ -193,6 +213,46 @@ impl Client {
         body: String,
         header: Option<(&str, String)>,
     ) -> Result<Response> {
+        let request = self.request(method, path, query, header);
+        if body.is_empty() {
+            return self.run(request.body(()).map_err(unusable)?);
+        }
+        let mut request = request.header(header::CONTENT_TYPE, "application/json");
+        if body.len() > ANNOUNCED_BYTES {
+            request = request.header(header::EXPECT, "100-continue");
+        }
+        self.run(request.body(body).map_err(unusable)?)
+    }
+
+    /// Opens a stream of events, which is cut off after `lifetime`.
+    pub fn stream(
+        &self,
+        path: &str,
+        query: &impl Serialize,
+        last_id: Option<String>,
+        lifetime: Duration,
+    ) -> Result<Response> {
+        let header = last_id.map(|id| ("last-event-id", id));
+        let request = self
+            .request(Method::GET, path, query, header)
+            .body(())
+            .map_err(unusable)?;
+        let request = self.agent.configure_request(request);
+        self.run(
+            request
+                .timeout_recv_response(None)
+                .timeout_global(Some(lifetime))
+                .build(),
+        )
+    }
+
+    fn request(
+        &self,
+        method: Method,
+        path: &str,
+        query: &impl Serialize,
+        header: Option<(&str, String)>,
+    ) -> ureq::http::request::Builder {
         let fields = serde_json::to_value(query).unwrap_or_default();
         let pairs = fields
             .as_object()
@@ -214,26 +274,14 @@ impl Client {
             .iter()
             .map(|token| ("authorization", format!("Bearer {}", token.trim())))
             .chain(header);
-        let request = headers.fold(
+        headers.fold(
             Request::builder().method(method).uri(uri),
             |request, (name, value)| request.header(name, value),
-        );
-        let unusable = |cause| {
-            Failure::usage(format_args!(
-                "the service's URL or token cannot be used: {cause}"
-            ))
-        };
-        let response = if body.is_empty() {
-            self.agent.run(request.body(()).map_err(unusable)?)
-        } else {
-            self.agent.run(
-                request
-                    .header("content-type", "application/json")
-                    .body(body)
-                    .map_err(unusable)?,
-            )
-        };
-        let response = response.map_err(|cause| {
+        )
+    }
+
+    fn run(&self, request: Request<impl AsSendBody>) -> Result<Response> {
+        let response = self.agent.run(request).map_err(|cause| {
             Failure::failed(format_args!(
                 "cannot reach the service at {}: {cause}",
                 self.base
@@ -248,9 +296,26 @@ impl Client {
                 );
             });
         }
+        let text = |name| {
+            response
+                .headers()
+                .get(name)
+                .and_then(|value| value.to_str().ok())
+                .unwrap_or_default()
+        };
         Ok(Response {
             status: response.status(),
+            // Every release of the service sends this policy with every answer.
+            is_from_service: text(header::CONTENT_SECURITY_POLICY)
+                .contains("require-trusted-types-for"),
+            content_type: text(header::CONTENT_TYPE).into(),
             body: Box::new(response.into_body().into_reader()),
         })
     }
+}
+
+fn unusable(cause: ureq::http::Error) -> Failure {
+    Failure::usage(format_args!(
+        "the service's URL or token cannot be used: {cause}"
+    ))
 }

@@ -7,7 +7,7 @@ use std::{
 
 use clap::Args;
 
-use super::{Failure, Result};
+use super::{Failure, Result, environment::variable};
 use crate::{
     catalog::Catalog,
     input::document,
@@ -142,10 +142,6 @@ pub(super) fn socket_address(text: &str) -> Result<SocketAddr, String> {
     found
         .min_by_key(SocketAddr::is_ipv6)
         .ok_or("the name has no address".into())
-}
-
-pub(super) fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
 /// A file's bytes, or stdin's for `-`, and what to call them in an error.

@@ -61,7 +61,7 @@ pub(super) struct Listen {
 
 impl Listen {
     pub fn run(self) -> Result {
-        let stop = Stop::on_signals()?;
+        let (stop, _) = Stop::on_signals_but_hangup()?;
         let baseline = Baseline::load(&self.config)?;
         let kafka = self.kafka.over(
             KafkaSettings::from_baseline(&baseline)?,

@@ -6,9 +6,11 @@ mod children;
 mod client;
 mod demo;
 mod diffs;
+mod environment;
 mod events;
 mod export;
 mod flags;
+mod follow;
 mod get;
 mod history;
 mod import;
@@ -29,7 +31,7 @@ mod workspaces;
 
 use std::{fmt::Display, io, process::ExitCode};
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::support::error::{Error, ErrorKind};
 
@@ -215,6 +217,15 @@ impl Failure {
     }
 }
 
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Exit(_, Some(message)) => f.write_str(message),
+            Self::Exit(_, None) | Self::ClosedPipe => Ok(()),
+        }
+    }
+}
+
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         if error.kind() == ErrorKind::Input {
@@ -227,7 +238,19 @@ impl From<Error> for Failure {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let Arguments { command, log } = Arguments::parse();
+    let parsed = environment::without_empty_variables(Arguments::command())
+        .try_get_matches()
+        .and_then(|matches| Arguments::from_arg_matches(&matches));
+    let Arguments { command, log } = match parsed {
+        Ok(arguments) => arguments,
+        Err(error) => {
+            let _ = error.print();
+            if error.use_stderr() {
+                name_variables_in(&error.to_string());
+            }
+            return ExitCode::from(error.exit_code() as u8);
+        }
+    };
     let logs = tracing_subscriber::fmt()
         .with_writer(io::stderr)
         .with_max_level(log)
@@ -239,10 +262,19 @@ pub fn main() -> ExitCode {
         Ok(()) | Err(Failure::ClosedPipe) => ExitCode::SUCCESS,
         Err(Failure::Exit(status, message)) => {
             if let Some(message) = message {
-                output::to_stderr("error", message);
+                output::to_stderr("error", &message);
+                if status == 2 {
+                    name_variables_in(&message);
+                }
             }
             ExitCode::from(status)
         }
+    }
+}
+
+fn name_variables_in(refusal: &str) {
+    if let Some(note) = environment::sources_of(refusal) {
+        output::to_stderr("note", note);
     }
 }
 

@@ -9,7 +9,8 @@ use ureq::http::{Method, StatusCode};
 use super::{
     Failure, Result,
     client::{Client, Response, Server, escaped},
-    flags::{CatalogFlag, Json, Kafka, WorkspaceFlag, variable},
+    environment::variable,
+    flags::{CatalogFlag, Json, Kafka, WorkspaceFlag},
     output,
     rollout::{ChangeReport, Waiting},
 };

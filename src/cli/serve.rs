@@ -1,8 +1,9 @@
 //! `serve`: the config service.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{net::SocketAddr, path::PathBuf, sync::atomic::Ordering};
 
 use clap::Args;
+use rustix::process::{Resource, getrlimit, setrlimit};
 
 use super::{
     Failure, Result,
@@ -13,6 +14,7 @@ use super::{
 use crate::{
     kafka::KafkaSettings,
     service::{ConfigService, ServiceSettings},
+    support::text::plain,
 };
 
 #[derive(Args)]
@@ -33,7 +35,7 @@ pub(super) struct Serve {
     #[arg(long, value_name = "HOST:PORT", env = "MDX_CONFIG_ADVERTISE")]
     advertise: Option<String>,
     /// Require bearer tokens: a JSON list of {"name", "token", "access": "read" or "write"}, each
-    /// perhaps with the one "workspace" that it is for
+    /// perhaps with the one "workspace" that it is for. SIGHUP reads it again
     #[arg(long, value_name = "FILE", env = "MDX_CONFIG_TOKENS")]
     tokens: Option<PathBuf>,
     /// Revisions to keep in each workspace's history; refused updates are counted apart
@@ -57,6 +59,9 @@ pub(super) struct Serve {
 
 impl Serve {
     pub fn run(self) -> Result {
+        let (stop, has_hung_up) = Stop::on_signals_but_hangup()?;
+        allow_more_files();
+        let has_tokens = self.tokens.is_some();
         let mut settings =
             ServiceSettings::new(self.kafka.over(KafkaSettings::default(), None)?, self.data)
                 .http(self.http)
@@ -72,7 +77,7 @@ impl Serve {
         for origin in self.allow_origin {
             settings = settings.allow_origin(origin);
         }
-        let stop = Stop::on_signals()?;
+
         let service = ConfigService::start(
             self.forward_prefix
                 .into_iter()
@@ -80,6 +85,27 @@ impl Serve {
         )?;
         output::line(format_args!("ready http://{}", service.address()))
             .or_else(Failure::unless_closed_pipe)?;
-        stop.while_running(|| service.is_running())
+        stop.while_running(|| {
+            if has_hung_up.swap(false, Ordering::SeqCst) && has_tokens {
+                match service.reload_tokens() {
+                    Ok(()) => tracing::info!("the tokens file has been read again"),
+                    Err(error) => tracing::error!(
+                        "{}; the tokens from before still stand",
+                        plain(&error.to_string())
+                    ),
+                }
+            }
+            service.is_running()
+        })
     }
+}
+
+/// The limit on open files decides how many connections are taken, and the soft one is often 1,024.
+fn allow_more_files() {
+    const ENOUGH: u64 = 8192;
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit
+        .current
+        .map(|soft| soft.max(ENOUGH.min(limit.maximum.unwrap_or(ENOUGH))));
+    let _ = setrlimit(Resource::Nofile, limit);
 }

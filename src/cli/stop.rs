@@ -2,7 +2,11 @@
 
 use std::{
     io,
-    sync::mpsc::{self, Receiver, RecvTimeoutError, Sender},
+    sync::{
+        Arc,
+        atomic::AtomicBool,
+        mpsc::{self, Receiver, RecvTimeoutError, Sender},
+    },
     time::Duration,
 };
 
@@ -11,7 +15,7 @@ use signal_hook::{
     iterator::Signals,
 };
 
-use super::{Failure, Result};
+use super::{Failure, Result, environment::variable};
 use crate::support::sync::spawn;
 
 /// A command that has not ended this long after a signal, say on a full pipe, is ended for it.
@@ -25,12 +29,18 @@ pub(super) struct Stop {
 }
 
 impl Stop {
+    /// For a service: it outlives SIGHUP, which sets the flag.
+    pub fn on_signals_but_hangup() -> Result<(Self, Arc<AtomicBool>)> {
+        let has_hung_up = Arc::<AtomicBool>::default();
+        signal_hook::flag::register(SIGHUP, has_hung_up.clone()).map_err(cannot_catch)?;
+        Ok((Self::on_signals()?, has_hung_up))
+    }
+
     pub fn on_signals() -> Result<Self> {
         let (trigger, triggered) = mpsc::channel();
         // Catching SIGXFSZ turns a file-size limit from death into a failed write.
-        let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])
-            .map_err(|cause| Failure::failed(format_args!("cannot catch signals: {cause}")))?;
-        if std::env::var_os(STOP_WITH_STDIN).is_some() {
+        let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ]).map_err(cannot_catch)?;
+        if variable(STOP_WITH_STDIN).is_some() {
             let _ = signals.add_signal(SIGHUP);
             let trigger = trigger.clone();
             spawn("mdx-stdin", move || {
@@ -63,10 +73,14 @@ impl Stop {
     /// As [`wait`](Self::wait), but fails if the work ends by itself.
     pub fn while_running(&self, is_running: impl Fn() -> bool) -> Result {
         while is_running() {
-            if let Some(ending) = self.within(Duration::from_millis(500)) {
+            if let Some(ending) = self.within(Duration::from_millis(100)) {
                 return ending;
             }
         }
         Err(Failure::failed("stopped after the fault above"))
     }
+}
+
+fn cannot_catch(cause: io::Error) -> Failure {
+    Failure::failed(format_args!("cannot catch signals: {cause}"))
 }

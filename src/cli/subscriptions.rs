@@ -7,7 +7,8 @@ use clap::{Args, Subcommand};
 use super::{
     Result,
     client::{Remote, escaped},
-    events::{follow, print_event, warn_of_loss},
+    events::{print_event, warn_of_loss},
+    follow::follow,
     output,
 };
 use crate::{

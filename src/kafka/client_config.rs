@@ -4,11 +4,14 @@ use std::time::Duration;
 
 use rdkafka::{ClientConfig, config::RDKafkaLogLevel, error::KafkaError};
 
-use super::KafkaSettings;
+use super::{
+    KafkaSettings,
+    settings::{settings_in_environment, variable_for},
+};
 use crate::support::{
     error::{Error, Result},
     limits,
-    text::quote,
+    text::{plain, quote},
 };
 
 /// librdkafka's second names for settings, each with the name that we use. rdkafka applies settings
@@ -93,7 +96,7 @@ impl KafkaSettings {
         for (name, _) in self.given() {
             let value = value_of(name);
             if let Some(reason) = broken_promise(name, &value) {
-                return Err(Error::input(format_args!(
+                return Err(self.naming_variables(format!(
                     "Kafka setting {} cannot be {}: {reason}",
                     quote(name),
                     quote(&value)
@@ -214,6 +217,21 @@ impl KafkaSettings {
         if !cfg!(feature = "tls") && (message.contains("SSL") || message.contains("SASL mechanism"))
         {
             message.push_str("; TLS and SCRAM need a build with the feature `tls`");
+        }
+        self.naming_variables(message)
+    }
+
+    /// A refusal, with the variables that have given the settings which it speaks of.
+    fn naming_variables(&self, mut message: String) -> Error {
+        let mut variables = Vec::new();
+        for (given, value) in settings_in_environment() {
+            let name = usual_name(&given);
+            if self.last_given(name) == Some(&value) && message.contains(name) {
+                variables.push(variable_for(&given));
+            }
+        }
+        if !variables.is_empty() {
+            message += &format!(" (set by {})", plain(&variables.join(", ")));
         }
         Error::input(message)
     }

@@ -138,7 +138,32 @@ pub fn settings_in_environment() -> Vec<(String, String)> {
             value.into_string().ok()?,
         ))
     });
-    settings.collect()
+    settings
+        .filter(|(name, value)| !value.is_empty() && !is_service_link(name, value))
+        .collect()
+}
+
+/// The variable that gives a setting.
+pub(super) fn variable_for(name: &str) -> String {
+    format!("{SETTING_PREFIX}{}", name.to_uppercase().replace('.', "_"))
+}
+
+/// Whether it is one of the variables that Kubernetes makes for a Service whose name starts with
+/// `mdx-config-kafka`. No setting of librdkafka's looks like one.
+fn is_service_link(name: &str, value: &str) -> bool {
+    let is_protocol = |word: &str| ["tcp", "udp", "sctp"].contains(&word);
+    let words: Vec<&str> = name.split('.').collect();
+    let names_service = words
+        .windows(2)
+        .any(|pair| matches!(pair, ["service", "host" | "port"]));
+    let names_one_port = words.windows(3).any(|three| {
+        three[0] == "port" && three[1].parse::<u16>().is_ok() && is_protocol(three[2])
+    });
+    let is_first_port = words.ends_with(&["port"])
+        && value
+            .split_once("://")
+            .is_some_and(|(scheme, _)| is_protocol(scheme));
+    names_service || names_one_port || is_first_port
 }
 
 pub(crate) fn check_topic(topic: &str) -> Result<()> {
