@@ -45,6 +45,21 @@ build_last_release() {
     export MDX_TEST_RELEASED=$home/mdx-config
 }
 
+# Sets MDX_TEST_NGINX, where nginx is installed or Debian's can be had. That is only unpacked, since
+# installing it would start a server.
+find_nginx() {
+    local home=$PWD/target/nginx sudo=()
+    if MDX_TEST_NGINX=$(PATH=$PATH:/usr/sbin:$home/usr/sbin command -v nginx); then
+        export MDX_TEST_NGINX
+    elif command -v apt-get >/dev/null; then
+        ((EUID == 0)) || sudo=(sudo)
+        "${sudo[@]}" apt-get update -qq
+        mkdir -p "$home"
+        (cd "$home" && apt-get download -qq nginx && dpkg -x nginx_*.deb .)
+        [[ ! -x $home/usr/sbin/nginx ]] || export MDX_TEST_NGINX=$home/usr/sbin/nginx
+    fi
+}
+
 # Sets KAFKA_BROKERS, unless it is set. A broker that this starts ends with the script, and
 # NOIDA_DB then names its program, for tests that need a broker of their own.
 start_broker() {

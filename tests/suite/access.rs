@@ -26,17 +26,67 @@ fn any_address_but_loopback_needs_tokens_and_a_bad_tokens_file_shows_none() {
     let site = Site::new();
     site.run(&["serve", "--data", "data", "--http", "0.0.0.0:0"])
         .exited(2, "not a loopback address, so it needs --tokens");
-    let token = |token: &str, access: &str| json!({"name": "a", "token": token, "access": access});
+    let good = json!({"name": "ops", "token": READER, "access": "read"});
+    let second = |field: &str, value: Value| {
+        let mut entry = json!({"name": "a", "token": WRITER, "access": "write"});
+        entry[field] = value;
+        json!([good, entry]).to_string()
+    };
     let files = [
-        (json!([token(WRITER, WRITER)]), "expected a list"),
-        (json!([token("short", "read")]), "16 to 255"),
-        (json!([]), "no token"),
+        (
+            second("access", json!(WRITER)),
+            r#"entry 2 ('a'): "access" must be "read" or"#,
+        ),
+        (
+            second("access", Value::Null),
+            r#"entry 2 ('a'): "access" is missing"#,
+        ),
+        (
+            second("token", json!("short")),
+            "entry 2 ('a'): \"token\" must be 16 to 255",
+        ),
+        (
+            second("token", json!([WRITER])),
+            r#""token" must be a string"#,
+        ),
+        (
+            second("token", json!(READER)),
+            "the same as an earlier one, in entry 1",
+        ),
+        (second("name", json!("")), r#"entry 2: "name" is empty"#),
+        (
+            second("workspace", json!(format!("{WRITER}!"))),
+            r#""workspace" must be a name"#,
+        ),
+        (
+            second("workspce", json!("north")),
+            r#"did you mean "workspace""#,
+        ),
+        (
+            second(WRITER, json!("write")),
+            "entry 2 ('a'): a field is not known",
+        ),
+        (
+            json!([{"name": WRITER, "token": "ops", "access": "read"}]).to_string(),
+            "entry 1: ",
+        ),
+        (
+            json!([good, WRITER]).to_string(),
+            "entry 2 must be an object",
+        ),
+        (json!(WRITER).to_string(), "must be a JSON list"),
+        (
+            format!(r#"[{{"token": "{WRITER}", "token": "x"}}]"#),
+            "entry 1 has a field twice",
+        ),
+        (
+            format!(r#"["{WRITER}",]"#),
+            "is not JSON: trailing comma at line 1",
+        ),
+        ("[]".into(), "no token"),
     ];
-    for (tokens, cause) in files.into_iter().chain([(
-        json!([token(WRITER, "read"), token(WRITER, "write")]),
-        "the same as an earlier",
-    )]) {
-        site.write("tokens.json", tokens.to_string());
+    for (tokens, cause) in files {
+        site.write("tokens.json", tokens);
         assert!(
             !site
                 .run(&["serve", "--data", "data", "--tokens", "tokens.json"])

@@ -76,6 +76,9 @@ fn serve_after_retention(site: &Site, peer: &mut Peer, updates: &[Value]) -> (Se
     until("the drift", || {
         service.run("status").stdout.contains("drifted in")
     });
+    until("the baseline", || {
+        service.get("/v1/effective?prefix=sinkType")["values"][0]["value"] == "kafka"
+    });
     (service, listener)
 }
 

@@ -373,3 +373,42 @@ fn a_destination_that_fails_keeps_its_events_and_a_reader_that_stalls_delays_no_
         1
     );
 }
+
+#[test]
+#[ignore = "needs a real broker"]
+fn a_destination_with_a_low_limit_gets_every_event_that_fits_and_the_log_names_the_rest() {
+    for limit in ["100000", "2000"] {
+        let site = Site::new();
+        let feed = format!("feed-{}", site.topic);
+        site.broker.create_topic_with_limit(&feed, 1, limit);
+        let service = site.serve(&["--forward-prefix", "feed-"]);
+        service
+            .run(&format!(
+                "subscription create --id out --delivery kafka --topic {feed} changed"
+            ))
+            .succeeded();
+        let large = app("fovCountViolationIncidentObjectType", "x".repeat(150_000));
+        for patch in [sensors(2000, 5), large, app(KEY, 1)] {
+            service.send("PATCH", "/v1/config", &patch).is(200);
+        }
+
+        let mut peer = Peer::new(&site.broker, &feed);
+        let out = eventually(
+            || service.process.logs(),
+            || Some(service.get("/v1/subscriptions/out")).filter(|out| out["depth"] == 0),
+        );
+        let mut missing = std::collections::BTreeSet::from_iter((1..=2000).chain([2002]));
+        peer.nth(0, |record| record.body["id"] == 2002);
+        for record in &peer.seen {
+            missing.remove(&record.body["id"].as_u64().unwrap());
+        }
+        assert!(missing.is_empty(), "{} are missing", missing.len());
+        if peer.seen.iter().any(|record| record.body["id"] == 2001) {
+            return skip("this broker does not keep to max.message.bytes");
+        }
+        assert_eq!(out["dropped"], 1);
+        service
+            .process
+            .says("subscription out has dropped 1 of its events, from event 2001 on, as too large");
+    }
+}

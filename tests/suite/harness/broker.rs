@@ -143,11 +143,15 @@ impl Broker {
     }
 
     pub fn create_topic(&self, topic: &str, partitions: i32) {
+        self.create_topic_with_limit(topic, partitions, "16777216");
+    }
+
+    pub fn create_topic_with_limit(&self, topic: &str, partitions: i32, record_bytes: &str) {
         if let Kind::Embedded(cluster) = &self.kind {
             return cluster.create_topic(topic, partitions, 1).unwrap();
         }
         let topic = NewTopic::new(topic, partitions, TopicReplication::Fixed(1))
-            .set("max.message.bytes", "16777216");
+            .set("max.message.bytes", record_bytes);
         // One of that name may still be on its way out.
         until("the topic to be created", || {
             self.admin(async |admin, options| admin.create_topics([&topic], options).await)

@@ -75,6 +75,14 @@ pub fn sensor(id: &str, name: &str, value: impl ToString) -> Value {
     json!({"sensors": [{"id": id, "configs": [item(name, value)]}]})
 }
 
+/// A patch that sets one key of so many sensors.
+pub fn sensors(count: usize, value: impl ToString) -> Value {
+    let configs = [item(SENSOR_KEY, value)];
+    let entries =
+        (0..count).map(|number| json!({"id": format!("cam-{number}"), "configs": configs}));
+    json!({"sensors": Vec::from_iter(entries)})
+}
+
 pub fn words(text: &str) -> Vec<String> {
     text.split(' ').map(Into::into).collect()
 }
@@ -249,6 +257,23 @@ impl Site {
             .env("LD_PRELOAD", library)
             .env("SKEW_SECONDS", (minutes * 60).to_string());
         command
+    }
+
+    /// As [`command`](Self::command), with 1.5 GB of memory, 300 s of processor time and so many files.
+    pub fn capped(&self, files: u32, arguments: &[&str]) -> Command {
+        let script =
+            format!(r#"ulimit -v 1500000 && ulimit -t 300 && ulimit -n {files} && exec "$@""#);
+        let mut command = self.aim(program("sh"));
+        // glibc reserves 64 MiB of addresses for each arena, and has more of them with more cores.
+        command
+            .args(["-c", &script, "sh", BINARY])
+            .args(arguments)
+            .env("MALLOC_ARENA_MAX", "4");
+        command
+    }
+
+    pub fn serve_capped(&self, files: u32, more: &[&str]) -> Service {
+        Service::start_as(self.capped(files, &[]), "data", "127.0.0.1:0", more)
     }
 
     pub fn run(&self, arguments: &[&str]) -> Finished {

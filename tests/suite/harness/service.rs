@@ -26,8 +26,13 @@ pub struct Response {
 
 impl Service {
     pub fn start(site: &Site, data: &str, address: &str, more: &[&str]) -> Self {
+        Self::start_as(site.command(&[]), data, address, more)
+    }
+
+    pub fn start_as(mut program: Command, data: &str, address: &str, more: &[&str]) -> Self {
         let process = Process::start(
-            site.command(&["serve", "--data", data, "--http", address])
+            program
+                .args(["serve", "--data", data, "--http", address])
                 .args(more),
         );
         let url = process
@@ -76,6 +81,10 @@ impl Service {
         drop(self);
         site.start_new_log(records, keeps_times);
         site.serve(&[])
+    }
+
+    pub fn address(&self) -> &str {
+        self.url.trim_start_matches("http://")
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
