@@ -3,11 +3,12 @@
 mod fleet;
 mod footprint;
 mod in_memory;
+mod neighbour;
 mod propagation;
 mod rig;
 mod throughput;
 
-const BENCHMARKS: [(&str, fn()); 8] = [
+const BENCHMARKS: [(&str, fn()); 9] = [
     ("reads", in_memory::reads),
     ("patch", in_memory::patch),
     ("propagation", propagation::run),
@@ -16,6 +17,7 @@ const BENCHMARKS: [(&str, fn()); 8] = [
     ("worker", footprint::worker),
     ("memory", footprint::listener),
     ("fleet", fleet::run),
+    ("neighbour", neighbour::run),
 ];
 
 fn main() {

@@ -205,17 +205,21 @@ pub struct Process {
 }
 
 impl Process {
-    /// Starts it, and waits for its first line.
-    pub fn ready(command: &mut Command) -> Self {
+    pub fn start(command: &mut Command) -> Self {
         let mut child = command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
-        let mut process = Self {
+        Self {
             stdout: BufReader::new(child.stdout.take().unwrap()),
             child,
-        };
+        }
+    }
+
+    /// Starts it, and waits for its first line.
+    pub fn ready(command: &mut Command) -> Self {
+        let mut process = Self::start(command);
         process.line();
         process
     }
