@@ -131,9 +131,9 @@ impl Follower {
         if verdict == Verdict::Current
             && let Some((head, offset)) = &self.head
             // The first time, this also shows that the file can be written.
-            && (!self.has_committed || self.origin.head != self.head)
+&& (!self.has_committed || self.origin.head != self.head)
         {
-            self.store.commit(self.store.set_head(head, *offset))?;
+            self.store.commit(self.store.rewrite_head(head, *offset))?;
             self.origin = self.store.origin()?;
             self.rebuild = None;
             self.has_committed = true;

@@ -329,3 +329,14 @@ fn a_file_with_commits_that_a_refill_has_left_out_is_kept_and_an_older_one_gives
     assert_eq!(oldest.follow(&topic).0, Verdict::Current);
     assert_eq!(oldest.rows(), older.rows());
 }
+
+#[test]
+fn a_file_that_is_current_already_is_still_written_to_show_that_it_can_be() {
+    let topic = Topic::default();
+    let mut instance = Instance::new();
+    drop(instance.lead(&topic));
+    let wal = instance.dir.path().join("service.sqlite3-wal");
+    let before = fs::read(&wal).unwrap();
+    assert_eq!(instance.follow(&topic).0, Verdict::Current);
+    assert!(fs::read(&wal).unwrap() != before);
+}

@@ -65,6 +65,12 @@ impl Store {
         .map(drop)
     }
 
+    /// As [`set_head`](Self::set_head), which SQLite takes for nothing to write if the head is the same.
+    pub fn rewrite_head(&self, head: &Head, offset: i64) -> Result<()> {
+        self.write("UPDATE origin SET head = NULL", [])?;
+        self.set_head(head, offset)
+    }
+
     /// The latest entry of any workspace.
     pub fn landmark(&self) -> Result<Option<Landmark>> {
         let sql = "SELECT workspace, entry, time_ms, reference FROM history
