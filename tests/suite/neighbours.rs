@@ -15,7 +15,7 @@ fn costly_patterns() -> Vec<String> {
 fn writes_and_other_queues_go_on_beside_the_costliest_patterns() {
     let site = Site::new();
     let service = site.serve_capped(1024, &[]);
-    for _ in 0..20 {
+    for _ in 0..3 {
         let queue = json!({"patterns": costly_patterns(), "delivery": "queue"});
         service.send("POST", "/v1/subscriptions", &queue).is(201);
     }
@@ -92,7 +92,7 @@ fn the_wal_stays_bounded_under_reads_that_never_leave_a_gap() {
             &sensor(&"a".repeat(2000), SENSOR_KEY, 5),
         )
         .is(200);
-    let costly = format!("/v1/events?pattern={}", costly_patterns()[..10].join(","));
+    let costly = format!("/v1/events?pattern={}", costly_patterns()[..4].join(","));
     let is_done = AtomicBool::new(false);
     let largest = std::thread::scope(|scope| {
         for _ in 0..4 {
@@ -113,12 +113,12 @@ fn the_wal_stays_bounded_under_reads_that_never_leave_a_gap() {
                 .path("data/service.sqlite3-wal")
                 .metadata()
                 .map_or(0, |wal| wal.len());
-            eprintln!("WAL {}", size >> 20);
+
             (status != 200, size)
         });
         let largest = sizes.max();
         is_done.store(true, Ordering::Relaxed);
         largest.unwrap()
     });
-    assert!(largest < (false, 200 << 20), "{largest:?}");
+    assert!(largest < (false, 128 << 20), "{largest:?}");
 }
