@@ -1,7 +1,10 @@
 //! The database as the state topic has it: a key and a value for each row. Triggers note every
 //! change, so no write can leave one out.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    borrow::Cow,
+    sync::{Arc, Mutex},
+};
 
 use indexmap::IndexMap;
 use rusqlite::{
@@ -10,6 +13,7 @@ use rusqlite::{
     params_from_iter,
     types::{Value as SqlValue, ValueRef},
 };
+use serde::Serialize;
 use serde_json::Value;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
@@ -26,16 +30,9 @@ struct Table {
 impl Table {
     /// The key `<table>/<JSON list of the primary key>`, and the JSON list of all columns.
     fn encode<'a>(&self, column: impl Fn(usize) -> ValueRef<'a>) -> (String, String) {
-        let list = |indexes: &mut dyn Iterator<Item = usize>| {
-            let items = indexes.map(|index| match column(index) {
-                ValueRef::Integer(number) => number.to_string(),
-                ValueRef::Text(text) => to_json(&String::from_utf8_lossy(text)),
-                _ => "null".into(),
-            });
-            format!("[{}]", Vec::from_iter(items).join(","))
-        };
-        let key = format!("{}/{}", self.name, list(&mut self.key.iter().copied()));
-        (key, list(&mut (0..self.columns.len())))
+        let key = json_list(self.key.iter().map(|index| column(*index)));
+        let value = json_list((0..self.columns.len()).map(column));
+        ([&*self.name, "/", &key].concat(), value)
     }
 
     fn triggers(&self, index: usize) -> String {
@@ -58,6 +55,26 @@ impl Table {
              CREATE TEMP TRIGGER delete_{name} AFTER DELETE ON {name} BEGIN {old} END;"
         )
     }
+}
+
+fn json_list<'a>(columns: impl Iterator<Item = ValueRef<'a>>) -> String {
+    let cells = columns.map(|column| match column {
+        ValueRef::Integer(number) => Cell::Integer(number),
+        // The check for valid text is much the faster.
+        ValueRef::Text(bytes) => Cell::Text(
+            str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from),
+        ),
+        _ => Cell::Null,
+    });
+    to_json(&Vec::from_iter(cells))
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Cell<'a> {
+    Null,
+    Integer(i64),
+    Text(Cow<'a, str>),
 }
 
 /// The sum of this over all rows is the digest of a state.
