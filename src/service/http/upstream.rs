@@ -139,6 +139,7 @@ fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
     check_doc_type(call)?;
     check_api_request(&Json::parse(patch)?).map_err(ApiError::bad_request)?;
     let service = &call.service;
+    let _right_of_way = service.pacer.begin_write();
     let no_broker = |error: ApiError| ApiError {
         status: StatusCode::UNPROCESSABLE_ENTITY,
         ..error
