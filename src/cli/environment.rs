@@ -40,9 +40,10 @@ pub(super) fn without_empty_variables(command: Command) -> Command {
 pub(super) fn sources_of(refusal: &str) -> Option<String> {
     let is_source = |name: &&str| {
         variable(name).is_some_and(|value| {
-            let is_given = env::args_os()
-                .skip(1)
-                .any(|argument| argument.to_string_lossy().ends_with(&value));
+            let is_given = env::args_os().skip(1).any(|argument| {
+                let argument = argument.to_string_lossy();
+                argument == value || argument.ends_with(&format!("={value}"))
+            });
             let is_repeated = refusal.contains(&format!("'{value}'"))
                 || refusal.starts_with(&format!("{value}:"));
             is_repeated && !is_given

@@ -108,7 +108,7 @@ impl Tags {
     fn include(&self, revision: u64) -> bool {
         match self {
             Self::Any => true,
-            Self::Listed(tags) => tags.iter().any(|tag| tag.parse() == Ok(revision)),
+            Self::Listed(tags) => tags.contains(&revision.to_string()),
         }
     }
 }

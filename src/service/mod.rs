@@ -19,6 +19,7 @@ mod settings;
 mod shared;
 mod state_topic;
 mod store;
+mod turns;
 mod workspace;
 
 use std::{

@@ -85,6 +85,12 @@ fn any_address_but_loopback_needs_tokens_and_a_bad_tokens_file_shows_none() {
         ),
         ("[]".into(), "no token"),
     ];
+    for in_place_of_a_path in [WRITER.into(), second("name", json!("a.b"))] {
+        let refused = site
+            .run(&["serve", "--data", "data", "--tokens", &in_place_of_a_path])
+            .exited(2, "give its path");
+        assert!(!refused.stderr.contains(WRITER));
+    }
     for (tokens, cause) in files {
         site.write("tokens.json", tokens);
         assert!(

@@ -61,7 +61,7 @@ fn a_client_that_has_the_revision_gets_304_from_any_instance() {
                 (("if-none-match", r#""1""#), 304),
                 (("if-none-match", r#""0", W/"1""#), 304),
                 (("if-none-match", "*"), 304),
-                (("if-none-match", r#""0""#), 200),
+                (("if-none-match", r#""0", "01", "+1""#), 200),
                 (("if-match", r#""1""#), 200),
             ] {
                 let answer = service.raw("GET", path, &[header], "");
@@ -135,6 +135,9 @@ fn every_route_that_needs_a_body_refuses_an_empty_one() {
         }
     }
     assert!(tried > 10, "{tried}");
+    service
+        .send("POST", "/v1/resync", &json!([]))
+        .fails(400, "must be a JSON object");
     assert_eq!(service.get(ONE_KEY)["value"], "5");
     service
         .run("subscription create --id audit --delivery queue *")

@@ -127,15 +127,11 @@ fn an_empty_variable_is_not_set() {
 fn what_kubernetes_injects_is_ignored_and_any_other_refusal_names_its_variable() {
     let site = Site::new();
     let listen = || {
-        site.command(&[
-            "listen",
-            "--config",
-            "baseline.json",
-            "--dir",
-            "a",
-            "--bootstrap-timeout",
-            "0s",
-        ])
+        let mut command = site.command(&[]);
+        command.args(words(
+            "listen --config baseline.json --dir a --bootstrap-timeout 0s",
+        ));
+        command
     };
     let mut command = listen();
     for service in ["MDX_CONFIG_KAFKA", "MDX_CONFIG_KAFKA_BOOTSTRAP"] {
@@ -159,7 +155,7 @@ fn what_kubernetes_injects_is_ignored_and_any_other_refusal_names_its_variable()
         ("MDX_CONFIG_KAFKA_SASL_PASWORD", SECRET),
         ("MDX_CONFIG_KAFKA_LINGER_MS", "soon"),
         ("MDX_CONFIG_KAFKA_REQUEST_REQUIRED_ACKS", "0"),
-        ("MDX_CONFIG_LOG", "loud"),
+        ("MDX_CONFIG_LOG", "json"),
         ("MDX_CONFIG_WORKSPACE", "North!"),
         ("MDX_CONFIG_TOPIC", "a b"),
         ("MDX_CONFIG_CATALOG", "missing.json"),

@@ -131,7 +131,7 @@ fn unfinished_bodies_are_refused_or_given_up_and_a_small_write_gets_past_them() 
     };
     assert_eq!(
         Vec::from_iter(stalled.iter().map(statuses)),
-        [[413].into(), [408, 503].into(), [408, 503].into()]
+        [[413].into(), [413].into(), [408, 503].into()]
     );
     let mut padded = app(KEY, 6).to_string().into_bytes();
     padded.extend(most);
@@ -173,6 +173,13 @@ fn a_body_over_the_limit_is_refused_for_its_size() {
 fn answers_that_nobody_takes_fill_only_their_share_until_their_clients_are_cut_off() {
     let site = Site::new();
     let service = site.serve_capped(1024, &[]);
+    if site.broker.is_embedded() {
+        for name in ["__workspaces__", "south"] {
+            site.broker
+                .create_topic(&format!("{}.{name}", site.topic), 1);
+        }
+    }
+    service.run("workspace create south").succeeded();
     for id in 0..16 {
         let value = json!(["x".repeat(500_000)]);
         service
@@ -191,6 +198,7 @@ fn answers_that_nobody_takes_fill_only_their_share_until_their_clients_are_cut_o
     );
     write(&service, 5);
     service.get("/readyz");
+    service.get("/v1/workspaces/south/config");
     until("reads to go on", || {
         service.call("GET", "/v1/me").status == 200
     });
@@ -243,4 +251,47 @@ fn a_page_is_bounded_in_bytes() {
         service.get("/v1/effective/anomalyClasses?limit=2")["total"],
         51
     );
+}
+
+#[test]
+fn requests_that_take_much_memory_to_work_out_take_turns() {
+    let site = Site::new();
+    let service = site.serve_capped(1024, &[]);
+    let many_objects = format!(r#"{{"x":[{}0]}}"#, r#"{"a":1},"#.repeat(500_000));
+    let ids = Vec::from_iter((0..10_000).map(|id| id.to_string()));
+    let classes = json!(Vec::from_iter(
+        (0..50).map(|class| format!("class-{class}"))
+    ));
+    let expanding = json!({"sensors": ids, "set": [item("anomalyClasses", classes)]}).to_string();
+    for (path, body, count) in [
+        ("/v1/baseline-check", many_objects, 4),
+        ("/v1/values?dryRun=true", expanding, 16),
+    ] {
+        let send = || {
+            service
+                .raw(
+                    "POST",
+                    path,
+                    &[("content-type", "application/json")],
+                    &*body,
+                )
+                .status
+        };
+        let statuses = std::thread::scope(|scope| {
+            let clients = Vec::from_iter((0..count).map(|_| scope.spawn(send)));
+            Vec::from_iter(clients.into_iter().map(|client| client.join().unwrap()))
+        });
+        assert!(
+            statuses.contains(&200) && statuses.iter().all(|status| [200, 503].contains(status)),
+            "{path}: {statuses:?}"
+        );
+    }
+    service
+        .send(
+            "POST",
+            "/v1/sensor-list",
+            &json!({"text": "a\n".repeat(2_000_000)}),
+        )
+        .fails(413, "at most 4 MiB");
+    write(&service, 5);
 }

@@ -2,8 +2,7 @@
 //! own and each workspace a share of them, so neither reads nor a neighbour can crowd out a write.
 
 use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -14,9 +13,10 @@ use axum::{
 };
 use http_body_util::BodyExt;
 use tokio::{
-    sync::{OwnedRwLockReadGuard, OwnedSemaphorePermit, RwLock, Semaphore},
+    runtime::Handle,
+    sync::{OwnedRwLockReadGuard, RwLock},
     task::spawn_blocking,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 
 use super::{
@@ -28,6 +28,7 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         shared::Service,
+        turns::{Turn, Turns},
     },
     support::sync::lock,
 };
@@ -39,6 +40,8 @@ const ANSWERS_WAIT: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(20);
 /// How many workspaces can each run all the requests that one may.
 const BUSY_WORKSPACES: usize = 4;
+/// Each from another workspace.
+const LARGE_AT_ONCE: usize = 2;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Traffic {
@@ -55,10 +58,9 @@ struct Lane {
     requests: Arc<Quota>,
     bodies: Arc<Quota>,
     answers: Arc<Quota>,
-    /// How many of one workspace's requests run at once.
-    width: usize,
-    running: Arc<Semaphore>,
-    running_by_workspace: Mutex<HashMap<Arc<str>, Weak<Semaphore>>>,
+    running: Turns,
+    /// For those that may need much memory to work out.
+    running_large: Turns,
 }
 
 pub(super) struct Admission {
@@ -74,6 +76,8 @@ pub(super) struct Ticket {
     admission: Arc<Admission>,
     traffic: Traffic,
     workspace: Arc<str>,
+    runtime: Handle,
+    large_turn: Mutex<Option<Turn>>,
     _place: Claim,
     _connection: Option<Pinned>,
 }
@@ -92,27 +96,16 @@ impl AsRef<[u8]> for Counted {
 }
 
 impl Lane {
+    /// `width` is how many of one workspace's requests run at once.
     fn new(name: &'static str, requests: usize, width: usize) -> Self {
         Self {
             name,
             requests: Quota::new(requests, requests / 2),
             bodies: Quota::new(BYTES_IN_FLIGHT, WORKSPACE_BYTES_IN_FLIGHT),
             answers: Quota::new(BYTES_IN_FLIGHT, WORKSPACE_BYTES_IN_FLIGHT),
-            width,
-            running: Arc::new(Semaphore::new(width * BUSY_WORKSPACES)),
-            running_by_workspace: Mutex::default(),
+            running: Turns::new(width * BUSY_WORKSPACES, width),
+            running_large: Turns::new(LARGE_AT_ONCE, 1),
         }
-    }
-
-    fn running_in(&self, workspace: &Arc<str>) -> Arc<Semaphore> {
-        let mut all = lock(&self.running_by_workspace);
-        if let Some(running) = all.get(workspace).and_then(Weak::upgrade) {
-            return running;
-        }
-        all.retain(|_, running| running.strong_count() > 0);
-        let running = Arc::new(Semaphore::new(self.width));
-        all.insert(workspace.clone(), Arc::downgrade(&running));
-        running
     }
 
     fn busy(&self, what: &str) -> ApiError {
@@ -151,6 +144,8 @@ impl Admission {
             admission: self.clone(),
             traffic,
             workspace,
+            runtime: Handle::current(),
+            large_turn: Mutex::default(),
             _place: place,
             _connection: connection.map(|connection| connection.pin()),
         }))
@@ -188,16 +183,20 @@ impl Ticket {
 
     /// Runs work that may block, when it is this request's turn.
     pub async fn run<T: Send + 'static>(
-        &self,
+        self: &Arc<Self>,
         work: impl FnOnce() -> ApiResult<T> + Send + 'static,
     ) -> ApiResult<T> {
-        let turn = timeout(TURN_WAIT, self.turn())
-            .await
-            .map_err(|_| self.lane().busy("are waiting"))??;
+        let turn = self.turn_at(&self.lane().running).await?;
+        let reading = match self.traffic {
+            Traffic::Read | Traffic::Stream => Some(self.admission.begin_read().await),
+            Traffic::Write | Traffic::Queue => None,
+        };
+        let ticket = self.clone();
         // The work goes on if its client leaves, and so must keep the turn.
         let outcome = spawn_blocking(move || {
-            let _turn = turn;
-            work()
+            let outcome = work();
+            drop((lock(&ticket.large_turn).take(), turn, reading));
+            outcome
         });
         outcome.await.map_err(|_| {
             ApiError::new(
@@ -207,37 +206,39 @@ impl Ticket {
         })?
     }
 
-    async fn turn(&self) -> ApiResult<Turn> {
+    /// For work that [runs](Self::run), before it takes much memory. It blocks.
+    pub fn await_large_turn(&self) -> ApiResult<()> {
+        let mut large_turn = lock(&self.large_turn);
+        if large_turn.is_none() {
+            *large_turn = Some(
+                self.runtime
+                    .block_on(self.turn_at(&self.lane().running_large))?,
+            );
+        }
+        Ok(())
+    }
+
+    async fn turn_at(&self, turns: &Turns) -> ApiResult<Turn> {
         let lane = self.lane();
-        let stopping = |_| ApiError::unavailable("the service is stopping");
-        let in_workspace = lane
-            .running_in(&self.workspace)
-            .acquire_owned()
-            .await
-            .map_err(stopping)?;
         let answer = lane.answers.claim(&self.workspace);
-        let room = async {
-            while !answer.has_room() {
-                sleep(POLL).await;
+        let deadline = Instant::now() + TURN_WAIT;
+        loop {
+            let room = async {
+                while !answer.has_room() {
+                    sleep(POLL).await;
+                }
+            };
+            timeout(ANSWERS_WAIT, room)
+                .await
+                .map_err(|_| lane.busy("have answers that their clients have not taken"))?;
+            let turn = timeout_at(deadline, turns.take(&self.workspace))
+                .await
+                .map_err(|_| lane.busy("are waiting"))?;
+            // Those before it may have filled the room.
+            if answer.has_room() {
+                return Ok(turn);
             }
-        };
-        timeout(ANSWERS_WAIT, room)
-            .await
-            .map_err(|_| lane.busy("have answers that their clients have not taken"))?;
-        let in_service = lane
-            .running
-            .clone()
-            .acquire_owned()
-            .await
-            .map_err(stopping)?;
-        let reading = match self.traffic {
-            Traffic::Read | Traffic::Stream => Some(self.admission.begin_read().await),
-            Traffic::Write | Traffic::Queue => None,
-        };
-        Ok(Turn {
-            _permits: [in_workspace, in_service],
-            _reading: reading,
-        })
+        }
     }
 
     /// Counts each part of the answer until it has been sent.
@@ -255,9 +256,4 @@ impl Ticket {
             }))
         })
     }
-}
-
-struct Turn {
-    _permits: [OwnedSemaphorePermit; 2],
-    _reading: Option<OwnedRwLockReadGuard<()>>,
 }

@@ -17,6 +17,7 @@ use super::{
     access::Access,
     admission::{Ticket, Traffic},
     body::{BodyUse, decompress, read_body},
+    limits::{BODY_BYTES, LARGE_BODY_BYTES, READ_BODY_BYTES},
     openapi::Document,
     pass_on::Incoming,
 };
@@ -112,6 +113,13 @@ impl Operation {
         }
     }
 
+    pub fn body_limit(&self) -> usize {
+        match self.access {
+            Access::Read => READ_BODY_BYTES,
+            Access::Write => BODY_BYTES,
+        }
+    }
+
     pub fn traffic(&self) -> Traffic {
         if self.content_type == EVENT_STREAM {
             Traffic::Stream
@@ -172,6 +180,12 @@ impl Api {
         R: Serialize + JsonSchema + 'static,
     {
         self.add_raw::<Q, B, R>(operation, move |call, query, body| {
+            // serde would take a list for the fields in their order.
+            if body.trim_start().starts_with('[') {
+                return Err(ApiError::bad_request(
+                    "the body must be a JSON object, not a list",
+                ));
+            }
             let body = serde_json::from_str(if body.trim().is_empty() { "{}" } else { body })
                 .map_err(|cause| {
                     ApiError::bad_request(format_args!(
@@ -231,7 +245,7 @@ async fn handle<Q: DeserializeOwned + Send + 'static>(
     let call = admit(&context, &operation, &mut parts).await?;
     let ticket = call.ticket.clone();
     let request = Incoming {
-        body: read_body(&parts.headers, body, operation.body_use, &ticket).await?,
+        body: read_body(&parts.headers, body, &operation, &ticket).await?,
         method: parts.method,
         uri: parts.uri,
         headers: parts.headers,
@@ -285,7 +299,7 @@ async fn answer_here<Q: DeserializeOwned + Send + 'static>(
         ))
     })?;
     let body = request.body.clone();
-    let body_use = operation.body_use;
+    let operation = operation.clone();
     let is_read = matches!(operation.traffic(), Traffic::Read | Traffic::Stream);
     let ticket = call.ticket.clone();
     ticket
@@ -295,10 +309,13 @@ async fn answer_here<Q: DeserializeOwned + Send + 'static>(
                 call.service.ensure_template()?;
             }
             let answer = move || {
-                let body = decompress(&call.headers, body, body_use, &call.ticket)?;
+                let body = decompress(&call.headers, body, &operation, &call.ticket)?;
+                if body.len() > LARGE_BODY_BYTES {
+                    call.ticket.await_large_turn()?;
+                }
                 let text = document::decode(&body)
                     .map_err(|cause| ApiError::bad_request(format_args!("the body: {cause}")))?;
-                if body_use == BodyUse::Required && text.trim().is_empty() {
+                if operation.body_use == BodyUse::Required && text.trim().is_empty() {
                     return Err(ApiError::bad_request(
                         "the body is empty, and this request needs one in JSON",
                     ));

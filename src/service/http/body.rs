@@ -1,6 +1,6 @@
 //! A request's body: its limit, its type and its compression.
 
-use std::{io::Read, sync::Arc};
+use std::{collections::TryReserveError, io::Read, sync::Arc};
 
 use axum::{
     body::{Body, Bytes, HttpBody},
@@ -13,7 +13,8 @@ use tower_http::timeout::{TimeoutBody, TimeoutError};
 
 use super::{
     admission::Ticket,
-    limits::{BODY_BYTES, BODY_SILENCE, BODY_TIME, SMALL_BODY_BYTES},
+    api::Operation,
+    limits::{BODY_SILENCE, BODY_TIME, SMALL_BODY_BYTES},
     quota::Claim,
 };
 use crate::service::api_error::{ApiError, ApiResult};
@@ -32,14 +33,16 @@ struct Buffer {
     bytes: Vec<u8>,
     claim: Claim,
     body_use: BodyUse,
+    limit: usize,
 }
 
 impl Buffer {
-    fn new(ticket: &Ticket, body_use: BodyUse) -> Self {
+    fn new(ticket: &Ticket, operation: &Operation) -> Self {
         Self {
             bytes: Vec::new(),
             claim: ticket.body_claim(),
-            body_use,
+            body_use: operation.body_use,
+            limit: operation.body_limit(),
         }
     }
 
@@ -49,10 +52,10 @@ impl Buffer {
             Ok(())
         } else if self.body_use == BodyUse::None {
             too_large("this request takes no body")
-        } else if length > BODY_BYTES {
+        } else if length > self.limit {
             too_large(&format!(
                 "the body is too large: the service takes at most {} MiB",
-                BODY_BYTES >> 20
+                self.limit >> 20
             ))
         } else if self.claim.try_grow_to(length) {
             Ok(())
@@ -63,6 +66,7 @@ impl Buffer {
 
     fn push(&mut self, bytes: &[u8]) -> ApiResult<()> {
         self.allow(self.bytes.len() + bytes.len())?;
+        self.bytes.try_reserve(bytes.len()).map_err(out_of_memory)?;
         self.bytes.extend_from_slice(bytes);
         Ok(())
     }
@@ -70,7 +74,9 @@ impl Buffer {
     async fn fill(&mut self, body: Body) -> ApiResult<()> {
         let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
         self.allow(announced)?;
-        self.bytes.reserve_exact(announced);
+        self.bytes
+            .try_reserve_exact(announced)
+            .map_err(out_of_memory)?;
         let mut body = std::pin::pin!(TimeoutBody::new(BODY_SILENCE, body));
         while let Some(frame) = body.frame().await {
             match frame {
@@ -90,10 +96,10 @@ impl Buffer {
 pub(super) async fn read_body(
     headers: &HeaderMap,
     body: Body,
-    body_use: BodyUse,
+    operation: &Operation,
     ticket: &Arc<Ticket>,
 ) -> ApiResult<Bytes> {
-    let mut buffer = Buffer::new(ticket, body_use);
+    let mut buffer = Buffer::new(ticket, operation);
     timeout(BODY_TIME, buffer.fill(body))
         .await
         .map_err(|_| too_slow())??;
@@ -116,7 +122,7 @@ pub(super) async fn read_body(
 pub(super) fn decompress(
     headers: &HeaderMap,
     body: Bytes,
-    body_use: BodyUse,
+    operation: &Operation,
     ticket: &Arc<Ticket>,
 ) -> ApiResult<Bytes> {
     let encoding = headers
@@ -137,7 +143,7 @@ pub(super) fn decompress(
         // Some clients put a character set there.
         _ => return Ok(body),
     };
-    let mut plain = Buffer::new(ticket, body_use);
+    let mut plain = Buffer::new(ticket, operation);
     let mut chunk = [0; SMALL_BODY_BYTES];
     loop {
         let length = decoder.read(&mut chunk).map_err(|cause| {
@@ -161,4 +167,8 @@ fn too_slow() -> ApiError {
             BODY_SILENCE.as_secs()
         ),
     )
+}
+
+fn out_of_memory(_: TryReserveError) -> ApiError {
+    ApiError::busy("there is no memory for the body")
 }

@@ -13,6 +13,10 @@ pub(super) const HEAD_BYTES: usize = 128 << 10;
 
 /// As in upstream's API. It holds before and after decompression.
 pub(super) const BODY_BYTES: usize = 50 << 20;
+/// For a body that a read token may send. Parsed, one can take 80 times its size.
+pub(super) const READ_BODY_BYTES: usize = 4 << 20;
+/// A request with a longer one waits for its turn among the large ones.
+pub(super) const LARGE_BODY_BYTES: usize = 256 << 10;
 /// A body up to this size is taken however many others are on their way.
 pub(super) const SMALL_BODY_BYTES: usize = 16 << 10;
 pub(super) const BODY_TIME: Duration = Duration::from_secs(120);

@@ -59,6 +59,7 @@ impl Document {
             json!({"summary": operation.summary, "parameters": parameters, "responses": responses});
         if operation.body_use != BodyUse::None {
             entry["requestBody"] = json!({
+                "description": format!("At most {} MiB.", operation.body_limit() >> 20),
                 "required": operation.body_use == BodyUse::Required,
                 "content": {"application/json": {"schema": self.schemas.subschema_for::<B>()}},
             });
@@ -190,16 +191,12 @@ fn responses(problem: &Value) -> Value {
         limits::BODY_TIME.as_secs(),
         limits::BODY_SILENCE.as_secs()
     );
-    let too_large = format!(
-        "The body is over {} MiB, or is too large for the broker.",
-        limits::BODY_BYTES >> 20
-    );
     json!({
         "Problem": response("Not done."),
         "Unavailable": unavailable,
         "PreconditionFailed": response("A condition does not hold."),
         "TooSlow": response(&too_slow),
-        "TooLarge": response(&too_large),
+        "TooLarge": response("The body is over its limit, or is too large for the broker."),
         "NotModified": {
             "description": "The client has this revision.",
             "headers": {"ETag": refer("headers", "ETag")},

@@ -7,19 +7,16 @@ use std::{
 
 use crate::support::sync::lock;
 
-/// A claim may grow by any amount while the other claims are below both limits. So a single request
-/// always fits, and the limits are passed by one claim at most.
+/// A claim may grow by any amount while the other claims are below both limits, so a single request
+/// always fits. What a workspace has beyond its own limit is not held against the others.
 pub(super) struct Quota {
     total_limit: usize,
     workspace_limit: usize,
     usage: Mutex<Usage>,
 }
 
-#[derive(Default)]
-struct Usage {
-    total: usize,
-    by_workspace: HashMap<Arc<str>, usize>,
-}
+/// By workspace.
+type Usage = HashMap<Arc<str>, usize>;
 
 /// It is given back when dropped.
 pub(super) struct Claim {
@@ -53,9 +50,15 @@ impl Claim {
     }
 
     fn has_room_in(&self, usage: &Usage) -> bool {
-        let in_workspace = usage.by_workspace.get(&self.workspace).unwrap_or(&0);
-        usage.total - self.amount < self.quota.total_limit
-            && in_workspace - self.amount < self.quota.workspace_limit
+        let Quota {
+            total_limit,
+            workspace_limit,
+            ..
+        } = *self.quota;
+        let in_workspace = usage.get(&self.workspace).unwrap_or(&0) - self.amount;
+        let others = usage.iter().filter(|(name, _)| **name != self.workspace);
+        let elsewhere: usize = others.map(|(_, used)| workspace_limit.min(*used)).sum();
+        in_workspace < workspace_limit && in_workspace + elsewhere < total_limit
     }
 
     /// Makes it at least `amount`, if there is room.
@@ -78,11 +81,7 @@ impl Claim {
 
     fn grow_in(&mut self, usage: &mut Usage, amount: usize) {
         if amount > self.amount {
-            usage.total += amount - self.amount;
-            *usage
-                .by_workspace
-                .entry(self.workspace.clone())
-                .or_default() += amount - self.amount;
+            *usage.entry(self.workspace.clone()).or_default() += amount - self.amount;
             self.amount = amount;
         }
     }
@@ -91,11 +90,11 @@ impl Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         let mut usage = lock(&self.quota.usage);
-        usage.total -= self.amount;
-        if let Some(in_workspace) = usage.by_workspace.get_mut(&self.workspace) {
+
+        if let Some(in_workspace) = usage.get_mut(&self.workspace) {
             *in_workspace -= self.amount;
             if *in_workspace == 0 {
-                usage.by_workspace.remove(&self.workspace);
+                usage.remove(&self.workspace);
             }
         }
     }
@@ -113,10 +112,10 @@ mod tests {
             claim.try_grow_to(amount).then_some(claim)
         };
         let mut large = take("a", 5).unwrap();
-        assert!(take("a", 1).is_none() && large.try_grow_to(6));
-        let _other = take("b", 4).unwrap();
-        assert!(take("c", 1).is_none());
+        assert!(take("a", 1).is_none() && large.try_grow_to(600));
+        let _others = [take("b", 4).unwrap(), take("c", 2).unwrap()];
+        assert!(take("d", 1).is_none());
         drop(large);
-        assert!(take("a", 1).is_some() && take("c", 1).is_some() && take("b", 1).is_none());
+        assert!(take("a", 1).is_some() && take("d", 1).is_some() && take("b", 1).is_none());
     }
 }

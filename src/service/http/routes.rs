@@ -25,6 +25,9 @@ use crate::{
     wire::{Author, Resync},
 };
 
+/// A change that is repeated for more than these counts as a large request.
+const FEW_SENSORS: usize = 10;
+
 fn get(path: &'static str, summary: &'static str) -> Operation {
     Operation::new(Method::GET, path, summary)
 }
@@ -60,6 +63,9 @@ impl Call {
     }
 
     fn write(&self, mut options: WriteOptions) -> ApiResult<Write<'_>> {
+        if options.dry_run {
+            self.ticket.await_large_turn()?;
+        }
         options.author = self
             .caller
             .name
@@ -70,6 +76,12 @@ impl Call {
             conditions: Conditions::of(&self.headers)?,
             options,
         })
+    }
+
+    /// For one that may reach the whole config, however short its body is.
+    fn large_write(&self, options: WriteOptions) -> ApiResult<Write<'_>> {
+        self.ticket.await_large_turn()?;
+        self.write(options)
     }
 
     fn change(&self, options: WriteOptions, request: ChangeRequest) -> ApiResult<ChangeResult> {
@@ -147,7 +159,11 @@ pub(super) fn config(api: &mut Api) {
         ),
         |call, options, file| {
             let request = ChangeRequest::of_file(file.as_bytes())?;
-            Ok(Json(call.service.replace(&call.write(options)?, &request)?).into_response())
+            Ok(Json(
+                call.service
+                    .replace(&call.large_write(options)?, &request)?,
+            )
+            .into_response())
         },
     );
     api.add(
@@ -186,7 +202,12 @@ pub(super) fn config(api: &mut Api) {
             "/values",
             "Make one change to many sensors, or change single fields",
         ),
-        |call, options, request| call.service.change_values(&call.write(options)?, &request),
+        |call, options, request: ValuesRequest| {
+            if !request.matching.is_empty() || request.sensors.len() > FEW_SENSORS {
+                call.ticket.await_large_turn()?;
+            }
+            call.service.change_values(&call.write(options)?, &request)
+        },
     );
     api.add_raw::<Nothing, Nothing, Patch>(
         get(
@@ -264,7 +285,7 @@ pub(super) fn config(api: &mut Api) {
             "Make an earlier revision's overrides hold again, as one new revision",
         ),
         |call, options, RollbackRequest { revision }| {
-            call.service.rollback(call.write(options)?, revision)
+            call.service.rollback(call.large_write(options)?, revision)
         },
     );
     api.add(
@@ -273,7 +294,7 @@ pub(super) fn config(api: &mut Api) {
             "Take back one revision's changes, as a new revision",
         ),
         |call, options, RevertRequest { revision }| {
-            call.service.revert(call.write(options)?, revision)
+            call.service.revert(call.large_write(options)?, revision)
         },
     );
     api.add(
@@ -282,7 +303,7 @@ pub(super) fn config(api: &mut Api) {
             "Store what upstream's API has that is not just the baseline",
         )
         .scope(RouteScope::Service),
-        |call, options, request| call.service.import(call.write(options)?, &request),
+        |call, options, request| call.service.import(call.large_write(options)?, &request),
     );
     api.add(
         get("/history", "List changes, newest first"),

@@ -42,6 +42,12 @@ pub(in crate::service) struct Tokens(Vec<Token>);
 
 impl Tokens {
     pub fn load(path: &Path) -> Result<Self> {
+        let name = path.to_string_lossy();
+        if !path.exists() && (name.contains('{') || !name.contains(['/', '.'])) {
+            return Err(Error::input(
+                "the tokens file does not exist; give its path, and not the tokens themselves",
+            ));
+        }
         Self::parse(&document::read_file(path)?).map_err(|error| error.at(path))
     }
 

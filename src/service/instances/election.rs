@@ -1,7 +1,7 @@
 //! When an instance that does not lead tries to. No I/O and no clock.
 //!
-//! Nothing here bears on safety: whoever claims last has fenced all others, and reads the topic to
-//! its end before it writes.
+//! A claim at the wrong time cannot give two leaders: whoever claims last has fenced all others,
+//! and reads the topic to its end before it writes.
 
 use std::time::Duration;
 

@@ -9,7 +9,7 @@ use std::{
 
 use event_listener::Listener;
 
-use super::forwarder::Forwarder;
+use super::{forwarder::Forwarder, pacer::DISPATCHER};
 use crate::{
     kafka,
     service::{
@@ -123,7 +123,7 @@ impl Dispatcher {
         behind.truncate(STEP_QUEUES);
         let selections = in_background(move || select(&reader, workspace, &behind, time_spent))??;
 
-        let has_unswept = service.pacer.in_turn(|| {
+        let has_unswept = service.pacer.in_turn(DISPATCHER, || {
             service.repository().write(|store| {
                 store.remove_expired_subscriptions(workspace, clock::wall_ms())?;
                 for (spec, selection) in &selections {

@@ -6,6 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::pacer::DISPATCHER;
 use crate::{
     kafka::{self, KafkaSettings, SendError, Sender},
     service::{
@@ -111,7 +112,7 @@ impl Forwarder {
         if arrivals.is_empty() {
             return Ok(());
         }
-        service.pacer.in_turn(|| {
+        service.pacer.in_turn(DISPATCHER, || {
             service.repository().write(|store| {
                 for (forwarded, queue) in &arrivals {
                     store.confirm_forwarded(&queue.workspace, &queue.id, forwarded)?;

@@ -6,7 +6,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::support::sync::lock;
+use crate::{service::turns::Turns, support::sync::lock};
+
+/// No workspace has this name.
+pub(super) const DISPATCHER: &str = "*";
 
 /// While there are writes, a turn is followed by a rest that is this many times as long.
 const REST_FACTOR: u32 = 4;
@@ -19,8 +22,8 @@ const POLL: Duration = Duration::from_millis(1);
 /// Every change of a subscription or a queue takes a turn here. So a write seldom waits for such a
 /// commit, and what a turn has read of a queue still holds when it commits.
 pub(in crate::service) struct Pacer {
-    /// tokio's lock, because that gives turns in the order of arrival.
-    rest_ends: tokio::sync::Mutex<Instant>,
+    turns: Turns,
+    rest_ends: Mutex<Instant>,
     writes: Mutex<Writes>,
 }
 
@@ -36,6 +39,7 @@ pub(in crate::service) struct RightOfWay<'a>(&'a Pacer);
 impl Pacer {
     pub fn new() -> Self {
         Self {
+            turns: Turns::new(1, 1),
             rest_ends: Instant::now().into(),
             writes: Mutex::default(),
         }
@@ -46,8 +50,10 @@ impl Pacer {
         RightOfWay(self)
     }
 
-    pub fn in_turn<T>(&self, work: impl FnOnce() -> T) -> T {
-        let mut rest_ends = self.rest_ends.blocking_lock();
+    /// `whose` is a request's workspace, or [`DISPATCHER`].
+    pub fn in_turn<T>(&self, whose: &str, work: impl FnOnce() -> T) -> T {
+        let _turn = futures_executor::block_on(self.turns.take(whose));
+        let mut rest_ends = lock(&self.rest_ends);
         let deadline = Instant::now() + LONGEST_WAIT;
         while self.must_wait(*rest_ends) && Instant::now() < deadline {
             sleep(POLL);

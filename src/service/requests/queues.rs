@@ -64,7 +64,7 @@ impl Service {
             id,
             caller,
         )?;
-        self.pacer.in_turn(|| {
+        self.pacer.in_turn(workspace, || {
             let reader = self.read(workspace)?;
             let now_ms = clock::wall_ms();
             let no_events = reader.peek(workspace, id, 0, now_ms)?;
@@ -92,7 +92,7 @@ impl Service {
         caller: &Caller,
     ) -> ApiResult<Subscription> {
         check_reader(&self.read(workspace)?, workspace, id, caller)?;
-        let was_taken = self.pacer.in_turn(|| {
+        let was_taken = self.pacer.in_turn(workspace, || {
             self.repository()
                 .write(|store| store.confirm(workspace, id, through))
         })?;

@@ -125,8 +125,9 @@ impl Service {
             }
         }
 
-        self.pacer
-            .in_turn(|| self.add_subscription(workspace, id, new, caller))
+        self.pacer.in_turn(workspace, || {
+            self.add_subscription(workspace, id, new, caller)
+        })
     }
 
     fn add_subscription(
@@ -204,7 +205,7 @@ impl Service {
     }
 
     pub fn unsubscribe(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
-        self.pacer.in_turn(|| {
+        self.pacer.in_turn(workspace, || {
             let found = find(&self.read(workspace)?, workspace, id)?;
             self.repository()
                 .write(|store| store.remove_subscription(workspace, id))?;

@@ -73,7 +73,7 @@ impl Service {
         let is_exclusive = basis != Basis::Nothing
             || conditions.depend_on_revision()
             || options.if_unchanged_since.is_some();
-        let _right_of_way = self.pacer.begin_write();
+        let _right_of_way = (!options.dry_run).then(|| self.pacer.begin_write());
         let sender = self.sender_in_term(name).map_err(unsent)?;
         let (write_lock, topic) = self
             .repository()
