@@ -158,8 +158,23 @@ fn a_leader_that_is_paused_and_resumes_answers_nothing_from_its_old_state() {
     assert_eq!(patch_if(&other, &json!(1), 2), 200);
 
     thread::scope(|scope| {
-        let write = scope.spawn(|| patch_if(&paused, &json!(1), 3));
-        let read = scope.spawn(|| paused.get("/v1/config"));
+        // Until it has found the new leader it may refuse, or mark its answer as perhaps old.
+        let write = scope.spawn(|| {
+            eventually(
+                || "a verdict".into(),
+                || Some(patch_if(&paused, &json!(1), 3)).filter(|status| *status != 503),
+            )
+        });
+        let read = scope.spawn(|| {
+            eventually(
+                || "an answer from a leader".into(),
+                || {
+                    let answer = paused.call("GET", "/v1/config");
+                    (answer.status != 503 && !answer.headers.contains_key("mdx-no-leader"))
+                        .then(|| answer.is(200))
+                },
+            )
+        });
         // Those two wait in its socket meanwhile.
         other.run("set --wait in3dMode=true").succeeded();
         paused.process.signal(Signal::CONT);
