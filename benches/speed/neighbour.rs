@@ -133,7 +133,8 @@ pub fn run() {
     }
     let with_queues = service.patch_time(NOISY, 2);
     println!(
-        "a patch of 10,000 sensors: {without_queues:.2} s, and {with_queues:.2} s with 20 unread queues"
+        "a patch of 10,000 sensors: {without_queues:.2} s, and {with_queues:.2} s with 20 \
+         unread queues"
     );
     for number in 20..SUBSCRIPTIONS {
         subscribe(

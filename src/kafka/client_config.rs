@@ -56,8 +56,9 @@ impl KafkaSettings {
         let mut config = self.client(&[
             ("linger.ms", "0"),
             ("acks", "all"),
-            // A broker refuses a whole batch that is over the topic's limit, and librdkafka does not
-            // split it. A record that is larger than this goes alone, so its refusal is its own.
+            // A broker refuses a whole batch that is over the topic's limit, and librdkafka does
+            // not split it. A record that is larger than this goes alone, so its refusal is its
+            // own.
             ("batch.size", "16384"),
             // The hash that Java and kafkajs use, so that an ack cannot overtake its upsert.
             ("partitioner", "murmur2"),

@@ -83,8 +83,8 @@ impl Service {
         Ok(snapshot.database.reader()?)
     }
 
-    /// A [reader](Self::reader), for a workspace that takes requests. No later snapshot is behind what
-    /// it shows.
+    /// A [reader](Self::reader), for a workspace that takes requests. No later snapshot is behind
+    /// what it shows.
     pub fn read(&self, name: &str) -> ApiResult<Store> {
         self.snapshot().workspace(name)?;
         let reader = self.reader()?;
@@ -99,7 +99,8 @@ impl Service {
         Ok(reader)
     }
 
-    /// Gives the next commits a moment to empty the WAL, if it is full. The caller has no reader open.
+    /// Gives the next commits a moment to empty the WAL, if it is full. The caller has no reader
+    /// open.
     pub fn await_room_in_wal(&self) {
         self.published
             .wait(WAL_WAIT, |snapshot| !snapshot.database.is_wal_full());

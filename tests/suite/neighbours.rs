@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::harness::*;
 
-/// Each is as long as a pattern may be, and nearly matches the id of `long_id` at every character.
+/// Each is as long as a pattern may be, and nearly matches a run of `a` at every character.
 fn costly_patterns() -> Vec<String> {
     (10..60)
         .map(|number| format!("*{}{number}*", "a?".repeat(498)))
@@ -22,7 +22,8 @@ fn writes_and_other_queues_go_on_beside_the_costliest_patterns() {
     service
         .run("subscription create --id plain --delivery queue changed.app")
         .succeeded();
-    let entries = (0..30).map(|number| json!({"id": format!("{}x{number}", "a".repeat(9_990)), "configs": [item(SENSOR_KEY, 5)]}));
+    let long_ids = (0..30).map(|number| format!("{}x{number}", "a".repeat(9_990)));
+    let entries = long_ids.map(|id| json!({"id": id, "configs": [item(SENSOR_KEY, 5)]}));
     service
         .send(
             "PATCH",

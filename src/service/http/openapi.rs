@@ -38,7 +38,10 @@ impl Document {
             "description": "Done.",
             "content": {operation.content_type: {"schema": self.schemas.subschema_for::<R>()}},
         });
-        let mut responses = json!({"default": refer("responses", "Problem"), "503": refer("responses", "Unavailable")});
+        let mut responses = json!({
+            "default": refer("responses", "Problem"),
+            "503": refer("responses", "Unavailable"),
+        });
         if operation.needs_leader && operation.method == Method::GET {
             success["headers"][NO_LEADER] = refer("headers", "NoLeader");
         }
@@ -183,7 +186,12 @@ fn response_headers() -> Value {
 }
 
 fn responses(problem: &Value) -> Value {
-    let response = |description: &str| json!({"description": description, "content": {"application/json": {"schema": problem}}});
+    let response = |description: &str| {
+        json!({
+            "description": description,
+            "content": {"application/json": {"schema": problem}},
+        })
+    };
     let mut unavailable = response("The service is busy, or lacks Kafka or a leader.");
     unavailable["headers"]["Retry-After"] = refer("headers", "RetryAfter");
     let too_slow = format!(

@@ -45,7 +45,8 @@ struct Follower {
     feed: Arc<Feed>,
     /// The last event that it has looked at.
     after: u64,
-    /// Once it has read the whole log: the workspace's signal, and a listener from before that read.
+    /// Once it has read the whole log: the workspace's signal, and a listener from before that
+    /// read.
     caught_up: Option<(Arc<event_listener::Event>, event_listener::EventListener)>,
 }
 

@@ -39,8 +39,8 @@ impl Outlook<'_> {
         match (self.verdict, self.membership) {
             (Verdict::Current, _) if roster.has_later_file(self.version) => false,
             (Verdict::Current, Membership::Chosen) => true,
-            // A leader that died within a transaction still seems alive. One that is merely in a long
-            // one would not hold up its group.
+            // A leader that died within a transaction still seems alive. One that is merely in a
+            // long one would not hold up its group.
             (Verdict::Current, Membership::Stalled) if self.is_leader_silent => {
                 roster.is_first_in_line()
             }

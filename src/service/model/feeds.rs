@@ -68,7 +68,8 @@ pub(crate) struct NewSubscription {
     /// 1 to 64 letters, digits, `-` and `_`. One is made up unless given.
     #[schemars(pattern("^[A-Za-z0-9_-]{1,64}$"))]
     pub id: Option<String>,
-    #[schemars(length(min = 1, max = MAX_PATTERNS), inner(length(min = 1, max = MAX_PATTERN_BYTES)))]
+    #[schemars(length(min = 1, max = MAX_PATTERNS))]
+    #[schemars(inner(length(min = 1, max = MAX_PATTERN_BYTES)))]
     pub patterns: Vec<String>,
     pub delivery: Delivery,
     /// Where the delivery `kafka` goes.

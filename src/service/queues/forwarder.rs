@@ -214,8 +214,8 @@ impl Forwarding {
                 }
                 Err(SendError::TooLarge) => {
                     tracing::info!(
-                        "{topic} has refused a batch as too large, so subscription {id} sends its events \
-                     one by one"
+                        "{topic} has refused a batch as too large, so subscription {id} sends its \
+                         events one by one"
                     );
                     self.batching = Batching::Singly;
                     break;
@@ -234,8 +234,8 @@ impl Forwarding {
         }
         if let Some(first) = too_large.first() {
             tracing::warn!(
-                "subscription {id} has dropped {} of its events, from event {first} on, as too large \
-                 for {topic}; raise that topic's max.message.bytes",
+                "subscription {id} has dropped {} of its events, from event {first} on, as too \
+                 large for {topic}; raise that topic's max.message.bytes",
                 too_large.len()
             );
         }

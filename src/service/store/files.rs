@@ -51,8 +51,8 @@ impl Files {
         Self::in_dir(&self.dir).inodes == self.inodes
     }
 
-    /// SQLite starts the WAL anew only at a moment when nothing reads, and never shrinks it. Once it is
-    /// full, each commit tries to empty it, and new reads make way.
+    /// SQLite starts the WAL anew only at a moment when nothing reads, and never shrinks it. Once
+    /// it is full, each commit tries to empty it, and new reads make way.
     pub fn is_wal_full(&self) -> bool {
         fs::metadata(self.dir.join(WAL)).is_ok_and(|wal| wal.len() > FULL_WAL_BYTES)
     }

@@ -65,7 +65,8 @@ impl Store {
         .map(drop)
     }
 
-    /// As [`set_head`](Self::set_head), which SQLite takes for nothing to write if the head is the same.
+    /// As [`set_head`](Self::set_head), which SQLite takes for nothing to write if the head is the
+    /// same.
     pub fn rewrite_head(&self, head: &Head, offset: i64) -> Result<()> {
         self.write("UPDATE origin SET head = NULL", [])?;
         self.set_head(head, offset)

@@ -259,7 +259,8 @@ impl Site {
         command
     }
 
-    /// As [`command`](Self::command), with 1.5 GB of memory, 300 s of processor time and so many files.
+    /// As [`command`](Self::command), with 1.5 GB of memory, 300 s of processor time and so many
+    /// files.
     pub fn capped(&self, files: u32, arguments: &[&str]) -> Command {
         let script =
             format!(r#"ulimit -v 1500000 && ulimit -t 300 && ulimit -n {files} && exec "$@""#);
