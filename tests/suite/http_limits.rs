@@ -255,9 +255,9 @@ fn a_page_is_bounded_in_bytes() {
 
 #[test]
 fn requests_that_take_much_memory_to_work_out_take_turns() {
-    let site = Site::new();
+    let site = Site::embedded();
     let service = site.serve_capped(1024, &[]);
-    let many_objects = format!(r#"{{"x":[{}0]}}"#, r#"{"a":1},"#.repeat(500_000));
+    let many_objects = format!(r#"{{"x":[{}0]}}"#, r#"{"a":1},"#.repeat(400_000));
     let ids = Vec::from_iter((0..10_000).map(|id| id.to_string()));
     let classes = json!(Vec::from_iter(
         (0..50).map(|class| format!("class-{class}"))

@@ -1,4 +1,7 @@
 //! Reads and queues at their limits, beside writes. The benchmark `neighbour` has the times.
+//!
+//! They use the embedded broker, because consumers that spin on noida-db would leave work of low
+//! priority too little of a small machine.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -13,7 +16,7 @@ fn costly_patterns() -> Vec<String> {
 
 #[test]
 fn writes_and_other_queues_go_on_beside_the_costliest_patterns() {
-    let site = Site::new();
+    let site = Site::embedded();
     let service = site.serve_capped(1024, &[]);
     for _ in 0..3 {
         let queue = json!({"patterns": costly_patterns(), "delivery": "queue"});
@@ -52,7 +55,7 @@ fn writes_and_other_queues_go_on_beside_the_costliest_patterns() {
 
 #[test]
 fn unread_queues_each_come_to_hold_their_share_of_a_large_patch() {
-    let site = Site::new();
+    let site = Site::embedded();
     let service = site.serve_capped(1024, &["--event-limit", "100"]);
     for number in 0..20 {
         let policy = ["drop-oldest", "drop-newest"][number % 2];
