@@ -244,9 +244,12 @@ fn a_leader_that_is_fenced_by_one_which_then_dies_takes_over_again() {
 fn a_standby_takes_over_from_a_leader_that_falls_silent_within_a_transaction() {
     let site = Site::new();
     let [silent, other] = start::<2>(&site, &[]);
+    // So it reads the last commit only once the topic has no end that it could reach.
+    other.process.signal(Signal::STOP);
     silent.run("set behaviorMaxPoints=1").succeeded();
     silent.process.signal(Signal::STOP);
     let _open = open_transaction(&site);
+    other.process.signal(Signal::CONT);
     until("the other to lead", || leads(&other));
     other.run("set behaviorMaxPoints=2").exited(0, "revision 2");
 }

@@ -144,6 +144,16 @@ impl Trio<'_> {
     }
 }
 
+impl Drop for Trio<'_> {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            for instance in self.instances.iter().flatten() {
+                println!("{}:\n{}", instance.url, instance.process.logs());
+            }
+        }
+    }
+}
+
 /// By revision: what the history says was set in it.
 fn history(service: &Service, base: &str) -> BTreeMap<u64, Value> {
     let mut revisions = BTreeMap::new();
