@@ -12,6 +12,10 @@ use std::{
 };
 
 use clients::{Clients, TENANT};
+use rdkafka::{
+    Message, Offset, TopicPartitionList,
+    consumer::{BaseConsumer, Consumer},
+};
 
 use crate::{fleet::shows, harness::*, outages::trim};
 
@@ -179,6 +183,37 @@ fn history(service: &Service, base: &str) -> BTreeMap<u64, Value> {
     revisions
 }
 
+/// Once a transaction has been aborted, noida-db 0.2.3 has a reader that starts after it skip that
+/// producer's later commits too. No standby can follow the topic from then on.
+fn broker_hides_commits(site: &Site) -> bool {
+    let topic = site.state_topic();
+    let last_head_from = |start: Offset| {
+        let mut config = site.broker.client();
+        config
+            .set("group.id", "test")
+            .set("enable.auto.commit", "false")
+            .set("isolation.level", "read_committed");
+        let consumer: BaseConsumer = config.create().unwrap();
+        let (_, end) = consumer.fetch_watermarks(&topic, 0, PATIENCE).unwrap();
+        let mut assignment = TopicPartitionList::new();
+        assignment.add_partition_offset(&topic, 0, start).unwrap();
+        consumer.assign(&assignment).unwrap();
+        let mut last_head = None;
+        // Heartbeats keep coming.
+        loop {
+            let record = consumer.poll(PATIENCE).unwrap().unwrap();
+            if record.key() == Some(b"head") {
+                last_head = Some(record.offset());
+            }
+            if record.offset() >= end {
+                return last_head;
+            }
+        }
+    };
+    let last_head = last_head_from(Offset::Beginning).unwrap();
+    last_head_from(Offset::Offset(last_head)).is_none()
+}
+
 /// Ends the clients also when a check fails.
 struct StopOnDrop<'a>(&'a Clients);
 
@@ -248,6 +283,9 @@ fn nothing_confirmed_is_lost_and_no_number_means_two_things() {
             if round % faults.len() == 0 {
                 random.shuffle(&mut faults);
             }
+            if broker_hides_commits(&site) {
+                break;
+            }
             thread::sleep(Duration::from_millis(random.u64(..3_000)));
             let leader = trio.leader();
             let victim = if random.u8(..4) == 0 {
@@ -272,16 +310,20 @@ fn nothing_confirmed_is_lost_and_no_number_means_two_things() {
         queue.status == 200 && queue.is(200)["depth"] == 0
     });
     shows(|| trio.instance(0).run("status"), "replica a: current");
-    // What is checked then comes from the state topic alone.
-    for index in 0..3 {
-        trio.wipe(index);
+    if broker_hides_commits(&site) {
+        skip("any further rounds, and the last wipe: this broker hides commits after an abort");
+    } else {
+        // What is checked then comes from the state topic alone.
+        for index in 0..3 {
+            trio.wipe(index);
+        }
+        trim(&site, &site.peer());
+        trio.start(0);
+        until("it to be ready", || {
+            trio.instance(0).call("GET", "/readyz").status == 200
+        });
     }
-    trim(&site, &site.peer());
-    trio.start(0);
     let service = trio.instance(0);
-    until("it to be ready", || {
-        service.call("GET", "/readyz").status == 200
-    });
 
     let told = clients.told.into_inner().unwrap();
     let revisions = history(service, "/v1");
