@@ -69,6 +69,9 @@ def test_it_cannot_be_sent_to_another_process(site):
 def test_ctrl_c_ends_the_wait_for_bootstrap(site):
     process = site.python(
         "-c",
+        # A job that a script has put in the background starts with SIGINT ignored.
+        "import signal\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "import mdx_config\n"
         "listener = mdx_config.Listener('baseline.json', 'config', bootstrap_timeout=600)\n"
         "print('started', flush=True)\n"
