@@ -44,14 +44,7 @@ impl Store {
             Overflow::DropOldest => ids,
             Overflow::DropNewest => &ids[..ids.len().saturating_sub(excess as usize)],
         };
-        for ids in taken.chunk_by(|one, next| Block::number_of(*one) == Block::number_of(*next)) {
-            let number = Block::number_of(ids[0]);
-            let mut block = self.block(workspace, &spec.id, number)?;
-            for id in ids {
-                block.insert(*id);
-            }
-            self.save_block(workspace, &spec.id, number, &block)?;
-        }
+        self.change_bits(workspace, &spec.id, taken, Block::insert)?;
         self.write(
             "UPDATE queues SET matched_through = ?3, depth = depth + ?4, dropped = dropped + ?5
              WHERE workspace = ?1 AND subscription = ?2",
@@ -106,15 +99,7 @@ impl Store {
         let (Some(first), Some(last)) = (released.first(), released.last()) else {
             return Ok(0);
         };
-        for ids in released.chunk_by(|one, next| Block::number_of(*one) == Block::number_of(*next))
-        {
-            let number = Block::number_of(ids[0]);
-            let mut block = self.block(workspace, queue, number)?;
-            for id in ids {
-                block.remove(*id);
-            }
-            self.save_block(workspace, queue, number, &block)?;
-        }
+        self.change_bits(workspace, queue, &released, Block::remove)?;
         self.write(
             "UPDATE queues SET depth = depth - ?3 WHERE workspace = ?1 AND subscription = ?2",
             params![workspace, queue, signed(released.len())],
@@ -133,6 +118,25 @@ impl Store {
             Ok(())
         })?;
         Ok(block)
+    }
+
+    /// The ids are in order, so that each block is written once.
+    fn change_bits(
+        &self,
+        workspace: &str,
+        queue: &str,
+        ids: &[u64],
+        change: fn(&mut Block, u64),
+    ) -> Result<()> {
+        for ids in ids.chunk_by(|one, next| Block::number_of(*one) == Block::number_of(*next)) {
+            let number = Block::number_of(ids[0]);
+            let mut block = self.block(workspace, queue, number)?;
+            for id in ids {
+                change(&mut block, *id);
+            }
+            self.save_block(workspace, queue, number, &block)?;
+        }
+        Ok(())
     }
 
     fn block(&self, workspace: &str, queue: &str, number: u64) -> Result<Block> {
