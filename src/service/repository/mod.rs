@@ -261,16 +261,6 @@ impl Repository {
         self.published.latest().any_workspace(name)?;
         self.workspaces.get(name).ok_or_else(|| self.not_leading())
     }
-
-    /// Why the service cannot do its work for this workspace.
-    pub fn problem_of(&self, workspace: &Workspace) -> Option<String> {
-        self.problem().or_else(|| {
-            workspace
-                .read_status()
-                .error()
-                .map(|topic_error| topic_error.message.clone())
-        })
-    }
 }
 
 fn load(

@@ -60,11 +60,11 @@ impl RepositorySnapshot {
     }
 
     /// Why the service cannot do its work for this workspace.
-    pub fn problem_of(&self, workspace: &WorkspaceSnapshot) -> Option<String> {
-        let topic_error = workspace.read_status.error();
-        self.instances
-            .problem()
-            .or_else(|| topic_error.map(|error| error.message.clone()))
+    pub fn problem_of(&self, name: &str) -> Option<String> {
+        self.instances.problem().or_else(|| {
+            let topic_error = self.workspaces.get(name)?.read_status.error()?;
+            Some(topic_error.message.clone())
+        })
     }
 
     /// For a request that a change of role has overtaken.

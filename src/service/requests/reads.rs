@@ -91,7 +91,7 @@ impl Service {
         let snapshot = self.snapshot();
         let workspace = snapshot.workspace(name)?;
         let problem = snapshot
-            .problem_of(workspace)
+            .problem_of(name)
             .or_else(|| self.sender.problem(&workspace.topic));
         let baselines = workspace.baselines();
         let mut service_warnings = self.instances.view().warnings().to_vec();
@@ -123,7 +123,7 @@ impl Service {
             })?;
         let snapshot = self.snapshot();
         let workspace = snapshot.workspace(name)?;
-        if let Some(problem) = snapshot.problem_of(workspace) {
+        if let Some(problem) = snapshot.problem_of(name) {
             return Err(ApiError::unavailable(problem));
         }
         if !workspace.read_status.is_caught_up() {

@@ -216,17 +216,13 @@ impl Service {
                     .read_status()
                     .error()
                     .is_none_or(|topic_error| topic_error.kind == TopicErrorKind::NoTopic);
-            match repository.problem_of(workspace) {
+            match self.snapshot().problem_of(name) {
                 Some(problem) if !is_passing => Err(unusable(problem)),
                 _ => Ok(workspace.read_status().is_caught_up().then_some(())),
             }
         })?;
         ready.ok_or_else(|| {
-            let repository = self.repository();
-            let problem = repository
-                .workspaces()
-                .get(name)
-                .and_then(|workspace| repository.problem_of(workspace));
+            let problem = self.snapshot().problem_of(name);
             unusable(problem.unwrap_or("the service is still reading its topic".into()))
         })
     }
@@ -268,11 +264,7 @@ impl Service {
             Ok((workspace.has_read(&past_it) && !is_superseded).then_some(()))
         })?;
         read_back.ok_or_else(|| {
-            let repository = self.repository();
-            let problem = repository
-                .workspaces()
-                .get(name)
-                .and_then(|workspace| repository.problem_of(workspace));
+            let problem = self.snapshot().problem_of(name);
             let why = problem.map_or(String::new(), |problem| format!(": {problem}"));
             let cause = format!(
                 "the update {reference} is on the topic, but the service has not read it back \
