@@ -20,18 +20,18 @@ const DEFAULT_LEASE_MS: u64 = 30_000;
 const MATCH_WAIT: Duration = Duration::from_secs(2);
 
 impl Service {
-    /// As [`read`](Self::read), once one queue, or each, has matched the events that are logged by
-    /// now. So a client finds its own change there, unless the queue is far behind.
-    pub(super) fn read_once_matched(
+    /// A reader that is no older than this one, once one queue, or each, has matched the events
+    /// that this one shows. So a client finds its own change there, unless the queue is far behind.
+    pub(super) fn once_matched(
         &self,
+        mut reader: Store,
         workspace: &str,
         queue: Option<&str>,
     ) -> ApiResult<Store> {
         let deadline = Instant::now() + MATCH_WAIT;
-        let last_event = self.read(workspace)?.last_event(workspace)?;
+        let last_event = reader.last_event(workspace)?;
+        let mut dispatched = None;
         loop {
-            let dispatched = self.dispatched.listen();
-            let reader = self.read(workspace)?;
             let behind = reader.queues_behind(workspace, last_event)?;
             let is_behind = behind
                 .iter()
@@ -40,12 +40,17 @@ impl Service {
                 return Ok(reader);
             }
             drop(reader);
-            dispatched.wait_deadline(deadline);
+            // Only a look that began after the listening can be waited on without missing a turn.
+            if let Some(dispatched) = dispatched.take() {
+                Listener::wait_deadline(dispatched, deadline);
+            }
+            dispatched = Some(self.dispatched.listen());
+            reader = self.read(workspace)?;
         }
     }
 
     pub fn peek(&self, workspace: &str, id: &str, limit: Option<usize>) -> ApiResult<Batch> {
-        let reader = self.read_once_matched(workspace, Some(id))?;
+        let reader = self.once_matched(self.read(workspace)?, workspace, Some(id))?;
         find(&reader, workspace, id)?;
         Ok(reader.peek(workspace, id, page_size(limit), clock::wall_ms())?)
     }
@@ -58,12 +63,9 @@ impl Service {
         take: &Take,
         caller: &Caller,
     ) -> ApiResult<Batch> {
-        check_reader(
-            &self.read_once_matched(workspace, Some(id))?,
-            workspace,
-            id,
-            caller,
-        )?;
+        let reader = self.read(workspace)?;
+        check_reader(&reader, workspace, id, caller)?;
+        self.once_matched(reader, workspace, Some(id))?;
         self.pacer.in_turn(workspace, || {
             let reader = self.read(workspace)?;
             let now_ms = clock::wall_ms();

@@ -77,7 +77,7 @@ impl Service {
         query: &SubscriptionQuery,
     ) -> ApiResult<Vec<Subscription>> {
         let SubscriptionQuery { owner, created_by } = query;
-        let reader = self.read_once_matched(workspace, None)?;
+        let reader = self.once_matched(self.read(workspace)?, workspace, None)?;
         let mut subscriptions = reader.subscriptions(workspace, clock::wall_ms())?;
         subscriptions.retain(|subscription| {
             (owner.is_none() || subscription.spec.owner == *owner)
@@ -87,7 +87,8 @@ impl Service {
     }
 
     pub fn subscription(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
-        find(&self.read_once_matched(workspace, Some(id))?, workspace, id)
+        let reader = self.once_matched(self.read(workspace)?, workspace, Some(id))?;
+        find(&reader, workspace, id)
     }
 
     pub fn subscribe(
