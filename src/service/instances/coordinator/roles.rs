@@ -7,6 +7,7 @@ use crate::{
     kafka::{Group, Membership},
     service::{
         instances::{Concern, lease::Lease, setback::Setback},
+        shared::Service,
         state_topic::{CommitError, Verdict, Version},
     },
     support::{clock::Now, text::plain},
@@ -71,13 +72,7 @@ impl Coordinator {
             // Some brokers drop a silent member only when another joins.
             self.group = None;
         }
-        if self.group.is_none() && instances.problem().is_none() {
-            self.group = Some(Group::join(&self.service.settings.kafka, &self.topic)?);
-        }
-        let membership = self
-            .group
-            .as_ref()
-            .map_or(Membership::Joining, Group::membership);
+        let membership = join(&mut self.group, &self.service, &self.topic)?;
         let is_won = standby.try_to_claim(
             &self.service,
             &self.topic,
@@ -146,10 +141,7 @@ impl Coordinator {
         if lease.is_check_due(self.heartbeats.delivered_at(), now) {
             self.service.repository().check_leadership();
         }
-        if self.group.is_none() && self.instances().problem().is_none() {
-            self.group = Some(Group::join(&self.service.settings.kafka, &self.topic)?);
-        }
-        if let Some(Membership::Refused(cause)) = self.group.as_ref().map(Group::membership) {
+        if let Membership::Refused(cause) = join(&mut self.group, &self.service, &self.topic)? {
             self.instances().warn(format!(
                 "{cause}; Kafka cannot choose a leader, so whichever instance is first takes over"
             ));
@@ -162,4 +154,14 @@ impl Coordinator {
         self.instances().extend_lease(Duration::ZERO);
         self.service.repository().step_down(cause);
     }
+}
+
+/// Joins the group, unless this instance is in it or could not lead.
+fn join(group: &mut Option<Group>, service: &Service, topic: &str) -> Result<Membership, Setback> {
+    if group.is_none() && service.instances.problem().is_none() {
+        *group = Some(Group::join(&service.settings.kafka, topic)?);
+    }
+    Ok(group
+        .as_ref()
+        .map_or(Membership::Joining, Group::membership))
 }
