@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::{generated::read_json, harness::*, outages::trim};
+use crate::{fleet::shows, generated::read_json, harness::*, outages::trim};
 
 const UPDATE: &str = "/config/update/behavior-analytics";
 
@@ -435,9 +435,10 @@ fn a_temporary_override_ends_with_service_and_broker_down_and_across_a_restart()
 
     site.broker.up();
     let service = site.serve(&[]);
-    service
-        .run("history --limit 1")
-        .exited(0, "a temporary override ended");
+    shows(
+        || service.run("history --limit 1"),
+        "a temporary override ended",
+    );
     service
         .run("set --ttl 0s in3dMode=true")
         .exited(2, "time to live");
