@@ -2,7 +2,9 @@
 
 use std::{
     io::{BufRead, BufReader, Read, Write},
-    net::TcpStream,
+    net::{Shutdown, TcpStream},
+    thread,
+    time::{Duration, Instant},
 };
 
 use crate::harness::*;
@@ -78,6 +80,50 @@ fn silent_connections_keep_out_neither_the_probes_nor_a_write_and_are_closed() {
             "{outcome:?}"
         );
     }
+}
+
+#[test]
+fn a_head_over_the_limit_is_refused_for_its_size() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let status_with = |query_bytes: usize, header_bytes: usize| {
+        let mut socket = connect(service.address());
+        let [query, header] = [query_bytes, header_bytes].map(|bytes| "x".repeat(bytes));
+        let head = format!(
+            "GET /healthz?{query} HTTP/1.1\r\nhost: localhost\r\npadding: {header}\r\n\r\n"
+        );
+        socket.write_all(head.as_bytes()).unwrap();
+        status_of(&socket)
+    };
+    assert_eq!(status_with(60 << 10, 60 << 10), 200);
+    assert_eq!(status_with(65 << 10, 0), 414);
+    assert_eq!(status_with(0, MIB), 431);
+}
+
+#[test]
+#[ignore = "takes two minutes"]
+fn an_idle_connection_is_closed_and_a_body_that_only_trickles_is_given_up() {
+    let site = Site::embedded();
+    let service = site.serve(&[]);
+    let began = Instant::now();
+    let mut idle = begin(service.address(), "GET /healthz", 0);
+    let trickling = begin(service.address(), "PATCH /v1/config", 1_000);
+
+    for socket in [&idle, &trickling] {
+        socket.set_read_timeout(Some(3 * PATIENCE)).unwrap();
+    }
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while began.elapsed() < 3 * PATIENCE && (&trickling).write_all(b" ").is_ok() {
+                thread::sleep(Duration::from_secs(1));
+            }
+        });
+        idle.read_to_end(&mut Vec::new()).unwrap();
+        assert!(began.elapsed() >= Duration::from_secs(75));
+        assert_eq!(status_of(&trickling), 408);
+        assert!(began.elapsed() >= Duration::from_secs(120));
+        trickling.shutdown(Shutdown::Write).unwrap();
+    });
 }
 
 #[test]
