@@ -2,6 +2,7 @@
 
 mod api_error;
 mod background;
+mod budget;
 mod conditions;
 mod consumer;
 pub(crate) mod effective;

@@ -4,7 +4,7 @@
 use std::{
     collections::BTreeMap,
     sync::{Arc, atomic::Ordering},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use event_listener::Listener;
@@ -15,6 +15,7 @@ use crate::{
     service::{
         api_error::ApiResult,
         background::in_background,
+        budget::Budget,
         events::Patterns,
         model::SubscriptionSpec,
         shared::Service,
@@ -148,19 +149,18 @@ fn select(
     queues: &[(String, u64)],
     time_spent: &mut TimeSpent,
 ) -> ApiResult<Vec<(SubscriptionSpec, Selection)>> {
-    let step_ends = Instant::now() + STEP_TIME;
+    let step = Budget::new(STEP_TIME);
     let mut selections = Vec::new();
     for (id, after) in queues {
-        let started = Instant::now();
+        let share = Budget::new(STEP_TIME / queues.len() as u32);
         let Some(subscription) = reader.subscription(workspace, id, i64::MIN)? else {
             continue;
         };
         let patterns = Patterns::new(&subscription.spec.patterns);
-        let deadline = Instant::now() + STEP_TIME / queues.len() as u32;
-        let selection = reader.select(workspace, &patterns, *after, deadline)?;
-        *time_spent.entry(id.clone()).or_default() += started.elapsed();
+        let selection = reader.select(workspace, &patterns, *after, &share)?;
+        *time_spent.entry(id.clone()).or_default() += share.used();
         selections.push((subscription.spec, selection));
-        if Instant::now() >= step_ends {
+        if step.is_used_up() {
             break;
         }
     }

@@ -1,6 +1,6 @@
 //! The log of events.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rusqlite::params;
 use serde_json::Value;
@@ -8,13 +8,14 @@ use serde_json::Value;
 use super::{Result, Store, json, signed, unsigned};
 use crate::{
     service::{
+        budget::Budget,
         events::Patterns,
         model::{Event, EventPage},
     },
     support::{clock, text::to_json},
 };
 
-/// A page looks at this many events, for this long at most.
+/// A page looks at this many events, and works for this long, at most.
 const PAGE_EVENTS: i64 = 1_000;
 const PAGE_TIME: Duration = Duration::from_millis(100);
 
@@ -99,7 +100,7 @@ impl Store {
         let start = page.next.max(self.trimmed_through(workspace)?);
         let mut rows = statement.query(params![workspace, signed(start), PAGE_EVENTS])?;
         let mut bytes = 0;
-        let deadline = Instant::now() + PAGE_TIME;
+        let budget = Budget::new(PAGE_TIME);
         while let Some(row) = rows.next()? {
             let id = unsigned(row, 0)?;
             if after.is_some() {
@@ -110,7 +111,7 @@ impl Store {
                 bytes += row.get_ref(2)?.as_bytes().map_or(0, <[u8]>::len);
                 page.events.push(json(row, 2)?);
             }
-            if bytes >= max_bytes || Instant::now() >= deadline {
+            if bytes >= max_bytes || budget.is_used_up() {
                 break;
             }
         }

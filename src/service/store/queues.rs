@@ -1,12 +1,10 @@
 //! A queue's place in the log: matching what is new, and taking and confirming what it holds.
 
-use std::time::Instant;
-
 use rusqlite::params;
 
 use super::{PAGE_BYTES, Result, Selection, Store, json, signed, unsigned};
 use crate::{
-    service::{events::Patterns, model::Batch},
+    service::{budget::Budget, events::Patterns, model::Batch},
     support::clock,
 };
 
@@ -55,14 +53,14 @@ impl Store {
         })
     }
 
-    /// Matches the next event after `after`, and more until the deadline. It can take long, so it
-    /// is for a [reader](super::Database::reader).
+    /// Matches the next event after `after`, and more while the budget lasts. It can take long, so
+    /// it is for a [reader](super::Database::reader).
     pub fn select(
         &self,
         workspace: &str,
         patterns: &Patterns,
         after: u64,
-        deadline: Instant,
+        budget: &Budget,
     ) -> Result<Selection> {
         let start = self
             .trimmed_through(workspace)?
@@ -83,7 +81,7 @@ impl Store {
             if patterns.select(row.get_ref(1)?.as_str()?) {
                 selection.ids.push(selection.through);
             }
-            if Instant::now() >= deadline {
+            if budget.is_used_up() {
                 break;
             }
         }

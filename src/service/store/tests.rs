@@ -1,12 +1,10 @@
-use std::{
-    collections::{BTreeSet, VecDeque},
-    time::Instant,
-};
+use std::collections::{BTreeSet, VecDeque};
 
 use serde_json::json;
 
 use super::*;
 use crate::service::{
+    budget::Budget,
     events::Patterns,
     model::{Delivery, Event, Overflow, SubscriptionSpec},
 };
@@ -42,9 +40,9 @@ fn dispatch(store: &Store, random: &mut fastrand::Rng) {
             .unwrap();
         if let Some((id, after)) = random.choice(behind) {
             let spec = store.subscription("", &id, 0).unwrap().unwrap().spec;
-            let deadline = Instant::now() + Duration::from_secs(random.u64(..2));
+            let budget = Budget::new(Duration::from_secs(random.u64(..2)));
             let selection = store
-                .select("", &Patterns::new(&spec.patterns), after, deadline)
+                .select("", &Patterns::new(&spec.patterns), after, &budget)
                 .unwrap();
             // The second finds that the queue has moved on.
             for _ in 0..2 {
