@@ -252,6 +252,7 @@ fn answers_that_nobody_takes_fill_only_their_share_until_their_clients_are_cut_o
 
 #[test]
 fn a_page_is_bounded_in_bytes() {
+    let _turn = heavy_load();
     let site = Site::new();
     let (service, _listener) = (site.serve_capped(1024, &[]), site.join("a", &[]));
     for round in 0..6 {
@@ -301,6 +302,7 @@ fn a_page_is_bounded_in_bytes() {
 
 #[test]
 fn requests_that_take_much_memory_to_work_out_take_turns() {
+    let _turn = heavy_load();
     let site = Site::embedded();
     let service = site.serve_capped(1024, &[]);
     let many_objects = format!(r#"{{"x":[{}0]}}"#, r#"{"a":1},"#.repeat(400_000));

@@ -16,6 +16,7 @@ fn costly_patterns() -> Vec<String> {
 
 #[test]
 fn writes_and_other_queues_go_on_beside_the_costliest_patterns() {
+    let _turn = heavy_load();
     let site = Site::embedded();
     let service = site.serve_capped(1024, &[]);
     for _ in 0..3 {
@@ -55,6 +56,7 @@ fn writes_and_other_queues_go_on_beside_the_costliest_patterns() {
 
 #[test]
 fn unread_queues_each_come_to_hold_their_share_of_a_large_patch() {
+    let _turn = heavy_load();
     let site = Site::embedded();
     let service = site.serve_capped(1024, &["--event-limit", "100"]);
     for number in 0..20 {
@@ -87,6 +89,7 @@ fn unread_queues_each_come_to_hold_their_share_of_a_large_patch() {
 
 #[test]
 fn the_wal_stays_bounded_under_reads_that_never_leave_a_gap() {
+    let _turn = heavy_load();
     let site = Site::without_state_topic();
     let service = site.serve_capped(1024, &["--history-limit", "3", "--event-limit", "1000"]);
     service

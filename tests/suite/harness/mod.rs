@@ -11,6 +11,7 @@ use std::{
     os::unix::{fs::PermissionsExt, process::CommandExt},
     path::{Path, PathBuf},
     process::Command,
+    sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 
@@ -47,6 +48,12 @@ pub fn eventually<T>(what: impl Fn() -> String, mut probe: impl FnMut() -> Optio
 #[track_caller]
 pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(|| what.into(), || holds().then_some(()));
+}
+
+/// Keeps the tests that each need most of a small machine from running at the same time.
+pub fn heavy_load() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Past the test runner's capture, so that a skip is seen.
