@@ -52,8 +52,7 @@ fn a_write_goes_ahead_only_if_its_conditions_hold() {
 #[test]
 fn a_client_that_has_the_revision_gets_304_from_any_instance() {
     let site = Site::new();
-    let leader = site.serve(&[]);
-    let standby = site.instance("other", &[]);
+    let [leader, standby] = crate::instances::start(&site);
     leader.run("set behaviorMaxPoints=5").succeeded();
     for service in [&leader, &standby] {
         for path in ["/v1/config", "/v1/export", ONE_KEY] {

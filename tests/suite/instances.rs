@@ -17,9 +17,16 @@ fn leads(service: &Service) -> bool {
         .contains("\nmdx_config_leader 1\n")
 }
 
-/// The leader first, once the group has settled on it.
-fn start<const N: usize>(site: &Site, more: &[&str]) -> [Service; N] {
-    let mut instances = std::array::from_fn(|index| site.instance(&format!("data-{index}"), more));
+/// The leader first.
+pub fn start<const N: usize>(site: &Site) -> [Service; N] {
+    settle(
+        site,
+        std::array::from_fn(|index| site.instance(&format!("data-{index}"), &[])),
+    )
+}
+
+/// Puts the leader first, once the group has settled on it.
+fn settle<const N: usize>(site: &Site, mut instances: [Service; N]) -> [Service; N] {
     // The embedded broker's group may choose another than the one that is leading already.
     let mut last_change = (N, std::time::Instant::now());
     until("one to stay the leader", || {
@@ -64,7 +71,7 @@ fn patch_if(service: &Service, revision: &Value, value: usize) -> u16 {
 #[test]
 fn every_instance_answers_from_one_state_and_if_match_is_exact_across_them() {
     let site = Site::new();
-    let instances = start::<3>(&site, &[]);
+    let instances = start::<3>(&site);
     fill(&instances[1]);
     for instance in &instances[1..] {
         assert_eq!(stored(instance), stored(&instances[0]));
@@ -113,7 +120,7 @@ fn every_instance_answers_from_one_state_and_if_match_is_exact_across_them() {
 #[test]
 fn a_standby_takes_over_from_a_leader_that_is_stopped_and_from_one_that_is_killed() {
     let site = Site::new();
-    let [first, second, third] = start::<3>(&site, &[]);
+    let [first, second, third] = start::<3>(&site);
     let (_listener, worker) = (site.join("a", &[]), site.watch("a"));
     fill(&first);
     let history = first.get("/v1/history");
@@ -150,7 +157,7 @@ fn a_standby_takes_over_from_a_leader_that_is_stopped_and_from_one_that_is_kille
 #[test]
 fn a_leader_that_is_paused_and_resumes_answers_nothing_from_its_old_state() {
     let site = Site::new();
-    let [paused, other] = start::<2>(&site, &[]);
+    let [paused, other] = start::<2>(&site);
     let (_listener, worker) = (site.join("a", &[]), site.watch("a"));
     paused.run("set --wait behaviorMaxPoints=1").succeeded();
     paused.process.signal(Signal::STOP);
@@ -243,7 +250,7 @@ fn a_leader_that_is_fenced_by_one_which_then_dies_takes_over_again() {
 #[ignore = "needs a broker that holds records back behind an open transaction"]
 fn a_standby_takes_over_from_a_leader_that_falls_silent_within_a_transaction() {
     let site = Site::new();
-    let [silent, other] = start::<2>(&site, &[]);
+    let [silent, other] = start::<2>(&site);
     // So it reads the last commit only once the topic has no end that it could reach.
     other.process.signal(Signal::STOP);
     silent.run("set behaviorMaxPoints=1").succeeded();
@@ -255,34 +262,40 @@ fn a_standby_takes_over_from_a_leader_that_falls_silent_within_a_transaction() {
 }
 
 #[test]
-fn a_standby_checks_tokens_and_says_when_it_cannot_reach_the_leader() {
+fn every_instance_checks_tokens_and_the_leader_learns_whose_a_write_is() {
     let site = Site::new();
     site.write(
         "tokens.json",
         json!([{"name": "ann", "token": SECRET, "access": "write"}]).to_string(),
     );
-    let unreachable = format!("127.0.0.1:{}", free_port());
-    let mut leader = site.serve(&["--tokens", "tokens.json", "--advertise", &unreachable]);
-    leader.token = Some(SECRET);
-    // Until the group has chosen, a second instance may be chosen instead.
-    std::thread::sleep(std::time::Duration::from_secs(4));
-    let mut standby = site.instance("standby", &["--tokens", "tokens.json"]);
+    let mut instances =
+        ["first", "second"].map(|data| site.instance(data, &["--tokens", "tokens.json"]));
+    for instance in &mut instances {
+        instance
+            .call("GET", "/v1/config")
+            .fails(401, "needs a bearer token");
+        instance.token = Some(SECRET);
+    }
+    let [leader, standby] = settle(&site, instances);
     standby
-        .call("GET", "/v1/config")
-        .fails(401, "needs a bearer token");
-    standby.token = Some(SECRET);
+        .run("set behaviorMaxPoints=1")
+        .exited(0, "revision 1");
+    leader.run("history").exited(0, "ann");
+}
+
+#[test]
+fn a_standby_says_when_it_cannot_reach_the_leader() {
+    let site = Site::new();
+    let unreachable = format!("127.0.0.1:{}", free_port());
+    let also_unreachable = format!("127.0.0.1:{}", free_port());
+    let instances = [("first", unreachable), ("second", also_unreachable)]
+        .map(|(data, address)| site.instance(data, &["--advertise", &address]));
+    let [leader, standby] = settle(&site, instances);
     standby
         .run("set behaviorMaxPoints=1")
         .exited(1, "nothing was done")
         .exited(1, "give it --advertise");
-    leader.process.terminate().succeeded();
-
-    let mut returned = site.serve(&["--tokens", "tokens.json"]);
-    returned.token = Some(SECRET);
-    returned
-        .run("set behaviorMaxPoints=1")
-        .exited(0, "revision 1");
-    standby.run("history").exited(0, "ann");
+    assert_eq!(leader.get("/v1/config")["revision"], 0);
     site.run(&["serve", "--data", "other", "--advertise", "http://host"])
         .exited(2, "give HOST:PORT");
 }
@@ -291,7 +304,7 @@ fn a_standby_checks_tokens_and_says_when_it_cannot_reach_the_leader() {
 #[cfg(target_os = "linux")]
 fn a_leader_whose_disk_is_full_hands_over_and_passes_requests_on() {
     let site = Site::new();
-    let [full, other] = start::<2>(&site, &[]);
+    let [full, other] = start::<2>(&site);
     crate::crashes::limit_file_size(&full.process, Some(2));
     let mut peer = site.peer();
     peer.upsert(&app(KEY, 1));
@@ -308,7 +321,7 @@ fn a_leader_whose_disk_is_full_hands_over_and_passes_requests_on() {
 #[test]
 fn with_kafka_away_every_instance_still_answers_reads() {
     let mut site = Site::embedded();
-    let instances = start::<2>(&site, &[]);
+    let instances = start::<2>(&site);
     instances[1].run("set behaviorMaxPoints=1").succeeded();
     site.broker.down();
     for instance in &instances {

@@ -262,7 +262,7 @@ fn a_second_service_with_a_state_of_its_own_is_reported_by_both() {
 #[ignore = "needs a broker with topic admin"]
 fn a_state_topic_that_is_deleted_is_filled_again_by_the_running_instances() {
     let site = Site::new();
-    let (leader, standby) = (site.serve(&[]), site.instance("standby", &[]));
+    let [leader, standby] = crate::instances::start(&site);
     fill(&leader);
     let expected = stored(&leader);
 
