@@ -4,15 +4,16 @@ use super::{
     api_error::{ApiError, ApiResult},
     glob::Glob,
 };
-use crate::support::text::is_printable;
+use crate::support::{limits, text::is_printable};
 
 pub(super) const MAX_PATTERNS: usize = 50;
 pub(super) const MAX_PATTERN_BYTES: usize = 1_000;
 
 /// A user's text as one part of a name. What a pattern gives a meaning to is percent-encoded.
+/// Matching a name cannot be interrupted, so a text is cut at the length of the longest sensor id.
 pub(super) fn part(text: &str) -> String {
     let mut part = String::with_capacity(text.len());
-    for c in text.chars() {
+    for c in text.chars().take(limits::ID_CHARS) {
         if is_printable(c) && !".*?,%".contains(c) {
             part.push(c);
         } else {
@@ -42,7 +43,7 @@ impl Patterns {
         Self(
             patterns
                 .iter()
-                .flat_map(|pattern| [Glob::new(pattern), Glob::new(&format!("{pattern}.*"))])
+                .map(|pattern| Glob::new(&format!("{pattern}.*")))
                 .collect(),
         )
     }
@@ -72,13 +73,40 @@ impl Patterns {
     }
 
     pub fn select(&self, name: &str) -> bool {
-        self.0.iter().any(|pattern| pattern.matches(name))
+        // With a dot after it a name is below itself, so one match for each pattern is enough.
+        let name = format!("{name}.");
+        self.0.iter().any(|pattern| pattern.matches(&name))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+    use wildmatch::WildMatch;
+
     use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(4000))]
+
+        #[test]
+        fn a_pattern_selects_the_names_that_it_matches_and_those_below_them(
+            pattern in "[a.*?]{1,6}",
+            name in "[ab.]{1,7}",
+        ) {
+            let expected = [pattern.clone(), format!("{pattern}.*")]
+                .iter()
+                .any(|glob| WildMatch::new(glob).matches(&name));
+            assert_eq!(Patterns::new(&[pattern]).select(&name), expected);
+        }
+    }
+
+    #[test]
+    fn a_part_holds_any_sensor_id_and_no_more() {
+        let longest_id = "é".repeat(limits::ID_CHARS);
+        assert_eq!(part(&longest_id), longest_id);
+        assert!(part(&longest_id.repeat(2)) == longest_id);
+    }
 
     #[test]
     fn a_sensor_id_cannot_pass_for_another_or_for_a_key() {
