@@ -3,12 +3,12 @@
 use std::{io::Read, sync::Once, time::Duration};
 
 use clap::Args;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use ureq::{
     Agent, AsSendBody,
-    http::{Method, Request, StatusCode, header},
+    http::{HeaderValue, Method, Request, StatusCode, header},
 };
 
 use super::{Failure, Result, environment::variable, flags::WorkspaceFlag, output};
@@ -23,6 +23,16 @@ const DEFAULT_SERVER: &str = "http://127.0.0.1:8081";
 const ANNOUNCED_BYTES: usize = 1 << 20;
 /// What is read of an error.
 const ERROR_BYTES: u64 = 4 << 20;
+/// The most that the `http` crate takes, here and in the service.
+const URL_BYTES: usize = (64 << 10) - 2;
+/// What patterns are mostly made of stands as it is, so that more of them fit a URL.
+const ESCAPED_IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'*')
+    .remove(b'?')
+    .remove(b',')
+    .remove(b'.')
+    .remove(b'-')
+    .remove(b'_');
 
 #[derive(Args)]
 pub(super) struct Server {
@@ -94,9 +104,15 @@ impl Server {
         Ok(Client {
             agent: settings.build().into(),
             base: format!("{}/v1{scope}", url.trim_end_matches('/')),
-            token: self.token.clone(),
+            authorization: self.token.as_deref().map(authorization).transpose()?,
         })
     }
+}
+
+fn authorization(token: &str) -> Result<HeaderValue> {
+    HeaderValue::try_from(format!("Bearer {}", token.trim())).map_err(|_| {
+        Failure::usage("the token of --token or MDX_CONFIG_TOKEN has a control character")
+    })
 }
 
 /// The flags of a command that needs the service.
@@ -120,10 +136,10 @@ impl Remote {
 pub(super) struct Client {
     agent: Agent,
     base: String,
-    token: Option<String>,
+    authorization: Option<HeaderValue>,
 }
 
-/// A user's text as one segment of a path or one value of a query.
+/// A user's text as one segment of a path.
 pub(super) fn escaped(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
@@ -213,7 +229,7 @@ impl Client {
         body: String,
         header: Option<(&str, String)>,
     ) -> Result<Response> {
-        let request = self.request(method, path, query, header);
+        let request = self.request(method, path, query, header)?;
         if body.is_empty() {
             return self.run(request.body(()).map_err(unusable)?);
         }
@@ -234,7 +250,7 @@ impl Client {
     ) -> Result<Response> {
         let header = last_id.map(|id| ("last-event-id", id));
         let request = self
-            .request(Method::GET, path, query, header)
+            .request(Method::GET, path, query, header)?
             .body(())
             .map_err(unusable)?;
         let request = self.agent.configure_request(request);
@@ -252,14 +268,17 @@ impl Client {
         path: &str,
         query: &impl Serialize,
         header: Option<(&str, String)>,
-    ) -> ureq::http::request::Builder {
+    ) -> Result<ureq::http::request::Builder> {
         let fields = serde_json::to_value(query).unwrap_or_default();
         let pairs = fields
             .as_object()
             .into_iter()
             .flatten()
             .filter(|(_, value)| !value.is_null());
-        let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), escaped);
+        let text = |value: &Value| match value {
+            Value::String(text) => utf8_percent_encode(text, ESCAPED_IN_QUERY).to_string(),
+            _ => value.to_string(),
+        };
         let query: Vec<String> = pairs
             .map(|(name, value)| format!("{name}={}", text(value)))
             .collect();
@@ -269,15 +288,21 @@ impl Client {
             if query.is_empty() { "" } else { "?" },
             query.join("&")
         );
-        let headers = self
-            .token
-            .iter()
-            .map(|token| ("authorization", format!("Bearer {}", token.trim())))
-            .chain(header);
-        headers.fold(
-            Request::builder().method(method).uri(uri),
-            |request, (name, value)| request.header(name, value),
-        )
+        if uri.len() > URL_BYTES {
+            return Err(Failure::usage(format_args!(
+                "the arguments take {} bytes once escaped, and a URL holds 64 KiB; give fewer or \
+                 shorter ones",
+                uri.len()
+            )));
+        }
+        let mut request = Request::builder().method(method).uri(uri);
+        if let Some(authorization) = &self.authorization {
+            request = request.header(header::AUTHORIZATION, authorization);
+        }
+        if let Some((name, value)) = header {
+            request = request.header(name, value);
+        }
+        Ok(request)
     }
 
     fn run(&self, request: Request<impl AsSendBody>) -> Result<Response> {
@@ -316,6 +341,6 @@ impl Client {
 
 fn unusable(cause: ureq::http::Error) -> Failure {
     Failure::usage(format_args!(
-        "the service's URL or token cannot be used: {cause}"
+        "the service's URL or a header cannot be used: {cause}"
     ))
 }

@@ -101,6 +101,18 @@ fn a_head_over_the_limit_is_refused_for_its_size() {
 }
 
 #[test]
+fn the_command_line_sends_the_longest_patterns_that_fit_a_url_and_names_the_limit_past_that() {
+    let site = Site::embedded();
+    let service = site.serve(&[]);
+    let events = |pattern: String| {
+        let mut command = service.command(&["events"]);
+        finish(command.args(vec![pattern; 50]), b"")
+    };
+    events("*a.?-".repeat(200)).succeeded();
+    events("é".repeat(500)).exited(2, "a URL holds 64 KiB");
+}
+
+#[test]
 #[ignore = "takes two minutes"]
 fn an_idle_connection_is_closed_and_a_body_that_only_trickles_is_given_up() {
     let site = Site::embedded();
