@@ -1,7 +1,7 @@
 //! Variables that stand for flags. One that is empty is not set, since that is what Compose makes
 //! of one that the host lacks.
 
-use std::env;
+use std::{env, path::Path};
 
 use clap::Command;
 
@@ -36,7 +36,7 @@ pub(super) fn without_empty_variables(command: Command) -> Command {
     command.mut_subcommands(without_empty_variables)
 }
 
-/// Names the variables whose values a refusal repeats, unless a flag has given the same.
+/// Names the variables whose values a refusal is about, unless a flag has given the same.
 pub(super) fn sources_of(refusal: &str) -> Option<String> {
     let is_source = |name: &&str| {
         variable(name).is_some_and(|value| {
@@ -44,12 +44,22 @@ pub(super) fn sources_of(refusal: &str) -> Option<String> {
                 let argument = argument.to_string_lossy();
                 argument == value || argument.ends_with(&format!("={value}"))
             });
-            let is_repeated = refusal.contains(&format!("'{value}'"))
-                || refusal.starts_with(&format!("{value}:"));
-            is_repeated && !is_given
+            is_about(refusal, name, &value) && !is_given
         })
     };
     let names = Vec::from_iter(QUOTED.into_iter().filter(is_source));
     (!names.is_empty())
         .then(|| format!("that value comes from the variable {}", names.join(" or ")))
+}
+
+fn is_about(refusal: &str, name: &str, value: &str) -> bool {
+    // A refusal starts with the path that it is about, which may have been made absolute.
+    let is_its_path = refusal
+        .split_once(": ")
+        .is_some_and(|(path, _)| Path::new(path).ends_with(value));
+    is_its_path
+        || refusal.starts_with(&format!("{value}:"))
+        || refusal.contains(&format!("'{value}'"))
+        // This one may be the tokens themselves by mistake, and is then not repeated.
+        || name == "MDX_CONFIG_TOKENS" && refusal.starts_with("the tokens file")
 }

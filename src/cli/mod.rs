@@ -263,9 +263,7 @@ pub fn main() -> ExitCode {
         Err(Failure::Exit(status, message)) => {
             if let Some(message) = message {
                 output::to_stderr("error", &message);
-                if status == 2 {
-                    name_variables_in(&message);
-                }
+                name_variables_in(&message);
             }
             ExitCode::from(status)
         }

@@ -225,9 +225,11 @@ impl KafkaSettings {
     /// A refusal, with the variables that have given the settings which it speaks of.
     fn naming_variables(&self, mut message: String) -> Error {
         let mut variables = Vec::new();
+        // librdkafka also speaks of settings in words, as in "SASL mechanism".
+        let spoken_of = message.to_lowercase().replace(' ', ".");
         for (given, value) in settings_in_environment() {
             let name = usual_name(&given);
-            if self.last_given(name) == Some(&value) && message.contains(name) {
+            if self.last_given(name) == Some(&value) && spoken_of.contains(name) {
                 variables.push(variable_for(&given));
             }
         }

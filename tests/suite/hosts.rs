@@ -164,3 +164,32 @@ fn what_kubernetes_injects_is_ignored_and_any_other_refusal_names_its_variable()
         assert!(!refused.stderr.contains(SECRET));
     }
 }
+
+#[test]
+fn a_variable_is_named_also_where_its_value_fails_only_in_use() {
+    let site = Site::embedded();
+    let listen = "listen --config baseline.json";
+    let serve = "serve --http 127.0.0.1:0";
+    let refusals = [
+        ("CONFIG_DIR", "baseline.json/a", listen.to_owned(), 1),
+        ("MDX_CONFIG_DATA", "baseline.json/a", serve.to_owned(), 1),
+        ("MDX_CONFIG_TOKENS", SECRET, format!("{serve} --data a"), 2),
+        (
+            "MDX_CONFIG_KAFKA_SASL_MECHANISM",
+            "unheard-of",
+            format!("{listen} --dir a -X security.protocol=sasl_plaintext"),
+            2,
+        ),
+    ];
+    for (name, value, line, status) in refusals {
+        let mut command = site.command(&[]);
+        let refused = finish(command.args(words(&line)).env(name, value), b"").exited(status, name);
+        assert!(!refused.stderr.contains(SECRET));
+    }
+
+    let service = site.serve(&[]);
+    let mut command = service.command(&["status"]);
+    command.env("MDX_CONFIG_TOKEN", format!("{SECRET}\n{SECRET}"));
+    let refused = finish(&mut command, b"").exited(2, "MDX_CONFIG_TOKEN");
+    assert!(!refused.stderr.contains(SECRET));
+}
