@@ -147,7 +147,8 @@ pub fn run() {
         );
     }
 
-    let long_id = "a".repeat(10_000);
+    // Each of these characters becomes 12 in an event's name.
+    let long_id = "\u{e0001}".repeat(10_000);
     let costly = format!("pattern={}&after=150000", costly_patterns().join(","));
     let _streams = Vec::from_iter(
         (0..STREAMS)
@@ -182,9 +183,10 @@ pub fn run() {
             });
         }
         scope.spawn(|| {
-            let path = format!("{NOISY}/config/sensors/{long_id}/sensorMinFrames");
             for value in (1..).take_while(|_| !is_done.load(Ordering::Relaxed)) {
-                service.send("PUT", &path, &json!({"value": format!("{value}")}));
+                let item = json!({"name": "sensorMinFrames", "value": format!("{value}")});
+                let patch = json!({"sensors": [{"id": long_id, "configs": [item]}]});
+                service.send("PATCH", &format!("{NOISY}/config"), &patch);
                 sleep(Duration::from_secs(1));
             }
         });
