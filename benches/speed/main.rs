@@ -26,7 +26,8 @@ fn main() {
         .filter(|argument| !argument.starts_with("--"))
         .collect();
     match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["as-relay", topic, dir] => propagation::relay(topic, dir.as_ref()),
+        ["as-relay", topic, dir] => propagation::relay(topic, dir.as_ref(), false),
+        ["as-durable-relay", topic, dir] => propagation::relay(topic, dir.as_ref(), true),
         ["as-watcher", dir] => propagation::watcher(dir.as_ref()),
         ["as-worker", dir] => propagation::worker(dir.as_ref()),
         names => {

@@ -1,4 +1,4 @@
-//! From publishing an update until the last worker process has applied it, against a bare relay.
+//! From publishing an update until the last worker process has applied it, against two bare relays.
 
 use std::{
     fs,
@@ -8,17 +8,27 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use mdx_config::{AppConfig, Catalog, ConfigFileMonitor, Filter};
+use mdx_config::{AppConfig, Catalog, ConfigFileMonitor, Filter, Patch};
 use notify::{
     EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher,
     event::{ModifyKind, RenameMode},
 };
 use rdkafka::Message;
 
-use crate::rig::{KEY, Process, Site, consumer, median, verdict};
+use crate::rig::{
+    KEY, Process, SENSOR_KEY, Site, consumer, median, percentile, sensor_id, sensors, verdict,
+};
 
-const WARM_UP: usize = 10;
-const ROUNDS: usize = 101;
+const WARM_UP: usize = 5;
+
+/// Sensors, workers, rounds of each kind of change, and the target as a multiple of the floor.
+const CASES: [(usize, usize, usize, f64); 5] = [
+    (10, 8, 201, 1.25),
+    (1_000, 8, 201, 1.25),
+    (10_000, 8, 201, 1.25),
+    (100_000, 8, 101, 1.25),
+    (1_000, 64, 201, 1.4),
+];
 
 fn micros() -> u128 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros()
@@ -28,15 +38,16 @@ fn until_stdin_closes() {
     let _ = std::io::stdin().read(&mut [0]);
 }
 
-/// The floor's listener: consume, write, fsync, rename.
-pub fn relay(topic: &str, dir: &Path) {
+/// A listener that only consumes, writes and renames. A durable one syncs before it renames.
+pub fn relay(topic: &str, dir: &Path, is_durable: bool) {
     let consumer = consumer(topic, 0);
     println!("ready");
     for record in consumer.iter().flatten() {
         let mut file = fs::File::create(dir.join(".staged")).unwrap();
-        file.write_all(record.payload().unwrap())
-            .and_then(|()| file.sync_all())
-            .unwrap();
+        file.write_all(record.payload().unwrap()).unwrap();
+        if is_durable {
+            file.sync_all().unwrap();
+        }
         fs::rename(
             dir.join(".staged"),
             dir.join(format!("{}.json", record.offset())),
@@ -45,7 +56,7 @@ pub fn relay(topic: &str, dir: &Path) {
     }
 }
 
-/// The floor's worker: watch and read, on the watcher's own thread.
+/// A relay's worker: watch and read, on the watcher's own thread.
 pub fn watcher(dir: &Path) {
     let on_event = |event: notify::Result<notify::Event>| {
         if let Ok(notify::Event {
@@ -71,7 +82,8 @@ pub fn watcher(dir: &Path) {
 pub fn worker(dir: &Path) {
     let config = AppConfig::new(Catalog::behavior_analytics());
     let _monitor = ConfigFileMonitor::start(&config, dir).unwrap();
-    let _guard = config.on_change(Filter::key(KEY), |_, _| println!("{}", micros()));
+    let changed = Filter::key(KEY).or_key(SENSOR_KEY);
+    let _guard = config.on_change(changed, |_, _| println!("{}", micros()));
     until_stdin_closes();
 }
 
@@ -81,77 +93,108 @@ struct Arm {
     site: Site,
     /// The upsert, and the ack if there is one.
     records_a_round: i64,
+    /// Long enough for a listener to have fetched its own ack, which grows with the config.
+    settling: Duration,
+    /// In milliseconds: for an app key, and for one sensor.
+    times: [Vec<f64>; 2],
+}
+
+fn in_role(site: &Site, arguments: &[&str]) -> Process {
+    Process::ready(
+        Command::new(std::env::current_exe().unwrap())
+            .args(arguments)
+            .arg(site.path("config")),
+    )
 }
 
 impl Arm {
-    fn new(is_floor: bool, sensors: usize, workers: usize) -> Self {
-        let site = Site::new(sensors);
-        let role = |arguments: &[&str]| {
-            Process::ready(
-                Command::new(std::env::current_exe().unwrap())
-                    .args(arguments)
-                    .arg(site.path("config")),
-            )
-        };
-        fs::create_dir(site.path("config")).unwrap();
-        let listener = if is_floor {
-            role(&["as-relay", &site.topic])
-        } else {
-            site.listen()
-        };
-        let workers = (0..workers)
-            .map(|_| role(&[if is_floor { "as-watcher" } else { "as-worker" }]))
-            .collect();
+    /// Every value of its baseline is overridden, which is the costliest config of that size.
+    fn product(sensor_count: usize, workers: usize) -> Self {
+        let site = Site::new(sensor_count);
+        let listener = site.listen();
+        site.publish(&sensors(sensor_count, 1));
         Self {
-            workers,
+            workers: Vec::from_iter((0..workers).map(|_| in_role(&site, &["as-worker"]))),
             _listener: listener,
             site,
-            records_a_round: if is_floor { 1 } else { 2 },
+            records_a_round: 2,
+            settling: Duration::from_micros(5_000 + 4 * sensor_count as u64),
+            times: Default::default(),
         }
     }
 
-    fn round(&mut self, value: usize, pause: Duration) -> f64 {
+    fn relay(role: &str, workers: usize) -> Self {
+        let site = Site::new(0);
+        fs::create_dir(site.path("config")).unwrap();
+        Self {
+            _listener: in_role(&site, &[role, &site.topic]),
+            workers: Vec::from_iter((0..workers).map(|_| in_role(&site, &["as-watcher"]))),
+            site,
+            records_a_round: 1,
+            settling: Duration::ZERO,
+            times: Default::default(),
+        }
+    }
+
+    fn round(&mut self, number: usize, patch: &Patch) -> f64 {
         let end = self.site.end();
+        let config = serde_json::to_string(patch).unwrap();
         // At random, so that rounds do not fall in step with any timer.
-        std::thread::sleep(pause + Duration::from_micros(fastrand::u64(..10_000)));
+        std::thread::sleep(Duration::from_micros(fastrand::u64(3_000..8_000)));
         let published = micros();
-        self.site.upsert(value, false);
+        self.site.send_upsert(number, &config, false);
         // Asleep, this process takes no time from those that it measures.
-        std::thread::sleep(Duration::from_millis(25));
-        let last = self
+        std::thread::sleep(Duration::from_millis(20));
+        let applied = self
             .workers
             .iter_mut()
-            .map(|worker| worker.line().parse::<u128>().unwrap())
-            .max()
-            .unwrap();
+            .map(|worker| worker.line().parse::<u128>().unwrap());
+        let last = applied.max().unwrap();
         self.site.await_end(end + self.records_a_round);
+        std::thread::sleep(self.settling);
         (last - published) as f64 / 1e3
     }
 }
 
 pub fn run() {
-    for (sensors, workers, target) in [
-        (10, 8, 1.25),
-        (1_000, 8, 1.25),
-        (10_000, 8, 1.5),
-        (1_000, 64, 1.5),
-    ] {
-        let (mut ours, mut floor) = (
-            Arm::new(false, sensors, workers),
-            Arm::new(true, 0, workers),
-        );
-        // Long enough for the listener to have fetched its own last ack, which grows with the
-        // config.
-        let pause = Duration::from_micros(15_000 + 5 * sensors as u64);
-        let rounds = (0..WARM_UP + ROUNDS)
-            .map(|round| (ours.round(round + 2, pause), floor.round(round + 2, pause)));
-        let (ours, floor): (Vec<f64>, Vec<f64>) =
-            rounds.collect::<Vec<_>>().into_iter().skip(WARM_UP).unzip();
-        let (ours, floor) = (median(ours), median(floor));
-        let (ratio, met) = (ours / floor, verdict(ours <= target * floor));
-        println!(
-            "{sensors} sensors, {workers} workers: {ours:.2} ms; floor {floor:.2} ms; \
-             {ratio:.2} x, target {target} x: {met}"
-        );
+    for (sensor_count, workers, rounds, target) in CASES {
+        let mut arms = [
+            Arm::product(sensor_count, workers),
+            Arm::relay("as-durable-relay", workers),
+            Arm::relay("as-relay", workers),
+        ];
+        for number in 0..2 * (WARM_UP + rounds) {
+            let (kind, value) = (number % 2, number + 10);
+            let patch = if kind == 0 {
+                Patch::new().set(KEY, value)
+            } else {
+                let id = sensor_id(fastrand::usize(..sensor_count));
+                Patch::new().set_sensor(&id, SENSOR_KEY, value)
+            };
+            // In a new order each time, so that none always follows the product's ack.
+            let mut order = Vec::from_iter(&mut arms);
+            fastrand::shuffle(&mut order);
+            for arm in order {
+                let time = arm.round(number, &patch);
+                if number >= 2 * WARM_UP {
+                    arm.times[kind].push(time);
+                }
+            }
+        }
+        println!("{sensor_count} sensors, {workers} workers; median and p99 in ms:");
+        for (kind, name) in ["an app key", "one sensor"].into_iter().enumerate() {
+            let times = arms.each_ref().map(|arm| arm.times[kind].clone());
+            let [ours, durable, floor] = times.clone().map(median);
+            let [our_tail, durable_tail, floor_tail] = times.map(|times| percentile(times, 99));
+            println!(
+                "  {name}: {ours:.2}, {our_tail:.1}; durable relay {durable:.2}, \
+                 {durable_tail:.1}: {:.2} x, target under 1: {}; floor {floor:.2}, \
+                 {floor_tail:.1}: {:.2} x, target {target}: {}",
+                ours / durable,
+                verdict(ours < durable),
+                ours / floor,
+                verdict(ours <= target * floor)
+            );
+        }
     }
 }

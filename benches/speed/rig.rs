@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use mdx_config::Patch;
+use mdx_config::{ConfigPublisher, KafkaSettings, Outcome, Patch};
 use rdkafka::{
     ClientConfig, Offset, TopicPartitionList,
     admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
@@ -17,6 +17,7 @@ use rdkafka::{
 };
 
 pub const KEY: &str = "behaviorMaxPoints";
+pub const SENSOR_KEY: &str = "sensorMinFrames";
 pub const CONFIG_KEY: &str = "behavior-analytics-config";
 pub const TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -36,13 +37,17 @@ pub fn sensors(count: usize, variant: usize) -> Patch {
             .set_sensor(&id, "proximityDetectionThreshold", format!("1.{variant}"))
             .set_sensor(&id, "tripwireMinPoints", variant + 5)
             .set_sensor(&id, "anomalyClasses", format!(r#"["Person{variant}"]"#))
-            .set_sensor(&id, "sensorMinFrames", variant + 3)
+            .set_sensor(&id, SENSOR_KEY, variant + 3)
     })
 }
 
-pub fn median(mut samples: Vec<f64>) -> f64 {
+pub fn median(samples: Vec<f64>) -> f64 {
+    percentile(samples, 50)
+}
+
+pub fn percentile(mut samples: Vec<f64>, percent: usize) -> f64 {
     samples.sort_by(f64::total_cmp);
-    samples[samples.len() / 2]
+    samples[samples.len() * percent / 100]
 }
 
 pub fn verdict(met: bool) -> &'static str {
@@ -151,14 +156,23 @@ impl Site {
         ]))
     }
 
+    /// Sends a patch of any size, and waits for its ack.
+    pub fn publish(&self, patch: &Patch) {
+        let settings = KafkaSettings::new(brokers()).topic(&self.topic);
+        let mut publisher = ConfigPublisher::connect(&settings).unwrap();
+        let acks = publisher.publish(patch, TIMEOUT).unwrap();
+        assert_eq!(acks[0].outcome, Outcome::Success);
+    }
+
     /// A one-key upsert whose reference id is its value.
     pub fn upsert(&self, value: usize, brief: bool) {
-        let (id, body) = (
-            value.to_string(),
-            format!(
-                r#"{{"status":null,"config":{{"app":[{{"name":"{KEY}","value":"{value}"}}]}},"error":null}}"#
-            ),
-        );
+        let config = format!(r#"{{"app":[{{"name":"{KEY}","value":"{value}"}}]}}"#);
+        self.send_upsert(value, &config, brief);
+    }
+
+    pub fn send_upsert(&self, reference: usize, config: &str, brief: bool) {
+        let id = reference.to_string();
+        let body = format!(r#"{{"status":null,"config":{config},"error":null}}"#);
         let headers = [("event.type", "upsert"), ("reference-id", &id)]
             .into_iter()
             .chain(brief.then_some(("mdx.ack", "brief")));
