@@ -125,7 +125,9 @@ impl<'a> Sensor<'a> {
     }
 
     fn id(self) -> &'a str {
-        self.own.map_or(DEFAULT_SENSOR, |own| &own.section().id)
+        self.own
+            .and_then(Row::section)
+            .map_or(DEFAULT_SENSOR, |section| &section.id)
     }
 }
 

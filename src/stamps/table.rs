@@ -10,14 +10,15 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::{LogPosition, Stamp};
 use crate::{
     config::State,
+    support::shared_array::SharedArray,
     validation::{Action, Verdict},
 };
 
 /// The stamps of this many layers that hold no value are kept. Older ones merge into the floor.
 pub(super) const KEPT_TOMBSTONES: usize = 20_000;
-/// A change copies this many pointers and one shard, so that earlier versions of the table stay
-/// whole.
-const SHARDS: usize = 64;
+/// A change copies one shard, so that earlier versions of the table stay whole. That is about 120
+/// stamps at 100,000 sensors.
+const SHARDS: usize = 4096;
 
 /// One layer of one key. Files hold these hashes, so they must not change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
@@ -41,9 +42,9 @@ impl Cell {
 }
 
 /// Clones are cheap, and share all that they have not changed.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Stamps {
-    shards: Arc<[Arc<HashMap<Cell, Stamp>>; SHARDS]>,
+    shards: SharedArray<Arc<HashMap<Cell, Stamp>>>,
     /// A layer that has no stamp was last set or deleted before this, if ever.
     pub floor: Option<LogPosition>,
     /// The record that last began, enabled or disabled the workspace.
@@ -53,27 +54,16 @@ pub(crate) struct Stamps {
     unswept: usize,
 }
 
-impl Default for Stamps {
-    fn default() -> Self {
-        let empty = Arc::<HashMap<Cell, Stamp>>::default();
-        Self {
-            shards: Arc::new(std::array::from_fn(|_| empty.clone())),
-            floor: None,
-            tenancy: None,
-            unswept: 0,
-        }
-    }
-}
-
 impl Stamps {
     pub fn get(&self, cell: Cell) -> Option<Stamp> {
-        self.shards[cell.shard()].get(&cell).copied()
+        self.shards.get(cell.shard())?.get(&cell).copied()
     }
 
     /// Stamps a layer that holds a lasting value.
     pub fn set(&mut self, cell: Cell, stamp: Stamp) {
         if self.get(cell) != Some(stamp) {
-            Arc::make_mut(&mut Arc::make_mut(&mut self.shards)[cell.shard()]).insert(cell, stamp);
+            Arc::make_mut(self.shards.place(cell.shard()).get_or_insert_default())
+                .insert(cell, stamp);
         }
     }
 
@@ -133,39 +123,43 @@ impl Stamps {
             self.floor.get_or_insert_default().pass(*stamp);
         }
         let Some(floor) = &self.floor else { return };
-        for shard in Arc::make_mut(&mut self.shards) {
+        for index in 0..SHARDS {
+            let Some(shard) = self.shards.take(index) else {
+                continue;
+            };
             let kept = shard
                 .iter()
                 .filter(|(cell, stamp)| live.contains(cell) || !floor.includes(**stamp));
-            *shard = Arc::new(kept.map(|(cell, stamp)| (*cell, *stamp)).collect());
+            let kept = kept.map(|(cell, stamp)| (*cell, *stamp)).collect();
+            *self.shards.place(index) = Some(Arc::new(kept));
         }
     }
 
     pub(super) fn entries(&self) -> impl Iterator<Item = (Cell, Stamp)> {
         self.shards
-            .iter()
+            .values()
             .flat_map(|shard| shard.iter())
             .map(|(cell, stamp)| (*cell, *stamp))
     }
 
     /// Whether `self` may have a stamp that `earlier` lacks.
     pub fn differs_from(&self, earlier: &Self) -> bool {
-        !Arc::ptr_eq(&self.shards, &earlier.shards)
+        self.shards.unshared(&earlier.shards).next().is_some()
             || (&self.floor, self.tenancy) != (&earlier.floor, earlier.tenancy)
     }
 
     /// The layers whose stamp is not that in `earlier`, by stamp.
     pub(super) fn changes_since(&self, earlier: &Self) -> Vec<(Stamp, Vec<Cell>)> {
         let mut changes = BTreeMap::<Stamp, Vec<Cell>>::new();
-        for (shard, before) in self.shards.iter().zip(earlier.shards.iter()) {
-            if Arc::ptr_eq(shard, before) {
+        for (shard, before) in self.shards.unshared(&earlier.shards) {
+            let Some(shard) = shard else { continue };
+            if before.is_some_and(|before| Arc::ptr_eq(shard, before)) {
                 continue;
             }
-            for (cell, stamp) in shard
-                .iter()
-                .filter(|(cell, stamp)| before.get(cell) != Some(stamp))
-            {
-                changes.entry(*stamp).or_default().push(*cell);
+            for (cell, stamp) in shard.iter() {
+                if before.and_then(|before| before.get(cell)) != Some(stamp) {
+                    changes.entry(*stamp).or_default().push(*cell);
+                }
             }
         }
         changes.into_iter().collect()

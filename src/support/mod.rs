@@ -4,5 +4,6 @@
 pub(crate) mod clock;
 pub(crate) mod error;
 pub(crate) mod limits;
+pub(crate) mod shared_array;
 pub(crate) mod sync;
 pub(crate) mod text;
