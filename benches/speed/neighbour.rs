@@ -11,7 +11,7 @@ use std::{
 use serde_json::{Value, json};
 use ureq::{Agent, http::Request};
 
-use crate::rig::{KEY, Process, Site, sensors, verdict};
+use crate::rig::{KEY, Process, Site, percentile, sensors, verdict};
 
 const WRITES: usize = 400;
 const SUBSCRIPTIONS: usize = 500;
@@ -82,8 +82,7 @@ impl Service {
             );
             times.push(started.elapsed().as_secs_f64() * 1e3);
         }
-        times.sort_by(f64::total_cmp);
-        [50, 95, 99].map(|percent| times[times.len() * percent / 100])
+        [50, 95, 99].map(|percent| percentile(times.clone(), percent))
     }
 
     /// Seconds for a patch of 10,000 sensors to be answered.

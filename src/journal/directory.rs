@@ -111,6 +111,13 @@ impl Directory {
 
     /// A synced file under a name that workers ignore. Dropping it removes it.
     pub fn stage(&self, bytes: &[u8]) -> io::Result<tempfile::NamedTempFile> {
+        let staged = self.stage_unsynced(bytes)?;
+        staged.as_file().sync_all()?;
+        Ok(staged)
+    }
+
+    /// As [`stage`](Self::stage), but a power cut can leave it empty or torn.
+    pub fn stage_unsynced(&self, bytes: &[u8]) -> io::Result<tempfile::NamedTempFile> {
         let mut staging = tempfile::Builder::new();
         let staging = staging
             .prefix(STAGING_PREFIX)
@@ -118,20 +125,23 @@ impl Directory {
             .permissions(Permissions::from_mode(0o644));
         let staged = staging.tempfile_in(&self.path)?;
         staged.as_file().write_all(bytes)?;
-        staged.as_file().sync_all()?;
         Ok(staged)
     }
 
     /// Makes a file appear whole under `name`. It outlasts a power cut only after
     /// [`sync`](Self::sync).
     pub fn write_atomically(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.rename_into_place(self.stage(bytes)?, name)
+        self.rename_into_place(self.stage(bytes)?, name).map(drop)
     }
 
     /// The second half of [`write_atomically`](Self::write_atomically).
-    pub fn rename_into_place(&self, staged: tempfile::NamedTempFile, name: &str) -> io::Result<()> {
+    pub fn rename_into_place(
+        &self,
+        staged: tempfile::NamedTempFile,
+        name: &str,
+    ) -> io::Result<File> {
         let target = self.path.join(name);
-        staged.persist(&target).map(drop).or_else(|failure| {
+        staged.persist(&target).or_else(|failure| {
             // Someone's folder under our name would otherwise block every later write.
             if failure.error.kind() != io::ErrorKind::IsADirectory {
                 return Err(failure.error);
@@ -140,7 +150,6 @@ impl Directory {
             failure
                 .file
                 .persist(&target)
-                .map(drop)
                 .map_err(|failure| failure.error)
         })
     }

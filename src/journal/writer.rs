@@ -263,10 +263,16 @@ impl Writer {
         commit.provenance = Some(provenance.changes_since(&self.journalled));
         let name = format::commit_name(commit.version);
         let bytes = format::seal(&commit);
-        self.directory.write_atomically(&name, &bytes)?;
-        if let Err(cause) = self.directory.sync() {
-            // Workers may have read the file. A new epoch takes them back.
+        // Workers get it first. If a power cut tears it, nobody has had its ack, and the position
+        // in the file before it leads back to its records.
+        let staged = self.directory.stage_unsynced(&bytes)?;
+        let file = self.directory.rename_into_place(staged, &name)?;
+        if let Err(cause) = file.sync_all().and_then(|()| self.directory.sync()) {
+            // Workers may have read the file. A new epoch takes them back, and its number stays
+            // used, so that no version means two things.
             self.directory.remove(&name);
+            self.state = self.state.clone().with_version(commit.version);
+            self.epoch = random_id();
             self.checkpoint = None;
             return Err(cause);
         }

@@ -35,6 +35,7 @@ mod service;
 mod state_topic;
 mod structure;
 mod subscriptions;
+mod syncs;
 mod terms;
 mod topics;
 mod undo;

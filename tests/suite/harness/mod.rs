@@ -243,26 +243,24 @@ impl Site {
 
     /// As [`command`](Self::command), on a host whose clock is ahead by so many minutes.
     pub fn with_clock_ahead(&self, minutes: i64, arguments: &[&str]) -> Command {
-        let library = self.path("skew.so");
+        let mut command = self.preloading("skew", arguments);
+        command.env("SKEW_SECONDS", (minutes * 60).to_string());
+        command
+    }
+
+    /// As [`command`](Self::command), with one of the C files of this folder loaded into it.
+    pub fn preloading(&self, name: &str, arguments: &[&str]) -> Command {
+        let library = self.path(&format!("{name}.so"));
         if !library.exists() {
             let mut compile = Command::new("cc");
             compile
-                .args([
-                    "-shared",
-                    "-fPIC",
-                    "-Wall",
-                    "-Wextra",
-                    "-Wconversion",
-                    "-Werror",
-                    "-o",
-                ])
-                .arg(&library);
-            finish(compile.arg(project("tests/suite/harness/skew.c")), b"").succeeded();
+                .args(words("-shared -fPIC -Wall -Wextra -Wconversion -Werror -o"))
+                .arg(&library)
+                .arg(project(&format!("tests/suite/harness/{name}.c")));
+            finish(&mut compile, b"").succeeded();
         }
         let mut command = self.command(arguments);
-        command
-            .env("LD_PRELOAD", library)
-            .env("SKEW_SECONDS", (minutes * 60).to_string());
+        command.env("LD_PRELOAD", library);
         command
     }
 

@@ -1,0 +1,119 @@
+//! Workers get a step before it is synced, and its ack waits for the sync.
+#![cfg(target_os = "linux")]
+
+use std::fs;
+
+use crate::harness::*;
+
+/// A listener whose syncs can be held up or made to fail. Its checkpoint has `KEY` at 1.
+fn with_sync_faults(site: &Site, peer: &mut Peer) -> Process {
+    let listen = words("listen --config baseline.json --dir a --bootstrap-timeout 0s");
+    let listener = Process::start(site.preloading("sync_faults", &[]).args(listen)).ready();
+    peer.update(&app(KEY, 1));
+    // From then on it syncs only for updates.
+    until("a lasting checkpoint with the update", || {
+        let checkpoint = fs::read_to_string(site.path("a/checkpoint")).unwrap();
+        checkpoint.contains(r#""version":2,"#) && !checkpoint.contains("provisional")
+    });
+    listener
+}
+
+#[test]
+fn workers_have_a_change_while_its_sync_is_under_way_and_the_ack_waits() {
+    let site = Site::new();
+    let (worker, mut peer) = (site.watch("a"), site.peer());
+    let _listener = with_sync_faults(&site, &mut peer);
+    let hold = site.write("sync-waits", "");
+    let reference = peer.upsert(&app(KEY, 2));
+    worker.reads(KEY, 2);
+    site.run(&["set", "--timeout", "1s", &format!("{OTHER}=3")])
+        .exited(1, "no ack came");
+    assert_eq!(peer.all("ack").len(), 1);
+    fs::remove_file(hold).unwrap();
+    assert_eq!(peer.ack(&reference)["status"], "success");
+}
+
+#[test]
+fn a_failed_sync_fails_the_ack_and_takes_workers_back_once_the_disk_works() {
+    for fault in ["file-sync-fails", "directory-sync-fails"] {
+        let site = Site::new();
+        let (worker, mut peer) = (site.watch("a"), site.peer());
+        let listener = with_sync_faults(&site, &mut peer);
+        let (hold, fault) = (site.write("sync-waits", ""), site.write(fault, ""));
+        let reference = peer.upsert(&app(KEY, 2));
+        worker.reads(KEY, 2);
+        fs::remove_file(hold).unwrap();
+
+        let ack = peer.ack(&reference);
+        assert_eq!(ack["status"], "failure");
+        let error = ack["error"].as_str().unwrap();
+        assert!(
+            error.starts_with("failed to persist: Input/output"),
+            "{error}"
+        );
+        assert_eq!(site.get("a", KEY), "1", "a worker that starts now lacks it");
+        listener.says("updates fail until this is mended");
+        assert_eq!(peer.update(&app(KEY, 3))["status"], "failure");
+
+        fs::remove_file(fault).unwrap();
+        worker.reads(KEY, 1);
+        assert_eq!(peer.update(&app(KEY, 4))["status"], "success");
+        worker.reads(KEY, 4);
+        assert!(
+            !site
+                .commits("a")
+                .contains(&"config-000000000003.json".into())
+        );
+    }
+}
+
+#[test]
+fn a_worker_that_runs_a_change_whose_sync_failed_is_not_called_current() {
+    let site = Site::new();
+    let (worker, mut peer) = (site.watch("a"), site.peer());
+    let _listener = with_sync_faults(&site, &mut peer);
+    let hold = site.write("sync-waits", "");
+    site.write("file-sync-fails", "");
+    let reference = peer.upsert(&app(KEY, 2));
+    worker.reads(KEY, 2);
+    fs::remove_file(hold).unwrap();
+    peer.ack(&reference);
+    let status = peer.nth(0, |record| {
+        record.is("status") && record.body["problem"].is_string()
+    });
+    assert!(
+        status.body["workers"][0]["behindAt"].is_object(),
+        "{status:?}"
+    );
+}
+
+#[test]
+fn a_last_file_that_a_power_cut_has_left_empty_or_torn_is_made_again_from_the_topic() {
+    type Damage = fn(&[u8]) -> Vec<u8>;
+    let damages: [Damage; 3] = [
+        |_| Vec::new(),
+        |whole| whole[..whole.len() / 2].to_vec(),
+        |whole| vec![0; whole.len()],
+    ];
+    for damage in damages {
+        let site = Site::new();
+        let mut peer = site.peer();
+        let listener = with_sync_faults(&site, &mut peer);
+        let hold = site.write("sync-waits", "");
+        let reference = peer.upsert(&app(KEY, 2));
+        let last = site.path("a/config-000000000003.json");
+        until("the file to appear", || last.exists());
+        drop(listener);
+        fs::remove_file(hold).unwrap();
+        fs::write(&last, damage(&fs::read(&last).unwrap())).unwrap();
+
+        let worker = site.watch("a");
+        worker.says("keeping the last good config");
+        assert_eq!(worker.values()[KEY], "1");
+        let listener = site.listen("a");
+        listener.says("setting it aside");
+        assert_eq!(peer.ack(&reference)["status"], "success");
+        worker.reads(KEY, 2);
+        assert_eq!(worker.history(KEY), ["1", "2"]);
+    }
+}
