@@ -56,6 +56,9 @@ impl KafkaSettings {
         let mut config = self.client(&[
             ("linger.ms", "0"),
             ("acks", "all"),
+            // A config shrinks to about a twentieth, and the broker's limit counts what is left.
+            // librdkafka takes no codec for one record, and a second producer would lose the order.
+            ("compression.codec", "gzip"),
             // A broker refuses a whole batch that is over the topic's limit, and librdkafka does
             // not split it. A record that is larger than this goes alone, so its refusal is its
             // own.

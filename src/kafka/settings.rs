@@ -112,7 +112,7 @@ impl KafkaSettings {
     }
 
     /// A setting that any which the user gives takes the place of.
-    pub(super) fn unless_given(mut self, name: &str, value: &str) -> Self {
+    pub(crate) fn unless_given(mut self, name: &str, value: &str) -> Self {
         self.extra.insert(0, (name.into(), value.into()));
         self
     }

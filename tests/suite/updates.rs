@@ -235,12 +235,14 @@ fn an_ack_that_is_too_large_is_reported_and_nothing_is_sent_in_its_place() {
 fn a_record_of_ten_mebibytes_is_applied_and_a_brokers_own_size_limit_is_reported() {
     let site = Site::new();
     let (listener, mut peer) = (site.listen("a"), site.peer());
-    let classes = json!(["x".repeat(1000)]).to_string();
-    let sensors = |from: usize| {
-        (from..from + 10_000)
-            .map(|id| json!({"id": id.to_string(), "configs": [item("anomalyClasses", &classes)]}))
+    // Three quarters of it is left after compression.
+    let sensors = |from: usize, count: usize| {
+        (from..from + count).map(|id| {
+            let classes = json!([noise(1000)]);
+            json!({"id": id.to_string(), "configs": [item("anomalyClasses", classes)]})
+        })
     };
-    let patch = json!({"sensors": Vec::from_iter(sensors(0))});
+    let patch = json!({"sensors": Vec::from_iter(sensors(0, 10_000))});
     assert!(patch.to_string().len() > 10 << 20);
     assert_eq!(
         peer.update(&patch)["config"]["sensors"]
@@ -249,7 +251,7 @@ fn a_record_of_ten_mebibytes_is_applied_and_a_brokers_own_size_limit_is_reported
             .len(),
         10_001
     );
-    peer.upsert(&json!({"sensors": Vec::from_iter(sensors(10_000))}));
+    peer.upsert(&json!({"sensors": Vec::from_iter(sensors(10_000, 14_000))}));
     listener.says("too large for the broker");
 }
 

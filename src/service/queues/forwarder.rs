@@ -143,9 +143,11 @@ impl Forwarder {
 }
 
 fn connect(settings: &KafkaSettings, batching: Batching) -> Result<Sender> {
+    // Nothing is known of who reads the destination.
+    let settings = settings.clone().unless_given("compression.codec", "none");
     let settings = match batching {
-        Batching::Together => settings.clone(),
-        Batching::Singly => settings.clone().set("batch.num.messages", "1"),
+        Batching::Together => settings,
+        Batching::Singly => settings.set("batch.num.messages", "1"),
     };
     Sender::new(&settings, DELIVERY_TIMEOUT)
 }

@@ -90,6 +90,11 @@ pub fn sensors(count: usize, value: impl ToString) -> Value {
     json!({"sensors": Vec::from_iter(entries)})
 }
 
+/// Letters and digits, which compress only to three quarters.
+pub fn noise(length: usize) -> String {
+    String::from_iter((0..length).map(|_| fastrand::alphanumeric()))
+}
+
 pub fn words(text: &str) -> Vec<String> {
     text.split(' ').map(Into::into).collect()
 }
