@@ -30,8 +30,18 @@ impl Store {
         let last_before = self.last_event(workspace)?;
         let mut id = last_before;
         let time = clock::iso(time_ms);
+        let events = events.into_iter();
+        // The start of a very large change would leave the log with this same write.
+        let (at_least, _) = events.size_hint();
+        let mut last_unwanted = last_before + (at_least as u64).saturating_sub(self.event_limit);
+        if last_unwanted > last_before && self.has_queue(workspace)? {
+            last_unwanted = last_before;
+        }
         for (name, data) in events {
             id += 1;
+            if id <= last_unwanted {
+                continue;
+            }
             let event = Event {
                 id,
                 name,
@@ -56,6 +66,11 @@ impl Store {
         self.mark_unswept(workspace, trimmed_before + 1, trimmed)?;
         // A write sweeps as many events as it logs, so that the log cannot outgrow the sweeping.
         self.sweep(workspace, (id - last_before) as usize, usize::MAX)
+    }
+
+    fn has_queue(&self, workspace: &str) -> Result<bool> {
+        let sql = "SELECT 1 FROM queues WHERE workspace = ?1";
+        Ok(self.one(sql, [workspace], |_| Ok(()))?.is_some())
     }
 
     /// The last event that has left the log.
