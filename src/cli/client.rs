@@ -19,6 +19,8 @@ use crate::{
 };
 
 const DEFAULT_SERVER: &str = "http://127.0.0.1:8081";
+/// A change to every value of the largest config takes the service over a minute.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(140);
 /// A longer body is announced first, so that a refusal comes before it is sent.
 const ANNOUNCED_BYTES: usize = 1 << 20;
 /// What is read of an error.
@@ -87,7 +89,7 @@ impl Server {
             .proxy(None);
         let settings = settings
             .timeout_connect(Some(Duration::from_secs(5)))
-            .timeout_recv_response(Some(Duration::from_secs(60)));
+            .timeout_recv_response(Some(ANSWER_TIMEOUT));
         #[cfg(feature = "tls")]
         let settings = {
             use ureq::tls::{RootCerts, TlsConfig, TlsProvider};
