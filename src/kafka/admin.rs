@@ -11,7 +11,7 @@ use rdkafka::{
 use super::{
     KafkaSettings, Sender,
     context::Context,
-    reader::compaction::{connect, describe_policy},
+    reader::compaction::{connect, describe},
 };
 use crate::support::error::{Error, Result};
 
@@ -156,6 +156,6 @@ pub(crate) fn delete_topic(settings: &KafkaSettings, topic: &str) -> Result<()> 
 }
 
 /// `None` if the broker does not say.
-pub(crate) fn cleanup_policy(settings: &KafkaSettings, topic: &str) -> Option<String> {
-    describe_policy(&connect(settings)?, topic).ok()?
+pub(crate) fn topic_setting(settings: &KafkaSettings, topic: &str, name: &str) -> Option<String> {
+    describe(&connect(settings)?, topic, name).ok()?
 }

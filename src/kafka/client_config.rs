@@ -178,7 +178,7 @@ impl KafkaSettings {
             .map(|(name, value)| (usual_name(name), &**value))
     }
 
-    fn last_given(&self, wanted: &str) -> Option<&str> {
+    pub(super) fn last_given(&self, wanted: &str) -> Option<&str> {
         self.given()
             .filter(|(name, _)| *name == wanted)
             .map(|(_, value)| value)

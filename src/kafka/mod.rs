@@ -12,6 +12,8 @@ mod producer;
 mod publisher;
 mod reader;
 #[cfg(feature = "service")]
+mod record_size;
+#[cfg(feature = "service")]
 mod search;
 mod sender;
 mod settings;
@@ -25,7 +27,7 @@ mod state_writer;
 use std::{sync::mpsc, time::Duration};
 
 #[cfg(feature = "service")]
-pub(crate) use admin::{TopicKind, cleanup_policy, create_topic, delete_topic};
+pub(crate) use admin::{TopicKind, create_topic, delete_topic, topic_setting};
 #[cfg(feature = "service")]
 pub(crate) use context::TopicError;
 pub(crate) use context::TopicErrorKind;
@@ -40,6 +42,8 @@ pub use publisher::ConfigPublisher;
 pub(crate) use reader::{Event, Gap, ReadPhase, ReadStatus, Reader, Role, Start};
 #[cfg(all(test, feature = "cli"))]
 pub(crate) use reader::{FetchState, Step};
+#[cfg(feature = "service")]
+pub(crate) use record_size::{Excess, RecordLimit, RecordSize};
 #[cfg(feature = "service")]
 pub(crate) use search::search;
 pub(crate) use sender::Sender;

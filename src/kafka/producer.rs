@@ -37,7 +37,7 @@ const NO_PARTITION: i32 = -1;
 /// Why a record was not confirmed.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 pub(crate) enum SendError {
-    #[error("the record is too large for the broker")]
+    #[error("the record is too large for the broker; raise the topic's max.message.bytes")]
     TooLarge,
     /// The topic may have the record all the same.
     #[error("{0}")]

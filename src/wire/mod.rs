@@ -264,11 +264,12 @@ impl<'a> Message<'a> {
         self.kind == Kind::Ack && self.ack_key() == Some(AckKey::Once)
     }
 
-    /// Whether a reply is from upstream's API. Only our service speaks of workspaces, and its
-    /// refusal has no coverage.
-    #[cfg(feature = "service")]
+    /// Whether a reply is from upstream's API. A refusal of our service's has no coverage, but one
+    /// of the other two.
     pub fn is_from_api(&self) -> bool {
-        self.header(Header::Coverage).is_none() && self.header(Header::Tenancy).is_none()
+        [Header::Coverage, Header::Tenancy, Header::Generation]
+            .into_iter()
+            .all(|ours| self.header(ours).is_none())
     }
 
     /// Whether it names no replica. Upstream's never do, nor does a request of release 0.1.0.

@@ -55,20 +55,23 @@ impl Update {
         }
     }
 
+    pub fn body(&self) -> String {
+        match self {
+            Self::Upsert(patch) => envelope::write(None, None, |out| out.push_str(patch)),
+            Self::Edit(edit) => to_json(edit),
+        }
+    }
+
     /// The record's time is also its `timestamp` header: for the id `kafka`, upstream's replicas
     /// build the ack's id from the one and its API from the other.
     pub fn to_record(&self, reference: &str, time_ms: i64, author: &Author) -> Outgoing {
-        let record = match self {
-            Self::Upsert(patch) => Outgoing::new(
-                Kind::Upsert,
-                reference,
-                envelope::write(None, None, |out| out.push_str(patch)),
-            ),
-            Self::Edit(edit) => Outgoing::new(Kind::Edit, reference, to_json(edit)),
+        let kind = match self {
+            Self::Upsert(_) => Kind::Upsert,
+            Self::Edit(_) => Kind::Edit,
         };
         Outgoing {
             time_ms: Some(time_ms),
-            ..record
+            ..Outgoing::new(kind, reference, self.body())
         }
         .with(Header::Timestamp, Some(clock::iso(time_ms)))
         .with(Header::Author, author.name.as_ref())

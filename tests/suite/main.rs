@@ -32,6 +32,7 @@ mod python_replicas;
 mod reads;
 mod releases;
 mod service;
+mod sizes;
 mod state_topic;
 mod structure;
 mod subscriptions;

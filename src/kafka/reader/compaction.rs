@@ -35,7 +35,7 @@ impl CompactionCheck {
                 };
                 let burst = std::iter::from_fn(|| inbox.recv_timeout(LINGER).ok());
                 for topic in std::iter::once(first).chain(burst) {
-                    match describe_policy(&admin, &topic) {
+                    match describe(&admin, &topic, "cleanup.policy") {
                         Ok(Some(policy)) if policy.contains("compact") => {
                             tracing::warn!(
                                 "the topic {topic} is compacted, so a reader that is away \
@@ -82,13 +82,14 @@ pub(in crate::kafka) fn connect(settings: &KafkaSettings) -> Option<AdminClient<
         .ok()
 }
 
-/// The topic's `cleanup.policy`, or `None` if the broker withholds it.
-pub(in crate::kafka) fn describe_policy(
+/// One of the topic's settings, or `None` if the broker withholds it.
+pub(in crate::kafka) fn describe(
     admin: &AdminClient<Context>,
     topic: &str,
+    setting: &str,
 ) -> KafkaResult<Option<String>> {
     let options = AdminOptions::new().request_timeout(Some(TIMEOUT));
     let answers = block_on(admin.describe_configs([&ResourceSpecifier::Topic(topic)], &options))?;
     let settings = answers.into_iter().next().and_then(Result::ok);
-    Ok(settings.and_then(|settings| settings.get("cleanup.policy")?.value.clone()))
+    Ok(settings.and_then(|settings| settings.get(setting)?.value.clone()))
 }

@@ -24,6 +24,8 @@ pub(super) struct ReplierState {
     /// Whether the service's last `notify` that could be compared showed the replica's own
     /// overrides.
     agrees_with_service: Option<bool>,
+    /// Why the service's last reply had no config.
+    undeliverable: Option<String>,
     /// These show whether a service reads the same log as the replica.
     recent_hashes: RecentHashes,
 }
@@ -50,6 +52,7 @@ impl ReplierState {
             resync_until: None,
             last_upstream_reply: None,
             agrees_with_service: None,
+            undeliverable: None,
             recent_hashes: RecentHashes::default(),
         }
     }
@@ -76,6 +79,15 @@ impl ReplierState {
     /// Keeps a reply until its values are written.
     pub fn stage(&mut self, comparison: Option<Comparison>) {
         self.staged.push(comparison);
+        self.undeliverable = None;
+    }
+
+    pub fn on_undeliverable(&mut self, problem: String) {
+        self.undeliverable = Some(problem);
+    }
+
+    pub fn undeliverable(&self) -> Option<&String> {
+        self.undeliverable.as_ref()
     }
 
     pub fn take_staged(&mut self) -> Vec<Option<Comparison>> {

@@ -20,9 +20,18 @@ impl Core {
             Ok(reply) => reply,
             Err(cause) => {
                 tracing::warn!("ignoring a bootstrap reply: {}", plain(&cause));
+                if !message.is_from_api() {
+                    self.on_undeliverable(&cause, now);
+                }
                 return;
             }
         };
+        let is_upstreams = message.is_from_api();
+        // With a tenancy, a failure says that the workspace is disabled, which is an answer.
+        if let (false, Some(cause), None) = (is_upstreams, &reply.failure, &reply.tenancy) {
+            self.on_undeliverable(cause, now);
+            return;
+        }
         if let Some(cause) = &reply.failure {
             tracing::warn!(
                 "the config was asked for, and refused: {}",
@@ -32,8 +41,6 @@ impl Core {
         if let Some(skipped) = &reply.skipped {
             tracing::info!("bootstrap reply: {}", plain(&clip(skipped, 1000)));
         }
-        // Only our service speaks of workspaces, and its refusal has no coverage.
-        let is_upstreams = reply.coverage.is_none() && reply.tenancy.is_none();
         // Where our service has been heard, upstream's API holds an old copy.
         let is_stale = is_upstreams && self.staging.provenance().has_heard_service;
         if is_stale && self.wants_the_service(now) {
@@ -47,6 +54,30 @@ impl Core {
         };
         let comparison = mode.and_then(|mode| self.take_reply(record, &reply, mode, now));
         self.repliers.stage(comparison);
+    }
+
+    /// The service is there, and cannot get its config to this replica.
+    fn on_undeliverable(&mut self, cause: &str, now: Now) {
+        let problem = format!(
+            "the service cannot send it the config: {}",
+            clip(cause, 1000)
+        );
+        if self.repliers.undeliverable().is_none() {
+            tracing::error!(
+                "{}; going on with the last good config, and asking again",
+                plain(&problem)
+            );
+        }
+        self.repliers.on_undeliverable(problem);
+        self.requests.stop_waiting(now.steady);
+    }
+
+    /// Why the service's reply does not come, unless the replica is known to lack nothing.
+    pub fn reply_problem(&self) -> Option<&String> {
+        if self.repliers.agrees_with_service() {
+            return None;
+        }
+        self.repliers.undeliverable()
     }
 
     /// Whether only the service's reply will do.

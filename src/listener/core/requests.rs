@@ -21,7 +21,8 @@ pub enum Bootstrap {
     /// A reply came. Its values are applied where they are known to be later than the replica's
     /// own.
     Answered,
-    /// None came in time. The listener runs on its baseline and stored overrides, and keeps asking.
+    /// None came in time, or the service could not send the config. The listener runs on its
+    /// baseline and stored overrides, and keeps asking.
     TimedOut,
 }
 
@@ -84,7 +85,12 @@ impl RequestSchedule {
     /// Upstream's API has answered where our service is wanted. If that is up, it is about to.
     pub fn on_stale_reply(&mut self, now: Duration) {
         self.had_stale_reply = true;
-        let deadline = self.deadline.min(now + SERVICE_GRACE);
+        self.stop_waiting(now + SERVICE_GRACE);
+    }
+
+    /// Makes bootstrap wait for a reply no longer than until `deadline`.
+    pub fn stop_waiting(&mut self, deadline: Duration) {
+        let deadline = self.deadline.min(deadline);
         if !self.has_reply && deadline < self.deadline {
             self.next = self.next.map(|next| next.min(deadline + FIRST_RETRY));
         }

@@ -71,9 +71,9 @@ impl AckSender {
 fn on_ack_delivery(gauges: &Gauges, reference: &str, size: usize, failure: Option<SendError>) {
     let problem = failure.as_ref().map(|cause| match cause {
         SendError::TooLarge => format!(
-            "the ack of {reference} ({size} bytes) is too large for the broker and was not \
-             sent, though the update is applied; raise the topic's max.message.bytes, or send \
-             updates through the service"
+            "the ack of {reference} ({size} bytes before compression) is too large for the broker \
+             and was not sent, though the update is applied; raise the topic's \
+             max.message.bytes, or send updates through the service"
         ),
         other => format!("acks are being lost: {other}"),
     });

@@ -149,7 +149,9 @@ impl Replica {
         self.commit(Now::read())?;
         let now = Now::read();
         let became_ready = !was_ready && self.core.bootstrap().is_some();
-        if became_ready && self.core.bootstrap() == Some(Bootstrap::TimedOut) {
+        let is_unanswered = self.core.bootstrap() == Some(Bootstrap::TimedOut)
+            && self.core.reply_problem().is_none();
+        if became_ready && is_unanswered {
             tracing::warn!(
                 "nobody answered request-config on {}; going on with the last good config, and \
                  asking again",

@@ -78,6 +78,7 @@ impl Replica {
         let read_error = self.core.read_status().error().map(|error| &error.message);
         read_error
             .or(self.storage.problem())
+            .or(self.core.reply_problem())
             .cloned()
             .or_else(|| lock(&self.gauges.ack_problem).clone())
             .or_else(|| sender.problem(&self.topic))

@@ -48,7 +48,7 @@ pub(super) fn check_policy(service: &Service, topic: &str) -> Result<()> {
     let settings = service.settings.kafka.clone();
     let instances = service.instances.clone();
     let topic = topic.to_owned();
-    let check = move || match kafka::cleanup_policy(&settings, &topic) {
+    let check = move || match kafka::topic_setting(&settings, &topic, "cleanup.policy") {
         Some(policy) if policy != "compact" => instances.warn(format!(
             "the topic {topic} has cleanup.policy={policy}, so retention will remove the \
              service's state from it; set that to compact"

@@ -273,5 +273,5 @@ fn load(
     } else {
         settings.catalog.clone()
     };
-    Workspace::load(store, stored, &settings.kafka.topic, &catalog, Now::read())
+    Workspace::load(store, stored, settings, &catalog, Now::read())
 }

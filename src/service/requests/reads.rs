@@ -96,6 +96,7 @@ impl Service {
         let baselines = workspace.baselines();
         let mut service_warnings = self.instances.view().warnings().to_vec();
         service_warnings.extend(snapshot.any_workspace("")?.rival_warning(Now::read()));
+        service_warnings.extend(workspace.size_warning());
         let baseline_differences = baselines.differences();
         Ok(FleetStatus {
             revision: Some(workspace.revision),

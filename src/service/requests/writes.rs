@@ -2,7 +2,7 @@
 //! back.
 
 use std::{
-    sync::{PoisonError, atomic::Ordering},
+    sync::{Arc, PoisonError, atomic::Ordering},
     time::Duration,
 };
 
@@ -12,14 +12,14 @@ use super::effective::{BASELINE_WAIT, Running};
 use crate::{
     config::State,
     journal::Tenancy,
-    kafka::{SendError, Sender, TopicErrorKind},
+    kafka::{Excess, RecordLimit, RecordSize, SendError, Sender, TopicErrorKind},
     service::{
         api_error::{ApiError, ApiResult},
         conditions::Conditions,
         effective::complete_readings,
         model::{ChangeResult, OverrideLayers, Plan, ValueChange, WriteOptions},
         shared::Service,
-        workspace::Workspace,
+        workspace::{Workspace, config_too_large},
     },
     support::{clock, text::quote},
     topic::position::{Offset, Position},
@@ -121,6 +121,11 @@ impl Service {
                 .extend(baselines.about_change(overrides, &verdict));
         }
         if options.dry_run {
+            if let Some(update) = &update {
+                result
+                    .warnings
+                    .extend(self.foresee_sizes(name, update, &after)?);
+            }
             result.changes = overrides
                 .differences(&after)
                 .iter()
@@ -144,12 +149,42 @@ impl Service {
                 "something else changed the config between revision {revision} and this change"
             ));
         }
+        if let Ok(workspace) = self.snapshot().workspace(name) {
+            let excess = workspace.size_check.of_config(&workspace.state);
+            result
+                .warnings
+                .extend(excess.as_ref().map(config_too_large));
+        }
         let mut of_dormant = dormant_deletions(overrides, &after);
         baselines.add_values_beneath(&mut of_dormant, overrides, &after);
         result.changes.extend(of_dormant);
         complete_readings(&mut result.changes, &overrides.catalog);
         baselines.add_unreached(&mut result.changes, &after);
         Ok(result)
+    }
+
+    /// Fails if the broker would refuse the update for its size. Gives warnings of what else may
+    /// be too large.
+    fn foresee_sizes(
+        &self,
+        name: &str,
+        update: &Update,
+        after: &Arc<State>,
+    ) -> ApiResult<Vec<String>> {
+        let size_check = self.snapshot().workspace(name)?.size_check.clone();
+        let mut warnings = Vec::new();
+        match size_check.of_record(&update.body()) {
+            Some(excess) if excess.is_guess => {
+                warnings.push(format!(
+                    "the change may be too large for one record: {excess}"
+                ));
+            }
+            Some(excess) => return Err(change_too_large(&excess)),
+            None => {}
+        }
+        let excess = size_check.of_planned_config(after);
+        warnings.extend(excess.as_ref().map(config_too_large));
+        Ok(warnings)
     }
 
     /// Sends the update, and puts into `result` what the service made of it when it read it back.
@@ -335,7 +370,13 @@ impl Service {
         order
             .deliver(sender, topic, record)
             .map_err(|cause| match cause {
-                SendError::TooLarge => ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
+                SendError::TooLarge => {
+                    let limit = RecordLimit::ask(&self.settings.kafka, topic);
+                    match limit.excess(RecordSize::of(&update.body())) {
+                        Some(excess) if !excess.is_guess => change_too_large(&excess),
+                        _ => ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
+                    }
+                }
                 SendError::Unconfirmed(_) => ApiError::unavailable(format_args!(
                     "Kafka did not confirm the update: {cause}; if it arrives after all, the \
                  history will show it as {reference}"
@@ -345,6 +386,13 @@ impl Service {
                 }
             })
     }
+}
+
+fn change_too_large(excess: &Excess) -> ApiError {
+    ApiError::new(
+        StatusCode::PAYLOAD_TOO_LARGE,
+        format_args!("the change is too large for one record: {excess}"),
+    )
 }
 
 /// Says of a service that cannot take a write that this one has had no effect.

@@ -10,9 +10,11 @@ mod log;
 mod notifier;
 mod replicas;
 mod replier;
+mod reply_extras;
 mod revisions;
 mod rival;
 mod send_order;
+mod size_check;
 mod snapshot;
 mod topic_term;
 mod upstream_requests;
@@ -23,7 +25,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub(super) use self::snapshot::WorkspaceSnapshot;
 use self::{
     api_replies::ApiReplies,
     baselines::Baselines,
@@ -34,9 +35,12 @@ use self::{
     revisions::{Arrival, Revisions},
     rival::Rival,
     send_order::SendOrder,
+    size_check::SizeCheck,
     topic_term::TopicTerm,
 };
+pub(super) use self::{size_check::config_too_large, snapshot::WorkspaceSnapshot};
 use super::{
+    ServiceSettings,
     effective::FleetBaselines,
     outbox::Outbox,
     store::{self, Metadata, Store, StoredWorkspace},
@@ -70,6 +74,7 @@ pub(super) struct Workspace {
     api_replies: ApiReplies,
     notifier: Notifier,
     write_lock: Arc<RwLock<()>>,
+    size_check: Arc<SizeCheck>,
     term: TopicTerm,
     rival: Rival,
     /// The state whose terms this instance's records have carried, if any.
@@ -86,12 +91,12 @@ impl Workspace {
     pub fn load(
         store: &Store,
         stored: StoredWorkspace,
-        base_topic: &str,
+        settings: &ServiceSettings,
         catalog: &Catalog,
         now: Now,
     ) -> store::Result<Self> {
         let label = Some(&*stored.name).filter(|name| !name.is_empty());
-        let topic = workspace::topic(base_topic, label);
+        let topic = workspace::topic(&settings.kafka.topic, label);
         let has_stored_log = stored.metadata.log.is_some();
         let replier = Replier::new(&stored.name, &topic);
         // The last leader's clock may be ahead of ours.
@@ -108,6 +113,11 @@ impl Workspace {
             api_replies: ApiReplies::default(),
             notifier: Notifier::new(stored.revision, now.steady),
             write_lock: Arc::default(),
+            size_check: Arc::new(SizeCheck::new(
+                &settings.kafka,
+                &topic,
+                State::empty(catalog),
+            )),
             term: TopicTerm::default(),
             rival: Rival::default(),
             own_state: None,

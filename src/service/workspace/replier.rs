@@ -6,13 +6,17 @@ use std::{
 };
 
 use super::{
-    log::TopicLog, revisions::Revisions, send_order::SendOrder, upstream_requests::UpstreamRequests,
+    log::TopicLog,
+    reply_extras::{Extras, ReplyRoom, Room, SentReply},
+    revisions::Revisions,
+    send_order::SendOrder,
+    upstream_requests::UpstreamRequests,
 };
 use crate::{
     kafka::SendError,
     service::{
         outbox::Outbox,
-        store::{self, KEPT_DELETIONS, Store},
+        store::{self, Store},
     },
     stamps::Cell,
     support::{
@@ -37,53 +41,19 @@ pub(super) struct Replier {
     last: Option<Body>,
 }
 
+#[derive(Default)]
 struct Queue {
     requests: VecDeque<String>,
-    extras: Extras,
-}
-
-/// What a reply carries besides the config itself, and gives up when it proves too large.
-#[derive(Clone, Copy)]
-struct Extras {
-    deletions: usize,
-    has_stamps: bool,
+    room: ReplyRoom,
 }
 
 struct Body {
     revision: u64,
+    /// How many deletions it has, and how many it was allowed.
     deletions: usize,
+    deletion_limit: usize,
     text: String,
     stamps: ReplyStamps,
-}
-
-impl Default for Queue {
-    fn default() -> Self {
-        Self {
-            requests: VecDeque::new(),
-            extras: Extras {
-                deletions: KEPT_DELETIONS,
-                has_stamps: true,
-            },
-        }
-    }
-}
-
-impl Queue {
-    /// Queues the request again if a reply can be smaller than the one that was `sent`. Says what
-    /// follows.
-    fn on_too_large(&mut self, reference: String, sent: Extras) -> &'static str {
-        let outlook = if sent.deletions > 0 {
-            self.extras.deletions = self.extras.deletions.min(sent.deletions / 8);
-            "the next will list fewer deletions"
-        } else if sent.has_stamps {
-            self.extras.has_stamps = false;
-            "the next will have no stamps, and may leave a replica drifted"
-        } else {
-            return "replicas cannot bootstrap";
-        };
-        self.requests.push_back(reference);
-        outlook
-    }
 }
 
 impl Replier {
@@ -151,16 +121,16 @@ impl Replier {
                 self.upstream.retry(&reference, now.steady);
                 continue;
             }
-            let (reply, extras) = self.reply(&reference, revisions, log, store, now)?;
-            self.send(sender, &reply, reference, extras);
+            let (reply, sent) = self.reply(&reference, revisions, log, store, now)?;
+            self.send(sender, &reply, reference, sent);
         }
         let order = self.order.clone();
         while sender.has_room() && self.upstream.is_due(now.steady) {
             let send = |time_ms| -> store::Result<()> {
                 let reference = self.upstream.take().unwrap_or_default();
-                let (mut reply, extras) = self.reply(&reference, revisions, log, store, now)?;
+                let (mut reply, sent) = self.reply(&reference, revisions, log, store, now)?;
                 reply.time_ms = Some(time_ms);
-                self.send(sender, &reply, reference, extras);
+                self.send(sender, &reply, reference, sent);
                 Ok(())
             };
             match order.reply(|position| log.has_read(position), now, send) {
@@ -175,7 +145,7 @@ impl Replier {
         lock(&self.queue).requests.pop_front()
     }
 
-    /// The record, and what it carries besides the config.
+    /// The record, and what it is made of unless it is a refusal.
     fn reply(
         &mut self,
         reference: &str,
@@ -183,13 +153,26 @@ impl Replier {
         log: &TopicLog,
         store: &Store,
         now: Now,
-    ) -> store::Result<(Outgoing, Extras)> {
-        let extras = lock(&self.queue).extras;
+    ) -> store::Result<(Outgoing, Option<SentReply>)> {
+        let refusal = |cause: &str| {
+            Reply::refusal(reference, cause).with_announcement(Some(&log.announcement()))
+        };
         let tenancy = revisions.tenancy();
         if tenancy.is_some_and(|tenancy| !tenancy.enabled) {
-            let refusal = Reply::refusal(reference, "workspace is disabled");
-            return Ok((refusal.with_tenancy(tenancy), extras));
+            return Ok((refusal("workspace is disabled").with_tenancy(tenancy), None));
         }
+        let room = lock(&self.queue).room.at(revisions.revision(), now.steady);
+        let extras = match room {
+            Room::For(extras) => extras,
+            Room::None(bytes) => {
+                let cause = format!(
+                    "the config ({bytes} bytes before compression) is too large for the broker; \
+                     raise max.message.bytes of the topic {}",
+                    self.topic
+                );
+                return Ok((refusal(&cause), None));
+            }
+        };
         let body = self.body(revisions, store, extras.deletions)?;
         body.stamps.left = revisions.time_left_ms(now);
         body.stamps
@@ -214,25 +197,40 @@ impl Replier {
             )
             .with_announcement(Some(&log.announcement()))
             .with_tenancy(tenancy);
-        let sent = Extras {
-            deletions: body.deletions,
-            ..extras
+        let header_bytes: usize = reply.headers.iter().map(|(_, value)| value.len()).sum();
+        let sent = SentReply {
+            extras: Extras {
+                deletions: body.deletions,
+                ..extras
+            },
+            revision: body.revision,
+            bytes: reply.body.len() + header_bytes,
         };
-        Ok((reply, sent))
+        Ok((reply, Some(sent)))
     }
 
-    fn send(&self, sender: &impl Outbox, reply: &Outgoing, reference: String, sent: Extras) {
+    /// A reply that proves too large goes back into the queue, for a smaller one or a refusal.
+    fn send(
+        &self,
+        sender: &impl Outbox,
+        reply: &Outgoing,
+        reference: String,
+        sent: Option<SentReply>,
+    ) {
         let queue = self.queue.clone();
         let topic = self.topic.clone();
-        let header_bytes: usize = reply.headers.iter().map(|(_, value)| value.len()).sum();
-        let size = reply.body.len() + header_bytes;
-        // Any other failure hits the heartbeat too, and is logged for that.
         let on_failure = move |cause| {
-            if cause == SendError::TooLarge {
-                let outlook = lock(&queue).on_too_large(reference, sent);
+            // Any other failure hits the heartbeat too, and is logged for that.
+            let (SendError::TooLarge, Some(sent)) = (cause, sent) else {
+                return;
+            };
+            let mut queue = lock(&queue);
+            queue.requests.push_back(reference);
+            if let Some(outlook) = queue.room.on_too_large(sent) {
                 tracing::error!(
-                    "a reply of {size} bytes is too large for the broker, so {outlook}; raise \
-                     max.message.bytes of {topic} and restart the service"
+                    "a reply of {} bytes before compression is too large for the broker, so \
+                     {outlook}; raise max.message.bytes of the topic {topic}",
+                    sent.bytes
                 );
             }
         };
@@ -249,7 +247,7 @@ impl Replier {
         let revision = revisions.revision();
         if let Some(body) = self.last.take()
             && body.revision == revision
-            && body.deletions <= limit
+            && (body.deletions..=body.deletion_limit).contains(&limit)
         {
             return Ok(self.last.insert(body));
         }
@@ -267,6 +265,7 @@ impl Replier {
         Ok(self.last.insert(Body {
             revision,
             deletions,
+            deletion_limit: limit,
             text,
             stamps,
         }))

@@ -2,7 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Workspace, baselines::Baselines, rival::Rival};
+use super::{
+    Workspace,
+    baselines::Baselines,
+    rival::Rival,
+    size_check::{SizeCheck, config_too_large},
+};
 use crate::{
     config::State,
     fleet::{Fleet, ReplicaView},
@@ -25,6 +30,7 @@ pub(in crate::service) struct WorkspaceSnapshot {
     pub reader_state: ReaderState,
     pub read_status: ReadStatus,
     pub meter: Arc<Meter>,
+    pub size_check: Arc<SizeCheck>,
     /// See [`Workspace::wake_streams`].
     pub feed_changed: Arc<event_listener::Event>,
     baselines: Baselines,
@@ -43,6 +49,7 @@ impl Workspace {
             reader_state: self.reader_state(),
             read_status: self.read_status.clone(),
             meter: self.meter.clone(),
+            size_check: self.size_check.clone(),
             feed_changed: self.feed_changed.clone(),
             baselines: self.baselines.clone(),
             rival: self.rival.clone(),
@@ -67,6 +74,15 @@ impl WorkspaceSnapshot {
     /// See [`Baselines::is_expecting`].
     pub fn is_expecting_baselines(&self, now: Now) -> bool {
         self.baselines.is_expecting(&self.fleet, now.steady)
+    }
+
+    /// Says so while the config is known to be too large for a reply. It may block.
+    pub fn size_warning(&self) -> Option<String> {
+        if !self.read_status.is_caught_up() {
+            return None;
+        }
+        let excess = self.size_check.of_config(&self.state)?;
+        (!excess.is_guess).then(|| config_too_large(&excess))
     }
 
     /// Says so while a second service is heard on the topic.

@@ -13,13 +13,14 @@ use crate::{
     catalog::Catalog,
     config::AppConfig,
     journal::{Found, Writer},
-    kafka::{Event, Gap, Start},
+    kafka::{Event, Gap, KafkaSettings, Start},
     listener::{
         core::{Core, Options, Stored, Write, tests::rig},
         replica::reporter::Reporter,
     },
     monitor::Follower,
     service::{
+        ServiceSettings,
         store::{Metadata, Store},
         workspace::Workspace,
     },
@@ -207,8 +208,9 @@ impl Service {
             store.add_workspace("", "", Metadata::default()).unwrap();
         }
         let stored = store.workspaces().unwrap().remove(0);
+        let settings = ServiceSettings::new(KafkaSettings::default().topic("topic"), data);
         let workspace = store
-            .commit(Workspace::load(&store, stored, "topic", catalog, now))
+            .commit(Workspace::load(&store, stored, &settings, catalog, now))
             .unwrap();
         let reader = Reader::new(workspace.start());
         Self {
