@@ -1,6 +1,6 @@
 //! Sending a change, through the service or straight to the brokers.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::Args;
 use serde::Serialize;
@@ -29,7 +29,9 @@ use crate::{
     wire::Author,
 };
 
-const POLL: Duration = Duration::from_millis(40);
+/// The service is asked about a change often at first, when it is most likely to be done.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(3);
+const LONGEST_PAUSE: Duration = Duration::from_millis(40);
 
 /// What every change takes.
 #[derive(Args)]
@@ -111,8 +113,9 @@ impl Writing {
         else {
             return ChangeReport::new(&result, json).unsent(self.dry_run);
         };
+        let started = Instant::now();
         ChangeReport::new(&result, json).follow(&self.waiting, || {
-            std::thread::sleep(POLL);
+            std::thread::sleep((started.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
             client.get(&path, &Nothing {})
         })
     }
