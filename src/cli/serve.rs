@@ -44,6 +44,10 @@ pub(super) struct Serve {
     /// Events to keep in each workspace, for streams to resume from
     #[arg(long, value_name = "N", default_value_t = 100_000)]
     event_limit: u64,
+    /// Have replicas send their statuses, acks and requests to TOPIC.__fleet__, which they do not
+    /// read; for fleets of more than about 100
+    #[arg(long)]
+    fleet_topic: bool,
     /// Let subscriptions forward to topics that start with this; may be repeated
     #[arg(long, value_name = "PREFIX")]
     forward_prefix: Vec<String>,
@@ -67,7 +71,8 @@ impl Serve {
                 .http(self.http)
                 .catalog(self.catalog.load()?)
                 .history_limit(self.history_limit)
-                .event_limit(self.event_limit);
+                .event_limit(self.event_limit)
+                .fleet_topic(self.fleet_topic);
         if let Some(tokens) = self.tokens {
             settings = settings.tokens(tokens);
         }

@@ -25,10 +25,76 @@ pub(super) enum Liveness {
     Gone,
 }
 
-/// Time that is known to have passed on the topic. It runs while the observer watches the end of
+/// The topic in which a record was read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    ConfigTopic,
+    FleetTopic,
+}
+
+/// One for each topic. Two backlogs are read at their own pace, so the time that has passed in one
+/// says nothing of who was silent in the other.
+#[derive(Clone)]
+pub(super) struct Clocks {
+    pub config: TopicClock,
+    pub fleet: TopicClock,
+}
+
+impl Default for Clocks {
+    fn default() -> Self {
+        Self {
+            config: TopicClock::of(Source::ConfigTopic),
+            fleet: TopicClock::of(Source::FleetTopic),
+        }
+    }
+}
+
+impl Clocks {
+    pub fn of(&self, source: Source) -> &TopicClock {
+        match source {
+            Source::ConfigTopic => &self.config,
+            Source::FleetTopic => &self.fleet,
+        }
+    }
+
+    /// Takes in a heartbeat, whose sender's last one was `previous`.
+    pub fn hear(
+        &mut self,
+        (record, source): (&Record, Source),
+        period: Duration,
+        previous: Option<&Heartbeat>,
+        now: Now,
+    ) -> Heartbeat {
+        let clock = match source {
+            Source::ConfigTopic => &mut self.config,
+            Source::FleetTopic => &mut self.fleet,
+        };
+        let previous = previous.filter(|previous| previous.source == source);
+        clock.hear(record, period, previous, now)
+    }
+
+    /// Makes a heartbeat count as if it had just come.
+    pub fn renew(&self, heartbeat: &mut Heartbeat, seen_ms: i64) {
+        *heartbeat = self
+            .of(heartbeat.source)
+            .assume_heard(heartbeat.period, seen_ms);
+    }
+
+    pub fn liveness(&self, heartbeat: &Heartbeat) -> Liveness {
+        self.of(heartbeat.source).liveness(heartbeat)
+    }
+
+    /// Whether a process that is gone has been so for too long to be worth listing.
+    pub fn is_long_ago(&self, heartbeat: &Heartbeat) -> bool {
+        self.of(heartbeat.source).is_long_ago(heartbeat)
+    }
+}
+
+/// Time that is known to have passed on a topic. It runs while the observer watches the end of
 /// the topic, and in the backlog by the steps between one sender's heartbeats.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(super) struct TopicClock {
+    source: Source,
     time: Duration,
     /// The part of that which was spent watching.
     watched: Duration,
@@ -37,6 +103,15 @@ pub(super) struct TopicClock {
 }
 
 impl TopicClock {
+    fn of(source: Source) -> Self {
+        Self {
+            source,
+            time: Duration::ZERO,
+            watched: Duration::ZERO,
+            last_tick: None,
+        }
+    }
+
     pub fn time(&self) -> Duration {
         self.time
     }
@@ -49,6 +124,10 @@ impl TopicClock {
         self.last_tick = None;
     }
 
+    pub fn is_running(&self) -> bool {
+        self.last_tick.is_some()
+    }
+
     pub fn tick(&mut self, now: Now) {
         if let Some(last_tick) = &mut self.last_tick {
             let step = now.steady.saturating_sub(*last_tick).min(LONGEST_TICK);
@@ -58,8 +137,7 @@ impl TopicClock {
         }
     }
 
-    /// Takes in a heartbeat, whose sender's last one was `previous`.
-    pub fn hear(
+    fn hear(
         &mut self,
         record: &Record,
         period: Duration,
@@ -94,6 +172,7 @@ impl TopicClock {
     pub fn assume_heard(&self, period: Duration, seen_ms: i64) -> Heartbeat {
         let claimed_age = Some(Duration::ZERO);
         Heartbeat {
+            source: self.source,
             period,
             at: self.time,
             watched: self.watched,
@@ -103,7 +182,7 @@ impl TopicClock {
         }
     }
 
-    pub fn liveness(&self, heartbeat: &Heartbeat) -> Liveness {
+    fn liveness(&self, heartbeat: &Heartbeat) -> Liveness {
         let limit = heartbeat
             .period
             .saturating_mul(MISSED_HEARTBEATS)
@@ -117,8 +196,7 @@ impl TopicClock {
         }
     }
 
-    /// Whether a process that is gone has been so for too long to be worth listing.
-    pub fn is_long_ago(&self, heartbeat: &Heartbeat) -> bool {
+    fn is_long_ago(&self, heartbeat: &Heartbeat) -> bool {
         (self.time - heartbeat.at).max(self.claimed_age(heartbeat).unwrap_or_default())
             >= REMEMBERED
     }
@@ -135,6 +213,7 @@ impl TopicClock {
 /// The last sign of life of one process.
 #[derive(Clone)]
 pub(super) struct Heartbeat {
+    pub source: Source,
     /// The next comes within this time.
     pub period: Duration,
     /// The topic's time when it was read, and the part of that which was watched.

@@ -3,6 +3,7 @@
 #[cfg(feature = "service")]
 mod assessment;
 mod liveness;
+mod reading;
 mod rollout;
 mod view;
 
@@ -16,7 +17,8 @@ use std::{
 pub(crate) use assessment::FleetView;
 #[cfg(feature = "service")]
 pub(crate) use assessment::UpstreamDrift;
-use liveness::{Heartbeat, Liveness, REMEMBERED, TopicClock};
+pub(crate) use liveness::Source;
+use liveness::{Clocks, Heartbeat, Liveness, REMEMBERED};
 pub(crate) use rollout::{Rollout, RolloutState};
 use serde::{Deserialize, Serialize};
 #[cfg(feature = "service")]
@@ -34,6 +36,9 @@ use crate::{
 
 /// How long upstream's replicas get to ack before they are counted anew.
 const UPSTREAM_ACK: Duration = Duration::from_secs(5);
+/// More than one, since any may stop before the service has named another.
+#[cfg(feature = "service")]
+const ACKERS: usize = 3;
 const TRACKED_UPDATES: usize = 1_000;
 const TRACKED_ACKS: usize = 100_000;
 /// Past this many keys an update is taken to touch any key.
@@ -63,9 +68,13 @@ pub(crate) struct Fleet {
     /// For each of them that the service has compared with its overrides.
     #[cfg(feature = "service")]
     upstream_drift: Vec<Option<UpstreamDrift>>,
-    clock: TopicClock,
-    /// The topic is out of reach.
+    clocks: Clocks,
+    /// The service's last `notify` in the fleet topic, where it only shows that time passes.
+    notify_in_fleet_topic: Option<TrackedService>,
+    /// The config topic is out of reach.
     is_topic_unreachable: bool,
+    /// See [`set_awaits_fleet_topic`](Self::set_awaits_fleet_topic).
+    awaits_fleet_topic: bool,
 }
 
 #[derive(Clone)]
@@ -74,6 +83,8 @@ struct TrackedReplica {
     heartbeat: Heartbeat,
     /// The status names a position that cannot be one in this log.
     is_foreign: bool,
+    /// By the replica's clock.
+    sent_ms: Option<i64>,
 }
 
 #[derive(Clone)]
@@ -83,6 +94,7 @@ struct TrackedService {
     #[cfg(feature = "cli")]
     reader: ReaderState,
     heartbeat: Heartbeat,
+    has_fleet_topic: bool,
 }
 
 #[derive(Clone)]
@@ -127,18 +139,18 @@ impl TrackedUpdate {
 }
 
 impl Fleet {
-    /// Takes in any record.
+    /// Takes in any record of the config topic.
     pub fn observe(&mut self, record: &Record, now: Now) {
         self.position.pass(record.at);
         let Some(message) = &record.message else {
             return;
         };
         match message.kind {
-            Kind::Status => self.on_status(record, message, now),
+            Kind::Status => self.on_status((record, Source::ConfigTopic), message, now),
             Kind::Upsert | Kind::Edit => self.on_update(record, message, now),
             Kind::Ack if message.is_copy_of_ack() => {}
             Kind::Ack | Kind::FleetAck => self.on_ack(record, message, now),
-            Kind::Notify => self.on_notify(record, message, now),
+            Kind::Notify => self.on_notify((record, Source::ConfigTopic), message, now),
             Kind::UpsertAll
             | Kind::RequestConfig
             | Kind::Resync
@@ -148,34 +160,49 @@ impl Fleet {
         }
     }
 
-    fn on_notify(&mut self, record: &Record, message: &Message, now: Now) {
-        #[cfg_attr(not(feature = "cli"), expect(unused_variables))]
+    /// Takes in a record of the fleet topic, once the config topic has been read as far as its
+    /// sender had.
+    pub fn observe_in_fleet_topic(&mut self, record: &Record, now: Now) {
+        let Some(message) = &record.message else {
+            return;
+        };
+        match message.kind {
+            Kind::Status => self.on_status((record, Source::FleetTopic), message, now),
+            Kind::FleetAck => self.on_ack(record, message, now),
+            Kind::Notify => self.on_notify((record, Source::FleetTopic), message, now),
+            _ => {}
+        }
+    }
+
+    fn on_notify(&mut self, (record, source): (&Record, Source), message: &Message, now: Now) {
         let Some(notify) = message.json::<Notify>() else {
             return;
         };
         let id = message
             .announcement()
             .map(|announcement| announcement.service);
+        let last = match source {
+            Source::ConfigTopic => &mut self.service,
+            Source::FleetTopic => &mut self.notify_in_fleet_topic,
+        };
         // The step from another service's last heartbeat would be one between two clocks.
-        let previous = self
-            .service
-            .as_ref()
-            .filter(|last| id.is_some() && last.id == id);
-        let heartbeat = self.clock.hear(
-            record,
+        let previous = last.as_ref().filter(|last| id.is_some() && last.id == id);
+        let heartbeat = self.clocks.hear(
+            (record, source),
             wire::HEARTBEAT,
             previous.map(|last| &last.heartbeat),
             now,
         );
-        self.service = Some(TrackedService {
+        *last = Some(TrackedService {
             id,
+            has_fleet_topic: notify.fleet_topic.is_some(),
             #[cfg(feature = "cli")]
             reader: notify.reader,
             heartbeat,
         });
     }
 
-    fn on_status(&mut self, record: &Record, message: &Message, now: Now) {
+    fn on_status(&mut self, (record, source): (&Record, Source), message: &Message, now: Now) {
         let Some(status) = message
             .json::<Status>()
             .filter(|status| !status.replica.is_empty())
@@ -186,20 +213,34 @@ impl Fleet {
             replica: status.replica.clone(),
             instance: status.instance.clone(),
         };
-        let previous = self.replicas.get(&identity).map(|known| &known.heartbeat);
-        let heartbeat = self.clock.hear(
-            record,
+        let previous = self.replicas.get(&identity);
+        // It has moved from one topic to the other, and its statuses were read out of order.
+        let is_outdated = previous.is_some_and(|known| {
+            known.heartbeat.source != source
+                && !known.is_foreign
+                && record.time_ms < known.sent_ms
+                && known.status.reader.position.covers(&status.reader.position)
+        });
+        if is_outdated {
+            return;
+        }
+        let heartbeat = self.clocks.hear(
+            (record, source),
             Duration::from_millis(status.heartbeat_ms),
-            previous,
+            previous.map(|known| &known.heartbeat),
             now,
         );
-        // Nobody can have read a record before sending it.
-        let is_foreign = status.reader.position.includes(record.at)
-            || status.reader.after_last_update.includes(record.at);
+        let is_ahead = |position: &Position| match source {
+            // Nobody can have read a record before sending it.
+            Source::ConfigTopic => position.includes(record.at),
+            Source::FleetTopic => !self.position.covers(position),
+        };
+        let is_foreign =
+            is_ahead(&status.reader.position) || is_ahead(&status.reader.after_last_update);
         if !self.replicas.contains_key(&identity) {
-            let clock = &self.clock;
+            let clocks = &self.clocks;
             Arc::make_mut(&mut self.replicas).retain(|_, known| {
-                !is_forgotten(clock, known) && !succeeds(&status, &known.status)
+                !is_forgotten(clocks, known) && !succeeds(&status, &known.status)
             });
         }
         Arc::make_mut(&mut self.replicas).insert(
@@ -208,6 +249,7 @@ impl Fleet {
                 status: Arc::new(status),
                 heartbeat,
                 is_foreign,
+                sent_ms: record.time_ms,
             },
         );
     }
@@ -230,7 +272,7 @@ impl Fleet {
             at: record.at,
             id,
             repeats: Vec::new(),
-            read_at: self.clock.time(),
+            read_at: self.clocks.config.time(),
             reference: wire::ack_reference(update, record.time_ms, now.wall_ms),
             is_edit: update.kind == Kind::Edit,
             keys: None,
@@ -262,13 +304,15 @@ impl Fleet {
                 if let Some(known) = Arc::make_mut(&mut self.replicas).get_mut(identity)
                     && !record.backlog
                 {
-                    known.heartbeat = self.clock.assume_heard(known.heartbeat.period, now.wall_ms);
+                    self.clocks.renew(&mut known.heartbeat, now.wall_ms);
                 }
             }
             None => {
                 let known = self.upstream.as_ref().map_or(0, |(count, _)| *count);
                 let count = known.max(update.upstream_acks().count() + 1);
-                self.upstream = Some((count, self.clock.hear(record, REMEMBERED, None, now)));
+                let in_config_topic = (record, Source::ConfigTopic);
+                let heartbeat = self.clocks.hear(in_config_topic, REMEMBERED, None, now);
+                self.upstream = Some((count, heartbeat));
             }
         }
         update.acks.push(Arc::new(ReceivedAck {
@@ -302,67 +346,24 @@ impl Fleet {
     }
 
     /// Counts on a replica that was live when an earlier observer stopped, until it sends a status
-    /// or is gone.
+    /// or is gone. `source` is where that is likely to come.
     #[cfg(feature = "service")]
-    pub fn expect(&mut self, identity: Identity, heartbeat: Duration, now: Now) {
+    pub fn expect(&mut self, identity: Identity, heartbeat: Duration, source: Source, now: Now) {
         let Identity { replica, instance } = identity.clone();
         let status = Status {
             replica,
             instance,
             ..Status::default()
         };
-        let heartbeat = self.clock.assume_heard(heartbeat, now.wall_ms);
+        let heartbeat = self.clocks.of(source).assume_heard(heartbeat, now.wall_ms);
         Arc::make_mut(&mut self.replicas)
             .entry(identity)
             .or_insert(TrackedReplica {
                 status: Arc::new(status),
                 heartbeat,
                 is_foreign: false,
+                sent_ms: None,
             });
-    }
-
-    /// Reading starts, or goes on, from here.
-    pub fn on_assigned(&mut self, position: &Position) {
-        self.position.clone_from(position);
-        self.clock.stop();
-    }
-
-    /// While the topic cannot be read or written, silence says nothing about a replica, so time
-    /// stands still.
-    pub fn on_topic_error(&mut self) {
-        self.is_topic_unreachable = true;
-        self.clock.stop();
-    }
-
-    pub fn on_caught_up(&mut self, now: Now) {
-        self.clock.start(now);
-        if !self.is_topic_unreachable {
-            return;
-        }
-        self.is_topic_unreachable = false;
-        // The replicas that were live need time to find the broker again too.
-        for known in Arc::make_mut(&mut self.replicas).values_mut() {
-            if self.clock.liveness(&known.heartbeat) == Liveness::Live {
-                known.heartbeat = self
-                    .clock
-                    .assume_heard(known.heartbeat.period, known.heartbeat.seen_ms);
-            }
-        }
-    }
-
-    /// Forgets positions, because the topic is no longer the one that they are in.
-    pub fn on_cut(&mut self) {
-        self.updates = Arc::default();
-        self.after_last_update = Position::default();
-        self.service = None;
-        for known in Arc::make_mut(&mut self.replicas).values_mut() {
-            known.is_foreign = true;
-        }
-    }
-
-    /// Lets time pass. Only the thread that reads the topic calls it, after reading.
-    pub fn tick(&mut self, now: Now) {
-        self.clock.tick(now);
     }
 
     /// The replicas that are not known to be gone, each with the period of its heartbeat.
@@ -383,6 +384,27 @@ impl Fleet {
             // Every status that was sent names its heartbeat.
             (identity, (status.heartbeat_ms > 0).then_some(status))
         })
+    }
+
+    /// Makes `ackers` a few replicas that are alive and well, with as little change as it can. See
+    /// [`FleetTopicUse::ackers`](crate::wire::FleetTopicUse::ackers).
+    #[cfg(feature = "service")]
+    pub fn choose_ackers(&self, ackers: &mut Vec<Identity>) {
+        let is_well = |known: &TrackedReplica| {
+            self.liveness(known) == Liveness::Live
+                && known.status.ready
+                && known.status.problem.is_none()
+                && known.heartbeat.source == Source::FleetTopic
+        };
+        ackers.retain(|identity| self.replicas.get(identity).is_some_and(is_well));
+        for (identity, known) in &*self.replicas {
+            if ackers.len() == ACKERS {
+                break;
+            }
+            if is_well(known) && !ackers.contains(identity) {
+                ackers.push(identity.clone());
+            }
+        }
     }
 
     /// The last status of each replica that has gone lately, and has not come back.
@@ -413,7 +435,7 @@ impl Fleet {
         let may_have_service = self
             .service
             .as_ref()
-            .is_some_and(|service| self.clock.liveness(&service.heartbeat) != Liveness::Gone);
+            .is_some_and(|service| self.clocks.liveness(&service.heartbeat) != Liveness::Gone);
         let awaits_notify = may_have_service && self.service().is_none();
         self.replicas
             .values()
@@ -436,21 +458,21 @@ impl Fleet {
         } = self.service.as_ref()?;
         let is_current = reader.position.covers(&self.after_last_update)
             && self.position.covers(&reader.position);
-        (is_current && self.clock.liveness(heartbeat) == Liveness::Live).then_some(reader)
+        (is_current && self.clocks.liveness(heartbeat) == Liveness::Live).then_some(reader)
     }
 
     fn liveness(&self, known: &TrackedReplica) -> Liveness {
         if known.status.leaving {
             Liveness::Gone
         } else {
-            self.clock.liveness(&known.heartbeat)
+            self.clocks.liveness(&known.heartbeat)
         }
     }
 
     /// Why nothing can be concluded from a replica's last status, if that is so.
     fn doubt_about(&self, known: &TrackedReplica) -> Option<&'static str> {
-        if self.is_topic_unreachable {
-            Some("the topic cannot be read, or takes no records")
+        if let Some(blindness) = self.blindness() {
+            Some(blindness)
         } else if self.liveness(known) == Liveness::Unknown {
             Some("its last status may be old, and no newer one has come yet")
         } else if known.is_foreign || !self.position.covers(&known.status.reader.after_last_update)
@@ -466,14 +488,14 @@ impl Fleet {
         let Some((count, last_ack)) = &self.upstream else {
             return 0;
         };
-        if self.clock.is_long_ago(last_ack) {
+        if self.clocks.is_long_ago(last_ack) {
             return 0;
         }
         let mut recent = 0;
         for upsert in self.updates.iter().filter(|update| !update.is_edit).rev() {
             recent = recent.max(upsert.upstream_acks().count());
             // The last upsert that has had its time says how many are left.
-            if self.clock.time() - upsert.read_at > UPSTREAM_ACK {
+            if self.clocks.config.time() - upsert.read_at > UPSTREAM_ACK {
                 return recent;
             }
         }
@@ -505,9 +527,9 @@ fn succeeds(later: &Status, earlier: &Status) -> bool {
         && live_workers(later).any(|id| live_workers(earlier).any(|known| known == id))
 }
 
-fn is_forgotten(clock: &TopicClock, known: &TrackedReplica) -> bool {
-    let is_gone = known.status.leaving || clock.liveness(&known.heartbeat) == Liveness::Gone;
-    is_gone && clock.is_long_ago(&known.heartbeat)
+fn is_forgotten(clocks: &Clocks, known: &TrackedReplica) -> bool {
+    let is_gone = known.status.leaving || clocks.liveness(&known.heartbeat) == Liveness::Gone;
+    is_gone && clocks.is_long_ago(&known.heartbeat)
 }
 
 #[cfg(all(test, feature = "cli"))]

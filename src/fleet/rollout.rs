@@ -121,7 +121,7 @@ impl Fleet {
         };
         let is_awaited =
             update.acks.keys().any(is_unheard) || any(&[Health::Behind, Health::Drifted]);
-        let state = if self.is_topic_unreachable || is_awaited {
+        let state = if self.blindness().is_some() || is_awaited {
             RolloutState::Pending
         } else if replicas.is_empty() {
             RolloutState::NoReplicas

@@ -737,9 +737,12 @@ fn a_replica_that_an_earlier_observer_knew_is_waited_for_until_it_speaks_or_is_g
         replica: "a".into(),
         instance: "i".into(),
     };
-    topic
-        .fleet
-        .expect(identity.clone(), Duration::from_secs(1), topic.now);
+    topic.fleet.expect(
+        identity.clone(),
+        Duration::from_secs(1),
+        Source::ConfigTopic,
+        topic.now,
+    );
     assert_eq!(
         Vec::from_iter(topic.fleet.present()),
         [(&identity, Duration::from_secs(1))]
@@ -1063,4 +1066,77 @@ fn drifted_keys_are_listed_only_while_the_replica_differs() {
             (listed, listed)
         );
     }
+}
+
+/// Reads from a backlog, at 20 s, a status that was sent at this second and this position.
+fn old_status(fleet: &mut Fleet, source: Source, replica: &str, second: i64, next: i64) {
+    let status = Status {
+        replica: replica.into(),
+        reader: ReaderState::new(position(next), Position::default(), 0),
+        ready: true,
+        heartbeat_ms: 5000,
+        version: second as u64,
+        ..Status::default()
+    };
+    let sent = Outgoing::new(Kind::Status, replica, to_json(&status));
+    let record = Record {
+        at: Offset {
+            partition: 0,
+            offset: 50,
+        },
+        hash: 0,
+        time_ms: Some(second * 1000),
+        backlog: true,
+        message: sent.as_message(),
+    };
+    let now = Now {
+        wall_ms: 20_000,
+        ..Now::default()
+    };
+    match source {
+        Source::ConfigTopic => fleet.observe(&record, now),
+        Source::FleetTopic => fleet.observe_in_fleet_topic(&record, now),
+    }
+}
+
+#[test]
+fn time_in_one_topics_backlog_makes_nobody_gone_who_writes_to_the_other() {
+    let sources = [Source::ConfigTopic, Source::FleetTopic];
+    for [first, second] in [sources, [sources[1], sources[0]]] {
+        let mut topic = Topic::new();
+        topic.fleet.on_assigned(&position(40));
+        old_status(&mut topic.fleet, first, "alive", 19, 1);
+        old_status(&mut topic.fleet, second, "dead", 0, 1);
+        for sent_at in [0, 5, 10, 15, 20] {
+            old_status(&mut topic.fleet, second, "other", sent_at, 1);
+        }
+        let expected = [Health::Current, Health::Gone, Health::Current];
+        assert_eq!(topic.states(), expected);
+    }
+}
+
+#[test]
+fn of_a_replica_that_has_moved_between_the_topics_the_later_status_stands() {
+    let mut fleet = Fleet::default();
+    old_status(&mut fleet, Source::ConfigTopic, "a", 19, 7);
+    old_status(&mut fleet, Source::FleetTopic, "a", 14, 6);
+    let version = |fleet: &Fleet| fleet.statuses().next().unwrap().1.unwrap().version;
+    assert_eq!(version(&fleet), 19);
+    // Its clock has stepped back.
+    old_status(&mut fleet, Source::FleetTopic, "a", 12, 8);
+    assert_eq!(version(&fleet), 12);
+}
+
+#[test]
+fn nothing_is_proven_and_nobody_is_given_up_while_the_fleet_topic_is_unread() {
+    let mut topic = Topic::new();
+    let update = topic.upsert("x");
+    topic.fleet.set_awaits_fleet_topic(true);
+    assert_eq!(topic.rollout(update), RolloutState::Pending);
+    old_status(&mut topic.fleet, Source::FleetTopic, "a", 19, 0);
+    topic.wait_until(60_000);
+    topic.fleet.set_awaits_fleet_topic(false);
+    assert_eq!(topic.states(), [Health::Behind]);
+    topic.wait_until(76_000);
+    assert_eq!(topic.rollout(update), RolloutState::NoReplicas);
 }

@@ -170,7 +170,7 @@ impl Fleet {
         self.replicas.values().filter(|known| {
             let has_successor = self.liveness(known) == Liveness::Gone
                 && self.present_under(&known.status.replica) > 0;
-            !has_successor && !is_forgotten(&self.clock, known)
+            !has_successor && !is_forgotten(&self.clocks, known)
         })
     }
 

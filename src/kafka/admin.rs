@@ -26,6 +26,7 @@ const CONFIG_RECORD_BYTES: &str = "10485760";
 pub(crate) enum TopicKind {
     Config,
     Events,
+    Fleet,
     State,
 }
 
@@ -33,7 +34,7 @@ impl TopicKind {
     fn needed_settings(self) -> &'static [(&'static str, &'static str)] {
         match self {
             // All records have one key, so a broker that compacts by default would keep only one.
-            Self::Config | Self::Events => &[("cleanup.policy", "delete")],
+            Self::Config | Self::Events | Self::Fleet => &[("cleanup.policy", "delete")],
             Self::State => &[("cleanup.policy", "compact")],
         }
     }
@@ -43,6 +44,12 @@ impl TopicKind {
         match self {
             Self::Config => &[("max.message.bytes", CONFIG_RECORD_BYTES)],
             Self::Events => &[],
+            // Nobody looks further back than a few heartbeats.
+            Self::Fleet => &[
+                ("max.message.bytes", CONFIG_RECORD_BYTES),
+                ("retention.ms", "3600000"),
+                ("segment.ms", "3600000"),
+            ],
             Self::State => &[
                 ("max.message.bytes", "1048588"),
                 // Only closed segments are compacted, and only then does a deleted row leave.

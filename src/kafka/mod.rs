@@ -6,6 +6,7 @@ mod client_config;
 mod context;
 #[cfg(feature = "cli")]
 mod embedded;
+mod fleet_feed;
 #[cfg(feature = "service")]
 mod group;
 mod producer;
@@ -33,6 +34,7 @@ pub(crate) use context::TopicError;
 pub(crate) use context::TopicErrorKind;
 #[cfg(feature = "cli")]
 pub(crate) use embedded::EmbeddedBroker;
+pub(crate) use fleet_feed::FleetFeed;
 #[cfg(feature = "service")]
 pub(crate) use group::{Group, Membership};
 pub(crate) use producer::SendError;

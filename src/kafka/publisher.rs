@@ -8,8 +8,8 @@ use std::{
 };
 
 use super::{
-    Event, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start, close,
-    sender::Watermarks,
+    Event, FleetFeed, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start,
+    close, context::TopicError, sender::Watermarks,
 };
 use crate::{
     fleet::{Fleet, Rollout, RolloutState},
@@ -17,7 +17,7 @@ use crate::{
         clock::{self, Now},
         error::{Error, Result},
     },
-    topic::position::Offset,
+    topic::position::{Offset, Position},
     validation::{Patch, Verdict},
     wire::{Ack, AckKey, Author, DIRECT_REFERENCE, HEARTBEAT, Outgoing, SLOWEST_HEARTBEAT, Update},
 };
@@ -37,10 +37,13 @@ const WAIT_FOR_UNKNOWN: Duration = Duration::from_millis(200);
 /// Sends patches to the topic, in a form that upstream's API and replicas take too. It blocks.
 pub struct ConfigPublisher {
     topic: String,
+    fleet_topic: String,
     /// `None` only while dropping.
     clients: Option<(Sender, Reader)>,
     fleet: Fleet,
     read_status: ReadStatus,
+    /// `None` unless the fleet topic is being read.
+    fleet_feed: Option<FleetFeed>,
     /// The time on the newest record that has been read, by whichever clock sent it.
     newest_ms: Option<i64>,
     last_sent_ms: i64,
@@ -75,9 +78,11 @@ impl ConfigPublisher {
         ));
         let mut publisher = Self {
             topic,
+            fleet_topic: settings.fleet_topic(),
             clients,
             fleet: Fleet::default(),
             read_status: ReadStatus::default(),
+            fleet_feed: None,
             newest_ms: None,
             last_sent_ms: 0,
         };
@@ -102,19 +107,64 @@ impl ConfigPublisher {
         from_ms: i64,
         heartbeat: Duration,
     ) -> Result<()> {
-        let Some((_, reader)) = &mut self.clients else {
+        let since_ms = from_ms - clock::millis(heartbeat * LOOK_BACK);
+        self.fleet = Fleet::default();
+        self.read_status = ReadStatus::default();
+        self.fleet_feed = None;
+        let Some((sender, reader)) = &mut self.clients else {
             return Ok(());
         };
-        let start = reader.position_at(
-            &self.topic,
-            watermarks,
-            from_ms - clock::millis(heartbeat * LOOK_BACK),
-        );
+        let sender = sender.clone();
+        reader.unfollow(&self.fleet_topic);
+        let start = reader.position_at(&self.topic, watermarks, since_ms);
         reader.follow(&self.topic, Start::Recent(start));
-        self.fleet = Fleet::default();
+        self.read_to_the_end()?;
+
+        // With no `notify` in sight, replicas may still go by one from long ago.
+        if self.fleet.has_fleet_topic() != Some(false)
+            && let Ok(watermarks) = sender.watermarks(&self.fleet_topic)
+            && let Some((_, reader)) = &self.clients
+        {
+            self.follow_fleet_topic(reader.position_at(&self.fleet_topic, &watermarks, since_ms));
+        }
+        self.follow_fleet_topic_if_announced();
+        self.read_to_the_end()
+    }
+
+    fn follow_fleet_topic(&mut self, start: Position) {
+        if let Some((_, reader)) = &mut self.clients {
+            reader.follow(&self.fleet_topic, Start::Recent(start));
+            self.fleet_feed = Some(FleetFeed::default());
+            self.fleet.set_awaits_fleet_topic(true);
+        }
+    }
+
+    fn follow_fleet_topic_if_announced(&mut self) {
+        if self.fleet_feed.is_none() && self.fleet.has_fleet_topic() == Some(true) {
+            self.follow_fleet_topic(Position::default());
+        }
+    }
+
+    /// The fleet topic, unless the service has said that nobody writes there.
+    fn needed_feed(&self) -> Option<&FleetFeed> {
+        if self.fleet.has_fleet_topic() == Some(false) {
+            return None;
+        }
+        self.fleet_feed.as_ref()
+    }
+
+    fn topic_error(&self) -> Option<&TopicError> {
+        self.read_status
+            .error()
+            .or_else(|| self.needed_feed()?.read_status().error())
+    }
+
+    fn read_to_the_end(&mut self) -> Result<()> {
         let started = Instant::now();
-        while !self.read() {
-            match self.read_status.error() {
+        while !self.read_status.is_caught_up() || !self.needed_feed().is_none_or(FleetFeed::is_read)
+        {
+            self.read_topics();
+            match self.topic_error() {
                 Some(topic_error) if started.elapsed() > CONNECT_TIMEOUT / 2 => {
                     return Err(Error::broker(&topic_error.message));
                 }
@@ -241,19 +291,30 @@ impl ConfigPublisher {
 
     #[cfg(feature = "cli")]
     pub(crate) fn problem(&self) -> Option<String> {
-        self.read_status
-            .error()
+        self.topic_error()
             .map(|topic_error| topic_error.message.clone())
     }
 
-    /// Returns whether the end of the topic was reached.
-    fn read(&mut self) -> bool {
+    /// Reads on for a moment, also in a fleet topic that has come into use meanwhile.
+    fn read(&mut self) {
+        self.read_topics();
+        self.follow_fleet_topic_if_announced();
+    }
+
+    fn read_topics(&mut self) {
         let Some((_, reader)) = &mut self.clients else {
-            return true;
+            return;
         };
-        let mut caught_up = false;
-        reader.poll(Duration::from_millis(20), &mut |_, event| {
+        reader.poll(Duration::from_millis(20), &mut |topic, event| {
             let now = Now::read();
+            if let Some(feed) = &mut self.fleet_feed {
+                if topic == self.fleet_topic {
+                    return feed.on_event(&event, now);
+                }
+                if matches!(event, Event::Gap(Gap::Cut, _)) {
+                    feed.on_cut();
+                }
+            }
             self.read_status.observe(&event, now);
             match event {
                 Event::Record(record) => {
@@ -264,14 +325,20 @@ impl ConfigPublisher {
                 Event::Assigned(bookmark) => self.fleet.on_assigned(&bookmark.position),
                 Event::Gap(..) | Event::EarlierUpdate(_) | Event::Passed(_) => {}
                 Event::TopicError(_) => self.fleet.on_topic_error(),
-                Event::CaughtUp => {
-                    self.fleet.on_caught_up(now);
-                    caught_up = true;
-                }
+                Event::CaughtUp => self.fleet.on_caught_up(now),
             }
         });
-        self.fleet.tick(Now::read());
-        caught_up
+        let now = Now::read();
+        if let Some(feed) = &mut self.fleet_feed {
+            for held in feed.take_due(self.fleet.position(), &self.read_status, now) {
+                let record = held.as_record();
+                self.newest_ms = self.newest_ms.max(record.time_ms);
+                self.fleet.observe_in_fleet_topic(&record, now);
+            }
+        }
+        let awaits = self.needed_feed().is_some_and(|feed| !feed.is_read());
+        self.fleet.set_awaits_fleet_topic(awaits);
+        self.fleet.tick(now);
     }
 }
 

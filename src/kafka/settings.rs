@@ -127,6 +127,11 @@ impl KafkaSettings {
         check_topic(&topic)?;
         Ok(topic)
     }
+
+    /// The name of the fleet topic that goes with it.
+    pub(crate) fn fleet_topic(&self) -> String {
+        workspace::fleet_topic(&self.topic, self.workspace.as_deref())
+    }
 }
 
 /// librdkafka settings from variables: `MDX_CONFIG_KAFKA_SASL_PASSWORD` is `sasl.password`.

@@ -8,6 +8,7 @@ use std::{
 
 use super::{instances::Concern, repository::Repository, shared::Service, store};
 use crate::{
+    fleet::Source,
     kafka::{self, Event, Reader, TopicError, TopicErrorKind, TopicKind},
     support::{clock::Now, error::Error, sync::spawn},
     topic::workspace::REGISTRY,
@@ -20,13 +21,19 @@ const FILE_CHECK: Duration = Duration::from_millis(250);
 pub(super) struct TopicConsumer {
     service: Arc<Service>,
     reader: Reader,
-
-    /// By topic: the workspace and its incarnation.
-    followed: BTreeMap<String, (String, String)>,
+    /// By topic.
+    followed: BTreeMap<String, Followed>,
     registry_revision: Option<u64>,
     /// The [`Repository::loads`] for which the topics are followed.
     loads: u64,
     next_file_check: Duration,
+}
+
+/// Whose a topic is.
+struct Followed {
+    workspace: String,
+    incarnation: String,
+    source: Source,
 }
 
 impl TopicConsumer {
@@ -34,7 +41,6 @@ impl TopicConsumer {
         Self {
             service,
             reader,
-
             followed: BTreeMap::new(),
             registry_revision: None,
             loads: 0,
@@ -60,18 +66,19 @@ impl TopicConsumer {
         let mut outcome = Ok(());
         self.reader.poll(TICK, &mut |topic, event| {
             let repository = repository.get_or_insert_with(|| service.repository());
+            let Some(followed) = self.followed.get(topic) else {
+                return;
+            };
             if let Event::TopicError(TopicError {
                 kind: TopicErrorKind::NoTopic,
                 ..
             }) = event
             {
-                create_topic(service, topic);
+                create_topic(service, topic, followed.source);
             }
-            if outcome.is_ok()
-                && repository.loads() == self.loads
-                && let Some((name, _)) = self.followed.get(topic)
-            {
-                outcome = repository.on_event(name, event, Now::read());
+            if outcome.is_ok() && repository.loads() == self.loads {
+                outcome =
+                    repository.on_event(&followed.workspace, followed.source, event, Now::read());
             }
         });
         let mut repository = repository.unwrap_or_else(|| service.repository());
@@ -163,40 +170,50 @@ impl TopicConsumer {
         if !repository.takes_commits() {
             return;
         }
-        self.followed.retain(|topic, (name, incarnation)| {
+        self.followed.retain(|topic, followed| {
             let is_current = repository
                 .workspaces()
-                .get(name)
-                .is_some_and(|workspace| workspace.incarnation() == incarnation);
+                .get(&followed.workspace)
+                .is_some_and(|workspace| workspace.incarnation() == followed.incarnation);
             if !is_current {
                 self.reader.unfollow(topic);
             }
             is_current
         });
         for workspace in repository.workspaces().values() {
-            if !self.followed.contains_key(workspace.topic()) {
-                self.reader.follow(workspace.topic(), workspace.start());
-                if workspace.must_recall() {
-                    self.reader.recall(workspace.topic());
-                }
-                self.followed.insert(
-                    workspace.topic().to_owned(),
-                    (
-                        workspace.name().to_owned(),
-                        workspace.incarnation().to_owned(),
-                    ),
-                );
+            if self.followed.contains_key(workspace.topic()) {
+                continue;
+            }
+            let mut follow = |topic: &str, start, source| {
+                self.reader.follow(topic, start);
+                let followed = Followed {
+                    workspace: workspace.name().into(),
+                    incarnation: workspace.incarnation().into(),
+                    source,
+                };
+                self.followed.insert(topic.into(), followed);
+            };
+            follow(workspace.topic(), workspace.start(), Source::ConfigTopic);
+            if let Some((topic, start)) = workspace.fleet_topic() {
+                follow(topic, start, Source::FleetTopic);
+            }
+            if workspace.must_recall() {
+                self.reader.recall(workspace.topic());
             }
         }
     }
 }
 
-fn create_topic(service: &Service, topic: &str) {
+fn create_topic(service: &Service, topic: &str, source: Source) {
+    let kind = match source {
+        Source::ConfigTopic => TopicKind::Config,
+        Source::FleetTopic => TopicKind::Fleet,
+    };
     let settings = service.settings.kafka.clone();
     let sender = service.sender.clone();
     let topic = topic.to_owned();
     let creating = spawn("mdx-create", move || {
-        match kafka::create_topic(&settings, &sender, &topic, TopicKind::Config) {
+        match kafka::create_topic(&settings, &sender, &topic, kind) {
             Ok(true) => tracing::info!("created the topic {topic}"),
             Ok(false) => {}
             Err(error) => tracing::warn!("{error}; waiting for someone to create it"),

@@ -16,6 +16,11 @@ pub(super) trait Outbox {
         None
     }
 
+    /// Why the records that are [posted](Self::post) to a topic do not get there.
+    fn problem(&self, _topic: &str) -> Option<String> {
+        None
+    }
+
     /// Sends a record that nobody waits for.
     fn post(&self, topic: &str, record: &Outgoing);
 
@@ -34,6 +39,10 @@ impl Outbox for Sender {
 
     fn term(&self) -> Option<&Term> {
         Sender::term(self)
+    }
+
+    fn problem(&self, topic: &str) -> Option<String> {
+        Sender::problem(self, topic)
     }
 
     fn post(&self, topic: &str, record: &Outgoing) {

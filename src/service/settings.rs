@@ -32,6 +32,7 @@ pub struct ServiceSettings {
     pub(super) event_limit: u64,
     pub(super) forward_prefixes: Vec<String>,
     pub(super) origins: Vec<String>,
+    pub(super) fleet_topic: bool,
 }
 
 impl ServiceSettings {
@@ -49,6 +50,7 @@ impl ServiceSettings {
             event_limit: 100_000,
             forward_prefixes: Vec::new(),
             origins: Vec::new(),
+            fleet_topic: false,
         }
     }
 
@@ -112,6 +114,15 @@ impl ServiceSettings {
     pub fn allow_origin(mut self, origin: impl Into<String>) -> Self {
         self.origins.push(origin.into());
         self
+    }
+
+    /// Has replicas send their statuses, acks and requests to `<topic>.__fleet__`, which they do not
+    /// read. The broker's traffic then grows in line with the fleet, and not with its square.
+    pub fn fleet_topic(self, fleet_topic: bool) -> Self {
+        Self {
+            fleet_topic,
+            ..self
+        }
     }
 
     pub(super) fn check(&self) -> Result<()> {

@@ -20,6 +20,8 @@ pub(crate) struct Provenance {
     pub has_lost_records: bool,
     /// Our service has been heard on the topic, so upstream's API holds a stale copy.
     pub has_heard_service: bool,
+    /// Its last `notify` told replicas to write to the fleet topic.
+    pub has_fleet_topic: bool,
     /// See [`Timers::ends`](super::Timers::ends).
     pub ends: BTreeMap<i64, i64>,
 }
@@ -47,6 +49,8 @@ pub(crate) struct StoredProvenance {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     has_lost_records: bool,
     has_heard_service: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    has_fleet_topic: bool,
     /// The ends of temporary overrides whose sender's clock differs from this host's, by this
     /// host's.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
@@ -85,6 +89,7 @@ impl Provenance {
             missed: self.missed_before.clone(),
             has_lost_records: self.has_lost_records,
             has_heard_service: self.has_heard_service,
+            has_fleet_topic: self.has_fleet_topic,
             ends: self.ends.clone(),
         }
     }
@@ -103,6 +108,7 @@ impl Provenance {
         self.missed_before = stored.missed;
         self.has_lost_records = stored.has_lost_records;
         self.has_heard_service = stored.has_heard_service;
+        self.has_fleet_topic = stored.has_fleet_topic;
         self.ends = stored.ends;
     }
 

@@ -51,6 +51,13 @@ pub(crate) fn state_topic(base: &str) -> String {
     topic(base, Some("__service__"))
 }
 
+/// Where replicas write what only the service and operators read. No workspace's own topic can have
+/// this name.
+#[cfg(feature = "listener")]
+pub(crate) fn fleet_topic(base: &str, workspace: Option<&str>) -> String {
+    topic(&topic(base, Some("__fleet__")), workspace)
+}
+
 /// The config directory of a workspace, under that of its replica.
 ///
 /// # Errors

@@ -4,6 +4,7 @@ mod ack;
 mod api_schema;
 mod baseline;
 mod envelope;
+mod owned;
 mod reply;
 #[cfg(feature = "cli")]
 mod schema;
@@ -15,6 +16,7 @@ pub(crate) use ack::{AckConfig, AckKey, PendingAck};
 #[cfg(feature = "service")]
 pub(crate) use api_schema::check_api_request;
 pub(crate) use baseline::{BaselinePart, BaselineRequest, baseline_digest};
+pub(crate) use owned::OwnedRecord;
 pub(crate) use reply::{Coverage, LayerValue, Reply, ReplyItem};
 #[cfg(feature = "service")]
 pub(crate) use reply::{KeyStamps, ReplyStamps};
@@ -23,7 +25,7 @@ pub(crate) use schema::Envelope;
 #[cfg(feature = "service")]
 pub(crate) use status::heartbeat_for;
 pub(crate) use status::{
-    HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus,
+    FleetTopicUse, HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus,
 };
 #[cfg(feature = "service")]
 pub(crate) use update::submitted;
@@ -34,9 +36,12 @@ use std::time::Duration;
 use crate::{
     journal::Tenancy,
     stamps::Announcement,
-    support::clock::{Now, SendTime},
+    support::{
+        clock::{Now, SendTime},
+        text::to_json,
+    },
     topic::{
-        position::{Bookmark, Offset},
+        position::{Bookmark, Offset, Position},
         term::Term,
     },
 };
@@ -49,6 +54,8 @@ pub(crate) const FLEET_KEY: &str = "behavior-analytics-config-fleet";
 pub(crate) const API_PREFIX: &str = "video-analytics-api-";
 pub(crate) const DIRECT_REFERENCE: &str = "kafka";
 pub(crate) const REPLICA_PREFIX: &str = "behavior-analytics-";
+/// That of a reply to all who have asked on the fleet topic.
+pub(crate) const SHARED_REFERENCE: &str = "all-waiting";
 
 /// An older record that was in the topic when a reader started gets no answer: its sender has given
 /// up, and upstream's API throws on a late ack.
@@ -105,10 +112,11 @@ pub(crate) enum Header {
     Stamps,
     AckKey,
     Term,
+    Position,
 }
 
 /// In the order of [`Header`].
-const HEADERS: [&str; 16] = [
+const HEADERS: [&str; 17] = [
     "event.type",
     "reference-id",
     "timestamp",
@@ -125,6 +133,7 @@ const HEADERS: [&str; 16] = [
     "mdx.stamps",
     "mdx.ack-key",
     "mdx.term",
+    "mdx.position",
 ];
 
 impl Header {
@@ -285,6 +294,11 @@ impl<'a> Message<'a> {
         Term::parse(self.header(Header::Term)?)
     }
 
+    /// Of a record of the fleet topic: how far its sender had read the config topic.
+    pub fn position(&self) -> Position {
+        self.json_header(Header::Position).unwrap_or_default()
+    }
+
     pub fn announcement(&self) -> Option<Announcement> {
         self.json_header(Header::Generation)
     }
@@ -309,6 +323,8 @@ pub(crate) struct Outgoing {
     pub time_ms: Option<i64>,
     /// The partition, where it must not be that of the key.
     pub partition: Option<i32>,
+    /// It goes there, and not to the config topic.
+    pub is_for_fleet_topic: bool,
 }
 
 impl Outgoing {
@@ -320,6 +336,7 @@ impl Outgoing {
             body,
             time_ms: None,
             partition: None,
+            is_for_fleet_topic: false,
         }
         .with(Header::EventType, Some(event))
         .with(Header::Reference, Some(reference))
@@ -331,21 +348,27 @@ impl Outgoing {
         self
     }
 
+    /// `position` is how far the sender has read the config topic.
+    pub fn for_fleet_topic(self, position: &Position) -> Self {
+        Self {
+            partition: None,
+            is_for_fleet_topic: true,
+            ..self.with(Header::Position, Some(to_json(position)))
+        }
+    }
+
     pub fn with_ack_key(self, key: AckKey) -> Self {
         self.with(Header::AckKey, Some(key.as_str()))
     }
 
     #[cfg(feature = "service")]
     pub fn with_tenancy(self, tenancy: Option<&Tenancy>) -> Self {
-        self.with(Header::Tenancy, tenancy.map(crate::support::text::to_json))
+        self.with(Header::Tenancy, tenancy.map(to_json))
     }
 
     #[cfg(feature = "service")]
     pub fn with_announcement(self, announcement: Option<&Announcement>) -> Self {
-        self.with(
-            Header::Generation,
-            announcement.map(crate::support::text::to_json),
-        )
+        self.with(Header::Generation, announcement.map(to_json))
     }
 
     pub fn request_config(reference: &str, replica: &str) -> Self {

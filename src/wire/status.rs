@@ -20,8 +20,9 @@ use crate::{
 pub(crate) const HEARTBEAT: Duration = Duration::from_secs(5);
 pub(crate) const SLOWEST_HEARTBEAT: Duration = Duration::from_secs(160);
 
-/// Every replica reads every status, so a large fleet beats slower, to stay near 20 records a
-/// second. Doubling keeps the answer from changing with each replica that comes or goes.
+/// The service reads every status, and with no fleet topic so does each replica. A large fleet
+/// therefore beats slower, to stay near 20 records a second. Doubling keeps the answer from changing
+/// with each replica that comes or goes.
 #[cfg(feature = "service")]
 pub(crate) fn heartbeat_for(replicas: usize) -> Duration {
     (HEARTBEAT * replicas.div_ceil(100).clamp(1, 1 << 10).next_power_of_two() as u32)
@@ -150,6 +151,17 @@ pub(crate) struct Notify {
     pub created: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub deleted: Vec<String>,
+    /// Present while replicas are to write to the fleet topic.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fleet_topic: Option<FleetTopicUse>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct FleetTopicUse {
+    /// The instances of the few replicas that ack on the config topic when one must send upstream's
+    /// API a copy. With none here, all do.
+    pub ackers: Vec<String>,
 }
 
 /// The body of a `resync` record, which makes a replica take the service's overrides in place of

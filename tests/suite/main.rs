@@ -16,6 +16,7 @@ mod effective;
 mod evidence;
 mod failover_rounds;
 mod fleet;
+mod fleet_topic;
 mod generated;
 mod going_back;
 mod harness;

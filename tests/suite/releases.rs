@@ -225,3 +225,33 @@ fn a_key_with_a_dot_in_its_name_is_set_through_a_service_of_either_release() {
             .exited(0, "-> gate");
     }
 }
+
+#[test]
+#[ignore = "needs the last release"]
+fn a_replica_of_the_last_release_works_and_counts_beside_those_that_use_the_fleet_topic() {
+    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
+        return skip("the last release was not built");
+    };
+    let site = Site::new();
+    let (old, new) = (Release(&site, &released), Release(&site, BINARY));
+    let service = site.serve(&["--fleet-topic"]);
+    service.run("set behaviorMaxPoints=1").succeeded();
+    let workers = [new.watch("a"), old.watch("b")];
+    // The second round opens the directory in which this release has noted the fleet topic.
+    for (first, second, value) in [(old, new, 2), (new, old, 4)] {
+        let listeners = [first.join("a"), second.join("b")];
+        until("both to be current", || {
+            service.run("status").stdout.matches(": current").count() == 4
+        });
+        let line = format!("set --wait behaviorMaxPoints={value}");
+        service.run(&line).exited(0, "2 of 2 workers");
+        let line = format!("set --wait behaviorMaxPoints={}", value + 1);
+        new.run(&line).exited(0, "2 of 2 workers");
+        for listener in listeners {
+            listener.terminate().succeeded();
+        }
+    }
+    for worker in workers {
+        worker.reads(KEY, 5);
+    }
+}

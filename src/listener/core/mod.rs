@@ -11,6 +11,7 @@
 //! | which replies count, and what they may replace | `replies.rs`, `merge.rs` |
 //! | what `notify` and `resync` do | `service_records.rs` |
 //! | when `request-config` goes out, and when bootstrap ends | `requests.rs` |
+//! | which records go to the fleet topic | `routing.rs` |
 //! | what the replica says in `status` | `status.rs` |
 
 mod acks;
@@ -20,6 +21,7 @@ mod recovery;
 mod replier_state;
 mod replies;
 mod requests;
+mod routing;
 mod service_records;
 mod single_ack;
 mod staging;
@@ -32,7 +34,8 @@ pub use self::requests::Bootstrap;
 pub(crate) use self::staging::Stored;
 use self::{
     acks::Acks, claims::Claims, recovery::Recovery, replier_state::ReplierState,
-    requests::RequestSchedule, single_ack::SingleAck, staging::Staging, status::StatusRequests,
+    requests::RequestSchedule, routing::Routing, single_ack::SingleAck, staging::Staging,
+    status::StatusRequests,
 };
 use crate::{
     config::State,
@@ -69,6 +72,7 @@ pub(crate) struct Core {
     single_ack: SingleAck,
     claims: Claims,
     status_requests: StatusRequests,
+    routing: Routing,
 }
 
 /// What could not be written, without which the replica must not start.
@@ -114,6 +118,7 @@ impl Core {
             single_ack: SingleAck::new(now.steady),
             claims: Claims::starting_at(&stored.progress.position()),
             status_requests: StatusRequests::new(),
+            routing: Routing::default(),
             staging: Staging::new(stored, is_written, now),
             options,
         }
@@ -229,15 +234,14 @@ impl Core {
     /// The next record to send. `is_stopping` lets go of acks that are being held.
     pub fn next_record(&mut self, now: Now, is_stopping: bool) -> Option<Outgoing> {
         if !is_stopping && self.has_caught_up() && self.requests.is_due(now.steady) {
-            self.requests.on_request(now.steady);
-            return Some(self.repliers.request(&self.options.replica));
+            return Some(self.request(now));
         }
         let Options {
             replica, instance, ..
         } = &self.options;
         if let Some(ack) = self.acks.next(now.steady, is_stopping) {
             self.single_ack.on_sent(&ack);
-            return Some(ack.to_record(replica, instance));
+            return Some(self.route_ack(&ack, ack.to_record(replica, instance), now));
         }
         // The rest of the backlog may show that the API has had its ack.
         if !self.has_caught_up() {
@@ -247,6 +251,17 @@ impl Core {
             .single_ack
             .next(self.staging.written_state(), now.steady, is_stopping)?;
         Some(copy.to_copy(replica, instance))
+    }
+
+    fn request(&mut self, now: Now) -> Outgoing {
+        let is_shared = self.uses_fleet_topic();
+        self.requests.on_request(now.steady, is_shared);
+        if is_shared {
+            self.repliers
+                .await_shared_reply(self.staging.progress().position());
+        }
+        let request = self.repliers.request(&self.options.replica);
+        self.route(request)
     }
 
     /// Whether it must read on to learn if upstream's API is to get its ack from this replica.

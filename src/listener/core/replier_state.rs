@@ -4,8 +4,9 @@ use std::{collections::BTreeSet, mem, time::Duration};
 
 use crate::{
     stamps::{Announcement, RecentHashes},
+    topic::position::Position,
     validation::Address,
-    wire::{self, Outgoing, Record},
+    wire::{self, Message, Outgoing, Record},
 };
 
 /// A `resync` that no service answers in this time is dropped, so that it cannot act much later.
@@ -15,6 +16,8 @@ pub(super) struct ReplierState {
     /// This process's id in `request-config`.
     reference: String,
     has_asked: bool,
+    /// Where the replica stood when it began to ask on the fleet topic, until a reply has come.
+    shared_from: Option<Position>,
     /// Those that wait for the write. `None` for one that says nothing about drift.
     staged: Vec<Option<Comparison>>,
     /// When an operator's `resync` runs out.
@@ -48,6 +51,7 @@ impl ReplierState {
         Self {
             reference: reference.into(),
             has_asked: false,
+            shared_from: None,
             staged: Vec::new(),
             resync_until: None,
             last_upstream_reply: None,
@@ -62,9 +66,26 @@ impl ReplierState {
         Outgoing::request_config(&self.reference, replica)
     }
 
+    pub fn await_shared_reply(&mut self, position: Position) {
+        self.shared_from.get_or_insert(position);
+    }
+
+    /// Whether a reply to all who wait is as good as one to the present request: its sender had read
+    /// this very log, as far as the replica had when it asked.
+    pub fn is_shared_with_us(&self, reply: &Message) -> bool {
+        let Some(asked_at) = &self.shared_from else {
+            return false;
+        };
+        reply.reference == wire::SHARED_REFERENCE
+            && reply.announcement().is_some_and(|service| {
+                service.position.covers(asked_at) && self.has_read_the_same(&service)
+            })
+    }
+
     /// A reply to an earlier request may be older than what was missed since, and than values from
     /// before that. Later requests get a new id, so that only their replies count.
     fn renew_reference(&mut self) {
+        self.shared_from = None;
         if self.has_asked {
             self.has_asked = false;
             let id = xxhash_rust::xxh3::xxh3_128(self.reference.as_bytes());
@@ -79,6 +100,7 @@ impl ReplierState {
     /// Keeps a reply until its values are written.
     pub fn stage(&mut self, comparison: Option<Comparison>) {
         self.staged.push(comparison);
+        self.shared_from = None;
         self.undeliverable = None;
     }
 

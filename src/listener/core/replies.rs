@@ -11,7 +11,7 @@ use crate::{
 
 impl Core {
     pub(super) fn on_reply(&mut self, record: &Record, message: &Message, now: Now) {
-        if !self.repliers.is_ours(message.reference) {
+        if !self.repliers.is_ours(message.reference) && !self.repliers.is_shared_with_us(message) {
             return;
         }
         self.staging.note_record_after_cut();

@@ -9,6 +9,8 @@ const LONGEST_RETRY: Duration = Duration::from_secs(60);
 /// A replica that disagrees with the service asks at most this often.
 const REPAIR_SPACING: Duration = Duration::from_secs(5);
 const REPAIR_JITTER: Duration = Duration::from_secs(1);
+/// A shared reply can pass a replica by, so one that waits for it asks again before its timeout.
+const SHARED_REPLY_WAIT: Duration = Duration::from_secs(2);
 /// How long past its timeout bootstrap waits for the topic's backlog.
 const BACKLOG_GRACE: Duration = Duration::from_secs(5);
 /// How long bootstrap waits for our service once upstream's API has answered.
@@ -102,8 +104,10 @@ impl RequestSchedule {
     }
 
     /// A request goes out now. Plans the next, in case it gets no reply.
-    pub fn on_request(&mut self, now: Duration) {
-        let from = if self.has_reply {
+    pub fn on_request(&mut self, now: Duration, is_shared: bool) {
+        let from = if is_shared {
+            now + SHARED_REPLY_WAIT
+        } else if self.has_reply {
             now
         } else {
             now.max(self.deadline)

@@ -36,6 +36,7 @@ impl Core {
         let Some(notify) = message.json::<Notify>() else {
             return;
         };
+        self.follow_routing(&notify, record.backlog, now);
         self.expire(now);
         let is_comparable = self.reader_state().is_comparable_to(&notify.reader);
         let difference = if is_comparable {

@@ -95,6 +95,13 @@ impl SingleAck {
         });
     }
 
+    /// Whether the API has yet to get its ack of this update.
+    pub fn awaits(&self, reference: &str) -> bool {
+        self.awaited
+            .iter()
+            .any(|awaited| awaited.reference == reference)
+    }
+
     /// This replica sends an ack.
     pub fn on_sent(&mut self, ack: &PendingAck) {
         if let Some(awaited) = self.find(&ack.reference) {

@@ -163,6 +163,10 @@ impl Staging {
         self.next.provenance.has_heard_service = true;
     }
 
+    pub fn note_fleet_topic(&mut self, is_in_use: bool) {
+        self.next.provenance.has_fleet_topic = is_in_use;
+    }
+
     pub fn add_sighting(&mut self, announcement: &Announcement, record: Offset) {
         let Stored {
             progress,

@@ -23,6 +23,10 @@ impl StatusRequests {
         }
     }
 
+    pub fn send_now(&mut self) {
+        self.is_wanted_now = true;
+    }
+
     pub fn on_notify(&mut self, notify: &Notify) {
         self.is_wanted_now |= notify.started;
         self.heartbeat = Duration::from_millis(notify.heartbeat_ms)

@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use super::topics::Topics;
 use crate::{
     kafka::{SendError, Sender},
     listener::{core::Core, host_status::Gauges},
@@ -21,16 +22,14 @@ const QUIET_FOR_A_WORKER: Duration = Duration::from_micros(400);
 const LONGEST_QUIET: Duration = Duration::from_millis(10);
 
 pub(super) struct AckSender {
-    topic: String,
     gauges: Arc<Gauges>,
     /// Acks wait until then, because writing out a large one takes a core from the workers.
     quiet_until: Duration,
 }
 
 impl AckSender {
-    pub fn new(topic: &str, gauges: &Arc<Gauges>) -> Self {
+    pub fn new(gauges: &Arc<Gauges>) -> Self {
         Self {
-            topic: topic.into(),
             gauges: gauges.clone(),
             quiet_until: Duration::ZERO,
         }
@@ -45,7 +44,14 @@ impl AckSender {
     }
 
     /// Sends what there is room for. `is_stopping` ends every wait.
-    pub fn send(&self, core: &mut Core, sender: &Sender, now: Now, is_stopping: bool) {
+    pub fn send(
+        &self,
+        core: &mut Core,
+        sender: &Sender,
+        topics: &Topics,
+        now: Now,
+        is_stopping: bool,
+    ) {
         if now.steady < self.quiet_until && !is_stopping {
             return;
         }
@@ -56,12 +62,12 @@ impl AckSender {
                 .as_message()
                 .filter(|message| message.kind != Kind::RequestConfig);
             let Some(reference) = ack.map(|ack| clip(ack.reference, 200).into_owned()) else {
-                sender.post(&self.topic, &record);
+                sender.post(topics.of(&record), &record);
                 continue;
             };
             let gauges = self.gauges.clone();
             let size = record.body.len();
-            sender.send(&self.topic, &record, move |result| {
+            sender.send(topics.of(&record), &record, move |result| {
                 on_ack_delivery(&gauges, &reference, size, result.err());
             });
         }

@@ -2,14 +2,15 @@
 
 use std::collections::VecDeque;
 
+use super::topics::Topics;
 use crate::{
     config::AppConfig,
     kafka::Sender,
-    listener::core::Options,
+    listener::core::{Core, Options},
     wire::{self, BaselinePart, BaselineRequest, Kind, Record},
 };
 
-/// An ack waits behind no more than these. Reading them back brings on the next turn.
+/// An ack waits behind no more than these.
 const PARTS_IN_A_TURN: usize = 8;
 
 pub(super) struct BaselineSender {
@@ -31,6 +32,10 @@ impl BaselineSender {
         &self.digest
     }
 
+    pub fn has_unsent(&self) -> bool {
+        !self.unsent.is_empty()
+    }
+
     /// A request in the backlog is left unanswered: a service that still waits asks again.
     pub fn on_record(&mut self, record: &Record, options: &Options) {
         let Some(message) = &record.message else {
@@ -49,10 +54,11 @@ impl BaselineSender {
         }
     }
 
-    pub fn send(&mut self, sender: &Sender, topic: &str) {
+    pub fn send(&mut self, core: &Core, sender: &Sender, topics: &Topics) {
         if sender.has_room() {
             for part in self.unsent.drain(..self.unsent.len().min(PARTS_IN_A_TURN)) {
-                sender.post(topic, &part.to_record());
+                let record = core.route(part.to_record());
+                sender.post(topics.of(&record), &record);
             }
         }
     }

@@ -6,6 +6,7 @@ mod identity;
 pub(crate) mod reporter;
 mod status;
 mod storage;
+mod topics;
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,6 +16,7 @@ use self::{
     identity::{ClashWarning, default_id, instance_id},
     reporter::Reporter,
     storage::Storage,
+    topics::Topics,
 };
 use super::{
     core::{Bootstrap, Core, Options, Stored, Write},
@@ -33,7 +35,7 @@ use crate::{
 };
 
 pub(super) struct Replica {
-    topic: String,
+    topics: Topics,
     core: Core,
     storage: Storage,
     /// For the main process's own config.
@@ -55,7 +57,7 @@ impl Replica {
         settings: &ListenerSettings,
         incarnation: Option<&str>,
     ) -> Result<(Self, Start)> {
-        let topic = settings.kafka.full_topic()?;
+        let topics = Topics::new(&settings.kafka)?;
         let dir = settings.checked_dir()?;
         let (storage, is_written) = Storage::open(&dir, config, settings.fresh, incarnation)?;
         let writer = storage.writer();
@@ -84,13 +86,13 @@ impl Replica {
             core: Core::new(options, Stored::of(writer), is_written, now),
             storage,
             applier: ConfigApplier::new(config),
-            acks: AckSender::new(&topic, &gauges),
+            acks: AckSender::new(&gauges),
             baseline: BaselineSender::new(config),
             reporter: Reporter::default(),
             clash_warning: ClashWarning::default(),
             gauges,
             first_read_at: None,
-            topic,
+            topics,
         };
         // Ends the temporary overrides that ran out while no listener was there.
         replica.commit(now)?;
@@ -102,7 +104,7 @@ impl Replica {
     }
 
     pub fn topic(&self) -> &str {
-        &self.topic
+        &self.topics.config
     }
 
     pub fn core(&self) -> &Core {
@@ -125,6 +127,9 @@ impl Replica {
 
     /// How long the driver may wait for records.
     pub fn poll_timeout(&self, now: Now) -> Duration {
+        if self.baseline.has_unsent() {
+            return Duration::ZERO;
+        }
         self.reporter.next_look().saturating_sub(now.steady)
     }
 
@@ -155,11 +160,14 @@ impl Replica {
             tracing::warn!(
                 "nobody answered request-config on {}; going on with the last good config, and \
                  asking again",
-                self.topic
+                self.topic()
             );
         }
-        self.acks.send(&mut self.core, sender, now, false);
-        self.baseline.send(sender, &self.topic);
+        let is_refused = sender.problem(&self.topics.fleet).is_some();
+        self.core.set_fleet_topic_refused(is_refused, now);
+        self.acks
+            .send(&mut self.core, sender, &self.topics, now, false);
+        self.baseline.send(&self.core, sender, &self.topics);
         self.storage.upkeep(&mut self.core, became_ready, now);
         self.report(sender, now, became_ready);
         Ok(())
@@ -203,7 +211,8 @@ impl Replica {
 
     /// Sends what acks there is room for, and says whether that was all of them.
     pub fn drain(&mut self, sender: &Sender) -> bool {
-        self.acks.send(&mut self.core, sender, Now::read(), true);
+        self.acks
+            .send(&mut self.core, sender, &self.topics, Now::read(), true);
         self.core.waiting_acks() == 0
     }
 

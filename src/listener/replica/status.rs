@@ -81,15 +81,28 @@ impl Replica {
             .or(self.core.reply_problem())
             .cloned()
             .or_else(|| lock(&self.gauges.ack_problem).clone())
-            .or_else(|| sender.problem(&self.topic))
+            .or_else(|| sender.problem(&self.topics.config))
+            .or_else(|| self.fleet_topic_problem(sender))
+    }
+
+    fn fleet_topic_problem(&self, sender: &Sender) -> Option<String> {
+        if !self.core.has_fleet_topic() {
+            return None;
+        }
+        let cause = sender.problem(&self.topics.fleet)?;
+        Some(format!("{cause}; it writes to the config topic instead"))
     }
 
     fn send_status(&self, sender: &Sender, status: &Status) {
-        let record = Outgoing::new(Kind::Status, &status.replica, to_json(status));
-        sender.post(
-            &self.topic,
-            &record.with(Header::Instance, Some(&status.instance)),
-        );
+        let record = Outgoing::new(Kind::Status, &status.replica, to_json(status))
+            .with(Header::Instance, Some(&status.instance));
+        let record = self.core.route(record);
+        sender.post(self.topics.of(&record), &record);
+        // This copy finds out when the fleet topic takes records again.
+        if self.core.has_fleet_topic() && !record.is_for_fleet_topic && !status.leaving {
+            let copy = record.for_fleet_topic(&status.reader.position);
+            sender.post(&self.topics.fleet, &copy);
+        }
     }
 
     pub(super) fn show_to_host(&self, problem: Option<String>) {

@@ -191,6 +191,7 @@ impl Forwarding {
             self.sent.push((event.id, delivery.clone()));
             let record = Outgoing {
                 partition: None,
+                is_for_fleet_topic: false,
                 key: KEY,
                 headers,
                 body: to_json(event),

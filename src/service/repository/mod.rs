@@ -19,6 +19,7 @@ use super::{
 use crate::{
     catalog::Catalog,
     config::registry,
+    fleet::Source,
     kafka::{Event, Sender},
     support::clock::Now,
     topic::workspace::{self, REGISTRY},
@@ -113,12 +114,22 @@ impl Repository {
         self.instances.problem()
     }
 
-    /// Hands an event of its topic to a workspace, unless that has been deleted.
-    pub fn on_event(&mut self, name: &str, event: Event, now: Now) -> store::Result<()> {
-        match self.workspaces.get_mut(name) {
-            Some(workspace) => workspace.on_event(&self.store, event, now),
-            None => Ok(()),
+    /// Hands an event of one of its topics to a workspace, unless that has been deleted.
+    pub fn on_event(
+        &mut self,
+        name: &str,
+        source: Source,
+        event: Event,
+        now: Now,
+    ) -> store::Result<()> {
+        match (self.workspaces.get_mut(name), source) {
+            (Some(workspace), Source::ConfigTopic) => {
+                workspace.on_event(&self.store, event, now)?;
+            }
+            (Some(workspace), Source::FleetTopic) => workspace.on_event_of_fleet_topic(&event, now),
+            (None, _) => {}
         }
+        Ok(())
     }
 
     /// See [`Workspace::before_commit`].

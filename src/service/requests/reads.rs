@@ -97,6 +97,7 @@ impl Service {
         let mut service_warnings = self.instances.view().warnings().to_vec();
         service_warnings.extend(snapshot.any_workspace("")?.rival_warning(Now::read()));
         service_warnings.extend(workspace.size_warning());
+        service_warnings.extend(workspace.fleet_topic_problem.clone());
         let baseline_differences = baselines.differences();
         Ok(FleetStatus {
             revision: Some(workspace.revision),

@@ -9,6 +9,7 @@ use crate::{
         api_error::{ApiError, ApiResult},
         shared::Service,
     },
+    topic::workspace,
     wire::{Kind, Record},
 };
 
@@ -53,6 +54,17 @@ impl Service {
         }
         let refusal = kafka::delete_topic(&self.settings.kafka, topic).err();
         Ok(refusal.map(|error| format!("the broker did not delete it: {error}")))
+    }
+
+    /// Its name shows it to be ours, and it has nothing that outlasts its workspace.
+    pub(super) fn dispose_of_fleet_topic(&self, name: &str) {
+        if !self.settings.fleet_topic || !self.instances.view().decides() {
+            return;
+        }
+        let topic = workspace::fleet_topic(&self.settings.kafka.topic, Some(name));
+        if let Err(error) = kafka::delete_topic(&self.settings.kafka, &topic) {
+            tracing::info!("the topic {topic} stays: the broker did not delete it: {error}");
+        }
     }
 
     /// Our keys alone prove nothing: a dead-letter topic has copies of our records, and another

@@ -165,6 +165,7 @@ impl Service {
         edit.drop_sensor(name, &registry::catalog());
         self.register(&senders.registry, edit, author)?;
         let topic_kept = self.dispose_of_topic(&topic)?;
+        self.dispose_of_fleet_topic(name);
         if let Some(cause) = &topic_kept {
             tracing::info!("the topic {topic} stays: {cause}");
         }

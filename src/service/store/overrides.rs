@@ -48,6 +48,9 @@ pub(in crate::service) struct Metadata {
     /// may still run those.
     #[serde(skip_serializing_if = "VecDeque::is_empty")]
     pub deleted_values: VecDeque<(Address, u64)>,
+    /// The place in the fleet topic, if that is in use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fleet_bookmark: Option<Bookmark>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -6,14 +6,17 @@
 mod api_replies;
 mod baselines;
 mod fleet_events;
+mod fleet_topic;
 mod log;
 mod notifier;
 mod replicas;
 mod replier;
 mod reply_extras;
+mod reports;
 mod revisions;
 mod rival;
 mod send_order;
+mod shared_replies;
 mod size_check;
 mod snapshot;
 mod topic_term;
@@ -28,6 +31,7 @@ use std::{
 use self::{
     api_replies::ApiReplies,
     baselines::Baselines,
+    fleet_topic::FleetTopic,
     log::TopicLog,
     notifier::Notifier,
     replicas::Replicas,
@@ -48,7 +52,7 @@ use super::{
 use crate::{
     catalog::Catalog,
     config::State,
-    fleet::Fleet,
+    fleet::{Fleet, Source},
     kafka::{Event, Gap, ReadStatus, Start},
     metrics::Meter,
     stamps::{Announcement, SKIPPED_UPDATES},
@@ -67,6 +71,7 @@ pub(super) struct Workspace {
     topic: String,
     read_status: ReadStatus,
     log: TopicLog,
+    fleet_topic: Option<FleetTopic>,
     revisions: Revisions,
     replicas: Replicas,
     baselines: Baselines,
@@ -103,11 +108,21 @@ impl Workspace {
         replier
             .order()
             .follow(stored.metadata.newest_record_ms, now);
+        let fleet_topic = settings.fleet_topic.then(|| {
+            let name = workspace::fleet_topic(&settings.kafka.topic, label);
+            FleetTopic::new(name, stored.metadata.fleet_bookmark.as_ref())
+        });
+        let source = if settings.fleet_topic {
+            Source::FleetTopic
+        } else {
+            Source::ConfigTopic
+        };
         Ok(Self {
             read_status: ReadStatus::default(),
             revisions: Revisions::load(store, &stored, catalog, now)?,
             log: TopicLog::load(store, &stored.name, &stored.metadata)?,
-            replicas: Replicas::load(&stored.metadata, now),
+            fleet_topic,
+            replicas: Replicas::load(&stored.metadata, source, now),
             baselines: Baselines::default(),
             replier,
             api_replies: ApiReplies::default(),
@@ -269,6 +284,9 @@ impl Workspace {
         match event {
             Event::Gap(Gap::Cut, bookmark) => {
                 self.log.resume_after_cut(bookmark);
+                if let Some(fleet_topic) = &mut self.fleet_topic {
+                    fleet_topic.on_cut_of_config_topic();
+                }
                 // Their positions in the new log are not known yet.
                 self.notifier.ask_for_statuses();
                 self.save_with_this_batch();
@@ -324,9 +342,6 @@ impl Workspace {
         let is_awaited = record.is_awaited(self.read_status.last_caught_up_at(), now);
         match message.kind {
             Kind::Upsert | Kind::Edit => self.on_update(store, record, message, now)?,
-            Kind::Ack | Kind::FleetAck if self.name.is_empty() => {
-                store.answer_submission(message, record.seen_ms(now.wall_ms))?;
-            }
             Kind::RequestConfig => self.replier.on_request(message, is_awaited, now),
             Kind::UpsertAll if is_awaited => {
                 self.api_replies.on_reply(message);
@@ -335,16 +350,10 @@ impl Workspace {
             Kind::Notify if self.name.is_empty() && !record.backlog && !self.is_ours(message) => {
                 self.rival.hear(&self.topic, now.steady);
             }
-            Kind::Status => self.baselines.look_soon(),
-            Kind::Baseline => {
-                if let Some(part) = message.json() {
-                    self.baselines
-                        .on_part(part, &self.revisions.state().catalog, now.steady);
-                }
+            Kind::Ack | Kind::FleetAck | Kind::Status | Kind::Baseline => {
+                self.on_report(store, record, message, now)?;
             }
-            Kind::Ack
-            | Kind::FleetAck
-            | Kind::UpsertAll
+            Kind::UpsertAll
             | Kind::RequestBaseline
             | Kind::Notify
             | Kind::Resync
@@ -402,6 +411,7 @@ impl Workspace {
 
     /// Sees to what is due with time, and stores the position with all that was read.
     pub fn before_commit(&mut self, store: &Store, now: Now) -> store::Result<()> {
+        self.take_reports(store, now)?;
         let revision_before = self.revision();
         let baselines = || self.baselines.of(self.replicas.fleet());
         self.revisions.expire(store, baselines, now)?;
@@ -446,6 +456,11 @@ impl Workspace {
             ends: self.revisions.ends(now),
             awaited: self.replicas.latest_awaited(),
             deleted_values: self.replicas.deleted_values().clone(),
+            fleet_bookmark: self
+                .fleet_topic
+                .as_ref()
+                .and_then(FleetTopic::bookmark)
+                .cloned(),
         };
         store.save_workspace(&self.name, self.revision(), &metadata)?;
         self.next_save = now.steady + SAVE_EVERY;
@@ -472,11 +487,13 @@ impl Workspace {
                 sender.post(&self.topic, &request.to_record());
             }
         }
+        self.review_fleet_topic(sender, now);
         let can_send = self.read_status.error().is_none() && sender.has_room();
+        let has_read_all = is_caught_up && !self.awaits_fleet_topic();
         if can_send
             && self
                 .notifier
-                .is_due(self.revision(), is_caught_up, now.steady)
+                .is_due(self.revision(), has_read_all, now.steady)
         {
             self.notify(sender, now);
         }
@@ -501,10 +518,17 @@ impl Workspace {
             ..self.notifier.take(self.revision(), now.steady)
         };
         let record = Outgoing::new(Kind::Notify, "service", to_json(&notify))
-            .with(Header::Instance, Some(self.notifier.id()));
-        sender.post(
-            &self.topic,
-            &record.with_announcement(self.announcement().as_ref()),
-        );
+            .with(Header::Instance, Some(self.notifier.id()))
+            .with_announcement(self.announcement().as_ref());
+        sender.post(&self.topic, &record);
+        // There it shows a later reader how much time has passed, and us that the topic works.
+        if let Some(fleet_topic) = &self.fleet_topic
+            && fleet_topic.read_status().is_caught_up()
+        {
+            sender.post(
+                fleet_topic.name(),
+                &record.for_fleet_topic(&self.log.position()),
+            );
+        }
     }
 }

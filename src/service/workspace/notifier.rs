@@ -4,7 +4,7 @@ use std::{mem, time::Duration};
 
 use crate::{
     journal::random_id,
-    wire::{HEARTBEAT, Notify},
+    wire::{FleetTopicUse, HEARTBEAT, Notify},
 };
 
 /// A burst of revisions is told at most this often.
@@ -17,6 +17,7 @@ pub(super) struct Notifier {
     next: Notify,
     sent_at: Duration,
     sent_revision: u64,
+    sent_fleet_topic: Option<FleetTopicUse>,
 }
 
 impl Notifier {
@@ -29,6 +30,7 @@ impl Notifier {
             },
             sent_at: now,
             sent_revision: revision,
+            sent_fleet_topic: None,
         }
     }
 
@@ -46,9 +48,15 @@ impl Notifier {
         self.next.deleted.extend(deleted);
     }
 
+    pub fn set_fleet_topic(&mut self, in_use: Option<FleetTopicUse>) {
+        self.next.fleet_topic = in_use;
+    }
+
     pub fn is_due(&self, revision: u64, is_caught_up: bool, now: Duration) -> bool {
-        let has_new_revision = revision != self.sent_revision && now >= self.sent_at + SPACING;
-        let has_news = is_caught_up && (self.next.started || has_new_revision);
+        let has_changed =
+            revision != self.sent_revision || self.next.fleet_topic != self.sent_fleet_topic;
+        let is_spaced = now >= self.sent_at + SPACING;
+        let has_news = is_caught_up && (self.next.started || has_changed && is_spaced);
         has_news || now >= self.sent_at + HEARTBEAT
     }
 
@@ -56,6 +64,7 @@ impl Notifier {
     pub fn take(&mut self, revision: u64, now: Duration) -> Notify {
         self.sent_at = now;
         self.sent_revision = revision;
+        self.sent_fleet_topic.clone_from(&self.next.fleet_topic);
         Notify {
             revision,
             ..mem::take(&mut self.next)

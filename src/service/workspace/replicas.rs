@@ -7,13 +7,13 @@ use serde_json::Value;
 use super::{baselines::Baselines, fleet_events::FleetEvents, upstream_values::UpstreamValues};
 use crate::{
     config::State,
-    fleet::{Fleet, Identity},
+    fleet::{Fleet, Identity, Source},
     kafka::{Event, Gap, ReadStatus},
     service::store::Metadata,
     support::clock::Now,
     topic::position::Offset,
     validation::{Address, Verdict},
-    wire::{HEARTBEAT, Kind, Message, ReaderState},
+    wire::{HEARTBEAT, Kind, Message, ReaderState, Record},
 };
 
 /// A topic that lacks even the service's own heartbeat for this long takes no records from replicas
@@ -32,7 +32,8 @@ pub(super) struct Replicas {
 }
 
 impl Replicas {
-    pub fn load(stored: &Metadata, now: Now) -> Self {
+    /// `source` is where the replicas that were live are likely to send their statuses.
+    pub fn load(stored: &Metadata, source: Source, now: Now) -> Self {
         let mut listeners = stored.listeners.clone();
         if listeners.is_empty() {
             for replica in &stored.replicas {
@@ -44,8 +45,14 @@ impl Replicas {
             }
         }
         let mut fleet = Fleet::default();
+        fleet.set_awaits_fleet_topic(source == Source::FleetTopic);
         for (identity, heartbeat_ms) in &listeners {
-            fleet.expect(identity.clone(), Duration::from_millis(*heartbeat_ms), now);
+            fleet.expect(
+                identity.clone(),
+                Duration::from_millis(*heartbeat_ms),
+                source,
+                now,
+            );
         }
         let mut events = FleetEvents::default();
         for &(at, revision, time_ms) in &stored.awaited {
@@ -97,6 +104,22 @@ impl Replicas {
             }
             Event::Gap(..) | Event::EarlierUpdate(_) | Event::Passed(_) => {}
         }
+    }
+
+    /// See [`Fleet::observe_in_fleet_topic`].
+    pub fn on_record_of_fleet_topic(&mut self, record: &Record, message: &Message, now: Now) {
+        self.fleet.observe_in_fleet_topic(record, now);
+        if message.kind == Kind::Baseline {
+            self.upstream.on_baseline();
+        }
+    }
+
+    pub fn on_fleet_topic_error(&mut self) {
+        self.fleet.on_fleet_topic_error();
+    }
+
+    pub fn set_awaits_fleet_topic(&mut self, awaits: bool) {
+        self.fleet.set_awaits_fleet_topic(awaits);
     }
 
     /// Until the next record that is not from the backlog.

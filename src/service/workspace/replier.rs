@@ -10,6 +10,7 @@ use super::{
     reply_extras::{Extras, ReplyRoom, Room, SentReply},
     revisions::Revisions,
     send_order::SendOrder,
+    shared_replies::SharedReplies,
     upstream_requests::UpstreamRequests,
 };
 use crate::{
@@ -24,7 +25,10 @@ use crate::{
         sync::lock,
         text::{clip, to_json},
     },
-    wire::{Coverage, Header, Message, Outgoing, ReaderState, Record, Reply, ReplyStamps},
+    wire::{
+        Coverage, Header, Message, Outgoing, ReaderState, Record, Reply, ReplyStamps,
+        SHARED_REFERENCE,
+    },
 };
 
 const MAX_WAITING: usize = 10_000;
@@ -36,6 +40,7 @@ pub(super) struct Replier {
     /// Shared with the producer's thread, which hears when a reply is too large.
     queue: Arc<Mutex<Queue>>,
     upstream: UpstreamRequests,
+    shared: SharedReplies,
     order: Arc<SendOrder>,
     /// A fleet that starts at once asks many times for the same.
     last: Option<Body>,
@@ -63,6 +68,7 @@ impl Replier {
             topic: topic.into(),
             queue: Arc::default(),
             upstream: UpstreamRequests::default(),
+            shared: SharedReplies::default(),
             order: Arc::default(),
             last: None,
         }
@@ -88,10 +94,20 @@ impl Replier {
         }
     }
 
+    /// For one from the fleet topic.
+    pub fn on_shared_request(&mut self, request: &Message, now: Now) {
+        self.shared.on_request(&request.position(), now.steady);
+    }
+
+    /// Whether a reply with this id is for our own replicas.
+    fn is_ours(&self, reference: &str) -> bool {
+        reference == SHARED_REFERENCE || self.upstream.is_ours(reference)
+    }
+
     /// Sees that the last reply which one of upstream's replicas reads is ours, and is current.
     pub fn on_reply(&mut self, record: &Record, reply: &Message, log: &TopicLog, now: Now) {
         let reference = clip(reply.reference, REFERENCE_CHARS);
-        if self.upstream.is_ours(&reference) {
+        if self.is_ours(&reference) {
             return;
         }
         if reply.is_from_api() {
@@ -113,15 +129,22 @@ impl Replier {
         sender: &impl Outbox,
         now: Now,
     ) -> store::Result<()> {
+        if sender.has_room() && self.shared.take_due(log.position(), now.steady) {
+            let requests = &mut lock(&self.queue).requests;
+            requests.push_front(SHARED_REFERENCE.into());
+        }
         while sender.has_room()
             && let Some(reference) = self.next_request()
         {
             // It is back, because its reply was too large.
-            if !self.upstream.is_ours(&reference) {
+            if !self.is_ours(&reference) {
                 self.upstream.retry(&reference, now.steady);
                 continue;
             }
             let (reply, sent) = self.reply(&reference, revisions, log, store, now)?;
+            if reference == SHARED_REFERENCE {
+                self.shared.on_sent(reply.body.len());
+            }
             self.send(sender, &reply, reference, sent);
         }
         let order = self.order.clone();

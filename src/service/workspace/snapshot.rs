@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{
     Workspace,
     baselines::Baselines,
+    fleet_topic::FleetTopic,
     rival::Rival,
     size_check::{SizeCheck, config_too_large},
 };
@@ -29,6 +30,8 @@ pub(in crate::service) struct WorkspaceSnapshot {
     pub fleet: Fleet,
     pub reader_state: ReaderState,
     pub read_status: ReadStatus,
+    /// Why replicas do not use the fleet topic that was asked for.
+    pub fleet_topic_problem: Option<String>,
     pub meter: Arc<Meter>,
     pub size_check: Arc<SizeCheck>,
     /// See [`Workspace::wake_streams`].
@@ -48,6 +51,11 @@ impl Workspace {
             fleet: self.fleet().clone(),
             reader_state: self.reader_state(),
             read_status: self.read_status.clone(),
+            fleet_topic_problem: self
+                .fleet_topic
+                .as_ref()
+                .and_then(FleetTopic::problem)
+                .cloned(),
             meter: self.meter.clone(),
             size_check: self.size_check.clone(),
             feed_changed: self.feed_changed.clone(),

@@ -1,5 +1,6 @@
 //! What the tests of the core share, beside the rig.
 
+mod fleet_topic;
 mod recovery;
 mod replies;
 mod requests;

@@ -200,11 +200,10 @@ impl World {
 
     /// Whether a replica has ended a temporary override early since its last status.
     fn has_yet_to_report_end(&self, replica: &Replica, update: &Update) -> bool {
-        let (Some(listener), Some((_, offset))) = (&replica.listener, replica.last_status) else {
+        let (Some(listener), Some(reported)) = (&replica.listener, self.last_status(replica))
+        else {
             return false;
         };
-        let reported: Status =
-            serde_json::from_str(&self.topic.entries[&offset].record.body).unwrap();
         listener.core.status().ended_early.contains(&update.at)
             && !reported.ended_early.contains(&update.at)
     }
@@ -224,21 +223,36 @@ impl World {
             .filter(|service| service.reader.is_connected(&self.topic))
     }
 
+    /// Unless its topic has lost it.
+    fn last_status(&self, replica: &Replica) -> Option<Status> {
+        let sent = replica.last_status?;
+        let topic = if sent.is_in_fleet_topic {
+            &self.fleet_topic
+        } else {
+            &self.topic
+        };
+        let status: Status = topic
+            .entries
+            .get(&sent.offset)?
+            .record
+            .as_message()?
+            .json()?;
+        (replica.dir.file_name()? == &*status.instance).then_some(status)
+    }
+
     fn was_just_heard(&self, replica: &Replica, service: &Service) -> bool {
-        replica.last_status.is_some_and(|(sent_at, offset)| {
-            let is_status = |record: &crate::wire::Outgoing| {
-                record
-                    .body
-                    .contains(replica.dir.file_name().unwrap().to_str().unwrap())
-            };
-            self.time < sent_at + Duration::from_secs(10)
-                && self
-                    .topic
-                    .entries
-                    .get(&offset)
-                    .is_some_and(|entry| is_status(&entry.record))
-                && offset < service.workspace.reader_state().position.next(0)
-        })
+        let (Some(sent), Some(status)) = (replica.last_status, self.last_status(replica)) else {
+            return false;
+        };
+        let position = service.workspace.reader_state().position;
+        let is_read = if sent.is_in_fleet_topic {
+            service.follows_fleet_topic(&self.fleet_topic)
+                && service.fleet_offsets.contains(&sent.offset)
+                && position.covers(&status.reader.position)
+        } else {
+            sent.offset < position.next(0)
+        };
+        is_read && self.time < sent.time + Duration::from_secs(10)
     }
 
     pub(super) fn check_end(&self) {

@@ -34,9 +34,13 @@ pub enum Fault {
     Cut,
     NewTopic,
     Repeat,
+    /// Replicas write to it, and share replies.
+    FleetTopic,
+    /// Services are restarted with it and without, and it loses records.
+    FleetTopicChanges,
 }
 
-const ALL: [Fault; 18] = {
+const ALL: [Fault; 20] = {
     use Fault::*;
     [
         NoService,
@@ -57,6 +61,8 @@ const ALL: [Fault; 18] = {
         Cut,
         NewTopic,
         Repeat,
+        FleetTopic,
+        FleetTopicChanges,
     ]
 };
 
@@ -193,6 +199,14 @@ impl World {
                     }
                 }
             }
+            Fault::FleetTopicChanges if coin => {
+                self.has_fleet_topic = !self.has_fleet_topic;
+                for host in &mut self.services {
+                    host.running = None;
+                }
+            }
+            Fault::FleetTopicChanges if index == 0 => self.fleet_topic.create_again(),
+            Fault::FleetTopicChanges => self.fleet_topic.trim(self.fleet_topic.high),
             Fault::OlderStore => self.back_up_or_restore_store(coin),
             Fault::LostDirectory => self.lose_directory(index, coin),
             Fault::OlderDirectory => self.back_up_or_restore_directory(index, coin),
@@ -202,6 +216,7 @@ impl World {
             | Fault::StaleApi
             | Fault::NarrowService
             | Fault::SharedId
+            | Fault::FleetTopic
             | Fault::Kill
             | Fault::DiskFull => {}
         }

@@ -4,6 +4,7 @@
 use std::{
     collections::BTreeMap,
     fs,
+    ops::Range,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -166,13 +167,13 @@ impl Listener {
             workers: self.reporter.workers().to_vec(),
             ..self.core.status()
         };
+        if self.core.take_status_request() {
+            self.reporter.repeat(now.steady);
+        }
         if self.core.has_caught_up() && self.reporter.is_due(&status, now.steady) {
             self.reporter.on_sent(&status, now.steady);
-            records.push(Outgoing::new(
-                Kind::Status,
-                &status.replica,
-                to_json(&status),
-            ));
+            let record = Outgoing::new(Kind::Status, &status.replica, to_json(&status));
+            records.push(self.core.route(record));
         }
         Some(records)
     }
@@ -199,21 +200,27 @@ pub struct Service {
     store: Store,
     pub workspace: Workspace,
     pub reader: Reader,
+    fleet_reader: Option<Reader>,
+    /// The offsets of the fleet topic that this process has read since the last cut of the other.
+    pub fleet_offsets: Range<i64>,
 }
 
 impl Service {
-    pub fn start(data: &Path, catalog: &Catalog, now: Now) -> Self {
+    pub fn start(data: &Path, catalog: &Catalog, has_fleet_topic: bool, now: Now) -> Self {
         let store = Store::open(data, 10_000, 10_000).unwrap();
         if store.workspaces().unwrap().is_empty() {
             store.add_workspace("", "", Metadata::default()).unwrap();
         }
         let stored = store.workspaces().unwrap().remove(0);
-        let settings = ServiceSettings::new(KafkaSettings::default().topic("topic"), data);
+        let settings = ServiceSettings::new(KafkaSettings::default().topic("topic"), data)
+            .fleet_topic(has_fleet_topic);
         let workspace = store
             .commit(Workspace::load(&store, stored, &settings, catalog, now))
             .unwrap();
         let reader = Reader::new(workspace.start());
         Self {
+            fleet_reader: workspace.fleet_topic().map(|(_, start)| Reader::new(start)),
+            fleet_offsets: 0..0,
             store,
             workspace,
             reader,
@@ -225,9 +232,36 @@ impl Service {
             .lose_broker(&mut |event, _| self.workspace.on_event(&self.store, event, now).unwrap());
     }
 
+    pub fn read_fleet_topic(&mut self, topic: &Topic, limit: usize, now: Now) {
+        let Some(reader) = &mut self.fleet_reader else {
+            return;
+        };
+        reader.read(topic, limit, &mut |event, _| {
+            match &event {
+                Event::Assigned(bookmark) => {
+                    let next = bookmark.position.next(0);
+                    self.fleet_offsets = next..next;
+                }
+                Event::Record(record) => self.fleet_offsets.end = record.at.offset + 1,
+                _ => {}
+            }
+            self.workspace.on_event_of_fleet_topic(&event, now);
+        });
+    }
+
+    /// Whether it has noticed all that has happened to the fleet topic, if it reads that.
+    pub fn follows_fleet_topic(&self, topic: &Topic) -> bool {
+        self.fleet_reader
+            .as_ref()
+            .is_some_and(|reader| reader.is_connected(topic))
+    }
+
     /// Gives what it sends.
     pub fn turn(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<Outgoing> {
         self.reader.read(topic, limit, &mut |event, _| {
+            if matches!(event, Event::Gap(Gap::Cut, _)) {
+                self.fleet_offsets.start = self.fleet_offsets.end;
+            }
             self.workspace.on_event(&self.store, event, now).unwrap();
         });
         self.store

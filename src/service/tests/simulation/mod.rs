@@ -35,10 +35,16 @@ struct Replica {
     clock: Clock,
     listener: Option<Listener>,
     workers: Vec<Worker>,
-    /// When it last sent a status, and where that is.
-    last_status: Option<(Duration, i64)>,
+    last_status: Option<SentStatus>,
     /// The latest update of each key that the directory has held.
     told: std::collections::BTreeMap<Address, u64>,
+}
+
+#[derive(Clone, Copy)]
+struct SentStatus {
+    time: Duration,
+    is_in_fleet_topic: bool,
+    offset: i64,
 }
 
 struct ServiceHost {
@@ -55,6 +61,9 @@ struct World {
     folder: PathBuf,
     model: Model,
     topic: Topic,
+    fleet_topic: Topic,
+    /// Services that start are told to use it.
+    has_fleet_topic: bool,
     replicas: Vec<Replica>,
     /// With none, upstream's API answers requests, and there are only upserts.
     services: Vec<ServiceHost>,
@@ -101,12 +110,14 @@ impl World {
         Self {
             replicas: ["east", "west"].map(replica).into(),
             services: (0..services).map(service).collect(),
+            has_fleet_topic: faults.contains(&Fault::FleetTopic),
             random,
             faults,
             time: Duration::ZERO,
             folder,
             model: Model::default(),
             topic: Topic::default(),
+            fleet_topic: Topic::default(),
             operator: Clock::default(),
             late_replies: Vec::new(),
             starts: 0,
@@ -211,7 +222,14 @@ impl World {
         let now = self.replicas[index].clock.at(self.time);
         let message = record.as_message().unwrap();
         match message.kind {
-            Kind::Status => self.replicas[index].last_status = Some((self.time, self.topic.high)),
+            Kind::Status => {
+                self.replicas[index].last_status = Some(SentStatus {
+                    time: self.time,
+                    is_in_fleet_topic: record.is_for_fleet_topic,
+                    offset: self.topic_for(&record).high,
+                });
+            }
+            Kind::RequestConfig if record.is_for_fleet_topic => {}
             Kind::RequestConfig if self.services.is_empty() => {
                 let stored = model::patch_of(
                     self.model
@@ -249,7 +267,15 @@ impl World {
             }
             _ => {}
         }
-        self.topic.append(record, None, now.wall_ms);
+        self.topic_for(&record).append(record, None, now.wall_ms);
+    }
+
+    fn topic_for(&mut self, record: &Outgoing) -> &mut Topic {
+        if record.is_for_fleet_topic {
+            &mut self.fleet_topic
+        } else {
+            &mut self.topic
+        }
     }
 
     fn turn_service(&mut self, index: usize, limit: usize) {
@@ -257,9 +283,15 @@ impl World {
             return;
         };
         let now = host.clock.at(self.time);
-        let service = host
-            .running
-            .get_or_insert_with(|| Service::start(&host.data, &host.catalog, now));
+        let service = host.running.get_or_insert_with(|| {
+            Service::start(&host.data, &host.catalog, self.has_fleet_topic, now)
+        });
+        // Either topic may be the one that is read further.
+        let fleet_limit = match limit {
+            usize::MAX => limit,
+            _ => self.random.usize(..16),
+        };
+        service.read_fleet_topic(&self.fleet_topic, fleet_limit, now);
         let sent = service.turn(&self.topic, limit, now);
         let position = service.workspace.reader_state().position;
         let values = model::overrides(service.workspace.state());
@@ -270,7 +302,7 @@ impl World {
             sent.len()
         ));
         for record in sent {
-            self.topic.append(record, None, now.wall_ms);
+            self.topic_for(&record).append(record, None, now.wall_ms);
         }
     }
 
