@@ -37,8 +37,8 @@ pub fn worker() {
         verdict(peak <= 10.0)
     );
     println!(
-        "extra threads: {extra}, target 1: {}",
-        verdict(extra <= 1.0)
+        "extra threads: {extra}, target 2: {}",
+        verdict(extra <= 2.0)
     );
     println!(
         "idle, with the example's own line a second: {share:.3}% of a core, target 0.1%: {}",

@@ -6,12 +6,16 @@ mod in_memory;
 mod neighbour;
 mod propagation;
 mod rig;
+mod size;
 mod throughput;
+mod waiting;
 
-const BENCHMARKS: [(&str, fn()); 9] = [
+const BENCHMARKS: [(&str, fn()); 11] = [
     ("reads", in_memory::reads),
     ("patch", in_memory::patch),
     ("propagation", propagation::run),
+    ("wait", waiting::run),
+    ("size", size::run),
     ("burst", throughput::burst),
     ("start", throughput::start),
     ("worker", footprint::worker),

@@ -4,7 +4,7 @@ use std::{
     io::{BufRead, BufReader},
     path::PathBuf,
     process::{Child, ChildStdout, Command, Stdio},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use mdx_config::{ConfigPublisher, KafkaSettings, Outcome, Patch};
@@ -54,6 +54,22 @@ pub fn verdict(met: bool) -> &'static str {
     if met { "met" } else { "MISSED" }
 }
 
+/// The seconds that a command takes to succeed.
+pub fn time_to_succeed(command: &mut Command) -> f64 {
+    let started = Instant::now();
+    let finished = command.stdout(Stdio::null()).output().unwrap();
+    let stderr = String::from_utf8_lossy(&finished.stderr);
+    assert!(finished.status.success(), "{stderr}");
+    started.elapsed().as_secs_f64()
+}
+
+/// A command that goes through the service.
+pub fn through(url: &str, arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_mdx-config"));
+    command.args(arguments).args(["--server", url]);
+    command
+}
+
 fn client() -> ClientConfig {
     let mut config = ClientConfig::new();
     config
@@ -96,9 +112,13 @@ pub struct Site {
 
 impl Site {
     pub fn new(sensor_count: usize) -> Self {
+        Self::with_record_limit(sensor_count, "16777216")
+    }
+
+    pub fn with_record_limit(sensor_count: usize, bytes: &str) -> Self {
         let topic = format!("mdx-bench-{:08x}", fastrand::u32(..));
-        let new = NewTopic::new(&topic, 1, TopicReplication::Fixed(1))
-            .set("max.message.bytes", "16777216");
+        let new =
+            NewTopic::new(&topic, 1, TopicReplication::Fixed(1)).set("max.message.bytes", bytes);
         admin(async |admin, options| {
             drop(
                 admin
@@ -192,10 +212,22 @@ impl Site {
         }
     }
 
+    /// A service on a port of its own, and its URL.
+    pub fn serve(&self) -> (Process, String) {
+        let serve = ["serve", "--data", "data", "--http", "127.0.0.1:0"];
+        let mut service = Process::start(&mut self.command(&serve));
+        let url = service.line().replace("ready ", "");
+        (service, url)
+    }
+
     pub fn end(&self) -> i64 {
+        self.end_of(&self.topic)
+    }
+
+    pub fn end_of(&self, topic: &str) -> i64 {
         self.producer
             .client()
-            .fetch_watermarks(&self.topic, 0, TIMEOUT)
+            .fetch_watermarks(topic, 0, TIMEOUT)
             .unwrap()
             .1
     }
@@ -209,7 +241,9 @@ impl Site {
 
 impl Drop for Site {
     fn drop(&mut self) {
-        admin(async |admin, options| drop(admin.delete_topics(&[&self.topic], options).await));
+        let topics = ["", ".__service__", ".__fleet__"].map(|end| format!("{}{end}", self.topic));
+        let topics = topics.each_ref().map(String::as_str);
+        admin(async |admin, options| drop(admin.delete_topics(&topics, options).await));
     }
 }
 

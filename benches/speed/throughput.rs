@@ -36,8 +36,7 @@ pub fn burst() {
 
 pub fn start() {
     let site = Site::new(10);
-    let _service =
-        Process::ready(&mut site.command(&["serve", "--data", "data", "--http", "127.0.0.1:0"]));
+    let _service = site.serve();
     site.upsert(7, true);
     for (what, is_restart) in [("a new directory", false), ("a restart", true)] {
         let time = |start: usize| {
