@@ -92,7 +92,7 @@ impl State {
         Some((resolved.value, resolved.layer))
     }
 
-    #[cfg(feature = "listener")]
+    #[cfg(all(test, feature = "cli"))]
     pub fn sensor_count(&self) -> usize {
         self.sensors.len()
     }

@@ -1,9 +1,6 @@
 //! Sending the core's acks and requests.
 
-use std::{
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
+use std::sync::{Arc, atomic::Ordering};
 
 use super::topics::Topics;
 use crate::{
@@ -17,29 +14,14 @@ use crate::{
     wire::Kind,
 };
 
-const MANY_SENSORS: usize = 100;
-const QUIET_FOR_A_WORKER: Duration = Duration::from_micros(400);
-const LONGEST_QUIET: Duration = Duration::from_millis(10);
-
 pub(super) struct AckSender {
     gauges: Arc<Gauges>,
-    /// Acks wait until then, because writing out a large one takes a core from the workers.
-    quiet_until: Duration,
 }
 
 impl AckSender {
     pub fn new(gauges: &Arc<Gauges>) -> Self {
         Self {
             gauges: gauges.clone(),
-            quiet_until: Duration::ZERO,
-        }
-    }
-
-    /// Gives the workers time to apply a commit that has just been written.
-    pub fn let_workers_go_first(&mut self, sensors: usize, workers: usize) {
-        if sensors > MANY_SENSORS {
-            self.quiet_until =
-                Now::read().steady + (QUIET_FOR_A_WORKER * workers as u32).min(LONGEST_QUIET);
         }
     }
 
@@ -52,9 +34,6 @@ impl AckSender {
         now: Now,
         is_stopping: bool,
     ) {
-        if now.steady < self.quiet_until && !is_stopping {
-            return;
-        }
         while sender.has_room()
             && let Some(record) = core.next_record(now, is_stopping)
         {

@@ -175,7 +175,6 @@ impl Replica {
 
     fn commit(&mut self, now: Now) -> Result<()> {
         let version_before = self.storage.version();
-        let had_acks = self.core.waiting_acks() > 0;
         let written = match self.core.stage(now) {
             Write::Deferred => return Ok(()),
             Write::Nothing => Ok(()),
@@ -192,10 +191,6 @@ impl Replica {
 
         if state.version != version_before {
             self.applier.publish(state.clone());
-            if !had_acks {
-                self.acks
-                    .let_workers_go_first(state.sensor_count(), self.reporter.workers().len());
-            }
             tracing::debug!("applied config version {}", state.version);
         }
         let latency = self
