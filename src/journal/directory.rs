@@ -7,6 +7,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use rustix::fs::{Mode, OFlags};
+use tempfile::{NamedTempFile, TempPath};
+
 use super::{
     format::{LOCK, WORKERS},
     reader::leads_to,
@@ -14,6 +17,8 @@ use super::{
 use crate::support::error::{Error, Result};
 
 const STAGING_PREFIX: &str = ".staging-";
+/// An empty file, made in advance, because creating one is the slowest part of writing a step.
+const SPARE: &str = ".staging-next.tmp";
 
 pub(super) struct Directory {
     pub path: PathBuf,
@@ -110,22 +115,50 @@ impl Directory {
     }
 
     /// A synced file under a name that workers ignore. Dropping it removes it.
-    pub fn stage(&self, bytes: &[u8]) -> io::Result<tempfile::NamedTempFile> {
-        let staged = self.stage_unsynced(bytes)?;
+    pub fn stage(&self, bytes: &[u8]) -> io::Result<NamedTempFile> {
+        let staged = self.create_staged()?;
+        staged.as_file().write_all(bytes)?;
         staged.as_file().sync_all()?;
         Ok(staged)
     }
 
-    /// As [`stage`](Self::stage), but a power cut can leave it empty or torn.
-    pub fn stage_unsynced(&self, bytes: &[u8]) -> io::Result<tempfile::NamedTempFile> {
-        let mut staging = tempfile::Builder::new();
-        let staging = staging
-            .prefix(STAGING_PREFIX)
-            .suffix(".tmp")
-            .permissions(Permissions::from_mode(0o644));
-        let staged = staging.tempfile_in(&self.path)?;
+    /// As [`stage`](Self::stage), but a power cut can leave it empty or torn. It uses up the spare,
+    /// so only one thread may call it.
+    pub fn stage_unsynced(&self, bytes: &[u8]) -> io::Result<NamedTempFile> {
+        let staged = self.open_spare().or_else(|_| self.create_staged())?;
         staged.as_file().write_all(bytes)?;
         Ok(staged)
+    }
+
+    fn create_staged(&self) -> io::Result<NamedTempFile> {
+        tempfile::Builder::new()
+            .prefix(STAGING_PREFIX)
+            .suffix(".tmp")
+            .permissions(Permissions::from_mode(0o644))
+            .tempfile_in(&self.path)
+    }
+
+    /// Without it a step is only slower.
+    pub fn make_spare(&self) {
+        self.remove(SPARE);
+        let mut options = OpenOptions::new();
+        let options = options.write(true).create_new(true).mode(0o644);
+        let _ = options.open(self.path.join(SPARE));
+    }
+
+    fn open_spare(&self) -> io::Result<NamedTempFile> {
+        let path = self.path.join(SPARE);
+        let flags = OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let file = File::from(rustix::fs::open(&path, flags, Mode::empty())?);
+        let found = file.metadata()?;
+        // A backup made of hard links may have a second name for it.
+        if !found.is_file() || found.len() > 0 || found.nlink() > 1 {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        Ok(NamedTempFile::from_parts(
+            file,
+            TempPath::try_from_path(path)?,
+        ))
     }
 
     /// Makes a file appear whole under `name`. It outlasts a power cut only after
@@ -135,11 +168,7 @@ impl Directory {
     }
 
     /// The second half of [`write_atomically`](Self::write_atomically).
-    pub fn rename_into_place(
-        &self,
-        staged: tempfile::NamedTempFile,
-        name: &str,
-    ) -> io::Result<File> {
+    pub fn rename_into_place(&self, staged: NamedTempFile, name: &str) -> io::Result<File> {
         let target = self.path.join(name);
         staged.persist(&target).or_else(|failure| {
             // Someone's folder under our name would otherwise block every later write.
@@ -177,6 +206,9 @@ impl Directory {
 
 impl Drop for Directory {
     fn drop(&mut self) {
+        if self.is_held() {
+            self.remove(SPARE);
+        }
         // Closing would not be enough while a child between fork and exec shares the descriptor.
         let _ = self.lock.unlock();
     }

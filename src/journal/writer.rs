@@ -61,6 +61,7 @@ pub(crate) struct Writer {
     /// state.
     checkpoint: Option<(u64, Fingerprint)>,
     commits: Retention,
+    has_spare: bool,
     renewal: Option<JoinHandle<io::Result<Renewed>>>,
     /// Renewals of a large state are spaced out, to keep them to a small share of the time.
     next_renewal: Instant,
@@ -101,6 +102,7 @@ impl Writer {
             must_renew: false,
             checkpoint: None,
             commits: Retention::default(),
+            has_spare: false,
             renewal: None,
             next_renewal: Instant::now(),
         };
@@ -265,6 +267,7 @@ impl Writer {
         let bytes = format::seal(&commit);
         // Workers get it first. If a power cut tears it, nobody has had its ack, and the position
         // in the file before it leads back to its records.
+        self.has_spare = false;
         let staged = self.directory.stage_unsynced(&bytes)?;
         let file = self.directory.rename_into_place(staged, &name)?;
         if let Err(cause) = file.sync_all().and_then(|()| self.directory.sync()) {
@@ -283,6 +286,14 @@ impl Writer {
         self.provenance.clone_from(provenance);
         self.journalled.clone_from(provenance);
         Ok(())
+    }
+
+    /// Does in advance what can be done of the next [`commit`](Self::commit).
+    pub fn prepare(&mut self) {
+        if !self.has_spare && self.checkpoint.is_some() && self.directory.is_held() {
+            self.directory.make_spare();
+            self.has_spare = true;
+        }
     }
 
     /// Commits by writing the new state whole.
@@ -443,6 +454,7 @@ impl Writer {
         }
         if !self.directory.is_held() {
             self.directory = Arc::new(Directory::claim(self.path()).map_err(io::Error::other)?);
+            self.has_spare = false;
         }
         let versions = self
             .directory

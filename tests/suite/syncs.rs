@@ -1,7 +1,7 @@
 //! Workers get a step before it is synced, and its ack waits for the sync.
 #![cfg(target_os = "linux")]
 
-use std::fs;
+use std::{fs, os::unix::fs::MetadataExt};
 
 use crate::harness::*;
 
@@ -116,4 +116,34 @@ fn a_last_file_that_a_power_cut_has_left_empty_or_torn_is_made_again_from_the_to
         worker.reads(KEY, 2);
         assert_eq!(worker.history(KEY), ["1", "2"]);
     }
+}
+
+#[test]
+fn a_step_is_whole_whatever_has_become_of_the_file_that_was_made_for_it() {
+    let site = Site::new();
+    let (listener, mut peer) = (site.listen("a"), site.peer());
+    let (spare, elsewhere) = (site.path("a/.staging-next.tmp"), site.write("other", ""));
+    let meddlings: [&dyn Fn() -> std::io::Result<()>; 5] = [
+        &|| Ok(()),
+        &|| fs::remove_file(&spare),
+        &|| fs::write(&spare, vec![b'x'; 5000]),
+        &|| fs::hard_link(&spare, site.path("backup")),
+        &|| fs::remove_file(&spare).and_then(|()| std::os::unix::fs::symlink(&elsewhere, &spare)),
+    ];
+    for (value, meddle) in (1..).zip(meddlings) {
+        until("a new file", || {
+            let found = fs::metadata(&spare);
+            found.is_ok_and(|found| found.len() == 0 && found.nlink() == 1)
+        });
+        meddle().unwrap();
+        assert_eq!(peer.update(&app(KEY, value))["status"], "success");
+        let last = site.path("a").join(site.commits("a").pop().unwrap());
+        let step: Value = serde_json::from_slice(&fs::read(last).unwrap()).unwrap();
+        assert_eq!(step["app"], json!([item(KEY, value)]));
+    }
+    listener.terminate().succeeded();
+    for untouched in [elsewhere, site.path("backup")] {
+        assert_eq!(fs::read(untouched).unwrap(), b"");
+    }
+    assert!(!spare.exists());
 }

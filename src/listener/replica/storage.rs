@@ -85,6 +85,7 @@ impl Storage {
 
     /// Repairs the directory, stores the position and renews the checkpoint, as each is due.
     pub fn upkeep(&mut self, core: &mut Core, became_ready: bool, now: Now) {
+        self.writer.prepare();
         if core.is_safe_for_workers() {
             let was_provisional = self.writer.end_provisional();
             if was_provisional {
