@@ -2,6 +2,7 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::value::RawValue;
 use xxhash_rust::xxh3::xxh3_64;
 
 #[cfg(feature = "listener")]
@@ -70,6 +71,21 @@ pub(crate) struct Commit {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg(feature = "listener")]
     pub provenance: Option<StoredProvenance>,
+}
+
+/// A [`Commit`] as it is read. A worker applies the values without parsing the rest, which would
+/// take it longer than they do.
+#[derive(Deserialize)]
+pub(crate) struct Step {
+    pub epoch: String,
+    pub version: u64,
+    pub app: Vec<Item>,
+    pub sensors: Vec<SensorItems>,
+    #[serde(default)]
+    pub layers: Vec<UpperLayers>,
+    pub progress: Box<RawValue>,
+    #[cfg(feature = "listener")]
+    pub provenance: Option<Box<RawValue>>,
 }
 
 /// The override and the temporary override of one value. With neither, it was deleted.
@@ -202,7 +218,11 @@ pub(crate) fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, FileError> 
     if end != trailer(body).as_bytes() {
         return Err(FileError::Damaged("its checksum does not match"));
     }
-    serde_json::from_slice(bytes)
+    parse(bytes)
+}
+
+pub(crate) fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, FileError> {
+    serde_json::from_slice(json)
         .map_err(|_| FileError::Damaged("its fields are not those of its format"))
 }
 

@@ -3,8 +3,9 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use foldhash::HashSet;
+use serde_json::value::RawValue;
 
-use super::format::{Checkpoint, Commit, MAX_VERSION, Progress};
+use super::format::{self, Checkpoint, FileError, MAX_VERSION, Progress, Step};
 use crate::{
     catalog::{Catalog, KeyInfo, Scope, Value},
     config::{Draft, Layers, State, baseline_layer},
@@ -30,7 +31,9 @@ pub(crate) struct Refusal {
 pub(crate) struct Image {
     pub epoch: String,
     pub state: Arc<State>,
-    pub progress: Progress,
+    /// Of the checkpoint, and of the last step after it.
+    first_progress: Progress,
+    last_progress: Option<Box<RawValue>>,
     pub refused: BTreeMap<Address, Refusal>,
     /// The latest epochs that this reader has left behind, oldest first.
     pub former_epochs: Vec<String>,
@@ -84,7 +87,8 @@ impl Image {
         Self {
             epoch: checkpoint.epoch,
             state,
-            progress: checkpoint.progress,
+            first_progress: checkpoint.progress,
+            last_progress: None,
             refused,
             former_epochs: Vec::new(),
             #[cfg(feature = "listener")]
@@ -96,7 +100,22 @@ impl Image {
         }
     }
 
-    pub fn apply(&mut self, commit: Commit) {
+    pub fn progress(&self) -> Progress {
+        let last = self.last_progress.as_ref();
+        last.and_then(|json| format::parse(json.get().as_bytes()).ok())
+            .unwrap_or_else(|| self.first_progress.clone())
+    }
+
+    /// After an error the image is as it was.
+    pub fn apply(&mut self, commit: Step) -> Result<(), FileError> {
+        #[cfg(feature = "listener")]
+        if let Some(listener) = &mut self.listener {
+            format::parse::<Progress>(commit.progress.get().as_bytes())?;
+            if let (Some(provenance), Some(changes)) = (&mut listener.provenance, commit.provenance)
+            {
+                provenance.apply(format::parse(changes.get().as_bytes())?);
+            }
+        }
         let draft = self.state.draft();
         let catalog = &self.state.catalog;
         let mut replay = Replay {
@@ -134,15 +153,12 @@ impl Image {
             );
         }
         #[cfg(feature = "listener")]
-        if let Some(listener) = &mut self.listener {
+        if self.listener.is_some() {
             replay.drop_refused_overrides(&self.state);
-            if let (Some(provenance), Some(changes)) = (&mut listener.provenance, commit.provenance)
-            {
-                provenance.apply(changes);
-            }
         }
         self.state = replay.draft.finish().with_version(commit.version);
-        self.progress = commit.progress;
+        self.last_progress = Some(commit.progress);
+        Ok(())
     }
 }
 

@@ -14,7 +14,7 @@ use rustix::{
 use serde::de::DeserializeOwned;
 
 use super::{
-    format::{self, CHECKPOINT, Checkpoint, Commit, FileError, KEPT_EPOCHS, PREVIOUS_CHECKPOINT},
+    format::{self, CHECKPOINT, Checkpoint, FileError, KEPT_EPOCHS, PREVIOUS_CHECKPOINT, Step},
     image::{Base, Image},
 };
 
@@ -101,19 +101,15 @@ pub(super) fn read_file<T: DeserializeOwned>(dir: &Path, name: &str) -> Result<O
 pub(crate) fn read_next(dir: &Path, image: &mut Image) -> Result<bool, BadFile> {
     let version = image.state.version + 1;
     let name = format::commit_name(version);
-    match read_file::<Commit>(dir, &name)? {
+    let applied = match read_file::<Step>(dir, &name)? {
         None => return Ok(false),
-        Some(commit) if commit.epoch == image.epoch && commit.version == version => {
-            image.apply(commit);
-        }
-        Some(_) => {
-            return Err(BadFile {
-                path: dir.join(name),
-                error: FileError::Damaged("it is from another run of versions"),
-            });
-        }
-    }
-    Ok(true)
+        Some(step) if step.epoch == image.epoch && step.version == version => image.apply(step),
+        Some(_) => Err(FileError::Damaged("it is from another run of versions")),
+    };
+    applied.map(|()| true).map_err(|error| BadFile {
+        path: dir.join(name),
+        error,
+    })
 }
 
 /// Applies the commits that follow `image`, with a call of `step` for each, until one is missing.
@@ -186,10 +182,8 @@ pub(crate) fn catch_up(
         former_epochs.push(current.epoch.clone());
         former_epochs.drain(..former_epochs.len().saturating_sub(KEPT_EPOCHS));
     }
-    *current = Image {
-        former_epochs,
-        ..Image::of(checkpoint, Base::Stored(&current.state))
-    };
+    *current = Image::of(checkpoint, Base::Stored(&current.state));
+    current.former_epochs = former_epochs;
     bad_files.extend(read_on(dir, current, &mut |_| ()).err());
     step(current);
     bad_files

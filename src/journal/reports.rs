@@ -81,7 +81,7 @@ impl Report {
         Self {
             epoch: image.epoch.clone(),
             version: image.state.version,
-            position: image.progress.position(),
+            position: image.progress().position(),
             refused: refused
                 .map(|(key, refusal)| Refused {
                     key: key.clone(),

@@ -121,11 +121,12 @@ impl Writer {
         Ok((writer, Found::State))
     }
 
-    fn resume(&mut self, mut image: Image, mut listener: ListenerImage) {
+    fn resume(&mut self, image: Image, mut listener: ListenerImage) {
+        self.progress = image.progress();
         if let Ok(Some(stored)) = reader::read_file::<PositionFile>(self.path(), POSITION)
             && (&stored.epoch, stored.version) == (&image.epoch, image.state.version)
         {
-            image.progress = stored.progress;
+            self.progress = stored.progress;
             if let (Some(provenance), Some(changes)) = (&mut listener.provenance, stored.provenance)
             {
                 provenance.apply(changes);
@@ -143,7 +144,6 @@ impl Writer {
         self.state = draft.finish().with_version(image.state.version + 1);
         self.ancestors = listener.ancestors;
         self.add_ancestor(image.epoch, image.state.version);
-        self.progress = image.progress;
         self.provenance = listener.provenance.unwrap_or_else(|| {
             // A directory that has stored no update has its values from a reply, of any age.
             let last_update_ms = self.progress.last_update_ms.unwrap_or_else(clock::wall_ms);

@@ -120,9 +120,7 @@ impl Directories for AllWorkspaces {
         }
         for (name, (incarnation, follower)) in &self.members {
             // Until the listener gets to it, the directory may hold an earlier incarnation.
-            let tenancy = follower
-                .image()
-                .and_then(|image| image.progress.tenancy.as_ref());
+            let tenancy = follower.image().and_then(|image| image.progress().tenancy);
             if tenancy.is_some_and(|tenancy| tenancy.incarnation == *incarnation) {
                 self.workspaces.open(name, follower.config());
             }
