@@ -5,7 +5,7 @@ use std::{
     fs,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    sync::{Arc, Condvar, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
@@ -14,6 +14,7 @@ use notify::{
     event::{ModifyKind, RenameMode},
 };
 
+use super::alarm::Alarm;
 use crate::support::{sync::lock, text::plain};
 
 /// What has happened since the monitor last asked. Repeats merge, so it cannot grow.
@@ -26,45 +27,46 @@ pub(super) struct Pending {
     report_at: Option<Instant>,
 }
 
+impl Pending {
+    /// Whatever is done about it ends with a report.
+    fn is_urgent(&self) -> bool {
+        !self.dirs.is_empty() || self.everything || self.stop
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Inbox {
     pending: Mutex<Pending>,
-    posted: Condvar,
+    /// Set only under the lock on `pending`, so that no later time replaces an earlier one unseen.
+    alarm: Alarm,
 }
 
 impl Inbox {
     pub fn post(&self, add: impl FnOnce(&mut Pending)) {
-        add(&mut lock(&self.pending));
-        self.posted.notify_one();
+        let mut pending = lock(&self.pending);
+        add(&mut pending);
+        self.alarm.set(Instant::now());
     }
 
     pub fn ask_for_report(&self, delay: Duration) {
         let mut pending = lock(&self.pending);
-        if pending.report_at.is_none() {
-            pending.report_at = Some(Instant::now() + delay);
-            drop(pending);
-            // Even waking the monitor's thread can wait until other workers have had their turn.
-            std::thread::yield_now();
-            self.posted.notify_one();
+        if pending.report_at.is_none() && !pending.is_urgent() {
+            self.alarm
+                .set(*pending.report_at.insert(Instant::now() + delay));
         }
     }
 
-    /// Waits until there is something to do, or until `deadline`.
+    /// Waits until there is something to do, or until about `deadline`.
     pub fn take(&self, deadline: Instant) -> Pending {
-        let mut pending = lock(&self.pending);
         loop {
-            let left = pending
-                .report_at
-                .map_or(deadline, |at| at.min(deadline))
-                .saturating_duration_since(Instant::now());
-            if left.is_zero() || !pending.dirs.is_empty() || pending.everything || pending.stop {
+            let mut pending = lock(&self.pending);
+            let due = pending.report_at.map_or(deadline, |at| at.min(deadline));
+            if pending.is_urgent() || Instant::now() >= due {
                 return std::mem::take(&mut pending);
             }
-            pending = self
-                .posted
-                .wait_timeout(pending, left)
-                .unwrap_or_else(PoisonError::into_inner)
-                .0;
+            self.alarm.set(due);
+            drop(pending);
+            self.alarm.wait();
         }
     }
 

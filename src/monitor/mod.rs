@@ -1,5 +1,6 @@
 //! The worker's side: following a config directory.
 
+mod alarm;
 mod engine;
 mod follower;
 mod hints;
