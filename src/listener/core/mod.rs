@@ -241,7 +241,7 @@ impl Core {
         } = &self.options;
         if let Some(ack) = self.acks.next(now.steady, is_stopping) {
             self.single_ack.on_sent(&ack);
-            return Some(self.route_ack(&ack, ack.to_record(replica, instance), now));
+            return Some(self.record_of(ack, now));
         }
         // The rest of the backlog may show that the API has had its ack.
         if !self.has_caught_up() {

@@ -6,10 +6,11 @@
 
 use std::time::Duration;
 
-use super::Core;
+use super::{Core, Options};
 use crate::{
     support::clock::Now,
-    wire::{HEARTBEAT, Kind, Notify, Outgoing, PendingAck},
+    validation::Patch,
+    wire::{AckConfig, HEARTBEAT, Kind, Notify, Outgoing, PendingAck},
 };
 
 /// Without a `notify` for this long, those that it named may be gone with nobody to replace them.
@@ -43,14 +44,19 @@ impl Core {
         }
     }
 
-    /// The replicas that may send a copy must see each other's acks, to agree on which does.
-    pub(super) fn route_ack(&self, ack: &PendingAck, record: Outgoing, now: Now) -> Outgoing {
+    pub(super) fn record_of(&self, mut ack: PendingAck, now: Now) -> Outgoing {
+        // The replicas that may send a copy must see each other's acks, to agree on which does.
         let may_send_copy =
             self.single_ack.awaits(&ack.reference) && now.steady >= self.routing.others_ack_until;
-        if ack.kind == Kind::Ack || may_send_copy {
-            return record;
+        let Options {
+            replica, instance, ..
+        } = &self.options;
+        if ack.kind == Kind::Ack || may_send_copy || !self.uses_fleet_topic() {
+            return ack.to_record(replica, instance);
         }
-        self.route(record)
+        // Its readers need only the verdict, and a large change would come back from each replica.
+        ack.config = AckConfig::Brief(Patch::new());
+        self.route(ack.to_record(replica, instance))
     }
 
     /// While it is refused, all goes to the config topic.

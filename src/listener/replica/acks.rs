@@ -45,20 +45,27 @@ impl AckSender {
                 continue;
             };
             let gauges = self.gauges.clone();
+            let topic = topics.of(&record).to_owned();
             let size = record.body.len();
             sender.send(topics.of(&record), &record, move |result| {
-                on_ack_delivery(&gauges, &reference, size, result.err());
+                on_ack_delivery(&gauges, &topic, &reference, size, result.err());
             });
         }
     }
 }
 
-fn on_ack_delivery(gauges: &Gauges, reference: &str, size: usize, failure: Option<SendError>) {
+fn on_ack_delivery(
+    gauges: &Gauges,
+    topic: &str,
+    reference: &str,
+    size: usize,
+    failure: Option<SendError>,
+) {
     let problem = failure.as_ref().map(|cause| match cause {
         SendError::TooLarge => format!(
             "the ack of {reference} ({size} bytes before compression) is too large for the broker \
-             and was not sent, though the update is applied; raise the topic's \
-             max.message.bytes, or send updates through the service"
+             and was not sent, though the update is applied; raise max.message.bytes of the \
+             topic {topic}"
         ),
         other => format!("acks are being lost: {other}"),
     });
