@@ -1,6 +1,6 @@
 //! Which replies to `request-config` count: those of our service, and those of upstream's API.
 
-use super::{Core, merge::MergeMode, replier_state::Comparison};
+use super::{Bootstrap, Core, merge::MergeMode, replier_state::Comparison};
 use crate::{
     support::{
         clock::Now,
@@ -70,6 +70,11 @@ impl Core {
         }
         self.repliers.on_undeliverable(problem);
         self.requests.stop_waiting(now.steady);
+    }
+
+    /// Whether bootstrap has ended without a word from anyone.
+    pub fn is_unanswered(&self) -> bool {
+        self.bootstrap() == Some(Bootstrap::TimedOut) && self.repliers.undeliverable().is_none()
     }
 
     /// Why the service's reply does not come, unless the replica is known to lack nothing.

@@ -19,7 +19,7 @@ use self::{
     topics::Topics,
 };
 use super::{
-    core::{Bootstrap, Core, Options, Stored, Write},
+    core::{Core, Options, Stored, Write},
     host_status::Gauges,
     settings::ListenerSettings,
 };
@@ -154,9 +154,7 @@ impl Replica {
         self.commit(Now::read())?;
         let now = Now::read();
         let became_ready = !was_ready && self.core.bootstrap().is_some();
-        let is_unanswered = self.core.bootstrap() == Some(Bootstrap::TimedOut)
-            && self.core.reply_problem().is_none();
-        if became_ready && is_unanswered {
+        if became_ready && self.core.is_unanswered() {
             tracing::warn!(
                 "nobody answered request-config on {}; going on with the last good config, and \
                  asking again",
