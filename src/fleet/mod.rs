@@ -94,7 +94,10 @@ struct TrackedService {
     #[cfg(feature = "cli")]
     reader: ReaderState,
     heartbeat: Heartbeat,
+    at: Offset,
     has_fleet_topic: bool,
+    /// See [`Notify::in_fleet_topic`].
+    in_fleet_topic: usize,
 }
 
 #[derive(Clone)]
@@ -195,7 +198,9 @@ impl Fleet {
         );
         *last = Some(TrackedService {
             id,
+            at: record.at,
             has_fleet_topic: notify.fleet_topic.is_some(),
+            in_fleet_topic: notify.in_fleet_topic,
             #[cfg(feature = "cli")]
             reader: notify.reader,
             heartbeat,
@@ -346,7 +351,7 @@ impl Fleet {
     }
 
     /// Counts on a replica that was live when an earlier observer stopped, until it sends a status
-    /// or is gone. `source` is where that is likely to come.
+    /// or is gone. `source` is where its last one is likely to have been.
     #[cfg(feature = "service")]
     pub fn expect(&mut self, identity: Identity, heartbeat: Duration, source: Source, now: Now) {
         let Identity { replica, instance } = identity.clone();
@@ -437,13 +442,15 @@ impl Fleet {
             .as_ref()
             .is_some_and(|service| self.clocks.liveness(&service.heartbeat) != Liveness::Gone);
         let awaits_notify = may_have_service && self.service().is_none();
-        self.replicas
-            .values()
-            .any(|known| match self.liveness(known) {
-                Liveness::Unknown => true,
-                Liveness::Live => awaits_notify && known.status.ready,
-                Liveness::Gone => false,
-            })
+        self.awaits_fleet_topic
+            || self
+                .replicas
+                .values()
+                .any(|known| match self.liveness(known) {
+                    Liveness::Unknown => true,
+                    Liveness::Live => awaits_notify && known.status.ready,
+                    Liveness::Gone => false,
+                })
     }
 
     pub fn has_read(&self, update: Offset) -> bool {

@@ -81,14 +81,38 @@ impl Fleet {
         if self.is_topic_unreachable {
             Some("the topic cannot be read, or takes no records")
         } else if self.awaits_fleet_topic {
-            Some("the fleet topic has not been read to its end")
+            Some("some of what replicas have written to the fleet topic has not been read")
         } else {
             None
         }
     }
 
-    /// What the service's last `notify` said; `None` if there has been none.
+    /// Whether replicas write to the fleet topic, or some did when they were last heard, as the
+    /// service's last `notify` has it. `None` if there has been none.
     pub fn has_fleet_topic(&self) -> Option<bool> {
-        Some(self.service.as_ref()?.has_fleet_topic)
+        let service = self.service.as_ref()?;
+        Some(service.has_fleet_topic || service.in_fleet_topic > 0)
+    }
+
+    /// The replicas that are not known to be gone, and whose last status was in the fleet topic.
+    pub fn count_in_fleet_topic(&self) -> usize {
+        let replicas = self.replicas.values();
+        replicas
+            .filter(|known| known.heartbeat.source == Source::FleetTopic)
+            .filter(|known| self.liveness(known) != Liveness::Gone)
+            .count()
+    }
+
+    /// Whether a live service counts replicas of which the fleet topic has shown nothing, as after
+    /// it has been deleted.
+    pub fn has_unheard_replicas(&self) -> bool {
+        let Some(service) = &self.service else {
+            return false;
+        };
+        let left_since = self.replicas.values().filter(|known| {
+            known.status.leaving && known.status.reader.position.includes(service.at)
+        });
+        self.clocks.liveness(&service.heartbeat) != Liveness::Gone
+            && service.in_fleet_topic > self.count_in_fleet_topic() + left_since.count()
     }
 }

@@ -9,7 +9,9 @@ use std::{
 
 use super::{
     Event, FleetFeed, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start,
-    close, context::TopicError, sender::Watermarks,
+    close,
+    context::{TopicError, TopicErrorKind},
+    sender::Watermarks,
 };
 use crate::{
     fleet::{Fleet, Rollout, RolloutState},
@@ -122,10 +124,20 @@ impl ConfigPublisher {
 
         // With no `notify` in sight, replicas may still go by one from long ago.
         if self.fleet.has_fleet_topic() != Some(false)
-            && let Ok(watermarks) = sender.watermarks(&self.fleet_topic)
             && let Some((_, reader)) = &self.clients
         {
-            self.follow_fleet_topic(reader.position_at(&self.fleet_topic, &watermarks, since_ms));
+            match sender.watermarks(&self.fleet_topic) {
+                Ok(watermarks) => {
+                    let start = reader.position_at(&self.fleet_topic, &watermarks, since_ms);
+                    self.follow_fleet_topic(start);
+                }
+                // Kafka refuses a user with no right to the name also if there is no such topic.
+                Err(TopicError {
+                    kind: TopicErrorKind::NoTopic | TopicErrorKind::Refused,
+                    ..
+                }) => {}
+                Err(_) => self.follow_fleet_topic(Position::default()),
+            }
         }
         self.follow_fleet_topic_if_announced();
         self.read_to_the_end()
@@ -336,7 +348,8 @@ impl ConfigPublisher {
                 self.fleet.observe_in_fleet_topic(&record, now);
             }
         }
-        let awaits = self.needed_feed().is_some_and(|feed| !feed.is_read());
+        let awaits = self.needed_feed().is_some_and(|feed| !feed.is_read())
+            || self.fleet.has_unheard_replicas();
         self.fleet.set_awaits_fleet_topic(awaits);
         self.fleet.tick(now);
     }

@@ -154,6 +154,10 @@ pub(crate) struct Notify {
     /// Present while replicas are to write to the fleet topic.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fleet_topic: Option<FleetTopicUse>,
+    /// How many live replicas have sent their last status there. A reader that finds fewer does not
+    /// see the whole fleet.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub in_fleet_topic: usize,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

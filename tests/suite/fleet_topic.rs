@@ -161,6 +161,63 @@ fn replicas_follow_the_flag_both_ways_without_a_restart() {
     assert_eq!(worker.history(KEY), ["100", "1", "2", "3"]);
 }
 
+/// Two replicas that write to the fleet topic, of which `b` is then paused.
+fn with_one_paused(site: &Site, service: &Service) -> [Process; 2] {
+    let listeners = ["a", "b"].map(|dir| site.join(dir, &[]));
+    let mut config = site.peer();
+    config.nth(0, |record| record.body["inFleetTopic"] == 2);
+    service.run("set --wait behaviorMaxPoints=1").succeeded();
+    listeners[1].signal(Signal::STOP);
+    listeners
+}
+
+#[test]
+fn a_command_waits_for_a_replica_that_has_not_moved_back_yet() {
+    let site = Site::new();
+    let (service, mut config, _) = serve(&site);
+    let [_a, b] = with_one_paused(&site, &service);
+    service.process.terminate().succeeded();
+    let _service = site.serve(&[]);
+    await_status(&mut config, "a");
+    site.run(&["set", "--wait", "--timeout", "2s", "behaviorMaxPoints=2"])
+        .exited(1, "timed out");
+    b.signal(Signal::CONT);
+    site.run(&["set", "--wait", "behaviorMaxPoints=3"])
+        .exited(0, "2 of 2 replicas");
+}
+
+#[test]
+#[ignore = "needs a real broker"]
+fn a_command_waits_for_a_replica_whose_statuses_went_with_the_fleet_topic() {
+    let site = Site::new();
+    let (service, _, _) = serve(&site);
+    let [_a, b] = with_one_paused(&site, &service);
+    site.broker.delete_topic(&fleet_topic(&site));
+    until("the topic to be back", || {
+        site.broker
+            .topics(&site.topic)
+            .contains(&fleet_topic(&site))
+    });
+    let set = site.run(&["set", "--wait", "--timeout", "2s", "behaviorMaxPoints=2"]);
+    assert_eq!(set.code, Some(1), "{set:#?}");
+    b.signal(Signal::CONT);
+    until("both to be proven", || {
+        let set = site.run(&["set", "--wait", "behaviorMaxPoints=3"]);
+        set.code == Some(0) && set.stdout.contains("2 of 2 replicas")
+    });
+}
+
+#[test]
+fn an_ack_in_the_fleet_topic_does_not_repeat_the_change() {
+    let site = Site::new();
+    let (service, _, mut fleet) = serve(&site);
+    let _listener = site.join("a", &[]);
+    service.send("PATCH", "/v1/config", &sensors(50, 5)).is(200);
+    let ack = fleet.nth(0, |record| record.is("ack"));
+    let expected = json!({"status": "success", "config": {}, "error": null});
+    assert_eq!(ack.body, expected);
+}
+
 #[test]
 fn upstreams_api_still_gets_one_ack_for_which_only_three_replicas_compete() {
     let site = Site::new();

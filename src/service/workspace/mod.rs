@@ -52,7 +52,7 @@ use super::{
 use crate::{
     catalog::Catalog,
     config::State,
-    fleet::{Fleet, Source},
+    fleet::Fleet,
     kafka::{Event, Gap, ReadStatus, Start},
     metrics::Meter,
     stamps::{Announcement, SKIPPED_UPDATES},
@@ -112,17 +112,14 @@ impl Workspace {
             let name = workspace::fleet_topic(&settings.kafka.topic, label);
             FleetTopic::new(name, stored.metadata.fleet_bookmark.as_ref())
         });
-        let source = if settings.fleet_topic {
-            Source::FleetTopic
-        } else {
-            Source::ConfigTopic
-        };
+        let mut replicas = Replicas::load(&stored.metadata, now);
+        replicas.set_awaits_fleet_topic(fleet_topic.is_some());
         Ok(Self {
             read_status: ReadStatus::default(),
             revisions: Revisions::load(store, &stored, catalog, now)?,
             log: TopicLog::load(store, &stored.name, &stored.metadata)?,
             fleet_topic,
-            replicas: Replicas::load(&stored.metadata, source, now),
+            replicas,
             baselines: Baselines::default(),
             replier,
             api_replies: ApiReplies::default(),

@@ -18,6 +18,7 @@ pub(super) struct Notifier {
     sent_at: Duration,
     sent_revision: u64,
     sent_fleet_topic: Option<FleetTopicUse>,
+    sent_in_fleet_topic: usize,
 }
 
 impl Notifier {
@@ -31,6 +32,7 @@ impl Notifier {
             sent_at: now,
             sent_revision: revision,
             sent_fleet_topic: None,
+            sent_in_fleet_topic: 0,
         }
     }
 
@@ -48,13 +50,17 @@ impl Notifier {
         self.next.deleted.extend(deleted);
     }
 
-    pub fn set_fleet_topic(&mut self, in_use: Option<FleetTopicUse>) {
+    pub fn set_fleet_topic(&mut self, in_use: Option<FleetTopicUse>, replicas: usize) {
         self.next.fleet_topic = in_use;
+        self.next.in_fleet_topic = replicas;
     }
 
     pub fn is_due(&self, revision: u64, is_caught_up: bool, now: Duration) -> bool {
-        let has_changed =
-            revision != self.sent_revision || self.next.fleet_topic != self.sent_fleet_topic;
+        // Commands wait while the count is too high. One that is too low can wait for the
+        // heartbeat, or a fleet that starts would read one for each of its replicas.
+        let has_changed = revision != self.sent_revision
+            || self.next.fleet_topic != self.sent_fleet_topic
+            || self.next.in_fleet_topic < self.sent_in_fleet_topic;
         let is_spaced = now >= self.sent_at + SPACING;
         let has_news = is_caught_up && (self.next.started || has_changed && is_spaced);
         has_news || now >= self.sent_at + HEARTBEAT
@@ -64,6 +70,7 @@ impl Notifier {
     pub fn take(&mut self, revision: u64, now: Duration) -> Notify {
         self.sent_at = now;
         self.sent_revision = revision;
+        self.sent_in_fleet_topic = self.next.in_fleet_topic;
         self.sent_fleet_topic.clone_from(&self.next.fleet_topic);
         Notify {
             revision,

@@ -32,8 +32,7 @@ pub(super) struct Replicas {
 }
 
 impl Replicas {
-    /// `source` is where the replicas that were live are likely to send their statuses.
-    pub fn load(stored: &Metadata, source: Source, now: Now) -> Self {
+    pub fn load(stored: &Metadata, now: Now) -> Self {
         let mut listeners = stored.listeners.clone();
         if listeners.is_empty() {
             for replica in &stored.replicas {
@@ -45,7 +44,11 @@ impl Replicas {
             }
         }
         let mut fleet = Fleet::default();
-        fleet.set_awaits_fleet_topic(source == Source::FleetTopic);
+        let source = if stored.fleet_bookmark.is_some() {
+            Source::FleetTopic
+        } else {
+            Source::ConfigTopic
+        };
         for (identity, heartbeat_ms) in &listeners {
             fleet.expect(
                 identity.clone(),

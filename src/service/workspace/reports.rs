@@ -78,18 +78,17 @@ impl Workspace {
 
     /// Decides what the next `notify` says of the fleet topic.
     pub(super) fn review_fleet_topic(&mut self, sender: &impl Outbox, now: Now) {
-        let Some(fleet_topic) = &mut self.fleet_topic else {
-            return;
-        };
-        let is_config_topic_well =
-            self.read_status.is_caught_up() && sender.problem(&self.topic).is_none();
-        fleet_topic.review(
-            sender.problem(fleet_topic.name()),
-            is_config_topic_well,
-            now,
-        );
-        let in_use = fleet_topic.announcement(self.replicas.fleet());
-        self.notifier.set_fleet_topic(in_use);
+        let fleet = self.replicas.fleet();
+        let mut in_use = None;
+        if let Some(fleet_topic) = &mut self.fleet_topic {
+            let write_problem = sender.problem(fleet_topic.name());
+            let is_config_topic_well =
+                self.read_status.is_caught_up() && sender.problem(&self.topic).is_none();
+            fleet_topic.review(write_problem, is_config_topic_well, now);
+            in_use = fleet_topic.announcement(fleet);
+        }
+        self.notifier
+            .set_fleet_topic(in_use, fleet.count_in_fleet_topic());
     }
 
     pub(super) fn awaits_fleet_topic(&self) -> bool {
