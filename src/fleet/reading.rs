@@ -35,6 +35,7 @@ impl Fleet {
     }
 
     /// The fleet topic has failed, and replicas need time to find it again or to do without it.
+    #[cfg(feature = "service")]
     pub fn on_fleet_topic_error(&mut self) {
         self.give_time_to(Source::FleetTopic);
     }

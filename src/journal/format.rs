@@ -56,6 +56,7 @@ pub(crate) struct Head {
 
 /// One step: only what changed.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[cfg(feature = "listener")]
 pub(crate) struct Commit {
     pub format: u32,
     /// Names one unbroken run of versions. It is new each time a listener writes its state anew.
@@ -69,11 +70,10 @@ pub(crate) struct Commit {
     pub layers: Vec<UpperLayers>,
     pub progress: Progress,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg(feature = "listener")]
     pub provenance: Option<StoredProvenance>,
 }
 
-/// A [`Commit`] as it is read. A worker applies the values without parsing the rest, which would
+/// A commit as it is read. A worker applies the values without parsing the rest, which would
 /// take it longer than they do.
 #[derive(Deserialize)]
 pub(crate) struct Step {

@@ -23,9 +23,9 @@ pub(crate) use reply::{KeyStamps, ReplyStamps};
 #[cfg(feature = "cli")]
 pub(crate) use schema::Envelope;
 #[cfg(feature = "service")]
-pub(crate) use status::heartbeat_for;
+pub(crate) use status::{FleetTopicUse, heartbeat_for};
 pub(crate) use status::{
-    FleetTopicUse, HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus,
+    HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus,
 };
 #[cfg(feature = "service")]
 pub(crate) use update::submitted;
