@@ -3,8 +3,13 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use super::{Event, ReadStatus};
-use crate::{support::clock::Now, topic::position::Position, wire::OwnedRecord};
+use super::{Event, Gap, ReadStatus};
+use crate::{
+    stamps::RecentHashes,
+    support::clock::Now,
+    topic::position::Position,
+    wire::{OwnedRecord, SenderPosition},
+};
 
 /// A position that is not reached in this time is one in another log, such as one that was cut.
 const LONGEST_HOLD: Duration = Duration::from_secs(3);
@@ -15,7 +20,7 @@ const HELD_BYTES: usize = 64 << 20;
 
 struct Held {
     record: OwnedRecord,
-    position: Position,
+    sender: SenderPosition,
     /// By [`FleetFeed::waited`].
     since: Duration,
 }
@@ -24,6 +29,8 @@ struct Held {
 pub(crate) struct FleetFeed {
     read_status: ReadStatus,
     held: VecDeque<Held>,
+    /// Of the config topic.
+    recent_hashes: RecentHashes,
     /// The time that has been spent at the end of the config topic.
     waited: Duration,
     last_turn: Duration,
@@ -48,16 +55,21 @@ impl FleetFeed {
         {
             self.held.extend(OwnedRecord::of(record).map(|record| Held {
                 record,
-                position: message.position(),
+                sender: message.sender_position(),
                 since: self.waited,
             }));
         }
     }
 
-    /// The config topic has been cut, so the positions of what is held may come to mean other
-    /// records.
-    pub fn on_cut(&mut self) {
-        self.held.clear();
+    pub fn on_event_of_config_topic(&mut self, event: &Event) {
+        match event {
+            Event::Record(record) => self.recent_hashes.add(record.at, record.hash),
+            Event::Gap(Gap::Cut, _) => {
+                self.held.clear();
+                self.recent_hashes = RecentHashes::default();
+            }
+            _ => {}
+        }
     }
 
     /// The records whose time has come, given how far the config topic has been read.
@@ -75,11 +87,19 @@ impl FleetFeed {
         let mut due = Vec::new();
         for held in std::mem::take(&mut self.held) {
             let is_overdue = self.waited >= held.since + LONGEST_HOLD || bytes > HELD_BYTES;
-            if position.covers(&held.position) || is_overdue {
-                bytes -= held.record.bytes();
-                due.push(held.record);
-            } else {
+            let sender = &held.sender;
+            if !position.covers(&sender.position) && !is_overdue {
                 self.held.push_back(held);
+                continue;
+            }
+            bytes -= held.record.bytes();
+            // The fleet topic outlasts a cut of the other, where its positions then mean other
+            // records.
+            let is_about_another_log = self
+                .recent_hashes
+                .contradict(&sender.position, &sender.record_hashes);
+            if !is_about_another_log {
+                due.push(held.record);
             }
         }
         due
@@ -90,9 +110,16 @@ impl FleetFeed {
 mod tests {
     use super::*;
     use crate::{
-        topic::position::Offset,
+        topic::position::{Bookmark, Offset},
         wire::{Kind, Outgoing, Record},
     };
+
+    fn at(offset: i64) -> Offset {
+        Offset {
+            partition: 0,
+            offset,
+        }
+    }
 
     fn at_ms(ms: u64) -> Now {
         Now {
@@ -101,14 +128,17 @@ mod tests {
         }
     }
 
-    /// It has read one record from a sender at each of these offsets of the config topic.
+    /// It has read one record from a sender at each of these offsets of the config topic, whose
+    /// last record there had the hash 7.
     fn feed_of(offsets: &[i64]) -> FleetFeed {
         let mut feed = FleetFeed::default();
         for &offset in offsets {
+            let mut bookmark = Bookmark::default();
+            bookmark.pass(at(offset - 1), 7);
             let sent = Outgoing::new(Kind::Status, &offset.to_string(), String::new())
-                .for_fleet_topic(&Position([(0, offset)].into()));
+                .for_fleet_topic(Some(&bookmark));
             let record = Record {
-                at: Offset::parse("0:0").unwrap(),
+                at: at(0),
                 hash: 0,
                 time_ms: None,
                 backlog: true,
@@ -153,7 +183,22 @@ mod tests {
     #[test]
     fn what_was_held_at_a_cut_never_counts_in_the_new_log() {
         let mut feed = feed_of(&[9]);
-        feed.on_cut();
+        feed.on_event_of_config_topic(&Event::Gap(Gap::Cut, &Bookmark::default()));
         assert_eq!(due(&mut feed, 9, true, 0), [""; 0]);
+    }
+
+    #[test]
+    fn nor_does_what_is_read_after_the_cut_from_a_sender_that_was_in_the_old_log() {
+        let mut feed = feed_of(&[8, 9]);
+        for (offset, hash) in [(7, 7), (8, 1)] {
+            feed.on_event_of_config_topic(&Event::Record(Record {
+                at: at(offset),
+                hash,
+                time_ms: None,
+                backlog: false,
+                message: None,
+            }));
+        }
+        assert_eq!(due(&mut feed, 9, true, 0), ["8"]);
     }
 }

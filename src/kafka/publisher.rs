@@ -44,8 +44,8 @@ pub struct ConfigPublisher {
     clients: Option<(Sender, Reader)>,
     fleet: Fleet,
     read_status: ReadStatus,
-    /// `None` unless the fleet topic is being read.
-    fleet_feed: Option<FleetFeed>,
+    fleet_feed: FleetFeed,
+    follows_fleet_topic: bool,
     /// The time on the newest record that has been read, by whichever clock sent it.
     newest_ms: Option<i64>,
     last_sent_ms: i64,
@@ -84,7 +84,8 @@ impl ConfigPublisher {
             clients,
             fleet: Fleet::default(),
             read_status: ReadStatus::default(),
-            fleet_feed: None,
+            fleet_feed: FleetFeed::default(),
+            follows_fleet_topic: false,
             newest_ms: None,
             last_sent_ms: 0,
         };
@@ -112,7 +113,8 @@ impl ConfigPublisher {
         let since_ms = from_ms - clock::millis(heartbeat * LOOK_BACK);
         self.fleet = Fleet::default();
         self.read_status = ReadStatus::default();
-        self.fleet_feed = None;
+        self.fleet_feed = FleetFeed::default();
+        self.follows_fleet_topic = false;
         let Some((sender, reader)) = &mut self.clients else {
             return Ok(());
         };
@@ -146,23 +148,21 @@ impl ConfigPublisher {
     fn follow_fleet_topic(&mut self, start: Position) {
         if let Some((_, reader)) = &mut self.clients {
             reader.follow(&self.fleet_topic, Start::Recent(start));
-            self.fleet_feed = Some(FleetFeed::default());
+            self.follows_fleet_topic = true;
             self.fleet.set_awaits_fleet_topic(true);
         }
     }
 
     fn follow_fleet_topic_if_announced(&mut self) {
-        if self.fleet_feed.is_none() && self.fleet.has_fleet_topic() == Some(true) {
+        if !self.follows_fleet_topic && self.fleet.has_fleet_topic() == Some(true) {
             self.follow_fleet_topic(Position::default());
         }
     }
 
     /// The fleet topic, unless the service has said that nobody writes there.
     fn needed_feed(&self) -> Option<&FleetFeed> {
-        if self.fleet.has_fleet_topic() == Some(false) {
-            return None;
-        }
-        self.fleet_feed.as_ref()
+        let is_needed = self.follows_fleet_topic && self.fleet.has_fleet_topic() != Some(false);
+        is_needed.then_some(&self.fleet_feed)
     }
 
     fn topic_error(&self) -> Option<&TopicError> {
@@ -319,14 +319,10 @@ impl ConfigPublisher {
         };
         reader.poll(Duration::from_millis(20), &mut |topic, event| {
             let now = Now::read();
-            if let Some(feed) = &mut self.fleet_feed {
-                if topic == self.fleet_topic {
-                    return feed.on_event(&event, now);
-                }
-                if matches!(event, Event::Gap(Gap::Cut, _)) {
-                    feed.on_cut();
-                }
+            if topic == self.fleet_topic {
+                return self.fleet_feed.on_event(&event, now);
             }
+            self.fleet_feed.on_event_of_config_topic(&event);
             self.read_status.observe(&event, now);
             match event {
                 Event::Record(record) => {
@@ -341,12 +337,11 @@ impl ConfigPublisher {
             }
         });
         let now = Now::read();
-        if let Some(feed) = &mut self.fleet_feed {
-            for held in feed.take_due(self.fleet.position(), &self.read_status, now) {
-                let record = held.as_record();
-                self.newest_ms = self.newest_ms.max(record.time_ms);
-                self.fleet.observe_in_fleet_topic(&record, now);
-            }
+        let position = self.fleet.position();
+        for held in self.fleet_feed.take_due(position, &self.read_status, now) {
+            let record = held.as_record();
+            self.newest_ms = self.newest_ms.max(record.time_ms);
+            self.fleet.observe_in_fleet_topic(&record, now);
         }
         let awaits = self.needed_feed().is_some_and(|feed| !feed.is_read())
             || self.fleet.has_unheard_replicas();

@@ -31,7 +31,7 @@ pub(crate) struct Announcement {
     pub record_hashes: BTreeMap<i32, u32>,
 }
 
-/// The hashes of the last records that a replica has read, oldest first.
+/// The hashes of the last records that a reader has read, oldest first.
 #[derive(Default)]
 pub(crate) struct RecentHashes(VecDeque<(Offset, u32)>);
 
@@ -41,6 +41,16 @@ impl RecentHashes {
             self.0.pop_front();
         }
         self.0.push_back((at, hash));
+    }
+
+    /// Whether one of these is at the place of a reader's last record, and is another record.
+    pub fn contradict(&self, position: &Position, record_hashes: &BTreeMap<i32, u32>) -> bool {
+        self.0.iter().any(|(at, hash)| {
+            position.next(at.partition) == at.offset.saturating_add(1)
+                && record_hashes
+                    .get(&at.partition)
+                    .is_some_and(|theirs| theirs != hash)
+        })
     }
 
     /// Whether the last record that a service had read is one of these. If not, it may have missed

@@ -31,7 +31,7 @@ pub(crate) use status::{
 pub(crate) use update::submitted;
 pub(crate) use update::{Author, Update, ack_reference, apply, identify};
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use crate::{
     journal::Tenancy,
@@ -206,6 +206,15 @@ impl Record<'_> {
     }
 }
 
+/// The header `mdx.position`: how far a sender had read the config topic.
+#[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct SenderPosition {
+    pub position: Position,
+    /// See [`Bookmark::record_hashes`].
+    #[serde(rename = "marks")]
+    pub record_hashes: BTreeMap<i32, u32>,
+}
+
 /// A record of ours, with its body not yet parsed.
 pub(crate) struct Message<'a> {
     pub kind: Kind,
@@ -294,8 +303,8 @@ impl<'a> Message<'a> {
         Term::parse(self.header(Header::Term)?)
     }
 
-    /// Of a record of the fleet topic: how far its sender had read the config topic.
-    pub fn position(&self) -> Position {
+    /// Of a record of the fleet topic.
+    pub fn sender_position(&self) -> SenderPosition {
         self.json_header(Header::Position).unwrap_or_default()
     }
 
@@ -348,12 +357,16 @@ impl Outgoing {
         self
     }
 
-    /// `position` is how far the sender has read the config topic.
-    pub fn for_fleet_topic(self, position: &Position) -> Self {
+    /// `bookmark` is the sender's in the config topic.
+    pub fn for_fleet_topic(self, bookmark: Option<&Bookmark>) -> Self {
+        let position = bookmark.map_or_else(SenderPosition::default, |bookmark| SenderPosition {
+            position: bookmark.position.clone(),
+            record_hashes: bookmark.record_hashes.clone(),
+        });
         Self {
             partition: None,
             is_for_fleet_topic: true,
-            ..self.with(Header::Position, Some(to_json(position)))
+            ..self.with(Header::Position, Some(to_json(&position)))
         }
     }
 

@@ -38,10 +38,14 @@ impl Core {
     /// For a record that no replica needs to read.
     pub fn route(&self, record: Outgoing) -> Outgoing {
         if self.uses_fleet_topic() {
-            record.for_fleet_topic(&self.staging.progress().position())
+            self.for_fleet_topic(record)
         } else {
             record
         }
+    }
+
+    pub fn for_fleet_topic(&self, record: Outgoing) -> Outgoing {
+        record.for_fleet_topic(self.staging.progress().bookmark.as_ref())
     }
 
     pub(super) fn record_of(&self, mut ack: PendingAck, now: Now) -> Outgoing {

@@ -100,7 +100,7 @@ impl Replica {
         sender.post(self.topics.of(&record), &record);
         // This copy finds out when the fleet topic takes records again.
         if self.core.has_fleet_topic() && !record.is_for_fleet_topic && !status.leaving {
-            let copy = record.for_fleet_topic(&status.reader.position);
+            let copy = self.core.for_fleet_topic(record);
             sender.post(&self.topics.fleet, &copy);
         }
     }

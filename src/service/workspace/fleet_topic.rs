@@ -73,8 +73,8 @@ impl FleetTopic {
         }
     }
 
-    pub fn on_cut_of_config_topic(&mut self) {
-        self.feed.on_cut();
+    pub fn on_event_of_config_topic(&mut self, event: &Event) {
+        self.feed.on_event_of_config_topic(event);
     }
 
     /// See [`FleetFeed::take_due`].

@@ -278,12 +278,12 @@ impl Workspace {
     pub fn on_event(&mut self, store: &Store, event: Event, now: Now) -> store::Result<()> {
         self.read_status.observe(&event, now);
         self.replicas.on_event(&event, now);
+        if let Some(fleet_topic) = &mut self.fleet_topic {
+            fleet_topic.on_event_of_config_topic(&event);
+        }
         match event {
             Event::Gap(Gap::Cut, bookmark) => {
                 self.log.resume_after_cut(bookmark);
-                if let Some(fleet_topic) = &mut self.fleet_topic {
-                    fleet_topic.on_cut_of_config_topic();
-                }
                 // Their positions in the new log are not known yet.
                 self.notifier.ask_for_statuses();
                 self.save_with_this_batch();
@@ -524,7 +524,7 @@ impl Workspace {
         {
             sender.post(
                 fleet_topic.name(),
-                &record.for_fleet_topic(&self.log.position()),
+                &record.for_fleet_topic(self.log.bookmark()),
             );
         }
     }

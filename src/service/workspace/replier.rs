@@ -96,7 +96,8 @@ impl Replier {
 
     /// For one from the fleet topic.
     pub fn on_shared_request(&mut self, request: &Message, now: Now) {
-        self.shared.on_request(&request.position(), now.steady);
+        self.shared
+            .on_request(&request.sender_position().position, now.steady);
     }
 
     /// Whether a reply with this id is for our own replicas.

@@ -26,7 +26,10 @@ fn waiting() -> Rig {
         panic!("it has not asked again");
     };
     assert!(request.is_for_fleet_topic);
-    assert_eq!(request.as_message().unwrap().position(), position(13));
+    assert_eq!(
+        request.as_message().unwrap().sender_position().position,
+        position(13)
+    );
     rig
 }
 

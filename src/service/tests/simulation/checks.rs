@@ -249,6 +249,7 @@ impl World {
             service.follows_fleet_topic(&self.fleet_topic)
                 && service.fleet_offsets.contains(&sent.offset)
                 && position.covers(&status.reader.position)
+                && sent.cuts == self.topic.cuts
         } else {
             sent.offset < position.next(0)
         };

@@ -45,6 +45,8 @@ struct SentStatus {
     time: Duration,
     is_in_fleet_topic: bool,
     offset: i64,
+    /// How many cuts of the config topic its sender had noticed.
+    cuts: u32,
 }
 
 struct ServiceHost {
@@ -226,6 +228,7 @@ impl World {
                 self.replicas[index].last_status = Some(SentStatus {
                     time: self.time,
                     is_in_fleet_topic: record.is_for_fleet_topic,
+                    cuts: listener.reader.cuts,
                     offset: self.topic_for(&record).high,
                 });
             }

@@ -26,6 +26,7 @@ pub struct Topic {
     pub high: i64,
     /// Goes up with each fault that costs readers their connection.
     connection: u32,
+    pub cuts: u32,
     record_hashes: u32,
     last_dropped_hash: Option<u32>,
     /// Its configuration says so, which readers ask for.
@@ -79,12 +80,14 @@ impl Topic {
     pub fn cut(&mut self, high: i64) {
         self.entries.split_off(&high);
         self.high = high;
+        self.cuts += 1;
         self.connection += 1;
     }
 
     pub fn create_again(&mut self) {
         *self = Self {
             connection: self.connection + 1,
+            cuts: self.cuts + 1,
             record_hashes: self.record_hashes,
             is_compacted: self.is_compacted,
             ..Self::default()
@@ -110,6 +113,8 @@ pub struct Reader {
     fetch_state: Option<FetchState>,
     connection: u32,
     has_caught_up: bool,
+    /// As the topic had it when this last found its position.
+    pub cuts: u32,
 }
 
 impl Reader {
@@ -119,6 +124,7 @@ impl Reader {
             fetch_state: None,
             connection: 0,
             has_caught_up: false,
+            cuts: 0,
         }
     }
 
@@ -227,6 +233,7 @@ impl Reader {
         sink(Event::Assigned(fetch_state.bookmark()), None);
         self.fetch_state = Some(fetch_state);
         self.connection = topic.connection;
+        self.cuts = topic.cuts;
         self.has_caught_up = false;
     }
 
