@@ -21,6 +21,9 @@ use crate::{
 const TICK: Duration = Duration::from_millis(50);
 /// Reading pauses while this many acks wait for the broker, which keeps memory bounded.
 const MAX_WAITING_ACKS: usize = 2048;
+/// One batch is in flight at a time, so this bounds the rate of whole acks. Those in a batch are
+/// nearly the same, and compress to little more than one.
+const BATCH_BYTES: &str = "131072";
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 /// A part of that.
 const READ_BACK_TIMEOUT: Duration = Duration::from_secs(1);
@@ -53,7 +56,11 @@ pub(super) struct Driver {
 
 impl Driver {
     pub fn new(settings: &ListenerSettings) -> Result<Self> {
-        let sender = Sender::new(&settings.kafka, ANSWER_WINDOW)?;
+        let producing = settings
+            .kafka
+            .clone()
+            .unless_given("batch.size", BATCH_BYTES);
+        let sender = Sender::new(&producing, ANSWER_WINDOW)?;
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
         Ok(Self {
             shared: Arc::default(),
