@@ -70,16 +70,17 @@ pub fn run() {
         let memory_after_patch = peak_mebibytes(&service);
         drop(first);
 
+        // In the same place, so that the service does not wait for the first to count as gone.
         let started = Instant::now();
-        let listen = ["listen", "--config", "baseline.json", "--dir", "new"];
+        let listen = ["listen", "--config", "baseline.json", "--dir", "config"];
         let listener = Process::ready(site.command(&listen).arg("--fresh"));
         let starting = started.elapsed().as_secs_f64();
-        assert_eq!(sensors_on_disk(&site, "new"), count);
+        assert_eq!(sensors_on_disk(&site, "config"), count);
         let (acking, ack_bytes) = whole_ack(&site);
         assert!(ack_bytes > patch.len());
 
         let rolling_back = change(&["rollback", "0"]);
-        assert_eq!(sensors_on_disk(&site, "new"), 0);
+        assert_eq!(sensors_on_disk(&site, "config"), 0);
         println!(
             "{count} sensors, {:.1} MB, limit {limit}: patch {applying:.1} s, a new replica \
              {starting:.1} s, whole ack {acking:.2} s, rollback {rolling_back:.1} s = {:.2} x the \
