@@ -68,7 +68,7 @@ impl ConfigApplier {
         self.0.0.applied.notify(usize::MAX);
         // A copy, so that a handler can add or remove handlers.
         let handlers = lock(&self.0.0.handlers).clone();
-        for handler in &handlers {
+        for handler in handlers.iter() {
             handler.catch_up(&self.0);
         }
     }

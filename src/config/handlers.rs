@@ -62,7 +62,7 @@ impl AppConfig {
         {
             // Held from before others can see the handler, so that the first call is made here.
             let mut turn = lock(&handler.turn);
-            lock(&self.0.handlers).push(handler.clone());
+            Arc::make_mut(&mut lock(&self.0.handlers)).push(handler.clone());
             handler.call(&mut turn, self.state());
         }
         handler.catch_up(self);
@@ -102,7 +102,8 @@ impl Drop for HandlerGuard {
     fn drop(&mut self) {
         self.handler.active.store(false, Ordering::SeqCst);
         if let Some(config) = self.config.upgrade() {
-            lock(&config.handlers).retain(|other| !Arc::ptr_eq(other, &self.handler));
+            Arc::make_mut(&mut lock(&config.handlers))
+                .retain(|other| !Arc::ptr_eq(other, &self.handler));
         }
     }
 }

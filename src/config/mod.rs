@@ -57,7 +57,7 @@ struct Shared {
     /// The state with nothing but defaults and the baseline.
     initial: Arc<State>,
     baseline: Baseline,
-    handlers: Mutex<Vec<Arc<handlers::Handler>>>,
+    handlers: Mutex<Arc<Vec<Arc<handlers::Handler>>>>,
     applied: event_listener::Event,
 }
 

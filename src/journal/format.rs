@@ -2,15 +2,17 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use serde_json::value::RawValue;
 use xxhash_rust::xxh3::xxh3_64;
 
 #[cfg(feature = "listener")]
-use crate::stamps::StoredProvenance;
+use crate::{
+    stamps::StoredProvenance,
+    validation::{Item, SensorItems},
+};
 use crate::{
     support::text::to_json,
     topic::position::{Bookmark, Position},
-    validation::{Item, Patch, SensorItems, Temporary},
+    validation::{Patch, Temporary},
 };
 
 pub(crate) const FORMAT: u32 = 1;
@@ -38,12 +40,10 @@ pub(crate) fn commit_name(version: u64) -> String {
 }
 
 pub(crate) fn commit_version(name: &str) -> Option<u64> {
-    let version = name
-        .strip_prefix("config-")?
-        .strip_suffix(".json")?
-        .parse()
-        .ok()?;
-    (commit_name(version) == name && version < MAX_VERSION).then_some(version)
+    let digits = name.strip_prefix("config-")?.strip_suffix(".json")?;
+    let is_padded_as_ours = digits.len() == 12 || digits.len() > 12 && !digits.starts_with('0');
+    let version = digits.parse().ok()?;
+    (is_padded_as_ours && !digits.starts_with('+') && version < MAX_VERSION).then_some(version)
 }
 
 /// The first fields of every file, in this order, so that a reader can stop after them.
@@ -55,6 +55,7 @@ pub(crate) struct Head {
 }
 
 /// One step: only what changed.
+// Readers count on the values coming before `progress`.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[cfg(feature = "listener")]
 pub(crate) struct Commit {
@@ -71,21 +72,6 @@ pub(crate) struct Commit {
     pub progress: Progress,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub provenance: Option<StoredProvenance>,
-}
-
-/// A commit as it is read. A worker applies the values without parsing the rest, which would
-/// take it longer than they do.
-#[derive(Deserialize)]
-pub(crate) struct Step {
-    pub epoch: String,
-    pub version: u64,
-    pub app: Vec<Item>,
-    pub sensors: Vec<SensorItems>,
-    #[serde(default)]
-    pub layers: Vec<UpperLayers>,
-    pub progress: Box<RawValue>,
-    #[cfg(feature = "listener")]
-    pub provenance: Option<Box<RawValue>>,
 }
 
 /// The override and the temporary override of one value. With neither, it was deleted.
@@ -189,11 +175,17 @@ pub(crate) enum FileError {
 }
 
 const START: &[u8] = b"{\"format\":1,";
-const CHECKSUM_START: &str = ",\"checksum\":\"";
-const TRAILER_BYTES: usize = CHECKSUM_START.len() + 16 + 3;
+const TRAILER: [u8; 32] = *b",\"checksum\":\"0000000000000000\"}\n";
 
-fn trailer(body: &[u8]) -> String {
-    format!("{CHECKSUM_START}{:016x}\"}}\n", xxh3_64(body))
+/// The end of a file, with the hash of `body` in place of the zeros.
+fn trailer(body: &[u8]) -> [u8; TRAILER.len()] {
+    let mut trailer = TRAILER;
+    let mut hash = xxh3_64(body);
+    for digit in trailer.iter_mut().rev().filter(|byte| **byte == b'0') {
+        *digit = b"0123456789abcdef"[hash as usize % 16];
+        hash /= 16;
+    }
+    trailer
 }
 
 /// JSON with one more field at the end: a hash of all bytes before that field.
@@ -205,23 +197,29 @@ pub(crate) fn seal(file: &impl Serialize) -> Vec<u8> {
 
 /// Closes an object whose last brace is missing.
 pub(crate) fn with_checksum(mut open: Vec<u8>) -> Vec<u8> {
-    open.extend(trailer(&open).bytes());
+    open.extend(trailer(&open));
     open
 }
 
 pub(crate) fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, FileError> {
+    verify(bytes)?;
+    parse(bytes)
+}
+
+/// Checks a file's format number and its checksum.
+pub(super) fn verify(bytes: &[u8]) -> Result<(), FileError> {
     // This runs in every worker for every update, so the usual start is not parsed twice.
     if !bytes.starts_with(START) {
         head(bytes)?;
     }
-    let (body, end) = bytes.split_at(bytes.len().saturating_sub(TRAILER_BYTES));
-    if end != trailer(body).as_bytes() {
+    let (body, end) = bytes.split_at(bytes.len().saturating_sub(TRAILER.len()));
+    if end != trailer(body) {
         return Err(FileError::Damaged("its checksum does not match"));
     }
-    parse(bytes)
+    Ok(())
 }
 
-pub(crate) fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, FileError> {
+pub(super) fn parse<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, FileError> {
     serde_json::from_slice(json)
         .map_err(|_| FileError::Damaged("its fields are not those of its format"))
 }

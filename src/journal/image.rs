@@ -3,13 +3,15 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use foldhash::HashSet;
-use serde_json::value::RawValue;
 
-use super::format::{self, Checkpoint, FileError, MAX_VERSION, Progress, Step};
+use super::{
+    commit_file::CommitFile,
+    format::{Checkpoint, FileError, MAX_VERSION, Progress},
+};
 use crate::{
     catalog::{Catalog, KeyInfo, Scope, Value},
     config::{Draft, Layers, State, baseline_layer},
-    validation::{Address, Patch, Reason, allowlisted, parsed},
+    validation::{Address, Reason, allowlisted, parsed},
 };
 #[cfg(feature = "listener")]
 use crate::{config::value_hash, stamps::Provenance};
@@ -27,13 +29,12 @@ pub(crate) struct Refusal {
 }
 
 /// What a reader has made of the directory so far.
-#[derive(Clone)]
 pub(crate) struct Image {
     pub epoch: String,
     pub state: Arc<State>,
-    /// Of the checkpoint, and of the last step after it.
-    first_progress: Progress,
-    last_progress: Option<Box<RawValue>>,
+    progress: Progress,
+    /// The last commit, until its progress has been asked for.
+    unparsed: Option<CommitFile>,
     pub refused: BTreeMap<Address, Refusal>,
     /// The latest epochs that this reader has left behind, oldest first.
     pub former_epochs: Vec<String>,
@@ -44,7 +45,6 @@ pub(crate) struct Image {
 
 /// What only a listener that restarts needs of the directory.
 #[cfg(feature = "listener")]
-#[derive(Clone)]
 pub(crate) struct ListenerImage {
     pub seed: String,
     /// See [`Checkpoint::ancestors`].
@@ -87,8 +87,8 @@ impl Image {
         Self {
             epoch: checkpoint.epoch,
             state,
-            first_progress: checkpoint.progress,
-            last_progress: None,
+            progress: checkpoint.progress,
+            unparsed: None,
             refused,
             former_epochs: Vec::new(),
             #[cfg(feature = "listener")]
@@ -100,20 +100,27 @@ impl Image {
         }
     }
 
-    pub fn progress(&self) -> Progress {
-        let last = self.last_progress.as_ref();
-        last.and_then(|json| format::parse(json.get().as_bytes()).ok())
-            .unwrap_or_else(|| self.first_progress.clone())
+    pub fn progress(&mut self) -> &Progress {
+        if let Some(Ok(progress)) = self.unparsed.take().map(|file| file.progress()) {
+            self.progress = progress;
+        }
+        &self.progress
     }
 
     /// After an error the image is as it was.
-    pub fn apply(&mut self, commit: Step) -> Result<(), FileError> {
+    pub(super) fn apply(&mut self, file: CommitFile) -> Result<(), FileError> {
+        let commit = file.step()?;
+        if commit.epoch != self.epoch || commit.version != self.state.version + 1 {
+            return Err(FileError::Damaged("it is from another run of versions"));
+        }
         #[cfg(feature = "listener")]
         if let Some(listener) = &mut self.listener {
-            format::parse::<Progress>(commit.progress.get().as_bytes())?;
-            if let (Some(provenance), Some(changes)) = (&mut listener.provenance, commit.provenance)
+            let bookkeeping = file.bookkeeping()?;
+            self.progress = bookkeeping.progress;
+            if let (Some(provenance), Some(changes)) =
+                (&mut listener.provenance, bookkeeping.provenance)
             {
-                provenance.apply(format::parse(changes.get().as_bytes())?);
+                provenance.apply(changes);
             }
         }
         let draft = self.state.draft();
@@ -130,11 +137,7 @@ impl Image {
             .iter()
             .map(|upper| (upper.sensor.as_deref(), &*upper.name))
             .collect();
-        let effective = Patch {
-            app: commit.app,
-            sensors: commit.sensors,
-        };
-        for (sensor, name, value) in effective
+        for (sensor, name, value) in commit
             .items()
             .filter(|&(sensor, name, _)| !layered.contains(&(sensor, name)))
         {
@@ -157,7 +160,7 @@ impl Image {
             replay.drop_refused_overrides(&self.state);
         }
         self.state = replay.draft.finish().with_version(commit.version);
-        self.last_progress = Some(commit.progress);
+        self.unparsed = Some(file);
         Ok(())
     }
 }

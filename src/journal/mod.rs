@@ -1,6 +1,7 @@
 //! The config directory: its format, its one writer and its reader.
 
 mod absence;
+mod commit_file;
 #[cfg(feature = "listener")]
 mod directory;
 #[cfg(feature = "listener")]
@@ -34,7 +35,7 @@ pub(crate) use format::{Progress, Tenancy, random_id};
 pub(crate) use image::{Base, Image};
 #[cfg(any(feature = "cli", fuzzing))]
 pub(crate) use reader::load;
-pub(crate) use reader::{catch_up, read_next};
+pub(crate) use reader::{apply_commit, catch_up};
 #[cfg(feature = "listener")]
 pub(crate) use reports::Refused;
 pub(crate) use reports::{PresenceLock, Report, ReportFile};

@@ -14,7 +14,8 @@ use rustix::{
 use serde::de::DeserializeOwned;
 
 use super::{
-    format::{self, CHECKPOINT, Checkpoint, FileError, KEPT_EPOCHS, PREVIOUS_CHECKPOINT, Step},
+    commit_file::CommitFile,
+    format::{self, CHECKPOINT, Checkpoint, FileError, KEPT_EPOCHS, PREVIOUS_CHECKPOINT},
     image::{Base, Image},
 };
 
@@ -75,46 +76,41 @@ pub(super) fn leads_to(path: &Path, file: &File) -> bool {
     identity(fs::metadata(path)).is_some_and(|found| Some(found) == identity(file.metadata()))
 }
 
+/// Gives up to `limit` bytes of a file to `parse`, if there is such a file.
 fn read<T>(
-    dir: &Path,
-    name: &str,
+    path: &Path,
     limit: u64,
-    parse: fn(&[u8]) -> Result<T, FileError>,
+    parse: impl FnOnce(Vec<u8>) -> Result<T, FileError>,
 ) -> Result<Option<T>, BadFile> {
-    let path = dir.join(name);
     let attempt = || {
-        let Some((mut file, size)) = open(&path)? else {
+        let Some((mut file, size)) = open(path)? else {
             return Ok(None);
         };
         let mut bytes = vec![0; size.min(limit) as usize];
         file.read_exact(&mut bytes)?;
-        parse(&bytes).map(Some)
+        parse(bytes).map(Some)
     };
-    attempt().map_err(|error| BadFile { path, error })
-}
-
-pub(super) fn read_file<T: DeserializeOwned>(dir: &Path, name: &str) -> Result<Option<T>, BadFile> {
-    read(dir, name, u64::MAX, format::unseal)
-}
-
-/// Applies the commit that follows `image`. Returns false if there is none yet.
-pub(crate) fn read_next(dir: &Path, image: &mut Image) -> Result<bool, BadFile> {
-    let version = image.state.version + 1;
-    let name = format::commit_name(version);
-    let applied = match read_file::<Step>(dir, &name)? {
-        None => return Ok(false),
-        Some(step) if step.epoch == image.epoch && step.version == version => image.apply(step),
-        Some(_) => Err(FileError::Damaged("it is from another run of versions")),
-    };
-    applied.map(|()| true).map_err(|error| BadFile {
-        path: dir.join(name),
+    attempt().map_err(|error| BadFile {
+        path: path.into(),
         error,
     })
 }
 
+pub(super) fn read_file<T: DeserializeOwned>(dir: &Path, name: &str) -> Result<Option<T>, BadFile> {
+    read(&dir.join(name), u64::MAX, |bytes| format::unseal(&bytes))
+}
+
+/// Applies the file, which must be the commit that follows `image`. Returns false if it is not
+/// there.
+pub(crate) fn apply_commit(file: &Path, image: &mut Image) -> Result<bool, BadFile> {
+    let apply = |bytes| image.apply(CommitFile::unseal(bytes)?);
+    Ok(read(file, u64::MAX, apply)?.is_some())
+}
+
 /// Applies the commits that follow `image`, with a call of `step` for each, until one is missing.
 fn read_on(dir: &Path, image: &mut Image, step: &mut dyn FnMut(&Image)) -> Result<(), BadFile> {
-    while read_next(dir, image)? {
+    let next = |image: &Image| dir.join(format::commit_name(image.state.version + 1));
+    while apply_commit(&next(image), image)? {
         step(image);
     }
     Ok(())
@@ -162,7 +158,7 @@ pub(crate) fn catch_up(
     let mut bad_files: Vec<BadFile> = read_on(dir, current, step).err().into_iter().collect();
     let is_other =
         |epoch: &str, version: u64| epoch != current.epoch || version > current.state.version;
-    match read(dir, CHECKPOINT, 256, format::head) {
+    match read(&dir.join(CHECKPOINT), 256, |bytes| format::head(&bytes)) {
         Ok(Some(head)) if is_other(&head.epoch, head.version) => {}
         Ok(_) => return bad_files,
         Err(bad_file) => return bad_files.into_iter().chain([bad_file]).collect(),

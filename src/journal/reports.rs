@@ -58,7 +58,7 @@ pub(crate) struct Refused {
 }
 
 impl Report {
-    pub fn of(dir: &Path, image: Option<&Image>) -> Self {
+    pub fn of(dir: &Path, image: Option<&mut Image>) -> Self {
         let program = std::env::args_os()
             .next()
             .map(PathBuf::from)
@@ -77,11 +77,12 @@ impl Report {
             ..Self::default()
         };
         let Some(image) = image else { return blank };
+        let position = image.progress().position();
         let refused = image.refused.iter().take(limits::LISTED_KEYS);
         Self {
             epoch: image.epoch.clone(),
             version: image.state.version,
-            position: image.progress().position(),
+            position,
             refused: refused
                 .map(|(key, refusal)| Refused {
                     key: key.clone(),

@@ -484,3 +484,41 @@ fn a_running_reader_takes_a_provisional_directory_that_carries_on_from_its_own_a
         "though it has passed the reader's version"
     );
 }
+
+#[test]
+fn a_sensor_id_that_looks_like_a_commits_own_fields_is_only_text() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut writer, mut image) = (open(dir.path()).0, None);
+    read(dir.path(), &mut image);
+    let id = r#"a,"progress":{},"#;
+    let edit = Edit {
+        set: Patch::new().set_sensor(id, "sensorMinFrames", 7),
+        ..Edit::default()
+    };
+    let state = writer
+        .state()
+        .after(&mut edit.check(&writer.state().catalog));
+    let progress = Progress {
+        last_update_ms: Some(5),
+        ..Progress::default()
+    };
+    writer
+        .commit(state, &progress, &Provenance::default())
+        .unwrap();
+
+    assert_eq!(read(dir.path(), &mut image).1, "");
+    let mut image = image.unwrap();
+    let layers = image.state.layers(Some(id), "sensorMinFrames").unwrap();
+    assert_eq!(layers.set_text(), Some("7"));
+    assert_eq!(image.progress(), &progress);
+}
+
+#[test]
+fn only_the_names_that_a_writer_gives_count_as_commits() {
+    for version in [0, 7, 999_999_999_999, 1_000_000_000_000] {
+        assert_eq!(commit_version(&commit_name(version)), Some(version));
+    }
+    for digits in ["7", "+00000000007", "0000000000007", "", "9007199254740992"] {
+        assert_eq!(commit_version(&format!("config-{digits}.json")), None);
+    }
+}

@@ -121,8 +121,8 @@ impl Writer {
         Ok((writer, Found::State))
     }
 
-    fn resume(&mut self, image: Image, mut listener: ListenerImage) {
-        self.progress = image.progress();
+    fn resume(&mut self, mut image: Image, mut listener: ListenerImage) {
+        self.progress.clone_from(image.progress());
         if let Ok(Some(stored)) = reader::read_file::<PositionFile>(self.path(), POSITION)
             && (&stored.epoch, stored.version) == (&image.epoch, image.state.version)
         {

@@ -17,7 +17,7 @@ use crate::support::sync::lock;
 
 pub(super) enum Alarm {
     /// Changing the time does not wake the sleeper. That would take the processor from other
-    /// workers just when an update has come, for a sixth of what applying it costs.
+    /// workers just when an update has come.
     #[cfg(target_os = "linux")]
     Timer(OwnedFd),
     Portable(Mutex<Instant>, Condvar),

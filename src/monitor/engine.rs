@@ -177,9 +177,8 @@ fn apply_at_once(
     let mut directories = directories.try_lock().ok()?;
     let directories = directories.as_mut()?;
     let follower = directories.plain_follower(file.parent()?)?;
-    let name = file.file_name()?.to_str()?;
     IS_APPLYING.set(true);
-    let applied = follower.step_to(name);
+    let applied = follower.step_to(file);
     IS_APPLYING.set(false);
     *lock(status) = directories.status();
     applied

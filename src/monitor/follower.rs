@@ -117,6 +117,12 @@ impl Follower {
         self.image.as_ref()
     }
 
+    /// The incarnation of the workspace whose values the directory holds.
+    pub fn incarnation(&mut self) -> Option<&str> {
+        let tenancy = self.image.as_mut()?.progress().tenancy.as_ref()?;
+        Some(&tenancy.incarnation)
+    }
+
     /// Applies whatever is new. An error is a fault that waiting is unlikely to mend; like every
     /// other it is logged, and the last good config stands.
     pub fn catch_up(&mut self) -> Result<()> {
@@ -140,13 +146,12 @@ impl Follower {
         lasting.map_or(Ok(()), |bad_file| Err(Error::storage(bad_file)))
     }
 
-    /// Applies the named file if it is the next commit and is sound. All else is for `catch_up`.
-    pub fn step_to(&mut self, name: &str) -> Option<()> {
-        let image = self
-            .image
-            .as_mut()
-            .filter(|image| journal::commit_version(name) == Some(image.state.version + 1))?;
-        if !journal::read_next(&self.dir, image).ok()? {
+    /// Applies a file of the directory if it is the next commit and is sound. All else is for
+    /// `catch_up`.
+    pub fn step_to(&mut self, file: &Path) -> Option<()> {
+        let image = self.image.as_mut()?;
+        let version = journal::commit_version(file.file_name()?.to_str()?)?;
+        if version != image.state.version + 1 || !journal::apply_commit(file, image).ok()? {
             return None;
         }
         self.applier.publish(image.state.clone());
@@ -180,7 +185,7 @@ impl Follower {
             problem: mistakes
                 .summary()
                 .map(|summary| clip(&summary, REPORTED_CHARS).into()),
-            ..Report::of(&self.dir, self.image.as_ref())
+            ..Report::of(&self.dir, self.image.as_mut())
         };
         let written = match &mut self.report {
             Some(file) if !self.report_is_lost => file.write(&report),

@@ -118,10 +118,9 @@ impl Directories for AllWorkspaces {
         if self.registry.image().is_some() {
             self.workspaces.open(REGISTRY, self.registry.config());
         }
-        for (name, (incarnation, follower)) in &self.members {
+        for (name, (incarnation, follower)) in &mut self.members {
             // Until the listener gets to it, the directory may hold an earlier incarnation.
-            let tenancy = follower.image().and_then(|image| image.progress().tenancy);
-            if tenancy.is_some_and(|tenancy| tenancy.incarnation == *incarnation) {
+            if follower.incarnation() == Some(incarnation) {
                 self.workspaces.open(name, follower.config());
             }
         }
