@@ -45,27 +45,28 @@ impl RecentHashes {
 
     /// Whether one of these is at the place of a reader's last record, and is another record.
     pub fn contradict(&self, position: &Position, record_hashes: &BTreeMap<i32, u32>) -> bool {
-        self.0.iter().any(|(at, hash)| {
-            position.next(at.partition) == at.offset.saturating_add(1)
-                && record_hashes
-                    .get(&at.partition)
-                    .is_some_and(|theirs| theirs != hash)
-        })
+        self.compare(position, record_hashes)
+            .any(|is_same| !is_same)
     }
 
     /// Whether the last record that a service had read is one of these. If not, it may have missed
     /// a cut.
     pub fn confirm(&self, announcement: &Announcement) -> bool {
-        announcement
-            .record_hashes
+        self.compare(&announcement.position, &announcement.record_hashes)
+            .any(|is_same| is_same)
+    }
+
+    /// For each of these that is at the place of a reader's last record, whether it is that record.
+    fn compare(
+        &self,
+        position: &Position,
+        record_hashes: &BTreeMap<i32, u32>,
+    ) -> impl Iterator<Item = bool> {
+        self.0
             .iter()
-            .any(|(&partition, &hash)| {
-                let at = Offset {
-                    partition,
-                    offset: announcement.position.next(partition).saturating_sub(1),
-                };
-                self.0.iter().rev().any(|known| *known == (at, hash))
-            })
+            .rev()
+            .filter(|(at, _)| position.next(at.partition) == at.offset.saturating_add(1))
+            .filter_map(|(at, hash)| Some(record_hashes.get(&at.partition)? == hash))
     }
 }
 
