@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use crate::{
     fleet::{Fleet, Identity},
-    kafka::{Event, FleetFeed, ReadStatus, Start},
+    kafka::{Event, FleetFeed, Start},
     support::{clock::Now, text::plain},
-    topic::position::{Bookmark, Position},
-    wire::{FleetTopicUse, OwnedRecord},
+    topic::position::Bookmark,
+    wire::FleetTopicUse,
 };
 
 /// A fault that the config topic does not share is borne this long. Each move costs a status from
@@ -16,7 +16,7 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) struct FleetTopic {
     name: String,
-    feed: FleetFeed,
+    pub feed: FleetFeed,
     bookmark: Option<Bookmark>,
     failing_since: Option<Duration>,
     /// Why replicas are told to do without it.
@@ -49,10 +49,6 @@ impl FleetTopic {
         self.bookmark.clone().map_or(Start::End, Start::At)
     }
 
-    pub fn read_status(&self) -> &ReadStatus {
-        self.feed.read_status()
-    }
-
     pub fn problem(&self) -> Option<&String> {
         self.problem.as_ref()
     }
@@ -73,20 +69,6 @@ impl FleetTopic {
         }
     }
 
-    pub fn on_event_of_config_topic(&mut self, event: &Event) {
-        self.feed.on_event_of_config_topic(event);
-    }
-
-    /// See [`FleetFeed::take_due`].
-    pub fn take_due(
-        &mut self,
-        position: &Position,
-        config_topic: &ReadStatus,
-        now: Now,
-    ) -> Vec<OwnedRecord> {
-        self.feed.take_due(position, config_topic, now)
-    }
-
     /// What `notify` is to say of it.
     pub fn announcement(&mut self, fleet: &Fleet) -> Option<FleetTopicUse> {
         if self.problem.is_some() {
@@ -102,7 +84,8 @@ impl FleetTopic {
     /// Gives the topic up, or takes it back. `write_problem` is why the service's own records do
     /// not get there.
     pub fn review(&mut self, write_problem: Option<String>, is_config_topic_well: bool, now: Now) {
-        let read_problem = self.read_status().error().map(|error| &error.message);
+        let read_problem = self.feed.read_status().error();
+        let read_problem = read_problem.map(|error| &error.message);
         let Some(cause) = read_problem.cloned().or(write_problem) else {
             self.failing_since = None;
             if self.problem.take().is_some() {

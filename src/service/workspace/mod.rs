@@ -279,7 +279,7 @@ impl Workspace {
         self.read_status.observe(&event, now);
         self.replicas.on_event(&event, now);
         if let Some(fleet_topic) = &mut self.fleet_topic {
-            fleet_topic.on_event_of_config_topic(&event);
+            fleet_topic.feed.on_event_of_config_topic(&event);
         }
         match event {
             Event::Gap(Gap::Cut, bookmark) => {
@@ -520,7 +520,7 @@ impl Workspace {
         sender.post(&self.topic, &record);
         // There it shows a later reader how much time has passed, and us that the topic works.
         if let Some(fleet_topic) = &self.fleet_topic
-            && fleet_topic.read_status().is_caught_up()
+            && fleet_topic.feed.read_status().is_caught_up()
         {
             sender.post(
                 fleet_topic.name(),

@@ -16,9 +16,7 @@ pub(super) struct Notifier {
     /// The next one, as far as it is known.
     next: Notify,
     sent_at: Duration,
-    sent_revision: u64,
-    sent_fleet_topic: Option<FleetTopicUse>,
-    sent_in_fleet_topic: usize,
+    sent: Notify,
 }
 
 impl Notifier {
@@ -30,9 +28,10 @@ impl Notifier {
                 ..Notify::default()
             },
             sent_at: now,
-            sent_revision: revision,
-            sent_fleet_topic: None,
-            sent_in_fleet_topic: 0,
+            sent: Notify {
+                revision,
+                ..Notify::default()
+            },
         }
     }
 
@@ -58,9 +57,9 @@ impl Notifier {
     pub fn is_due(&self, revision: u64, is_caught_up: bool, now: Duration) -> bool {
         // Commands wait while the count is too high. One that is too low can wait for the
         // heartbeat, or a fleet that starts would read one for each of its replicas.
-        let has_changed = revision != self.sent_revision
-            || self.next.fleet_topic != self.sent_fleet_topic
-            || self.next.in_fleet_topic < self.sent_in_fleet_topic;
+        let has_changed = revision != self.sent.revision
+            || self.next.fleet_topic != self.sent.fleet_topic
+            || self.next.in_fleet_topic < self.sent.in_fleet_topic;
         let is_spaced = now >= self.sent_at + SPACING;
         let has_news = is_caught_up && (self.next.started || has_changed && is_spaced);
         has_news || now >= self.sent_at + HEARTBEAT
@@ -69,12 +68,10 @@ impl Notifier {
     /// The one to send now, for its sender to complete.
     pub fn take(&mut self, revision: u64, now: Duration) -> Notify {
         self.sent_at = now;
-        self.sent_revision = revision;
-        self.sent_in_fleet_topic = self.next.in_fleet_topic;
-        self.sent_fleet_topic.clone_from(&self.next.fleet_topic);
-        Notify {
+        self.sent = Notify {
             revision,
             ..mem::take(&mut self.next)
-        }
+        };
+        self.sent.clone()
     }
 }

@@ -33,8 +33,9 @@ impl Workspace {
         let Some(fleet_topic) = &mut self.fleet_topic else {
             return Ok(());
         };
-        let due = fleet_topic.take_due(&self.log.position(), &self.read_status, now);
-        let last_caught_up_at = fleet_topic.read_status().last_caught_up_at();
+        let feed = &mut fleet_topic.feed;
+        let due = feed.take_due(&self.log.position(), &self.read_status, now);
+        let last_caught_up_at = feed.read_status().last_caught_up_at();
         self.replicas
             .set_awaits_fleet_topic(fleet_topic.is_awaited());
         for held in due {
