@@ -31,6 +31,7 @@
 //! | To | Use |
 //! |---|---|
 //! | await a change | [`AppConfig::updates`] |
+//! | have a change on trial taken back | [`AppConfig::report_trouble`] |
 //! | test with no Kafka and no directory | [`ConfigApplier`] |
 //! | add keys of your own | [`declare_keys!`] |
 //! | serve every workspace | [`Workspaces`] |

@@ -72,3 +72,9 @@ pub fn copy(config: &AppConfig) -> AppConfig {
 pub fn bootstrap(listener: &ConfigListener) -> Option<Result<Bootstrap>> {
     listener.bootstrap()
 }
+
+/// As [`AppConfig::report_trouble`], but `cause` is all that follows the worker's name, and nothing
+/// is logged.
+pub fn note_trouble(config: &AppConfig, cause: &str) {
+    config.note_trouble(cause);
+}

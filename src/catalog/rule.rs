@@ -158,7 +158,7 @@ impl<T: 'static> Rule<T> {
     ) -> Self {
         let parse = move |text: &str| {
             catch_panic("a key's rule", || parse(text))
-                .unwrap_or_else(|| Err("made its rule panic".into()))
+                .unwrap_or_else(|_| Err("made its rule panic".into()))
         };
         Self {
             exportable: false,
@@ -177,8 +177,7 @@ impl<T: 'static> Rule<T> {
         let absent = absent.map(&convert);
         let parse = move |text: &str| {
             let value = parse(text)?;
-            catch_panic("a key's rule", || convert(value))
-                .ok_or_else(|| "made its rule panic".into())
+            catch_panic("a key's rule", || convert(value)).map_err(|_| "made its rule panic".into())
         };
         Rule {
             form,

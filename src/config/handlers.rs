@@ -42,7 +42,8 @@ impl AppConfig {
     /// inherits it.
     ///
     /// Later calls run one at a time on the thread that applies the step, and a worker reports the
-    /// step as applied only when they return. A panic is logged and harms nothing else.
+    /// step as applied only when they return. A panic is logged, and counts as
+    /// [trouble](Self::report_trouble).
     pub fn on_change(
         &self,
         filter: Filter,
@@ -63,7 +64,7 @@ impl AppConfig {
             // Held from before others can see the handler, so that the first call is made here.
             let mut turn = lock(&handler.turn);
             Arc::make_mut(&mut lock(&self.0.handlers)).push(handler.clone());
-            handler.call(&mut turn, self.state());
+            handler.call(&mut turn, self);
         }
         handler.catch_up(self);
         HandlerGuard {
@@ -83,17 +84,21 @@ impl Handler {
                 Err(TryLockError::WouldBlock) => return,
             };
             self.due.store(false, Ordering::SeqCst);
-            self.call(&mut turn, config.state());
+            self.call(&mut turn, config);
         }
     }
 
-    fn call(&self, turn: &mut Turn, now: Arc<State>) {
+    fn call(&self, turn: &mut Turn, config: &AppConfig) {
+        let now = config.state();
         let before = turn.seen.replace(now.clone());
         let changes = self.filter.changes_since(before.as_deref(), &now);
         if self.active.load(Ordering::SeqCst) && (before.is_none() || !changes.is_empty()) {
-            catch_panic("a config handler", || {
+            let outcome = catch_panic("a config handler", || {
                 (turn.callback)(&Snapshot::of(now.clone()), &changes);
             });
+            if let Err(message) = outcome {
+                config.note_trouble(&format!("a handler panicked: {message}"));
+            }
         }
     }
 }

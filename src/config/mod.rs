@@ -15,6 +15,7 @@ mod sensors;
 mod snapshot;
 mod stack;
 mod state;
+mod trouble;
 mod updates;
 mod workspaces;
 
@@ -42,6 +43,7 @@ pub use snapshot::{Entry, Sensor, Snapshot};
 pub(crate) use stack::Resolved;
 pub(crate) use stack::Stack;
 pub(crate) use state::{Difference, State};
+pub(crate) use trouble::{Trouble, Wake};
 pub use updates::Updates;
 pub use workspaces::Workspaces;
 
@@ -59,6 +61,7 @@ struct Shared {
     baseline: Baseline,
     handlers: Mutex<Arc<Vec<Arc<handlers::Handler>>>>,
     applied: event_listener::Event,
+    troubles: trouble::Troubles,
 }
 
 impl AppConfig {
@@ -87,6 +90,7 @@ impl AppConfig {
             baseline,
             handlers: Mutex::default(),
             applied: Default::default(),
+            troubles: Default::default(),
         }))
     }
 

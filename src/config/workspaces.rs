@@ -136,7 +136,9 @@ impl Workspaces {
 
 fn call(hooks: &Mutex<Vec<Hook>>, name: &str, config: &AppConfig) {
     for hook in lock(hooks).iter_mut() {
-        catch_panic("a workspace hook", || hook(name, config));
+        if let Err(message) = catch_panic("a workspace hook", || hook(name, config)) {
+            config.note_trouble(&format!("a workspace hook panicked: {message}"));
+        }
     }
 }
 

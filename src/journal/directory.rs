@@ -25,6 +25,8 @@ pub(super) struct Directory {
     handle: File,
     /// Holds the lock. While the path still leads to this file, it still leads to our directory.
     lock: File,
+    /// The last listener has left its name in the lock file, so it did not stop cleanly.
+    pub was_abandoned: bool,
 }
 
 pub(crate) fn host_name() -> String {
@@ -77,7 +79,8 @@ impl Directory {
                 .at(path));
             }
         }
-        // The name is only for the message above, so a full disk need not stop us here.
+        let was_abandoned = lock.metadata().is_ok_and(|metadata| metadata.len() > 0);
+        // All works without the name, so a full disk need not stop us here.
         let _ = lock
             .set_len(0)
             .and_then(|()| writeln!(lock, "pid {} on {}", std::process::id(), host_name()));
@@ -86,6 +89,7 @@ impl Directory {
             path: path.into(),
             handle,
             lock,
+            was_abandoned,
         };
         for name in directory
             .names()
@@ -208,6 +212,9 @@ impl Drop for Directory {
     fn drop(&mut self) {
         if self.is_held() {
             self.remove(SPARE);
+        }
+        if !std::thread::panicking() {
+            let _ = self.lock.set_len(0);
         }
         // Closing would not be enough while a child between fork and exec shares the descriptor.
         let _ = self.lock.unlock();

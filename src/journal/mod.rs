@@ -40,7 +40,7 @@ pub(crate) use reader::{apply_commit, catch_up};
 pub(crate) use reports::Refused;
 pub(crate) use reports::{PresenceLock, Report, ReportFile};
 #[cfg(feature = "listener")]
-pub(crate) use worker_list::{UNREPORTED, WorkerList};
+pub(crate) use worker_list::{UNREPORTED, Worker, WorkerList};
 #[cfg(feature = "listener")]
 pub(crate) use writer::{Found, Writer};
 

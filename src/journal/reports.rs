@@ -19,6 +19,7 @@ use super::{
     reader::leads_to,
 };
 use crate::{
+    config::Trouble,
     support::{limits, text::clip},
     topic::position::Position,
     validation::Address,
@@ -49,6 +50,11 @@ pub(crate) struct Report {
     /// Keys that the worker's program uses and its catalog lacks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trouble: Option<Trouble>,
+    /// It has stopped cleanly, and has left this file only so that its trouble is seen.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_stopped: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -102,11 +108,12 @@ pub(super) fn read_report(file: &File) -> Option<Report> {
     format::unseal(&bytes).ok()
 }
 
-/// A worker's own report file. Dropping it removes the file.
+/// A worker's own report file. Dropping it removes the file, unless it is [left](Self::leave).
 pub(crate) struct ReportFile {
     path: PathBuf,
     file: File,
     size: usize,
+    is_left: bool,
 }
 
 impl ReportFile {
@@ -127,7 +134,13 @@ impl ReportFile {
             file: staged.persist(&path)?,
             path,
             size: bytes.len(),
+            is_left: false,
         })
+    }
+
+    /// Lets go of the file as a worker that dies does. The listener reads it, and removes it.
+    pub fn leave(mut self) {
+        self.is_left = true;
     }
 
     /// False once the directory was deleted, emptied or swapped for one without this file.
@@ -150,7 +163,9 @@ impl ReportFile {
 
 impl Drop for ReportFile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        if !self.is_left {
+            let _ = fs::remove_file(&self.path);
+        }
     }
 }
 

@@ -89,7 +89,7 @@ impl WorkerList {
     /// Whether a worker whose report is no longer in the directory stays on the list.
     fn still_counts(&self, worker: &mut Worker, epoch: &str) -> bool {
         if let Some(died) = worker.died {
-            return died.elapsed() < DEAD_WORKERS_LISTED;
+            return !worker.report.has_stopped && died.elapsed() < DEAD_WORKERS_LISTED;
         }
         if let Some(file) = worker.file.take_if(|file| is_locked(file)) {
             // It lives, and has not noticed that its report was deleted.

@@ -191,6 +191,11 @@ impl Writer {
         &self.directory.path
     }
 
+    /// Whether the last listener on the directory ended without stopping.
+    pub fn was_abandoned(&self) -> bool {
+        self.directory.was_abandoned
+    }
+
     pub fn seed(&self) -> &str {
         &self.seed
     }

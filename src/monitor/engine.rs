@@ -12,7 +12,10 @@ use super::{
     Follower, MonitorStatus,
     hints::{Inbox, Watches},
 };
-use crate::support::{error::Result, sync::lock};
+use crate::{
+    config::Wake,
+    support::{error::Result, sync::lock},
+};
 
 /// How often the directory is read without an event, and how often while it cannot be watched.
 const LOOK: Duration = Duration::from_secs(1);
@@ -69,6 +72,7 @@ pub(super) struct Engine<F> {
     inbox: Arc<Inbox>,
     status: Arc<Mutex<MonitorStatus>>,
     watches: Watches,
+    ask_for_report: Wake,
     next_look: Instant,
 }
 
@@ -78,12 +82,14 @@ impl<F: Directories> Engine<F> {
         let directories = Arc::new(Mutex::new(Some(directories)));
         let shared = directories.clone();
         let own_inbox = inbox.clone();
+        let ask_for_report: Wake = Arc::new(move || own_inbox.ask_for_report(REPORT_DELAY));
+        let after_step = ask_for_report.clone();
         let status = Arc::<Mutex<MonitorStatus>>::default();
         let shared_status = status.clone();
         let at_once = move |file: &Path| {
             let is_applied = apply_at_once(&shared, &shared_status, file).is_some();
             if is_applied {
-                own_inbox.ask_for_report(REPORT_DELAY);
+                after_step();
             }
             is_applied
         };
@@ -93,6 +99,7 @@ impl<F: Directories> Engine<F> {
             inbox,
             status,
             watches,
+            ask_for_report,
             next_look: Instant::now(),
         };
         if let Some(directories) = &mut *lock(&directories) {
@@ -121,8 +128,12 @@ impl<F: Directories> Engine<F> {
         loop {
             let pending = self.inbox.take(self.next_look);
             let mut directories = lock(&shared);
-            if pending.stop {
-                *directories = None;
+            if pending.stop
+                && let Some(mut stopped) = directories.take()
+            {
+                for follower in stopped.followers() {
+                    follower.stop(pending.has_panicked);
+                }
             }
             let Some(directories) = &mut *directories else {
                 return;
@@ -152,6 +163,7 @@ impl<F: Directories> Engine<F> {
                 .map(|follower| Follower::dir(follower)),
         );
         for follower in directories.followers() {
+            follower.config().wake_on_trouble(&self.ask_for_report);
             follower.look();
         }
         self.finish_pass(directories);

@@ -9,7 +9,7 @@ use std::{
 
 use super::MonitorStatus;
 use crate::{
-    config::{AppConfig, ConfigApplier},
+    config::{AppConfig, ConfigApplier, Trouble},
     journal::{self, Base, FileError, Image, PresenceLock, Report, ReportFile},
     support::{
         error::{Error, Result},
@@ -40,6 +40,7 @@ pub(crate) struct Follower {
     report_is_stale: bool,
     report_is_lost: bool,
     reported_mistakes: usize,
+    reported_trouble: Option<Trouble>,
     report_errors: LoggedWarnings,
 }
 
@@ -74,6 +75,7 @@ impl Follower {
             report_is_stale: true,
             report_is_lost: false,
             reported_mistakes: 0,
+            reported_trouble: None,
             report_errors: LoggedWarnings::default(),
         }
     }
@@ -176,17 +178,11 @@ impl Follower {
     pub fn report(&mut self) {
         if !self.report_is_stale
             && self.reported_mistakes == self.config.catalog().mistakes().count()
+            && self.reported_trouble == self.config.trouble()
         {
             return;
         }
-        let mistakes = self.config.catalog().mistakes();
-        self.reported_mistakes = mistakes.count();
-        let report = Report {
-            problem: mistakes
-                .summary()
-                .map(|summary| clip(&summary, REPORTED_CHARS).into()),
-            ..Report::of(&self.dir, self.image.as_mut())
-        };
+        let report = self.next_report();
         let written = match &mut self.report {
             Some(file) if !self.report_is_lost => file.write(&report),
             // A report that was deleted stays locked until there is another: the listener goes by
@@ -217,6 +213,33 @@ impl Follower {
                 cause.kind()
             )
         }));
+    }
+
+    fn next_report(&mut self) -> Report {
+        let mistakes = self.config.catalog().mistakes();
+        self.reported_mistakes = mistakes.count();
+        self.reported_trouble = self.config.trouble();
+        Report {
+            problem: mistakes
+                .summary()
+                .map(|summary| clip(&summary, REPORTED_CHARS).into()),
+            trouble: self.reported_trouble.clone(),
+            ..Report::of(&self.dir, self.image.as_mut())
+        }
+    }
+
+    /// Withdraws the report, unless it has something that the listener must still see.
+    pub fn stop(&mut self, has_panicked: bool) {
+        let report = Report {
+            has_stopped: !has_panicked,
+            ..self.next_report()
+        };
+        if let Some(mut file) = self.report.take()
+            && (has_panicked || report.trouble.is_some())
+            && file.write(&report).is_ok()
+        {
+            file.leave();
+        }
     }
 
     fn create_report(&mut self, report: &Report) -> std::io::Result<()> {

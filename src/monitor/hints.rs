@@ -24,6 +24,8 @@ pub(super) struct Pending {
     /// Events were lost.
     pub everything: bool,
     pub stop: bool,
+    /// The monitor is stopped by a panic, which counts as the worker's death.
+    pub has_panicked: bool,
     report_at: Option<Instant>,
 }
 

@@ -104,7 +104,10 @@ pub(crate) fn absolute(dir: &Path) -> Result<PathBuf> {
 
 impl Drop for ConfigFileMonitor {
     fn drop(&mut self) {
-        self.inbox.post(|pending| pending.stop = true);
+        self.inbox.post(|pending| {
+            pending.stop = true;
+            pending.has_panicked = std::thread::panicking();
+        });
         // A handler that drops the monitor would wait for itself.
         if !engine::is_applying() {
             join(self.thread.take());

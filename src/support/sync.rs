@@ -33,11 +33,13 @@ pub(crate) fn join(thread: Option<JoinHandle<()>>) {
     }
 }
 
-/// Runs the application's code, so that its panic does not end one of our threads.
-pub(crate) fn catch_panic<T>(what: &str, code: impl FnOnce() -> T) -> Option<T> {
-    let outcome = catch_unwind(AssertUnwindSafe(code));
-    if outcome.is_err() {
+/// Runs the application's code, so that its panic does not end one of our threads. The error is the
+/// panic's message.
+pub(crate) fn catch_panic<T>(what: &str, code: impl FnOnce() -> T) -> Result<T, String> {
+    catch_unwind(AssertUnwindSafe(code)).map_err(|panic| {
         tracing::error!("{what} panicked; carrying on without its result");
-    }
-    outcome.ok()
+        let formatted = panic.downcast_ref::<String>().map(String::as_str);
+        let message = formatted.or(panic.downcast_ref::<&str>().copied());
+        message.unwrap_or("no message").into()
+    })
 }
