@@ -39,12 +39,13 @@ fn item(text: &str) -> Result<Item, &'static str> {
 
 impl Set {
     pub fn run(self) -> Result {
-        self.setting.sending.send_values(&ValuesRequest {
+        let request = ValuesRequest {
             set: self.items,
             ttl_ms: self.setting.ttl_ms(),
             force: self.setting.force,
             ..self.selection.into_request()?
-        })
+        };
+        self.setting.into_sending().send_values(&request)
     }
 }
 
@@ -55,7 +56,7 @@ pub(super) struct Apply {
     file: PathBuf,
     /// Also delete each lasting override that the file lacks, and send only what differs. It needs
     /// the service
-    #[arg(long, conflicts_with_all = ["ttl", "force"])]
+    #[arg(long, conflicts_with_all = ["ttl", "trial", "force"])]
     prune: bool,
     #[command(flatten)]
     setting: Setting,
@@ -68,11 +69,12 @@ impl Apply {
         if self.prune {
             return self.setting.sending.replace_overrides(&request.set);
         }
-        self.setting.sending.send(&ChangeRequest {
+        let request = ChangeRequest {
             ttl_ms: self.setting.ttl_ms(),
             force: self.setting.force,
             ..request
-        })
+        };
+        self.setting.into_sending().send(&request)
     }
 }
 
@@ -81,6 +83,15 @@ struct Setting {
     /// Make it temporary: after this long the value beneath returns
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     ttl: Option<Duration>,
+    /// Try it for this long: it becomes lasting if the fleet stays healthy, and is taken back at
+    /// once if not. With --wait, the exit status is 0 only if it was kept
+    #[arg(
+        long,
+        value_name = "DURATION",
+        value_parser = humantime::parse_duration,
+        conflicts_with_all = ["ttl", "force"]
+    )]
+    trial: Option<Duration>,
     /// Send the patch even if the check refuses some of it
     #[arg(long, conflicts_with = "ttl")]
     force: bool,
@@ -89,6 +100,11 @@ struct Setting {
 }
 
 impl Setting {
+    fn into_sending(mut self) -> Sending {
+        self.sending.put_on_trial(self.trial);
+        self.sending
+    }
+
     fn ttl_ms(&self) -> Option<u64> {
         self.ttl.map(|ttl| clock::millis(ttl).unsigned_abs())
     }

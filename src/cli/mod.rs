@@ -26,6 +26,7 @@ mod serve;
 mod status;
 mod stop;
 mod subscriptions;
+mod trials;
 mod watch;
 mod workspaces;
 
@@ -133,6 +134,13 @@ enum Command {
         after_help = "Example:\n  mdx-config revert --server http://127.0.0.1:8081 --wait 41"
     )]
     Revert(changes::Revert),
+    /// List the changes on trial, and keep or end one early
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  mdx-config set --trial 2m behaviorMaxPoints=900\n  \
+            mdx-config trial keep 41"
+    )]
+    Trial(trials::Command),
     /// List each replica and its workers
     #[command(after_help = "Example:\n  mdx-config status --server http://127.0.0.1:8081")]
     Status(status::StatusArgs),
@@ -289,6 +297,7 @@ fn run(command: Command) -> Result {
         Command::Delete(command) => command.run(),
         Command::Rollback(command) => command.run(),
         Command::Revert(command) => command.run(),
+        Command::Trial(command) => command.run(),
         Command::Export(command) => command.run(),
         Command::Import(command) => command.run(),
         Command::Status(command) => command.run(),

@@ -9,13 +9,15 @@ use super::{
     Failure, Result,
     diffs::{print_changes, print_new_values},
     output::{self, Tone, tone_of},
-    status::{describe_health, worker_name},
+    status::describe_health,
+    trials::print_trial,
 };
 use crate::{
     fleet::{Health, ReplicaView, Rollout, RolloutState},
     kafka::AckWait,
-    service::model::ChangeResult,
+    service::model::{ChangeResult, Trial},
     validation::Outcome,
+    wire::TrialState,
 };
 
 /// With no replica in sight, how long one of upstream's gets to show itself by an ack.
@@ -123,30 +125,52 @@ impl<'a> ChangeReport<'a> {
         }
     }
 
-    /// `look` waits a moment, and says how far the change has spread.
-    pub fn follow(mut self, waiting: &Waiting, look: impl FnMut() -> Result<Rollout>) -> Result {
+    fn print_revision(&self) -> Result {
         let ChangeResult {
             status,
             revision,
             changes,
+            trial,
             ..
         } = self.result;
-        if *status != Outcome::Failure
-            && let Some(revision) = revision
-        {
-            self.say(|| {
-                if self.result.reference.is_none() {
-                    return output::line(format_args!(
-                        "there is nothing to change; waiting for revision {revision}"
-                    ));
-                }
-                output::line(format_args!("revision {revision}"))?;
-                if changes.is_empty() {
-                    output::line("  no value changed")?;
-                }
-                print_changes(changes)
-            })?;
+        let Some(revision) = revision else {
+            return Ok(());
+        };
+        if *status == Outcome::Failure {
+            return Ok(());
         }
+        if self.result.reference.is_none() {
+            return output::line(format_args!(
+                "there is nothing to change; waiting for revision {revision}"
+            ));
+        }
+        output::line(format_args!("revision {revision}"))?;
+        if changes.is_empty() {
+            output::line("  no value changed")?;
+        }
+        print_changes(changes)?;
+        trial.as_ref().map_or(Ok(()), print_trial)
+    }
+
+    /// Succeeds if the trial that `await_end` gives has been kept.
+    pub fn follow_trial(self, await_end: impl FnOnce() -> Result<Trial>) -> Result {
+        self.say(|| self.print_revision())?;
+        let trial = match await_end() {
+            Ok(trial) => trial,
+            Err(failure) => return self.finish(Err(failure)),
+        };
+        self.say(|| print_trial(&trial))?;
+        let ending = Failure::unless(trial.state == TrialState::Kept);
+        let result = &ChangeResult {
+            trial: Some(trial),
+            ..self.result.clone()
+        };
+        ChangeReport { result, ..self }.finish(ending)
+    }
+
+    /// `look` waits a moment, and says how far the change has spread.
+    pub fn follow(mut self, waiting: &Waiting, look: impl FnMut() -> Result<Rollout>) -> Result {
+        self.say(|| self.print_revision())?;
         let rollout = match self.wait(waiting, look) {
             Ok(rollout) => rollout,
             Err(failure) => return self.finish(Err(failure)),
@@ -157,7 +181,7 @@ impl<'a> ChangeReport<'a> {
             self.judge_acks(&rollout)
         };
         // Replicas with another catalog may take all of what the check here refused.
-        let is_refused = revision.is_some()
+        let is_refused = self.result.revision.is_some()
             || rollout
                 .acks
                 .iter()
@@ -318,7 +342,7 @@ impl<'a> ChangeReport<'a> {
                             .map(|item| format!("; {}", item.reason)),
                     );
                 }
-                let who = worker_name(worker);
+                let who = worker.process();
                 let state = describe_health(worker.state, &worker.unknown);
                 self.say(|| {
                     output::toned(

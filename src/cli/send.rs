@@ -13,6 +13,7 @@ use super::{
     flags::{CatalogFlag, Json, Kafka, WorkspaceFlag},
     output,
     rollout::{ChangeReport, Waiting},
+    trials,
 };
 use crate::{
     catalog::Catalog,
@@ -50,6 +51,9 @@ pub(super) struct Writing {
     author: Option<String>,
     #[command(flatten)]
     waiting: Waiting,
+    /// Only `set` and `apply` have this flag.
+    #[arg(skip)]
+    trial: Option<Duration>,
 }
 
 impl Writing {
@@ -59,6 +63,7 @@ impl Writing {
             message: self.message.clone(),
             author: self.author.clone().or_else(|| variable("USER")),
             if_unchanged_since: None,
+            trial_ms: self.trial.map(|trial| clock::millis(trial).unsigned_abs()),
         }
     }
 
@@ -109,16 +114,30 @@ impl Writing {
             .reference
             .as_deref()
             .or(is_a_repeat.then_some(LATEST));
-        let Some(path) = reference.map(|reference| format!("/updates/{}", escaped(reference)))
-        else {
-            return ChangeReport::new(&result, json).unsent(self.dry_run);
-        };
-        let started = Instant::now();
-        ChangeReport::new(&result, json).follow(&self.waiting, || {
-            std::thread::sleep((started.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
-            client.get(&path, &Nothing {})
-        })
+        let report = ChangeReport::new(&result, json);
+        match (reference, &result.trial) {
+            (None, _) => report.unsent(self.dry_run),
+            (_, Some(trial)) if self.waiting.wait => {
+                report.follow_trial(|| trials::await_end(client, trial, self.waiting.timeout))
+            }
+            (Some(reference), _) => follow_through(client, reference, report, &self.waiting),
+        }
     }
+}
+
+/// Asks the service how far an update has spread, until there is no more to wait for.
+pub(super) fn follow_through(
+    client: &Client,
+    reference: &str,
+    report: ChangeReport,
+    waiting: &Waiting,
+) -> Result {
+    let path = format!("/updates/{}", escaped(reference));
+    let started = Instant::now();
+    report.follow(waiting, || {
+        std::thread::sleep((started.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
+        client.get(&path, &Nothing {})
+    })
 }
 
 /// What a change takes that can also go straight to the brokers.
@@ -139,9 +158,18 @@ pub(super) struct Sending {
 }
 
 impl Sending {
+    pub fn put_on_trial(&mut self, duration: Option<Duration>) {
+        self.writing.trial = duration;
+    }
+
     /// `None` to go straight to the brokers.
     fn client(&self) -> Result<Option<Client>> {
         if !self.server.is_chosen(self.kafka.brokers.as_ref())? {
+            if self.writing.trial.is_some() {
+                return Err(Failure::usage(
+                    "--trial needs --server: only the service watches a trial",
+                ));
+            }
             return Ok(None);
         }
         self.server

@@ -10,9 +10,10 @@ use super::{
     client::Server,
     flags::{Json, Kafka, WorkspaceFlag},
     output::{self, Tone},
+    trials::print_trial,
 };
 use crate::{
-    fleet::{Health, ReplicaView, WorkerView},
+    fleet::{Health, ReplicaView},
     kafka::{ConfigPublisher, KafkaSettings},
     service::model::{FleetStatus, InstanceRole, InstanceView, Names, Nothing},
 };
@@ -57,6 +58,9 @@ impl StatusArgs {
         }
         for warning in &fleet.service_warnings {
             output::toned(Tone::Waiting, warning)?;
+        }
+        for trial in &fleet.trials {
+            print_trial(trial)?;
         }
         for replica in &fleet.replicas {
             print_replica(replica)?;
@@ -111,6 +115,7 @@ pub(super) fn read_fleet(publisher: &mut ConfigPublisher) -> Result<FleetStatus>
             baseline_differences: Vec::new(),
             instances: Vec::new(),
             service_warnings: Vec::new(),
+            trials: Vec::new(),
             baseline_warnings: compare_baselines(&replicas),
             replicas,
         }),
@@ -141,16 +146,6 @@ pub(super) fn describe_health(health: Health, unknown: &Option<String>) -> Strin
     unknown
         .as_ref()
         .map_or(health.to_string(), |why| format!("not known ({why})"))
-}
-
-pub(super) fn worker_name(worker: &WorkerView) -> String {
-    if worker.pid == 0 {
-        return format!("worker {}", worker.id);
-    }
-    format!(
-        "worker {} (pid {}, {})",
-        worker.id, worker.pid, worker.program
-    )
 }
 
 fn tone(state: Health) -> Tone {
@@ -217,7 +212,7 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
             tone(worker.state),
             format_args!(
                 "  {}: {}",
-                worker_name(worker),
+                worker.process(),
                 describe_health(worker.state, &worker.unknown)
             ),
         )?;

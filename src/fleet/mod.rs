@@ -5,6 +5,8 @@ mod assessment;
 mod liveness;
 mod reading;
 mod rollout;
+#[cfg(feature = "service")]
+mod trial;
 mod view;
 
 use std::{
@@ -22,6 +24,8 @@ use liveness::{Clocks, Heartbeat, Liveness, REMEMBERED};
 pub(crate) use rollout::{Rollout, RolloutState};
 use serde::{Deserialize, Serialize};
 #[cfg(feature = "service")]
+pub(crate) use trial::{TrialFinding, TrialUpdate};
+#[cfg(feature = "service")]
 pub(crate) use view::upstream_id;
 pub(crate) use view::{Health, ReplicaView, WorkerView};
 
@@ -31,7 +35,7 @@ use crate::{
     support::clock::Now,
     topic::position::{Offset, Position},
     validation::{Action, Address, Verdict},
-    wire::{self, Ack, Header, Kind, Message, Notify, Record, Status},
+    wire::{self, Ack, Header, Incident, Kind, Message, Notify, Record, Status},
 };
 
 /// How long upstream's replicas get to ack before they are counted anew.
@@ -40,6 +44,7 @@ const UPSTREAM_ACK: Duration = Duration::from_secs(5);
 #[cfg(feature = "service")]
 const ACKERS: usize = 3;
 const TRACKED_UPDATES: usize = 1_000;
+const TRACKED_INCIDENTS: usize = 100;
 const TRACKED_ACKS: usize = 100_000;
 /// Past this many keys an update is taken to touch any key.
 const TRACKED_KEYS: usize = 100;
@@ -58,6 +63,8 @@ pub(crate) struct Fleet {
     /// The service's last `notify`.
     service: Option<TrackedService>,
     updates: Arc<VecDeque<Arc<TrackedUpdate>>>,
+    /// For each of the latest updates that were followed by any, the first, with its replica.
+    incidents: Arc<VecDeque<(String, Incident)>>,
     /// How far the topic has been read.
     position: Position,
     /// Just past the last update.
@@ -242,6 +249,9 @@ impl Fleet {
         };
         let is_foreign =
             is_ahead(&status.reader.position) || is_ahead(&status.reader.after_last_update);
+        if !is_foreign && let Some(incident) = &status.incident {
+            self.on_incident(&status.replica, incident);
+        }
         if !self.replicas.contains_key(&identity) {
             let clocks = &self.clocks;
             Arc::make_mut(&mut self.replicas).retain(|_, known| {
@@ -257,6 +267,19 @@ impl Fleet {
                 sent_ms: record.time_ms,
             },
         );
+    }
+
+    /// It is kept apart from the status, since a replica that restarts forgets it.
+    fn on_incident(&mut self, replica: &str, incident: &Incident) {
+        let mut known = self.incidents.iter();
+        if known.any(|(_, known)| known.after.covers(&incident.after)) {
+            return;
+        }
+        let incidents = Arc::make_mut(&mut self.incidents);
+        if incidents.len() == TRACKED_INCIDENTS {
+            incidents.pop_front();
+        }
+        incidents.push_back((replica.into(), incident.clone()));
     }
 
     fn on_update(&mut self, record: &Record, update: &Message, now: Now) {

@@ -53,6 +53,7 @@ impl Fleet {
     /// Forgets positions, because the config topic is no longer the one that they are in.
     pub fn on_cut(&mut self) {
         self.updates = Arc::default();
+        self.incidents = Arc::default();
         self.after_last_update = Position::default();
         self.service = None;
         for known in Arc::make_mut(&mut self.replicas).values_mut() {

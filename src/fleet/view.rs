@@ -96,6 +96,15 @@ impl Finding {
 }
 
 impl WorkerView {
+    #[cfg(feature = "service")]
+    pub fn process(&self) -> crate::wire::Process {
+        crate::wire::Process {
+            id: self.id.clone(),
+            pid: self.pid,
+            program: self.program.clone(),
+        }
+    }
+
     pub(super) fn new(worker: &WorkerStatus, finding: Finding) -> Self {
         let finding = if worker.dead {
             Finding::Known(Health::Gone)

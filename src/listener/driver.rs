@@ -138,7 +138,10 @@ impl Driver {
             .replicas
             .values()
             .any(|replica| replica.core().has_caught_up());
-        for replica in self.replicas.into_values() {
+        for mut replica in self.replicas.into_values() {
+            if self.shared.has_panicked.load(Ordering::SeqCst) {
+                replica.on_panic();
+            }
             replica.close(sender);
         }
         if reachable {

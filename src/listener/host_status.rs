@@ -68,6 +68,8 @@ impl Gauges {
 #[derive(Default)]
 pub(super) struct Shared {
     pub stop: AtomicBool,
+    /// It is a panic of the program that stops the listener.
+    pub has_panicked: AtomicBool,
     pub stopped: AtomicBool,
     pub bootstrap: Mutex<Option<Result<Bootstrap>>>,
     /// Told when `bootstrap` or `stopped` changes.

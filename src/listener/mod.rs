@@ -153,6 +153,10 @@ impl ConfigListener {
 
 impl Drop for ConfigListener {
     fn drop(&mut self) {
+        let has_panicked = std::thread::panicking();
+        self.shared
+            .has_panicked
+            .store(has_panicked, Ordering::SeqCst);
         self.shared.stop.store(true, Ordering::SeqCst);
         join(self.thread.take());
     }

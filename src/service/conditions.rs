@@ -5,6 +5,7 @@ use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use super::api_error::{ApiError, ApiResult};
 use crate::support::text::{clip, plain};
 
+#[derive(Default)]
 pub(super) struct Conditions {
     if_match: Option<Tags>,
     if_none_match: Option<Tags>,

@@ -20,6 +20,7 @@ mod settings;
 mod shared;
 mod state_topic;
 mod store;
+mod trial_keeper;
 mod turns;
 mod workspace;
 
@@ -111,6 +112,10 @@ impl ConfigService {
         started
             .threads
             .push(spawn("mdx-queues", move || dispatcher.run())?);
+        let shared = service.clone();
+        started
+            .threads
+            .push(spawn("mdx-trials", move || trial_keeper::run(&shared))?);
         let _ = service.wait(2 * writes::KAFKA_TIMEOUT, |repository| {
             Ok((service.failure.get().is_some() || has_settled(repository)).then_some(()))
         });

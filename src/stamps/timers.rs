@@ -93,9 +93,15 @@ impl Timers {
     }
 
     pub fn is_running(&self, until: i64, now: Now) -> bool {
-        self.deadlines
-            .get(&until)
-            .is_some_and(|deadline| now.steady < *deadline)
+        !self.left(until, now).is_zero()
+    }
+
+    /// How long a temporary override that names this end has to run; zero if it has ended.
+    pub fn left(&self, until: i64, now: Now) -> Duration {
+        let deadline = self.deadlines.get(&until);
+        deadline.map_or(Duration::ZERO, |deadline| {
+            deadline.saturating_sub(now.steady)
+        })
     }
 
     fn limit(&mut self, until: i64, limit: Duration) {

@@ -9,6 +9,7 @@ mod reply;
 #[cfg(feature = "cli")]
 mod schema;
 mod status;
+mod trial;
 mod update;
 
 pub use ack::Ack;
@@ -25,8 +26,12 @@ pub(crate) use schema::Envelope;
 #[cfg(feature = "service")]
 pub(crate) use status::{FleetTopicUse, heartbeat_for};
 pub(crate) use status::{
-    HEARTBEAT, Notify, ReaderState, Resync, SLOWEST_HEARTBEAT, Status, WorkerStatus,
+    HEARTBEAT, Incident, Notify, Process, ReaderState, Resync, SLOWEST_HEARTBEAT, Status,
+    WorkerStatus,
 };
+pub(crate) use trial::refusal_if_overtaken;
+#[cfg(feature = "service")]
+pub(crate) use trial::{TrialCause, TrialEdit, TrialState, TrialStep};
 #[cfg(feature = "service")]
 pub(crate) use update::submitted;
 pub(crate) use update::{Author, Update, ack_reference, apply, identify};
@@ -113,10 +118,14 @@ pub(crate) enum Header {
     AckKey,
     Term,
     Position,
+    Trial,
+    /// How far the sender had read. A reader refuses the update if a later record has changed one
+    /// of its keys.
+    UnlessChangedSince,
 }
 
 /// In the order of [`Header`].
-const HEADERS: [&str; 17] = [
+const HEADERS: [&str; 19] = [
     "event.type",
     "reference-id",
     "timestamp",
@@ -134,6 +143,8 @@ const HEADERS: [&str; 17] = [
     "mdx.ack-key",
     "mdx.term",
     "mdx.position",
+    "mdx.trial",
+    "mdx.unless-changed-since",
 ];
 
 impl Header {

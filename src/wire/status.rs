@@ -1,6 +1,6 @@
 //! `status` and `notify`: where replicas and the service stand. Neither carries a value.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -107,6 +107,38 @@ pub(crate) struct Status {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
     pub workers: Vec<WorkerStatus>,
+    /// It fills in `incident`, and so can vouch for a trial. Release 0.1.0 does not.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub reports_incidents: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub incident: Option<Incident>,
+}
+
+/// A death or a trouble in a replica: the first since the last update that was followed by any.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Incident {
+    /// Just past that update.
+    pub after: Position,
+    /// Null for the main process.
+    pub worker: Option<Process>,
+    pub cause: String,
+}
+
+/// What tells a worker from the others.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Process {
+    pub id: String,
+    pub pid: u32,
+    pub program: String,
+}
+
+impl fmt::Display for Process {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.pid {
+            0 => write!(f, "worker {}", self.id),
+            pid => write!(f, "worker {} (pid {pid}, {})", self.id, self.program),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -139,7 +171,7 @@ pub(crate) struct Notify {
     pub revision: u64,
     #[serde(rename = "standing")]
     pub reader: ReaderState,
-    /// The service has just started, and would like every replica's status.
+    /// The service has just started, or a trial is at its end, and it would like every replica's status.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub started: bool,
     /// How often each replica should send its status.

@@ -24,6 +24,8 @@ pub(crate) enum Update {
     /// A patch in JSON. It is text because a sender may pass on what it cannot parse as one.
     Upsert(String),
     Edit(Edit),
+    #[cfg(feature = "service")]
+    Trial(super::TrialEdit),
 }
 
 /// Who made a change, and why, for the service's history.
@@ -47,31 +49,38 @@ impl From<Edit> for Update {
 impl Update {
     /// Whether upstream's API expects an ack, if this is sent under the id `kafka`.
     pub fn is_filed_by_api(&self) -> bool {
-        match self {
-            Self::Upsert(patch) => {
-                Json::parse(patch).is_ok_and(|patch| api_schema::is_filed(&patch))
-            }
-            Self::Edit(_) => false,
-        }
+        let Self::Upsert(patch) = self else {
+            return false;
+        };
+        Json::parse(patch).is_ok_and(|patch| api_schema::is_filed(&patch))
     }
 
     pub fn body(&self) -> String {
         match self {
             Self::Upsert(patch) => envelope::write(None, None, |out| out.push_str(patch)),
             Self::Edit(edit) => to_json(edit),
+            #[cfg(feature = "service")]
+            Self::Trial(trial) => to_json(&trial.edit),
         }
     }
 
     /// The record's time is also its `timestamp` header: for the id `kafka`, upstream's replicas
     /// build the ack's id from the one and its API from the other.
     pub fn to_record(&self, reference: &str, time_ms: i64, author: &Author) -> Outgoing {
-        let kind = match self {
-            Self::Upsert(_) => Kind::Upsert,
-            Self::Edit(_) => Kind::Edit,
+        let record = match self {
+            Self::Upsert(_) => Outgoing::new(Kind::Upsert, reference, self.body()),
+            Self::Edit(_) => Outgoing::new(Kind::Edit, reference, self.body()),
+            #[cfg(feature = "service")]
+            Self::Trial(trial) => {
+                let read = to_json(&trial.unless_changed_since);
+                Outgoing::new(Kind::Edit, reference, self.body())
+                    .with(Header::Trial, Some(to_json(&trial.step)))
+                    .with(Header::UnlessChangedSince, Some(read))
+            }
         };
         Outgoing {
             time_ms: Some(time_ms),
-            ..Outgoing::new(kind, reference, self.body())
+            ..record
         }
         .with(Header::Timestamp, Some(clock::iso(time_ms)))
         .with(Header::Author, author.name.as_ref())

@@ -40,6 +40,7 @@ mod subscriptions;
 mod syncs;
 mod terms;
 mod topics;
+mod trials;
 mod undo;
 mod updates;
 mod upstream_api;

@@ -6,7 +6,9 @@ use super::merge::{MergeMode, merge};
 use crate::{
     config::State,
     journal::{Progress, Tenancy, Writer},
-    stamps::{Admission, Announcement, Provenance, SKIPPED_UPDATES, Stamp, Timers, UpdateRecord},
+    stamps::{
+        Admission, Announcement, Cell, Provenance, SKIPPED_UPDATES, Stamp, Timers, UpdateRecord,
+    },
     support::clock::{self, Now, SendTime},
     topic::position::{Bookmark, Offset},
     validation::{Address, Verdict},
@@ -204,6 +206,13 @@ impl Staging {
         } = &mut self.next;
         let tenancy = is_workspace.then_some(&mut progress.tenancy);
         let (verdict, after) = wire::apply(update, state, tenancy);
+        let stamps_of = |sensor: Option<&str>, name: &str| {
+            [Cell::of_override, Cell::of_temporary]
+                .map(|cell| provenance.stamps.get(cell(sensor, name)))
+        };
+        if let Some(refusal) = wire::refusal_if_overtaken(update, &verdict, stamp, stamps_of) {
+            return refusal;
+        }
         *state = after;
         if update.kind == Kind::Edit && update.tenancy().is_some() {
             provenance.stamps.tenancy = Some(stamp);

@@ -3,6 +3,7 @@
 mod acks;
 mod baseline;
 mod identity;
+mod incidents;
 pub(crate) mod reporter;
 mod status;
 mod storage;
@@ -14,6 +15,7 @@ use self::{
     acks::AckSender,
     baseline::BaselineSender,
     identity::{ClashWarning, default_id, instance_id},
+    incidents::Incidents,
     reporter::Reporter,
     storage::Storage,
     topics::Topics,
@@ -31,18 +33,20 @@ use crate::{
         clock::Now,
         error::{Error, Result},
     },
-    wire::{self, WorkerStatus},
+    wire::{self, Header, WorkerStatus},
 };
 
 pub(super) struct Replica {
     topics: Topics,
     core: Core,
     storage: Storage,
-    /// For the main process's own config.
+    /// The main process's own.
+    config: AppConfig,
     applier: ConfigApplier,
     acks: AckSender,
     baseline: BaselineSender,
     reporter: Reporter,
+    incidents: Incidents,
     clash_warning: ClashWarning,
     gauges: Arc<Gauges>,
     /// When the first record of this turn was read, for the latency metric.
@@ -82,9 +86,18 @@ impl Replica {
         };
         let now = Now::read();
         let gauges = Arc::default();
+        let core = Core::new(options, Stored::of(writer), is_written, now);
+        // Opening has counted the version up.
+        let version_before = storage.version() - 1;
         let mut replica = Self {
-            core: Core::new(options, Stored::of(writer), is_written, now),
+            incidents: Incidents::new(
+                core.after_last_update(),
+                version_before,
+                writer.was_abandoned(),
+            ),
+            core,
             storage,
+            config: config.clone(),
             applier: ConfigApplier::new(config),
             acks: AckSender::new(&gauges),
             baseline: BaselineSender::new(config),
@@ -139,8 +152,16 @@ impl Replica {
                 self.first_read_at.get_or_insert(now.steady);
                 self.clash_warning.check(record, self.core.options());
                 self.baseline.on_record(record, self.core.options());
+                // What has gone wrong before a trial must not be held against it.
+                let message = record.message.as_ref();
+                if message.is_some_and(|message| message.header(Header::Trial).is_some()) {
+                    self.look_at_workers(now);
+                }
             }
-            Event::Gap(Gap::Cut, _) => self.reporter.on_cut(self.storage.version()),
+            Event::Gap(Gap::Cut, _) => {
+                self.reporter.on_cut(self.storage.version());
+                self.incidents.on_cut();
+            }
             Event::TopicError(_) => self.reporter.on_change(now.steady),
             Event::CaughtUp => self.reporter.repeat(now.steady),
             Event::Gap(..) | Event::Assigned(_) | Event::EarlierUpdate(_) | Event::Passed(_) => {}
@@ -207,6 +228,12 @@ impl Replica {
         self.acks
             .send(&mut self.core, sender, &self.topics, Now::read(), true);
         self.core.waiting_acks() == 0
+    }
+
+    /// The listener is stopped by a panic of its program.
+    pub fn on_panic(&mut self) {
+        self.incidents
+            .note(self.core.after_last_update(), None, "it panicked");
     }
 
     pub fn close(mut self, sender: &Sender) {

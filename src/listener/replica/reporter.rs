@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    journal::{Report, UNREPORTED, WorkerList, Writer},
+    journal::{Report, UNREPORTED, Worker, WorkerList, Writer},
     listener::core::Bootstrap,
     topic::position::Position,
     wire::{Status, WorkerStatus},
@@ -45,6 +45,11 @@ struct ReplicaProgress {
 impl Reporter {
     pub fn workers(&self) -> &[WorkerStatus] {
         &self.workers
+    }
+
+    /// As of the last look, with those that have just stopped.
+    pub fn reports(&self) -> impl Iterator<Item = (&str, &Worker)> {
+        self.worker_list.workers()
     }
 
     pub fn next_look(&self) -> Duration {
@@ -114,6 +119,7 @@ impl Reporter {
         let mut workers: Vec<WorkerStatus> = self
             .worker_list
             .workers()
+            .filter(|(_, worker)| !worker.report.has_stopped)
             .map(|(id, worker)| WorkerStatus {
                 id: id.into(),
                 pid: worker.report.pid,

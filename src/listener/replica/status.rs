@@ -30,7 +30,7 @@ impl Replica {
         if now.steady < self.reporter.next_look() && !at_once {
             return;
         }
-        self.reporter.look(self.storage.writer(), now.steady);
+        self.look_at_workers(now);
         self.show_to_host(self.problem(sender));
         if !self.core.has_caught_up() || !sender.has_room() {
             return;
@@ -42,10 +42,18 @@ impl Replica {
         }
     }
 
+    pub(super) fn look_at_workers(&mut self, now: Now) {
+        self.reporter.look(self.storage.writer(), now.steady);
+        self.incidents.look(
+            self.reporter.reports(),
+            self.config.trouble(),
+            self.core.after_last_update(),
+        );
+    }
+
     /// Tells the fleet that this replica stops, so that nobody waits for it.
     pub(super) fn report_leaving(&mut self, sender: &Sender) {
-        self.reporter
-            .look(self.storage.writer(), Now::read().steady);
+        self.look_at_workers(Now::read());
         self.send_status(
             sender,
             &Status {
@@ -70,6 +78,8 @@ impl Replica {
             workers,
             problem,
             baseline: Some(self.baseline.digest().into()),
+            reports_incidents: true,
+            incident: self.incidents.latest().cloned(),
             ..self.core.status()
         }
     }

@@ -64,6 +64,7 @@ fn api() -> Api {
     for add in [
         upstream::add,
         routes::config,
+        routes::trials,
         routes::workspaces,
         routes::subscriptions,
         streams::add,

@@ -7,6 +7,7 @@ use axum::{
     http::{Method, StatusCode, header},
     response::{IntoResponse, Response},
 };
+use jiff::SignedDuration;
 use serde::Serialize;
 
 use super::{
@@ -22,7 +23,7 @@ use crate::{
     },
     support::text::clip,
     validation::{Address, Item, Patch},
-    wire::{Author, Resync},
+    wire::{Author, Resync, TrialState},
 };
 
 /// A change that is repeated for more than these counts as a large request.
@@ -66,16 +67,34 @@ impl Call {
         if options.dry_run {
             self.ticket.await_large_turn()?;
         }
-        options.author = self
-            .caller
-            .name
-            .clone()
-            .or(options.author.map(|name| clip(&name, 200).into()));
-        Ok(Write {
+        options.author = self.author_or(options.author);
+        let trial = options
+            .trial_ms
+            .map(|ms| SignedDuration::from_millis(ms.cast_signed()));
+        let mut write = Write {
             workspace: &self.workspace,
             conditions: Conditions::of(&self.headers)?,
             options,
-        })
+        };
+        if let Some(duration) = trial {
+            write.explain_as(format!("trial of {duration:#}"));
+        }
+        Ok(write)
+    }
+
+    /// A token's name takes the place of the one that a request gives.
+    fn author_or(&self, given: Option<String>) -> Option<String> {
+        let given = given.map(|name| clip(&name, 200).into());
+        self.caller.name.clone().or(given)
+    }
+
+    fn end_trial(&self, state: TrialState, decision: TrialDecision) -> ApiResult<ChangeResult> {
+        let author = Author {
+            name: self.author_or(decision.author),
+            message: decision.message,
+        };
+        self.service
+            .end_trial(&self.workspace, self.parameter("id"), state, author)
     }
 
     /// For one that may reach the whole config, however short its body is.
@@ -337,6 +356,28 @@ pub(super) fn config(api: &mut Api) {
             call.service
                 .rollout(&call.workspace, call.parameter("reference"))
         },
+    );
+}
+
+pub(super) fn trials(api: &mut Api) {
+    api.add(
+        get("/trials", "List trials, newest first"),
+        |call, _: Nothing, _: Nothing| {
+            let trials = call.snapshot()?.trials.list().cloned().collect();
+            Ok(TrialList { trials })
+        },
+    );
+    api.add(
+        get("/trials/{id}", "Show a trial"),
+        |call, _: Nothing, _: Nothing| call.service.trial(&call.workspace, call.parameter("id")),
+    );
+    api.add(
+        post("/trials/{id}/keep", "Make a trial's change lasting now"),
+        |call, decision, _: Nothing| call.end_trial(TrialState::Kept, decision),
+    );
+    api.add(
+        post("/trials/{id}/end", "Take a trial's change back now"),
+        |call, decision, _: Nothing| call.end_trial(TrialState::TakenBack, decision),
     );
 }
 

@@ -274,6 +274,9 @@ pub(crate) struct FleetStatus {
     /// What puts the service's state at risk, such as a second service on the topic.
     #[serde(default)]
     pub service_warnings: Vec<String>,
+    /// The trials that run, and those that have ended in the last 10 minutes, newest first.
+    #[serde(default)]
+    pub trials: Vec<super::Trial>,
 }
 
 pub(crate) const LARGEST_PAGE: usize = 1_000;

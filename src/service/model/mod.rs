@@ -4,6 +4,7 @@ mod baseline_check;
 mod changes;
 mod effective;
 mod feeds;
+mod trials;
 mod writes;
 
 pub(crate) use baseline_check::*;
@@ -12,6 +13,7 @@ pub(crate) use effective::*;
 pub(crate) use feeds::*;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub(crate) use trials::*;
 pub(crate) use writes::*;
 
 /// A header. On an answer: it is from the last leader's file, because no leader was found, and may

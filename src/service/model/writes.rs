@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::{Names, ValueChange};
+use super::{Names, Trial, ValueChange};
 use crate::{
     catalog::{Catalog, Scope},
     config::State,
@@ -29,7 +29,12 @@ pub(crate) struct WriteOptions {
     /// The revision that the change was prepared at. The answer is 412 if a key that it touches has
     /// changed since. Unlike with `If-Match`, other keys may have.
     pub if_unchanged_since: Option<u64>,
+    /// Puts the change on trial for this many milliseconds. It must only set values.
+    #[schemars(range(min = 1, max = LONGEST_TRIAL_MS))]
+    pub trial_ms: Option<u64>,
 }
+
+pub(crate) const LONGEST_TRIAL_MS: u64 = 30 * 86_400_000;
 
 /// Values to delete and to set, in one step.
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -235,7 +240,7 @@ pub(crate) struct ImportRequest {
 pub(crate) const LATEST: &str = "latest";
 
 /// What became, or would become, of a change.
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct ChangeResult {
     pub status: Outcome,
     /// What the ladder refused.
@@ -249,6 +254,9 @@ pub(crate) struct ChangeResult {
     pub revision: Option<u64>,
     /// Names the change under `/updates`; null if nothing was sent.
     pub reference: Option<String>,
+    /// The trial that the change has begun or ended.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trial: Option<Trial>,
 }
 
 impl ChangeResult {
@@ -264,6 +272,7 @@ impl ChangeResult {
             changes: Vec::new(),
             revision: None,
             reference: None,
+            trial: None,
         }
     }
 }

@@ -231,7 +231,7 @@ impl Running {
 
 impl Write<'_> {
     /// Puts what kind of change it is before the author's message.
-    pub(super) fn explain_as(&mut self, kind: String) {
+    pub fn explain_as(&mut self, kind: String) {
         let message = self.options.message.take();
         self.options.message =
             Some(message.map_or(kind.clone(), |message| format!("{kind}: {message}")));

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use crate::{
     catalog::Scope,
     config::{Stack, State},
-    fleet::{Health, ReplicaView},
+    fleet::{Fleet, Health, ReplicaView},
     service::{
         api_error::{ApiError, ApiResult},
         effective::{FleetBaselines, SensorPattern, add_fields},
@@ -14,11 +14,13 @@ use crate::{
             SensorQuery, SensorReadings, page_size,
         },
         shared::Service,
+        workspace::Trials,
     },
     support::{
         clock::Now,
         text::{quote, to_json},
     },
+    topic::position::Position,
     validation::{sensor_id, sensor_order},
 };
 
@@ -33,6 +35,10 @@ pub(super) struct Running {
     pub overrides: Arc<State>,
     pub revision: u64,
     pub baselines: FleetBaselines,
+    /// How far the topic has been read.
+    pub position: Position,
+    pub fleet: Fleet,
+    pub trials: Trials,
 }
 
 impl Service {
@@ -48,6 +54,9 @@ impl Service {
             overrides: workspace.state.clone(),
             revision: workspace.revision,
             baselines: workspace.baselines(),
+            position: workspace.reader_state.position.clone(),
+            fleet: workspace.fleet.clone(),
+            trials: workspace.trials.clone(),
         })
     }
 
@@ -60,6 +69,7 @@ impl Service {
             overrides,
             revision,
             baselines,
+            ..
         } = self.running(name, BASELINE_WAIT)?;
         let mut warnings = self.doubts_about_values(name)?;
         warnings.extend(baselines.about_new_sensors(&overrides, query.sensor.as_deref()));
@@ -80,6 +90,7 @@ impl Service {
             overrides,
             revision,
             baselines,
+            ..
         } = self.running(name, BASELINE_WAIT)?;
         if overrides.catalog.get(Scope::Sensor, key).is_none() {
             return Err(ApiError::not_found(format_args!(

@@ -8,6 +8,7 @@ mod import;
 mod queues;
 mod reads;
 pub(super) mod subscriptions;
+mod trials;
 mod workspace_topics;
 mod workspaces;
 pub(super) mod writes;

@@ -1,5 +1,7 @@
 //! Questions about overrides and the fleet.
 
+use std::time::Duration;
+
 use crate::{
     catalog::Scope,
     fleet::Rollout,
@@ -8,14 +10,20 @@ use crate::{
         effective::split_field,
         model::{
             ConfigQuery, FleetStatus, LATEST, OneOverride, Override, OverrideLayers, Overrides,
-            TemporaryValue,
+            TemporaryValue, Trial,
         },
         shared::Service,
         workspace::WorkspaceSnapshot,
     },
-    support::{clock::Now, text::quote},
+    support::{
+        clock::{self, Now},
+        text::quote,
+    },
     validation::Address,
 };
+
+/// How long `status` shows a trial that has ended.
+const TRIAL_SHOWN: Duration = Duration::from_secs(600);
 
 impl WorkspaceSnapshot {
     /// The name may be `KEY.FIELD`, as in a write.
@@ -58,6 +66,14 @@ impl WorkspaceSnapshot {
                 layers,
             },
         })
+    }
+
+    fn recent_trials(&self) -> Vec<Trial> {
+        let is_recent = |trial: &&Trial| {
+            let ended_ms = trial.ended.as_deref().and_then(clock::parse_iso);
+            ended_ms.is_none_or(|ended_ms| Now::read().age_of(ended_ms) < TRIAL_SHOWN)
+        };
+        self.trials.list().filter(is_recent).cloned().collect()
     }
 
     pub fn overrides(&self, query: &ConfigQuery) -> Overrides {
@@ -107,6 +123,7 @@ impl Service {
             baseline_differences,
             instances: self.instances.list(),
             service_warnings,
+            trials: workspace.recent_trials(),
         })
     }
 

@@ -17,7 +17,7 @@ use crate::{
         api_error::{ApiError, ApiResult},
         conditions::Conditions,
         effective::complete_readings,
-        model::{ChangeResult, OverrideLayers, Plan, ValueChange, WriteOptions},
+        model::{ChangeResult, OverrideLayers, Plan, Trial, ValueChange, WriteOptions},
         shared::Service,
         workspace::{Workspace, config_too_large},
     },
@@ -72,7 +72,8 @@ impl Service {
         } = write;
         let is_exclusive = basis != Basis::Nothing
             || conditions.depend_on_revision()
-            || options.if_unchanged_since.is_some();
+            || options.if_unchanged_since.is_some()
+            || options.trial_ms.is_some();
         let _right_of_way = (!options.dry_run).then(|| self.pacer.begin_write());
         let sender = self.sender_in_term(name).map_err(unsent)?;
         let (write_lock, topic) = self
@@ -99,13 +100,18 @@ impl Service {
             overrides,
             revision,
             baselines,
+            ..
         } = &running;
         conditions.check_write(*revision)?;
+        let mut plan = plan(&running)?;
+        if let Some(duration_ms) = options.trial_ms {
+            plan = self.plan_trial(plan, duration_ms, &running)?;
+        }
         let Plan {
             mut verdict,
             update,
             warnings,
-        } = plan(&running)?;
+        } = plan;
         if let Some(since) = options.if_unchanged_since {
             self.check_unchanged(name, since, &running, &verdict)?;
         }
@@ -211,6 +217,13 @@ impl Service {
             result.error = stored.error;
             result.revision = stored.revision.or(result.revision);
         }
+        let is_its_trial = |trial: &&Trial| {
+            trial.reference == reference || trial.end_reference.as_ref() == Some(&reference)
+        };
+        let trials = repository.any_workspace(name).map(Workspace::trials);
+        result.trial = trials
+            .ok()
+            .and_then(|trials| trials.list().find(is_its_trial).cloned());
         result.reference = Some(reference);
         Ok(())
     }

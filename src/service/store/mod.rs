@@ -17,6 +17,7 @@ mod submissions;
 mod subscriptions;
 mod sweep;
 mod topics;
+mod trials;
 
 use std::{
     cell::{Cell, RefCell},

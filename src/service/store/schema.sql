@@ -81,6 +81,18 @@ CREATE TABLE changes (
     FOREIGN KEY (workspace, entry) REFERENCES history ON DELETE CASCADE
 ) STRICT, WITHOUT ROWID;
 
+-- Those that run, and the latest that have ended.
+CREATE TABLE trials (
+    workspace TEXT NOT NULL REFERENCES spaces ON DELETE CASCADE,
+    -- The revision that began it.
+    id        INTEGER NOT NULL,
+    -- JSON: what the API shows.
+    trial     TEXT NOT NULL,
+    -- JSON: its keys and what has been found; `null` once it has ended.
+    run       TEXT NOT NULL,
+    PRIMARY KEY (workspace, id)
+) STRICT;
+
 -- What upstream's status route reports. Only the workspace with no name has it.
 CREATE TABLE submissions (
     number    INTEGER PRIMARY KEY,

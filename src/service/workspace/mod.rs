@@ -20,6 +20,8 @@ mod shared_replies;
 mod size_check;
 mod snapshot;
 mod topic_term;
+mod trial_watch;
+mod trials;
 mod upstream_requests;
 mod upstream_values;
 
@@ -41,8 +43,13 @@ use self::{
     send_order::SendOrder,
     size_check::SizeCheck,
     topic_term::TopicTerm,
+    trials::Applied,
 };
-pub(super) use self::{size_check::config_too_large, snapshot::WorkspaceSnapshot};
+pub(super) use self::{
+    size_check::config_too_large,
+    snapshot::WorkspaceSnapshot,
+    trials::{GRACE, Run, Trials},
+};
 use super::{
     ServiceSettings,
     effective::FleetBaselines,
@@ -73,6 +80,7 @@ pub(super) struct Workspace {
     log: TopicLog,
     fleet_topic: Option<FleetTopic>,
     revisions: Revisions,
+    trials: Trials,
     replicas: Replicas,
     baselines: Baselines,
     replier: Replier,
@@ -117,6 +125,7 @@ impl Workspace {
         Ok(Self {
             read_status: ReadStatus::default(),
             revisions: Revisions::load(store, &stored, catalog, now)?,
+            trials: Trials::load(store, &stored.name)?,
             log: TopicLog::load(store, &stored.name, &stored.metadata)?,
             fleet_topic,
             replicas,
@@ -172,6 +181,10 @@ impl Workspace {
 
     pub fn revision(&self) -> u64 {
         self.revisions.revision()
+    }
+
+    pub fn trials(&self) -> &Trials {
+        &self.trials
     }
 
     pub fn fleet(&self) -> &Fleet {
@@ -280,6 +293,9 @@ impl Workspace {
         self.replicas.on_event(&event, now);
         if let Some(fleet_topic) = &mut self.fleet_topic {
             fleet_topic.feed.on_event_of_config_topic(&event);
+        }
+        if matches!(event, Event::Gap(..)) {
+            self.trials.on_gap(store)?;
         }
         match event {
             Event::Gap(Gap::Cut, bookmark) => {
@@ -396,12 +412,20 @@ impl Workspace {
             self.replicas.on_edit(&state_before, self.revisions.state());
         }
         let new_revision = (self.revision() != revision_before).then_some(self.revision());
-        self.replicas.on_update(
-            record.at,
-            &verdict,
-            new_revision,
-            record.seen_ms(now.wall_ms),
-        );
+        let time_ms = record.seen_ms(now.wall_ms);
+        self.replicas
+            .on_update(record.at, &verdict, new_revision, time_ms);
+        if let Some(revision) = new_revision {
+            let applied = Applied {
+                at: record.at,
+                update,
+                verdict: &verdict,
+                revision,
+                overrides: self.revisions.state(),
+                time_ms,
+            };
+            self.trials.on_update(store, &applied)?;
+        }
         self.uncounted.push((verdict.outcome(), read_at));
         Ok(())
     }
@@ -410,8 +434,7 @@ impl Workspace {
     pub fn before_commit(&mut self, store: &Store, now: Now) -> store::Result<()> {
         self.take_reports(store, now)?;
         let revision_before = self.revision();
-        let baselines = || self.baselines.of(self.replicas.fleet());
-        self.revisions.expire(store, baselines, now)?;
+        self.expire(store, now)?;
         if self.revision() != revision_before {
             self.save_with_this_batch();
         }
@@ -422,6 +445,7 @@ impl Workspace {
             &self.baselines,
         );
         let is_look_due = self.replicas.tick(&self.read_status, now);
+        self.judge_trials(store, now)?;
         if is_look_due {
             let events = self.replicas.look(&self.reader_state(), now);
             let has_fleet_changed = self.replicas.note_listeners();

@@ -1,7 +1,7 @@
 //! One workspace's overrides, and the revision, history entry and events that each change of them
 //! makes.
 
-use std::{collections::BTreeMap, mem, sync::Arc};
+use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
 
 use serde_json::{Value, json};
 
@@ -15,14 +15,14 @@ use crate::{
         model::ValueChange,
         store::{self, NewEntry, Store, StoredWorkspace},
     },
-    stamps::{Stamp, Timers},
+    stamps::{Cell, Stamp, Timers},
     support::{
         clock::{Now, SendTime},
         limits,
         text::{clip, plain},
     },
     validation::{Outcome, Rejection, Source, Verdict, allowlisted, check_parts, parsed, validate},
-    wire::{self, Author, Kind, Message, Record},
+    wire::{self, Author, Header, Kind, Message, Record},
 };
 
 const MAX_REJECTION_EVENTS: usize = 100;
@@ -95,6 +95,11 @@ impl Revisions {
             .collect()
     }
 
+    /// See [`Timers::left`].
+    pub fn time_left(&self, until: i64, now: Now) -> Duration {
+        self.timers.left(until, now)
+    }
+
     pub fn take_changed_sections(&mut self) -> Vec<Scope> {
         mem::take(&mut self.changed_sections)
     }
@@ -120,8 +125,12 @@ impl Revisions {
             store.add_submission(&reference, wire::submitted(update).as_deref(), time_ms)?;
         }
         let incarnation_before = self.incarnation();
-        let (verdict, state) =
+        let (mut verdict, mut state) =
             wire::apply(update, &self.state, is_named.then_some(&mut self.tenancy));
+        if let Some(refusal) = self.refusal_if_overtaken(store, update, &verdict, stamp)? {
+            verdict = refusal;
+            state = self.state.clone();
+        }
         if self.incarnation() != incarnation_before {
             store.clear_overrides(&self.workspace)?;
         }
@@ -148,17 +157,39 @@ impl Revisions {
         Ok(verdict)
     }
 
+    /// See [`wire::refusal_if_overtaken`].
+    fn refusal_if_overtaken(
+        &self,
+        store: &Store,
+        update: &Message,
+        verdict: &Verdict,
+        stamp: Stamp,
+    ) -> store::Result<Option<Verdict>> {
+        if update.header(Header::UnlessChangedSince).is_none() {
+            return Ok(None);
+        }
+        let stamps = store.stamps(&self.workspace)?;
+        let stamps_of = |sensor: Option<&str>, name: &str| {
+            let found = stamps.get(&Cell::of_override(sensor, name));
+            found.copied().unwrap_or_default().into()
+        };
+        Ok(wire::refusal_if_overtaken(
+            update, verdict, stamp, stamps_of,
+        ))
+    }
+
     fn incarnation(&self) -> Option<String> {
         self.tenancy
             .as_ref()
             .map(|tenancy| tenancy.incarnation.clone())
     }
 
-    /// Ends the temporary overrides whose time has come.
+    /// Ends the temporary overrides whose time has come. `message` is for the history.
     pub fn expire(
         &mut self,
         store: &Store,
         baselines: impl FnOnce() -> FleetBaselines,
+        message: String,
         now: Now,
     ) -> store::Result<()> {
         let Some(state) = self.timers.expire(&self.state, now) else {
@@ -170,7 +201,7 @@ impl Revisions {
             time_ms: now.wall_ms,
             author: Author {
                 name: None,
-                message: Some("a temporary override ended".into()),
+                message: Some(message),
             },
             record: None,
             status: Outcome::Success,

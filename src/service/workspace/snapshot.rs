@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    Workspace,
+    Trials, Workspace,
     baselines::Baselines,
     fleet_topic::FleetTopic,
     rival::Rival,
@@ -28,6 +28,7 @@ pub(in crate::service) struct WorkspaceSnapshot {
     pub state: Arc<State>,
     pub revision: u64,
     pub fleet: Fleet,
+    pub trials: Trials,
     pub reader_state: ReaderState,
     pub read_status: ReadStatus,
     /// Why replicas do not use the fleet topic that was asked for.
@@ -49,6 +50,7 @@ impl Workspace {
             state: self.state().clone(),
             revision: self.revision(),
             fleet: self.fleet().clone(),
+            trials: self.trials.clone(),
             reader_state: self.reader_state(),
             read_status: self.read_status.clone(),
             fleet_topic_problem: self

@@ -1,0 +1,145 @@
+//! `trial`: listing trials, ending them early, and waiting for their end.
+
+use std::time::{Duration, Instant};
+
+use clap::{Args, Subcommand};
+use ureq::http::Method;
+
+use super::{
+    Failure, Result,
+    client::{Client, Remote, escaped},
+    environment::variable,
+    output::{self, Tone},
+    rollout::{ChangeReport, Waiting},
+    send::follow_through,
+};
+use crate::{
+    fleet::{Rollout, RolloutState},
+    service::model::{ChangeResult, Nothing, Trial, TrialDecision, TrialList},
+    support::clock,
+    wire::TrialState,
+};
+
+const PAUSE: Duration = Duration::from_millis(100);
+/// Well past the time in which a trial's temporary override ends by itself.
+const OVERTIME: Duration = Duration::from_secs(60);
+/// How long workers get to take the update that ends a trial.
+const LAST_UPDATE: Duration = Duration::from_secs(3);
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// List the running trials and the last that have ended, newest first
+    #[command(after_help = "Example:\n  mdx-config trial list")]
+    List(Remote),
+    /// Make a trial's change lasting now
+    #[command(after_help = "Example:\n  mdx-config trial keep 41")]
+    Keep(Decision),
+    /// Take a trial's change back now
+    #[command(after_help = "Example:\n  mdx-config trial end 41 -m 'too many alerts'")]
+    End(Decision),
+}
+
+#[derive(Args)]
+pub(super) struct Decision {
+    /// The trial's id, which is the revision that began it
+    id: u64,
+    /// Why, for the history
+    #[arg(long, short, value_name = "TEXT")]
+    message: Option<String>,
+    /// Who, for the history; a token's name takes its place [default: $USER]
+    #[arg(long, value_name = "NAME")]
+    author: Option<String>,
+    #[command(flatten)]
+    waiting: Waiting,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Command {
+    pub fn run(self) -> Result {
+        match self {
+            Self::List(remote) => {
+                let list: TrialList = remote.client()?.get("/trials", &Nothing {})?;
+                if remote.json {
+                    return output::json(&list);
+                }
+                if list.trials.is_empty() {
+                    output::to_stderr("note", "there has been no trial");
+                }
+                for trial in &list.trials {
+                    print_trial(trial)?;
+                }
+                Ok(())
+            }
+            Self::Keep(decision) => decision.send("keep"),
+            Self::End(decision) => decision.send("end"),
+        }
+    }
+}
+
+impl Decision {
+    fn send(self, action: &str) -> Result {
+        let client = self.remote.client()?;
+        let query = TrialDecision {
+            message: self.message,
+            author: self.author.or_else(|| variable("USER")),
+        };
+        let path = format!("/trials/{}/{action}", self.id);
+        let response = client.send(Method::POST, &path, &query, String::new(), None)?;
+        let result: ChangeResult = response.succeeded()?.read()?;
+        let reference = result.reference.as_deref().unwrap_or_default();
+        let report = ChangeReport::new(&result, self.remote.json);
+        follow_through(&client, reference, report, &self.waiting)
+    }
+}
+
+pub(super) fn print_trial(trial: &Trial) -> Result {
+    let tone = match trial.state {
+        TrialState::Kept => Tone::Good,
+        TrialState::TakenBack => Tone::Bad,
+        TrialState::Running | TrialState::Superseded => Tone::Waiting,
+    };
+    output::toned(tone, trial)
+}
+
+/// Gives the trial once it has ended, and the workers have had a moment to follow.
+pub(super) fn await_end(
+    client: &Client,
+    trial: &Trial,
+    timeout: Option<Duration>,
+) -> Result<Trial> {
+    let [started_ms, due_ms] =
+        [&trial.started, &trial.due].map(|time| clock::parse_iso(time).unwrap_or_default());
+    let timeout = timeout.unwrap_or(clock::span(started_ms, due_ms) + OVERTIME);
+    let started = Instant::now();
+    let path = format!("/trials/{}", trial.id);
+    loop {
+        std::thread::sleep(PAUSE);
+        // The service may be changing its leader, and the trial goes on regardless.
+        let why_not = match client.get::<Trial>(&path, &Nothing {}) {
+            Ok(ended) if ended.state != TrialState::Running => {
+                if let Some(reference) = &ended.end_reference {
+                    await_workers(client, reference);
+                }
+                return Ok(ended);
+            }
+            Ok(_) => "it is still running".into(),
+            Err(failure) => failure.to_string(),
+        };
+        if started.elapsed() >= timeout {
+            return Err(Failure::failed(format_args!(
+                "gave up waiting for trial {}: {why_not}",
+                trial.id
+            )));
+        }
+    }
+}
+
+fn await_workers(client: &Client, reference: &str) {
+    let started = Instant::now();
+    let path = format!("/updates/{}", escaped(reference));
+    let is_pending = |rollout: Rollout| rollout.state == RolloutState::Pending;
+    while started.elapsed() < LAST_UPDATE && client.get(&path, &Nothing {}).is_ok_and(is_pending) {
+        std::thread::sleep(PAUSE / 5);
+    }
+}

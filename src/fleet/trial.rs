@@ -1,0 +1,176 @@
+//! What the fleet shows of a change that is on trial.
+
+use super::{
+    Fleet, Health, Identity, ReplicaView, RolloutState, TrackedReplica, WorkerView,
+    liveness::Liveness,
+};
+use crate::{
+    support::limits,
+    topic::position::{Offset, Position},
+    validation::Address,
+    wire::{Process, ReaderState, TrialCause},
+};
+
+/// The update that began a trial.
+pub(crate) struct TrialUpdate<'a> {
+    pub at: Offset,
+    pub reference: &'a str,
+    pub has_key: &'a dyn Fn(&Address) -> bool,
+}
+
+pub(crate) enum TrialFinding {
+    /// It is to be taken back.
+    Harmful(TrialCause),
+    /// It cannot be kept yet.
+    Unproven(TrialCause),
+    /// Every live replica and worker has it, and none has had an incident.
+    Sound,
+}
+
+/// `worker` is `None` for the main process.
+fn cause(replica: &str, worker: Option<&Process>, what: &str) -> TrialCause {
+    let who = match worker {
+        Some(worker) => format!("{worker} of replica {replica}"),
+        None => format!("replica {replica}"),
+    };
+    TrialCause {
+        reason: format!("{who}: {what}"),
+        replica: Some(replica.into()),
+        worker: worker.map(|worker| worker.id.clone()),
+    }
+}
+
+impl Fleet {
+    /// Whether any live replica would tell of an incident.
+    pub fn can_vouch(&self) -> bool {
+        self.blindness().is_none()
+            && self.replicas.values().any(|known| {
+                self.liveness(known) == Liveness::Live
+                    && known.status.ready
+                    && known.status.reports_incidents
+            })
+    }
+
+    /// The first death or trouble that came after the update at `at`. `awaited` are the replicas
+    /// that were not gone a moment ago.
+    pub fn incident_after<'a>(
+        &self,
+        at: Offset,
+        mut awaited: impl Iterator<Item = &'a Identity>,
+    ) -> Option<TrialCause> {
+        let mut incidents = self.incidents.iter();
+        if let Some((replica, incident)) = incidents.find(|(_, known)| known.after.includes(at)) {
+            return Some(cause(replica, incident.worker.as_ref(), &incident.cause));
+        }
+        let is_silent = |known: &TrackedReplica| {
+            !known.status.leaving && self.liveness(known) == Liveness::Gone
+        };
+        let silent = awaited.find(|identity| self.replicas.get(identity).is_some_and(is_silent))?;
+        Some(cause(&silent.replica, None, "it has gone silent"))
+    }
+
+    /// `asked_at` is where the service stood when it asked every replica for its last word.
+    pub fn judge_trial(
+        &self,
+        update: &TrialUpdate,
+        service: &ReaderState,
+        asked_at: Option<&Position>,
+    ) -> TrialFinding {
+        let rollout = self.rollout(update.at, Some(update.reference), Some(service));
+        // Upstream's replicas take no temporary override, and so no part.
+        let ours = || {
+            let replicas = rollout.replicas.iter();
+            replicas.filter(|replica| replica.workers.is_some())
+        };
+        let refusal = ours().find_map(|replica| refusal_in(replica, update));
+        if let Some(harm) = refusal.or_else(|| self.death_without_incident(update.at)) {
+            return TrialFinding::Harmful(harm);
+        }
+        let doubt = if let Some(blindness) = self.blindness() {
+            Some(TrialCause::new(blindness))
+        } else if !self.can_vouch() {
+            Some(TrialCause::new("no live replica can vouch for it"))
+        } else {
+            self.without_last_word(asked_at)
+                .or_else(|| ours().find_map(lag_in))
+        };
+        match doubt {
+            Some(doubt) => TrialFinding::Unproven(doubt),
+            None if rollout.state == RolloutState::Pending => {
+                TrialFinding::Unproven(TrialCause::new("a replica has yet to send its status"))
+            }
+            None => TrialFinding::Sound,
+        }
+    }
+
+    /// A listener of release 0.1.0 tells of no incidents, but lists a dead worker for a minute.
+    fn death_without_incident(&self, at: Offset) -> Option<TrialCause> {
+        let mut statuses = self
+            .replicas
+            .values()
+            .filter(|known| !known.is_foreign && !known.status.reports_incidents)
+            .map(|known| &known.status);
+        statuses.find_map(|status| {
+            let dead = status.workers.iter().find(|worker| {
+                let reached = worker.behind_at.as_ref();
+                worker.dead && reached.unwrap_or(&status.reader.position).includes(at)
+            })?;
+            let process = Process {
+                id: dead.id.clone(),
+                pid: dead.pid,
+                program: dead.program.clone(),
+            };
+            Some(cause(&status.replica, Some(&process), "it died"))
+        })
+    }
+
+    fn without_last_word(&self, asked_at: Option<&Position>) -> Option<TrialCause> {
+        let has_answered = |position| asked_at.is_some_and(|asked_at| !asked_at.covers(position));
+        let (identity, _) = self.statuses().find(|(_, status)| {
+            status.is_none_or(|status| !has_answered(&status.reader.position))
+        })?;
+        Some(cause(
+            &identity.replica,
+            None,
+            "it has sent no status since the trial's end",
+        ))
+    }
+}
+
+fn refusal_in(replica: &ReplicaView, update: &TrialUpdate) -> Option<TrialCause> {
+    if replica.state == Health::Refusing {
+        let why = replica.problem.as_deref().unwrap_or("no reason is known");
+        let what = format!("it refused the change ({why})");
+        return Some(cause(&replica.id, None, &what));
+    }
+    let mut refusing = replica
+        .workers()
+        .iter()
+        .filter(|worker| worker.state == Health::Refusing);
+    refusing.find_map(|worker| {
+        let mut refused = worker.refused.iter();
+        let item = refused.find(|item| (update.has_key)(&item.key))?;
+        let what = format!("it refused the change ({})", item.reason);
+        Some(cause(&replica.id, Some(&worker.process()), &what))
+    })
+}
+
+/// Who has not shown that it runs the change.
+fn lag_in(replica: &ReplicaView) -> Option<TrialCause> {
+    let describe = |state: Health, unknown: &Option<String>| match unknown {
+        Some(why) => format!("it is not known to run the change ({why})"),
+        None => format!("it is {state}, and not known to run the change"),
+    };
+    if replica.state != Health::Current {
+        let what = describe(replica.state, &replica.unknown);
+        return Some(cause(&replica.id, None, &what));
+    }
+    // What it refuses is about other keys, unless it refuses more than it lists.
+    let runs_it = |worker: &WorkerView| {
+        worker.state == Health::Current
+            || worker.state == Health::Refusing && worker.refused.len() < limits::LISTED_KEYS
+    };
+    let worker = replica.workers().iter().find(|worker| !runs_it(worker))?;
+    let what = describe(worker.state, &worker.unknown);
+    Some(cause(&replica.id, Some(&worker.process()), &what))
+}

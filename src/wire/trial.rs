@@ -1,0 +1,106 @@
+//! What the `edit` records of a trial say besides their values.
+
+#[cfg(feature = "service")]
+use schemars::JsonSchema;
+#[cfg(feature = "service")]
+use serde::{Deserialize, Serialize};
+
+use super::{Header, Message};
+#[cfg(feature = "service")]
+use crate::validation::Edit;
+use crate::{
+    stamps::Stamp,
+    topic::position::Position,
+    validation::{Reason, Verdict},
+};
+
+/// The header `mdx.trial`.
+#[cfg(feature = "service")]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "step", rename_all = "kebab-case")]
+pub(crate) enum TrialStep {
+    /// The edit's temporary overrides go on trial.
+    Start,
+    /// The edit uncovers later changes to some of a trial's keys.
+    GiveWay,
+    End {
+        trial: u64,
+        state: TrialState,
+        cause: Option<TrialCause>,
+    },
+}
+
+#[cfg(feature = "service")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum TrialState {
+    Running,
+    /// The change has become lasting.
+    Kept,
+    TakenBack,
+    /// Later changes have replaced all of its values.
+    Superseded,
+}
+
+#[cfg(feature = "service")]
+impl TrialState {
+    pub fn in_words(self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Kept => "kept",
+            Self::TakenBack => "taken back",
+            Self::Superseded => "superseded",
+        }
+    }
+}
+
+/// Why a trial was not kept.
+#[cfg(feature = "service")]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct TrialCause {
+    /// For a person, with the names of the replica and the worker.
+    pub reason: String,
+    pub replica: Option<String>,
+    /// The worker's id; null for a replica's main process.
+    pub worker: Option<String>,
+}
+
+#[cfg(feature = "service")]
+impl TrialCause {
+    /// One that is about no replica.
+    pub fn new(reason: impl Into<String>) -> Self {
+        Self {
+            reason: reason.into(),
+            ..Self::default()
+        }
+    }
+}
+
+#[cfg(feature = "service")]
+#[derive(Debug, Clone)]
+pub(crate) struct TrialEdit {
+    pub edit: Edit,
+    pub step: TrialStep,
+    /// See [`Header::UnlessChangedSince`].
+    pub unless_changed_since: Position,
+}
+
+/// The refusal of an update whose sender had not read a change to one of its keys, and has asked
+/// not to overwrite any. `stamp` is the update's own, and `stamps_of` gives those of a key's two
+/// layers.
+pub(crate) fn refusal_if_overtaken(
+    update: &Message,
+    verdict: &Verdict,
+    stamp: Stamp,
+    stamps_of: impl Fn(Option<&str>, &str) -> [Option<Stamp>; 2],
+) -> Option<Verdict> {
+    let read: Position = update.json_header(Header::UnlessChangedSince)?;
+    let is_unread = |last: Stamp| last.generation == stamp.generation && !read.includes(last.at);
+    let is_overtaken = verdict
+        .ops
+        .iter()
+        .flat_map(|op| stamps_of(op.sensor.as_deref(), op.key.name()))
+        .flatten()
+        .any(is_unread);
+    is_overtaken.then(|| Verdict::refused(Reason::shape("a later change to its keys came first")))
+}
