@@ -1,6 +1,11 @@
 //! `demo`: the service, two replicas and their workers on an embedded broker.
 
-use std::{collections::BTreeMap, path::Path, process::Command, time::Duration};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+    process::Command,
+    time::Duration,
+};
 
 use clap::Args;
 
@@ -11,7 +16,10 @@ use super::{
     stop::Stop,
 };
 use crate::{
+    catalog::{Catalog, keys},
+    config::{AppConfig, Filter},
     kafka::EmbeddedBroker,
+    monitor::ConfigFileMonitor,
     validation::{Address, Patch},
 };
 
@@ -19,12 +27,16 @@ const TOPIC: &str = "mdx-notification";
 const REPLICAS: [&str; 2] = ["east", "west"];
 const WORKERS_EACH: usize = 2;
 const SHOWN: [&str; 2] = ["behaviorMaxPoints", "objectConfidenceThreshold"];
+const FRAGILE_WORKERS_ROOM: u64 = 1_000;
 
 #[derive(Args)]
 pub(super) struct Demo {
     /// Stay up afterwards, and print commands to try from another terminal
     #[arg(long)]
     keep: bool,
+    /// Be the worker that the demo's trial kills, on this directory
+    #[arg(long, value_name = "DIR", hide = true)]
+    as_fragile_worker: Option<PathBuf>,
 }
 
 struct Worker {
@@ -35,6 +47,9 @@ struct Worker {
 impl Demo {
     pub fn run(self) -> Result {
         let stop = Stop::on_signals()?;
+        if let Some(dir) = &self.as_fragile_worker {
+            return be_fragile_worker(dir, &stop);
+        }
         let folder = tempfile::Builder::new()
             .prefix("mdx-config-demo-")
             .tempdir();
@@ -129,12 +144,47 @@ impl Demo {
             run_shown(&url, arguments, status)?;
             show(&mut workers, values)?;
         }
+        show_trial(&url, &folder.path().join(REPLICAS[1]), &mut workers)?;
         if self.keep {
             invite(&brokers, &url, &folder.path().join(REPLICAS[0]))?;
             stop.wait()?;
         }
         Ok(())
     }
+}
+
+fn show_trial(url: &str, dir: &Path, workers: &mut [Worker]) -> Result {
+    heading(&format!(
+        "6. Trial: a valid value kills a new worker, which has room for only \
+         {FRAGILE_WORKERS_ROOM} points"
+    ))?;
+    let fragile = Background::start(
+        "the fragile worker".into(),
+        this_program()?
+            .args(["demo", "--as-fragile-worker"])
+            .arg(dir),
+    )?;
+    fragile.next_line()?;
+    let arguments = ["set", "--trial", "2m", "--wait", "behaviorMaxPoints=5000"];
+    run_shown(url, &arguments, 1)?;
+    // Forgotten, so that each worker must say anew that it reads the old value.
+    for worker in &mut *workers {
+        worker.reads.remove(SHOWN[0]);
+    }
+    show(workers, ["250", "0.5"])
+}
+
+/// It crashes on a value that the key's rule allows.
+fn be_fragile_worker(dir: &Path, stop: &Stop) -> Result {
+    let config = AppConfig::new(Catalog::behavior_analytics());
+    let _monitor = ConfigFileMonitor::start(&config, dir)?;
+    let _guard = config.on_change(Filter::key(&keys::BEHAVIOR_MAX_POINTS), |now, _| {
+        if *now.get(&keys::BEHAVIOR_MAX_POINTS) > FRAGILE_WORKERS_ROOM {
+            std::process::exit(1);
+        }
+    });
+    output::line("ready")?;
+    stop.wait()
 }
 
 fn heading(text: &str) -> Result {
@@ -225,6 +275,7 @@ fn invite(brokers: &str, url: &str, dir: &Path) -> Result {
     for arguments in &[
         format!("set {server} --wait --sensor cam-7 tripwireMinPoints=8"),
         format!("set {server} --ttl 30s objectConfidenceThreshold=0.9"),
+        format!("set {server} --trial 30s --wait behaviorMaxPoints=350"),
         format!("get {dir} trip"),
         format!("status {server}"),
         format!("history {server}"),
