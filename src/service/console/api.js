@@ -19,7 +19,9 @@
  * @typedef {{ sensor: string | null, name: string, old: Held, new: Held, before: Reading[], after: Reading[],
  *   beneath?: Change, unreached?: Names, partlyReached?: Names }} Change
  * @typedef {{ status: string, problems: string[], warnings: string[], changes: Change[], revision: number,
- *   reference: string | null }} Result
+ *   reference: string | null, trial?: Trial }} Result
+ * @typedef {{ id: number, state: string, keys: Names, supersededKeys: Names, due: string,
+ *   cause: { reason: string } | null }} Trial
  * @typedef {{ state: string, workers: number, workersApplied: number, replicas: Replica[], gone: Replica[] }} Rollout
  * @typedef {{ revision: number | null, time: string, author: string | null, message: string | null,
  *   status: string, error: string | null, changes: Change[], changeCount: number }} Entry
@@ -29,7 +31,7 @@
  *   problem: string | null, baseline: string | null, lastSeen: string }} Replica
  * @typedef {{ host: string, address: string, role: string, problem: string | null }} Instance
  * @typedef {{ revision: number, problem: string | null, replicas: Replica[], baselineWarnings: string[],
- *   instances: Instance[], serviceWarnings: string[] }} Fleet
+ *   instances: Instance[], serviceWarnings: string[], trials: Trial[] }} Fleet
  * @typedef {{ name: string | null, mayWrite: boolean, workspace: string | null, time: string }} Identity
  * @typedef {Record<string, string | number | boolean | null>} Query
  * @typedef {{ query?: Query, method?: string, body?: unknown, timeoutMs?: number }} Options

@@ -10,6 +10,7 @@ import { loadHistory } from "./history.js";
 import { drawInstances } from "./instances.js";
 import { loadKeys } from "./keys.js";
 import { loadTable } from "./table.js";
+import { drawTrials } from "./trials.js";
 import { parameter } from "./url.js";
 
 /** @import { Fleet, Identity } from "./api.js" */
@@ -85,6 +86,7 @@ async function turn() {
   drawFleet(replicas);
   drawDoubts(fleet);
   drawInstances(fleet);
+  drawTrials(fleet.trials);
   const baselines = replicas.filter(({ state }) => state !== "gone").map(({ id, baseline }) => [id, baseline]);
   const gist = JSON.stringify([revision, baselines, baselineWarnings]);
   if (gist !== drawn) {

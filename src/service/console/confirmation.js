@@ -11,13 +11,14 @@ const box = byId("confirmation", HTMLElement);
 const text = byId("confirmation-text", HTMLElement);
 
 /** The last change from this page, until nothing more is to be said of it. */
-let followed = /** @type {{ revision: number, reference: string } | null} */ (null);
+let followed = /** @type {{ name: string, reference: string } | null} */ (null);
 let timer = 0;
 
 /** @param {Result} result */
-export function confirm({ revision, reference }) {
-  followed = reference === null ? null : { revision, reference };
-  say("override", reference === null ? "There was nothing to change." : `Revision ${revision} is stored.`);
+export function confirm({ revision, reference, trial }) {
+  const name = trial?.state === "running" ? `Revision ${revision}, on trial,` : `Revision ${revision}`;
+  followed = reference === null ? null : { name, reference };
+  say("override", reference === null ? "There was nothing to change." : `${name} is stored.`);
 }
 
 /** @param {string} cause */
@@ -57,7 +58,7 @@ export async function updateConfirmation() {
   if (followed !== change) return;
   const current = rollout.replicas.filter((replica) => replica.state === "current").length;
   const progress = `${rollout.workersApplied} of ${counted(rollout.workers, "worker")}, ${current} of ${counted(rollout.replicas.length, "replica")}`;
-  const revision = `Revision ${change.revision}`;
+  const revision = change.name;
   if (rollout.state === "applied") {
     followed = null;
     if (rollout.gone.length > 0) {

@@ -4,6 +4,7 @@ import { controlFor, describeRule, field, fieldControl } from "./controls.js";
 import { code, counted, el, keyName, muted } from "./dom.js";
 import { valueIn } from "./readings.js";
 import { review } from "./review.js";
+import { trialChoice } from "./trials.js";
 
 /** @import { Item, Key, Reading } from "./api.js" */
 /** @import { Child } from "./dom.js" */
@@ -32,7 +33,11 @@ export function edit({ key, sensors, readings, mayHaveOverride, revision }) {
   const { name } = key;
   const inputs = key.rule.fields?.length ? fieldInputs(key, readings) : valueInput(key, readings);
   const minutes = el("select", {}, ...DURATIONS.map(([label, value]) => new Option(label, `${value}`)));
-  const setting = el("fieldset", { className: "fields" }, ...inputs.elements, field("Lasts", minutes));
+  const trial = trialChoice();
+  // Only a lasting change can go on trial.
+  minutes.oninput = () => (trial.select.disabled = minutes.value !== "0");
+  trial.select.oninput = () => (minutes.disabled = trial.trialMs() !== null);
+  const setting = el("fieldset", { className: "fields" }, ...inputs.elements, field("Lasts", minutes), trial.element);
   const remove = el("input", { type: "checkbox", oninput: () => (setting.disabled = remove.checked) });
   const body = () => {
     if (remove.checked) return { sensors, delete: [name] };
@@ -51,6 +56,7 @@ export function edit({ key, sensors, readings, mayHaveOverride, revision }) {
     ],
     action: "Apply",
     path: "/values",
+    trialMs: () => (remove.checked ? null : trial.trialMs()),
     body,
     revision,
   });

@@ -3,6 +3,7 @@
 import { ApiError, call, scoped, session } from "./api.js";
 import { byId, el, fill, muted, note, userText } from "./dom.js";
 import { review } from "./review.js";
+import { trialChoice } from "./trials.js";
 
 /** @import { Fleet } from "./api.js" */
 
@@ -36,13 +37,15 @@ async function applyFile() {
   if (!file) return;
   /** @type {Fleet} */
   const { revision } = await scoped("/fleet");
-  const prune = el("input", { type: "checkbox" });
+  const trial = trialChoice();
+  const prune = el("input", { type: "checkbox", oninput: () => (trial.select.disabled = prune.checked) });
   review({
     title: ["Apply ", userText(file.name)],
-    fields: [el("label", { className: "check" }, prune, "Also delete each lasting override that the file lacks")],
+    fields: [el("label", { className: "check" }, prune, "Also delete each lasting override that the file lacks"), trial.element],
     action: "Apply",
     path: "/config",
     method: () => (prune.checked ? "PUT" : "PATCH"),
+    trialMs: trial.trialMs,
     body: () => file,
     revision,
   });

@@ -14,6 +14,7 @@ import { byId, counted, el, fill, muted, note, userText } from "./dom.js";
  * @property {string} action The label of the button that sends it.
  * @property {string} path
  * @property {() => string} [method]
+ * @property {() => number | null} [trialMs]
  * @property {() => unknown} body Null while there is nothing to send.
  * @property {number} revision The revision that was on the screen when the change was begun.
  */
@@ -77,8 +78,9 @@ function approve(body) {
  * @param {import("./api.js").Query} query
  * @returns {Promise<Result>}
  */
-function request({ path, method, revision }, body, query) {
-  return scoped(path, { method: method?.(), body, query: { ...query, ifUnchangedSince: revision } });
+function request({ path, method, trialMs, revision }, body, query) {
+  const whole = { ...query, ifUnchangedSince: revision, trialMs: trialMs?.() ?? null };
+  return scoped(path, { method: method?.(), body, query: whole });
 }
 
 const check = latest(
