@@ -102,6 +102,14 @@ impl Config {
         binding::is_same(&self.config.snapshot(), &snapshot.0)
     }
 
+    fn report_trouble(&self, what: &str) {
+        self.config.report_trouble(what);
+    }
+
+    fn note_trouble(&self, cause: &str) {
+        binding::note_trouble(&self.config, cause);
+    }
+
     /// Gives a socket, for the caller to own. From now on each step sends a byte on it, and waits
     /// for one in return.
     fn open_steps(&self) -> PyResult<RawFd> {

@@ -9,6 +9,7 @@ from . import _native
 from ._handlers import Handler, Handlers, Registration
 from ._process import process
 from ._snapshot import Snapshot
+from ._trouble import as_text, describe, is_clean_stop
 
 H = TypeVar("H", bound=Handler)
 Names = str | Iterable[str]
@@ -64,7 +65,7 @@ class Config:
         The function is called at once, with all that is set and is selected; if it raises then, so
         does this. Later it is called after each step that changes what a selected key reads as.
         Those calls run one at a time on a thread of their own, and the step counts as applied only
-        when they have returned. What they raise is logged.
+        when they have returned. What they raise is logged, and counts as trouble.
 
         Keys and prefixes add to each other, as do sensors. Sensors limit which sensor keys it
         selects; an app key is then selected only by its name or prefix. With no argument it selects
@@ -93,6 +94,22 @@ class Config:
         """Ends the calls of a function that was given to `on_change`."""
         self._take_over()
         self._handlers.remove(handler)
+
+    def report_trouble(self, what: object) -> None:
+        """Says that the program is not working as it should.
+
+        Any change that is on trial (``mdx-config set --trial``) is taken back, and the operator
+        sees the first 300 characters of `what`, so keep secrets out of it. With no trial it is
+        only logged.
+        """
+        self._take_over()
+        self._native.report_trouble(as_text(what))
+
+    def _close_after(self, error: BaseException | None) -> None:
+        """`error` is what ends the program or the ``with`` block, if anything does."""
+        if error is not None and not is_clean_stop(error) and self._feeder is not None:
+            self._native.note_trouble(f"it ended with {describe(error)}")
+        self.close()
 
     def close(self) -> None:
         """Stops, within about 5 s. A handler or a signal handler may call it, even twice."""
@@ -124,7 +141,7 @@ class Config:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        self.close()
+        self._close_after(error)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from . import _native
 from ._log import logger
 from ._snapshot import Snapshot
+from ._trouble import describe
 
 # How long closing waits for a handler that is running.
 _CLOSE_SECONDS = 2.0
@@ -128,7 +129,8 @@ class Handlers:
                 try:
                     self._call(registration, now)
                 # Even `SystemExit` must not end this thread, which the next step waits for.
-                except BaseException:
+                except BaseException as error:
+                    self._config.note_trouble(f"a handler raised {describe(error)}")
                     logger().exception("a config handler raised; carrying on")
 
     def close(self) -> None:

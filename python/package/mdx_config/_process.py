@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import multiprocessing.util
 import os
+import sys
 import threading
 from pathlib import Path
 from typing import Protocol
@@ -14,7 +15,7 @@ from ._log import Relay, logger
 class Member(Protocol):
     @property
     def dir(self) -> Path: ...
-    def close(self) -> None: ...
+    def _close_after(self, error: BaseException | None) -> None: ...
     def _after_fork(self) -> None: ...
 
 
@@ -51,8 +52,10 @@ class _Process:
             atexit.register(self.close)
 
     def close(self) -> None:
+        # An exception that nobody has caught: on its way out of a child, or printed already.
+        error = sys.exception() or getattr(sys, "last_value", None)
         for member in reversed(self._members.copy()):
-            member.close()
+            member._close_after(error)
         relay, self._relay = self._relay, None
         if relay is not None:
             relay.stop()
