@@ -1,6 +1,6 @@
 //! Talking to the service.
 
-use std::{io::Read, sync::Once, time::Duration};
+use std::{io::Read, slice, sync::Once, time::Duration};
 
 use clap::Args;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -281,9 +281,13 @@ impl Client {
             Value::String(text) => utf8_percent_encode(text, ESCAPED_IN_QUERY).to_string(),
             _ => value.to_string(),
         };
-        let query: Vec<String> = pairs
-            .map(|(name, value)| format!("{name}={}", text(value)))
-            .collect();
+        let mut query = Vec::new();
+        for (name, value) in pairs {
+            let values = value
+                .as_array()
+                .map_or(slice::from_ref(value), Vec::as_slice);
+            query.extend(values.iter().map(|value| format!("{name}={}", text(value))));
+        }
         let uri = format!(
             "{}{path}{}{}",
             self.base,

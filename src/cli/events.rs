@@ -10,6 +10,8 @@ pub(super) struct Events {
     /// Globs such as 'changed.sensor.cam-7.*' [default: every event]
     #[arg(value_name = "PATTERN")]
     patterns: Vec<String>,
+    #[command(flatten)]
+    conditions: Conditions,
     /// Print new events as they happen, instead of those in the log
     #[arg(long, short)]
     follow: bool,
@@ -20,12 +22,21 @@ pub(super) struct Events {
     remote: Remote,
 }
 
+#[derive(Args)]
+pub(super) struct Conditions {
+    /// Only events whose data has this value in a field, as in author=ann or new=300; with != only
+    /// those that do not. May be repeated, and all must hold
+    #[arg(long = "where", value_name = "FIELD=VALUE")]
+    pub all: Vec<String>,
+}
+
 impl Events {
     pub fn run(self) -> Result {
         let client = self.remote.client()?;
         let json = self.remote.json;
         let mut query = EventQuery {
             pattern: (!self.patterns.is_empty()).then(|| self.patterns.join(",")),
+            conditions: self.conditions.all,
             after: self.after,
         };
         if self.follow {

@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use super::{
     Result,
     client::{Remote, escaped},
-    events::{print_event, warn_of_loss},
+    events::{Conditions, print_event, warn_of_loss},
     follow::follow,
     output,
 };
@@ -83,6 +83,8 @@ pub(super) struct Create {
     /// Globs such as 'changed.sensor.cam-7.*'
     #[arg(value_name = "PATTERN", required = true)]
     patterns: Vec<String>,
+    #[command(flatten)]
+    conditions: Conditions,
     /// How the events are delivered
     #[arg(long, value_enum)]
     delivery: Delivery,
@@ -143,6 +145,7 @@ impl Command {
         match self {
             Self::Create(Create {
                 patterns,
+                conditions,
                 delivery,
                 topic,
                 id,
@@ -156,6 +159,7 @@ impl Command {
                 let new = NewSubscription {
                     id,
                     patterns,
+                    conditions: conditions.all,
                     delivery,
                     topic,
                     ttl_ms: ttl.map(millis),
@@ -254,6 +258,10 @@ fn row(
         |topic| format!("kafka {topic}"),
     );
     let [owner, expires] = [spec.owner, spec.expires].map(|cell| cell.unwrap_or("-".into()));
+    let mut selection = spec.patterns.join(" ");
+    if !spec.conditions.is_empty() {
+        selection += &format!(" where {}", spec.conditions.join(" and "));
+    }
     [
         spec.id,
         delivery,
@@ -261,7 +269,7 @@ fn row(
         dropped.to_string(),
         owner,
         expires,
-        spec.patterns.join(" "),
+        selection,
     ]
 }
 

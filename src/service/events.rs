@@ -61,17 +61,6 @@ impl Patterns {
         Ok(())
     }
 
-    /// The patterns in a query, which has commas between them.
-    pub fn in_query(pattern: Option<&str>) -> ApiResult<Vec<String>> {
-        let patterns: Vec<String> = pattern.unwrap_or("*").split(',').map(Into::into).collect();
-        Self::check(&patterns)?;
-        Ok(patterns)
-    }
-
-    pub fn of_query(pattern: Option<&str>) -> ApiResult<Self> {
-        Ok(Self::new(&Self::in_query(pattern)?))
-    }
-
     pub fn select(&self, name: &str) -> bool {
         // With a dot after it a name is below itself, so one match for each pattern is enough.
         let name = format!("{name}.");
@@ -110,7 +99,7 @@ mod tests {
 
     #[test]
     fn a_sensor_id_cannot_pass_for_another_or_for_a_key() {
-        let patterns = Patterns::of_query(Some("changed.sensor.cam,*.tripwire*")).unwrap();
+        let patterns = Patterns::new(&["changed.sensor.cam".into(), "*.tripwire*".into()]);
         assert!(patterns.select(&about_key("changed", Some("cam"), "x")));
         assert!(patterns.select(&about_key("expired", Some("dock"), "tripwireMinPoints")));
         for id in ["cam.2", "cam2", "x.tripwire"] {

@@ -16,6 +16,7 @@ mod outbox;
 mod queues;
 mod repository;
 mod requests;
+mod selector;
 mod settings;
 mod shared;
 mod state_topic;

@@ -32,6 +32,7 @@ mod proxies;
 mod python_replicas;
 mod reads;
 mod releases;
+mod selecting;
 mod service;
 mod sizes;
 mod state_topic;

@@ -18,8 +18,8 @@ use crate::{
     catalog::CatalogFile,
     input::sensor_list::read_list,
     service::{
-        api_error::ApiResult, conditions::Conditions, events::Patterns, model::*,
-        requests::writes::Write, store::PAGE_BYTES, workspace::WorkspaceSnapshot,
+        api_error::ApiResult, conditions::Conditions, model::*, requests::writes::Write,
+        selector::Selector, store::PAGE_BYTES, workspace::WorkspaceSnapshot,
     },
     support::text::clip,
     validation::{Address, Item, Patch},
@@ -437,12 +437,12 @@ pub(super) fn workspaces(api: &mut Api) {
 pub(super) fn subscriptions(api: &mut Api) {
     api.add(
         get("/events", "List events, oldest first"),
-        |call, EventQuery { pattern, after }, _: Nothing| {
-            let patterns = Patterns::of_query(pattern.as_deref())?;
+        |call, query: EventQuery, _: Nothing| {
+            let selector = Selector::of_query(&query)?;
             Ok(call.service.read(&call.workspace)?.events(
                 &call.workspace,
-                &patterns,
-                after,
+                &selector,
+                query.after,
                 PAGE_BYTES,
             )?)
         },

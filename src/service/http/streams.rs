@@ -17,9 +17,9 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         background::in_background,
-        events::Patterns,
         model::{Delivery, Event, EventQuery, Nothing},
         requests::subscriptions::{find, find_of_kind},
+        selector::Selector,
         workspace::WorkspaceSnapshot,
     },
     support::text::to_json,
@@ -38,6 +38,7 @@ struct Feed {
     incarnation: String,
     subscription: Option<String>,
     patterns: Vec<String>,
+    conditions: Vec<String>,
 }
 
 /// One client's way through a feed.
@@ -69,12 +70,9 @@ pub(super) fn add(api: &mut Api) {
             "Follow events, resuming from Last-Event-ID",
         ),
         |call, query, _| {
-            open(
-                call,
-                None,
-                Patterns::in_query(query.pattern.as_deref())?,
-                query.after,
-            )
+            let patterns = query.patterns();
+            Selector::check(&patterns, &query.conditions)?;
+            open(call, None, patterns, query.conditions, query.after)
         },
     );
     api.add_raw::<Nothing, Nothing, Event>(
@@ -91,7 +89,13 @@ pub(super) fn add(api: &mut Api) {
                 Delivery::Stream,
             )?
             .spec;
-            open(call, Some(spec.id), spec.patterns, Some(spec.after))
+            open(
+                call,
+                Some(spec.id),
+                spec.patterns,
+                spec.conditions,
+                Some(spec.after),
+            )
         },
     );
 }
@@ -100,6 +104,7 @@ fn open(
     call: Call,
     subscription: Option<String>,
     patterns: Vec<String>,
+    conditions: Vec<String>,
     start: Option<u64>,
 ) -> ApiResult<Response> {
     let resumed = call
@@ -122,6 +127,7 @@ fn open(
         incarnation,
         subscription,
         patterns,
+        conditions,
     });
     // A client that reconnects before its first event can still resume.
     let greeting = format!("id: {after}\n: open\n\n");
@@ -213,7 +219,7 @@ impl Feed {
         }
         let page = reader.events(
             name,
-            &Patterns::new(&self.patterns),
+            &Selector::new(&self.patterns, &self.conditions),
             Some(after),
             PAGE_BYTES,
         )?;

@@ -4,7 +4,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::LARGEST_PAGE;
-use crate::service::events::{MAX_PATTERN_BYTES, MAX_PATTERNS};
+use crate::{
+    service::{
+        events::{MAX_PATTERN_BYTES, MAX_PATTERNS},
+        selector::{MAX_CONDITION_BYTES, MAX_CONDITIONS},
+    },
+    support::text::{clip, quote},
+};
 
 pub(crate) const LARGEST_MAX_EVENTS: u64 = 1_000_000;
 
@@ -20,12 +26,50 @@ pub(crate) struct Event {
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+// From pairs, because `where` may be repeated.
+#[serde(try_from = "Vec<(String, String)>")]
+#[schemars(!try_from)]
 pub(crate) struct EventQuery {
     /// Up to 50 globs of up to 1,000 bytes, with commas between them. Every event unless given.
     pub pattern: Option<String>,
+    /// `FIELD=VALUE` or `FIELD!=VALUE`, on the event's data. Repeat it for more; all must hold.
+    #[serde(default, rename = "where")]
+    #[schemars(length(max = MAX_CONDITIONS), inner(length(max = MAX_CONDITION_BYTES)))]
+    pub conditions: Vec<String>,
     /// The id to go on from. A page starts at the oldest event unless given, a stream at the next.
     pub after: Option<u64>,
+}
+
+impl EventQuery {
+    pub fn patterns(&self) -> Vec<String> {
+        let patterns = self.pattern.as_deref().unwrap_or("*");
+        patterns.split(',').map(Into::into).collect()
+    }
+}
+
+impl TryFrom<Vec<(String, String)>> for EventQuery {
+    type Error = String;
+
+    fn try_from(pairs: Vec<(String, String)>) -> Result<Self, String> {
+        let mut query = Self::default();
+        for (name, value) in pairs {
+            match &*name {
+                "where" => query.conditions.push(value),
+                "pattern" if query.pattern.is_none() => query.pattern = Some(value),
+                "after" if query.after.is_none() => {
+                    query.after = Some(value.parse().map_err(|cause| format!("after: {cause}"))?);
+                }
+                "pattern" | "after" => return Err(format!("{name} is given twice")),
+                _ => {
+                    return Err(format!(
+                        "unknown field {}, expected `pattern`, `where` or `after`",
+                        quote(&clip(&name, 100))
+                    ));
+                }
+            }
+        }
+        Ok(query)
+    }
 }
 
 /// Oldest first. A page looks at 1,000 events, for 0.1 s at most, and ends at 4 MiB; so it can be
@@ -71,6 +115,10 @@ pub(crate) struct NewSubscription {
     #[schemars(length(min = 1, max = MAX_PATTERNS))]
     #[schemars(inner(length(min = 1, max = MAX_PATTERN_BYTES)))]
     pub patterns: Vec<String>,
+    /// Each is `FIELD=VALUE` or `FIELD!=VALUE`, on the event's data. All must hold.
+    #[serde(default, rename = "where", skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_CONDITIONS), inner(length(max = MAX_CONDITION_BYTES)))]
+    pub conditions: Vec<String>,
     pub delivery: Delivery,
     /// Where the delivery `kafka` goes.
     pub topic: Option<String>,
@@ -95,6 +143,8 @@ pub(crate) struct SubscriptionSpec {
     pub id: String,
     pub workspace: Option<String>,
     pub patterns: Vec<String>,
+    #[serde(default, rename = "where", skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<String>,
     pub delivery: Delivery,
     pub topic: Option<String>,
     pub expires: Option<String>,

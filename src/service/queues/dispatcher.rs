@@ -16,8 +16,8 @@ use crate::{
         api_error::ApiResult,
         background::in_background,
         budget::Budget,
-        events::Patterns,
         model::SubscriptionSpec,
+        selector::Selector,
         shared::Service,
         store::{Selection, Store},
     },
@@ -156,8 +156,8 @@ fn select(
         let Some(subscription) = reader.subscription(workspace, id, i64::MIN)? else {
             continue;
         };
-        let patterns = Patterns::new(&subscription.spec.patterns);
-        let selection = reader.select(workspace, &patterns, *after, &share)?;
+        let selector = Selector::of_subscription(&subscription.spec);
+        let selection = reader.select(workspace, &selector, *after, &share)?;
         *time_spent.entry(id.clone()).or_default() += share.used();
         selections.push((subscription.spec, selection));
         if step.is_used_up() {

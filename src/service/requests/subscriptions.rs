@@ -5,11 +5,11 @@ use crate::{
     kafka::{self, TopicKind},
     service::{
         api_error::{ApiError, ApiResult},
-        events::Patterns,
         model::{
             Caller, Delivery, LARGEST_MAX_EVENTS, NewSubscription, Subscription, SubscriptionQuery,
             SubscriptionSpec,
         },
+        selector::Selector,
         shared::Service,
         store::Store,
     },
@@ -104,7 +104,7 @@ impl Service {
                 "a subscription's id has 1 to 64 letters, digits, '-' and '_'",
             ));
         }
-        Patterns::check(&new.patterns)?;
+        Selector::check(&new.patterns, &new.conditions)?;
         let max_events = new.max_events.unwrap_or(DEFAULT_MAX_EVENTS);
         if !(1..=LARGEST_MAX_EVENTS).contains(&max_events) || new.ttl_ms == Some(0) {
             return Err(ApiError::bad_request(format_args!(
@@ -152,6 +152,7 @@ impl Service {
             id,
             workspace: label,
             patterns: new.patterns,
+            conditions: new.conditions,
             delivery: new.delivery,
             topic: new.topic,
             expires: expires_ms.map(clock::iso),

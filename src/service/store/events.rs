@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use rusqlite::params;
+use rusqlite::{Row, params};
 use serde_json::Value;
 
 use super::{Result, Store, json, signed, unsigned};
 use crate::{
     service::{
         budget::Budget,
-        events::Patterns,
         model::{Event, EventPage},
+        selector::Selector,
     },
     support::{clock, text::to_json},
 };
@@ -18,6 +18,12 @@ use crate::{
 /// A page looks at this many events, and works for this long, at most.
 const PAGE_EVENTS: i64 = 1_000;
 const PAGE_TIME: Duration = Duration::from_millis(100);
+
+/// The row has an event's id, its name and, if the selector has conditions, its JSON.
+pub(super) fn is_selected(selector: &Selector, row: &Row) -> Result<bool> {
+    let data = || json(row, 2).map(|event: Event| event.data);
+    selector.selects(row.get_ref(1)?.as_str()?, data)
+}
 
 impl Store {
     /// Logs events, each a name and its data. Queues come for them later.
@@ -95,7 +101,7 @@ impl Store {
     pub fn events(
         &self,
         workspace: &str,
-        patterns: &Patterns,
+        selector: &Selector,
         after: Option<u64>,
         max_bytes: usize,
     ) -> Result<EventPage> {
@@ -122,7 +128,7 @@ impl Store {
                 page.dropped += id - page.next - 1;
             }
             page.next = id;
-            if patterns.select(row.get_ref(1)?.as_str()?) {
+            if is_selected(selector, row)? {
                 bytes += row.get_ref(2)?.as_bytes().map_or(0, <[u8]>::len);
                 page.events.push(json(row, 2)?);
             }

@@ -2,9 +2,9 @@
 
 use rusqlite::params;
 
-use super::{PAGE_BYTES, Result, Selection, Store, json, signed, unsigned};
+use super::{PAGE_BYTES, Result, Selection, Store, events::is_selected, json, signed, unsigned};
 use crate::{
-    service::{budget::Budget, events::Patterns, model::Batch},
+    service::{budget::Budget, model::Batch, selector::Selector},
     support::clock,
 };
 
@@ -58,7 +58,7 @@ impl Store {
     pub fn select(
         &self,
         workspace: &str,
-        patterns: &Patterns,
+        selector: &Selector,
         after: u64,
         budget: &Budget,
     ) -> Result<Selection> {
@@ -73,12 +73,18 @@ impl Store {
             skipped: start - after,
         };
         let mut statement = self.db.prepare_cached(
-            "SELECT id, name FROM events WHERE workspace = ?1 AND id > ?2 ORDER BY id LIMIT ?3",
+            "SELECT id, name, iif(?4, event, NULL) FROM events WHERE workspace = ?1 AND id > ?2
+             ORDER BY id LIMIT ?3",
         )?;
-        let mut rows = statement.query(params![workspace, signed(start), SELECTION_EVENTS])?;
+        let mut rows = statement.query(params![
+            workspace,
+            signed(start),
+            SELECTION_EVENTS,
+            selector.has_conditions()
+        ])?;
         while let Some(row) = rows.next()? {
             selection.through = unsigned(row, 0)?;
-            if patterns.select(row.get_ref(1)?.as_str()?) {
+            if is_selected(selector, row)? {
                 selection.ids.push(selection.through);
             }
             if budget.is_used_up() {

@@ -7,6 +7,7 @@ use crate::service::{
     budget::Budget,
     events::Patterns,
     model::{Delivery, Event, Overflow, SubscriptionSpec},
+    selector::Selector,
 };
 
 const EVENT_LIMIT: u64 = 8;
@@ -16,6 +17,7 @@ fn spec(id: &str, pattern: &str, max_events: u64, overflow: Overflow) -> Subscri
         id: id.into(),
         workspace: None,
         patterns: vec![pattern.into()],
+        conditions: Vec::new(),
         delivery: Delivery::Queue,
         topic: None,
         expires: None,
@@ -42,7 +44,7 @@ fn dispatch(store: &Store, random: &mut fastrand::Rng) {
             let spec = store.subscription("", &id, 0).unwrap().unwrap().spec;
             let budget = Budget::new(Duration::from_secs(random.u64(..2)));
             let selection = store
-                .select("", &Patterns::new(&spec.patterns), after, &budget)
+                .select("", &Selector::of_subscription(&spec), after, &budget)
                 .unwrap();
             // The second finds that the queue has moved on.
             for _ in 0..2 {
@@ -149,7 +151,7 @@ fn queues_act_as_lists_of_copies_and_keep_only_their_own_events_past_the_limit()
             dispatch(&store, &mut random);
             let logged: Vec<u64> = (last_id.saturating_sub(EVENT_LIMIT) + 1..=last_id).collect();
             let page = store
-                .events("", &Patterns::of_query(None).unwrap(), Some(0), PAGE_BYTES)
+                .events("", &Selector::new(&["*".into()], &[]), Some(0), PAGE_BYTES)
                 .unwrap();
             assert_eq!(
                 Vec::from_iter(page.events.iter().map(|event| event.id)),
@@ -234,7 +236,7 @@ fn a_queue_of_format_1_keeps_just_its_events_also_those_that_had_left_the_log() 
         [1, 2, 4, 7, 10]
     );
     let log = store
-        .events("", &Patterns::of_query(None).unwrap(), None, PAGE_BYTES)
+        .events("", &Selector::new(&["*".into()], &[]), None, PAGE_BYTES)
         .unwrap();
     assert_eq!(ids(log.events), [7, 8, 9, 10]);
 }

@@ -1,0 +1,210 @@
+//! Which events a subscription or a query wants: by name, and by conditions on their data.
+
+use std::borrow::Cow;
+
+use serde_json::Value;
+
+use super::{
+    api_error::{ApiError, ApiResult},
+    events::Patterns,
+    model::{EventQuery, SubscriptionSpec},
+};
+use crate::support::text::{clip, quote};
+
+pub(super) const MAX_CONDITIONS: usize = 10;
+pub(super) const MAX_CONDITION_BYTES: usize = 1_000;
+
+/// Every field that the data of any event has. A condition on another is a slip.
+const FIELDS: [&str; 18] = [
+    "author",
+    "error",
+    "key",
+    "keyCount",
+    "keys",
+    "message",
+    "new",
+    "old",
+    "reason",
+    "reference",
+    "replica",
+    "replicas",
+    "revision",
+    "sensor",
+    "trial",
+    "worker",
+    "workers",
+    "workspace",
+];
+
+pub(super) struct Selector {
+    patterns: Patterns,
+    conditions: Vec<Condition>,
+}
+
+/// `FIELD=VALUE` or `FIELD!=VALUE`.
+struct Condition {
+    /// With a dot before each nested field.
+    field: String,
+    value: String,
+    is_negated: bool,
+}
+
+impl Selector {
+    /// The patterns and the conditions have been [checked](Self::check).
+    pub fn new(patterns: &[String], conditions: &[String]) -> Self {
+        let conditions = conditions.iter().filter_map(|text| Condition::parse(text));
+        Self {
+            patterns: Patterns::new(patterns),
+            conditions: conditions.collect(),
+        }
+    }
+
+    pub fn of_subscription(spec: &SubscriptionSpec) -> Self {
+        Self::new(&spec.patterns, &spec.conditions)
+    }
+
+    pub fn of_query(query: &EventQuery) -> ApiResult<Self> {
+        let patterns = query.patterns();
+        Self::check(&patterns, &query.conditions)?;
+        Ok(Self::new(&patterns, &query.conditions))
+    }
+
+    pub fn check(patterns: &[String], conditions: &[String]) -> ApiResult<()> {
+        Patterns::check(patterns)?;
+        let is_long = |text: &String| text.len() > MAX_CONDITION_BYTES;
+        if conditions.len() > MAX_CONDITIONS || conditions.iter().any(is_long) {
+            return Err(ApiError::bad_request(format_args!(
+                "give at most {MAX_CONDITIONS} conditions, each of up to {MAX_CONDITION_BYTES} \
+                 bytes"
+            )));
+        }
+        for text in conditions {
+            let condition = Condition::parse(text).ok_or_else(|| {
+                ApiError::bad_request(format_args!(
+                    "the condition {} must read FIELD=VALUE or FIELD!=VALUE",
+                    quote(text)
+                ))
+            })?;
+            let outermost = condition.field.split('.').next().unwrap_or_default();
+            if !FIELDS.contains(&outermost) {
+                return Err(ApiError::bad_request(format_args!(
+                    "no event's data has the field {}; there are {}",
+                    quote(&clip(outermost, 100)),
+                    FIELDS.join(", ")
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn has_conditions(&self) -> bool {
+        !self.conditions.is_empty()
+    }
+
+    /// `data` is called only if the name is wanted and there are conditions.
+    pub fn selects<E>(
+        &self,
+        name: &str,
+        data: impl FnOnce() -> Result<Value, E>,
+    ) -> Result<bool, E> {
+        let is_named = self.patterns.select(name);
+        if !is_named || !self.has_conditions() {
+            return Ok(is_named);
+        }
+        let data = data()?;
+        Ok(self
+            .conditions
+            .iter()
+            .all(|condition| condition.holds(&data)))
+    }
+}
+
+impl Condition {
+    fn parse(text: &str) -> Option<Self> {
+        let (left, value) = text.split_once('=')?;
+        let negated = left.strip_suffix('!');
+        Some(Self {
+            field: negated.unwrap_or(left).into(),
+            value: value.into(),
+            is_negated: negated.is_some(),
+        })
+    }
+
+    fn holds(&self, data: &Value) -> bool {
+        let found = self.field.split('.').fold(data, |outer, name| &outer[name]);
+        let is_equal = match stand_in(found) {
+            Value::Array(items) => items
+                .iter()
+                .any(|item| as_text(stand_in(item)) == self.value),
+            other => as_text(other) == self.value,
+        };
+        is_equal != self.is_negated
+    }
+}
+
+/// What an object is compared by: a key's overrides by the one on top, a replica by its id, and a
+/// key by its name.
+fn stand_in(found: &Value) -> &Value {
+    if !found.is_object() {
+        return found;
+    }
+    let candidates = [&found["temporary"]["value"], &found["id"], &found["name"]];
+    let present = candidates.into_iter().find(|field| !field.is_null());
+    present.unwrap_or(&found["value"])
+}
+
+fn as_text(value: &Value) -> Cow<'_, str> {
+    value
+        .as_str()
+        .map_or_else(|| value.to_string().into(), Cow::from)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn selects(conditions: &[&str], data: &Value) -> bool {
+        let conditions = Vec::from_iter(conditions.iter().map(ToString::to_string));
+        let patterns = ["*".into()];
+        Selector::check(&patterns, &conditions).unwrap();
+        Selector::new(&patterns, &conditions)
+            .selects("changed", || Ok::<_, ()>(data.clone()))
+            .unwrap()
+    }
+
+    #[test]
+    fn a_field_is_compared_as_text_and_every_condition_must_hold() {
+        let data = json!({
+            "author": "a=b!",
+            "revision": 7,
+            "sensor": null,
+            "keys": ["x", {"sensor": "cam", "name": "y"}],
+            "replica": {"id": "east", "state": "refusing"},
+            "old": {"value": null, "temporary": null},
+            "new": {"value": "1", "temporary": {"value": "2"}},
+        });
+        for (field, value) in [
+            ("author", "a=b!"),
+            ("revision", "7"),
+            ("sensor", "null"),
+            ("reason", "null"),
+            ("author.none.such", "null"),
+            ("keys", "x"),
+            ("keys", "y"),
+            ("replica", "east"),
+            ("replica.state", "refusing"),
+            ("old", "null"),
+            ("new", "2"),
+            ("new.value", "1"),
+        ] {
+            assert!(selects(&[&format!("{field}={value}")], &data), "{field}");
+            assert!(!selects(&[&format!("{field}!={value}")], &data), "{field}");
+            assert!(!selects(&[&format!("{field}=other")], &data), "{field}");
+            assert!(selects(&[&format!("{field}!=other")], &data), "{field}");
+        }
+        assert!(selects(&["revision=7", "new!=1"], &data));
+        assert!(!selects(&["revision=7", "new=1"], &data));
+    }
+}
