@@ -13,7 +13,10 @@ use ureq::{
 
 use super::{Failure, Result, environment::variable, flags::WorkspaceFlag, output};
 use crate::{
-    service::model::{NO_LEADER, Nothing, Problem},
+    service::{
+        http_client::agent_settings,
+        model::{NO_LEADER, Nothing, Problem},
+    },
     support::text::to_json,
     topic::workspace,
 };
@@ -83,23 +86,9 @@ impl Server {
             workspace::check_name(name)?;
         }
         let scope = workspace.map_or(String::new(), |name| format!("/workspaces/{name}"));
-        let settings = Agent::config_builder()
-            .http_status_as_error(false)
-            .max_redirects(0)
-            .proxy(None);
-        let settings = settings
+        let settings = agent_settings()
             .timeout_connect(Some(Duration::from_secs(5)))
             .timeout_recv_response(Some(ANSWER_TIMEOUT));
-        #[cfg(feature = "tls")]
-        let settings = {
-            use ureq::tls::{RootCerts, TlsConfig, TlsProvider};
-            settings.tls_config(
-                TlsConfig::builder()
-                    .provider(TlsProvider::NativeTls)
-                    .root_certs(RootCerts::PlatformVerifier)
-                    .build(),
-            )
-        };
         if url.starts_with("https://") && !cfg!(feature = "tls") {
             return Err(Failure::usage("https needs a build with the feature `tls`"));
         }

@@ -51,6 +51,10 @@ pub(super) struct Serve {
     /// Let subscriptions forward to topics that start with this; may be repeated
     #[arg(long, value_name = "PREFIX")]
     forward_prefix: Vec<String>,
+    /// Let subscriptions post to URLs under this one, as in https://chat.example.com/hooks/; may be
+    /// repeated
+    #[arg(long, value_name = "URL")]
+    webhook_prefix: Vec<String>,
     /// Let scripts on pages of this origin call the service, as scheme://host:port; may be
     /// repeated. '*' stands for any, and needs --tokens
     #[arg(long, value_name = "ORIGIN")]
@@ -78,6 +82,9 @@ impl Serve {
         }
         if let Some(address) = self.advertise.filter(|address| !address.is_empty()) {
             settings = settings.advertise(address);
+        }
+        for prefix in self.webhook_prefix {
+            settings = settings.webhook_prefix(prefix);
         }
         for origin in self.allow_origin {
             settings = settings.allow_origin(origin);

@@ -7,14 +7,15 @@ use clap::{Args, Subcommand};
 use super::{
     Result,
     client::{Remote, escaped},
+    environment::variable,
     events::{Conditions, print_event, warn_of_loss},
     follow::follow,
-    output,
+    output::{self, Tone},
 };
 use crate::{
     service::model::{
-        Batch, Confirm, Delivery, NewSubscription, Nothing, Overflow, PeekQuery, Subscription,
-        SubscriptionList, SubscriptionQuery, Take,
+        Batch, Confirm, CreatedSubscription, NewDelivery, NewSubscription, Nothing, Overflow,
+        PeekQuery, Subscription, SubscriptionList, SubscriptionQuery, Take,
     },
     support::{clock, text::to_json},
 };
@@ -23,8 +24,9 @@ use crate::{
 pub(super) enum Command {
     /// Subscribe to events, and print the subscription's id
     #[command(
-        after_help = "Example:\n  mdx-config subscription create --id audit --delivery queue \
-            changed rejected"
+        after_help = "Examples:\n  mdx-config subscription create --id audit --delivery queue \
+            changed rejected\n  mdx-config subscription create --delivery webhook --url \
+            \"$CHAT_URL\" trial.taken-back"
     )]
     Create(Create),
     /// List subscriptions, with the depth of each queue
@@ -87,10 +89,17 @@ pub(super) struct Create {
     conditions: Conditions,
     /// How the events are delivered
     #[arg(long, value_enum)]
-    delivery: Delivery,
+    delivery: NewDelivery,
     /// Where the delivery `kafka` goes
     #[arg(long, value_name = "T")]
     topic: Option<String>,
+    /// Where the delivery `webhook` goes [env: MDX_CONFIG_WEBHOOK_URL]
+    #[arg(long, value_name = "URL")]
+    url: Option<String>,
+    /// A webhook's key for signing, as whsec_BASE64 [env: MDX_CONFIG_WEBHOOK_SECRET] [default: a new
+    /// one, printed after the id]
+    #[arg(long, value_name = "KEY")]
+    secret: Option<String>,
     /// Its id [default: a random one]
     #[arg(long)]
     id: Option<String>,
@@ -140,40 +149,45 @@ fn millis(duration: Duration) -> u64 {
     clock::millis(duration).unsigned_abs()
 }
 
+impl Create {
+    fn run(self) -> Result {
+        let is_webhook = self.delivery == NewDelivery::Webhook;
+        let from_environment = |name| is_webhook.then(|| variable(name)).flatten();
+        let new = NewSubscription {
+            id: self.id,
+            patterns: self.patterns,
+            conditions: self.conditions.all,
+            delivery: self.delivery,
+            topic: self.topic,
+            url: self
+                .url
+                .or_else(|| from_environment("MDX_CONFIG_WEBHOOK_URL")),
+            secret: self
+                .secret
+                .or_else(|| from_environment("MDX_CONFIG_WEBHOOK_SECRET")),
+            ttl_ms: self.ttl.map(millis),
+            owner: self.owner,
+            reader: self.reader,
+            max_events: self.max_events,
+            overflow: self.overflow,
+        };
+        let created: CreatedSubscription = self.remote.client()?.post("/subscriptions", &new)?;
+        if self.remote.json {
+            return output::json(&created);
+        }
+        output::line(created.subscription.spec.id)?;
+        if let Some(secret) = created.secret {
+            output::line(secret)?;
+            output::to_stderr("note", "that is the key for signing; it is not shown again");
+        }
+        Ok(())
+    }
+}
+
 impl Command {
     pub fn run(self) -> Result {
         match self {
-            Self::Create(Create {
-                patterns,
-                conditions,
-                delivery,
-                topic,
-                id,
-                ttl,
-                owner,
-                reader,
-                max_events,
-                overflow,
-                remote,
-            }) => {
-                let new = NewSubscription {
-                    id,
-                    patterns,
-                    conditions: conditions.all,
-                    delivery,
-                    topic,
-                    ttl_ms: ttl.map(millis),
-                    owner,
-                    reader,
-                    max_events,
-                    overflow,
-                };
-                print(
-                    &remote,
-                    &remote.client()?.post("/subscriptions", &new)?,
-                    |created| created.spec.id.clone(),
-                )
-            }
+            Self::Create(create) => create.run(),
             Self::List {
                 owner,
                 created_by,
@@ -189,8 +203,15 @@ impl Command {
                     [
                         "ID", "DELIVERY", "DEPTH", "DROPPED", "OWNER", "EXPIRES", "PATTERNS",
                     ],
-                    list.subscriptions.into_iter().map(row),
-                )
+                    list.subscriptions.iter().cloned().map(row),
+                )?;
+                for Subscription { spec, problem, .. } in &list.subscriptions {
+                    if let Some(problem) = problem {
+                        let line = format!("{} cannot deliver: {problem}", spec.id);
+                        output::toned(Tone::Bad, line)?;
+                    }
+                }
+                Ok(())
             }
             Self::Delete(one) => print(
                 &one.remote,
@@ -251,12 +272,14 @@ fn row(
         spec,
         depth,
         dropped,
+        ..
     }: Subscription,
 ) -> [String; 7] {
-    let delivery = spec.topic.map_or_else(
-        || to_json(&spec.delivery).replace('"', ""),
-        |topic| format!("kafka {topic}"),
-    );
+    let delivery = match (spec.topic, spec.webhook) {
+        (Some(topic), _) => format!("kafka {topic}"),
+        (_, Some(origin)) => format!("webhook {origin}"),
+        (None, None) => to_json(&spec.delivery).replace('"', ""),
+    };
     let [owner, expires] = [spec.owner, spec.expires].map(|cell| cell.unwrap_or("-".into()));
     let mut selection = spec.patterns.join(" ");
     if !spec.conditions.is_empty() {

@@ -5,11 +5,13 @@ mod background;
 mod budget;
 mod conditions;
 mod consumer;
+mod deliveries;
 pub(crate) mod effective;
 mod events;
 
 mod glob;
 mod http;
+pub(crate) mod http_client;
 mod instances;
 pub(crate) mod model;
 mod outbox;
@@ -23,6 +25,7 @@ mod state_topic;
 mod store;
 mod trial_keeper;
 mod turns;
+mod webhooks;
 mod workspace;
 
 use std::{
@@ -81,6 +84,7 @@ impl ConfigService {
             .map(http::Tokens::load)
             .transpose()?;
         let origins = http::Origins::parse(&settings.origins, tokens.is_some())?;
+        let webhook_prefixes = webhooks::Prefixes::parse(&settings.webhook_prefixes.0)?;
         let tokens = Arc::new(ArcSwapOption::from_pointee(tokens));
         let store =
             store::Store::open(&settings.data, settings.history_limit, settings.event_limit)?;
@@ -91,6 +95,7 @@ impl ConfigService {
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
         let service = Arc::new(Service::new(
             settings,
+            webhook_prefixes,
             sender,
             Repository::new(store, instances),
         ));

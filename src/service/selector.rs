@@ -132,31 +132,27 @@ impl Condition {
 
     fn holds(&self, data: &Value) -> bool {
         let found = self.field.split('.').fold(data, |outer, name| &outer[name]);
-        let is_equal = match stand_in(found) {
-            Value::Array(items) => items
-                .iter()
-                .any(|item| as_text(stand_in(item)) == self.value),
-            other => as_text(other) == self.value,
+        let is_equal = match found {
+            Value::Array(items) => items.iter().any(|item| text_of(item) == self.value),
+            other => text_of(other) == self.value,
         };
         is_equal != self.is_negated
     }
 }
 
-/// What an object is compared by: a key's overrides by the one on top, a replica by its id, and a
-/// key by its name.
-fn stand_in(found: &Value) -> &Value {
-    if !found.is_object() {
-        return found;
+/// A field of an event's data as one text. A key's overrides are given by the one on top, a replica
+/// by its id, and a key by its name.
+pub(super) fn text_of(field: &Value) -> Cow<'_, str> {
+    match field {
+        Value::String(text) => text.into(),
+        Value::Array(items) => Vec::from_iter(items.iter().map(text_of)).join(" ").into(),
+        Value::Object(_) => {
+            let candidates = [&field["temporary"]["value"], &field["id"], &field["name"]];
+            let present = candidates.into_iter().find(|inner| !inner.is_null());
+            text_of(present.unwrap_or(&field["value"]))
+        }
+        _ => field.to_string().into(),
     }
-    let candidates = [&found["temporary"]["value"], &found["id"], &found["name"]];
-    let present = candidates.into_iter().find(|field| !field.is_null());
-    present.unwrap_or(&found["value"])
-}
-
-fn as_text(value: &Value) -> Cow<'_, str> {
-    value
-        .as_str()
-        .map_or_else(|| value.to_string().into(), Cow::from)
 }
 
 #[cfg(test)]

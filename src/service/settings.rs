@@ -1,6 +1,7 @@
 //! How the service runs.
 
 use std::{
+    fmt,
     net::{Ipv4Addr, SocketAddr},
     path::PathBuf,
 };
@@ -31,8 +32,19 @@ pub struct ServiceSettings {
     #[validate(range(min = 1, message = "must be at least 1"))]
     pub(super) event_limit: u64,
     pub(super) forward_prefixes: Vec<String>,
+    pub(super) webhook_prefixes: WebhookPrefixes,
     pub(super) origins: Vec<String>,
     pub(super) fleet_topic: bool,
+}
+
+/// `Debug` only counts them, since a path may be a secret.
+#[derive(Clone, Default)]
+pub(super) struct WebhookPrefixes(pub Vec<String>);
+
+impl fmt::Debug for WebhookPrefixes {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "<{} prefixes>", self.0.len())
+    }
 }
 
 impl ServiceSettings {
@@ -49,6 +61,7 @@ impl ServiceSettings {
             history_limit: 10_000,
             event_limit: 100_000,
             forward_prefixes: Vec::new(),
+            webhook_prefixes: WebhookPrefixes::default(),
             origins: Vec::new(),
             fleet_topic: false,
         }
@@ -106,6 +119,13 @@ impl ServiceSettings {
     /// Lets subscriptions forward to topics that start with `prefix`. Without one, none may.
     pub fn forward_prefix(mut self, prefix: impl Into<String>) -> Self {
         self.forward_prefixes.push(prefix.into());
+        self
+    }
+
+    /// Lets subscriptions post to URLs under `prefix`, such as `https://chat.example.com/hooks/`.
+    /// Without one, none may. `https` needs the feature `tls`.
+    pub fn webhook_prefix(mut self, prefix: impl Into<String>) -> Self {
+        self.webhook_prefixes.0.push(prefix.into());
         self
     }
 

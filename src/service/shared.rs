@@ -11,10 +11,12 @@ use std::{
 use super::{
     ServiceSettings,
     api_error::ApiResult,
+    deliveries::Deliveries,
     instances::{Instances, Role},
     queues::Pacer,
     repository::{Published, Repository, RepositorySnapshot},
     store::Store,
+    webhooks::Prefixes,
 };
 use crate::{
     kafka::Sender,
@@ -29,6 +31,7 @@ const WAL_WAIT: Duration = Duration::from_millis(250);
 
 pub(super) struct Service {
     pub settings: ServiceSettings,
+    pub webhook_prefixes: Prefixes,
     pub sender: Sender,
     pub stop: AtomicBool,
     /// Why it has stopped by itself.
@@ -38,6 +41,7 @@ pub(super) struct Service {
     pub instances: Arc<Instances>,
     pub published: Arc<Published>,
     pub pacer: Pacer,
+    pub deliveries: Deliveries,
     /// Told each time that some queues have matched more events.
     pub dispatched: event_listener::Event,
     pub last_sent_ms: AtomicI64,
@@ -48,9 +52,15 @@ pub(super) struct Service {
 }
 
 impl Service {
-    pub fn new(settings: ServiceSettings, sender: Sender, repository: Repository) -> Self {
+    pub fn new(
+        settings: ServiceSettings,
+        webhook_prefixes: Prefixes,
+        sender: Sender,
+        repository: Repository,
+    ) -> Self {
         Self {
             settings,
+            webhook_prefixes,
             sender,
             stop: false.into(),
             failure: OnceLock::new(),
@@ -58,6 +68,7 @@ impl Service {
             instances: repository.instances().clone(),
             published: repository.published().clone(),
             pacer: Pacer::new(),
+            deliveries: Deliveries::default(),
             dispatched: event_listener::Event::new(),
             last_sent_ms: 0.into(),
             lifecycle_lock: Mutex::new(()),

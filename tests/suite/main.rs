@@ -46,4 +46,5 @@ mod undo;
 mod updates;
 mod upstream_api;
 mod upstream_clients;
+mod webhooks;
 mod workspaces;

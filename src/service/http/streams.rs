@@ -223,6 +223,10 @@ impl Feed {
             Some(after),
             PAGE_BYTES,
         )?;
+        if let Some(id) = &self.subscription {
+            let deliveries = &self.call.service.deliveries;
+            deliveries.on_success(name, id, page.events.len());
+        }
         let mut text = String::new();
         if page.dropped > 0 {
             text += &format!(

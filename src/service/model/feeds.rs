@@ -85,16 +85,39 @@ pub(crate) struct EventPage {
     pub dropped: u64,
 }
 
+/// How a subscription's events are delivered. A webhook is a `queue` that the service itself reads,
+/// and has the field `webhook`.
+// Clients of release 0.1.0 refuse any other value.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Delivery {
+    Stream,
+    Queue,
+    Kafka,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Delivery {
+pub(crate) enum NewDelivery {
     /// Server-sent events
     Stream,
     /// Kept until a reader confirms them
     Queue,
     /// Forwarded to a Kafka topic
     Kafka,
+    /// Posted to a URL, and signed
+    Webhook,
+}
+
+impl From<NewDelivery> for Delivery {
+    fn from(delivery: NewDelivery) -> Self {
+        match delivery {
+            NewDelivery::Stream => Self::Stream,
+            NewDelivery::Queue | NewDelivery::Webhook => Self::Queue,
+            NewDelivery::Kafka => Self::Kafka,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -106,7 +129,7 @@ pub(crate) enum Overflow {
     DropNewest,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub(crate) struct NewSubscription {
     /// 1 to 64 letters, digits, `-` and `_`. One is made up unless given.
@@ -119,9 +142,15 @@ pub(crate) struct NewSubscription {
     #[serde(default, rename = "where", skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_CONDITIONS), inner(length(max = MAX_CONDITION_BYTES)))]
     pub conditions: Vec<String>,
-    pub delivery: Delivery,
+    pub delivery: NewDelivery,
     /// Where the delivery `kafka` goes.
     pub topic: Option<String>,
+    /// Where the delivery `webhook` goes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
+    /// A webhook's key for signing: `whsec_` and 24 to 64 bytes in base64. One is made unless given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secret: Option<String>,
     /// The subscription ends after this many milliseconds.
     #[schemars(range(min = 1))]
     pub ttl_ms: Option<u64>,
@@ -147,6 +176,9 @@ pub(crate) struct SubscriptionSpec {
     pub conditions: Vec<String>,
     pub delivery: Delivery,
     pub topic: Option<String>,
+    /// The scheme, host and port of a webhook's URL. The rest may be a secret, and is never shown.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub webhook: Option<String>,
     pub expires: Option<String>,
     pub owner: Option<String>,
     pub reader: Option<String>,
@@ -165,6 +197,18 @@ pub(crate) struct Subscription {
     pub depth: u64,
     /// Events lost to overflow, ever.
     pub dropped: u64,
+    /// Why the last attempt to forward or post its events has failed, if it has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub(crate) struct CreatedSubscription {
+    #[serde(flatten)]
+    pub subscription: Subscription,
+    /// A webhook's key for signing, if the service has made it. No other answer has it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secret: Option<String>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]

@@ -9,7 +9,7 @@ use std::{
 
 use event_listener::Listener;
 
-use super::{forwarder::Forwarder, pacer::DISPATCHER};
+use super::{forwarder::Forwarder, pacer::DISPATCHER, poster::Poster};
 use crate::{
     kafka,
     service::{
@@ -48,6 +48,7 @@ type TimeSpent = BTreeMap<String, Duration>;
 pub(in crate::service) struct Dispatcher {
     service: Arc<Service>,
     forwarder: Forwarder,
+    poster: Poster,
     /// For each workspace that has had work without a break.
     time_spent: BTreeMap<String, TimeSpent>,
 }
@@ -57,6 +58,7 @@ impl Dispatcher {
         Self {
             service,
             forwarder: Forwarder::default(),
+            poster: Poster::new(),
             time_spent: BTreeMap::new(),
         }
     }
@@ -68,6 +70,7 @@ impl Dispatcher {
             let feed_changed = service.published.feed_changed.listen();
             if !service.instances.view().decides() {
                 self.forwarder.reset();
+                self.poster.reset();
                 std::thread::sleep(TICK);
                 continue;
             }
@@ -83,7 +86,7 @@ impl Dispatcher {
                 Ok(true) => {}
                 Ok(false) => {
                     std::thread::sleep(GATHER);
-                    if !self.forwarder.is_busy() {
+                    if !self.forwarder.is_busy() && !self.poster.is_busy() {
                         feed_changed.wait_timeout(TICK);
                     }
                 }
@@ -106,6 +109,7 @@ impl Dispatcher {
             self.service.await_room_in_wal();
             is_behind |= self.step(workspace)?;
         }
+        self.poster.advance(&self.service)?;
         self.forwarder.advance(&self.service)?;
         Ok(is_behind)
     }

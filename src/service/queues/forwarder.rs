@@ -11,6 +11,7 @@ use crate::{
     kafka::{self, KafkaSettings, SendError, Sender},
     service::{
         api_error::ApiResult,
+        deliveries::Deliveries,
         model::Batch,
         shared::Service,
         store::{Forwarded, ForwardedQueue},
@@ -106,7 +107,10 @@ impl Forwarder {
             .iter_mut()
             .filter(|forwarding| forwarding.is_answered());
         let arrivals: Vec<_> = answered
-            .filter_map(|forwarding| Some((forwarding.take_results()?, &forwarding.queue)))
+            .filter_map(|forwarding| {
+                forwarding.count_results(&service.deliveries);
+                Some((forwarding.take_results()?, &forwarding.queue))
+            })
             .take(QUEUES_AT_ONCE)
             .collect();
         if arrivals.is_empty() {
@@ -200,6 +204,22 @@ impl Forwarding {
             sender.send(&self.queue.topic, &record, move |result| {
                 drop(delivery.set(result.map(drop)));
             });
+        }
+    }
+
+    /// What came after a failure is sent again, and is counted then.
+    fn count_results(&self, deliveries: &Deliveries) {
+        let ForwardedQueue { workspace, id, .. } = &self.queue;
+        for result in self.sent.iter().filter_map(|(_, delivery)| delivery.get()) {
+            let Err(cause) = result else {
+                deliveries.on_success(workspace, id, 1);
+                continue;
+            };
+            deliveries.on_failure(workspace, id, &cause.to_string());
+            let is_dropped = *cause == SendError::TooLarge && self.batching == Batching::Singly;
+            if !is_dropped {
+                return;
+            }
         }
     }
 

@@ -3,6 +3,7 @@
 mod dispatcher;
 mod forwarder;
 mod pacer;
+mod poster;
 
 pub(super) use dispatcher::Dispatcher;
 pub(super) use pacer::Pacer;

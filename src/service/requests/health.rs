@@ -54,7 +54,20 @@ impl Service {
                 revision,
             );
             for (id, depth, dropped) in reader.subscription_counts(&name, clock::wall_ms())? {
+                let deliveries = self.deliveries.of(&name, &id);
                 let labels = [&labels[..], &[("subscription", id)]].concat();
+                page.counter(
+                    "deliveries",
+                    "Events that this instance has delivered for a subscription.",
+                    &labels,
+                    deliveries.events,
+                );
+                page.counter(
+                    "delivery_failures",
+                    "Attempts to forward or post a subscription's events that have failed.",
+                    &labels,
+                    deliveries.failures,
+                );
                 page.gauge(
                     "queue_depth",
                     "Events that wait in a subscription.",

@@ -94,15 +94,16 @@ impl Service {
         caller: &Caller,
     ) -> ApiResult<Subscription> {
         check_reader(&self.read(workspace)?, workspace, id, caller)?;
-        let was_taken = self.pacer.in_turn(workspace, || {
+        let removed = self.pacer.in_turn(workspace, || {
             self.repository()
                 .write(|store| store.confirm(workspace, id, through))
         })?;
-        if !was_taken {
-            return Err(ApiError::conflict(format_args!(
+        let removed = removed.ok_or_else(|| {
+            ApiError::conflict(format_args!(
                 "event {through} has not been taken, so it cannot be confirmed"
-            )));
-        }
+            ))
+        })?;
+        self.deliveries.on_success(workspace, id, removed);
         find(&self.read(workspace)?, workspace, id)
     }
 }

@@ -1,17 +1,20 @@
 //! Making, listing and ending subscriptions.
 
+use url::Url;
+
 use crate::{
     journal::random_id,
     kafka::{self, TopicKind},
     service::{
         api_error::{ApiError, ApiResult},
         model::{
-            Caller, Delivery, LARGEST_MAX_EVENTS, NewSubscription, Subscription, SubscriptionQuery,
-            SubscriptionSpec,
+            Caller, CreatedSubscription, Delivery, LARGEST_MAX_EVENTS, NewDelivery,
+            NewSubscription, Subscription, SubscriptionQuery, SubscriptionSpec,
         },
         selector::Selector,
         shared::Service,
-        store::Store,
+        store::{Store, Webhook},
+        webhooks::{Secret, origin_of},
     },
     support::{
         clock,
@@ -20,6 +23,8 @@ use crate::{
 };
 
 const MAX_SUBSCRIPTIONS: usize = 500;
+/// Each has a thread and a connection while it waits for its receiver.
+const MAX_WEBHOOKS: u64 = 20;
 const DEFAULT_MAX_EVENTS: u64 = 10_000;
 
 pub(in crate::service) fn find(
@@ -38,6 +43,12 @@ pub(in crate::service) fn find_of_kind(
     delivery: Delivery,
 ) -> ApiResult<Subscription> {
     let found = find(store, workspace, id)?;
+    if found.spec.webhook.is_some() {
+        return Err(ApiError::conflict(format_args!(
+            "subscription {} is a webhook, whose events only the service takes",
+            quote(id)
+        )));
+    }
     if found.spec.delivery != delivery {
         let [has, wanted] = [found.spec.delivery, delivery].map(|delivery| to_json(&delivery));
         return Err(ApiError::conflict(format_args!(
@@ -53,7 +64,7 @@ fn room_for(
     store: &Store,
     workspace: &str,
     id: &str,
-    owner: Option<&str>,
+    new: &NewSubscription,
 ) -> ApiResult<Option<Subscription>> {
     let others = store.subscription_counts(workspace, clock::wall_ms())?;
     if others.iter().any(|(other, ..)| other == id) {
@@ -67,6 +78,12 @@ fn room_for(
             "a workspace may have {MAX_SUBSCRIPTIONS} subscriptions"
         )));
     }
+    if new.delivery == NewDelivery::Webhook && store.webhook_count(workspace)? >= MAX_WEBHOOKS {
+        return Err(ApiError::conflict(format_args!(
+            "a workspace may have {MAX_WEBHOOKS} webhooks"
+        )));
+    }
+    let owner = new.owner.as_deref();
     owner.map(|owner| find(store, workspace, owner)).transpose()
 }
 
@@ -83,12 +100,18 @@ impl Service {
             (owner.is_none() || subscription.spec.owner == *owner)
                 && (created_by.is_none() || subscription.spec.created_by == *created_by)
         });
+        for subscription in &mut subscriptions {
+            subscription.problem = self.deliveries.of(workspace, &subscription.spec.id).problem;
+        }
         Ok(subscriptions)
     }
 
     pub fn subscription(&self, workspace: &str, id: &str) -> ApiResult<Subscription> {
         let reader = self.once_matched(self.read(workspace)?, workspace, Some(id))?;
-        find(&reader, workspace, id)
+        Ok(Subscription {
+            problem: self.deliveries.of(workspace, id).problem,
+            ..find(&reader, workspace, id)?
+        })
     }
 
     pub fn subscribe(
@@ -96,7 +119,7 @@ impl Service {
         workspace: &str,
         new: NewSubscription,
         caller: &Caller,
-    ) -> ApiResult<Subscription> {
+    ) -> ApiResult<CreatedSubscription> {
         let id = new.id.clone().unwrap_or_else(|| random_id()[..16].into());
         let is_allowed = |c: u8| c.is_ascii_alphanumeric() || c == b'-' || c == b'_';
         if !(1..=64).contains(&id.len()) || !id.bytes().all(is_allowed) {
@@ -112,23 +135,47 @@ impl Service {
             )));
         }
         // Before a topic is created, and again after.
-        room_for(&self.read(workspace)?, workspace, &id, new.owner.as_deref())?;
+        room_for(&self.read(workspace)?, workspace, &id, &new)?;
+        let receiver = self.check_receiver(&new)?;
         match (new.delivery, &new.topic) {
-            (Delivery::Kafka, Some(topic)) => {
+            (NewDelivery::Kafka, Some(topic)) => {
                 self.check_destination(topic, caller.workspace.as_deref())?;
                 kafka::create_topic(&self.settings.kafka, &self.sender, topic, TopicKind::Events)?;
             }
-            (Delivery::Stream | Delivery::Queue, None) => {}
-            _ => {
+            (NewDelivery::Kafka, None) | (_, Some(_)) => {
                 return Err(ApiError::bad_request(
                     "the delivery kafka needs a topic, and no other takes one",
                 ));
             }
+            (_, None) => {}
         }
-
-        self.pacer.in_turn(workspace, || {
-            self.add_subscription(workspace, id, new, caller)
+        let secret = match (&receiver, &new.secret) {
+            (Some((_, made)), None) => Some(made.clone()),
+            _ => None,
+        };
+        let subscription = self.pacer.in_turn(workspace, || {
+            self.add_subscription(workspace, id, new, receiver, caller)
+        })?;
+        Ok(CreatedSubscription {
+            subscription,
+            secret,
         })
+    }
+
+    /// The URL and the secret of a webhook; `None` for any other delivery.
+    fn check_receiver(&self, new: &NewSubscription) -> ApiResult<Option<(Url, String)>> {
+        match (new.delivery == NewDelivery::Webhook, &new.url) {
+            (true, Some(url)) => {
+                let url = self.webhook_prefixes.admit(url)?;
+                let secret = new.secret.clone().map_or_else(Secret::generate, Ok)?;
+                Secret::parse(&secret)?;
+                Ok(Some((url, secret)))
+            }
+            (false, None) if new.secret.is_none() => Ok(None),
+            _ => Err(ApiError::bad_request(
+                "the delivery webhook needs a url, and no other takes one, or a secret",
+            )),
+        }
     }
 
     fn add_subscription(
@@ -136,9 +183,11 @@ impl Service {
         workspace: &str,
         id: String,
         new: NewSubscription,
+        receiver: Option<(Url, String)>,
         caller: &Caller,
     ) -> ApiResult<Subscription> {
-        let owner = room_for(&self.read(workspace)?, workspace, &id, new.owner.as_deref())?;
+        self.forget_ended_subscriptions(workspace)?;
+        let owner = room_for(&self.read(workspace)?, workspace, &id, &new)?;
         let mut repository = self.repository();
         let now_ms = clock::wall_ms();
         let label = repository.workspace(workspace)?.label().map(Into::into);
@@ -153,8 +202,9 @@ impl Service {
             workspace: label,
             patterns: new.patterns,
             conditions: new.conditions,
-            delivery: new.delivery,
+            delivery: new.delivery.into(),
             topic: new.topic,
+            webhook: receiver.as_ref().map(|(url, _)| origin_of(url)),
             expires: expires_ms.map(clock::iso),
             owner: new.owner,
             reader: new.reader,
@@ -165,13 +215,39 @@ impl Service {
         };
         repository.write(|store| {
             store.remove_expired_subscriptions(workspace, now_ms)?;
-            store.add_subscription(workspace, &spec, expires_ms)
+            store.add_subscription(workspace, &spec, expires_ms)?;
+            let Some((url, secret)) = receiver else {
+                return Ok(());
+            };
+            store.add_webhook(&Webhook {
+                workspace: workspace.into(),
+                id: spec.id.clone(),
+                after: spec.after,
+                url: url.into(),
+                secret,
+            })
         })?;
         Ok(Subscription {
             spec,
             depth: 0,
             dropped: 0,
+            problem: None,
         })
+    }
+
+    /// So that a new subscription with the id of one that has ended counts from zero.
+    fn forget_ended_subscriptions(&self, workspace: &str) -> ApiResult<()> {
+        let reader = self.read(workspace)?;
+        let live = reader.subscription_counts(workspace, clock::wall_ms())?;
+        let snapshot = self.snapshot();
+        self.deliveries.retain(|its_workspace, id| {
+            if its_workspace == workspace {
+                live.iter().any(|(live_id, ..)| live_id == id)
+            } else {
+                snapshot.workspaces.contains_key(its_workspace)
+            }
+        });
+        Ok(())
     }
 
     fn check_destination(&self, topic: &str, bound_to: Option<&str>) -> ApiResult<()> {

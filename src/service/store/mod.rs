@@ -18,6 +18,7 @@ mod subscriptions;
 mod sweep;
 mod topics;
 mod trials;
+mod webhooks;
 
 use std::{
     cell::{Cell, RefCell},
@@ -37,6 +38,7 @@ pub(super) use readers::{Database, LONGEST_READ};
 pub(super) use rows::{RowChange, Tracking, row_hash};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row, types::Type};
 use serde::de::DeserializeOwned;
+pub(super) use webhooks::Webhook;
 
 use crate::support::error::Error;
 

@@ -144,14 +144,15 @@ impl Store {
             .map(drop)
     }
 
-    /// Returns false, having done nothing, if that event has not been taken.
-    pub fn confirm(&self, workspace: &str, id: &str, through: u64) -> Result<bool> {
+    /// Returns how many events that removes; `None`, having done nothing, if that one has not been
+    /// taken.
+    pub fn confirm(&self, workspace: &str, id: &str, through: u64) -> Result<Option<usize>> {
         let sql = "SELECT taken_through FROM queues WHERE workspace = ?1 AND subscription = ?2";
         let taken = self
             .one(sql, [workspace, id], |row| unsigned(row, 0))?
             .unwrap_or(0);
         if through > taken {
-            return Ok(false);
+            return Ok(None);
         }
         let removed = self.release(workspace, id, through, usize::MAX)?;
         // A repeat of an earlier confirmation must not end the lease on a later batch.
@@ -160,7 +161,7 @@ impl Store {
                 WHERE workspace = ?1 AND subscription = ?2";
             self.write(sql, [workspace, id])?;
         }
-        Ok(true)
+        Ok(Some(removed))
     }
 
     pub fn confirm_forwarded(

@@ -144,6 +144,16 @@ CREATE TABLE queues (
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX queues_by_place ON queues (workspace, matched_through);
 
+-- The queues whose events are posted to a URL. Both the URL and the key for signing are secrets.
+CREATE TABLE webhooks (
+    workspace    TEXT NOT NULL,
+    subscription TEXT NOT NULL,
+    url          TEXT NOT NULL,
+    secret       TEXT NOT NULL,
+    PRIMARY KEY (workspace, subscription),
+    FOREIGN KEY (workspace, subscription) REFERENCES queues ON DELETE CASCADE
+) STRICT, WITHOUT ROWID;
+
 -- Which of the 1,024 events from the id `block * 1024` on a queue holds.
 CREATE TABLE held (
     workspace    TEXT NOT NULL,

@@ -19,6 +19,7 @@ fn subscription(row: &Row) -> Result<Subscription> {
         spec: json(row, 0)?,
         depth: unsigned(row, 1)?,
         dropped: unsigned(row, 2)?,
+        problem: None,
     })
 }
 

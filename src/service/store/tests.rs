@@ -20,6 +20,7 @@ fn spec(id: &str, pattern: &str, max_events: u64, overflow: Overflow) -> Subscri
         conditions: Vec::new(),
         delivery: Delivery::Queue,
         topic: None,
+        webhook: None,
         expires: None,
         owner: None,
         reader: None,
@@ -128,8 +129,10 @@ fn queues_act_as_lists_of_copies_and_keep_only_their_own_events_past_the_limit()
                         .unwrap();
                     if let Some(event) = random.choice(&batch.events) {
                         store.lease("", &model.spec.id, event.id, 0).unwrap();
-                        assert!(store.confirm("", &model.spec.id, event.id).unwrap());
+                        let removed = store.confirm("", &model.spec.id, event.id).unwrap();
+                        let depth = model.held.len();
                         model.held.retain(|id| *id > event.id);
+                        assert_eq!(removed, Some(depth - model.held.len()));
                     }
                 }
                 _ => {

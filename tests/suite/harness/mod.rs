@@ -3,6 +3,7 @@
 mod broker;
 mod peer;
 mod process;
+mod receiver;
 mod service;
 mod upstream;
 
@@ -19,6 +20,7 @@ pub use broker::{Broker, free_port};
 pub use peer::{CONFIG_KEY, Peer, Record};
 pub use process::{Finished, Process, finish};
 use rdkafka::types::RDKafkaRespErr;
+pub use receiver::{Post, Receiver};
 pub use rustix::process::Signal;
 pub use serde_json::{Value, json};
 pub use service::Service;

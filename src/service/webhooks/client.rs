@@ -1,0 +1,93 @@
+//! One attempt to post a message.
+
+use std::time::Duration;
+
+use ureq::{
+    Agent,
+    http::{StatusCode, header},
+};
+use url::Url;
+
+use super::{Message, Secret};
+use crate::{service::http_client::agent_settings, support::clock};
+
+/// For the whole attempt, from looking up the host to the answer's headers.
+const TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(Clone)]
+pub(in crate::service) struct Client(Agent);
+
+pub(in crate::service) struct PostError {
+    /// It never has the URL's path, or anything that the receiver has written.
+    pub cause: String,
+    pub status: Option<StatusCode>,
+    /// What the receiver has asked for.
+    pub retry_after: Option<Duration>,
+}
+
+impl PostError {
+    pub fn new(cause: impl ToString) -> Self {
+        Self {
+            cause: cause.to_string(),
+            status: None,
+            retry_after: None,
+        }
+    }
+}
+
+impl Client {
+    pub fn new() -> Self {
+        let settings = agent_settings()
+            .timeout_global(Some(TIMEOUT))
+            .max_idle_connections(0)
+            .user_agent(concat!("mdx-config/", env!("CARGO_PKG_VERSION")));
+        Self(settings.build().into())
+    }
+
+    /// It blocks.
+    pub fn post(&self, url: &Url, secret: &Secret, message: &Message) -> Result<(), PostError> {
+        let timestamp = clock::wall_ms() / 1000;
+        let signature = secret.sign(&message.id, timestamp, &message.body);
+        let response = self
+            .0
+            .post(url.as_str())
+            .header(header::CONTENT_TYPE, "application/json")
+            .header("webhook-id", &message.id)
+            .header("webhook-timestamp", timestamp)
+            .header("webhook-signature", signature)
+            .send(&message.body)
+            .map_err(|error| PostError::new(describe(&error)))?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(());
+        }
+        let seconds = response.headers().get(header::RETRY_AFTER);
+        let seconds = seconds.and_then(|text| text.to_str().ok()?.parse().ok());
+        let hint = if status.is_redirection() {
+            ", and redirects are not followed"
+        } else {
+            ""
+        };
+        Err(PostError {
+            cause: format!("the receiver has answered {status}{hint}"),
+            status: Some(status),
+            retry_after: seconds.map(Duration::from_secs),
+        })
+    }
+}
+
+/// Some of ureq's own messages have the URL in them.
+fn describe(error: &ureq::Error) -> String {
+    match error {
+        ureq::Error::Timeout(_) => {
+            format!("the receiver has not answered in {} s", TIMEOUT.as_secs())
+        }
+        ureq::Error::HostNotFound => "the receiver's host name is not known".into(),
+        ureq::Error::Io(cause) => format!("the connection has failed: {cause}"),
+        ureq::Error::ConnectionFailed => "the connection has failed".into(),
+        #[cfg(feature = "tls")]
+        ureq::Error::NativeTls(cause) => format!("TLS has failed: {cause}"),
+        ureq::Error::Http(_) | ureq::Error::BadUri(_) => "the URL cannot be sent as it is".into(),
+        _ => "the receiver's answer is not HTTP that can be read".into(),
+    }
+}
