@@ -41,7 +41,10 @@ async function applyFile() {
   const prune = el("input", { type: "checkbox", oninput: () => (trial.select.disabled = prune.checked) });
   review({
     title: ["Apply ", userText(file.name)],
-    fields: [el("label", { className: "check" }, prune, "Also delete each lasting override that the file lacks"), trial.element],
+    fields: [
+      el("label", { className: "check" }, prune, "Also delete each lasting override that the file lacks"),
+      trial.element,
+    ],
     action: "Apply",
     path: "/config",
     method: () => (prune.checked ? "PUT" : "PATCH"),
