@@ -144,7 +144,7 @@ impl Demo {
             run_shown(&url, arguments, status)?;
             show(&mut workers, values)?;
         }
-        show_trial(&url, &folder.path().join(REPLICAS[1]), &mut workers)?;
+        show_trial(&url, &folder.path().join(REPLICAS[1]))?;
         if self.keep {
             invite(&brokers, &url, &folder.path().join(REPLICAS[0]))?;
             stop.wait()?;
@@ -153,7 +153,7 @@ impl Demo {
     }
 }
 
-fn show_trial(url: &str, dir: &Path, workers: &mut [Worker]) -> Result {
+fn show_trial(url: &str, dir: &Path) -> Result {
     heading(&format!(
         "6. Trial: a valid value kills a new worker, which has room for only \
          {FRAGILE_WORKERS_ROOM} points"
@@ -167,11 +167,7 @@ fn show_trial(url: &str, dir: &Path, workers: &mut [Worker]) -> Result {
     fragile.next_line()?;
     let arguments = ["set", "--trial", "2m", "--wait", "behaviorMaxPoints=5000"];
     run_shown(url, &arguments, 1)?;
-    // Forgotten, so that each worker must say anew that it reads the old value.
-    for worker in &mut *workers {
-        worker.reads.remove(SHOWN[0]);
-    }
-    show(workers, ["250", "0.5"])
+    run_shown(url, &["get", "--effective", SHOWN[0]], 0)
 }
 
 /// It crashes on a value that the key's rule allows.
@@ -209,7 +205,8 @@ fn run_shown(url: &str, arguments: &[&str], expected_status: i32) -> Result {
     output::line(format_args!("   $ mdx-config {}", arguments.join(" ")))?;
     let result = this_program()?
         .args(arguments)
-        .args(["--server", url, "--author", "demo"])
+        .args(["--server", url])
+        .env("USER", "demo")
         .output()
         .map_err(Failure::failed)?;
     let printed = [result.stderr, result.stdout].concat();
