@@ -103,5 +103,9 @@ pub use {
 
 /// Compiles and runs the examples in the README and the docs.
 #[cfg(all(doctest, feature = "listener"))]
-#[doc = concat!(include_str!("../README.md"), include_str!("../docs/workers.md"))]
+#[doc = concat!(
+    include_str!("../README.md"),
+    include_str!("../docs/tutorial.md"),
+    include_str!("../docs/workers.md")
+)]
 struct Manual;

@@ -7,7 +7,7 @@ from harness import PROJECT, items, until
 
 def code_blocks(page):
     text = (PROJECT / "docs" / page).read_text()
-    return re.findall(r"^```\w+\n(.*?)^```$", text, re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```[\w,]+\n(.*?)^```$", text, re.DOTALL | re.MULTILINE)
 
 
 def test_the_examples_of_the_python_page_run(site, api):
@@ -117,3 +117,25 @@ def test_a_deployment_moves_in_step_by_step_and_no_worker_reads_an_older_value(s
             assert points[0] == at_start
         assert {frames for read in replica.said("frames").values() for frames in read} == {9}
     assert api.stalls == []
+
+
+def test_the_tutorial_prints_what_it_says(site):
+    blocks = code_blocks("tutorial.md")
+    [serve] = [block for block in blocks if block.startswith("mdx-config serve")]
+    [listen] = [block for block in blocks if "mdx-config listen" in block]
+    [program] = [block for block in blocks if "import Monitor" in block]
+
+    service = site.start("bash", "-c", serve.strip() + " --http 127.0.0.1:0")
+    url = until("the service", lambda: service.stdout.partition("\n")[0]).split()[1]
+    listener = site.start("bash", "-c", listen)
+    until("the listener", lambda: "ready replica=east bootstrap=answered" in listener.stdout)
+    worker = site.python("-c", program)
+    until("the worker", lambda: "tracking up to 200 points" in worker.stdout)
+
+    steps = re.findall(r"^\$ (mdx-config .*)\n((?:[^$].*\n)*)", "$\n".join(blocks), re.MULTILINE)
+    assert len(steps) == 5
+    for command, shown in steps:
+        process = site.start("bash", "-c", command, MDX_CONFIG_SERVER=url)
+        process.wait()
+        printed = re.sub(r"^waiting: .*\n", "", process.stdout + process.stderr, flags=re.MULTILINE)
+        assert re.fullmatch(re.escape(shown).replace("…", ".+"), printed), printed
