@@ -1,6 +1,7 @@
 """What a Python worker tells of a change that is on trial."""
 
 import pytest
+
 from harness import until
 
 WORKER = """
