@@ -333,6 +333,14 @@ fn a_database_in_format_2_and_a_state_topic_in_format_1_each_open_whole() {
             service.get("/v1/workspaces/north/config")["values"][0]["value"],
             "true"
         );
+        service
+            .run("trial list --workspace north")
+            .exited(0, "taken back: operator has ended it");
+        let trials = service.get("/v1/workspaces/north/trials")["trials"].clone();
+        assert_eq!(trials[0]["keys"]["first"], json!([OTHER]));
+        let chat = service.get("/v1/subscriptions/chat");
+        assert_eq!(chat["webhook"], "http://127.0.0.1:9");
+        assert_eq!(chat["where"], json!(["author=nobody"]));
         let created = service
             .send("POST", "/v1/workspaces", &json!({"name": "gone"}))
             .is(201);
