@@ -255,3 +255,48 @@ fn a_replica_of_the_last_release_works_and_counts_beside_those_that_use_the_flee
         worker.reads(KEY, 5);
     }
 }
+
+#[test]
+#[ignore = "needs the last release"]
+fn the_last_release_cannot_vouch_for_a_trial_but_follows_one_and_can_list_a_webhook() {
+    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
+        return skip("the last release was not built");
+    };
+    let (site, receiver) = (Site::new(), Receiver::new());
+    let old = Release(&site, &released);
+    let service = site.serve(&["--webhook-prefix", &receiver.origin]);
+    let (_listener, worker) = (old.join("old"), old.watch("old"));
+    service.run("set --wait in3dMode=true").succeeded();
+    service
+        .run("set --trial 1s behaviorMaxPoints=300")
+        .exited(1, "no live replica can vouch");
+
+    let _new = site.join("new", &[]);
+    service.run("set --wait in3dMode=false").succeeded();
+    service
+        .run("set --trial 1s --wait behaviorMaxPoints=300")
+        .exited(0, "replicas of release 0.1.0 tell of no panic");
+    let line = ["set", "--trial", "1h", "--wait", "behaviorMaxPoints=400"];
+    let waiting = Process::start(&mut service.command(&line));
+    waiting.prints("running until");
+    until("the worker's report", || {
+        service.get("/v1/updates/latest")["state"] == "applied"
+    });
+    worker.reads(KEY, 400);
+    assert_eq!(worker.history(KEY), ["100", "300", "400"]);
+    drop(worker);
+    waiting.wait().exited(1, "of replica old: it died");
+
+    let create = "subscription create --id chat --delivery webhook --where trial=9 trial --url";
+    service
+        .run(&format!("{create} {}", receiver.origin))
+        .succeeded();
+    for (command, shown) in [
+        ("subscription list", "chat"),
+        ("status", "replica new"),
+        ("history", "trial 3 kept"),
+    ] {
+        old.run(&format!("{command} --server {}", service.url))
+            .exited(0, shown);
+    }
+}
