@@ -20,6 +20,8 @@ use crate::{
     wire::TrialState,
 };
 
+/// An exit status. With 1 a script would take the trial for one that was not kept.
+const OUTCOME_NOT_KNOWN: u8 = 3;
 const PAUSE: Duration = Duration::from_millis(100);
 /// Well past the time in which a trial's temporary override ends by itself.
 const OVERTIME: Duration = Duration::from_secs(60);
@@ -127,10 +129,8 @@ pub(super) fn await_end(
             Err(failure) => failure.to_string(),
         };
         if started.elapsed() >= timeout {
-            return Err(Failure::failed(format_args!(
-                "gave up waiting for trial {}: {why_not}",
-                trial.id
-            )));
+            let message = format!("gave up waiting for trial {}: {why_not}", trial.id);
+            return Err(Failure::Exit(OUTCOME_NOT_KNOWN, Some(message)));
         }
     }
 }
