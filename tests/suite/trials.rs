@@ -315,7 +315,7 @@ fn a_later_change_runs_at_once_and_outlasts_either_end_of_the_trial() {
     });
     service.run(&format!("trial keep {id}")).exited(
         0,
-        "except where later changes replaced it: behaviorMaxPoints",
+        "kept, but without behaviorMaxPoints, which a later change",
     );
     assert_eq!(layers(&service, KEY), (json!("150"), Value::Null));
     assert_eq!(layers(&service, OTHER), (json!("7"), Value::Null));
@@ -336,6 +336,51 @@ fn a_later_change_runs_at_once_and_outlasts_either_end_of_the_trial() {
             .exited(1, "superseded: later changes replaced");
         assert_eq!(layers(&service, OTHER).1, Value::Null);
     }
+}
+
+#[test]
+fn a_prune_takes_every_key_out_of_its_trial() {
+    let site = Site::new();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    service.run("set --ttl 1h in3dMode=true").succeeded();
+    let id = start(&service, "1h behaviorMaxPoints=300 trajDistanceStride=7");
+    let pruned = service.send("PUT", "/v1/config", &app(KEY, 150)).is(200);
+    let warnings = pruned["warnings"].to_string();
+    assert!(
+        warnings.contains(&format!("out of trial {id}")),
+        "{warnings}"
+    );
+    ends_as(&service, id, "superseded");
+    assert_eq!(layers(&service, KEY), (json!("150"), Value::Null));
+    assert_eq!(layers(&service, OTHER), (Value::Null, Value::Null));
+    assert_eq!(layers(&service, "in3dMode"), (Value::Null, json!("true")));
+}
+
+#[test]
+fn undoing_never_brings_back_a_value_on_trial_and_a_revert_undoes_its_keeping() {
+    let site = Site::new();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let id = start(&service, "1h behaviorMaxPoints=300");
+    service.run(&format!("trial end {id}")).succeeded();
+    for undo in ["rollback 2", "revert 3"] {
+        service
+            .run(undo)
+            .exited(0, "values that were on trial are not brought back");
+        assert_eq!(layers(&service, KEY), (json!("150"), Value::Null));
+    }
+    let id = start(&service, "1h behaviorMaxPoints=400");
+    service.run(&format!("trial keep {id}")).succeeded();
+    service.run(&format!("revert {}", id + 1)).succeeded();
+    assert_eq!(layers(&service, KEY), (json!("150"), Value::Null));
+}
+
+#[test]
+fn a_wait_that_ends_with_no_outcome_has_an_exit_status_of_its_own() {
+    let site = Site::new();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    service
+        .run("set --trial 1h --wait --timeout 100ms behaviorMaxPoints=300")
+        .exited(3, "gave up waiting for trial 2: it is still running");
 }
 
 #[test]

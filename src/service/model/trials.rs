@@ -43,7 +43,7 @@ impl fmt::Display for Trial {
             (TrialState::Superseded, None) => write!(f, ": later changes replaced {}", self.keys),
             (_, None) if self.superseded_keys.count > 0 => write!(
                 f,
-                ", except where later changes replaced it: {}",
+                ", but without {}, which a later change replaced",
                 self.superseded_keys
             ),
             (_, None) => write!(f, ": {}", self.keys),

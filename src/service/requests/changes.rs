@@ -28,7 +28,8 @@ impl Service {
         })
     }
 
-    /// Makes the lasting overrides those that the request sets. Temporary ones run on.
+    /// Makes the lasting overrides those that the request sets. Temporary ones run on, unless
+    /// they are on trial.
     pub fn replace(&self, write: &Write, request: &ChangeRequest) -> ApiResult<ChangeResult> {
         self.write(write, Basis::Overrides, |running| {
             self.plan_replacement(request, running)
@@ -64,10 +65,7 @@ impl Service {
         write.explain_as(format!("rollback to revision {revision}"));
         self.write(&write, Basis::Overrides, |running| {
             let changes = self.changes_between(write.workspace, running.revision, revision)?;
-            Ok(Plan::of_edit(
-                edit_for(changes, self.now_ms()),
-                &running.overrides,
-            ))
+            Ok(running.plan_undo(changes, self.now_ms()))
         })
     }
 
@@ -110,7 +108,7 @@ impl Service {
                      {changed_since}"
                 )));
             }
-            Ok(Plan::of_edit(edit_for(changes, now_ms), &running.overrides))
+            Ok(running.plan_undo(changes, now_ms))
         })
     }
 
@@ -130,9 +128,16 @@ impl Service {
         if wanted.verdict.outcome() != Outcome::Success {
             return Ok(wanted);
         }
+        let ends_of_trials = running.trials.ends();
         let mut draft = overrides.draft();
         for (sensor, layers) in overrides.cells() {
-            draft.change(sensor, &layers.key, |layers| layers.set = None);
+            draft.change(sensor, &layers.key, |layers| {
+                layers.set = None;
+                // A trial that was kept would undo the prune.
+                layers
+                    .temporary
+                    .take_if(|(_, until)| ends_of_trials.contains(until));
+            });
         }
         let target = draft.finish().after(&mut wanted.verdict);
         if wanted.verdict.outcome() != Outcome::Success {
@@ -152,7 +157,7 @@ impl Service {
         plan.warnings = wanted.verdict.warnings(&overrides.catalog);
         plan.warnings
             .extend(running.about_new_sensors(&plan.verdict));
-        let temporary = overrides
+        let temporary = target
             .cells()
             .filter(|(_, layers)| layers.temporary.is_some());
         let temporary: Names = temporary
@@ -223,6 +228,27 @@ impl Service {
 }
 
 impl Running {
+    /// Makes each value what its change calls new, but brings back none that was on trial: nothing
+    /// would watch it.
+    fn plan_undo(&self, mut changes: Vec<ValueChange>, now_ms: i64) -> Plan {
+        let ends_of_trials = self.trials.ends();
+        let mut left_out = Names::default();
+        for change in &mut changes {
+            let temporary = &mut change.new.temporary;
+            let tried = temporary.take_if(|timed| ends_of_trials.contains(&timed.until_ms()));
+            if tried.is_some_and(|tried| tried.until_ms() > now_ms) {
+                left_out.push(&change.address().to_string());
+            }
+        }
+        let mut plan = Plan::of_edit(edit_for(changes, now_ms), &self.overrides);
+        if left_out.count > 0 {
+            plan.warnings.push(format!(
+                "values that were on trial are not brought back: {left_out}"
+            ));
+        }
+        plan
+    }
+
     fn about_new_sensors(&self, verdict: &Verdict) -> Vec<String> {
         let sensors = verdict.ops.iter().filter_map(|op| op.sensor.as_deref());
         self.baselines.about_new_sensors(&self.overrides, sensors)

@@ -76,7 +76,7 @@ impl Service {
                 );
                 page.counter(
                     "queue_dropped",
-                    "Events that a subscription lost to overflow.",
+                    "Events that a subscription lost to overflow, or as too large.",
                     &labels,
                     dropped,
                 );

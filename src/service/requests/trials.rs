@@ -14,7 +14,7 @@ use crate::{
         workspace::{GRACE, Run, Trials},
     },
     support::{clock, text::quote},
-    validation::{Action, Address, Edit, Outcome},
+    validation::{Action, Address, Edit, Outcome, Verdict},
     wire::{Author, TrialCause, TrialEdit, TrialState, TrialStep, Update},
 };
 
@@ -123,7 +123,7 @@ impl Service {
             name: None,
             message: Some(message),
         };
-        self.write(&write_by(workspace, author), Basis::Overrides, |running| {
+        let result = self.write(&write_by(workspace, author), Basis::Overrides, |running| {
             let mut due = running.trials.due_steps();
             match running.trials.run(id) {
                 Some(run) if due.any(|(its_id, due)| its_id == id && due == *step) => {
@@ -131,8 +131,21 @@ impl Service {
                 }
                 _ => Ok(Plan::of_edit(Edit::default(), &running.overrides)),
             }
-        })
-        .map(drop)
+        })?;
+        result.error.map(ApiError::conflict).map_or(Ok(()), Err)
+    }
+}
+
+impl Running {
+    /// Warnings for a change to keys that are on trial.
+    pub(super) fn about_trials(&self, verdict: &Verdict) -> Vec<String> {
+        let touched = self.trials.touched_by(verdict).into_iter();
+        Vec::from_iter(touched.map(|id| {
+            format!(
+                "this change takes its keys out of trial {id}; the trial's temporary override of \
+                 them ends at once"
+            )
+        }))
     }
 }
 

@@ -126,6 +126,9 @@ impl Service {
                 .warnings
                 .extend(baselines.about_change(overrides, &verdict));
         }
+        if matches!(update, Some(Update::Upsert(_) | Update::Edit(_))) {
+            result.warnings.extend(running.about_trials(&verdict));
+        }
         if options.dry_run {
             if let Some(update) = &update {
                 result

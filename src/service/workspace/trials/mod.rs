@@ -3,7 +3,11 @@
 
 mod run;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use serde_json::json;
 
@@ -93,6 +97,19 @@ impl Trials {
         self.running.len()
     }
 
+    /// The ends that the temporary overrides of these trials name, or have named.
+    pub fn ends(&self) -> BTreeSet<i64> {
+        let due = self.list().filter_map(|trial| clock::parse_iso(&trial.due));
+        due.map(|due_ms| due_ms + clock::millis(GRACE)).collect()
+    }
+
+    /// The running trials that have one of an update's keys.
+    pub fn touched_by(&self, verdict: &Verdict) -> Vec<u64> {
+        let running = self.running.iter();
+        let touched = running.filter(|(_, (run, _))| run.is_touched_by(verdict));
+        touched.map(|(id, _)| *id).collect()
+    }
+
     /// The trials for which an update is to be sent, each with its kind.
     pub fn due_steps(&self) -> impl Iterator<Item = (u64, TrialStep)> {
         let running = self.running.iter();
@@ -117,9 +134,7 @@ impl Trials {
                 applied.time_ms,
             )?;
         }
-        let running = self.running.iter();
-        let touched = running.filter(|(_, (run, _))| run.is_touched_by(applied.verdict));
-        for id in Vec::from_iter(touched.map(|(id, _)| *id)) {
+        for id in self.touched_by(applied.verdict) {
             self.give_way(store, id, applied)?;
         }
         if step == Some(TrialStep::Start) {
