@@ -51,8 +51,7 @@ pub(super) struct Serve {
     /// Let subscriptions forward to topics that start with this; may be repeated
     #[arg(long, value_name = "PREFIX")]
     forward_prefix: Vec<String>,
-    /// Let subscriptions post to URLs under this one, as in https://chat.example.com/hooks/; may be
-    /// repeated
+    /// Let subscriptions post to URLs under this one; may be repeated
     #[arg(long, value_name = "URL")]
     webhook_prefix: Vec<String>,
     /// Let scripts on pages of this origin call the service, as scheme://host:port; may be

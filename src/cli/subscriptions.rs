@@ -96,8 +96,8 @@ pub(super) struct Create {
     /// Where the delivery `webhook` goes [env: MDX_CONFIG_WEBHOOK_URL]
     #[arg(long, value_name = "URL")]
     url: Option<String>,
-    /// A webhook's key for signing, as whsec_BASE64 [env: MDX_CONFIG_WEBHOOK_SECRET] [default: a new
-    /// one, printed after the id]
+    /// A webhook's key for signing, as whsec_BASE64 [env: MDX_CONFIG_WEBHOOK_SECRET] [default: a
+    /// new one, printed after the id]
     #[arg(long, value_name = "KEY")]
     secret: Option<String>,
     /// Its id [default: a random one]

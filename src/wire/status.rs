@@ -171,7 +171,7 @@ pub(crate) struct Notify {
     pub revision: u64,
     #[serde(rename = "standing")]
     pub reader: ReaderState,
-    /// The service has just started, or a trial is at its end, and it would like every replica's status.
+    /// The service would like every replica's status, as after its start and at a trial's end.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub started: bool,
     /// How often each replica should send its status.

@@ -134,7 +134,7 @@ fn what_was_not_answered_outlasts_the_loss_of_the_service_and_its_disk() {
     let unanswered = receiver.next();
 
     let _service = service.restart(&site, || {
-        std::fs::remove_dir_all(site.path("data")).unwrap()
+        std::fs::remove_dir_all(site.path("data")).unwrap();
     });
     let again = receiver.next().answer(OK);
     assert_eq!(

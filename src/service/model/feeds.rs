@@ -148,7 +148,8 @@ pub(crate) struct NewSubscription {
     /// Where the delivery `webhook` goes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
-    /// A webhook's key for signing: `whsec_` and 24 to 64 bytes in base64. One is made unless given.
+    /// A webhook's key for signing: `whsec_` and 24 to 64 bytes in base64. One is made unless
+    /// given.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret: Option<String>,
     /// The subscription ends after this many milliseconds.
