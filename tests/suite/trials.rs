@@ -484,7 +484,7 @@ fn it_is_refused_where_nobody_can_vouch_or_it_could_not_be_undone() {
         .fails(400, "a trial can only set values");
     service
         .run("set --trial 1m --dry-run behaviorMaxPoints=5")
-        .exited(0, "no replica has a live worker");
+        .exited(0, "no live worker is known yet");
     assert_eq!(service.get("/v1/trials")["trials"], json!([]));
     assert_eq!(service.get("/v1/config")["revision"], 1);
 }

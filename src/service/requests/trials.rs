@@ -245,7 +245,8 @@ fn about_unwatched(fleet: &Fleet) -> Vec<String> {
         );
     }
     if statuses().all(|status| status.workers.iter().all(|worker| worker.dead)) {
-        warnings.push("no replica has a live worker, so only main processes try it".into());
+        warnings
+            .push("no live worker is known yet; without one, only main processes try it".into());
     }
     warnings
 }
