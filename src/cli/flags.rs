@@ -17,6 +17,22 @@ use crate::{
 };
 
 #[derive(Args)]
+pub(super) struct Attribution {
+    /// Why, for the history
+    #[arg(long, short, value_name = "TEXT")]
+    pub message: Option<String>,
+    /// Who, for the history; a token's name takes its place [default: $USER]
+    #[arg(long, value_name = "NAME")]
+    author: Option<String>,
+}
+
+impl Attribution {
+    pub fn author(&self) -> Option<String> {
+        self.author.clone().or_else(|| variable("USER"))
+    }
+}
+
+#[derive(Args)]
 pub(super) struct Json {
     /// Print JSON, one document a line
     #[arg(long)]

@@ -9,8 +9,7 @@ use ureq::http::{Method, StatusCode};
 use super::{
     Failure, Result,
     client::{Client, Response, Server, escaped},
-    environment::variable,
-    flags::{CatalogFlag, Json, Kafka, WorkspaceFlag},
+    flags::{Attribution, CatalogFlag, Json, Kafka, WorkspaceFlag},
     output,
     rollout::{ChangeReport, Waiting},
     trials,
@@ -43,12 +42,8 @@ pub(super) struct Writing {
     /// Refuse unless the config is still at this revision
     #[arg(long, value_name = "N")]
     if_revision: Option<u64>,
-    /// Why, for the history
-    #[arg(long, short, value_name = "TEXT")]
-    message: Option<String>,
-    /// Who, for the history; a token's name takes its place [default: $USER]
-    #[arg(long, value_name = "NAME")]
-    author: Option<String>,
+    #[command(flatten)]
+    attribution: Attribution,
     #[command(flatten)]
     waiting: Waiting,
     /// Only `set` and `apply` have this flag.
@@ -60,8 +55,8 @@ impl Writing {
     fn options(&self) -> WriteOptions {
         WriteOptions {
             dry_run: self.dry_run,
-            message: self.message.clone(),
-            author: self.author.clone().or_else(|| variable("USER")),
+            message: self.attribution.message.clone(),
+            author: self.attribution.author(),
             if_unchanged_since: None,
             trial_ms: self.trial.map(|trial| clock::millis(trial).unsigned_abs()),
         }

@@ -8,7 +8,7 @@ use ureq::http::Method;
 use super::{
     Failure, Result,
     client::{Client, Remote, escaped},
-    environment::variable,
+    flags::Attribution,
     output::{self, Tone},
     rollout::{ChangeReport, Waiting},
     send::follow_through,
@@ -45,12 +45,8 @@ pub(super) enum Command {
 pub(super) struct Decision {
     /// The trial's id, which is the revision that began it
     id: u64,
-    /// Why, for the history
-    #[arg(long, short, value_name = "TEXT")]
-    message: Option<String>,
-    /// Who, for the history; a token's name takes its place [default: $USER]
-    #[arg(long, value_name = "NAME")]
-    author: Option<String>,
+    #[command(flatten)]
+    attribution: Attribution,
     #[command(flatten)]
     waiting: Waiting,
     #[command(flatten)]
@@ -83,8 +79,8 @@ impl Decision {
     fn send(self, action: &str) -> Result {
         let client = self.remote.client()?;
         let query = TrialDecision {
-            message: self.message,
-            author: self.author.or_else(|| variable("USER")),
+            author: self.attribution.author(),
+            message: self.attribution.message,
         };
         let path = format!("/trials/{}/{action}", self.id);
         let response = client.send(Method::POST, &path, &query, String::new(), None)?;
