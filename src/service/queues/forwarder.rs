@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::pacer::DISPATCHER;
+use super::arrivals;
 use crate::{
     kafka::{self, KafkaSettings, SendError, Sender},
     service::{
@@ -109,21 +109,13 @@ impl Forwarder {
         let arrivals: Vec<_> = answered
             .filter_map(|forwarding| {
                 forwarding.count_results(&service.deliveries);
-                Some((forwarding.take_results()?, &forwarding.queue))
+                let forwarded = forwarding.take_results()?;
+                let ForwardedQueue { workspace, id, .. } = &forwarding.queue;
+                Some((&**workspace, &**id, forwarded))
             })
             .take(QUEUES_AT_ONCE)
             .collect();
-        if arrivals.is_empty() {
-            return Ok(());
-        }
-        service.pacer.in_turn(DISPATCHER, || {
-            service.repository().write(|store| {
-                for (forwarded, queue) in &arrivals {
-                    store.confirm_forwarded(&queue.workspace, &queue.id, forwarded)?;
-                }
-                Ok(())
-            })
-        })
+        arrivals::confirm(service, &arrivals)
     }
 
     /// Makes the forwardings those of these queues.

@@ -10,7 +10,7 @@ use std::{
 
 use ureq::http::StatusCode;
 
-use super::pacer::DISPATCHER;
+use super::arrivals;
 use crate::{
     service::{
         api_error::ApiResult,
@@ -91,20 +91,10 @@ impl Poster {
         let mut arrivals = Vec::new();
         for (webhook, posting) in &mut self.postings {
             if let Some(forwarded) = posting.take_answer(service, webhook) {
-                arrivals.push((webhook, forwarded));
+                arrivals.push((&*webhook.workspace, &*webhook.id, forwarded));
             }
         }
-        if arrivals.is_empty() {
-            return Ok(());
-        }
-        service.pacer.in_turn(DISPATCHER, || {
-            service.repository().write(|store| {
-                for (webhook, forwarded) in &arrivals {
-                    store.confirm_forwarded(&webhook.workspace, &webhook.id, forwarded)?;
-                }
-                Ok(())
-            })
-        })
+        arrivals::confirm(service, &arrivals)
     }
 }
 
