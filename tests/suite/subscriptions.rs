@@ -412,3 +412,30 @@ fn a_destination_with_a_low_limit_gets_every_event_that_fits_and_the_log_names_t
             .says("subscription out has dropped 1 of its events, from event 2001 on, as too large");
     }
 }
+
+#[test]
+fn events_that_are_forwarded_streamed_or_confirmed_count_as_deliveries() {
+    let site = Site::new();
+    let topic = format!("feed.{}", site.topic);
+    site.broker.create_topic(&topic, 1);
+    let service = site.serve(&["--forward-prefix", "feed."]);
+    let kafka = format!("kafka --topic {topic}");
+    for (id, delivery) in [("queue", "queue"), ("stream", "stream"), ("kafka", &kafka)] {
+        service
+            .run(&format!(
+                "subscription create --id {id} changed --delivery {delivery}"
+            ))
+            .succeeded();
+    }
+    service.send("PATCH", "/v1/config", &sensors(3, 7)).is(200);
+    service.run("subscription take queue").succeeded();
+    service.run("subscription confirm queue 2").succeeded();
+    let streamed = service.stream("/v1/subscriptions/stream/stream", &[]);
+    assert_eq!(streamed.take(3).count(), 3);
+    for (id, count) in [("queue", 2), ("stream", 3), ("kafka", 3)] {
+        let line = format!("deliveries_total{{subscription=\"{id}\"}} {count}\n");
+        until(&line, || {
+            service.call("GET", "/metrics").text.contains(&line)
+        });
+    }
+}
