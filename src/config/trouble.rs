@@ -40,7 +40,7 @@ impl AppConfig {
     /// has stopped detecting anything.
     ///
     /// Any change that is on trial (`mdx-config set --trial`) is taken back, and the operator sees
-    /// the first 300 characters of `what`, so keep secrets out of it. With no trial it is only
+    /// about the first 280 characters of `what`, so keep secrets out of it. With no trial it is only
     /// logged. It does no I/O besides that, and a repeat is not logged again.
     pub fn report_trouble(&self, what: impl Display) {
         let cause = format!("it reported trouble: {what}");

@@ -99,8 +99,8 @@ class Config:
         """Says that the program is not working as it should.
 
         Any change that is on trial (``mdx-config set --trial``) is taken back, and the operator
-        sees the first 300 characters of `what`, so keep secrets out of it. With no trial it is
-        only logged.
+        sees about the first 280 characters of `what`, so keep secrets out of it. With no trial it
+        is only logged.
         """
         self._take_over()
         self._native.report_trouble(as_text(what))
