@@ -97,8 +97,11 @@ fn watch_fleet(publisher: &mut ConfigPublisher) -> Result<FleetStatus> {
             has_explained = true;
             output::to_stderr(
                 "note",
-                "the last heartbeat of a replica or the service may be old; listening for \
-                 up to 15 s",
+                format_args!(
+                    "the last heartbeat of a replica or the service may be old; listening for \
+                     up to {} s",
+                    LONGEST_WATCH.as_secs()
+                ),
             );
         }
     }
