@@ -324,6 +324,8 @@ fn with_kafka_away_every_instance_still_answers_reads() {
     let instances = start::<2>(&site);
     instances[1].run("set behaviorMaxPoints=1").succeeded();
     site.broker.down();
+    // A leader can be unready before that, but its answers are still current.
+    until("the lease to end", || !instances.iter().any(leads));
     for instance in &instances {
         until("it to notice", || {
             instance.call("GET", "/readyz").status == 503
