@@ -7,7 +7,7 @@ use mdx_config::{
     keys,
 };
 
-use crate::harness::*;
+use crate::{fleet::shows, harness::*};
 
 /// A service, and the replica `a` with one worker. The override of the key is 150.
 fn fleet(site: &Site, flags: &[&str]) -> (Service, Process, Process) {
@@ -487,4 +487,69 @@ fn it_is_refused_where_nobody_can_vouch_or_it_could_not_be_undone() {
         .exited(0, "no live worker is known yet");
     assert_eq!(service.get("/v1/trials")["trials"], json!([]));
     assert_eq!(service.get("/v1/config")["revision"], 1);
+}
+
+#[test]
+fn only_twenty_run_at_once_and_one_that_ends_makes_room() {
+    let site = Site::new();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let try_on = |number: usize| {
+        let patch = sensor(&format!("cam-{number}"), SENSOR_KEY, 9);
+        site.write("patch.json", patch.to_string());
+        let apply = service.command(&split("apply --trial 1h patch.json"));
+        finish(&mut site.aim(apply), b"")
+    };
+    for number in 1..=20 {
+        try_on(number).succeeded();
+    }
+    try_on(21).exited(1, "nothing was sent: only 20 trials can run at once");
+    service.run("trial end 2").succeeded();
+    try_on(21).exited(0, "trial 23 running");
+}
+
+#[test]
+fn trouble_in_one_workspace_takes_back_only_that_workspaces_trial() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let _listener = site.join("a", &["--all-workspaces"]);
+    let [north, south] = ["north", "south"].map(|name| {
+        service.run(&format!("workspace create {name}")).succeeded();
+        let dir = site.path(&format!("a/workspaces/{name}"));
+        let config = AppConfig::new(Catalog::behavior_analytics());
+        let monitor = ConfigFileMonitor::start(&config, dir).unwrap();
+        shows(|| service.run(&format!("status -w {name}")), "  worker ");
+        assert_eq!(start(&service, &format!("1h -w {name} {KEY}=300")), 1);
+        until("the trial's value", || max_points(&config) == 300);
+        (config, monitor)
+    });
+
+    north.0.report_trouble("frames are waiting");
+    shows(
+        || service.run("trial list -w north"),
+        "it reported trouble: frames are waiting",
+    );
+    until("the old value", || max_points(&north.0) == 100);
+    service
+        .run("trial keep -w south --wait 1")
+        .exited(0, "trial 1 kept");
+    assert_eq!(max_points(&south.0), 300);
+    assert_eq!(service.get("/v1/trials")["trials"], json!([]));
+}
+
+#[test]
+fn it_is_taken_back_when_the_topic_loses_the_record_that_began_it() {
+    let mut site = Site::embedded();
+    let (service, listener, worker) = fleet(&site, &[]);
+    let first_records = site.peer().everything();
+    let id = start(&service, "1h behaviorMaxPoints=300");
+    worker.reads(KEY, 300);
+    listener.terminate().succeeded();
+
+    let service = service.restart_on_new_log(&mut site, &first_records, true);
+    let _listener = site.join("a", &[]);
+    is_taken_back(&service, id, "the service has missed records of the topic");
+    assert_eq!(layers(&service, KEY), (json!("150"), Value::Null));
+    service.run("set --wait in3dMode=true").succeeded();
+    worker.reads("in3dMode", true);
+    assert_eq!(worker.history(KEY), ["100", "150", "300", "150"]);
 }
