@@ -367,6 +367,11 @@ fn a_destination_that_fails_keeps_its_events_and_a_reader_that_stalls_delays_no_
         .process
         .says("subscription out cannot forward to feed");
     assert_eq!(service.get("/v1/subscriptions/out")["depth"], 1);
+    until("the failure to be counted", || {
+        let metrics = service.call("GET", "/metrics").text;
+        let counted = metrics.split_once("delivery_failures_total{subscription=\"out\"} ");
+        counted.is_some_and(|(_, count)| !count.starts_with('0'))
+    });
     site.broker.mock().topic_error("feed", FINE).unwrap();
     assert_eq!(
         value(&Peer::new(&site.broker, "feed").nth(0, |_| true).body),

@@ -219,3 +219,24 @@ fn an_alert_has_a_text_in_which_a_users_words_stay_words() {
          message='''\\n‹!channel>, new=300, old=200, revision=2\n```"
     );
 }
+
+#[test]
+fn each_workspace_may_have_twenty() {
+    let (site, receiver) = (Site::new(), Receiver::new());
+    let service = serve(&site, &receiver);
+    let url = format!("{}/hooks", receiver.origin);
+    let create = format!("subscription create trial --delivery webhook --url {url}");
+    for number in 1..=20 {
+        subscribe(&service, &receiver, &format!("hook-{number}"), "trial");
+    }
+    service
+        .run(&create)
+        .exited(1, "a workspace may have 20 webhooks");
+    service
+        .run("subscription create trial --delivery queue")
+        .succeeded();
+    service.run("workspace create north").succeeded();
+    service.run(&format!("{create} -w north")).succeeded();
+    service.run("subscription delete hook-1").succeeded();
+    service.run(&create).succeeded();
+}
