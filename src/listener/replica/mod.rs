@@ -2,6 +2,7 @@
 
 mod acks;
 mod baseline;
+mod head_start;
 mod identity;
 mod incidents;
 pub(crate) mod reporter;
@@ -14,6 +15,7 @@ use std::{sync::Arc, time::Duration};
 use self::{
     acks::AckSender,
     baseline::BaselineSender,
+    head_start::HeadStart,
     identity::{ClashWarning, default_id, instance_id},
     incidents::Incidents,
     reporter::Reporter,
@@ -43,6 +45,7 @@ pub(super) struct Replica {
     /// The main process's own.
     config: AppConfig,
     applier: ConfigApplier,
+    head_start: HeadStart,
     acks: AckSender,
     baseline: BaselineSender,
     reporter: Reporter,
@@ -99,6 +102,7 @@ impl Replica {
             storage,
             config: config.clone(),
             applier: ConfigApplier::new(config),
+            head_start: HeadStart::default(),
             acks: AckSender::new(&gauges),
             baseline: BaselineSender::new(config),
             reporter: Reporter::default(),
@@ -143,7 +147,8 @@ impl Replica {
         if self.baseline.has_unsent() {
             return Duration::ZERO;
         }
-        self.reporter.next_look().saturating_sub(now.steady)
+        let due = self.head_start.until().unwrap_or(self.reporter.next_look());
+        due.saturating_sub(now.steady)
     }
 
     pub fn on_event(&mut self, event: Event, now: Now) {
@@ -172,8 +177,16 @@ impl Replica {
     /// Writes, applies and acks what has been read, then sees to what is due.
     pub fn turn(&mut self, sender: &Sender) -> Result<()> {
         let was_ready = self.core.bootstrap().is_some();
-        self.commit(Now::read())?;
+        let version_before = self.storage.version();
+        let began = Now::read();
+        self.commit(began)?;
+        if was_ready && self.storage.version() != version_before {
+            self.head_start.give(self.workers().len(), began.steady);
+        }
         let now = Now::read();
+        if self.head_start.is_running(now.steady) {
+            return Ok(());
+        }
         let became_ready = !was_ready && self.core.bootstrap().is_some();
         if became_ready && self.core.is_unanswered() {
             tracing::warn!(
