@@ -140,14 +140,17 @@ impl Section {
         self.cells.iter().map(|cell| &cell.layers)
     }
 
+    pub fn at(&self, index: usize) -> Option<&Arc<Layers>> {
+        self.cells.get(index).map(|cell| &cell.layers)
+    }
+
     pub fn named(&self, name: &str) -> Option<&Arc<Layers>> {
         self.layers().find(|layers| layers.key.name() == name)
     }
 
     /// As [`named`](Self::named), but looks at position `hint` first.
     pub fn named_near(&self, name: &str, hint: usize) -> Option<&Arc<Layers>> {
-        let guess = self.cells.get(hint).map(|cell| &cell.layers);
-        guess
+        self.at(hint)
             .filter(|layers| layers.key.name() == name)
             .or_else(|| self.named(name))
     }

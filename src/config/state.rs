@@ -210,15 +210,26 @@ fn defaults(catalog: &Catalog) -> Arc<[Parsed]> {
     table.into()
 }
 
+/// The cells of a section that another does not have in the same place, with their indexes. The
+/// rest are passed over unread, since each would cost cache misses.
+fn unshared<'a>(
+    section: Option<&'a Section>,
+    other: Option<&'a Section>,
+) -> impl Iterator<Item = (usize, &'a Arc<Layers>)> {
+    let cells = section.into_iter().flat_map(Section::layers).enumerate();
+    cells.filter(move |&(index, layers)| {
+        let twin = other.and_then(|other| other.at(index));
+        !twin.is_some_and(|twin| Arc::ptr_eq(twin, layers))
+    })
+}
+
 fn compare<'a>(
     sensor: Option<&'a Arc<str>>,
     old: Option<&'a Section>,
     new: Option<&'a Section>,
     found: &mut Vec<Difference<'a>>,
 ) {
-    let each =
-        |section: Option<&'a Section>| section.into_iter().flat_map(Section::layers).enumerate();
-    for (index, after) in each(new) {
+    for (index, after) in unshared(new, old) {
         let before = old.and_then(|old| old.named_near(after.key.name(), index));
         if !before.is_some_and(|before| Arc::ptr_eq(before, after) || before.same_as(after)) {
             found.push(Difference {
@@ -229,7 +240,7 @@ fn compare<'a>(
             });
         }
     }
-    for (index, before) in each(old) {
+    for (index, before) in unshared(old, new) {
         if new
             .and_then(|new| new.named_near(before.key.name(), index))
             .is_none()
