@@ -241,7 +241,14 @@ impl Filter {
         if !self.names(sensor, name) {
             return false;
         }
-        if self.has_sensor(sensor) && reads_differently(sensor) {
+        let own_before = difference.before.and_then(Layers::top);
+        let own_after = difference.after.and_then(Layers::top);
+        let has_changed = match (own_before, own_after) {
+            // Nothing else shows through, so no look-up is needed.
+            (Some((old, _)), Some((new, _))) => !old.means_the_same(new),
+            _ => reads_differently(sensor),
+        };
+        if self.has_sensor(sensor) && has_changed {
             return true;
         }
         let mut heirs = self.sensors.iter().filter(inherits);
