@@ -1,13 +1,18 @@
 //! Talking to the service.
 
-use std::{io::Read, slice, sync::Once, time::Duration};
+use std::{
+    io::{ErrorKind, Read},
+    slice,
+    sync::Once,
+    time::Duration,
+};
 
 use clap::Args;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use ureq::{
-    Agent, AsSendBody,
+    Agent, AsSendBody, Timeout,
     http::{HeaderValue, Method, Request, StatusCode, header},
 };
 
@@ -147,7 +152,7 @@ impl Response {
     pub fn read<T: DeserializeOwned>(self) -> Result<T> {
         let status = self.status;
         serde_json::from_reader(std::io::BufReader::new(self.body)).map_err(|cause| {
-            Failure::failed(format_args!(
+            Failure::Unconfirmed(format!(
                 "the answer ({status}) is not the config service's: {cause}"
             ))
         })
@@ -170,11 +175,12 @@ impl Response {
         let status = self.status;
         let problem = serde_json::from_reader(std::io::BufReader::new(self.body.take(ERROR_BYTES)));
         let Ok(Problem { error }) = problem else {
-            return Failure::failed(if status == StatusCode::PAYLOAD_TOO_LARGE {
+            let message = if status == StatusCode::PAYLOAD_TOO_LARGE {
                 format!("the request is too large for a proxy before the service ({status})")
             } else {
                 format!("the answer ({status}) is not the config service's")
-            });
+            };
+            return of_status(status, message);
         };
         let is_about_route =
             error.starts_with("there is no such route") || error.starts_with("this route");
@@ -188,8 +194,34 @@ impl Response {
                     "{error}; the service may be of an older release"
                 ))
             }
-            _ => Failure::failed(error),
+            _ => of_status(status, error),
         }
+    }
+}
+
+fn of_status(status: StatusCode, message: String) -> Failure {
+    // With these words the service begins each such error that has had no effect.
+    if status.is_server_error() && !message.starts_with("nothing was") {
+        Failure::Unconfirmed(message)
+    } else {
+        Failure::failed(message)
+    }
+}
+
+/// Whether the request has surely not left this machine.
+fn is_before_connecting(cause: &ureq::Error) -> bool {
+    match cause {
+        ureq::Error::Io(cause) => !matches!(
+            cause.kind(),
+            ErrorKind::UnexpectedEof
+                | ErrorKind::ConnectionReset
+                | ErrorKind::ConnectionAborted
+                | ErrorKind::BrokenPipe
+                | ErrorKind::TimedOut
+        ),
+        ureq::Error::Timeout(during) => matches!(during, Timeout::Resolve | Timeout::Connect),
+        ureq::Error::Protocol(_) => false,
+        _ => true,
     }
 }
 
@@ -302,10 +334,12 @@ impl Client {
 
     fn run(&self, request: Request<impl AsSendBody>) -> Result<Response> {
         let response = self.agent.run(request).map_err(|cause| {
-            Failure::failed(format_args!(
-                "cannot reach the service at {}: {cause}",
-                self.base
-            ))
+            let message = format!("cannot reach the service at {}: {cause}", self.base);
+            if is_before_connecting(&cause) {
+                Failure::failed(message)
+            } else {
+                Failure::Unconfirmed(message)
+            }
         })?;
         if response.headers().contains_key(NO_LEADER) {
             static WARNING: Once = Once::new();

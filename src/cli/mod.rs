@@ -194,6 +194,8 @@ type Result<T = (), E = Failure> = std::result::Result<T, E>;
 enum Failure {
     /// The exit status, and what to say unless the output has said it.
     Exit(u8, Option<String>),
+    /// A request may have had its effect, but no answer says whether it has. The exit status is 1.
+    Unconfirmed(String),
     /// Whoever read stdout has heard enough.
     ClosedPipe,
 }
@@ -228,7 +230,7 @@ impl Failure {
 impl Display for Failure {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         match self {
-            Self::Exit(_, Some(message)) => f.write_str(message),
+            Self::Exit(_, Some(message)) | Self::Unconfirmed(message) => f.write_str(message),
             Self::Exit(_, None) | Self::ClosedPipe => Ok(()),
         }
     }
@@ -266,16 +268,16 @@ pub fn main() -> ExitCode {
     logs.with_ansi(output::has_colour(&io::stderr()))
         .log_internal_errors(false)
         .init();
-    match run(command) {
-        Ok(()) | Err(Failure::ClosedPipe) => ExitCode::SUCCESS,
-        Err(Failure::Exit(status, message)) => {
-            if let Some(message) = message {
-                output::to_stderr("error", &message);
-                name_variables_in(&message);
-            }
-            ExitCode::from(status)
-        }
+    let (status, message) = match run(command) {
+        Ok(()) | Err(Failure::ClosedPipe) => return ExitCode::SUCCESS,
+        Err(Failure::Exit(status, message)) => (status, message),
+        Err(Failure::Unconfirmed(message)) => (1, Some(message)),
+    };
+    if let Some(message) = message {
+        output::to_stderr("error", &message);
+        name_variables_in(&message);
     }
+    ExitCode::from(status)
 }
 
 fn name_variables_in(refusal: &str) {

@@ -90,7 +90,24 @@ impl Writing {
         let condition = self
             .if_revision
             .map(|revision| ("if-match", format!("\"{revision}\"")));
-        client.send(method, path, &self.options(), to_json(body), condition)
+        client
+            .send(method, path, &self.options(), to_json(body), condition)
+            .map_err(|failure| self.explain(failure))
+    }
+
+    /// Tells a change that has failed from one that may have been made.
+    fn explain(&self, failure: Failure) -> Failure {
+        match failure {
+            Failure::Unconfirmed(cause) if !self.dry_run && self.trial.is_some() => {
+                trials::outcome_not_known(format!(
+                    "{cause}; the trial may have begun, so ask `trial list`"
+                ))
+            }
+            Failure::Unconfirmed(cause) if !self.dry_run => Failure::failed(format_args!(
+                "{cause}; the change may have been made, so ask `history`"
+            )),
+            other => other,
+        }
     }
 
     fn report(&self, client: &Client, response: Response, json: bool) -> Result {
@@ -98,7 +115,8 @@ impl Writing {
         let result: ChangeResult = if is_refusal {
             response.read()?
         } else {
-            response.succeeded()?.read()?
+            let answer = response.succeeded().and_then(Response::read);
+            answer.map_err(|failure| self.explain(failure))?
         };
         // With nothing left to change, as on a second try, what is awaited is the change before.
         let is_a_repeat = self.waiting.wait

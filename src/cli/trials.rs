@@ -20,8 +20,6 @@ use crate::{
     wire::TrialState,
 };
 
-/// An exit status. With 1 a script would take the trial for one that was not kept.
-const OUTCOME_NOT_KNOWN: u8 = 3;
 const PAUSE: Duration = Duration::from_millis(100);
 /// Well past the time in which a trial's temporary override ends by itself.
 const OVERTIME: Duration = Duration::from_secs(60);
@@ -126,9 +124,14 @@ pub(super) fn await_end(
         };
         if started.elapsed() >= timeout {
             let message = format!("gave up waiting for trial {}: {why_not}", trial.id);
-            return Err(Failure::Exit(OUTCOME_NOT_KNOWN, Some(message)));
+            return Err(outcome_not_known(message));
         }
     }
+}
+
+/// With the exit status 1 a script would take the trial for one that was not kept.
+pub(super) fn outcome_not_known(message: String) -> Failure {
+    Failure::Exit(3, Some(message))
 }
 
 fn await_workers(client: &Client, reference: &str) {

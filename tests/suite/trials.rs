@@ -553,3 +553,33 @@ fn it_is_taken_back_when_the_topic_loses_the_record_that_began_it() {
     worker.reads("in3dMode", true);
     assert_eq!(worker.history(KEY), ["100", "150", "300", "150"]);
 }
+
+#[test]
+fn a_start_that_gets_no_clear_answer_does_not_count_as_refused() {
+    let service = Receiver::new();
+    let try_it = || {
+        let line = "set --trial 1h --wait behaviorMaxPoints=300";
+        Process::start(cli(&split(line)).args(["--server", &service.origin]))
+    };
+    let hung_up_on = try_it();
+    drop(service.next());
+    hung_up_on.wait().exited(3, "the trial may have begun");
+
+    let behind_a_proxy = try_it();
+    service.next().answer("504 Gateway Timeout");
+    behind_a_proxy.wait().exited(3, "the trial may have begun");
+
+    let lasting = Process::start(cli(&split("set in3dMode=true --server")).arg(&service.origin));
+    drop(service.next());
+    lasting.wait().exited(1, "the change may have been made");
+
+    let mut site = Site::embedded();
+    let service = site.serve(&[]);
+    site.broker.down();
+    service
+        .run("set --trial 1h --wait behaviorMaxPoints=300")
+        .exited(1, "nothing was sent");
+    let mut to_nobody = service.command(&split("set --trial 1h --wait behaviorMaxPoints=300"));
+    drop(service);
+    finish(&mut to_nobody, b"").exited(1, "cannot reach the service");
+}

@@ -237,7 +237,7 @@ impl Service {
         let end = self
             .sender
             .end(topic)
-            .map_err(|topic_error| ApiError::unavailable(topic_error.message))?;
+            .map_err(|topic_error| unsent(ApiError::unavailable(topic_error.message)))?;
         let reached = self.wait(2 * KAFKA_TIMEOUT, |repository| {
             let workspace = repository.any_workspace(name)?;
             let is_marked = repository
