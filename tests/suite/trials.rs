@@ -583,3 +583,34 @@ fn a_start_that_gets_no_clear_answer_does_not_count_as_refused() {
     drop(service);
     finish(&mut to_nobody, b"").exited(1, "cannot reach the service");
 }
+
+#[test]
+fn a_hundred_later_trials_neither_free_a_harmful_value_nor_hide_a_long_trials_end() {
+    let site = Site::new();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let harmful = start(&service, "1h behaviorMaxPoints=300");
+    service.run(&format!("trial end {harmful}")).succeeded();
+    let long = start(&service, "1h in3dMode=true");
+    for value in 1..=100 {
+        let started = service.send("PATCH", "/v1/config?trialMs=3600000", &app(OTHER, value));
+        let id = started.is(200)["trial"]["id"].clone();
+        service
+            .call("POST", &format!("/v1/trials/{id}/end"))
+            .is(200);
+    }
+    service
+        .run(&format!("trial keep {long}"))
+        .exited(0, &format!("trial {long} kept"));
+
+    let check = |service: &Service| {
+        ends_as(service, long, "kept");
+        let listed = service.get("/v1/trials")["trials"].clone();
+        assert_eq!(listed.as_array().unwrap().len(), 100);
+        service
+            .run(&format!("revert {}", harmful + 1))
+            .exited(0, "values that were on trial are not brought back");
+        assert_eq!(layers(service, KEY), (json!("150"), Value::Null));
+    };
+    check(&service);
+    check(&service.restart(&site, || ()));
+}

@@ -4,6 +4,7 @@
 mod run;
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
     time::Duration,
@@ -39,6 +40,9 @@ pub(in crate::service) struct Trials {
     workspace: String,
     /// By id.
     all: Arc<BTreeMap<u64, Trial>>,
+    /// By id, the [ends](Self::ends) of those that are no longer listed. Each stays in the store
+    /// until its end has passed, because an undo could bring its value back until then.
+    unlisted: Arc<BTreeMap<u64, i64>>,
     running: BTreeMap<u64, (Arc<Run>, Closing)>,
 }
 
@@ -73,11 +77,14 @@ impl Trials {
             }
             all.insert(trial.id, trial);
         }
-        Ok(Self {
+        let mut trials = Self {
             workspace: workspace.into(),
             all: Arc::new(all),
+            unlisted: Arc::default(),
             running,
-        })
+        };
+        trials.shorten_list();
+        Ok(trials)
     }
 
     /// Newest first.
@@ -99,8 +106,8 @@ impl Trials {
 
     /// The ends that the temporary overrides of these trials name, or have named.
     pub fn ends(&self) -> BTreeSet<i64> {
-        let due = self.list().filter_map(|trial| clock::parse_iso(&trial.due));
-        due.map(|due_ms| due_ms + clock::millis(GRACE)).collect()
+        let listed = self.list().map(end_of_override);
+        listed.chain(self.unlisted.values().copied()).collect()
     }
 
     /// The running trials that have one of an update's keys.
@@ -268,12 +275,24 @@ impl Trials {
         };
         self.announce(store, &state.in_words().replace(' ', "-"), &trial, time_ms)?;
         self.save(store, trial)?;
-        let ended = self.list().filter(|trial| trial.ended.is_some());
-        for id in Vec::from_iter(ended.skip(REMEMBERED).map(|trial| trial.id)) {
-            Arc::make_mut(&mut self.all).remove(&id);
+        self.shorten_list();
+        let unlisted = Arc::make_mut(&mut self.unlisted);
+        for (id, _) in unlisted.extract_if(.., |_, end_ms| *end_ms < time_ms) {
             store.remove_trial(&self.workspace, id)?;
         }
         Ok(())
+    }
+
+    /// Of those that have ended, the last to do so stay listed.
+    fn shorten_list(&mut self) {
+        let ended = self.list().filter(|trial| trial.ended.is_some());
+        let mut ended = Vec::from_iter(ended);
+        ended.sort_by_key(|trial| Reverse(&trial.ended));
+        let older = ended.into_iter().skip(REMEMBERED);
+        for (id, end_ms) in Vec::from_iter(older.map(|trial| (trial.id, end_of_override(trial)))) {
+            Arc::make_mut(&mut self.all).remove(&id);
+            Arc::make_mut(&mut self.unlisted).insert(id, end_ms);
+        }
     }
 
     fn announce(
@@ -302,4 +321,8 @@ impl Trials {
         Arc::make_mut(&mut self.all).insert(trial.id, trial);
         Ok(())
     }
+}
+
+fn end_of_override(trial: &Trial) -> i64 {
+    clock::parse_iso(&trial.due).unwrap_or_default() + clock::millis(GRACE)
 }
