@@ -614,3 +614,14 @@ fn a_hundred_later_trials_neither_free_a_harmful_value_nor_hide_a_long_trials_en
     check(&service);
     check(&service.restart(&site, || ()));
 }
+
+#[test]
+fn a_change_that_has_superseded_a_trial_can_be_reverted() {
+    let site = Site::new();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let id = start(&service, "1h behaviorMaxPoints=300");
+    service.run("set behaviorMaxPoints=400").succeeded();
+    ends_as(&service, id, "superseded");
+    service.run(&format!("revert {}", id + 1)).succeeded();
+    assert_eq!(layers(&service, KEY), (json!("150"), Value::Null));
+}

@@ -88,11 +88,14 @@ impl Service {
                         ),
                     )
                 })?;
+            let ends_of_trials = running.trials.ends();
             let mut changed_since = Names::default();
             for change in &mut changes {
                 let present = held(&running.overrides, &change.address());
                 let has_ended = |temporary: &TemporaryValue| {
-                    present.temporary.is_none() && temporary.until_ms() <= now_ms
+                    let until_ms = temporary.until_ms();
+                    present.temporary.is_none()
+                        && (until_ms <= now_ms || ends_of_trials.contains(&until_ms))
                 };
                 let is_as_it_was_left = present.value == change.old.value
                     && (present.temporary == change.old.temporary
