@@ -216,7 +216,8 @@ impl Sending {
         } else {
             self.catalog.load()?
         };
-        match FleetBaselines::none(Unknown::NoService).expand(request, &State::empty(&catalog), &[])
+        let overrides = State::empty(&catalog);
+        match FleetBaselines::none(Unknown::NoService).expand(request, &overrides, &overrides, &[])
         {
             Ok(expansion) => self.send_with(client, &expansion.request, || Ok(catalog)),
             Err(refusal) => {

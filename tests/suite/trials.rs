@@ -625,3 +625,23 @@ fn a_change_that_has_superseded_a_trial_can_be_reverted() {
     service.run(&format!("revert {}", id + 1)).succeeded();
     assert_eq!(layers(&service, KEY), (json!("150"), Value::Null));
 }
+
+#[test]
+fn a_change_to_one_field_copies_no_field_that_is_on_trial() {
+    let site = Site::new();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let on_trial = "1h --sensor default anomalySpeedViolation.mphThreshold=999";
+    let change =
+        |flags: &str| service.run(&format!("set {flags} anomalySpeedViolation.enable=true"));
+    start(&service, on_trial);
+    for flags in ["--sensor cam", "--sensor cam --ttl 1h"] {
+        change(flags).exited(1, "they are on trial on 'default'");
+    }
+
+    let lasting = change("--sensor default --dry-run").succeeded();
+    assert!(!lasting.stderr.contains("runs only once"), "{lasting:?}");
+    change("--sensor default --ttl 1h").succeeded();
+    let held = service.get("/v1/config/sensors/default/anomalySpeedViolation");
+    let value = held["temporary"]["value"].as_str().unwrap();
+    assert!(value.contains("true") && !value.contains("999"), "{value}");
+}

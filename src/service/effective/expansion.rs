@@ -35,11 +35,13 @@ enum Assignment<'a> {
 }
 
 impl FleetBaselines {
-    /// An `Err` says why the request is refused. `replicas` shows who may run other values.
+    /// An `Err` says why the request is refused. `untried` is `overrides` without the values
+    /// that are on trial, and `replicas` shows who may run other values.
     pub fn expand(
         &self,
         request: &ValuesRequest,
         overrides: &State,
+        untried: &State,
         replicas: &[ReplicaView],
     ) -> Result<Expansion, String> {
         let sensors = self.select(request, overrides)?;
@@ -53,7 +55,8 @@ impl FleetBaselines {
         }
         let assignments =
             assignments(&request.set, Scope::of(sensors.first()), &overrides.catalog)?;
-        let mut merger = FieldMerger::new(self, overrides, replicas, request.ttl_ms.is_none());
+        let mut merger =
+            FieldMerger::new(self, overrides, untried, replicas, request.ttl_ms.is_none());
         let mut budget = Budget::default();
         let mut set = Patch::new();
         let mut delete = Vec::new();

@@ -17,7 +17,10 @@ pub(super) type Replacements<'a> = IndexMap<&'a str, &'a str>;
 /// For all the sensors of one change.
 pub(super) struct FieldMerger<'a> {
     baselines: &'a FleetBaselines,
+    /// Where the other fields come from. No value on trial is in it, since a copy would outlast
+    /// the trial's being taken back.
     overrides: Stack<'a>,
+    running: Stack<'a>,
     replicas: &'a [ReplicaView],
     /// Replicas that are gone, and would have read other fields.
     overruled: IndexSet<String>,
@@ -29,6 +32,7 @@ impl<'a> FieldMerger<'a> {
     pub fn new(
         baselines: &'a FleetBaselines,
         overrides: &'a State,
+        untried: &'a State,
         replicas: &'a [ReplicaView],
         is_lasting: bool,
     ) -> Self {
@@ -37,8 +41,9 @@ impl<'a> FieldMerger<'a> {
             // A lasting value must not keep the fields of a temporary one after that has ended.
             overrides: Stack {
                 only_lasting: is_lasting,
-                ..Stack::of(overrides)
+                ..Stack::of(untried)
             },
+            running: Stack::of(overrides),
             replicas,
             overruled: IndexSet::new(),
             beneath_temporary: Names::default(),
@@ -102,19 +107,22 @@ impl<'a> FieldMerger<'a> {
         let is_inherited_temporary = |reading: &&Reading| {
             reading.layer == Some(Layer::Temporary) && reading.sensor != address.sensor
         };
-        let running = self
-            .baselines
-            .readings(Stack::of(self.overrides.state), sensor, key.name());
+        let running = self.baselines.readings(self.running, sensor, key.name());
         if running
             .iter()
             .filter(is_inherited_temporary)
             .any(|reading| differs(reading.value.as_deref()))
         {
-            return Err(
-                "they come from a temporary override of 'default', and this change is not \
-                 temporary"
-                    .into(),
-            );
+            let shared = self
+                .overrides
+                .state
+                .layers(Some(DEFAULT_SENSOR), key.name());
+            let why = if shared.is_some_and(|shared| shared.temporary.is_some()) {
+                "they come from a temporary override of 'default', and this change is not temporary"
+            } else {
+                "they are on trial on 'default'"
+            };
+            return Err(why.into());
         }
 
         for departed in &self.baselines.departed {

@@ -48,13 +48,15 @@ impl Service {
             } else {
                 self.fleet(write.workspace)?.replicas
             };
-            let expansion = match running
-                .baselines
-                .expand(request, &running.overrides, &replicas)
-            {
-                Ok(expansion) => expansion,
-                Err(refusal) => return Ok(Plan::refused(refusal)),
-            };
+            let untried = running.trials.beneath(&running.overrides);
+            let expansion =
+                match running
+                    .baselines
+                    .expand(request, &running.overrides, &untried, &replicas)
+                {
+                    Ok(expansion) => expansion,
+                    Err(refusal) => return Ok(Plan::refused(refusal)),
+                };
             let mut plan = self.plan_change(&expansion.request, running)?;
             plan.warnings.extend(expansion.warnings);
             Ok(plan)

@@ -110,6 +110,20 @@ impl Trials {
         listed.chain(self.unlisted.values().copied()).collect()
     }
 
+    /// The overrides without the values that are on trial.
+    pub fn beneath(&self, overrides: &State) -> Arc<State> {
+        let mut draft = overrides.draft();
+        for (run, _) in self.running.values() {
+            for (key, layers) in run.held_in(overrides) {
+                let sensor = key.sensor.as_deref().map(Into::into);
+                draft.change(sensor.as_ref(), &layers.key, |layers| {
+                    layers.temporary = None;
+                });
+            }
+        }
+        draft.finish()
+    }
+
     /// The running trials that have one of an update's keys.
     pub fn touched_by(&self, verdict: &Verdict) -> Vec<u64> {
         let running = self.running.iter();

@@ -66,6 +66,15 @@ impl Run {
         taken_out
     }
 
+    /// The keys that have its temporary override, with their layers.
+    pub fn held_in<'a>(
+        &'a self,
+        overrides: &'a State,
+    ) -> impl Iterator<Item = (&'a Address, &'a Layers)> {
+        let keys = self.keys.iter().chain(&self.hiding);
+        keys.filter_map(|key| Some((key, under_trial(overrides, key, self.until)?)))
+    }
+
     /// Whether no update is needed to end it.
     pub fn has_nothing_left(&self) -> bool {
         self.keys.is_empty() && self.hiding.is_empty()
