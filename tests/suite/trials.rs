@@ -645,3 +645,18 @@ fn a_change_to_one_field_copies_no_field_that_is_on_trial() {
     let value = held["temporary"]["value"].as_str().unwrap();
     assert!(value.contains("true") && !value.contains("999"), "{value}");
 }
+
+#[test]
+fn a_workspace_is_not_disabled_while_a_trial_may_have_to_be_taken_back() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let _listener = site.join("a", &["--all-workspaces"]);
+    service.run("workspace create north").succeeded();
+    shows(|| service.run("status -w north"), "replica a: current");
+    let id = start(&service, "1h -w north behaviorMaxPoints=300");
+    service
+        .run("workspace disable north")
+        .exited(1, "keep or end these trials first: 1");
+    service.run(&format!("trial end -w north {id}")).succeeded();
+    service.run("workspace disable north").succeeded();
+}

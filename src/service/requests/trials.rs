@@ -26,6 +26,24 @@ impl Service {
         find(&self.snapshot().workspace(workspace)?.trials, id).cloned()
     }
 
+    /// For a workspace that is to take no more updates.
+    pub(super) fn check_no_trial_runs(&self, workspace: &str) -> ApiResult<()> {
+        let snapshot = self.snapshot();
+        let trials = snapshot.workspace(workspace).into_iter();
+        let running: Names = trials
+            .flat_map(|workspace| workspace.trials.list())
+            .filter(|trial| trial.state == TrialState::Running)
+            .map(|trial| trial.id.to_string())
+            .collect();
+        if running.count == 0 {
+            return Ok(());
+        }
+        Err(ApiError::conflict(format_args!(
+            "nothing can be taken back in a disabled workspace, so keep or end these trials \
+             first: {running}"
+        )))
+    }
+
     /// Turns the plan of a lasting change into that of its trial.
     pub(super) fn plan_trial(
         &self,

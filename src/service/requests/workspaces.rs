@@ -145,6 +145,9 @@ impl Service {
     ) -> ApiResult<WorkspaceView> {
         let _turn = lock(&self.lifecycle_lock);
         let senders = self.senders(name)?;
+        if !enabled {
+            self.check_no_trial_runs(name)?;
+        }
         self.announce_enabled(&senders.own, name, enabled, author)?;
         self.register(
             &senders.registry,
