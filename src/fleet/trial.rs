@@ -139,7 +139,8 @@ impl Fleet {
 
 fn refusal_in(replica: &ReplicaView, update: &TrialUpdate) -> Option<TrialCause> {
     if replica.state == Health::Refusing {
-        let why = replica.problem.as_deref().unwrap_or("no reason is known");
+        let unexplained = "it has sent no reason; compare its catalog with the service's";
+        let why = replica.problem.as_deref().unwrap_or(unexplained);
         let what = format!("it refused the change ({why})");
         return Some(cause(&replica.id, None, &what));
     }
