@@ -36,6 +36,9 @@ const FIELDS: [&str; 18] = [
     "workspace",
 ];
 
+/// Those inside `old` and `new`.
+const LAYER_FIELDS: [&str; 4] = ["value", "temporary", "temporary.value", "temporary.until"];
+
 pub(super) struct Selector {
     patterns: Patterns,
     conditions: Vec<Condition>,
@@ -85,14 +88,7 @@ impl Selector {
                     quote(text)
                 ))
             })?;
-            let outermost = condition.field.split('.').next().unwrap_or_default();
-            if !FIELDS.contains(&outermost) {
-                return Err(ApiError::bad_request(format_args!(
-                    "no event's data has the field {}; there are {}",
-                    quote(&clip(outermost, 100)),
-                    FIELDS.join(", ")
-                )));
-            }
+            condition.check_field()?;
         }
         Ok(())
     }
@@ -128,6 +124,22 @@ impl Condition {
             value: value.into(),
             is_negated: negated.is_some(),
         })
+    }
+
+    fn check_field(&self) -> ApiResult<()> {
+        let (is_known, known) = match self.field.split_once('.') {
+            Some(("old" | "new", inner)) => (LAYER_FIELDS.contains(&inner), &LAYER_FIELDS[..]),
+            Some(("replica" | "worker", _)) => return Ok(()),
+            _ => (FIELDS.contains(&&*self.field), &FIELDS[..]),
+        };
+        if is_known {
+            return Ok(());
+        }
+        Err(ApiError::bad_request(format_args!(
+            "no event's data has the field {}; there are {}",
+            quote(&clip(&self.field, 100)),
+            known.join(", ")
+        )))
     }
 
     fn holds(&self, data: &Value) -> bool {
@@ -186,7 +198,7 @@ mod tests {
             ("revision", "7"),
             ("sensor", "null"),
             ("reason", "null"),
-            ("author.none.such", "null"),
+            ("replica.none.such", "null"),
             ("keys", "x"),
             ("keys", "y"),
             ("replica", "east"),
