@@ -59,7 +59,8 @@ impl Demo {
         let values = Patch::new()
             .set(SHOWN[0], 200)
             .set(SHOWN[1], 0.5)
-            .set_sensor("default", "tripwireMinPoints", 5);
+            .set_sensor("default", "tripwireMinPoints", 5)
+            .set_sensor("cam-7", "tripwireMinPoints", 6);
         std::fs::write(&baseline, values.to_wire()).map_err(Failure::failed)?;
         let broker = EmbeddedBroker::start(TOPIC)?;
         let brokers = broker.address();
