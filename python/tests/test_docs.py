@@ -130,7 +130,7 @@ def test_the_tutorial_prints_what_it_says(site):
     listener = site.start("bash", "-c", listen)
     until("the listener", lambda: "ready replica=east bootstrap=answered" in listener.stdout)
     worker = site.python("-c", program)
-    until("the worker", lambda: "tracking up to 200 points" in worker.stdout)
+    until("the worker", lambda: "tracking up to 250 points" in worker.stdout)
 
     steps = re.findall(r"^\$ (mdx-config .*)\n((?:[^$].*\n)*)", "$\n".join(blocks), re.MULTILINE)
     assert len(steps) == 5
