@@ -397,9 +397,9 @@ impl Service {
                     "Kafka did not confirm the update: {cause}; if it arrives after all, the \
                  history will show it as {reference}"
                 )),
-                SendError::Refused(_) => {
-                    ApiError::unavailable(format_args!("Kafka refused the update: {cause}"))
-                }
+                SendError::Refused(_) => ApiError::unavailable(format_args!(
+                    "nothing was done, because Kafka refused the update: {cause}"
+                )),
             })
     }
 }
