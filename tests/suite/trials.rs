@@ -660,3 +660,31 @@ fn a_workspace_is_not_disabled_while_a_trial_may_have_to_be_taken_back() {
     service.run(&format!("trial end -w north {id}")).succeeded();
     service.run("workspace disable north").succeeded();
 }
+
+#[test]
+fn of_a_trials_start_and_a_disable_at_the_same_time_only_one_succeeds() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    let _listener = site.join("a", &["--all-workspaces"]);
+    service.run("workspace create north").succeeded();
+    let north = "/v1/workspaces/north";
+    for value in 1..=10 {
+        shows(|| service.run("status -w north"), "replica a: current");
+        let (started, disabled) = thread::scope(|scope| {
+            let disabled = scope.spawn(|| service.call("POST", &format!("{north}/disable")));
+            let path = format!("{north}/config?trialMs=3600000");
+            let started = service.send("PATCH", &path, &app(KEY, value));
+            (started, disabled.join().unwrap())
+        });
+        if disabled.status == 200 {
+            started.fails(409, "disabled");
+            service.run("workspace enable north").succeeded();
+            let listed = service.run("trial list -w north").succeeded();
+            assert!(!listed.stdout.contains("running"), "{listed:?}");
+        } else {
+            disabled.fails(409, "keep or end these trials first");
+            let id = &started.is(200)["trial"]["id"];
+            service.run(&format!("trial end -w north {id}")).succeeded();
+        }
+    }
+}

@@ -28,10 +28,9 @@ impl Service {
 
     /// For a workspace that is to take no more updates.
     pub(super) fn check_no_trial_runs(&self, workspace: &str) -> ApiResult<()> {
-        let snapshot = self.snapshot();
-        let trials = snapshot.workspace(workspace).into_iter();
+        let trials = self.repository().any_workspace(workspace)?.trials().clone();
         let running: Names = trials
-            .flat_map(|workspace| workspace.trials.list())
+            .list()
             .filter(|trial| trial.state == TrialState::Running)
             .map(|trial| trial.id.to_string())
             .collect();

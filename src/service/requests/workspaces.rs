@@ -3,6 +3,8 @@
 //! Each step goes first into the workspace's own topic, where every replica meets it at the same
 //! record, and then into the registry. A step that is cut short can simply be repeated.
 
+use std::sync::PoisonError;
+
 use crate::{
     config::registry::{self, ENABLED, INCARNATION, Listing, START},
     journal::{Tenancy, random_id},
@@ -145,6 +147,10 @@ impl Service {
     ) -> ApiResult<WorkspaceView> {
         let _turn = lock(&self.lifecycle_lock);
         let senders = self.senders(name)?;
+        check_unreserved(name)?;
+        // No trial can begin between the check and the record.
+        let write_lock = self.repository().any_workspace(name)?.write_lock();
+        let _exclusive = write_lock.write().unwrap_or_else(PoisonError::into_inner);
         if !enabled {
             self.check_no_trial_runs(name)?;
         }
