@@ -99,9 +99,9 @@ impl Writing {
     fn explain(&self, failure: Failure) -> Failure {
         match failure {
             Failure::Unconfirmed(cause) if !self.dry_run && self.trial.is_some() => {
-                trials::outcome_not_known(format!(
+                trials::outcome_not_known(Failure::failed(format_args!(
                     "{cause}; the trial may have begun, so ask `trial list`"
-                ))
+                )))
             }
             Failure::Unconfirmed(cause) if !self.dry_run => Failure::failed(format_args!(
                 "{cause}; the change may have been made, so ask `history`"
@@ -133,7 +133,10 @@ impl Writing {
             (_, Some(trial)) if self.waiting.wait => {
                 report.follow_trial(|| trials::await_end(client, trial, self.waiting.timeout))
             }
-            (Some(reference), _) => follow_through(client, reference, report, &self.waiting),
+            // An ack that is late, or that refuses, does not say how the trial ends.
+            (Some(reference), Some(_)) => follow_through(client, reference, report, &self.waiting)
+                .map_err(trials::outcome_not_known),
+            (Some(reference), None) => follow_through(client, reference, report, &self.waiting),
         }
     }
 }

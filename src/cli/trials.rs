@@ -124,14 +124,18 @@ pub(super) fn await_end(
         };
         if started.elapsed() >= timeout {
             let message = format!("gave up waiting for trial {}: {why_not}", trial.id);
-            return Err(outcome_not_known(message));
+            return Err(outcome_not_known(Failure::failed(message)));
         }
     }
 }
 
 /// With the exit status 1 a script would take the trial for one that was not kept.
-pub(super) fn outcome_not_known(message: String) -> Failure {
-    Failure::Exit(3, Some(message))
+pub(super) fn outcome_not_known(failure: Failure) -> Failure {
+    match failure {
+        Failure::Exit(_, message) => Failure::Exit(3, message),
+        Failure::Unconfirmed(message) => Failure::Exit(3, Some(message)),
+        Failure::ClosedPipe => failure,
+    }
 }
 
 fn await_workers(client: &Client, reference: &str) {

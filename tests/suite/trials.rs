@@ -688,3 +688,13 @@ fn of_a_trials_start_and_a_disable_at_the_same_time_only_one_succeeds() {
         }
     }
 }
+
+#[test]
+fn a_trial_that_has_begun_and_gets_no_ack_does_not_count_as_refused() {
+    let site = Site::new();
+    let (service, listener, _worker) = fleet(&site, &[]);
+    listener.signal(Signal::STOP);
+    service
+        .run("set --trial 1h --timeout 100ms behaviorMaxPoints=300")
+        .exited(3, "no ack came");
+}
