@@ -129,7 +129,7 @@ impl Condition {
     fn check_field(&self) -> ApiResult<()> {
         let (is_known, known) = match self.field.split_once('.') {
             Some(("old" | "new", inner)) => (LAYER_FIELDS.contains(&inner), &LAYER_FIELDS[..]),
-            Some(("replica" | "worker", _)) => return Ok(()),
+            Some(("replica", _)) => return Ok(()),
             _ => (FIELDS.contains(&&*self.field), &FIELDS[..]),
         };
         if is_known {

@@ -61,7 +61,7 @@ fn a_condition_that_could_never_hold_is_refused() {
         let run = |conditions: &str| service.run(&format!("{command}{conditions}"));
         run(" --where author").exited(2, "must read FIELD=VALUE or FIELD!=VALUE");
         run(" --where autor=ann").exited(2, "no event's data has the field 'autor'; there are");
-        for field in ["new.valu", "new.value.mphThreshold", "author.name"] {
+        for field in ["new.valu", "new.value.mphThreshold", "worker.pid"] {
             run(&format!(" --where {field}=1")).exited(2, &format!("has the field '{field}'"));
         }
         run(&" --where key=a".repeat(11)).exited(2, "at most 10 conditions");
