@@ -274,10 +274,14 @@ impl Writer {
         // in the file before it leads back to its records.
         self.has_spare = false;
         let staged = self.directory.stage_unsynced(&bytes)?;
-        let file = self.directory.rename_into_place(staged, &name)?;
-        if let Err(cause) = file.sync_all().and_then(|()| self.directory.sync()) {
-            // Workers may have read the file. A new epoch takes them back, and its number stays
-            // used, so that no version means two things.
+        let stored = self
+            .directory
+            .rename_into_place(staged, &name)
+            .and_then(|file| file.sync_all())
+            .and_then(|()| self.directory.sync());
+        if let Err(cause) = stored {
+            // Workers may have read the file, or have it open as the spare. A new epoch takes them
+            // back, and its number stays used, so that no version means two things.
             self.directory.remove(&name);
             self.state = self.state.clone().with_version(commit.version);
             self.epoch = random_id();
