@@ -187,6 +187,8 @@ impl Replica {
         if self.head_start.is_running(now.steady) {
             return Ok(());
         }
+        // Before the acks, which can be slow, since workers look for the new file when they report.
+        self.storage.prepare();
         let became_ready = !was_ready && self.core.bootstrap().is_some();
         if became_ready && self.core.is_unanswered() {
             tracing::warn!(

@@ -83,9 +83,13 @@ impl Storage {
         written
     }
 
+    /// Does in advance what can be done of the next [`commit`](Self::commit).
+    pub fn prepare(&mut self) {
+        self.writer.prepare();
+    }
+
     /// Repairs the directory, stores the position and renews the checkpoint, as each is due.
     pub fn upkeep(&mut self, core: &mut Core, became_ready: bool, now: Now) {
-        self.writer.prepare();
         if core.is_safe_for_workers() {
             let was_provisional = self.writer.end_provisional();
             if was_provisional {
