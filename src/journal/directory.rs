@@ -11,14 +11,12 @@ use rustix::fs::{Mode, OFlags};
 use tempfile::{NamedTempFile, TempPath};
 
 use super::{
-    format::{LOCK, WORKERS},
+    format::{LOCK, SPARE, WORKERS},
     reader::leads_to,
 };
 use crate::support::error::{Error, Result};
 
 const STAGING_PREFIX: &str = ".staging-";
-/// An empty file, made in advance, because creating one is the slowest part of writing a step.
-const SPARE: &str = ".staging-next.tmp";
 
 pub(super) struct Directory {
     pub path: PathBuf,

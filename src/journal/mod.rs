@@ -14,6 +14,7 @@ mod reader;
 mod reports;
 #[cfg(feature = "listener")]
 mod retention;
+mod spare;
 #[cfg(feature = "listener")]
 mod worker_list;
 #[cfg(feature = "listener")]
@@ -39,6 +40,7 @@ pub(crate) use reader::{apply_commit, catch_up};
 #[cfg(feature = "listener")]
 pub(crate) use reports::Refused;
 pub(crate) use reports::{PresenceLock, Report, ReportFile};
+pub(crate) use spare::Spare;
 #[cfg(feature = "listener")]
 pub(crate) use worker_list::{UNREPORTED, Worker, WorkerList};
 #[cfg(feature = "listener")]

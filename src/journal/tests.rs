@@ -522,3 +522,56 @@ fn only_the_names_that_a_writer_gives_count_as_commits() {
         assert_eq!(commit_version(&format!("config-{digits}.json")), None);
     }
 }
+
+/// A writer that has made its spare, and a reader that is current and has opened it.
+fn with_spare(dir: &Path) -> (Writer, Image, Spare) {
+    let (mut writer, mut image) = (open(dir).0, None);
+    writer.prepare();
+    read(dir, &mut image);
+    (writer, image.unwrap(), Spare::open(dir).unwrap())
+}
+
+#[test]
+fn a_spare_that_was_opened_while_empty_gives_the_next_commit_and_no_later_one() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut writer, mut image, mut spare) = with_spare(dir.path());
+    set(&mut writer, 1);
+    assert!(spare.apply_to(&mut image));
+    assert_eq!((value(&image.state), image.state.version), ("1", 2));
+
+    writer.prepare();
+    set(&mut writer, 2);
+    assert!(!spare.apply_to(&mut image));
+    assert_eq!(read(dir.path(), &mut Some(image)).0, ["2"]);
+}
+
+#[test]
+fn a_spare_that_is_not_the_next_commit_leaves_the_reader_as_it_was() {
+    type Fate = fn(&Path, &mut Writer);
+    let fates: [(&str, Fate); 5] = [
+        ("still empty", |_, _| {}),
+        ("written by someone else", |dir, _| {
+            fs::write(dir.join(format::SPARE), "{}").unwrap();
+        }),
+        ("given up", |dir, writer| {
+            set(writer, 1);
+            fs::remove_file(dir.join(commit_name(2))).unwrap();
+        }),
+        ("of another epoch", |dir, writer| {
+            fs::remove_file(dir.join(format::CHECKPOINT)).unwrap();
+            writer.repair().unwrap();
+            set(writer, 1);
+        }),
+        ("huge", |dir, _| {
+            let file = fs::File::create(dir.join(format::SPARE)).unwrap();
+            file.set_len(1 << 40).unwrap();
+        }),
+    ];
+    for (name, fate) in fates {
+        let dir = tempfile::tempdir().unwrap();
+        let (mut writer, mut image, mut spare) = with_spare(dir.path());
+        fate(dir.path(), &mut writer);
+        assert!(!spare.apply_to(&mut image), "{name}");
+        assert_eq!((value(&image.state), image.state.version), ("100", 1));
+    }
+}

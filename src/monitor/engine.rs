@@ -40,6 +40,9 @@ pub(super) trait Directories: Send + 'static {
 
     /// Called after followers have been read.
     fn announce(&mut self) {}
+
+    /// Called last in each pass, to get ready for the next update.
+    fn prepare(&mut self) {}
 }
 
 impl Directories for Follower {
@@ -53,6 +56,11 @@ impl Directories for Follower {
 
     fn status(&self) -> MonitorStatus {
         Follower::status(self)
+    }
+
+    /// Only a monitor of one directory does this. With many, each would cost an open file.
+    fn prepare(&mut self) {
+        self.open_spare();
     }
 }
 
@@ -176,6 +184,7 @@ impl<F: Directories> Engine<F> {
             follower.report();
         }
         *lock(&self.status) = directories.status();
+        directories.prepare();
     }
 }
 

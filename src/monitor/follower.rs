@@ -10,7 +10,7 @@ use std::{
 use super::MonitorStatus;
 use crate::{
     config::{AppConfig, ConfigApplier, Trouble},
-    journal::{self, Base, FileError, Image, PresenceLock, Report, ReportFile},
+    journal::{self, Base, FileError, Image, PresenceLock, Report, ReportFile, Spare},
     support::{
         error::{Error, Result},
         limits,
@@ -28,6 +28,7 @@ pub(crate) struct Follower {
     config: AppConfig,
     applier: ConfigApplier,
     image: Option<Image>,
+    spare: Option<Spare>,
     /// What was wrong at the last look, so that each thing is said once.
     absence: LoggedWarnings,
     bad_files: LoggedWarnings,
@@ -65,6 +66,7 @@ impl Follower {
             config: config.clone(),
             applier: ConfigApplier::new(config),
             image: None,
+            spare: None,
             absence: LoggedWarnings::default(),
             bad_files: LoggedWarnings::default(),
             refusals: LoggedWarnings::default(),
@@ -153,12 +155,24 @@ impl Follower {
     pub fn step_to(&mut self, file: &Path) -> Option<()> {
         let image = self.image.as_mut()?;
         let version = journal::commit_version(file.file_name()?.to_str()?)?;
-        if version != image.state.version + 1 || !journal::apply_commit(file, image).ok()? {
+        if version != image.state.version + 1 {
+            return None;
+        }
+        let was_spare = self
+            .spare
+            .as_mut()
+            .is_some_and(|spare| spare.apply_to(image));
+        if !was_spare && !journal::apply_commit(file, image).ok()? {
             return None;
         }
         self.applier.publish(image.state.clone());
         self.after_step();
         Some(())
+    }
+
+    /// Does in advance what can be done of the next [`step_to`](Self::step_to).
+    pub fn open_spare(&mut self) {
+        self.spare = Spare::open(&self.dir);
     }
 
     fn after_step(&mut self) {

@@ -1,7 +1,7 @@
 //! Workers get a step before it is synced, and its ack waits for the sync.
 #![cfg(target_os = "linux")]
 
-use std::{fs, os::unix::fs::MetadataExt};
+use std::{fs, os::unix::fs::MetadataExt, path::Path};
 
 use crate::harness::*;
 
@@ -118,10 +118,18 @@ fn a_last_file_that_a_power_cut_has_left_empty_or_torn_is_made_again_from_the_to
     }
 }
 
+fn has_open(process: &Process, file: &Path) -> bool {
+    let file = file.canonicalize().unwrap();
+    fs::read_dir(format!("/proc/{}/fd", process.pid().as_raw_nonzero()))
+        .unwrap()
+        .any(|entry| fs::read_link(entry.unwrap().path()).is_ok_and(|target| target == file))
+}
+
 #[test]
 fn a_step_is_whole_whatever_has_become_of_the_file_that_was_made_for_it() {
     let site = Site::new();
     let (listener, mut peer) = (site.listen("a"), site.peer());
+    let worker = site.watch("a");
     let (spare, elsewhere) = (site.path("a/.staging-next.tmp"), site.write("other", ""));
     let meddlings: [&dyn Fn() -> std::io::Result<()>; 5] = [
         &|| Ok(()),
@@ -135,11 +143,13 @@ fn a_step_is_whole_whatever_has_become_of_the_file_that_was_made_for_it() {
             let found = fs::metadata(&spare);
             found.is_ok_and(|found| found.len() == 0 && found.nlink() == 1)
         });
+        until("the worker to open it", || has_open(&worker, &spare));
         meddle().unwrap();
         assert_eq!(peer.update(&app(KEY, value))["status"], "success");
         let last = site.path("a").join(site.commits("a").pop().unwrap());
         let step: Value = serde_json::from_slice(&fs::read(last).unwrap()).unwrap();
         assert_eq!(step["app"], json!([item(KEY, value)]));
+        worker.reads(KEY, value);
     }
     listener.terminate().succeeded();
     for untouched in [elsewhere, site.path("backup")] {
