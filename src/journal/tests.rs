@@ -29,13 +29,15 @@ fn open(dir: &Path) -> (Writer, Found) {
     (writer, found)
 }
 
-fn commit(writer: &mut Writer, edit: &Edit) {
+fn try_commit(writer: &mut Writer, edit: &Edit) -> std::io::Result<()> {
     let state = writer
         .state()
         .after(&mut edit.check(&writer.state().catalog));
-    writer
-        .commit(state, &Progress::default(), &Provenance::default())
-        .unwrap();
+    writer.commit(state, &Progress::default(), &Provenance::default())
+}
+
+fn commit(writer: &mut Writer, edit: &Edit) {
+    try_commit(writer, edit).unwrap();
 }
 
 fn set(writer: &mut Writer, value: u64) {
@@ -483,6 +485,29 @@ fn a_running_reader_takes_a_provisional_directory_that_carries_on_from_its_own_a
         [""; 0],
         "though it has passed the reader's version"
     );
+}
+
+#[test]
+fn a_running_reader_follows_a_provisional_directory_past_a_commit_that_could_not_be_renamed() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut writer, mut reader) = (open(dir.path()).0, None);
+    assert_eq!(read(dir.path(), &mut reader).0, ["100"]);
+    let name = commit_name(2);
+    let obstacles = [format!("{name}.damaged"), name].map(|name| dir.path().join(name));
+    for obstacle in &obstacles {
+        fs::create_dir_all(obstacle.join("inner")).unwrap();
+    }
+    let edit = Edit {
+        set: Patch::new().set(KEY, 1),
+        ..Edit::default()
+    };
+    try_commit(&mut writer, &edit).unwrap_err();
+    for obstacle in obstacles {
+        fs::remove_dir_all(obstacle).unwrap();
+    }
+    set(&mut writer, 2);
+    assert_eq!(read(dir.path(), &mut reader).0, ["2"]);
+    assert_eq!(writer.state().version, 3, "no version is used twice");
 }
 
 #[test]

@@ -225,7 +225,7 @@ impl Writer {
     }
 
     /// Makes `state` durable, as the next version if any value differs. After an error the
-    /// directory holds the state that it held before.
+    /// values are those from before, though the version and the epoch may be new.
     pub fn commit(
         &mut self,
         state: Arc<State>,
@@ -284,8 +284,7 @@ impl Writer {
             // back, and its number stays used, so that no version means two things.
             self.directory.remove(&name);
             self.state = self.state.clone().with_version(commit.version);
-            self.epoch = random_id();
-            self.checkpoint = None;
+            self.abandon_epoch();
             return Err(cause);
         }
         self.commits
@@ -295,6 +294,13 @@ impl Writer {
         self.provenance.clone_from(provenance);
         self.journalled.clone_from(provenance);
         Ok(())
+    }
+
+    /// Ends an epoch in which workers may have read something that could not be stored.
+    fn abandon_epoch(&mut self) {
+        let epoch = mem::replace(&mut self.epoch, random_id());
+        self.add_ancestor(epoch, self.state.version);
+        self.checkpoint = None;
     }
 
     /// Does in advance what can be done of the next [`commit`](Self::commit).
@@ -422,8 +428,10 @@ impl Writer {
                 directory.remove(&format::commit_name(version));
             }
             let pruning = started.elapsed();
+            let checkpoint = write()?;
+            directory.sync()?;
             Ok(Renewed {
-                checkpoint: write()?,
+                checkpoint,
                 took: started.elapsed() - pruning,
             })
         });
@@ -487,6 +495,10 @@ impl Writer {
             }
         }
         self.checkpoint = Some(self.checkpoint_writer()()?);
+        if let Err(cause) = self.directory.sync() {
+            self.abandon_epoch();
+            return Err(cause);
+        }
         self.journalled.clone_from(&self.provenance);
         self.must_renew = false;
         // A checkpoint of the old epoch must not stand in for this one. A copy, since a second name
@@ -499,6 +511,7 @@ impl Writer {
         Ok(())
     }
 
+    /// What it writes outlasts a power cut only after the directory has been synced.
     fn checkpoint_writer(&self) -> impl FnOnce() -> io::Result<(u64, Fingerprint)> + Send + use<> {
         let directory = self.directory.clone();
         let epoch = self.epoch.clone();
@@ -519,7 +532,6 @@ impl Writer {
             let staged = directory.stage(&bytes)?;
             let written = fingerprint(staged.path())?;
             directory.rename_into_place(staged, CHECKPOINT)?;
-            directory.sync()?;
             Ok((state.version, written))
         }
     }

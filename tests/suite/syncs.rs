@@ -5,10 +5,15 @@ use std::{fs, os::unix::fs::MetadataExt, path::Path};
 
 use crate::harness::*;
 
-/// A listener whose syncs can be held up or made to fail. Its checkpoint has `KEY` at 1.
-fn with_sync_faults(site: &Site, peer: &mut Peer) -> Process {
+/// A listener whose syncs can be held up or made to fail.
+fn start_with_sync_faults(site: &Site) -> Process {
     let listen = words("listen --config baseline.json --dir a --bootstrap-timeout 0s");
-    let listener = Process::start(site.preloading("sync_faults", &[]).args(listen)).ready();
+    Process::start(site.preloading("sync_faults", &[]).args(listen)).ready()
+}
+
+/// The same, once its checkpoint has `KEY` at 1.
+fn with_sync_faults(site: &Site, peer: &mut Peer) -> Process {
+    let listener = start_with_sync_faults(site);
     peer.update(&app(KEY, 1));
     // From then on it syncs only for updates.
     until("a lasting checkpoint with the update", || {
@@ -64,6 +69,40 @@ fn a_failed_sync_fails_the_ack_and_takes_workers_back_once_the_disk_works() {
                 .commits("a")
                 .contains(&"config-000000000003.json".into())
         );
+    }
+}
+
+#[test]
+fn workers_follow_a_provisional_listener_through_failed_syncs() {
+    for fault in ["file-sync-fails", "directory-sync-fails"] {
+        let mut site = Site::embedded();
+        let service = site.serve(&[]);
+        let (listener, worker) = (site.join("a", &[]), site.watch("a"));
+        service.run(&format!("set --wait {KEY}=150")).succeeded();
+        listener.terminate().succeeded();
+        drop(service);
+        // The listener has missed records, and waits for a service that is away.
+        site.start_new_log(&[], false);
+        let (_listener, mut peer) = (start_with_sync_faults(&site), site.peer());
+        peer.update(&app(KEY, 1));
+        worker.reads(KEY, 1);
+
+        let (hold, fault) = (site.write("sync-waits", ""), site.write(fault, ""));
+        let reference = peer.upsert(&app(KEY, 2));
+        worker.reads(KEY, 2);
+        fs::remove_file(hold).unwrap();
+        assert_eq!(peer.ack(&reference)["status"], "failure");
+        if fault.ends_with("directory-sync-fails") {
+            // A checkpoint is in place, though it could not be synced.
+            worker.reads(KEY, 1);
+        }
+        assert_eq!(peer.update(&app(KEY, 3))["status"], "failure");
+
+        fs::remove_file(fault).unwrap();
+        assert_eq!(peer.update(&app(KEY, 4))["status"], "success");
+        worker.reads(KEY, 4);
+        let checkpoint = fs::read_to_string(site.path("a/checkpoint")).unwrap();
+        assert!(checkpoint.contains("provisional"), "{checkpoint}");
     }
 }
 
