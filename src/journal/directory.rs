@@ -20,8 +20,7 @@ const STAGING_PREFIX: &str = ".staging-";
 
 pub(super) struct Directory {
     pub path: PathBuf,
-    handle: File,
-    /// Holds the lock. While the path still leads to this file, it still leads to our directory.
+    /// Holds the lock. While the path still leads to this file, the directory there is ours.
     lock: File,
     /// The last listener has left its name in the lock file, so it did not stop cleanly.
     pub was_abandoned: bool,
@@ -85,7 +84,6 @@ impl Directory {
         let _ = DirBuilder::new().mode(0o775).create(path.join(WORKERS));
         let directory = Self {
             path: path.into(),
-            handle,
             lock,
             was_abandoned,
         };
@@ -201,8 +199,10 @@ impl Directory {
         )
     }
 
+    /// Goes by the path, as renames do. A copy made of hard links that has taken the directory's
+    /// place has our lock too.
     pub fn sync(&self) -> io::Result<()> {
-        self.handle.sync_all()
+        File::open(&self.path)?.sync_all()
     }
 }
 

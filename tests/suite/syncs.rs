@@ -107,6 +107,20 @@ fn workers_follow_a_provisional_listener_through_failed_syncs() {
 }
 
 #[test]
+fn a_directory_that_was_restored_from_hard_links_is_the_one_that_is_synced() {
+    let site = Site::new();
+    let mut peer = site.peer();
+    let listener = with_sync_faults(&site, &mut peer);
+    listener.signal(Signal::STOP);
+    let restore = "cp -al a backup && rm -r a && mv backup a";
+    finish(site.aim(program("sh")).args(["-c", restore]), b"").succeeded();
+    listener.signal(Signal::CONT);
+    assert_eq!(peer.update(&app(KEY, 2))["status"], "success");
+    site.write("directory-sync-fails", "");
+    assert_eq!(peer.update(&app(KEY, 3))["status"], "failure");
+}
+
+#[test]
 fn a_worker_that_runs_a_change_whose_sync_failed_is_not_called_current() {
     let site = Site::new();
     let (worker, mut peer) = (site.watch("a"), site.peer());

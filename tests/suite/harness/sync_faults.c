@@ -1,6 +1,6 @@
 /* Preloaded into a process, this makes fsync wait while the file `sync-waits` is in its working
  * directory. It makes fsync of a file fail while `file-sync-fails` is there, and of a directory
- * while `directory-sync-fails` is. */
+ * while `directory-sync-fails` is. What has been deleted syncs at once. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <sys/stat.h>
@@ -11,6 +11,9 @@ int fsync(int descriptor) {
     struct stat found;
     if (fstat(descriptor, &found) != 0) {
         return -1;
+    }
+    if (found.st_nlink == 0) {
+        return 0;
     }
     while (access("sync-waits", F_OK) == 0) {
         usleep(1000);
