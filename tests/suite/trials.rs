@@ -6,6 +6,7 @@ use mdx_config::{
     AppConfig, Catalog, ConfigFileMonitor, ConfigListener, Filter, KafkaSettings, ListenerSettings,
     keys,
 };
+use rdkafka::types::{RDKafkaApiKey as Api, RDKafkaRespErr};
 
 use crate::{fleet::shows, harness::*};
 
@@ -687,6 +688,40 @@ fn of_a_trials_start_and_a_disable_at_the_same_time_only_one_succeeds() {
             service.run(&format!("trial end -w north {id}")).succeeded();
         }
     }
+}
+
+#[test]
+fn a_disable_is_undone_if_a_trial_that_the_service_had_not_read_lies_before_it() {
+    let site = Site::embedded();
+    let topic = format!("{}.north", site.topic);
+    site.broker.create_topic(&topic, 1);
+    let service = site.serve(&[]);
+    let _listener = site.join("a", &["--all-workspaces"]);
+    service.run("workspace create --adopt north").succeeded();
+    shows(|| service.run("status -w north"), "replica a: current");
+    let id = start(&service, "1h -w north behaviorMaxPoints=300");
+    service.run(&format!("trial end -w north {id}")).succeeded();
+
+    // It stands for a start that Kafka has taken without confirming it.
+    let mut peer = Peer::new(&site.broker, &topic);
+    let mut late = peer.nth(0, |record| record.headers.contains_key("mdx.trial"));
+    let position = json!({"0": peer.watermarks().1}).to_string();
+    late.headers.remove("mdx.generation");
+    late.headers.extend([
+        ("reference-id".into(), "video-analytics-api-late".into()),
+        ("mdx.unless-changed-since".into(), position),
+    ]);
+    let delay = [RDKafkaRespErr::RD_KAFKA_RESP_ERR_REQUEST_TIMED_OUT; 8];
+    site.broker.mock().request_errors(Api::Fetch, &delay);
+    peer.send_again(&[late], false);
+
+    service
+        .run("workspace disable north")
+        .exited(1, "keep or end these trials first: 3");
+    service.run("trial end -w north 3").succeeded();
+    service
+        .run("set -w north --wait behaviorMaxPoints=400")
+        .succeeded();
 }
 
 #[test]

@@ -20,7 +20,10 @@ use crate::{
         sync::lock,
         text::{quote, to_json},
     },
-    topic::workspace::{self, REGISTRY, TEMPLATE},
+    topic::{
+        position::Position,
+        workspace::{self, REGISTRY, TEMPLATE},
+    },
     validation::{Edit, Patch},
     wire::{Author, Update},
 };
@@ -148,13 +151,14 @@ impl Service {
         let _turn = lock(&self.lifecycle_lock);
         let senders = self.senders(name)?;
         check_unreserved(name)?;
-        // No trial can begin between the check and the record.
+        // No trial is sent between the check and the record.
         let write_lock = self.repository().any_workspace(name)?.write_lock();
         let _exclusive = write_lock.write().unwrap_or_else(PoisonError::into_inner);
-        if !enabled {
-            self.check_no_trial_runs(name)?;
+        if enabled {
+            self.announce_enabled(&senders.own, name, true, author)?;
+        } else {
+            self.disable_unless_on_trial(&senders.own, name, author)?;
         }
-        self.announce_enabled(&senders.own, name, enabled, author)?;
         self.register(
             &senders.registry,
             Edit {
@@ -169,7 +173,7 @@ impl Service {
     pub fn delete_workspace(&self, name: &str, author: &Author) -> ApiResult<DeletedWorkspace> {
         let _turn = lock(&self.lifecycle_lock);
         let senders = self.senders(name)?;
-        let topic = self.announce_enabled(&senders.own, name, false, author)?;
+        let (topic, _) = self.announce_enabled(&senders.own, name, false, author)?;
         let mut edit = Edit::default();
         edit.drop_sensor(name, &registry::catalog());
         self.register(&senders.registry, edit, author)?;
@@ -185,14 +189,36 @@ impl Service {
         })
     }
 
-    /// Tells the workspace's readers whether it takes updates from here on, and gives its topic.
+    /// A trial's start that Kafka did not confirm can arrive at any time. Only the records before
+    /// the announcement count, so the trials are checked again once those have been read.
+    fn disable_unless_on_trial(
+        &self,
+        sender: &Sender,
+        name: &str,
+        author: &Author,
+    ) -> ApiResult<()> {
+        self.check_no_trial_runs(name)?;
+        let (_, past_it) = self.announce_enabled(sender, name, false, author)?;
+        let read = self.await_position(name, &past_it)?;
+        let checked = read
+            .ok_or_else(|| ApiError::unavailable("the service is behind its topic; try again"))
+            .and_then(|()| self.check_no_trial_runs(name));
+        let listing = self.snapshot().listing(name);
+        if checked.is_err() && listing.is_some_and(|listing| listing.enabled) {
+            self.announce_enabled(sender, name, true, author)?;
+        }
+        checked
+    }
+
+    /// Tells the workspace's readers whether it takes updates from here on. Gives its topic, and
+    /// the position past that record.
     fn announce_enabled(
         &self,
         sender: &Sender,
         name: &str,
         enabled: bool,
         author: &Author,
-    ) -> ApiResult<String> {
+    ) -> ApiResult<(String, Position)> {
         check_unreserved(name)?;
         let topic = self.repository().any_workspace(name)?.topic().to_owned();
         self.await_registry()?;
@@ -200,7 +226,8 @@ impl Service {
             .snapshot()
             .listing(name)
             .ok_or_else(|| ApiError::not_found("there is no such workspace"))?;
-        self.send(
+        let mut past_it = Position::default();
+        past_it.pass(self.send(
             sender,
             &topic,
             &new_reference(),
@@ -210,8 +237,8 @@ impl Service {
                 incarnation,
                 enabled,
             }),
-        )?;
-        Ok(topic)
+        )?);
+        Ok((topic, past_it))
     }
 
     fn register(&self, sender: &Sender, edit: Edit, author: &Author) -> ApiResult<()> {
