@@ -84,8 +84,8 @@ struct Setting {
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     ttl: Option<Duration>,
     /// Try it for this long: it becomes lasting if the fleet stays healthy, and is taken back at
-    /// once if not. With --wait, the exit status is 0 if it was kept, 1 if not, and 3 if the
-    /// wait has ended first
+    /// once if not. With --wait, the exit status is 0 if it was kept, 1 if not, and 3 if that is
+    /// not known. Without it, 3 means that the trial may have begun but was not acked as a success
     #[arg(
         long,
         value_name = "DURATION",

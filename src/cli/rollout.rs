@@ -31,7 +31,7 @@ pub(super) struct Waiting {
     /// Succeed only when every live replica and all of its workers have applied the change
     #[arg(long)]
     pub wait: bool,
-    /// How long to wait [default: 10s for acks, 30s with --wait]
+    /// How long to wait once the change is sent [default: 10s for acks, 30s with --wait]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     pub timeout: Option<Duration>,
 }
