@@ -494,6 +494,8 @@ impl Writer {
                 self.commits.add(version, file.len(), written);
             }
         }
+        // While this fails, workers are shown no epoch that would have to be abandoned.
+        self.directory.sync()?;
         self.checkpoint = Some(self.checkpoint_writer()()?);
         if let Err(cause) = self.directory.sync() {
             self.abandon_epoch();

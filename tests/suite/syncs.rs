@@ -73,8 +73,9 @@ fn a_failed_sync_fails_the_ack_and_takes_workers_back_once_the_disk_works() {
 }
 
 #[test]
-fn workers_follow_a_provisional_listener_through_failed_syncs() {
-    for fault in ["file-sync-fails", "directory-sync-fails"] {
+fn workers_follow_a_provisional_listener_through_failed_syncs_even_if_paused_meanwhile() {
+    let unsteady = "every-other-directory-sync-fails";
+    for fault in ["file-sync-fails", "directory-sync-fails", unsteady] {
         let mut site = Site::embedded();
         let service = site.serve(&[]);
         let (listener, worker) = (site.join("a", &[]), site.watch("a"));
@@ -92,14 +93,20 @@ fn workers_follow_a_provisional_listener_through_failed_syncs() {
         worker.reads(KEY, 2);
         fs::remove_file(hold).unwrap();
         assert_eq!(peer.ack(&reference)["status"], "failure");
-        if fault.ends_with("directory-sync-fails") {
+        if fault.ends_with(unsteady) {
             // A checkpoint is in place, though it could not be synced.
             worker.reads(KEY, 1);
+        } else {
+            worker.signal(Signal::STOP);
+            // More than a checkpoint has ancestors.
+            for _ in 0..20 {
+                assert_eq!(peer.update(&app(KEY, 3))["status"], "failure");
+            }
         }
-        assert_eq!(peer.update(&app(KEY, 3))["status"], "failure");
 
         fs::remove_file(fault).unwrap();
         assert_eq!(peer.update(&app(KEY, 4))["status"], "success");
+        worker.signal(Signal::CONT);
         worker.reads(KEY, 4);
         let checkpoint = fs::read_to_string(site.path("a/checkpoint")).unwrap();
         assert!(checkpoint.contains("provisional"), "{checkpoint}");
