@@ -1,6 +1,6 @@
 //! Changes on trial: kept, taken back, overtaken, and left to themselves.
 
-use std::thread;
+use std::{slice, thread};
 
 use mdx_config::{
     AppConfig, Catalog, ConfigFileMonitor, ConfigListener, Filter, KafkaSettings, ListenerSettings,
@@ -722,6 +722,42 @@ fn a_disable_is_undone_if_a_trial_that_the_service_had_not_read_lies_before_it()
     service
         .run("set -w north --wait behaviorMaxPoints=400")
         .succeeded();
+}
+
+#[test]
+fn a_disable_that_was_cut_short_keeps_no_trial_from_ending() {
+    let site = Site::embedded();
+    let topic = format!("{}.north", site.topic);
+    site.broker.create_topic(&topic, 1);
+    let service = site.serve(&[]);
+    let _listener = site.join("a", &["--all-workspaces"]);
+    service.run("workspace create --adopt north").succeeded();
+    service.run("workspace disable north").succeeded();
+    service.run("workspace enable north").succeeded();
+    let mut peer = Peer::new(&site.broker, &topic);
+    let mut disable = peer.nth(0, |record| {
+        let tenancy = record.headers.get("mdx.workspace");
+        record.is("edit") && tenancy.is_some_and(|tenancy| tenancy.contains(r#""enabled":false"#))
+    });
+    disable.headers.remove("mdx.generation");
+
+    for is_ended_by_hand in [true, false] {
+        let worker = Process::start(&mut site.command(&split("watch --dir a -w north")));
+        shows(|| service.run("status -w north"), "replica a: current");
+        let id = start(&service, "1h -w north behaviorMaxPoints=300");
+        worker.prints("behaviorMaxPoints = 300");
+        let reference = format!("video-analytics-api-{id}");
+        disable.headers.insert("reference-id".into(), reference);
+        peer.send_again(slice::from_ref(&disable), false);
+        if is_ended_by_hand {
+            service.run(&format!("trial end -w north {id}")).succeeded();
+            worker.terminate();
+        } else {
+            worker.signal(Signal::KILL);
+        }
+        let taken_back = format!("trial {id} taken back");
+        shows(|| service.run("trial list -w north"), &taken_back);
+    }
 }
 
 #[test]

@@ -96,7 +96,11 @@ impl Service {
         state: TrialState,
         author: Author,
     ) -> ApiResult<ChangeResult> {
-        let id = self.trial(workspace, id)?.id;
+        let trial = self.trial(workspace, id)?;
+        let id = trial.id;
+        if trial.state == TrialState::Running {
+            self.undo_unfinished_disable(workspace)?;
+        }
         let cause = (state == TrialState::TakenBack).then(|| {
             let who = author.name.as_deref().unwrap_or("an operator");
             TrialCause::new(format!("{who} has ended it"))
@@ -127,6 +131,7 @@ impl Service {
     /// Sends the update that is due for a trial, unless that has changed by the time the topic has
     /// been read to its end.
     pub fn advance_trial(&self, workspace: &str, id: u64, step: &TrialStep) -> ApiResult<()> {
+        self.undo_unfinished_disable(workspace)?;
         let message = match step {
             TrialStep::End { state, cause, .. } => {
                 let why = cause.as_ref().map(|cause| format!(": {}", cause.reason));

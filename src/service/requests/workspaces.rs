@@ -203,11 +203,35 @@ impl Service {
         let checked = read
             .ok_or_else(|| ApiError::unavailable("the service is behind its topic; try again"))
             .and_then(|()| self.check_no_trial_runs(name));
-        let listing = self.snapshot().listing(name);
-        if checked.is_err() && listing.is_some_and(|listing| listing.enabled) {
+        if checked.is_err() && self.is_listed_as_enabled(name) {
             self.announce_enabled(sender, name, true, author)?;
         }
         checked
+    }
+
+    /// A disable that has reached the workspace's topic and not the registry would keep a trial
+    /// from ending.
+    pub(super) fn undo_unfinished_disable(&self, name: &str) -> ApiResult<()> {
+        if !self.is_listed_as_enabled(name) {
+            return Ok(());
+        }
+        let topic = self.repository().any_workspace(name)?.topic().to_owned();
+        self.await_end_of_topic(name, &topic)?;
+        if !self.repository().any_workspace(name)?.is_disabled() {
+            return Ok(());
+        }
+        let _turn = lock(&self.lifecycle_lock);
+        // Another step may have had the turn meanwhile.
+        if self.is_listed_as_enabled(name) {
+            let sender = self.sender_in_term(name)?;
+            self.announce_enabled(&sender, name, true, &Author::default())?;
+        }
+        Ok(())
+    }
+
+    fn is_listed_as_enabled(&self, name: &str) -> bool {
+        let listing = self.snapshot().listing(name);
+        listing.is_some_and(|listing| listing.enabled)
     }
 
     /// Tells the workspace's readers whether it takes updates from here on. Gives its topic, and

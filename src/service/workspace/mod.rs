@@ -183,6 +183,12 @@ impl Workspace {
         self.revisions.revision()
     }
 
+    /// As its topic has it, which the registry may not.
+    pub fn is_disabled(&self) -> bool {
+        let tenancy = self.revisions.tenancy();
+        tenancy.is_some_and(|tenancy| !tenancy.enabled)
+    }
+
     pub fn trials(&self) -> &Trials {
         &self.trials
     }
