@@ -35,12 +35,15 @@ struct Senders {
 }
 
 impl RepositorySnapshot {
+    fn is_listed_as_enabled(&self, name: &str) -> bool {
+        self.listing(name).is_some_and(|listing| listing.enabled)
+    }
+
     fn view(&self, name: &str) -> ApiResult<WorkspaceView> {
         let workspace = self.any_workspace(name)?;
-        let enabled = self.listing(name).is_some_and(|listing| listing.enabled);
         Ok(WorkspaceView {
             name: name.into(),
-            enabled,
+            enabled: self.is_listed_as_enabled(name),
             topic: workspace.topic.clone(),
             revision: workspace.revision,
         })
@@ -203,7 +206,7 @@ impl Service {
         let checked = read
             .ok_or_else(|| ApiError::unavailable("the service is behind its topic; try again"))
             .and_then(|()| self.check_no_trial_runs(name));
-        if checked.is_err() && self.is_listed_as_enabled(name) {
+        if checked.is_err() && self.snapshot().is_listed_as_enabled(name) {
             self.announce_enabled(sender, name, true, author)?;
         }
         checked
@@ -212,7 +215,7 @@ impl Service {
     /// A disable that has reached the workspace's topic and not the registry would keep a trial
     /// from ending.
     pub(super) fn undo_unfinished_disable(&self, name: &str) -> ApiResult<()> {
-        if !self.is_listed_as_enabled(name) {
+        if !self.snapshot().is_listed_as_enabled(name) {
             return Ok(());
         }
         let topic = self.repository().any_workspace(name)?.topic().to_owned();
@@ -222,16 +225,11 @@ impl Service {
         }
         let _turn = lock(&self.lifecycle_lock);
         // Another step may have had the turn meanwhile.
-        if self.is_listed_as_enabled(name) {
+        if self.snapshot().is_listed_as_enabled(name) {
             let sender = self.sender_in_term(name)?;
             self.announce_enabled(&sender, name, true, &Author::default())?;
         }
         Ok(())
-    }
-
-    fn is_listed_as_enabled(&self, name: &str) -> bool {
-        let listing = self.snapshot().listing(name);
-        listing.is_some_and(|listing| listing.enabled)
     }
 
     /// Tells the workspace's readers whether it takes updates from here on. Gives its topic, and
