@@ -690,20 +690,25 @@ fn of_a_trials_start_and_a_disable_at_the_same_time_only_one_succeeds() {
     }
 }
 
-#[test]
-fn a_disable_is_undone_if_a_trial_that_the_service_had_not_read_lies_before_it() {
-    let site = Site::embedded();
+/// A service, the replica `a`, and a peer on the one partition of the workspace `north`.
+fn north_with_peer(site: &Site) -> (Service, Process, Peer) {
     let topic = format!("{}.north", site.topic);
     site.broker.create_topic(&topic, 1);
     let service = site.serve(&[]);
-    let _listener = site.join("a", &["--all-workspaces"]);
+    let listener = site.join("a", &["--all-workspaces"]);
     service.run("workspace create --adopt north").succeeded();
+    (service, listener, Peer::new(&site.broker, &topic))
+}
+
+#[test]
+fn a_disable_is_undone_if_a_trial_that_the_service_had_not_read_lies_before_it() {
+    let site = Site::embedded();
+    let (service, _listener, mut peer) = north_with_peer(&site);
     shows(|| service.run("status -w north"), "replica a: current");
     let id = start(&service, "1h -w north behaviorMaxPoints=300");
     service.run(&format!("trial end -w north {id}")).succeeded();
 
     // It stands for a start that Kafka has taken without confirming it.
-    let mut peer = Peer::new(&site.broker, &topic);
     let mut late = peer.nth(0, |record| record.headers.contains_key("mdx.trial"));
     let position = json!({"0": peer.watermarks().1}).to_string();
     late.headers.remove("mdx.generation");
@@ -727,14 +732,9 @@ fn a_disable_is_undone_if_a_trial_that_the_service_had_not_read_lies_before_it()
 #[test]
 fn a_disable_that_was_cut_short_keeps_no_trial_from_ending() {
     let site = Site::embedded();
-    let topic = format!("{}.north", site.topic);
-    site.broker.create_topic(&topic, 1);
-    let service = site.serve(&[]);
-    let _listener = site.join("a", &["--all-workspaces"]);
-    service.run("workspace create --adopt north").succeeded();
+    let (service, _listener, mut peer) = north_with_peer(&site);
     service.run("workspace disable north").succeeded();
     service.run("workspace enable north").succeeded();
-    let mut peer = Peer::new(&site.broker, &topic);
     let mut disable = peer.nth(0, |record| {
         let tenancy = record.headers.get("mdx.workspace");
         record.is("edit") && tenancy.is_some_and(|tenancy| tenancy.contains(r#""enabled":false"#))
