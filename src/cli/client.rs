@@ -174,7 +174,7 @@ impl Response {
     pub fn failure(self) -> Failure {
         let status = self.status;
         let problem = serde_json::from_reader(std::io::BufReader::new(self.body.take(ERROR_BYTES)));
-        let Ok(Problem { error }) = problem else {
+        let Ok(Problem { error, .. }) = problem else {
             let message = if status == StatusCode::PAYLOAD_TOO_LARGE {
                 format!("the request is too large for a proxy before the service ({status})")
             } else {

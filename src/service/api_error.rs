@@ -4,61 +4,105 @@ use std::fmt::Display;
 
 use axum::http::StatusCode;
 use rusqlite::ErrorCode;
-use serde_json::{Value, json};
 
-use super::{state_topic::CommitError, store::LONGEST_READ};
+use super::{
+    model::{ChangeResult, Code, Effect, Problem},
+    state_topic::CommitError,
+    store::LONGEST_READ,
+};
 use crate::support::error::{Error, ErrorKind};
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct ApiError {
     pub status: StatusCode,
-    /// An object with the cause in its field `error`.
-    pub body: Value,
-    /// The request has had no effect, and may be sent again in a moment.
-    pub is_busy: bool,
+    pub code: Code,
+    pub effect: Effect,
+    pub message: String,
+    /// Of an update that may yet appear in the history.
+    pub reference: Option<String>,
+    /// For a change that the ladder refuses.
+    pub verdict: Option<Box<ChangeResult>>,
 }
 
 pub(super) type ApiResult<T> = Result<T, ApiError>;
 
 impl ApiError {
-    pub fn new(status: StatusCode, cause: impl Display) -> Self {
+    /// For a request that has had no effect.
+    pub fn new(code: Code, cause: impl Display) -> Self {
         Self {
-            status,
-            body: json!({"error": cause.to_string()}),
-            is_busy: false,
+            status: code.status(),
+            code,
+            effect: Effect::None,
+            message: cause.to_string(),
+            reference: None,
+            verdict: None,
+        }
+    }
+
+    /// For one that may have had its effect.
+    pub fn unknown(code: Code, cause: impl Display) -> Self {
+        Self {
+            effect: Effect::Unknown,
+            ..Self::new(code, cause)
         }
     }
 
     pub fn bad_request(cause: impl Display) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, cause)
+        Self::new(Code::BadRequest, cause)
     }
 
     pub fn forbidden(cause: impl Display) -> Self {
-        Self::new(StatusCode::FORBIDDEN, cause)
+        Self::new(Code::Forbidden, cause)
     }
 
     pub fn not_found(cause: impl Display) -> Self {
-        Self::new(StatusCode::NOT_FOUND, cause)
+        Self::new(Code::NotFound, cause)
     }
 
     pub fn conflict(cause: impl Display) -> Self {
-        Self::new(StatusCode::CONFLICT, cause)
+        Self::new(Code::Conflict, cause)
     }
 
     pub fn unavailable(cause: impl Display) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
+        Self::new(Code::Unavailable, cause)
     }
 
     /// For a request that a limit has kept out.
     pub fn busy(cause: impl Display) -> Self {
+        Self::new(
+            Code::Busy,
+            format_args!("nothing was done, because {cause}; try again"),
+        )
+    }
+
+    pub fn invalid_change(verdict: ChangeResult) -> Self {
+        let message = verdict.error.clone().unwrap_or_default();
         Self {
-            is_busy: true,
-            ..Self::unavailable(format_args!("nothing was done, because {cause}; try again"))
+            verdict: Some(Box::new(verdict)),
+            ..Self::new(Code::InvalidChange, message)
         }
     }
 
-    pub fn cause(&self) -> &str {
-        self.body["error"].as_str().unwrap_or_default()
+    /// For a write that the service could not send. The command line of earlier releases knows
+    /// such an error by its first words.
+    pub fn not_sent(self) -> Self {
+        let is_told = !self.status.is_server_error() || self.message.starts_with("nothing was");
+        if is_told || self.effect == Effect::Unknown {
+            return self;
+        }
+        Self {
+            message: format!("nothing was sent: {}", self.message),
+            ..self
+        }
+    }
+
+    pub fn into_problem(self) -> Problem {
+        Problem {
+            error: self.message,
+            code: Some(self.code),
+            effect: Some(self.effect),
+            reference: self.reference,
+        }
     }
 }
 
@@ -87,10 +131,17 @@ impl From<rusqlite::Error> for ApiError {
 impl From<CommitError> for ApiError {
     fn from(error: CommitError) -> Self {
         match error {
-            CommitError::Database(cause) => cause.into(),
-            CommitError::Topic(cause) => Self::unavailable(format_args!(
-                "Kafka did not confirm this, though it may have taken effect: {cause}"
-            )),
+            // The state topic gets a commit before the file does.
+            CommitError::Database(cause) => Self {
+                effect: Effect::Unknown,
+                ..cause.into()
+            },
+            CommitError::Topic(cause) => Self::unknown(
+                Code::Unconfirmed,
+                format_args!(
+                    "Kafka did not confirm this, though it may have taken effect: {cause}"
+                ),
+            ),
         }
     }
 }

@@ -1,9 +1,12 @@
 //! `If-Match` and `If-None-Match`, as in RFC 9110. A tag is a revision.
 
-use axum::http::{HeaderMap, HeaderName, StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, header};
 
 use super::api_error::{ApiError, ApiResult};
-use crate::support::text::{clip, plain};
+use crate::{
+    service::model::Code,
+    support::text::{clip, plain},
+};
 
 #[derive(Default)]
 pub(super) struct Conditions {
@@ -59,7 +62,7 @@ impl Conditions {
 }
 
 fn failed(cause: impl std::fmt::Display) -> ApiError {
-    ApiError::new(StatusCode::PRECONDITION_FAILED, cause)
+    ApiError::new(Code::PreconditionFailed, cause)
 }
 
 impl Tags {

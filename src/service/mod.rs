@@ -180,7 +180,7 @@ impl ConfigService {
             .transpose();
         metrics
             .map(Option::unwrap_or_default)
-            .map_err(|error| Error::storage(error.cause()))
+            .map_err(|error| Error::storage(error.message))
     }
 }
 

@@ -56,7 +56,7 @@ fn send_all(service: &Service, workspace: &str) {
     while let Some((id, step)) = due_step(service, workspace) {
         if let Err(error) = service.advance_trial(workspace, id, &step) {
             if !has_warned {
-                let cause = plain(error.cause());
+                let cause = plain(&error.message);
                 tracing::warn!("trial {id} cannot go on: {cause}; trying again");
             }
             has_warned = true;

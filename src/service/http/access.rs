@@ -2,13 +2,13 @@
 
 use std::net::IpAddr;
 
-use axum::http::{HeaderMap, StatusCode, header, uri::Authority};
+use axum::http::{HeaderMap, header, uri::Authority};
 
 use super::{Origins, Tokens};
 use crate::{
     service::{
         api_error::{ApiError, ApiResult},
-        model::Caller,
+        model::{Caller, Code},
     },
     support::{clock, text::quote},
 };
@@ -48,7 +48,7 @@ pub(super) fn identify(
     };
     let token = given
         .and_then(|given| tokens.find(given.as_bytes()))
-        .ok_or_else(|| ApiError::new(StatusCode::UNAUTHORIZED, cause))?;
+        .ok_or_else(|| ApiError::new(Code::Unauthorized, cause))?;
     Ok(Caller {
         name: Some(token.name.clone()),
         may_write: token.access == Access::Write,

@@ -8,7 +8,6 @@ use std::{
 
 use axum::{
     body::{Body, Bytes},
-    http::StatusCode,
     response::Response,
 };
 use http_body_util::BodyExt;
@@ -27,6 +26,7 @@ use super::{
 use crate::{
     service::{
         api_error::{ApiError, ApiResult},
+        model::{Code, Effect},
         shared::Service,
         turns::{Turn, Turns},
     },
@@ -198,11 +198,12 @@ impl Ticket {
             drop((lock(&ticket.large_turn).take(), turn, reading));
             outcome
         });
-        outcome.await.map_err(|_| {
-            ApiError::new(
-                StatusCode::INTERNAL_SERVER_ERROR,
-                "the request failed; the log says why",
-            )
+        outcome.await.map_err(|_| ApiError {
+            effect: match self.traffic {
+                Traffic::Read | Traffic::Stream => Effect::None,
+                Traffic::Write | Traffic::Queue => Effect::Unknown,
+            },
+            ..ApiError::new(Code::Internal, "the request failed; the log says why")
         })?
     }
 

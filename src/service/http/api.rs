@@ -11,6 +11,7 @@ use axum::{
 };
 use schemars::JsonSchema;
 use serde::{Serialize, de::DeserializeOwned};
+use serde_json::{Value, json};
 
 use super::{
     Context,
@@ -27,7 +28,7 @@ use crate::{
         api_error::{ApiError, ApiResult},
         background::in_background,
         instances::Role,
-        model::{Caller, NO_LEADER, Nothing},
+        model::{Caller, Code, NO_LEADER, Nothing},
         shared::Service,
     },
     support::text::clip,
@@ -379,15 +380,20 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
 }
 
 impl IntoResponse for ApiError {
-    fn into_response(self) -> Response {
-        let challenge = (self.status == StatusCode::UNAUTHORIZED)
-            .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (
-            self.status,
-            challenge,
-            self.is_busy.then_some([(header::RETRY_AFTER, "1")]),
-            Json(self.body),
-        )
-            .into_response()
+    fn into_response(mut self) -> Response {
+        let status = self.status;
+        let challenge =
+            (self.code == Code::Unauthorized).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        let retry = (self.code == Code::Busy).then_some([(header::RETRY_AFTER, "1")]);
+        let mut body = self
+            .verdict
+            .take()
+            .map_or(json!({}), |verdict| json!(verdict));
+        if let (Some(body), Value::Object(problem)) =
+            (body.as_object_mut(), json!(self.into_problem()))
+        {
+            body.extend(problem);
+        }
+        (status, challenge, retry, Json(body)).into_response()
     }
 }

@@ -4,7 +4,7 @@ use std::{collections::TryReserveError, io::Read, sync::Arc};
 
 use axum::{
     body::{Body, Bytes, HttpBody},
-    http::{HeaderMap, StatusCode, header},
+    http::{HeaderMap, header},
 };
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
 use http_body_util::BodyExt;
@@ -17,7 +17,10 @@ use super::{
     limits::{BODY_SILENCE, BODY_TIME, SMALL_BODY_BYTES},
     quota::Claim,
 };
-use crate::service::api_error::{ApiError, ApiResult};
+use crate::service::{
+    api_error::{ApiError, ApiResult},
+    model::Code,
+};
 
 /// Whether an operation takes a body.
 #[derive(Clone, Copy, PartialEq)]
@@ -47,7 +50,7 @@ impl Buffer {
     }
 
     fn allow(&mut self, length: usize) -> ApiResult<()> {
-        let too_large = |cause: &str| Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause));
+        let too_large = |cause: &str| Err(ApiError::new(Code::TooLarge, cause));
         if length <= SMALL_BODY_BYTES {
             Ok(())
         } else if self.body_use == BodyUse::None {
@@ -136,7 +139,7 @@ pub(super) fn decompress(
         "deflate" if !body.is_empty() => Box::new(ZlibDecoder::new(&*body)),
         "br" | "zstd" | "compress" => {
             return Err(ApiError::new(
-                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                Code::UnsupportedEncoding,
                 format_args!("the Content-Encoding {encoding} is not taken; use gzip or deflate"),
             ));
         }
@@ -160,7 +163,7 @@ pub(super) fn decompress(
 
 fn too_slow() -> ApiError {
     ApiError::new(
-        StatusCode::REQUEST_TIMEOUT,
+        Code::TooSlow,
         format_args!(
             "the body must arrive within {} s, with no pause of {} s",
             BODY_TIME.as_secs(),

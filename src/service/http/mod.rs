@@ -25,7 +25,7 @@ use arc_swap::ArcSwapOption;
 use axum::{
     Router,
     extract::State,
-    http::{HeaderMap, HeaderValue, Method, StatusCode, header},
+    http::{HeaderMap, HeaderValue, Method, header},
     middleware::map_response,
     response::{IntoResponse, Response},
     routing::get,
@@ -39,7 +39,7 @@ use super::{
     model::{Caller, Nothing},
     shared::Service,
 };
-use crate::support::error::Result;
+use crate::{service::model::Code, support::error::Result};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
@@ -139,11 +139,14 @@ fn router(context: Context) -> Router {
         )
         .route("/readyz", get(is_ready))
         .fallback(async || {
-            ApiError::not_found("there is no such route; /v1/openapi.json lists them")
+            ApiError::new(
+                Code::NoSuchRoute,
+                "there is no such route; /v1/openapi.json lists them",
+            )
         })
         .method_not_allowed_fallback(async || {
             ApiError::new(
-                StatusCode::METHOD_NOT_ALLOWED,
+                Code::MethodNotAllowed,
                 "this route does not take that method",
             )
         });

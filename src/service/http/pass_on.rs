@@ -18,7 +18,7 @@ use tokio::{net::TcpStream, time::timeout};
 use crate::service::{
     api_error::{ApiError, ApiResult},
     instances::{Instances, Role, View},
-    model::{InstanceRole, NO_LEADER},
+    model::{Code, InstanceRole, NO_LEADER},
 };
 
 /// Has the id of the service's state. Such a request is not passed on again.
@@ -78,10 +78,13 @@ impl Incoming {
                     match self.send(instances, &view, address, false).await {
                         Ok(response) => return Ok(Some(response)),
                         Err(Failure::NoAnswer(cause)) if !self.is_read() => {
-                            return Err(ApiError::unavailable(format_args!(
-                                "the leader at {address} got this request and did not answer \
+                            return Err(ApiError::unknown(
+                                Code::Unconfirmed,
+                                format_args!(
+                                    "the leader at {address} got this request and did not answer \
                                  ({cause}); look whether it has taken effect before you repeat it"
-                            )));
+                                ),
+                            ));
                         }
                         Err(Failure::NotTaken(cause) | Failure::NoAnswer(cause)) => {
                             last_failure = Some(format!("the last leader, at {address}, {cause}"));
@@ -94,9 +97,10 @@ impl Incoming {
             }
             if Instant::now() >= deadline {
                 let cause = last_failure.unwrap_or("no instance has taken over yet".into());
-                return Err(ApiError::unavailable(format_args!(
-                    "nothing was done, because no leader was found: {cause}"
-                )));
+                return Err(ApiError::new(
+                    Code::NoLeader,
+                    format_args!("nothing was done, because no leader was found: {cause}"),
+                ));
             }
             let _ = timeout(RETRY, changed).await;
         }
@@ -115,7 +119,7 @@ impl Incoming {
             is_our_state && !has_problem && matches!(view.role, Role::Leader { .. });
         (!is_about_to_decide).then(|| {
             Err(ApiError::new(
-                StatusCode::MISDIRECTED_REQUEST,
+                Code::NotLeader,
                 "this instance does not lead",
             ))
         })

@@ -17,7 +17,7 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         background::in_background,
-        model::{Delivery, Event, EventQuery, Nothing},
+        model::{Code, Delivery, Event, EventQuery, Nothing},
         requests::subscriptions::{find, find_of_kind},
         selector::Selector,
         workspace::WorkspaceSnapshot,
@@ -142,7 +142,10 @@ fn open(
             Ok(text) => Some((text, Some(follower))),
             // Its client resumes, and is then passed on to the new leader.
             Err(error) if error.status.is_server_error() => None,
-            Err(error) => Some((format!("event: end\ndata: {}\n\n", error.body), None)),
+            Err(error) => {
+                let problem = to_json(&error.into_problem());
+                Some((format!("event: end\ndata: {problem}\n\n"), None))
+            }
         }
     });
     let text = stream::iter([greeting])
@@ -177,7 +180,7 @@ impl Follower {
                 .ticket
                 .run(move || in_background(|| feed.page(after))?);
             let page = match reading.await {
-                Err(error) if error.is_busy => {
+                Err(error) if error.code == Code::Busy => {
                     sleep(RECHECK).await;
                     continue;
                 }

@@ -21,7 +21,7 @@ use crate::{
     input::json::Json,
     service::{
         api_error::{ApiError, ApiResult},
-        model::Nothing,
+        model::{Code, Nothing},
         requests::writes::new_reference,
     },
     support::{clock, text::quote},
@@ -165,16 +165,19 @@ fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
         store.add_submission(&reference, Some(patch), clock::wall_ms())?;
         match &sent {
             Ok(_) => Ok(()),
-            Err(error) => store.fail_submission(&reference, error.cause()),
+            Err(error) => store.fail_submission(&reference, &error.message),
         }
     });
     let Err(error) = sent else {
         // Only a commit in the same term shows that no successor was ahead of the record.
         if sender.term().is_some() && (filed.is_err() || !repository.is_in_term_of("", &sender)) {
-            return Err(ApiError::unavailable(format_args!(
-                "the update is on the topic, but it is not known whether it counts; ask for the \
+            return Err(ApiError::unknown(
+                Code::Unconfirmed,
+                format_args!(
+                    "the update is on the topic, but it is not known whether it counts; ask for the \
                  status of {reference}"
-            )));
+                ),
+            ));
         }
         return Ok(json!({"referenceId": reference, "status": "pending"}));
     };
@@ -182,6 +185,6 @@ fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
         "referenceId": reference,
         "status": "failure",
         "config": null,
-        "error": error.cause(),
+        "error": error.message,
     }))
 }

@@ -4,6 +4,7 @@ mod baseline_check;
 mod changes;
 mod effective;
 mod feeds;
+mod problems;
 mod trials;
 mod writes;
 
@@ -11,6 +12,7 @@ pub(crate) use baseline_check::*;
 pub(crate) use changes::*;
 pub(crate) use effective::*;
 pub(crate) use feeds::*;
+pub(crate) use problems::*;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub(crate) use trials::*;
@@ -19,13 +21,6 @@ pub(crate) use writes::*;
 /// A header. On an answer: it is from the last leader's file, because no leader was found, and may
 /// be old. On a request that one instance passes to another: such an answer will do.
 pub(crate) const NO_LEADER: &str = "mdx-no-leader";
-
-/// What every error is.
-#[derive(Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Problem {
-    /// The cause.
-    pub error: String,
-}
 
 /// No parameters, no body, or nothing to say.
 #[derive(Serialize, Deserialize, JsonSchema)]

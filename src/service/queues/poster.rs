@@ -106,7 +106,7 @@ fn start(
 ) -> Result<Attempt, PostError> {
     // The service may have been started with other prefixes since the subscription was made.
     let admitted = service.webhook_prefixes.admit(&webhook.url);
-    let url = admitted.map_err(|error| PostError::new(error.cause()))?;
+    let url = admitted.map_err(|error| PostError::new(error.message))?;
     let secret = Secret::parse(&webhook.secret).map_err(PostError::new)?;
     let client = client.clone();
     spawn("mdx-webhook", move || client.post(&url, &secret, &message)).map_err(PostError::new)

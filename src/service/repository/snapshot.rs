@@ -14,6 +14,7 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         instances::Instances,
+        model::Code,
         store::Database,
         workspace::WorkspaceSnapshot,
     },
@@ -42,10 +43,10 @@ impl RepositorySnapshot {
     /// A workspace that takes requests.
     pub fn workspace(&self, name: &str) -> ApiResult<&Arc<WorkspaceSnapshot>> {
         if self.listing(name).is_some_and(|listing| !listing.enabled) {
-            return Err(ApiError::conflict(format_args!(
-                "workspace {} is disabled",
-                quote(name)
-            )));
+            return Err(ApiError::new(
+                Code::WorkspaceDisabled,
+                format_args!("workspace {} is disabled", quote(name)),
+            ));
         }
         self.any_workspace(name)
     }
@@ -69,11 +70,14 @@ impl RepositorySnapshot {
 
     /// For a request that a change of role has overtaken.
     pub fn not_leading(&self) -> ApiError {
-        ApiError::unavailable(match (self.instances.problem(), &self.stepped_down) {
-            (Some(problem), _) => problem,
-            (None, Some(cause)) => format!("this instance has stopped leading: {cause}"),
-            (None, None) => "the service's leader has changed".into(),
-        })
+        ApiError::new(
+            Code::NoLeader,
+            match (self.instances.problem(), &self.stepped_down) {
+                (Some(problem), _) => problem,
+                (None, Some(cause)) => format!("this instance has stopped leading: {cause}"),
+                (None, None) => "the service's leader has changed".into(),
+            },
+        )
     }
 }
 

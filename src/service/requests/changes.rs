@@ -1,6 +1,5 @@
 //! Working out each kind of change: from a request and what runs, to the update that is to be sent.
 
-use axum::http::StatusCode;
 use foldhash::HashSet;
 use indexmap::IndexSet;
 
@@ -13,8 +12,8 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         model::{
-            ChangeRequest, ChangeResult, Names, OverrideLayers, Plan, TemporaryValue, ValueChange,
-            ValuesRequest,
+            ChangeRequest, ChangeResult, Code, Names, OverrideLayers, Plan, TemporaryValue,
+            ValueChange, ValuesRequest,
         },
         shared::Service,
     },
@@ -82,9 +81,9 @@ impl Service {
             let mut changes = self
                 .changes_between(write.workspace, revision, before)
                 .map_err(|error| {
-                    let cause = error.cause();
+                    let cause = error.message;
                     ApiError::new(
-                        error.status,
+                        error.code,
                         format_args!(
                             "revision {revision} cannot be compared with the one before it: {cause}"
                         ),
@@ -189,15 +188,15 @@ impl Service {
     ) -> ApiResult<()> {
         let stale = |cause: &str| {
             ApiError::new(
-                StatusCode::PRECONDITION_FAILED,
+                Code::PreconditionFailed,
                 format_args!("{cause}; look at what runs now, and try again"),
             )
         };
         let changes = self
             .changes_between(name, since, running.revision)
             .map_err(|error| {
-                if error.status == StatusCode::NOT_FOUND {
-                    stale(error.cause())
+                if error.code == Code::NotFound {
+                    stale(&error.message)
                 } else {
                     error
                 }

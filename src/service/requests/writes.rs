@@ -6,8 +6,6 @@ use std::{
     time::Duration,
 };
 
-use axum::http::StatusCode;
-
 use super::effective::{BASELINE_WAIT, Running};
 use crate::{
     config::State,
@@ -17,7 +15,7 @@ use crate::{
         api_error::{ApiError, ApiResult},
         conditions::Conditions,
         effective::complete_readings,
-        model::{ChangeResult, OverrideLayers, Plan, Trial, ValueChange, WriteOptions},
+        model::{ChangeResult, Code, OverrideLayers, Plan, Trial, ValueChange, WriteOptions},
         shared::Service,
         workspace::{Workspace, config_too_large},
     },
@@ -144,11 +142,7 @@ impl Service {
             baselines.explain(&mut result.changes, overrides, &after);
             return Ok(result);
         }
-        let update = update.ok_or_else(|| ApiError {
-            status: StatusCode::UNPROCESSABLE_ENTITY,
-            body: serde_json::json!(result),
-            is_busy: false,
-        })?;
+        let update = update.ok_or_else(|| ApiError::invalid_change(result.clone()))?;
         if !verdict.has_items() && verdict.outcome() == Outcome::Success {
             return Ok(result);
         }
@@ -301,11 +295,14 @@ impl Service {
         let read_back = self.wait(2 * KAFKA_TIMEOUT, |repository| {
             if !repository.is_in_term_of(name, sender) {
                 let error = repository.not_leading();
-                let why = error.cause();
-                return Err(ApiError::unavailable(format_args!(
-                    "the update is on the topic, but it is not known whether it counts: {why}; \
+                let why = error.message;
+                return Err(ApiError::unknown(
+                    Code::Unconfirmed,
+                    format_args!(
+                        "the update is on the topic, but it is not known whether it counts: {why}; \
                      if it does, the history will show it as {reference}"
-                )));
+                    ),
+                ));
             }
             let workspace = repository.any_workspace(name)?;
             // After a later term's mark, the update may have been read only to be ignored.
@@ -321,7 +318,7 @@ impl Service {
                 "the update {reference} is on the topic, but the service has not read it back \
                  yet{why}"
             );
-            ApiError::new(StatusCode::GATEWAY_TIMEOUT, cause)
+            ApiError::unknown(Code::NotReadBack, cause)
         })
     }
 
@@ -346,7 +343,10 @@ impl Service {
             .sender_in_term(name)?
             .deliver(&topic, &resync.to_record());
         sent.map(drop).map_err(|cause| {
-            ApiError::unavailable(format_args!("Kafka did not confirm the request: {cause}"))
+            ApiError::unknown(
+                Code::Unconfirmed,
+                format_args!("Kafka did not confirm the request: {cause}"),
+            )
         })
     }
 
@@ -390,33 +390,33 @@ impl Service {
                     let limit = RecordLimit::ask(&self.settings.kafka, topic);
                     match limit.excess(RecordSize::of(&update.body())) {
                         Some(excess) if !excess.is_guess => change_too_large(&excess),
-                        _ => ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
+                        _ => ApiError::new(Code::TooLarge, cause),
                     }
                 }
-                SendError::Unconfirmed(_) => ApiError::unavailable(format_args!(
-                    "Kafka did not confirm the update: {cause}; if it arrives after all, the \
+                SendError::Unconfirmed(_) => ApiError::unknown(
+                    Code::Unconfirmed,
+                    format_args!(
+                        "Kafka did not confirm the update: {cause}; if it arrives after all, the \
                  history will show it as {reference}"
-                )),
-                SendError::Refused(_) => ApiError::unavailable(format_args!(
-                    "nothing was done, because Kafka refused the update: {cause}"
-                )),
+                    ),
+                ),
+                SendError::Refused(_) => ApiError::new(
+                    Code::KafkaRefused,
+                    format_args!("nothing was done, because Kafka refused the update: {cause}"),
+                ),
             })
     }
 }
 
 fn change_too_large(excess: &Excess) -> ApiError {
     ApiError::new(
-        StatusCode::PAYLOAD_TOO_LARGE,
+        Code::TooLarge,
         format_args!("the change is too large for one record: {excess}"),
     )
 }
 
-/// Says of a service that cannot take a write that this one has had no effect.
 fn unsent(error: ApiError) -> ApiError {
-    if error.status != StatusCode::SERVICE_UNAVAILABLE {
-        return error;
-    }
-    ApiError::unavailable(format_args!("nothing was sent: {}", error.cause()))
+    error.not_sent()
 }
 
 /// These are no difference between the service's states, but replicas with another catalog run

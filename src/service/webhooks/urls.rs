@@ -131,7 +131,7 @@ mod tests {
             "chat.example/hooks/secret",
         ] {
             let error = prefixes.admit(refused).expect_err(refused);
-            assert!(!error.cause().contains("secret"), "{error:?}");
+            assert!(!error.message.contains("secret"), "{error:?}");
         }
     }
 }

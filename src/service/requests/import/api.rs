@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -11,6 +10,7 @@ use crate::{
     journal::random_id,
     service::{
         api_error::{ApiError, ApiResult},
+        model::Code,
         shared::Service,
     },
     support::text::clip,
@@ -57,7 +57,7 @@ impl Service {
         let unusable = |cause: &dyn std::fmt::Display| {
             let cause = cause.to_string();
             ApiError::new(
-                StatusCode::BAD_GATEWAY,
+                Code::UpstreamFailed,
                 format_args!(
                     "nothing was imported: upstream's API sent no usable config: {}",
                     clip(&cause, 1000)
