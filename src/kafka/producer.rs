@@ -44,6 +44,22 @@ pub(crate) enum SendError {
     Unconfirmed(String),
     #[error("{0}")]
     Refused(String),
+    /// The broker has refused the last of several attempts. An earlier one may have left the record
+    /// in its log, as when a replica fell behind while that waited for it.
+    #[error("{0}")]
+    RefusedAfterRetries(String),
+}
+
+impl SendError {
+    /// Whether the topic may have the record, or may yet get it.
+    pub fn may_have_arrived(&self) -> bool {
+        matches!(self, Self::Unconfirmed(_) | Self::RefusedAfterRetries(_))
+    }
+
+    /// Whether it has the broker's own reason, which says more than a time-out.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::Refused(_) | Self::RefusedAfterRetries(_))
+    }
 }
 
 impl From<&KafkaError> for SendError {
@@ -63,6 +79,16 @@ impl From<&KafkaError> for SendError {
                 | Code::BrokerTransportFailure
                 | Code::PurgeInflight),
             ) => Self::Unconfirmed(code.to_string()),
+            // Kafka calls these retriable, and promises nothing for the last.
+            Some(
+                code @ (Code::NotEnoughReplicas
+                | Code::NotLeaderForPartition
+                | Code::LeaderNotAvailable
+                | Code::UnknownTopicOrPartition
+                | Code::NetworkException
+                | Code::KafkaStorageError
+                | Code::Unknown),
+            ) => Self::RefusedAfterRetries(code.to_string()),
             Some(code) => Self::Refused(code.to_string()),
             None => Self::Refused(error.to_string()),
         }
@@ -215,7 +241,7 @@ impl Producer {
             Ok(successor) => *client = successor,
             Err(error) => {
                 for Unsent { on_delivery, .. } in unsent {
-                    on_delivery.call(Err(SendError::Refused(error.to_string())));
+                    on_delivery.call(Err(SendError::RefusedAfterRetries(error.to_string())));
                 }
                 return;
             }

@@ -8,8 +8,7 @@ use std::{
 };
 
 use super::{
-    Event, FleetFeed, Gap, KafkaSettings, ReadStatus, Reader, Role, SendError, Sender, Start,
-    close,
+    Event, FleetFeed, Gap, KafkaSettings, ReadStatus, Reader, Role, Sender, Start, close,
     context::{TopicError, TopicErrorKind},
     sender::Watermarks,
 };
@@ -238,16 +237,15 @@ impl ConfigPublisher {
             .clients
             .as_ref()
             .ok_or_else(|| Error::system("the publisher is closed"))?;
-        sender
-            .deliver(&self.topic, record)
-            .map_err(|cause| match cause {
-                SendError::Unconfirmed(_) => Error::broker(format_args!(
+        sender.deliver(&self.topic, record).map_err(|cause| {
+            if cause.may_have_arrived() {
+                Error::broker(format_args!(
                     "Kafka did not confirm the {what}, which may still arrive: {cause}"
-                )),
-                SendError::TooLarge | SendError::Refused(_) => {
-                    Error::broker(format_args!("Kafka refused the {what}: {cause}"))
-                }
-            })
+                ))
+            } else {
+                Error::broker(format_args!("Kafka refused the {what}: {cause}"))
+            }
+        })
     }
 
     /// Reads on for a moment, and says how far the update has spread.

@@ -163,10 +163,8 @@ impl Sender {
             Err(cause) => {
                 let mut failures = lock(&failures);
                 // A record that waits behind refused ones runs out of time, which says less.
-                let says_less = matches!(
-                    (failures.get(&name), &cause),
-                    (Some(SendError::Refused(_)), SendError::Unconfirmed(_))
-                );
+                let says_less = failures.get(&name).is_some_and(SendError::is_refusal)
+                    && matches!(cause, SendError::Unconfirmed(_));
                 if !says_less && failures.get(&name) != Some(&cause) {
                     tracing::warn!("{}; trying again", plain(&cannot_write(&name, &cause)));
                     failures.insert(name, cause);
@@ -199,7 +197,7 @@ impl Sender {
             .recv()
             .unwrap_or_else(|_| Err(SendError::Unconfirmed("the producer was closed".into())));
         match (outcome, lock(&self.failures).get(topic)) {
-            (Err(SendError::Unconfirmed(cause)), Some(SendError::Refused(reason))) => Err(
+            (Err(SendError::Unconfirmed(cause)), Some(reason)) if reason.is_refusal() => Err(
                 SendError::Unconfirmed(format!("{cause}, and has been refusing others: {reason}")),
             ),
             (outcome, _) => outcome,

@@ -178,7 +178,7 @@ impl Heartbeats {
                 Setback::Topic(error.message)
             }
             (_, SendError::Unconfirmed(_)) => Setback::Topic(message),
-            (_, SendError::Refused(_) | SendError::TooLarge) => Setback::WriteRefused(message),
+            _ => Setback::WriteRefused(message),
         })
     }
 }

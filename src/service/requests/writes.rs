@@ -393,7 +393,7 @@ impl Service {
                         _ => ApiError::new(Code::TooLarge, cause),
                     }
                 }
-                SendError::Unconfirmed(_) => ApiError::unknown(
+                SendError::Unconfirmed(_) | SendError::RefusedAfterRetries(_) => ApiError::unknown(
                     Code::Unconfirmed,
                     format_args!(
                         "Kafka did not confirm the update: {cause}; if it arrives after all, the \
