@@ -5,6 +5,8 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{DEFAULT_SENSOR, State, section::Layers};
+#[cfg(feature = "listener")]
+use crate::validation::Temporary;
 use crate::{
     catalog::{KeyInfo, Value},
     support::limits,
@@ -31,6 +33,8 @@ impl Draft {
             }
             self.change(sensor.as_ref(), key, |layers| match action {
                 Action::Set(value) => layers.set = Some(value.clone()),
+                #[cfg(feature = "listener")]
+                Action::SetUntil(_, Temporary::ENDED) => layers.temporary = None,
                 #[cfg(feature = "listener")]
                 Action::SetUntil(value, until) => layers.temporary = Some((value.clone(), *until)),
                 #[cfg(feature = "listener")]

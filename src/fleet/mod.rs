@@ -34,7 +34,7 @@ use crate::wire::ReaderState;
 use crate::{
     support::clock::Now,
     topic::position::{Offset, Position},
-    validation::{Action, Address, Verdict},
+    validation::{Action, Address, Temporary, Verdict},
     wire::{self, Ack, Header, Incident, Kind, Message, Notify, Record, Status},
 };
 
@@ -362,8 +362,8 @@ impl Fleet {
         let keys = keys.chain(verdict.dormant_deletions.iter().cloned());
         update.keys = (verdict.ops.len() <= TRACKED_KEYS).then(|| keys.collect());
         let ends = verdict.ops.iter().filter_map(|op| match op.action {
+            Action::Set(_) | Action::Delete | Action::SetUntil(_, Temporary::ENDED) => None,
             Action::SetUntil(_, until) => Some(until),
-            Action::Set(_) | Action::Delete => None,
         });
         update.first_end = ends.min();
         update.foreseen_error = if verdict.has_items() {

@@ -41,6 +41,8 @@ pub(crate) use producer::SendError;
 #[cfg(feature = "cli")]
 pub(crate) use publisher::AckWait;
 pub use publisher::ConfigPublisher;
+#[cfg(feature = "service")]
+pub(crate) use reader::Waker;
 pub(crate) use reader::{Event, Gap, ReadPhase, ReadStatus, Reader, Role, Start};
 #[cfg(all(test, feature = "cli"))]
 pub(crate) use reader::{FetchState, Step};

@@ -10,7 +10,10 @@ use super::{
     state_topic::CommitError,
     store::LONGEST_READ,
 };
-use crate::support::error::{Error, ErrorKind};
+use crate::support::{
+    error::{Error, ErrorKind},
+    text::quote,
+};
 
 #[derive(Debug, Clone)]
 pub(super) struct ApiError {
@@ -65,6 +68,19 @@ impl ApiError {
 
     pub fn unavailable(cause: impl Display) -> Self {
         Self::new(Code::Unavailable, cause)
+    }
+
+    pub fn no_workspace(name: &str) -> Self {
+        Self::not_found(format_args!("there is no workspace {}", quote(name)))
+    }
+
+    pub fn disabled(name: &str) -> Self {
+        let cause = format!("workspace {} is disabled", quote(name));
+        Self::new(Code::WorkspaceDisabled, cause)
+    }
+
+    pub fn no_trial(id: &str) -> Self {
+        Self::not_found(format_args!("there is no trial {}", quote(id)))
     }
 
     /// For a request that a limit has kept out.

@@ -1,17 +1,20 @@
-//! The service's thread: reads every workspace's topic, and stores each batch in one transaction.
+//! The service's thread: reads every workspace's topic, stores each batch in one transaction, and
+//! then gives the queues of proposals their turn.
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, atomic::Ordering},
+    sync::{Arc, atomic::Ordering, mpsc},
     time::Duration,
 };
 
-use super::{instances::Concern, repository::Repository, shared::Service, store};
+use super::{
+    inbox::Letter, instances::Concern, postmaster::Postmaster, repository::Repository,
+    shared::Service, store,
+};
 use crate::{
     fleet::Source,
     kafka::{self, Event, Reader, TopicError, TopicErrorKind, TopicKind},
     support::{clock::Now, error::Error, sync::spawn},
-    topic::workspace::REGISTRY,
 };
 
 const TICK: Duration = Duration::from_millis(50);
@@ -23,7 +26,7 @@ pub(super) struct TopicConsumer {
     reader: Reader,
     /// By topic.
     followed: BTreeMap<String, Followed>,
-    registry_revision: Option<u64>,
+    postmaster: Postmaster,
     /// The [`Repository::loads`] for which the topics are followed.
     loads: u64,
     next_file_check: Duration,
@@ -37,12 +40,12 @@ struct Followed {
 }
 
 impl TopicConsumer {
-    pub fn new(service: Arc<Service>, reader: Reader) -> Self {
+    pub fn new(service: Arc<Service>, reader: Reader, letters: mpsc::Receiver<Letter>) -> Self {
         Self {
+            postmaster: Postmaster::new(service.clone(), letters),
             service,
             reader,
             followed: BTreeMap::new(),
-            registry_revision: None,
             loads: 0,
             next_file_check: Duration::ZERO,
         }
@@ -51,9 +54,7 @@ impl TopicConsumer {
     pub fn run(mut self) {
         let service = self.service.clone();
         while !service.stop.load(Ordering::SeqCst) {
-            let is_stored = self.turn(&service);
-            service.wake_waiters();
-            if !is_stored {
+            if !self.turn(&service) {
                 std::thread::sleep(STORE_RETRY);
             }
         }
@@ -88,26 +89,18 @@ impl TopicConsumer {
         self.follow(&repository);
         self.keep_files(&mut repository);
         repository.publish();
+        self.postmaster.turn(repository);
         is_stored
     }
 
     fn store_batch(&mut self, repository: &mut Repository, outcome: store::Result<()>) -> bool {
-        // A leader that is cut off from the state topic keeps its term while it has nothing to
-        // store.
-        let decides = self.service.instances.view().decides();
-        if !decides && outcome.is_ok() && !repository.store().has_writes() {
-            if repository.problem().is_some() {
-                repository.note_as_unread();
-            }
-            return true;
-        }
-        let outcome = outcome.and_then(|()| self.finish_batch(repository));
-        let mut committed = repository.commit(outcome);
-        if committed.is_ok() && self.service.instances.view().decides() {
-            let sent = repository.after_commit(&self.service.sender, Now::read());
-            committed = repository.commit(sent);
-        }
-
+        let service = &self.service;
+        let committed = repository.commit_batch(
+            outcome,
+            (&service.settings, &service.sender),
+            || service.instances.view().decides(),
+            Now::read,
+        );
         if committed.is_err() && repository.takes_commits() {
             self.reload(repository);
             return false;
@@ -133,24 +126,10 @@ impl TopicConsumer {
         }
     }
 
-    fn finish_batch(&mut self, repository: &mut Repository) -> store::Result<()> {
-        let now = Now::read();
-        let settings = &self.service.settings;
-        let revision = repository
-            .workspaces()
-            .get(REGISTRY)
-            .map(|registry| registry.revision());
-        if self.registry_revision != revision {
-            self.registry_revision = revision;
-            repository.follow_registry(settings, now)?;
-        }
-        repository.before_commit(now)
-    }
-
     /// Memory is ahead of the database, so both go back to the last commit and read on from there.
     fn reload(&mut self, repository: &mut Repository) {
         let settings = &self.service.settings;
-        let loaded = repository.load(settings);
+        let loaded = repository.load(settings, Now::read());
         if let Err(cause) = repository.store().commit(loaded) {
             self.service.fail(
                 Error::storage(format_args!("cannot be read either: {cause}")).at(&settings.data),
@@ -165,7 +144,6 @@ impl TopicConsumer {
             for topic in std::mem::take(&mut self.followed).keys() {
                 self.reader.unfollow(topic);
             }
-            self.registry_revision = None;
         }
         if !repository.takes_commits() {
             return;

@@ -12,9 +12,13 @@ mod events;
 mod glob;
 mod http;
 pub(crate) mod http_client;
+mod inbox;
 mod instances;
+mod jobs;
 pub(crate) mod model;
 mod outbox;
+mod postmaster;
+mod proposals;
 mod queues;
 mod repository;
 mod requests;
@@ -23,7 +27,6 @@ mod settings;
 mod shared;
 mod state_topic;
 mod store;
-mod trial_keeper;
 mod turns;
 mod webhooks;
 mod workspace;
@@ -40,11 +43,11 @@ use arc_swap::ArcSwapOption;
 pub(crate) use http::Server;
 #[cfg(feature = "cli")]
 pub(crate) use http::openapi;
+use inbox::Inbox;
 use instances::{Coordinator, Instances};
-use repository::Repository;
-use requests::writes;
+use repository::{Repository, RepositorySnapshot};
 pub use settings::ServiceSettings;
-use shared::Service;
+use shared::{KAFKA_TIMEOUT, Service};
 
 use crate::{
     kafka::{self, Reader, Role, Sender, TopicErrorKind},
@@ -91,16 +94,18 @@ impl ConfigService {
         let socket = Server::bind(settings.http)?;
         let address = socket.address();
         let instances = Arc::new(Instances::new(instances::this_instance(&settings, address)));
-        let sender = Sender::new(&settings.kafka, writes::KAFKA_TIMEOUT)?;
+        let sender = Sender::new(&settings.kafka, KAFKA_TIMEOUT)?;
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
+        let (inbox, letters) = Inbox::new(reader.waker());
         let service = Arc::new(Service::new(
             settings,
             webhook_prefixes,
             sender,
+            inbox,
             Repository::new(store, instances),
         ));
         let coordinator = Coordinator::new(service.clone())?;
-        let consumer = consumer::TopicConsumer::new(service.clone(), reader);
+        let consumer = consumer::TopicConsumer::new(service.clone(), reader, letters);
         let server = http::start(socket, service.clone(), tokens.clone(), origins)?;
         let mut started = Self {
             address,
@@ -118,12 +123,8 @@ impl ConfigService {
         started
             .threads
             .push(spawn("mdx-queues", move || dispatcher.run())?);
-        let shared = service.clone();
-        started
-            .threads
-            .push(spawn("mdx-trials", move || trial_keeper::run(&shared))?);
-        let _ = service.wait(2 * writes::KAFKA_TIMEOUT, |repository| {
-            Ok((service.failure.get().is_some() || has_settled(repository)).then_some(()))
+        service.published.wait(2 * KAFKA_TIMEOUT, |snapshot| {
+            service.failure.get().is_some() || has_settled(&service.instances, snapshot)
         });
         service.has_started.store(true, Ordering::SeqCst);
         let failure = service.failure.get().cloned();
@@ -202,17 +203,17 @@ impl Drop for ConfigService {
 }
 
 /// Whether the service can do its work, or knows why not.
-fn has_settled(repository: &Repository) -> bool {
-    let view = repository.instances().view();
-    let is_settled = |workspace: &workspace::Workspace| {
-        let status = workspace.read_status();
+fn has_settled(instances: &Instances, snapshot: &RepositorySnapshot) -> bool {
+    let view = instances.view();
+    let is_settled = |workspace: &Arc<workspace::WorkspaceSnapshot>| {
+        let status = &workspace.read_status;
         status.is_caught_up()
             || status
                 .error()
                 .is_some_and(|error| error.kind != TopicErrorKind::NoTopic)
     };
     if view.decides() {
-        repository.workspaces().values().all(is_settled)
+        !snapshot.workspaces.is_empty() && snapshot.workspaces.values().all(is_settled)
     } else {
         view.problem().is_some() || (view.peers.is_current && view.peers.is_led)
     }

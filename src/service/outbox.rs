@@ -11,10 +11,11 @@ use crate::{
 pub(super) trait Outbox {
     fn has_room(&self) -> bool;
 
+    /// The same, with this term on every record.
+    fn in_term(&self, term: Option<Term>) -> Self;
+
     /// The one that goes on every record.
-    fn term(&self) -> Option<&Term> {
-        None
-    }
+    fn term(&self) -> Option<&Term>;
 
     /// Why the records that are [posted](Self::post) to a topic do not get there.
     fn problem(&self, _topic: &str) -> Option<String> {
@@ -35,6 +36,10 @@ pub(super) trait Outbox {
 impl Outbox for Sender {
     fn has_room(&self) -> bool {
         Sender::has_room(self)
+    }
+
+    fn in_term(&self, term: Option<Term>) -> Self {
+        Sender::in_term(self, term)
     }
 
     fn term(&self) -> Option<&Term> {

@@ -2,26 +2,31 @@
 
 use std::{
     sync::{
-        Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError,
-        atomic::{AtomicBool, AtomicI64, Ordering},
+        Arc, Mutex, MutexGuard, OnceLock,
+        atomic::{AtomicBool, Ordering},
     },
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use super::{
     ServiceSettings,
-    api_error::ApiResult,
+    api_error::{ApiError, ApiResult},
     deliveries::Deliveries,
+    inbox::Inbox,
     instances::{Instances, Role},
     queues::Pacer,
     repository::{Published, Repository, RepositorySnapshot},
     store::Store,
     webhooks::Prefixes,
+    workspace::WorkspaceSnapshot,
 };
 use crate::{
-    kafka::Sender,
+    kafka::{Sender, TopicErrorKind},
     support::{error::Error, sync::lock},
 };
+
+/// How long the broker has to take a record.
+pub(super) const KAFKA_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A snapshot follows within this time of a commit, and of the loss of the database's files.
 const PUBLISH_WAIT: Duration = Duration::from_secs(1);
@@ -44,11 +49,8 @@ pub(super) struct Service {
     pub deliveries: Deliveries,
     /// Told each time that some queues have matched more events.
     pub dispatched: event_listener::Event,
-    pub last_sent_ms: AtomicI64,
-    /// Workspaces are created, changed and deleted one at a time.
-    pub lifecycle_lock: Mutex<()>,
+    pub inbox: Inbox,
     repository: Mutex<Repository>,
-    advanced: Condvar,
 }
 
 impl Service {
@@ -56,6 +58,7 @@ impl Service {
         settings: ServiceSettings,
         webhook_prefixes: Prefixes,
         sender: Sender,
+        inbox: Inbox,
         repository: Repository,
     ) -> Self {
         Self {
@@ -70,10 +73,8 @@ impl Service {
             pacer: Pacer::new(),
             deliveries: Deliveries::default(),
             dispatched: event_listener::Event::new(),
-            last_sent_ms: 0.into(),
-            lifecycle_lock: Mutex::new(()),
+            inbox,
             repository: Mutex::new(repository),
-            advanced: Condvar::new(),
         }
     }
 
@@ -135,35 +136,28 @@ impl Service {
         }
     }
 
-    /// A sender whose records count in a workspace's topic only until the next term begins
-    /// there. A write takes it before it looks at the state.
-    pub fn sender_in_term(&self, workspace: &str) -> ApiResult<Sender> {
-        Ok(self.sender.in_term(self.repository().term(workspace)?))
-    }
-
-    pub fn wake_waiters(&self) {
-        self.advanced.notify_all();
-    }
-
-    /// Looks again each time the reader has moved on, until `found` gives something or fails.
-    pub fn wait<T>(
-        &self,
-        timeout: Duration,
-        mut found: impl FnMut(&Repository) -> ApiResult<Option<T>>,
-    ) -> ApiResult<Option<T>> {
-        let deadline = Instant::now() + timeout;
-        let mut repository = self.repository();
-        loop {
-            let outcome = found(&repository)?;
-            let left = deadline.saturating_duration_since(Instant::now());
-            if outcome.is_some() || left.is_zero() {
-                return Ok(outcome);
-            }
-            repository = self
-                .advanced
-                .wait_timeout(repository, left)
-                .unwrap_or_else(PoisonError::into_inner)
-                .0;
+    /// The workspace, once its topic is being read and stored. For what is sent to the topic and is
+    /// no update.
+    pub fn await_topic(&self, name: &str) -> ApiResult<Arc<WorkspaceSnapshot>> {
+        // A topic that is missing is being created.
+        let may_pass = |snapshot: &RepositorySnapshot| {
+            let status = snapshot.workspaces.get(name).map(|own| &own.read_status);
+            self.instances.problem().is_none()
+                && status.is_some_and(|status| {
+                    let error = status.error();
+                    !status.is_caught_up()
+                        && error.is_none_or(|error| error.kind == TopicErrorKind::NoTopic)
+                })
+        };
+        let snapshot = self
+            .published
+            .wait(KAFKA_TIMEOUT, |snapshot| !may_pass(snapshot));
+        let workspace = snapshot.workspace(name).map_err(ApiError::not_sent)?;
+        let is_reading = !workspace.read_status.is_caught_up();
+        let reading = is_reading.then(|| "the service is still reading its topic".into());
+        match snapshot.problem_of(name).or(reading) {
+            Some(problem) => Err(ApiError::unavailable(problem).not_sent()),
+            None => Ok(workspace.clone()),
         }
     }
 }

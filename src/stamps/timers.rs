@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use crate::{
     config::State,
     support::clock::{Now, SendTime, millis, span},
-    validation::{Action, Verdict},
+    validation::{Action, Temporary, Verdict},
 };
 
 /// An end is stored only if our clock differs from its sender's by more than this.
@@ -33,17 +33,28 @@ impl Timers {
     pub fn restore(state: &State, ends: &BTreeMap<i64, i64>, now: Now) -> Self {
         let mut timers = Self::default();
         for until in ends_in(state) {
-            let end_ms = ends.get(&until).copied().unwrap_or(until);
-            timers.start(until, span(now.wall_ms, end_ms), now);
+            timers.start(until, Self::stored_left(until, ends, now), now);
         }
         timers
     }
 
+    /// How long a temporary override that was stored with these [`ends`](Self::ends) has to run.
+    pub fn stored_left(until: i64, ends: &BTreeMap<i64, i64>, now: Now) -> Duration {
+        span(now.wall_ms, ends.get(&until).copied().unwrap_or(until))
+    }
+
     /// The ends that come at another time by our clock than they say, each with that time.
     pub fn ends(&self, now: Now) -> BTreeMap<i64, i64> {
-        let by_our_clock = self
-            .time_left(now)
-            .map(|(until, left)| (until, now.wall_ms.saturating_add(millis(left))));
+        Self::ends_of(self.time_left(now), now)
+    }
+
+    /// As [`ends`](Self::ends), for these ends, each with the time that is left.
+    pub fn ends_of(
+        time_left: impl Iterator<Item = (i64, Duration)>,
+        now: Now,
+    ) -> BTreeMap<i64, i64> {
+        let by_our_clock =
+            time_left.map(|(until, left)| (until, now.wall_ms.saturating_add(millis(left))));
         by_our_clock
             .filter(|(until, end_ms)| until.abs_diff(*end_ms) > SAME_CLOCK_MS as u64)
             .collect()
@@ -72,7 +83,9 @@ impl Timers {
     ) -> Option<i64> {
         let mut first_end = None::<i64>;
         for op in &verdict.ops {
-            if let Action::SetUntil(_, until) = op.action {
+            if let Action::SetUntil(_, until) = op.action
+                && until != Temporary::ENDED
+            {
                 let mut left = span(sent_ms, until).saturating_sub(age);
                 // Overrides that name one end share its timer, and none may outlive its time to
                 // live.

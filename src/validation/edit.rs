@@ -47,11 +47,22 @@ impl Edit {
                     verdict.dormant_deletions.push(self.delete[*index].clone());
                     false
                 }
+                (_, Reason::Shape(_)) => true,
+                (ItemPath::Listed("temporary", index, _), _)
+                    if self.temporary[*index].until == Temporary::ENDED =>
+                {
+                    let Temporary { sensor, name, .. } = &self.temporary[*index];
+                    verdict
+                        .dormant_ends
+                        .push(Address::new(sensor.as_deref(), name));
+                    false
+                }
                 _ => true,
             });
         if !verdict.rejections.is_empty() {
             verdict.ops.clear();
             verdict.dormant_deletions.clear();
+            verdict.dormant_ends.clear();
         }
         verdict
     }

@@ -53,6 +53,13 @@ pub(crate) struct Temporary {
     pub until: i64,
 }
 
+#[cfg(feature = "listener")]
+impl Temporary {
+    /// The `until` of one that is sent only to take the key's temporary override off, and leave the
+    /// override beneath alone. Its value is never read, but releases up to 0.2.0 check it.
+    pub const ENDED: i64 = 0;
+}
+
 /// Names one value: an app key, or a key of one sensor.
 #[derive(
     Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,

@@ -97,6 +97,8 @@ pub struct Verdict {
     pub(crate) ops: Vec<Op>,
     /// Deletions of keys that the catalog lacks, which a reader may still have stored.
     pub(crate) dormant_deletions: Vec<Address>,
+    /// Ends of temporary overrides that the catalog refuses, which a reader may still have stored.
+    pub(crate) dormant_ends: Vec<Address>,
     pub(super) rejections: Vec<Rejection>,
 }
 
@@ -114,7 +116,7 @@ impl Verdict {
 
     /// Whether anything was accepted.
     pub(crate) fn has_items(&self) -> bool {
-        !self.ops.is_empty() || !self.dormant_deletions.is_empty()
+        !self.ops.is_empty() || !self.dormant_deletions.is_empty() || !self.dormant_ends.is_empty()
     }
 
     /// The sensor and the name of each key that is deleted.

@@ -31,7 +31,7 @@ pub(crate) use status::{
 };
 pub(crate) use trial::refusal_if_overtaken;
 #[cfg(feature = "service")]
-pub(crate) use trial::{TrialCause, TrialEdit, TrialState, TrialStep};
+pub(crate) use trial::{TrialCause, TrialEdit, TrialEnd, TrialState, TrialStep};
 #[cfg(feature = "service")]
 pub(crate) use update::submitted;
 pub(crate) use update::{Author, Update, ack_reference, apply, identify};
@@ -398,6 +398,13 @@ impl Outgoing {
     pub fn request_config(reference: &str, replica: &str) -> Self {
         let body = envelope::write(None, None, |out| out.push_str("null"));
         Self::new(Kind::RequestConfig, reference, body).with(Header::Replica, Some(replica))
+    }
+
+    #[cfg(feature = "service")]
+    pub fn reference(&self) -> &str {
+        let mut headers = self.headers.iter();
+        let found = headers.find(|(name, _)| *name == Header::Reference.name());
+        found.map_or("", |(_, reference)| reference)
     }
 
     /// The record as its readers will see it.

@@ -21,13 +21,22 @@ use crate::{
 pub(crate) enum TrialStep {
     /// The edit's temporary overrides go on trial.
     Start,
-    /// The edit uncovers later changes to some of a trial's keys.
-    GiveWay,
-    End {
-        trial: u64,
-        state: TrialState,
-        cause: Option<TrialCause>,
+    /// The edit takes some keys out of a trial, which goes on. Either they have a later change to
+    /// uncover, or the trial's end is too large for one record.
+    #[serde(rename_all = "camelCase")]
+    GiveWay {
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        part_of: Option<TrialEnd>,
     },
+    End(TrialEnd),
+}
+
+#[cfg(feature = "service")]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct TrialEnd {
+    pub trial: u64,
+    pub state: TrialState,
+    pub cause: Option<TrialCause>,
 }
 
 #[cfg(feature = "service")]

@@ -64,9 +64,12 @@ impl Update {
         }
     }
 
-    /// The record's time is also its `timestamp` header: for the id `kafka`, upstream's replicas
-    /// build the ack's id from the one and its API from the other.
     pub fn to_record(&self, reference: &str, time_ms: i64, author: &Author) -> Outgoing {
+        self.to_undated_record(reference, author).dated(time_ms)
+    }
+
+    /// For one that is [dated](Outgoing::dated) only when it is sent.
+    pub fn to_undated_record(&self, reference: &str, author: &Author) -> Outgoing {
         let record = match self {
             Self::Upsert(_) => Outgoing::new(Kind::Upsert, reference, self.body()),
             Self::Edit(_) => Outgoing::new(Kind::Edit, reference, self.body()),
@@ -78,13 +81,20 @@ impl Update {
                     .with(Header::UnlessChangedSince, Some(read))
             }
         };
-        Outgoing {
+        record
+            .with(Header::Author, author.name.as_ref())
+            .with(Header::Message, author.message.as_ref())
+    }
+}
+
+impl Outgoing {
+    /// An update's time is also its `timestamp` header: for the id `kafka`, upstream's replicas
+    /// build the ack's id from the one and its API from the other.
+    pub fn dated(self, time_ms: i64) -> Self {
+        Self {
             time_ms: Some(time_ms),
-            ..record
+            ..self.with(Header::Timestamp, Some(clock::iso(time_ms)))
         }
-        .with(Header::Timestamp, Some(clock::iso(time_ms)))
-        .with(Header::Author, author.name.as_ref())
-        .with(Header::Message, author.message.as_ref())
     }
 }
 

@@ -76,6 +76,18 @@ pub(crate) struct Reader {
     group: Option<String>,
 }
 
+/// Ends a reader's wait from another thread.
+#[cfg(feature = "service")]
+#[derive(Clone)]
+pub(crate) struct Waker(Arc<Wakeups>);
+
+#[cfg(feature = "service")]
+impl Waker {
+    pub fn wake(&self) {
+        self.0.wake(None);
+    }
+}
+
 impl Reader {
     pub fn new(settings: &KafkaSettings, sender: &Sender, role: Role) -> Result<Self> {
         let wakeups = Arc::new(Wakeups::default());
@@ -97,6 +109,11 @@ impl Reader {
             error_log: ErrorLog::default(),
             group: Some(settings.group().into()),
         })
+    }
+
+    #[cfg(feature = "service")]
+    pub fn waker(&self) -> Waker {
+        Waker(self.wakeups.clone())
     }
 
     pub fn follow(&mut self, topic: &str, start: Start) {

@@ -21,6 +21,7 @@ use super::{
     limits::{BODY_BYTES, LARGE_BODY_BYTES, READ_BODY_BYTES},
     openapi::Document,
     pass_on::Incoming,
+    write_headers::{reference_of_key, refuse_unheeded},
 };
 use crate::{
     input::document,
@@ -28,10 +29,11 @@ use crate::{
         api_error::{ApiError, ApiResult},
         background::in_background,
         instances::Role,
-        model::{Caller, Code, NO_LEADER, Nothing},
+        model::{Caller, Code, NO_LEADER, Nothing, TAKES_KEYS, WriteOptions},
+        proposals::Reference,
         shared::Service,
     },
-    support::text::clip,
+    support::{clock, text::clip},
     topic::workspace::{self, REGISTRY, TEMPLATE},
 };
 
@@ -64,6 +66,12 @@ pub(super) struct Operation {
     /// Its answer has an `ETag`.
     pub is_tagged: bool,
     pub body_use: BodyUse,
+    /// It goes through a queue of proposals, and so takes an `Idempotency-Key`.
+    pub is_proposal: bool,
+    /// It takes [`WriteOptions`] and conditions.
+    pub is_config_write: bool,
+    /// Of one request: it is a dry run, and so a read.
+    pub is_dry_run: bool,
 }
 
 impl Operation {
@@ -86,6 +94,9 @@ impl Operation {
             needs_leader: true,
             is_tagged: false,
             body_use: BodyUse::Required,
+            is_proposal: false,
+            is_config_write: false,
+            is_dry_run: false,
         }
     }
 
@@ -107,6 +118,13 @@ impl Operation {
         }
     }
 
+    pub fn proposes(self) -> Self {
+        Self {
+            is_proposal: true,
+            ..self
+        }
+    }
+
     pub fn with_optional_body(self) -> Self {
         Self {
             body_use: BodyUse::Optional,
@@ -124,7 +142,7 @@ impl Operation {
     pub fn traffic(&self) -> Traffic {
         if self.content_type == EVENT_STREAM {
             Traffic::Stream
-        } else if self.method == Method::GET || !self.needs_leader {
+        } else if self.method == Method::GET || !self.needs_leader || self.is_dry_run {
             Traffic::Read
         } else if self.access == Access::Read {
             Traffic::Queue
@@ -151,6 +169,8 @@ pub(super) struct Call {
     /// From the route alone. Empty for the workspace with no name.
     pub workspace: String,
     pub headers: HeaderMap,
+    /// For the update, if the request makes one.
+    pub reference: Reference,
     parameters: HashMap<String, String>,
 }
 
@@ -212,6 +232,10 @@ impl Api {
         if B::schema_name() == Nothing::schema_name() {
             operation.body_use = BodyUse::None;
         }
+        if Q::schema_name() == WriteOptions::schema_name() {
+            operation.is_proposal = true;
+            operation.is_config_write = true;
+        }
         let prefixes: &[&str] = if operation.scope == RouteScope::Workspace {
             &["/v1", "/v1/workspaces/{workspace}"]
         } else {
@@ -238,15 +262,16 @@ impl Api {
 
 async fn handle<Q: DeserializeOwned + Send + 'static>(
     context: Context,
-    operation: Operation,
+    mut operation: Operation,
     request: Request,
     work: impl FnOnce(Call, Q, &str) -> ApiResult<Response> + Copy + Send + 'static,
 ) -> ApiResult<Response> {
     let (mut parts, body) = request.into_parts();
-    let call = admit(&context, &operation, &mut parts).await?;
+    let call = admit(&context, &mut operation, &mut parts).await?;
     let ticket = call.ticket.clone();
     let request = Incoming {
         body: read_body(&parts.headers, body, &operation, &ticket).await?,
+        is_read: matches!(operation.traffic(), Traffic::Read | Traffic::Stream),
         method: parts.method,
         uri: parts.uri,
         headers: parts.headers,
@@ -276,9 +301,9 @@ async fn answer<Q: DeserializeOwned + Send + 'static>(
         let view = instances.view();
         let has_stepped_down =
             view.role == Role::Standby && (!was_standby || view.problem().is_none());
-        if !(answer.is_err() && request.is_read() && operation.needs_leader && has_stepped_down) {
+        if !(answer.is_err() && request.is_read && operation.needs_leader && has_stepped_down) {
             let caveat = may_be_old.then_some([(NO_LEADER, "1")]);
-            let mut response = (caveat, answer?).into_response();
+            let mut response = (caveat, [(TAKES_KEYS, "1")], answer?).into_response();
             if response.status() == StatusCode::OK {
                 *response.status_mut() = operation.success;
             }
@@ -289,7 +314,7 @@ async fn answer<Q: DeserializeOwned + Send + 'static>(
 
 async fn answer_here<Q: DeserializeOwned + Send + 'static>(
     operation: &Operation,
-    call: Call,
+    mut call: Call,
     request: &Incoming,
     work: impl FnOnce(Call, Q, &str) -> ApiResult<Response> + Send + 'static,
 ) -> ApiResult<Response> {
@@ -301,7 +326,7 @@ async fn answer_here<Q: DeserializeOwned + Send + 'static>(
     })?;
     let body = request.body.clone();
     let operation = operation.clone();
-    let is_read = matches!(operation.traffic(), Traffic::Read | Traffic::Stream);
+    let (is_read, uri) = (request.is_read, request.uri.clone());
     let ticket = call.ticket.clone();
     ticket
         .run(move || {
@@ -321,6 +346,9 @@ async fn answer_here<Q: DeserializeOwned + Send + 'static>(
                         "the body is empty, and this request needs one in JSON",
                     ));
                 }
+                if let Some(reference) = reference_of_key(&call, &operation, &uri, &text)? {
+                    call.reference = reference;
+                }
                 work(call, query, &text)
             };
             if is_read {
@@ -333,8 +361,14 @@ async fn answer_here<Q: DeserializeOwned + Send + 'static>(
 }
 
 /// Runs before the body is read, so that a caller without a token cannot make the service hold one.
-async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> ApiResult<Call> {
+async fn admit(context: &Context, operation: &mut Operation, parts: &mut Parts) -> ApiResult<Call> {
     let caller = context.identify(&parts.headers)?;
+    operation.is_dry_run = operation.is_config_write
+        && Query::<WriteOptions>::try_from_uri(&parts.uri).is_ok_and(|options| options.dry_run);
+    // A write token's dry run may be as large as its write.
+    if operation.is_dry_run && !caller.may_write {
+        operation.access = Access::Read;
+    }
     caller.check_access(operation.access)?;
     let parameters = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
     let Path(parameters) = parameters.map_err(|cause| ApiError::bad_request(cause.body_text()))?;
@@ -363,6 +397,7 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
             "{REGISTRY} changes only through the workspace routes"
         )));
     }
+    refuse_unheeded(operation, &parts.headers)?;
     // What a bound token asks on any route counts against its own workspace.
     let share = caller.workspace.as_ref().unwrap_or(&workspace);
     let ticket = context
@@ -375,6 +410,7 @@ async fn admit(context: &Context, operation: &Operation, parts: &mut Parts) -> A
         caller,
         workspace,
         headers: parts.headers.clone(),
+        reference: Reference::new(clock::wall_ms()),
         parameters,
     })
 }

@@ -16,6 +16,7 @@ mod server;
 mod streams;
 mod tokens;
 mod upstream;
+mod write_headers;
 
 use std::sync::{Arc, atomic::Ordering};
 

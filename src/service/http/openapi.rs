@@ -4,7 +4,9 @@ use axum::http::Method;
 use schemars::{JsonSchema, SchemaGenerator, generate::SchemaSettings};
 use serde_json::{Map, Value, json};
 
-use super::{admission::Traffic, api::Operation, body::BodyUse, limits};
+use super::{
+    admission::Traffic, api::Operation, body::BodyUse, limits, write_headers::LONGEST_KEY,
+};
 use crate::{
     service::model::{NO_LEADER, Problem},
     support::limits::ID_CHARS,
@@ -45,8 +47,10 @@ impl Document {
         if operation.needs_leader && operation.method == Method::GET {
             success["headers"][NO_LEADER] = refer("headers", "NoLeader");
         }
-        let is_config_write = query["properties"].get("dryRun").is_some();
-        if is_config_write || operation.is_tagged {
+        if operation.is_proposal {
+            parameters.push(refer("parameters", "IdempotencyKey"));
+        }
+        if operation.is_config_write || operation.is_tagged {
             parameters.extend(["IfMatch", "IfNoneMatch"].map(|name| refer("parameters", name)));
             responses["412"] = refer("responses", "PreconditionFailed");
         }
@@ -171,6 +175,13 @@ fn request_headers() -> Value {
             "If-None-Match",
             "In the form of If-Match. At one of these revisions a read gets 304, and a write 412.",
         ),
+        "IdempotencyKey": header(
+            "Idempotency-Key",
+            &format!(
+                "Any text of up to {LONGEST_KEY} bytes. A repeat of a request that has taken \
+                 effect gets its outcome again. Another request with that key gets 422."
+            ),
+        ),
         "LastEventId": header("Last-Event-ID", "The id of the event to go on after."),
     })
 }
@@ -200,7 +211,7 @@ fn responses(problem: &Value) -> Value {
         limits::BODY_SILENCE.as_secs()
     );
     json!({
-        "Problem": response("Not done."),
+        "Problem": response("Not done, unless its `effect` is `unknown`."),
         "Unavailable": unavailable,
         "PreconditionFailed": response("A condition does not hold."),
         "TooSlow": response(&too_slow),

@@ -43,6 +43,8 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A request that has been let in, with its body as it came.
 pub(super) struct Incoming {
+    /// It changes nothing, so it can be tried again.
+    pub is_read: bool,
     pub method: Method,
     pub uri: Uri,
     pub headers: HeaderMap,
@@ -56,10 +58,6 @@ enum Failure {
 }
 
 impl Incoming {
-    pub fn is_read(&self) -> bool {
-        self.method == Method::GET || self.method == Method::HEAD
-    }
-
     /// The leader's answer, or `None` if this instance is to give its own.
     pub async fn pass_on(&self, instances: &Arc<Instances>) -> ApiResult<Option<Response>> {
         let deadline = Instant::now() + LEADER_WAIT;
@@ -77,7 +75,7 @@ impl Incoming {
                 for address in candidates(&view) {
                     match self.send(instances, &view, address, false).await {
                         Ok(response) => return Ok(Some(response)),
-                        Err(Failure::NoAnswer(cause)) if !self.is_read() => {
+                        Err(Failure::NoAnswer(cause)) if !self.is_read => {
                             return Err(ApiError::unknown(
                                 Code::Unconfirmed,
                                 format_args!(
@@ -111,7 +109,7 @@ impl Incoming {
     fn take_from_peer(&self, state: &HeaderValue, view: &View) -> Option<ApiResult<()>> {
         let is_our_state = *state == view.peers.state;
         let has_problem = view.problem().is_some();
-        let is_last_resort = has_problem && self.is_read() && self.headers.contains_key(NO_LEADER);
+        let is_last_resort = has_problem && self.is_read && self.headers.contains_key(NO_LEADER);
         if is_our_state && (view.decides() || is_last_resort) {
             return Some(Ok(()));
         }
@@ -126,7 +124,7 @@ impl Incoming {
     }
 
     async fn ask_last_leader(&self, instances: &Arc<Instances>, view: &View) -> Option<Response> {
-        if !self.is_read() {
+        if !self.is_read {
             return None;
         }
         let address = view.peers.leader.as_ref()?;

@@ -23,7 +23,7 @@ use crate::{
     },
     support::text::clip,
     validation::{Address, Item, Patch},
-    wire::{Author, Resync, TrialState},
+    wire::{Resync, TrialState},
 };
 
 /// A change that is repeated for more than these counts as a large request.
@@ -63,7 +63,7 @@ impl Call {
         self.service.snapshot().workspace(&self.workspace).cloned()
     }
 
-    fn write(&self, mut options: WriteOptions) -> ApiResult<Write<'_>> {
+    pub(super) fn write(&self, mut options: WriteOptions) -> ApiResult<Write<'_>> {
         if options.dry_run {
             self.ticket.await_large_turn()?;
         }
@@ -73,6 +73,7 @@ impl Call {
             .map(|ms| SignedDuration::from_millis(ms.cast_signed()));
         let mut write = Write {
             workspace: &self.workspace,
+            reference: self.reference.clone(),
             conditions: Conditions::of(&self.headers)?,
             options,
         };
@@ -89,12 +90,18 @@ impl Call {
     }
 
     fn end_trial(&self, state: TrialState, decision: TrialDecision) -> ApiResult<ChangeResult> {
-        let author = Author {
-            name: self.author_or(decision.author),
+        let write = self.write(WriteOptions {
+            author: decision.author,
             message: decision.message,
-        };
+            ..WriteOptions::default()
+        })?;
+        self.service.end_trial(write, self.parameter("id"), state)
+    }
+
+    fn enable_workspace(&self, enabled: bool) -> ApiResult<WorkspaceView> {
+        let write = self.write(WriteOptions::default())?;
         self.service
-            .end_trial(&self.workspace, self.parameter("id"), state, author)
+            .enable_workspace(&write, self.parameter("workspace"), enabled)
     }
 
     /// For one that may reach the whole config, however short its body is.
@@ -112,13 +119,6 @@ impl Call {
             Some(self.parameter("sensor")).filter(|id| !id.is_empty()),
             self.parameter("name"),
         )
-    }
-
-    pub(super) fn author(&self) -> Author {
-        Author {
-            name: self.caller.name.clone(),
-            message: None,
-        }
     }
 }
 
@@ -372,11 +372,11 @@ pub(super) fn trials(api: &mut Api) {
         |call, _: Nothing, _: Nothing| call.service.trial(&call.workspace, call.parameter("id")),
     );
     api.add(
-        post("/trials/{id}/keep", "Make a trial's change lasting now"),
+        post("/trials/{id}/keep", "Make a trial's change lasting now").proposes(),
         |call, decision, _: Nothing| call.end_trial(TrialState::Kept, decision),
     );
     api.add(
-        post("/trials/{id}/end", "Take a trial's change back now"),
+        post("/trials/{id}/end", "Take a trial's change back now").proposes(),
         |call, decision, _: Nothing| call.end_trial(TrialState::TakenBack, decision),
     );
 }
@@ -389,37 +389,38 @@ pub(super) fn workspaces(api: &mut Api) {
     api.add(
         post("/v1/workspaces", "Create a workspace from the template")
             .scope(RouteScope::Service)
+            .proposes()
             .creates(),
-        |call, _: Nothing, new| call.service.create_workspace(&new, &call.author()),
+        |call, _: Nothing, new| {
+            let write = call.write(WriteOptions::default())?;
+            call.service.create_workspace(&write, &new)
+        },
     );
     api.add(
         post(
             "/v1/workspaces/{workspace}/disable",
             "Refuse a workspace's requests",
         )
-        .scope(RouteScope::Service),
-        |call, _: Nothing, _: Nothing| {
-            call.service
-                .enable_workspace(call.parameter("workspace"), false, &call.author())
-        },
+        .scope(RouteScope::Service)
+        .proposes(),
+        |call, _: Nothing, _: Nothing| call.enable_workspace(false),
     );
     api.add(
         post(
             "/v1/workspaces/{workspace}/enable",
             "Take a workspace's requests again",
         )
-        .scope(RouteScope::Service),
-        |call, _: Nothing, _: Nothing| {
-            call.service
-                .enable_workspace(call.parameter("workspace"), true, &call.author())
-        },
+        .scope(RouteScope::Service)
+        .proposes(),
+        |call, _: Nothing, _: Nothing| call.enable_workspace(true),
     );
     api.add(
         delete(
             "/v1/workspaces/{workspace}",
             "Delete a workspace and all that it has",
         )
-        .scope(RouteScope::Service),
+        .scope(RouteScope::Service)
+        .proposes(),
         |call, _: Nothing, _: Nothing| {
             let name = call.parameter("workspace");
             let tokens = call.context.tokens.load();
@@ -428,7 +429,9 @@ pub(super) fn workspaces(api: &mut Api) {
                     .as_ref()
                     .map(|tokens| tokens.bound_to(name))
                     .unwrap_or_default(),
-                ..call.service.delete_workspace(name, &call.author())?
+                ..call
+                    .service
+                    .delete_workspace(&call.write(WriteOptions::default())?, name)?
             })
         },
     );

@@ -21,8 +21,8 @@ use crate::{
     input::json::Json,
     service::{
         api_error::{ApiError, ApiResult},
-        model::{Code, Nothing},
-        requests::writes::new_reference,
+        model::{Code, Effect, Nothing, WriteOptions},
+        proposals::Work,
     },
     support::{clock, text::quote},
     validation::Patch,
@@ -35,12 +35,54 @@ const DOC_TYPE: &str = "behavior-analytics";
 #[derive(Deserialize, JsonSchema)]
 struct AnyQuery {}
 
+/// The same, but for the parameters of our own writes, which a caller means to count.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct SubmitQuery {
+    /// Why, for the history.
+    message: Option<String>,
+    /// Who, for the history. A token's name takes its place.
+    author: Option<String>,
+    #[schemars(skip)]
+    dry_run: Option<String>,
+    #[schemars(skip)]
+    trial_ms: Option<String>,
+    #[schemars(skip)]
+    ttl_ms: Option<String>,
+    #[schemars(skip)]
+    if_unchanged_since: Option<String>,
+}
+
+impl SubmitQuery {
+    fn into_options(self) -> ApiResult<WriteOptions> {
+        let dry_run = self.dry_run.filter(|value| value != "false");
+        for (name, value) in [
+            ("dryRun", dry_run),
+            ("trialMs", self.trial_ms),
+            ("ttlMs", self.ttl_ms),
+            ("ifUnchangedSince", self.if_unchanged_since),
+        ] {
+            if value.is_some() {
+                return Err(ApiError::bad_request(format_args!(
+                    "upstream's route takes no {name}; use POST /v1/changes"
+                )));
+            }
+        }
+        Ok(WriteOptions {
+            message: self.message,
+            author: self.author,
+            ..WriteOptions::default()
+        })
+    }
+}
+
 #[derive(JsonSchema)]
 #[schemars(rename_all = "camelCase")]
 #[expect(dead_code, reason = "it is here for its schema")]
 struct Submitted {
     reference_id: String,
-    /// `pending`; or `failure`, with `config` null and an `error`, if Kafka did not take it.
+    /// `pending`; or `failure`, with `config` null and an `error`, a `code` and an `effect`, if
+    /// Kafka did not confirm it.
     status: String,
 }
 
@@ -87,9 +129,10 @@ pub(super) fn add(api: &mut Api) {
         "/config/update/{docType}",
         "Send a patch without waiting for an ack",
     );
-    api.add_raw::<AnyQuery, Patch, Submitted>(update.creates(), |call, _, body| {
-        Ok(Body(submit(&call, body)?).into_response())
-    });
+    api.add_raw::<SubmitQuery, Patch, Submitted>(
+        update.creates().proposes(),
+        |call, query, body| Ok(Body(submit(&call, query.into_options()?, body)?).into_response()),
+    );
     let status = operation(
         Method::GET,
         "/config/update/status/{docType}/{referenceId}",
@@ -135,56 +178,35 @@ fn check_doc_type(call: &Call) -> ApiResult<()> {
     }
 }
 
-fn submit(call: &Call, patch: &str) -> ApiResult<serde_json::Value> {
+fn submit(call: &Call, options: WriteOptions, patch: &str) -> ApiResult<serde_json::Value> {
     check_doc_type(call)?;
     check_api_request(&Json::parse(patch)?).map_err(ApiError::bad_request)?;
-    let service = &call.service;
-    let _right_of_way = service.pacer.begin_write();
-    let no_broker = |error: ApiError| ApiError {
-        status: StatusCode::UNPROCESSABLE_ENTITY,
-        ..error
-    };
-    service.await_topic("").map_err(no_broker)?;
-    let sender = service.sender_in_term("").map_err(no_broker)?;
-    let reference = new_reference();
-    let write_lock = service.repository().workspace("")?.write_lock();
-    let _shared = write_lock
-        .read()
-        .unwrap_or_else(std::sync::PoisonError::into_inner);
-    let sent = service.send(
-        &sender,
-        &service.settings.kafka.topic,
-        &reference,
-        &Update::Upsert(patch.into()),
-        &call.author(),
-        None,
-    );
-    let mut repository = service.repository();
-    // The reader files it too, but the caller may ask before it has got there.
-    let filed = repository.write(|store| {
-        store.add_submission(&reference, Some(patch), clock::wall_ms())?;
-        match &sent {
-            Ok(_) => Ok(()),
-            Err(error) => store.fail_submission(&reference, &error.message),
-        }
-    });
-    let Err(error) = sent else {
-        // Only a commit in the same term shows that no successor was ahead of the record.
-        if sender.term().is_some() && (filed.is_err() || !repository.is_in_term_of("", &sender)) {
-            return Err(ApiError::unknown(
-                Code::Unconfirmed,
-                format_args!(
-                    "the update is on the topic, but it is not known whether it counts; ask for the \
-                 status of {reference}"
-                ),
-            ));
-        }
+    let write = call.write(options)?;
+    let reference = write.reference.as_str();
+    let record = Update::Upsert(patch.into()).to_undated_record(reference, &write.author());
+    let Err(error) = call.service.propose("", write.proposal(Work::Send(record))) else {
         return Ok(json!({"referenceId": reference, "status": "pending"}));
     };
-    Ok(json!({
-        "referenceId": reference,
-        "status": "failure",
-        "config": null,
-        "error": error.message,
-    }))
+    match (error.code, error.effect) {
+        (Code::KafkaRefused | Code::TooLarge | Code::Unconfirmed, _) => {
+            // If the record arrives after all, the reader files it again.
+            let _ = call.service.repository().write(|store| {
+                store.add_failed_submission(reference, &error.message, clock::wall_ms())
+            });
+            Ok(json!({
+                "referenceId": reference,
+                "status": "failure",
+                "config": null,
+                "error": error.message,
+                "code": error.code,
+                "effect": error.effect,
+            }))
+        }
+        // Upstream's answer while it has no broker.
+        (Code::Unavailable | Code::NoLeader, Effect::None) => Err(ApiError {
+            status: StatusCode::UNPROCESSABLE_ENTITY,
+            ..error
+        }),
+        _ => Err(error),
+    }
 }

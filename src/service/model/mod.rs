@@ -22,6 +22,12 @@ pub(crate) use writes::*;
 /// be old. On a request that one instance passes to another: such an answer will do.
 pub(crate) const NO_LEADER: &str = "mdx-no-leader";
 
+/// A header with which a write can be repeated, and takes effect only once.
+pub(crate) const IDEMPOTENCY_KEY: &str = "idempotency-key";
+/// A header on each successful answer of an instance that heeds [`IDEMPOTENCY_KEY`]. Releases up to
+/// 0.2.0 ignore the key, and would make a change a second time.
+pub(crate) const TAKES_KEYS: &str = "mdx-idempotency";
+
 /// No parameters, no body, or nothing to say.
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

@@ -12,7 +12,9 @@ use super::{
     ServiceSettings,
     api_error::ApiResult,
     instances::{Concern, Instances},
-    state_topic::{Mirror, Version},
+    outbox::Outbox,
+    proposals::Applied,
+    state_topic::{CommitError, Mirror, Version},
     store::{self, Metadata, Store, StoredWorkspace},
     workspace::Workspace,
 };
@@ -20,7 +22,7 @@ use crate::{
     catalog::Catalog,
     config::registry,
     fleet::Source,
-    kafka::{Event, Sender},
+    kafka::Event,
     support::clock::Now,
     topic::workspace::{self, REGISTRY},
 };
@@ -46,6 +48,8 @@ pub(super) struct Repository {
     shown: Option<Version>,
     /// Counts the times that the workspaces were loaded or dropped.
     loads: u64,
+    /// The registry's revision when the workspaces were last made those that it lists.
+    followed_registry: Option<u64>,
     instances: Arc<Instances>,
     published: Arc<Published>,
 }
@@ -65,6 +69,7 @@ impl Repository {
             workspaces: BTreeMap::new(),
             shown: None,
             loads: 0,
+            followed_registry: None,
             instances,
             published,
         }
@@ -104,6 +109,39 @@ impl Repository {
         &self.workspaces
     }
 
+    pub fn workspace_mut(&mut self, name: &str) -> Option<&mut Workspace> {
+        self.workspaces.get_mut(name)
+    }
+
+    /// After a commit: what the updates in it have done, each with its workspace.
+    pub fn take_applied(&mut self) -> Vec<(String, Applied)> {
+        let mut all = Vec::new();
+        for (name, workspace) in &mut self.workspaces {
+            let applied = workspace.take_applied().into_iter();
+            all.extend(applied.map(|applied| (name.clone(), applied)));
+        }
+        all
+    }
+
+    /// What the first update has done whose reference begins with `key`, and that made a revision.
+    pub fn first_outcome(&self, name: &str, key: &str) -> ApiResult<Option<Applied>> {
+        let Some(found) = self.store.find_by_key(name, key)? else {
+            return Ok(None);
+        };
+        let reference = found.reference.unwrap_or_default();
+        let trials = self.workspaces.get(name).map(Workspace::trials);
+        Ok(Some(Applied {
+            status: found.status,
+            error: found.error,
+            revision: found.revision,
+            changes: self.store.changes(name, found.entry)?,
+            trial: trials.and_then(|trials| trials.of_update(&reference).cloned()),
+            topic_kept: None,
+            is_repeat: true,
+            reference,
+        }))
+    }
+
     /// Changes whenever what a reader has read of the workspaces' topics no longer counts.
     pub fn loads(&self) -> u64 {
         self.loads
@@ -132,8 +170,39 @@ impl Repository {
         Ok(())
     }
 
+    /// Commits the events since the last call, unless `outcome` is that one of them has failed.
+    /// Then it sends what follows from them, if this instance still `decides`.
+    pub fn commit_batch(
+        &mut self,
+        outcome: store::Result<()>,
+        (settings, outbox): (&ServiceSettings, &impl Outbox),
+        decides: impl Fn() -> bool,
+        now: impl Fn() -> Now,
+    ) -> Result<(), CommitError> {
+        // A leader that is cut off from the state topic keeps its term while it has nothing to
+        // store.
+        if !decides() && outcome.is_ok() && !self.store.has_writes() {
+            if self.problem().is_some() {
+                self.note_as_unread();
+            }
+            return Ok(());
+        }
+        let outcome = outcome.and_then(|()| self.before_commit(settings, now()));
+        self.commit(outcome)?;
+        if decides() {
+            let sent = self.after_commit(outbox, now());
+            self.commit(sent)?;
+        }
+        Ok(())
+    }
+
     /// See [`Workspace::before_commit`].
-    pub fn before_commit(&mut self, now: Now) -> store::Result<()> {
+    fn before_commit(&mut self, settings: &ServiceSettings, now: Now) -> store::Result<()> {
+        let revision = self.workspaces.get(REGISTRY).map(Workspace::revision);
+        if self.followed_registry != revision {
+            self.followed_registry = revision;
+            self.follow_registry(settings, now)?;
+        }
         let term = self.own_term();
         for workspace in self.workspaces.values_mut() {
             if let Some(term) = &term {
@@ -149,7 +218,7 @@ impl Repository {
     }
 
     /// See [`Workspace::after_commit`].
-    pub fn after_commit(&mut self, sender: &Sender, now: Now) -> store::Result<()> {
+    fn after_commit(&mut self, sender: &impl Outbox, now: Now) -> store::Result<()> {
         let term = self.own_term();
         for workspace in self.workspaces.values_mut() {
             workspace.accept_term();
@@ -160,9 +229,9 @@ impl Repository {
     }
 
     /// Starts the registry, and commits that.
-    pub fn add_registry(&mut self, settings: &ServiceSettings) -> ApiResult<()> {
+    pub fn add_registry(&mut self, settings: &ServiceSettings, now: Now) -> ApiResult<()> {
         self.check_takes_commits()?;
-        let added = self.add(REGISTRY, "", Metadata::default(), settings);
+        let added = self.add(REGISTRY, "", Metadata::default(), settings, now);
         let committed = self.commit(added);
         if committed.is_err() {
             self.workspaces.remove(REGISTRY);
@@ -172,17 +241,21 @@ impl Repository {
     }
 
     /// Takes every workspace from the database, in place of what memory holds. It needs a commit.
-    pub fn load(&mut self, settings: &ServiceSettings) -> store::Result<()> {
-        self.load_stored(settings)?;
-        self.add("", "", Metadata::default(), settings)
+    pub fn load(&mut self, settings: &ServiceSettings, now: Now) -> store::Result<()> {
+        self.load_stored(settings, now)?;
+        self.add("", "", Metadata::default(), settings, now)
     }
 
-    fn load_stored(&mut self, settings: &ServiceSettings) -> store::Result<()> {
+    fn load_stored(&mut self, settings: &ServiceSettings, now: Now) -> store::Result<()> {
         let mut workspaces = BTreeMap::new();
         for stored in self.store.workspaces()? {
-            workspaces.insert(stored.name.clone(), load(&self.store, stored, settings)?);
+            workspaces.insert(
+                stored.name.clone(),
+                load(&self.store, stored, settings, now)?,
+            );
         }
         self.workspaces = workspaces;
+        self.followed_registry = None;
         self.loads += 1;
         Ok(())
     }
@@ -194,17 +267,18 @@ impl Repository {
         incarnation: &str,
         metadata: Metadata,
         settings: &ServiceSettings,
+        now: Now,
     ) -> store::Result<()> {
         if !self.workspaces.contains_key(name) {
             let stored = self.store.add_workspace(name, incarnation, metadata)?;
             self.workspaces
-                .insert(name.into(), load(&self.store, stored, settings)?);
+                .insert(name.into(), load(&self.store, stored, settings, now)?);
         }
         Ok(())
     }
 
     /// Makes the workspaces those that the registry lists.
-    pub fn follow_registry(&mut self, settings: &ServiceSettings, now: Now) -> store::Result<()> {
+    fn follow_registry(&mut self, settings: &ServiceSettings, now: Now) -> store::Result<()> {
         let Some(listed) = self
             .workspaces
             .get(REGISTRY)
@@ -243,7 +317,7 @@ impl Repository {
                 bookmark: Some(start),
                 ..Metadata::default()
             };
-            self.add(name, &listed[name].incarnation, metadata, settings)?;
+            self.add(name, &listed[name].incarnation, metadata, settings, now)?;
         }
         let events = [("deleted", &deleted), ("created", &created)].map(|(what, names)| {
             let names = names.iter().filter(|name| !workspace::is_reserved(name));
@@ -265,11 +339,6 @@ impl Repository {
     /// A workspace that takes requests.
     pub fn workspace(&self, name: &str) -> ApiResult<&Workspace> {
         self.published.latest().workspace(name)?;
-        self.any_workspace(name)
-    }
-
-    pub fn any_workspace(&self, name: &str) -> ApiResult<&Workspace> {
-        self.published.latest().any_workspace(name)?;
         self.workspaces.get(name).ok_or_else(|| self.not_leading())
     }
 }
@@ -278,11 +347,12 @@ fn load(
     store: &Store,
     stored: StoredWorkspace,
     settings: &ServiceSettings,
+    now: Now,
 ) -> store::Result<Workspace> {
     let catalog: Catalog = if stored.name == REGISTRY {
         registry::catalog()
     } else {
         settings.catalog.clone()
     };
-    Workspace::load(store, stored, settings, &catalog, Now::read())
+    Workspace::load(store, stored, settings, &catalog, now)
 }

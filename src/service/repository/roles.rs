@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Mode, Repository};
 use crate::{
-    kafka::{self, Sender},
+    kafka,
     service::{
         ServiceSettings,
         api_error::{ApiError, ApiResult},
@@ -12,7 +12,7 @@ use crate::{
         state_topic::{CommitError, Mirror, Version},
         store::{self, Store, Tracking},
     },
-    support::{error::Error, text::plain},
+    support::{clock::Now, error::Error, text::plain},
     topic::term::Term,
 };
 
@@ -22,11 +22,12 @@ impl Repository {
         &mut self,
         mut mirror: Mirror,
         settings: &ServiceSettings,
+        now: Now,
     ) -> Result<Version, CommitError> {
         let mut begin = || {
             self.store.track(Tracking::Rows)?;
             self.store.stop_syncing_each_commit()?;
-            self.load(settings)?;
+            self.load(settings, now)?;
             mirror.commit(&self.store)
         };
         let begun = begin();
@@ -43,8 +44,8 @@ impl Repository {
         Ok(version)
     }
 
-    pub fn run_alone(&mut self, settings: &ServiceSettings) -> store::Result<()> {
-        let loaded = self.load(settings);
+    pub fn run_alone(&mut self, settings: &ServiceSettings, now: Now) -> store::Result<()> {
+        let loaded = self.load(settings, now);
         self.store.commit(loaded)?;
         self.mode = Mode::Alone;
         self.publish();
@@ -80,7 +81,7 @@ impl Repository {
         if version.is_none() {
             return;
         }
-        match self.load_stored(settings) {
+        match self.load_stored(settings, Now::read()) {
             Ok(()) => self.shown = version,
             Err(cause) => {
                 tracing::error!("the database cannot be read: {}", plain(&cause.to_string()));
@@ -181,7 +182,15 @@ impl Repository {
         }
     }
 
-    pub(super) fn own_term(&self) -> Option<Term> {
+    /// See [`Mirror::begin_new_term`].
+    pub fn begin_new_term(&mut self, now: Now) {
+        if let Mode::Leader(mirror) = &mut self.mode {
+            mirror.begin_new_term(now.wall_ms);
+        }
+    }
+
+    /// `None` unless this instance leads.
+    pub fn own_term(&self) -> Option<Term> {
         match &self.mode {
             Mode::Leader(mirror) => Some(mirror.term()),
             Mode::Standby { .. } | Mode::Alone => None,
@@ -196,12 +205,6 @@ impl Repository {
             Some(workspace) => workspace.term(&term),
             None => term,
         }))
-    }
-
-    /// Whether this instance still decides in the term that the sender's records carry.
-    pub fn is_in_term_of(&self, name: &str, sender: &Sender) -> bool {
-        self.term(name)
-            .is_ok_and(|term| term.as_ref() == sender.term())
     }
 
     /// For a request that a change of role has overtaken.

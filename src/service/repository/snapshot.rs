@@ -18,7 +18,6 @@ use crate::{
         store::Database,
         workspace::WorkspaceSnapshot,
     },
-    support::text::quote,
     topic::workspace::REGISTRY,
 };
 
@@ -43,10 +42,7 @@ impl RepositorySnapshot {
     /// A workspace that takes requests.
     pub fn workspace(&self, name: &str) -> ApiResult<&Arc<WorkspaceSnapshot>> {
         if self.listing(name).is_some_and(|listing| !listing.enabled) {
-            return Err(ApiError::new(
-                Code::WorkspaceDisabled,
-                format_args!("workspace {} is disabled", quote(name)),
-            ));
+            return Err(ApiError::disabled(name));
         }
         self.any_workspace(name)
     }
@@ -55,9 +51,9 @@ impl RepositorySnapshot {
         if self.workspaces.is_empty() {
             return Err(self.not_leading());
         }
-        self.workspaces.get(name).ok_or_else(|| {
-            ApiError::not_found(format_args!("there is no workspace {}", quote(name)))
-        })
+        self.workspaces
+            .get(name)
+            .ok_or_else(|| ApiError::no_workspace(name))
     }
 
     /// Why the service cannot do its work for this workspace.

@@ -1,5 +1,7 @@
 //! Working out each kind of change: from a request and what runs, to the update that is to be sent.
 
+use std::collections::BTreeSet;
+
 use foldhash::HashSet;
 use indexmap::IndexSet;
 
@@ -20,10 +22,13 @@ use crate::{
     validation::{Address, Edit, Outcome, Temporary, Verdict},
 };
 
+/// Temporary overrides, each by its key and its end.
+type Tried = HashSet<(Address, i64)>;
+
 impl Service {
     pub fn change(&self, write: &Write, request: &ChangeRequest) -> ApiResult<ChangeResult> {
         self.write(write, Basis::Nothing, |running| {
-            self.plan_change(request, running)
+            running.plan_change(request)
         })
     }
 
@@ -31,7 +36,7 @@ impl Service {
     /// they are on trial.
     pub fn replace(&self, write: &Write, request: &ChangeRequest) -> ApiResult<ChangeResult> {
         self.write(write, Basis::Overrides, |running| {
-            self.plan_replacement(request, running)
+            running.plan_replacement(request)
         })
     }
 
@@ -56,7 +61,7 @@ impl Service {
                     Ok(expansion) => expansion,
                     Err(refusal) => return Ok(Plan::refused(refusal)),
                 };
-            let mut plan = self.plan_change(&expansion.request, running)?;
+            let mut plan = running.plan_change(&expansion.request)?;
             plan.warnings.extend(expansion.warnings);
             Ok(plan)
         })
@@ -66,7 +71,8 @@ impl Service {
         write.explain_as(format!("rollback to revision {revision}"));
         self.write(&write, Basis::Overrides, |running| {
             let changes = self.changes_between(write.workspace, running.revision, revision)?;
-            Ok(running.plan_undo(changes, self.now_ms()))
+            let tried = self.made_by_trials(write.workspace, running, &changes)?;
+            Ok(running.plan_undo(changes, &tried))
         })
     }
 
@@ -77,7 +83,6 @@ impl Service {
         })?;
         write.explain_as(format!("revert of revision {revision}"));
         self.write(&write, Basis::Overrides, |running| {
-            let now_ms = self.now_ms();
             let mut changes = self
                 .changes_between(write.workspace, revision, before)
                 .map_err(|error| {
@@ -89,14 +94,15 @@ impl Service {
                         ),
                     )
                 })?;
-            let ends_of_trials = running.trials.ends();
+            let tried = self.made_by_trials(write.workspace, running, &changes)?;
             let mut changed_since = Names::default();
             for change in &mut changes {
                 let present = held(&running.overrides, &change.address());
                 let has_ended = |temporary: &TemporaryValue| {
                     let until_ms = temporary.until_ms();
                     present.temporary.is_none()
-                        && (until_ms <= now_ms || ends_of_trials.contains(&until_ms))
+                        && (until_ms <= running.now_ms
+                            || tried.contains(&(change.address(), until_ms)))
                 };
                 let is_as_it_was_left = present.value == change.old.value
                     && (present.temporary == change.old.temporary
@@ -112,69 +118,34 @@ impl Service {
                      {changed_since}"
                 )));
             }
-            Ok(running.plan_undo(changes, now_ms))
+            Ok(running.plan_undo(changes, &tried))
         })
     }
 
-    fn plan_change(&self, request: &ChangeRequest, running: &Running) -> ApiResult<Plan> {
-        let mut plan = request.plan(&running.overrides, self.now_ms())?;
-        plan.warnings
-            .extend(running.about_new_sensors(&plan.verdict));
-        plan.warnings
-            .extend(request.about_idle_deletions(&running.overrides));
-        Ok(plan)
-    }
-
-    fn plan_replacement(&self, request: &ChangeRequest, running: &Running) -> ApiResult<Plan> {
-        let overrides = &running.overrides;
-        let now_ms = self.now_ms();
-        let mut wanted = request.plan(overrides, now_ms)?;
-        if wanted.verdict.outcome() != Outcome::Success {
-            return Ok(wanted);
+    /// Of the temporary overrides that these changes have, those that a trial has made.
+    fn made_by_trials(
+        &self,
+        name: &str,
+        running: &Running,
+        changes: &[ValueChange],
+    ) -> ApiResult<Tried> {
+        let sides = changes.iter().flat_map(|change| [&change.old, &change.new]);
+        let ends = sides.filter_map(|layers| Some(layers.temporary.as_ref()?.until_ms()));
+        let mut tried = Tried::default();
+        for until in BTreeSet::from_iter(ends) {
+            for id in running.trials.ending_at(until) {
+                let keys = match self.changes_between(name, id.saturating_sub(1), id) {
+                    Ok(start) => Vec::from_iter(start.iter().map(ValueChange::address)),
+                    // Its start has left the history, so any of them may be its own.
+                    Err(error) if error.code == Code::NotFound => {
+                        changes.iter().map(ValueChange::address).collect()
+                    }
+                    Err(error) => return Err(error),
+                };
+                tried.extend(keys.into_iter().map(|key| (key, until)));
+            }
         }
-        let ends_of_trials = running.trials.ends();
-        let mut draft = overrides.draft();
-        for (sensor, layers) in overrides.cells() {
-            draft.change(sensor, &layers.key, |layers| {
-                layers.set = None;
-                // A trial that was kept would undo the prune.
-                layers
-                    .temporary
-                    .take_if(|(_, until)| ends_of_trials.contains(until));
-            });
-        }
-        let target = draft.finish().after(&mut wanted.verdict);
-        if wanted.verdict.outcome() != Outcome::Success {
-            return Ok(Plan {
-                update: None,
-                ..wanted
-            });
-        }
-        let changes = overrides
-            .differences(&target)
-            .iter()
-            .map(ValueChange::of)
-            .collect();
-        let mut edit = edit_for(changes, now_ms);
-        edit.delete.extend(target.dormant.keys().cloned());
-        let mut plan = Plan::of_edit(edit, overrides);
-        plan.warnings = wanted.verdict.warnings(&overrides.catalog);
-        plan.warnings
-            .extend(running.about_new_sensors(&plan.verdict));
-        let temporary = target
-            .cells()
-            .filter(|(_, layers)| layers.temporary.is_some());
-        let temporary: Names = temporary
-            .map(|(sensor, layers)| {
-                Address::new(sensor.map(|id| &**id), layers.key.name()).to_string()
-            })
-            .collect();
-        if temporary.count > 0 {
-            plan.warnings.push(format!(
-                "temporary overrides stay until they end: {temporary}"
-            ));
-        }
-        Ok(plan)
+        Ok(tried)
     }
 
     /// Fails if a key that the verdict touches has changed since that revision. A sensor that
@@ -232,16 +203,70 @@ impl Service {
 }
 
 impl Running {
+    pub fn plan_change(&self, request: &ChangeRequest) -> ApiResult<Plan> {
+        let mut plan = request.plan(&self.overrides, self.now_ms)?;
+        plan.warnings.extend(self.about_new_sensors(&plan.verdict));
+        plan.warnings
+            .extend(request.about_idle_deletions(&self.overrides));
+        Ok(plan)
+    }
+
+    fn plan_replacement(&self, request: &ChangeRequest) -> ApiResult<Plan> {
+        let overrides = &self.overrides;
+        let now_ms = self.now_ms;
+        let mut wanted = request.plan(overrides, now_ms)?;
+        if wanted.verdict.outcome() != Outcome::Success {
+            return Ok(wanted);
+        }
+        // A trial that was kept would undo the prune.
+        let mut draft = self.trials.beneath(overrides).draft();
+        for (sensor, layers) in overrides.cells() {
+            draft.change(sensor, &layers.key, |layers| layers.set = None);
+        }
+        let target = draft.finish().after(&mut wanted.verdict);
+        if wanted.verdict.outcome() != Outcome::Success {
+            return Ok(Plan {
+                update: None,
+                ..wanted
+            });
+        }
+        let changes = overrides
+            .differences(&target)
+            .iter()
+            .map(ValueChange::of)
+            .collect();
+        let mut edit = edit_for(changes, now_ms);
+        edit.delete.extend(target.dormant.keys().cloned());
+        let mut plan = Plan::of_edit(edit, overrides);
+        plan.warnings = wanted.verdict.warnings(&overrides.catalog);
+        plan.warnings.extend(self.about_new_sensors(&plan.verdict));
+        let temporary = target
+            .cells()
+            .filter(|(_, layers)| layers.temporary.is_some());
+        let temporary: Names = temporary
+            .map(|(sensor, layers)| {
+                Address::new(sensor.map(|id| &**id), layers.key.name()).to_string()
+            })
+            .collect();
+        if temporary.count > 0 {
+            plan.warnings.push(format!(
+                "temporary overrides stay until they end: {temporary}"
+            ));
+        }
+        Ok(plan)
+    }
+
     /// Makes each value what its change calls new, but brings back none that was on trial: nothing
     /// would watch it.
-    fn plan_undo(&self, mut changes: Vec<ValueChange>, now_ms: i64) -> Plan {
-        let ends_of_trials = self.trials.ends();
+    fn plan_undo(&self, mut changes: Vec<ValueChange>, tried: &Tried) -> Plan {
+        let now_ms = self.now_ms;
         let mut left_out = Names::default();
         for change in &mut changes {
+            let key = change.address();
             let temporary = &mut change.new.temporary;
-            let tried = temporary.take_if(|timed| ends_of_trials.contains(&timed.until_ms()));
-            if tried.is_some_and(|tried| tried.until_ms() > now_ms) {
-                left_out.push(&change.address().to_string());
+            let taken = temporary.take_if(|timed| tried.contains(&(key.clone(), timed.until_ms())));
+            if taken.is_some_and(|taken| taken.until_ms() > now_ms) {
+                left_out.push(&key.to_string());
             }
         }
         let mut plan = Plan::of_edit(edit_for(changes, now_ms), &self.overrides);
@@ -256,15 +281,6 @@ impl Running {
     fn about_new_sensors(&self, verdict: &Verdict) -> Vec<String> {
         let sensors = verdict.ops.iter().filter_map(|op| op.sensor.as_deref());
         self.baselines.about_new_sensors(&self.overrides, sensors)
-    }
-}
-
-impl Write<'_> {
-    /// Puts what kind of change it is before the author's message.
-    pub fn explain_as(&mut self, kind: String) {
-        let message = self.options.message.take();
-        self.options.message =
-            Some(message.map_or(kind.clone(), |message| format!("{kind}: {message}")));
     }
 }
 

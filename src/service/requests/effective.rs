@@ -14,7 +14,7 @@ use crate::{
             SensorQuery, SensorReadings, page_size,
         },
         shared::Service,
-        workspace::Trials,
+        workspace::{Trials, WorkspaceSnapshot},
     },
     support::{
         clock::Now,
@@ -31,7 +31,7 @@ pub(super) const BASELINE_WAIT: Duration = Duration::from_secs(10);
 const LARGEST_SENSOR_PAGE: usize = 16 << 20;
 
 /// What runs in a workspace at one moment.
-pub(super) struct Running {
+pub(in crate::service) struct Running {
     pub overrides: Arc<State>,
     pub revision: u64,
     pub baselines: FleetBaselines,
@@ -39,6 +39,22 @@ pub(super) struct Running {
     pub position: Position,
     pub fleet: Fleet,
     pub trials: Trials,
+    /// The time that the next update will have at the least.
+    pub now_ms: i64,
+}
+
+impl Running {
+    pub fn of(workspace: &WorkspaceSnapshot, now: Now) -> Self {
+        Self {
+            overrides: workspace.state.clone(),
+            revision: workspace.revision,
+            baselines: workspace.baselines(),
+            position: workspace.reader_state.position.clone(),
+            fleet: workspace.fleet.clone(),
+            trials: workspace.trials.clone(),
+            now_ms: now.wall_ms.max(workspace.next_update_ms),
+        }
+    }
 }
 
 impl Service {
@@ -49,15 +65,7 @@ impl Service {
                 .workspace(name)
                 .is_ok_and(|workspace| workspace.is_expecting_baselines(Now::read()))
         });
-        let workspace = snapshot.workspace(name)?;
-        Ok(Running {
-            overrides: workspace.state.clone(),
-            revision: workspace.revision,
-            baselines: workspace.baselines(),
-            position: workspace.reader_state.position.clone(),
-            fleet: workspace.fleet.clone(),
-            trials: workspace.trials.clone(),
-        })
+        Ok(Running::of(snapshot.workspace(name)?, Now::read()))
     }
 
     pub fn effective(&self, name: &str, query: &EffectiveQuery) -> ApiResult<EffectiveValues> {

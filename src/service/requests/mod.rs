@@ -1,7 +1,7 @@
 //! What the service does for each kind of request. `http` has the routes that lead here.
 
 mod changes;
-mod effective;
+pub(super) mod effective;
 mod health;
 mod history;
 mod import;
@@ -9,6 +9,5 @@ mod queues;
 mod reads;
 pub(super) mod subscriptions;
 mod trials;
-mod workspace_topics;
 mod workspaces;
 pub(super) mod writes;

@@ -1,37 +1,32 @@
-//! Sending a change. Each goes to the topic, and counts as done only when the service has read it
-//! back.
+//! A request to change the config: checking it, proposing it, and making its answer.
 
-use std::{
-    sync::{Arc, PoisonError, atomic::Ordering},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use super::effective::{BASELINE_WAIT, Running};
 use crate::{
     config::State,
-    journal::Tenancy,
-    kafka::{Excess, RecordLimit, RecordSize, SendError, Sender, TopicErrorKind},
+    kafka::{Excess, RecordLimit, RecordSize},
     service::{
         api_error::{ApiError, ApiResult},
         conditions::Conditions,
         effective::complete_readings,
-        model::{ChangeResult, Code, OverrideLayers, Plan, Trial, ValueChange, WriteOptions},
+        model::{ChangeResult, Code, OverrideLayers, Plan, ValueChange, WriteOptions},
+        proposals::{Applied, Proposal, Reference, Ticket, Work},
         shared::Service,
-        workspace::{Workspace, config_too_large},
+        workspace::config_too_large,
     },
-    support::{clock, text::quote},
-    topic::position::{Offset, Position},
+    support::text::quote,
     validation::Outcome,
-    wire::{API_PREFIX, AckKey, Author, Header, Resync, Update},
+    wire::{Author, Resync, Update},
 };
 
-pub(in crate::service) const KAFKA_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a write that needs baselines only to say what it has replaced.
 const BRIEF_BASELINE_WAIT: Duration = Duration::from_millis(250);
 
 /// A write, with all that comes beside its body.
 pub(in crate::service) struct Write<'a> {
     pub workspace: &'a str,
+    pub reference: Reference,
     pub conditions: Conditions,
     pub options: WriteOptions,
 }
@@ -46,64 +41,133 @@ pub(super) enum Basis {
     RunningValues,
 }
 
-/// In the form of upstream's API, because its replicas take no other.
-pub(in crate::service) fn new_reference() -> String {
-    format!(
-        "{API_PREFIX}{}-{}",
-        clock::wall_ms(),
-        fastrand::u32(..1_000_000_000)
-    )
+/// A change that has been checked against what runs.
+struct Checked {
+    running: Running,
+    /// `None` if it is refused.
+    update: Option<Update>,
+    is_empty: bool,
+    after: Arc<State>,
+    /// As far as it is known before the change is sent.
+    result: ChangeResult,
+}
+
+impl Write<'_> {
+    /// Puts what kind of change it is before the author's message.
+    pub fn explain_as(&mut self, kind: String) {
+        let message = self.options.message.take();
+        self.options.message =
+            Some(message.map_or(kind.clone(), |message| format!("{kind}: {message}")));
+    }
+
+    pub fn author(&self) -> Author {
+        Author {
+            name: self.options.author.clone(),
+            message: self.options.message.clone(),
+        }
+    }
+
+    pub fn proposal(&self, work: Work) -> Proposal {
+        Proposal {
+            ticket: Ticket::new(),
+            reference: self.reference.clone(),
+            author: self.author(),
+            work,
+        }
+    }
+
+    fn depends_on_revision(&self) -> bool {
+        self.conditions.depend_on_revision()
+            || self.options.if_unchanged_since.is_some()
+            || self.options.trial_ms.is_some()
+    }
 }
 
 impl Service {
-    /// Checks a change, and sends it unless it is a dry run or is refused.
+    /// Checks a change, and proposes it unless it is a dry run or is refused. `plan` may be called
+    /// more than once.
     pub(super) fn write(
         &self,
         write: &Write,
         basis: Basis,
-        plan: impl FnOnce(&Running) -> ApiResult<Plan>,
+        plan: impl Fn(&Running) -> ApiResult<Plan>,
     ) -> ApiResult<ChangeResult> {
-        let Write {
-            workspace: name,
-            conditions,
-            options,
-        } = write;
-        let is_exclusive = basis != Basis::Nothing
-            || conditions.depend_on_revision()
-            || options.if_unchanged_since.is_some()
-            || options.trial_ms.is_some();
-        let _right_of_way = (!options.dry_run).then(|| self.pacer.begin_write());
-        let sender = self.sender_in_term(name).map_err(unsent)?;
-        let (write_lock, topic) = self
-            .repository()
-            .workspace(name)
-            .map(|workspace| (workspace.write_lock(), workspace.topic().to_owned()))?;
-        let _exclusive =
-            is_exclusive.then(|| write_lock.write().unwrap_or_else(PoisonError::into_inner));
-        let _shared =
-            (!is_exclusive).then(|| write_lock.read().unwrap_or_else(PoisonError::into_inner));
-        if is_exclusive && !options.dry_run {
-            self.await_end_of_topic(name, &topic)?;
+        if write.options.dry_run {
+            return self.dry_run(write.workspace, self.check(write, basis, &plan)?);
         }
-        let needs_baselines = options.dry_run || basis == Basis::RunningValues;
-        let running = self.running(
-            name,
-            if needs_baselines {
-                BASELINE_WAIT
-            } else {
-                BRIEF_BASELINE_WAIT
-            },
-        )?;
-        let Running {
-            overrides,
-            revision,
-            baselines,
-            ..
-        } = &running;
-        conditions.check_write(*revision)?;
+        let _right_of_way = self.pacer.begin_write();
+        let check = || self.check(write, basis, &plan).map_err(ApiError::not_sent);
+        let record_of = |checked: &ApiResult<Checked>| {
+            let checked = checked.as_ref().ok().filter(|checked| !checked.is_empty)?;
+            let update = checked.update.as_ref()?;
+            Some(update.to_undated_record(write.reference.as_str(), &write.author()))
+        };
+        let is_plain = basis == Basis::Nothing && !write.depends_on_revision();
+        // The queue says whether a write to a disabled workspace repeats one from before.
+        let mut checked = is_plain.then(check).filter(
+            |checked| !matches!(checked, Err(error) if error.code == Code::WorkspaceDisabled),
+        );
+        let work = checked.as_ref().map_or(Some(Work::Plan), |checked| {
+            record_of(checked).map(Work::Send)
+        });
+        let outcome = work.and_then(|work| {
+            self.inbox
+                .propose(write.workspace, write.proposal(work), || {
+                    record_of(checked.insert(check()))
+                })
+        });
+        let Some(outcome) = outcome else {
+            return checked.unwrap_or_else(check)?.into_unsent();
+        };
+        let checked = checked.and_then(Result::ok);
+        match (outcome.into_result(), checked) {
+            (Ok(applied), Some(checked)) if !applied.is_repeat => {
+                Ok(self.complete(write.workspace, checked, applied, is_plain))
+            }
+            (Ok(applied), _) => Ok(self.result_of(write.workspace, applied)),
+            (Err(error), Some(checked)) if error.code == Code::TooLarge => Err(self
+                .explain_size(write.workspace, &checked)
+                .unwrap_or(error)),
+            (Err(error), _) => Err(error),
+        }
+    }
+
+    /// What the first write with this one's key has done, if there was one.
+    pub(super) fn earlier_result(&self, write: &Write) -> ApiResult<Option<ChangeResult>> {
+        if write.options.dry_run || write.reference.key().is_none() {
+            return Ok(None);
+        }
+        let proposal = write.proposal(Work::Plan);
+        let outcome = self.inbox.propose(write.workspace, proposal, || None);
+        let applied = outcome.map(|outcome| outcome.into_result()).transpose()?;
+        Ok(applied.map(|applied| self.result_of(write.workspace, applied)))
+    }
+
+    /// For a proposal that needs no plan.
+    pub fn propose(&self, workspace: &str, proposal: Proposal) -> ApiResult<Applied> {
+        let _right_of_way = self.pacer.begin_write();
+        let outcome = self.inbox.propose(workspace, proposal, || None);
+        let withdrawn = || ApiError::new(Code::Internal, "nothing was sent: it needed a plan");
+        outcome.ok_or_else(withdrawn)?.into_result()
+    }
+
+    fn check(
+        &self,
+        write: &Write,
+        basis: Basis,
+        plan: impl Fn(&Running) -> ApiResult<Plan>,
+    ) -> ApiResult<Checked> {
+        let options = &write.options;
+        let baseline_wait = if options.dry_run || basis == Basis::RunningValues {
+            BASELINE_WAIT
+        } else {
+            BRIEF_BASELINE_WAIT
+        };
+        let running = self.running(write.workspace, baseline_wait)?;
+        write.conditions.check_write(running.revision)?;
         let mut plan = plan(&running)?;
         if let Some(duration_ms) = options.trial_ms {
-            plan = self.plan_trial(plan, duration_ms, &running)?;
+            plan = running.plan_trial(plan, duration_ms)?;
         }
         let Plan {
             mut verdict,
@@ -111,58 +175,53 @@ impl Service {
             warnings,
         } = plan;
         if let Some(since) = options.if_unchanged_since {
-            self.check_unchanged(name, since, &running, &verdict)?;
+            self.check_unchanged(write.workspace, since, &running, &verdict)?;
         }
+        let overrides = &running.overrides;
         let after = overrides.after(&mut verdict);
         let mut result = ChangeResult {
-            revision: Some(*revision),
+            revision: Some(running.revision),
             ..ChangeResult::unsent(&verdict, &overrides.catalog)
         };
         if update.is_some() {
             result.warnings.extend(warnings);
             result
                 .warnings
-                .extend(baselines.about_change(overrides, &verdict));
+                .extend(running.baselines.about_change(overrides, &verdict));
         }
         if matches!(update, Some(Update::Upsert(_) | Update::Edit(_))) {
             result.warnings.extend(running.about_trials(&verdict));
         }
-        if options.dry_run {
-            if let Some(update) = &update {
-                result
-                    .warnings
-                    .extend(self.foresee_sizes(name, update, &after)?);
-            }
-            result.changes = overrides
-                .differences(&after)
-                .iter()
-                .map(ValueChange::of)
-                .collect();
-            result.changes.extend(dormant_deletions(overrides, &after));
-            baselines.explain(&mut result.changes, overrides, &after);
-            return Ok(result);
-        }
-        let update = update.ok_or_else(|| ApiError::invalid_change(result.clone()))?;
-        if !verdict.has_items() && verdict.outcome() == Outcome::Success {
-            return Ok(result);
-        }
-        self.publish(&sender, write, &topic, &update, &mut result)?;
-        if is_exclusive && result.revision > Some(revision + 1) {
-            result.warnings.push(format!(
-                "something else changed the config between revision {revision} and this change"
-            ));
-        }
-        if let Ok(workspace) = self.snapshot().workspace(name) {
-            let excess = workspace.size_check.of_config(&workspace.state);
+        Ok(Checked {
+            is_empty: !verdict.has_items() && verdict.outcome() == Outcome::Success,
+            running,
+            update,
+            after,
+            result,
+        })
+    }
+
+    /// It reads a snapshot, and so waits for no write and holds none up.
+    fn dry_run(&self, name: &str, checked: Checked) -> ApiResult<ChangeResult> {
+        let Checked {
+            running,
+            update,
+            after,
+            mut result,
+            ..
+        } = checked;
+        if let Some(update) = &update {
             result
                 .warnings
-                .extend(excess.as_ref().map(config_too_large));
+                .extend(self.foresee_sizes(name, update, &after)?);
         }
-        let mut of_dormant = dormant_deletions(overrides, &after);
-        baselines.add_values_beneath(&mut of_dormant, overrides, &after);
-        result.changes.extend(of_dormant);
-        complete_readings(&mut result.changes, &overrides.catalog);
-        baselines.add_unreached(&mut result.changes, &after);
+        let overrides = &running.overrides;
+        let differences = overrides.differences(&after);
+        result.changes = differences.iter().map(ValueChange::of).collect();
+        result.changes.extend(dormant_deletions(overrides, &after));
+        running
+            .baselines
+            .explain(&mut result.changes, overrides, &after);
         Ok(result)
     }
 
@@ -190,221 +249,101 @@ impl Service {
         Ok(warnings)
     }
 
-    /// Sends the update, and puts into `result` what the service made of it when it read it back.
-    fn publish(
-        &self,
-        sender: &Sender,
-        write: &Write,
-        topic: &str,
-        update: &Update,
-        result: &mut ChangeResult,
-    ) -> ApiResult<()> {
-        let name = write.workspace;
-        self.await_topic(name)?;
-        let reference = new_reference();
-        let author = Author {
-            name: write.options.author.clone(),
-            message: write.options.message.clone(),
-        };
-        self.send_and_read_back(sender, name, topic, &reference, update, &author)?;
-        let repository = self.repository();
-        if let Some(stored) = repository.store().find_update(name, Some(&reference))? {
-            result.changes = repository.store().changes(name, stored.entry)?;
-            result.status = stored.status;
-            result.error = stored.error;
-            result.revision = stored.revision.or(result.revision);
+    /// Names the limit, for an update that the broker has refused as too large.
+    fn explain_size(&self, name: &str, checked: &Checked) -> Option<ApiError> {
+        let topic = self.snapshot().any_workspace(name).ok()?.topic.clone();
+        let size = RecordSize::of(&checked.update.as_ref()?.body());
+        let excess = RecordLimit::ask(&self.settings.kafka, &topic).excess(size)?;
+        (!excess.is_guess).then(|| change_too_large(&excess))
+    }
+
+    /// The answer to a write that has no plan of its own to add to it.
+    pub(super) fn result_of(&self, name: &str, applied: Applied) -> ChangeResult {
+        let current = self.snapshot().workspaces.get(name).map(|own| own.revision);
+        let mut changes = applied.changes;
+        complete_readings(&mut changes, &self.settings.catalog);
+        ChangeResult {
+            status: applied.status,
+            problems: Vec::from_iter(applied.error.clone()),
+            error: applied.error,
+            warnings: Vec::new(),
+            changes,
+            revision: applied.revision.or(current),
+            reference: Some(applied.reference),
+            trial: applied.trial,
         }
-        let is_its_trial = |trial: &&Trial| {
-            trial.reference == reference || trial.end_reference.as_ref() == Some(&reference)
-        };
-        let trials = repository.any_workspace(name).map(Workspace::trials);
-        result.trial = trials
-            .ok()
-            .and_then(|trials| trials.list().find(is_its_trial).cloned());
-        result.reference = Some(reference);
-        Ok(())
     }
 
-    /// After this, no update of an earlier leader's is left to be applied.
-    pub(super) fn await_end_of_topic(&self, name: &str, topic: &str) -> ApiResult<()> {
-        self.await_topic(name)?;
-        let end = self
-            .sender
-            .end(topic)
-            .map_err(|topic_error| unsent(ApiError::unavailable(topic_error.message)))?;
-        let reached = self.wait(2 * KAFKA_TIMEOUT, |repository| {
-            let workspace = repository.any_workspace(name)?;
-            let is_marked = repository
-                .term(name)?
-                .is_none_or(|term| workspace.is_marked(&term));
-            Ok((is_marked && workspace.has_read(&end)).then_some(()))
-        })?;
-        reached.ok_or_else(|| {
-            let cause = self.sender.problem(topic);
-            unsent(ApiError::unavailable(
-                cause
-                    .as_deref()
-                    .unwrap_or("the service is behind its topic; try again"),
-            ))
-        })
-    }
-
-    /// Fails unless the workspace's topic is being read and stored.
-    pub fn await_topic(&self, name: &str) -> ApiResult<()> {
-        let unusable =
-            |cause: String| ApiError::unavailable(format_args!("nothing was sent: {cause}"));
-        let ready = self.wait(KAFKA_TIMEOUT, |repository| {
-            let workspace = repository.any_workspace(name).map_err(unsent)?;
-            // A topic that is missing is being created.
-            let is_passing = repository.problem().is_none()
-                && workspace
-                    .read_status()
-                    .error()
-                    .is_none_or(|topic_error| topic_error.kind == TopicErrorKind::NoTopic);
-            match self.snapshot().problem_of(name) {
-                Some(problem) if !is_passing => Err(unusable(problem)),
-                _ => Ok(workspace.read_status().is_caught_up().then_some(())),
-            }
-        })?;
-        ready.ok_or_else(|| {
-            let problem = self.snapshot().problem_of(name);
-            unusable(problem.unwrap_or("the service is still reading its topic".into()))
-        })
-    }
-
-    pub fn await_position(&self, name: &str, position: &Position) -> ApiResult<Option<()>> {
-        self.wait(2 * KAFKA_TIMEOUT, |repository| {
-            Ok(repository
-                .any_workspace(name)?
-                .has_read(position)
-                .then_some(()))
-        })
-    }
-
-    pub fn send_and_read_back(
+    fn complete(
         &self,
-        sender: &Sender,
         name: &str,
-        topic: &str,
-        reference: &str,
-        update: &Update,
-        author: &Author,
-    ) -> ApiResult<()> {
-        let mut past_it = Position::default();
-        past_it.pass(self.send(sender, topic, reference, update, author, None)?);
-        let read_back = self.wait(2 * KAFKA_TIMEOUT, |repository| {
-            if !repository.is_in_term_of(name, sender) {
-                let error = repository.not_leading();
-                let why = error.message;
-                return Err(ApiError::unknown(
-                    Code::Unconfirmed,
-                    format_args!(
-                        "the update is on the topic, but it is not known whether it counts: {why}; \
-                     if it does, the history will show it as {reference}"
-                    ),
-                ));
-            }
-            let workspace = repository.any_workspace(name)?;
-            // After a later term's mark, the update may have been read only to be ignored.
-            let is_superseded = sender
-                .term()
-                .is_some_and(|ours| workspace.has_term_after(ours));
-            Ok((workspace.has_read(&past_it) && !is_superseded).then_some(()))
-        })?;
-        read_back.ok_or_else(|| {
-            let problem = self.snapshot().problem_of(name);
-            let why = problem.map_or(String::new(), |problem| format!(": {problem}"));
-            let cause = format!(
-                "the update {reference} is on the topic, but the service has not read it back \
-                 yet{why}"
-            );
-            ApiError::unknown(Code::NotReadBack, cause)
-        })
+        checked: Checked,
+        mut applied: Applied,
+        is_plain: bool,
+    ) -> ChangeResult {
+        let Checked {
+            running,
+            after,
+            result: planned,
+            ..
+        } = checked;
+        let Running {
+            overrides,
+            revision,
+            baselines,
+            ..
+        } = &running;
+        let mut warnings = planned.warnings;
+        if !is_plain && applied.revision > Some(revision + 1) {
+            warnings.push(format!(
+                "something else changed the config between revision {revision} and this change"
+            ));
+        }
+        if let Ok(workspace) = self.snapshot().workspace(name) {
+            let excess = workspace.size_check.of_config(&workspace.state);
+            warnings.extend(excess.as_ref().map(config_too_large));
+        }
+        let mut of_dormant = dormant_deletions(overrides, &after);
+        baselines.add_values_beneath(&mut of_dormant, overrides, &after);
+        applied.changes.extend(of_dormant);
+        let mut result = ChangeResult {
+            warnings,
+            problems: planned.problems,
+            ..self.result_of(name, applied)
+        };
+        baselines.add_unreached(&mut result.changes, &after);
+        result
     }
 
     /// Makes replicas take the service's overrides in place of their own.
     pub fn resync(&self, name: &str, resync: &Resync) -> ApiResult<()> {
-        self.await_topic(name)?;
-        let topic = self.repository().workspace(name)?.topic().to_owned();
+        let workspace = self.await_topic(name)?;
+        let mut present = workspace.fleet.present();
         if let Some(id) = &resync.replica
-            && !self
-                .repository()
-                .workspace(name)?
-                .fleet()
-                .present()
-                .any(|(identity, _)| identity.replica == *id)
+            && !present.any(|(identity, _)| identity.replica == *id)
         {
             return Err(ApiError::not_found(format_args!(
                 "no live replica has the id {}",
                 quote(id)
             )));
         }
-        let sent = self
-            .sender_in_term(name)?
-            .deliver(&topic, &resync.to_record());
+        let term = self.repository().term(name).map_err(ApiError::not_sent)?;
+        let sender = self.sender.in_term(term);
+        let sent = sender.deliver(&workspace.topic, &resync.to_record());
         sent.map(drop).map_err(|cause| {
-            ApiError::unknown(
-                Code::Unconfirmed,
-                format_args!("Kafka did not confirm the request: {cause}"),
-            )
+            let cause = format!("Kafka did not confirm the request: {cause}");
+            ApiError::unknown(Code::Unconfirmed, cause)
         })
     }
+}
 
-    /// The time that the next record will have at the least. It does not follow a clock that steps
-    /// back.
-    pub(super) fn now_ms(&self) -> i64 {
-        clock::wall_ms().max(self.last_sent_ms.load(Ordering::SeqCst) + 1)
-    }
-
-    pub fn send(
-        &self,
-        sender: &Sender,
-        topic: &str,
-        reference: &str,
-        update: &Update,
-        author: &Author,
-        tenancy: Option<&Tenancy>,
-    ) -> ApiResult<Offset> {
-        let now_ms = clock::wall_ms();
-        let next = |last: i64| now_ms.max(last + 1);
-        let time_ms = next(
-            self.last_sent_ms
-                .update(Ordering::SeqCst, Ordering::SeqCst, next),
-        );
-        let repository = self.repository();
-        let mut workspaces = repository.workspaces().values();
-        let workspace = workspaces.find(|workspace| workspace.topic() == topic);
-        let announcement = workspace.and_then(Workspace::announcement);
-        let order = workspace.map(Workspace::send_order).unwrap_or_default();
-        drop(repository);
-        let record = update
-            .to_record(reference, time_ms, author)
-            .with(Header::AckForm, Some("brief"))
-            .with_ack_key(AckKey::Fleet)
-            .with_announcement(announcement.as_ref())
-            .with_tenancy(tenancy);
-        order
-            .deliver(sender, topic, record)
-            .map_err(|cause| match cause {
-                SendError::TooLarge => {
-                    let limit = RecordLimit::ask(&self.settings.kafka, topic);
-                    match limit.excess(RecordSize::of(&update.body())) {
-                        Some(excess) if !excess.is_guess => change_too_large(&excess),
-                        _ => ApiError::new(Code::TooLarge, cause),
-                    }
-                }
-                SendError::Unconfirmed(_) | SendError::RefusedAfterRetries(_) => ApiError::unknown(
-                    Code::Unconfirmed,
-                    format_args!(
-                        "Kafka did not confirm the update: {cause}; if it arrives after all, the \
-                 history will show it as {reference}"
-                    ),
-                ),
-                SendError::Refused(_) => ApiError::new(
-                    Code::KafkaRefused,
-                    format_args!("nothing was done, because Kafka refused the update: {cause}"),
-                ),
-            })
+impl Checked {
+    /// The answer to a change that is refused, or has nothing in it.
+    fn into_unsent(self) -> ApiResult<ChangeResult> {
+        match self.update {
+            Some(_) => Ok(self.result),
+            None => Err(ApiError::invalid_change(self.result)),
+        }
     }
 }
 
@@ -413,10 +352,6 @@ fn change_too_large(excess: &Excess) -> ApiError {
         Code::TooLarge,
         format_args!("the change is too large for one record: {excess}"),
     )
-}
-
-fn unsent(error: ApiError) -> ApiError {
-    error.not_sent()
 }
 
 /// These are no difference between the service's states, but replicas with another catalog run

@@ -51,6 +51,7 @@ pub(in crate::service) struct Mirror {
     topic: Box<dyn Transactions>,
     /// That of the last commit.
     head: Head,
+    /// That of the next commit.
     term: u64,
     /// The next commit is made even if no row has changed.
     is_commit_due: bool,
@@ -71,7 +72,7 @@ impl Mirror {
             .head
             .map(|(head, _)| (head.version, head.digest, head.refills))
             .unwrap_or_default();
-        let term = term_after(version.term);
+        let term = term_after(version.term, clock::wall_ms());
         if keys_to_replace.is_some() {
             refills.drain(..refills.len().saturating_sub(KEPT_REFILLS - 1));
             refills.push(Refill {
@@ -99,11 +100,18 @@ impl Mirror {
         &self.head
     }
 
+    /// That of the last commit, which has proved it to be ours.
     pub fn term(&self) -> Term {
         Term {
             state: self.head.state.clone(),
-            number: self.term,
+            number: self.head.version.term,
         }
+    }
+
+    /// Makes the next commit begin another term of this leader's, which fences what it has sent.
+    pub fn begin_new_term(&mut self, wall_ms: i64) {
+        self.term = term_after(self.head.version.term, wall_ms);
+        self.is_commit_due = true;
     }
 
     /// Makes the next commit go to the topic in any case, which shows whether we are fenced.
@@ -186,7 +194,6 @@ impl Mirror {
 }
 
 /// The clock keeps terms rising even for a state that was put back from a backup.
-fn term_after(last: u64) -> u64 {
-    last.saturating_add(1)
-        .max(clock::wall_ms().try_into().unwrap_or(0))
+fn term_after(last: u64, wall_ms: i64) -> u64 {
+    last.saturating_add(1).max(wall_ms.try_into().unwrap_or(0))
 }

@@ -187,7 +187,7 @@ fn a_file_of_any_age_comes_to_hold_the_leaders_rows_and_the_topic_holds_no_other
                     let reference = random.u8(..3).to_string();
                     let config = "é".repeat(random.usize(..PART_BYTES * 3 / 2));
                     store.add_submission(&reference, None, 0).unwrap();
-                    store.fail_submission(&reference, &config).unwrap();
+                    store.add_failed_submission(&reference, &config, 0).unwrap();
                 }
                 _ => {
                     let events = (0..random.u8(..8)).map(|_| ("changed".into(), json!(step)));

@@ -221,6 +221,23 @@ impl Store {
                 "?2 IS NULL AND record IS NOT NULL AND revision IS NOT NULL ORDER BY entry DESC"
             }
         };
+        self.first_update(workspace, which, reference)
+    }
+
+    /// The first update that has made a revision, and whose reference id begins with `key`.
+    pub fn find_by_key(&self, workspace: &str, key: &str) -> Result<Option<FoundUpdate>> {
+        // The rest of such an id is hexadecimal.
+        let which = "reference > ?2 AND reference < ?2 || 'g' AND +revision IS NOT NULL
+            ORDER BY +entry";
+        self.first_update(workspace, which, Some(key))
+    }
+
+    fn first_update(
+        &self,
+        workspace: &str,
+        which: &str,
+        reference: Option<&str>,
+    ) -> Result<Option<FoundUpdate>> {
         let sql = format!(
             "SELECT entry, record, revision, status, error, reference FROM history
              WHERE workspace = ?1 AND {which}"

@@ -234,6 +234,9 @@ impl Store {
                         ON CONFLICT DO UPDATE SET value = ?4, stamp = ?5";
                     self.write(sql, params![workspace, sensor, name, &*value.text, stamp])?;
                 }
+                Action::SetUntil(_, Temporary::ENDED) => {
+                    self.end_temporary(workspace, sensor, name, Some(&stamp))?;
+                }
                 Action::SetUntil(value, until) => {
                     let sql = "INSERT INTO overrides (workspace, sensor, name, temporary_value,
                         temporary_until, temporary_stamp)
@@ -255,6 +258,10 @@ impl Store {
                 Action::Delete => {}
             }
         }
+        for Address { sensor, name } in &verdict.dormant_ends {
+            let sensor = sensor.as_deref().unwrap_or("");
+            self.end_temporary(workspace, sensor, name, Some(&stamp))?;
+        }
         if verdict.deletions().next().is_some() {
             self.bound_empty_rows(workspace)?;
         }
@@ -264,18 +271,25 @@ impl Store {
     /// Stores the end of these keys' temporary overrides.
     pub fn save_expiry(&self, workspace: &str, ended: &[Difference]) -> Result<()> {
         for difference in ended {
-            let sql = "UPDATE overrides SET temporary_value = NULL, temporary_until = NULL
-                       WHERE workspace = ?1 AND sensor = ?2 AND name = ?3";
-            self.write(
-                sql,
-                params![
-                    workspace,
-                    difference.sensor_id().unwrap_or(""),
-                    difference.key.name()
-                ],
-            )?;
+            let sensor = difference.sensor_id().unwrap_or("");
+            self.end_temporary(workspace, sensor, difference.key.name(), None)?;
         }
         self.bound_empty_rows(workspace)
+    }
+
+    /// `stamp` is that of the record which has ended it, if one has.
+    fn end_temporary(
+        &self,
+        workspace: &str,
+        sensor: &str,
+        name: &str,
+        stamp: Option<&str>,
+    ) -> Result<()> {
+        let sql = "UPDATE overrides SET temporary_value = NULL, temporary_until = NULL,
+            temporary_stamp = coalesce(?4, temporary_stamp)
+            WHERE workspace = ?1 AND sensor = ?2 AND name = ?3";
+        self.write(sql, params![workspace, sensor, name, stamp])
+            .map(drop)
     }
 
     /// For the next incarnation of a workspace.

@@ -29,15 +29,21 @@ impl Store {
              config = ?3
              WHERE config IS NULL AND ?3 IS NOT NULL";
         self.write(sql, params![reference, time_ms, config])?;
+        self.trim_submissions()
+    }
+
+    fn trim_submissions(&self) -> Result<()> {
         let sql =
             "DELETE FROM submissions WHERE number <= (SELECT max(number) FROM submissions) - ?1";
         self.write(sql, [signed(self.history_limit)]).map(drop)
     }
 
-    pub fn fail_submission(&self, reference: &str, error: &str) -> Result<()> {
-        let sql = "UPDATE submissions SET status = 'failure', error = ?2, config = NULL
-            WHERE reference = ?1";
-        self.write(sql, [reference, error]).map(drop)
+    /// Does nothing if the id is known, since its record has then been read.
+    pub fn add_failed_submission(&self, reference: &str, error: &str, time_ms: i64) -> Result<()> {
+        let sql = "INSERT INTO submissions (reference, time_ms, status, error)
+            VALUES (?1, ?2, 'failure', ?3) ON CONFLICT DO NOTHING";
+        self.write(sql, params![reference, time_ms, error])?;
+        self.trim_submissions()
     }
 
     /// The first ack decides, if it comes in time.

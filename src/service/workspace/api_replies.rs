@@ -36,6 +36,11 @@ impl ApiReplies {
 }
 
 impl AwaitedReply {
+    pub fn has_come(&self) -> bool {
+        let replies = lock(&self.replies.0);
+        replies.get(&self.reference).is_some_and(Option::is_some)
+    }
+
     pub fn take(&self) -> Option<Vec<u8>> {
         lock(&self.replies.0).get_mut(&self.reference)?.take()
     }

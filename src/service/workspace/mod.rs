@@ -26,7 +26,7 @@ mod upstream_requests;
 mod upstream_values;
 
 use std::{
-    sync::{Arc, RwLock},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -40,29 +40,31 @@ use self::{
     replier::Replier,
     revisions::{Arrival, Revisions},
     rival::Rival,
-    send_order::SendOrder,
     size_check::SizeCheck,
     topic_term::TopicTerm,
-    trials::Applied,
+    trials::AppliedUpdate,
 };
 pub(super) use self::{
+    send_order::SendOrder,
     size_check::config_too_large,
     snapshot::WorkspaceSnapshot,
-    trials::{GRACE, Run, Trials},
+    trials::{Due, GRACE, Phase, Portion, Run, StepEdit, Trials},
 };
 use super::{
     ServiceSettings,
     effective::FleetBaselines,
     outbox::Outbox,
+    proposals::Applied,
     store::{self, Metadata, Store, StoredWorkspace},
 };
 use crate::{
     catalog::Catalog,
     config::State,
     fleet::Fleet,
+    journal::Tenancy,
     kafka::{Event, Gap, ReadStatus, Start},
     metrics::Meter,
-    stamps::{Announcement, SKIPPED_UPDATES},
+    stamps::{Announcement, SKIPPED_UPDATES, Timers},
     support::{clock::Now, text::to_json},
     topic::{position::Position, term::Term, workspace},
     validation::Outcome,
@@ -86,7 +88,6 @@ pub(super) struct Workspace {
     replier: Replier,
     api_replies: ApiReplies,
     notifier: Notifier,
-    write_lock: Arc<RwLock<()>>,
     size_check: Arc<SizeCheck>,
     term: TopicTerm,
     rival: Rival,
@@ -96,6 +97,8 @@ pub(super) struct Workspace {
     feed_changed: Arc<event_listener::Event>,
     /// Updates that wait for the commit, and when each was read.
     uncounted: Vec<(Outcome, Instant)>,
+    /// What they have done, for those who have proposed them.
+    applied: Vec<Applied>,
     /// When the workspace's row is next stored.
     next_save: Duration,
 }
@@ -111,21 +114,21 @@ impl Workspace {
         let label = Some(&*stored.name).filter(|name| !name.is_empty());
         let topic = workspace::topic(&settings.kafka.topic, label);
         let has_stored_log = stored.metadata.log.is_some();
-        let replier = Replier::new(&stored.name, &topic);
+        let mut replier = Replier::new(&stored.name, &topic);
         // The last leader's clock may be ahead of ours.
-        replier
-            .order()
-            .follow(stored.metadata.newest_record_ms, now);
+        replier.order.follow(stored.metadata.newest_record_ms, now);
         let fleet_topic = settings.fleet_topic.then(|| {
             let name = workspace::fleet_topic(&settings.kafka.topic, label);
             FleetTopic::new(name, stored.metadata.fleet_bookmark.as_ref())
         });
         let mut replicas = Replicas::load(&stored.metadata, now);
         replicas.set_awaits_fleet_topic(fleet_topic.is_some());
+        let revisions = Revisions::load(store, &stored, catalog, now)?;
+        let ends = &stored.metadata.ends;
         Ok(Self {
             read_status: ReadStatus::default(),
-            revisions: Revisions::load(store, &stored, catalog, now)?,
-            trials: Trials::load(store, &stored.name)?,
+            trials: Trials::load(store, &stored.name, revisions.state(), ends, now)?,
+            revisions,
             log: TopicLog::load(store, &stored.name, &stored.metadata)?,
             fleet_topic,
             replicas,
@@ -133,7 +136,6 @@ impl Workspace {
             replier,
             api_replies: ApiReplies::default(),
             notifier: Notifier::new(stored.revision, now.steady),
-            write_lock: Arc::default(),
             size_check: Arc::new(SizeCheck::new(
                 &settings.kafka,
                 &topic,
@@ -145,6 +147,7 @@ impl Workspace {
             meter: Arc::default(),
             feed_changed: Arc::default(),
             uncounted: Vec::new(),
+            applied: Vec::new(),
             next_save: if has_stored_log {
                 now.steady + SAVE_EVERY
             } else {
@@ -184,9 +187,8 @@ impl Workspace {
     }
 
     /// As its topic has it, which the registry may not.
-    pub fn is_disabled(&self) -> bool {
-        let tenancy = self.revisions.tenancy();
-        tenancy.is_some_and(|tenancy| !tenancy.enabled)
+    pub fn tenancy(&self) -> Option<&Tenancy> {
+        self.revisions.tenancy()
     }
 
     pub fn trials(&self) -> &Trials {
@@ -210,18 +212,19 @@ impl Workspace {
         &self.read_status
     }
 
-    /// Shared by plain writes, and held alone by one that depends on the revision.
-    pub fn write_lock(&self) -> Arc<RwLock<()>> {
-        self.write_lock.clone()
-    }
-
     /// Every update of ours goes to the topic through this.
-    pub fn send_order(&self) -> Arc<SendOrder> {
-        self.replier.order().clone()
+    pub fn send_order(&mut self) -> &mut SendOrder {
+        &mut self.replier.order
     }
 
-    pub fn api_replies(&self) -> &ApiReplies {
-        &self.api_replies
+    /// See [`SendOrder::yields_to_reply`].
+    pub fn yields_to_reply(&self, now: Now) -> bool {
+        self.replier.order.yields_to_reply(now)
+    }
+
+    /// After a commit: what the updates in it have done.
+    pub fn take_applied(&mut self) -> Vec<Applied> {
+        std::mem::take(&mut self.applied)
     }
 
     pub fn reader_state(&self) -> ReaderState {
@@ -272,14 +275,6 @@ impl Workspace {
     /// After that commit.
     pub fn accept_term(&mut self) {
         self.term.on_commit();
-    }
-
-    /// Whether a later term has begun in the topic, so that a record of this one may have been
-    /// ignored.
-    pub fn has_term_after(&self, term: &Term) -> bool {
-        self.log
-            .bookmark()
-            .is_some_and(|bookmark| bookmark.terms.values().any(|seen| term.is_before(seen)))
     }
 
     /// Whether the topic is known to take no more records from before this term.
@@ -397,7 +392,7 @@ impl Workspace {
         now: Now,
     ) -> store::Result<()> {
         self.save_with_this_batch();
-        self.replier.order().follow(record.time_ms, now);
+        self.replier.order.follow(record.time_ms, now);
         let Some(stamp) = self.log.admit(store, record)? else {
             return Ok(());
         };
@@ -411,7 +406,7 @@ impl Workspace {
             send_time,
         };
         let state_before = self.state().clone();
-        let verdict = self
+        let (verdict, changes) = self
             .revisions
             .apply(store, arrival, &self.baselines(), now)?;
         if update.kind == Kind::Edit {
@@ -422,16 +417,27 @@ impl Workspace {
         self.replicas
             .on_update(record.at, &verdict, new_revision, time_ms);
         if let Some(revision) = new_revision {
-            let applied = Applied {
+            let applied = AppliedUpdate {
                 at: record.at,
                 update,
                 verdict: &verdict,
                 revision,
-                overrides: self.revisions.state(),
+                timers: self.revisions.timers(),
+                now,
                 time_ms,
             };
             self.trials.on_update(store, &applied)?;
         }
+        self.applied.push(Applied {
+            reference: update.reference.into(),
+            status: verdict.outcome(),
+            error: verdict.error(),
+            revision: new_revision,
+            changes,
+            trial: self.trials.of_update(update.reference).cloned(),
+            topic_kept: None,
+            is_repeat: false,
+        });
         self.uncounted.push((verdict.outcome(), read_at));
         Ok(())
     }
@@ -470,17 +476,19 @@ impl Workspace {
 
     fn save(&mut self, store: &Store, now: Now) -> store::Result<()> {
         self.replicas.note_listeners();
-
+        // A trial whose values the catalog refuses has no timer but its own.
+        let time_left = self.revisions.timers().time_left(now);
+        let ends = Timers::ends_of(time_left.chain(self.trials.time_left(now)), now);
         let metadata = Metadata {
             bookmark: self.log.bookmark().cloned(),
             read_since: self.log.generation().read_since.clone(),
             tenancy: self.revisions.tenancy().cloned(),
             last_update_ms: self.revisions.last_update_ms(),
-            newest_record_ms: Some(self.replier.order().newest_ms()),
+            newest_record_ms: Some(self.replier.order.newest_ms()),
             replicas: Vec::new(),
             listeners: self.replicas.listeners().to_vec(),
             log: Some(self.log.to_stored()),
-            ends: self.revisions.ends(now),
+            ends,
             awaited: self.replicas.latest_awaited(),
             deleted_values: self.replicas.deleted_values().clone(),
             fleet_bookmark: self

@@ -41,7 +41,7 @@ pub(super) struct Replier {
     queue: Arc<Mutex<Queue>>,
     upstream: UpstreamRequests,
     shared: SharedReplies,
-    order: Arc<SendOrder>,
+    pub order: SendOrder,
     /// A fleet that starts at once asks many times for the same.
     last: Option<Body>,
 }
@@ -69,13 +69,9 @@ impl Replier {
             queue: Arc::default(),
             upstream: UpstreamRequests::default(),
             shared: SharedReplies::default(),
-            order: Arc::default(),
+            order: SendOrder::default(),
             last: None,
         }
-    }
-
-    pub fn order(&self) -> &Arc<SendOrder> {
-        &self.order
     }
 
     pub fn on_request(&mut self, request: &Message, is_awaited: bool, now: Now) {
@@ -148,19 +144,14 @@ impl Replier {
             }
             self.send(sender, &reply, reference, sent);
         }
-        let order = self.order.clone();
-        while sender.has_room() && self.upstream.is_due(now.steady) {
-            let send = |time_ms| -> store::Result<()> {
-                let reference = self.upstream.take().unwrap_or_default();
-                let (mut reply, sent) = self.reply(&reference, revisions, log, store, now)?;
-                reply.time_ms = Some(time_ms);
-                self.send(sender, &reply, reference, sent);
-                Ok(())
-            };
-            match order.reply(|position| log.has_read(position), now, send) {
-                Some(outcome) => outcome?,
-                None => break,
-            }
+        while sender.has_room()
+            && self.upstream.is_due(now.steady)
+            && let Some(time_ms) = self.order.date_reply(now)
+        {
+            let reference = self.upstream.take().unwrap_or_default();
+            let (mut reply, sent) = self.reply(&reference, revisions, log, store, now)?;
+            reply.time_ms = Some(time_ms);
+            self.send(sender, &reply, reference, sent);
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! One workspace's overrides, and the revision, history entry and events that each change of them
 //! makes.
 
-use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, mem, sync::Arc};
 
 use serde_json::{Value, json};
 
@@ -82,9 +82,8 @@ impl Revisions {
         self.last_update_ms
     }
 
-    /// See [`Timers::ends`].
-    pub fn ends(&self, now: Now) -> BTreeMap<i64, i64> {
-        self.timers.ends(now)
+    pub fn timers(&self) -> &Timers {
+        &self.timers
     }
 
     /// For each end that a temporary override names, the milliseconds that are left.
@@ -95,23 +94,19 @@ impl Revisions {
             .collect()
     }
 
-    /// See [`Timers::left`].
-    pub fn time_left(&self, until: i64, now: Now) -> Duration {
-        self.timers.left(until, now)
-    }
-
     pub fn take_changed_sections(&mut self) -> Vec<Scope> {
         mem::take(&mut self.changed_sections)
     }
 
-    /// Applies an update as a replica does, and stores all that follows from it.
+    /// Applies an update as a replica does, and stores all that follows from it. Gives the verdict,
+    /// and the changes as the history has them.
     pub fn apply(
         &mut self,
         store: &Store,
         arrival: Arrival,
         baselines: &FleetBaselines,
         now: Now,
-    ) -> store::Result<Verdict> {
+    ) -> store::Result<(Verdict, Vec<ValueChange>)> {
         let Arrival {
             record,
             update,
@@ -153,8 +148,8 @@ impl Revisions {
             status: verdict.outcome(),
             error: verdict.error(),
         };
-        self.advance(store, state, &verdict, entry, baselines)?;
-        Ok(verdict)
+        let changes = self.advance(store, state, &verdict, entry, baselines)?;
+        Ok((verdict, changes))
     }
 
     /// See [`wire::refusal_if_overtaken`].
@@ -208,6 +203,7 @@ impl Revisions {
             error: None,
         };
         self.advance(store, state, &Verdict::default(), entry, &baselines())
+            .map(drop)
     }
 
     /// Takes the step to `state`, and stores its history and its events.
@@ -218,14 +214,14 @@ impl Revisions {
         verdict: &Verdict,
         mut entry: NewEntry,
         baselines: &FleetBaselines,
-    ) -> store::Result<()> {
+    ) -> store::Result<Vec<ValueChange>> {
         let before = mem::replace(&mut self.state, state);
         let differences = before.differences(&self.state);
         if verdict.has_items() || !differences.is_empty() {
             self.revision += 1;
             entry.revision = Some(self.revision);
         } else if verdict.outcome() == Outcome::Success {
-            return Ok(());
+            return Ok(Vec::new());
         }
         let mut changes: Vec<ValueChange> = differences.iter().map(ValueChange::of).collect();
         // Stored, because the baselines may be others by the time someone looks.
@@ -240,7 +236,8 @@ impl Revisions {
         let changed = changes.iter().map(|change| change_event(&entry, change));
         let rejections = verdict.rejections().iter().take(MAX_REJECTION_EVENTS);
         let rejected = rejections.map(|rejection| rejection_event(&entry, rejection));
-        store.emit(&self.workspace, entry.time_ms, changed.chain(rejected))
+        store.emit(&self.workspace, entry.time_ms, changed.chain(rejected))?;
+        Ok(changes)
     }
 }
 

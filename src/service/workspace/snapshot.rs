@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{
     Trials, Workspace,
+    api_replies::ApiReplies,
     baselines::Baselines,
     fleet_topic::FleetTopic,
     rival::Rival,
@@ -33,6 +34,9 @@ pub(in crate::service) struct WorkspaceSnapshot {
     pub read_status: ReadStatus,
     /// Why replicas do not use the fleet topic that was asked for.
     pub fleet_topic_problem: Option<String>,
+    pub api_replies: ApiReplies,
+    /// The time that the next update will have at the least.
+    pub next_update_ms: i64,
     pub meter: Arc<Meter>,
     pub size_check: Arc<SizeCheck>,
     /// See [`Workspace::wake_streams`].
@@ -58,6 +62,8 @@ impl Workspace {
                 .as_ref()
                 .and_then(FleetTopic::problem)
                 .cloned(),
+            api_replies: self.api_replies.clone(),
+            next_update_ms: self.replier.order.next_update_ms(),
             meter: self.meter.clone(),
             size_check: self.size_check.clone(),
             feed_changed: self.feed_changed.clone(),

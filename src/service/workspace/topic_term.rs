@@ -17,6 +17,8 @@ pub(super) struct TopicTerm {
     raised: u64,
     /// The same, until a commit has proved that the later number was not a successor's.
     proposed: u64,
+    /// The leader's own number, when it was last seen.
+    leaders: u64,
     /// The number that was last marked, and when.
     marked: Option<(u64, Duration)>,
 }
@@ -31,6 +33,11 @@ impl TopicTerm {
 
     /// Returns whether the topic has shown a later term, which the next commit then lets us pass.
     pub fn propose(&mut self, leaders: &Term, bookmark: &Bookmark) -> bool {
+        // A new term of the leader's must be one here too.
+        if std::mem::replace(&mut self.leaders, leaders.number) != leaders.number && self.raised > 0
+        {
+            self.raised = self.raised.saturating_add(1);
+        }
         let ours = self.of(leaders);
         let later = bookmark.terms.values().filter(|seen| ours.is_before(seen));
         let latest = later.map(|seen| seen.number).max();

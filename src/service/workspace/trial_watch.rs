@@ -10,31 +10,29 @@ use crate::{
 };
 
 impl Workspace {
-    /// Ends the temporary overrides whose time has come, and with them any trial that nobody has
-    /// ended.
+    /// Ends the temporary overrides whose time has come.
     pub(super) fn expire(&mut self, store: &Store, now: Now) -> store::Result<()> {
         let lapsed = self
             .trials
-            .lapsed(|until| self.revisions.time_left(until, now));
-        let message = if lapsed.is_empty() {
+            .running()
+            .filter(|run| now.steady >= run.deadline);
+        let lapsed = Names::from_iter(lapsed.map(|run| run.id.to_string()));
+        let message = if lapsed.count == 0 {
             "a temporary override ended".into()
         } else {
-            let ids = Names::from_iter(lapsed.iter().map(u64::to_string));
-            format!("the temporary override of trial {ids} ended")
+            format!("the temporary override of trial {lapsed} ended")
         };
         let baselines = || self.baselines.of(self.replicas.fleet());
-        self.revisions.expire(store, baselines, message, now)?;
-        // Until then the topic may still have the record with which an earlier leader has ended it.
-        if self.read_status.is_caught_up() {
-            for id in lapsed {
-                self.trials.on_lapse(store, id, now.wall_ms)?;
-            }
-        }
-        Ok(())
+        self.revisions.expire(store, baselines, message, now)
+    }
+
+    /// See [`Trials::lapse`](super::Trials::lapse).
+    pub fn lapse_trial(&mut self, id: u64) {
+        self.trials.lapse(id);
     }
 
     pub(super) fn judge_trials(&mut self, store: &Store, now: Now) -> store::Result<()> {
-        if self.trials.running_count() == 0 {
+        if self.trials.running().len() == 0 {
             return Ok(());
         }
         let watch = Watch {
@@ -42,9 +40,9 @@ impl Workspace {
             listeners: self.replicas.listeners(),
             reader: self.reader_state(),
             is_caught_up: self.read_status.is_caught_up(),
-            time_left: &|until| self.revisions.time_left(until, now),
+            now: now.steady,
         };
-        let needs_statuses = self.trials.judge(store, &watch)?;
+        let needs_statuses = self.trials.judge(store, &watch, now.wall_ms)?;
         if needs_statuses {
             self.notifier.ask_for_statuses();
         }

@@ -101,7 +101,6 @@ impl Coordinator {
                 self.group = None;
             }
             self.publish();
-            self.service.wake_waiters();
         }
         self.leave();
     }

@@ -95,7 +95,10 @@ impl Coordinator {
         for concern in [Concern::StateTopic, Concern::Claim] {
             instances.clear(concern);
         }
-        let started = self.service.repository().run_alone(&self.service.settings);
+        let started = self
+            .service
+            .repository()
+            .run_alone(&self.service.settings, Now::read());
         if let Err(cause) = started {
             self.service
                 .fail(Error::storage(cause).at(&self.service.settings.data));

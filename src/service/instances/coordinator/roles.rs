@@ -102,7 +102,7 @@ impl Coordinator {
         let outcome = self
             .service
             .repository()
-            .lead(mirror, &self.service.settings);
+            .lead(mirror, &self.service.settings, Now::read());
         match outcome {
             Ok(version) => self.version = version,
             Err(CommitError::Database(cause)) => return Err(cause.into()),

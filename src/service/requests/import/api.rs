@@ -35,20 +35,19 @@ impl Service {
         let timeout = timeout_ms
             .map_or(REPLY_TIMEOUT, Duration::from_millis)
             .min(LONGEST_REPLY_TIMEOUT);
-        self.await_topic("")?;
+        let workspace = self.await_topic("")?;
         let reference = format!("{REPLICA_PREFIX}{}", random_id());
-        let awaited = self
-            .repository()
-            .workspace("")?
-            .api_replies()
-            .expect(&reference);
+        let awaited = workspace.api_replies.expect(&reference);
         let topic = &self.settings.kafka.topic;
         self.sender
             .deliver(topic, &Outgoing::request_config(&reference, "import"))
             .map_err(|cause| {
-                ApiError::unavailable(format_args!("Kafka did not confirm the request: {cause}"))
+                ApiError::unavailable(format_args!(
+                    "nothing was imported: Kafka did not confirm the request: {cause}"
+                ))
             })?;
-        let body = self.wait(timeout, |_| Ok(awaited.take()))?.ok_or_else(|| {
+        self.published.wait(timeout, |_| awaited.has_come());
+        let body = awaited.take().ok_or_else(|| {
             ApiError::unavailable(format_args!(
                 "nothing was imported: upstream's API did not answer on the topic {topic} within \
                  {timeout:?}; it is not running, or has stalled and needs a minute or two"

@@ -37,6 +37,10 @@ impl Service {
         let given = given
             .map(|baseline| ReplicaBaseline::parse(baseline.get(), catalog))
             .transpose()?;
+        // The API need not answer a second time.
+        if let Some(result) = self.earlier_result(&write)? {
+            return Ok(result);
+        }
         let stored = self.ask_api(request.timeout_ms)?;
         write.explain_as("import from upstream's API".into());
         self.write(&write, Basis::RunningValues, |running| {
@@ -68,7 +72,7 @@ impl Service {
         overrides: &Arc<State>,
         force: bool,
     ) -> ApiResult<Plan> {
-        let deleted = self.repository().store().deleted("", KEPT_DELETIONS)?;
+        let deleted = self.read("")?.deleted("", KEPT_DELETIONS)?;
         let Selection {
             mut taken,
             of_baseline,

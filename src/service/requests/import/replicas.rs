@@ -74,12 +74,11 @@ impl Service {
 
     /// The statuses that reflect every update, and the live replicas that have sent none in time.
     fn current_statuses(&self) -> ApiResult<(Vec<Status>, Names)> {
-        self.wait(STATUS_WAIT, |repository| {
-            let fleet = repository.workspace("")?.fleet();
-            Ok((fleet.digests().len() == fleet.present().count()).then_some(()))
-        })?;
-        let repository = self.repository();
-        let fleet = repository.workspace("")?.fleet();
+        let snapshot = self.published.wait(STATUS_WAIT, |snapshot| {
+            let fleet = snapshot.workspaces.get("").map(|own| &own.fleet);
+            fleet.is_none_or(|fleet| fleet.digests().len() == fleet.present().count())
+        });
+        let fleet = &snapshot.workspace("")?.fleet;
         let current = fleet.digests();
         let mut statuses = Vec::new();
         let mut behind = Names::default();

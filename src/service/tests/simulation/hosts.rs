@@ -271,7 +271,7 @@ impl Service {
         self.workspace
             .after_commit(&self.store, &sent, now)
             .unwrap();
-        sent.0.into_inner()
+        sent.take().into_iter().map(|(_, record)| record).collect()
     }
 }
 

@@ -1,14 +1,14 @@
 //! A topic as a plain value, with the faults that a broker has, and readers of it.
 
-use std::{cell::RefCell, collections::BTreeMap};
+use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 
 use crate::{
     kafka::{
         Event, FetchState, Gap, SendError, Start, Step, TopicError, TopicErrorKind, Watermarks,
     },
     service::outbox::Outbox,
-    topic::position::Offset,
-    wire::{Outgoing, Record},
+    topic::{position::Offset, term::Term},
+    wire::{Header, Outgoing, Record},
 };
 
 #[derive(Clone)]
@@ -250,17 +250,39 @@ impl Reader {
     }
 }
 
-/// What a service has sent in one turn.
+/// What a service has sent in one turn, each record with its topic.
 #[derive(Default)]
-pub struct Sent(pub RefCell<Vec<Outgoing>>);
+pub struct Sent {
+    records: Rc<RefCell<Vec<(String, Outgoing)>>>,
+    term: Option<Term>,
+}
+
+impl Sent {
+    pub fn take(&self) -> Vec<(String, Outgoing)> {
+        self.records.take()
+    }
+}
 
 impl Outbox for Sent {
     fn has_room(&self) -> bool {
         true
     }
 
-    fn post(&self, _: &str, record: &Outgoing) {
-        self.0.borrow_mut().push(record.clone());
+    fn in_term(&self, term: Option<Term>) -> Self {
+        Self {
+            records: self.records.clone(),
+            term,
+        }
+    }
+
+    fn term(&self) -> Option<&Term> {
+        self.term.as_ref()
+    }
+
+    fn post(&self, topic: &str, record: &Outgoing) {
+        let term = self.term.as_ref().map(Term::to_string);
+        let record = record.clone().with(Header::Term, term);
+        self.records.borrow_mut().push((topic.into(), record));
     }
 
     fn send(&self, topic: &str, record: &Outgoing, _: Box<dyn FnOnce(SendError) + Send + Sync>) {

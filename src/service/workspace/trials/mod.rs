@@ -1,19 +1,18 @@
 //! One workspace's trials. They begin and end with records of the topic, so every leader finds the
-//! same. This decides what is due; `service/trial_keeper.rs` sends it.
+//! same. Each says what is due, and the workspace's queue of proposals sends that.
 
+mod edits;
 mod run;
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{cmp::Reverse, collections::BTreeMap, sync::Arc, time::Duration};
 
 use serde_json::json;
 
-pub(in crate::service) use self::run::Run;
-use self::run::{Closing, keys_of};
+use self::run::{StoredRun, keys_of};
+pub(in crate::service) use self::{
+    edits::{Portion, StepEdit},
+    run::{Due, Phase, Run},
+};
 use crate::{
     config::State,
     fleet::{Fleet, Identity},
@@ -21,10 +20,11 @@ use crate::{
         model::{Names, Trial},
         store::{self, Store},
     },
-    support::clock,
+    stamps::Timers,
+    support::clock::{self, Now},
     topic::position::Offset,
-    validation::{Action, Verdict},
-    wire::{Author, Header, Message, ReaderState, TrialCause, TrialState, TrialStep},
+    validation::{Action, Address, Verdict},
+    wire::{Author, Header, Message, ReaderState, TrialCause, TrialEnd, TrialState, TrialStep},
 };
 
 /// A trial's temporary override lasts this much longer than the trial. In that time the service
@@ -40,19 +40,20 @@ pub(in crate::service) struct Trials {
     workspace: String,
     /// By id.
     all: Arc<BTreeMap<u64, Trial>>,
-    /// By id, the [ends](Self::ends) of those that are no longer listed. Each stays in the store
-    /// until its end has passed, because an undo could bring its value back until then.
+    /// By id, when the temporary overrides end of those that are no longer listed. Each stays in
+    /// the store until then, because an undo could bring its value back.
     unlisted: Arc<BTreeMap<u64, i64>>,
-    running: BTreeMap<u64, (Arc<Run>, Closing)>,
+    running: BTreeMap<u64, Run>,
 }
 
 /// An update that has been applied.
-pub(super) struct Applied<'a> {
+pub(super) struct AppliedUpdate<'a> {
     pub at: Offset,
     pub update: &'a Message<'a>,
     pub verdict: &'a Verdict,
     pub revision: u64,
-    pub overrides: &'a State,
+    pub timers: &'a Timers,
+    pub now: Now,
     pub time_ms: i64,
 }
 
@@ -63,17 +64,30 @@ pub(super) struct Watch<'a> {
     pub listeners: &'a [(Identity, u64)],
     pub reader: ReaderState,
     pub is_caught_up: bool,
-    /// Until a temporary override that names this end has ended.
-    pub time_left: &'a dyn Fn(i64) -> Duration,
+    pub now: Duration,
 }
 
 impl Trials {
-    pub(super) fn load(store: &Store, workspace: &str) -> store::Result<Self> {
+    /// `ends` are the stored [`Timers::ends`].
+    pub(super) fn load(
+        store: &Store,
+        workspace: &str,
+        overrides: &State,
+        ends: &BTreeMap<i64, i64>,
+        now: Now,
+    ) -> store::Result<Self> {
         let mut all = BTreeMap::new();
         let mut running = BTreeMap::new();
-        for (trial, run) in store.trials::<Run>(workspace)? {
-            if let Some(run) = run {
-                running.insert(trial.id, (Arc::new(run), Closing::default()));
+        for (trial, stored) in store.trials::<StoredRun>(workspace)? {
+            if let Some(stored) = stored {
+                let deadline = now.steady + Timers::stored_left(stored.until, ends, now);
+                let mut run = Run::from_stored(trial.id, stored, deadline);
+                let refused = refused_values(&run, overrides);
+                if refused.count > 0 && now.steady < deadline {
+                    let cause = format!("the service's catalog now refuses its value of {refused}");
+                    run.condemn(TrialCause::new(cause), true);
+                }
+                running.insert(trial.id, run);
             }
             all.insert(trial.id, trial);
         }
@@ -97,24 +111,34 @@ impl Trials {
     }
 
     pub fn run(&self, id: u64) -> Option<&Run> {
-        self.running.get(&id).map(|(run, _)| &**run)
+        self.running.get(&id)
     }
 
-    pub fn running_count(&self) -> usize {
-        self.running.len()
+    pub fn running(&self) -> impl ExactSizeIterator<Item = &Run> {
+        self.running.values()
     }
 
-    /// The ends that the temporary overrides of these trials name, or have named.
-    pub fn ends(&self) -> BTreeSet<i64> {
-        let listed = self.list().map(end_of_override);
-        listed.chain(self.unlisted.values().copied()).collect()
+    /// The trials, running or not, that may have made a temporary override with this end. The
+    /// revision that began each says which it has made.
+    pub fn ending_at(&self, until: i64) -> impl Iterator<Item = u64> {
+        let listed = self.list().map(|trial| (trial.id, end_of_override(trial)));
+        let unlisted = self.unlisted.iter().map(|(id, end_ms)| (*id, *end_ms));
+        listed
+            .chain(unlisted)
+            .filter_map(move |(id, end_ms)| (end_ms == until).then_some(id))
+    }
+
+    /// For each end that a running trial names, the time that is left.
+    pub(super) fn time_left(&self, now: Now) -> impl Iterator<Item = (i64, Duration)> {
+        self.running()
+            .map(move |run| (run.until, run.deadline.saturating_sub(now.steady)))
     }
 
     /// The overrides without the values that are on trial.
     pub fn beneath(&self, overrides: &State) -> Arc<State> {
         let mut draft = overrides.draft();
-        for (run, _) in self.running.values() {
-            for (key, layers) in run.held_in(overrides) {
+        for key in self.running().flat_map(Run::held) {
+            if let Some(layers) = overrides.layers(key.sensor.as_deref(), &key.name) {
                 let sensor = key.sensor.as_deref().map(Into::into);
                 draft.change(sensor.as_ref(), &layers.key, |layers| {
                     layers.temporary = None;
@@ -126,34 +150,36 @@ impl Trials {
 
     /// The running trials that have one of an update's keys.
     pub fn touched_by(&self, verdict: &Verdict) -> Vec<u64> {
-        let running = self.running.iter();
-        let touched = running.filter(|(_, (run, _))| run.is_touched_by(verdict));
-        touched.map(|(id, _)| *id).collect()
+        let touched = self.running().filter(|run| run.is_touched_by(verdict));
+        touched.map(|run| run.id).collect()
     }
 
-    /// The trials for which an update is to be sent, each with its kind.
-    pub fn due_steps(&self) -> impl Iterator<Item = (u64, TrialStep)> {
-        let running = self.running.iter();
-        running.filter_map(|(&id, (run, closing))| Some((id, run.due_step(id, closing)?)))
+    /// The trial that the update with this reference has begun or ended.
+    pub fn of_update(&self, reference: &str) -> Option<&Trial> {
+        self.list().find(|trial| {
+            trial.reference == reference || trial.end_reference.as_deref() == Some(reference)
+        })
     }
 
-    pub(super) fn on_update(&mut self, store: &Store, applied: &Applied) -> store::Result<()> {
+    pub(super) fn on_update(
+        &mut self,
+        store: &Store,
+        applied: &AppliedUpdate,
+    ) -> store::Result<()> {
         let step = applied.update.json_header(Header::Trial);
-        if let Some(TrialStep::End {
-            trial,
-            state,
-            cause,
-        }) = &step
-            && *state != TrialState::Running
-        {
-            let reference = Some(applied.update.reference);
-            self.end(
-                store,
-                *trial,
-                (*state, cause.clone()),
-                reference,
-                applied.time_ms,
-            )?;
+        match &step {
+            Some(TrialStep::End(end)) if end.state != TrialState::Running => {
+                let reference = Some(applied.update.reference);
+                self.end(store, end.clone(), reference, applied.time_ms)?;
+            }
+            Some(TrialStep::GiveWay { part_of: Some(end) }) => {
+                if let Some(run) = self.running.get_mut(&end.trial) {
+                    run.give_way(applied.verdict);
+                    run.on_part_of(end);
+                    self.save(store, end.trial)?;
+                }
+            }
+            _ => {}
         }
         for id in self.touched_by(applied.verdict) {
             self.give_way(store, id, applied)?;
@@ -164,7 +190,7 @@ impl Trials {
         Ok(())
     }
 
-    fn start(&mut self, store: &Store, applied: &Applied) -> store::Result<()> {
+    fn start(&mut self, store: &Store, applied: &AppliedUpdate) -> store::Result<()> {
         let Some(&Action::SetUntil(_, until)) = applied.verdict.ops.first().map(|op| &op.action)
         else {
             return Ok(());
@@ -184,46 +210,55 @@ impl Trials {
             reference: applied.update.reference.into(),
             end_reference: None,
         };
-        let run = Run::new(applied.at, until, keys_of(applied.verdict).collect());
+        let id = trial.id;
+        let deadline = applied.now.steady + applied.timers.left(until, applied.now);
+        let keys = keys_of(applied.verdict).collect();
         self.running
-            .insert(trial.id, (Arc::new(run), Closing::default()));
+            .insert(id, Run::new(id, applied.at, (until, deadline), keys));
         self.announce(store, "started", &trial, applied.time_ms)?;
-        self.save(store, trial)
+        Arc::make_mut(&mut self.all).insert(id, trial);
+        self.save(store, id)
     }
 
-    fn give_way(&mut self, store: &Store, id: u64, applied: &Applied) -> store::Result<()> {
-        let (Some((run, _)), Some(trial)) = (self.running.get_mut(&id), self.all.get(&id)) else {
+    fn give_way(&mut self, store: &Store, id: u64, applied: &AppliedUpdate) -> store::Result<()> {
+        let trial = Arc::make_mut(&mut self.all).get_mut(&id);
+        let (Some(run), Some(trial)) = (self.running.get_mut(&id), trial) else {
             return Ok(());
         };
-        let mut trial = trial.clone();
-        for key in Arc::make_mut(run).give_way(applied.verdict, applied.overrides) {
+        for key in run.give_way(applied.verdict) {
             trial.superseded_keys.push(&key.to_string());
         }
-        let is_over = run.has_nothing_left();
-        self.save(store, trial)?;
-        if is_over {
-            let outcome = (TrialState::Superseded, None);
-            self.end(store, id, outcome, None, applied.time_ms)?;
+        let has_nothing_left = run.held().next().is_none();
+        match run.ending() {
+            Some(end) if has_nothing_left => self.end(store, end, None, applied.time_ms),
+            _ => self.save(store, id),
         }
-        Ok(())
     }
 
-    /// Decides what is due. Returns whether a trial has just come to need every replica's status.
-    pub(super) fn judge(&mut self, store: &Store, watch: &Watch) -> store::Result<bool> {
+    /// Moves each on as the fleet and the time demand, and ends those that have lapsed. Returns
+    /// whether one has just come to need every replica's status.
+    pub(super) fn judge(
+        &mut self,
+        store: &Store,
+        watch: &Watch,
+        now_ms: i64,
+    ) -> store::Result<bool> {
         let mut needs_statuses = false;
-        let mut harmful = Vec::new();
-        for (id, (run, closing)) in &mut self.running {
-            let (None, Some(trial)) = (&run.harm, self.all.get(id)) else {
+        for id in Vec::from_iter(self.running.keys().copied()) {
+            let (Some(run), Some(trial)) = (self.running.get_mut(&id), self.all.get(&id)) else {
                 continue;
             };
-            let had_asked = closing.asked_at.is_some();
-            if let Some(cause) = run.judge(&trial.reference, closing, watch) {
-                harmful.push((*id, cause));
+            if let (Phase::Lapsed { .. }, Some(end)) = (&run.phase, run.ending()) {
+                self.end(store, end, None, now_ms)?;
+                continue;
             }
-            needs_statuses |= !had_asked && closing.asked_at.is_some();
-        }
-        for (id, cause) in harmful {
-            self.condemn(store, id, cause)?;
+            let was_watching = run.phase == Phase::Watching;
+            let was_condemned = run.harm().is_some();
+            run.judge(&trial.reference, watch);
+            needs_statuses |= was_watching && matches!(run.phase, Phase::Closing { .. });
+            if !was_condemned && run.harm().is_some() {
+                self.save(store, id)?;
+            }
         }
         Ok(needs_statuses)
     }
@@ -231,64 +266,47 @@ impl Trials {
     /// What happened meanwhile is not known, so none can be kept.
     pub(super) fn on_gap(&mut self, store: &Store) -> store::Result<()> {
         for id in Vec::from_iter(self.running.keys().copied()) {
-            let cause = TrialCause::new("the service has missed records of the topic");
-            self.condemn(store, id, cause)?;
+            if let Some(run) = self.running.get_mut(&id) {
+                let cause = TrialCause::new("the service has missed records of the topic");
+                run.condemn(cause, false);
+            }
+            self.save(store, id)?;
         }
         Ok(())
     }
 
-    fn condemn(&mut self, store: &Store, id: u64, cause: TrialCause) -> store::Result<()> {
-        let (Some((run, _)), Some(trial)) = (self.running.get_mut(&id), self.all.get(&id)) else {
-            return Ok(());
-        };
-        Arc::make_mut(run).harm.get_or_insert(cause);
-        self.save(store, trial.clone())
+    /// The answer to [`Due::Lapse`]. The trial ends with the next commit.
+    pub(super) fn lapse(&mut self, id: u64) {
+        if let Some(run) = self.running.get_mut(&id) {
+            run.lapse();
+        }
     }
 
-    /// The running trials whose temporary overrides have no time left.
-    pub(super) fn lapsed(&self, time_left: impl Fn(i64) -> Duration) -> Vec<u64> {
-        let running = self.running.iter();
-        let lapsed = running.filter(|(_, (run, _))| time_left(run.until).is_zero());
-        lapsed.map(|(id, _)| *id).collect()
-    }
-
-    /// Ends a trial whose temporary override has ended by itself.
-    pub(super) fn on_lapse(&mut self, store: &Store, id: u64, now_ms: i64) -> store::Result<()> {
-        let harm = self.run(id).and_then(|run| run.harm.clone());
-        let cause = harm.unwrap_or_else(|| {
-            TrialCause::new("the service was away at its end, so the override has ended by itself")
-        });
-        self.end(
-            store,
-            id,
-            (TrialState::TakenBack, Some(cause)),
-            None,
-            now_ms,
-        )
-    }
-
-    /// An update that comes after a lapse still has the last word, as it has on the values.
+    /// A trial ends only once.
     fn end(
         &mut self,
         store: &Store,
-        id: u64,
-        (state, cause): (TrialState, Option<TrialCause>),
+        TrialEnd {
+            trial: id,
+            state,
+            cause,
+        }: TrialEnd,
         reference: Option<&str>,
         time_ms: i64,
     ) -> store::Result<()> {
-        let Some(trial) = self.all.get(&id).cloned() else {
+        let (Some(_), Some(trial)) = (self.running.remove(&id), self.all.get(&id)) else {
             return Ok(());
         };
-        self.running.remove(&id);
         let trial = Trial {
             state,
             cause,
             ended: Some(clock::iso(time_ms)),
             end_reference: reference.map(Into::into),
-            ..trial
+            ..trial.clone()
         };
         self.announce(store, &state.in_words().replace(' ', "-"), &trial, time_ms)?;
-        self.save(store, trial)?;
+        Arc::make_mut(&mut self.all).insert(id, trial);
+        self.save(store, id)?;
         self.shorten_list();
         let unlisted = Arc::make_mut(&mut self.unlisted);
         for (id, _) in unlisted.extract_if(.., |_, end_ms| *end_ms < time_ms) {
@@ -330,11 +348,22 @@ impl Trials {
         store.emit(&self.workspace, time_ms, [(format!("trial.{what}"), data)])
     }
 
-    fn save(&mut self, store: &Store, trial: Trial) -> store::Result<()> {
-        store.save_trial(&self.workspace, &trial, self.run(trial.id))?;
-        Arc::make_mut(&mut self.all).insert(trial.id, trial);
-        Ok(())
+    fn save(&self, store: &Store, id: u64) -> store::Result<()> {
+        let run = self.run(id).map(Run::to_stored);
+        self.get(id).map_or(Ok(()), |trial| {
+            store.save_trial(&self.workspace, trial, run.as_ref())
+        })
     }
+}
+
+/// The keys whose values on trial were stored, and that the present catalog has not taken.
+fn refused_values(run: &Run, overrides: &State) -> Names {
+    let is_missing = |key: &&Address| {
+        let layers = overrides.layers(key.sensor.as_deref(), &key.name);
+        layers.is_none_or(|layers| layers.temporary.is_none())
+    };
+    let missing = run.keys.tried.iter().filter(is_missing);
+    missing.map(Address::to_string).collect()
 }
 
 fn end_of_override(trial: &Trial) -> i64 {

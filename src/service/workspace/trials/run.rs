@@ -1,184 +1,311 @@
-//! One trial while it runs: its keys, what has been found, and the edit that is to be sent next.
+//! One trial while it runs: its keys, where it stands, and what is due.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
 use super::{GRACE, Watch};
 use crate::{
-    config::{Layers, State},
     fleet::{TrialFinding, TrialUpdate},
     topic::position::{Offset, Position},
-    validation::{Address, Edit, Verdict},
-    wire::{TrialCause, TrialState, TrialStep},
+    validation::{Action, Address, Verdict},
+    wire::{TrialCause, TrialEnd, TrialState, TrialStep},
 };
 
 /// With less time left than this, an update might reach Kafka after the override has ended.
 const LAST_CHANCE: Duration = Duration::from_secs(6);
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
+/// Copies are cheap.
+#[derive(Debug, Clone)]
 pub(in crate::service) struct Run {
+    pub id: u64,
     /// Of the update that began it.
-    pub at: Offset,
+    at: Offset,
     /// The end that its temporary overrides name.
-    pub until: i64,
-    /// Those that are still on trial.
-    keys: BTreeSet<Address>,
-    /// Those that have a later change, which the trial's temporary override still hides.
-    hiding: BTreeSet<Address>,
-    /// Once set, the trial can only be taken back.
-    pub harm: Option<TrialCause>,
+    pub(super) until: i64,
+    /// When that comes, on our steady clock.
+    pub deadline: Duration,
+    pub(super) keys: Arc<Keys>,
+    pub phase: Phase,
 }
 
-/// What this instance has found since a trial's time was up. Another leader finds it anew.
-#[derive(Clone, Default)]
-pub(super) struct Closing {
-    /// See [`Fleet::judge_trial`](crate::fleet::Fleet::judge_trial).
-    pub asked_at: Option<Position>,
-    pub is_sound: bool,
+/// The keys whose temporary overrides are a trial's.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Keys {
+    pub tried: BTreeSet<Address>,
+    /// These have a later change, which the trial still hides.
+    pub hiding: BTreeSet<Address>,
+}
+
+/// Where a running trial stands. It never goes back to one of the first three from a later one.
+#[derive(Debug, Clone, PartialEq)]
+pub(in crate::service) enum Phase {
+    /// Its time is not up.
+    Watching,
+    /// Every replica has been asked for its last word, when the service had read so far.
+    Closing { asked_at: Position },
+    /// All have given it, and nothing has gone wrong.
+    Proven { asked_at: Position },
+    /// Its end takes several records, and some keys have been kept.
+    Keeping,
+    TakingBack {
+        cause: TrialCause,
+        /// After missed records, the replicas may have later values beneath it than we do.
+        knows_beneath: bool,
+    },
+    /// Its temporary overrides have ended by themselves, and no record can end it any more.
+    Lapsed { cause: TrialCause },
+}
+
+/// What a trial needs of its workspace's queue.
+#[derive(Debug, Clone, PartialEq)]
+pub(in crate::service) enum Due {
+    Step(TrialStep),
+    /// Word that no step of its is on its way.
+    Lapse,
+}
+
+/// The column `run`. What a leader has found of the first three phases, the next finds anew.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct StoredRun {
+    at: Offset,
+    pub until: i64,
+    keys: BTreeSet<Address>,
+    hiding: BTreeSet<Address>,
+    harm: Option<TrialCause>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    has_missed_records: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_partly_kept: bool,
 }
 
 impl Run {
-    pub fn new(at: Offset, until: i64, keys: BTreeSet<Address>) -> Self {
+    pub(super) fn new(
+        id: u64,
+        at: Offset,
+        (until, deadline): (i64, Duration),
+        tried: BTreeSet<Address>,
+    ) -> Self {
         Self {
+            id,
             at,
             until,
-            keys,
-            hiding: BTreeSet::new(),
-            harm: None,
+            deadline,
+            keys: Arc::new(Keys {
+                tried,
+                ..Keys::default()
+            }),
+            phase: Phase::Watching,
         }
     }
 
-    pub fn is_touched_by(&self, verdict: &Verdict) -> bool {
-        keys_of(verdict).any(|key| self.keys.contains(&key) || self.hiding.contains(&key))
+    pub(super) fn from_stored(id: u64, stored: StoredRun, deadline: Duration) -> Self {
+        Self {
+            id,
+            at: stored.at,
+            until: stored.until,
+            deadline,
+            keys: Arc::new(Keys {
+                tried: stored.keys,
+                hiding: stored.hiding,
+            }),
+            phase: match stored.harm {
+                Some(cause) => Phase::TakingBack {
+                    cause,
+                    knows_beneath: !stored.has_missed_records,
+                },
+                None if stored.is_partly_kept => Phase::Keeping,
+                None => Phase::Watching,
+            },
+        }
     }
 
-    /// Takes an update's keys out of the trial, and gives those that were still in it.
-    pub fn give_way(&mut self, verdict: &Verdict, after: &State) -> Vec<Address> {
-        let taken_out: Vec<Address> = keys_of(verdict)
-            .filter_map(|key| self.keys.take(&key))
-            .collect();
-        self.hiding.extend(taken_out.iter().cloned());
-        let until = self.until;
-        self.hiding
-            .retain(|key| under_trial(after, key, until).is_some());
+    pub(super) fn to_stored(&self) -> StoredRun {
+        StoredRun {
+            at: self.at,
+            until: self.until,
+            keys: self.keys.tried.clone(),
+            hiding: self.keys.hiding.clone(),
+            harm: self.harm().cloned(),
+            has_missed_records: !self.knows_beneath(),
+            is_partly_kept: self.phase == Phase::Keeping,
+        }
+    }
+
+    /// Why it cannot be kept any more.
+    pub fn harm(&self) -> Option<&TrialCause> {
+        match &self.phase {
+            Phase::TakingBack { cause, .. } | Phase::Lapsed { cause } => Some(cause),
+            Phase::Watching | Phase::Closing { .. } | Phase::Proven { .. } | Phase::Keeping => None,
+        }
+    }
+
+    pub(super) fn knows_beneath(&self) -> bool {
+        match self.phase {
+            Phase::TakingBack { knows_beneath, .. } => knows_beneath,
+            _ => true,
+        }
+    }
+
+    /// The keys that have its temporary override.
+    pub fn held(&self) -> impl Iterator<Item = &Address> {
+        self.keys.hiding.iter().chain(&self.keys.tried)
+    }
+
+    pub(super) fn is_touched_by(&self, verdict: &Verdict) -> bool {
+        let Keys { tried, hiding } = &*self.keys;
+        touches(verdict).any(|(key, _)| tried.contains(&key) || hiding.contains(&key))
+    }
+
+    /// Takes an update's keys out of the trial, and gives those that were still being tried.
+    pub(super) fn give_way(&mut self, verdict: &Verdict) -> Vec<Address> {
+        let Keys { tried, hiding } = Arc::make_mut(&mut self.keys);
+        let mut taken_out = Vec::new();
+        for (key, touch) in touches(verdict) {
+            let was_tried = tried.remove(&key);
+            if was_tried {
+                taken_out.push(key.clone());
+            }
+            match touch {
+                Touch::Beneath if was_tried => drop(hiding.insert(key)),
+                Touch::Beneath => {}
+                Touch::Temporary => drop(hiding.remove(&key)),
+            }
+        }
         taken_out
     }
 
-    /// The keys that have its temporary override, with their layers.
-    pub fn held_in<'a>(
-        &'a self,
-        overrides: &'a State,
-    ) -> impl Iterator<Item = (&'a Address, &'a Layers)> {
-        let keys = self.keys.iter().chain(&self.hiding);
-        keys.filter_map(|key| Some((key, under_trial(overrides, key, self.until)?)))
+    /// A record that is a part of its end has been applied.
+    pub(super) fn on_part_of(&mut self, end: &TrialEnd) {
+        if end.state == TrialState::Kept {
+            // Had the end fitted one record, harm that came after it would be too late as well.
+            self.phase = Phase::Keeping;
+        } else if let Some(cause) = &end.cause {
+            self.condemn(cause.clone(), true);
+        }
     }
 
-    /// Whether no update is needed to end it.
-    pub fn has_nothing_left(&self) -> bool {
-        self.keys.is_empty() && self.hiding.is_empty()
+    /// The first cause stands.
+    pub(super) fn condemn(&mut self, cause: TrialCause, knows_beneath: bool) {
+        if !matches!(self.phase, Phase::Lapsed { .. }) {
+            self.phase = Phase::TakingBack {
+                knows_beneath: knows_beneath && self.knows_beneath(),
+                cause: self.first_cause(cause),
+            };
+        }
     }
 
-    /// Looks at the fleet, and gives the cause if the trial is to be taken back.
-    pub(super) fn judge(
-        &self,
-        reference: &str,
-        closing: &mut Closing,
-        watch: &Watch,
-    ) -> Option<TrialCause> {
+    pub(super) fn lapse(&mut self) {
+        let away = "the service was away at its end, so the override has ended by itself";
+        self.phase = Phase::Lapsed {
+            cause: self.first_cause(TrialCause::new(away)),
+        };
+    }
+
+    fn first_cause(&self, mut cause: TrialCause) -> TrialCause {
+        if self.phase == Phase::Keeping {
+            cause.reason += "; some of its keys had been kept by then, and stay";
+        }
+        self.harm().cloned().unwrap_or(cause)
+    }
+
+    /// Looks at the fleet, and moves on to the phase that follows from it.
+    pub(super) fn judge(&mut self, reference: &str, watch: &Watch) {
+        let asked_at = match &self.phase {
+            Phase::Watching => None,
+            Phase::Closing { asked_at } | Phase::Proven { asked_at } => Some(asked_at.clone()),
+            Phase::Keeping | Phase::TakingBack { .. } | Phase::Lapsed { .. } => return,
+        };
         let awaited = watch.listeners.iter().map(|(identity, _)| identity);
         if let Some(incident) = watch.fleet.incident_after(self.at, awaited) {
-            return Some(incident);
+            return self.condemn(incident, true);
         }
-        closing.is_sound = false;
-        if !watch.is_caught_up {
-            return None;
+        let time_left = self.deadline.saturating_sub(watch.now);
+        let is_time_up = watch.is_caught_up && time_left <= GRACE;
+        let asked_at = asked_at.or_else(|| is_time_up.then(|| watch.reader.position.clone()));
+        if let Some(asked_at) = asked_at.clone() {
+            self.phase = Phase::Closing { asked_at };
         }
-        let time_left = (watch.time_left)(self.until);
-        if time_left <= GRACE {
-            closing
-                .asked_at
-                .get_or_insert_with(|| watch.reader.position.clone());
+        if !watch.is_caught_up || time_left.is_zero() {
+            return;
         }
         let update = TrialUpdate {
             at: self.at,
             reference,
-            has_key: &|key| self.keys.contains(key),
+            has_key: &|key| self.keys.tried.contains(key),
         };
         let finding = watch
             .fleet
-            .judge_trial(&update, &watch.reader, closing.asked_at.as_ref());
-        match finding {
-            TrialFinding::Harmful(cause) => Some(cause),
-            TrialFinding::Unproven(cause) => (time_left < LAST_CHANCE).then_some(cause),
-            TrialFinding::Sound if time_left < LAST_CHANCE => {
-                Some(TrialCause::new("the service could not keep it in time"))
+            .judge_trial(&update, &watch.reader, asked_at.as_ref());
+        let is_too_late = time_left < LAST_CHANCE;
+        match (finding, asked_at) {
+            (TrialFinding::Harmful(cause), _) => self.condemn(cause, true),
+            (TrialFinding::Unproven(cause), _) if is_too_late => self.condemn(cause, true),
+            (TrialFinding::Sound, _) if is_too_late => {
+                let cause = TrialCause::new("the service could not keep it in time");
+                self.condemn(cause, true);
             }
-            TrialFinding::Sound => {
-                closing.is_sound = true;
-                None
-            }
+            (TrialFinding::Sound, Some(asked_at)) => self.phase = Phase::Proven { asked_at },
+            (TrialFinding::Sound | TrialFinding::Unproven(_), _) => {}
         }
     }
 
-    pub(super) fn due_step(&self, trial: u64, closing: &Closing) -> Option<TrialStep> {
-        let end = |state, cause| {
-            Some(TrialStep::End {
-                trial,
-                state,
-                cause,
-            })
+    /// How it ends, if that is settled.
+    pub(super) fn ending(&self) -> Option<TrialEnd> {
+        let (state, cause) = match &self.phase {
+            Phase::Keeping => (TrialState::Kept, None),
+            _ if self.keys.tried.is_empty() => (TrialState::Superseded, None),
+            Phase::TakingBack { cause, .. } | Phase::Lapsed { cause } => {
+                (TrialState::TakenBack, Some(cause.clone()))
+            }
+            Phase::Proven { .. } => (TrialState::Kept, None),
+            Phase::Watching | Phase::Closing { .. } => return None,
         };
-        if self.keys.is_empty() {
-            end(TrialState::Superseded, None)
-        } else if self.harm.is_some() {
-            end(TrialState::TakenBack, self.harm.clone())
-        } else if closing.is_sound {
-            end(TrialState::Kept, None)
-        } else {
-            (!self.hiding.is_empty()).then_some(TrialStep::GiveWay)
-        }
+        Some(TrialEnd {
+            trial: self.id,
+            state,
+            cause,
+        })
     }
 
-    /// Deleting is the only way to take a temporary override off, and takes the override beneath
-    /// too. So each key is deleted, and then set to what is to last.
-    pub fn edit_for(&self, step: &TrialStep, overrides: &State) -> Edit {
-        let (ends, is_kept) = match step {
-            TrialStep::End { state, .. } => (true, *state == TrialState::Kept),
-            TrialStep::Start | TrialStep::GiveWay => (false, false),
-        };
-        let mut edit = Edit::default();
-        let mut lift = |key: &Address, keeps: bool| {
-            let Some(layers) = under_trial(overrides, key, self.until) else {
-                return;
-            };
-            let tried = layers.temporary_text().map(|(value, _)| value);
-            edit.delete.push(key.clone());
-            if let Some(value) = if keeps { tried } else { layers.set_text() } {
-                edit.set.push(key.sensor.as_deref(), &key.name, value);
-            }
-        };
-        for key in &self.hiding {
-            lift(key, false);
+    pub fn due(&self, now: Duration) -> Option<Due> {
+        if matches!(self.phase, Phase::Lapsed { .. }) {
+            return None;
         }
-        if ends {
-            for key in &self.keys {
-                lift(key, is_kept);
-            }
+        if now >= self.deadline {
+            return Some(Due::Lapse);
         }
-        edit
+        let uncovering = TrialStep::GiveWay { part_of: None };
+        let step = self.ending().map(TrialStep::End);
+        step.or((!self.keys.hiding.is_empty()).then_some(uncovering))
+            .map(Due::Step)
     }
+}
+
+/// Which layer of a key an update changes.
+enum Touch {
+    /// Only the override.
+    Beneath,
+    /// The temporary override, and perhaps the other too.
+    Temporary,
+}
+
+fn touches(verdict: &Verdict) -> impl Iterator<Item = (Address, Touch)> {
+    let ops = verdict.ops.iter().map(|op| {
+        let touch = match op.action {
+            Action::Set(_) => Touch::Beneath,
+            Action::SetUntil(..) | Action::Delete => Touch::Temporary,
+        };
+        (Address::new(op.sensor.as_deref(), op.key.name()), touch)
+    });
+    let dormant = verdict
+        .dormant_deletions
+        .iter()
+        .chain(&verdict.dormant_ends);
+    ops.chain(dormant.map(|key| (key.clone(), Touch::Temporary)))
 }
 
 pub(super) fn keys_of(verdict: &Verdict) -> impl Iterator<Item = Address> {
-    let ops = verdict.ops.iter();
-    ops.map(|op| Address::new(op.sensor.as_deref(), op.key.name()))
-}
-
-/// A key's layers, if its temporary override is the trial's.
-fn under_trial<'a>(overrides: &'a State, key: &Address, until: i64) -> Option<&'a Layers> {
-    let layers = overrides.layers(key.sensor.as_deref(), &key.name)?;
-    let (_, end) = layers.temporary_text()?;
-    (end == until).then_some(layers)
+    touches(verdict).map(|(key, _)| key)
 }

@@ -1,23 +1,63 @@
-//! Whose a workspace's topic is. The service takes over someone else's only when told to, and
-//! deletes only those that it has created.
+//! What the queues of proposals need of the broker besides sending. The service takes over someone
+//! else's topic only when told to, and deletes only those that it has created.
 
 use std::time::Duration;
 
+use super::{
+    api_error::{ApiError, ApiResult},
+    proposals::{Job, JobResult},
+    shared::Service,
+};
 use crate::{
-    kafka::{self, Start, TopicKind},
-    service::{
-        api_error::{ApiError, ApiResult},
-        shared::Service,
+    kafka::{self, Start, TopicErrorKind, TopicKind},
+    support::clock::Now,
+    topic::{
+        position::Position,
+        workspace::{self, REGISTRY},
     },
-    topic::workspace,
     wire::{Kind, Record},
 };
 
 const LONGEST_SEARCH: Duration = Duration::from_secs(20);
 
 impl Service {
-    /// Makes sure that a new workspace has a topic that it may use.
-    pub(super) fn prepare_topic(&self, name: &str, topic: &str, adopt: bool) -> ApiResult<()> {
+    /// Blocks.
+    pub fn run_job(&self, name: &str, job: &Job) -> JobResult {
+        match job {
+            Job::AskForEnd { topic } => JobResult::End(self.end_of(topic)),
+            Job::OpenRegistry => JobResult::RegistryOpened(self.open_registry()),
+            Job::PrepareTopic { adopt } => {
+                JobResult::TopicPrepared(self.prepare_topic(name, *adopt))
+            }
+            Job::DisposeOfTopic => {
+                let topic = workspace::topic(&self.settings.kafka.topic, Some(name));
+                let disposed = self.dispose_of_topic(&topic);
+                let topic_kept = disposed.unwrap_or_else(|error| Some(error.message));
+                if let Some(cause) = &topic_kept {
+                    tracing::info!("the topic {topic} stays: {cause}");
+                }
+                self.dispose_of_fleet_topic(name);
+                JobResult::TopicDisposedOf(topic_kept)
+            }
+        }
+    }
+
+    fn end_of(&self, topic: &str) -> ApiResult<Position> {
+        let end = self.sender.end(topic);
+        end.map_err(|topic_error| ApiError::unavailable(topic_error.message))
+    }
+
+    fn open_registry(&self) -> ApiResult<()> {
+        self.await_topic("")?;
+        let kafka = &self.settings.kafka;
+        let topic = kafka.clone().workspace(REGISTRY).full_topic()?;
+        kafka::create_topic(kafka, &self.sender, &topic, TopicKind::Config)?;
+        self.repository().add_registry(&self.settings, Now::read())
+    }
+
+    /// Gives the topic's end.
+    fn prepare_topic(&self, name: &str, adopt: bool) -> ApiResult<Position> {
+        let topic = &self.settings.kafka.clone().workspace(name).full_topic()?;
         let is_created =
             kafka::create_topic(&self.settings.kafka, &self.sender, topic, TopicKind::Config)?;
         if !is_created && !adopt {
@@ -33,20 +73,21 @@ impl Service {
             self.repository()
                 .write(|store| store.set_topic_created(topic, is_created))?;
         }
-        Ok(())
+        self.end_of(topic)
     }
 
     /// Deletes the topic of a workspace that is gone, or says why it stays.
-    pub(super) fn dispose_of_topic(&self, topic: &str) -> ApiResult<Option<String>> {
+    fn dispose_of_topic(&self, topic: &str) -> ApiResult<Option<String>> {
         let was_created = self.repository().write(|store| {
             let was_created = store.is_topic_created(topic)?;
             store.set_topic_created(topic, false)?;
             Ok(was_created)
         })?;
         if !was_created {
-            return Ok(Some(
-                "the service has no record of having created it".into(),
-            ));
+            // The request may repeat one that has deleted it.
+            let end = self.sender.end(topic);
+            let is_gone = end.is_err_and(|error| error.kind == TopicErrorKind::NoTopic);
+            return Ok((!is_gone).then(|| "the service has no record of having created it".into()));
         }
         // Kafka fences no deletion, and a successor may have put the topic to use again.
         if !self.instances.view().decides() {
@@ -57,7 +98,7 @@ impl Service {
     }
 
     /// Its name shows it to be ours, and it has nothing that outlasts its workspace.
-    pub(super) fn dispose_of_fleet_topic(&self, name: &str) {
+    fn dispose_of_fleet_topic(&self, name: &str) {
         if !self.settings.fleet_topic || !self.instances.view().decides() {
             return;
         }

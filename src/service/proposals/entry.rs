@@ -1,0 +1,386 @@
+//! One proposal in its queue, and what it does next when its turn has come.
+
+use std::time::Duration;
+
+use super::{
+    Applied, Job, Proposal, Reference, Ticket, Work, WriteOutcome,
+    flight::{End, Flight, Purpose},
+    life::{self, Progress, Step, There, Wanted},
+    upkeep::{Chore, Upkeep},
+    view::{Target, View},
+};
+use crate::{
+    journal::Tenancy,
+    service::{
+        api_error::{ApiError, ApiResult},
+        model::{Code, Effect, ValueChange},
+        workspace::{Phase, Run, StepEdit, Workspace},
+    },
+    support::clock::Now,
+    topic::{term::Term, workspace::TEMPLATE},
+    validation::{Edit, Outcome},
+    wire::{Author, Outgoing, TrialCause, TrialEdit, TrialEnd, TrialState, TrialStep, Update},
+};
+
+pub(super) struct Entry {
+    pub ticket: Ticket,
+    pub reference: Reference,
+    author: Author,
+    /// `None` for the workspace's [upkeep](Upkeep).
+    pub work: Option<Work>,
+    pub stage: Stage,
+    pub arrived_at: Duration,
+    /// False once its proposer has had an answer, and where it has none.
+    pub is_awaited: bool,
+    /// Of the workspace's topic, after the proposal has arrived. For a doubtful record of a service
+    /// that runs alone, that of the record's topic, after the doubt.
+    pub end: End,
+    /// The term in which the history was found not to have its key.
+    pub key_is_new_in: Option<Option<Term>>,
+    pub progress: Progress,
+    /// What those of its records have changed that were not its last. `None` before the first.
+    pub changes_so_far: Option<Vec<ValueChange>>,
+}
+
+pub(super) enum Stage {
+    Waiting,
+    /// Its proposer is working out the update.
+    Planning(Basis),
+    Planned(Basis, Outgoing),
+    /// A job of its is running.
+    Working,
+    Sent(Flight),
+}
+
+/// A plan holds for as long as this stays the same.
+#[derive(Clone, PartialEq)]
+pub(super) struct Basis {
+    /// How many records the queue has sent.
+    pub sends: u64,
+    pub term: Option<Term>,
+}
+
+pub(super) enum Next {
+    Wait,
+    LookUp(Target),
+    Plan,
+    Run(Job),
+    Send(Target, Purpose, Outgoing),
+    Lapse(u64),
+    Finish(WriteOutcome),
+    /// Upkeep that is no longer due.
+    Leave,
+}
+
+impl Entry {
+    pub fn new(proposal: Proposal, now: Now) -> Self {
+        Self {
+            ticket: proposal.ticket,
+            reference: proposal.reference,
+            author: proposal.author,
+            work: Some(proposal.work),
+            is_awaited: true,
+            ..Self::for_upkeep(now)
+        }
+    }
+
+    pub fn for_upkeep(now: Now) -> Self {
+        Self {
+            ticket: Ticket::new(),
+            reference: Reference::new(now.wall_ms),
+            author: Author::default(),
+            work: None,
+            stage: Stage::Waiting,
+            arrived_at: now.steady,
+            is_awaited: false,
+            end: End::default(),
+            key_is_new_in: None,
+            progress: Progress::default(),
+            changes_so_far: None,
+        }
+    }
+
+    pub fn flight(&self) -> Option<&Flight> {
+        match &self.stage {
+            Stage::Sent(flight) => Some(flight),
+            _ => None,
+        }
+    }
+
+    /// Whether nothing may go before it any more.
+    pub fn has_begun(&self) -> bool {
+        matches!(self.stage, Stage::Working | Stage::Sent(_))
+            || self.changes_so_far.is_some()
+            || self.progress != Progress::Begun
+    }
+
+    /// Whether it can go ahead while `earlier` is not settled.
+    pub fn may_follow(&self, earlier: &Self) -> bool {
+        let is_plain = |entry: &Self| matches!(entry.work, Some(Work::Send(_)));
+        let key = self.reference.key();
+        is_plain(self)
+            && is_plain(earlier)
+            && earlier.flight().is_some_and(|flight| !flight.is_doubtful())
+            && (key.is_none() || key != earlier.reference.key())
+    }
+
+    /// Whether it must see every record that was in the topic when it arrived, whoever sent that.
+    pub fn depends_on_state(&self) -> bool {
+        !matches!(self.work, None | Some(Work::Send(_))) && !self.progress.is_registered()
+    }
+
+    /// The topics whose state it needs.
+    pub fn targets(&self, view: &View) -> &'static [Target] {
+        match self.work {
+            Some(Work::Life(_)) if self.progress.is_registered() => &[],
+            Some(Work::Life(_)) => &[Target::Own, Target::Registry],
+            // The last leader may have sent the registry the other half of a change.
+            None if There::of(view).repair().is_some() => &[Target::Own, Target::Registry],
+            _ => &[Target::Own],
+        }
+    }
+
+    /// All before it is settled, or is such that it [may follow](Self::may_follow), and its
+    /// [topics](Self::targets) are ready.
+    pub fn next(&mut self, view: &View, upkeep: &Upkeep, basis: &Basis, now: Now) -> Next {
+        if self.depends_on_state() && view.own.is_some() && !self.end.is_read(view, Target::Own) {
+            return Next::Wait;
+        }
+        let history = match self.work {
+            Some(Work::Life(_)) => Target::Registry,
+            _ => Target::Own,
+        };
+        if self.reference.key().is_some()
+            && !self.progress.is_registered()
+            && view.topic(history).is_some()
+            && self.key_is_new_in != Some(view.term(history))
+        {
+            return Next::LookUp(history);
+        }
+        let own = match (&self.work, view.own) {
+            (Some(Work::Life(wanted)), _) => return self.step_of_life(wanted, view, now),
+            (None, _) => return self.chore(view, upkeep, now),
+            (Some(_), None) => return self.fail(ApiError::no_workspace(view.name), view),
+            (Some(_), Some(_)) if view.is_listed_as_disabled() => {
+                return self.fail(ApiError::disabled(view.name), view);
+            }
+            (Some(_), Some(own)) => own,
+        };
+        if own.yields_to_reply(now) {
+            return Next::Wait;
+        }
+        match (&mut self.work, &mut self.stage) {
+            (Some(Work::EndTrial { id, state }), _) => {
+                let (id, state) = (*id, *state);
+                match self.early_end(own, id, state) {
+                    Ok((run, end)) => {
+                        self.step(own, run, TrialStep::End(end), &self.author, upkeep, now)
+                    }
+                    Err(error) => self.fail(error, view),
+                }
+            }
+            (_, Stage::Planned(planned_on, _)) if planned_on != basis => Next::Plan,
+            (Some(Work::Send(record)), _) | (_, Stage::Planned(_, record)) => {
+                // Only its kind matters from here on, and the body can be large.
+                let body = std::mem::take(&mut record.body);
+                let record = Outgoing {
+                    body,
+                    ..record.clone()
+                };
+                Next::Send(Target::Own, Purpose::Update, record)
+            }
+            _ => Next::Plan,
+        }
+    }
+
+    fn fail(&self, error: ApiError, view: &View) -> Next {
+        Next::Finish(self.outcome_of_failure(error, view))
+    }
+
+    /// How it ends if it can go no further, while no record of its is on its way.
+    pub fn outcome_of_failure(&self, error: ApiError, view: &View) -> WriteOutcome {
+        if self.progress.is_registered() {
+            return self.outcome_of_life(Some(error.message), view);
+        }
+        if self.changes_so_far.is_none() {
+            return WriteOutcome::without_effect(error);
+        }
+        let sequel = match self.work {
+            Some(Work::EndTrial { .. }) => "the service goes on with it",
+            Some(Work::Life(Wanted::Created { .. })) => "the workspace does not exist yet",
+            _ => "the service undoes it",
+        };
+        WriteOutcome::Unknown(ApiError {
+            effect: Effect::Unknown,
+            message: format!("it is half done, and {sequel}: {}", error.message),
+            reference: Some(self.reference.as_str().into()),
+            ..error
+        })
+    }
+
+    /// For while it is not known whether its record counts.
+    pub fn outcome_of_doubt(&self, code: Code, cause: &str) -> WriteOutcome {
+        let reference = self.reference.as_str();
+        let advice = match self.work {
+            Some(Work::Life(_)) => "repeat the request".into(),
+            _ => format!("if it counts, the history will show it as {reference}"),
+        };
+        WriteOutcome::unknown(code, format_args!("{cause}; {advice}"), reference)
+    }
+
+    fn outcome_of_life(&self, obstacle: Option<String>, view: &View) -> WriteOutcome {
+        let topic_kept = match &self.progress {
+            Progress::TopicDisposedOf(topic_kept) => topic_kept.clone(),
+            _ => obstacle.or(Some("a new workspace has it".into())),
+        };
+        WriteOutcome::Applied(Box::new(Applied {
+            reference: self.reference.as_str().into(),
+            status: Outcome::Success,
+            error: None,
+            revision: view.own.map(Workspace::revision),
+            changes: Vec::new(),
+            trial: None,
+            topic_kept,
+            is_repeat: false,
+        }))
+    }
+
+    fn step_of_life(&self, wanted: &Wanted, view: &View, now: Now) -> Next {
+        match life::next_step(wanted, &self.progress, &There::of(view)) {
+            Step::Run(job) => Next::Run(job),
+            Step::Found(tenancy) => {
+                let template = view.template.map(|template| template.state().overrides().0);
+                let edit = Edit {
+                    set: template.unwrap_or_default(),
+                    ..Edit::default()
+                };
+                let author = Author {
+                    name: self.author.name.clone(),
+                    message: Some(format!("copied from {TEMPLATE}")),
+                };
+                let record = tenancy_record(edit, &tenancy, &author, now);
+                Next::Send(Target::Own, Purpose::Founding, record)
+            }
+            Step::Announce(tenancy) => self.announce(&tenancy, now),
+            Step::Register(edit) => {
+                let record =
+                    Update::from(edit).to_undated_record(self.reference.as_str(), &self.author);
+                Next::Send(Target::Registry, Purpose::Registration, record)
+            }
+            Step::AwaitFirstRecord => Next::Wait,
+            Step::Refuse(error) => self.fail(error, view),
+            Step::Done => Next::Finish(self.outcome_of_life(None, view)),
+        }
+    }
+
+    fn announce(&self, tenancy: &Tenancy, now: Now) -> Next {
+        let record = tenancy_record(Edit::default(), tenancy, &self.author, now);
+        Next::Send(Target::Own, Purpose::Announcement, record)
+    }
+
+    fn chore(&self, view: &View, upkeep: &Upkeep, now: Now) -> Next {
+        let (Some(own), Some(chore)) = (view.own, upkeep.due(view, now.steady)) else {
+            return Next::Leave;
+        };
+        match chore {
+            Chore::Repair(_) if upkeep.must_pause(None, now.steady) => Next::Wait,
+            Chore::Repair(tenancy) => self.announce(&tenancy, now),
+            Chore::Lapse(id) => Next::Lapse(id),
+            Chore::Step(id, step) => {
+                let author = Author {
+                    name: None,
+                    message: Some(describe(id, &step)),
+                };
+                own.trials().run(id).map_or(Next::Leave, |run| {
+                    self.step(own, run, step, &author, upkeep, now)
+                })
+            }
+        }
+    }
+
+    fn early_end<'a>(
+        &self,
+        own: &'a Workspace,
+        id: u64,
+        state: TrialState,
+    ) -> ApiResult<(&'a Run, TrialEnd)> {
+        let ended = |cause: String| Err(ApiError::new(Code::TrialEnded, cause));
+        let trial = own.trials().get(id);
+        let trial = trial.ok_or_else(|| ApiError::no_trial(&id.to_string()))?;
+        let Some(run) = own.trials().run(id) else {
+            return ended(format!("it has ended already: {trial}"));
+        };
+        let cause = match (&run.phase, state) {
+            (Phase::Lapsed { .. }, _) => {
+                return ended("the trial's temporary override has ended already".into());
+            }
+            (Phase::TakingBack { cause, .. }, TrialState::Kept) => {
+                return ended(format!("trial {id} is being taken back: {}", cause.reason));
+            }
+            (Phase::Keeping, TrialState::TakenBack) => {
+                return ended(format!("trial {id} is being kept"));
+            }
+            (Phase::TakingBack { cause, .. }, _) => Some(cause.clone()),
+            (_, TrialState::Kept) => None,
+            _ => {
+                let who = self.author.name.as_deref().unwrap_or("an operator");
+                Some(TrialCause::new(format!("{who} has ended it")))
+            }
+        };
+        let end = TrialEnd {
+            trial: id,
+            state,
+            cause,
+        };
+        Ok((run, end))
+    }
+
+    fn step(
+        &self,
+        own: &Workspace,
+        run: &Run,
+        step: TrialStep,
+        author: &Author,
+        upkeep: &Upkeep,
+        now: Now,
+    ) -> Next {
+        let StepEdit {
+            edit,
+            step,
+            smaller,
+        } = run.edit_for(step, own.state(), upkeep.portion(run.id));
+        let is_whole = !matches!(step, TrialStep::GiveWay { part_of: Some(_) });
+        let reference = if is_whole {
+            self.reference.clone()
+        } else {
+            Reference::new(now.wall_ms)
+        };
+        let update = Update::Trial(TrialEdit {
+            edit,
+            step,
+            unless_changed_since: own.reader_state().position,
+        });
+        let purpose = Purpose::TrialStep {
+            trial: run.id,
+            is_whole,
+            smaller,
+        };
+        let record = update.to_undated_record(reference.as_str(), author);
+        Next::Send(Target::Own, purpose, record)
+    }
+}
+
+fn tenancy_record(edit: Edit, tenancy: &Tenancy, author: &Author, now: Now) -> Outgoing {
+    Update::Edit(edit)
+        .to_undated_record(Reference::new(now.wall_ms).as_str(), author)
+        .with_tenancy(Some(tenancy))
+}
+
+/// For the history.
+fn describe(id: u64, step: &TrialStep) -> String {
+    let TrialStep::End(TrialEnd { state, cause, .. }) = step else {
+        return format!("trial {id} gives way to a later change");
+    };
+    let why = cause.as_ref().map(|cause| format!(": {}", cause.reason));
+    format!("trial {id} {}{}", state.in_words(), why.unwrap_or_default())
+}

@@ -1,0 +1,84 @@
+//! What a workspace proposes by itself: its trials' steps, and undoing a change of its life that
+//! was cut short.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use super::{life::There, view::View};
+use crate::{
+    journal::Tenancy,
+    service::workspace::{Due, Portion},
+    support::text::plain,
+    wire::TrialStep,
+};
+
+/// After a record of these that was refused.
+const RETRY: Duration = Duration::from_millis(500);
+
+pub(super) enum Chore {
+    Repair(Tenancy),
+    Step(u64, TrialStep),
+    Lapse(u64),
+}
+
+#[derive(Default)]
+pub(super) struct Upkeep {
+    /// By trial, and under `None` for a repair.
+    attempts: BTreeMap<Option<u64>, Attempts>,
+}
+
+#[derive(Default)]
+struct Attempts {
+    /// Zero until one has failed.
+    not_before: Duration,
+    portion: Portion,
+}
+
+impl Upkeep {
+    /// The most urgent. While a repair is due, the topic's readers would refuse all else.
+    pub fn due(&self, view: &View, now: Duration) -> Option<Chore> {
+        let trials = view.own?.trials();
+        if let Some(tenancy) = There::of(view).repair() {
+            return Some(Chore::Repair(tenancy));
+        }
+        let mut runs = Vec::from_iter(trials.running());
+        runs.sort_by_key(|run| run.harm().is_none());
+        runs.into_iter().find_map(|run| match run.due(now)? {
+            Due::Lapse => Some(Chore::Lapse(run.id)),
+            Due::Step(_) if view.is_listed_as_disabled() || self.must_pause(Some(run.id), now) => {
+                None
+            }
+            Due::Step(step) => Some(Chore::Step(run.id, step)),
+        })
+    }
+
+    pub fn must_pause(&self, trial: Option<u64>, now: Duration) -> bool {
+        let attempts = self.attempts.get(&trial);
+        attempts.is_some_and(|attempts| now < attempts.not_before)
+    }
+
+    pub fn portion(&self, trial: u64) -> Portion {
+        let attempts = self.attempts.get(&Some(trial));
+        attempts.map_or_else(Portion::default, |attempts| attempts.portion)
+    }
+
+    pub fn shrink(&mut self, trial: u64, portion: Portion) {
+        self.attempts.entry(Some(trial)).or_default().portion = portion;
+    }
+
+    pub fn on_failure(&mut self, trial: Option<u64>, cause: &str, now: Duration) {
+        let attempts = self.attempts.entry(trial).or_default();
+        if attempts.not_before.is_zero() {
+            let what = trial.map_or("a workspace's topic".into(), |id| format!("trial {id}"));
+            tracing::warn!("{what} cannot go on: {}; trying again", plain(cause));
+        }
+        attempts.not_before = now + RETRY;
+    }
+
+    pub fn forget_what_has_ended(&mut self, view: &View) {
+        self.attempts.retain(|trial, _| match (trial, view.own) {
+            (Some(id), Some(own)) => own.trials().run(*id).is_some(),
+            (None, Some(_)) => There::of(view).repair().is_some(),
+            (_, None) => false,
+        });
+    }
+}

@@ -1,0 +1,98 @@
+//! The edit for a trial's step, in a form that fits a record.
+
+use super::Run;
+use crate::{
+    config::{Layers, State},
+    validation::{Address, Edit, Temporary},
+    wire::{TrialState, TrialStep},
+};
+
+/// How much of a step goes into one record. It shrinks each time that the broker refuses one.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(in crate::service) struct Portion {
+    max_keys: usize,
+    /// The overrides beneath the trial are not named. A take-back then takes less room than the
+    /// trial's start did.
+    is_compact: bool,
+}
+
+impl Default for Portion {
+    fn default() -> Self {
+        Self {
+            max_keys: usize::MAX,
+            is_compact: false,
+        }
+    }
+}
+
+/// What to send for a step.
+pub(in crate::service) struct StepEdit {
+    pub edit: Edit,
+    /// An end becomes a part of that end while keys are left.
+    pub step: TrialStep,
+    /// What to try if this is too large.
+    pub smaller: Option<Portion>,
+}
+
+impl Run {
+    pub fn edit_for(&self, step: TrialStep, overrides: &State, portion: Portion) -> StepEdit {
+        let (count, is_kept) = match &step {
+            TrialStep::End(end) => (self.held().count(), end.state == TrialState::Kept),
+            TrialStep::Start | TrialStep::GiveWay { .. } => (self.keys.hiding.len(), false),
+        };
+        let taken = count.min(portion.max_keys);
+        let mut edit = Edit::default();
+        for key in self.held().take(taken) {
+            let layers = overrides.layers(key.sensor.as_deref(), &key.name);
+            let tried = layers.and_then(Layers::temporary_text);
+            let tried = tried.map(|(value, _)| value);
+            let beneath = layers.and_then(Layers::set_text);
+            let dormant = overrides.dormant_text(key.sensor.as_deref(), &key.name);
+            if is_kept && self.keys.tried.contains(key) {
+                replace_both_layers(&mut edit, key, tried);
+            } else if portion.is_compact || !self.knows_beneath() || dormant.is_some() {
+                let accepted = tried.into_iter().chain(beneath);
+                let value = accepted.min_by_key(|value| value.len()).or(dormant);
+                end_temporary(&mut edit, key, value.unwrap_or_default());
+            } else {
+                replace_both_layers(&mut edit, key, beneath);
+            }
+        }
+        let smaller = if !portion.is_compact && !is_kept {
+            Some(Portion {
+                is_compact: true,
+                ..portion
+            })
+        } else {
+            (taken > 1).then_some(Portion {
+                max_keys: taken.div_ceil(2),
+                ..portion
+            })
+        };
+        StepEdit {
+            edit,
+            step: match step {
+                TrialStep::End(end) if taken < count => TrialStep::GiveWay { part_of: Some(end) },
+                whole => whole,
+            },
+            smaller,
+        }
+    }
+}
+
+/// This also mends a replica whose override had drifted.
+fn replace_both_layers(edit: &mut Edit, key: &Address, lasting: Option<&str>) {
+    edit.delete.push(key.clone());
+    if let Some(value) = lasting {
+        edit.set.push(key.sensor.as_deref(), &key.name, value);
+    }
+}
+
+fn end_temporary(edit: &mut Edit, key: &Address, value: &str) {
+    edit.temporary.push(Temporary {
+        sensor: key.sensor.clone(),
+        name: key.name.clone(),
+        value: value.into(),
+        until: Temporary::ENDED,
+    });
+}
