@@ -40,8 +40,6 @@ pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// A question waits behind the records before it, on a link that may be this slow.
 const SLOW_LINK_BYTES_PER_MS: usize = 1_000;
 
-type Delivery = mpsc::Receiver<Result<Offset, SendError>>;
-
 /// What the broker has of a topic.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Watermarks {
@@ -182,26 +180,30 @@ impl Sender {
 
     /// Blocks until the broker has the record, or it is given up.
     pub fn deliver(&self, topic: &str, record: &Outgoing) -> Result<Offset, SendError> {
-        self.await_delivery(topic, &self.enqueue(topic, record))
-    }
-
-    /// The first half of [`deliver`](Self::deliver), which gives the record its place in the order.
-    pub fn enqueue(&self, topic: &str, record: &Outgoing) -> Delivery {
         let (done, outcome) = mpsc::channel();
-        self.send(topic, record, move |result| drop(done.send(result)));
-        outcome
+        self.send_update(topic, record, move |result| drop(done.send(result)));
+        let closed = || SendError::Unconfirmed("the producer was closed".into());
+        outcome.recv().unwrap_or_else(|_| Err(closed()))
     }
 
-    pub fn await_delivery(&self, topic: &str, delivery: &Delivery) -> Result<Offset, SendError> {
-        let outcome = delivery
-            .recv()
-            .unwrap_or_else(|_| Err(SendError::Unconfirmed("the producer was closed".into())));
-        match (outcome, lock(&self.failures).get(topic)) {
-            (Err(SendError::Unconfirmed(cause)), Some(reason)) if reason.is_refusal() => Err(
-                SendError::Unconfirmed(format!("{cause}, and has been refusing others: {reason}")),
-            ),
-            (outcome, _) => outcome,
-        }
+    /// As [`send`](Self::send), for a record whose failure someone is told of. A time-out then
+    /// also names what the broker has against other records.
+    pub fn send_update(
+        &self,
+        topic: &str,
+        record: &Outgoing,
+        done: impl FnOnce(Result<Offset, SendError>) + Send + Sync + 'static,
+    ) {
+        let (failures, name) = (self.failures.clone(), topic.to_owned());
+        self.send(topic, record, move |result| {
+            let refusal = lock(&failures).get(&name).cloned();
+            done(match (result, refusal.filter(SendError::is_refusal)) {
+                (Err(SendError::Unconfirmed(cause)), Some(reason)) => Err(SendError::Unconfirmed(
+                    format!("{cause}, and has been refusing others: {reason}"),
+                )),
+                (result, _) => result,
+            });
+        });
     }
 
     /// Gives what is on its way a little time to arrive.

@@ -70,7 +70,7 @@ impl Postmaster {
                     return done(Err(SendError::TooLarge));
                 }
                 let sender = self.service.sender.in_term(term);
-                sender.send(&topic, &record, done);
+                sender.send_update(&topic, &record, done);
             }
             Order::Run(ticket, job) => self.start(workspace, ticket, job),
             // A proposer waits until it is answered, so neither of these is lost.

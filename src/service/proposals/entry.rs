@@ -40,6 +40,7 @@ pub(super) struct Entry {
     pub progress: Progress,
     /// What those of its records have changed that were not its last. `None` before the first.
     pub changes_so_far: Option<Vec<ValueChange>>,
+    pub refused_steps: u32,
 }
 
 pub(super) enum Stage {
@@ -97,6 +98,7 @@ impl Entry {
             key_is_new_in: None,
             progress: Progress::default(),
             changes_so_far: None,
+            refused_steps: 0,
         }
     }
 
@@ -202,6 +204,11 @@ impl Entry {
         if self.progress.is_registered() {
             return self.outcome_of_life(Some(error.message), view);
         }
+        self.outcome_if_unmade(error)
+    }
+
+    /// The same, where the record that would make the change has not been applied.
+    pub fn outcome_if_unmade(&self, error: ApiError) -> WriteOutcome {
         if self.changes_so_far.is_none() {
             return WriteOutcome::without_effect(error);
         }

@@ -22,12 +22,14 @@ use crate::{
     },
     support::clock::Now,
     topic::{position::Offset, term::Term},
-    validation::Outcome,
     wire::Outgoing,
 };
 
 /// How long a proposal waits in a queue that does not move, and a record to be read back.
 const PATIENCE: Duration = Duration::from_secs(10);
+
+/// For an operator who ends a trial while its keys are being changed past the service.
+const STEP_ATTEMPTS: u32 = 3;
 
 /// What a queue wants done.
 pub(super) enum Action {
@@ -200,15 +202,15 @@ impl Queue {
         };
         let purpose = flight.purpose;
         self.note_move(index, now);
-        if let Some(error) = &applied.error {
-            self.pause_upkeep(purpose, error, now);
+        if let (Purpose::TrialStep { .. }, Some(cause)) = (purpose, &applied.error) {
+            return self.on_step_refused(index, purpose, cause, now);
         }
         let entry = &mut self.entries[index];
         let mut changes = entry.changes_so_far.take().unwrap_or_default();
         changes.append(&mut applied.changes);
         let is_last = match purpose {
             Purpose::Update => true,
-            Purpose::TrialStep { is_whole, .. } => is_whole || applied.status == Outcome::Failure,
+            Purpose::TrialStep { is_whole, .. } => is_whole,
             Purpose::Founding | Purpose::Announcement => false,
             Purpose::Registration => {
                 entry.progress = Progress::Registered;
@@ -476,6 +478,19 @@ impl Queue {
         if !entry.is_awaited && !entry.progress.is_registered() {
             self.entries.remove(index);
         }
+    }
+
+    /// Every reader refuses a step that a change to its keys has overtaken. The next one is worked
+    /// out with that change.
+    fn on_step_refused(&mut self, index: usize, purpose: Purpose, cause: &str, now: Now) {
+        let entry = &mut self.entries[index];
+        entry.refused_steps += 1;
+        if entry.is_awaited && entry.refused_steps < STEP_ATTEMPTS {
+            return self.go_on(index, now);
+        }
+        let outcome = entry.outcome_if_unmade(ApiError::conflict(cause));
+        self.pause_upkeep(purpose, cause, now);
+        self.finish(index, outcome);
     }
 
     fn pause_upkeep(&mut self, purpose: Purpose, cause: &str, now: Now) {
