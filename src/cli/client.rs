@@ -1,11 +1,6 @@
 //! Talking to the service.
 
-use std::{
-    io::{ErrorKind, Read},
-    slice,
-    sync::Once,
-    time::Duration,
-};
+use std::{io::ErrorKind, slice, sync::Once, time::Duration};
 
 use clap::Args;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -13,14 +8,16 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use ureq::{
     Agent, AsSendBody, Timeout,
-    http::{HeaderValue, Method, Request, StatusCode, header},
+    http::{HeaderValue, Method, Request, header},
 };
 
-use super::{Failure, Result, environment::variable, flags::WorkspaceFlag, output};
+use super::{
+    Failure, Result, environment::variable, flags::WorkspaceFlag, output, response::Response,
+};
 use crate::{
     service::{
         http_client::agent_settings,
-        model::{NO_LEADER, Nothing, Problem},
+        model::{NO_LEADER, Nothing, TAKES_KEYS},
     },
     support::text::to_json,
     topic::workspace,
@@ -29,10 +26,10 @@ use crate::{
 const DEFAULT_SERVER: &str = "http://127.0.0.1:8081";
 /// A change to every value of the largest config takes the service over a minute.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(140);
+/// A request gets this long, however short `--timeout` is.
+const SHORTEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// A longer body is announced first, so that a refusal comes before it is sent.
 const ANNOUNCED_BYTES: usize = 1 << 20;
-/// What is read of an error.
-const ERROR_BYTES: u64 = 4 << 20;
 /// The most that the `http` crate takes, here and in the service.
 const URL_BYTES: usize = (64 << 10) - 2;
 /// What patterns are mostly made of stands as it is, so that more of them fit a URL.
@@ -99,7 +96,9 @@ impl Server {
         }
         Ok(Client {
             agent: settings.build().into(),
-            base: format!("{}/v1{scope}", url.trim_end_matches('/')),
+            root: format!("{}/v1", url.trim_end_matches('/')),
+            scope,
+            timeout: None,
             authorization: self.token.as_deref().map(authorization).transpose()?,
         })
     }
@@ -129,83 +128,20 @@ impl Remote {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Client {
     agent: Agent,
-    base: String,
+    /// The URL that all routes are under, and the path from there to the workspace's.
+    root: String,
+    scope: String,
+    /// For the whole of each request.
+    timeout: Option<Duration>,
     authorization: Option<HeaderValue>,
 }
 
 /// A user's text as one segment of a path.
 pub(super) fn escaped(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
-}
-
-pub(super) struct Response {
-    pub status: StatusCode,
-    /// And not from a proxy before it.
-    pub is_from_service: bool,
-    content_type: String,
-    pub body: Box<dyn Read>,
-}
-
-impl Response {
-    pub fn read<T: DeserializeOwned>(self) -> Result<T> {
-        let status = self.status;
-        serde_json::from_reader(std::io::BufReader::new(self.body)).map_err(|cause| {
-            Failure::Unconfirmed(format!(
-                "the answer ({status}) is not the config service's: {cause}"
-            ))
-        })
-    }
-
-    pub fn is_event_stream(&self) -> bool {
-        self.status.is_success() && self.content_type.starts_with("text/event-stream")
-    }
-
-    pub fn succeeded(self) -> Result<Self> {
-        if self.status.is_success() {
-            Ok(self)
-        } else {
-            Err(self.failure())
-        }
-    }
-
-    /// For an answer that is not the one that was asked for.
-    pub fn failure(self) -> Failure {
-        let status = self.status;
-        let problem = serde_json::from_reader(std::io::BufReader::new(self.body.take(ERROR_BYTES)));
-        let Ok(Problem { error, .. }) = problem else {
-            let message = if status == StatusCode::PAYLOAD_TOO_LARGE {
-                format!("the request is too large for a proxy before the service ({status})")
-            } else {
-                format!("the answer ({status}) is not the config service's")
-            };
-            return of_status(status, message);
-        };
-        let is_about_route =
-            error.starts_with("there is no such route") || error.starts_with("this route");
-        match status {
-            StatusCode::BAD_REQUEST => Failure::usage(error),
-            StatusCode::UNAUTHORIZED => Failure::failed(format_args!(
-                "{error}; set MDX_CONFIG_TOKEN or give --token"
-            )),
-            StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED if is_about_route => {
-                Failure::failed(format_args!(
-                    "{error}; the service may be of an older release"
-                ))
-            }
-            _ => of_status(status, error),
-        }
-    }
-}
-
-fn of_status(status: StatusCode, message: String) -> Failure {
-    // With these words the service begins each such error that has had no effect.
-    if status.is_server_error() && !message.starts_with("nothing was") {
-        Failure::Unconfirmed(message)
-    } else {
-        Failure::failed(message)
-    }
 }
 
 /// Whether the request has surely not left this machine.
@@ -226,22 +162,40 @@ fn is_before_connecting(cause: &ureq::Error) -> bool {
 }
 
 impl Client {
+    /// The same, but giving up on a request after this time.
+    pub fn within(&self, timeout: Duration) -> Self {
+        Self {
+            timeout: Some(timeout.max(SHORTEST_TIMEOUT)),
+            ..self.clone()
+        }
+    }
+
     pub fn get<T: DeserializeOwned>(&self, path: &str, query: &impl Serialize) -> Result<T> {
-        self.send(Method::GET, path, query, String::new(), None)?
+        self.send(Method::GET, path, query, "", &[])?
             .succeeded()?
             .read()
     }
 
     pub fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.send(Method::POST, path, &Nothing {}, to_json(body), None)?
+        self.send(Method::POST, path, &Nothing {}, &to_json(body), &[])?
             .succeeded()?
             .read()
     }
 
     pub fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        self.send(Method::DELETE, path, &Nothing {}, String::new(), None)?
+        self.send(Method::DELETE, path, &Nothing {}, "", &[])?
             .succeeded()?
             .read()
+    }
+
+    /// Asks the leader, on a route that any token may use.
+    pub fn takes_idempotency_keys(&self) -> Result<bool> {
+        let unscoped = Self {
+            scope: String::new(),
+            ..self.clone()
+        };
+        let response = unscoped.send(Method::GET, "/workspaces", &Nothing {}, "", &[])?;
+        Ok(response.succeeded()?.takes_keys)
     }
 
     pub fn send(
@@ -249,10 +203,10 @@ impl Client {
         method: Method,
         path: &str,
         query: &impl Serialize,
-        body: String,
-        header: Option<(&str, String)>,
+        body: &str,
+        headers: &[(&str, String)],
     ) -> Result<Response> {
-        let request = self.request(method, path, query, header)?;
+        let request = self.request(method, path, query, headers)?;
         if body.is_empty() {
             return self.run(request.body(()).map_err(unusable)?);
         }
@@ -272,17 +226,9 @@ impl Client {
         lifetime: Duration,
     ) -> Result<Response> {
         let header = last_id.map(|id| ("last-event-id", id));
-        let request = self
-            .request(Method::GET, path, query, header)?
-            .body(())
-            .map_err(unusable)?;
-        let request = self.agent.configure_request(request);
-        self.run(
-            request
-                .timeout_recv_response(None)
-                .timeout_global(Some(lifetime))
-                .build(),
-        )
+        let request = self.request(Method::GET, path, query, header.as_slice())?;
+        self.within(lifetime)
+            .run(request.body(()).map_err(unusable)?)
     }
 
     fn request(
@@ -290,7 +236,7 @@ impl Client {
         method: Method,
         path: &str,
         query: &impl Serialize,
-        header: Option<(&str, String)>,
+        headers: &[(&str, String)],
     ) -> Result<ureq::http::request::Builder> {
         let fields = serde_json::to_value(query).unwrap_or_default();
         let pairs = fields
@@ -310,8 +256,9 @@ impl Client {
             query.extend(values.iter().map(|value| format!("{name}={}", text(value))));
         }
         let uri = format!(
-            "{}{path}{}{}",
-            self.base,
+            "{}{}{path}{}{}",
+            self.root,
+            self.scope,
             if query.is_empty() { "" } else { "?" },
             query.join("&")
         );
@@ -326,19 +273,30 @@ impl Client {
         if let Some(authorization) = &self.authorization {
             request = request.header(header::AUTHORIZATION, authorization);
         }
-        if let Some((name, value)) = header {
-            request = request.header(name, value);
+        for (name, value) in headers {
+            request = request.header(*name, value);
         }
         Ok(request)
     }
 
-    fn run(&self, request: Request<impl AsSendBody>) -> Result<Response> {
+    fn run(&self, mut request: Request<impl AsSendBody>) -> Result<Response> {
+        if self.timeout.is_some() {
+            let settings = self.agent.configure_request(request);
+            request = settings
+                .timeout_recv_response(None)
+                .timeout_global(self.timeout)
+                .build();
+        }
         let response = self.agent.run(request).map_err(|cause| {
-            let message = format!("cannot reach the service at {}: {cause}", self.base);
-            if is_before_connecting(&cause) {
-                Failure::failed(message)
-            } else {
-                Failure::Unconfirmed(message)
+            let service = format!("the service at {}{}", self.root, self.scope);
+            match cause {
+                _ if is_before_connecting(&cause) => {
+                    Failure::Unavailable(format!("cannot reach {service}: {cause}"))
+                }
+                ureq::Error::Timeout(_) => {
+                    Failure::Unconfirmed(format!("{service} did not answer in time"))
+                }
+                _ => Failure::Unconfirmed(format!("cannot reach {service}: {cause}")),
             }
         })?;
         if response.headers().contains_key(NO_LEADER) {
@@ -362,6 +320,9 @@ impl Client {
             // Every release of the service sends this policy with every answer.
             is_from_service: text(header::CONTENT_SECURITY_POLICY)
                 .contains("require-trusted-types-for"),
+            takes_keys: response.headers().contains_key(TAKES_KEYS),
+            code: None,
+            effect: None,
             content_type: text(header::CONTENT_TYPE).into(),
             body: Box::new(response.into_body().into_reader()),
         })

@@ -10,9 +10,10 @@ use ureq::http::StatusCode;
 
 use super::{
     Failure, Result,
-    client::{Client, Response},
+    client::Client,
     events::{print_event, warn_of_loss},
     output,
+    response::Response,
 };
 use crate::service::model::Problem;
 

@@ -1,12 +1,15 @@
 //! `import`: taking over the config that upstream's API has stored.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
 use serde_json::value::to_raw_value;
 
 use super::{Failure, Result, client::Server, flags::Json, send::Writing};
 use crate::{config::Baseline, service::model::ImportRequest, support::clock};
+
+/// The service may spend all of `--timeout` on the reply of upstream's API, and must answer after it.
+const AFTER_REPLY: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
 pub(super) struct Import {
@@ -26,7 +29,7 @@ pub(super) struct Import {
 }
 
 impl Import {
-    pub fn run(self) -> Result {
+    pub fn run(mut self) -> Result {
         let baseline = self.baseline.map(Baseline::load).transpose()?;
         let baseline = baseline
             .map(|baseline| to_raw_value(baseline.items()))
@@ -39,6 +42,7 @@ impl Import {
                 .timeout()
                 .map(|timeout| clock::millis(timeout).unsigned_abs()),
         };
+        self.writing.overtime = AFTER_REPLY;
         self.writing.through(
             &self.server.client(None)?,
             "/import",

@@ -17,6 +17,8 @@ mod import;
 mod keys;
 mod listen;
 mod output;
+mod repeat;
+mod response;
 mod resync;
 mod rollout;
 mod schemas;
@@ -196,6 +198,8 @@ enum Failure {
     Exit(u8, Option<String>),
     /// A request may have had its effect, but no answer says whether it has. The exit status is 1.
     Unconfirmed(String),
+    /// A request has had no effect, for a cause that may pass. The exit status is 1.
+    Unavailable(String),
     /// Whoever read stdout has heard enough.
     ClosedPipe,
 }
@@ -217,6 +221,21 @@ impl Failure {
         }
     }
 
+    /// Whether it is worth asking again.
+    fn may_pass(&self) -> bool {
+        matches!(self, Self::Unconfirmed(_) | Self::Unavailable(_))
+    }
+
+    /// For a write: says which command will tell, where it is not known what it has done.
+    fn or_ask(self, command: &str) -> Self {
+        match self {
+            Self::Unconfirmed(cause) => Self::failed(format_args!(
+                "{cause}; the change may have been made, so ask `{command}`"
+            )),
+            other => other,
+        }
+    }
+
     /// For output whose loss must not end the command or hide its exit status.
     fn unless_closed_pipe(self) -> Result {
         if matches!(self, Self::ClosedPipe) {
@@ -230,7 +249,9 @@ impl Failure {
 impl Display for Failure {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         match self {
-            Self::Exit(_, Some(message)) | Self::Unconfirmed(message) => f.write_str(message),
+            Self::Exit(_, Some(message))
+            | Self::Unconfirmed(message)
+            | Self::Unavailable(message) => f.write_str(message),
             Self::Exit(_, None) | Self::ClosedPipe => Ok(()),
         }
     }
@@ -271,7 +292,7 @@ pub fn main() -> ExitCode {
     let (status, message) = match run(command) {
         Ok(()) | Err(Failure::ClosedPipe) => return ExitCode::SUCCESS,
         Err(Failure::Exit(status, message)) => (status, message),
-        Err(Failure::Unconfirmed(message)) => (1, Some(message)),
+        Err(Failure::Unconfirmed(message) | Failure::Unavailable(message)) => (1, Some(message)),
     };
     if let Some(message) = message {
         output::to_stderr("error", &message);

@@ -10,6 +10,7 @@ use super::{
     client::Server,
     flags::{Json, Kafka, WorkspaceFlag},
     output,
+    rollout::Outage,
     status::{print_replica, read_fleet},
 };
 use crate::{
@@ -59,14 +60,14 @@ impl ResyncArgs {
             replica: self.replica.clone(),
         };
         if self.server.is_chosen(self.kafka.brokers.as_ref())? {
-            let client = self.server.client(workspace)?;
+            let client = self.server.client(workspace)?.within(self.timeout);
             client
                 .send(
                     Method::POST,
                     "/resync",
                     &Nothing {},
-                    to_json(&request),
-                    None,
+                    &to_json(&request),
+                    &[],
                 )?
                 .succeeded()?;
             return self.follow(|| {
@@ -96,15 +97,15 @@ impl ResyncArgs {
     /// `look` waits a moment, and says how the fleet compares with the service, if it can.
     fn follow(&self, mut look: impl FnMut() -> Result<Option<FleetStatus>>) -> Result {
         let started = Instant::now();
+        let mut outage = Outage::default();
         loop {
             let is_late = started.elapsed() >= self.timeout;
-            let mut fleet = match look() {
-                Ok(Some(fleet)) => fleet,
-                Ok(None) if is_late => {
+            let mut fleet = match outage.bear(look(), is_late)?.flatten() {
+                Some(fleet) => fleet,
+                None if is_late => {
                     return Err(Failure::failed("timed out: the service has fallen silent"));
                 }
-                Err(failure) if is_late => return Err(failure),
-                Ok(None) | Err(_) => continue,
+                None => continue,
             };
             // Upstream's replicas, whose workers are unknown, take no part.
             fleet.replicas.retain(|replica| {

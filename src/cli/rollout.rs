@@ -31,9 +31,40 @@ pub(super) struct Waiting {
     /// Succeed only when every live replica and all of its workers have applied the change
     #[arg(long)]
     pub wait: bool,
-    /// How long to wait once the change is sent [default: 10s for acks, 30s with --wait]
+    /// How long to wait for the service's answer, and again for the replicas [default: 140s, and
+    /// then 10s for acks or 30s with --wait]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     pub timeout: Option<Duration>,
+}
+
+impl Waiting {
+    /// From when the change has been made.
+    pub fn limit(&self) -> Duration {
+        self.timeout
+            .unwrap_or(Duration::from_secs(if self.wait { 30 } else { 10 }))
+    }
+}
+
+/// Says why a wait is held up, once for each run of failures.
+#[derive(Default)]
+pub(super) struct Outage {
+    is_announced: bool,
+}
+
+impl Outage {
+    /// `None` after a failure that may pass: the service may be restarting, or changing its leader.
+    pub fn bear<T>(&mut self, looked: Result<T>, is_late: bool) -> Result<Option<T>> {
+        let was_announced = std::mem::replace(&mut self.is_announced, looked.is_err());
+        match looked {
+            Err(failure) if failure.may_pass() && !is_late => {
+                if !was_announced {
+                    output::to_stderr("note", format_args!("{failure}; trying again"));
+                }
+                Ok(None)
+            }
+            looked => looked.map(Some),
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -199,9 +230,7 @@ impl<'a> ChangeReport<'a> {
         waiting: &Waiting,
         mut look: impl FnMut() -> Result<Rollout>,
     ) -> Result<Rollout> {
-        let timeout = waiting
-            .timeout
-            .unwrap_or(Duration::from_secs(if waiting.wait { 30 } else { 10 }));
+        let timeout = waiting.limit();
         let started = Instant::now();
         let mut acks = AckWait::new(timeout);
         let unseen = match (waiting.wait, self.result.revision) {
@@ -212,12 +241,14 @@ impl<'a> ChangeReport<'a> {
         let mut shown_acks = 0;
         let mut shown_progress = String::new();
         let mut awaited = Vec::new();
+        let mut outage = Outage::default();
         loop {
-            let rollout = match look() {
-                Ok(rollout) => rollout,
-                // The service may be restarting, and the change is on its way regardless.
-                Err(_) if started.elapsed() < timeout => continue,
-                Err(failure) => return Err(failure),
+            let looked = outage.bear(look(), started.elapsed() >= timeout);
+            let Some(rollout) = looked.map_err(|failure| {
+                Failure::failed(format_args!("the update is on the topic, but {failure}"))
+            })?
+            else {
+                continue;
             };
             for ack in rollout.acks.iter().skip(shown_acks) {
                 let replica = ack.replica.as_deref().unwrap_or("an upstream replica");

@@ -8,9 +8,11 @@ use ureq::http::{Method, StatusCode};
 
 use super::{
     Failure, Result,
-    client::{Client, Response, Server, escaped},
+    client::{Client, Server, escaped},
     flags::{Attribution, CatalogFlag, Json, Kafka, WorkspaceFlag},
     output,
+    repeat::WriteRequest,
+    response::Response,
     rollout::{ChangeReport, Waiting},
     trials,
 };
@@ -21,7 +23,7 @@ use crate::{
     service::{
         effective::{FleetBaselines, Unknown},
         model::{
-            ChangeRequest, ChangeResult, LATEST, Nothing, Plan, ValueChange, ValuesRequest,
+            ChangeRequest, ChangeResult, Code, LATEST, Nothing, Plan, ValueChange, ValuesRequest,
             WriteOptions,
         },
     },
@@ -49,6 +51,9 @@ pub(super) struct Writing {
     /// Only `set` and `apply` have this flag.
     #[arg(skip)]
     trial: Option<Duration>,
+    /// How much longer than `--timeout` the request may take.
+    #[arg(skip)]
+    pub overtime: Duration,
 }
 
 impl Writing {
@@ -87,11 +92,18 @@ impl Writing {
         path: &str,
         body: &impl Serialize,
     ) -> Result<Response> {
-        let condition = self
-            .if_revision
-            .map(|revision| ("if-match", format!("\"{revision}\"")));
+        let request = WriteRequest {
+            method,
+            path,
+            query: &self.options(),
+            body: to_json(body),
+            condition: self.if_revision,
+            timeout: self
+                .timeout()
+                .map(|timeout| timeout.saturating_add(self.overtime)),
+        };
         client
-            .send(method, path, &self.options(), to_json(body), condition)
+            .write(&request)
             .map_err(|failure| self.explain(failure))
     }
 
@@ -103,15 +115,14 @@ impl Writing {
                     "{cause}; the trial may have begun, so ask `trial list`"
                 )))
             }
-            Failure::Unconfirmed(cause) if !self.dry_run => Failure::failed(format_args!(
-                "{cause}; the change may have been made, so ask `history`"
-            )),
+            _ if !self.dry_run => failure.or_ask("history"),
             other => other,
         }
     }
 
     fn report(&self, client: &Client, response: Response, json: bool) -> Result {
-        let is_refusal = response.status == StatusCode::UNPROCESSABLE_ENTITY;
+        let is_refusal = response.status == StatusCode::UNPROCESSABLE_ENTITY
+            && response.code.is_none_or(|code| code == Code::InvalidChange);
         let result: ChangeResult = if is_refusal {
             response.read()?
         } else {
@@ -152,7 +163,8 @@ pub(super) fn follow_through(
     let started = Instant::now();
     report.follow(waiting, || {
         std::thread::sleep((started.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
-        client.get(&path, &Nothing {})
+        let time_left = waiting.limit().saturating_sub(started.elapsed());
+        client.within(time_left).get(&path, &Nothing {})
     })
 }
 
@@ -327,9 +339,7 @@ impl Sending {
         ChangeReport::new(&result, json).follow(&self.writing.waiting, || {
             let rollout = publisher.rollout(at, Some(&verdict));
             match publisher.problem() {
-                Some(problem) => Err(Failure::failed(format_args!(
-                    "the update is on the topic, but {problem}"
-                ))),
+                Some(problem) => Err(Failure::Unavailable(problem.to_string())),
                 None => Ok(rollout),
             }
         })?;

@@ -1,6 +1,9 @@
 //! `trial`: listing trials, ending them early, and waiting for their end.
 
-use std::time::{Duration, Instant};
+use std::{
+    fmt::Display,
+    time::{Duration, Instant},
+};
 
 use clap::{Args, Subcommand};
 use ureq::http::Method;
@@ -10,7 +13,8 @@ use super::{
     client::{Client, Remote, escaped},
     flags::Attribution,
     output::{self, Tone},
-    rollout::{ChangeReport, Waiting},
+    repeat::WriteRequest,
+    rollout::{ChangeReport, Outage, Waiting},
     send::follow_through,
 };
 use crate::{
@@ -23,6 +27,8 @@ use crate::{
 const PAUSE: Duration = Duration::from_millis(100);
 /// Well past the time in which a trial's temporary override ends by itself.
 const OVERTIME: Duration = Duration::from_secs(60);
+/// Longer than a standby waits for a leader.
+const LONGEST_LOOK: Duration = Duration::from_secs(30);
 /// How long workers get to take the update that ends a trial.
 const LAST_UPDATE: Duration = Duration::from_secs(3);
 
@@ -81,8 +87,17 @@ impl Decision {
             message: self.attribution.message,
         };
         let path = format!("/trials/{}/{action}", self.id);
-        let response = client.send(Method::POST, &path, &query, String::new(), None)?;
-        let result: ChangeResult = response.succeeded()?.read()?;
+        let response = client.write(&WriteRequest {
+            method: Method::POST,
+            path: &path,
+            query: &query,
+            body: String::new(),
+            condition: None,
+            timeout: self.waiting.timeout,
+        });
+        let result: ChangeResult = response
+            .and_then(|response| response.succeeded()?.read())
+            .map_err(|failure| failure.or_ask("trial list"))?;
         let reference = result.reference.as_deref().unwrap_or_default();
         let report = ChangeReport::new(&result, self.remote.json);
         follow_through(&client, reference, report, &self.waiting)
@@ -109,22 +124,28 @@ pub(super) fn await_end(
     let timeout = timeout.unwrap_or(clock::span(started_ms, due_ms) + OVERTIME);
     let started = Instant::now();
     let path = format!("/trials/{}", trial.id);
+    let give_up = |why: &dyn Display| {
+        let message = format!("gave up waiting for trial {}: {why}", trial.id);
+        outcome_not_known(Failure::failed(message))
+    };
+    let mut outage = Outage::default();
     loop {
         std::thread::sleep(PAUSE);
-        // The service may be changing its leader, and the trial goes on regardless.
-        let why_not = match client.get::<Trial>(&path, &Nothing {}) {
-            Ok(ended) if ended.state != TrialState::Running => {
+        let time_left = timeout.saturating_sub(started.elapsed());
+        let looked = client
+            .within(time_left.min(LONGEST_LOOK))
+            .get::<Trial>(&path, &Nothing {});
+        let is_late = started.elapsed() >= timeout;
+        match outage.bear(looked, is_late) {
+            Ok(Some(ended)) if ended.state != TrialState::Running => {
                 if let Some(reference) = &ended.end_reference {
-                    await_workers(client, reference);
+                    await_workers(&client.within(LAST_UPDATE), reference);
                 }
                 return Ok(ended);
             }
-            Ok(_) => "it is still running".into(),
-            Err(failure) => failure.to_string(),
-        };
-        if started.elapsed() >= timeout {
-            let message = format!("gave up waiting for trial {}: {why_not}", trial.id);
-            return Err(outcome_not_known(Failure::failed(message)));
+            Ok(_) if is_late => return Err(give_up(&"it is still running")),
+            Ok(_) => {}
+            Err(failure) => return Err(give_up(&failure)),
         }
     }
 }
@@ -133,7 +154,9 @@ pub(super) fn await_end(
 pub(super) fn outcome_not_known(failure: Failure) -> Failure {
     match failure {
         Failure::Exit(_, message) => Failure::Exit(3, message),
-        Failure::Unconfirmed(message) => Failure::Exit(3, Some(message)),
+        Failure::Unconfirmed(message) | Failure::Unavailable(message) => {
+            Failure::Exit(3, Some(message))
+        }
         Failure::ClosedPipe => failure,
     }
 }

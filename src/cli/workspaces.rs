@@ -1,15 +1,20 @@
 //! `workspace`: creating, listing, disabling, enabling and deleting them.
 
 use clap::{Args, Subcommand};
+use ureq::http::Method;
 
 use super::{
     Result,
     client::{Server, escaped},
     flags::Json,
     output,
+    repeat::WriteRequest,
 };
-use crate::service::model::{
-    DeletedWorkspace, Names, NewWorkspace, Nothing, WorkspaceList, WorkspaceView,
+use crate::{
+    service::model::{
+        DeletedWorkspace, Names, NewWorkspace, Nothing, WorkspaceList, WorkspaceView,
+    },
+    support::text::to_json,
 };
 
 #[derive(Subcommand)]
@@ -66,18 +71,29 @@ impl Command {
         crate::topic::workspace::check_name(name)?;
         let client = flags.server.client(None)?;
         let path = format!("/workspaces/{}", escaped(name));
-        let response: serde_json::Value = match &self {
-            Self::Create { adopt, .. } => client.post(
-                "/workspaces",
-                &NewWorkspace {
+        let (method, path, body) = match &self {
+            Self::Create { adopt, .. } => {
+                let new = NewWorkspace {
                     name: name.clone(),
                     adopt: *adopt,
-                },
-            )?,
-            Self::Disable(_) => client.post(&format!("{path}/disable"), &Nothing {})?,
-            Self::Enable(_) => client.post(&format!("{path}/enable"), &Nothing {})?,
-            Self::Delete(_) | Self::List(_) => client.delete(&path)?,
+                };
+                (Method::POST, "/workspaces".into(), to_json(&new))
+            }
+            Self::Disable(_) => (Method::POST, path + "/disable", "{}".into()),
+            Self::Enable(_) => (Method::POST, path + "/enable", "{}".into()),
+            Self::Delete(_) | Self::List(_) => (Method::DELETE, path, String::new()),
         };
+        let response = client.write(&WriteRequest {
+            method,
+            path: &path,
+            query: &Nothing {},
+            body,
+            condition: None,
+            timeout: None,
+        });
+        let response: serde_json::Value = response
+            .and_then(|response| response.succeeded()?.read())
+            .map_err(|failure| failure.or_ask("workspace list"))?;
         let deleted: DeletedWorkspace =
             serde_json::from_value(response.clone()).unwrap_or_default();
         if !deleted.bound_tokens.is_empty() {
