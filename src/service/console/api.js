@@ -34,7 +34,8 @@
  *   instances: Instance[], serviceWarnings: string[], trials: Trial[] }} Fleet
  * @typedef {{ name: string | null, mayWrite: boolean, workspace: string | null, time: string }} Identity
  * @typedef {Record<string, string | number | boolean | null>} Query
- * @typedef {{ query?: Query, method?: string, body?: unknown, timeoutMs?: number }} Options
+ * @typedef {{ query?: Query, method?: string, body?: unknown, timeoutMs?: number, key?: string }} Options
+ * @typedef {{ error: string, code?: string, effect?: string }} Problem
  */
 
 /** The session's storage, so that the token goes with the tab. */
@@ -50,12 +51,15 @@ export const session = {
 
 export class ApiError extends Error {
   /**
-   * @param {number} status 0 if the service could not be reached.
-   * @param {string} message
+   * @param {number} status 0 if no answer of the service's came.
+   * @param {Problem} problem
    */
-  constructor(status, message) {
-    super(message);
+  constructor(status, { error, code, effect }) {
+    super(error);
     this.status = status;
+    /** Releases up to 0.2.0 give no code and no effect, so there the status and the words must do. */
+    this.code = code ?? (status === 412 ? "precondition-failed" : "");
+    this.isEffectUnknown = effect ? effect === "unknown" : status >= 500 && !error.startsWith("nothing was");
   }
 }
 
@@ -76,15 +80,25 @@ export function hasToken() {
  * @param {Options} options
  * @returns {Promise<T>}
  */
-export async function call(
+export async function call(path, options = {}) {
+  return (await exchange(path, options)).answer;
+}
+
+/**
+ * As `call`, with the answer's headers.
+ * @param {string} path
+ * @param {Options} options
+ */
+export async function exchange(
   path,
-  { query = {}, body, method = body === undefined ? "GET" : "POST", timeoutMs = 30_000 } = {},
+  { query = {}, body, method = body === undefined ? "GET" : "POST", timeoutMs = 30_000, key },
 ) {
   const given = Object.entries(query).filter(([, value]) => value !== null && value !== "");
   const search = new URLSearchParams(given.map(([name, value]) => [name, String(value)]));
   const headers = new Headers();
   if (hasToken()) headers.set("authorization", `Bearer ${sessionStorage.getItem(TOKEN)}`);
   if (body !== undefined) headers.set("content-type", "application/json");
+  if (key !== undefined) headers.set("idempotency-key", key);
   const content = body instanceof Blob ? body : JSON.stringify(body);
   let response, answer;
   try {
@@ -92,10 +106,10 @@ export async function call(
     response = await fetch(`v1${path}?${search}`, { method, headers, body: content, signal });
     answer = await response.json();
   } catch {
-    throw new ApiError(0, "The service cannot be reached.");
+    throw new ApiError(0, { error: "The service cannot be reached.", effect: "unknown" });
   }
-  if (!response.ok) throw new ApiError(response.status, answer.error);
-  return answer;
+  if (!response.ok) throw new ApiError(response.status, { error: `The answer was ${response.status}.`, ...answer });
+  return { answer, headers: response.headers };
 }
 
 /**
@@ -106,7 +120,12 @@ export async function call(
  * @returns {Promise<T>}
  */
 export function scoped(path, options) {
-  return call(session.workspace ? `/workspaces/${encodeURIComponent(session.workspace)}${path}` : path, options);
+  return call(inWorkspace(path), options);
+}
+
+/** @param {string} path */
+export function inWorkspace(path) {
+  return session.workspace ? `/workspaces/${encodeURIComponent(session.workspace)}${path}` : path;
 }
 
 /**

@@ -21,10 +21,18 @@ export function confirm({ revision, reference, trial }) {
   say("override", reference === null ? "There was nothing to change." : `${name} is stored.`);
 }
 
-/** @param {string} cause */
-export function tellOfFailure(cause) {
+export const ASKING_AGAIN = "No clear answer came. Asking what became of the change…";
+
+export function tellOfLostAnswer() {
   followed = null;
-  say("failure", `Your last change was not confirmed: ${cause}`);
+  say("behind", ASKING_AGAIN);
+}
+
+/** @param {ApiError} error */
+export function tellOfFailure(error) {
+  followed = null;
+  const what = error.isEffectUnknown ? "may have been made, so look at the history" : "was not made";
+  say("failure", `Your last change ${what}: ${error.message}`);
 }
 
 export function dismissConfirmation() {

@@ -1,9 +1,10 @@
 // The dialog through which every change goes: nothing is sent before its verdict and diff are shown.
 
 import { ApiError, latest, scoped } from "./api.js";
-import { confirm, tellOfFailure } from "./confirmation.js";
+import { ASKING_AGAIN, confirm, tellOfFailure, tellOfLostAnswer } from "./confirmation.js";
 import { diffTable } from "./diff.js";
 import { byId, counted, el, fill, muted, note, userText } from "./dom.js";
+import { write } from "./writes.js";
 
 /** @import { Fleet, Result } from "./api.js" */
 /** @import { Child } from "./dom.js" */
@@ -25,7 +26,6 @@ import { byId, counted, el, fill, muted, note, userText } from "./dom.js";
  * @property {Child[]} details
  */
 
-const PRECONDITION_FAILED = 412;
 const CHANGES_SHOWN = 200;
 const TYPING_PAUSE_MS = 150;
 
@@ -76,11 +76,10 @@ function approve(body) {
  * @param {Proposal} proposed
  * @param {unknown} body
  * @param {import("./api.js").Query} query
- * @returns {Promise<Result>}
+ * @returns {import("./api.js").Options}
  */
-function request({ path, method, trialMs, revision }, body, query) {
-  const whole = { ...query, ifUnchangedSince: revision, trialMs: trialMs?.() ?? null };
-  return scoped(path, { method: method?.(), body, query: whole });
+function optionsFor({ method, trialMs, revision }, body, query) {
+  return { method: method?.(), body, query: { ...query, ifUnchangedSince: revision, trialMs: trialMs?.() ?? null } };
 }
 
 const check = latest(
@@ -90,7 +89,9 @@ const check = latest(
     /** @type {Preview} */
     let shown = { approved: null, verdict: [muted("Nothing is edited yet.")], details: [] };
     if (proposal && body !== null) {
-      shown = await request(proposal, body, { dryRun: true }).then((result) => previewOf(result, body), refusal);
+      /** @type {Promise<Result>} */
+      const tried = scoped(proposal.path, optionsFor(proposal, body, { dryRun: true }));
+      shown = await tried.then((result) => previewOf(result, body), refusal);
     }
     return { shown, editsBefore };
   },
@@ -124,11 +125,13 @@ function previewOf({ problems, warnings, changes }, body) {
 
 /**
  * @param {unknown} error
+ * @param {boolean} mayBeMade
  * @returns {Preview}
  */
-function refusal(error) {
+function refusal(error, mayBeMade = false) {
   if (!(error instanceof ApiError)) throw error;
-  const isStale = error.status === PRECONDITION_FAILED;
+  const isStale = error.code === "precondition-failed";
+  const doubt = mayBeMade && "The change may have been made, so look at the history: ";
   const again = el(
     "button",
     { type: "button", onclick: isStale ? rebase : check },
@@ -136,7 +139,7 @@ function refusal(error) {
   );
   return {
     approved: null,
-    verdict: [note("failure", isStale && "Nothing was sent: ", userText(error.message)), again],
+    verdict: [note("failure", isStale ? "Nothing was sent: " : doubt, userText(error.message)), again],
     details: [],
   };
 }
@@ -156,14 +159,18 @@ async function send() {
   approve(null);
   // The dialog may be closed, or show another edit, by the time the answer comes.
   const isStillShown = () => dialog.open && proposal === sent;
+  const onLost = () => {
+    if (isStillShown()) show({ approved: null, verdict: [muted(ASKING_AGAIN)], details: [] });
+    else tellOfLostAnswer();
+  };
   try {
-    confirm(await request(sent, body, { message: message.value, author: "console" }));
+    confirm(await write(sent.path, optionsFor(sent, body, { message: message.value, author: "console" }), onLost));
     if (isStillShown()) dialog.close();
     dispatchEvent(new Event("changed"));
   } catch (error) {
     if (!(error instanceof ApiError)) throw error;
-    if (isStillShown()) show(refusal(error));
-    else tellOfFailure(error.message);
+    if (isStillShown()) show(refusal(error, error.isEffectUnknown));
+    else tellOfFailure(error);
   }
 }
 

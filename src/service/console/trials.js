@@ -1,8 +1,9 @@
 // Changes on trial: choosing one, seeing how it goes, and ending it early.
 
-import { ApiError, scoped, session } from "./api.js";
-import { confirm, tellOfFailure } from "./confirmation.js";
+import { ApiError, session } from "./api.js";
+import { confirm, tellOfFailure, tellOfLostAnswer } from "./confirmation.js";
 import { badge, byId, el, fill, localTime, muted, nameList, note, userText } from "./dom.js";
+import { write } from "./writes.js";
 
 /** @import { Trial } from "./api.js" */
 
@@ -65,10 +66,10 @@ function trialItem({ id, state, keys, supersededKeys, due, cause }) {
 function endButton(id, action, label) {
   const onclick = async () => {
     try {
-      confirm(await scoped(`/trials/${id}/${action}`, { method: "POST", query: { author: "console" } }));
+      confirm(await write(`/trials/${id}/${action}`, { method: "POST", query: { author: "console" } }, tellOfLostAnswer));
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;
-      tellOfFailure(error.message);
+      tellOfFailure(error);
     }
     dispatchEvent(new Event("changed"));
   };
