@@ -75,7 +75,7 @@ impl Dispatcher {
                 continue;
             }
             let outcome = self.round();
-            let failure = outcome.as_ref().err().map(|error| error.message.to_owned());
+            let failure = outcome.as_ref().err().map(|error| error.message.clone());
             if let Some(cause) = &failure
                 && failure != last_failure
             {

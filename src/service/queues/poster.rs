@@ -67,8 +67,9 @@ impl Poster {
     pub fn advance(&mut self, service: &Service) -> ApiResult<()> {
         self.confirm(service)?;
         let reader = service.reader()?;
+        let waiting = reader.webhooks_with_events()?;
         let mut before = std::mem::take(&mut self.postings);
-        for webhook in reader.webhooks_with_events()? {
+        for webhook in waiting {
             let posting = before.remove(&webhook).unwrap_or_else(Posting::new);
             self.postings.insert(webhook, posting);
         }
