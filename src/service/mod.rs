@@ -34,6 +34,7 @@ mod workspace;
 use std::{
     fmt,
     net::SocketAddr,
+    panic::{AssertUnwindSafe, catch_unwind},
     sync::{Arc, atomic::Ordering},
     thread::JoinHandle,
     time::Duration,
@@ -113,16 +114,10 @@ impl ConfigService {
             running: Some((server, service.clone())),
             threads: Vec::new(),
         };
-        started
-            .threads
-            .push(spawn("mdx-service", move || consumer.run())?);
-        started
-            .threads
-            .push(spawn("mdx-state", move || coordinator.run())?);
         let dispatcher = queues::Dispatcher::new(service.clone());
-        started
-            .threads
-            .push(spawn("mdx-queues", move || dispatcher.run())?);
+        started.run_vital("mdx-service", move || consumer.run())?;
+        started.run_vital("mdx-state", move || coordinator.run())?;
+        started.run_vital("mdx-queues", move || dispatcher.run())?;
         service.published.wait(2 * KAFKA_TIMEOUT, |snapshot| {
             service.failure.get().is_some() || has_settled(&service.instances, snapshot)
         });
@@ -132,17 +127,37 @@ impl ConfigService {
         failure.map_or(Ok(started), Err)
     }
 
+    /// Starts a thread without which the service cannot do its work. If that ends, the service
+    /// stops, so that its probes fail and it is started again.
+    fn run_vital(
+        &mut self,
+        name: &'static str,
+        work: impl FnOnce() + Send + 'static,
+    ) -> Result<()> {
+        let service = self.running.as_ref().map(|(_, service)| service.clone());
+        self.threads.push(spawn(name, move || {
+            // The panic hook has reported a panic.
+            let _ = catch_unwind(AssertUnwindSafe(work));
+            if let Some(service) = service
+                && !service.stop.load(Ordering::SeqCst)
+            {
+                service.fail(Error::system(format_args!("the thread {name} has died")));
+            }
+        })?);
+        Ok(())
+    }
+
     /// Where it serves HTTP, with the port that it got if it was given 0.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// False once it has stopped by itself, which it does only for a cause that would have failed
-    /// [`start`](Self::start). The log has the cause.
+    /// False once it has stopped by itself, which it does for a cause that would have failed
+    /// [`start`](Self::start), and if one of its threads dies. The log has the cause.
     pub fn is_running(&self) -> bool {
-        self.threads
-            .first()
-            .is_some_and(|thread| !thread.is_finished())
+        self.running
+            .as_ref()
+            .is_some_and(|(_, service)| !service.stop.load(Ordering::SeqCst))
     }
 
     /// What `/readyz` says: a leader reads and stores its topic, and a standby has the leader's

@@ -1,5 +1,7 @@
 //! What the probes and the metrics say. Each instance answers these for itself.
 
+use std::sync::atomic::Ordering;
+
 use crate::{
     fleet::Health,
     metrics::{Page, labels_of},
@@ -16,7 +18,7 @@ impl Service {
     /// must not take the service away from all. Of a standby: whether it could take over.
     pub fn is_ready(&self) -> bool {
         let view = self.instances.view();
-        if view.problem().is_some() {
+        if view.problem().is_some() || self.stop.load(Ordering::SeqCst) {
             return false;
         }
         if view.role == Role::Standby {

@@ -6,6 +6,8 @@ mod mirror;
 mod records;
 
 pub(super) use follower::{Follower, Verdict};
+#[cfg(all(test, feature = "cli"))]
+pub(super) use mirror::Transactions;
 pub(super) use mirror::{CommitError, Mirror};
 pub(super) use records::{
     Decoded, FORMAT, Head, Heartbeat, Member, Version, decode, heartbeat_key,

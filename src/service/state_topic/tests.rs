@@ -186,8 +186,8 @@ fn a_file_of_any_age_comes_to_hold_the_leaders_rows_and_the_topic_holds_no_other
                     // The same row grows and shrinks by whole parts.
                     let reference = random.u8(..3).to_string();
                     let config = "é".repeat(random.usize(..PART_BYTES * 3 / 2));
-                    store.add_submission(&reference, None, 0).unwrap();
                     store.add_failed_submission(&reference, &config, 0).unwrap();
+                    store.add_submission(&reference, Some(&config), 0).unwrap();
                 }
                 _ => {
                     let events = (0..random.u8(..8)).map(|_| ("changed".into(), json!(step)));

@@ -27,7 +27,7 @@ use crate::{
     },
     support::{clock::Now, text::to_json},
     validation::Address,
-    wire::{Kind, Outgoing, Status},
+    wire::{Incident, Kind, Outgoing, Status},
 };
 
 #[derive(Default, Clone, Copy)]
@@ -74,6 +74,8 @@ pub struct Listener {
     reporter: Reporter,
     /// When each temporary override that this process has read must have ended.
     pub must_end: BTreeMap<u64, Duration>,
+    /// The latest death or trouble.
+    pub incident: Option<Incident>,
 }
 
 /// How a listener's turn goes.
@@ -87,11 +89,20 @@ pub enum Luck {
 
 impl Listener {
     pub fn start(dir: &Path, id: &str, reference: String, now: Now) -> Self {
+        let options = Options {
+            replica: id.into(),
+            ..rig::options(&reference)
+        };
+        Self::start_on("topic", dir, options, now)
+    }
+
+    pub fn start_on(topic: &str, dir: &Path, options: Options, now: Now) -> Self {
         let (mut writer, found) = Writer::open(dir, &rig::baseline(), false).unwrap();
         if found == Found::State {
             writer.repair().unwrap();
         }
         let reader = Reader::new(
+            topic,
             writer
                 .progress()
                 .bookmark
@@ -99,10 +110,9 @@ impl Listener {
                 .map_or(Start::Beginning, Start::At),
         );
         let options = Options {
-            replica: id.into(),
             instance: dir.file_name().unwrap().to_str().unwrap().into(),
             bootstrap_timeout: Duration::from_secs(3),
-            ..rig::options(&reference)
+            ..options
         };
         let core = Core::new(options, Stored::of(&writer), found == Found::State, now);
         Self {
@@ -111,6 +121,7 @@ impl Listener {
             reader,
             reporter: Reporter::default(),
             must_end: BTreeMap::new(),
+            incident: None,
         }
     }
 
@@ -165,6 +176,8 @@ impl Listener {
         self.reporter.look(&self.writer, now.steady);
         let status = Status {
             workers: self.reporter.workers().to_vec(),
+            reports_incidents: true,
+            incident: self.incident.clone(),
             ..self.core.status()
         };
         if self.core.take_status_request() {
@@ -217,9 +230,11 @@ impl Service {
         let workspace = store
             .commit(Workspace::load(&store, stored, &settings, catalog, now))
             .unwrap();
-        let reader = Reader::new(workspace.start());
+        let reader = Reader::new(workspace.topic(), workspace.start());
         Self {
-            fleet_reader: workspace.fleet_topic().map(|(_, start)| Reader::new(start)),
+            fleet_reader: workspace
+                .fleet_topic()
+                .map(|(topic, start)| Reader::new(topic, start)),
             fleet_offsets: 0..0,
             store,
             workspace,

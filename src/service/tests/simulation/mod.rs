@@ -8,9 +8,9 @@
 
 mod checks;
 mod faults;
-mod hosts;
-mod model;
-mod topic;
+pub(super) mod hosts;
+pub(super) mod model;
+pub(super) mod topic;
 
 use std::{path::PathBuf, time::Duration};
 
@@ -385,9 +385,7 @@ impl World {
 }
 
 fn run(seed: u64) {
-    let folder = tempfile::tempdir_in("/dev/shm")
-        .or_else(|_| tempfile::tempdir())
-        .unwrap();
+    let folder = super::scratch_folder();
     let mut world = World::new(seed, folder.path().into());
     world.trace(format_args!("{:?}", world.faults));
     world.prepare_faults();
@@ -407,14 +405,5 @@ fn run(seed: u64) {
 
 #[test]
 fn no_value_goes_back_and_nothing_false_is_claimed() {
-    let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or("0..40".into());
-    let (from, to) = seeds
-        .split_once("..")
-        .expect("SIMULATION_SEEDS is a range such as 0..5000");
-    let seeds = from.parse::<u64>().unwrap()..to.parse().unwrap();
-    let failed: Vec<u64> = seeds
-        .filter(|seed| std::panic::catch_unwind(|| run(*seed)).is_err())
-        .take(10)
-        .collect();
-    assert!(failed.is_empty(), "these seeds fail: {failed:?}");
+    super::run_seeds("0..40", run);
 }

@@ -109,6 +109,7 @@ impl Topic {
 
 /// Does with the real `FetchState` what the real reader does.
 pub struct Reader {
+    topic: String,
     start: Start,
     fetch_state: Option<FetchState>,
     connection: u32,
@@ -118,8 +119,9 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn new(start: Start) -> Self {
+    pub fn new(topic: &str, start: Start) -> Self {
         Self {
+            topic: topic.into(),
             start,
             fetch_state: None,
             connection: 0,
@@ -188,6 +190,7 @@ impl Reader {
                     continue;
                 }
             };
+            let message = message.filter(|message| fetch_state.admit(at, message));
             let update = if message.is_some() {
                 entry.update
             } else {
@@ -218,7 +221,7 @@ impl Reader {
             partitions: [(0, (topic.low, topic.high))].into(),
             cluster: None,
         };
-        let (mut fetch_state, found) = FetchState::assign("topic", &self.start, &watermarks);
+        let (mut fetch_state, found) = FetchState::assign(&self.topic, &self.start, &watermarks);
         if topic.is_compacted {
             fetch_state.note_compaction();
         }
