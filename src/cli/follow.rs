@@ -14,15 +14,10 @@ use super::{
     events::{print_event, warn_of_loss},
     output,
 };
-use crate::service::model::Problem;
+use crate::{service::model::Problem, support::timers};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
-/// A connection that a network has dropped without a word looks like one with no events. So each is
-/// replaced after this long, and the next goes on from the same event.
-const LIFETIME: Duration = Duration::from_secs(30);
-/// For a link so slow that one event takes longer.
-const LONGEST_LIFETIME: Duration = Duration::from_secs(600);
 
 struct Follower {
     last_id: Option<String>,
@@ -62,7 +57,7 @@ pub(super) fn follow(
     let mut follower = Follower {
         last_id: after.map(|id| id.to_string()),
         json,
-        lifetime: LIFETIME,
+        lifetime: timers::STREAM_LIFETIME.get(),
         state: State::Starting,
     };
     let mut pause = FIRST_PAUSE;
@@ -74,7 +69,7 @@ pub(super) fn follow(
                 let setback = follower.read(response.body)?;
                 if follower.state == State::Following {
                     pause = FIRST_PAUSE;
-                    if opened_at.elapsed() >= LIFETIME {
+                    if opened_at.elapsed() >= timers::STREAM_LIFETIME.get() {
                         continue;
                     }
                 }
@@ -124,9 +119,9 @@ impl Follower {
                 let is_too_slow =
                     !has_printed && !line.is_empty() && started.elapsed() >= self.lifetime / 2;
                 self.lifetime = if is_too_slow {
-                    LONGEST_LIFETIME.min(self.lifetime * 2)
+                    timers::LONGEST_STREAM_LIFETIME.get().min(self.lifetime * 2)
                 } else {
-                    LIFETIME
+                    timers::STREAM_LIFETIME.get()
                 };
                 return Ok(outcome
                     .map_or_else(|cause| cause.to_string(), |_| "the stream has ended".into()));

@@ -16,13 +16,14 @@ use crate::{
     fleet::{Health, ReplicaView},
     kafka::{ConfigPublisher, KafkaSettings},
     service::model::{FleetStatus, Nothing},
-    support::text::{quote, to_json},
+    support::{
+        text::{quote, to_json},
+        timers,
+    },
     wire,
 };
 
 const POLL: Duration = Duration::from_millis(100);
-/// A service that is up sends a `notify` within this time.
-const SERVICE_HEARTBEAT: Duration = Duration::from_secs(7);
 const STAYS_DRIFTED: &str = "; one that stays drifted has a catalog that refuses a value, or is \
     of release 0.1.0 and needs a restart with --fresh";
 
@@ -79,7 +80,7 @@ impl ResyncArgs {
         let started = Instant::now();
         while !publisher.hears_the_service() {
             read_fleet(&mut publisher)?;
-            if started.elapsed() > SERVICE_HEARTBEAT {
+            if started.elapsed() > timers::SERVICE_HEARTBEAT.get() {
                 return Err(Failure::failed(
                     "nothing was sent: no service runs on this topic",
                 ));

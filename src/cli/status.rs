@@ -16,10 +16,9 @@ use crate::{
     fleet::{Health, ReplicaView},
     kafka::{ConfigPublisher, KafkaSettings},
     service::model::{FleetStatus, InstanceRole, InstanceView, Names, Nothing},
+    support::timers,
 };
 
-/// A little over three heartbeats.
-const LONGEST_WATCH: Duration = Duration::from_secs(17);
 /// The service tells of a new revision sooner than this, and that wait needs no explanation.
 const EXPLAIN_AFTER: Duration = Duration::from_millis(500);
 
@@ -90,7 +89,7 @@ fn watch_fleet(publisher: &mut ConfigPublisher) -> Result<FleetStatus> {
     let mut has_explained = false;
     loop {
         let fleet = read_fleet(publisher)?;
-        if !publisher.is_worth_watching() || started.elapsed() >= LONGEST_WATCH {
+        if !publisher.is_worth_watching() || started.elapsed() >= timers::LONGEST_WATCH.get() {
             return Ok(fleet);
         }
         if !has_explained && started.elapsed() >= EXPLAIN_AFTER {
@@ -100,7 +99,7 @@ fn watch_fleet(publisher: &mut ConfigPublisher) -> Result<FleetStatus> {
                 format_args!(
                     "the last heartbeat of a replica or the service may be old; listening for \
                      up to {} s",
-                    LONGEST_WATCH.as_secs()
+                    timers::LONGEST_WATCH.get().as_secs()
                 ),
             );
         }

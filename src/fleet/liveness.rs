@@ -4,8 +4,11 @@
 use std::time::Duration;
 
 use crate::{
-    support::clock::{Now, span},
-    wire::{Record, SLOWEST_HEARTBEAT},
+    support::{
+        clock::{Now, span},
+        timers,
+    },
+    wire::Record,
 };
 
 /// A process is gone after missing this many heartbeats.
@@ -157,7 +160,7 @@ impl TopicClock {
             // More than one period may be a step of the sender's clock.
             let step = span(from_ms, to_ms)
                 .min(previous.period)
-                .min(SLOWEST_HEARTBEAT);
+                .min(timers::SLOWEST_HEARTBEAT.get());
             self.time = self.time.max(previous.at + step);
         }
         let plausible_ms = record

@@ -32,7 +32,7 @@ pub(crate) use view::{Health, ReplicaView, WorkerView};
 #[cfg(feature = "cli")]
 use crate::wire::ReaderState;
 use crate::{
-    support::clock::Now,
+    support::{clock::Now, timers},
     topic::position::{Offset, Position},
     validation::{Action, Address, Verdict},
     wire::{self, Ack, Header, Incident, Kind, Message, Notify, Record, Status},
@@ -199,7 +199,7 @@ impl Fleet {
         let previous = last.as_ref().filter(|last| id.is_some() && last.id == id);
         let heartbeat = self.clocks.hear(
             (record, source),
-            wire::HEARTBEAT,
+            timers::HEARTBEAT.get(),
             previous.map(|last| &last.heartbeat),
             now,
         );

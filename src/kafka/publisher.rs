@@ -18,10 +18,11 @@ use crate::{
     support::{
         clock::{self, Now},
         error::{Error, Result},
+        timers,
     },
     topic::position::{Offset, Position},
     validation::{Patch, Verdict},
-    wire::{Ack, AckKey, Author, DIRECT_REFERENCE, HEARTBEAT, Outgoing, SLOWEST_HEARTBEAT, Update},
+    wire::{Ack, AckKey, Author, DIRECT_REFERENCE, Outgoing, Update},
 };
 #[cfg(feature = "cli")]
 use crate::{
@@ -29,7 +30,6 @@ use crate::{
     wire::Resync,
 };
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// In heartbeats: enough to hold one of every live replica.
 const LOOK_BACK: u32 = 4;
 /// After the first ack: how long to wait for replicas that are known, and for those that are not.
@@ -63,8 +63,8 @@ impl ConfigPublisher {
         let settings = &settings
             .clone()
             .unless_given("allow.auto.create.topics", "false");
-        let sender = Sender::new(settings, CONNECT_TIMEOUT)?;
-        let deadline = Instant::now() + CONNECT_TIMEOUT / 2;
+        let sender = Sender::new(settings, timers::CONNECT_TIMEOUT.get())?;
+        let deadline = Instant::now() + timers::CONNECT_TIMEOUT.get() / 2;
         let watermarks = loop {
             match sender.watermarks(&topic) {
                 Ok(watermarks) => break watermarks,
@@ -90,16 +90,22 @@ impl ConfigPublisher {
             last_sent_ms: 0,
         };
         let now_ms = clock::wall_ms();
-        publisher.look_back(&watermarks, now_ms, HEARTBEAT)?;
+        publisher.look_back(&watermarks, now_ms, timers::HEARTBEAT.get())?;
         // That was too short if heartbeats are slow, or if every sender's clock is behind ours.
         let slowest = publisher
             .fleet
             .present()
             .map(|(_, heartbeat)| heartbeat)
-            .fold(HEARTBEAT, Duration::max);
+            .fold(timers::HEARTBEAT.get(), Duration::max);
         let newest_ms = publisher.newest_ms.unwrap_or(now_ms).min(now_ms);
-        if slowest > HEARTBEAT || clock::span(newest_ms, now_ms) > HEARTBEAT {
-            publisher.look_back(&watermarks, newest_ms, slowest.min(SLOWEST_HEARTBEAT))?;
+        if slowest > timers::HEARTBEAT.get()
+            || clock::span(newest_ms, now_ms) > timers::HEARTBEAT.get()
+        {
+            publisher.look_back(
+                &watermarks,
+                newest_ms,
+                slowest.min(timers::SLOWEST_HEARTBEAT.get()),
+            )?;
         }
         Ok(publisher)
     }
@@ -177,10 +183,10 @@ impl ConfigPublisher {
         {
             self.read_topics();
             match self.topic_error() {
-                Some(topic_error) if started.elapsed() > CONNECT_TIMEOUT / 2 => {
+                Some(topic_error) if started.elapsed() > timers::CONNECT_TIMEOUT.get() / 2 => {
                     return Err(Error::broker(&topic_error.message));
                 }
-                None if started.elapsed() > 4 * CONNECT_TIMEOUT => {
+                None if started.elapsed() > 4 * timers::CONNECT_TIMEOUT.get() => {
                     return Err(Error::broker(format_args!(
                         "the end of the topic {} was not reached in time",
                         self.topic

@@ -20,10 +20,9 @@ use super::{KafkaSettings, StateRecord, context::Context};
 use crate::support::{
     error::{Error, Result},
     sync::lock,
+    timers,
 };
 
-/// A transaction is given up when the broker has taken none of its records for this long.
-const STALL: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(1);
 
 pub(crate) enum ClaimError {
@@ -153,7 +152,7 @@ impl StateWriter {
         // The producer's own `flush` sleeps in steps of 100 ms.
         self.drain_to(0)?;
         self.producer
-            .commit_transaction(STALL)
+            .commit_transaction(timers::TRANSACTION_STALL.get())
             .map_err(|error| self.failed(error))?;
         Ok(self.producer.context().last_offset.load(Ordering::Relaxed))
     }
@@ -170,7 +169,7 @@ impl StateWriter {
             }
             if waiting < progress.0 {
                 progress = (waiting, Instant::now());
-            } else if progress.1.elapsed() > STALL {
+            } else if progress.1.elapsed() > timers::TRANSACTION_STALL.get() {
                 return Err(self.failed("Kafka did not take the records in time"));
             }
             self.producer.poll(POLL);

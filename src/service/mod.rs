@@ -42,7 +42,6 @@ pub(crate) use http::Server;
 pub(crate) use http::openapi;
 use instances::{Coordinator, Instances};
 use repository::Repository;
-use requests::writes;
 pub use settings::ServiceSettings;
 use shared::Service;
 
@@ -51,6 +50,7 @@ use crate::{
     support::{
         error::{Error, Result},
         sync::{join, spawn},
+        timers,
     },
 };
 
@@ -91,7 +91,7 @@ impl ConfigService {
         let socket = Server::bind(settings.http)?;
         let address = socket.address();
         let instances = Arc::new(Instances::new(instances::this_instance(&settings, address)));
-        let sender = Sender::new(&settings.kafka, writes::KAFKA_TIMEOUT)?;
+        let sender = Sender::new(&settings.kafka, timers::KAFKA_TIMEOUT.get())?;
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
         let service = Arc::new(Service::new(
             settings,
@@ -122,7 +122,7 @@ impl ConfigService {
         started
             .threads
             .push(spawn("mdx-trials", move || trial_keeper::run(&shared))?);
-        let _ = service.wait(2 * writes::KAFKA_TIMEOUT, |repository| {
+        let _ = service.wait(2 * timers::KAFKA_TIMEOUT.get(), |repository| {
             Ok((service.failure.get().is_some() || has_settled(repository)).then_some(()))
         });
         service.has_started.store(true, Ordering::SeqCst);

@@ -7,3 +7,5 @@ pub(crate) mod limits;
 pub(crate) mod shared_array;
 pub(crate) mod sync;
 pub(crate) mod text;
+#[cfg(feature = "listener")]
+pub(crate) mod timers;

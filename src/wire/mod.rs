@@ -25,10 +25,7 @@ pub(crate) use reply::{KeyStamps, ReplyStamps};
 pub(crate) use schema::Envelope;
 #[cfg(feature = "service")]
 pub(crate) use status::{FleetTopicUse, heartbeat_for};
-pub(crate) use status::{
-    HEARTBEAT, Incident, Notify, Process, ReaderState, Resync, SLOWEST_HEARTBEAT, Status,
-    WorkerStatus,
-};
+pub(crate) use status::{Incident, Notify, Process, ReaderState, Resync, Status, WorkerStatus};
 pub(crate) use trial::refusal_if_overtaken;
 #[cfg(feature = "service")]
 pub(crate) use trial::{TrialCause, TrialEdit, TrialState, TrialStep};

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 #[cfg(feature = "service")]
 use super::{Kind, Outgoing};
 #[cfg(feature = "service")]
-use crate::support::text::to_json;
+use crate::support::{text::to_json, timers};
 use crate::{
     catalog::Scope,
     journal::Refused,
@@ -16,17 +16,13 @@ use crate::{
     validation::Address,
 };
 
-/// Of the service, and of a replica until the service asks for another.
-pub(crate) const HEARTBEAT: Duration = Duration::from_secs(5);
-pub(crate) const SLOWEST_HEARTBEAT: Duration = Duration::from_secs(160);
-
 /// The service reads every status, and with no fleet topic so does each replica. A large fleet
 /// therefore beats slower, to stay near 20 records a second. Doubling keeps the answer from changing
 /// with each replica that comes or goes.
 #[cfg(feature = "service")]
 pub(crate) fn heartbeat_for(replicas: usize) -> Duration {
-    (HEARTBEAT * replicas.div_ceil(100).clamp(1, 1 << 10).next_power_of_two() as u32)
-        .min(SLOWEST_HEARTBEAT)
+    (timers::HEARTBEAT.get() * replicas.div_ceil(100).clamp(1, 1 << 10).next_power_of_two() as u32)
+        .min(timers::SLOWEST_HEARTBEAT.get())
 }
 
 /// How far a replica or the service has read the topic, and what that has made of its overrides.

@@ -2,12 +2,8 @@
 
 use std::time::Duration;
 
-use crate::kafka::ReadPhase;
+use crate::{kafka::ReadPhase, support::timers};
 
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(60);
-/// A replica that disagrees with the service asks at most this often.
-const REPAIR_SPACING: Duration = Duration::from_secs(5);
 const REPAIR_JITTER: Duration = Duration::from_secs(1);
 /// A shared reply can pass a replica by, so one that waits for it asks again before its timeout.
 const SHARED_REPLY_WAIT: Duration = Duration::from_secs(2);
@@ -52,7 +48,7 @@ impl RequestSchedule {
             bootstrap: None,
             next: Some(now),
             last: None,
-            retry: FIRST_RETRY,
+            retry: timers::FIRST_REQUEST_RETRY.get(),
             random: fastrand::Rng::with_seed(seed),
         }
     }
@@ -68,12 +64,14 @@ impl RequestSchedule {
 
     pub fn ask_now(&mut self, now: Duration) {
         self.next = Some(now);
-        self.retry = FIRST_RETRY;
+        self.retry = timers::FIRST_REQUEST_RETRY.get();
     }
 
     /// Asks soon, but not in step with other replicas, nor again and again.
     pub fn ask_for_repair(&mut self, now: Duration) {
-        let earliest = self.last.map_or(now, |last| now.max(last + REPAIR_SPACING));
+        let earliest = self
+            .last
+            .map_or(now, |last| now.max(last + timers::REPAIR_SPACING.get()));
         let at = earliest + REPAIR_JITTER.mul_f64(self.random.f64());
         self.next = Some(self.next.map_or(at, |next| next.min(at)));
     }
@@ -81,7 +79,7 @@ impl RequestSchedule {
     pub fn on_reply(&mut self) {
         self.has_reply = true;
         self.next = None;
-        self.retry = FIRST_RETRY;
+        self.retry = timers::FIRST_REQUEST_RETRY.get();
     }
 
     /// Upstream's API has answered where our service is wanted. If that is up, it is about to.
@@ -94,7 +92,9 @@ impl RequestSchedule {
     pub fn stop_waiting(&mut self, deadline: Duration) {
         let deadline = self.deadline.min(deadline);
         if !self.has_reply && deadline < self.deadline {
-            self.next = self.next.map(|next| next.min(deadline + FIRST_RETRY));
+            self.next = self
+                .next
+                .map(|next| next.min(deadline + timers::FIRST_REQUEST_RETRY.get()));
         }
         self.deadline = deadline;
     }
@@ -114,7 +114,7 @@ impl RequestSchedule {
         };
         self.next = Some(from.saturating_add(self.retry.mul_f64(0.75 + self.random.f64() / 2.0)));
         self.last = Some(now);
-        self.retry = (self.retry * 2).min(LONGEST_RETRY);
+        self.retry = (self.retry * 2).min(timers::LONGEST_REQUEST_RETRY.get());
     }
 
     /// Whether bootstrap has nothing left to wait for.

@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use super::{Core, Options};
 use crate::{
-    support::clock::Now,
+    support::{clock::Now, timers},
     validation::Patch,
-    wire::{AckConfig, HEARTBEAT, Kind, Notify, Outgoing, PendingAck},
+    wire::{AckConfig, Kind, Notify, Outgoing, PendingAck},
 };
 
-/// Without a `notify` for this long, those that it named may be gone with nobody to replace them.
-const ACKERS_LAST: Duration = HEARTBEAT.saturating_mul(3);
+/// Without a `notify` in so many heartbeats, those that it named may be gone with nobody to replace
+/// them.
+const ACKERS_LAST_HEARTBEATS: u32 = 3;
 
 #[derive(Default)]
 pub(super) struct Routing {
@@ -84,7 +85,7 @@ impl Core {
             !in_use.ackers.is_empty() && !in_use.ackers.contains(&self.options.instance)
         });
         self.routing.others_ack_until = if others_ack && !is_backlog {
-            now.steady + ACKERS_LAST
+            now.steady + ACKERS_LAST_HEARTBEATS * timers::HEARTBEAT.get()
         } else {
             Duration::ZERO
         };

@@ -5,8 +5,9 @@ use std::{mem, time::Duration};
 
 use super::Core;
 use crate::{
+    support::timers,
     topic::position::Position,
-    wire::{self, Notify, ReaderState, Status},
+    wire::{Notify, ReaderState, Status},
 };
 
 /// What the service has asked of replicas' statuses.
@@ -18,7 +19,7 @@ pub(super) struct StatusRequests {
 impl StatusRequests {
     pub fn new() -> Self {
         Self {
-            heartbeat: wire::HEARTBEAT,
+            heartbeat: timers::HEARTBEAT.get(),
             is_wanted_now: false,
         }
     }
@@ -30,7 +31,7 @@ impl StatusRequests {
     pub fn on_notify(&mut self, notify: &Notify) {
         self.is_wanted_now |= notify.started;
         self.heartbeat = Duration::from_millis(notify.heartbeat_ms)
-            .clamp(wire::HEARTBEAT, wire::SLOWEST_HEARTBEAT);
+            .clamp(timers::HEARTBEAT.get(), timers::SLOWEST_HEARTBEAT.get());
     }
 }
 

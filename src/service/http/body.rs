@@ -11,13 +11,11 @@ use http_body_util::BodyExt;
 use tokio::time::timeout;
 use tower_http::timeout::{TimeoutBody, TimeoutError};
 
-use super::{
-    admission::Ticket,
-    api::Operation,
-    limits::{BODY_SILENCE, BODY_TIME, SMALL_BODY_BYTES},
-    quota::Claim,
+use super::{admission::Ticket, api::Operation, limits::SMALL_BODY_BYTES, quota::Claim};
+use crate::{
+    service::api_error::{ApiError, ApiResult},
+    support::timers,
 };
-use crate::service::api_error::{ApiError, ApiResult};
 
 /// Whether an operation takes a body.
 #[derive(Clone, Copy, PartialEq)]
@@ -77,7 +75,7 @@ impl Buffer {
         self.bytes
             .try_reserve_exact(announced)
             .map_err(out_of_memory)?;
-        let mut body = std::pin::pin!(TimeoutBody::new(BODY_SILENCE, body));
+        let mut body = std::pin::pin!(TimeoutBody::new(timers::BODY_SILENCE.get(), body));
         while let Some(frame) = body.frame().await {
             match frame {
                 Ok(frame) => self.push(&frame.into_data().unwrap_or_default())?,
@@ -100,7 +98,7 @@ pub(super) async fn read_body(
     ticket: &Arc<Ticket>,
 ) -> ApiResult<Bytes> {
     let mut buffer = Buffer::new(ticket, operation);
-    timeout(BODY_TIME, buffer.fill(body))
+    timeout(timers::BODY_TIME.get(), buffer.fill(body))
         .await
         .map_err(|_| too_slow())??;
     let body = ticket.count(buffer.bytes.into(), buffer.claim);
@@ -163,8 +161,8 @@ fn too_slow() -> ApiError {
         StatusCode::REQUEST_TIMEOUT,
         format_args!(
             "the body must arrive within {} s, with no pause of {} s",
-            BODY_TIME.as_secs(),
-            BODY_SILENCE.as_secs()
+            timers::BODY_TIME.get().as_secs(),
+            timers::BODY_SILENCE.get().as_secs()
         ),
     )
 }

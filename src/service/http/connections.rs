@@ -26,8 +26,8 @@ use tokio::{
 };
 use tokio_io_timeout::TimeoutStream;
 
-use super::limits::{ANSWER_STALL, FIRST_HEAD_TIME, HEAD_BYTES, LATER_HEAD_TIME};
-use crate::support::sync::lock;
+use super::limits::HEAD_BYTES;
+use crate::support::{sync::lock, timers};
 
 /// How long requests under way get to finish when the server stops. Streams never do.
 pub(super) const GRACE: Duration = Duration::from_millis(300);
@@ -69,7 +69,7 @@ impl Connection {
 
     /// Ends when the connection is to be closed.
     async fn cut_off(&self) {
-        let is_evicted = timeout(FIRST_HEAD_TIME, self.evicted.notified())
+        let is_evicted = timeout(timers::FIRST_HEAD_TIME.get(), self.evicted.notified())
             .await
             .is_ok();
         if !is_evicted && lock(&self.last_request_at).is_some() {
@@ -179,7 +179,7 @@ async fn serve_one(
 ) {
     let _ = stream.set_nodelay(true);
     let mut stream = TimeoutStream::new(stream);
-    stream.set_write_timeout(Some(ANSWER_STALL));
+    stream.set_write_timeout(Some(timers::ANSWER_STALL.get()));
     let mut stream = pin!(stream);
     let router = TowerToHyperService::new(router);
     let service = service_fn(|mut request: Request<Incoming>| {
@@ -191,7 +191,7 @@ async fn serve_one(
         let mut serving = pin!(
             http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(LATER_HEAD_TIME)
+                .header_read_timeout(timers::LATER_HEAD_TIME.get())
                 .max_buf_size(HEAD_BYTES)
                 .serve_connection(TokioIo::new(stream.as_mut()), service)
         );

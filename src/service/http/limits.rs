@@ -1,14 +1,7 @@
 //! The bounds of the HTTP server. `docs/limits.md` explains them.
 
-use std::time::Duration;
-
 use rustix::process::{Resource, getrlimit};
 
-/// For a connection's first request line and headers.
-pub(super) const FIRST_HEAD_TIME: Duration = Duration::from_secs(10);
-/// For a later request's, from the end of the last answer. Longer than proxies keep a connection
-/// that is idle, so that they do not send on one that is just being closed.
-pub(super) const LATER_HEAD_TIME: Duration = Duration::from_secs(75);
 pub(super) const HEAD_BYTES: usize = 128 << 10;
 
 /// As in upstream's API. It holds before and after decompression.
@@ -19,10 +12,6 @@ pub(super) const READ_BODY_BYTES: usize = 4 << 20;
 pub(super) const LARGE_BODY_BYTES: usize = 256 << 10;
 /// A body up to this size is taken however many others are on their way.
 pub(super) const SMALL_BODY_BYTES: usize = 16 << 10;
-pub(super) const BODY_TIME: Duration = Duration::from_secs(120);
-pub(super) const BODY_SILENCE: Duration = Duration::from_secs(10);
-/// A client that takes nothing of its answer for this long is cut off.
-pub(super) const ANSWER_STALL: Duration = Duration::from_secs(30);
 
 /// Of the bodies, or the unsent answers, of one kind of traffic.
 pub(super) const BYTES_IN_FLIGHT: usize = 96 << 20;

@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 use super::{admission::Traffic, api::Operation, body::BodyUse, limits};
 use crate::{
     service::model::{NO_LEADER, Problem},
-    support::limits::ID_CHARS,
+    support::{limits::ID_CHARS, timers},
 };
 
 pub(super) struct Document {
@@ -146,9 +146,9 @@ fn bounds() -> String {
          nothing of its answer for {} s is cut off. Each workspace has a share of the requests and \
          bytes in flight, past which the answer is 503 with Retry-After.",
         limits::HEAD_BYTES >> 10,
-        limits::FIRST_HEAD_TIME.as_secs(),
+        timers::FIRST_HEAD_TIME.get().as_secs(),
         limits::BODY_BYTES >> 20,
-        limits::ANSWER_STALL.as_secs(),
+        timers::ANSWER_STALL.get().as_secs(),
     )
 }
 
@@ -196,8 +196,8 @@ fn responses(problem: &Value) -> Value {
     unavailable["headers"]["Retry-After"] = refer("headers", "RetryAfter");
     let too_slow = format!(
         "The body has taken over {} s, or has paused for {} s.",
-        limits::BODY_TIME.as_secs(),
-        limits::BODY_SILENCE.as_secs()
+        timers::BODY_TIME.get().as_secs(),
+        timers::BODY_SILENCE.get().as_secs()
     );
     json!({
         "Problem": response("Not done."),

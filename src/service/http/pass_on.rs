@@ -15,10 +15,13 @@ use futures_util::StreamExt;
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpStream, time::timeout};
 
-use crate::service::{
-    api_error::{ApiError, ApiResult},
-    instances::{Instances, Role, View},
-    model::{InstanceRole, NO_LEADER},
+use crate::{
+    service::{
+        api_error::{ApiError, ApiResult},
+        instances::{Instances, Role, View},
+        model::{InstanceRole, NO_LEADER},
+    },
+    support::timers,
 };
 
 /// Has the id of the service's state. Such a request is not passed on again.
@@ -34,8 +37,6 @@ const HOP_HEADERS: [HeaderName; 7] = [
     HeaderName::from_static("keep-alive"),
 ];
 
-/// How long a request waits for a leader.
-const LEADER_WAIT: Duration = Duration::from_secs(15);
 const RETRY: Duration = Duration::from_millis(200);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Longer than any request takes.
@@ -62,7 +63,7 @@ impl Incoming {
 
     /// The leader's answer, or `None` if this instance is to give its own.
     pub async fn pass_on(&self, instances: &Arc<Instances>) -> ApiResult<Option<Response>> {
-        let deadline = Instant::now() + LEADER_WAIT;
+        let deadline = Instant::now() + timers::LEADER_WAIT.get();
         let mut last_failure = None;
         loop {
             let changed = instances.on_change();

@@ -22,13 +22,11 @@ use crate::{
         selector::Selector,
         workspace::WorkspaceSnapshot,
     },
-    support::text::to_json,
+    support::{text::to_json, timers},
 };
 
 /// How often an idle stream checks that its token and its workspace still hold.
 const RECHECK: Duration = Duration::from_secs(1);
-/// Proxies close a connection that has been silent for a minute, and some for half of one.
-const KEEP_ALIVE: Duration = Duration::from_secs(15);
 const PAGE_BYTES: usize = 64 << 10;
 /// Without `no` here, nginx holds an answer back until its buffer is full.
 const ACCEL_BUFFERING: HeaderName = HeaderName::from_static("x-accel-buffering");
@@ -158,7 +156,7 @@ fn open(
 impl Follower {
     /// The next text to send.
     async fn next(&mut self) -> ApiResult<String> {
-        let keep_alive_at = Instant::now() + KEEP_ALIVE;
+        let keep_alive_at = Instant::now() + timers::KEEP_ALIVE.get();
         while Instant::now() < keep_alive_at {
             let feed_changed = self.feed.workspace()?.feed_changed.clone();
             // A workspace that has been loaded anew has another signal.

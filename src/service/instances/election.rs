@@ -9,13 +9,8 @@ use super::roster::Roster;
 use crate::{
     kafka::Membership,
     service::state_topic::{Verdict, Version},
+    support::timers,
 };
-
-/// After a leader has stopped. A group takes longer while it waits for a member that has died.
-const WAIT_FOR_GROUP: Duration = Duration::from_millis(1_000);
-/// In this time, each instance that runs has found the topic again and has sent a heartbeat.
-const WAIT_FOR_HEARTBEATS: Duration = Duration::from_millis(2_500);
-pub(super) const WAIT_FOR_LOST_STATE: Duration = Duration::from_secs(15);
 
 pub(super) struct Outlook<'a> {
     pub verdict: Verdict,
@@ -48,7 +43,7 @@ impl Outlook<'_> {
             // A service that is the only one waits for no election.
             (Verdict::Current, Membership::NotChosen) => {
                 !roster.has_live_others()
-                    || (self.vacant_for > WAIT_FOR_GROUP && roster.is_first_in_line())
+                    || (self.vacant_for > timers::WAIT_FOR_GROUP.get() && roster.is_first_in_line())
             }
             (Verdict::Current, _) => roster.is_head_ours() || roster.is_first_in_line(),
             // Until the group has answered, this file may yet have to run alone.
@@ -68,9 +63,9 @@ impl Outlook<'_> {
 
     fn wait_for_others(&self) -> Duration {
         if self.lacks_earlier_state {
-            WAIT_FOR_LOST_STATE
+            timers::WAIT_FOR_LOST_STATE.get()
         } else if self.roster.has_live_others() || self.version.term > 0 {
-            WAIT_FOR_HEARTBEATS
+            timers::WAIT_FOR_HEARTBEATS.get()
         } else {
             Duration::ZERO
         }

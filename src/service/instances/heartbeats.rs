@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::{HEARTBEAT, setback::Setback};
+use super::setback::Setback;
 use crate::{
     kafka::{KafkaSettings, SendError, Sender, StateRecord, TopicErrorKind},
     service::state_topic::{FORMAT, Heartbeat, heartbeat_key},
@@ -14,12 +14,11 @@ use crate::{
         error::Result,
         sync::{lock, spawn},
         text::to_json,
+        timers,
     },
     topic::position::Offset,
 };
 
-/// Longer than the producer's retries, which end with the broker's own reason.
-const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
 const LAST_WORD: Duration = Duration::from_millis(300);
 const TICK: Duration = Duration::from_millis(100);
 
@@ -42,7 +41,7 @@ impl Pulse {
             return;
         };
         if now >= self.next {
-            self.next = now + HEARTBEAT;
+            self.next = now + timers::INSTANCE_HEARTBEAT.get();
             let heartbeat = Heartbeat {
                 sent_us: now.as_micros().try_into().unwrap_or(u64::MAX),
                 ..heartbeat.clone()
@@ -81,7 +80,7 @@ pub(super) struct Heartbeats {
 
 impl Heartbeats {
     pub fn new(settings: &KafkaSettings, topic: &str) -> Result<Self> {
-        let sender = Sender::new(settings, DELIVERY_TIMEOUT)?;
+        let sender = Sender::new(settings, timers::HEARTBEAT_TIMEOUT.get())?;
         let (delivered, deliveries) = mpsc::channel();
         let pulse = Arc::new(Mutex::new(Pulse {
             sender: sender.clone(),

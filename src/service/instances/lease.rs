@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::LEASE;
+use crate::support::timers;
 
 pub(super) struct Lease {
     /// When the last heartbeat of this term that has been read back was sent, until that is used.
@@ -33,14 +33,14 @@ impl Lease {
         }
         let sent = self.read_back.take()?;
         self.has_begun = true;
-        Some(sent + LEASE)
+        Some(sent + timers::LEASE.get())
     }
 
     /// Whether heartbeats reach the topic and do not come back. They may wait behind the
     /// transaction of one that has fenced us and then died, and only a commit of ours would show
     /// that.
     pub fn is_check_due(&mut self, delivered_at: Duration, now: Duration) -> bool {
-        let is_due = delivered_at > self.proved_at + LEASE;
+        let is_due = delivered_at > self.proved_at + timers::LEASE.get();
         if is_due {
             self.proved_at = now;
         }

@@ -22,11 +22,6 @@ use super::{
 };
 use crate::support::{clock::Now, sync::lock, text::plain};
 
-const HEARTBEAT: Duration = Duration::from_secs(1);
-/// A leader answers for this long after it has sent a heartbeat that it then reads back. Its
-/// successor waits as long, so one that was paused never answers from a state that is out of date.
-const LEASE: Duration = Duration::from_secs(4);
-
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Role {
     Standby,

@@ -6,15 +6,14 @@ use std::{
     time::Duration,
 };
 
-use super::{HEARTBEAT, LEASE};
-use crate::service::{
-    model::{InstanceRole, InstanceView},
-    state_topic::{Head, Heartbeat, Member, Version},
+use crate::{
+    service::{
+        model::{InstanceRole, InstanceView},
+        state_topic::{Head, Heartbeat, Member, Version},
+    },
+    support::timers,
 };
 
-const GONE_AFTER: Duration = Duration::from_secs(4);
-/// By then Kafka has replaced a leader that has fallen silent.
-const OVERDUE_AFTER: Duration = Duration::from_secs(8);
 /// How long an instance that is gone is still listed.
 const REMEMBERED: Duration = Duration::from_secs(600);
 
@@ -93,7 +92,9 @@ impl Roster {
     pub fn on_own_heartbeat(&mut self, sent: Duration, offset: i64) {
         self.first_own_offset.get_or_insert(offset);
         let last = self.last_sent.unwrap_or(sent);
-        self.watched += sent.saturating_sub(last).min(HEARTBEAT);
+        self.watched += sent
+            .saturating_sub(last)
+            .min(timers::INSTANCE_HEARTBEAT.get());
         self.last_sent = Some(sent.max(last));
     }
 
@@ -153,7 +154,7 @@ impl Roster {
         let live = self
             .others
             .values()
-            .filter(|known| self.silence_of(known) < GONE_AFTER);
+            .filter(|known| self.silence_of(known) < timers::GONE_AFTER.get());
         live.map(|known| &known.heartbeat)
     }
 
@@ -188,12 +189,12 @@ impl Roster {
     /// Unlike [`is_led_by_another`](Self::is_led_by_another), this also holds while the topic cannot
     /// be read past an open transaction.
     pub fn is_leader_silent(&self, now: Duration) -> bool {
-        now > self.led_at + OVERDUE_AFTER
+        now > self.led_at + timers::OVERDUE_AFTER.get()
     }
 
     /// True once for each long while in which no leader was heard.
     pub fn is_leader_overdue(&mut self, now: Duration) -> bool {
-        let is_overdue = now > self.led_at.max(self.overdue_at) + OVERDUE_AFTER;
+        let is_overdue = now > self.led_at.max(self.overdue_at) + timers::OVERDUE_AFTER.get();
         if is_overdue {
             self.overdue_at = now;
         }
@@ -221,7 +222,7 @@ impl Roster {
     pub fn may_hold_a_lease(&self, now: Duration) -> bool {
         self.others
             .values()
-            .any(|known| known.heartbeat.leads && now < known.read_at + LEASE)
+            .any(|known| known.heartbeat.leads && now < known.read_at + timers::LEASE.get())
     }
 
     /// Drops those that have long been gone, and gives the ids that need a tombstone.
@@ -243,7 +244,7 @@ impl Roster {
                 problem,
                 ..
             } = &known.heartbeat;
-            if self.silence_of(known) >= GONE_AFTER {
+            if self.silence_of(known) >= timers::GONE_AFTER.get() {
                 member.view(InstanceRole::Gone, None)
             } else if *leads && self.leader() == Some(&known.heartbeat) {
                 member.view(InstanceRole::Leader, problem.clone())
@@ -325,8 +326,8 @@ mod tests {
     #[test]
     fn a_lease_is_waited_out_unless_its_holder_has_given_it_up_or_had_our_directory() {
         let mut roster = led_by("other");
-        assert!(roster.may_hold_a_lease(LEASE - Duration::from_millis(1)));
-        assert!(!roster.may_hold_a_lease(LEASE));
+        assert!(roster.may_hold_a_lease(timers::LEASE.get() - Duration::from_millis(1)));
+        assert!(!roster.may_hold_a_lease(timers::LEASE.get()));
         let resigned = Heartbeat {
             leads: false,
             ..roster.leader().unwrap().clone()

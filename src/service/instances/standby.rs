@@ -3,12 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    LEASE,
-    election::{Outlook, WAIT_FOR_LOST_STATE},
-    heartbeats::Heartbeats,
-    roster::Roster,
-    setback::Setback,
-    topic_checks,
+    election::Outlook, heartbeats::Heartbeats, roster::Roster, setback::Setback, topic_checks,
 };
 use crate::{
     kafka::{self, ClaimError, Membership, StateWriter},
@@ -17,13 +12,10 @@ use crate::{
         state_topic::{Follower, Head, Member, Mirror, Verdict, Version},
         store,
     },
-    support::clock::Now,
+    support::{clock::Now, timers},
 };
 
 const CLAIM_SLICE: Duration = Duration::from_millis(250);
-/// A broker that takes records, and has no coordinator for this long, is taken to have none. It
-/// then usually wants more replicas for its internal topics than there are brokers.
-const COORDINATOR_WAIT: Duration = Duration::from_secs(10);
 const LONGEST_COMMIT: Duration = Duration::from_secs(60);
 /// For the commit that fills the topic with all of the file.
 const LONGEST_REWRITE: Duration = Duration::from_secs(600);
@@ -84,7 +76,7 @@ impl Standby {
 
     /// Under steady writes no fetch comes back empty, so a recent heartbeat marks the end too.
     pub fn on_own_heartbeat(&mut self, sent: Duration, now: Duration) -> store::Result<()> {
-        if now < sent + LEASE {
+        if now < sent + timers::LEASE.get() {
             self.read_heartbeat = Some(sent);
         }
         self.judge_if_due(now)
@@ -133,7 +125,7 @@ impl Standby {
                 claim.fenced_at = Some(Now::read().steady);
                 heartbeats.send_soon();
             }
-            Err(ClaimError::Pending) if claim.waited < COORDINATOR_WAIT => {
+            Err(ClaimError::Pending) if claim.waited < timers::COORDINATOR_WAIT.get() => {
                 claim.waited += CLAIM_SLICE;
             }
             Err(ClaimError::Pending) => {
@@ -157,9 +149,10 @@ impl Standby {
         let has_had_a_leader = topic_checks::has_had_a_leader(service);
         self.lacks_earlier_state = Some(has_had_a_leader);
         if has_had_a_leader {
+            let wait = timers::WAIT_FOR_LOST_STATE.get();
             tracing::warn!(
                 "the topic {topic} is empty, though a service has kept its state there. Unless an \
-                 instance that still has it appears within {WAIT_FOR_LOST_STATE:?}, this one \
+                 instance that still has it appears within {wait:?}, this one \
                  begins anew with what the config topic has"
             );
         }
@@ -190,7 +183,7 @@ impl Standby {
         if origin.head.is_none() {
             match membership {
                 Membership::Refused(cause) => return Err(Setback::Refused(cause.clone())),
-                Membership::Unknown if outlook.verdict_age > COORDINATOR_WAIT => {
+                Membership::Unknown if outlook.verdict_age > timers::COORDINATOR_WAIT.get() => {
                     return Err(Setback::Refused(no_coordinator("groups", "offsets.topic")));
                 }
                 _ => {}

@@ -20,6 +20,7 @@ use crate::{
         clock,
         error::Result,
         text::{plain, to_json},
+        timers,
     },
     wire::Outgoing,
 };
@@ -28,7 +29,6 @@ const BATCH: usize = 500;
 /// How many queues one call confirms, and how many it sends for.
 const QUEUES_AT_ONCE: usize = 16;
 const RETRY: Duration = Duration::from_secs(2);
-const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
 /// Not the config key, so that no replica could take a forwarded event for an update.
 const KEY: &str = "mdx-config-event";
 
@@ -145,7 +145,7 @@ fn connect(settings: &KafkaSettings, batching: Batching) -> Result<Sender> {
         Batching::Together => settings,
         Batching::Singly => settings.set("batch.num.messages", "1"),
     };
-    Sender::new(&settings, DELIVERY_TIMEOUT)
+    Sender::new(&settings, timers::FORWARD_TIMEOUT.get())
 }
 
 impl Forwarding {

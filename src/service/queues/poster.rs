@@ -18,12 +18,10 @@ use crate::{
         store::{Forwarded, Store, Webhook},
         webhooks::{Client, Message, PostError, Secret},
     },
-    support::{clock, sync::spawn, text::plain},
+    support::{clock, sync::spawn, text::plain, timers},
 };
 
 const BATCH: usize = 100;
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
 pub(super) struct Poster {
     client: Client,
@@ -194,10 +192,12 @@ impl Posting {
 
 /// It doubles with each earlier failure. Up to a quarter is added at random.
 fn pause(earlier_failures: u32, retry_after: Option<Duration>) -> Duration {
-    let backed_off = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(earlier_failures));
+    let backed_off = timers::FIRST_WEBHOOK_PAUSE
+        .get()
+        .saturating_mul(2_u32.saturating_pow(earlier_failures));
     let pause = backed_off.max(retry_after.unwrap_or_default());
     pause
-        .min(LONGEST_PAUSE)
+        .min(timers::LONGEST_WEBHOOK_PAUSE.get())
         .mul_f64(1.0 + fastrand::f64() / 4.0)
 }
 

@@ -19,13 +19,11 @@ use crate::{
     support::{
         clock::Now,
         text::{quote, to_json},
+        timers,
     },
     topic::position::Position,
     validation::{sensor_id, sensor_order},
 };
-
-/// A baseline that is on its way is worth waiting for. Only a large one takes more than a moment.
-pub(super) const BASELINE_WAIT: Duration = Duration::from_secs(10);
 
 /// Clients page by offset, so a page that is too large cannot be cut short.
 const LARGEST_SENSOR_PAGE: usize = 16 << 20;
@@ -70,7 +68,7 @@ impl Service {
             revision,
             baselines,
             ..
-        } = self.running(name, BASELINE_WAIT)?;
+        } = self.running(name, timers::BASELINE_WAIT.get())?;
         let mut warnings = self.doubts_about_values(name)?;
         warnings.extend(baselines.about_new_sensors(&overrides, query.sensor.as_deref()));
         Ok(EffectiveValues {
@@ -91,7 +89,7 @@ impl Service {
             revision,
             baselines,
             ..
-        } = self.running(name, BASELINE_WAIT)?;
+        } = self.running(name, timers::BASELINE_WAIT.get())?;
         if overrides.catalog.get(Scope::Sensor, key).is_none() {
             return Err(ApiError::not_found(format_args!(
                 "there is no sensor key {}",
@@ -132,7 +130,7 @@ impl Service {
 
     pub fn sensors(&self, name: &str, query: &SensorQuery) -> ApiResult<SensorPage> {
         if query.known {
-            let running = self.running(name, BASELINE_WAIT)?;
+            let running = self.running(name, timers::BASELINE_WAIT.get())?;
             return page_of(running.baselines.sensors(&running.overrides), query);
         }
         let overrides = self.snapshot().workspace(name)?.state.clone();

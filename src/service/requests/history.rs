@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::effective::BASELINE_WAIT;
 use crate::{
     catalog::Scope,
     config::State,
@@ -12,7 +11,7 @@ use crate::{
         model::{Diff, DiffQuery, HistoryPage, HistoryQuery, OverrideLayers, ValueChange},
         shared::Service,
     },
-    support::clock,
+    support::{clock, timers},
 };
 
 impl Service {
@@ -43,7 +42,7 @@ impl Service {
 
     /// Beneath both revisions lie today's baselines, as they would after a rollback.
     pub fn diff(&self, name: &str, query: &DiffQuery) -> ApiResult<Diff> {
-        let running = self.running(name, BASELINE_WAIT)?;
+        let running = self.running(name, timers::BASELINE_WAIT.get())?;
         let from = query.from;
         let to = query.to.unwrap_or(running.revision);
         let mut changes = self.changes_between(name, from, to)?;

@@ -11,9 +11,9 @@ use crate::{
         conditions::Conditions,
         model::{ChangeResult, LONGEST_TRIAL_MS, Names, Plan, Trial, WriteOptions},
         shared::Service,
-        workspace::{GRACE, Run, Trials},
+        workspace::{Run, Trials},
     },
-    support::{clock, text::quote},
+    support::{clock, text::quote, timers},
     validation::{Action, Address, Edit, Outcome, Verdict},
     wire::{Author, TrialCause, TrialEdit, TrialState, TrialStep, Update},
 };
@@ -80,7 +80,7 @@ impl Service {
         if let Some(obstacle) = obstacle_to_trial(&plan, running) {
             return Ok(Plan::refused(obstacle));
         }
-        let until = self.now_ms() + duration_ms as i64 + clock::millis(GRACE);
+        let until = self.now_ms() + duration_ms as i64 + clock::millis(timers::TRIAL_GRACE.get());
         let edit = Edit::temporary(&verdict.accepted(), until);
         let mut trial = plan_of(edit, TrialStep::Start, running);
         trial.warnings.clone_from(warnings);

@@ -8,7 +8,7 @@ use std::{
 
 use axum::http::StatusCode;
 
-use super::effective::{BASELINE_WAIT, Running};
+use super::effective::Running;
 use crate::{
     config::State,
     journal::Tenancy,
@@ -21,13 +21,12 @@ use crate::{
         shared::Service,
         workspace::{Workspace, config_too_large},
     },
-    support::{clock, text::quote},
+    support::{clock, text::quote, timers},
     topic::position::{Offset, Position},
     validation::Outcome,
     wire::{API_PREFIX, AckKey, Author, Header, Resync, Update},
 };
 
-pub(in crate::service) const KAFKA_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a write that needs baselines only to say what it has replaced.
 const BRIEF_BASELINE_WAIT: Duration = Duration::from_millis(250);
 
@@ -91,7 +90,7 @@ impl Service {
         let running = self.running(
             name,
             if needs_baselines {
-                BASELINE_WAIT
+                timers::BASELINE_WAIT.get()
             } else {
                 BRIEF_BASELINE_WAIT
             },
@@ -238,7 +237,7 @@ impl Service {
             .sender
             .end(topic)
             .map_err(|topic_error| unsent(ApiError::unavailable(topic_error.message)))?;
-        let reached = self.wait(2 * KAFKA_TIMEOUT, |repository| {
+        let reached = self.wait(2 * timers::KAFKA_TIMEOUT.get(), |repository| {
             let workspace = repository.any_workspace(name)?;
             let is_marked = repository
                 .term(name)?
@@ -259,7 +258,7 @@ impl Service {
     pub fn await_topic(&self, name: &str) -> ApiResult<()> {
         let unusable =
             |cause: String| ApiError::unavailable(format_args!("nothing was sent: {cause}"));
-        let ready = self.wait(KAFKA_TIMEOUT, |repository| {
+        let ready = self.wait(timers::KAFKA_TIMEOUT.get(), |repository| {
             let workspace = repository.any_workspace(name).map_err(unsent)?;
             // A topic that is missing is being created.
             let is_passing = repository.problem().is_none()
@@ -279,7 +278,7 @@ impl Service {
     }
 
     pub fn await_position(&self, name: &str, position: &Position) -> ApiResult<Option<()>> {
-        self.wait(2 * KAFKA_TIMEOUT, |repository| {
+        self.wait(2 * timers::KAFKA_TIMEOUT.get(), |repository| {
             Ok(repository
                 .any_workspace(name)?
                 .has_read(position)
@@ -298,7 +297,7 @@ impl Service {
     ) -> ApiResult<()> {
         let mut past_it = Position::default();
         past_it.pass(self.send(sender, topic, reference, update, author, None)?);
-        let read_back = self.wait(2 * KAFKA_TIMEOUT, |repository| {
+        let read_back = self.wait(2 * timers::KAFKA_TIMEOUT.get(), |repository| {
             if !repository.is_in_term_of(name, sender) {
                 let error = repository.not_leading();
                 let why = error.cause();

@@ -9,10 +9,10 @@ use ureq::{
 use url::Url;
 
 use super::{Message, Secret};
-use crate::{service::http_client::agent_settings, support::clock};
-
-/// For the whole attempt, from looking up the host to the answer's headers.
-const TIMEOUT: Duration = Duration::from_secs(15);
+use crate::{
+    service::http_client::agent_settings,
+    support::{clock, timers},
+};
 
 #[derive(Clone)]
 pub(in crate::service) struct Client(Agent);
@@ -38,7 +38,7 @@ impl PostError {
 impl Client {
     pub fn new() -> Self {
         let settings = agent_settings()
-            .timeout_global(Some(TIMEOUT))
+            .timeout_global(Some(timers::WEBHOOK_TIMEOUT.get()))
             .max_idle_connections(0)
             .user_agent(concat!("mdx-config/", env!("CARGO_PKG_VERSION")));
         Self(settings.build().into())
@@ -80,7 +80,10 @@ impl Client {
 fn describe(error: &ureq::Error) -> String {
     match error {
         ureq::Error::Timeout(_) => {
-            format!("the receiver has not answered in {} s", TIMEOUT.as_secs())
+            format!(
+                "the receiver has not answered in {} s",
+                timers::WEBHOOK_TIMEOUT.get().as_secs()
+            )
         }
         ureq::Error::HostNotFound => "the receiver's host name is not known".into(),
         ureq::Error::Io(cause) => format!("the connection has failed: {cause}"),

@@ -48,7 +48,7 @@ use self::{
 pub(super) use self::{
     size_check::config_too_large,
     snapshot::WorkspaceSnapshot,
-    trials::{GRACE, Run, Trials},
+    trials::{Run, Trials},
 };
 use super::{
     ServiceSettings,

@@ -4,7 +4,8 @@ use std::{mem, time::Duration};
 
 use crate::{
     journal::random_id,
-    wire::{FleetTopicUse, HEARTBEAT, Notify},
+    support::timers,
+    wire::{FleetTopicUse, Notify},
 };
 
 /// A burst of revisions is told at most this often.
@@ -62,7 +63,7 @@ impl Notifier {
             || self.next.in_fleet_topic < self.sent.in_fleet_topic;
         let is_spaced = now >= self.sent_at + SPACING;
         let has_news = is_caught_up && (self.next.started || has_changed && is_spaced);
-        has_news || now >= self.sent_at + HEARTBEAT
+        has_news || now >= self.sent_at + timers::HEARTBEAT.get()
     }
 
     /// The one to send now, for its sender to complete.

@@ -10,21 +10,17 @@ use crate::{
     fleet::{Fleet, Identity, Source},
     kafka::{Event, Gap, ReadStatus},
     service::store::Metadata,
-    support::clock::Now,
+    support::{clock::Now, timers},
     topic::position::Offset,
     validation::{Address, Verdict},
-    wire::{HEARTBEAT, Kind, Message, ReaderState, Record},
+    wire::{Kind, Message, ReaderState, Record},
 };
-
-/// A topic that lacks even the service's own heartbeat for this long takes no records from replicas
-/// either.
-const LONGEST_SILENCE: Duration = Duration::from_secs(7);
 
 pub(super) struct Replicas {
     fleet: Fleet,
     events: FleetEvents,
     upstream: UpstreamValues,
-    /// See [`LONGEST_SILENCE`].
+    /// See [`timers::LONGEST_SILENCE`].
     is_silent: bool,
     /// Those that were not gone when they were last [noted](Self::note_listeners), each with the
     /// period of its heartbeat in milliseconds. A service that restarts waits for them.
@@ -40,7 +36,7 @@ impl Replicas {
                     replica: replica.clone(),
                     instance: String::new(),
                 };
-                listeners.push((identity, HEARTBEAT.as_millis() as u64));
+                listeners.push((identity, timers::HEARTBEAT.get().as_millis() as u64));
             }
         }
         let mut fleet = Fleet::default();
@@ -185,7 +181,7 @@ impl Replicas {
         }
         if read_status
             .last_caught_up_at()
-            .is_some_and(|at| now.steady >= at + LONGEST_SILENCE)
+            .is_some_and(|at| now.steady >= at + timers::LONGEST_SILENCE.get())
         {
             self.is_silent = true;
             self.fleet.on_topic_error();

@@ -2,10 +2,8 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use crate::service::store::KEPT_DELETIONS;
+use crate::{service::store::KEPT_DELETIONS, support::timers};
 
-/// After this a whole reply is tried again, since someone may have raised the limit.
-const REDUCTION_LASTS: Duration = Duration::from_secs(15);
 /// The same for a config that has changed since it was too large.
 const REFUSAL_LASTS: Duration = Duration::from_secs(1);
 
@@ -57,7 +55,7 @@ impl ReplyRoom {
         self.reduction.take_if(|reduction| {
             let lasts = match reduction.refused {
                 Some((refused, _)) if refused != revision => REFUSAL_LASTS,
-                _ => REDUCTION_LASTS,
+                _ => timers::REDUCTION_LASTS.get(),
             };
             now >= *reduction.since.get_or_insert(now) + lasts
         });
@@ -104,7 +102,7 @@ mod tests {
 
     #[test]
     fn deletions_go_first_then_stamps_and_all_come_back_with_time_or_another_config() {
-        for (revision, lasts) in [(7, REDUCTION_LASTS), (8, REFUSAL_LASTS)] {
+        for (revision, lasts) in [(7, timers::REDUCTION_LASTS.get()), (8, REFUSAL_LASTS)] {
             let mut room = ReplyRoom::default();
             let mut tried = Vec::new();
             let mut now = Duration::ZERO;
@@ -119,7 +117,7 @@ mod tests {
                     revision: 7,
                     bytes: 99,
                 });
-                now += 2 * REDUCTION_LASTS;
+                now += 2 * timers::REDUCTION_LASTS.get();
             }
             assert_eq!(tried, [(20, true), (2, true), (0, true), (0, false)]);
             assert_eq!(room.at(revision, now + lasts / 2), Room::None(99));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::wire::HEARTBEAT;
+use crate::support::timers;
 
 #[derive(Clone, Default)]
 pub(super) struct Rival {
@@ -23,7 +23,8 @@ impl Rival {
     }
 
     fn was_heard_lately(&self, now: Duration) -> bool {
-        self.last_heard.is_some_and(|at| now < at + 3 * HEARTBEAT)
+        self.last_heard
+            .is_some_and(|at| now < at + 3 * timers::HEARTBEAT.get())
     }
 
     pub fn warning(&self, topic: &str, now: Duration) -> Option<String> {

@@ -6,10 +6,10 @@ use super::{Coordinator, Phase, TICK};
 use crate::{
     kafka::StateEvent,
     service::{
-        instances::{Concern, LEASE, setback::Setback, standby::Standby},
+        instances::{Concern, setback::Setback, standby::Standby},
         state_topic::{Decoded, FORMAT, Head, Heartbeat, decode},
     },
-    support::{clock::Now, error::Error},
+    support::{clock::Now, error::Error, timers},
 };
 
 impl Coordinator {
@@ -113,7 +113,7 @@ impl Coordinator {
             && own.leads
         {
             lease.on_read_back(sent);
-            if now < sent + LEASE {
+            if now < sent + timers::LEASE.get() {
                 self.instances().clear(Concern::StateTopic);
             }
         }

@@ -21,16 +21,12 @@ use crate::{
         model::{Names, Trial},
         store::{self, Store},
     },
-    support::clock,
+    support::{clock, timers},
     topic::position::Offset,
     validation::{Action, Verdict},
     wire::{Author, Header, Message, ReaderState, TrialCause, TrialState, TrialStep},
 };
 
-/// A trial's temporary override lasts this much longer than the trial. In that time the service
-/// hears every replica once more and keeps the change, even across a change of leader, so that
-/// workers never see the old value in between.
-pub(in crate::service) const GRACE: Duration = Duration::from_secs(20);
 /// How many that have ended are listed.
 const REMEMBERED: usize = 100;
 
@@ -178,7 +174,7 @@ impl Trials {
             author: name,
             message,
             started: clock::iso(applied.time_ms),
-            due: clock::iso(until.saturating_sub(clock::millis(GRACE))),
+            due: clock::iso(until.saturating_sub(clock::millis(timers::TRIAL_GRACE.get()))),
             ended: None,
             cause: None,
             reference: applied.update.reference.into(),
@@ -338,5 +334,5 @@ impl Trials {
 }
 
 fn end_of_override(trial: &Trial) -> i64 {
-    clock::parse_iso(&trial.due).unwrap_or_default() + clock::millis(GRACE)
+    clock::parse_iso(&trial.due).unwrap_or_default() + clock::millis(timers::TRIAL_GRACE.get())
 }

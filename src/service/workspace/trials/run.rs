@@ -1,20 +1,18 @@
 //! One trial while it runs: its keys, what has been found, and the edit that is to be sent next.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{GRACE, Watch};
+use super::Watch;
 use crate::{
     config::{Layers, State},
     fleet::{TrialFinding, TrialUpdate},
+    support::timers,
     topic::position::{Offset, Position},
     validation::{Address, Edit, Verdict},
     wire::{TrialCause, TrialState, TrialStep},
 };
-
-/// With less time left than this, an update might reach Kafka after the override has ended.
-const LAST_CHANCE: Duration = Duration::from_secs(6);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -96,7 +94,7 @@ impl Run {
             return None;
         }
         let time_left = (watch.time_left)(self.until);
-        if time_left <= GRACE {
+        if time_left <= timers::TRIAL_GRACE.get() {
             closing
                 .asked_at
                 .get_or_insert_with(|| watch.reader.position.clone());
@@ -111,8 +109,10 @@ impl Run {
             .judge_trial(&update, &watch.reader, closing.asked_at.as_ref());
         match finding {
             TrialFinding::Harmful(cause) => Some(cause),
-            TrialFinding::Unproven(cause) => (time_left < LAST_CHANCE).then_some(cause),
-            TrialFinding::Sound if time_left < LAST_CHANCE => {
+            TrialFinding::Unproven(cause) => {
+                (time_left < timers::LAST_CHANCE.get()).then_some(cause)
+            }
+            TrialFinding::Sound if time_left < timers::LAST_CHANCE.get() => {
                 Some(TrialCause::new("the service could not keep it in time"))
             }
             TrialFinding::Sound => {

@@ -1,0 +1,199 @@
+//! The long timers, which tests of real processes can shorten.
+//!
+//! A build with debug assertions reads `MDX_TEST_TIMERS`, as in `fleet=4,http=10`, and divides the
+//! timers of each group by its number. Any other build never looks at it.
+
+use std::{sync::LazyLock, time::Duration};
+
+/// Of the service, and of a replica until the service asks for another.
+pub(crate) const HEARTBEAT: Timer = Group::Fleet.secs(5);
+/// Of a replica in the largest fleet.
+pub(crate) const SLOWEST_HEARTBEAT: Timer = Group::Fleet.secs(160);
+/// A topic that lacks even the service's own heartbeat for this long takes no records from replicas
+/// either.
+#[cfg(feature = "service")]
+pub(crate) const LONGEST_SILENCE: Timer = Group::Fleet.secs(7);
+/// A service that is up sends a `notify` within this time.
+#[cfg(feature = "cli")]
+pub(crate) const SERVICE_HEARTBEAT: Timer = Group::Fleet.secs(7);
+/// How long `status` watches the topic: a little over three heartbeats.
+#[cfg(feature = "cli")]
+pub(crate) const LONGEST_WATCH: Timer = Group::Fleet.secs(17);
+
+#[cfg(feature = "service")]
+pub(crate) const INSTANCE_HEARTBEAT: Timer = Group::Instances.secs(1);
+/// A leader answers for this long after it has sent a heartbeat that it then reads back. Its
+/// successor waits as long, so one that was paused never answers from a state that is out of date.
+#[cfg(feature = "service")]
+pub(crate) const LEASE: Timer = Group::Instances.secs(4);
+/// An instance that has been silent for this long is gone.
+#[cfg(feature = "service")]
+pub(crate) const GONE_AFTER: Timer = Group::Instances.secs(4);
+/// By then Kafka has replaced a leader that has fallen silent.
+#[cfg(feature = "service")]
+pub(crate) const OVERDUE_AFTER: Timer = Group::Instances.secs(8);
+/// After a leader has stopped. A group takes longer while it waits for a member that has died.
+#[cfg(feature = "service")]
+pub(crate) const WAIT_FOR_GROUP: Timer = Group::Instances.millis(1_000);
+/// In this time, each instance that runs has found the topic again and has sent a heartbeat.
+#[cfg(feature = "service")]
+pub(crate) const WAIT_FOR_HEARTBEATS: Timer = Group::Instances.millis(2_500);
+
+/// How long an empty instance waits for one that still has the state.
+#[cfg(feature = "service")]
+pub(crate) const WAIT_FOR_LOST_STATE: Timer = Group::Patience.secs(15);
+/// A broker that takes records, and has no coordinator for this long, is taken to have none. It
+/// then usually wants more replicas for its internal topics than there are brokers.
+#[cfg(feature = "service")]
+pub(crate) const COORDINATOR_WAIT: Timer = Group::Patience.secs(10);
+/// How long a request waits for a leader.
+#[cfg(feature = "service")]
+pub(crate) const LEADER_WAIT: Timer = Group::Patience.secs(15);
+/// A baseline that is on its way is worth waiting for. Only a large one takes more than a moment.
+#[cfg(feature = "service")]
+pub(crate) const BASELINE_WAIT: Timer = Group::Patience.secs(10);
+
+/// A trial's temporary override lasts this much longer than the trial. In that time the service
+/// hears every replica once more and keeps the change, even across a change of leader, so that
+/// workers never see the old value in between.
+#[cfg(feature = "service")]
+pub(crate) const TRIAL_GRACE: Timer = Group::Trials.secs(20);
+/// With less time left than this, an update might reach Kafka after the override has ended.
+#[cfg(feature = "service")]
+pub(crate) const LAST_CHANCE: Timer = Group::Trials.secs(6);
+
+/// For a publisher to reach the broker, and for each of its records.
+pub(crate) const CONNECT_TIMEOUT: Timer = Group::Kafka.secs(5);
+/// For the broker to take a record of the service.
+#[cfg(feature = "service")]
+pub(crate) const KAFKA_TIMEOUT: Timer = Group::Kafka.secs(5);
+/// A transaction is given up when the broker has taken none of its records for this long.
+#[cfg(feature = "service")]
+pub(crate) const TRANSACTION_STALL: Timer = Group::Kafka.secs(5);
+/// For an instance's heartbeat. Longer than the producer's retries, which end with the broker's own
+/// reason.
+#[cfg(feature = "service")]
+pub(crate) const HEARTBEAT_TIMEOUT: Timer = Group::Kafka.secs(5);
+/// For the broker to take an event that a subscription forwards.
+#[cfg(feature = "service")]
+pub(crate) const FORWARD_TIMEOUT: Timer = Group::Kafka.secs(10);
+
+/// For a connection's first request line and headers.
+#[cfg(feature = "service")]
+pub(crate) const FIRST_HEAD_TIME: Timer = Group::Http.secs(10);
+/// For a later request's, from the end of the last answer. Longer than proxies keep a connection
+/// that is idle, so that they do not send on one that is just being closed.
+#[cfg(feature = "service")]
+pub(crate) const LATER_HEAD_TIME: Timer = Group::Http.secs(75);
+/// For a request's whole body, and for each next piece of it.
+#[cfg(feature = "service")]
+pub(crate) const BODY_TIME: Timer = Group::Http.secs(120);
+#[cfg(feature = "service")]
+pub(crate) const BODY_SILENCE: Timer = Group::Http.secs(10);
+/// A client that takes nothing of its answer for this long is cut off.
+#[cfg(feature = "service")]
+pub(crate) const ANSWER_STALL: Timer = Group::Http.secs(30);
+/// How often an idle stream sends something. Proxies close a connection that has been silent for a
+/// minute, and some for half of one.
+#[cfg(feature = "service")]
+pub(crate) const KEEP_ALIVE: Timer = Group::Http.secs(15);
+/// For the whole attempt, from looking up the host to the answer's headers.
+#[cfg(feature = "service")]
+pub(crate) const WEBHOOK_TIMEOUT: Timer = Group::Http.secs(15);
+/// A connection that a network has dropped without a word looks like one with no events. So each is
+/// replaced after this long, and the next goes on from the same event.
+#[cfg(feature = "cli")]
+pub(crate) const STREAM_LIFETIME: Timer = Group::Http.secs(30);
+/// For a link so slow that one event takes longer.
+#[cfg(feature = "cli")]
+pub(crate) const LONGEST_STREAM_LIFETIME: Timer = Group::Http.secs(600);
+
+/// A `request-config` that gets no reply is repeated, ever less often.
+pub(crate) const FIRST_REQUEST_RETRY: Timer = Group::Retries.secs(1);
+pub(crate) const LONGEST_REQUEST_RETRY: Timer = Group::Retries.secs(60);
+/// A replica that disagrees with the service asks at most this often.
+pub(crate) const REPAIR_SPACING: Timer = Group::Retries.secs(5);
+/// After this a whole reply is tried in place of a reduced one, since someone may have raised the
+/// limit.
+#[cfg(feature = "service")]
+pub(crate) const REDUCTION_LASTS: Timer = Group::Retries.secs(15);
+/// A webhook that fails is tried again, ever less often.
+#[cfg(feature = "service")]
+pub(crate) const FIRST_WEBHOOK_PAUSE: Timer = Group::Retries.secs(1);
+#[cfg(feature = "service")]
+pub(crate) const LONGEST_WEBHOOK_PAUSE: Timer = Group::Retries.secs(300);
+
+/// Timers that depend on each other's lengths, and so are shortened together. A test shortens only
+/// those that it waits for, since a short deadline is one that a busy machine misses.
+#[derive(Debug, Clone, Copy)]
+enum Group {
+    Fleet,
+    #[cfg(feature = "service")]
+    Instances,
+    /// Waits for something that may never come.
+    #[cfg(feature = "service")]
+    Patience,
+    #[cfg(feature = "service")]
+    Trials,
+    Kafka,
+    #[cfg(feature = "service")]
+    Http,
+    Retries,
+}
+
+impl Group {
+    const fn secs(self, count: u64) -> Timer {
+        self.millis(count * 1_000)
+    }
+
+    const fn millis(self, count: u64) -> Timer {
+        Timer {
+            group: self,
+            length: Duration::from_millis(count),
+        }
+    }
+
+    fn divisor_in(self, setting: &str) -> u32 {
+        let name = format!("{self:?}");
+        setting
+            .split(',')
+            .filter_map(|entry| entry.split_once('='))
+            .find(|(group, _)| group.eq_ignore_ascii_case(&name))
+            .and_then(|(_, divisor)| divisor.parse().ok())
+            .map_or(1, |divisor: u32| divisor.max(1))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Timer {
+    group: Group,
+    length: Duration,
+}
+
+impl Timer {
+    pub fn get(self) -> Duration {
+        static SETTING: LazyLock<Option<String>> =
+            LazyLock::new(|| std::env::var("MDX_TEST_TIMERS").ok());
+        if cfg!(debug_assertions)
+            && let Some(setting) = &*SETTING
+        {
+            return self.length / self.group.divisor_in(setting);
+        }
+        self.length
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_group_that_is_named_with_a_number_is_shortened() {
+        let divisors =
+            |setting| [Group::Fleet, Group::Kafka].map(|group| group.divisor_in(setting));
+        assert_eq!(divisors("kafka=2,fleet=4"), [4, 2]);
+        assert_eq!(divisors("fleet=4"), [4, 1]);
+        assert_eq!(divisors("fleet=0,kafka=soon"), [1, 1]);
+        assert_eq!(divisors(""), [1, 1]);
+    }
+}
