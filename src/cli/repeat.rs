@@ -10,10 +10,9 @@ use super::{Failure, Result, client::Client, output, response::Response};
 use crate::{
     journal::random_id,
     service::model::{Code, IDEMPOTENCY_KEY},
+    support::timers,
 };
 
-/// Several times what a change of leader takes.
-const PATIENCE: Duration = Duration::from_secs(30);
 const PAUSE: Duration = Duration::from_millis(500);
 
 pub(super) struct WriteRequest<'a, Q> {
@@ -51,7 +50,9 @@ impl Client {
             Err(Failure::Unconfirmed(cause)) => cause,
             answer => return answer,
         };
-        let budget = request.timeout.unwrap_or(started.elapsed() + PATIENCE);
+        let budget = request
+            .timeout
+            .unwrap_or(started.elapsed() + timers::REPEAT_WAIT.get());
         let mut is_announced = false;
         while started.elapsed() + PAUSE < budget {
             if !std::mem::replace(&mut is_announced, true) {

@@ -48,13 +48,14 @@ use inbox::Inbox;
 use instances::{Coordinator, Instances};
 use repository::{Repository, RepositorySnapshot};
 pub use settings::ServiceSettings;
-use shared::{KAFKA_TIMEOUT, Service};
+use shared::Service;
 
 use crate::{
     kafka::{self, Reader, Role, Sender, TopicErrorKind},
     support::{
         error::{Error, Result},
         sync::{join, spawn},
+        timers,
     },
 };
 
@@ -95,7 +96,7 @@ impl ConfigService {
         let socket = Server::bind(settings.http)?;
         let address = socket.address();
         let instances = Arc::new(Instances::new(instances::this_instance(&settings, address)));
-        let sender = Sender::new(&settings.kafka, KAFKA_TIMEOUT)?;
+        let sender = Sender::new(&settings.kafka, timers::KAFKA_TIMEOUT.get())?;
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
         let (inbox, letters) = Inbox::new(reader.waker());
         let service = Arc::new(Service::new(
@@ -118,9 +119,11 @@ impl ConfigService {
         started.run_vital("mdx-service", move || consumer.run())?;
         started.run_vital("mdx-state", move || coordinator.run())?;
         started.run_vital("mdx-queues", move || dispatcher.run())?;
-        service.published.wait(2 * KAFKA_TIMEOUT, |snapshot| {
-            service.failure.get().is_some() || has_settled(&service.instances, snapshot)
-        });
+        service
+            .published
+            .wait(2 * timers::KAFKA_TIMEOUT.get(), |snapshot| {
+                service.failure.get().is_some() || has_settled(&service.instances, snapshot)
+            });
         service.has_started.store(true, Ordering::SeqCst);
         let failure = service.failure.get().cloned();
         drop(service);

@@ -22,11 +22,8 @@ use super::{
 };
 use crate::{
     kafka::{Sender, TopicErrorKind},
-    support::{error::Error, sync::lock},
+    support::{error::Error, sync::lock, timers},
 };
-
-/// How long the broker has to take a record.
-pub(super) const KAFKA_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A snapshot follows within this time of a commit, and of the loss of the database's files.
 const PUBLISH_WAIT: Duration = Duration::from_secs(1);
@@ -151,7 +148,7 @@ impl Service {
         };
         let snapshot = self
             .published
-            .wait(KAFKA_TIMEOUT, |snapshot| !may_pass(snapshot));
+            .wait(timers::KAFKA_TIMEOUT.get(), |snapshot| !may_pass(snapshot));
         let workspace = snapshot.workspace(name).map_err(ApiError::not_sent)?;
         let is_reading = !workspace.read_status.is_caught_up();
         let reading = is_reading.then(|| "the service is still reading its topic".into());

@@ -11,15 +11,13 @@ use http_body_util::BodyExt;
 use tokio::time::timeout;
 use tower_http::timeout::{TimeoutBody, TimeoutError};
 
-use super::{
-    admission::Ticket,
-    api::Operation,
-    limits::{BODY_SILENCE, BODY_TIME, SMALL_BODY_BYTES},
-    quota::Claim,
-};
-use crate::service::{
-    api_error::{ApiError, ApiResult},
-    model::Code,
+use super::{admission::Ticket, api::Operation, limits::SMALL_BODY_BYTES, quota::Claim};
+use crate::{
+    service::{
+        api_error::{ApiError, ApiResult},
+        model::Code,
+    },
+    support::timers,
 };
 
 /// Whether an operation takes a body.
@@ -80,7 +78,7 @@ impl Buffer {
         self.bytes
             .try_reserve_exact(announced)
             .map_err(out_of_memory)?;
-        let mut body = std::pin::pin!(TimeoutBody::new(BODY_SILENCE, body));
+        let mut body = std::pin::pin!(TimeoutBody::new(timers::BODY_SILENCE.get(), body));
         while let Some(frame) = body.frame().await {
             match frame {
                 Ok(frame) => self.push(&frame.into_data().unwrap_or_default())?,
@@ -103,7 +101,7 @@ pub(super) async fn read_body(
     ticket: &Arc<Ticket>,
 ) -> ApiResult<Bytes> {
     let mut buffer = Buffer::new(ticket, operation);
-    timeout(BODY_TIME, buffer.fill(body))
+    timeout(timers::BODY_TIME.get(), buffer.fill(body))
         .await
         .map_err(|_| too_slow())??;
     let body = ticket.count(buffer.bytes.into(), buffer.claim);
@@ -166,8 +164,8 @@ fn too_slow() -> ApiError {
         Code::TooSlow,
         format_args!(
             "the body must arrive within {} s, with no pause of {} s",
-            BODY_TIME.as_secs(),
-            BODY_SILENCE.as_secs()
+            timers::BODY_TIME.get().as_secs(),
+            timers::BODY_SILENCE.get().as_secs()
         ),
     )
 }

@@ -20,13 +20,10 @@ use crate::{
         api_error::{ApiError, ApiResult},
         model::Code,
     },
-    support::clock::Now,
+    support::{clock::Now, timers},
     topic::{position::Offset, term::Term},
     wire::Outgoing,
 };
-
-/// How long a proposal waits in a queue that does not move, and a record to be read back.
-const PATIENCE: Duration = Duration::from_secs(10);
 
 /// For an operator who ends a trial while its keys are being changed past the service.
 const STEP_ATTEMPTS: u32 = 3;
@@ -291,7 +288,7 @@ impl Queue {
         match (&flight.delivery, topic) {
             (Delivery::Confirmed { at, since }, Some(topic))
                 if topic.reader_state().position.includes(*at)
-                    || now.steady >= *since + PATIENCE =>
+                    || now.steady >= *since + timers::QUEUE_WAIT.get() =>
             {
                 let why = view.problem().map(|problem| format!(": {problem}"));
                 let cause = format!(
@@ -420,7 +417,8 @@ impl Queue {
             .entries
             .range(..index)
             .any(|earlier| matches!(earlier.stage, Stage::Planning(_) | Stage::Working));
-        let has_waited = now.steady >= entry.arrived_at.max(self.moved_at) + PATIENCE;
+        let has_waited =
+            now.steady >= entry.arrived_at.max(self.moved_at) + timers::QUEUE_WAIT.get();
         match view.readiness(entry.targets(view)) {
             Readiness::Failing(error) => self.fail(index, error, view),
             _ if has_waited && !is_behind_work => {

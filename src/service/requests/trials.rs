@@ -8,9 +8,8 @@ use crate::{
         model::{ChangeResult, LONGEST_TRIAL_MS, Names, Plan, Trial},
         proposals::Work,
         shared::Service,
-        workspace::GRACE,
     },
-    support::clock,
+    support::{clock, timers},
     validation::{Action, Address, Edit, Outcome, Verdict},
     wire::{TrialEdit, TrialState, TrialStep, Update},
 };
@@ -74,7 +73,7 @@ impl Running {
         if let Some(obstacle) = obstacle_to_trial(&plan, self) {
             return Ok(Plan::refused(obstacle));
         }
-        let until = self.now_ms + duration_ms as i64 + clock::millis(GRACE);
+        let until = self.now_ms + duration_ms as i64 + clock::millis(timers::TRIAL_GRACE.get());
         let edit = Edit::temporary(&verdict.accepted(), until);
         let mut trial = Plan::of_edit(edit.clone(), &self.overrides);
         trial.update = trial.update.and(Some(Update::Trial(TrialEdit {

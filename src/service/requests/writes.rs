@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::effective::{BASELINE_WAIT, Running};
+use super::effective::Running;
 use crate::{
     config::State,
     kafka::{Excess, RecordLimit, RecordSize},
@@ -15,7 +15,7 @@ use crate::{
         shared::Service,
         workspace::config_too_large,
     },
-    support::text::quote,
+    support::{text::quote, timers},
     validation::Outcome,
     wire::{Author, Resync, Update},
 };
@@ -159,7 +159,7 @@ impl Service {
     ) -> ApiResult<Checked> {
         let options = &write.options;
         let baseline_wait = if options.dry_run || basis == Basis::RunningValues {
-            BASELINE_WAIT
+            timers::BASELINE_WAIT.get()
         } else {
             BRIEF_BASELINE_WAIT
         };

@@ -48,7 +48,7 @@ pub(super) use self::{
     send_order::SendOrder,
     size_check::config_too_large,
     snapshot::WorkspaceSnapshot,
-    trials::{Due, GRACE, Phase, Portion, Run, StepEdit, Trials},
+    trials::{Due, Phase, Portion, Run, StepEdit, Trials},
 };
 use super::{
     ServiceSettings,

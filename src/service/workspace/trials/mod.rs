@@ -21,16 +21,15 @@ use crate::{
         store::{self, Store},
     },
     stamps::Timers,
-    support::clock::{self, Now},
+    support::{
+        clock::{self, Now},
+        timers,
+    },
     topic::position::Offset,
     validation::{Action, Address, Verdict},
     wire::{Author, Header, Message, ReaderState, TrialCause, TrialEnd, TrialState, TrialStep},
 };
 
-/// A trial's temporary override lasts this much longer than the trial. In that time the service
-/// hears every replica once more and keeps the change, even across a change of leader, so that
-/// workers never see the old value in between.
-pub(in crate::service) const GRACE: Duration = Duration::from_secs(20);
 /// How many that have ended are listed.
 const REMEMBERED: usize = 100;
 
@@ -204,7 +203,7 @@ impl Trials {
             author: name,
             message,
             started: clock::iso(applied.time_ms),
-            due: clock::iso(until.saturating_sub(clock::millis(GRACE))),
+            due: clock::iso(until.saturating_sub(clock::millis(timers::TRIAL_GRACE.get()))),
             ended: None,
             cause: None,
             reference: applied.update.reference.into(),
@@ -367,5 +366,5 @@ fn refused_values(run: &Run, overrides: &State) -> Names {
 }
 
 fn end_of_override(trial: &Trial) -> i64 {
-    clock::parse_iso(&trial.due).unwrap_or_default() + clock::millis(GRACE)
+    clock::parse_iso(&trial.due).unwrap_or_default() + clock::millis(timers::TRIAL_GRACE.get())
 }

@@ -4,16 +4,14 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{GRACE, Watch};
+use super::Watch;
 use crate::{
     fleet::{TrialFinding, TrialUpdate},
+    support::timers,
     topic::position::{Offset, Position},
     validation::{Action, Address, Verdict},
     wire::{TrialCause, TrialEnd, TrialState, TrialStep},
 };
-
-/// With less time left than this, an update might reach Kafka after the override has ended.
-const LAST_CHANCE: Duration = Duration::from_secs(6);
 
 /// Copies are cheap.
 #[derive(Debug, Clone)]
@@ -222,7 +220,7 @@ impl Run {
             return self.condemn(incident, true);
         }
         let time_left = self.deadline.saturating_sub(watch.now);
-        let is_time_up = watch.is_caught_up && time_left <= GRACE;
+        let is_time_up = watch.is_caught_up && time_left <= timers::TRIAL_GRACE.get();
         let asked_at = asked_at.or_else(|| is_time_up.then(|| watch.reader.position.clone()));
         if let Some(asked_at) = asked_at.clone() {
             self.phase = Phase::Closing { asked_at };
@@ -238,7 +236,7 @@ impl Run {
         let finding = watch
             .fleet
             .judge_trial(&update, &watch.reader, asked_at.as_ref());
-        let is_too_late = time_left < LAST_CHANCE;
+        let is_too_late = time_left < timers::LAST_CHANCE.get();
         match (finding, asked_at) {
             (TrialFinding::Harmful(cause), _) => self.condemn(cause, true),
             (TrialFinding::Unproven(cause), _) if is_too_late => self.condemn(cause, true),
