@@ -130,7 +130,7 @@ impl ConfigService {
         failure.map_or(Ok(started), Err)
     }
 
-    /// Starts a thread without which the service cannot do its work. If that ends, the service
+    /// Starts a thread without which the service cannot do its work. If that panics, the service
     /// stops, so that its probes fail and it is started again.
     fn run_vital(
         &mut self,
@@ -139,10 +139,9 @@ impl ConfigService {
     ) -> Result<()> {
         let service = self.running.as_ref().map(|(_, service)| service.clone());
         self.threads.push(spawn(name, move || {
-            // The panic hook has reported a panic.
-            let _ = catch_unwind(AssertUnwindSafe(work));
-            if let Some(service) = service
-                && !service.stop.load(Ordering::SeqCst)
+            // The panic hook has reported the cause.
+            if catch_unwind(AssertUnwindSafe(work)).is_err()
+                && let Some(service) = service
             {
                 service.fail(Error::system(format_args!("the thread {name} has died")));
             }

@@ -2,11 +2,14 @@
 
 use std::{
     collections::BTreeMap,
+    panic::{AssertUnwindSafe, catch_unwind},
     sync::{Arc, MutexGuard, mpsc},
 };
 
 use super::{
+    api_error::ApiError,
     inbox::{Letter, Reply},
+    model::Code,
     proposals::{Driver, Input, Job, Order, Standing, Ticket},
     repository::Repository,
     shared::Service,
@@ -90,7 +93,14 @@ impl Postmaster {
     fn start(&self, workspace: String, ticket: Ticket, job: Job) {
         let (service, name, its_job) = (self.service.clone(), workspace.clone(), job.clone());
         let started = spawn("mdx-job", move || {
-            let result = service.run_job(&name, &its_job);
+            // Its queue stands still until it hears of the job.
+            let result = catch_unwind(AssertUnwindSafe(|| service.run_job(&name, &its_job)));
+            let result = result.unwrap_or_else(|_| {
+                its_job.failure(ApiError::new(
+                    Code::Internal,
+                    "it has failed; the log says why",
+                ))
+            });
             service.inbox.post(&name, Input::JobDone(ticket, result));
         });
         if let Err(error) = started {
