@@ -11,7 +11,7 @@ use rdkafka::types::{RDKafkaApiKey as Api, RDKafkaRespErr};
 use crate::{fleet::shows, harness::*};
 
 /// A service, and the replica `a` with one worker. The override of the key is 150.
-fn fleet(site: &Site, flags: &[&str]) -> (Service, Process, Process) {
+pub fn fleet(site: &Site, flags: &[&str]) -> (Service, Process, Process) {
     let service = site.serve(flags);
     let (listener, worker) = (site.join("a", &[]), site.watch("a"));
     service.run("set --wait behaviorMaxPoints=150").succeeded();
@@ -23,13 +23,13 @@ fn split(line: &str) -> Vec<&str> {
 }
 
 /// Gives the trial's id.
-fn start(service: &Service, rest: &str) -> u64 {
+pub fn start(service: &Service, rest: &str) -> u64 {
     let started = service.run(&format!("set --json --trial {rest}"));
     started.succeeded().json()["trial"]["id"].as_u64().unwrap()
 }
 
 #[track_caller]
-fn ends_as(service: &Service, id: u64, state: &str) -> Value {
+pub fn ends_as(service: &Service, id: u64, state: &str) -> Value {
     let trial = eventually(
         || format!("the end of trial {id}"),
         || {
@@ -43,7 +43,7 @@ fn ends_as(service: &Service, id: u64, state: &str) -> Value {
 }
 
 #[track_caller]
-fn is_taken_back(service: &Service, id: u64, reason: &str) -> Value {
+pub fn is_taken_back(service: &Service, id: u64, reason: &str) -> Value {
     let cause = ends_as(service, id, "taken-back")["cause"].clone();
     assert!(
         cause["reason"].as_str().unwrap().contains(reason),
@@ -53,7 +53,7 @@ fn is_taken_back(service: &Service, id: u64, reason: &str) -> Value {
 }
 
 /// The key's override, and its temporary override.
-fn layers(service: &Service, key: &str) -> (Value, Value) {
+pub fn layers(service: &Service, key: &str) -> (Value, Value) {
     let held = service.get(&format!("/v1/config/app/{key}"));
     (held["value"].clone(), held["temporary"]["value"].clone())
 }

@@ -240,3 +240,21 @@ fn each_workspace_may_have_twenty() {
     service.run("subscription delete hook-1").succeeded();
     service.run(&create).succeeded();
 }
+
+#[test]
+fn a_failed_read_of_the_database_does_not_forget_a_post_that_is_under_way() {
+    let (site, receiver) = (Site::new(), Receiver::new());
+    let service = serve(&site, &receiver);
+    subscribe(&service, &receiver, "chat", "changed");
+    service.run("set behaviorMaxPoints=300").succeeded();
+    let first = receiver.next();
+
+    let database = rusqlite::Connection::open(site.path("data/service.sqlite3")).unwrap();
+    let rename = |names| database.execute_batch(&format!("ALTER TABLE webhooks RENAME {names}"));
+    rename("url TO hidden").unwrap();
+    service.process.says("queues cannot go on");
+    rename("hidden TO url").unwrap();
+    let first = first.answer(OK);
+    service.run("set behaviorMaxPoints=400").succeeded();
+    assert!(receiver.next().event_ids()[0] > first.event_ids()[0]);
+}

@@ -23,7 +23,7 @@ use rdkafka::types::RDKafkaRespErr;
 pub use receiver::{Post, Receiver};
 pub use rustix::process::Signal;
 pub use serde_json::{Value, json};
-pub use service::Service;
+pub use service::{Response, Service};
 pub use upstream::{UpstreamApi, python_replica};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mdx-config");

@@ -1,0 +1,126 @@
+//! A trial can end whatever has happened since it began, and its end harms nothing else.
+
+use crate::{
+    harness::*,
+    outages::trim,
+    trials::{ends_as, fleet, is_taken_back, layers, start},
+};
+
+#[test]
+fn a_trial_whose_start_fills_most_of_a_record_can_be_taken_back_and_kept() {
+    let site = Site::new();
+    let mut program = site.command(&[]);
+    program.env("MDX_CONFIG_KAFKA_MESSAGE_MAX_BYTES", "30000");
+    let service = Service::start_as(program, "data", "127.0.0.1:0", &[]);
+    let (_listener, worker) = (site.join("a", &[]), site.watch("a"));
+    service
+        .send("PATCH", "/v1/config", &sensors(300, 5))
+        .is(200);
+    let all_read = |value: &str| {
+        let values = worker.values();
+        (0..300).all(|n| {
+            values
+                .get(&format!("cam-{n}/{SENSOR_KEY}"))
+                .is_some_and(|v| v == value)
+        })
+    };
+    for (action, state, lasting) in [("end", "taken-back", "5"), ("keep", "kept", "9")] {
+        let started = service.send("PATCH", "/v1/config?trialMs=3600000", &sensors(300, 9));
+        let id = started.is(200)["trial"]["id"].clone();
+        until("the trial's values", || all_read("9"));
+        let ended = service.call("POST", &format!("/v1/trials/{id}/{action}"));
+        let ended = ended.is(200);
+        assert_eq!(ended["trial"]["state"], state);
+        assert_eq!(ended["trial"]["supersededKeys"]["count"], 0);
+        assert_eq!(ended["changes"].as_array().unwrap().len(), 300);
+        until("the lasting values", || all_read(lasting));
+        let overrides = service.get("/v1/config");
+        for held in overrides["values"].as_array().unwrap() {
+            assert!(
+                held["value"] == lasting && held["temporary"].is_null(),
+                "{held}"
+            );
+        }
+    }
+    service.run("set --wait in3dMode=true").succeeded();
+    for key in ["cam-0", "cam-99", "cam-299"].map(|id| format!("{id}/{SENSOR_KEY}")) {
+        assert_eq!(worker.history(&key), ["5", "9", "5", "9"]);
+    }
+}
+
+#[test]
+fn a_take_back_after_missed_records_leaves_a_later_value_alone() {
+    let site = Site::new();
+    let (service, _listener, worker) = fleet(&site, &[]);
+    let mut peer = site.peer();
+    let id = start(&service, "1h behaviorMaxPoints=300");
+    let service = service.restart(&site, || {
+        peer.update(&app(KEY, 400));
+        trim(&site, &peer);
+    });
+    is_taken_back(&service, id, "the service has missed records of the topic");
+    service.run("set in3dMode=true").succeeded();
+    worker.reads("in3dMode", true);
+    assert_eq!(worker.history(KEY), ["100", "150", "300", "400"]);
+}
+
+#[test]
+fn a_trial_whose_value_a_new_catalog_refuses_is_taken_back_by_a_record() {
+    // It refuses the value on trial; that and the one beneath; the key.
+    for most in [Some(200), Some(120), None] {
+        let site = Site::new();
+        let (service, _listener, worker) = fleet(&site, &[]);
+        let id = start(&service, "1h behaviorMaxPoints=300 trajDistanceStride=7");
+        worker.reads(KEY, 300);
+        let mut catalog = site.run(&["keys", "--json"]).json();
+        let keys = catalog["keys"].as_array_mut().unwrap();
+        let index = keys.iter().position(|key| key["name"] == KEY).unwrap();
+        if let Some(most) = most {
+            keys[index]["rule"]["max"] = most.into();
+            keys[index]["default"] = "100".into();
+        } else {
+            keys.remove(index);
+        }
+        site.write("narrow.json", catalog.to_string());
+        service.process.terminate().succeeded();
+
+        let service = site.serve(&["--catalog", "narrow.json"]);
+        let trial = ends_as(&service, id, "taken-back");
+        assert!(trial["endReference"].is_string(), "{trial}");
+        is_taken_back(
+            &service,
+            id,
+            "catalog now refuses its value of behaviorMaxPoints",
+        );
+        worker.reads(KEY, 150);
+        assert_eq!(layers(&service, OTHER), (Value::Null, Value::Null));
+        service.process.terminate().succeeded();
+        assert_eq!(layers(&site.serve(&[]), KEY), (json!("150"), Value::Null));
+    }
+}
+
+#[test]
+fn a_temporary_override_with_the_same_end_is_not_taken_for_the_trials() {
+    let site = Site::new();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let peer = site.peer();
+    let id = start(&service, "1h behaviorMaxPoints=300 in3dMode=true");
+    let until_ms =
+        site.peer().nth(0, |record| record.is("edit")).body["temporary"][0]["until"].clone();
+    let temporary = [(KEY, "9"), (OTHER, "7")].map(
+        |(name, value)| json!({"sensor": null, "name": name, "value": value, "until": until_ms}),
+    );
+    peer.send(
+        "edit",
+        "video-analytics-api-1",
+        json!({"temporary": temporary}).to_string(),
+    );
+    until("the later override", || layers(&service, KEY).1 == "9");
+
+    service.run(&format!("trial end {id}")).succeeded();
+    assert_eq!(layers(&service, KEY), (json!("150"), json!("9")));
+    service.run("delete trajDistanceStride").succeeded();
+    service.run(&format!("rollback {}", id + 1)).succeeded();
+    assert_eq!(layers(&service, OTHER).1, "7");
+    assert_eq!(layers(&service, "in3dMode").1, Value::Null);
+}
