@@ -238,3 +238,28 @@ test("it shows the service's instances, and works through a standby", async (t) 
   await sees("gone", "#instance-list");
   await sees("leader", `.instance:has-text("${url.replace("http://", "")}")`);
 });
+
+test("after a lost answer it finds out that the change was made, and makes it once", async (t) => {
+  const { page, url, run, sees, press } = await rig(t);
+  await page.goto(url);
+  await press("Edit behaviorMaxPoints");
+  await page.locator("#review-fields input").first().fill("300");
+  await sees("Valid. This changes 1 value.");
+  const keys = [];
+  let release;
+  const released = new Promise((resolve) => (release = resolve));
+  await page.route(
+    (address) => address.searchParams.has("author"),
+    async (route) => {
+      if (keys.push(route.request().headers()["idempotency-key"]) > 1) return released.then(() => route.continue());
+      await route.fetch();
+      await route.abort();
+    },
+  );
+  await press("Apply");
+  await sees("No clear answer came.");
+  release();
+  await sees("Revision 1 is stored");
+  assert.deepEqual(keys, [keys[0], keys[0]]);
+  assert.equal(JSON.parse(run("history", "--json")).entries.length, 1);
+});
