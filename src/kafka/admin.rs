@@ -13,9 +13,10 @@ use super::{
     context::Context,
     reader::compaction::{connect, describe},
 };
-use crate::support::error::{Error, Result};
-
-const TIMEOUT: Duration = Duration::from_secs(3);
+use crate::support::{
+    error::{Error, Result},
+    timers,
+};
 
 /// As in upstream's deployments.
 const CONFIG_RECORD_BYTES: &str = "10485760";
@@ -72,8 +73,8 @@ fn request(
         .create_with_context(Context::new(settings))
         .map_err(|error| settings.refusal(error))?;
     let options = AdminOptions::new()
-        .request_timeout(Some(TIMEOUT))
-        .operation_timeout(Some(TIMEOUT));
+        .request_timeout(Some(timers::ADMIN_TIMEOUT.get()))
+        .operation_timeout(Some(timers::ADMIN_TIMEOUT.get()));
     let results = block_on(send(&admin, &options)).map_err(Error::broker)?;
     let failure = results.into_iter().find_map(Result::err);
     Ok(failure.map_or(Ok(()), |(_, code)| Err(code)))
@@ -113,7 +114,7 @@ pub(crate) fn create_topic(
     topic: &str,
     kind: TopicKind,
 ) -> Result<bool> {
-    let deadline = Instant::now() + 2 * TIMEOUT;
+    let deadline = Instant::now() + 2 * timers::ADMIN_TIMEOUT.get();
     let mut refusal = None;
     let mut asked = false;
     let mut is_created = false;
@@ -144,7 +145,7 @@ pub(crate) fn create_topic(
             // A broker that takes no such request may still create a topic when asked about it.
             let _ = Sender::new(
                 &settings.clone().set("allow.auto.create.topics", "true"),
-                TIMEOUT,
+                timers::ADMIN_TIMEOUT.get(),
             )?
             .watermarks(topic);
         }

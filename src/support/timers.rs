@@ -84,6 +84,12 @@ pub(crate) const HEARTBEAT_TIMEOUT: Timer = Group::Kafka.secs(5);
 #[cfg(feature = "service")]
 pub(crate) const FORWARD_TIMEOUT: Timer = Group::Kafka.secs(10);
 
+/// For a request to create or delete a topic.
+#[cfg(feature = "service")]
+pub(crate) const ADMIN_TIMEOUT: Timer = Group::Admin.secs(3);
+/// For a question about a topic's settings.
+pub(crate) const DESCRIBE_TIMEOUT: Timer = Group::Admin.secs(2);
+
 /// For a connection's first request line and headers.
 #[cfg(feature = "service")]
 pub(crate) const FIRST_HEAD_TIME: Timer = Group::Http.secs(10);
@@ -142,6 +148,7 @@ enum Group {
     #[cfg(feature = "service")]
     Trials,
     Kafka,
+    Admin,
     #[cfg(feature = "service")]
     Http,
     Retries,

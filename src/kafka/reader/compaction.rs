@@ -10,10 +10,9 @@ use rdkafka::{
 
 use crate::{
     kafka::{context::Context, settings::KafkaSettings},
-    support::{error::Result, sync::spawn},
+    support::{error::Result, sync::spawn, timers},
 };
 
-const TIMEOUT: Duration = Duration::from_secs(2);
 /// Topics come in bursts, and one client serves a burst.
 const LINGER: Duration = Duration::from_millis(200);
 
@@ -88,7 +87,7 @@ pub(in crate::kafka) fn describe(
     topic: &str,
     setting: &str,
 ) -> KafkaResult<Option<String>> {
-    let options = AdminOptions::new().request_timeout(Some(TIMEOUT));
+    let options = AdminOptions::new().request_timeout(Some(timers::DESCRIBE_TIMEOUT.get()));
     let answers = block_on(admin.describe_configs([&ResourceSpecifier::Topic(topic)], &options))?;
     let settings = answers.into_iter().next().and_then(Result::ok);
     Ok(settings.and_then(|settings| settings.get(setting)?.value.clone()))
