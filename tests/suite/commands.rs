@@ -222,22 +222,20 @@ fn the_kept_demo_takes_the_commands_that_it_prints_and_its_children_die_with_it(
 }
 
 /// `cargo test` builds the examples, unless it is told to build only some targets.
-pub fn example(name: &str) -> Option<std::process::Command> {
+pub fn example(name: &str) -> std::process::Command {
     let path = std::path::Path::new(BINARY)
         .with_file_name("examples")
         .join(name);
-    if !path.exists() {
-        skip("the examples are not built");
-        return None;
-    }
-    Some(program(path))
+    assert!(
+        path.exists(),
+        "the examples are not built: run `cargo build --examples`"
+    );
+    program(path)
 }
 
 #[test]
 fn the_analytics_example_changes_its_output_when_a_threshold_is_set() {
-    let Some(mut command) = example("speed_alerts") else {
-        return;
-    };
+    let mut command = example("speed_alerts");
     let mut site = Site::without_topic(Broker::embedded());
     site.topic = "mdx-notification".into();
     site.broker.create_topic(&site.topic, 1);
@@ -261,9 +259,7 @@ fn the_analytics_example_changes_its_output_when_a_threshold_is_set() {
 
 #[test]
 fn the_catalog_example_runs() {
-    let Some(mut command) = example("own_catalog") else {
-        return;
-    };
+    let mut command = example("own_catalog");
     finish(&mut command, b"")
         .exited(0, "must be a colour")
         .exited(0, "till-2: long from 12 people, open 6 to 22");

@@ -6,23 +6,20 @@ use mdx_config::{AppConfig, Baseline, Catalog, Outcome, Scope, Verdict};
 
 use crate::harness::*;
 
-fn contract() -> Option<PathBuf> {
-    let Some(dir) = std::env::var_os("MDX_TEST_CONTRACT").filter(|dir| !dir.is_empty()) else {
-        skip("MDX_TEST_CONTRACT does not name the folder with upstream's vectors");
-        return None;
-    };
-    let dir = PathBuf::from(dir);
+fn contract() -> PathBuf {
+    let dir = PathBuf::from(provided("MDX_TEST_CONTRACT"));
     assert!(
         dir.is_dir(),
         "MDX_TEST_CONTRACT is {}, which is not a folder",
         dir.display()
     );
-    Some(dir)
+    dir
 }
 
 #[test]
+#[ignore = "needs upstream's contract"]
 fn every_vector_passes() {
-    let Some(dir) = contract() else { return };
+    let dir = contract();
     let vectors = fs::read_to_string(dir.join("vectors.jsonl")).unwrap();
     assert!(vectors.lines().count() > 500);
     for vector in vectors
@@ -62,8 +59,9 @@ fn every_vector_passes() {
 }
 
 #[test]
+#[ignore = "needs upstream's contract"]
 fn the_catalog_has_exactly_upstreams_keys_rules_and_defaults() {
-    let Some(dir) = contract() else { return };
+    let dir = contract();
     let keys: Value = serde_json::from_slice(&fs::read(dir.join("keys.json")).unwrap()).unwrap();
     let catalog = Catalog::behavior_analytics();
     let exported: Value = serde_json::from_str(&catalog.to_json()).unwrap();
@@ -106,8 +104,9 @@ fn the_catalog_has_exactly_upstreams_keys_rules_and_defaults() {
 }
 
 #[test]
+#[ignore = "needs upstream's contract"]
 fn upstreams_baselines_work_as_they_are() {
-    let Some(dir) = contract() else { return };
+    let dir = contract();
     for name in ["rpm", "search_and_alerts", "smart_city", "warehouse_2d"] {
         let path = dir.join(format!("baselines/{name}_config.json"));
         let mut file: Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();

@@ -165,7 +165,7 @@ fn a_write_that_stops_half_way_fails_its_update_and_leaves_nothing() {
 }
 
 #[test]
-#[ignore = "mounts a file system"]
+#[ignore = "needs the right to mount"]
 fn a_full_disk_fails_updates_until_there_is_room() {
     struct Mounted(std::path::PathBuf);
     impl Drop for Mounted {
@@ -175,17 +175,13 @@ fn a_full_disk_fails_updates_until_there_is_room() {
     }
     let site = Site::new();
     fs::create_dir(site.path("disk")).unwrap();
-    if finish(
+    finish(
         program("mount")
             .args(["-t", "tmpfs", "-o", "size=256k", "tmpfs"])
             .arg(site.path("disk")),
         b"",
     )
-    .code
-        != Some(0)
-    {
-        return skip("this user may not mount a tmpfs");
-    }
+    .succeeded();
     let (_mounted, filler) = (Mounted(site.path("disk")), site.path("disk/filler"));
     fails_and_recovers(
         &site,
@@ -223,7 +219,7 @@ fn start_up_fails_if_the_bootstrap_reply_cannot_be_written() {
 }
 
 #[test]
-#[ignore = "is long"]
+#[ignore = "is heavy"]
 fn disk_use_stays_bounded_over_100_000_updates() {
     let site = Site::new();
     let (_listener, mut peer) = (site.listen("a"), site.peer());

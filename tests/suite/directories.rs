@@ -187,6 +187,7 @@ fn workers_that_start_before_the_listener_or_amid_updates_all_end_up_current() {
 }
 
 #[test]
+#[ignore = "is heavy"]
 #[cfg(target_os = "linux")]
 fn a_worker_paused_through_an_overflow_of_its_event_queue_and_through_pruning_catches_up() {
     let site = Site::new();
@@ -248,9 +249,7 @@ fn a_worker_with_no_inotify_instance_left_still_converges() {
         command.args(["--user", "--map-root-user", "sh", "-c", script, BINARY]);
         command
     };
-    if finish(&mut confined(no_instances), b"").code != Some(0) {
-        return skip("this user may not make a user namespace");
-    }
+    finish(&mut confined(no_instances), b"").succeeded();
     let site = Site::new();
     let (_listener, _, mut peer) = running(&site, "a");
     let worker = Process::start(&mut site.aim(confined(&format!(

@@ -216,7 +216,7 @@ fn a_replica_that_missed_a_change_repairs_itself_and_one_that_agrees_asks_for_no
 }
 
 #[test]
-#[ignore = "is long"]
+#[ignore = "is heavy"]
 fn a_hundred_replicas_that_start_at_once_all_bootstrap() {
     let site = Site::new();
     let service = site.serve(&[]);

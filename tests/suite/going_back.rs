@@ -25,6 +25,14 @@ fn write_catalog(site: &Site, file: &str, key: &Value) {
     );
 }
 
+fn lengthen_log(site: &Site, records: usize) {
+    let peer = site.peer();
+    for _ in 0..records {
+        peer.send_raw(Some(b"calibration"), &[], None);
+    }
+    peer.flush();
+}
+
 /// Waits until the listener has asked for the config and has read the answer.
 fn has_been_answered(site: &Site, set: impl Fn(&str) -> Finished) {
     site.peer().nth(0, |record| record.is("upsert-all"));
@@ -100,9 +108,7 @@ fn a_topic_that_is_created_again_with_its_first_records_takes_no_running_process
 fn a_replica_that_was_away_through_a_new_log_and_past_retention_catches_up() {
     let mut site = Site::embedded();
     let (service, listener, worker) = (site.serve(&[]), site.join("a", &[]), site.watch("a"));
-    for _ in 0..100 {
-        site.peer().send_raw(Some(b"calibration"), &[], None);
-    }
+    lengthen_log(&site, 100);
     service.run("set --wait behaviorMaxPoints=222").succeeded();
     drop(listener);
     let service = service.restart_on_new_log(&mut site, &[], true);
@@ -320,9 +326,7 @@ fn a_service_with_a_narrower_catalog_takes_no_replica_back_until_an_operator_ask
 fn a_directory_from_another_topic_shows_as_drifted_until_it_is_resynced() {
     let (staging, production) = (Site::new(), Site::new());
     let service = production.serve(&[]);
-    for _ in 0..50 {
-        production.peer().send_raw(Some(b"calibration"), &[], None);
-    }
+    lengthen_log(&production, 50);
     service
         .run("set behaviorMaxPoints=5 in3dMode=true")
         .succeeded();
@@ -393,7 +397,7 @@ fn a_directory_that_is_lost_or_restored_while_the_listener_is_down_takes_no_runn
 #[test]
 fn running_workers_wait_for_the_service_where_only_it_still_has_their_values() {
     for is_restored in [false, true] {
-        let site = Site::new();
+        let site = Site::new().faster(Timers::Fleet, 3);
         let (service, listener, worker, mut peer) = (
             site.serve(&[]),
             site.join("a", &[]),
@@ -486,7 +490,7 @@ fn an_override_that_is_deleted_while_the_catalog_refuses_it_does_not_return() {
 }
 
 #[test]
-#[ignore = "is long"]
+#[ignore = "is heavy"]
 #[cfg(target_os = "linux")]
 fn sensors_that_come_and_go_do_not_grow_the_listener() {
     let site = Site::new();

@@ -113,27 +113,23 @@ fn the_command_line_sends_the_longest_patterns_that_fit_a_url_and_names_the_limi
 }
 
 #[test]
-#[ignore = "takes two minutes"]
 fn an_idle_connection_is_closed_and_a_body_that_only_trickles_is_given_up() {
-    let site = Site::embedded();
+    const FASTER: u32 = 4;
+    let site = Site::embedded().faster(Timers::Http, FASTER);
     let service = site.serve(&[]);
     let began = Instant::now();
     let mut idle = begin(service.address(), "GET /healthz", 0);
     let trickling = begin(service.address(), "PATCH /v1/config", 1_000);
-
-    for socket in [&idle, &trickling] {
-        socket.set_read_timeout(Some(3 * PATIENCE)).unwrap();
-    }
     thread::scope(|scope| {
         scope.spawn(|| {
-            while began.elapsed() < 3 * PATIENCE && (&trickling).write_all(b" ").is_ok() {
-                thread::sleep(Duration::from_secs(1));
+            while began.elapsed() < PATIENCE && (&trickling).write_all(b" ").is_ok() {
+                thread::sleep(Duration::from_secs(1) / FASTER);
             }
         });
         idle.read_to_end(&mut Vec::new()).unwrap();
-        assert!(began.elapsed() >= Duration::from_secs(75));
+        assert!(began.elapsed() >= Duration::from_secs(75) / FASTER);
         assert_eq!(status_of(&trickling), 408);
-        assert!(began.elapsed() >= Duration::from_secs(120));
+        assert!(began.elapsed() >= Duration::from_secs(120) / FASTER);
         trickling.shutdown(Shutdown::Write).unwrap();
     });
 }
@@ -164,6 +160,7 @@ fn streams_past_a_workspaces_share_are_refused_and_all_else_goes_on() {
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn unfinished_bodies_are_refused_or_given_up_and_a_small_write_gets_past_them() {
     let site = Site::new();
     let service = site.serve_capped(1024, &[]);
@@ -204,6 +201,7 @@ fn unfinished_bodies_are_refused_or_given_up_and_a_small_write_gets_past_them() 
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn a_body_over_the_limit_is_refused_for_its_size() {
     let site = Site::new();
     let service = site.serve(&[]);
@@ -228,6 +226,7 @@ fn a_body_over_the_limit_is_refused_for_its_size() {
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn answers_that_nobody_takes_fill_only_their_share_until_their_clients_are_cut_off() {
     let site = Site::new();
     let service = site.serve_capped(1024, &[]);
@@ -263,8 +262,8 @@ fn answers_that_nobody_takes_fill_only_their_share_until_their_clients_are_cut_o
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn a_page_is_bounded_in_bytes() {
-    let _turn = heavy_load();
     let site = Site::new();
     let (service, _listener) = (site.serve_capped(1024, &[]), site.join("a", &[]));
     for round in 0..6 {
@@ -313,8 +312,8 @@ fn a_page_is_bounded_in_bytes() {
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn requests_that_take_much_memory_to_work_out_take_turns() {
-    let _turn = heavy_load();
     let site = Site::embedded();
     let service = site.serve_capped(1024, &[]);
     let many_objects = format!(r#"{{"x":[{}0]}}"#, r#"{"a":1},"#.repeat(400_000));

@@ -285,7 +285,7 @@ fn every_instance_checks_tokens_and_the_leader_learns_whose_a_write_is() {
 
 #[test]
 fn a_standby_says_when_it_cannot_reach_the_leader() {
-    let site = Site::new();
+    let site = Site::new().faster(Timers::Patience, 3);
     let unreachable = format!("127.0.0.1:{}", free_port());
     let also_unreachable = format!("127.0.0.1:{}", free_port());
     let instances = [("first", unreachable), ("second", also_unreachable)]

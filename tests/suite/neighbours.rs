@@ -15,8 +15,8 @@ fn costly_patterns() -> Vec<String> {
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn writes_and_other_queues_go_on_beside_the_costliest_patterns() {
-    let _turn = heavy_load();
     let site = Site::embedded();
     let service = site.serve_capped(1024, &[]);
     for _ in 0..3 {
@@ -55,8 +55,8 @@ fn writes_and_other_queues_go_on_beside_the_costliest_patterns() {
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn unread_queues_each_come_to_hold_their_share_of_a_large_patch() {
-    let _turn = heavy_load();
     let site = Site::embedded();
     let service = site.serve_capped(1024, &["--event-limit", "100"]);
     for number in 0..20 {
@@ -88,8 +88,8 @@ fn unread_queues_each_come_to_hold_their_share_of_a_large_patch() {
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn the_wal_stays_bounded_under_reads_that_never_leave_a_gap() {
-    let _turn = heavy_load();
     let site = Site::without_state_topic();
     let service = site.serve_capped(1024, &["--history-limit", "3", "--event-limit", "1000"]);
     service

@@ -44,8 +44,7 @@ fn the_listener_outlasts_a_broker_that_is_down_at_the_start_or_later() {
 #[test]
 #[ignore = "needs a real broker"]
 fn the_listener_outlasts_a_real_broker_that_is_down_at_the_start_or_later() {
-    let Some(broker) = Broker::own() else { return };
-    outlasts_outages(Site::without_topic(broker));
+    outlasts_outages(Site::without_topic(Broker::own()));
 }
 
 #[test]

@@ -51,7 +51,7 @@ fn relay(client: &TcpStream, request: &str, service: &str) -> TcpStream {
 #[test]
 fn a_follower_outlasts_whatever_becomes_of_its_connection_and_prints_each_event_once() {
     const STREAM: &str = "200 OK\r\ncontent-type: text/event-stream\r\n\r\n";
-    let site = Site::new();
+    let site = Site::new().faster(Timers::Http, 2);
     let service = site.serve(&[]);
     let proxy = TcpListener::bind("127.0.0.1:0").unwrap();
     let follower = follow_at(&service, &proxy.local_addr().unwrap().to_string());
@@ -122,9 +122,7 @@ fn a_stream_tells_how_far_it_has_looked_so_that_resuming_reports_no_false_loss()
 #[test]
 #[ignore = "needs nginx"]
 fn behind_nginx_a_stream_delivers_and_a_follower_outlasts_a_restart() {
-    let Some(nginx) = std::env::var_os("MDX_TEST_NGINX") else {
-        return skip("MDX_TEST_NGINX names no nginx");
-    };
+    let nginx = provided("MDX_TEST_NGINX");
     let site = Site::new();
     let service = site.serve(&[]);
     let address = format!("127.0.0.1:{}", free_port());

@@ -82,6 +82,7 @@ fn no_reply_undoes_an_update_whoever_sends_it() {
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn under_sixteen_clients_each_record_is_newer_than_the_last_and_a_request_is_answered() {
     let site = Site::new();
     let (service, mut peer) = (site.serve(&[]), site.peer());

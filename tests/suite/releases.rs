@@ -1,5 +1,4 @@
-//! This release beside the last one, whose binary `integration/run` builds and names in
-//! `MDX_TEST_RELEASED`.
+//! This release beside earlier ones, whose binaries `integration/run` builds.
 
 use std::process::Command;
 
@@ -37,11 +36,9 @@ impl Release<'_> {
 }
 
 #[test]
-#[ignore = "needs the last release"]
+#[ignore = "needs an earlier release"]
 fn listeners_workers_services_and_commands_of_both_releases_work_in_any_mix() {
-    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
-        return skip("the last release was not built");
-    };
+    let released = released_0_1();
     let site = Site::new();
     let (old, new) = (Release(&site, &released), Release(&site, BINARY));
     let (port, mut value) = (free_port(), 0);
@@ -114,11 +111,9 @@ fn listeners_workers_services_and_commands_of_both_releases_work_in_any_mix() {
 }
 
 #[test]
-#[ignore = "needs the last release"]
+#[ignore = "needs an earlier release"]
 fn its_database_moves_into_kafka_and_its_service_is_reported_beside_ours() {
-    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
-        return skip("the last release was not built");
-    };
+    let released = released_0_1();
     let site = Site::new();
     let (old, port) = (Release(&site, &released), free_port());
     let server = format!("--server http://127.0.0.1:{port}");
@@ -158,11 +153,9 @@ fn its_database_moves_into_kafka_and_its_service_is_reported_beside_ours() {
 }
 
 #[test]
-#[ignore = "needs the last release"]
+#[ignore = "needs an earlier release"]
 fn what_the_last_release_has_applied_is_not_applied_again_from_a_cut_log() {
-    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
-        return skip("the last release was not built");
-    };
+    let released = released_0_1();
     let mut site = Site::embedded();
     let old = Release(&site, &released);
     let (service, listener, worker) = (old.serve(0), old.join("a"), site.watch("a"));
@@ -188,11 +181,9 @@ fn what_the_last_release_has_applied_is_not_applied_again_from_a_cut_log() {
 }
 
 #[test]
-#[ignore = "needs the last release"]
+#[ignore = "needs an earlier release"]
 fn the_baseline_of_a_listener_of_the_last_release_shows_as_not_known() {
-    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
-        return skip("the last release was not built");
-    };
+    let released = released_0_1();
     let site = Site::new();
     let old = Release(&site, &released);
     let service = site.serve(&[]);
@@ -208,11 +199,9 @@ fn the_baseline_of_a_listener_of_the_last_release_shows_as_not_known() {
 }
 
 #[test]
-#[ignore = "needs the last release"]
+#[ignore = "needs an earlier release"]
 fn a_key_with_a_dot_in_its_name_is_set_through_a_service_of_either_release() {
-    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
-        return skip("the last release was not built");
-    };
+    let released = released_0_1();
     for binary in [&released, BINARY] {
         let site = Site::new();
         let catalog = json!({"format": 1, "keys": [{"name": "zone.name", "scope": "app"}]});
@@ -227,11 +216,9 @@ fn a_key_with_a_dot_in_its_name_is_set_through_a_service_of_either_release() {
 }
 
 #[test]
-#[ignore = "needs the last release"]
+#[ignore = "needs an earlier release"]
 fn a_replica_of_the_last_release_works_and_counts_beside_those_that_use_the_fleet_topic() {
-    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
-        return skip("the last release was not built");
-    };
+    let released = released_0_1();
     let site = Site::new();
     let (old, new) = (Release(&site, &released), Release(&site, BINARY));
     let service = site.serve(&["--fleet-topic"]);
@@ -257,11 +244,9 @@ fn a_replica_of_the_last_release_works_and_counts_beside_those_that_use_the_flee
 }
 
 #[test]
-#[ignore = "needs the last release"]
+#[ignore = "needs an earlier release"]
 fn the_last_release_cannot_vouch_for_a_trial_but_follows_one_and_can_list_a_webhook() {
-    let Ok(released) = std::env::var("MDX_TEST_RELEASED") else {
-        return skip("the last release was not built");
-    };
+    let released = released_0_1();
     let (site, receiver) = (Site::new(), Receiver::new());
     let old = Release(&site, &released);
     let service = site.serve(&["--webhook-prefix", &receiver.origin]);

@@ -336,6 +336,7 @@ fn events_are_forwarded_only_where_the_operator_allows_and_at_least_once() {
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn a_destination_that_fails_keeps_its_events_and_a_reader_that_stalls_delays_no_update() {
     use rdkafka::types::RDKafkaRespErr::{
         RD_KAFKA_RESP_ERR_NO_ERROR as FINE, RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED as DENIED,
@@ -408,9 +409,7 @@ fn a_destination_with_a_low_limit_gets_every_event_that_fits_and_the_log_names_t
             missing.remove(&record.body["id"].as_u64().unwrap());
         }
         assert!(missing.is_empty(), "{} are missing", missing.len());
-        if peer.seen.iter().any(|record| record.body["id"] == 2001) {
-            return skip("this broker does not keep to max.message.bytes");
-        }
+        assert!(!peer.seen.iter().any(|record| record.body["id"] == 2001));
         assert_eq!(out["dropped"], 1);
         service
             .process

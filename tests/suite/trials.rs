@@ -193,7 +193,7 @@ fn a_handlers_panic_a_report_of_trouble_and_a_panic_of_the_worker_each_take_it_b
 
 #[test]
 fn a_main_process_that_has_trouble_panics_restarts_or_goes_silent_takes_it_back() {
-    let site = Site::new();
+    let site = Site::new().faster(Timers::Fleet, 2);
     let (service, listener, _worker) = fleet(&site, &[]);
     let config = AppConfig::new(Catalog::behavior_analytics());
     let kafka = KafkaSettings::new(&site.broker.address)
@@ -262,7 +262,7 @@ fn a_worker_or_a_replica_that_refuses_it_takes_it_back() {
 
 #[test]
 fn a_worker_that_never_shows_that_it_runs_the_change_keeps_it_from_lasting() {
-    let site = Site::new();
+    let site = Site::new().faster(Timers::Trials, 2);
     let (service, _listener, worker) = fleet(&site, &[]);
     worker.signal(Signal::STOP);
     service
@@ -412,7 +412,7 @@ fn every_reader_refuses_an_end_that_a_change_to_its_keys_has_overtaken() {
 
 #[test]
 fn without_the_service_each_listener_ends_it_by_itself_also_at_a_restart() {
-    let site = Site::new();
+    let site = Site::new().faster(Timers::Trials, 4);
     let (service, _listener, worker) = fleet(&site, &[]);
     let stopped = site.join("b", &[]);
     let id = start(&service, "5s behaviorMaxPoints=300");
@@ -519,6 +519,10 @@ fn trouble_in_one_workspace_takes_back_only_that_workspaces_trial() {
         let config = AppConfig::new(Catalog::behavior_analytics());
         let monitor = ConfigFileMonitor::start(&config, dir).unwrap();
         shows(|| service.run(&format!("status -w {name}")), "  worker ");
+        shows(
+            || service.run(&format!("status -w {name}")),
+            "replica a: current",
+        );
         assert_eq!(start(&service, &format!("1h -w {name} {KEY}=300")), 1);
         until("the trial's value", || max_points(&config) == 300);
         (config, monitor)

@@ -456,9 +456,7 @@ fn hooks_get_a_loaded_config_and_see_reserved_names_only_on_request() {
 
 #[test]
 fn the_workspace_example_starts_and_stops_a_pipeline_for_each() {
-    let Some(mut command) = example("workspace_host") else {
-        return;
-    };
+    let mut command = example("workspace_host");
     let site = Site::new();
     let service = site.serve(&[]);
     service.run("workspace create north").succeeded();
@@ -477,7 +475,7 @@ fn the_workspace_example_starts_and_stops_a_pipeline_for_each() {
 }
 
 #[test]
-#[ignore = "is long"]
+#[ignore = "is heavy"]
 #[cfg(target_os = "linux")]
 fn two_hundred_workspaces_share_one_pair_of_kafka_clients_and_one_inotify_instance() {
     let site = Site::new();

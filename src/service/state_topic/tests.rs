@@ -165,7 +165,17 @@ impl Instance {
 
 #[test]
 fn a_file_of_any_age_comes_to_hold_the_leaders_rows_and_the_topic_holds_no_others() {
-    for seed in 0..8 {
+    follows_the_leader(0..1);
+}
+
+#[test]
+#[ignore = "is heavy"]
+fn a_file_follows_the_leader_with_more_seeds() {
+    follows_the_leader(1..8);
+}
+
+fn follows_the_leader(seeds: std::ops::Range<u64>) {
+    for seed in seeds {
         let mut random = fastrand::Rng::with_seed(seed);
         let topic = Topic::default();
         let mut instances = [(); 3].map(|()| Instance::new());

@@ -83,7 +83,17 @@ impl Model {
 
 #[test]
 fn queues_act_as_lists_of_copies_and_keep_only_their_own_events_past_the_limit() {
-    for seed in 0..40 {
+    queues_match_their_models(0..8);
+}
+
+#[test]
+#[ignore = "is heavy"]
+fn queues_match_their_models_with_more_seeds() {
+    queues_match_their_models(8..40);
+}
+
+fn queues_match_their_models(seeds: std::ops::Range<u64>) {
+    for seed in seeds {
         let mut random = fastrand::Rng::with_seed(seed);
         let dir = tempfile::tempdir().unwrap();
         let store = Store::open(dir.path(), 10, EVENT_LIMIT).unwrap();

@@ -6,18 +6,13 @@ use std::{
     collections::BTreeMap,
     fs,
     net::TcpStream,
-    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::atomic::Ordering::SeqCst,
     thread,
     time::{Duration, Instant},
 };
 
 use clients::{Clients, TENANT};
-use rdkafka::{
-    Message, Offset, TopicPartitionList,
-    consumer::{BaseConsumer, Consumer},
-    error::KafkaError,
-};
+use rdkafka::producer::{BaseProducer, Producer};
 
 use crate::{fleet::shows, harness::*, outages::trim};
 
@@ -52,8 +47,18 @@ fn chosen_faults() -> Vec<Fault> {
     FAULTS.into_iter().filter(is_chosen).collect()
 }
 
+/// When a fault may strike.
+#[derive(Clone, Copy, PartialEq)]
+enum Moment {
+    Any,
+    /// So that no transaction is aborted. After one, noida-db 0.2.3 has a reader that starts later
+    /// skip that producer's commits too, and no standby can follow the topic.
+    BetweenCommits,
+}
+
 struct Trio<'a> {
     site: &'a Site,
+    moment: Moment,
     addresses: [String; 3],
     instances: [Option<Service>; 3],
 }
@@ -88,8 +93,36 @@ impl Trio<'_> {
         eventually(|| "a leader".into(), || (0..3).find(leads))
     }
 
+    /// Where faults strike only between commits, pauses these instances at such a moment.
+    fn await_moment(&self, victims: &[usize]) {
+        if self.moment == Moment::Any {
+            return;
+        }
+        let signal = |signal| {
+            for index in victims {
+                self.instance(*index).process.signal(signal);
+            }
+        };
+        until("a moment between two commits", || {
+            signal(Signal::STOP);
+            // Nothing shows whether the broker has yet to read what they have sent.
+            thread::sleep(Duration::from_millis(200));
+            let is_too_soon = is_within_a_commit(self.site);
+            if is_too_soon {
+                signal(Signal::CONT);
+            }
+            !is_too_soon
+        });
+    }
+
     /// Gives the time from the fault to the answer of a write that was sent after it.
     fn suffer(&mut self, fault: Fault, victim: usize, clients: &Clients) -> Duration {
+        match fault {
+            // It ends its commit by itself.
+            Fault::Terminate => {}
+            Fault::WipeAll => self.await_moment(&[0, 1, 2]),
+            _ => self.await_moment(&[victim]),
+        }
         let began = Instant::now();
         let mut stopping = None;
         match fault {
@@ -185,34 +218,17 @@ fn history(service: &Service, base: &str) -> BTreeMap<u64, Value> {
     revisions
 }
 
-/// Once a transaction has been aborted, noida-db 0.2.3 has a reader that starts after it skip that
-/// producer's later commits too. No standby can follow the topic from then on.
-fn broker_hides_commits(site: &Site) -> bool {
-    let topic = site.state_topic();
-    let last_head_from = |start: Offset| {
+/// Whether the state topic ends in a transaction that is still open.
+fn is_within_a_commit(site: &Site) -> bool {
+    let [committed, written] = ["read_committed", "read_uncommitted"].map(|level| {
         let mut config = site.broker.client();
-        config
-            .set("group.id", "test")
-            .set("enable.auto.commit", "false")
-            .set("enable.partition.eof", "true")
-            .set("isolation.level", "read_committed");
-        let consumer: BaseConsumer = config.create().unwrap();
-
-        let mut assignment = TopicPartitionList::new();
-        assignment.add_partition_offset(&topic, 0, start).unwrap();
-        consumer.assign(&assignment).unwrap();
-        let mut last_head = None;
-        loop {
-            match consumer.poll(PATIENCE).unwrap() {
-                Ok(record) if record.key() == Some(b"head") => last_head = Some(record.offset()),
-                Ok(_) => {}
-                Err(KafkaError::PartitionEOF(_)) => return last_head,
-                Err(error) => panic!("{error}"),
-            }
-        }
-    };
-    last_head_from(Offset::Beginning)
-        .is_some_and(|last_head| last_head_from(Offset::Offset(last_head)).is_none())
+        let client: BaseProducer = config.set("isolation.level", level).create().unwrap();
+        let watermarks = client
+            .client()
+            .fetch_watermarks(&site.state_topic(), 0, PATIENCE);
+        watermarks.unwrap().1
+    });
+    committed != written
 }
 
 /// Ends the clients also when a check fails.
@@ -225,18 +241,20 @@ impl Drop for StopOnDrop<'_> {
 }
 
 #[test]
-#[ignore = "needs a real broker"]
+#[ignore = "needs Apache Kafka"]
 fn nothing_confirmed_is_lost_and_no_number_means_two_things() {
-    let site = Site::new();
-    if let Err(failure) = catch_unwind(AssertUnwindSafe(|| run_rounds(&site))) {
-        if !broker_hides_commits(&site) {
-            resume_unwind(failure);
-        }
-        skip("the rounds have failed on a broker that hides commits after an abort");
-    }
+    run_rounds(Moment::Any);
 }
 
-fn run_rounds(site: &Site) {
+#[test]
+#[ignore = "needs a real broker"]
+fn the_same_holds_for_faults_between_commits() {
+    run_rounds(Moment::BetweenCommits);
+}
+
+fn run_rounds(moment: Moment) {
+    let site = &Site::new();
+    assert!(!site.broker.is_embedded(), "this test needs a real broker");
     let setting = |name| {
         std::env::var(name)
             .ok()
@@ -255,6 +273,7 @@ fn run_rounds(site: &Site) {
     );
     let mut trio = Trio {
         site,
+        moment,
         addresses,
         instances: [None, None, None],
     };
@@ -319,6 +338,7 @@ fn run_rounds(site: &Site) {
     });
     shows(|| trio.instance(0).run("status"), "replica a: current");
     // What is checked then comes from the state topic alone.
+    trio.await_moment(&[0, 1, 2]);
     for index in 0..3 {
         trio.wipe(index);
     }

@@ -1,7 +1,4 @@
-use std::{
-    net::{TcpListener, TcpStream},
-    process::Command,
-};
+use std::{fs::OpenOptions, io::Write, net::TcpStream, process::Command};
 
 use rdkafka::{
     ClientConfig,
@@ -10,8 +7,9 @@ use rdkafka::{
     mocking::MockCluster,
     producer::{BaseProducer, DefaultProducerContext, Producer},
 };
+use tokio::net::TcpSocket;
 
-use super::{PATIENCE, Process, skip, until};
+use super::{PATIENCE, Process, provided, until};
 
 pub struct Broker {
     pub address: String,
@@ -28,15 +26,39 @@ enum Kind {
 }
 
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
-        .port()
+    reserve("127.0.0.1:0")
+}
+
+/// Keeps the system from giving a port to another test. Nothing listens on it, and a server that
+/// names it can still have it.
+pub(super) fn reserve(address: &str) -> u16 {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind(address.parse().unwrap()).unwrap();
+    let port = socket.local_addr().unwrap().port();
+    std::mem::forget(socket);
+    port
+}
+
+/// Adds the test's name to the file in `MDX_TEST_BROKER_USERS`. Only such a test can go another way
+/// on another broker, so `integration/run` need repeat no others.
+fn note_use_of_any_broker() {
+    let Some(path) = std::env::var_os("MDX_TEST_BROKER_USERS") else {
+        return;
+    };
+    let thread = std::thread::current();
+    let test = thread.name().filter(|name| name.contains("::"));
+    let line = format!(
+        "{}\n",
+        test.expect("a site is made on its test's own thread")
+    );
+    let mut file = OpenOptions::new().append(true).open(path).unwrap();
+    file.write_all(line.as_bytes()).unwrap();
 }
 
 impl Broker {
     pub fn any() -> Self {
+        note_use_of_any_broker();
         std::env::var("MDX_TEST_BROKERS").map_or_else(|_| Self::embedded(), Self::at)
     }
 
@@ -60,19 +82,15 @@ impl Broker {
     }
 
     /// A real broker that the test may stop, not yet started.
-    pub fn own() -> Option<Self> {
-        if std::env::var_os("NOIDA_DB").is_none() {
-            skip("it stops its broker, so it cannot use the one in KAFKA_BROKERS");
-            return None;
-        }
+    pub fn own() -> Self {
         let kind = Kind::Own {
             data: tempfile::tempdir().unwrap(),
             process: None,
         };
-        Some(Self {
+        Self {
             address: format!("127.0.0.1:{}", free_port()),
             kind,
-        })
+        }
     }
 
     pub fn mock(&self) -> &MockCluster<'static, DefaultProducerContext> {
@@ -86,9 +104,10 @@ impl Broker {
         matches!(self.kind, Kind::Embedded(_))
     }
 
-    /// The embedded broker does not wake a waiting fetch. Others get librdkafka's default.
+    /// The embedded broker does not wake a waiting fetch, so this weighs the delay of each record
+    /// against the work of idle clients. Others get librdkafka's default.
     pub fn fetch_wait(&self) -> &'static str {
-        if self.is_embedded() { "10" } else { "500" }
+        if self.is_embedded() { "25" } else { "500" }
     }
 
     pub fn up(&mut self) {
@@ -96,7 +115,7 @@ impl Broker {
             return self.mock().broker_up(1).unwrap();
         };
         let port = self.address.rsplit(':').next().unwrap();
-        let mut command = Command::new(std::env::var_os("NOIDA_DB").unwrap());
+        let mut command = Command::new(provided("NOIDA_DB"));
         command.args([
             "start",
             "--only",

@@ -5,6 +5,7 @@ mod peer;
 mod process;
 mod receiver;
 mod service;
+mod timers;
 mod upstream;
 
 use std::{
@@ -12,7 +13,6 @@ use std::{
     os::unix::{fs::PermissionsExt, process::CommandExt},
     path::{Path, PathBuf},
     process::Command,
-    sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 
@@ -22,8 +22,10 @@ pub use process::{Finished, Process, finish};
 use rdkafka::types::RDKafkaRespErr;
 pub use receiver::{Post, Receiver};
 pub use rustix::process::Signal;
+use rustix::process::{Resource, getrlimit, setrlimit};
 pub use serde_json::{Value, json};
 pub use service::{Response, Service};
+pub use timers::Timers;
 pub use upstream::{UpstreamApi, python_replica};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mdx-config");
@@ -37,13 +39,17 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 
 #[track_caller]
 pub fn eventually<T>(what: impl Fn() -> String, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let began = Instant::now();
     loop {
         if let Some(found) = probe() {
             return found;
         }
-        assert!(Instant::now() < deadline, "gave up waiting for {}", what());
-        std::thread::sleep(Duration::from_millis(5));
+        let waited = began.elapsed();
+        assert!(waited < PATIENCE, "gave up waiting for {}", what());
+        // Ever less often, since a probe may start a process and many tests wait at once.
+        std::thread::sleep(
+            (waited / 8).clamp(Duration::from_millis(5), Duration::from_millis(200)),
+        );
     }
 }
 
@@ -52,20 +58,24 @@ pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(|| what.into(), || holds().then_some(()));
 }
 
-/// Keeps the tests that each need most of a small machine from running at the same time.
-pub fn heavy_load() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+/// A variable that `integration/run` sets for the tests that are ignored without it.
+#[track_caller]
+pub fn provided(variable: &str) -> String {
+    match std::env::var(variable) {
+        Ok(value) if !value.is_empty() => value,
+        _ => panic!("this test needs {variable}: run it through integration/run"),
+    }
 }
 
-/// Past the test runner's capture, so that a skip is seen.
-pub fn skip(why: &str) {
-    let test = std::thread::current().name().unwrap_or("a test").to_owned();
-    std::io::Write::write_all(
-        &mut std::io::stderr(),
-        format!("SKIPPED {test}: {why}\n").as_bytes(),
-    )
-    .unwrap();
+/// The binary of release 0.1.0. A test that uses it is ignored as "needs an earlier release".
+pub fn released_0_1() -> String {
+    provided("MDX_TEST_RELEASED")
+}
+
+/// The same for 0.2.0.
+#[allow(dead_code, reason = "this is still that release")]
+pub fn released_0_2() -> String {
+    provided("MDX_TEST_RELEASED_0_2")
 }
 
 pub fn project(path: &str) -> PathBuf {
@@ -109,6 +119,7 @@ pub fn program(path: impl AsRef<std::ffi::OsStr>) -> Command {
     {
         command.env_remove(name);
     }
+    command.env_remove(timers::VARIABLE);
     command
 }
 
@@ -118,11 +129,20 @@ pub fn cli(arguments: &[&str]) -> Command {
     command
 }
 
+/// The tests that run at once have more sockets and pipes than the usual soft limit allows.
+fn allow_more_files() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    let _ = setrlimit(Resource::Nofile, limit);
+}
+
 /// One deployment: a topic of its own, and a folder with a baseline in it.
 pub struct Site {
     pub broker: Broker,
     pub topic: String,
     folder: tempfile::TempDir,
+    /// The value of [`timers::VARIABLE`] for its programs.
+    timers: String,
 }
 
 impl Site {
@@ -140,14 +160,22 @@ impl Site {
     }
 
     pub fn without_topic(broker: Broker) -> Self {
+        allow_more_files();
         let folder = tempfile::Builder::new()
             .permissions(fs::Permissions::from_mode(0o755))
             .tempdir()
             .unwrap();
+        // The embedded broker answers no such request, so each would last for its whole time-out.
+        let timers = if broker.is_embedded() {
+            "Admin=10,"
+        } else {
+            ""
+        };
         let site = Self {
             broker,
             topic: format!("mdx-test-{:016x}", fastrand::u64(..)),
             folder,
+            timers: timers.into(),
         };
         site.set_baseline(&json!({
             "app": [item(KEY, 100), item("sinkType", "kafka")],
@@ -162,6 +190,13 @@ impl Site {
         let site = Self::embedded();
         site.refuse_state_topic(true);
         site
+    }
+
+    /// Makes a group of timers so many times shorter, in the programs that are started from now
+    /// on. Earlier releases, and the library within the test's own process, keep their times.
+    pub fn faster(mut self, group: Timers, times: u32) -> Self {
+        self.timers += &format!("{group:?}={times},");
+        self
     }
 
     pub fn refuse_state_topic(&self, is_refused: bool) {
@@ -217,7 +252,8 @@ impl Site {
         command
             .current_dir(self.folder.path())
             .env("MDX_CONFIG_BROKERS", &self.broker.address)
-            .env("MDX_CONFIG_TOPIC", &self.topic);
+            .env("MDX_CONFIG_TOPIC", &self.topic)
+            .env(timers::VARIABLE, &self.timers);
         command.env(
             "MDX_CONFIG_KAFKA_FETCH_WAIT_MAX_MS",
             self.broker.fetch_wait(),

@@ -58,7 +58,7 @@ impl Peer {
             .set("enable.auto.commit", "false")
             .set("auto.offset.reset", "earliest");
         let consumer: BaseConsumer = consumer
-            .set("fetch.wait.max.ms", "10")
+            .set("fetch.wait.max.ms", "25")
             .set("fetch.queue.backoff.ms", "10")
             .create()
             .unwrap();

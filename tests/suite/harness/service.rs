@@ -1,11 +1,14 @@
 use std::{
+    ffi::OsString,
     io::{BufRead, BufReader},
     process::Command,
 };
 
 use ureq::{Agent, http};
 
-use super::{Finished, PATIENCE, Process, Record, Site, Value, cli, finish};
+use super::{
+    Finished, PATIENCE, Process, Record, Site, Value, broker::reserve, cli, finish, timers,
+};
 
 /// A running `serve`, and clients for it.
 pub struct Service {
@@ -15,6 +18,8 @@ pub struct Service {
     pub token: Option<&'static str>,
     data: String,
     more: Vec<String>,
+    /// Its commands have the same timers as it has.
+    timers: Option<OsString>,
 }
 
 #[derive(Debug)]
@@ -30,6 +35,10 @@ impl Service {
     }
 
     pub fn start_as(mut program: Command, data: &str, address: &str, more: &[&str]) -> Self {
+        let timers = program
+            .get_envs()
+            .find(|(name, _)| *name == timers::VARIABLE)
+            .and_then(|(_, value)| value.map(OsString::from));
         let process = Process::start(
             program
                 .args(["serve", "--data", data, "--http", address])
@@ -46,6 +55,7 @@ impl Service {
             token: None,
             data: data.into(),
             more: more.iter().map(|argument| argument.to_string()).collect(),
+            timers,
         }
     }
 
@@ -57,8 +67,10 @@ impl Service {
             token,
             data,
             more,
+            ..
         } = self;
         drop(process);
+        reserve(url.trim_start_matches("http://"));
         meanwhile();
         Self {
             token,
@@ -92,6 +104,7 @@ impl Service {
         command
             .env("MDX_CONFIG_SERVER", &self.url)
             .env("USER", "tester")
+            .envs(self.timers.iter().map(|value| (timers::VARIABLE, value)))
             .envs(self.token.map(|token| ("MDX_CONFIG_TOKEN", token)));
         command
     }
