@@ -2,7 +2,8 @@
 # Shared by the scripts that need a real broker or a system package. Source it at the project's root.
 
 NOIDA_VERSION=0.2.3
-LAST_RELEASE=5f4d742
+RELEASE_0_1=5f4d742
+RELEASE_0_2=f6d3956
 
 # Adds a command to those that run when the script ends.
 at_exit() {
@@ -27,22 +28,37 @@ need_packages() {
     "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-# Sets MDX_TEST_RELEASED to the last release's binary, which it builds from git's history. A copy of the
-# project without that history leaves it unset.
-build_last_release() {
-    local home=$PWD/target/release-$LAST_RELEASE
+# Builds the command and the examples with the same features of every dependency as `cargo test`, so
+# that neither compiles anything again after the other.
+build_programs() {
+    cargo build --locked --bins --examples
+}
+
+# Sets the variable $1 to the binary of the commit $2, which it builds from git's history. It fails
+# on an error, and leaves the variable unset in a copy of the project that lacks that history.
+build_release() {
+    local variable=$1 commit=$2
+    local home=$PWD/target/release-$commit
     if [[ ! -x $home/mdx-config ]]; then
-        git cat-file -e "$LAST_RELEASE^{commit}" 2>/dev/null || return 0
+        git cat-file -e "$commit^{commit}" 2>/dev/null || return 0
         mkdir -p "$home/source"
-        git archive "$LAST_RELEASE" | tar -x -C "$home/source"
+        git archive "$commit" | tar -x -C "$home/source"
         # Cargo tells packages apart by name, so this one gets another, and can share what is compiled.
         sed -i 's/^name = "mdx-config"$/name = "mdx-config-released"/' "$home/source/Cargo."{toml,lock}
         printf '\n[lib]\nname = "mdx_config"\n' >>"$home/source/Cargo.toml"
         sed -i 's/^doc = false$/&\npath = "src\/main.rs"/' "$home/source/Cargo.toml"
-        cargo build --manifest-path "$home/source/Cargo.toml" --target-dir target --bin mdx-config-released
+        # It is built once and never debugged.
+        CARGO_INCREMENTAL=0 CARGO_PROFILE_DEV_DEBUG=false cargo build \
+            --manifest-path "$home/source/Cargo.toml" --target-dir target --bin mdx-config-released
         cp target/debug/mdx-config-released "$home/mdx-config"
     fi
-    export MDX_TEST_RELEASED=$home/mdx-config
+    export "$variable=$home/mdx-config"
+}
+
+# Sets MDX_TEST_RELEASED to the binary of 0.1.0, and MDX_TEST_RELEASED_0_2 to that of 0.2.0.
+build_releases() {
+    build_release MDX_TEST_RELEASED "$RELEASE_0_1"
+    build_release MDX_TEST_RELEASED_0_2 "$RELEASE_0_2"
 }
 
 # Sets MDX_TEST_NGINX, where nginx is installed or Debian's can be had. That is only unpacked, since
@@ -60,11 +76,9 @@ find_nginx() {
     fi
 }
 
-# Sets KAFKA_BROKERS, unless it is set. A broker that this starts ends with the script, and
-# NOIDA_DB then names its program, for tests that need a broker of their own.
-start_broker() {
-    [[ -z ${KAFKA_BROKERS:-} ]] || return 0
-    local home=$PWD/target/noida-db-$NOIDA_VERSION port
+# Sets NOIDA_DB to that broker's program.
+install_noida() {
+    local home=$PWD/target/noida-db-$NOIDA_VERSION
     # The program itself: the package's wrapper does not pass signals on.
     export NOIDA_DB=$home/noida_db/noida-db
     if [[ ! -x $NOIDA_DB ]]; then
@@ -72,9 +86,23 @@ start_broker() {
         python3 -m pip install --quiet --upgrade --target "$home" "noida-db==$NOIDA_VERSION"
         chmod +x "$NOIDA_DB"
     fi
+}
+
+# Sets KAFKA_BROKERS, unless it is set. A broker that this starts ends with the script. Its fetches
+# wait a little, which spares the processor, unless the argument is --no-fetch-wait.
+# shellcheck disable=SC2120 # Only the benchmarks give it.
+start_broker() {
+    [[ -z ${KAFKA_BROKERS:-} ]] || return 0
+    local port preload=
+    install_noida
     port=$(python3 -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])')
     broker_data=$(mktemp -d)
-    "$NOIDA_DB" start --only kafka --host 127.0.0.1 --kafka-port "$port" --data-dir "$broker_data" >"$broker_data/log" 2>&1 &
+    if [[ ${1:-} != --no-fetch-wait ]]; then
+        preload=$broker_data/fetch_wait.so
+        cc -shared -fPIC -Wall -Wextra -Wconversion -Werror -o "$preload" integration/fetch_wait.c
+    fi
+    LD_PRELOAD=$preload "$NOIDA_DB" start --only kafka --host 127.0.0.1 --kafka-port "$port" \
+        --data-dir "$broker_data" >"$broker_data/log" 2>&1 &
     broker_pid=$!
     at_exit "kill -KILL $broker_pid; wait $broker_pid 2>/dev/null || true; rm -rf '$broker_data'"
     for _ in {1..100}; do
