@@ -61,7 +61,13 @@ impl WorkerList {
             }
             match reader::open(&entry.path()) {
                 Ok(Some((file, _))) => {
-                    let worker = Worker::read(file, unlisted.remove(&name));
+                    // A worker that stops removes its report and then lets go of it. That may
+                    // have been just after it was opened here, and is no death.
+                    let is_alive = is_locked(&file);
+                    if !is_alive && !leads_to(&entry.path(), &file) {
+                        continue;
+                    }
+                    let worker = Worker::read(file, is_alive, unlisted.remove(&name));
                     if worker.as_ref().is_none_or(|worker| worker.died.is_some()) {
                         let _ = fs::remove_file(entry.path());
                     }
@@ -126,7 +132,9 @@ impl WorkerList {
     /// Takes on the workers that were running before their directory was deleted or replaced.
     pub fn find_workers_of_lost_directory(&mut self, dir: &Path) {
         for (name, file) in super::orphans::find(dir) {
-            if let Some(worker) = Worker::read(file, None).filter(|worker| worker.died.is_none()) {
+            if is_locked(&file)
+                && let Some(worker) = Worker::read(file, true, None)
+            {
                 self.workers.entry(name).or_insert(worker);
             }
         }
@@ -151,9 +159,9 @@ impl WorkerList {
 
 impl Worker {
     /// `None` for a file that nobody has locked and that holds no report.
-    fn read(file: File, known: Option<Self>) -> Option<Self> {
+    fn read(file: File, is_alive: bool, known: Option<Self>) -> Option<Self> {
         let report = read_report(&file);
-        if is_locked(&file) {
+        if is_alive {
             // A live worker whose report cannot be read counts as one that has applied nothing
             // more.
             let report = report
