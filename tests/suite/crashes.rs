@@ -82,10 +82,10 @@ fn fails_and_recovers(
 ) {
     let (worker, mut peer) = (site.watch(dir), site.peer());
     peer.update(&app(KEY, 1));
-    until("the checkpoint to be renewed", || {
-        fs::read_to_string(site.path(dir).join("checkpoint"))
-            .unwrap()
-            .contains(r#""version":2,"#)
+    // From then on it writes only for updates.
+    until("a lasting checkpoint with the update", || {
+        let checkpoint = fs::read_to_string(site.path(dir).join("checkpoint")).unwrap();
+        checkpoint.contains(r#""version":2,"#) && !checkpoint.contains("provisional")
     });
     let files = site.files(dir);
     set_broken(true);
@@ -120,7 +120,9 @@ fn fails_and_recovers(
                 .matches("updates fail until this is mended")
                 .count()
         ),
-        ("1", 1)
+        ("1", 1),
+        "{}",
+        listener.logs()
     );
 }
 

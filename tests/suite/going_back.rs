@@ -135,10 +135,10 @@ fn a_retry_that_lands_after_a_later_update_changes_nothing() {
     service
         .run("set --wait in3dMode=true")
         .exited(0, "revision 3");
-    assert_eq!(
-        (worker.history(KEY), peer.all("ack").len()),
-        (words("100 111 222"), 3)
-    );
+    // The first update also gets a copy of its ack for upstream's API, but only after a while.
+    let mut acks = peer.all("ack");
+    acks.retain(|ack| ack.key != CONFIG_KEY);
+    assert_eq!((worker.history(KEY), acks.len()), (words("100 111 222"), 3));
 }
 
 #[test]
