@@ -1,7 +1,8 @@
 //! The product as its users meet it: the library's public interface, and real processes.
 //!
-//! These run on an embedded broker, or on the one in `MDX_TEST_BROKERS`. Those marked `ignore` need
-//! a real broker or other programs; `integration/run` provides both.
+//! These run on an embedded broker, or on the one in `MDX_TEST_BROKERS`. Those marked `ignore` are
+//! heavy, or need a real broker or other programs. `integration/run` runs them by their reasons,
+//! which `docs/architecture.md` lists.
 
 mod access;
 mod bootstrap;
