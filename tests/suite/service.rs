@@ -584,13 +584,9 @@ fn outlasts_a_full_disk(site: &Site) {
     until("it to catch up", || {
         overrides(&service) == ["/behaviorMaxPoints=1"]
     });
-    assert_eq!(
-        (
-            &service.get("/v1/config")["revision"],
-            service.process.logs().matches("cannot be written").count()
-        ),
-        (&json!(1), 1)
-    );
+    assert_eq!(service.get("/v1/config")["revision"], 1);
+    let logs = service.process.logs();
+    assert_eq!(logs.matches("cannot be written").count(), 1, "{logs}");
 }
 
 #[test]

@@ -211,8 +211,8 @@ impl Repository {
             workspace.before_commit(&self.store, now)?;
         }
         if self.instances.view().has_problem(Concern::Database) {
-            // Any write will show whether the fault is over.
-            self.store.emit("", now.wall_ms, [])?;
+            // The commit then shows whether the fault is over.
+            self.store.touch()?;
         }
         Ok(())
     }

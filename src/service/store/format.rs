@@ -5,7 +5,7 @@ use rusqlite::{Connection, params};
 use super::{block::Block, json};
 use crate::support::error::{Error, Result};
 
-const FORMAT: i64 = 2;
+pub(super) const FORMAT: i64 = 2;
 const SCHEMA: &str = include_str!("schema.sql");
 
 /// It needs foreign keys to be off.

@@ -131,6 +131,12 @@ impl Store {
         self.db.prepare_cached(sql)?.execute(params)
     }
 
+    /// Makes the next commit reach the disk, which an `UPDATE` that changes nothing would not.
+    pub fn touch(&self) -> Result<()> {
+        self.write(&format!("PRAGMA user_version = {}", format::FORMAT), [])?;
+        Ok(())
+    }
+
     /// Commits what was written, or rolls it back if `outcome` is a failure. Whoever locks the
     /// store and writes must call this before letting go.
     pub fn commit<T, E: From<rusqlite::Error>>(
