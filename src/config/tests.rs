@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::{
     catalog::keys,
-    validation::{Address, Edit, Patch},
+    validation::{Address, Edit, Patch, Temporary},
 };
 
 const SENSORS: [Option<&str>; 4] = [None, Some("default"), Some("a"), Some("b")];
@@ -89,6 +89,7 @@ proptest! {
                 }
                 Step::SetUntil(place, value, until) => {
                     model.temporary.insert(place, (value, until));
+                    model.temporary.retain(|_, (_, until)| *until != Temporary::ENDED);
                     edited(&state, &Edit::temporary(&patch([(&place, &value)]), until))
                 }
                 Step::Delete(place) => {

@@ -70,7 +70,7 @@ impl TopicModel {
         if !matches!(message.kind, Kind::Upsert | Kind::Edit) {
             return false;
         }
-        let Some(new) = message.tenancy().filter(|_| is_named) else {
+        let (true, Some(new)) = (is_named, message.tenancy()) else {
             return self.tenancy.as_ref().is_none_or(|tenancy| tenancy.enabled);
         };
         let old = self.tenancy.replace(new.clone());
