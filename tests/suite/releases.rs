@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::{fleet::shows, harness::*, outages::trim};
+use crate::{fleet::shows, harness::*, outages::trim, outcomes::losing_the_first_answer};
 
 #[derive(Clone, Copy)]
 struct Release<'a>(&'a Site, &'a str);
@@ -37,10 +37,19 @@ impl Release<'_> {
 
 #[test]
 #[ignore = "needs an earlier release"]
-fn listeners_workers_services_and_commands_of_both_releases_work_in_any_mix() {
-    let released = released_0_1();
+fn listeners_workers_services_and_commands_of_0_1_and_of_this_release_work_in_any_mix() {
+    work_in_any_mix(&released_0_1());
+}
+
+#[test]
+#[ignore = "needs an earlier release"]
+fn so_do_those_of_0_2() {
+    work_in_any_mix(&released_0_2());
+}
+
+fn work_in_any_mix(released: &str) {
     let site = Site::new();
-    let (old, new) = (Release(&site, &released), Release(&site, BINARY));
+    let (old, new) = (Release(&site, released), Release(&site, BINARY));
     let (port, mut value) = (free_port(), 0);
     let server = format!("--server http://127.0.0.1:{port}");
     let brokers = format!("--brokers {}", site.broker.address);
@@ -284,4 +293,34 @@ fn the_last_release_cannot_vouch_for_a_trial_but_follows_one_and_can_list_a_webh
         old.run(&format!("{command} --server {}", service.url))
             .exited(0, shown);
     }
+}
+
+#[test]
+#[ignore = "needs an earlier release"]
+fn a_write_is_not_repeated_to_a_service_that_ignores_its_key() {
+    let site = Site::new();
+    let old = site.aim(program(released_0_2()));
+    let service = Service::start_as(old, "data", "127.0.0.1:0", &[]);
+    let url = losing_the_first_answer(&service);
+    service
+        .run(&format!("set behaviorMaxPoints=300 --server {url}"))
+        .exited(1, "the change may have been made");
+    service
+        .run("set --if-revision 0 in3dMode=true")
+        .exited(1, "at revision 1, not 0");
+}
+
+#[test]
+#[ignore = "needs an earlier release"]
+fn earlier_listeners_follow_a_trial_whose_end_is_compact_or_in_parts() {
+    let site = Site::new();
+    let (first, second) = (released_0_1(), released_0_2());
+    let replicas = [("a", &first), ("b", &second)];
+    let service = crate::trial_ends::with_small_records(&site);
+    let _listeners = replicas.map(|(dir, binary)| Release(&site, binary).join(dir));
+    let workers = replicas.map(|(dir, binary)| Release(&site, binary).watch(dir));
+    for dir in ["a", "b"] {
+        shows(|| service.run("status"), &format!("replica {dir}: current"));
+    }
+    crate::trial_ends::takes_back_and_keeps_a_large_trial(&service, &workers);
 }

@@ -6,22 +6,28 @@ use crate::{
     trials::{ends_as, fleet, is_taken_back, layers, start},
 };
 
+pub fn with_small_records(site: &Site) -> Service {
+    let mut program = site.command(&[]);
+    program.env("MDX_CONFIG_KAFKA_MESSAGE_MAX_BYTES", "30000");
+    Service::start_as(program, "data", "127.0.0.1:0", &[])
+}
+
 #[test]
 fn a_trial_whose_start_fills_most_of_a_record_can_be_taken_back_and_kept() {
     let site = Site::new();
-    let mut program = site.command(&[]);
-    program.env("MDX_CONFIG_KAFKA_MESSAGE_MAX_BYTES", "30000");
-    let service = Service::start_as(program, "data", "127.0.0.1:0", &[]);
+    let service = with_small_records(&site);
     let (_listener, worker) = (site.join("a", &[]), site.watch("a"));
+    takes_back_and_keeps_a_large_trial(&service, &[worker]);
+}
+
+pub fn takes_back_and_keeps_a_large_trial(service: &Service, workers: &[Process]) {
     service
         .send("PATCH", "/v1/config", &sensors(300, 5))
         .is(200);
     let all_read = |value: &str| {
-        let values = worker.values();
-        (0..300).all(|n| {
-            values
-                .get(&format!("cam-{n}/{SENSOR_KEY}"))
-                .is_some_and(|v| v == value)
+        workers.iter().map(Process::values).all(|values| {
+            let read = |n| values.get(&format!("cam-{n}/{SENSOR_KEY}"));
+            (0..300).all(|n| read(n).is_some_and(|read| read == value))
         })
     };
     for (action, state, lasting) in [("end", "taken-back", "5"), ("keep", "kept", "9")] {
@@ -43,8 +49,12 @@ fn a_trial_whose_start_fills_most_of_a_record_can_be_taken_back_and_kept() {
         }
     }
     service.run("set --wait in3dMode=true").succeeded();
+    let status = service.run("status").succeeded();
+    assert!(!status.stdout.contains("drifted"), "{status:?}");
     for key in ["cam-0", "cam-99", "cam-299"].map(|id| format!("{id}/{SENSOR_KEY}")) {
-        assert_eq!(worker.history(&key), ["5", "9", "5", "9"]);
+        for worker in workers {
+            assert_eq!(worker.history(&key), ["5", "9", "5", "9"]);
+        }
     }
 }
 

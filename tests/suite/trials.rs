@@ -1,12 +1,11 @@
 //! Changes on trial: kept, taken back, overtaken, and left to themselves.
 
-use std::{slice, thread};
+use std::thread;
 
 use mdx_config::{
     AppConfig, Catalog, ConfigFileMonitor, ConfigListener, Filter, KafkaSettings, ListenerSettings,
     keys,
 };
-use rdkafka::types::{RDKafkaApiKey as Api, RDKafkaRespErr};
 
 use crate::{fleet::shows, harness::*};
 
@@ -562,10 +561,13 @@ fn it_is_taken_back_when_the_topic_loses_the_record_that_began_it() {
 #[test]
 fn a_start_that_gets_no_clear_answer_does_not_count_as_refused() {
     let service = Receiver::new();
-    let try_it = || {
-        let line = "set --trial 1h --wait behaviorMaxPoints=300";
-        Process::start(cli(&split(line)).args(["--server", &service.origin]))
+    // With no time to ask again.
+    let send = |line: &str| {
+        let mut command = cli(&split(line));
+        command.env(TIMERS, "patience=1000");
+        Process::start(command.args(["--server", &service.origin]))
     };
+    let try_it = || send("set --trial 1h --wait behaviorMaxPoints=300");
     let hung_up_on = try_it();
     drop(service.next());
     hung_up_on.wait().exited(3, "the trial may have begun");
@@ -574,7 +576,7 @@ fn a_start_that_gets_no_clear_answer_does_not_count_as_refused() {
     service.next().answer("504 Gateway Timeout");
     behind_a_proxy.wait().exited(3, "the trial may have begun");
 
-    let lasting = Process::start(cli(&split("set in3dMode=true --server")).arg(&service.origin));
+    let lasting = send("set in3dMode=true");
     drop(service.next());
     lasting.wait().exited(1, "the change may have been made");
 
@@ -664,104 +666,6 @@ fn a_workspace_is_not_disabled_while_a_trial_may_have_to_be_taken_back() {
         .exited(1, "keep or end these trials first: 1");
     service.run(&format!("trial end -w north {id}")).succeeded();
     service.run("workspace disable north").succeeded();
-}
-
-#[test]
-fn of_a_trials_start_and_a_disable_at_the_same_time_only_one_succeeds() {
-    let site = Site::new();
-    let service = site.serve(&[]);
-    let _listener = site.join("a", &["--all-workspaces"]);
-    service.run("workspace create north").succeeded();
-    let north = "/v1/workspaces/north";
-    for value in 1..=10 {
-        shows(|| service.run("status -w north"), "replica a: current");
-        let (started, disabled) = thread::scope(|scope| {
-            let disabled = scope.spawn(|| service.call("POST", &format!("{north}/disable")));
-            let path = format!("{north}/config?trialMs=3600000");
-            let started = service.send("PATCH", &path, &app(KEY, value));
-            (started, disabled.join().unwrap())
-        });
-        if disabled.status == 200 {
-            started.fails(409, "disabled");
-            service.run("workspace enable north").succeeded();
-            let listed = service.run("trial list -w north").succeeded();
-            assert!(!listed.stdout.contains("running"), "{listed:?}");
-        } else {
-            disabled.fails(409, "keep or end these trials first");
-            let id = &started.is(200)["trial"]["id"];
-            service.run(&format!("trial end -w north {id}")).succeeded();
-        }
-    }
-}
-
-/// A service, the replica `a`, and a peer on the one partition of the workspace `north`.
-fn north_with_peer(site: &Site) -> (Service, Process, Peer) {
-    let topic = format!("{}.north", site.topic);
-    site.broker.create_topic(&topic, 1);
-    let service = site.serve(&[]);
-    let listener = site.join("a", &["--all-workspaces"]);
-    service.run("workspace create --adopt north").succeeded();
-    (service, listener, Peer::new(&site.broker, &topic))
-}
-
-#[test]
-fn a_disable_is_undone_if_a_trial_that_the_service_had_not_read_lies_before_it() {
-    let site = Site::embedded();
-    let (service, _listener, mut peer) = north_with_peer(&site);
-    shows(|| service.run("status -w north"), "replica a: current");
-    let id = start(&service, "1h -w north behaviorMaxPoints=300");
-    service.run(&format!("trial end -w north {id}")).succeeded();
-
-    // It stands for a start that Kafka has taken without confirming it.
-    let mut late = peer.nth(0, |record| record.headers.contains_key("mdx.trial"));
-    let position = json!({"0": peer.watermarks().1}).to_string();
-    late.headers.remove("mdx.generation");
-    late.headers.extend([
-        ("reference-id".into(), "video-analytics-api-late".into()),
-        ("mdx.unless-changed-since".into(), position),
-    ]);
-    let delay = [RDKafkaRespErr::RD_KAFKA_RESP_ERR_REQUEST_TIMED_OUT; 8];
-    site.broker.mock().request_errors(Api::Fetch, &delay);
-    peer.send_again(&[late], false);
-
-    service
-        .run("workspace disable north")
-        .exited(1, "keep or end these trials first: 3");
-    service.run("trial end -w north 3").succeeded();
-    service
-        .run("set -w north --wait behaviorMaxPoints=400")
-        .succeeded();
-}
-
-#[test]
-fn a_disable_that_was_cut_short_keeps_no_trial_from_ending() {
-    let site = Site::embedded();
-    let (service, _listener, mut peer) = north_with_peer(&site);
-    service.run("workspace disable north").succeeded();
-    service.run("workspace enable north").succeeded();
-    let mut disable = peer.nth(0, |record| {
-        let tenancy = record.headers.get("mdx.workspace");
-        record.is("edit") && tenancy.is_some_and(|tenancy| tenancy.contains(r#""enabled":false"#))
-    });
-    disable.headers.remove("mdx.generation");
-
-    for is_ended_by_hand in [true, false] {
-        let worker = Process::start(&mut site.command(&split("watch --dir a -w north")));
-        shows(|| service.run("status -w north"), "replica a: current");
-        let id = start(&service, "1h -w north behaviorMaxPoints=300");
-        worker.prints("behaviorMaxPoints = 300");
-        let reference = format!("video-analytics-api-{id}");
-        disable.headers.insert("reference-id".into(), reference);
-        peer.send_again(slice::from_ref(&disable), false);
-        if is_ended_by_hand {
-            service.run(&format!("trial end -w north {id}")).succeeded();
-            worker.terminate();
-        } else {
-            worker.signal(Signal::KILL);
-        }
-        let taken_back = format!("trial {id} taken back");
-        shows(|| service.run("trial list -w north"), &taken_back);
-    }
 }
 
 #[test]

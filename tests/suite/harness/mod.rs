@@ -25,7 +25,7 @@ pub use rustix::process::Signal;
 use rustix::process::{Resource, getrlimit, setrlimit};
 pub use serde_json::{Value, json};
 pub use service::{Response, Service};
-pub use timers::Timers;
+pub use timers::{TIMERS, Timers};
 pub use upstream::{UpstreamApi, python_replica};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mdx-config");
@@ -73,7 +73,6 @@ pub fn released_0_1() -> String {
 }
 
 /// The same for 0.2.0.
-#[allow(dead_code, reason = "this is still that release")]
 pub fn released_0_2() -> String {
     provided("MDX_TEST_RELEASED_0_2")
 }
@@ -119,7 +118,7 @@ pub fn program(path: impl AsRef<std::ffi::OsStr>) -> Command {
     {
         command.env_remove(name);
     }
-    command.env_remove(timers::VARIABLE);
+    command.env_remove(TIMERS);
     command
 }
 
@@ -141,7 +140,7 @@ pub struct Site {
     pub broker: Broker,
     pub topic: String,
     folder: tempfile::TempDir,
-    /// The value of [`timers::VARIABLE`] for its programs.
+    /// The value of [`TIMERS`] for its programs.
     timers: String,
 }
 
@@ -253,7 +252,7 @@ impl Site {
             .current_dir(self.folder.path())
             .env("MDX_CONFIG_BROKERS", &self.broker.address)
             .env("MDX_CONFIG_TOPIC", &self.topic)
-            .env(timers::VARIABLE, &self.timers);
+            .env(TIMERS, &self.timers);
         command.env(
             "MDX_CONFIG_KAFKA_FETCH_WAIT_MAX_MS",
             self.broker.fetch_wait(),

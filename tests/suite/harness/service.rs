@@ -7,7 +7,7 @@ use std::{
 use ureq::{Agent, http};
 
 use super::{
-    Finished, PATIENCE, Process, Record, Site, Value, broker::reserve, cli, finish, timers,
+    Finished, PATIENCE, Process, Record, Site, TIMERS, Value, broker::reserve, cli, finish,
 };
 
 /// A running `serve`, and clients for it.
@@ -37,7 +37,7 @@ impl Service {
     pub fn start_as(mut program: Command, data: &str, address: &str, more: &[&str]) -> Self {
         let timers = program
             .get_envs()
-            .find(|(name, _)| *name == timers::VARIABLE)
+            .find(|(name, _)| *name == TIMERS)
             .and_then(|(_, value)| value.map(OsString::from));
         let process = Process::start(
             program
@@ -104,7 +104,7 @@ impl Service {
         command
             .env("MDX_CONFIG_SERVER", &self.url)
             .env("USER", "tester")
-            .envs(self.timers.iter().map(|value| (timers::VARIABLE, value)))
+            .envs(self.timers.iter().map(|value| (TIMERS, value)))
             .envs(self.token.map(|token| ("MDX_CONFIG_TOKEN", token)));
         command
     }

@@ -1,5 +1,5 @@
 /// Builds with debug assertions read it, as in `fleet=4,http=10`.
-pub(super) const VARIABLE: &str = "MDX_TEST_TIMERS";
+pub const TIMERS: &str = "MDX_TEST_TIMERS";
 
 /// The groups of `src/support/timers.rs`.
 #[derive(Debug, Clone, Copy)]
