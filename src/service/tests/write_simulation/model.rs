@@ -58,6 +58,10 @@ impl Model {
     }
 }
 
+fn is_direct(message: &Message) -> bool {
+    message.reference.starts_with("direct-")
+}
+
 impl TopicModel {
     /// Whether readers apply a record.
     fn admit(&mut self, message: &Message, is_named: bool) -> bool {
@@ -71,7 +75,12 @@ impl TopicModel {
             return false;
         }
         let (true, Some(new)) = (is_named, message.tenancy()) else {
-            return self.tenancy.as_ref().is_none_or(|tenancy| tenancy.enabled);
+            let is_enabled = self.tenancy.as_ref().is_none_or(|tenancy| tenancy.enabled);
+            assert!(
+                is_enabled || is_direct(message),
+                "the service has sent an update that a half-done disable makes every reader refuse"
+            );
+            return is_enabled;
         };
         let old = self.tenancy.replace(new.clone());
         if old.is_none_or(|old| old.incarnation != new.incarnation) {
@@ -120,7 +129,7 @@ impl World {
             return;
         }
         self.model.with_effect.extend(number);
-        if !message.reference.starts_with("direct-") {
+        if !is_direct(&message) {
             model.last_own = Some(at);
         }
         let first = model.counted.insert(message.reference.into(), at);
