@@ -179,7 +179,9 @@ fn the_brokers_reason_for_refusing_a_record_is_logged_once_and_given_with_a_fail
         refuse(&site, Api::Produce, error);
         let listener = site.listen("a");
         site.run(&["set", "behaviorMaxPoints=1"]).exited(1, reason);
-        service.run("set behaviorMaxPoints=1").exited(1, reason);
+        service
+            .run_once("set behaviorMaxPoints=1")
+            .exited(1, reason);
         for process in &[&listener, &service.process] {
             process.says(reason);
         }
@@ -199,9 +201,12 @@ fn the_brokers_reason_for_refusing_a_record_is_logged_once_and_given_with_a_fail
 
 #[test]
 fn while_the_topic_takes_no_records_every_write_says_why_and_no_replica_is_given_up() {
-    for site in [Site::embedded(), Site::without_state_topic()] {
-        outlasts_refused_records(&site);
-    }
+    outlasts_refused_records(&Site::embedded());
+}
+
+#[test]
+fn the_same_holds_for_a_service_that_runs_alone() {
+    outlasts_refused_records(&Site::without_state_topic());
 }
 
 fn outlasts_refused_records(site: &Site) {
@@ -216,7 +221,7 @@ fn outlasts_refused_records(site: &Site) {
     );
     for _ in 0..4 {
         service
-            .run("set behaviorMaxPoints=1")
+            .run_once("set behaviorMaxPoints=1")
             .exited(1, "Not enough in-sync replicas");
     }
     service.run("status").exited(0, "replica a: not known");

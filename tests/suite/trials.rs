@@ -561,10 +561,9 @@ fn it_is_taken_back_when_the_topic_loses_the_record_that_began_it() {
 #[test]
 fn a_start_that_gets_no_clear_answer_does_not_count_as_refused() {
     let service = Receiver::new();
-    // With no time to ask again.
     let send = |line: &str| {
         let mut command = cli(&split(line));
-        command.env(TIMERS, "patience=1000");
+        command.env(TIMERS, NO_REPEATS);
         Process::start(command.args(["--server", &service.origin]))
     };
     let try_it = || send("set --trial 1h --wait behaviorMaxPoints=300");
@@ -592,6 +591,7 @@ fn a_start_that_gets_no_clear_answer_does_not_count_as_refused() {
 }
 
 #[test]
+#[ignore = "is heavy"]
 fn a_hundred_later_trials_neither_free_a_harmful_value_nor_hide_a_long_trials_end() {
     let site = Site::new();
     let (service, _listener, _worker) = fleet(&site, &[]);

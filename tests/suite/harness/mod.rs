@@ -25,7 +25,7 @@ pub use rustix::process::Signal;
 use rustix::process::{Resource, getrlimit, setrlimit};
 pub use serde_json::{Value, json};
 pub use service::{Response, Service};
-pub use timers::{TIMERS, Timers};
+pub use timers::{NO_REPEATS, TIMERS, Timers};
 pub use upstream::{UpstreamApi, python_replica};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mdx-config");

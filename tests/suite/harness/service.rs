@@ -7,7 +7,8 @@ use std::{
 use ureq::{Agent, http};
 
 use super::{
-    Finished, PATIENCE, Process, Record, Site, TIMERS, Value, broker::reserve, cli, finish,
+    Finished, NO_REPEATS, PATIENCE, Process, Record, Site, TIMERS, Value, broker::reserve, cli,
+    finish,
 };
 
 /// A running `serve`, and clients for it.
@@ -112,6 +113,12 @@ impl Service {
     /// The arguments are the words of `line`.
     pub fn run(&self, line: &str) -> Finished {
         finish(&mut self.command(&Vec::from_iter(line.split(' '))), b"")
+    }
+
+    /// The same, with no time to ask again after an answer that leaves the outcome open.
+    pub fn run_once(&self, line: &str) -> Finished {
+        let mut command = self.command(&Vec::from_iter(line.split(' ')));
+        finish(command.env(TIMERS, NO_REPEATS), b"")
     }
 
     fn open(
