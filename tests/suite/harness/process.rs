@@ -72,6 +72,8 @@ fn apply(values: &mut BTreeMap<String, String>, step: &Value) {
 impl Process {
     pub fn start(command: &mut Command) -> Self {
         let starting = STARTING.read().unwrap();
+        // librdkafka leaves its sockets and pipes open in a child, which would get every test's.
+        close_fds::set_fds_cloexec_threadsafe(3, &[]);
         let mut child = command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
