@@ -405,5 +405,11 @@ fn run(seed: u64) {
 
 #[test]
 fn no_value_goes_back_and_nothing_false_is_claimed() {
-    super::run_seeds("0..40", run);
+    super::run_seeds("0..20", run);
+}
+
+#[test]
+#[ignore = "is heavy"]
+fn the_same_holds_for_more_seeds() {
+    super::run_seeds("20..60", run);
 }

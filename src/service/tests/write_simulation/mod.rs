@@ -285,5 +285,11 @@ fn run(seed: u64) {
 
 #[test]
 fn every_answer_is_true_and_every_trial_ends_once() {
-    super::run_seeds("0..40", run);
+    super::run_seeds("0..20", run);
+}
+
+#[test]
+#[ignore = "is heavy"]
+fn the_same_holds_for_more_seeds() {
+    super::run_seeds("20..60", run);
 }
