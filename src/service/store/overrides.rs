@@ -175,6 +175,13 @@ impl Store {
         Ok(edit)
     }
 
+    pub fn temporary_value(&self, workspace: &str, key: &Address) -> Result<Option<String>> {
+        let sql = "SELECT temporary_value FROM overrides
+            WHERE workspace = ?1 AND sensor = ?2 AND name = ?3 AND temporary_value IS NOT NULL";
+        let sensor = key.sensor.as_deref().unwrap_or_default();
+        self.one(sql, params![workspace, sensor, key.name], |row| row.get(0))
+    }
+
     /// The values that were deleted and not set since, latest first.
     pub fn deleted(&self, workspace: &str, limit: usize) -> Result<Vec<Address>> {
         let sql = "SELECT nullif(sensor, ''), name FROM overrides

@@ -51,8 +51,8 @@ impl Run {
             if is_kept && self.keys.tried.contains(key) {
                 replace_both_layers(&mut edit, key, tried);
             } else if portion.is_compact || !self.knows_beneath() || dormant.is_some() {
-                let accepted = tried.into_iter().chain(beneath);
-                let value = accepted.min_by_key(|value| value.len()).or(dormant);
+                // Every replica that runs the trial takes this value, whatever its catalog.
+                let value = tried.or(self.refused.get(key).map(String::as_str));
                 end_temporary(&mut edit, key, value.unwrap_or_default());
             } else {
                 replace_both_layers(&mut edit, key, beneath);

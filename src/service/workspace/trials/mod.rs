@@ -81,7 +81,12 @@ impl Trials {
             if let Some(stored) = stored {
                 let deadline = now.steady + Timers::stored_left(stored.until, ends, now);
                 let mut run = Run::from_stored(trial.id, stored, deadline);
-                let refused = refused_values(&run, overrides);
+                run.refused = Arc::new(refused_values(store, workspace, &run, overrides)?);
+                let tried = run
+                    .refused
+                    .keys()
+                    .filter(|key| run.keys.tried.contains(key));
+                let refused = Names::from_iter(tried.map(Address::to_string));
                 if refused.count > 0 && now.steady < deadline {
                     let cause = format!("the service's catalog now refuses its value of {refused}");
                     run.condemn(TrialCause::new(cause), true);
@@ -355,14 +360,22 @@ impl Trials {
     }
 }
 
-/// The keys whose values on trial were stored, and that the present catalog has not taken.
-fn refused_values(run: &Run, overrides: &State) -> Names {
-    let is_missing = |key: &&Address| {
+/// See [`Run::refused`].
+fn refused_values(
+    store: &Store,
+    workspace: &str,
+    run: &Run,
+    overrides: &State,
+) -> store::Result<BTreeMap<Address, String>> {
+    let mut refused = BTreeMap::new();
+    for key in run.held() {
         let layers = overrides.layers(key.sensor.as_deref(), &key.name);
-        layers.is_none_or(|layers| layers.temporary.is_none())
-    };
-    let missing = run.keys.tried.iter().filter(is_missing);
-    missing.map(Address::to_string).collect()
+        if layers.is_none_or(|layers| layers.temporary.is_none()) {
+            let value = store.temporary_value(workspace, key)?;
+            refused.insert(key.clone(), value.unwrap_or_default());
+        }
+    }
+    Ok(refused)
 }
 
 fn end_of_override(trial: &Trial) -> i64 {

@@ -1,6 +1,10 @@
 //! One trial while it runs: its keys, where it stands, and what is due.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +28,8 @@ pub(in crate::service) struct Run {
     /// When that comes, on our steady clock.
     pub deadline: Duration,
     pub(super) keys: Arc<Keys>,
+    /// Its values that were stored, and that the present catalog has not taken.
+    pub(super) refused: Arc<BTreeMap<Address, String>>,
     pub phase: Phase,
 }
 
@@ -94,6 +100,7 @@ impl Run {
                 tried,
                 ..Keys::default()
             }),
+            refused: Arc::default(),
             phase: Phase::Watching,
         }
     }
@@ -108,6 +115,7 @@ impl Run {
                 tried: stored.keys,
                 hiding: stored.hiding,
             }),
+            refused: Arc::default(),
             phase: match stored.harm {
                 Some(cause) => Phase::TakingBack {
                     cause,
@@ -195,9 +203,13 @@ impl Run {
     }
 
     pub(super) fn lapse(&mut self) {
-        let away = "the service was away at its end, so the override has ended by itself";
+        let why = if self.phase == Phase::Keeping {
+            "the service could not keep all of it in time"
+        } else {
+            "the service was away at its end, so the override has ended by itself"
+        };
         self.phase = Phase::Lapsed {
-            cause: self.first_cause(TrialCause::new(away)),
+            cause: self.first_cause(TrialCause::new(why)),
         };
     }
 
