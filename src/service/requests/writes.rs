@@ -103,10 +103,11 @@ impl Service {
             Some(update.to_undated_record(write.reference.as_str(), &write.author()))
         };
         let is_plain = basis == Basis::Nothing && !write.depends_on_revision();
-        // The queue says whether a write to a disabled workspace repeats one from before.
-        let mut checked = is_plain.then(check).filter(
-            |checked| !matches!(checked, Err(error) if error.code == Code::WorkspaceDisabled),
-        );
+        // Only the queue can say whether a write that would be refused repeats one from before.
+        let has_key = write.reference.key().is_some();
+        let mut checked = is_plain
+            .then(check)
+            .filter(|checked| !has_key || record_of(checked).is_some());
         let work = checked.as_ref().map_or(Some(Work::Plan), |checked| {
             record_of(checked).map(Work::Send)
         });

@@ -32,15 +32,15 @@ struct Selection {
 
 impl Service {
     pub fn import(&self, mut write: Write, request: &ImportRequest) -> ApiResult<ChangeResult> {
+        // The API need not answer a second time.
+        if let Some(result) = self.earlier_result(&write)? {
+            return Ok(result);
+        }
         let catalog = &self.settings.catalog;
         let given = request.baseline.as_ref();
         let given = given
             .map(|baseline| ReplicaBaseline::parse(baseline.get(), catalog))
             .transpose()?;
-        // The API need not answer a second time.
-        if let Some(result) = self.earlier_result(&write)? {
-            return Ok(result);
-        }
         let stored = self.ask_api(request.timeout_ms)?;
         write.explain_as("import from upstream's API".into());
         self.write(&write, Basis::RunningValues, |running| {
