@@ -14,7 +14,7 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         model::{Code, Effect, ValueChange},
-        workspace::{Phase, Run, StepEdit, Workspace},
+        workspace::{Phase, Portion, Run, StepEdit, Workspace},
     },
     support::clock::Now,
     topic::{term::Term, workspace::TEMPLATE},
@@ -41,6 +41,8 @@ pub(super) struct Entry {
     /// What those of its records have changed that were not its last. `None` before the first.
     pub changes_so_far: Option<Vec<ValueChange>>,
     pub refused_steps: u32,
+    /// How much of a trial's step its next record has.
+    pub portion: Portion,
 }
 
 pub(super) enum Stage {
@@ -99,6 +101,7 @@ impl Entry {
             progress: Progress::default(),
             changes_so_far: None,
             refused_steps: 0,
+            portion: Portion::default(),
         }
     }
 
@@ -175,10 +178,10 @@ impl Entry {
             (Some(Work::EndTrial { id, state }), _) => {
                 let (id, state) = (*id, *state);
                 match self.early_end(own, id, state) {
-                    Ok((run, end)) => {
-                        self.step(own, run, TrialStep::End(end), &self.author, upkeep, now)
-                    }
-                    Err(error) => self.fail(error, view),
+                    Ok((run, end)) => self.step(own, run, TrialStep::End(end), &self.author),
+                    Err(error) => self
+                        .outcome_of_end_in_parts(own, id, state)
+                        .map_or_else(|| self.fail(error, view), Next::Finish),
                 }
             }
             (_, Stage::Planned(planned_on, _)) if planned_on != basis => Next::Plan,
@@ -252,6 +255,26 @@ impl Entry {
         }))
     }
 
+    /// Where an earlier attempt has begun a trial's end, and upkeep has finished it.
+    fn outcome_of_end_in_parts(
+        &self,
+        own: &Workspace,
+        id: u64,
+        state: TrialState,
+    ) -> Option<WriteOutcome> {
+        let trial = own.trials().get(id).filter(|trial| trial.state == state)?;
+        Some(WriteOutcome::Applied(Box::new(Applied {
+            reference: trial.end_reference.clone()?,
+            status: Outcome::Success,
+            error: None,
+            revision: None,
+            changes: self.changes_so_far.clone()?,
+            trial: Some(trial.clone()),
+            topic_kept: None,
+            is_repeat: true,
+        })))
+    }
+
     fn step_of_life(&self, wanted: &Wanted, view: &View, now: Now) -> Next {
         match life::next_step(wanted, &self.progress, &There::of(view)) {
             Step::Run(job) => Next::Run(job),
@@ -298,9 +321,8 @@ impl Entry {
                     name: None,
                     message: Some(describe(id, &step)),
                 };
-                own.trials().run(id).map_or(Next::Leave, |run| {
-                    self.step(own, run, step, &author, upkeep, now)
-                })
+                let run = own.trials().run(id);
+                run.map_or(Next::Leave, |run| self.step(own, run, step, &author))
             }
         }
     }
@@ -342,25 +364,17 @@ impl Entry {
         Ok((run, end))
     }
 
-    fn step(
-        &self,
-        own: &Workspace,
-        run: &Run,
-        step: TrialStep,
-        author: &Author,
-        upkeep: &Upkeep,
-        now: Now,
-    ) -> Next {
+    fn step(&self, own: &Workspace, run: &Run, step: TrialStep, author: &Author) -> Next {
         let StepEdit {
             edit,
             step,
             smaller,
-        } = run.edit_for(step, own.state(), upkeep.portion(run.id));
+        } = run.edit_for(step, own.state(), self.portion);
         let is_whole = !matches!(step, TrialStep::GiveWay { part_of: Some(_) });
         let reference = if is_whole {
-            self.reference.clone()
+            self.reference.as_str().into()
         } else {
-            Reference::new(now.wall_ms)
+            self.reference.for_part()
         };
         let update = Update::Trial(TrialEdit {
             edit,
@@ -372,7 +386,7 @@ impl Entry {
             is_whole,
             smaller,
         };
-        let record = update.to_undated_record(reference.as_str(), author);
+        let record = update.to_undated_record(&reference, author);
         Next::Send(Target::Own, purpose, record)
     }
 }

@@ -19,6 +19,7 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         model::Code,
+        workspace::Portion,
     },
     support::{clock::Now, timers},
     topic::{position::Offset, term::Term},
@@ -36,7 +37,7 @@ pub(super) enum Action {
         term: Option<Term>,
         record: Outgoing,
     },
-    /// Find the update in that topic's history whose reference begins so.
+    /// Find the updates in that topic's history whose references begin so.
     LookUp(Ticket, Target, String),
     Run(Ticket, Job),
     /// Ask the proposer for its update.
@@ -81,7 +82,8 @@ impl Queue {
         }
     }
 
-    /// `found` is the update that an earlier write with the same key has made.
+    /// `found` is the last update that an earlier write with the same key has made, with the
+    /// changes of them all.
     pub fn on_looked_up(
         &mut self,
         ticket: Ticket,
@@ -95,6 +97,10 @@ impl Queue {
         let entry = &mut self.entries[index];
         match found {
             Ok(None) => entry.key_is_new_in = Some(view.term(target)),
+            Ok(Some(part)) if entry.reference.has_part(&part.reference) => {
+                entry.key_is_new_in = Some(view.term(target));
+                entry.changes_so_far = Some(part.changes);
+            }
             Ok(Some(first)) if first.reference != entry.reference.as_str() => {
                 let cause = "this Idempotency-Key has been used for another request";
                 self.fail(
@@ -162,13 +168,13 @@ impl Queue {
             (
                 Err(SendError::TooLarge),
                 Purpose::TrialStep {
-                    trial,
                     smaller: Some(portion),
                     ..
                 },
             ) => {
-                self.upkeep.shrink(trial, portion);
-                self.go_on(index, now);
+                let entry = &mut self.entries[index];
+                entry.portion = portion;
+                entry.stage = Stage::Waiting;
             }
             (Err(cause), purpose) => {
                 let error = if cause == SendError::TooLarge {
@@ -219,6 +225,7 @@ impl Queue {
             self.finish(index, WriteOutcome::Applied(applied.into()));
         } else {
             entry.changes_so_far = Some(changes);
+            entry.portion = Portion::default();
             self.go_on(index, now);
         }
     }

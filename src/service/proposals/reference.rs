@@ -5,6 +5,8 @@ use sha2::{Digest, Sha256};
 
 use crate::wire::API_PREFIX;
 
+const PART: &str = "-part-";
+
 /// In the form of upstream's API, because its replicas take no other.
 #[derive(Debug, Clone, PartialEq)]
 pub(in crate::service) struct Reference {
@@ -28,6 +30,16 @@ impl Reference {
             key_bytes: Some(start.len()),
             text: start + &hash(request, 6),
         }
+    }
+
+    /// For a record that is not its write's last.
+    pub fn for_part(&self) -> String {
+        format!("{}{PART}{}", self.text, fastrand::u32(..))
+    }
+
+    pub fn has_part(&self, reference: &str) -> bool {
+        let rest = reference.strip_prefix(&self.text);
+        rest.is_some_and(|rest| rest.starts_with(PART))
     }
 
     pub fn as_str(&self) -> &str {

@@ -4,12 +4,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use super::{life::There, view::View};
-use crate::{
-    journal::Tenancy,
-    service::workspace::{Due, Portion},
-    support::text::plain,
-    wire::TrialStep,
-};
+use crate::{journal::Tenancy, service::workspace::Due, support::text::plain, wire::TrialStep};
 
 /// After a record of these that was refused.
 const RETRY: Duration = Duration::from_millis(500);
@@ -22,15 +17,8 @@ pub(super) enum Chore {
 
 #[derive(Default)]
 pub(super) struct Upkeep {
-    /// By trial, and under `None` for a repair.
-    attempts: BTreeMap<Option<u64>, Attempts>,
-}
-
-#[derive(Default)]
-struct Attempts {
-    /// Zero until one has failed.
-    not_before: Duration,
-    portion: Portion,
+    /// For what has failed, when to try it again. By trial, and under `None` for a repair.
+    retry_at: BTreeMap<Option<u64>, Duration>,
 }
 
 impl Upkeep {
@@ -52,30 +40,18 @@ impl Upkeep {
     }
 
     pub fn must_pause(&self, trial: Option<u64>, now: Duration) -> bool {
-        let attempts = self.attempts.get(&trial);
-        attempts.is_some_and(|attempts| now < attempts.not_before)
-    }
-
-    pub fn portion(&self, trial: u64) -> Portion {
-        let attempts = self.attempts.get(&Some(trial));
-        attempts.map_or_else(Portion::default, |attempts| attempts.portion)
-    }
-
-    pub fn shrink(&mut self, trial: u64, portion: Portion) {
-        self.attempts.entry(Some(trial)).or_default().portion = portion;
+        self.retry_at.get(&trial).is_some_and(|time| now < *time)
     }
 
     pub fn on_failure(&mut self, trial: Option<u64>, cause: &str, now: Duration) {
-        let attempts = self.attempts.entry(trial).or_default();
-        if attempts.not_before.is_zero() {
+        if self.retry_at.insert(trial, now + RETRY).is_none() {
             let what = trial.map_or("a workspace's topic".into(), |id| format!("trial {id}"));
             tracing::warn!("{what} cannot go on: {}; trying again", plain(cause));
         }
-        attempts.not_before = now + RETRY;
     }
 
     pub fn forget_what_has_ended(&mut self, view: &View) {
-        self.attempts.retain(|trial, _| match (trial, view.own) {
+        self.retry_at.retain(|trial, _| match (trial, view.own) {
             (Some(id), Some(own)) => own.trials().run(*id).is_some(),
             (None, Some(_)) => There::of(view).repair().is_some(),
             (_, None) => false,

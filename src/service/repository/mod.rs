@@ -123,9 +123,15 @@ impl Repository {
         all
     }
 
-    /// What the first update has done whose reference begins with `key`, and that made a revision.
+    /// Of the updates that made a revision and whose references begin with `key`: the last, with
+    /// the changes of them all.
     pub fn first_outcome(&self, name: &str, key: &str) -> ApiResult<Option<Applied>> {
-        let Some(found) = self.store.find_by_key(name, key)? else {
+        let mut updates = self.store.find_by_key(name, key)?;
+        let mut changes = Vec::new();
+        for update in &updates {
+            changes.extend(self.store.changes(name, update.entry)?);
+        }
+        let Some(found) = updates.pop() else {
             return Ok(None);
         };
         let reference = found.reference.unwrap_or_default();
@@ -134,7 +140,7 @@ impl Repository {
             status: found.status,
             error: found.error,
             revision: found.revision,
-            changes: self.store.changes(name, found.entry)?,
+            changes,
             trial: trials.and_then(|trials| trials.of_update(&reference).cloned()),
             topic_kept: None,
             is_repeat: true,

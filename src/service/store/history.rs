@@ -216,33 +216,32 @@ impl Store {
         reference: Option<&str>,
     ) -> Result<Option<FoundUpdate>> {
         let which = match reference {
-            Some(_) => "reference = ?2 ORDER BY entry DESC",
-            None => {
-                "?2 IS NULL AND record IS NOT NULL AND revision IS NOT NULL ORDER BY entry DESC"
-            }
+            Some(_) => "reference = ?2",
+            None => "?2 IS NULL AND record IS NOT NULL AND revision IS NOT NULL",
         };
-        self.first_update(workspace, which, reference)
+        let which = format!("{which} ORDER BY entry DESC LIMIT 1");
+        Ok(self.updates(workspace, &which, reference)?.pop())
     }
 
-    /// The first update that has made a revision, and whose reference id begins with `key`.
-    pub fn find_by_key(&self, workspace: &str, key: &str) -> Result<Option<FoundUpdate>> {
-        // The rest of such an id is hexadecimal.
+    /// The updates that have made a revision, and whose reference ids begin with `key`, in order.
+    pub fn find_by_key(&self, workspace: &str, key: &str) -> Result<Vec<FoundUpdate>> {
+        // What follows in such an id is hexadecimal.
         let which = "reference > ?2 AND reference < ?2 || 'g' AND +revision IS NOT NULL
             ORDER BY +entry";
-        self.first_update(workspace, which, Some(key))
+        self.updates(workspace, which, Some(key))
     }
 
-    fn first_update(
+    fn updates(
         &self,
         workspace: &str,
         which: &str,
         reference: Option<&str>,
-    ) -> Result<Option<FoundUpdate>> {
+    ) -> Result<Vec<FoundUpdate>> {
         let sql = format!(
             "SELECT entry, record, revision, status, error, reference FROM history
              WHERE workspace = ?1 AND {which}"
         );
-        self.one(&sql, params![workspace, reference], |row| {
+        self.all(&sql, params![workspace, reference], |row| {
             let at = Offset::parse(&row.get::<_, String>(1)?);
             Ok(FoundUpdate {
                 entry: row.get(0)?,

@@ -114,7 +114,10 @@ impl World {
     pub fn repeat_a_call(&mut self) {
         let latest = self.attempts.iter().rev();
         let keyed = latest.filter(|attempt| attempt.reference.key().is_some());
-        let Some(first) = self.random.choice(Vec::from_iter(keyed.take(3))) else {
+        // It may have been cut short between two records.
+        let mut ends = keyed.clone();
+        let end = ends.find(|attempt| matches!(attempt.request, Request::EndTrial(..)));
+        let Some(first) = self.random.choice(Vec::from_iter(keyed.take(3).chain(end))) else {
             return;
         };
         let (name, reference) = (first.workspace, first.reference.clone());

@@ -42,6 +42,8 @@ struct TopicModel {
     last_own: Option<Offset>,
     /// Of the present incarnation: each update that counts, by its reference.
     counted: BTreeMap<String, Offset>,
+    /// The references of the attempts that have sent those.
+    begun: BTreeSet<String>,
     /// Each key's last lasting value that was not on trial, and where that was set.
     set: BTreeMap<Address, (u64, Offset)>,
 }
@@ -85,6 +87,7 @@ impl TopicModel {
         let old = self.tenancy.replace(new.clone());
         if old.is_none_or(|old| old.incarnation != new.incarnation) {
             self.counted.clear();
+            self.begun.clear();
             self.set.clear();
         }
         true
@@ -129,6 +132,9 @@ impl World {
             return;
         }
         self.model.with_effect.extend(number);
+        let attempt = number.map(|number| &self.attempts[number]);
+        let reference = attempt.map(|attempt| attempt.reference.as_str().into());
+        model.begun.extend(reference);
         if !is_direct(&message) {
             model.last_own = Some(at);
         }
@@ -153,17 +159,21 @@ impl World {
         let leads = index + 1 == self.instances.len();
         match &outcome {
             WriteOutcome::Applied(applied) if applied.revision.is_some() || is_life => {
-                let revisions = self.revisions_of(index, name, reference);
+                let revisions = self.revisions_of(index, name, &applied.reference);
                 assert_eq!(revisions.len(), 1, "attempt {number} is not there once");
                 assert!(is_life || applied.revision == Some(revisions[0]));
             }
             // Every reader has refused it.
-            WriteOutcome::Applied(applied) => assert!(applied.error.is_some()),
+            WriteOutcome::Applied(applied) if applied.error.is_some() => {}
+            // Upkeep has finished the end that an earlier attempt began.
+            WriteOutcome::Applied(applied) => {
+                assert!(applied.trial.as_ref().unwrap().ended.is_some())
+            }
             WriteOutcome::Refused(error) => {
                 assert_eq!(error.effect, Effect::None);
                 // Clients take the refusal of a repeat for the outcome of its first attempt.
                 let topic = self.model.topics.get(&topic_of(name));
-                let counts = topic.is_some_and(|topic| topic.counted.contains_key(reference));
+                let counts = topic.is_some_and(|topic| topic.begun.contains(reference));
                 assert!(!counts || !leads || error.code == Code::NotFound);
             }
             WriteOutcome::NotSent(error) => assert_eq!(error.effect, Effect::None),
