@@ -79,6 +79,7 @@ impl Client {
 /// found that the first attempt has had none either, or they would have refused that too.
 fn settles_the_first(response: &Response) -> bool {
     response.status.is_success()
+        || response.is_half_done()
         || matches!(
             response.code,
             Some(

@@ -64,11 +64,17 @@ impl Response {
 
     /// Fails where asking again may give another answer.
     pub fn unless_unsettled(self) -> Result<Self> {
-        if self.status.is_server_error() || self.effect == Some(Effect::Unknown) {
+        if self.status.is_server_error() && !self.is_half_done() {
             Err(self.failure())
         } else {
             Ok(self)
         }
+    }
+
+    /// Whether a refusal has cut the request short. A repeat would only do the same half again.
+    pub fn is_half_done(&self) -> bool {
+        let is_refusal = self.status.is_client_error() || self.code == Some(Code::KafkaRefused);
+        is_refusal && self.effect == Some(Effect::Unknown)
     }
 
     /// For an answer that is not the one that was asked for.
