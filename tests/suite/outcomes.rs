@@ -13,9 +13,10 @@ use crate::{
     fleet::shows,
     harness::*,
     instances,
+    trial_ends::narrow_catalog,
 };
 
-fn with_key(service: &Service, key: &str, method: &str, path: &str, body: &Value) -> Response {
+pub fn with_key(service: &Service, key: &str, method: &str, path: &str, body: &Value) -> Response {
     let headers = [
         ("idempotency-key", key),
         ("content-type", "application/json"),
@@ -156,6 +157,29 @@ fn writes_with_one_key_at_the_same_time_make_one_revision_and_another_token_has_
     assert_eq!(set(&service, north)["revision"], 1);
     service.token = Some(crate::access::NORTH);
     assert_eq!(set(&service, north)["revision"], 2);
+}
+
+#[test]
+fn a_repeat_gets_the_first_outcome_though_it_would_now_be_refused() {
+    let site = Site::new();
+    let set = |service: &Service| with_key(service, "k", "PATCH", "/v1/config", &app(KEY, 300));
+    let service = site.serve(&[]);
+    assert_eq!(set(&service).is(200)["revision"], 1);
+    service.process.terminate().succeeded();
+    narrow_catalog(&site, Some(200));
+    let service = site.serve(&["--catalog", "narrow.json"]);
+    assert_eq!(set(&service).is(200)["revision"], 1);
+}
+
+#[test]
+fn the_command_line_does_not_repeat_what_a_refusal_has_left_half_done() {
+    let service = Receiver::new();
+    let disable = ["workspace", "disable", "north", "--server", &service.origin];
+    let command = Process::start(&mut cli(&disable));
+    let problem = json!({"error": "it is half done", "code": "kafka-refused", "effect": "unknown"});
+    service.next().answer_with("503 Unavailable", &problem);
+    command.wait().exited(1, "it is half done");
+    assert!(!service.has_request());
 }
 
 #[test]

@@ -1,8 +1,10 @@
 //! A trial can end whatever has happened since it began, and its end harms nothing else.
 
 use crate::{
+    fleet::shows,
     harness::*,
     outages::trim,
+    outcomes::with_key,
     trials::{ends_as, fleet, is_taken_back, layers, start},
 };
 
@@ -34,8 +36,10 @@ pub fn takes_back_and_keeps_a_large_trial(service: &Service, workers: &[Process]
         let started = service.send("PATCH", "/v1/config?trialMs=3600000", &sensors(300, 9));
         let id = started.is(200)["trial"]["id"].clone();
         until("the trial's values", || all_read("9"));
-        let ended = service.call("POST", &format!("/v1/trials/{id}/{action}"));
-        let ended = ended.is(200);
+        let path = format!("/v1/trials/{id}/{action}");
+        let end = || with_key(service, action, "POST", &path, &json!({})).is(200);
+        let ended = end();
+        assert_eq!(end()["changes"], ended["changes"]);
         assert_eq!(ended["trial"]["state"], state);
         assert_eq!(ended["trial"]["supersededKeys"]["count"], 0);
         assert_eq!(ended["changes"].as_array().unwrap().len(), 300);
@@ -56,6 +60,50 @@ pub fn takes_back_and_keeps_a_large_trial(service: &Service, workers: &[Process]
             assert_eq!(worker.history(&key), ["5", "9", "5", "9"]);
         }
     }
+}
+
+#[test]
+fn a_request_that_is_too_large_does_not_slow_the_trials_end() {
+    let site = Site::new();
+    let service = with_small_records(&site);
+    let _listener = site.join("a", &[]);
+    shows(|| service.run("status"), "replica a: current");
+    let started = service.send("PATCH", "/v1/config?trialMs=3600000", &sensors(300, 9));
+    assert_eq!(started.is(200)["trial"]["id"], 1);
+    let path = format!("/v1/trials/1/keep?message={}", "m".repeat(30_000));
+    service.call("POST", &path).fails(413, "too large");
+    let kept = service.call("POST", "/v1/trials/1/keep").is(200);
+    assert_eq!(kept["revision"], 3);
+}
+
+/// Writes `narrow.json`, in which the key takes values up to `most`, or is missing.
+pub fn narrow_catalog(site: &Site, most: Option<u64>) {
+    let mut catalog = site.run(&["keys", "--json"]).json();
+    let keys = catalog["keys"].as_array_mut().unwrap();
+    let index = keys.iter().position(|key| key["name"] == KEY).unwrap();
+    if let Some(most) = most {
+        keys[index]["rule"]["max"] = most.into();
+        keys[index]["default"] = "100".into();
+    } else {
+        keys.remove(index);
+    }
+    site.write("narrow.json", catalog.to_string());
+}
+
+#[test]
+fn it_is_taken_back_after_missed_records_though_the_catalog_has_lost_its_key() {
+    let site = Site::new();
+    let (service, _listener, worker) = fleet(&site, &[]);
+    service.run("delete behaviorMaxPoints").succeeded();
+    let id = start(&service, "1h behaviorMaxPoints=300");
+    worker.reads(KEY, 300);
+    service.process.terminate().succeeded();
+    let mut peer = site.peer();
+    peer.update(&app(OTHER, 7));
+    trim(&site, &peer);
+    narrow_catalog(&site, None);
+    ends_as(&site.serve(&["--catalog", "narrow.json"]), id, "taken-back");
+    worker.reads(KEY, 100);
 }
 
 #[test]
@@ -82,16 +130,7 @@ fn a_trial_whose_value_a_new_catalog_refuses_is_taken_back_by_a_record() {
         let (service, _listener, worker) = fleet(&site, &[]);
         let id = start(&service, "1h behaviorMaxPoints=300 trajDistanceStride=7");
         worker.reads(KEY, 300);
-        let mut catalog = site.run(&["keys", "--json"]).json();
-        let keys = catalog["keys"].as_array_mut().unwrap();
-        let index = keys.iter().position(|key| key["name"] == KEY).unwrap();
-        if let Some(most) = most {
-            keys[index]["rule"]["max"] = most.into();
-            keys[index]["default"] = "100".into();
-        } else {
-            keys.remove(index);
-        }
-        site.write("narrow.json", catalog.to_string());
+        narrow_catalog(&site, most);
         service.process.terminate().succeeded();
 
         let service = site.serve(&["--catalog", "narrow.json"]);

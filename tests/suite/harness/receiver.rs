@@ -71,6 +71,13 @@ impl Post {
         events.map(|event| event["id"].as_u64().unwrap()).collect()
     }
 
+    pub fn answer_with(mut self, status: &str, body: &Value) {
+        let body = body.to_string();
+        let length = body.len();
+        let response = format!("HTTP/1.1 {status}\r\ncontent-length: {length}\r\n\r\n{body}");
+        self.connection.write_all(response.as_bytes()).unwrap();
+    }
+
     /// `head` is the status, and perhaps lines of headers.
     pub fn answer(mut self, head: &str) -> Self {
         let response = format!("HTTP/1.1 {head}\r\ncontent-length: 0\r\n\r\n");
