@@ -128,7 +128,7 @@ impl World {
         self.propose(self.instances.len() - 1, name, request, reference);
     }
 
-    fn propose(
+    pub fn propose(
         &mut self,
         index: usize,
         name: &'static str,

@@ -9,6 +9,7 @@ mod broker;
 mod callers;
 mod instance;
 mod model;
+mod scenes;
 
 use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
@@ -28,6 +29,8 @@ use crate::{
 };
 
 const STEPS: usize = 700;
+/// A trial's start of all keys fits, and the record that keeps it does not.
+const SMALL_RECORD: usize = 370;
 const TOPIC: &str = "topic";
 /// The one with no name, and one that has a life.
 const WORKSPACES: [&str; 2] = ["", "north"];
@@ -61,8 +64,11 @@ impl World {
         let mut world = Self {
             bad_luck: Some(random.u8(3..12)),
             is_alone: random.u8(..6) == 0,
-            // At the least, a trial's start of all keys fits and the record that keeps it does not.
-            broker: Broker::new(if random.bool() { 370 } else { usize::MAX }),
+            broker: Broker::new(if random.bool() {
+                SMALL_RECORD
+            } else {
+                usize::MAX
+            }),
             random,
             time: Duration::ZERO,
             folder,
