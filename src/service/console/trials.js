@@ -66,7 +66,9 @@ function trialItem({ id, state, keys, supersededKeys, due, cause }) {
 function endButton(id, action, label) {
   const onclick = async () => {
     try {
-      confirm(await write(`/trials/${id}/${action}`, { method: "POST", query: { author: "console" } }, tellOfLostAnswer));
+      confirm(
+        await write(`/trials/${id}/${action}`, { method: "POST", query: { author: "console" } }, tellOfLostAnswer),
+      );
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;
       tellOfFailure(error);
