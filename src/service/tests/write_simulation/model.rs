@@ -167,7 +167,7 @@ impl World {
             WriteOutcome::Applied(applied) if applied.error.is_some() => {}
             // Upkeep has finished the end that an earlier attempt began.
             WriteOutcome::Applied(applied) => {
-                assert!(applied.trial.as_ref().unwrap().ended.is_some())
+                assert!(applied.trial.as_ref().unwrap().ended.is_some());
             }
             WriteOutcome::Refused(error) => {
                 assert_eq!(error.effect, Effect::None);
