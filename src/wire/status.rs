@@ -1,6 +1,8 @@
 //! `status` and `notify`: where replicas and the service stand. Neither carries a value.
 
-use std::{fmt, time::Duration};
+use std::fmt;
+#[cfg(feature = "service")]
+use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
