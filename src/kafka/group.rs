@@ -28,6 +28,8 @@ const QUESTION_TIMEOUT: Duration = Duration::from_secs(1);
 pub(crate) enum Membership {
     /// The group's coordinator has not answered yet.
     Unknown,
+    /// Nor for seconds. A question waits behind a join, so the group may be [stalled](Self::Stalled).
+    Unanswered,
     /// It has, but a group that was empty takes seconds to make its first choice.
     Joining,
     /// It has been joining for longer than that, so the group waits for a member that is silent.
@@ -128,8 +130,10 @@ impl Group {
     }
 
     pub fn membership(&self) -> Membership {
+        let is_late = self.joined_at.elapsed() > LONGEST_JOIN;
         match lock(&self.membership).clone() {
-            Membership::Joining if self.joined_at.elapsed() > LONGEST_JOIN => Membership::Stalled,
+            Membership::Unknown if is_late => Membership::Unanswered,
+            Membership::Joining if is_late => Membership::Stalled,
             other => other,
         }
     }

@@ -36,7 +36,9 @@ impl Outlook<'_> {
             (Verdict::Current, Membership::Chosen) => true,
             // A leader that died within a transaction still seems alive. One that is merely in a
             // long one would not hold up its group.
-            (Verdict::Current, Membership::Stalled) if self.is_leader_silent => {
+            (Verdict::Current, Membership::Stalled | Membership::Unanswered)
+                if self.is_leader_silent =>
+            {
                 roster.is_first_in_line()
             }
             (Verdict::Current, _) if roster.is_led_by_another() => false,
@@ -47,7 +49,11 @@ impl Outlook<'_> {
             }
             (Verdict::Current, _) => roster.is_head_ours() || roster.is_first_in_line(),
             // Until the group has answered, this file may yet have to run alone.
-            (Verdict::TopicLacks, Membership::Unknown) if self.version.term == 0 => false,
+            (Verdict::TopicLacks, Membership::Unknown | Membership::Unanswered)
+                if self.version.term == 0 =>
+            {
+                false
+            }
             // The best file fills the topic, whoever is chosen, once all have said what they have.
             (Verdict::TopicLacks, _) => {
                 self.verdict_age >= self.wait_for_others()
@@ -75,7 +81,7 @@ impl Outlook<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::service::state_topic::{Heartbeat, Member};
+    use crate::service::state_topic::{Head, Heartbeat, Member};
 
     fn member(id: &str) -> Member {
         Member {
@@ -146,6 +152,39 @@ mod tests {
             ],
             [false, true, false]
         );
+    }
+
+    #[test]
+    fn a_silent_leader_that_seems_alive_is_replaced_once_the_group_has_been_slow() {
+        let version = Version { term: 1, commit: 1 };
+        let head = Head {
+            state: "state".into(),
+            is_migrated: false,
+            version,
+            digest: 0,
+            refills: Vec::new(),
+            leader: member("leader"),
+        };
+        let mut roster = Roster::new(member("standby"));
+        roster.on_head(&head, 0, Duration::ZERO);
+        for (membership, claims) in [
+            (Membership::Unknown, false),
+            (Membership::Joining, false),
+            (Membership::Unanswered, true),
+            (Membership::Stalled, true),
+        ] {
+            let outlook = Outlook {
+                verdict: Verdict::Current,
+                verdict_age: Duration::ZERO,
+                version,
+                lacks_earlier_state: false,
+                is_leader_silent: true,
+                vacant_for: Duration::ZERO,
+                membership: &membership,
+                roster: &roster,
+            };
+            assert_eq!(outlook.should_claim(), claims, "{membership:?}");
+        }
     }
 
     #[test]

@@ -183,7 +183,7 @@ impl Standby {
         if origin.head.is_none() {
             match membership {
                 Membership::Refused(cause) => return Err(Setback::Refused(cause.clone())),
-                Membership::Unknown if outlook.verdict_age > timers::COORDINATOR_WAIT.get() => {
+                Membership::Unanswered if outlook.verdict_age > timers::COORDINATOR_WAIT.get() => {
                     return Err(Setback::Refused(no_coordinator("groups", "offsets.topic")));
                 }
                 _ => {}
