@@ -50,6 +50,7 @@ fn a_write_goes_ahead_only_if_its_conditions_hold() {
 }
 
 #[test]
+#[ignore = "needs a broker whose group keeps its leader"]
 fn a_client_that_has_the_revision_gets_304_from_any_instance() {
     let site = Site::new();
     let [leader, standby] = crate::instances::start(&site);

@@ -92,6 +92,7 @@ fn every_error_has_a_code_and_an_effect() {
 }
 
 #[test]
+#[ignore = "needs a broker whose group keeps its leader"]
 fn a_repeat_gets_the_first_outcome_also_from_the_next_leader() {
     let site = Site::new();
     let [leader, standby] = instances::start(&site);
