@@ -234,9 +234,6 @@ fn disk_use_stays_bounded_over_100_000_updates() {
         peer.seen.clear();
         most = most.max(site.commits("a").len());
     }
-    let version = site.run(&["get", "--json", "--dir", "a"]).json()["version"]
-        .as_u64()
-        .unwrap();
     assert_eq!(site.get("a", KEY), "100000");
     // Records that arrive together share a file. These each make one, of several blocks.
     let long = |value: u64| sensor("cam", "anomalyClasses", format!("[\"{value:0>60000}\"]"));
@@ -244,6 +241,10 @@ fn disk_use_stays_bounded_over_100_000_updates() {
         peer.update(&long(value));
         peer.seen.clear();
     }
+    let version = site.run(&["get", "--json", "--dir", "a"]).json()["version"]
+        .as_u64()
+        .unwrap();
+    most = most.max(site.commits("a").len());
     // Those of 32 MiB that a checkpoint covers, and at most a second's worth that none does yet.
     assert!(
         version > 256 && most < 8192 + 2000,
