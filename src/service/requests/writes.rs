@@ -103,20 +103,20 @@ impl Service {
             Some(update.to_undated_record(write.reference.as_str(), &write.author()))
         };
         let is_plain = basis == Basis::Nothing && !write.depends_on_revision();
-        // Only the queue can say whether a write that would be refused repeats one from before.
-        let has_key = write.reference.key().is_some();
-        let mut checked = is_plain
-            .then(check)
-            .filter(|checked| !has_key || record_of(checked).is_some());
-        let work = checked.as_ref().map_or(Some(Work::Plan), |checked| {
-            record_of(checked).map(Work::Send)
-        });
-        let outcome = work.and_then(|work| {
-            self.inbox
-                .propose(write.workspace, write.proposal(work), || {
+        let mut checked = is_plain.then(check);
+        let outcome = match checked.as_ref().map(record_of) {
+            // A write that would be refused now may repeat one that was not.
+            Some(None) => match self.earlier_result(write)? {
+                Some(result) => return Ok(result),
+                None => None,
+            },
+            record => {
+                let proposal = write.proposal(record.flatten().map_or(Work::Plan, Work::Send));
+                self.inbox.propose(write.workspace, proposal, || {
                     record_of(checked.insert(check()))
                 })
-        });
+            }
+        };
         let Some(outcome) = outcome else {
             return checked.unwrap_or_else(check)?.into_unsent();
         };
