@@ -18,7 +18,7 @@ use crate::{
     },
     support::clock::Now,
     topic::{term::Term, workspace::TEMPLATE},
-    validation::{Edit, Outcome},
+    validation::Edit,
     wire::{Author, Outgoing, TrialCause, TrialEdit, TrialEnd, TrialState, TrialStep, Update},
 };
 
@@ -35,8 +35,8 @@ pub(super) struct Entry {
     /// Of the workspace's topic, after the proposal has arrived. For a doubtful record of a service
     /// that runs alone, that of the record's topic, after the doubt.
     pub end: End,
-    /// The term in which the history was found not to have its key.
-    pub key_is_new_in: Option<Option<Term>>,
+    /// The term in which the history was searched for its key.
+    pub looked_up_in: Option<Option<Term>>,
     pub progress: Progress,
     /// What those of its records have changed that were not its last. `None` before the first.
     pub changes_so_far: Option<Vec<ValueChange>>,
@@ -97,7 +97,7 @@ impl Entry {
             arrived_at: now.steady,
             is_awaited: false,
             end: End::default(),
-            key_is_new_in: None,
+            looked_up_in: None,
             progress: Progress::default(),
             changes_so_far: None,
             refused_steps: 0,
@@ -158,7 +158,7 @@ impl Entry {
         if self.reference.key().is_some()
             && !self.progress.is_registered()
             && view.topic(history).is_some()
-            && self.key_is_new_in != Some(view.term(history))
+            && self.looked_up_in != Some(view.term(history))
         {
             return Next::LookUp(history);
         }
@@ -244,14 +244,9 @@ impl Entry {
             _ => obstacle.or(Some("a new workspace has it".into())),
         };
         WriteOutcome::Applied(Box::new(Applied {
-            reference: self.reference.as_str().into(),
-            status: Outcome::Success,
-            error: None,
             revision: view.own.map(Workspace::revision),
-            changes: Vec::new(),
-            trial: None,
             topic_kept,
-            is_repeat: false,
+            ..Applied::success(self.reference.as_str().into())
         }))
     }
 
@@ -264,14 +259,10 @@ impl Entry {
     ) -> Option<WriteOutcome> {
         let trial = own.trials().get(id).filter(|trial| trial.state == state)?;
         Some(WriteOutcome::Applied(Box::new(Applied {
-            reference: trial.end_reference.clone()?,
-            status: Outcome::Success,
-            error: None,
-            revision: None,
             changes: self.changes_so_far.clone()?,
             trial: Some(trial.clone()),
-            topic_kept: None,
             is_repeat: true,
+            ..Applied::success(trial.end_reference.clone()?)
         })))
     }
 

@@ -37,6 +37,22 @@ pub(in crate::service) struct Applied {
     pub is_repeat: bool,
 }
 
+impl Applied {
+    /// With no revision and no changes.
+    pub(super) fn success(reference: String) -> Self {
+        Self {
+            reference,
+            status: Outcome::Success,
+            error: None,
+            revision: None,
+            changes: Vec::new(),
+            trial: None,
+            topic_kept: None,
+            is_repeat: false,
+        }
+    }
+}
+
 impl WriteOutcome {
     pub(super) fn without_effect(error: ApiError) -> Self {
         let error = ApiError {

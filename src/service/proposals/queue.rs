@@ -96,9 +96,9 @@ impl Queue {
         };
         let entry = &mut self.entries[index];
         match found {
-            Ok(None) => entry.key_is_new_in = Some(view.term(target)),
+            Ok(None) => entry.looked_up_in = Some(view.term(target)),
             Ok(Some(part)) if entry.reference.has_part(&part.reference) => {
-                entry.key_is_new_in = Some(view.term(target));
+                entry.looked_up_in = Some(view.term(target));
                 entry.changes_so_far = Some(part.changes);
             }
             Ok(Some(first)) if first.reference != entry.reference.as_str() => {
