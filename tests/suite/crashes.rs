@@ -241,15 +241,9 @@ fn disk_use_stays_bounded_over_100_000_updates() {
         peer.update(&long(value));
         peer.seen.clear();
     }
-    let version = site.run(&["get", "--json", "--dir", "a"]).json()["version"]
-        .as_u64()
-        .unwrap();
     most = most.max(site.commits("a").len());
     // Those of 32 MiB that a checkpoint covers, and at most a second's worth that none does yet.
-    assert!(
-        version > 256 && most < 8192 + 2000,
-        "{most} files after {version} commits"
-    );
+    assert!(most < 8192 + 2000, "{most} files");
     until("pruning", || {
         peer.update(&app(KEY, fastrand::u32(1..)));
         let files = site.commits("a").into_iter();

@@ -281,6 +281,19 @@ fn a_dry_run_needs_only_a_read_token() {
 }
 
 #[test]
+fn a_dry_run_is_answered_while_an_unconfirmed_write_holds_up_the_queue() {
+    let site = Site::without_state_topic();
+    let service = site.serve(&[]);
+    let errors = [RD_KAFKA_RESP_ERR_NOT_ENOUGH_REPLICAS; 5000];
+    site.broker.mock().request_errors(Api::Produce, &errors);
+    let write = service.send("PATCH", "/v1/config?ifUnchangedSince=0", &app(KEY, 1));
+    is_error(write, 503, "unconfirmed", "unknown");
+    let path = "/v1/config?ifUnchangedSince=0&dryRun=true";
+    let result = service.send("PATCH", path, &app(KEY, 2)).is(200);
+    assert_eq!(result["changes"][0]["new"]["value"], "2");
+}
+
+#[test]
 fn a_route_refuses_a_parameter_or_a_header_of_ours_that_it_does_not_heed() {
     let site = Site::new();
     let service = site.serve(&[]);
