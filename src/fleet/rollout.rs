@@ -12,7 +12,7 @@ use super::{
 use crate::{
     topic::position::Offset,
     validation::{Address, Outcome},
-    wire::{Ack, ReaderState, WorkerStatus},
+    wire::{Ack, ReaderState, Status, WorkerStatus},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -200,6 +200,11 @@ impl Fleet {
             ));
         }
         if update.is_applied_by(known) {
+            if service.is_some_and(|service| self.may_hide(update, status, service)) {
+                return Err(Finding::Unknown(
+                    "it may still run a temporary override that has ended, which hides the update",
+                ));
+            }
             return Ok(Evidence::Applied);
         }
         if !status.ready || update.tracked.is_some() && !status.reader.position.includes(update.at)
@@ -235,6 +240,26 @@ impl Fleet {
             return Ok(Evidence::Agrees);
         }
         Err(Finding::Known(Health::Drifted))
+    }
+
+    /// Whether an earlier temporary override of one of the update's keys can be why the replica
+    /// differs from the service. One that read it late ends it late.
+    fn may_hide(&self, update: &Update, status: &Status, service: &ReaderState) -> bool {
+        let differs =
+            status.reader.is_comparable_to(service) && status.reader.digest != service.digest;
+        let is_explained =
+            status.drift_count > 0 && !update.may_touch(status.drift.iter(), status.drift_count);
+        let mut earlier = self
+            .updates
+            .iter()
+            .take_while(|earlier| earlier.at != update.at);
+        differs
+            && !is_explained
+            && earlier.any(|earlier| {
+                let keys = earlier.keys.as_ref();
+                earlier.first_end.is_some()
+                    && keys.is_none_or(|keys| update.may_touch(keys.iter(), keys.len()))
+            })
     }
 
     /// A replica that is gone, with those of its workers that were alive and lacked the update.

@@ -558,6 +558,39 @@ fn an_ack_of_a_temporary_override_from_before_a_restart_is_no_evidence() {
 }
 
 #[test]
+fn an_update_is_not_applied_while_an_override_that_the_service_has_ended_may_hide_it() {
+    use crate::{
+        catalog::Catalog,
+        validation::{Edit, Patch},
+    };
+    for (timed_key, digest, expected) in [
+        ("behaviorMaxPoints", 2, RolloutState::Pending),
+        ("behaviorMaxPoints", 1, RolloutState::Applied),
+        ("trajDistanceStride", 2, RolloutState::Applied),
+    ] {
+        let mut topic = Topic::new();
+        let (timed, lasting) = (topic.upsert("x"), topic.upsert("y"));
+        for (at, key) in [(timed, timed_key), (lasting, "behaviorMaxPoints")] {
+            let patch = Patch::new().set(key, 1);
+            let edit = match at == timed {
+                true => Edit::temporary(&patch, 9_000),
+                false => Edit {
+                    set: patch,
+                    ..Edit::default()
+                },
+            };
+            let verdict = edit.check(&Catalog::behavior_analytics());
+            topic.fleet.describe(at, &verdict);
+        }
+        topic.ack("y", "a");
+        topic.status("a", digest, Vec::new());
+        let service = ReaderState::new(position(4), position(2), 1);
+        let rollout = topic.fleet.rollout(lasting, None, Some(&service));
+        assert_eq!(rollout.state, expected, "{timed_key} {digest}");
+    }
+}
+
+#[test]
 fn drift_in_other_keys_does_not_count_against_a_lasting_update() {
     use crate::{
         catalog::Catalog,
