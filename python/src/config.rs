@@ -150,7 +150,7 @@ impl Config {
         if let Some(id) = options.replica_id {
             settings = settings.replica_id(id);
         }
-        let listener = py.detach(|| ConfigListener::start(&self.config, settings));
+        let listener = py.detach(|| binding::start_listener(&self.config, settings));
         Ok(Listener(Running::new(listener.map_err(raise)?)))
     }
 }
@@ -190,6 +190,10 @@ struct ListenerStatus {
 
 #[pymethods]
 impl Listener {
+    fn has_started(&self) -> PyResult<bool> {
+        self.0.ask(binding::has_started)
+    }
+
     /// Whether a reply has ended bootstrap; `None` while that goes on.
     fn is_answered(&self) -> PyResult<Option<bool>> {
         let bootstrap = self.0.ask(binding::bootstrap)?.transpose().map_err(raise)?;

@@ -7,7 +7,7 @@ pub use crate::{catalog::Typed, kafka::settings_in_environment};
 use crate::{
     catalog::{Catalog, Scope},
     config::{AppConfig, Change, ConfigApplier, Filter, Snapshot, Stack},
-    listener::{Bootstrap, ConfigListener},
+    listener::{Bootstrap, ConfigListener, ListenerSettings},
     support::error::Result,
 };
 
@@ -66,6 +66,16 @@ pub fn copy(config: &AppConfig) -> AppConfig {
     let copy = config.sibling();
     ConfigApplier::new(&copy).publish(config.state());
     copy
+}
+
+/// As [`ConfigListener::start`], but it does not wait until the listener [`has_started`].
+pub fn start_listener(config: &AppConfig, settings: ListenerSettings) -> Result<ConfigListener> {
+    ConfigListener::start_in_background(config, settings)
+}
+
+/// Whether its config has its first values.
+pub fn has_started(listener: &ConfigListener) -> bool {
+    listener.has_started()
 }
 
 /// How bootstrap has ended, if it has. It does not wait.

@@ -80,7 +80,7 @@ impl Listen {
         let listener = Arc::new(if self.all_workspaces {
             ConfigListener::start_all(&Workspaces::new(&config), settings)?
         } else {
-            ConfigListener::start(&config, settings)?
+            ConfigListener::start_in_background(&config, settings)?
         });
         let server = self
             .http

@@ -34,6 +34,14 @@ pub(crate) enum TopicErrorKind {
 }
 
 impl TopicErrorKind {
+    /// Whether waiting a moment is unlikely to help.
+    pub fn needs_an_operator(self) -> bool {
+        matches!(
+            self,
+            Self::Credentials | Self::NoTopic | Self::Refused | Self::OpenTransaction
+        )
+    }
+
     /// Whether it is the same for every topic.
     pub fn is_about_the_brokers(self) -> bool {
         matches!(self, Self::Unreachable | Self::Credentials)

@@ -110,6 +110,10 @@ impl Driver {
                 Ok(()) => replica_set.review(&mut self),
                 Err(error) => Some(Err(error)),
             };
+            let has_started = |replica: &Replica| replica.core().has_started();
+            if !ready && self.replicas.values().all(has_started) {
+                self.shared.note_started();
+            }
             if !ready && let Some(outcome) = outcome {
                 ready = outcome.is_ok();
                 self.shared.end_bootstrap(outcome);
@@ -192,6 +196,9 @@ impl Driver {
             if let Err(error) = replica.turn(&self.sender) {
                 failed.push((topic.clone(), error));
             }
+            if replica.take_end_request() {
+                self.reader.find_end(topic);
+            }
         }
         for (topic, error) in failed {
             // Its position is past a reply that it does not hold, so it must not store that.
@@ -211,6 +218,7 @@ struct Ended(Arc<Shared>);
 impl Drop for Ended {
     fn drop(&mut self) {
         self.0.stopped.store(true, Ordering::SeqCst);
+        self.0.note_started();
         self.0.end_bootstrap(Err(Error::system(
             "the listener stopped before bootstrap ended",
         )));

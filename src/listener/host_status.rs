@@ -70,15 +70,23 @@ pub(super) struct Shared {
     pub stop: AtomicBool,
     /// It is a panic of the program that stops the listener.
     pub has_panicked: AtomicBool,
+    /// The main process has its first values, or will get none.
+    pub has_started: AtomicBool,
     pub stopped: AtomicBool,
     pub bootstrap: Mutex<Option<Result<Bootstrap>>>,
-    /// Told when `bootstrap` or `stopped` changes.
+    /// Told when `has_started`, `bootstrap` or `stopped` changes.
     pub changed: event_listener::Event,
     /// By workspace.
     pub gauges: Mutex<BTreeMap<Option<String>, Arc<Gauges>>>,
 }
 
 impl Shared {
+    pub fn note_started(&self) {
+        if !self.has_started.swap(true, Ordering::SeqCst) {
+            self.changed.notify(usize::MAX);
+        }
+    }
+
     /// Only the first call has an effect.
     pub fn end_bootstrap(&self, outcome: Result<Bootstrap>) {
         lock(&self.bootstrap).get_or_insert(outcome);

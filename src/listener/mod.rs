@@ -59,15 +59,34 @@ pub struct ConfigListener {
 }
 
 impl ConfigListener {
-    /// Locks the directory and starts listening. When this returns, `config` holds the baseline and
-    /// the last good overrides. It does not wait for Kafka. A directory that has no config yet is
-    /// written once the topic has been read and the config asked for, and at the latest when
-    /// bootstrap ends.
+    /// Locks the directory, reads what the topic has gained since the last run, and goes on
+    /// listening. When this returns, `config` holds the result, and has never held a stored value
+    /// that the topic has since replaced.
+    ///
+    /// It blocks for as long as that takes. If Kafka cannot be reached, it goes on with what is
+    /// stored after 10 s, or at the end of bootstrap if that is sooner. A directory that has no
+    /// config yet is written once the config has been asked for, and at the latest when bootstrap
+    /// ends.
     ///
     /// # Errors
     /// A setting is refused; or the directory cannot be written, can be written by any user, is in
     /// a newer format, or has another listener.
     pub fn start(config: &AppConfig, settings: ListenerSettings) -> Result<Self> {
+        let listener = Self::start_in_background(config, settings)?;
+        loop {
+            let changed = listener.shared.changed.listen();
+            if listener.has_started() {
+                return Ok(listener);
+            }
+            changed.wait();
+        }
+    }
+
+    /// For a caller that must heed signals until it [has started](Self::has_started).
+    pub(crate) fn start_in_background(
+        config: &AppConfig,
+        settings: ListenerSettings,
+    ) -> Result<Self> {
         let mut driver = Driver::new(&settings)?;
         let (replica, start) = Replica::open(config, &settings, None)?;
         driver.add(replica, start, settings.kafka.workspace);
@@ -121,6 +140,10 @@ impl ConfigListener {
                 None => changed.wait(),
             }
         }
+    }
+
+    pub(crate) fn has_started(&self) -> bool {
+        self.shared.has_started.load(Ordering::SeqCst)
     }
 
     pub(crate) fn bootstrap(&self) -> Option<Result<Bootstrap>> {

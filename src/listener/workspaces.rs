@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     config::{
-        AppConfig, State, Workspaces,
+        AppConfig, ConfigApplier, State, Workspaces,
         registry::{self, Listing},
     },
     kafka::{Start, TopicErrorKind},
@@ -61,10 +61,12 @@ impl AllWorkspaces {
         let mut driver = Driver::new(&settings_of(&replica_set.settings, REGISTRY))?;
         let member = replica_set.member(REGISTRY, None, replica_set.list.clone());
         member.open(REGISTRY, &replica_set.settings, &mut driver)?;
-        // One process is one replica, under one name in every workspace.
-        replica_set.settings.replica_id = driver
-            .replica(&member.topic)
-            .map(|replica| replica.core().options().replica.clone());
+        if let Some(registry) = driver.replica(&member.topic) {
+            // One process is one replica, under one name in every workspace.
+            replica_set.settings.replica_id = Some(registry.core().options().replica.clone());
+            // Those on the stored list start along with it. The host gets none before its bootstrap.
+            ConfigApplier::new(&replica_set.list).publish(registry.stored().clone());
+        }
         replica_set.members.insert(REGISTRY.into(), member);
         Ok((driver, replica_set))
     }

@@ -614,6 +614,7 @@ fn the_timers_of_overrides_that_were_replaced_do_not_pile_up() {
         timers.start_all(
             &verdict,
             SendTime {
+                is_guess: false,
                 sent_ms: 0,
                 age: Duration::ZERO,
             },
@@ -640,6 +641,7 @@ fn an_end_that_is_named_again_by_another_clock_comes_no_later_than_before() {
             timers.start_all(
                 &verdict,
                 SendTime {
+                    is_guess: false,
                     sent_ms,
                     age: Duration::ZERO
                 },
@@ -697,6 +699,7 @@ fn each_end_that_an_update_has_named_keeps_its_limit() {
         timers.start_all(
             &verdict,
             SendTime {
+                is_guess: false,
                 sent_ms: 0,
                 age: Duration::ZERO,
             },

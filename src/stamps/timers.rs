@@ -78,7 +78,7 @@ impl Timers {
     pub fn start_all(
         &mut self,
         verdict: &Verdict,
-        SendTime { sent_ms, age }: SendTime,
+        SendTime { sent_ms, age, .. }: SendTime,
         now: Now,
     ) -> Option<i64> {
         let mut first_end = None::<i64>;

@@ -35,6 +35,8 @@ pub(crate) struct SendTime {
     pub sent_ms: i64,
     /// How long ago that is.
     pub age: Duration,
+    /// The record was read late, so its age rests on two clocks.
+    pub is_guess: bool,
 }
 
 /// The time from one moment to another; zero if that is earlier.

@@ -65,6 +65,9 @@ pub(crate) const TRIAL_GRACE: Timer = Group::Trials.secs(20);
 #[cfg(feature = "service")]
 pub(crate) const LAST_CHANCE: Timer = Group::Trials.secs(6);
 
+/// A replica that may be behind its topic goes on with what it has when no record has come for this
+/// long. Kafka takes about as long to replace a broker that has died.
+pub(crate) const CATCH_UP_PATIENCE: Timer = Group::Kafka.secs(10);
 /// For a publisher to reach the broker, and for each of its records.
 pub(crate) const CONNECT_TIMEOUT: Timer = Group::Kafka.secs(5);
 /// For the broker to take a record of the service.

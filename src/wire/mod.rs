@@ -199,6 +199,7 @@ impl Record<'_> {
         SendTime {
             sent_ms,
             age: self.age(sent_ms, last_caught_up_at, now),
+            is_guess: self.backlog,
         }
     }
 

@@ -37,6 +37,7 @@ mod releases;
 mod selecting;
 mod service;
 mod sizes;
+mod starts;
 mod state_topic;
 mod structure;
 mod subscriptions;

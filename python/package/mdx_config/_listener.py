@@ -38,7 +38,8 @@ class ListenerStatus:
 class Listener(Config):
     """A main process's config. It reads updates from Kafka, writes the directory, and acks.
 
-    The constructor locks the directory and does not wait for Kafka. Call `wait_ready`, and then
+    The constructor locks the directory and reads what the topic has gained since the last run. If
+    Kafka cannot be reached, it goes on with what is stored after 10 s. Call `wait_ready`, and then
     start the workers. An update is acked when this process's handlers have returned.
 
     :param baseline: the path of the baseline file, or its content
@@ -89,6 +90,12 @@ class Listener(Config):
         )
         self._feeder = self._listener
         process.add(self)
+        try:
+            while not self._listener.has_started():
+                time.sleep(_POLL_SECONDS)
+        except BaseException:
+            self.close()
+            raise
 
     def wait_ready(self) -> bool:
         """Waits until bootstrap has ended, and says whether anyone answered in time.

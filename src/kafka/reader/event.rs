@@ -22,7 +22,8 @@ pub(crate) enum Event<'a> {
     Record(Record<'a>),
     /// There is no record left before this position, which can lie past transaction markers.
     Passed(#[cfg_attr(not(feature = "service"), expect(dead_code))] &'a Position),
-    /// All that was in the topic when it was assigned has been read. This ends any error.
+    /// All that was in the topic when it was assigned, or when its end was last asked for, has been
+    /// read. This ends any error.
     CaughtUp,
     TopicError(&'a TopicError),
 }

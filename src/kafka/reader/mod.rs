@@ -132,6 +132,13 @@ impl Reader {
         }
     }
 
+    /// See [`TopicReader::find_end`].
+    pub fn find_end(&mut self, topic: &str) {
+        if let Some(topic_reader) = self.topics.get_mut(topic) {
+            topic_reader.find_end();
+        }
+    }
+
     pub fn unfollow(&mut self, topic: &str) {
         if let Some(mut topic_reader) = self.topics.remove(topic) {
             topic_reader.suspend();

@@ -68,10 +68,18 @@ struct Reading {
     /// A queue for each partition, because rdkafka does not say which topic an error is about.
     queues: Arc<BTreeMap<i32, PartitionQueue<Context>>>,
     caught_up: bool,
+    /// See [`TopicReader::find_end`].
+    wanted_end: WantedEnd,
     /// The partitions whose last fetch came back empty.
     drained: BTreeSet<i32>,
     /// The end of the topic at the last probe, and when that was.
     known_end: (Position, Instant),
+}
+
+enum WantedEnd {
+    None,
+    Asked,
+    At(Position),
 }
 
 impl TopicReader {
@@ -104,6 +112,17 @@ impl TopicReader {
 
     pub fn recall(&mut self) {
         self.is_recalling = true;
+    }
+
+    /// Asks the broker where the topic ends now, and says [`Event::CaughtUp`] again on getting there.
+    /// One that is not reading does so anyway.
+    pub fn find_end(&mut self) {
+        if let Phase::Reading(reading) = &mut self.phase {
+            reading.wanted_end = WantedEnd::Asked;
+            // Its answer may be from before.
+            self.probe = None;
+            self.next_probe = Instant::now();
+        }
     }
 
     pub fn note_compaction(&mut self) {
@@ -172,6 +191,7 @@ impl TopicReader {
             Phase::Unassigned(start) => self.assign(&start.clone(), &watermarks, sink),
             Phase::Reading(_) => {
                 self.check_position(&watermarks, &asked_at, result.stable_end, sink);
+                self.check_caught_up(sink);
                 Ok(())
             }
         });
@@ -248,6 +268,7 @@ impl TopicReader {
             assignment,
             queues,
             caught_up: false,
+            wanted_end: WantedEnd::None,
             drained: BTreeSet::new(),
             known_end,
         };
@@ -280,16 +301,20 @@ impl TopicReader {
         }
         let (earlier_end, _) =
             std::mem::replace(&mut reading.known_end, (end.clone(), Instant::now()));
+        if matches!(reading.wanted_end, WantedEnd::Asked) {
+            reading.wanted_end = WantedEnd::At(end.clone());
+        }
         let Some(stable_end) = stable_end else { return };
         if reading.drained.len() < watermarks.partitions.len() {
             return;
         }
         if stable_end.covers(&earlier_end) {
             // The broker has nothing to give and nothing is held back: the last offsets are empty.
-            reading
-                .fetch_state
-                .end_backlog_at(reading.fetch_state.fetched().clone());
-            self.check_caught_up(sink);
+            let fetched = reading.fetch_state.fetched().clone();
+            if let WantedEnd::At(wanted) = &mut reading.wanted_end {
+                wanted.clone_from(&fetched);
+            }
+            reading.fetch_state.end_backlog_at(fetched);
         } else {
             reading.fetch_state.end_backlog_at(end);
             reading.caught_up = false;
@@ -464,9 +489,15 @@ impl TopicReader {
         let Phase::Reading(reading) = &mut self.phase else {
             return;
         };
+        let is_news = match &reading.wanted_end {
+            WantedEnd::None => !reading.caught_up,
+            WantedEnd::Asked => false,
+            WantedEnd::At(end) => reading.fetch_state.fetched().covers(end),
+        };
         // An empty topic needs no fetch to be read, so only one that works ends a run of failures.
-        if !reading.caught_up && reading.fetch_state.has_caught_up() && self.fetch_failures == 0 {
+        if is_news && reading.fetch_state.has_caught_up() && self.fetch_failures == 0 {
             reading.caught_up = true;
+            reading.wanted_end = WantedEnd::None;
             self.topic_error = None;
             self.is_recalling = false;
             sink(&self.topic, Event::CaughtUp);

@@ -13,6 +13,8 @@ use crate::{
 
 /// How long the first whole acks wait for a bootstrap reply.
 const HOLD: Duration = Duration::from_millis(500);
+/// Each whole ack keeps a state alive. Past this many in one write, they share the last.
+const MOST_STATES: usize = 2048;
 
 /// An update that waits for the write.
 pub(super) struct Staged {
@@ -24,6 +26,8 @@ pub(super) struct Staged {
 #[derive(Default)]
 pub(super) struct Acks {
     staged: Vec<Staged>,
+    /// Takes the place of the state in each ack past [`MOST_STATES`], until the write.
+    stand_in: Option<Arc<State>>,
     outbox: VecDeque<PendingAck>,
     /// The replica has never had a config, or has missed records, and has held no ack for that yet.
     may_hold: bool,
@@ -48,7 +52,12 @@ impl Acks {
         self.is_first_backlog = false;
     }
 
-    pub fn stage(&mut self, update: Staged) {
+    pub fn stage(&mut self, mut update: Staged) {
+        if self.staged.len() >= MOST_STATES
+            && let AckConfig::Whole(state) = &mut update.ack.config
+        {
+            *state = self.stand_in.get_or_insert(state.clone()).clone();
+        }
         self.staged.push(update);
     }
 
@@ -60,6 +69,7 @@ impl Acks {
     /// outcome.
     pub fn release(&mut self, failure: Option<&str>, state: &Arc<State>) -> Vec<(Offset, Outcome)> {
         let mut outcomes = Vec::with_capacity(self.staged.len());
+        self.stand_in = None;
         for Staged {
             mut ack,
             has_items,
@@ -71,7 +81,11 @@ impl Acks {
                     ack.outcome = Outcome::Failure;
                     ack.error = Some(format!("failed to persist: {cause}"));
                 }
-                (Some(_), AckConfig::Whole(acked)) => acked.clone_from(state),
+                (_, AckConfig::Whole(acked))
+                    if failure.is_some() || outcomes.len() >= MOST_STATES =>
+                {
+                    acked.clone_from(state);
+                }
                 _ => {}
             }
             if let Some(error) = &ack.error {

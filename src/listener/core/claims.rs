@@ -21,7 +21,7 @@ pub(super) struct Claims {
     /// See [`Status::applied_since`].
     applied_since: Position,
     failed: VecDeque<Offset>,
-    /// Updates from the backlog with a temporary override, each with the end that it names.
+    /// Updates that were read late, with a temporary override, each with the end that it names.
     guessed_ends: Vec<(Offset, i64)>,
     /// See [`Status::ended_early`].
     ended_early: VecDeque<Offset>,

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | what an `upsert` or an `edit` does | `updates.rs` |
 //! | which replica acks for upstream's API | `single_ack.rs` |
+//! | what is held back at a start and after a pause | `handover.rs`, `lag.rs` |
 //! | what follows a restart, missed records or a cut log | `recovery.rs` |
 //! | which replies count, and what they may replace | `replies.rs`, `merge.rs` |
 //! | what `notify` and `resync` do | `service_records.rs` |
@@ -16,6 +17,8 @@
 
 mod acks;
 mod claims;
+mod handover;
+pub(crate) mod lag;
 mod merge;
 mod recovery;
 mod replier_state;
@@ -33,9 +36,9 @@ use std::{sync::Arc, time::Duration};
 pub use self::requests::Bootstrap;
 pub(crate) use self::staging::Stored;
 use self::{
-    acks::Acks, claims::Claims, recovery::Recovery, replier_state::ReplierState,
-    requests::RequestSchedule, routing::Routing, single_ack::SingleAck, staging::Staging,
-    status::StatusRequests,
+    acks::Acks, claims::Claims, handover::Handover, lag::Lag, recovery::Recovery,
+    replier_state::ReplierState, requests::RequestSchedule, routing::Routing,
+    single_ack::SingleAck, staging::Staging, status::StatusRequests,
 };
 use crate::{
     config::State,
@@ -64,6 +67,8 @@ pub(crate) struct Options {
 pub(crate) struct Core {
     options: Options,
     read_status: ReadStatus,
+    lag: Lag,
+    handover: Handover,
     staging: Staging,
     recovery: Recovery,
     requests: RequestSchedule,
@@ -111,6 +116,8 @@ impl Core {
         }
         Self {
             read_status: ReadStatus::default(),
+            lag: Lag::new(options.fresh, now.steady),
+            handover: Handover::Starting { caught_up_at: None },
             recovery: Recovery::at_start(options.fresh, is_written, has_position),
             requests: RequestSchedule::new(now.steady, options.bootstrap_timeout, options.seed),
             repliers: ReplierState::new(&options.reference),
@@ -125,6 +132,7 @@ impl Core {
     }
 
     pub fn on_event(&mut self, event: Event, now: Now) {
+        self.lag.observe(&event, &self.read_status, now);
         match &event {
             Event::Gap(gap, bookmark) => self.on_gap(*gap, bookmark, now),
             Event::Assigned(bookmark) => self.on_assigned(bookmark, now),
@@ -188,6 +196,10 @@ impl Core {
     pub fn stage(&mut self, now: Now) -> Write<'_> {
         self.expire(now);
         self.update_recovery(now);
+        self.update_handover(now);
+        if self.handover != Handover::Open {
+            return Write::Deferred;
+        }
         let phase = self.read_status.phase();
         let is_first = !self.staging.has_written() && self.recovery != Recovery::Rebuilding;
         let ends_bootstrap = self.requests.bootstrap().is_none()
@@ -285,9 +297,14 @@ impl Core {
         self.read_status.is_caught_up()
     }
 
+    /// Whether the directory has ever held this replica's config.
+    pub fn has_written(&self) -> bool {
+        self.staging.has_written()
+    }
+
     /// Whether all that has been read is on disk, so that the position may be stored too.
     pub fn is_written(&self) -> bool {
-        self.staging.has_written() && !self.staging.has_changed()
+        self.staging.has_written() && !self.staging.has_changed() && !self.acks.has_staged()
     }
 
     pub fn storable(&mut self, now: Now) -> &Stored {

@@ -32,7 +32,7 @@
 
 use std::time::Duration;
 
-use super::{Core, claims::Claims};
+use super::{Core, claims::Claims, handover::Handover};
 use crate::{
     kafka::{Gap, ReadPhase},
     support::clock::Now,
@@ -40,7 +40,7 @@ use crate::{
 };
 
 /// How long a replica that lacks records gives a replier to show itself.
-const REPLY_WAIT: Duration = Duration::from_secs(2);
+pub(super) const REPLY_WAIT: Duration = Duration::from_secs(2);
 
 /// How far a replica is from having the latest config.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -198,23 +198,27 @@ impl Core {
     }
 
     /// A replica that has read the topic from its very first record can lack nothing.
+    pub(super) fn has_read_only_a_part(&self) -> bool {
+        let generation = self.staging.provenance().log.generation();
+        generation.number > 0 || !Position::default().covers(&generation.read_since)
+    }
+
     fn may_lack_what_the_service_has(&self) -> bool {
-        let provenance = self.staging.provenance();
-        let generation = provenance.log.generation();
-        let has_read_only_a_part =
-            generation.number > 0 || !Position::default().covers(&generation.read_since);
-        has_read_only_a_part && provenance.has_heard_service && !self.repliers.agrees_with_service()
+        self.has_read_only_a_part()
+            && self.staging.provenance().has_heard_service
+            && !self.repliers.agrees_with_service()
     }
 
     /// Until this first holds, the checkpoint is provisional: a worker that got its values from
     /// another directory, such as one that was deleted, keeps those.
     pub fn is_safe_for_workers(&self) -> bool {
-        matches!(self.recovery, Recovery::MissingRecords | Recovery::UpToDate)
+        self.handover == Handover::Open
+            && matches!(self.recovery, Recovery::MissingRecords | Recovery::UpToDate)
     }
 
     /// Whether only the service's reply can make it [safe for workers](Self::is_safe_for_workers).
     pub fn waits_for_service(&self) -> bool {
-        !self.is_safe_for_workers()
+        !matches!(self.recovery, Recovery::MissingRecords | Recovery::UpToDate)
             && self.staging.needs_reply()
             && self.may_lack_what_the_service_has()
     }

@@ -154,7 +154,7 @@ impl Core {
         mode: MergeMode,
         now: Now,
     ) -> Option<Comparison> {
-        let send_time = record.send_time(self.read_status.last_caught_up_at(), now);
+        let send_time = self.send_time(record, now);
         let drift = self
             .staging
             .merge_reply(reply, record.at, mode, send_time, now);

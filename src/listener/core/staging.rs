@@ -196,6 +196,7 @@ impl Staging {
         record: &Record,
         update: &Message,
         stamp: Stamp,
+        is_age_a_guess: bool,
         is_workspace: bool,
         now: Now,
     ) -> Verdict {
@@ -217,7 +218,7 @@ impl Staging {
         if update.kind == Kind::Edit && update.tenancy().is_some() {
             provenance.stamps.tenancy = Some(stamp);
         }
-        provenance.stamps.record(&verdict, stamp, record.backlog);
+        provenance.stamps.record(&verdict, stamp, is_age_a_guess);
         provenance.stamps.sweep_if_due(state);
         if verdict.has_items() {
             progress.last_update_ms = progress
@@ -238,7 +239,7 @@ impl Staging {
         reply: &Reply,
         at: Offset,
         mode: MergeMode,
-        SendTime { sent_ms, age }: SendTime,
+        SendTime { sent_ms, age, .. }: SendTime,
         now: Now,
     ) -> BTreeSet<Address> {
         let Stored {

@@ -47,7 +47,7 @@ impl Core {
             has_lost_records: provenance.has_lost_records,
             version: self.staging.state().version,
             heartbeat_ms: self.status_requests.heartbeat.as_millis() as u64,
-            ready: self.requests.bootstrap().is_some(),
+            ready: self.requests.bootstrap().is_some() && !self.is_holding_back(),
             ..self.claims.status()
         }
     }

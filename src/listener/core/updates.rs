@@ -3,7 +3,8 @@
 use super::{Core, acks::Staged};
 use crate::{
     stamps::Stamp,
-    support::clock::Now,
+    support::clock::{Now, SendTime},
+    topic::position::Offset,
     validation::{Outcome, Verdict},
     wire::{self, AckConfig, AckKey, Kind, Message, PendingAck, Record},
 };
@@ -15,13 +16,16 @@ impl Core {
             return;
         }
         let was_disabled = self.staging.is_disabled();
-        let verdict = self
-            .staging
-            .apply(record, update, stamp, self.options.is_workspace, now);
+        let send_time = self.send_time(record, now);
+        let is_workspace = self.options.is_workspace;
+        let verdict =
+            self.staging
+                .apply(record, update, stamp, send_time.is_guess, is_workspace, now);
         if was_disabled && !self.staging.is_disabled() {
             self.requests.ask_now(now.steady);
         }
-        let has_ended_on_arrival = self.time_temporary_overrides(record, &verdict, now);
+        let has_ended_on_arrival =
+            self.time_temporary_overrides(record.at, &verdict, send_time, now);
         if record.backlog && self.acks.is_first_backlog() {
             if verdict.outcome() != Outcome::Success {
                 self.claims.on_failure(record.at);
@@ -38,18 +42,34 @@ impl Core {
         );
     }
 
-    /// Starts their timers. Returns whether one was read from the backlog too late to run at all.
-    fn time_temporary_overrides(&mut self, record: &Record, verdict: &Verdict, now: Now) -> bool {
+    pub(super) fn send_time(&self, record: &Record, now: Now) -> SendTime {
         let send_time = record.send_time(self.read_status.last_caught_up_at(), now);
+        match self.lag.wait_of(record, send_time.sent_ms, now) {
+            Some(age) => SendTime {
+                age,
+                is_guess: true,
+                ..send_time
+            },
+            None => send_time,
+        }
+    }
+
+    /// Starts their timers. Returns whether one was read too late to run at all.
+    fn time_temporary_overrides(
+        &mut self,
+        at: Offset,
+        verdict: &Verdict,
+        send_time: SendTime,
+        now: Now,
+    ) -> bool {
         let first_end = self.staging.start_timers(verdict, send_time, now);
         let mut has_ended_on_arrival = false;
-        // How old a record in the backlog is rests on its sender's clock. The service may know
-        // better.
-        if record.backlog
+        // The service may know better.
+        if send_time.is_guess
             && let Some(until) = first_end
         {
             has_ended_on_arrival = !self.staging.is_timer_running(until, now);
-            self.claims.on_guessed_end(record.at, until);
+            self.claims.on_guessed_end(at, until);
             if self.staging.provenance().has_heard_service {
                 self.requests.ask_for_repair(now.steady);
             }

@@ -28,7 +28,7 @@ use super::{
     settings::ListenerSettings,
 };
 use crate::{
-    config::{AppConfig, ConfigApplier},
+    config::{AppConfig, ConfigApplier, State},
     journal,
     kafka::{Event, Gap, Sender, Start},
     support::{
@@ -45,6 +45,8 @@ pub(super) struct Replica {
     /// The main process's own.
     config: AppConfig,
     applier: ConfigApplier,
+    /// What it was last given.
+    published: Option<Arc<State>>,
     head_start: HeadStart,
     acks: AckSender,
     baseline: BaselineSender,
@@ -57,8 +59,9 @@ pub(super) struct Replica {
 }
 
 impl Replica {
-    /// Locks the directory, and puts the last good state into it and into `config`. Also says where
-    /// to start reading. `incarnation` is that of the workspace, where it is known.
+    /// Locks the directory, and says where to start reading. `config` gets no values until the
+    /// replica [has started](Core::has_started). `incarnation` is that of the workspace, where it is
+    /// known.
     pub fn open(
         config: &AppConfig,
         settings: &ListenerSettings,
@@ -92,7 +95,7 @@ impl Replica {
         let core = Core::new(options, Stored::of(writer), is_written, now);
         // Opening has counted the version up.
         let version_before = storage.version() - 1;
-        let mut replica = Self {
+        let replica = Self {
             incidents: Incidents::new(
                 core.after_last_update(),
                 version_before,
@@ -102,6 +105,7 @@ impl Replica {
             storage,
             config: config.clone(),
             applier: ConfigApplier::new(config),
+            published: None,
             head_start: HeadStart::default(),
             acks: AckSender::new(&gauges),
             baseline: BaselineSender::new(config),
@@ -111,11 +115,6 @@ impl Replica {
             first_read_at: None,
             topics,
         };
-        // Ends the temporary overrides that ran out while no listener was there.
-        replica.commit(now)?;
-        replica
-            .applier
-            .publish(replica.storage.writer().state().clone());
         replica.show_to_host(replica.storage.problem().cloned());
         Ok((replica, start))
     }
@@ -126,6 +125,16 @@ impl Replica {
 
     pub fn core(&self) -> &Core {
         &self.core
+    }
+
+    /// What the directory holds, which the topic may have replaced.
+    pub fn stored(&self) -> &Arc<State> {
+        self.storage.writer().state()
+    }
+
+    /// See [`Core::take_end_request`].
+    pub fn take_end_request(&mut self) -> bool {
+        self.core.take_end_request()
     }
 
     pub fn gauges(&self) -> &Arc<Gauges> {
@@ -208,9 +217,11 @@ impl Replica {
     }
 
     fn commit(&mut self, now: Now) -> Result<()> {
-        let version_before = self.storage.version();
         let written = match self.core.stage(now) {
-            Write::Deferred => return Ok(()),
+            Write::Deferred => {
+                self.publish();
+                return Ok(());
+            }
             Write::Nothing => Ok(()),
             Write::This(stored) => self.storage.commit(stored),
         };
@@ -223,10 +234,7 @@ impl Replica {
             Error::storage(format_args!("{what}: {failure}")).at(self.storage.writer().path())
         })?;
 
-        if state.version != version_before {
-            self.applier.publish(state.clone());
-            tracing::debug!("applied config version {}", state.version);
-        }
+        self.publish();
         let latency = self
             .first_read_at
             .take()
@@ -236,6 +244,25 @@ impl Replica {
             self.gauges.meter.count(outcome, latency);
         }
         Ok(())
+    }
+
+    /// Gives the main process what it is to read, and calls its handlers.
+    fn publish(&mut self) {
+        let state = if self.core.has_written() {
+            self.core.has_started().then(|| self.stored())
+        } else {
+            self.core.unwritten_state()
+        };
+        let is_new = |state: &&Arc<State>| {
+            let published = self.published.as_ref();
+            published.is_none_or(|published| !Arc::ptr_eq(published, state))
+        };
+        let Some(state) = state.filter(is_new).cloned() else {
+            return;
+        };
+        self.applier.publish(state.clone());
+        tracing::debug!("applied config version {}", state.version);
+        self.published = Some(state);
     }
 
     /// Sends what acks there is room for, and says whether that was all of them.

@@ -32,7 +32,7 @@ impl Replica {
         }
         self.look_at_workers(now);
         self.show_to_host(self.problem(sender));
-        if !self.core.has_caught_up() || !sender.has_room() {
+        if !self.core.has_caught_up() || self.core.is_holding_back() || !sender.has_room() {
             return;
         }
         let status = self.status(sender);

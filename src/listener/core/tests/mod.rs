@@ -1,6 +1,7 @@
 //! What the tests of the core share, beside the rig.
 
 mod fleet_topic;
+mod lag;
 mod recovery;
 mod replies;
 mod requests;

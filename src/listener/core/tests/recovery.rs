@@ -23,6 +23,7 @@ fn what_could_not_be_written_is_asked_for_again() {
 #[test]
 fn a_bootstrap_reply_or_a_first_config_that_cannot_be_written_stops_the_start() {
     let mut rig = Rig::new();
+    rig.outwait_reply();
     rig.disk = Err("disk full".into());
     rig.set(KEY, 1);
     assert_eq!(rig.commit(), Ok(vec![Outcome::Failure]));
@@ -46,6 +47,7 @@ fn updates_that_a_cut_log_has_left_in_doubt_count_as_missed() {
         assert!(!rig.core.must_recall());
         rig.read_as(&upsert(&Patch::new().set(KEY, 8), time_ms), true);
         rig.catch_up();
+        rig.outwait_reply();
         assert_eq!(
             (&*rig.value(KEY), rig.core.status().has_lost_records),
             (value, has_lost_records)
@@ -149,6 +151,7 @@ fn a_live_update_ends_the_wait_to_write_a_new_directory_once_the_backlog_is_read
         (0, 0, true)
     );
     rig.catch_up();
+    rig.outwait_reply();
     assert_eq!((rig.acks().len(), rig.writes), (1, 1));
     rig.set(KEY, 2);
     assert!(!rig.core.is_written());
@@ -217,20 +220,13 @@ fn a_log_that_is_read_again_after_a_cut_is_written_once_unless_the_broker_is_awa
     rig.read_as(&upsert(&Patch::new().set(KEY, 1), START_MS), true);
     assert_eq!((rig.value(KEY), rig.writes), ("100".into(), before));
     topic_error(&mut rig);
-    assert_eq!(rig.value(KEY), "1");
+    let values = [9_999, 1].map(|ms| rig.pass(ms).value(KEY));
+    assert_eq!(values, ["100", "1"]);
     rig.assign_before_backlog(None);
     rig.read_as(&upsert(&Patch::new().set(KEY, 2), START_MS), true);
     assert_eq!(rig.value(KEY), "1");
     rig.catch_up();
     assert_eq!(rig.value(KEY), "2");
-
-    rig.assign_before_backlog(None);
-    rig.read_as(&upsert(&Patch::new().set(KEY, 3), START_MS), true);
-    assert_eq!(
-        rig.value(KEY),
-        "3",
-        "any other backlog is written as it comes"
-    );
 }
 
 #[test]

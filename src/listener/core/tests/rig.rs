@@ -196,6 +196,12 @@ impl Rig {
         self.read(&reply(&self.asked_as.clone()));
     }
 
+    /// Lets the time pass for which a start waits for a reply about records that it has missed.
+    pub fn outwait_reply(&mut self) {
+        self.turn();
+        self.pass(2_000);
+    }
+
     pub fn catch_up(&mut self) {
         self.core.on_event(Event::CaughtUp, self.now);
     }
@@ -239,6 +245,13 @@ impl Rig {
     }
 
     pub fn pass(&mut self, ms: u64) -> &mut Self {
+        self.pause(ms);
+        self.core.lag.stay_awake_until(self.now.steady);
+        self
+    }
+
+    /// Time in which the process does not run.
+    pub fn pause(&mut self, ms: u64) -> &mut Self {
         self.now = Now {
             steady: self.now.steady + Duration::from_millis(ms),
             wall_ms: self.now.wall_ms + ms as i64,

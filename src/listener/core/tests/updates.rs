@@ -197,6 +197,7 @@ fn a_first_ack_to_the_api_waits_for_the_config_that_it_would_overwrite() {
 #[test]
 fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
     let mut rig = Rig::new();
+    rig.outwait_reply();
     rig.read(&from_api(1));
     assert_eq!(
         (
@@ -207,6 +208,7 @@ fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
         (0, 0, 1)
     );
     let mut rig = Rig::new();
+    rig.outwait_reply();
     rig.read(&from_api(1));
     assert!(rig.turn().is_empty() && rig.core.next_record(rig.now, true).is_some());
 
@@ -231,6 +233,7 @@ fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
             ..Progress::default()
         },
     );
+    rig.outwait_reply();
     rig.read(&from_api(2));
     assert!(rig.acks().is_empty());
 
@@ -252,6 +255,7 @@ fn that_wait_is_short_and_is_only_for_a_replica_that_knows_nothing() {
         .into_iter()
         .chain(other_senders.map(|record| (Rig::new(), record)))
     {
+        rig.outwait_reply();
         rig.read(&record);
         assert_eq!(rig.acks().len(), 1);
     }

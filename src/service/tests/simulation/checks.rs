@@ -7,11 +7,13 @@ use super::{
     faults::Fault,
     hosts::{Listener, Luck, Service},
     model::{self, Change, Update, layers},
+    topic::Entry,
 };
 use crate::{
     config::State,
     fleet::{Health, ReplicaView, RolloutState},
-    wire::Status,
+    listener::core::lag::NOTICEABLE,
+    wire::{Kind, Status},
 };
 
 impl World {
@@ -51,6 +53,55 @@ impl World {
                 .model
                 .origin_from(state, &key, *told)
                 .unwrap_or_else(|| panic!("{key} went back on disk"));
+        }
+    }
+
+    /// After its start, and after a pause in which an update came, a listener writes nothing until it
+    /// has read what the topic had then. That includes the end of a temporary override.
+    pub(super) fn check_nothing_replaced_is_written(
+        &self,
+        listener: &mut Listener,
+        before: &State,
+        read: &[u64],
+    ) {
+        let turned_at = listener.turned_at.replace(self.time);
+        let paused_at = turned_at.filter(|at| self.time.saturating_sub(*at) > NOTICEABLE);
+        if turned_at.is_none() || paused_at.is_some() && !read.is_empty() {
+            listener.must_reach.get_or_insert(self.topic.high);
+        }
+        let position = listener.core.status().reader.position.next(0);
+        let loses_offsets = [Fault::Cut, Fault::NewTopic, Fault::Compaction];
+        if loses_offsets
+            .iter()
+            .any(|fault| self.faults.contains(fault))
+        {
+            return;
+        }
+        listener.must_reach.take_if(|end| position >= *end);
+        let state = listener.writer.state();
+        assert!(
+            listener.must_reach.is_none() || state.digest == before.digest,
+            "it has written at {position}, short of {:?}",
+            listener.must_reach
+        );
+
+        let is_reply = |entry: &Entry| entry.record.as_message().unwrap().kind == Kind::UpsertAll;
+        for update in read.iter().map(|number| self.model.update(*number)) {
+            let Change::SetFor(ttl) = update.change else {
+                continue;
+            };
+            // A service that lags gives its own time in a reply.
+            let mut later = self.topic.entries.range(update.at.offset..);
+            let is_timed_here = paused_at.is_some_and(|at| update.sent_at >= at)
+                && !self.faults.contains(&Fault::ClocksDiffer)
+                && !later.any(|(_, entry)| is_reply(entry));
+            let runs = |key| layers(state, key).1 == Some(update.number);
+            assert!(
+                !(is_timed_here
+                    && self.time > update.sent_at + ttl
+                    && update.keys.iter().any(runs)),
+                "it runs {update:?}, which ended while it was paused"
+            );
         }
     }
 

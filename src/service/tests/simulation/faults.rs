@@ -1,6 +1,6 @@
 //! What goes wrong. Each run has a few of these, so that most mixes come up.
 
-use std::fs;
+use std::{fs, time::Duration};
 
 use fastrand::Rng;
 
@@ -189,6 +189,9 @@ impl World {
                 let replica = &mut self.replicas[index];
                 let now = replica.clock.at(self.time);
                 if let Some(listener) = &mut replica.listener {
+                    // It goes on with what it has after a while.
+                    listener.must_reach = None;
+                    listener.turned_at = Some(Duration::MAX);
                     listener
                         .reader
                         .lose_broker(&mut |event, _| listener.core.on_event(event, now));

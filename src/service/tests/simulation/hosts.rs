@@ -74,6 +74,10 @@ pub struct Listener {
     reporter: Reporter,
     /// When each temporary override that this process has read must have ended.
     pub must_end: BTreeMap<u64, Duration>,
+    /// When it last took a turn.
+    pub turned_at: Option<Duration>,
+    /// It has started or has been paused, and may write nothing before it has read this far.
+    pub must_reach: Option<i64>,
     /// The latest death or trouble.
     pub incident: Option<Incident>,
 }
@@ -121,12 +125,25 @@ impl Listener {
             reader,
             reporter: Reporter::default(),
             must_end: BTreeMap::new(),
+            turned_at: None,
+            must_reach: None,
             incident: None,
         }
     }
 
     /// Gives the number of each update that it has read for the first time.
     pub fn read(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<u64> {
+        let mut updates = self.read_once(topic, limit, now);
+        // The real one takes another turn for this, a moment later.
+        self.core.stage(now);
+        if self.core.take_end_request() {
+            self.reader.find_end(topic);
+            updates.extend(self.read_once(topic, limit, now));
+        }
+        updates
+    }
+
+    fn read_once(&mut self, topic: &Topic, limit: usize, now: Now) -> Vec<u64> {
         let mut updates = Vec::new();
         self.reader.read(topic, limit, &mut |event, update| {
             if matches!(event, Event::Gap(Gap::Cut, _)) {
@@ -183,7 +200,10 @@ impl Listener {
         if self.core.take_status_request() {
             self.reporter.repeat(now.steady);
         }
-        if self.core.has_caught_up() && self.reporter.is_due(&status, now.steady) {
+        if self.core.has_caught_up()
+            && !self.core.is_holding_back()
+            && self.reporter.is_due(&status, now.steady)
+        {
             self.reporter.on_sent(&status, now.steady);
             let record = Outgoing::new(Kind::Status, &status.replica, to_json(&status));
             records.push(self.core.route(record));

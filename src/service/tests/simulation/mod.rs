@@ -1,6 +1,7 @@
 //! Listeners, workers and services on one topic, under random updates and faults, against a model
 //! that knows which value is the latest. After every step it checks that no worker has gone back to
-//! an older value and that the fleet view claims nothing false; at the end, that all agree or drift
+//! an older value, that a start or a pause hands out no replaced one, and that the fleet view claims
+//! nothing false; at the end, that all agree or drift
 //! is shown.
 //!
 //! `SIMULATION_SEEDS=0..5000 cargo test --release --lib simulation` is the long run, and
@@ -205,6 +206,7 @@ impl World {
             )
         });
         let read = listener.read(&self.topic, limit, now);
+        let before = listener.writer.state().clone();
         let sent = listener.finish_turn(luck, now);
         self.trace(format_args!(
             "listener {index} read {read:?}, lives: {}, to {:?}, holds {:?}",
@@ -213,6 +215,7 @@ impl World {
             model::overrides(listener.writer.state()).values()
         ));
         let Some(sent) = sent else { return };
+        self.check_nothing_replaced_is_written(&mut listener, &before, &read);
         self.check_listener(index, &mut listener, &read, luck);
         for record in sent {
             self.on_listeners_record(index, &mut listener, record);

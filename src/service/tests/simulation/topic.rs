@@ -114,6 +114,8 @@ pub struct Reader {
     fetch_state: Option<FetchState>,
     connection: u32,
     has_caught_up: bool,
+    /// See [`find_end`](Self::find_end).
+    wanted_end: i64,
     /// As the topic had it when this last found its position.
     pub cuts: u32,
 }
@@ -126,6 +128,7 @@ impl Reader {
             fetch_state: None,
             connection: 0,
             has_caught_up: false,
+            wanted_end: 0,
             cuts: 0,
         }
     }
@@ -144,6 +147,11 @@ impl Reader {
             }),
             None,
         );
+    }
+
+    pub fn find_end(&mut self, topic: &Topic) {
+        self.has_caught_up = false;
+        self.wanted_end = topic.high;
     }
 
     pub fn suspend(&mut self) {
@@ -237,15 +245,15 @@ impl Reader {
         self.fetch_state = Some(fetch_state);
         self.connection = topic.connection;
         self.cuts = topic.cuts;
+        self.wanted_end = 0;
         self.has_caught_up = false;
     }
 
     fn check_caught_up(&mut self, sink: &mut dyn FnMut(Event, Option<u64>)) {
         if !self.has_caught_up
-            && self
-                .fetch_state
-                .as_ref()
-                .is_some_and(FetchState::has_caught_up)
+            && self.fetch_state.as_ref().is_some_and(|state| {
+                state.has_caught_up() && state.fetched().next(0) >= self.wanted_end
+            })
         {
             self.has_caught_up = true;
             sink(Event::CaughtUp, None);
