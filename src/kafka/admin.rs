@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 use futures_executor::block_on;
 use rdkafka::{
     admin::{AdminClient, AdminOptions, NewTopic, TopicReplication, TopicResult},
-    error::{KafkaResult, RDKafkaErrorCode as Code},
+    error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code},
 };
 
 use super::{
     KafkaSettings, Sender,
-    context::Context,
-    reader::compaction::{connect, describe},
+    context::{Context, TopicError, TopicErrorKind},
+    reader::compaction::connect,
 };
 use crate::support::{
     error::{Error, Result},
@@ -66,33 +66,33 @@ impl TopicKind {
 /// Gives the broker's answer for the one topic in the request.
 fn request(
     settings: &KafkaSettings,
-    send: impl AsyncFnOnce(&AdminClient<Context>, &AdminOptions) -> KafkaResult<Vec<TopicResult>>,
-) -> Result<Result<(), Code>> {
-    let admin = settings
-        .client(&[])?
-        .create_with_context(Context::new(settings))
-        .map_err(|error| settings.refusal(error))?;
+    send: impl AsyncFnOnce(&AdminClient<Context>, AdminOptions) -> KafkaResult<Vec<TopicResult>>,
+) -> Result<(), Code> {
+    let admin = connect(settings).ok_or(Code::Fail)?;
     let options = AdminOptions::new()
         .request_timeout(Some(timers::ADMIN_TIMEOUT.get()))
         .operation_timeout(Some(timers::ADMIN_TIMEOUT.get()));
-    let results = block_on(send(&admin, &options)).map_err(Error::broker)?;
+    let results = block_on(send(&admin, options)).map_err(|error| match error {
+        KafkaError::AdminOp(code) => code,
+        _ => Code::Fail,
+    })?;
     let failure = results.into_iter().find_map(Result::err);
-    Ok(failure.map_or(Ok(()), |(_, code)| Err(code)))
+    failure.map_or(Ok(()), |(_, code)| Err(code))
 }
 
 /// Returns false if the topic exists already.
-fn request_creation(settings: &KafkaSettings, topic: &str, kind: TopicKind) -> Result<bool> {
+fn request_creation(settings: &KafkaSettings, topic: &str, kind: TopicKind) -> Result<bool, Code> {
     let create = |preferred: &[(&str, &str)]| {
         // -1 takes the broker's own replication factor.
         let mut new = NewTopic::new(topic, 1, TopicReplication::Fixed(-1));
         new.config = [kind.needed_settings(), preferred].concat();
         request(settings, async |admin, options| {
-            admin.create_topics([&new], options).await
+            admin.create_topics([&new], &options).await
         })
     };
-    let mut answer = create(kind.preferred_settings())?;
+    let mut answer = create(kind.preferred_settings());
     if let Err(code @ (Code::PolicyViolation | Code::InvalidConfig)) = answer {
-        answer = create(&[])?;
+        answer = create(&[]);
         if answer.is_ok() {
             tracing::warn!(
                 "the topic {topic} was created without {:?}, which the broker refused: {code}",
@@ -103,7 +103,7 @@ fn request_creation(settings: &KafkaSettings, topic: &str, kind: TopicKind) -> R
     match answer {
         Ok(()) => Ok(true),
         Err(Code::TopicAlreadyExists) => Ok(false),
-        Err(code) => Err(Error::broker(code)),
+        Err(code) => Err(code),
     }
 }
 
@@ -113,22 +113,23 @@ pub(crate) fn create_topic(
     sender: &Sender,
     topic: &str,
     kind: TopicKind,
-) -> Result<bool> {
+) -> Result<bool, TopicError> {
     let deadline = Instant::now() + 2 * timers::ADMIN_TIMEOUT.get();
-    let mut refusal = None;
+    let mut failure = None;
     let mut asked = false;
     let mut is_created = false;
     loop {
         match sender.watermarks(topic) {
             Ok(_) => return Ok(is_created),
-            Err(topic_error) if topic_error.kind.is_about_the_brokers() => {
-                return Err(Error::broker(topic_error.message));
-            }
-            Err(topic_error) if asked && (refusal.is_some() || Instant::now() > deadline) => {
-                let cause = refusal.map_or(topic_error.message, |error: Error| error.to_string());
-                return Err(Error::broker(format_args!(
-                    "cannot create the topic {topic}: {cause}"
-                )));
+            Err(error) if error.kind.is_about_the_brokers() => return Err(error),
+            Err(error) if asked && (failure.is_some() || Instant::now() > deadline) => {
+                let cause = failure.map_or(error.message, |code: Code| code.to_string());
+                // A user who may not create topics is told so of one that exists, too.
+                let failure = failure.filter(|_| error.kind != TopicErrorKind::Unavailable);
+                return Err(TopicError {
+                    kind: TopicErrorKind::of(failure),
+                    message: format!("cannot create the topic {topic}: {cause}"),
+                });
             }
             // A new topic takes a moment to get a leader, and one that is being deleted to go.
             Err(_) if asked => std::thread::sleep(Duration::from_millis(100)),
@@ -137,17 +138,16 @@ pub(crate) fn create_topic(
         if !is_created {
             match request_creation(settings, topic, kind) {
                 Ok(is_new) => is_created = is_new,
-                Err(error) => refusal = Some(error),
+                Err(code) => failure = Some(code),
             }
         }
         // The state must not go into a topic that has the broker's defaults, and so its retention.
-        if refusal.is_some() && kind != TopicKind::State {
+        if failure.is_some() && kind != TopicKind::State {
             // A broker that takes no such request may still create a topic when asked about it.
-            let _ = Sender::new(
-                &settings.clone().set("allow.auto.create.topics", "true"),
-                timers::ADMIN_TIMEOUT.get(),
-            )?
-            .watermarks(topic);
+            let asking = settings.clone().set("allow.auto.create.topics", "true");
+            if let Ok(sender) = Sender::new(&asking, timers::ADMIN_TIMEOUT.get()) {
+                let _ = sender.watermarks(topic);
+            }
         }
         asked = true;
     }
@@ -155,15 +155,10 @@ pub(crate) fn create_topic(
 
 pub(crate) fn delete_topic(settings: &KafkaSettings, topic: &str) -> Result<()> {
     let answer = request(settings, async |admin, options| {
-        admin.delete_topics(&[topic], options).await
-    })?;
+        admin.delete_topics(&[topic], &options).await
+    });
     match answer {
         Ok(()) | Err(Code::UnknownTopicOrPartition) => Ok(()),
         Err(code) => Err(Error::broker(code)),
     }
-}
-
-/// `None` if the broker does not say.
-pub(crate) fn topic_setting(settings: &KafkaSettings, topic: &str, name: &str) -> Option<String> {
-    describe(&connect(settings)?, topic, name).ok()?
 }

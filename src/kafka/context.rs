@@ -12,11 +12,12 @@ use rdkafka::{
     error::{KafkaError, RDKafkaErrorCode as Code},
 };
 
-use super::KafkaSettings;
+use super::{KafkaSettings, codes::is_denial};
 use crate::support::{sync::lock, text::plain};
 
 /// What keeps a client from its topic.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
 pub(crate) struct TopicError {
     pub kind: TopicErrorKind,
     pub message: String,
@@ -27,13 +28,24 @@ pub(crate) enum TopicErrorKind {
     Unreachable,
     Credentials,
     NoTopic,
-    NoLeader,
+    /// Any other error that may pass, such as a partition with no leader.
+    Unavailable,
+    /// See [`is_denial`].
     Refused,
     /// Someone's open transaction keeps the records after its first from being read.
     OpenTransaction,
 }
 
 impl TopicErrorKind {
+    /// For an answer that has no kind of its own.
+    pub(super) fn of(code: Option<Code>) -> Self {
+        if code.is_some_and(is_denial) {
+            Self::Refused
+        } else {
+            Self::Unavailable
+        }
+    }
+
     /// Whether waiting a moment is unlikely to help.
     pub fn needs_an_operator(self) -> bool {
         matches!(

@@ -7,13 +7,13 @@ use std::{
 };
 
 use rdkafka::{
-    ClientContext, TopicPartitionList,
+    ClientContext,
     config::RDKafkaLogLevel,
     consumer::{BaseConsumer, Consumer, ConsumerContext, Rebalance},
     error::{KafkaError, RDKafkaErrorCode as Code},
 };
 
-use super::{KafkaSettings, context::Context, state_record::PARTITION};
+use super::{KafkaSettings, codes::is_denial, context::Context, state_record::PARTITION};
 use crate::support::{
     clock,
     error::Result,
@@ -22,17 +22,13 @@ use crate::support::{
 
 const POLL: Duration = Duration::from_millis(50);
 const LONGEST_JOIN: Duration = Duration::from_secs(4);
-const QUESTION_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Membership {
-    /// The group's coordinator has not answered yet.
-    Unknown,
-    /// Nor for seconds. A question waits behind a join, so the group may be [stalled](Self::Stalled).
-    Unanswered,
-    /// It has, but a group that was empty takes seconds to make its first choice.
+    /// A group that was empty takes seconds to make its first choice.
     Joining,
-    /// It has been joining for longer than that, so the group waits for a member that is silent.
+    /// It has been joining for longer than that, so the group waits for a member that is silent, or
+    /// has no coordinator.
     Stalled,
     Chosen,
     NotChosen,
@@ -49,12 +45,6 @@ impl GroupContext {
         if let Some(membership) = self.membership.upgrade() {
             *lock(&membership) = new;
         }
-    }
-
-    fn is_unknown(&self) -> bool {
-        self.membership
-            .upgrade()
-            .is_some_and(|membership| *lock(&membership) == Membership::Unknown)
     }
 }
 
@@ -95,7 +85,7 @@ pub(crate) struct Group {
 impl Group {
     /// The group has the topic's name.
     pub fn join(settings: &KafkaSettings, topic: &str) -> Result<Self> {
-        let membership = Arc::new(Mutex::new(Membership::Unknown));
+        let membership = Arc::new(Mutex::new(Membership::Joining));
         let context = GroupContext {
             base: Context::new(settings),
             membership: Arc::downgrade(&membership),
@@ -132,7 +122,6 @@ impl Group {
     pub fn membership(&self) -> Membership {
         let is_late = self.joined_at.elapsed() > LONGEST_JOIN;
         match lock(&self.membership).clone() {
-            Membership::Unknown if is_late => Membership::Unanswered,
             Membership::Joining if is_late => Membership::Stalled,
             other => other,
         }
@@ -148,33 +137,24 @@ impl Group {
 fn serve(consumer: &BaseConsumer<GroupContext>, topic: &str) {
     let context = consumer.context();
     let on_error = |error: KafkaError| {
-        if let Some(
-            code @ (Code::GroupAuthorizationFailed
-            | Code::InvalidSessionTimeout
-            | Code::InconsistentGroupProtocol
-            | Code::GroupMaxSizeReached),
-        ) = error.rdkafka_error_code()
-        {
+        let is_lasting = |code: &Code| {
+            is_denial(*code)
+                || matches!(
+                    code,
+                    Code::InvalidSessionTimeout
+                        | Code::InconsistentGroupProtocol
+                        | Code::GroupMaxSizeReached
+                )
+        };
+        if let Some(code) = error.rdkafka_error_code().filter(is_lasting) {
             context.set(Membership::Refused(format!(
                 "cannot join the group {topic}: {code}"
             )));
         }
     };
     while context.membership.strong_count() > 0 {
-        let mut has_answered = false;
-        if context.is_unknown() {
-            let mut partitions = TopicPartitionList::new();
-            partitions.add_partition(topic, PARTITION);
-            match consumer.committed_offsets(partitions, QUESTION_TIMEOUT) {
-                Ok(_) => has_answered = true,
-                Err(error) => on_error(error),
-            }
-        }
         if let Some(Err(error)) = consumer.poll(POLL) {
             on_error(error);
-        }
-        if has_answered && context.is_unknown() {
-            context.set(Membership::Joining);
         }
     }
 }

@@ -3,6 +3,9 @@
 #[cfg(feature = "service")]
 mod admin;
 mod client_config;
+#[cfg(feature = "service")]
+mod cluster;
+mod codes;
 mod context;
 #[cfg(feature = "cli")]
 mod embedded;
@@ -16,6 +19,7 @@ mod reader;
 mod record_size;
 #[cfg(feature = "service")]
 mod search;
+mod send_error;
 mod sender;
 mod settings;
 #[cfg(feature = "service")]
@@ -28,7 +32,9 @@ mod state_writer;
 use std::{sync::mpsc, time::Duration};
 
 #[cfg(feature = "service")]
-pub(crate) use admin::{TopicKind, create_topic, delete_topic, topic_setting};
+pub(crate) use admin::{TopicKind, create_topic, delete_topic};
+#[cfg(feature = "service")]
+pub(crate) use cluster::{replication, setting_against_transactions, topic_setting};
 #[cfg(feature = "service")]
 pub(crate) use context::TopicError;
 pub(crate) use context::TopicErrorKind;
@@ -37,7 +43,6 @@ pub(crate) use embedded::EmbeddedBroker;
 pub(crate) use fleet_feed::FleetFeed;
 #[cfg(feature = "service")]
 pub(crate) use group::{Group, Membership};
-pub(crate) use producer::SendError;
 #[cfg(feature = "cli")]
 pub(crate) use publisher::AckWait;
 pub use publisher::ConfigPublisher;
@@ -50,6 +55,7 @@ pub(crate) use reader::{FetchState, Step};
 pub(crate) use record_size::{Excess, RecordLimit, RecordSize};
 #[cfg(feature = "service")]
 pub(crate) use search::search;
+pub(crate) use send_error::SendError;
 pub(crate) use sender::Sender;
 #[cfg(all(test, feature = "cli"))]
 pub(crate) use sender::Watermarks;

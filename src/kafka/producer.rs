@@ -18,7 +18,9 @@ use rdkafka::{
     },
 };
 
-use super::{KafkaSettings, client_config::Idempotence, context::Context};
+use super::{
+    KafkaSettings, SendError, client_config::Idempotence, codes::is_denial, context::Context,
+};
 use crate::{
     support::{
         error::Result,
@@ -33,67 +35,6 @@ const POLL: Duration = Duration::from_millis(100);
 const PRODUCER_ID_ATTEMPTS: usize = 4;
 /// What librdkafka gives a record whose key is still to decide.
 const NO_PARTITION: i32 = -1;
-
-/// Why a record was not confirmed.
-#[derive(Debug, Clone, PartialEq, thiserror::Error)]
-pub(crate) enum SendError {
-    #[error("the record is too large for the broker; raise the topic's max.message.bytes")]
-    TooLarge,
-    /// The topic may have the record all the same.
-    #[error("{0}")]
-    Unconfirmed(String),
-    #[error("{0}")]
-    Refused(String),
-    /// The broker has refused the last of several attempts. An earlier one may have left the record
-    /// in its log, as when a replica fell behind while that waited for it.
-    #[error("{0}")]
-    RefusedAfterRetries(String),
-}
-
-impl SendError {
-    /// Whether the topic may have the record, or may yet get it.
-    pub fn may_have_arrived(&self) -> bool {
-        matches!(self, Self::Unconfirmed(_) | Self::RefusedAfterRetries(_))
-    }
-
-    /// Whether it has the broker's own reason, which says more than a time-out.
-    pub fn is_refusal(&self) -> bool {
-        matches!(self, Self::Refused(_) | Self::RefusedAfterRetries(_))
-    }
-}
-
-impl From<&KafkaError> for SendError {
-    fn from(error: &KafkaError) -> Self {
-        match error.rdkafka_error_code() {
-            Some(
-                Code::MessageSizeTooLarge | Code::MessageBatchTooLarge | Code::InvalidMessageSize,
-            ) => Self::TooLarge,
-            Some(Code::MessageTimedOut) => {
-                Self::Unconfirmed("the broker did not take the record in time".into())
-            }
-            Some(
-                code @ (Code::RequestTimedOut
-                | Code::NotEnoughReplicasAfterAppend
-                | Code::OperationTimedOut
-                | Code::TimedOutQueue
-                | Code::BrokerTransportFailure
-                | Code::PurgeInflight),
-            ) => Self::Unconfirmed(code.to_string()),
-            // Kafka calls these retriable, and promises nothing for the last.
-            Some(
-                code @ (Code::NotEnoughReplicas
-                | Code::NotLeaderForPartition
-                | Code::LeaderNotAvailable
-                | Code::UnknownTopicOrPartition
-                | Code::NetworkException
-                | Code::KafkaStorageError
-                | Code::Unknown),
-            ) => Self::RefusedAfterRetries(code.to_string()),
-            Some(code) => Self::Refused(code.to_string()),
-            None => Self::Refused(error.to_string()),
-        }
-    }
-}
 
 /// Called once with a record's delivery result, perhaps on another thread.
 pub(super) struct OnDelivery {
@@ -220,9 +161,7 @@ impl Producer {
             .load(Ordering::Relaxed)
             >= PRODUCER_ID_ATTEMPTS;
         let (idempotence, cause) = match failed.client().fatal_error() {
-            Some((Code::ClusterAuthorizationFailed | Code::UnsupportedFeature, cause)) => {
-                (Idempotence::Off, cause)
-            }
+            Some((code, cause)) if is_denial(code) => (Idempotence::Off, cause),
             Some((_, cause)) => (Idempotence::IfAllowed, cause),
             None if is_denied_an_id => (Idempotence::Off, "it gives out no producer id".into()),
             None if lock(&failed.context().unsent).is_empty() => return,

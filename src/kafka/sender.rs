@@ -19,9 +19,9 @@ use rdkafka::{
 #[cfg(feature = "service")]
 use super::StateRecord;
 use super::{
-    KafkaSettings,
+    KafkaSettings, SendError,
     context::{TopicError, TopicErrorKind},
-    producer::{OnDelivery, Producer, SendError},
+    producer::{OnDelivery, Producer},
 };
 use crate::{
     support::{error::Result, sync::lock, text::plain},
@@ -228,7 +228,7 @@ impl Sender {
         let client = producer.client();
         let context = &producer.context().base;
         let no_leader = || TopicError {
-            kind: TopicErrorKind::NoLeader,
+            kind: TopicErrorKind::Unavailable,
             message: format!(
                 "a partition of the topic {topic} has no leader at {}",
                 self.brokers
@@ -254,7 +254,7 @@ impl Sender {
             code => {
                 let cause = code.map_or_else(|| error.to_string(), |code| code.to_string());
                 TopicError {
-                    kind: TopicErrorKind::Refused,
+                    kind: TopicErrorKind::of(code),
                     message: format!("cannot use the topic {topic}: {cause}"),
                 }
             }

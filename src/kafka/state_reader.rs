@@ -10,6 +10,7 @@ use rdkafka::{
 
 use super::{
     KafkaSettings,
+    codes::is_denial,
     context::Context,
     state_record::{PARTITION, StateRecord},
 };
@@ -77,7 +78,7 @@ impl StateReader {
                 | Code::LogTruncation
                 | Code::UnknownTopicOrPartition
                 | Code::UnknownPartition => StateEvent::Lost,
-                code @ Code::TopicAuthorizationFailed => StateEvent::Refused(format!(
+                code if is_denial(code) => StateEvent::Refused(format!(
                     "cannot fetch from the topic {}: {code}",
                     self.topic
                 )),

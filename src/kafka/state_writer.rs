@@ -16,7 +16,7 @@ use rdkafka::{
     producer::{BaseProducer, DeliveryResult, Producer as _, ProducerContext},
 };
 
-use super::{KafkaSettings, StateRecord, context::Context};
+use super::{KafkaSettings, StateRecord, codes::is_denial, context::Context};
 use crate::support::{
     error::{Error, Result},
     sync::lock,
@@ -116,15 +116,8 @@ impl StateWriter {
         let cause = format!("cannot use the transactional id {}: {reason}", self.topic);
         Err(match error {
             KafkaError::Transaction(error) if error.is_retriable() => ClaimError::Pending,
-            _ => match error.rdkafka_error_code() {
-                Some(
-                    Code::TransactionalIdAuthorizationFailed
-                    | Code::ClusterAuthorizationFailed
-                    | Code::UnsupportedFeature
-                    | Code::InvalidTransactionTimeout,
-                ) => ClaimError::Refused(cause),
-                _ => ClaimError::Failed(cause),
-            },
+            _ if error.rdkafka_error_code().is_some_and(is_denial) => ClaimError::Refused(cause),
+            _ => ClaimError::Failed(cause),
         })
     }
 

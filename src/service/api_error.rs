@@ -10,9 +10,12 @@ use super::{
     state_topic::CommitError,
     store::LONGEST_READ,
 };
-use crate::support::{
-    error::{Error, ErrorKind},
-    text::quote,
+use crate::{
+    kafka::TopicError,
+    support::{
+        error::{Error, ErrorKind},
+        text::quote,
+    },
 };
 
 #[derive(Debug, Clone)]
@@ -129,6 +132,12 @@ impl From<Error> for ApiError {
         } else {
             Self::unavailable(error)
         }
+    }
+}
+
+impl From<TopicError> for ApiError {
+    fn from(error: TopicError) -> Self {
+        Self::unavailable(error)
     }
 }
 

@@ -42,8 +42,8 @@ pub(crate) const WAIT_FOR_HEARTBEATS: Timer = Group::Instances.millis(2_500);
 /// How long an empty instance waits for one that still has the state.
 #[cfg(feature = "service")]
 pub(crate) const WAIT_FOR_LOST_STATE: Timer = Group::Patience.secs(15);
-/// A broker that takes records, and has no coordinator for this long, is taken to have none. It
-/// then usually wants more replicas for its internal topics than there are brokers.
+/// When a broker has had no coordinator for this long, the service says so, and asks whether it
+/// wants more replicas for its transactions than there are brokers.
 #[cfg(feature = "service")]
 pub(crate) const COORDINATOR_WAIT: Timer = Group::Patience.secs(10);
 /// How long a request waits for a leader.

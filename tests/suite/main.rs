@@ -5,6 +5,7 @@
 //! which `docs/architecture.md` lists.
 
 mod access;
+mod alone;
 mod bootstrap;
 mod brokers;
 mod catalogs;

@@ -1,8 +1,6 @@
-//! The service's state in Kafka: a lost or an old `--data`, and a broker that refuses.
+//! The service's state in Kafka: a lost or an old `--data`, and a topic that is lost or is another's.
 
 use std::fs;
-
-use rdkafka::types::{RDKafkaApiKey as Api, RDKafkaRespErr::*};
 
 use crate::{fleet::shows, harness::*, outages::trim};
 
@@ -105,78 +103,6 @@ fn files_that_are_deleted_under_the_service_are_written_again() {
 }
 
 #[test]
-fn a_service_that_is_refused_runs_alone_says_so_and_moves_in_once_it_may() {
-    let refusals = [
-        (None, "TopicAuthorizationFailed"),
-        (
-            Some((
-                Api::FindCoordinator,
-                RD_KAFKA_RESP_ERR_GROUP_AUTHORIZATION_FAILED,
-            )),
-            "cannot join the group",
-        ),
-        (
-            Some((
-                Api::InitProducerId,
-                RD_KAFKA_RESP_ERR_CLUSTER_AUTHORIZATION_FAILED,
-            )),
-            "cannot use the transactional id",
-        ),
-    ];
-    for (request, cause) in refusals {
-        let site = Site::embedded();
-        match request {
-            Some((api, error)) => site.broker.mock().request_errors(api, &[error; 2_000]),
-            None => site.refuse_state_topic(true),
-        }
-        let service = site.serve(&[]);
-        service.run("set behaviorMaxPoints=1").succeeded();
-        service
-            .run("subscription create --id audit --delivery queue *")
-            .succeeded();
-        service
-            .run("status")
-            .exited(0, ": alone")
-            .exited(0, cause)
-            .exited(0, "no standby can take over");
-        assert_eq!(service.process.logs().matches("runs alone").count(), 1);
-
-        let service = service.restart(&site, || {
-            site.refuse_state_topic(false);
-            if let Some((api, _)) = request {
-                site.broker.mock().clear_request_errors(api);
-            }
-        });
-        service.process.says("has moved into the topic");
-        service.run("status").exited(0, ": leader");
-        let service = service.restart(&site, || fs::remove_dir_all(site.path("data")).unwrap());
-        service.run("subscription list").exited(0, "audit");
-    }
-}
-
-#[test]
-fn a_service_that_has_used_the_state_topic_never_runs_alone() {
-    let site = Site::embedded();
-    let service = site.serve(&[]);
-    service.run("set behaviorMaxPoints=1").succeeded();
-    let service = service.restart(&site, || site.refuse_state_topic(true));
-    service
-        .run("set behaviorMaxPoints=2")
-        .exited(1, "nothing was sent")
-        .exited(1, "TopicAuthorizationFailed");
-    assert_eq!(service.call("GET", "/readyz").status, 503);
-    assert_eq!(service.get("/v1/config")["revision"], 1);
-
-    site.refuse_state_topic(false);
-    until("it to be ready", || {
-        service.call("GET", "/readyz").status == 200
-    });
-    service
-        .run("set behaviorMaxPoints=2")
-        .exited(0, "revision 2");
-}
-
-#[test]
 fn an_empty_data_directory_gives_no_answer_while_kafka_is_away() {
     let mut site = Site::embedded();
     site.serve(&[]).run("workspace create north").succeeded();
@@ -186,30 +112,10 @@ fn an_empty_data_directory_gives_no_answer_while_kafka_is_away() {
     for route in ["/v1/workspaces", "/v1/export"] {
         service.call("GET", route).fails(503, "cannot reach Kafka");
     }
-    assert_eq!(service.call("GET", "/readyz").status, 503);
+    for probe in ["/readyz", "/readyz/reads"] {
+        assert_eq!(service.call("GET", probe).status, 503);
+    }
     site.broker.up();
-    until("it to be ready", || {
-        service.call("GET", "/readyz").status == 200
-    });
-    service.run("workspace list").exited(0, "north");
-}
-
-#[test]
-fn an_empty_instance_that_may_not_write_does_not_hide_the_state_by_running_alone() {
-    let site = Site::embedded();
-    site.serve(&[]).run("workspace create north").succeeded();
-    let refusal = RD_KAFKA_RESP_ERR_MSG_SIZE_TOO_LARGE;
-    site.broker
-        .mock()
-        .request_errors(Api::Produce, &[refusal; 2_000]);
-    // The topic is then read later than the first heartbeat is refused.
-    site.broker
-        .mock()
-        .request_errors(Api::Fetch, &[RD_KAFKA_RESP_ERR_REQUEST_TIMED_OUT; 20]);
-    let service = site.instance("empty", &[]);
-    service.process.says("cannot write to the topic");
-    assert_eq!(service.call("GET", "/readyz").status, 503);
-    site.broker.mock().clear_request_errors(Api::Produce);
     until("it to be ready", || {
         service.call("GET", "/readyz").status == 200
     });

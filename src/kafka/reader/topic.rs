@@ -243,7 +243,7 @@ impl TopicReader {
         self.consumer
             .incremental_assign(&assignment)
             .map_err(|error| TopicError {
-                kind: TopicErrorKind::Refused,
+                kind: TopicErrorKind::of(error.rdkafka_error_code()),
                 message: format!("cannot read the topic {topic}: {error}"),
             })?;
         // A queue that still holds what an earlier assignment fetched would wake nobody.
@@ -418,15 +418,10 @@ impl TopicReader {
         }
         // A probe may well succeed while fetching goes on failing, as without the right to read.
         self.fetch_failures += 1;
-        if code == Code::TopicAuthorizationFailed || self.fetch_failures >= LASTING_FAILURES {
+        let kind = TopicErrorKind::of(Some(code));
+        if kind == TopicErrorKind::Refused || self.fetch_failures >= LASTING_FAILURES {
             let message = format!("cannot fetch from the topic {}: {code}", self.topic);
-            self.on_topic_error(
-                &TopicError {
-                    kind: TopicErrorKind::Refused,
-                    message,
-                },
-                sink,
-            );
+            self.on_topic_error(&TopicError { kind, message }, sink);
         }
         self.suspend();
     }

@@ -36,7 +36,7 @@ impl Outlook<'_> {
             (Verdict::Current, Membership::Chosen) => true,
             // A leader that died within a transaction still seems alive. One that is merely in a
             // long one would not hold up its group.
-            (Verdict::Current, Membership::Stalled | Membership::Unanswered)
+            (Verdict::Current, Membership::Stalled | Membership::Refused(_))
                 if self.is_leader_silent =>
             {
                 roster.is_first_in_line()
@@ -48,12 +48,6 @@ impl Outlook<'_> {
                     || (self.vacant_for > timers::WAIT_FOR_GROUP.get() && roster.is_first_in_line())
             }
             (Verdict::Current, _) => roster.is_head_ours() || roster.is_first_in_line(),
-            // Until the group has answered, this file may yet have to run alone.
-            (Verdict::TopicLacks, Membership::Unknown | Membership::Unanswered)
-                if self.version.term == 0 =>
-            {
-                false
-            }
             // The best file fills the topic, whoever is chosen, once all have said what they have.
             (Verdict::TopicLacks, _) => {
                 self.verdict_age >= self.wait_for_others()
@@ -168,9 +162,8 @@ mod tests {
         let mut roster = Roster::new(member("standby"));
         roster.on_head(&head, 0, Duration::ZERO);
         for (membership, claims) in [
-            (Membership::Unknown, false),
             (Membership::Joining, false),
-            (Membership::Unanswered, true),
+            (Membership::Refused(String::new()), true),
             (Membership::Stalled, true),
         ] {
             let outlook = Outlook {

@@ -176,8 +176,8 @@ impl Heartbeats {
             (Err(error), _) if error.kind != TopicErrorKind::Refused => {
                 Setback::Topic(error.message)
             }
-            (_, SendError::Unconfirmed(_)) => Setback::Topic(message),
-            _ => Setback::WriteRefused(message),
+            (_, SendError::Denied(_)) => Setback::WriteRefused(message),
+            _ => Setback::Topic(message),
         })
     }
 }

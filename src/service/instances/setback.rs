@@ -2,17 +2,22 @@
 
 use std::path::Path;
 
-use crate::support::error::{Error, ErrorKind};
+use crate::{
+    kafka::{TopicError, TopicErrorKind},
+    support::error::{Error, ErrorKind},
+};
 
 pub(super) enum Setback {
     /// The topic cannot be reached for now.
     Topic(String),
-    /// The broker refuses the topic or the group.
+    /// The broker refuses the topic. This and the next two are certain, and will not pass.
     Refused(String),
     /// It lets the topic be read, and takes no records.
     WriteRefused(String),
     /// The broker refuses transactions.
     ClaimRefused(String),
+    /// It has not answered a claim, and may yet.
+    ClaimUnanswered(String),
     ClaimFailed(String),
     /// The topic must be read from its beginning.
     Lost,
@@ -38,6 +43,15 @@ impl Setback {
 impl From<rusqlite::Error> for Setback {
     fn from(cause: rusqlite::Error) -> Self {
         Self::Database(cause)
+    }
+}
+
+impl From<TopicError> for Setback {
+    fn from(error: TopicError) -> Self {
+        match error.kind {
+            TopicErrorKind::Refused => Self::Refused(error.message),
+            _ => Self::Topic(error.message),
+        }
     }
 }
 

@@ -3,7 +3,11 @@
 use std::time::Duration;
 
 use super::{
-    election::Outlook, heartbeats::Heartbeats, roster::Roster, setback::Setback, topic_checks,
+    election::Outlook,
+    heartbeats::Heartbeats,
+    roster::Roster,
+    setback::Setback,
+    topic_checks::{self, CLAIM_SLICE},
 };
 use crate::{
     kafka::{self, ClaimError, Membership, StateWriter},
@@ -15,8 +19,7 @@ use crate::{
     support::{clock::Now, timers},
 };
 
-const CLAIM_SLICE: Duration = Duration::from_millis(250);
-const LONGEST_COMMIT: Duration = Duration::from_secs(60);
+pub(super) const LONGEST_COMMIT: Duration = Duration::from_secs(60);
 /// For the commit that fills the topic with all of the file.
 const LONGEST_REWRITE: Duration = Duration::from_secs(600);
 
@@ -128,12 +131,7 @@ impl Standby {
             Err(ClaimError::Pending) if claim.waited < timers::COORDINATOR_WAIT.get() => {
                 claim.waited += CLAIM_SLICE;
             }
-            Err(ClaimError::Pending) => {
-                return Err(Setback::ClaimRefused(no_coordinator(
-                    "transactions",
-                    "transaction.state.log",
-                )));
-            }
+            Err(ClaimError::Pending) => return Err(topic_checks::no_coordinator(service, topic)),
             Err(ClaimError::Refused(cause)) => return Err(Setback::ClaimRefused(cause)),
             Err(ClaimError::Failed(cause)) => return Err(Setback::ClaimFailed(cause)),
         }
@@ -180,15 +178,6 @@ impl Standby {
             membership,
             roster,
         };
-        if origin.head.is_none() {
-            match membership {
-                Membership::Refused(cause) => return Err(Setback::Refused(cause.clone())),
-                Membership::Unanswered if outlook.verdict_age > timers::COORDINATOR_WAIT.get() => {
-                    return Err(Setback::Refused(no_coordinator("groups", "offsets.topic")));
-                }
-                _ => {}
-            }
-        }
         if now < self.no_claim_before || !outlook.should_claim() {
             return Ok(None);
         }
@@ -221,11 +210,4 @@ impl Standby {
         kafka::close_later(self.claim.take());
         self.no_claim_before = until;
     }
-}
-
-fn no_coordinator(of: &str, setting: &str) -> String {
-    format!(
-        "Kafka has no coordinator for {of}; check that the brokers can meet their \
-         {setting}.replication.factor"
-    )
 }

@@ -1,45 +1,67 @@
 //! What an instance asks the broker before it follows the state topic, or begins a state. All of it
 //! blocks.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use super::setback::Setback;
+use super::{setback::Setback, standby::LONGEST_COMMIT};
 use crate::{
-    kafka::{self, Start, TopicErrorKind, TopicKind},
+    kafka::{self, ClaimError, Start, StateWriter, TopicErrorKind, TopicKind},
     service::shared::Service,
-    support::{error::Result, sync::spawn},
+    support::{error::Result, sync::spawn, timers},
     topic::position::Position,
     wire::Message,
 };
 
 const LONGEST_LOOK: Duration = Duration::from_secs(3);
+pub(super) const CLAIM_SLICE: Duration = Duration::from_millis(250);
 
-/// Creates the topic if it is missing.
-pub(super) fn find_topic(service: &Service, topic: &str) -> Result<(), Setback> {
-    let sender = &service.sender;
+/// Whether the topic exists.
+pub(super) fn look_for_topic(service: &Service, topic: &str) -> Result<bool, Setback> {
     kafka::check_topic(topic).map_err(|error| Setback::Refused(error.to_string()))?;
-    let mut found = sender.watermarks(topic);
-    if found
-        .as_ref()
-        .is_err_and(|error| error.kind == TopicErrorKind::NoTopic)
-    {
-        let creation =
-            kafka::create_topic(&service.settings.kafka, sender, topic, TopicKind::State);
-        if let Ok(true) = creation {
-            tracing::info!("created the topic {topic}");
-        }
-        found = sender.watermarks(topic);
-        if let (Err(missing), Err(refusal)) = (&mut found, creation) {
-            missing.message = refusal.to_string();
-        } else if let Err(missing) = &found {
-            // Not every broker knows of it yet.
-            return Err(Setback::Topic(missing.message.clone()));
-        }
+    match service.sender.watermarks(topic) {
+        Ok(_) => Ok(true),
+        Err(error) if error.kind == TopicErrorKind::NoTopic => Ok(false),
+        Err(error) => Err(error.into()),
     }
-    found.map(drop).map_err(|error| match error.kind {
-        TopicErrorKind::NoTopic | TopicErrorKind::Refused => Setback::Refused(error.message),
-        _ => Setback::Topic(error.message),
-    })
+}
+
+pub(super) fn create_topic(service: &Service, topic: &str) -> Result<(), Setback> {
+    let kafka = &service.settings.kafka;
+    if kafka::create_topic(kafka, &service.sender, topic, TopicKind::State)? {
+        tracing::info!("created the topic {topic}");
+    }
+    Ok(())
+}
+
+/// For before the topic is created, since no new service runs alone once it exists.
+pub(super) fn check_transactions(service: &Service, topic: &str) -> Result<(), Setback> {
+    let mut writer = StateWriter::new(&service.settings.kafka, topic, LONGEST_COMMIT)?;
+    let deadline = Instant::now() + timers::COORDINATOR_WAIT.get();
+    let outcome = loop {
+        match writer.claim(CLAIM_SLICE) {
+            Err(ClaimError::Pending) if Instant::now() < deadline => {}
+            Err(ClaimError::Pending) => break Err(no_coordinator(service, topic)),
+            Err(ClaimError::Refused(cause)) => break Err(Setback::ClaimRefused(cause)),
+            // Most likely another instance has asked at the same time.
+            Ok(()) | Err(ClaimError::Failed(_)) => break Ok(()),
+        }
+    };
+    kafka::close_later(writer);
+    outcome
+}
+
+/// Kafka's answer is the same while it starts, so only its settings can show that none will come.
+pub(super) fn no_coordinator(service: &Service, topic: &str) -> Setback {
+    let finding = "Kafka has no coordinator for transactions";
+    match kafka::setting_against_transactions(&service.settings.kafka, topic) {
+        Some(setting) => {
+            Setback::ClaimRefused(format!("{finding}, since its one broker has {setting}"))
+        }
+        None => Setback::ClaimUnanswered(format!(
+            "{finding}; check that the brokers can meet their \
+             transaction.state.log.replication.factor"
+        )),
+    }
 }
 
 /// Warns of a topic that is not compacted. It asks on a thread of its own, since a broker may not

@@ -50,9 +50,10 @@ pub(in crate::service) struct Coordinator {
     group: Option<Group>,
     /// Whether the file has ever held a commit of the topic's.
     has_used_topic: bool,
+    /// Whether the topic existed when this process last learnt that.
+    has_found_topic: bool,
     /// The last commit in the file.
     version: Version,
-
     no_claim_before: Duration,
     failed_claims: usize,
 }
@@ -78,6 +79,7 @@ impl Coordinator {
             reader: None,
             group: None,
             has_used_topic: origin.head.is_some(),
+            has_found_topic: false,
             version: origin.version(),
             no_claim_before: Duration::ZERO,
             failed_claims: 0,
@@ -142,7 +144,15 @@ impl Coordinator {
     }
 
     fn connect(&mut self, rebuilds: bool) -> Result<(), Setback> {
-        topic_checks::find_topic(&self.service, &self.topic)?;
+        if !topic_checks::look_for_topic(&self.service, &self.topic)? {
+            if !self.has_used_topic {
+                // The operator may have deleted it so that this instance runs alone.
+                self.has_found_topic = false;
+                topic_checks::check_transactions(&self.service, &self.topic)?;
+            }
+            topic_checks::create_topic(&self.service, &self.topic)?;
+        }
+        self.has_found_topic = true;
         if self.reader.is_none() {
             topic_checks::check_policy(&self.service, &self.topic)?;
         }

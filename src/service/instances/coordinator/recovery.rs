@@ -4,7 +4,7 @@ use super::{Coordinator, Phase, RETRY, TICK};
 use crate::{
     service::{
         instances::{Concern, setback::Setback},
-        state_topic::{CommitError, Verdict},
+        state_topic::{CommitError, Verdict, Version},
     },
     support::{clock::Now, error::Error},
 };
@@ -17,15 +17,18 @@ impl Coordinator {
         let instances = self.service.instances.clone();
         let is_leading = matches!(self.phase, Phase::Leading(_));
         match setback {
-            Setback::Refused(cause) | Setback::ClaimRefused(cause) if !self.has_used_topic => {
+            Setback::Refused(cause)
+            | Setback::WriteRefused(cause)
+            | Setback::ClaimRefused(cause)
+                if self.may_run_alone() =>
+            {
                 self.run_alone(&cause);
             }
-            // A topic that can be read may hold a state, which running alone would hide.
-            Setback::WriteRefused(cause) => match self.verdict() {
-                None if !self.has_used_topic => {}
-                Some(Verdict::TopicLacks) if !self.has_used_topic => self.run_alone(&cause),
-                _ => instances.report(Concern::StateTopic, cause),
-            },
+            // It is not known yet whether the topic holds a state.
+            Setback::WriteRefused(_) if !self.has_used_topic && self.verdict().is_none() => {}
+            Setback::WriteRefused(cause) => {
+                instances.report(Concern::StateTopic, self.with_way_out(cause));
+            }
             Setback::Topic(cause) => {
                 instances.report(Concern::StateTopic, cause);
                 if let Phase::Connecting { rebuilds, .. } = self.phase {
@@ -33,12 +36,16 @@ impl Coordinator {
                 }
             }
             Setback::Refused(cause) => {
-                instances.report(Concern::StateTopic, cause);
+                instances.report(Concern::StateTopic, self.with_way_out(cause));
                 if !is_leading {
                     self.follow_again(RETRY, false);
                 }
             }
             Setback::ClaimRefused(cause) => {
+                instances.report(Concern::Claim, self.with_way_out(cause));
+                self.retry_claim();
+            }
+            Setback::ClaimUnanswered(cause) => {
                 instances.report(Concern::Claim, cause);
                 self.retry_claim();
             }
@@ -72,6 +79,29 @@ impl Coordinator {
             }
             Setback::Fatal(error) => self.service.fail(error),
         }
+    }
+
+    /// For after a certain refusal. A topic that exists may hold a state, or be about to, which
+    /// running alone would hide. Only a file with a state of its own goes on beside one that has
+    /// been read and holds none, as release 0.2.0 left it behind when it ran alone.
+    fn may_run_alone(&self) -> bool {
+        let has_own_state = self.version != Version::default();
+        !self.has_used_topic
+            && (!self.has_found_topic || has_own_state && self.is_topic_stateless())
+    }
+
+    fn is_topic_stateless(&self) -> bool {
+        !self.has_used_topic && self.verdict() == Some(Verdict::TopicLacks)
+    }
+
+    fn with_way_out(&self, refusal: String) -> String {
+        if !self.is_topic_stateless() {
+            return refusal;
+        }
+        format!(
+            "{refusal}; mend that, or, to run alone, delete the topic {}, which holds no state",
+            self.topic
+        )
     }
 
     /// After a random pause, so that two which fence each other do not go on doing so.
