@@ -12,6 +12,7 @@ mod embedded;
 mod fleet_feed;
 #[cfg(feature = "service")]
 mod group;
+mod idempotence;
 mod producer;
 mod publisher;
 mod reader;

@@ -1,4 +1,5 @@
-//! A producer that outlasts librdkafka's fatal errors, and brokers that refuse idempotence.
+//! A producer that outlasts librdkafka's fatal errors, and brokers that refuse idempotence or this
+//! host's clock.
 
 use std::{
     sync::{
@@ -20,6 +21,7 @@ use rdkafka::{
 
 use super::{
     KafkaSettings, SendError, client_config::Idempotence, codes::is_denial, context::Context,
+    idempotence::Comeback,
 };
 use crate::{
     support::{
@@ -35,6 +37,17 @@ const POLL: Duration = Duration::from_millis(100);
 const PRODUCER_ID_ATTEMPTS: usize = 4;
 /// What librdkafka gives a record whose key is still to decide.
 const NO_PARTITION: i32 = -1;
+/// Kafka takes a record with this time whatever its own clock says.
+const NO_TIME: i64 = -1;
+
+/// Whether records carry the time of this host.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum RecordTimes {
+    Always,
+    /// For records whose readers can do without.
+    UntilRefused,
+    Never,
+}
 
 /// Called once with a record's delivery result, perhaps on another thread.
 pub(super) struct OnDelivery {
@@ -65,10 +78,30 @@ struct Unsent {
 
 pub(super) struct DeliveryContext {
     pub base: Context,
+    idempotence: Idempotence,
+    times: RecordTimes,
+    was_time_refused: AtomicBool,
     unsent: Mutex<Vec<Unsent>>,
     refused_producer_ids: AtomicUsize,
     /// This client has replaced one that failed, and has delivered nothing yet.
     is_unproven: AtomicBool,
+}
+
+impl DeliveryContext {
+    fn gives_up_times(&self, error: &KafkaError) -> bool {
+        let gives_up = self.times == RecordTimes::UntilRefused
+            && error.rdkafka_error_code() == Some(Code::InvalidTimestamp);
+        self.was_time_refused.fetch_or(gives_up, Ordering::Relaxed);
+        gives_up
+    }
+
+    fn times_of_successor(&self) -> RecordTimes {
+        if self.was_time_refused.load(Ordering::Relaxed) {
+            RecordTimes::Never
+        } else {
+            self.times
+        }
+    }
 }
 
 impl ClientContext for DeliveryContext {
@@ -97,7 +130,7 @@ impl ProducerContext for DeliveryContext {
                     offset: record.offset(),
                 }));
             }
-            Err((error, record)) if is_fault_of_the_client(error) => {
+            Err((error, record)) if is_fault_of_the_client(error) || self.gives_up_times(error) => {
                 lock(&self.unsent).push(Unsent {
                     record: record.detach(),
                     on_delivery,
@@ -122,7 +155,7 @@ fn is_fault_of_the_client(error: &KafkaError) -> bool {
     )
 }
 
-type Client = BaseProducer<DeliveryContext>;
+pub(super) type Client = BaseProducer<DeliveryContext>;
 
 /// Its thread ends by itself once this is dropped.
 pub(super) struct Producer {
@@ -133,8 +166,17 @@ pub(super) struct Producer {
 }
 
 impl Producer {
-    pub fn start(settings: &KafkaSettings, delivery_timeout: Duration) -> Result<Arc<Self>> {
-        let client = Mutex::new(connect(settings, delivery_timeout, Idempotence::IfAllowed)?);
+    pub fn start(
+        settings: &KafkaSettings,
+        delivery_timeout: Duration,
+        times: RecordTimes,
+    ) -> Result<Arc<Self>> {
+        let client = Mutex::new(connect(
+            settings,
+            delivery_timeout,
+            Idempotence::IfAllowed,
+            times,
+        )?);
         let producer = Arc::new(Self {
             settings: settings.clone(),
             delivery_timeout,
@@ -151,6 +193,32 @@ impl Producer {
 
     pub fn send(&self, record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
         send(&lock(&self.client), record);
+    }
+
+    pub fn connect_idempotent(&self) -> Option<Arc<Client>> {
+        let times = self.client().context().times;
+        connect(
+            &self.settings,
+            self.delivery_timeout,
+            Idempotence::IfAllowed,
+            times,
+        )
+        .ok()
+    }
+
+    pub fn was_refused_an_id(client: &Client) -> bool {
+        let refusals = &client.context().refused_producer_ids;
+        refusals.load(Ordering::Relaxed) > 0 || client.client().fatal_error().is_some()
+    }
+
+    /// Returns false while a record is on its way, which a later one must not overtake.
+    pub fn adopt_if_idle(&self, successor: &Arc<Client>) -> bool {
+        let mut client = lock(&self.client);
+        let is_idle = client.in_flight_count() == 0 && lock(&client.context().unsent).is_empty();
+        if is_idle {
+            *client = successor.clone();
+        }
+        is_idle
     }
 
     fn replace_if_failed(&self) {
@@ -172,7 +240,8 @@ impl Producer {
         };
         let mut client = lock(&self.client);
         // A client that can no longer be made, as when a certificate is gone, is tried again.
-        let successor = connect(&self.settings, self.delivery_timeout, idempotence);
+        let times = failed.context().times_of_successor();
+        let successor = connect(&self.settings, self.delivery_timeout, idempotence, times);
         failed.purge(PurgeConfig::default().queue().inflight());
         failed.poll(POLL);
         let unsent = std::mem::take(&mut *lock(&failed.context().unsent));
@@ -187,6 +256,10 @@ impl Producer {
         }
         client.context().is_unproven.store(true, Ordering::Relaxed);
         match idempotence {
+            _ if times != failed.context().times => tracing::warn!(
+                "Kafka refuses the time on our records, so this host's clock is far from the \
+                 broker's; sending them with no time from now on"
+            ),
             Idempotence::Off => tracing::warn!(
                 "Kafka refuses an idempotent producer ({}); going on without, so a retry can \
                  send a record twice",
@@ -225,9 +298,13 @@ fn connect(
     settings: &KafkaSettings,
     delivery_timeout: Duration,
     idempotence: Idempotence,
+    times: RecordTimes,
 ) -> Result<Arc<Client>> {
     let context = DeliveryContext {
         base: Context::new(settings),
+        idempotence,
+        times,
+        was_time_refused: AtomicBool::new(false),
         unsent: Mutex::default(),
         refused_producer_ids: AtomicUsize::new(0),
         is_unproven: AtomicBool::new(false),
@@ -241,6 +318,9 @@ fn connect(
 }
 
 fn send(client: &Client, mut record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
+    if client.context().times == RecordTimes::Never {
+        record.timestamp = Some(NO_TIME);
+    }
     // Fixed here, so that a record that is sent again is the same record.
     record
         .timestamp
@@ -273,8 +353,13 @@ fn send(client: &Client, mut record: BaseRecord<[u8], [u8], Box<OnDelivery>>) {
 
 /// Hands out delivery reports, and watches for a client that has failed.
 fn serve(producer: &Weak<Producer>) {
+    let mut comeback = None;
     while let Some(producer) = producer.upgrade() {
         producer.client().poll(POLL);
         producer.replace_if_failed();
+        match producer.client().context().idempotence {
+            Idempotence::Off => comeback.get_or_insert_with(Comeback::new).turn(&producer),
+            Idempotence::IfAllowed => comeback = None,
+        }
     }
 }

@@ -54,6 +54,9 @@ impl From<&KafkaError> for SendError {
                 | Code::BrokerTransportFailure
                 | Code::PurgeInflight),
             ) => Self::Unconfirmed(code.to_string()),
+            Some(code @ Code::InvalidTimestamp) => Self::Refused(format!(
+                "{code}; this host's clock is too far from the broker's"
+            )),
             // Kafka promises nothing for an unknown error.
             Some(code) if is_retriable(code) || code == Code::Unknown => {
                 Self::RefusedAfterRetries(code.to_string())

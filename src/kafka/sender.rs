@@ -21,7 +21,7 @@ use super::StateRecord;
 use super::{
     KafkaSettings, SendError,
     context::{TopicError, TopicErrorKind},
-    producer::{OnDelivery, Producer},
+    producer::{OnDelivery, Producer, RecordTimes},
 };
 use crate::{
     support::{error::Result, sync::lock, text::plain},
@@ -73,8 +73,21 @@ pub(crate) struct Sender {
 impl Sender {
     /// A record that the broker has not taken after `delivery_timeout` is given up.
     pub fn new(settings: &KafkaSettings, delivery_timeout: Duration) -> Result<Self> {
+        Self::with_times(settings, delivery_timeout, RecordTimes::Always)
+    }
+
+    /// The same for a replica, which must be heard whatever its clock says.
+    pub fn for_replica(settings: &KafkaSettings, delivery_timeout: Duration) -> Result<Self> {
+        Self::with_times(settings, delivery_timeout, RecordTimes::UntilRefused)
+    }
+
+    fn with_times(
+        settings: &KafkaSettings,
+        delivery_timeout: Duration,
+        times: RecordTimes,
+    ) -> Result<Self> {
         Ok(Self {
-            producer: Producer::start(settings, delivery_timeout)?,
+            producer: Producer::start(settings, delivery_timeout, times)?,
             brokers: settings.brokers.as_str().into(),
             waiting_bytes: Arc::default(),
             failures: Arc::default(),

@@ -60,7 +60,7 @@ impl Driver {
             .kafka
             .clone()
             .unless_given("batch.size", BATCH_BYTES);
-        let sender = Sender::new(&producing, ANSWER_WINDOW)?;
+        let sender = Sender::for_replica(&producing, ANSWER_WINDOW)?;
         let reader = Reader::new(&settings.kafka, &sender, Role::Daemon)?;
         Ok(Self {
             shared: Arc::default(),

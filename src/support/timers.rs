@@ -126,6 +126,8 @@ pub(crate) const LONGEST_STREAM_LIFETIME: Timer = Group::Http.secs(600);
 /// A `request-config` that gets no reply is repeated, ever less often.
 pub(crate) const FIRST_REQUEST_RETRY: Timer = Group::Retries.secs(1);
 pub(crate) const LONGEST_REQUEST_RETRY: Timer = Group::Retries.secs(60);
+/// A producer that was given no id asks again, ever less often.
+pub(crate) const IDEMPOTENCE_RETRY: Timer = Group::Retries.secs(5);
 /// A replica that disagrees with the service asks at most this often.
 pub(crate) const REPAIR_SPACING: Timer = Group::Retries.secs(5);
 /// After this a whole reply is tried in place of a reduced one, since someone may have raised the

@@ -24,6 +24,7 @@ fn refuse(site: &Site, api: Api, error: RDKafkaRespErr) {
 #[test]
 fn a_leader_that_goes_silent_is_left_for_its_successor() {
     let site = Site::without_topic(Broker::embedded_cluster(2));
+    site.refuse_state_topic(true);
     let mock = site.broker.mock();
     mock.create_topic(&site.topic, 1, 2)
         .and_then(|()| mock.partition_leader(&site.topic, 0, Some(1)))
@@ -45,6 +46,7 @@ fn a_leader_that_goes_silent_is_left_for_its_successor() {
 #[test]
 fn a_fetch_error_on_one_workspaces_topic_stops_only_that_one_and_is_logged_once() {
     let site = Site::without_topic(Broker::embedded_cluster(2));
+    site.refuse_state_topic(true);
     let mock = site.broker.mock();
     for (suffix, leader) in [
         ("", 1),
@@ -283,7 +285,7 @@ fn a_broker_that_refuses_idempotence_still_works() {
         },
     ];
     for refuse in refusals {
-        let site = Site::embedded();
+        let site = Site::without_state_topic();
         refuse(&site);
         let (service, listener) = (site.serve(&[]), site.join("a", &[]));
         service.run("set --wait behaviorMaxPoints=1").succeeded();
@@ -299,6 +301,18 @@ fn a_broker_that_refuses_idempotence_still_works() {
             listener.logs()
         );
     }
+}
+
+#[test]
+fn idempotence_comes_back_once_the_broker_gives_out_producer_ids() {
+    let site = Site::embedded().faster(Timers::Retries, 5);
+    let starting = RD_KAFKA_RESP_ERR_COORDINATOR_LOAD_IN_PROGRESS;
+    refuse(&site, Api::InitProducerId, starting);
+    let listener = site.listen("a");
+    listener.says("refuses an idempotent producer");
+    site.broker.mock().clear_request_errors(Api::InitProducerId);
+    listener.says("the Kafka producer is idempotent again");
+    assert_eq!(site.peer().update(&app(KEY, 1))["status"], "success");
 }
 
 #[test]

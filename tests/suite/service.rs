@@ -76,13 +76,15 @@ fn it_answers_requests_stores_anyones_upserts_and_reads_on_after_being_killed() 
 #[test]
 fn it_creates_its_topics_and_no_others() {
     let site = Site::without_topic(Broker::any());
-    let service = site.serve(&[]);
-    service.run("set in3dMode=true").succeeded();
-    let mut expected = vec![site.topic.clone()];
     // The embedded broker takes no request to create a topic, and the state topic is made no other
     // way.
+    if site.broker.is_embedded() {
+        site.broker.create_topic(&site.state_topic(), 1);
+    }
+    let service = site.serve(&[]);
+    service.run("set in3dMode=true").succeeded();
+    let expected = [site.topic.clone(), site.state_topic()];
     if !site.broker.is_embedded() {
-        expected.push(site.state_topic());
         assert_eq!(
             site.broker.setting(&site.state_topic(), "cleanup.policy"),
             "compact"
