@@ -61,12 +61,9 @@ impl WorkerList {
             }
             match reader::open(&entry.path()) {
                 Ok(Some((file, _))) => {
-                    // A worker that stops removes its report and then lets go of it. That may
-                    // have been just after it was opened here, and is no death.
-                    let is_alive = is_locked(&file);
-                    if !is_alive && !leads_to(&entry.path(), &file) {
+                    let Some(is_alive) = is_alive(&entry.path(), &file) else {
                         continue;
-                    }
+                    };
                     let worker = Worker::read(file, is_alive, unlisted.remove(&name));
                     if worker.as_ref().is_none_or(|worker| worker.died.is_some()) {
                         let _ = fs::remove_file(entry.path());
@@ -152,6 +149,19 @@ impl WorkerList {
         }
     }
 
+    /// Whether a worker has stopped or died since the last [`refresh`](Self::refresh). This leaves
+    /// its report for the next listener.
+    pub fn has_ended(&self, dir: &Path, name: &str) -> bool {
+        match self.workers.get(name).map(|worker| &worker.file) {
+            Some(Some(file)) => !is_locked(file),
+            Some(None) if name != UNREPORTED => match reader::open(&dir.join(WORKERS).join(name)) {
+                Ok(report) => report.is_none_or(|(file, _)| !is_locked(&file)),
+                Err(_) => false,
+            },
+            _ => false,
+        }
+    }
+
     pub fn workers(&self) -> impl Iterator<Item = (&str, &Worker)> {
         self.workers.iter().map(|(name, worker)| (&**name, worker))
     }
@@ -185,7 +195,44 @@ impl Worker {
     }
 }
 
+/// `None` for a worker that has stopped. It removes its report and then lets go of it, which may
+/// have been just after that was opened here, and is no death.
+fn is_alive(path: &Path, report: &File) -> Option<bool> {
+    let is_alive = is_locked(report);
+    (is_alive || leads_to(path, report)).then_some(is_alive)
+}
+
 /// True also where the file system cannot say.
 fn is_locked(file: &File) -> bool {
     file.try_lock_shared().is_err()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::journal::reports::ReportFile;
+
+    #[test]
+    fn a_worker_that_stops_just_after_its_report_was_opened_has_not_died() {
+        for (stops_cleanly, expected) in [(true, None), (false, Some(false))] {
+            let dir = tempfile::tempdir().unwrap();
+            let folder = dir.path().join(WORKERS);
+            fs::create_dir(&folder).unwrap();
+            let own = ReportFile::create(dir.path(), &Report::default()).unwrap();
+            let path = fs::read_dir(folder)
+                .unwrap()
+                .next()
+                .unwrap()
+                .unwrap()
+                .path();
+            let opened = File::open(&path).unwrap();
+            assert_eq!(is_alive(&path, &opened), Some(true));
+            if stops_cleanly {
+                drop(own);
+            } else {
+                own.leave();
+            }
+            assert_eq!(is_alive(&path, &opened), expected);
+        }
+    }
 }

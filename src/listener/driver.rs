@@ -27,6 +27,11 @@ const BATCH_BYTES: &str = "131072";
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 /// A part of that.
 const READ_BACK_TIMEOUT: Duration = Duration::from_secs(1);
+/// Workers are often told to stop along with their listener, and take a moment longer.
+const WORKERS_GRACE: Duration = Duration::from_secs(1);
+const WORKERS_POLL: Duration = Duration::from_millis(50);
+/// The least time that the last status gets to reach the broker.
+const LAST_WORD: Duration = Duration::from_millis(300);
 
 /// Which replicas the driver runs.
 pub(super) trait ReplicaSet: Send + 'static {
@@ -95,7 +100,7 @@ impl Driver {
 
     pub fn close(&mut self, topic: &str) {
         self.reader.unfollow(topic);
-        if let Some(replica) = self.replicas.remove(topic) {
+        if let Some(mut replica) = self.replicas.remove(topic) {
             lock(&self.shared.gauges).retain(|_, gauges| !Arc::ptr_eq(gauges, replica.gauges()));
             replica.close(&self.sender);
         }
@@ -142,13 +147,15 @@ impl Driver {
             .replicas
             .values()
             .any(|replica| replica.core().has_caught_up());
-        for mut replica in self.replicas.into_values() {
+        for replica in self.replicas.values_mut() {
             if self.shared.has_panicked.load(Ordering::SeqCst) {
                 replica.on_panic();
             }
             replica.close(sender);
         }
+        see_workers_off(self.replicas, sender);
         if reachable {
+            let deadline = deadline.max(Instant::now() + LAST_WORD);
             sender.flush(deadline.saturating_duration_since(Instant::now()));
         }
         kafka::close((self.reader, self.sender));
@@ -210,6 +217,18 @@ impl Driver {
             tracing::error!("{error}");
         }
         Ok(())
+    }
+}
+
+/// Releases the directories when it is done.
+fn see_workers_off(mut replicas: BTreeMap<String, Replica>, sender: &Sender) {
+    let deadline = Instant::now() + WORKERS_GRACE;
+    loop {
+        replicas.retain(|_, replica| replica.see_workers_off(sender));
+        if replicas.is_empty() || Instant::now() >= deadline {
+            return;
+        }
+        std::thread::sleep(WORKERS_POLL);
     }
 }
 

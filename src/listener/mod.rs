@@ -161,7 +161,7 @@ impl ConfigListener {
     }
 
     /// Sends the acks that are due, stores the position and releases the directory, within about
-    /// 3 s. Dropping the listener does the same, but blocks the thread meanwhile.
+    /// 4 s. Dropping the listener does the same, but blocks the thread meanwhile.
     pub async fn stop(self) {
         self.shared.stop.store(true, Ordering::SeqCst);
         loop {

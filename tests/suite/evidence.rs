@@ -121,6 +121,22 @@ fn the_workers_that_a_listener_leaves_behind_are_named() {
 }
 
 #[test]
+fn workers_that_stop_a_moment_after_their_listener_are_not_said_to_run_on() {
+    let site = Site::new();
+    let (_staying, leaving, worker) = (site.listen("a"), site.listen("b"), site.watch("b"));
+    let mut peer = site.peer();
+    leaving.signal(Signal::TERM);
+    peer.nth(0, |record| record.body["leaving"] == true);
+    worker.terminate().succeeded();
+    leaving.wait().succeeded();
+    let change = site
+        .run(&["set", "--wait", "behaviorMaxPoints=1"])
+        .succeeded();
+    let said = change.stdout + &change.stderr;
+    assert!(!said.contains("may still run"), "{said}");
+}
+
+#[test]
 fn a_temporary_override_runs_for_its_time_to_live_whatever_its_senders_clock_says() {
     let site = Site::new();
     let (service, _listener, worker, mut peer) = (

@@ -278,7 +278,7 @@ impl Replica {
             .note(self.core.after_last_update(), None, "it panicked");
     }
 
-    pub fn close(mut self, sender: &Sender) {
+    pub fn close(&mut self, sender: &Sender) {
         self.storage.close(&mut self.core);
         if self.core.has_caught_up() {
             self.report_leaving(sender);

@@ -155,6 +155,14 @@ impl Reporter {
         self.workers = workers;
     }
 
+    /// Drops the workers that have ended since the last look. Returns whether there were any.
+    pub fn forget_ended(&mut self, writer: &Writer) -> bool {
+        let count = self.workers.len();
+        self.workers
+            .retain(|worker| worker.dead || !self.worker_list.has_ended(writer.path(), &worker.id));
+        self.workers.len() < count
+    }
+
     fn behind_at(&self, report: &Report, writer: &Writer) -> Option<Position> {
         let is_this_epoch = report.epoch == writer.epoch() && !report.epoch.is_empty();
         if is_this_epoch && report.version >= writer.state().version {

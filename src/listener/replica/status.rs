@@ -54,6 +54,22 @@ impl Replica {
     /// Tells the fleet that this replica stops, so that nobody waits for it.
     pub(super) fn report_leaving(&mut self, sender: &Sender) {
         self.look_at_workers(Now::read());
+        self.send_last_status(sender);
+    }
+
+    /// For after [`close`](Self::close). Takes back what that has said of workers that have ended
+    /// since, and returns whether any still runs.
+    pub fn see_workers_off(&mut self, sender: &Sender) -> bool {
+        if !self.core.has_caught_up() {
+            return false;
+        }
+        if self.reporter.forget_ended(self.storage.writer()) {
+            self.send_last_status(sender);
+        }
+        self.workers().iter().any(|worker| !worker.dead)
+    }
+
+    fn send_last_status(&self, sender: &Sender) {
         self.send_status(
             sender,
             &Status {
