@@ -21,6 +21,8 @@ use crate::support::{
 /// As in upstream's deployments.
 const CONFIG_RECORD_BYTES: &str = "10485760";
 
+type Setting = (&'static str, &'static str);
+
 /// What a topic is for, which decides the settings of a new one. Each has one partition, so that it
 /// keeps order.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,7 +34,7 @@ pub(crate) enum TopicKind {
 }
 
 impl TopicKind {
-    fn needed_settings(self) -> &'static [(&'static str, &'static str)] {
+    fn needed_settings(self) -> &'static [Setting] {
         match self {
             // All records have one key, so a broker that compacts by default would keep only one.
             Self::Config | Self::Events | Self::Fleet => &[("cleanup.policy", "delete")],
@@ -40,8 +42,8 @@ impl TopicKind {
         }
     }
 
-    /// Left out where the broker's policy refuses them.
-    fn preferred_settings(self) -> &'static [(&'static str, &'static str)] {
+    /// Each is left out where the broker's policy refuses it.
+    fn preferred_settings(self) -> &'static [Setting] {
         match self {
             Self::Config => &[("max.message.bytes", CONFIG_RECORD_BYTES)],
             Self::Events => &[],
@@ -82,29 +84,54 @@ fn request(
 
 /// Returns false if the topic exists already.
 fn request_creation(settings: &KafkaSettings, topic: &str, kind: TopicKind) -> Result<bool, Code> {
-    let create = |preferred: &[(&str, &str)]| {
+    let create = |preferred: &[Setting], is_dry_run: bool| {
         // -1 takes the broker's own replication factor.
         let mut new = NewTopic::new(topic, 1, TopicReplication::Fixed(-1));
         new.config = [kind.needed_settings(), preferred].concat();
         request(settings, async |admin, options| {
-            admin.create_topics([&new], &options).await
+            admin
+                .create_topics([&new], &options.validate_only(is_dry_run))
+                .await
         })
     };
-    let mut answer = create(kind.preferred_settings());
+    let preferred = kind.preferred_settings();
+    let mut answer = create(preferred, false);
     if let Err(code @ (Code::PolicyViolation | Code::InvalidConfig)) = answer {
-        answer = create(&[]);
-        if answer.is_ok() {
+        answer = allowed_among(preferred, |tried| create(tried, true)).and_then(|allowed| {
+            create(&allowed, false)?;
+            let refused = preferred
+                .iter()
+                .filter(|setting| !allowed.contains(setting));
+            let refused = Vec::from_iter(refused.map(|(name, value)| format!("{name}={value}")));
             tracing::warn!(
-                "the topic {topic} was created without {:?}, which the broker refused: {code}",
-                kind.preferred_settings()
+                "the topic {topic} was created without {}, which the broker refused: {code}",
+                refused.join(", ")
             );
-        }
+            Ok(())
+        });
     }
     match answer {
         Ok(()) => Ok(true),
         Err(Code::TopicAlreadyExists) => Ok(false),
         Err(code) => Err(code),
     }
+}
+
+/// The broker does not say which setting it refuses, so each is tried with those before it.
+fn allowed_among(
+    settings: &[Setting],
+    try_them: impl Fn(&[Setting]) -> Result<(), Code>,
+) -> Result<Vec<Setting>, Code> {
+    let mut allowed = Vec::new();
+    for setting in settings {
+        allowed.push(*setting);
+        match try_them(&allowed) {
+            Ok(()) => {}
+            Err(Code::PolicyViolation | Code::InvalidConfig) => drop(allowed.pop()),
+            Err(code) => return Err(code),
+        }
+    }
+    Ok(allowed)
 }
 
 /// Makes sure that the topic exists. Returns whether this call is known to have created it.
@@ -125,9 +152,12 @@ pub(crate) fn create_topic(
             Err(error) if asked && (failure.is_some() || Instant::now() > deadline) => {
                 let cause = failure.map_or(error.message, |code: Code| code.to_string());
                 // A user who may not create topics is told so of one that exists, too.
-                let failure = failure.filter(|_| error.kind != TopicErrorKind::Unavailable);
+                let kind = match error.kind {
+                    TopicErrorKind::Unavailable => TopicErrorKind::Unavailable,
+                    _ => TopicErrorKind::of(failure),
+                };
                 return Err(TopicError {
-                    kind: TopicErrorKind::of(failure),
+                    kind,
                     message: format!("cannot create the topic {topic}: {cause}"),
                 });
             }
@@ -160,5 +190,26 @@ pub(crate) fn delete_topic(settings: &KafkaSettings, topic: &str) -> Result<()> 
     match answer {
         Ok(()) | Err(Code::UnknownTopicOrPartition) => Ok(()),
         Err(code) => Err(Error::broker(code)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_setting_that_is_refused_is_left_out() {
+        let settings = [("a", "1"), ("b", "2"), ("c", "3")];
+        let failing_on_b = |code| {
+            allowed_among(&settings, |tried| match tried.contains(&settings[1]) {
+                true => Err(code),
+                false => Ok(()),
+            })
+        };
+        assert_eq!(
+            failing_on_b(Code::PolicyViolation),
+            Ok(vec![settings[0], settings[2]])
+        );
+        assert_eq!(failing_on_b(Code::NotController), Err(Code::NotController));
     }
 }

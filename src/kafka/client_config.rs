@@ -137,6 +137,7 @@ impl KafkaSettings {
         config.set("enable.auto.offset.store", "false");
         config.set("auto.offset.reset", "error");
         config.set("enable.partition.eof", "true");
+        config.set("group.protocol", "classic");
         Ok(config)
     }
 
@@ -169,6 +170,24 @@ impl KafkaSettings {
             RDKafkaLogLevel::Info
         });
         Ok(config)
+    }
+
+    /// librdkafka checks settings against each other only when it makes a client. This one is
+    /// given no broker, and so does nothing.
+    #[cfg(feature = "service")]
+    pub(super) fn check_together(
+        &self,
+        mut config: ClientConfig,
+        kind: rdkafka::types::RDKafkaType,
+    ) -> Result<()> {
+        config.set("bootstrap.servers", "");
+        let context = super::context::Context::new(self);
+        let client = config
+            .create_native_config()
+            .and_then(|native| rdkafka::client::Client::new(&config, native, kind, context));
+        client
+            .map(super::close_later)
+            .map_err(|error| self.refusal(error))
     }
 
     /// The user's settings, in the order given, each under one name.

@@ -7,10 +7,11 @@ use std::{
 };
 
 use rdkafka::{
-    ClientContext,
+    ClientConfig, ClientContext,
     config::RDKafkaLogLevel,
     consumer::{BaseConsumer, Consumer, ConsumerContext, Rebalance},
     error::{KafkaError, RDKafkaErrorCode as Code},
+    types::RDKafkaType,
 };
 
 use super::{KafkaSettings, codes::is_denial, context::Context, state_record::PARTITION};
@@ -90,21 +91,7 @@ impl Group {
             base: Context::new(settings),
             membership: Arc::downgrade(&membership),
         };
-        // Among new members the assignor takes the lowest id. That is then the one which started
-        // first, and may be leading already.
-        let client_id = format!("mdx-config-{}", clock::wall_ms());
-        let consumer: BaseConsumer<GroupContext> = settings
-            .client(&[
-                ("client.id", &client_id),
-                // The least that a broker takes unless it is told otherwise.
-                ("session.timeout.ms", "6000"),
-                ("heartbeat.interval.ms", "500"),
-            ])?
-            .set("group.id", topic)
-            // A member that joins or leaves does not move the partition.
-            .set("partition.assignment.strategy", "cooperative-sticky")
-            .set("enable.auto.commit", "false")
-            .set("auto.offset.reset", "latest")
+        let consumer: BaseConsumer<GroupContext> = client_config(settings, topic)?
             .create_with_context(context)
             .map_err(|error| settings.refusal(error))?;
         consumer
@@ -117,6 +104,14 @@ impl Group {
             thread,
             joined_at: Instant::now(),
         })
+    }
+
+    /// Fails if [`join`](Self::join) would refuse the settings.
+    pub fn check_settings(settings: &KafkaSettings, topic: &str) -> Result<()> {
+        settings.check_together(
+            client_config(settings, topic)?,
+            RDKafkaType::RD_KAFKA_CONSUMER,
+        )
     }
 
     pub fn membership(&self) -> Membership {
@@ -132,6 +127,27 @@ impl Group {
         drop(self.membership);
         let _ = self.thread.join();
     }
+}
+
+fn client_config(settings: &KafkaSettings, topic: &str) -> Result<ClientConfig> {
+    // Among new members the assignor takes the lowest id. That is then the one which started first,
+    // and may be leading already.
+    let client_id = format!("mdx-config-{}", clock::wall_ms());
+    let mut config = settings.client(&[
+        ("client.id", &client_id),
+        // The least that a broker takes unless it is told otherwise.
+        ("session.timeout.ms", "6000"),
+        ("heartbeat.interval.ms", "500"),
+    ])?;
+    config
+        .set("group.id", topic)
+        // Under the newer protocol the broker chooses the session's length and the assignor.
+        .set("group.protocol", "classic")
+        // A member that joins or leaves does not move the partition.
+        .set("partition.assignment.strategy", "cooperative-sticky")
+        .set("enable.auto.commit", "false")
+        .set("auto.offset.reset", "latest");
+    Ok(config)
 }
 
 fn serve(consumer: &BaseConsumer<GroupContext>, topic: &str) {

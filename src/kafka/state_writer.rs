@@ -10,10 +10,11 @@ use std::{
 };
 
 use rdkafka::{
-    ClientContext, Message as _,
+    ClientConfig, ClientContext, Message as _,
     config::RDKafkaLogLevel,
     error::{KafkaError, RDKafkaErrorCode as Code},
     producer::{BaseProducer, DeliveryResult, Producer as _, ProducerContext},
+    types::RDKafkaType,
 };
 
 use super::{KafkaSettings, StateRecord, codes::is_denial, context::Context};
@@ -24,6 +25,8 @@ use crate::support::{
 };
 
 const POLL: Duration = Duration::from_millis(1);
+/// A broker that allows no transaction of this length is taken to allow none.
+const SHORTEST: Duration = Duration::from_secs(2);
 
 pub(crate) enum ClaimError {
     /// The broker has not answered yet. Another call goes on with the same claim.
@@ -65,42 +68,38 @@ impl ProducerContext for WriterContext {
 /// After any failure it is of no more use. The next claim ends its transaction.
 pub(crate) struct StateWriter {
     producer: BaseProducer<WriterContext>,
+    settings: KafkaSettings,
     topic: String,
+    longest: Duration,
 }
 
 impl StateWriter {
-    /// The broker aborts a transaction that takes longer than `longest`.
+    /// The broker aborts a transaction that takes longer than `longest`, or than it allows.
     pub fn new(settings: &KafkaSettings, topic: &str, longest: Duration) -> Result<Self> {
         let context = WriterContext {
             base: Context::new(settings),
             last_offset: AtomicI64::new(-1),
             failure: Mutex::default(),
         };
-        let longest_ms = longest.as_millis().to_string();
-        let producer = settings
-            .client(&[
-                ("linger.ms", "0"),
-                ("retry.backoff.ms", "10"),
-                ("compression.codec", "gzip"),
-                ("compression.level", "1"),
-                ("batch.size", "500000"),
-            ])?
-            .set("transactional.id", topic)
-            .set("transaction.timeout.ms", &longest_ms)
-            .set("message.timeout.ms", longest_ms)
-            .set("enable.idempotence", "true")
-            .set("acks", "all")
-            .set("retries", i32::MAX.to_string())
+        let producer = client_config(settings, topic, longest)?
             .create_with_context(context)
             .map_err(|error| settings.refusal(error))?;
         Ok(Self {
             producer,
+            settings: settings.clone(),
             topic: topic.into(),
+            longest,
         })
     }
 
+    /// Fails if [`new`](Self::new) would refuse the settings.
+    pub fn check_settings(settings: &KafkaSettings, topic: &str, longest: Duration) -> Result<()> {
+        let config = client_config(settings, topic, longest)?;
+        settings.check_together(config, RDKafkaType::RD_KAFKA_PRODUCER)
+    }
+
     /// Fences every other writer, and ends the transaction that one has open.
-    pub fn claim(&self, timeout: Duration) -> Result<(), ClaimError> {
+    pub fn claim(&mut self, timeout: Duration) -> Result<(), ClaimError> {
         // Otherwise librdkafka finds no broker to ask at first, and waits half a second.
         let _ = self
             .producer
@@ -114,11 +113,39 @@ impl StateWriter {
             .rdkafka_error_code()
             .map_or_else(|| error.to_string(), |code| code.to_string());
         let cause = format!("cannot use the transactional id {}: {reason}", self.topic);
+        if error.rdkafka_error_code() == Some(Code::InvalidTransactionTimeout) {
+            return Err(self.ask_for_less_time(&cause));
+        }
         Err(match error {
             KafkaError::Transaction(error) if error.is_retriable() => ClaimError::Pending,
             _ if error.rdkafka_error_code().is_some_and(is_denial) => ClaimError::Refused(cause),
             _ => ClaimError::Failed(cause),
         })
+    }
+
+    /// The broker does not say what its `transaction.max.timeout.ms` is.
+    fn ask_for_less_time(&mut self, cause: &str) -> ClaimError {
+        if self.longest / 2 < SHORTEST {
+            return ClaimError::Refused(cause.into());
+        }
+        match Self::new(&self.settings, &self.topic, self.longest / 2) {
+            Ok(successor) => {
+                super::close_later(std::mem::replace(self, successor));
+                ClaimError::Pending
+            }
+            Err(error) => ClaimError::Failed(error.to_string()),
+        }
+    }
+
+    /// Aborts a transaction that is open in the topic, and that its coordinator takes for ended.
+    /// That is so once the topic has lost its end. Only a marker for this id can close it.
+    pub fn abort_stray_transaction(&self, record: &StateRecord) -> Result<()> {
+        self.begin()?;
+        self.send(record)?;
+        self.drain_to(0)?;
+        self.producer
+            .abort_transaction(timers::TRANSACTION_STALL.get())
+            .map_err(|error| self.failed(error))
     }
 
     pub fn begin(&self) -> Result<()> {
@@ -180,4 +207,29 @@ impl StateWriter {
             )),
         }
     }
+}
+
+fn client_config(settings: &KafkaSettings, topic: &str, longest: Duration) -> Result<ClientConfig> {
+    let mut config = settings.client(&[
+        ("linger.ms", "0"),
+        ("retry.backoff.ms", "10"),
+        ("compression.codec", "gzip"),
+        ("compression.level", "1"),
+        ("batch.size", "500000"),
+    ])?;
+    let parsed = config.create_native_config();
+    let socket_ms = parsed.and_then(|parsed| parsed.get("socket.timeout.ms"));
+    let socket_ms = socket_ms.map_err(|error| settings.refusal(error))?;
+    let longest_ms = longest.as_millis();
+    // librdkafka lets no request last longer than its transaction.
+    let socket_ms = socket_ms.parse().unwrap_or(longest_ms).min(longest_ms);
+    config
+        .set("transactional.id", topic)
+        .set("transaction.timeout.ms", longest_ms.to_string())
+        .set("message.timeout.ms", longest_ms.to_string())
+        .set("socket.timeout.ms", socket_ms.to_string())
+        .set("enable.idempotence", "true")
+        .set("acks", "all")
+        .set("retries", i32::MAX.to_string());
+    Ok(config)
 }

@@ -80,7 +80,7 @@ impl ServiceSettings {
     /// address that it serves; for `0.0.0.0`, the one from which this host reaches Kafka.
     pub fn advertise(self, address: impl Into<String>) -> Self {
         Self {
-            advertised: Some(address.into()),
+            advertised: Some(super::instances::with_brackets(address.into())),
             ..self
         }
     }

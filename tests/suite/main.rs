@@ -37,6 +37,7 @@ mod reads;
 mod releases;
 mod selecting;
 mod service;
+mod settings;
 mod sizes;
 mod starts;
 mod state_topic;

@@ -1,6 +1,6 @@
 //! What this instance is called, and where the others reach it.
 
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use axum::http::uri::Authority;
 use xxhash_rust::xxh3::xxh3_64;
@@ -18,6 +18,14 @@ use crate::{
     },
 };
 
+/// Kubernetes gives a pod's IPv6 address with no brackets, and `$(POD_IP):8081` adds none.
+pub(in crate::service) fn with_brackets(address: String) -> String {
+    match address.rsplit_once(':') {
+        Some((host, port)) if host.parse::<Ipv6Addr>().is_ok() => format!("[{host}]:{port}"),
+        _ => address,
+    }
+}
+
 pub(in crate::service) fn check_address(address: &str) -> Result<()> {
     let authority = address.parse::<Authority>().ok();
     if authority
@@ -27,7 +35,7 @@ pub(in crate::service) fn check_address(address: &str) -> Result<()> {
         return Ok(());
     }
     Err(Error::input(format_args!(
-        "cannot advertise {}: give HOST:PORT, such as 10.0.0.7:8081",
+        "cannot advertise {}: give HOST:PORT, such as 10.0.0.7:8081 or [fd00::7]:8081",
         quote(address)
     )))
 }

@@ -64,18 +64,26 @@ pub(super) fn no_coordinator(service: &Service, topic: &str) -> Setback {
     }
 }
 
-/// Warns of a topic that is not compacted. It asks on a thread of its own, since a broker may not
-/// answer that question.
-pub(super) fn check_policy(service: &Service, topic: &str) -> Result<()> {
+/// Warns of a topic that does not keep the state safe. It asks on a thread of its own, since a
+/// broker may not answer.
+pub(super) fn check_settings(service: &Service, topic: &str) -> Result<()> {
     let settings = service.settings.kafka.clone();
     let instances = service.instances.clone();
     let topic = topic.to_owned();
-    let check = move || match kafka::topic_setting(&settings, &topic, "cleanup.policy") {
-        Some(policy) if policy != "compact" => instances.warn(format!(
-            "the topic {topic} has cleanup.policy={policy}, so retention will remove the \
-             service's state from it; set that to compact"
-        )),
-        _ => {}
+    let check = move || {
+        if let Some((1, brokers @ 2..)) = kafka::replication(&settings, &topic) {
+            instances.warn(format!(
+                "the topic {topic} has one replica, though the cluster has {brokers} brokers, so \
+                 the service takes no writes while that one broker is down; give it more"
+            ));
+        }
+        let policy = kafka::topic_setting(&settings, &topic, "cleanup.policy");
+        if let Some(policy) = policy.filter(|policy| policy != "compact") {
+            instances.warn(format!(
+                "the topic {topic} has cleanup.policy={policy}, so retention will remove the \
+                 service's state from it; set that to compact"
+            ));
+        }
     };
     spawn("mdx-describe", check).map(drop)
 }
