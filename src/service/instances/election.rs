@@ -52,7 +52,7 @@ impl Outlook<'_> {
             (Verdict::TopicLacks, _) => {
                 self.verdict_age >= self.wait_for_others()
                     && roster.has_best_file(self.version)
-                    && !roster.is_led_by_another()
+                    && (!roster.is_led_by_another() || self.is_leader_silent)
             }
             (
                 Verdict::MustRebuild | Verdict::Incomplete | Verdict::Unrelated | Verdict::Diverged,
@@ -68,6 +68,41 @@ impl Outlook<'_> {
             timers::WAIT_FOR_HEARTBEATS.get()
         } else {
             Duration::ZERO
+        }
+    }
+}
+
+/// A claim that has fenced all others.
+pub(super) struct Fence {
+    pub at: Duration,
+    /// The topic has been read as far as a heartbeat that we sent at this time.
+    pub read_until: Duration,
+    /// When one was last found to have been delivered.
+    pub delivered_at: Duration,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum ClaimStep {
+    Wait,
+    /// Heartbeats reach the topic and do not come back, though no transaction can be going on.
+    Unblock,
+    /// The topic has lost commits that another still has, and that one is to fill it.
+    GiveWay,
+    Lead,
+}
+
+impl Fence {
+    /// `version` is that of the last commit in our file.
+    pub fn next_step(&self, roster: &Roster, version: Version) -> ClaimStep {
+        let is_read = self.read_until > self.at;
+        if !is_read && self.delivered_at > self.at + timers::LEASE.get() {
+            ClaimStep::Unblock
+        } else if is_read && roster.has_later_file(version) {
+            ClaimStep::GiveWay
+        } else if is_read && roster.has_heard_all() {
+            ClaimStep::Lead
+        } else {
+            ClaimStep::Wait
         }
     }
 }
@@ -157,6 +192,7 @@ mod tests {
             version,
             digest: 0,
             refills: Vec::new(),
+            takeovers: Vec::new(),
             leader: member("leader"),
         };
         let mut roster = Roster::new(member("standby"));
@@ -178,6 +214,37 @@ mod tests {
             };
             assert_eq!(outlook.should_claim(), claims, "{membership:?}");
         }
+    }
+
+    #[test]
+    fn a_claim_ends_only_once_the_topic_is_read_and_no_other_is_heard_to_have_more() {
+        let version = |commit| Version { term: 1, commit };
+        let step = |roster: &Roster, read_until, delivered_at| {
+            let fence = Fence {
+                at: Duration::from_secs(10),
+                read_until: Duration::from_secs(read_until),
+                delivered_at: Duration::from_secs(delivered_at),
+            };
+            fence.next_step(roster, version(5))
+        };
+        let hear = |roster: &mut Roster, commit| {
+            let heartbeat = Heartbeat {
+                member: member("other"),
+                version: version(commit),
+                problem: Some("Kafka was away".into()),
+                ..Heartbeat::default()
+            };
+            roster.on_heartbeat(heartbeat, 0, Duration::ZERO);
+        };
+        let mut roster = Roster::new(member("me"));
+        hear(&mut roster, 5);
+        assert_eq!(step(&roster, 9, 14), ClaimStep::Wait);
+        assert_eq!(step(&roster, 9, 15), ClaimStep::Unblock);
+        assert_eq!(step(&roster, 11, 15), ClaimStep::Lead);
+        roster.note_in_touch(Duration::from_secs(11));
+        assert_eq!(step(&roster, 11, 15), ClaimStep::Wait);
+        hear(&mut roster, 6);
+        assert_eq!(step(&roster, 11, 15), ClaimStep::GiveWay);
     }
 
     #[test]

@@ -23,6 +23,8 @@ struct Known {
     read_at: Duration,
     /// By [`Roster::watched`].
     heard_at: Duration,
+    /// It has been heard since this instance was last out of touch with the topic.
+    is_up_to_date: bool,
 }
 
 pub(super) struct Roster {
@@ -48,6 +50,8 @@ pub(super) struct Roster {
     watched: Duration,
     /// When the last of those was sent.
     last_sent: Option<Duration>,
+    /// When one last came back promptly.
+    in_touch_at: Option<Duration>,
 }
 
 impl Roster {
@@ -65,6 +69,7 @@ impl Roster {
             leader_left_at: None,
             watched: Duration::ZERO,
             last_sent: None,
+            in_touch_at: None,
         }
     }
 
@@ -98,6 +103,28 @@ impl Roster {
         self.last_sent = Some(sent.max(last));
     }
 
+    /// One of our heartbeats has come back promptly. After a break in those, the topic may have lost
+    /// what the others said last.
+    pub fn note_in_touch(&mut self, now: Duration) {
+        let longest_break = 2 * timers::INSTANCE_HEARTBEAT.get();
+        if self
+            .in_touch_at
+            .replace(now)
+            .is_none_or(|last| now > last + longest_break)
+        {
+            for known in self.others.values_mut() {
+                known.is_up_to_date = false;
+            }
+        }
+    }
+
+    /// Whether each of the others has said what its file has, or is gone.
+    pub fn has_heard_all(&self) -> bool {
+        self.others
+            .values()
+            .all(|known| known.is_up_to_date || !self.is_live(known))
+    }
+
     /// Whether a record is ours, or from a process that had our directory or our port before us and
     /// so has ended.
     fn is_ours(&self, sender: &Member, offset: i64) -> bool {
@@ -117,6 +144,7 @@ impl Roster {
                 heartbeat,
                 read_at: now,
                 heard_at: self.watched,
+                is_up_to_date: true,
             };
             self.others.insert(id, known);
         } else if id != self.me.id {
@@ -146,15 +174,12 @@ impl Roster {
         self.predecessors.remove(id);
     }
 
-    fn silence_of(&self, known: &Known) -> Duration {
-        self.watched - known.heard_at
+    fn is_live(&self, known: &Known) -> bool {
+        self.watched - known.heard_at < timers::GONE_AFTER.get()
     }
 
     fn live(&self) -> impl Iterator<Item = &Heartbeat> {
-        let live = self
-            .others
-            .values()
-            .filter(|known| self.silence_of(known) < timers::GONE_AFTER.get());
+        let live = self.others.values().filter(|known| self.is_live(known));
         live.map(|known| &known.heartbeat)
     }
 
@@ -201,10 +226,10 @@ impl Roster {
         is_overdue
     }
 
-    /// Whether another, which could lead, has a later commit in its file.
+    /// Whether another has a later commit in its file. Unless that is yet to be read here, the topic
+    /// has lost it.
     pub fn has_later_file(&self, ours: Version) -> bool {
-        self.live()
-            .any(|other| other.problem.is_none() && other.version > ours)
+        self.live().any(|other| other.version > ours)
     }
 
     /// Whether ours is the one file to fill the topic from. A later one is waited for, whatever its
@@ -244,7 +269,7 @@ impl Roster {
                 problem,
                 ..
             } = &known.heartbeat;
-            if self.silence_of(known) >= timers::GONE_AFTER.get() {
+            if !self.is_live(known) {
                 member.view(InstanceRole::Gone, None)
             } else if *leads && self.leader() == Some(&known.heartbeat) {
                 member.view(InstanceRole::Leader, problem.clone())
@@ -281,6 +306,7 @@ mod tests {
             version: Version::default(),
             digest: 0,
             refills: Vec::new(),
+            takeovers: Vec::new(),
             leader: member(id, "another process"),
         };
         roster.on_head(&head, 0, seconds(0));
@@ -321,6 +347,21 @@ mod tests {
         assert_eq!(roster.forget_gone(), ["other"]);
         roster.on_heartbeat(at_our_address, 3, seconds(1));
         assert!(roster.has_live_others());
+    }
+
+    #[test]
+    fn after_a_break_each_other_must_be_heard_again_or_be_gone() {
+        let mut roster = led_by("other");
+        let heartbeat = roster.leader().unwrap().clone();
+        let read_back = |roster: &mut Roster, at| {
+            roster.on_own_heartbeat(seconds(at), 1);
+            roster.note_in_touch(seconds(at));
+            roster.has_heard_all()
+        };
+        assert!(!read_back(&mut roster, 0));
+        roster.on_heartbeat(heartbeat, 2, seconds(0));
+        let has_heard_all = [1, 60, 61, 62].map(|at| read_back(&mut roster, at));
+        assert_eq!(has_heard_all, [true, false, false, true]);
     }
 
     #[test]

@@ -3,17 +3,17 @@
 use std::time::Duration;
 
 use super::{
-    election::Outlook,
+    election::{ClaimStep, Fence, Outlook},
     heartbeats::Heartbeats,
     roster::Roster,
     setback::Setback,
     topic_checks::{self, CLAIM_SLICE},
 };
 use crate::{
-    kafka::{self, ClaimError, Membership, StateWriter},
+    kafka::{self, ClaimError, Membership, StateRecord, StateWriter},
     service::{
         shared::Service,
-        state_topic::{Follower, Head, Member, Mirror, Verdict, Version},
+        state_topic::{FORMAT, Follower, Head, Member, Mirror, Verdict, Version, heartbeat_key},
         store,
     },
     support::{clock::Now, timers},
@@ -28,6 +28,26 @@ struct Claim {
     waited: Duration,
     /// Since when no other instance can commit.
     fenced_at: Option<Duration>,
+    has_aborted: bool,
+}
+
+impl Claim {
+    fn abort_stray_transaction(&mut self, topic: &str) -> Result<(), Setback> {
+        if std::mem::replace(&mut self.has_aborted, true) {
+            return Ok(());
+        }
+        tracing::warn!(
+            "the topic {topic} cannot be read past a transaction that nobody will end, as after \
+             it has lost its end; aborting that"
+        );
+        let of_nobody = StateRecord {
+            format: FORMAT,
+            key: &heartbeat_key(""),
+            value: None,
+        };
+        let aborted = self.writer.abort_stray_transaction(&of_nobody);
+        aborted.map_err(|error| Setback::ClaimFailed(error.to_string()))
+    }
 }
 
 pub(super) struct Standby {
@@ -104,7 +124,7 @@ impl Standby {
     }
 
     /// Takes a claim one step further, or begins one if it is time. Returns whether all others are
-    /// fenced, and all that they have committed has been read.
+    /// fenced, all that they have committed has been read, and none has more in its file.
     pub fn try_to_claim(
         &mut self,
         service: &Service,
@@ -121,7 +141,18 @@ impl Standby {
             return Ok(false);
         };
         if let Some(fenced_at) = claim.fenced_at {
-            return Ok(self.judged_at > fenced_at);
+            let fence = Fence {
+                at: fenced_at,
+                read_until: self.judged_at,
+                delivered_at: heartbeats.delivered_at(),
+            };
+            match fence.next_step(roster, self.follower.origin().version()) {
+                ClaimStep::Lead => return Ok(true),
+                ClaimStep::Wait => {}
+                ClaimStep::Unblock => claim.abort_stray_transaction(topic)?,
+                ClaimStep::GiveWay => self.drop_claim(self.no_claim_before),
+            }
+            return Ok(false);
         }
         match claim.writer.claim(CLAIM_SLICE) {
             Ok(()) => {
@@ -190,6 +221,7 @@ impl Standby {
             writer: StateWriter::new(&service.settings.kafka, topic, longest)?,
             waited: Duration::ZERO,
             fenced_at: None,
+            has_aborted: false,
         }))
     }
 

@@ -20,7 +20,7 @@ pub(in crate::service) enum Verdict {
     Incomplete,
     /// Each holds a state, and neither comes from the other.
     Unrelated,
-    /// The topic was filled from an older file, and lacks commits that this one has.
+    /// A leader has gone on from an earlier commit, so the topic lacks commits that this one has.
     Diverged,
 }
 

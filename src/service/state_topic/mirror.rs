@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::records::{FORMAT, HEAD_KEY, Head, Member, PART_BYTES, Refill, Version, part_keys};
+use super::records::{FORMAT, HEAD_KEY, Head, Member, PART_BYTES, Succession, Version, part_keys};
 use crate::{
     kafka::{StateRecord, StateWriter},
     service::store::{Origin, RowChange, Store, row_hash},
@@ -14,7 +14,7 @@ use crate::{
     topic::term::Term,
 };
 
-const KEPT_REFILLS: usize = 8;
+const KEPT_SUCCESSIONS: usize = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub(in crate::service) enum CommitError {
@@ -68,18 +68,20 @@ impl Mirror {
         leader: Member,
         keys_to_replace: Option<HashSet<String>>,
     ) -> Self {
-        let (version, digest, mut refills) = origin
+        let (version, digest, mut refills, mut takeovers) = origin
             .head
-            .map(|(head, _)| (head.version, head.digest, head.refills))
+            .map(|(head, _)| (head.version, head.digest, head.refills, head.takeovers))
             .unwrap_or_default();
         let term = term_after(version.term, clock::wall_ms());
-        if keys_to_replace.is_some() {
-            refills.drain(..refills.len().saturating_sub(KEPT_REFILLS - 1));
-            refills.push(Refill {
-                from: version,
-                term,
-            });
-        }
+        let successions = match keys_to_replace {
+            Some(_) => &mut refills,
+            None => &mut takeovers,
+        };
+        successions.drain(..successions.len().saturating_sub(KEPT_SUCCESSIONS - 1));
+        successions.push(Succession {
+            from: version,
+            term,
+        });
         Self {
             topic: Box::new(topic),
             term,
@@ -91,6 +93,7 @@ impl Mirror {
                 digest,
                 leader,
                 refills,
+                takeovers,
             },
             keys_to_replace,
         }

@@ -43,11 +43,16 @@ pub(in crate::service) struct Head {
     pub leader: Member,
     /// The latest times that the topic was filled from a file, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub refills: Vec<Refill>,
+    pub refills: Vec<Succession>,
+    /// The latest other times that an instance took the lead, oldest first. The topic may have lost
+    /// its end before one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub takeovers: Vec<Succession>,
 }
 
+/// Where a leader went on from.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(in crate::service) struct Refill {
+pub(in crate::service) struct Succession {
     /// The file's last commit.
     pub from: Version,
     /// The one that began with it.
@@ -55,12 +60,11 @@ pub(in crate::service) struct Refill {
 }
 
 impl Head {
-    /// Whether this state leaves out a commit of its own past, because a refill came from an older
-    /// file.
+    /// Whether this state leaves out a commit of its own past, because a leader went on from an
+    /// earlier one.
     pub fn leaves_out(&self, commit: Version) -> bool {
-        self.refills
-            .iter()
-            .any(|refill| commit > refill.from && commit.term < refill.term)
+        let mut successions = self.refills.iter().chain(&self.takeovers);
+        successions.any(|next| commit > next.from && commit.term < next.term)
     }
 }
 

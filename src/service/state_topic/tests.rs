@@ -340,6 +340,43 @@ fn a_file_with_commits_that_a_refill_has_left_out_is_kept_and_an_older_one_gives
     assert_eq!(oldest.rows(), older.rows());
 }
 
+/// Each instance's file is at a commit of its own when the topic loses its end, and any of them may
+/// be the next to lead.
+#[test]
+fn no_file_gives_up_a_commit_that_the_topic_has_lost() {
+    for seed in 0..12 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let topic = Topic::default();
+        let mut instances = [(); 3].map(|()| Instance::new());
+        let mut mirror = instances[0].lead(&topic);
+        let mut ends = vec![topic.end()];
+        for step in 0..8 {
+            instances[random.usize(1..3)].follow(&topic);
+            instances[0].add_workspace(&mut mirror, &format!("w{step}"));
+            ends.push(topic.end());
+        }
+        let end = ends[random.usize(..8)];
+        topic.keep(|at| at < end);
+
+        let next = random.usize(..3);
+        instances[next].lead(&topic);
+        let leaders_rows = instances[next].rows();
+        for instance in &instances {
+            let before = instance.rows();
+            let has_more = before.keys().any(|key| !leaders_rows.contains_key(key));
+            let expected = match has_more {
+                true => (Verdict::Diverged, before),
+                false => (Verdict::Current, leaders_rows.clone()),
+            };
+            let verdict = instance.follow(&topic).0;
+            assert!(
+                (verdict, instance.rows()) == expected,
+                "seed {seed}: {verdict:?}"
+            );
+        }
+    }
+}
+
 #[test]
 fn a_file_that_is_current_already_is_still_written_to_show_that_it_can_be() {
     let topic = Topic::default();

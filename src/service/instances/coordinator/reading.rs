@@ -109,6 +109,9 @@ impl Coordinator {
     ) -> Result<(), Setback> {
         let sent = Duration::from_micros(own.sent_us);
         self.roster.on_own_heartbeat(sent, offset);
+        if now < sent + timers::LEASE.get() {
+            self.roster.note_in_touch(now);
+        }
         if let Phase::Leading(lease) = &mut self.phase
             && own.leads
         {

@@ -37,8 +37,8 @@ impl Coordinator {
                 ));
             }
             Some(Verdict::Diverged) => {
-                let finding =
-                    "have gone different ways since the topic was filled from an older copy";
+                let finding = "have gone different ways, since the topic lost commits that the \
+                    directory has and another instance went on without them";
                 return Err(Setback::conflict(
                     &self.service.settings.data,
                     &self.topic,
