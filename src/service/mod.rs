@@ -163,7 +163,7 @@ impl ConfigService {
     }
 
     /// What `/readyz` says: a leader reads and stores its topic, and a standby has the leader's
-    /// state.
+    /// state and can reach it.
     pub fn is_ready(&self) -> bool {
         self.is_running()
             && self
@@ -232,7 +232,8 @@ fn has_settled(instances: &Instances, snapshot: &RepositorySnapshot) -> bool {
     if view.decides() {
         !snapshot.workspaces.is_empty() && snapshot.workspaces.values().all(is_settled)
     } else {
-        view.problem().is_some() || (view.peers.is_current && view.peers.is_led)
+        let has_checked = view.leader_link.works() || view.leader_link.is_broken();
+        view.problem().is_some() || (view.peers.is_current && view.peers.is_led && has_checked)
     }
 }
 

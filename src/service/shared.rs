@@ -124,12 +124,12 @@ impl Service {
         self.stop.store(true, Ordering::SeqCst);
     }
 
-    /// While nobody can lead, the last leader still answers reads from its file.
+    /// While nobody can lead, an instance still answers reads from its file.
     pub fn show_file_if_needed(&self) {
         let view = self.instances.view();
         if view.role == Role::Standby && view.problem().is_some() {
             self.repository()
-                .show_file(view.peers.last_led_at, &self.settings);
+                .show_file(view.peers.fallback, &self.settings);
         }
     }
 

@@ -289,13 +289,17 @@ fn every_instance_checks_tokens_and_the_leader_learns_whose_a_write_is() {
 
 #[test]
 #[ignore = "needs a broker whose group keeps its leader"]
-fn a_standby_says_when_it_cannot_reach_the_leader() {
+fn a_standby_that_cannot_reach_the_leader_is_not_ready_and_says_why() {
     let site = Site::new().faster(Timers::Patience, 3);
     let unreachable = format!("127.0.0.1:{}", free_port());
     let also_unreachable = format!("127.0.0.1:{}", free_port());
     let instances = [("first", unreachable), ("second", also_unreachable)]
         .map(|(data, address)| site.instance(data, &["--advertise", &address]));
     let [leader, standby] = settle(&site, instances);
+    until("it to be unready", || {
+        ["/readyz", "/readyz/reads"].map(|probe| standby.call("GET", probe).status) == [503; 2]
+    });
+    standby.process.says("this standby is not ready");
     standby
         .run("set behaviorMaxPoints=1")
         .exited(1, "nothing was done")
@@ -336,6 +340,7 @@ fn with_kafka_away_every_instance_still_answers_reads() {
         until("it to notice", || {
             instance.call("GET", "/readyz").status == 503
         });
+        assert_eq!(instance.call("GET", "/readyz/reads").status, 200);
         let answer = instance.call("GET", "/v1/config");
         assert_eq!(answer.headers["mdx-no-leader"], "1");
         assert_eq!(answer.is(200)["revision"], 1);
@@ -356,4 +361,21 @@ fn with_kafka_away_every_instance_still_answers_reads() {
         },
     );
     assert_eq!(answer.is(200)["values"][0]["value"], "3");
+}
+
+#[test]
+fn with_kafka_and_the_last_leader_away_a_standby_answers_reads_from_its_own_copy() {
+    let mut site = Site::embedded();
+    site.serve(&[]).run("set behaviorMaxPoints=1").succeeded();
+    let first = site.serve(&[]);
+    let [leader, standby] = settle(&site, [first, site.instance("second", &[])]);
+    site.broker.down();
+    drop(leader);
+    let answer = eventually(
+        || "an answer".into(),
+        || Some(standby.call("GET", "/v1/config")).filter(|answer| answer.status == 200),
+    );
+    assert_eq!(answer.headers["mdx-no-leader"], "1");
+    assert_eq!(answer.is(200)["revision"], 1);
+    assert_eq!(standby.call("GET", "/readyz/reads").status, 200);
 }

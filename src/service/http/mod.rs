@@ -6,6 +6,7 @@ mod api;
 mod body;
 mod connections;
 mod console;
+mod leader_check;
 mod limits;
 mod openapi;
 mod origins;
@@ -100,7 +101,11 @@ pub(crate) fn openapi() -> serde_json::Value {
     document.add_probe("/livez", "The same, in the form of upstream's API");
     document.add_probe(
         "/readyz",
-        "Whether this instance leads and stores its topic, or could take over",
+        "Whether this instance leads and stores its topic, or reaches the leader and could take over",
+    );
+    document.add_probe(
+        "/readyz/reads",
+        "Whether this instance can answer reads, as it still can while Kafka is away",
     );
     document.finish()
 }
@@ -113,6 +118,7 @@ pub(super) fn start(
 ) -> Result<Server> {
     let connections = limits::connections(limits::SERVICE_CONNECTIONS);
     let admission = Admission::new(service.clone(), connections);
+    let checks = leader_check::keep_checking(service.instances.clone());
     Server::start(
         socket,
         router(Context {
@@ -122,23 +128,28 @@ pub(super) fn start(
             admission,
         }),
         connections,
+        checks,
     )
 }
 
 fn router(context: Context) -> Router {
     // The probes say one word each, and so need no token. They wait for nothing.
     let is_ready = async |State(Context { service, .. })| server::probe(service.is_ready());
+    let answers_reads =
+        async |State(Context { service, .. })| server::probe(service.answers_reads());
+    let is_running = async |State(Context { service, .. }), headers: HeaderMap| {
+        if leader_check::is_misdirected(&headers, &service.instances.view()) {
+            return ApiError::new(Code::NotLeader, "this instance does not lead").into_response();
+        }
+        server::probe(!service.stop.load(Ordering::SeqCst)).into_response()
+    };
     let mut router = api()
         .router
         .merge(console::router())
         .merge(upstream::probe())
-        .route(
-            "/healthz",
-            get(async |State(Context { service, .. })| {
-                server::probe(!service.stop.load(Ordering::SeqCst))
-            }),
-        )
+        .route(leader_check::PATH, get(is_running))
         .route("/readyz", get(is_ready))
+        .route("/readyz/reads", get(answers_reads))
         .fallback(async || {
             ApiError::new(
                 Code::NoSuchRoute,

@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// Has the id of the service's state. Such a request is not passed on again.
-const PASSED_ON: HeaderName = HeaderName::from_static("mdx-passed-on");
+pub(super) const PASSED_ON: HeaderName = HeaderName::from_static("mdx-passed-on");
 /// These are about one connection.
 const HOP_HEADERS: [HeaderName; 7] = [
     header::CONNECTION,
@@ -52,7 +52,7 @@ pub(super) struct Incoming {
     pub body: Bytes,
 }
 
-enum Failure {
+pub(super) enum Failure {
     /// The request has had no effect there.
     NotTaken(String),
     NoAnswer(String),
@@ -134,7 +134,7 @@ impl Incoming {
 
     /// Each request has a connection of its own, so that one which could not be made is known to
     /// have done nothing.
-    async fn send(
+    pub async fn send(
         &self,
         instances: &Arc<Instances>,
         view: &View,

@@ -72,6 +72,7 @@ impl Server {
         Socket(socket, address): Socket,
         router: Router,
         connections: usize,
+        background: impl Future<Output = ()> + Send + 'static,
     ) -> Result<Self> {
         let (stop, stopping) = watch::channel(());
         let thread = spawn("mdx-http", move || {
@@ -79,6 +80,7 @@ impl Server {
                 .enable_all()
                 .build()
                 .and_then(|runtime| {
+                    runtime.spawn(background);
                     let served = runtime.block_on(serve(socket, router, connections, stopping));
                     runtime.shutdown_timeout(GRACE);
                     served
@@ -116,6 +118,7 @@ impl Server {
             Self::bind(address)?,
             router.with_state(listener),
             limits::connections(limits::LISTENER_CONNECTIONS),
+            async {},
         )
     }
 

@@ -3,6 +3,7 @@
 mod coordinator;
 mod election;
 mod heartbeats;
+mod leader_link;
 mod lease;
 mod member;
 mod roster;
@@ -14,7 +15,8 @@ use std::{collections::BTreeMap, sync::Mutex, time::Duration};
 
 pub(super) use coordinator::Coordinator;
 use event_listener::{Event, EventListener};
-pub(super) use member::{check_address, this_instance};
+use leader_link::LeaderLink;
+pub(super) use member::{check_address, this_instance, with_brackets};
 
 use super::{
     model::{InstanceRole, InstanceView},
@@ -55,8 +57,9 @@ pub(super) struct Peers {
     pub is_current: bool,
     /// Whether one of the others says that it leads.
     pub is_led: bool,
-    /// The last commit in this instance's file, if no other has led since.
-    pub last_led_at: Option<Version>,
+    /// The last commit in this instance's file, if no other has led since or this process has
+    /// had the whole state. Reads fall back on that while no leader can be had.
+    pub fallback: Option<Version>,
 }
 
 /// All of it at one moment.
@@ -64,6 +67,7 @@ pub(super) struct Peers {
 pub(super) struct View {
     pub role: Role,
     pub peers: Peers,
+    pub leader_link: LeaderLink,
     problems: BTreeMap<Concern, String>,
     warnings: Vec<String>,
 }
@@ -104,6 +108,7 @@ impl Instances {
         let view = View {
             role: Role::Standby,
             peers: Peers::default(),
+            leader_link: LeaderLink::default(),
             problems: BTreeMap::new(),
             warnings: Vec::new(),
         };
@@ -147,6 +152,20 @@ impl Instances {
     fn set_peers(&self, peers: Peers) {
         if lock(&self.view).peers != peers {
             self.change(|view| view.peers = peers);
+        }
+    }
+
+    pub fn note_leader_check(&self, outcome: Result<(), String>) {
+        let view = &mut *lock(&self.view);
+        let was_broken = view.leader_link.is_broken();
+        view.leader_link
+            .on_check(outcome.is_ok(), view.peers.is_led, Now::read().steady);
+        match outcome {
+            Err(cause) if view.leader_link.is_broken() && !was_broken => {
+                tracing::warn!("this standby is not ready: {}", plain(&cause));
+            }
+            Ok(()) if was_broken => tracing::info!("a leader can be reached again"),
+            _ => {}
         }
     }
 

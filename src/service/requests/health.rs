@@ -15,14 +15,15 @@ use crate::{
 
 impl Service {
     /// Of a leader: whether the unnamed workspace's topic is read and stored. One tenant's error
-    /// must not take the service away from all. Of a standby: whether it could take over.
+    /// must not take the service away from all. Of a standby: whether it could take over, and
+    /// reaches its leader if it has one.
     pub fn is_ready(&self) -> bool {
         let view = self.instances.view();
         if view.problem().is_some() || self.stop.load(Ordering::SeqCst) {
             return false;
         }
         if view.role == Role::Standby {
-            return view.peers.is_current;
+            return view.peers.is_current && (!view.peers.is_led || view.leader_link.works());
         }
         let is_caught_up = self
             .snapshot()
@@ -30,6 +31,15 @@ impl Service {
             .get("")
             .is_some_and(|workspace| workspace.read_status.is_caught_up());
         is_caught_up && self.instances.view().decides()
+    }
+
+    /// Whether it answers reads, by itself or through the leader, and gives a write at least a
+    /// reason.
+    pub fn answers_reads(&self) -> bool {
+        let view = self.instances.view();
+        let falls_back = view.problem().is_some() && view.peers.fallback.is_some();
+        let can = view.role != Role::Standby || view.leader_link.works() || falls_back;
+        can && !self.stop.load(Ordering::SeqCst) || self.is_ready()
     }
 
     /// For one workspace, or for all.

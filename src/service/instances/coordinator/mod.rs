@@ -16,11 +16,16 @@ use std::{
 };
 
 use super::{
-    Concern, Instances, Peers, Role, heartbeats::Heartbeats, lease::Lease, roster::Roster,
-    setback::Setback, standby::Standby, topic_checks,
+    Concern, Instances, Peers, Role,
+    heartbeats::Heartbeats,
+    lease::Lease,
+    roster::Roster,
+    setback::Setback,
+    standby::{LONGEST_COMMIT, Standby},
+    topic_checks,
 };
 use crate::{
-    kafka::{Group, StateReader},
+    kafka::{Group, StateReader, StateWriter},
     service::{
         shared::Service,
         state_topic::{Follower, Heartbeat, Verdict, Version},
@@ -50,6 +55,8 @@ pub(in crate::service) struct Coordinator {
     group: Option<Group>,
     /// Whether the file has ever held a commit of the topic's.
     has_used_topic: bool,
+    /// Whether the file has held the topic's last commit at any time in this process.
+    has_been_current: bool,
     /// Whether the topic existed when this process last learnt that.
     has_found_topic: bool,
     /// The last commit in the file.
@@ -61,6 +68,9 @@ pub(in crate::service) struct Coordinator {
 impl Coordinator {
     pub fn new(service: Arc<Service>) -> Result<Self, Error> {
         let topic = workspace::state_topic(&service.settings.kafka.topic);
+        // Otherwise these would be found only at a failover.
+        StateWriter::check_settings(&service.settings.kafka, &topic, LONGEST_COMMIT)?;
+        Group::check_settings(&service.settings.kafka, &topic)?;
         let origin = service.repository().store().origin();
         let origin = origin.map_err(|cause| Error::storage(cause).at(&service.settings.data))?;
         let mut roster = Roster::new(service.instances.me.clone());
@@ -79,6 +89,7 @@ impl Coordinator {
             reader: None,
             group: None,
             has_used_topic: origin.head.is_some(),
+            has_been_current: false,
             has_found_topic: false,
             version: origin.version(),
             no_claim_before: Duration::ZERO,
@@ -154,7 +165,7 @@ impl Coordinator {
         }
         self.has_found_topic = true;
         if self.reader.is_none() {
-            topic_checks::check_policy(&self.service, &self.topic)?;
+            topic_checks::check_settings(&self.service, &self.topic)?;
         }
         let store = self.service.repository().store().follower()?;
         let follower = Follower::new(store, rebuilds)?;
@@ -204,7 +215,7 @@ impl Coordinator {
         };
     }
 
-    fn publish(&self) {
+    fn publish(&mut self) {
         let instances = self.service.instances.clone();
         let view = instances.view();
         if view.role == Role::Alone {
@@ -214,6 +225,9 @@ impl Coordinator {
         // A file that has never used the topic is the last of a service that ran alone.
         let was_last_leader =
             self.roster.is_head_ours() || (head.is_none() && self.version != Version::default());
+        let is_current = self.verdict() == Some(Verdict::Current);
+        self.has_been_current |= is_current || view.role != Role::Standby;
+        let has_fallback = was_last_leader || self.has_been_current;
         instances.set_peers(Peers {
             state: head.map(|head| head.state.clone()).unwrap_or_default(),
             leader: self
@@ -222,12 +236,12 @@ impl Coordinator {
                 .map(|leader| leader.member.address.clone()),
             term: head.map_or(0, |head| head.version.term),
             others: self.roster.list(),
-            is_current: self.verdict() == Some(Verdict::Current),
+            is_current,
             is_led: self.roster.is_led_by_another(),
-            last_led_at: was_last_leader.then_some(self.version),
+            fallback: has_fallback.then_some(self.version),
         });
 
-        if view.role == Role::Standby && (view.problem().is_none() || !was_last_leader) {
+        if view.role == Role::Standby && (view.problem().is_none() || !has_fallback) {
             self.service
                 .repository()
                 .show_file(None, &self.service.settings);
