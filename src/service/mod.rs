@@ -232,7 +232,7 @@ fn has_settled(instances: &Instances, snapshot: &RepositorySnapshot) -> bool {
     if view.decides() {
         !snapshot.workspaces.is_empty() && snapshot.workspaces.values().all(is_settled)
     } else {
-        let has_checked = view.leader_link.works() || view.leader_link.is_broken();
+        let has_checked = view.leader_link.was_checked();
         view.problem().is_some() || (view.peers.is_current && view.peers.is_led && has_checked)
     }
 }

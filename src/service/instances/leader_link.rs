@@ -6,8 +6,9 @@ use crate::support::timers;
 
 #[derive(Clone, Default)]
 pub(in crate::service) struct LeaderLink {
-    /// When a leader was last reached, or this instance led.
-    reached_at: Option<Duration>,
+    /// It has reached a leader, or has led.
+    has_reached: bool,
+    failing_since: Option<Duration>,
     /// Checks have failed for longer than a dead leader seems alive.
     is_broken: bool,
 }
@@ -15,18 +16,21 @@ pub(in crate::service) struct LeaderLink {
 impl LeaderLink {
     /// `is_led` is whether the leader's heartbeats still come.
     pub(super) fn on_check(&mut self, was_reached: bool, is_led: bool, now: Duration) {
-        if was_reached {
-            self.reached_at = Some(now);
-        }
-        let is_overdue = |at| now > at + timers::OVERDUE_AFTER.get();
-        self.is_broken = is_led && self.reached_at.is_none_or(is_overdue);
+        self.has_reached |= was_reached;
+        self.failing_since = (!was_reached).then(|| self.failing_since.unwrap_or(now));
+        let is_overdue = |since| now >= since + timers::OVERDUE_AFTER.get();
+        self.is_broken = is_led && self.failing_since.is_some_and(is_overdue);
+    }
+
+    pub fn was_checked(&self) -> bool {
+        self.has_reached || self.failing_since.is_some()
     }
 
     pub fn works(&self) -> bool {
-        self.reached_at.is_some() && !self.is_broken
+        self.has_reached && !self.is_broken
     }
 
-    pub fn is_broken(&self) -> bool {
+    pub(super) fn is_broken(&self) -> bool {
         self.is_broken
     }
 }
@@ -41,6 +45,7 @@ mod tests {
         let checks = [
             (false, true, 0),
             (true, true, 1),
+            (false, true, 2),
             (false, true, 9),
             (false, true, 10),
             (false, false, 11),
@@ -49,6 +54,6 @@ mod tests {
             link.on_check(was_reached, is_led, Duration::from_secs(at));
             link.works()
         });
-        assert_eq!(works, [false, true, true, false, true]);
+        assert_eq!(works, [false, true, true, true, false, true]);
     }
 }
