@@ -43,6 +43,18 @@ def test_with_no_answer_it_goes_on_with_what_the_directory_holds(site):
     assert site.listen(fresh=True).snapshot()["behaviorMaxPoints"] == 100
 
 
+def test_a_new_listener_has_the_remedy_and_never_the_stored_value(site):
+    with site.listen():
+        site.run("set behaviorMaxPoints=666")
+    with Listener(site.baseline, site.folder / "other", bootstrap_timeout=0):
+        site.run("set behaviorMaxPoints=7")
+    calls = []
+    with Listener(site.baseline, site.dir) as listener:
+        assert listener.snapshot()["behaviorMaxPoints"] == 7
+        listener.on_change(lambda now, changes: calls.append(now["behaviorMaxPoints"]))
+    assert calls == [7]
+
+
 def test_a_start_that_cannot_work_names_the_cause_and_no_secret(site):
     site.listen()
     other = site.folder / "other"
