@@ -88,6 +88,8 @@ fn a_main_process_with_no_directory_has_the_topics_values_before_anyone_replies(
 fn a_remedy_that_only_the_service_still_has_is_waited_for() {
     let site = Site::new();
     let service = site.serve(&[]);
+    // A replica that knows of the service waits longer for it.
+    site.join("a", &[]).terminate().succeeded();
     store_harmful_value(&site);
     service.run("set behaviorMaxPoints=7").succeeded();
     trim(&site, &site.peer());
