@@ -137,7 +137,8 @@ impl Lag {
             let since = now.steady.saturating_sub(delay).max(complete_at);
             self.behind.get_or_insert(Behind::new(since, now.steady));
         }
-        if message.kind == Kind::Notify {
+        // One that may have waited says nothing of what is usual.
+        if message.kind == Kind::Notify && self.behind.is_none() {
             let term = message.header(Header::Term).map(str::to_owned);
             let delay_ms = now.wall_ms.saturating_sub(time_ms);
             let known = self.service.take().filter(|known| known.term == term);

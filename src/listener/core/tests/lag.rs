@@ -135,6 +135,17 @@ fn a_record_of_the_services_that_is_held_up_on_its_way_is_known_by_its_delay_wha
 }
 
 #[test]
+fn a_notify_that_has_waited_through_a_pause_does_not_make_that_wait_seem_usual() {
+    let mut rig = Rig::ready();
+    let notify = Outgoing::new(Kind::Notify, "service", "{}".into());
+    rig.pause(4_000).read(&from_service(notify, START_MS));
+    rig.read(&from_service(for_a_time(3_000, START_MS), START_MS));
+    rig.turn();
+    rig.catch_up();
+    assert_eq!(rig.value(KEY), "100");
+}
+
+#[test]
 fn the_whole_acks_of_a_long_backlog_share_the_state_that_was_written() {
     let mut rig = Rig::ready();
     for value in 1..=2_100 {
