@@ -1,8 +1,7 @@
 //! Listeners, workers and services on one topic, under random updates and faults, against a model
 //! that knows which value is the latest. After every step it checks that no worker has gone back to
 //! an older value, that a start or a pause hands out no replaced one, and that the fleet view claims
-//! nothing false; at the end, that all agree or drift
-//! is shown.
+//! nothing false; at the end, that all agree or drift is shown.
 //!
 //! `SIMULATION_SEEDS=0..5000 cargo test --release --lib simulation` is the long run, and
 //! `SIMULATION_TRACE=1` prints each step.
@@ -148,7 +147,11 @@ impl World {
             .u8(..if self.services.is_empty() { 4 } else { 6 })
         {
             4 => Change::Delete,
-            5 => Change::SetFor(Duration::from_millis(self.random.u64(1..30_000))),
+            5 => {
+                // A short one can end within a listener's pause.
+                let longest_ms = if self.random.bool() { 2_000 } else { 30_000 };
+                Change::SetFor(Duration::from_millis(self.random.u64(1..longest_ms)))
+            }
             _ => Change::Set,
         };
         let is_through_service = !self.services.is_empty() && self.random.bool();
