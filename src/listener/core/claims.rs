@@ -75,6 +75,10 @@ impl Claims {
         }
     }
 
+    pub fn has_guessed_ends(&self) -> bool {
+        !self.guessed_ends.is_empty() || !self.ended_early.is_empty()
+    }
+
     pub fn update_guesses(&mut self, is_running: impl Fn(i64) -> bool) {
         while let Some(index) = self
             .guessed_ends

@@ -45,20 +45,20 @@ impl Core {
             };
     }
 
-    /// Whether a record that the topic no longer has may have replaced a value, and a reply may yet
-    /// say so.
+    /// Whether a reply may yet show that a value has been replaced: by a record that the topic no
+    /// longer has, or by a temporary override whose end was only guessed.
     fn awaits_reply(&self, caught_up_at: Duration, now: Now) -> bool {
-        let wait = if self.staging.provenance().has_heard_service {
-            timers::CATCH_UP_PATIENCE.get()
-        } else {
-            REPLY_WAIT
-        };
-        self.staging.needs_reply()
+        let has_heard_service = self.staging.provenance().has_heard_service;
+        let has_missed_records = self.staging.needs_reply()
             && self.has_read_only_a_part()
-            && !self.options.fresh
-            && !self.repliers.has_staged()
-            && !self.repliers.agrees_with_service()
-            && now.steady < caught_up_at + wait
+            && !self.repliers.agrees_with_service();
+        let wait = match (has_missed_records, has_heard_service) {
+            (true, true) => timers::CATCH_UP_PATIENCE.get(),
+            (true, false) => REPLY_WAIT,
+            (false, true) if self.claims.has_guessed_ends() => REPLY_WAIT,
+            (false, _) => return false,
+        };
+        !self.options.fresh && !self.repliers.has_staged() && now.steady < caught_up_at + wait
     }
 
     /// Whether the main process may be given values.

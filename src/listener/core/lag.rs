@@ -11,13 +11,11 @@
 
 use std::{mem, time::Duration};
 
+use super::service_delay::ServiceDelay;
 use crate::{
     kafka::{Event, ReadPhase, ReadStatus},
-    support::{
-        clock::{Now, span},
-        timers,
-    },
-    wire::{Header, Kind, Record},
+    support::{clock::Now, timers},
+    wire::Record,
 };
 
 /// Ten turns of the driver. A shorter delay goes unnoticed.
@@ -32,7 +30,7 @@ pub(super) struct Lag {
     /// How often the end has been asked for since the replica last held nothing back.
     checks: u32,
     is_end_wanted: bool,
-    service: Option<ServiceDelay>,
+    service_delay: ServiceDelay,
 }
 
 struct Behind {
@@ -52,13 +50,6 @@ enum End {
     Asked {
         at: Duration,
     },
-}
-
-/// The least that our clock has been ahead of the time on a leader's `notify`. That is the
-/// difference between the two clocks, and a record's usual way.
-struct ServiceDelay {
-    term: Option<String>,
-    usual_ms: i64,
 }
 
 impl Behind {
@@ -82,7 +73,7 @@ impl Lag {
             }),
             checks: 0,
             is_end_wanted: false,
-            service: None,
+            service_delay: ServiceDelay::default(),
         }
     }
 
@@ -125,36 +116,16 @@ impl Lag {
 
     /// The network or a broker can hold records up without any error.
     fn notice_late_record(&mut self, record: &Record, status: &ReadStatus, now: Now) {
-        let (Some(message), Some(time_ms), false) =
-            (&record.message, record.time_ms, record.backlog)
-        else {
-            return;
-        };
-        if let (Some(delay), Some(complete_at)) =
-            (self.delay_of(record, now), status.last_caught_up_at())
-            && delay > NOTICEABLE
+        if let (Some(delay), Some(complete_at)) = (
+            self.service_delay.of(record, now),
+            status.last_caught_up_at(),
+        ) && delay > NOTICEABLE
         {
             let since = now.steady.saturating_sub(delay).max(complete_at);
             self.behind.get_or_insert(Behind::new(since, now.steady));
         }
-        // One that may have waited says nothing of what is usual.
-        if message.kind == Kind::Notify && self.behind.is_none() {
-            let term = message.header(Header::Term).map(str::to_owned);
-            let delay_ms = now.wall_ms.saturating_sub(time_ms);
-            let known = self.service.take().filter(|known| known.term == term);
-            let usual_ms = known.map_or(delay_ms, |known| known.usual_ms.min(delay_ms));
-            self.service = Some(ServiceDelay { term, usual_ms });
-        }
-    }
-
-    /// How much longer than usual an update or a `notify` of the service's has taken.
-    fn delay_of(&self, record: &Record, now: Now) -> Option<Duration> {
-        let (service, message) = (self.service.as_ref()?, record.message.as_ref()?);
-        let is_comparable = matches!(message.kind, Kind::Upsert | Kind::Edit | Kind::Notify)
-            && message.header(Header::Generation).is_some()
-            && message.header(Header::Term) == service.term.as_deref();
-        let due_ms = record.time_ms?.saturating_add(service.usual_ms);
-        is_comparable.then(|| span(due_ms, now.wall_ms))
+        self.service_delay
+            .learn_from(record, self.behind.is_some(), now);
     }
 
     fn note_progress(&mut self, now: Duration) {
@@ -168,22 +139,19 @@ impl Lag {
             Some(End::Asked { at }) if now > at + NOTICEABLE => {
                 self.behind = Some(Behind::new(at, now));
             }
-            Some(End::Asked { .. }) => self.catch_up(),
+            Some(End::Asked { .. }) => self.behind = None,
             Some(End::NotAsked { .. }) | None => {}
         }
-    }
-
-    fn catch_up(&mut self) {
-        self.behind = None;
-        // What seemed a delay may have been a step of either clock.
-        self.service = None;
     }
 
     /// A guess at how long a record that is not from the backlog has waited to be read, if that
     /// can be long.
     pub fn wait_of(&self, record: &Record, sent_ms: i64, now: Now) -> Option<Duration> {
         let at_most = now.steady.saturating_sub(self.behind.as_ref()?.since);
-        let by_clocks = self.delay_of(record, now).unwrap_or(now.age_of(sent_ms));
+        let by_clocks = self
+            .service_delay
+            .of(record, now)
+            .unwrap_or(now.age_of(sent_ms));
         (!record.backlog && at_most > NOTICEABLE).then_some(by_clocks.min(at_most))
     }
 
@@ -212,7 +180,7 @@ impl Lag {
             End::NotAsked { noticed_at } => {
                 // By then whatever has waited would have come.
                 if has_news || now > noticed_at + 2 * NOTICEABLE {
-                    self.catch_up();
+                    self.behind = None;
                 }
                 false
             }

@@ -25,6 +25,7 @@ mod replier_state;
 mod replies;
 mod requests;
 mod routing;
+mod service_delay;
 mod service_records;
 mod single_ack;
 mod staging;

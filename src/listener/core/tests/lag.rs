@@ -145,6 +145,56 @@ fn a_notify_that_has_waited_through_a_pause_does_not_make_that_wait_seem_usual()
     assert_eq!(rig.value(KEY), "100");
 }
 
+/// Whether an update of the service's that has taken so long makes the replica look for the end.
+fn is_late(rig: &mut Rig, services_ms: i64, delay_ms: u64) -> bool {
+    let update = upsert(&Patch::new().set(KEY, rig.next), services_ms);
+    rig.pass(delay_ms).read(&from_service(update, services_ms));
+    rig.turn();
+    let is_late = rig.core.take_end_request();
+    rig.catch_up();
+    is_late
+}
+
+#[test]
+fn delays_are_noticed_from_the_services_first_reply_on_and_one_after_another() {
+    let mut rig = Rig::ready();
+    let reply = service_reply("another", &Edit::default(), 0..0);
+    rig.read(&from_service(reply, START_MS));
+    assert!(is_late(&mut rig, START_MS, 2_000));
+    assert!(is_late(&mut rig, START_MS + 2_000, 2_000));
+    assert!(!is_late(&mut rig, START_MS + 4_000, 100));
+}
+
+#[test]
+fn after_a_step_of_the_services_clock_two_heartbeats_make_the_new_delay_usual() {
+    let mut rig = Rig::ready();
+    for services_ms in [START_MS, START_MS - 55_000, START_MS - 50_000] {
+        let notify = Outgoing::new(Kind::Notify, "service", "{}".into());
+        rig.pass(5_000).read(&from_service(notify, services_ms));
+        rig.turn();
+    }
+    rig.pass(2_000).turn();
+    assert!(!is_late(&mut rig, START_MS - 48_000, 100));
+}
+
+#[test]
+fn a_start_that_has_guessed_when_an_override_ends_waits_for_the_service_to_say() {
+    for (is_answered, wait_ms) in [(true, 100), (false, 2_000)] {
+        let mut rig = restarted();
+        rig.assign_before_backlog(None);
+        rig.read_as(&from_service(for_a_time(5_000, START_MS), START_MS), true);
+        rig.catch_up();
+        rig.turn();
+        rig.pass(wait_ms - 1).turn();
+        assert!(!rig.core.has_started());
+        if is_answered {
+            rig.reply(|reference| service_reply(reference, &Edit::default(), 0..0));
+        }
+        rig.pass(1).turn();
+        assert!(rig.core.has_started());
+    }
+}
+
 #[test]
 fn the_whole_acks_of_a_long_backlog_share_the_state_that_was_written() {
     let mut rig = Rig::ready();
