@@ -216,6 +216,11 @@ impl Listener {
         })
     }
 
+    fn note_ending_with_host(&self, pids: Vec<u32>) -> PyResult<()> {
+        self.0
+            .ask(|listener| binding::note_ending_with_host(listener, pids))
+    }
+
     fn metrics(&self) -> PyResult<String> {
         self.0.ask(ConfigListener::metrics)
     }

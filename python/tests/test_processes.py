@@ -197,3 +197,22 @@ assert list(read) == [7] * 8
     site.run("set --wait behaviorMaxPoints=7")
     (site.folder / "changed").touch()
     assert process.wait() == 0, process.stderr
+
+
+def test_daemon_workers_are_not_said_to_outlast_a_main_process_that_stops(site):
+    site.listen()
+    program = """
+import multiprocessing, os, time, mdx_config
+def work():
+    with mdx_config.Monitor("other"):
+        time.sleep(600)
+options = {"topic": os.environ["MDX_CONFIG_TOPIC"], "bootstrap_timeout": 0}
+with mdx_config.Listener("baseline.json", "other", **options) as listener:
+    listener.wait_ready()
+    multiprocessing.get_context("fork").Process(target=work, daemon=True).start()
+    while listener.status().workers == 0:
+        time.sleep(0.01)
+"""
+    process = site.python("-c", program)
+    assert process.wait() == 0, process.stderr
+    assert "may still run" not in site.run("set --wait behaviorMaxPoints=1")

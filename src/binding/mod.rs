@@ -83,6 +83,12 @@ pub fn bootstrap(listener: &ConfigListener) -> Option<Result<Bootstrap>> {
     listener.bootstrap()
 }
 
+/// Names workers that this process ends when it exits, so that nobody is told that they run on
+/// after the listener's stop.
+pub fn note_ending_with_host(listener: &ConfigListener, pids: Vec<u32>) {
+    listener.note_ending_with_host(pids);
+}
+
 /// As [`AppConfig::report_trouble`], but `cause` is all that follows the worker's name, and nothing
 /// is logged.
 pub fn note_trouble(config: &AppConfig, cause: &str) {

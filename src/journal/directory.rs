@@ -5,6 +5,7 @@ use std::{
     io::{self, Read, Write},
     os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
+    time::{Duration, Instant},
 };
 
 use rustix::fs::{Mode, OFlags};
@@ -17,6 +18,8 @@ use super::{
 use crate::support::error::{Error, Result};
 
 const STAGING_PREFIX: &str = ".staging-";
+/// A listener stops within this time.
+const STOPPING_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct Directory {
     pub path: PathBuf,
@@ -60,7 +63,7 @@ impl Directory {
         let mut lock = options
             .open(path.join(LOCK))
             .map_err(|cause| failed("create the lock file", cause))?;
-        match lock.try_lock() {
+        match lock_when_free(&lock) {
             Ok(()) => {}
             Err(TryLockError::Error(cause)) => {
                 return Err(failed("lock the config directory", cause));
@@ -95,6 +98,11 @@ impl Directory {
             directory.remove(name);
         }
         Ok(directory)
+    }
+
+    /// Tells the next listener that this one stops cleanly, and that the lock is worth waiting for.
+    pub fn announce_stop(&self) {
+        let _ = self.lock.set_len(0);
     }
 
     /// False once the directory was deleted, emptied or swapped.
@@ -212,10 +220,24 @@ impl Drop for Directory {
             self.remove(SPARE);
         }
         if !std::thread::panicking() {
-            let _ = self.lock.set_len(0);
+            self.announce_stop();
         }
         // Closing would not be enough while a child between fork and exec shares the descriptor.
         let _ = self.lock.unlock();
+    }
+}
+
+/// Waits only for a listener that has [announced its stop](Directory::announce_stop).
+fn lock_when_free(lock: &File) -> Result<(), TryLockError> {
+    let started = Instant::now();
+    loop {
+        let is_stopping = lock.metadata().is_ok_and(|metadata| metadata.len() == 0);
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) if is_stopping && started.elapsed() < STOPPING_TIME => {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            outcome => return outcome,
+        }
     }
 }
 

@@ -196,6 +196,11 @@ impl Writer {
         self.directory.was_abandoned
     }
 
+    /// See [`Directory::announce_stop`].
+    pub fn announce_stop(&self) {
+        self.directory.announce_stop();
+    }
+
     pub fn seed(&self) -> &str {
         &self.seed
     }

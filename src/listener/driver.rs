@@ -128,6 +128,9 @@ impl Driver {
             }
         }
         let deadline = Instant::now() + SHUTDOWN_TIMEOUT;
+        for replica in self.replicas.values() {
+            replica.announce_stop();
+        }
         if ready {
             self.read_back_acks();
         }
@@ -153,7 +156,7 @@ impl Driver {
             }
             replica.close(sender);
         }
-        see_workers_off(self.replicas, sender);
+        see_workers_off(self.replicas, &lock(&self.shared.ending_with_host), sender);
         if reachable {
             let deadline = deadline.max(Instant::now() + LAST_WORD);
             sender.flush(deadline.saturating_duration_since(Instant::now()));
@@ -221,10 +224,10 @@ impl Driver {
 }
 
 /// Releases the directories when it is done.
-fn see_workers_off(mut replicas: BTreeMap<String, Replica>, sender: &Sender) {
+fn see_workers_off(mut replicas: BTreeMap<String, Replica>, ending: &[u32], sender: &Sender) {
     let deadline = Instant::now() + WORKERS_GRACE;
     loop {
-        replicas.retain(|_, replica| replica.see_workers_off(sender));
+        replicas.retain(|_, replica| replica.see_workers_off(ending, sender));
         if replicas.is_empty() || Instant::now() >= deadline {
             return;
         }

@@ -146,6 +146,10 @@ impl ConfigListener {
         self.shared.has_started.load(Ordering::SeqCst)
     }
 
+    pub(crate) fn note_ending_with_host(&self, pids: Vec<u32>) {
+        *lock(&self.shared.ending_with_host) = pids;
+    }
+
     pub(crate) fn bootstrap(&self) -> Option<Result<Bootstrap>> {
         lock(&self.shared.bootstrap).clone()
     }

@@ -161,3 +161,31 @@ fn a_listener_that_was_paused_does_not_run_an_override_that_has_ended_meanwhile(
     assert_eq!(worker.history(KEY), words("100 150 7"));
     shows(|| service.run("status"), "replica a: current");
 }
+
+#[test]
+fn a_start_with_a_fast_clock_does_not_uncover_what_an_override_still_hides() {
+    let site = Site::new();
+    let (service, listener, worker) = trials::fleet(&site, &[]);
+    let _acker = site.join("b", &[]);
+    listener.terminate().succeeded();
+    let harmful = format!("set behaviorMaxPoints={HARMFUL}");
+    service.run(&harmful).succeeded();
+    service.run("set --ttl 10m behaviorMaxPoints=7").succeeded();
+
+    let listen = ["listen", "--config", "baseline.json", "--dir", "a"];
+    let _listener = Process::start(&mut site.with_clock_ahead(1_800, &listen)).ready();
+    worker.reads(KEY, 7);
+    assert_eq!(worker.history(KEY), words("100 150 7"));
+}
+
+#[test]
+fn a_listener_that_is_still_stopping_is_waited_for_by_the_next() {
+    let site = Site::new();
+    let (stopping, _worker, mut peer) = (site.listen("a"), site.watch("a"), site.peer());
+    stopping.signal(Signal::TERM);
+    peer.nth(0, |record| record.body["leaving"] == true);
+    let _next = site.listen("a");
+    stopping.wait().succeeded();
+    site.run(&["set", "--wait", "behaviorMaxPoints=1"])
+        .exited(0, "applied: 1 of 1 workers");
+}

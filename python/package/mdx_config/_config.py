@@ -112,7 +112,7 @@ class Config:
         self.close()
 
     def close(self) -> None:
-        """Stops, within about 5 s. A handler or a signal handler may call it, even twice."""
+        """Stops, within about 2 s. A handler or a signal handler may call it, even twice."""
         feeder, self._feeder = self._feeder, None
         self._is_inherited = False
         if feeder is not None:

@@ -1,6 +1,8 @@
 """The main process's side."""
 
+import contextlib
 import json
+import multiprocessing
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -118,6 +120,14 @@ class Listener(Config):
         :raises Error: the listener has been closed
         """
         return self._own().metrics()
+
+    def close(self) -> None:
+        """Stops, within about 6 s. A handler or a signal handler may call it, even twice."""
+        # `multiprocessing` ends these only at exit, which is after any `with` block.
+        daemons = [child.pid for child in multiprocessing.active_children() if child.daemon]
+        with contextlib.suppress(_native.Error):
+            self._listener.note_ending_with_host([pid for pid in daemons if pid is not None])
+        super().close()
 
     def _own(self) -> _native.Listener:
         self._take_over()

@@ -265,6 +265,10 @@ impl Replica {
         self.published = Some(state);
     }
 
+    pub fn announce_stop(&self) {
+        self.storage.writer().announce_stop();
+    }
+
     /// Sends what acks there is room for, and says whether that was all of them.
     pub fn drain(&mut self, sender: &Sender) -> bool {
         self.acks

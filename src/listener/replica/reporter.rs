@@ -155,11 +155,15 @@ impl Reporter {
         self.workers = workers;
     }
 
-    /// Drops the workers that have ended since the last look. Returns whether there were any.
-    pub fn forget_ended(&mut self, writer: &Writer) -> bool {
+    /// Drops the workers that have ended since the last look, or whose pids are among the `ending`.
+    /// Returns whether there were any.
+    pub fn forget_ended(&mut self, writer: &Writer, ending: &[u32]) -> bool {
         let count = self.workers.len();
+        let has_ended = |worker: &WorkerStatus| {
+            ending.contains(&worker.pid) || self.worker_list.has_ended(writer.path(), &worker.id)
+        };
         self.workers
-            .retain(|worker| worker.dead || !self.worker_list.has_ended(writer.path(), &worker.id));
+            .retain(|worker| worker.dead || !has_ended(worker));
         self.workers.len() < count
     }
 

@@ -58,12 +58,12 @@ impl Replica {
     }
 
     /// For after [`close`](Self::close). Takes back what that has said of workers that have ended
-    /// since, and returns whether any still runs.
-    pub fn see_workers_off(&mut self, sender: &Sender) -> bool {
+    /// since, or whose pids are among the `ending`. Returns whether any other still runs.
+    pub fn see_workers_off(&mut self, ending: &[u32], sender: &Sender) -> bool {
         if !self.core.has_caught_up() {
             return false;
         }
-        if self.reporter.forget_ended(self.storage.writer()) {
+        if self.reporter.forget_ended(self.storage.writer(), ending) {
             self.send_last_status(sender);
         }
         self.workers().iter().any(|worker| !worker.dead)
