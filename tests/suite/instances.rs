@@ -1,6 +1,6 @@
 //! Several instances of the service on one topic.
 
-use std::thread;
+use std::{thread, time::Instant};
 
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
@@ -364,18 +364,43 @@ fn with_kafka_away_every_instance_still_answers_reads() {
 }
 
 #[test]
-fn with_kafka_and_the_last_leader_away_a_standby_answers_reads_from_its_own_copy() {
+fn with_kafka_away_and_the_last_leader_dead_or_paused_a_standby_answers_reads_from_its_own_copy() {
+    for signal in [Signal::KILL, Signal::STOP] {
+        let mut site = Site::embedded();
+        site.serve(&[]).run("set behaviorMaxPoints=1").succeeded();
+        let first = site.serve(&[]);
+        let [leader, standby] = settle(&site, [first, site.instance("second", &[])]);
+        site.broker.down();
+        leader.process.signal(signal);
+        let asked_at = Instant::now();
+        let answer = eventually(
+            || "an answer".into(),
+            || Some(standby.call("GET", "/v1/config")).filter(|answer| answer.status == 200),
+        );
+        assert!(
+            asked_at.elapsed() < PATIENCE,
+            "it has waited for the leader"
+        );
+        assert_eq!(answer.headers["mdx-no-leader"], "1");
+        assert_eq!(answer.is(200)["revision"], 1);
+        assert_eq!(standby.call("GET", "/readyz/reads").status, 200);
+    }
+}
+
+#[test]
+fn instances_that_restart_while_kafka_is_away_are_all_ready_for_reads() {
     let mut site = Site::embedded();
     site.serve(&[]).run("set behaviorMaxPoints=1").succeeded();
     let first = site.serve(&[]);
-    let [leader, standby] = settle(&site, [first, site.instance("second", &[])]);
+    let instances = settle(&site, [first, site.instance("second", &[])]);
     site.broker.down();
-    drop(leader);
-    let answer = eventually(
-        || "an answer".into(),
-        || Some(standby.call("GET", "/v1/config")).filter(|answer| answer.status == 200),
-    );
-    assert_eq!(answer.headers["mdx-no-leader"], "1");
-    assert_eq!(answer.is(200)["revision"], 1);
-    assert_eq!(standby.call("GET", "/readyz/reads").status, 200);
+    let [leader, standby] = instances;
+    let leader = leader.restart(&site, || {});
+    let instances = [leader, standby.restart(&site, || {})];
+    for instance in &instances {
+        until("it to be ready for reads", || {
+            instance.call("GET", "/readyz/reads").status == 200
+        });
+        assert_eq!(instance.get("/v1/config")["revision"], 1);
+    }
 }

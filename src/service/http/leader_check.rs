@@ -10,7 +10,10 @@ use tokio::time::timeout;
 
 use super::pass_on::{Failure, Incoming, PASSED_ON};
 use crate::{
-    service::instances::{Instances, Role, View},
+    service::{
+        instances::{Instances, Role, View},
+        model::NO_LEADER,
+    },
     support::timers,
 };
 
@@ -48,7 +51,14 @@ async fn check(instances: &Arc<Instances>, view: &View, address: &str) -> Result
         headers: HeaderMap::new(),
         body: Bytes::new(),
     };
-    let cause = match timeout(TIMEOUT, request.send(instances, view, address, false)).await {
+    let has_no_leader = view.problem().is_some();
+    let answer = timeout(
+        TIMEOUT,
+        request.send(instances, view, address, has_no_leader),
+    )
+    .await;
+    instances.note_leaders_silence(answer.is_err());
+    let cause = match answer {
         Ok(Ok(response)) if response.status() == StatusCode::OK => return Ok(()),
         Ok(Ok(response)) => format!("answers {}", response.status()),
         Ok(Err(Failure::NotTaken(cause) | Failure::NoAnswer(cause))) => cause,
@@ -59,7 +69,11 @@ async fn check(instances: &Arc<Instances>, view: &View, address: &str) -> Result
 
 /// Whether it is such a check, and has come to the wrong instance.
 pub(super) fn is_misdirected(headers: &HeaderMap, view: &View) -> bool {
+    let is_last_resort = headers.contains_key(NO_LEADER)
+        && view.problem().is_some()
+        && view.peers.fallback.is_some();
+    let answers = view.role != Role::Standby || is_last_resort;
     headers
         .get(PASSED_ON)
-        .is_some_and(|state| *state != view.peers.state || view.role == Role::Standby)
+        .is_some_and(|state| *state != view.peers.state || !answers)
 }

@@ -74,7 +74,7 @@ impl Incoming {
                 return Ok(None);
             } else {
                 for address in candidates(&view) {
-                    match self.send(instances, &view, address, false).await {
+                    match self.ask(instances, &view, address, false).await {
                         Ok(response) => return Ok(Some(response)),
                         Err(Failure::NoAnswer(cause)) if !self.is_read => {
                             return Err(ApiError::unknown(
@@ -129,7 +129,24 @@ impl Incoming {
             return None;
         }
         let address = view.peers.leader.as_ref()?;
-        self.send(instances, view, address, true).await.ok()
+        self.ask(instances, view, address, true).await.ok()
+    }
+
+    /// As [`send`](Self::send), but a read does not wait for a leader that hangs and cannot be replaced.
+    async fn ask(
+        &self,
+        instances: &Arc<Instances>,
+        view: &View,
+        address: &str,
+        has_no_leader: bool,
+    ) -> Result<Response, Failure> {
+        tokio::select! {
+            biased;
+            () = hopeless_silence_of(instances, address), if self.is_read => {
+                Err(Failure::NoAnswer("is silent".into()))
+            }
+            answer = self.send(instances, view, address, has_no_leader) => answer,
+        }
     }
 
     /// Each request has a connection of its own, so that one which could not be made is known to
@@ -232,6 +249,19 @@ async fn replacement_of(instances: Arc<Instances>, address: String, term: u64) {
         let leader = peers.leader.as_ref().unwrap_or(&instances.me.address);
         if peers.term != term && *leader != address {
             return tokio::time::sleep(RETRY).await;
+        }
+        changed.await;
+    }
+}
+
+/// Ends when the leader at `address` answers no check, and no successor could be heard of.
+async fn hopeless_silence_of(instances: &Instances, address: &str) {
+    loop {
+        let changed = instances.on_change();
+        let view = instances.view();
+        let is_leader = view.peers.leader.as_deref() == Some(address);
+        if is_leader && view.leader_link.is_silent && view.problem().is_some() {
+            return;
         }
         changed.await;
     }

@@ -11,6 +11,8 @@ pub(in crate::service) struct LeaderLink {
     failing_since: Option<Duration>,
     /// Checks have failed for longer than a dead leader seems alive.
     is_broken: bool,
+    /// The last check got no answer at all.
+    pub is_silent: bool,
 }
 
 impl LeaderLink {

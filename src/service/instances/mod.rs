@@ -169,6 +169,12 @@ impl Instances {
         }
     }
 
+    pub fn note_leaders_silence(&self, is_silent: bool) {
+        if lock(&self.view).leader_link.is_silent != is_silent {
+            self.change(|view| view.leader_link.is_silent = is_silent);
+        }
+    }
+
     /// Logs a problem once, however often it is found.
     pub fn report(&self, concern: Concern, problem: String) {
         self.change(|view| {
