@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+
 use crate::{fleet::shows, harness::*, outages::trim};
 
 /// All that a client can see of what is stored.
@@ -252,4 +254,32 @@ fn a_database_in_format_2_and_a_state_topic_in_format_1_each_open_whole() {
             .is(201);
         assert_eq!(created["revision"], 2);
     }
+}
+
+/// As after a power cut that has taken only the marker of the last commit.
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_file_whose_last_commit_lies_within_an_open_transaction_fills_the_topic_again() {
+    let site = Site::new();
+    let service = site.serve(&[]);
+    fill(&service);
+    let expected = stored(&service);
+    let topic = site.state_topic();
+    let mut client = site.broker.client();
+    client.set("transactional.id", &topic);
+    client.set("transaction.timeout.ms", "600000");
+    let producer: BaseProducer = client.create().unwrap();
+    let service = service.restart(&site, || {
+        site.broker.delete_topic(&topic);
+        site.broker.create_topic(&topic, 1);
+        producer.init_transactions(PATIENCE).unwrap();
+        producer.begin_transaction().unwrap();
+        for _ in 0..1_000 {
+            let record = BaseRecord::to(&topic).key("row").payload("value");
+            producer.send(record).unwrap();
+        }
+        producer.flush(PATIENCE).unwrap();
+    });
+    service.process.says("was filled again");
+    assert_eq!(stored(&service), expected);
 }

@@ -28,13 +28,22 @@ struct Claim {
     waited: Duration,
     /// Since when no other instance can commit.
     fenced_at: Option<Duration>,
-    has_aborted: bool,
+    aborted_at: Option<Duration>,
 }
 
 impl Claim {
     fn abort_stray_transaction(&mut self, topic: &str) -> Result<(), Setback> {
-        if std::mem::replace(&mut self.has_aborted, true) {
-            return Ok(());
+        let now = Now::read().steady;
+        match self.aborted_at {
+            Some(at) if now < at + timers::LEASE.get() => return Ok(()),
+            Some(_) => {
+                return Err(Setback::ClaimUnanswered(format!(
+                    "the topic {topic} cannot be read past a transaction that Kafka's coordinator \
+                     no longer knows; abort it with Kafka's tool kafka-transactions, or delete the \
+                     topic while the instances are running, and the latest copy fills it again"
+                )));
+            }
+            None => self.aborted_at = Some(now),
         }
         tracing::warn!(
             "the topic {topic} cannot be read past a transaction that nobody will end, as after \
@@ -52,6 +61,7 @@ impl Claim {
 
 pub(super) struct Standby {
     follower: Follower,
+    began_at: Duration,
     /// The last one, and since when it has been the same.
     verdict: Option<(Verdict, Duration)>,
     /// When the last of our heartbeats that has been read was sent, until a verdict follows it.
@@ -69,6 +79,7 @@ impl Standby {
     pub fn new(follower: Follower, no_claim_before: Duration) -> Self {
         Self {
             follower,
+            began_at: Now::read().steady,
             verdict: None,
             read_heartbeat: None,
             judged_at: Duration::ZERO,
@@ -86,6 +97,13 @@ impl Standby {
     /// `None` until the topic has been read to its end.
     pub fn verdict(&self) -> Option<Verdict> {
         self.verdict.map(|(verdict, _)| verdict)
+    }
+
+    /// Whether the broker takes heartbeats and gives nothing back, not even the file's own head. So it
+    /// does when that lies within an open transaction.
+    pub fn is_past_the_end(&self, heartbeats: &Heartbeats) -> bool {
+        self.follower.awaits_own_head()
+            && heartbeats.delivered_at() > self.began_at + timers::LEASE.get()
     }
 
     pub fn on_row(&mut self, key: &str, value: Option<&[u8]>) -> store::Result<()> {
@@ -221,7 +239,7 @@ impl Standby {
             writer: StateWriter::new(&service.settings.kafka, topic, longest)?,
             waited: Duration::ZERO,
             fenced_at: None,
-            has_aborted: false,
+            aborted_at: None,
         }))
     }
 

@@ -85,6 +85,11 @@ impl Follower {
         }
     }
 
+    /// Whether it reads on from the file's own head, and has yet to be given that.
+    pub fn awaits_own_head(&self) -> bool {
+        self.start().is_some() && self.head.is_none()
+    }
+
     pub fn origin(&self) -> &Origin {
         &self.origin
     }

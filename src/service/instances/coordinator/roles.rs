@@ -26,6 +26,7 @@ impl Coordinator {
             return Ok(());
         }
         match standby.verdict() {
+            None if standby.is_past_the_end(&self.heartbeats) => return Err(Setback::Lost),
             None => return Ok(()),
             Some(Verdict::MustRebuild) => return Err(Setback::Lost),
             Some(Verdict::Unrelated) => {
