@@ -78,6 +78,8 @@ impl StateReader {
                 | Code::LogTruncation
                 | Code::UnknownTopicOrPartition
                 | Code::UnknownPartition => StateEvent::Lost,
+                // librdkafka asks about the group, which this reader never joins.
+                Code::GroupAuthorizationFailed => return None,
                 code if is_denial(code) => StateEvent::Refused(format!(
                     "cannot fetch from the topic {}: {code}",
                     self.topic

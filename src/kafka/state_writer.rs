@@ -125,10 +125,14 @@ impl StateWriter {
 
     /// The broker does not say what its `transaction.max.timeout.ms` is.
     fn ask_for_less_time(&mut self, cause: &str) -> ClaimError {
-        if self.longest / 2 < SHORTEST {
+        if self.longest <= SHORTEST {
             return ClaimError::Refused(cause.into());
         }
-        match Self::new(&self.settings, &self.topic, self.longest / 2) {
+        match Self::new(
+            &self.settings,
+            &self.topic,
+            (self.longest / 2).max(SHORTEST),
+        ) {
             Ok(successor) => {
                 super::close_later(std::mem::replace(self, successor));
                 ClaimError::Pending

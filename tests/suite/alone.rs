@@ -199,3 +199,12 @@ fn an_empty_instance_that_may_not_write_does_not_hide_the_state_by_running_alone
     });
     service.run("workspace list").exited(0, "north");
 }
+
+#[test]
+fn a_new_instance_that_may_not_see_the_state_topic_does_not_run_alone_where_another_has_led() {
+    let site = Site::embedded();
+    site.serve(&[]).run("set behaviorMaxPoints=1").succeeded();
+    site.refuse_state_topic(true);
+    let service = site.instance("empty", &[]);
+    waits_and_says(&service, "a service has kept its state there");
+}

@@ -57,8 +57,8 @@ pub(in crate::service) struct Coordinator {
     has_used_topic: bool,
     /// Whether the file has held the topic's last commit at any time in this process.
     has_been_current: bool,
-    /// Whether the topic existed when this process last learnt that.
-    has_found_topic: bool,
+    /// As this process last learnt it. `None` while the broker will not say.
+    topic_exists: Option<bool>,
     /// The last commit in the file.
     version: Version,
     no_claim_before: Duration,
@@ -90,7 +90,7 @@ impl Coordinator {
             group: None,
             has_used_topic: origin.head.is_some(),
             has_been_current: false,
-            has_found_topic: false,
+            topic_exists: None,
             version: origin.version(),
             no_claim_before: Duration::ZERO,
             failed_claims: 0,
@@ -158,12 +158,12 @@ impl Coordinator {
         if !topic_checks::look_for_topic(&self.service, &self.topic)? {
             if !self.has_used_topic {
                 // The operator may have deleted it so that this instance runs alone.
-                self.has_found_topic = false;
+                self.topic_exists = Some(false);
                 topic_checks::check_transactions(&self.service, &self.topic)?;
             }
             topic_checks::create_topic(&self.service, &self.topic)?;
         }
-        self.has_found_topic = true;
+        self.topic_exists = Some(true);
         if self.reader.is_none() {
             topic_checks::check_settings(&self.service, &self.topic)?;
         }

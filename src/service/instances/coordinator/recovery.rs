@@ -3,7 +3,7 @@
 use super::{Coordinator, Phase, RETRY, TICK};
 use crate::{
     service::{
-        instances::{Concern, setback::Setback},
+        instances::{Concern, setback::Setback, topic_checks},
         state_topic::{CommitError, Verdict, Version},
     },
     support::{clock::Now, error::Error},
@@ -85,9 +85,16 @@ impl Coordinator {
     /// running alone would hide. Only a file with a state of its own goes on beside one that has
     /// been read and holds none, as release 0.2.0 left it behind when it ran alone.
     fn may_run_alone(&self) -> bool {
-        let has_own_state = self.version != Version::default();
-        !self.has_used_topic
-            && (!self.has_found_topic || has_own_state && self.is_topic_stateless())
+        match self.topic_exists {
+            _ if self.has_used_topic => false,
+            Some(true) => self.has_own_state() && self.is_topic_stateless(),
+            Some(false) => true,
+            None => self.has_own_state() || !topic_checks::has_had_a_leader(&self.service),
+        }
+    }
+
+    fn has_own_state(&self) -> bool {
+        self.version != Version::default()
     }
 
     fn is_topic_stateless(&self) -> bool {
@@ -95,13 +102,25 @@ impl Coordinator {
     }
 
     fn with_way_out(&self, refusal: String) -> String {
-        if !self.is_topic_stateless() {
-            return refusal;
-        }
-        format!(
-            "{refusal}; mend that, or, to run alone, delete the topic {}, which holds no state",
-            self.topic
-        )
+        let topic = &self.topic;
+        let way_out = match self.topic_exists {
+            _ if self.has_used_topic => return refusal,
+            _ if self.is_topic_stateless() => {
+                format!(
+                    "mend that, or, to run alone, delete the topic {topic}, which holds no state"
+                )
+            }
+            Some(true) if self.has_own_state() => format!(
+                "mend that, or, to go on alone, delete the topic {topic} unless another service \
+                 uses it"
+            ),
+            Some(_) => return refusal,
+            None => format!(
+                "a service has kept its state there, so mend that, or, to run alone, delete the \
+                 topic {topic} and let this user describe it"
+            ),
+        };
+        format!("{refusal}; {way_out}")
     }
 
     /// After a random pause, so that two which fence each other do not go on doing so.
