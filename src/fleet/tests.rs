@@ -572,12 +572,13 @@ fn an_update_is_not_applied_while_an_override_that_the_service_has_ended_may_hid
         let (timed, lasting) = (topic.upsert("x"), topic.upsert("y"));
         for (at, key) in [(timed, timed_key), (lasting, "behaviorMaxPoints")] {
             let patch = Patch::new().set(key, 1);
-            let edit = match at == timed {
-                true => Edit::temporary(&patch, 9_000),
-                false => Edit {
+            let edit = if at == timed {
+                Edit::temporary(&patch, 9_000)
+            } else {
+                Edit {
                     set: patch,
                     ..Edit::default()
-                },
+                }
             };
             let verdict = edit.check(&Catalog::behavior_analytics());
             topic.fleet.describe(at, &verdict);

@@ -201,9 +201,12 @@ mod tests {
     fn only_a_setting_that_is_refused_is_left_out() {
         let settings = [("a", "1"), ("b", "2"), ("c", "3")];
         let failing_on_b = |code| {
-            allowed_among(&settings, |tried| match tried.contains(&settings[1]) {
-                true => Err(code),
-                false => Ok(()),
+            allowed_among(&settings, |tried| {
+                if tried.contains(&settings[1]) {
+                    Err(code)
+                } else {
+                    Ok(())
+                }
             })
         };
         assert_eq!(

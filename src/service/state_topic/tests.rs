@@ -364,9 +364,10 @@ fn no_file_gives_up_a_commit_that_the_topic_has_lost() {
         for instance in &instances {
             let before = instance.rows();
             let has_more = before.keys().any(|key| !leaders_rows.contains_key(key));
-            let expected = match has_more {
-                true => (Verdict::Diverged, before),
-                false => (Verdict::Current, leaders_rows.clone()),
+            let expected = if has_more {
+                (Verdict::Diverged, before)
+            } else {
+                (Verdict::Current, leaders_rows.clone())
             };
             let verdict = instance.follow(&topic).0;
             assert!(
