@@ -84,6 +84,7 @@ impl Smoother {
 
 fn worker(dir: &str, camera: &str) -> Result<(), Box<dyn Error>> {
     let config = AppConfig::new(Catalog::behavior_analytics());
+    config.set_worker_name(camera);
     let _monitor = ConfigFileMonitor::start(&config, dir)?;
     let smoother = config.derive(Filter::key(&keys::TRAJ_SMOOTH_WINDOW_SIZE), |now| {
         Smoother {
@@ -103,6 +104,7 @@ fn worker(dir: &str, camera: &str) -> Result<(), Box<dyn Error>> {
             .filter(|&speed| rule.enable && speed > rule.mph_threshold)
             .count();
         println!("{camera}: {speeding} over {} mph", rule.mph_threshold);
+        config.progress(SPEEDS.len() as u64);
         std::thread::sleep(Duration::from_secs(1));
     }
     Ok(())

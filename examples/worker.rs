@@ -13,6 +13,7 @@ fn main() -> Result<(), mdx_config::Error> {
             .get(&keys::ANOMALY_SPEED_VIOLATION)
             .mph_threshold;
         println!("{max_points} points, {mph} mph");
+        config.progress(1); // lets a trial see that the work goes on
         std::thread::sleep(std::time::Duration::from_secs(1));
     }
 }

@@ -77,6 +77,15 @@ pub fn reads() {
         2.0,
     );
 
+    let count = || nanos_each(|_| black_box(&config).progress(black_box(1)));
+    report(
+        "progress",
+        side_by_side(101, count, take),
+        "ns",
+        "a snapshot",
+        1.5,
+    );
+
     let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         scope.spawn(|| {

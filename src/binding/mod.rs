@@ -1,13 +1,14 @@
 //! What the Python package in `python/` needs besides the public interface. It is not part of that
 //! interface, and may change in any release.
 
-use std::sync::Arc;
+use std::{path::Path, sync::Arc};
 
-pub use crate::{catalog::Typed, kafka::settings_in_environment};
+pub use crate::{catalog::Typed, journal::SigtermMark, kafka::settings_in_environment};
 use crate::{
     catalog::{Catalog, Scope},
-    config::{AppConfig, Change, ConfigApplier, Filter, Snapshot, Stack},
+    config::{AppConfig, Change, ConfigApplier, Filter, HandlerGuard, Snapshot, Stack},
     listener::{Bootstrap, ConfigListener, ListenerSettings},
+    monitor::ConfigFileMonitor,
     support::error::Result,
 };
 
@@ -48,6 +49,16 @@ pub fn every_change() -> Filter {
     Filter::all().by_text()
 }
 
+/// Calls `on_step` after each such change. That does not count as the program's read of it.
+pub fn on_step(config: &AppConfig, mut on_step: impl FnMut() + Send + 'static) -> HandlerGuard {
+    config.add_handler(every_change(), Box::new(move |_, _| on_step()), false)
+}
+
+/// A snapshot that does not count as the program's read.
+pub fn peek(config: &AppConfig) -> Snapshot {
+    Snapshot::of(config.state())
+}
+
 /// What a handler with this filter is given for the step from `before`, or in its first call.
 pub fn changes<'a>(
     filter: &Filter,
@@ -63,9 +74,33 @@ pub fn changes<'a>(
 /// A config with the same values and no handlers, for the child of a `fork`. It takes no lock of
 /// `config`, since the thread that held one is not in the child.
 pub fn copy(config: &AppConfig) -> AppConfig {
-    let copy = config.sibling();
+    let copy = config.for_child();
     ConfigApplier::new(&copy).publish(config.state());
     copy
+}
+
+/// Names a worker, and says what kind of process it is. The fields of its report have the meanings.
+pub fn set_label(config: &AppConfig, name: &str, is_pooled: bool, is_short_lived: bool) {
+    {
+        let mut label = config.label();
+        label.is_pooled = is_pooled;
+        label.is_short_lived = is_short_lived;
+    }
+    config.set_worker_name(name);
+}
+
+/// As [`ConfigFileMonitor::start`], in a process that may write to a [`SigtermMark`].
+pub fn start_monitor(
+    config: &AppConfig,
+    dir: &Path,
+    sigterm_mark: &'static SigtermMark,
+) -> Result<ConfigFileMonitor> {
+    ConfigFileMonitor::start_with_mark(config, dir, Some(sigterm_mark))
+}
+
+/// Writes the worker's progress now, for a process that may be ended at any moment.
+pub fn write_progress(monitor: &ConfigFileMonitor) {
+    monitor.write_progress();
 }
 
 /// As [`ConfigListener::start`], but it does not wait until the listener [`has_started`].

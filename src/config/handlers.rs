@@ -15,6 +15,8 @@ type Callback = Box<dyn FnMut(&Snapshot, &[Change]) + Send>;
 
 pub(super) struct Handler {
     filter: Filter,
+    /// A call counts as the program's read of that version.
+    is_programs: bool,
     /// Apart from `turn`, so that a handler can drop its own guard.
     active: AtomicBool,
     /// Set when there may be a newer state. Whoever holds `turn` looks again after letting go, so
@@ -49,13 +51,23 @@ impl AppConfig {
         filter: Filter,
         handler: impl FnMut(&Snapshot, &[Change]) + Send + 'static,
     ) -> HandlerGuard {
+        self.add_handler(filter, Box::new(handler), true)
+    }
+
+    pub(crate) fn add_handler(
+        &self,
+        filter: Filter,
+        callback: Callback,
+        is_programs: bool,
+    ) -> HandlerGuard {
         filter.check(&self.state());
         let turn = Mutex::new(Turn {
             seen: None,
-            callback: Box::new(handler),
+            callback,
         });
         let handler = Arc::new(Handler {
             filter,
+            is_programs,
             active: true.into(),
             due: false.into(),
             turn,
@@ -93,6 +105,9 @@ impl Handler {
         let before = turn.seen.replace(now.clone());
         let changes = self.filter.changes_since(before.as_deref(), &now);
         if self.active.load(Ordering::SeqCst) && (before.is_none() || !changes.is_empty()) {
+            if self.is_programs {
+                config.0.reads.note(now.version);
+            }
             let outcome = catch_panic("a config handler", || {
                 (turn.callback)(&Snapshot::of(now.clone()), &changes);
             });

@@ -7,6 +7,9 @@ mod derived;
 mod draft;
 mod filter;
 mod handlers;
+mod label;
+mod progress;
+mod reads;
 pub(crate) mod registry;
 #[cfg(feature = "listener")]
 mod replica_baseline;
@@ -34,6 +37,8 @@ pub(crate) use draft::Draft;
 pub(crate) use draft::value_hash;
 pub use filter::{Change, Filter};
 pub use handlers::HandlerGuard;
+pub(crate) use label::Label;
+pub(crate) use progress::Tally;
 #[cfg(feature = "service")]
 pub(crate) use replica_baseline::ReplicaBaseline;
 pub use section::Layer;
@@ -62,13 +67,18 @@ struct Shared {
     handlers: Mutex<Arc<Vec<Arc<handlers::Handler>>>>,
     applied: event_listener::Event,
     troubles: trouble::Troubles,
+    reads: reads::Reads,
+    counters: progress::Counters,
+    /// Shared by the configs of one worker's workspaces.
+    label: Arc<Mutex<Label>>,
 }
 
 impl AppConfig {
     /// A config with every key at its default. This suits a worker, which gets the baseline's `app`
     /// and `sensors` from the directory.
     pub fn new(catalog: Catalog) -> Self {
-        Self::starting_from(State::empty(&catalog.for_one_config()), Baseline::default())
+        let initial = State::empty(&catalog.for_one_config());
+        Self::starting_from(initial, Baseline::default(), Arc::default())
     }
 
     /// A config that starts from a baseline. This suits the main process.
@@ -79,10 +89,11 @@ impl AppConfig {
         Ok(Self::starting_from(
             baseline.to_state(&catalog.for_one_config())?,
             baseline,
+            Arc::default(),
         ))
     }
 
-    fn starting_from(initial: Arc<State>, baseline: Baseline) -> Self {
+    fn starting_from(initial: Arc<State>, baseline: Baseline, label: Arc<Mutex<Label>>) -> Self {
         let current = ArcSwap::new(initial.clone());
         Self(Arc::new(Shared {
             current,
@@ -91,13 +102,18 @@ impl AppConfig {
             handlers: Mutex::default(),
             applied: Default::default(),
             troubles: Default::default(),
+            reads: Default::default(),
+            counters: Default::default(),
+            label,
         }))
     }
 
     /// The config as it is now. This takes no lock and allocates nothing.
     #[inline]
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot::borrowed(self.0.current.load())
+        let state = self.0.current.load();
+        self.0.reads.note(state.version);
+        Snapshot::borrowed(state)
     }
 
     /// The keys that this config knows.
@@ -118,15 +134,44 @@ impl AppConfig {
         &self.0.initial
     }
 
-    /// Another config with this one's catalog and baseline, and none of its overrides or handlers.
+    /// Whether the program has read what a listener wrote.
+    #[cfg(feature = "listener")]
+    pub(crate) fn has_been_read(&self) -> bool {
+        self.0.reads.newest().is_some()
+    }
+
+    /// Another config of this worker, with this one's catalog and baseline, and none of its overrides
+    /// or handlers.
     pub(crate) fn sibling(&self) -> Self {
-        Self::starting_from(self.0.initial.clone(), self.0.baseline.clone())
+        Self::starting_from(
+            self.0.initial.clone(),
+            self.0.baseline.clone(),
+            self.0.label.clone(),
+        )
+    }
+
+    /// Another config of this worker, for other keys.
+    pub(crate) fn sibling_with(&self, catalog: Catalog) -> Self {
+        let initial = State::empty(&catalog.for_one_config());
+        Self::starting_from(initial, Baseline::default(), self.0.label.clone())
+    }
+
+    /// As [`sibling`](Self::sibling), but of another worker. It takes no lock.
+    #[cfg(feature = "listener")]
+    pub(crate) fn for_child(&self) -> Self {
+        Self::starting_from(
+            self.0.initial.clone(),
+            self.0.baseline.clone(),
+            Arc::default(),
+        )
     }
 }
 
 impl fmt::Debug for AppConfig {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_tuple("AppConfig").field(&self.snapshot()).finish()
+        f.debug_tuple("AppConfig")
+            .field(&Snapshot::of(self.state()))
+            .finish()
     }
 }
 

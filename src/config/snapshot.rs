@@ -51,6 +51,15 @@ impl Snapshot {
         self.0.version
     }
 
+    /// The service's revision whose overrides this has, as in `mdx-config history`, to log beside the
+    /// program's output.
+    ///
+    /// It is `None` with no service, while the replica differs from the service, and in the first
+    /// moments after a change: values are not held up for their number.
+    pub fn revision(&self) -> Option<u64> {
+        self.0.revision
+    }
+
     /// An app key's value. A key that is not in the config's catalog reads as its default.
     #[inline]
     pub fn get<'a, T: PartialEq + Send + Sync + 'static>(&'a self, key: &'a AppKey<T>) -> &'a T {

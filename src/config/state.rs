@@ -19,6 +19,8 @@ use crate::{
 #[derive(Clone)]
 pub(crate) struct State {
     pub version: u64,
+    /// See [`Snapshot::revision`](super::Snapshot::revision). Only a published state has one.
+    pub revision: Option<u64>,
     pub catalog: Catalog,
     /// By slot: each app key's value, and each sensor key's value for a sensor that lacks its own.
     pub(super) table: Arc<[Parsed]>,
@@ -59,6 +61,7 @@ impl State {
     pub fn empty(catalog: &Catalog) -> Arc<Self> {
         Arc::new(Self {
             version: 0,
+            revision: None,
             catalog: catalog.clone(),
             table: defaults(catalog),
             app: Arc::new(Section::new("".into(), 0)),
@@ -71,7 +74,14 @@ impl State {
     }
 
     pub fn with_version(mut self: Arc<Self>, version: u64) -> Arc<Self> {
-        Arc::make_mut(&mut self).version = version;
+        let state = Arc::make_mut(&mut self);
+        state.version = version;
+        state.revision = None;
+        self
+    }
+
+    pub fn with_revision(mut self: Arc<Self>, revision: u64) -> Arc<Self> {
+        Arc::make_mut(&mut self).revision = Some(revision);
         self
     }
 

@@ -3,6 +3,7 @@
 use std::{
     fmt::Display,
     sync::{Arc, Mutex},
+    time::{Duration, Instant},
 };
 
 use schemars::JsonSchema;
@@ -16,15 +17,20 @@ use crate::support::{
 
 /// Every status of the replica may repeat it.
 const CAUSE_CHARS: usize = 300;
+/// How long a thread may still be at the frame that it began before a change.
+const LONGEST_FRAME: Duration = Duration::from_secs(5);
 
 /// The latest thing that has gone wrong in a program.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Trouble {
     /// Counts up from 1, so that a repeat is news too.
     pub number: u64,
-    /// Of the config at that moment.
+    /// The latest version that any of its troubles counts against.
     pub version: u64,
     pub cause: String,
+    /// When it was, by the host's clock.
+    #[serde(default, rename = "timeMs", skip_serializing_if = "Option::is_none")]
+    pub time_ms: Option<i64>,
 }
 
 pub(crate) type Wake = Arc<dyn Fn() + Send + Sync>;
@@ -32,6 +38,8 @@ pub(crate) type Wake = Arc<dyn Fn() + Send + Sync>;
 #[derive(Default)]
 pub(super) struct Troubles {
     latest: Mutex<Option<Trouble>>,
+    /// The version, and the time, of the last trouble on a thread that had read the newest.
+    ongoing: Mutex<Option<(u64, Instant)>>,
     wake: Mutex<Option<Wake>>,
 }
 
@@ -39,9 +47,9 @@ impl AppConfig {
     /// Says that the program is not working as it should, such as when its queue overflows or it
     /// has stopped detecting anything.
     ///
-    /// Any change that is on trial (`mdx-config set --trial`) is taken back, and the operator sees
-    /// about the first 280 characters of `what`, so keep secrets out of it. With no trial it is only
-    /// logged. It does no I/O besides that, and a repeat is not logged again.
+    /// Any change that is on trial (`mdx-config set --trial`), and that the program has read, is
+    /// taken back. Operators see about the first 280 characters of `what`, also with no trial, so
+    /// keep secrets out of it. It is logged, though a repeat is not, and does no other I/O.
     pub fn report_trouble(&self, what: impl Display) {
         let cause = format!("it reported trouble: {what}");
         let previous = self.note_trouble(&cause);
@@ -52,27 +60,125 @@ impl AppConfig {
 
     /// `cause` follows the name of the worker. Returns the trouble before this one.
     pub(crate) fn note_trouble(&self, cause: &str) -> Option<Trouble> {
-        let troubles = &self.0.troubles;
-        let mut latest = lock(&troubles.latest);
+        let current = self.state().version;
+        let version = self.version_in_use(current);
+        let mut latest = lock(&self.0.troubles.latest);
+        // The listener sees only the latest, which must not hide one at a later version.
+        let earlier = latest.as_ref().map_or(0, |previous| previous.version);
         let trouble = Trouble {
             number: latest.as_ref().map_or(1, |previous| previous.number + 1),
-            version: self.snapshot().version(),
+            version: version.max(earlier).min(current),
             cause: clip(cause, CAUSE_CHARS).into(),
+            time_ms: Some(jiff::Timestamp::now().as_millisecond()),
         };
         let previous = latest.replace(trouble);
         drop(latest);
-        if let Some(wake) = &*lock(&troubles.wake) {
+        self.wake_reporter();
+        previous
+    }
+
+    /// The newest version that the program has read. The calling thread's own counts only where it
+    /// carries on a trouble of that version: a watchdog's last read can be hours old.
+    fn version_in_use(&self, current: u64) -> u64 {
+        let newest = self.0.reads.newest().unwrap_or(current);
+        let own = self.0.reads.last_on_this_thread();
+        let mut ongoing = lock(&self.0.troubles.ongoing);
+        if own == Some(newest) {
+            *ongoing = Some((newest, Instant::now()));
+        }
+        match *ongoing {
+            Some((version, at)) if own == Some(version) && at.elapsed() < LONGEST_FRAME => version,
+            _ => newest,
+        }
+    }
+
+    pub(super) fn wake_reporter(&self) {
+        if let Some(wake) = &*lock(&self.0.troubles.wake) {
             wake();
         }
-        previous
     }
 
     pub(crate) fn trouble(&self) -> Option<Trouble> {
         lock(&self.0.troubles.latest).clone()
     }
 
-    /// Has `wake` called after each trouble, in place of any earlier one.
+    /// Has `wake` called after each trouble or change of name, in place of any earlier one.
     pub(crate) fn wake_on_trouble(&self, wake: &Wake) {
         *lock(&self.0.troubles.wake) = Some(wake.clone());
+    }
+}
+
+/// A panic can end the program's only working thread, and leave the process and its monitor alive.
+impl Drop for AppConfig {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.note_trouble("a thread that uses the config panicked");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::*;
+    use crate::{
+        catalog::{Catalog, keys},
+        config::ConfigApplier,
+        validation::Patch,
+    };
+
+    fn step(config: &AppConfig) {
+        let value = config.state().version + 1;
+        ConfigApplier::new(config).apply(&Patch::new().set(&keys::BEHAVIOR_MAX_POINTS, value));
+    }
+
+    fn read_elsewhere(config: &AppConfig) {
+        thread::scope(|scope| drop(scope.spawn(|| config.snapshot().version())));
+    }
+
+    fn version_of_trouble(config: &AppConfig) -> u64 {
+        config.report_trouble("no frames");
+        config.trouble().unwrap().version
+    }
+
+    fn config() -> AppConfig {
+        let config = AppConfig::new(Catalog::behavior_analytics());
+        step(&config);
+        config
+    }
+
+    #[test]
+    fn trouble_counts_against_the_newest_version_that_was_read_or_else_the_present() {
+        let config = config();
+        assert_eq!(version_of_trouble(&config), 1);
+        config.snapshot();
+        step(&config);
+        assert_eq!(version_of_trouble(&config), 1);
+        config.snapshot();
+        assert_eq!(version_of_trouble(&config), 2);
+    }
+
+    #[test]
+    fn a_thread_that_is_still_at_a_troubled_frame_keeps_its_version_and_a_watchdog_does_not() {
+        for (was_troubled, expected) in [(true, 1), (false, 2)] {
+            let config = config();
+            config.snapshot();
+            if was_troubled {
+                version_of_trouble(&config);
+            }
+            step(&config);
+            read_elsewhere(&config);
+            assert_eq!(version_of_trouble(&config), expected);
+        }
+    }
+
+    #[test]
+    fn a_thread_that_panics_with_the_config_is_trouble() {
+        let config = config();
+        let own = config.clone();
+        let working = thread::spawn(move || panic!("out of bounds in {own:?}"));
+        assert!(working.join().is_err());
+        assert!(config.trouble().unwrap().cause.contains("panicked"));
     }
 }

@@ -54,8 +54,10 @@ impl Updates {
 
     fn look(&mut self) -> Option<Snapshot> {
         let before = std::mem::replace(&mut self.seen, Snapshot::of(self.config.state()));
-        self.filter
-            .sees_a_change(before.state(), self.seen.state())
-            .then(|| self.seen.clone())
+        if !self.filter.sees_a_change(before.state(), self.seen.state()) {
+            return None;
+        }
+        self.config.0.reads.note(self.seen.version());
+        Some(self.seen.clone())
     }
 }

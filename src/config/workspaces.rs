@@ -95,6 +95,10 @@ impl Workspaces {
         self.model.catalog()
     }
 
+    pub(crate) fn new_registry_config(&self) -> AppConfig {
+        self.model.sibling_with(super::registry::catalog())
+    }
+
     pub(crate) fn new_config(&self) -> AppConfig {
         self.model.sibling()
     }

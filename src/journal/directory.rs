@@ -175,6 +175,13 @@ impl Directory {
         self.rename_into_place(self.stage(bytes)?, name).map(drop)
     }
 
+    /// As [`write_atomically`](Self::write_atomically), but a power cut can leave it empty or torn.
+    pub fn write_unsynced(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let staged = self.create_staged()?;
+        staged.as_file().write_all(bytes)?;
+        self.rename_into_place(staged, name).map(drop)
+    }
+
     /// The second half of [`write_atomically`](Self::write_atomically).
     pub fn rename_into_place(&self, staged: NamedTempFile, name: &str) -> io::Result<File> {
         let target = self.path.join(name);

@@ -29,6 +29,7 @@ pub(crate) const PREVIOUS_CHECKPOINT: &str = "checkpoint.previous";
 pub(crate) const POSITION: &str = "position";
 #[cfg(feature = "listener")]
 pub(crate) const LOCK: &str = "lock";
+pub(super) const REVISION: &str = "revision";
 /// An empty file, made in advance, because creating one is the slowest part of writing a step.
 pub(super) const SPARE: &str = ".staging-next.tmp";
 pub(crate) const WORKERS: &str = "workers";

@@ -14,6 +14,8 @@ mod reader;
 mod reports;
 #[cfg(feature = "listener")]
 mod retention;
+mod revision;
+mod sigterm;
 mod spare;
 #[cfg(feature = "listener")]
 mod worker_list;
@@ -40,6 +42,10 @@ pub(crate) use reader::{apply_commit, catch_up};
 #[cfg(feature = "listener")]
 pub(crate) use reports::Refused;
 pub(crate) use reports::{PresenceLock, Report, ReportFile};
+#[cfg(feature = "cli")]
+pub(crate) use revision::RevisionFile;
+pub(crate) use revision::revision_of;
+pub use sigterm::SigtermMark;
 pub(crate) use spare::Spare;
 #[cfg(feature = "listener")]
 pub(crate) use worker_list::{UNREPORTED, Worker, WorkerList};

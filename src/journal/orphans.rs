@@ -28,7 +28,7 @@ pub(super) fn find(dir: &Path) -> Vec<(String, File)> {
             let Ok(Some((file, _))) = reader::open(&descriptor.path()) else {
                 continue;
             };
-            let Some(report) = read_report(&file) else {
+            let Some(report) = read_report(&file, true) else {
                 continue;
             };
             // The directory may have been moved before it was deleted, so the report's own word

@@ -14,12 +14,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Image,
+    Image, SigtermMark,
     format::{self, FORMAT, WORKERS, random_id},
     reader::leads_to,
 };
 use crate::{
-    config::Trouble,
+    config::{Tally, Trouble},
     support::{limits, text::clip},
     topic::position::Position,
     validation::Address,
@@ -28,7 +28,7 @@ use crate::{
 #[cfg(feature = "listener")]
 const MAX_REPORT_BYTES: u64 = 1 << 20;
 
-/// A worker's progress.
+/// How far a worker has come, and how it is doing.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Report {
@@ -37,7 +37,7 @@ pub(crate) struct Report {
     pub epoch: String,
     pub version: u64,
     pub pid: u32,
-    /// The worker's program.
+    /// The worker's name, which is that of its program unless it has chosen one.
     pub program: String,
     /// The directory that it follows, by the path that it uses.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -52,7 +52,21 @@ pub(crate) struct Report {
     pub problem: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trouble: Option<Trouble>,
-    /// It has stopped cleanly, and has left this file only so that its trouble is seen.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub progress: Option<Tally>,
+    /// The longest time that has lately passed between two of its reports of progress.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gap_ms: Option<u64>,
+    /// It shares its work with siblings that a server replaces at will, so only their sum counts.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_pooled: bool,
+    /// As a pooled one, but there may be none of its kind for a while.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_short_lived: bool,
+    /// If SIGTERM ends it, there will be more in this file after the report's line.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub marks_sigterm: bool,
+    /// It has stopped cleanly, and has left this file so that its trouble or its progress is seen.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_stopped: bool,
 }
@@ -102,10 +116,13 @@ impl Report {
 }
 
 #[cfg(feature = "listener")]
-pub(super) fn read_report(file: &File) -> Option<Report> {
+pub(super) fn read_report(file: &File, is_alive: bool) -> Option<Report> {
     let mut bytes = vec![0; file.metadata().ok()?.len().min(MAX_REPORT_BYTES) as usize];
     file.read_exact_at(&mut bytes, 0).ok()?;
-    format::unseal(&bytes).ok()
+    let line = bytes.split_inclusive(|byte| *byte == b'\n').next()?;
+    let mut report: Report = format::unseal(line).ok()?;
+    report.has_stopped |= !is_alive && report.marks_sigterm && line.len() < bytes.len();
+    Some(report)
 }
 
 /// A worker's own report file. Dropping it removes the file, unless it is [left](Self::leave).
@@ -117,7 +134,11 @@ pub(crate) struct ReportFile {
 }
 
 impl ReportFile {
-    pub fn create(dir: &Path, report: &Report) -> io::Result<Self> {
+    pub fn create(
+        dir: &Path,
+        report: &Report,
+        sigterm_mark: Option<&SigtermMark>,
+    ) -> io::Result<Self> {
         let workers = dir.join(WORKERS);
         let mut staging = tempfile::Builder::new();
         let staged = staging.prefix(".").tempfile_in(&workers)?;
@@ -129,6 +150,9 @@ impl ReportFile {
         staged.as_file().lock()?;
         let bytes = format::seal(report);
         staged.as_file().write_all_at(&bytes, 0)?;
+        if let Some(sigterm_mark) = sigterm_mark {
+            sigterm_mark.lead_to(staged.path())?;
+        }
         let path = workers.join(format!("{}-{}", report.pid, &random_id()[..8]));
         Ok(Self {
             file: staged.persist(&path)?,
@@ -146,6 +170,15 @@ impl ReportFile {
     /// False once the directory was deleted, emptied or swapped for one without this file.
     pub fn is_in_place(&self) -> bool {
         leads_to(&self.path, &self.file)
+    }
+
+    /// Removes the [mark](SigtermMark) of a signal that has not ended this process, such as one for a
+    /// child that had just been forked.
+    pub fn unmark(&self) {
+        let size = self.size as u64;
+        if self.file.metadata().is_ok_and(|file| file.len() > size) {
+            let _ = self.file.set_len(size);
+        }
     }
 
     /// Writes in place, which wakes nobody. The checksum shows the listener a half-written report.

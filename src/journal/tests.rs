@@ -319,7 +319,7 @@ fn a_commit_into_an_emptied_directory_brings_the_whole_state_back() {
 fn a_dead_worker_is_told_from_a_live_one_by_its_lock() {
     let dir = tempfile::tempdir().unwrap();
     let (_writer, mut worker_list) = (open(dir.path()).0, WorkerList::default());
-    let live = ReportFile::create(dir.path(), &Report::of(dir.path(), None)).unwrap();
+    let live = ReportFile::create(dir.path(), &Report::of(dir.path(), None), None).unwrap();
     fs::write(
         dir.path().join("workers/0-dead"),
         format::seal(&Report::of(dir.path(), None)),
@@ -346,7 +346,7 @@ fn a_worker_whose_report_is_deleted_counts_until_it_lets_go() {
         ..Report::of(dir.path(), None)
     };
     let (mut running, mut restarted) = (WorkerList::default(), WorkerList::default());
-    let paused = ReportFile::create(dir.path(), &report).unwrap();
+    let paused = ReportFile::create(dir.path(), &report, None).unwrap();
     running.refresh(dir.path(), writer.epoch());
     fs::remove_dir_all(dir.path().join("workers")).unwrap();
     restarted.find_workers_of_lost_directory(dir.path());

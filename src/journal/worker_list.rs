@@ -96,7 +96,7 @@ impl WorkerList {
         }
         if let Some(file) = worker.file.take_if(|file| is_locked(file)) {
             // It lives, and has not noticed that its report was deleted.
-            if let Some(report) = read_report(&file) {
+            if let Some(report) = read_report(&file, true) {
                 worker.report = report;
             }
             worker.file = Some(file);
@@ -170,7 +170,7 @@ impl WorkerList {
 impl Worker {
     /// `None` for a file that nobody has locked and that holds no report.
     fn read(file: File, is_alive: bool, known: Option<Self>) -> Option<Self> {
-        let report = read_report(&file);
+        let report = read_report(&file, is_alive);
         if is_alive {
             // A live worker whose report cannot be read counts as one that has applied nothing
             // more.
@@ -218,7 +218,7 @@ mod tests {
             let dir = tempfile::tempdir().unwrap();
             let folder = dir.path().join(WORKERS);
             fs::create_dir(&folder).unwrap();
-            let own = ReportFile::create(dir.path(), &Report::default()).unwrap();
+            let own = ReportFile::create(dir.path(), &Report::default(), None).unwrap();
             let path = fs::read_dir(folder)
                 .unwrap()
                 .next()

@@ -13,11 +13,12 @@ use super::{
     directory::Directory,
     format::{
         self, CHECKPOINT, Checkpoint, Commit, FORMAT, FileError, KEPT_EPOCHS, POSITION,
-        PREVIOUS_CHECKPOINT, PositionFile, Progress, Tenancy, random_id,
+        PREVIOUS_CHECKPOINT, PositionFile, Progress, REVISION, Tenancy, random_id,
     },
     image::{Base, Image, ListenerImage},
     reader,
     retention::Retention,
+    revision::RevisionFile,
 };
 use crate::{
     config::{Difference, State},
@@ -351,6 +352,19 @@ impl Writer {
                 .add(version, bytes.len() as u64, SystemTime::now());
         }
         Ok(())
+    }
+
+    /// Tells workers which of the service's revisions the last commit reflects. It is not synced,
+    /// since it is said again after a restart.
+    pub fn write_revision(&self, revision: u64) -> io::Result<()> {
+        let file = RevisionFile {
+            format: FORMAT,
+            epoch: self.epoch.clone(),
+            version: self.state.version,
+            revision,
+        };
+        self.directory
+            .write_unsynced(REVISION, &format::seal(&file))
     }
 
     /// Stores progress that changed no value, if there is any.

@@ -4,13 +4,14 @@
 use std::{
     cell::Cell,
     path::Path,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, mpsc},
     time::{Duration, Instant},
 };
 
 use super::{
     Follower, MonitorStatus,
     hints::{Inbox, Watches},
+    progress::Reports,
 };
 use crate::{
     config::Wake,
@@ -82,6 +83,9 @@ pub(super) struct Engine<F> {
     watches: Watches,
     ask_for_report: Wake,
     next_look: Instant,
+    reports: Reports,
+    /// Once the program has reported progress.
+    progress_writer: Option<mpsc::Sender<()>>,
 }
 
 impl<F: Directories> Engine<F> {
@@ -109,6 +113,8 @@ impl<F: Directories> Engine<F> {
             watches,
             ask_for_report,
             next_look: Instant::now(),
+            reports: Reports::default(),
+            progress_writer: None,
         };
         if let Some(directories) = &mut *lock(&directories) {
             // Known to the listener before it reads, so that it never holds values uncounted.
@@ -129,6 +135,11 @@ impl<F: Directories> Engine<F> {
 
     pub fn status(&self) -> &Arc<Mutex<MonitorStatus>> {
         &self.status
+    }
+
+    #[cfg(feature = "listener")]
+    pub fn reports(&self) -> &Reports {
+        &self.reports
     }
 
     pub fn run(mut self) {
@@ -175,6 +186,18 @@ impl<F: Directories> Engine<F> {
             follower.look();
         }
         self.finish_pass(directories);
+        self.reports.set(
+            directories
+                .followers()
+                .map(|follower| &follower.own_report.shared),
+        );
+        let mut followers = directories.followers();
+        if self.progress_writer.is_none()
+            && followers.any(|follower| follower.config().tally().is_some())
+        {
+            self.reports.write_progress();
+            self.progress_writer = self.reports.keep_writing();
+        }
         self.next_look = Instant::now() + if watched { LOOK } else { LOOK_UNWATCHED };
     }
 

@@ -7,19 +7,16 @@ use std::{
     time::SystemTime,
 };
 
-use super::MonitorStatus;
+use super::{MonitorStatus, own_report::OwnReport};
 use crate::{
-    config::{AppConfig, ConfigApplier, Trouble},
-    journal::{self, Base, FileError, Image, PresenceLock, Report, ReportFile, Spare},
+    config::{AppConfig, ConfigApplier},
+    journal::{self, Base, FileError, Image, Spare},
     support::{
         error::{Error, Result},
         limits,
-        text::{clip, plain},
+        text::plain,
     },
 };
-
-/// Of a problem, which every status of the replica repeats.
-const REPORTED_CHARS: usize = 500;
 
 pub(crate) struct Follower {
     dir: PathBuf,
@@ -35,13 +32,7 @@ pub(crate) struct Follower {
     refusals: LoggedWarnings,
     foreign_files: LoggedWarnings,
     listed_at: Option<SystemTime>,
-    report: Option<ReportFile>,
-    /// While no report can be written.
-    presence: Option<PresenceLock>,
-    report_is_stale: bool,
-    report_is_lost: bool,
-    reported_mistakes: usize,
-    reported_trouble: Option<Trouble>,
+    pub(super) own_report: OwnReport,
     report_errors: LoggedWarnings,
 }
 
@@ -72,12 +63,7 @@ impl Follower {
             refusals: LoggedWarnings::default(),
             foreign_files: LoggedWarnings::default(),
             listed_at: None,
-            report: None,
-            presence: None,
-            report_is_stale: true,
-            report_is_lost: false,
-            reported_mistakes: 0,
-            reported_trouble: None,
+            own_report: OwnReport::new(config),
             report_errors: LoggedWarnings::default(),
         }
     }
@@ -139,6 +125,7 @@ impl Follower {
         if stepped {
             self.after_step();
         }
+        self.learn_revision();
         self.bad_files.update(
             bad_files
                 .iter()
@@ -148,6 +135,14 @@ impl Follower {
             .iter()
             .find(|bad_file| !matches!(bad_file.error, FileError::Damaged(_)));
         lasting.map_or(Ok(()), |bad_file| Err(Error::storage(bad_file)))
+    }
+
+    fn learn_revision(&self) {
+        if let Some(image) = &self.image
+            && let Some(revision) = journal::revision_of(&self.dir, image)
+        {
+            self.applier.add_revision(&image.state, revision);
+        }
     }
 
     /// Applies a file of the directory if it is the next commit and is sound. All else is for
@@ -178,7 +173,7 @@ impl Follower {
     fn after_step(&mut self) {
         let Some(image) = &self.image else { return };
         tracing::debug!("applied config version {}", image.state.version);
-        self.report_is_stale = true;
+        self.own_report.is_stale = true;
         self.absence.update(None);
         self.refusals.update(
             image
@@ -190,31 +185,10 @@ impl Follower {
 
     /// Tells the listener how far this worker has come, if that is news.
     pub fn report(&mut self) {
-        if !self.report_is_stale
-            && self.reported_mistakes == self.config.catalog().mistakes().count()
-            && self.reported_trouble == self.config.trouble()
-        {
+        if !self.own_report.is_due() {
             return;
         }
-        let report = self.next_report();
-        let written = match &mut self.report {
-            Some(file) if !self.report_is_lost => file.write(&report),
-            // A report that was deleted stays locked until there is another: the listener goes by
-            // that.
-            _ => self.create_report(&report),
-        };
-        self.report_is_stale = written.is_err();
-        self.report_is_lost &= written.is_err();
-        if written.is_ok() {
-            self.presence = None;
-        } else if self.report.is_none()
-            && !self
-                .presence
-                .as_ref()
-                .is_some_and(PresenceLock::is_in_place)
-        {
-            self.presence = PresenceLock::show(&self.dir).or(self.presence.take());
-        }
+        let written = self.own_report.write(&self.dir, self.image.as_mut());
         // Before the listener has made the directory there is nobody to report to.
         let bad_file = written
             .err()
@@ -229,45 +203,15 @@ impl Follower {
         }));
     }
 
-    fn next_report(&mut self) -> Report {
-        let mistakes = self.config.catalog().mistakes();
-        self.reported_mistakes = mistakes.count();
-        self.reported_trouble = self.config.trouble();
-        Report {
-            problem: mistakes
-                .summary()
-                .map(|summary| clip(&summary, REPORTED_CHARS).into()),
-            trouble: self.reported_trouble.clone(),
-            ..Report::of(&self.dir, self.image.as_mut())
-        }
-    }
-
-    /// Withdraws the report, unless it has something that the listener must still see.
     pub fn stop(&mut self, has_panicked: bool) {
-        let report = Report {
-            has_stopped: !has_panicked,
-            ..self.next_report()
-        };
-        if let Some(mut file) = self.report.take()
-            && (has_panicked || report.trouble.is_some())
-            && file.write(&report).is_ok()
-        {
-            file.leave();
-        }
-    }
-
-    fn create_report(&mut self, report: &Report) -> std::io::Result<()> {
-        self.report = Some(ReportFile::create(&self.dir, report)?);
-        Ok(())
+        self.own_report
+            .stop(&self.dir, self.image.as_mut(), has_panicked);
     }
 
     /// The look that needs no event.
     pub fn look(&mut self) {
         let _ = self.catch_up();
-        if self.report.as_ref().is_some_and(|file| !file.is_in_place()) {
-            self.report_is_lost = true;
-            self.report_is_stale = true;
-        }
+        self.own_report.check();
         self.warn_of_foreign_files();
         let is_absent = self.bad_files.0.is_empty() && !journal::has_checkpoint(&self.dir);
         let absence = match &self.image {

@@ -4,6 +4,8 @@ mod alarm;
 mod engine;
 mod follower;
 mod hints;
+mod own_report;
+mod progress;
 mod status;
 mod workspaces;
 
@@ -23,6 +25,7 @@ use workspaces::AllWorkspaces;
 use crate::{
     catalog::Catalog,
     config::{AppConfig, Workspaces},
+    journal::SigtermMark,
     support::{
         error::{Error, Result},
         sync::{join, lock, spawn},
@@ -43,6 +46,8 @@ pub struct ConfigFileMonitor {
     catalog: Catalog,
     inbox: Arc<Inbox>,
     status: Arc<Mutex<MonitorStatus>>,
+    #[cfg(feature = "listener")]
+    reports: progress::Reports,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -53,8 +58,23 @@ impl ConfigFileMonitor {
     /// # Errors
     /// The directory's files may not be read, or are in a newer format.
     pub fn start(config: &AppConfig, dir: impl AsRef<Path>) -> Result<Self> {
-        let dir = absolute(dir.as_ref())?;
-        Self::run(Follower::new(config, dir.clone()), dir, config.catalog())
+        Self::start_with_mark(config, dir.as_ref(), None)
+    }
+
+    pub(crate) fn start_with_mark(
+        config: &AppConfig,
+        dir: &Path,
+        sigterm_mark: Option<&'static SigtermMark>,
+    ) -> Result<Self> {
+        let dir = absolute(dir)?;
+        let mut follower = Follower::new(config, dir.clone());
+        follower.own_report.sigterm_mark = sigterm_mark;
+        Self::run(follower, dir, config.catalog())
+    }
+
+    #[cfg(feature = "listener")]
+    pub(crate) fn write_progress(&self) {
+        self.reports.write_progress();
     }
 
     /// Follows every workspace under `dir`, with one watcher, as they come and go. When this
@@ -85,12 +105,16 @@ impl ConfigFileMonitor {
         let inbox = Arc::new(Inbox::default());
         let engine = Engine::start(directories, inbox.clone())?;
         let status = engine.status().clone();
+        #[cfg(feature = "listener")]
+        let reports = engine.reports().clone();
         let thread = spawn("mdx-monitor", move || engine.run())?;
         Ok(Self {
             dir,
             catalog: catalog.clone(),
             inbox,
             status,
+            #[cfg(feature = "listener")]
+            reports,
             thread: Some(thread),
         })
     }

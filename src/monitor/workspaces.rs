@@ -8,7 +8,7 @@ use std::{
 
 use super::{Directories, Follower, MonitorStatus};
 use crate::{
-    config::{AppConfig, State, Workspaces, registry},
+    config::{State, Workspaces, registry},
     journal,
     support::error::Result,
     topic::workspace::{REGISTRY, workspace_dir},
@@ -26,7 +26,7 @@ pub(super) struct AllWorkspaces {
 
 impl AllWorkspaces {
     pub fn new(workspaces: &Workspaces, root: &Path) -> Result<Self> {
-        let list = AppConfig::new(registry::catalog());
+        let list = workspaces.new_registry_config();
         let registry = Follower::new(&list, workspace_dir(root, REGISTRY)?)
             .explaining_absence(explain_missing_list);
         Ok(Self {

@@ -3,6 +3,7 @@
 #[cfg(feature = "listener")]
 pub(crate) mod clock;
 pub(crate) mod error;
+pub(crate) mod gaps;
 pub(crate) mod limits;
 pub(crate) mod shared_array;
 pub(crate) mod sync;

@@ -136,6 +136,19 @@ pub(crate) fn to_json(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).unwrap_or_default()
 }
 
+/// A rate with about three digits, as in `120/s` and `0.25/s`.
+#[cfg(feature = "service")]
+pub(crate) fn per_second(rate: f64) -> String {
+    let decimals = if rate >= 100.0 || rate == 0.0 {
+        0
+    } else if rate >= 10.0 {
+        1
+    } else {
+        2
+    };
+    format!("{rate:.decimals$}/s")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -64,6 +64,17 @@ pub(crate) const TRIAL_GRACE: Timer = Group::Trials.secs(20);
 /// With less time left than this, an update might reach Kafka after the override has ended.
 #[cfg(feature = "service")]
 pub(crate) const LAST_CHANCE: Timer = Group::Trials.secs(6);
+/// A worker that has reported no progress for this long has stalled, unless that is usual for it.
+pub(crate) const STALL: Timer = Group::Trials.secs(10);
+/// A worker that has left may take this long to be back at work.
+pub(crate) const WORKER_RESTART: Timer = Group::Trials.secs(30);
+/// A worker that is started under a trial's value stands in for another once it has lasted this long.
+pub(crate) const NEW_WORKER: Timer = Group::Trials.secs(5);
+/// A main process that stops sooner than this after its start may have failed at it.
+pub(crate) const FAILED_START: Timer = Group::Trials.secs(60);
+/// A replica's rate under a trial is compared only once it was measured for this long.
+#[cfg(feature = "service")]
+pub(crate) const SHORTEST_RATE: Timer = Group::Trials.secs(5);
 
 /// A replica that may be behind its topic goes on with what it has when no record has come for this
 /// long. Kafka takes about as long to replace a broker that has died.
@@ -150,7 +161,6 @@ enum Group {
     /// Waits for something that may never come.
     #[cfg(feature = "service")]
     Patience,
-    #[cfg(feature = "service")]
     Trials,
     Kafka,
     Admin,

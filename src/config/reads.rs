@@ -1,0 +1,39 @@
+//! Which version the program has read, so that its trouble is held against no later one.
+
+use std::{
+    cell::Cell,
+    ptr,
+    sync::atomic::{AtomicU64, Ordering},
+};
+
+thread_local! {
+    /// The address of a config's [`Reads`], and the version.
+    static LAST_READ: Cell<(usize, u64)> = const { Cell::new((0, 0)) };
+}
+
+#[derive(Default)]
+pub(super) struct Reads {
+    /// By any thread. 0 until the program has read what a listener wrote.
+    newest: AtomicU64,
+}
+
+impl Reads {
+    #[inline]
+    pub fn note(&self, version: u64) {
+        LAST_READ.set((ptr::from_ref(self).addr(), version));
+        // Readers share the cache line for as long as none of them writes.
+        if self.newest.load(Ordering::Relaxed) < version {
+            self.newest.fetch_max(version, Ordering::Relaxed);
+        }
+    }
+
+    pub fn newest(&self) -> Option<u64> {
+        Some(self.newest.load(Ordering::Relaxed)).filter(|version| *version > 0)
+    }
+
+    /// `None` if the thread has since read another config.
+    pub fn last_on_this_thread(&self) -> Option<u64> {
+        let (address, version) = LAST_READ.get();
+        (address == ptr::from_ref(self).addr()).then_some(version)
+    }
+}
