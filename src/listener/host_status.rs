@@ -8,7 +8,7 @@ use std::{
     },
 };
 
-use super::Bootstrap;
+use super::{Bootstrap, replica::vitals::Totals};
 use crate::{
     metrics::{Meter, Page, labels_of},
     support::{error::Result, sync::lock},
@@ -36,6 +36,8 @@ pub struct ListenerStatus {
     pub workers: usize,
     /// Those of them that lack the last commit.
     pub workers_behind: usize,
+    /// Those of them that have stopped reporting [progress](crate::AppConfig::progress).
+    pub workers_stalled: usize,
     /// Updates since the start that were applied in full.
     pub applied: u64,
     /// Updates since the start that were rejected, in whole or in part.
@@ -47,6 +49,7 @@ pub struct ListenerStatus {
 pub(super) struct Gauges {
     pub status: Mutex<ListenerStatus>,
     pub meter: Meter,
+    pub totals: Mutex<Totals>,
     pub lost_acks: AtomicU64,
     /// Why the last ack was lost, until one gets through.
     pub ack_problem: Mutex<Option<String>>,
@@ -105,6 +108,7 @@ impl Shared {
             problem: sum.problem.or(part.problem),
             workers: sum.workers + part.workers,
             workers_behind: sum.workers_behind + part.workers_behind,
+            workers_stalled: sum.workers_stalled + part.workers_stalled,
             applied: sum.applied + part.applied,
             rejected: sum.rejected + part.rejected,
             ..sum
@@ -127,7 +131,11 @@ impl Shared {
                 &gauges.meter,
                 status.ready,
                 status.broker_up,
-                (status.workers, status.workers_behind),
+                (
+                    status.workers,
+                    status.workers_behind,
+                    status.workers_stalled,
+                ),
             );
             page.gauge(
                 "version",
@@ -135,6 +143,26 @@ impl Shared {
                 &labels,
                 status.version,
             );
+            let totals = *lock(&gauges.totals);
+            for (name, help, total) in [
+                (
+                    "progress",
+                    "The work that the replica's processes have reported.",
+                    totals.progress,
+                ),
+                (
+                    "deaths",
+                    "Deaths of the replica's processes.",
+                    totals.deaths,
+                ),
+                (
+                    "troubles",
+                    "Troubles of the replica's processes.",
+                    totals.troubles,
+                ),
+            ] {
+                page.counter(name, help, &labels, total);
+            }
             page.counter(
                 "lost_acks",
                 "Acks that the broker did not take.",

@@ -73,7 +73,7 @@ impl Page {
         meter: &Meter,
         ready: bool,
         broker_up: bool,
-        workers: (usize, usize),
+        (workers, behind, stalled): (usize, usize, usize),
     ) {
         for outcome in Outcome::ALL {
             let labels = [&labels[..], &[("status", outcome.as_str().to_owned())]].concat();
@@ -97,12 +97,18 @@ impl Page {
             labels,
             broker_up,
         );
-        self.gauge("workers", "Live workers.", labels, workers.0);
+        self.gauge("workers", "Live workers.", labels, workers);
         self.gauge(
             "workers_behind",
             "Live workers that lack the latest change.",
             labels,
-            workers.1,
+            behind,
+        );
+        self.gauge(
+            "workers_stalled",
+            "Live workers that have stopped reporting progress.",
+            labels,
+            stalled,
         );
     }
 

@@ -11,6 +11,7 @@ mod schema;
 mod status;
 mod trial;
 mod update;
+mod vitals;
 
 pub use ack::Ack;
 pub(crate) use ack::{AckConfig, AckKey, PendingAck};
@@ -26,12 +27,15 @@ pub(crate) use schema::Envelope;
 #[cfg(feature = "service")]
 pub(crate) use status::{FleetTopicUse, heartbeat_for};
 pub(crate) use status::{Incident, Notify, Process, ReaderState, Resync, Status, WorkerStatus};
-pub(crate) use trial::refusal_if_overtaken;
 #[cfg(feature = "service")]
-pub(crate) use trial::{TrialCause, TrialEdit, TrialEnd, TrialState, TrialStep};
+pub(crate) use trial::{
+    TrialCause, TrialEdit, TrialEnd, TrialEvidence, TrialLimits, TrialState, TrialStep,
+};
+pub(crate) use trial::{refusal_if_overtaken, starts_trial};
 #[cfg(feature = "service")]
 pub(crate) use update::submitted;
 pub(crate) use update::{Author, Update, ack_reference, apply, identify};
+pub(crate) use vitals::{PROGRESS_DELAY, Pulse, Rate, RecentIncident, TrialMark, headcount};
 
 use std::{collections::BTreeMap, time::Duration};
 

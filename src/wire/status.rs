@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 #[cfg(feature = "service")]
 use super::{Kind, Outgoing};
+use super::{Pulse, Rate, RecentIncident, TrialMark};
 #[cfg(feature = "service")]
 use crate::support::{text::to_json, timers};
 use crate::{
@@ -110,6 +111,16 @@ pub(crate) struct Status {
     pub reports_incidents: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub incident: Option<Incident>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub recent: Vec<RecentIncident>,
+    /// Of all its processes together, once any has reported progress. So is the rate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pulse: Option<Pulse>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate: Option<Rate>,
+    /// For each running trial that began while this listener ran.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub trials: Vec<TrialMark>,
 }
 
 /// A death or a trouble in a replica: the first since the last update that was followed by any.
@@ -160,6 +171,28 @@ pub(crate) struct WorkerStatus {
     /// Keys that its program uses and its catalog lacks.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
+    /// As in its report.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_pooled: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_short_lived: bool,
+    /// Once it has reported progress, unless it is one of those two.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pulse: Option<Pulse>,
+    /// For its first 5 s: just past the last update from before it came.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub new_since: Option<Position>,
+}
+
+#[cfg(feature = "service")]
+impl WorkerStatus {
+    pub fn process(&self) -> Process {
+        Process {
+            id: self.id.clone(),
+            pid: self.pid,
+            program: self.program.clone(),
+        }
+    }
 }
 
 /// The body of a `notify` record.
@@ -188,6 +221,9 @@ pub(crate) struct Notify {
     /// see the whole fleet.
     #[serde(skip_serializing_if = "is_zero")]
     pub in_fleet_topic: usize,
+    /// The updates that began the running trials.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub trials: Vec<Offset>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -2,8 +2,9 @@
 
 #[cfg(feature = "service")]
 use schemars::JsonSchema;
+use serde::Deserialize;
 #[cfg(feature = "service")]
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use super::{Header, Message};
 #[cfg(feature = "service")]
@@ -20,7 +21,7 @@ use crate::{
 #[serde(tag = "step", rename_all = "kebab-case")]
 pub(crate) enum TrialStep {
     /// The edit's temporary overrides go on trial.
-    Start,
+    Start(TrialLimits),
     /// The edit takes some keys out of a trial, which goes on. Either they have a later change to
     /// uncover, or the trial's end is too large for one record.
     #[serde(rename_all = "camelCase")]
@@ -37,6 +38,37 @@ pub(crate) struct TrialEnd {
     pub trial: u64,
     pub state: TrialState,
     pub cause: Option<TrialCause>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub evidence: Option<TrialEvidence>,
+}
+
+/// What a trial asks of the workers' progress.
+#[cfg(feature = "service")]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct TrialLimits {
+    /// Null to go by each worker's own rhythm.
+    pub stall_after_ms: Option<u64>,
+    /// The share of its earlier rate that each replica must keep.
+    pub min_progress_percent: Option<u32>,
+}
+
+/// What was seen while a trial ran.
+#[cfg(feature = "service")]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct TrialEvidence {
+    /// Those that have read the change.
+    pub replicas: usize,
+    /// Those that have had it, with any that have ended since.
+    pub workers: usize,
+    /// The steady workers of the replicas that stayed, at its start and at its end. A server's pool
+    /// counts as one.
+    pub workers_before: usize,
+    pub workers_after: usize,
+    /// A second, in whatever the program counts; null where none was measured.
+    pub progress_before: Option<f64>,
+    pub progress_after: Option<f64>,
 }
 
 #[cfg(feature = "service")]
@@ -72,6 +104,9 @@ pub(crate) struct TrialCause {
     pub replica: Option<String>,
     /// The worker's id; null for a replica's main process.
     pub worker: Option<String>,
+    /// No harm was seen, but neither was it shown that the work went on.
+    #[serde(default)]
+    pub unproven: bool,
 }
 
 #[cfg(feature = "service")]
@@ -83,6 +118,13 @@ impl TrialCause {
             ..Self::default()
         }
     }
+
+    pub fn unproven(self) -> Self {
+        Self {
+            unproven: true,
+            ..self
+        }
+    }
 }
 
 #[cfg(feature = "service")]
@@ -92,6 +134,15 @@ pub(crate) struct TrialEdit {
     pub step: TrialStep,
     /// See [`Header::UnlessChangedSince`].
     pub unless_changed_since: Position,
+}
+
+pub(crate) fn starts_trial(update: &Message) -> bool {
+    #[derive(Deserialize)]
+    struct Tagged {
+        step: String,
+    }
+    let header = update.json_header::<Tagged>(Header::Trial);
+    header.is_some_and(|header| header.step == "start")
 }
 
 /// The refusal of an update whose sender had not read a change to one of its keys, and has asked

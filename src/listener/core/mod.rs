@@ -46,7 +46,7 @@ use crate::{
     kafka::{Event, ReadStatus},
     support::clock::Now,
     validation::Outcome,
-    wire::{Header, Kind, Outgoing, Record},
+    wire::{Header, Kind, Notify, Outgoing, Record},
 };
 
 pub(crate) struct Options {
@@ -79,6 +79,8 @@ pub(crate) struct Core {
     claims: Claims,
     status_requests: StatusRequests,
     routing: Routing,
+    /// The service's last, unless there has been a gap since.
+    notify: Option<Notify>,
 }
 
 /// What could not be written, without which the replica must not start.
@@ -127,6 +129,7 @@ impl Core {
             claims: Claims::starting_at(&stored.progress.position()),
             status_requests: StatusRequests::new(),
             routing: Routing::default(),
+            notify: None,
             staging: Staging::new(stored, is_written, now),
             options,
         }
@@ -135,7 +138,10 @@ impl Core {
     pub fn on_event(&mut self, event: Event, now: Now) {
         self.lag.observe(&event, &self.read_status, now);
         match &event {
-            Event::Gap(gap, bookmark) => self.on_gap(*gap, bookmark, now),
+            Event::Gap(gap, bookmark) => {
+                self.notify = None;
+                self.on_gap(*gap, bookmark, now);
+            }
             Event::Assigned(bookmark) => self.on_assigned(bookmark, now),
             Event::EarlierUpdate(update) => self.staging.recall(update),
             Event::Record(record) => self.on_record(record, now),
@@ -315,6 +321,10 @@ impl Core {
     /// Whether it wants [`Event::EarlierUpdate`].
     pub fn must_recall(&self) -> bool {
         self.staging.provenance().log.must_recall()
+    }
+
+    pub fn has_temporary_overrides(&self, now: Now) -> bool {
+        self.staging.has_timers(now)
     }
 
     pub fn has_position(&self) -> bool {

@@ -36,6 +36,7 @@ impl Core {
         let Some(notify) = message.json::<Notify>() else {
             return;
         };
+        self.notify = Some(notify.clone());
         self.follow_routing(&notify, record.backlog, now);
         self.expire(now);
         let is_comparable = self.reader_state().is_comparable_to(&notify.reader);
@@ -57,6 +58,21 @@ impl Core {
         if may_be_mended && !self.staging.is_disabled() {
             self.requests.ask_for_repair(now.steady);
         }
+    }
+
+    pub fn last_notify(&self) -> Option<&Notify> {
+        self.notify.as_ref()
+    }
+
+    /// The service's revision, if the directory is known to hold the overrides of that.
+    pub fn revision(&self) -> Option<u64> {
+        let Notify {
+            revision, reader, ..
+        } = self.notify.as_ref()?;
+        let agrees = self.is_written()
+            && self.difference(&reader.digest) == Some(0)
+            && reader.position.covers(self.after_last_update());
+        agrees.then_some(*revision)
     }
 
     pub(super) fn on_resync(&mut self, record: &Record, message: &Message, now: Now) {

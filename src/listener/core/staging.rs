@@ -278,6 +278,10 @@ impl Staging {
         self.timers.start_all(verdict, send_time, now)
     }
 
+    pub fn has_timers(&self, now: Now) -> bool {
+        self.timers.time_left(now).next().is_some()
+    }
+
     pub fn is_timer_running(&self, until: i64, now: Now) -> bool {
         self.timers.is_running(until, now)
     }

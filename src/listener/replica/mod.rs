@@ -4,11 +4,12 @@ mod acks;
 mod baseline;
 mod head_start;
 mod identity;
-mod incidents;
 pub(crate) mod reporter;
+mod revision;
 mod status;
 mod storage;
 mod topics;
+pub(super) mod vitals;
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,10 +18,11 @@ use self::{
     baseline::BaselineSender,
     head_start::HeadStart,
     identity::{ClashWarning, default_id, instance_id},
-    incidents::Incidents,
     reporter::Reporter,
+    revision::RevisionSender,
     storage::Storage,
     topics::Topics,
+    vitals::Vitals,
 };
 use super::{
     core::{Core, Options, Stored, Write},
@@ -35,7 +37,7 @@ use crate::{
         clock::Now,
         error::{Error, Result},
     },
-    wire::{self, Header, WorkerStatus},
+    wire::{self, WorkerStatus},
 };
 
 pub(super) struct Replica {
@@ -51,7 +53,8 @@ pub(super) struct Replica {
     acks: AckSender,
     baseline: BaselineSender,
     reporter: Reporter,
-    incidents: Incidents,
+    vitals: Vitals,
+    revision: RevisionSender,
     clash_warning: ClashWarning,
     gauges: Arc<Gauges>,
     /// When the first record of this turn was read, for the latency metric.
@@ -96,11 +99,13 @@ impl Replica {
         // Opening has counted the version up.
         let version_before = storage.version() - 1;
         let replica = Self {
-            incidents: Incidents::new(
-                core.after_last_update(),
+            vitals: Vitals::new(
                 version_before,
+                core.after_last_update(),
                 writer.was_abandoned(),
+                now,
             ),
+            revision: RevisionSender::default(),
             core,
             storage,
             config: config.clone(),
@@ -166,15 +171,18 @@ impl Replica {
                 self.first_read_at.get_or_insert(now.steady);
                 self.clash_warning.check(record, self.core.options());
                 self.baseline.on_record(record, self.core.options());
-                // What has gone wrong before a trial must not be held against it.
-                let message = record.message.as_ref();
-                if message.is_some_and(|message| message.header(Header::Trial).is_some()) {
+                if self.core.has_started()
+                    && record.message.as_ref().is_some_and(wire::starts_trial)
+                {
+                    // What has gone wrong before a trial must not be held against it.
                     self.look_at_workers(now);
+                    self.vitals
+                        .on_start_of_trial(record.at, self.reporter.workers(), now);
                 }
             }
             Event::Gap(Gap::Cut, _) => {
                 self.reporter.on_cut(self.storage.version());
-                self.incidents.on_cut();
+                self.vitals.on_cut();
             }
             Event::TopicError(_) => self.reporter.on_change(now.steady),
             Event::CaughtUp => self.reporter.repeat(now.steady),
@@ -188,7 +196,7 @@ impl Replica {
         let was_ready = self.core.bootstrap().is_some();
         let version_before = self.storage.version();
         let began = Now::read();
-        self.commit(began)?;
+        self.commit(sender, began)?;
         if was_ready && self.storage.version() != version_before {
             self.head_start.give(self.workers().len(), began.steady);
         }
@@ -212,14 +220,18 @@ impl Replica {
             .send(&mut self.core, sender, &self.topics, now, false);
         self.baseline.send(&self.core, sender, &self.topics);
         self.storage.upkeep(&mut self.core, became_ready, now);
+        if let Some(revision) = self.core.revision() {
+            self.revision
+                .send(revision, self.storage.writer(), &self.applier);
+        }
         self.report(sender, now, became_ready);
         Ok(())
     }
 
-    fn commit(&mut self, now: Now) -> Result<()> {
+    fn commit(&mut self, sender: &Sender, now: Now) -> Result<()> {
         let written = match self.core.stage(now) {
             Write::Deferred => {
-                self.publish();
+                self.publish(sender, now);
                 return Ok(());
             }
             Write::Nothing => Ok(()),
@@ -233,8 +245,10 @@ impl Replica {
         let outcomes = self.core.finish_write(written, now).map_err(|what| {
             Error::storage(format_args!("{what}: {failure}")).at(self.storage.writer().path())
         })?;
+        self.vitals
+            .on_written(self.storage.version(), self.core.after_last_update());
 
-        self.publish();
+        self.publish(sender, now);
         let latency = self
             .first_read_at
             .take()
@@ -247,7 +261,7 @@ impl Replica {
     }
 
     /// Gives the main process what it is to read, and calls its handlers.
-    fn publish(&mut self) {
+    fn publish(&mut self, sender: &Sender, now: Now) {
         let state = if self.core.has_written() {
             self.core.has_started().then(|| self.stored())
         } else {
@@ -260,6 +274,10 @@ impl Replica {
         let Some(state) = state.filter(is_new).cloned() else {
             return;
         };
+        if self.published.is_none() {
+            self.vitals.on_handover(now);
+            self.report_start(sender, now);
+        }
         self.applier.publish(state.clone());
         tracing::debug!("applied config version {}", state.version);
         self.published = Some(state);
@@ -278,8 +296,7 @@ impl Replica {
 
     /// The listener is stopped by a panic of its program.
     pub fn on_panic(&mut self) {
-        self.incidents
-            .note(self.core.after_last_update(), None, "it panicked");
+        self.vitals.on_panic(Now::read());
     }
 
     pub fn close(&mut self, sender: &Sender) {

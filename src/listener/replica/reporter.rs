@@ -6,7 +6,7 @@ use crate::{
     journal::{Report, UNREPORTED, Worker, WorkerList, Writer},
     listener::core::Bootstrap,
     topic::position::Position,
-    wire::{Status, WorkerStatus},
+    wire::{Pulse, Status, WorkerStatus},
 };
 
 /// Reports are read soon after a change, and then ever less often.
@@ -130,6 +130,9 @@ impl Reporter {
                 refused: worker.report.refused.clone(),
                 refused_count: worker.report.refused_count,
                 problem: worker.report.problem.clone(),
+                is_pooled: worker.report.is_pooled,
+                is_short_lived: worker.report.is_short_lived,
+                ..WorkerStatus::default()
             })
             .collect();
 
@@ -205,5 +208,31 @@ fn news_in(status: &Status) -> Status {
     let mut news = status.clone();
     // Every record moves the position, other replicas' statuses too.
     news.reader.position = Position::default();
+    // Of progress, only that it has begun, has stalled or goes on again.
+    let pulses = news.workers.iter_mut().map(|worker| &mut worker.pulse);
+    for pulse in pulses.chain([&mut news.pulse]).flatten() {
+        *pulse = Pulse {
+            quiet_ms: pulse.has_stalled().into(),
+            ..Pulse::default()
+        };
+    }
+    if let Some(rate) = &mut news.rate {
+        rate.per_second = 0.0;
+        rate.over_ms = 0;
+    }
+    // A worker may report trouble at every frame.
+    for incident in &mut news.recent {
+        incident.ago_ms = 0;
+        if !incident.is_death {
+            incident.count = 0;
+            incident.cause.clear();
+            if let Some(worker) = &mut incident.worker {
+                worker.id.clear();
+                worker.pid = 0;
+            }
+        }
+    }
+    // A mark comes with its update, and with the workers that it counts.
+    news.trials.clear();
     news
 }

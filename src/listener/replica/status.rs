@@ -1,6 +1,8 @@
 //! A replica's `status`, for the fleet, and its `ListenerStatus`, for the host.
 
-use super::Replica;
+use std::time::Duration;
+
+use super::{Replica, vitals::MainProcess};
 use crate::{
     kafka::Sender,
     support::{clock::Now, sync::lock, text::to_json},
@@ -10,6 +12,8 @@ use crate::{
 
 const WAITS_FOR_SERVICE: &str = "it may lack values that the service has, so workers that were \
     already running keep theirs; start the service, or restart the listener with --fresh";
+/// For the status that goes before the main process has any value.
+const FIRST_WORD: Duration = Duration::from_secs(1);
 
 impl Replica {
     /// Looks at the workers' reports if that is due, and sends a status if there is news.
@@ -44,16 +48,39 @@ impl Replica {
 
     pub(super) fn look_at_workers(&mut self, now: Now) {
         self.reporter.look(self.storage.writer(), now.steady);
-        self.incidents.look(
-            self.reporter.reports(),
-            self.config.trouble(),
-            self.core.after_last_update(),
-        );
+        if let Some(notify) = self.core.last_notify() {
+            self.vitals.on_notify(notify);
+        }
+        let main = MainProcess {
+            trouble: self.config.trouble(),
+            tally: self.config.tally(),
+        };
+        let workers = Vec::from_iter(self.reporter.reports());
+        self.vitals.look(&workers, main, now);
+    }
+
+    /// A temporary override may be on trial, and may end the main process the moment that it gets it.
+    /// So the fleet hears of this start, and of how the last one ended, before that.
+    pub(super) fn report_start(&mut self, sender: &Sender, now: Now) {
+        if !self.core.has_caught_up() || !self.core.has_temporary_overrides(now) {
+            return;
+        }
+        self.look_at_workers(now);
+        let status = Status {
+            ready: false,
+            ..self.status(sender)
+        };
+        self.send_status(sender, &status);
+        sender.flush(FIRST_WORD);
     }
 
     /// Tells the fleet that this replica stops, so that nobody waits for it.
     pub(super) fn report_leaving(&mut self, sender: &Sender) {
-        self.look_at_workers(Now::read());
+        let now = Now::read();
+        self.look_at_workers(now);
+        if self.config.has_been_read() {
+            self.vitals.on_stop(now);
+        }
         self.send_last_status(sender);
     }
 
@@ -90,14 +117,13 @@ impl Replica {
         {
             problem = Some(WAITS_FOR_SERVICE.into());
         }
-        Status {
+        let status = Status {
             workers,
             problem,
             baseline: Some(self.baseline.digest().into()),
-            reports_incidents: true,
-            incident: self.incidents.latest().cloned(),
             ..self.core.status()
-        }
+        };
+        self.vitals.complete(status, Now::read())
     }
 
     fn problem(&self, sender: &Sender) -> Option<String> {
@@ -141,5 +167,7 @@ impl Replica {
         status.version = self.storage.version();
         status.workers = live().count();
         status.workers_behind = live().filter(|worker| worker.behind_at.is_some()).count();
+        status.workers_stalled = self.vitals.stalled_workers();
+        *lock(&self.gauges.totals) = self.vitals.totals();
     }
 }
