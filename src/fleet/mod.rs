@@ -24,10 +24,12 @@ use liveness::{Clocks, Heartbeat, Liveness, REMEMBERED};
 pub(crate) use rollout::{Rollout, RolloutState};
 use serde::{Deserialize, Serialize};
 #[cfg(feature = "service")]
-pub(crate) use trial::{TrialFinding, TrialUpdate};
+pub(crate) use trial::{Asked, Observations, TrialFinding, TrialUpdate, WorkCheck};
 #[cfg(feature = "service")]
 pub(crate) use view::upstream_id;
 pub(crate) use view::{Health, ReplicaView, WorkerView};
+#[cfg(feature = "service")]
+pub(crate) use view::{IncidentKind, IncidentView};
 
 #[cfg(feature = "cli")]
 use crate::wire::ReaderState;

@@ -45,6 +45,8 @@ struct Update<'a> {
     at: Offset,
     /// `None` if it was read too long ago, or in a log that has been cut since.
     tracked: Option<&'a TrackedUpdate>,
+    /// It has no temporary override, or is known to have none that has ended.
+    is_in_force: bool,
     acks: HashMap<&'a Identity, Vec<&'a ReceivedAck>>,
 }
 
@@ -65,13 +67,53 @@ impl Fleet {
         reference: Option<&str>,
         service: Option<&ReaderState>,
     ) -> Rollout {
-        let tracked =
-            self.updates.iter().map(|update| &**update).rfind(|update| {
-                update.is_at(at) && reference.is_none_or(|id| id == update.reference)
-            });
+        let tracked = self.tracked(at, reference);
+        let is_lasting = tracked.is_some_and(|tracked| tracked.first_end.is_none());
+        self.rollout_of(at, tracked, is_lasting, service)
+    }
+
+    /// A trial outlasts the service's memory of updates, in a restart and under many later ones. Its
+    /// time must not be up.
+    #[cfg(feature = "service")]
+    pub(super) fn rollout_of_trial(
+        &self,
+        trial: &super::TrialUpdate,
+        service: &ReaderState,
+    ) -> Rollout {
+        let tracked = self.tracked(trial.at, Some(trial.reference));
+        let recalled = tracked.is_none().then(|| TrackedUpdate {
+            at: trial.at,
+            reference: trial.reference.into(),
+            is_edit: true,
+            keys: (trial.keys.len() <= super::TRACKED_KEYS)
+                .then(|| trial.keys.iter().cloned().collect()),
+            first_end: Some(trial.until),
+            id: None,
+            repeats: Vec::new(),
+            read_at: Default::default(),
+            foreseen_error: None,
+            acks: Vec::new(),
+        });
+        self.rollout_of(trial.at, tracked.or(recalled.as_ref()), true, Some(service))
+    }
+
+    fn tracked(&self, at: Offset, reference: Option<&str>) -> Option<&TrackedUpdate> {
+        let mut updates = self.updates.iter().map(|update| &**update);
+        updates
+            .rfind(|update| update.is_at(at) && reference.is_none_or(|id| id == update.reference))
+    }
+
+    fn rollout_of(
+        &self,
+        at: Offset,
+        tracked: Option<&TrackedUpdate>,
+        is_in_force: bool,
+        service: Option<&ReaderState>,
+    ) -> Rollout {
         let mut update = Update {
             at: tracked.map_or(at, |tracked| tracked.at),
             tracked,
+            is_in_force,
             acks: HashMap::new(),
         };
         let acks = tracked.map_or(&[][..], |tracked| &tracked.acks);
@@ -227,11 +269,9 @@ impl Fleet {
         }
         // The list of keys dates from the last reply, and a temporary override may have ended
         // since.
-        let is_lasting = update
-            .tracked
-            .is_some_and(|tracked| tracked.first_end.is_none());
         let differs_only_elsewhere = service.is_some()
-            && is_lasting
+            && update.is_in_force
+            && !status.ended_early.contains(&update.at)
             && status.drift_count > 0
             && !update.may_touch(status.drift.iter(), status.drift_count);
         if differs_only_elsewhere

@@ -6,7 +6,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Fleet, Identity, TrackedReplica, is_forgotten, liveness::Liveness};
-use crate::{journal::Refused, validation::Address, wire::WorkerStatus};
+use crate::{
+    journal::Refused,
+    support::clock,
+    validation::Address,
+    wire::{Process, Pulse, WorkerStatus},
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -42,6 +47,35 @@ pub(crate) struct ReplicaView {
     #[serde(default)]
     pub baseline: Option<String>,
     pub last_seen: String,
+    /// The work that its processes have lately reported, a second; null if they report none.
+    #[serde(default)]
+    pub progress: Option<f64>,
+    /// For how long none of them has reported any, once that counts as a stall.
+    #[serde(default)]
+    pub stalled_ms: Option<u64>,
+    /// Deaths and troubles in the last 10 minutes, by the worker's name.
+    #[serde(default)]
+    pub incidents: Vec<IncidentView>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct IncidentView {
+    pub kind: IncidentKind,
+    /// How many there were. The other fields are of the last one.
+    pub count: u64,
+    /// Null for the main process.
+    pub worker: Option<Process>,
+    pub cause: String,
+    pub time: String,
+}
+
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum IncidentKind {
+    Death,
+    Trouble,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -57,6 +91,14 @@ pub(crate) struct WorkerView {
     /// Keys that its program uses and its catalog lacks.
     #[serde(default)]
     pub problem: Option<String>,
+    /// For how long it has reported no progress, once that counts as a stall.
+    #[serde(default, rename = "stalledMs")]
+    pub stalled_ms: Option<u64>,
+}
+
+fn stalled_ms(pulse: &Option<Pulse>, finding: Finding) -> Option<u64> {
+    let pulse = pulse.as_ref()?;
+    (pulse.has_stalled() && finding.health() != Health::Gone).then_some(pulse.quiet_ms)
 }
 
 impl fmt::Display for Health {
@@ -97,8 +139,8 @@ impl Finding {
 
 impl WorkerView {
     #[cfg(feature = "service")]
-    pub fn process(&self) -> crate::wire::Process {
-        crate::wire::Process {
+    pub fn process(&self) -> Process {
+        Process {
             id: self.id.clone(),
             pid: self.pid,
             program: self.program.clone(),
@@ -131,6 +173,7 @@ impl WorkerView {
             unknown: finding.reason(),
             refused,
             problem,
+            stalled_ms: stalled_ms(&worker.pulse, finding),
         }
     }
 }
@@ -157,12 +200,39 @@ impl ReplicaView {
             drift_count: 0,
             problem,
             baseline: None,
-            last_seen: crate::support::clock::iso(seen_ms),
+            last_seen: clock::iso(seen_ms),
+            progress: None,
+            stalled_ms: None,
+            incidents: Vec::new(),
         }
     }
 
     pub fn workers(&self) -> &[WorkerView] {
         self.workers.as_deref().unwrap_or_default()
+    }
+
+    /// The stalled workers. If there is none, `None` stands for a replica that has stalled as a
+    /// whole, as when a pool does its work.
+    #[cfg(feature = "service")]
+    pub fn stalls(&self) -> Vec<Option<&WorkerView>> {
+        let stalled = self
+            .workers()
+            .iter()
+            .filter(|worker| worker.stalled_ms.is_some());
+        let mut stalls = Vec::from_iter(stalled.map(Some));
+        if stalls.is_empty() && self.stalled_ms.is_some() {
+            stalls.push(None);
+        }
+        stalls
+    }
+
+    #[cfg(feature = "service")]
+    pub fn count_of(&self, kind: IncidentKind) -> u64 {
+        let incidents = self
+            .incidents
+            .iter()
+            .filter(|incident| incident.kind == kind);
+        incidents.fold(0, |sum, incident| sum.saturating_add(incident.count))
     }
 
     #[cfg(feature = "cli")]
@@ -219,7 +289,29 @@ impl Fleet {
             )
         });
         let problems: Vec<String> = clash.into_iter().chain(status.problem.clone()).collect();
+        let incidents = status.recent.iter().map(|incident| IncidentView {
+            kind: if incident.is_death {
+                IncidentKind::Death
+            } else {
+                IncidentKind::Trouble
+            },
+            count: incident.count,
+            worker: incident.worker.clone(),
+            cause: incident.cause.clone(),
+            time: clock::iso(
+                known
+                    .heartbeat
+                    .seen_ms
+                    .saturating_sub_unsigned(incident.ago_ms),
+            ),
+        });
+        let is_gone = finding.health() == Health::Gone;
         ReplicaView {
+            progress: status
+                .rate
+                .and_then(|rate| (!is_gone).then_some(rate.per_second)),
+            stalled_ms: stalled_ms(&status.pulse, finding),
+            incidents: incidents.collect(),
             id: status.replica.clone(),
             state: finding.health(),
             unknown: finding.reason(),
@@ -233,7 +325,7 @@ impl Fleet {
             drift_count: if has_drifted { status.drift_count } else { 0 },
             problem: (!problems.is_empty()).then(|| problems.join("; ")),
             baseline: status.baseline.clone(),
-            last_seen: crate::support::clock::iso(known.heartbeat.seen_ms),
+            last_seen: clock::iso(known.heartbeat.seen_ms),
         }
     }
 }

@@ -15,13 +15,14 @@ pub(super) const MAX_CONDITIONS: usize = 10;
 pub(super) const MAX_CONDITION_BYTES: usize = 1_000;
 
 /// Every field that the data of any event has. A condition on another is a slip.
-const FIELDS: [&str; 18] = [
+const FIELDS: [&str; 20] = [
     "author",
     "error",
     "key",
     "keyCount",
     "keys",
     "message",
+    "name",
     "new",
     "old",
     "reason",
@@ -31,6 +32,7 @@ const FIELDS: [&str; 18] = [
     "revision",
     "sensor",
     "trial",
+    "unproven",
     "worker",
     "workers",
     "workspace",

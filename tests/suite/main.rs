@@ -52,5 +52,6 @@ mod undo;
 mod updates;
 mod upstream_api;
 mod upstream_clients;
+mod verdicts;
 mod webhooks;
 mod workspaces;

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::{fleet::shows, harness::*, outages::trim, outcomes::losing_the_first_answer};
+use crate::{fleet::shows, harness::*, outages::trim, outcomes::losing_the_first_answer, trials};
 
 #[derive(Clone, Copy)]
 struct Release<'a>(&'a Site, &'a str);
@@ -323,4 +323,26 @@ fn earlier_listeners_follow_a_trial_whose_end_is_compact_or_in_parts() {
         shows(|| service.run("status"), &format!("replica {dir}: current"));
     }
     crate::trial_ends::takes_back_and_keeps_a_large_trial(&service, &workers);
+}
+
+#[test]
+#[ignore = "needs an earlier release"]
+fn a_listener_and_commands_of_0_2_take_part_in_verdicts_and_its_service_gets_no_limits() {
+    let site = Site::new().faster(Timers::Trials, 2);
+    let released = released_0_2();
+    let old = Release(&site, &released);
+    let service = site.instance("new", &[]);
+    let (_listener, worker) = (old.join("a"), old.watch("a"));
+    service.run("set --wait in3dMode=true").succeeded();
+    let id = trials::start(&service, "1s behaviorMaxPoints=300");
+    worker.terminate().succeeded();
+    trials::is_taken_back(&service, id, "it has 0 of the 1 that it had");
+    old.run(&format!("status --server {}", service.url))
+        .exited(0, "its workers have left");
+
+    let _standby = old.serve(free_port());
+    until("the refusal", || {
+        let set = service.run("set --dry-run --trial 1m --stall-after 5s in3dMode=false");
+        set.stderr.contains("release 0.2.0 could take over")
+    });
 }

@@ -134,7 +134,7 @@ fn a_worker_that_dies_takes_it_back_and_is_named() {
 }
 
 #[test]
-fn a_clean_stop_and_what_went_wrong_before_the_trial_do_not_count() {
+fn a_clean_restart_and_what_went_wrong_before_the_trial_do_not_count() {
     let site = Site::new();
     let (service, listener, worker) = fleet(&site, &[]);
     let (config, monitor) = own_worker(&site);
@@ -146,15 +146,16 @@ fn a_clean_stop_and_what_went_wrong_before_the_trial_do_not_count() {
     let id = start(&service, "5s behaviorMaxPoints=300");
     stopping.reads(KEY, 300);
     stopping.terminate().succeeded();
+    let _successor = site.watch("a");
     other.terminate().succeeded();
     listener.terminate().succeeded();
     let _listener = site.join("a", &[]);
-    drop(monitor);
 
     ends_as(&service, id, "kept");
     assert_eq!(worker.history(KEY), ["100", "150", "300"]);
+    drop(monitor);
     until("the stopped workers to be forgotten", || {
-        site.files("a/workers").len() == 1
+        site.files("a/workers").len() == 2
     });
 }
 

@@ -48,6 +48,10 @@ struct SubmitQuery {
     #[schemars(skip)]
     trial_ms: Option<String>,
     #[schemars(skip)]
+    stall_after_ms: Option<String>,
+    #[schemars(skip)]
+    min_progress_percent: Option<String>,
+    #[schemars(skip)]
     ttl_ms: Option<String>,
     #[schemars(skip)]
     if_unchanged_since: Option<String>,
@@ -59,6 +63,8 @@ impl SubmitQuery {
         for (name, value) in [
             ("dryRun", dry_run),
             ("trialMs", self.trial_ms),
+            ("stallAfterMs", self.stall_after_ms),
+            ("minProgressPercent", self.min_progress_percent),
             ("ttlMs", self.ttl_ms),
             ("ifUnchangedSince", self.if_unchanged_since),
         ] {

@@ -53,6 +53,8 @@ pub(super) struct Peers {
     /// The number of the last term.
     pub term: u64,
     pub others: Vec<InstanceView>,
+    /// Whether a live one of those is of a release that knows less.
+    pub has_older: bool,
     /// Whether this instance, as a standby, has the whole state in its file.
     pub is_current: bool,
     /// Whether one of the others says that it leads.

@@ -183,6 +183,10 @@ impl Roster {
         live.map(|known| &known.heartbeat)
     }
 
+    pub fn has_older(&self) -> bool {
+        self.live().any(|other| other.level < Heartbeat::LEVEL)
+    }
+
     pub fn has_live_others(&self) -> bool {
         self.live().next().is_some()
     }

@@ -1,12 +1,15 @@
 //! Changes on trial.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Names;
-use crate::wire::{TrialCause, TrialState};
+use crate::{
+    support::clock,
+    wire::{TrialCause, TrialEvidence, TrialLimits, TrialState},
+};
 
 /// A change that becomes lasting only if the fleet stays healthy.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -31,6 +34,25 @@ pub(crate) struct Trial {
     pub reference: String,
     /// The same for its end; null if that needed no update.
     pub end_reference: Option<String>,
+    #[serde(default)]
+    pub limits: TrialLimits,
+    /// Once it has ended, if a replica is known to have read its change. It has run from `started` to
+    /// `ended`.
+    #[serde(default)]
+    pub evidence: Option<TrialEvidence>,
+}
+
+impl Trial {
+    /// For how long it is meant to run.
+    pub fn length(&self) -> Duration {
+        self.time_until(&self.due)
+    }
+
+    pub fn time_until(&self, time: &str) -> Duration {
+        let [from_ms, to_ms] =
+            [&*self.started, time].map(|time| clock::parse_iso(time).unwrap_or_default());
+        clock::span(from_ms, to_ms)
+    }
 }
 
 /// As in `trial 5 taken back: replica east: it has gone silent`.

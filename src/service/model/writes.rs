@@ -13,7 +13,7 @@ use crate::{
         text::quote,
     },
     validation::{Address, Edit, Item, Outcome, Patch, Reason, Verdict, read_patch_file},
-    wire::Update,
+    wire::{TrialLimits, Update},
 };
 
 /// How to send a change.
@@ -32,8 +32,26 @@ pub(crate) struct WriteOptions {
     /// Puts the change on trial for this many milliseconds. It must only set values.
     #[schemars(range(min = 1, max = LONGEST_TRIAL_MS))]
     pub trial_ms: Option<u64>,
+    /// A worker that reports no progress for this many milliseconds takes the trial back. The default
+    /// is 10 s, or three times the worker's usual gap.
+    #[schemars(range(min = SHORTEST_STALL_MS, max = LONGEST_TRIAL_MS))]
+    pub stall_after_ms: Option<u64>,
+    /// A replica whose progress falls under this share of what it was takes the trial back.
+    #[schemars(range(min = 1, max = 100))]
+    pub min_progress_percent: Option<u32>,
 }
 
+impl WriteOptions {
+    pub fn trial_limits(&self) -> TrialLimits {
+        TrialLimits {
+            stall_after_ms: self.stall_after_ms,
+            min_progress_percent: self.min_progress_percent,
+        }
+    }
+}
+
+/// A report of progress can take about that long to be seen.
+pub(crate) const SHORTEST_STALL_MS: u64 = 1_000;
 pub(crate) const LONGEST_TRIAL_MS: u64 = 30 * 86_400_000;
 
 /// Values to delete and to set, in one step.

@@ -351,6 +351,7 @@ impl Entry {
             trial: id,
             state,
             cause,
+            evidence: run.evidence(),
         };
         Ok((run, end))
     }

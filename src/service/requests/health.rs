@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use crate::{
-    fleet::Health,
+    fleet::{Health, IncidentKind},
     metrics::{Page, labels_of},
     service::{
         api_error::ApiResult, instances::Role, model::InstanceRole, shared::Service,
@@ -150,6 +150,11 @@ fn add_workspace(page: &mut Page, workspace: &WorkspaceSnapshot, has_problem: bo
     let counts = (
         workers(|state| state != Health::Gone),
         workers(|state| state == Health::Behind),
+        fleet
+            .iter()
+            .flat_map(|replica| replica.workers())
+            .filter(|worker| worker.stalled_ms.is_some())
+            .count(),
     );
     let is_caught_up = workspace.read_status.is_caught_up();
     page.reader(
@@ -159,6 +164,28 @@ fn add_workspace(page: &mut Page, workspace: &WorkspaceSnapshot, has_problem: bo
         is_caught_up,
         counts,
     );
+    let stalled = fleet.iter().filter(|replica| replica.stalled_ms.is_some());
+    page.gauge(
+        "replicas_stalled",
+        "Replicas in which all progress has stopped.",
+        &labels,
+        stalled.count(),
+    );
+    for (name, help, kind) in [
+        (
+            "recent_deaths",
+            "Deaths in the last 10 minutes.",
+            IncidentKind::Death,
+        ),
+        (
+            "recent_troubles",
+            "Troubles in the last 10 minutes.",
+            IncidentKind::Trouble,
+        ),
+    ] {
+        let counts = fleet.iter().map(|replica| replica.count_of(kind));
+        page.gauge(name, help, &labels, counts.fold(0, u64::saturating_add));
+    }
     for state in [
         Health::Current,
         Health::Behind,

@@ -1,17 +1,21 @@
 //! Putting a change on trial, and ending a trial.
 
+use std::ops::RangeInclusive;
+
 use super::{effective::Running, writes::Write};
 use crate::{
     fleet::Fleet,
     service::{
         api_error::{ApiError, ApiResult},
-        model::{ChangeResult, LONGEST_TRIAL_MS, Names, Plan, Trial},
+        model::{
+            ChangeResult, LONGEST_TRIAL_MS, Names, Plan, SHORTEST_STALL_MS, Trial, WriteOptions,
+        },
         proposals::Work,
         shared::Service,
     },
     support::{clock, timers},
     validation::{Action, Address, Edit, Outcome, Verdict},
-    wire::{TrialEdit, TrialState, TrialStep, Update},
+    wire::{Pulse, Status, TrialEdit, TrialLimits, TrialState, TrialStep, Update},
 };
 
 /// Each is judged many times a second.
@@ -23,6 +27,29 @@ impl Service {
         let trials = &snapshot.workspace(workspace)?.trials;
         let found = id.parse().ok().and_then(|id| trials.get(id));
         found.cloned().ok_or_else(|| ApiError::no_trial(id))
+    }
+
+    pub(super) fn check_trial_options(&self, options: &WriteOptions) -> ApiResult<()> {
+        let is_outside = |value: Option<u64>, range: RangeInclusive<u64>| {
+            value.is_some_and(|value| !range.contains(&value))
+        };
+        let fault = if is_outside(options.trial_ms, 1..=LONGEST_TRIAL_MS) {
+            "a trial must last from 1 ms to 30 days"
+        } else if options.trial_limits() == TrialLimits::default() {
+            return Ok(());
+        } else if options.trial_ms.is_none() {
+            "stallAfterMs and minProgressPercent are for a trial; give trialMs too"
+        } else if is_outside(options.stall_after_ms, SHORTEST_STALL_MS..=LONGEST_TRIAL_MS) {
+            "the time after which a worker has stalled must be from 1 s to 30 days"
+        } else if is_outside(options.min_progress_percent.map(u64::from), 1..=100) {
+            "the least progress must be from 1% to 100%"
+        } else if self.instances.view().peers.has_older {
+            "an instance of release 0.2.0 could take over, and would not heed a limit on progress; \
+             upgrade it first"
+        } else {
+            return Ok(());
+        };
+        Err(ApiError::bad_request(fault))
     }
 
     /// Keeps a trial, or takes it back, before its time.
@@ -42,12 +69,7 @@ impl Service {
 
 impl Running {
     /// Turns the plan of a lasting change into that of its trial.
-    pub fn plan_trial(&self, plan: Plan, duration_ms: u64) -> ApiResult<Plan> {
-        if !(1..=LONGEST_TRIAL_MS).contains(&duration_ms) {
-            return Err(ApiError::bad_request(
-                "a trial must last from 1 ms to 30 days",
-            ));
-        }
+    pub fn plan_trial(&self, plan: Plan, duration_ms: u64, limits: TrialLimits) -> ApiResult<Plan> {
         let Plan {
             verdict, warnings, ..
         } = &plan;
@@ -70,7 +92,7 @@ impl Running {
         if !verdict.has_items() {
             return Ok(plan);
         }
-        if let Some(obstacle) = obstacle_to_trial(&plan, self) {
+        if let Some(obstacle) = obstacle_to_trial(&plan, limits, self) {
             return Ok(Plan::refused(obstacle));
         }
         let until = self.now_ms + duration_ms as i64 + clock::millis(timers::TRIAL_GRACE.get());
@@ -78,7 +100,7 @@ impl Running {
         let mut trial = Plan::of_edit(edit.clone(), &self.overrides);
         trial.update = trial.update.and(Some(Update::Trial(TrialEdit {
             edit,
-            step: TrialStep::Start,
+            step: TrialStep::Start(limits),
             unless_changed_since: self.position.clone(),
         })));
         trial.warnings.clone_from(warnings);
@@ -98,7 +120,7 @@ impl Running {
     }
 }
 
-fn obstacle_to_trial(plan: &Plan, running: &Running) -> Option<String> {
+fn obstacle_to_trial(plan: &Plan, limits: TrialLimits, running: &Running) -> Option<String> {
     let overrides = &running.overrides;
     let mut temporary = Names::default();
     let mut dormant = Names::default();
@@ -131,16 +153,23 @@ fn obstacle_to_trial(plan: &Plan, running: &Running) -> Option<String> {
              later"
                 .into(),
         )
+    } else if limits.min_progress_percent.is_some()
+        && !statuses(&running.fleet).any(|status| status.pulse.is_some())
+    {
+        Some("no worker reports progress, so the trial could not see it fall".into())
     } else {
         None
     }
 }
 
+fn statuses(fleet: &Fleet) -> impl Iterator<Item = &Status> {
+    fleet.statuses().filter_map(|(_, status)| status)
+}
+
 /// Warnings of what a trial will not see.
 fn about_unwatched(fleet: &Fleet) -> Vec<String> {
-    let statuses = || fleet.statuses().filter_map(|(_, status)| status);
     let mut warnings = Vec::new();
-    let older = statuses().filter(|status| !status.reports_incidents);
+    let older = statuses(fleet).filter(|status| !status.reports_incidents);
     let older = Names::from_iter(older.map(|status| &status.replica));
     if older.count > 0 {
         warnings.push(format!(
@@ -153,9 +182,36 @@ fn about_unwatched(fleet: &Fleet) -> Vec<String> {
                 .into(),
         );
     }
-    if statuses().all(|status| status.workers.iter().all(|worker| worker.dead)) {
+    if statuses(fleet).all(|status| status.workers.iter().all(|worker| worker.dead)) {
         warnings
             .push("no live worker is known yet; without one, only main processes try it".into());
+    }
+    let mute = statuses(fleet).filter(|status| status.pulse.is_none());
+    let mute = Names::from_iter(mute.map(|status| &status.replica));
+    if mute.count == statuses(fleet).count() {
+        warnings.push(
+            "no worker reports progress, so this trial cannot see a hang or a slowdown; it sees \
+             deaths, trouble, and workers that leave"
+                .into(),
+        );
+    } else if mute.count > 0 {
+        warnings.push(format!(
+            "this trial cannot see a hang or a slowdown in replicas that report no progress: {mute}"
+        ));
+    }
+    let has_stall = |status: &&Status| {
+        let pulses = status.workers.iter().map(|worker| &worker.pulse);
+        pulses
+            .chain([&status.pulse])
+            .flatten()
+            .any(Pulse::has_stalled)
+    };
+    let stalled = statuses(fleet).filter(has_stall);
+    let stalled = Names::from_iter(stalled.map(|status| &status.replica));
+    if stalled.count > 0 {
+        warnings.push(format!(
+            "what has stalled already shows nothing of this change, unless it goes on: in {stalled}"
+        ));
     }
     warnings
 }

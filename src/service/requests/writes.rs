@@ -167,8 +167,9 @@ impl Service {
         let running = self.running(write.workspace, baseline_wait)?;
         write.conditions.check_write(running.revision)?;
         let mut plan = plan(&running)?;
+        self.check_trial_options(options)?;
         if let Some(duration_ms) = options.trial_ms {
-            plan = running.plan_trial(plan, duration_ms)?;
+            plan = running.plan_trial(plan, duration_ms, options.trial_limits())?;
         }
         let Plan {
             mut verdict,

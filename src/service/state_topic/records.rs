@@ -80,6 +80,15 @@ pub(in crate::service) struct Heartbeat {
     pub sent_us: u64,
     /// Why it cannot lead.
     pub problem: Option<String>,
+    /// Rises with each release that stores something which an earlier leader would get wrong.
+    /// Release 0.2.0 sends none.
+    #[serde(default)]
+    pub level: u32,
+}
+
+impl Heartbeat {
+    /// It heeds a trial's limits on progress.
+    pub const LEVEL: u32 = 1;
 }
 
 pub(in crate::service) enum Decoded<'a> {

@@ -7,6 +7,7 @@ use std::{
 
 use serde_json::{Value, json};
 
+use super::incident_events::IncidentEvents;
 use crate::{
     fleet::{Fleet, Health, ReplicaView, RolloutState},
     service::events::part,
@@ -31,6 +32,7 @@ pub(super) struct FleetEvents {
     awaited: VecDeque<(Offset, u64, i64)>,
     /// Since when each replica has drifted; `None` once that has been told.
     drifting: BTreeMap<String, Option<Duration>>,
+    incidents: IncidentEvents,
 }
 
 impl FleetEvents {
@@ -63,7 +65,9 @@ impl FleetEvents {
     pub fn look(&mut self, fleet: &Fleet, reader: &ReaderState, now: Now) -> Vec<(String, Value)> {
         self.last_look = now.steady;
         let mut events = self.rollout_events(fleet, reader, now);
-        events.extend(self.drift_events(fleet, reader, now));
+        let replicas = fleet.view(Some(reader)).replicas;
+        events.extend(self.incidents.look(&replicas, now));
+        events.extend(self.drift_events(replicas, now));
         events
     }
 
@@ -116,15 +120,10 @@ impl FleetEvents {
     }
 
     /// An event for each replica whose drift has just lasted long enough.
-    fn drift_events(
-        &mut self,
-        fleet: &Fleet,
-        reader: &ReaderState,
-        now: Now,
-    ) -> Vec<(String, Value)> {
+    fn drift_events(&mut self, replicas: Vec<ReplicaView>, now: Now) -> Vec<(String, Value)> {
         let mut events = Vec::new();
         let mut before = std::mem::take(&mut self.drifting);
-        for replica in fleet.view(Some(reader)).replicas {
+        for replica in replicas {
             let mut since = match (replica.state, before.remove(&replica.id)) {
                 // A replica is behind for a moment after each update, which does not end its drift.
                 (Health::Drifted | Health::Behind, Some(since)) => since,

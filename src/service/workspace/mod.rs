@@ -7,6 +7,7 @@ mod api_replies;
 mod baselines;
 mod fleet_events;
 mod fleet_topic;
+mod incident_events;
 mod log;
 mod notifier;
 mod replicas;
@@ -549,6 +550,7 @@ impl Workspace {
         let notify = Notify {
             reader: self.reader_state(),
             heartbeat_ms: wire::heartbeat_for(self.replicas.listeners().len()).as_millis() as u64,
+            trials: self.trials.running().map(|run| run.at).collect(),
             sections: self.revisions.take_changed_sections(),
             ..self.notifier.take(self.revision(), now.steady)
         };

@@ -189,6 +189,7 @@ impl Coordinator {
             version: self.version,
             sent_us: 0,
             problem: instances.problem(),
+            level: Heartbeat::LEVEL,
         });
         for id in self.roster.forget_gone() {
             self.heartbeats.send_tombstone(&id);
@@ -236,6 +237,7 @@ impl Coordinator {
                 .map(|leader| leader.member.address.clone()),
             term: head.map_or(0, |head| head.version.term),
             others: self.roster.list(),
+            has_older: self.roster.has_older(),
             is_current,
             is_led: self.roster.is_led_by_another(),
             fallback: has_fallback.then_some(self.version),

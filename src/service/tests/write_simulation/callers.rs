@@ -194,7 +194,9 @@ impl World {
         };
         let mut plan = running.plan_change(&request).unwrap();
         if let Some(duration_ms) = trial_ms {
-            plan = running.plan_trial(plan, duration_ms).unwrap();
+            plan = running
+                .plan_trial(plan, duration_ms, Default::default())
+                .unwrap();
         }
         let reference = attempt.reference.as_str();
         let record = |update: Update| update.to_undated_record(reference, &author_of(number));

@@ -38,7 +38,7 @@ impl Run {
     pub fn edit_for(&self, step: TrialStep, overrides: &State, portion: Portion) -> StepEdit {
         let (count, is_kept) = match &step {
             TrialStep::End(end) => (self.held().count(), end.state == TrialState::Kept),
-            TrialStep::Start | TrialStep::GiveWay { .. } => (self.keys.hiding.len(), false),
+            TrialStep::Start(_) | TrialStep::GiveWay { .. } => (self.keys.hiding.len(), false),
         };
         let taken = count.min(portion.max_keys);
         let mut edit = Edit::default();

@@ -3,6 +3,7 @@
 
 mod edits;
 mod run;
+mod verdict;
 
 use std::{cmp::Reverse, collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -27,11 +28,16 @@ use crate::{
     },
     topic::position::Offset,
     validation::{Action, Address, Verdict},
-    wire::{Author, Header, Message, ReaderState, TrialCause, TrialEnd, TrialState, TrialStep},
+    wire::{
+        Author, Header, Message, ReaderState, TrialCause, TrialEnd, TrialLimits, TrialState,
+        TrialStep,
+    },
 };
 
 /// How many that have ended are listed.
 const REMEMBERED: usize = 100;
+/// What the replicas say of the time before a trial is stored after this, and so mostly at once.
+const SAVE_DELAY: Duration = Duration::from_millis(300);
 
 /// Copies are cheap.
 #[derive(Clone)]
@@ -188,13 +194,18 @@ impl Trials {
         for id in self.touched_by(applied.verdict) {
             self.give_way(store, id, applied)?;
         }
-        if step == Some(TrialStep::Start) {
-            self.start(store, applied)?;
+        if let Some(TrialStep::Start(limits)) = step {
+            self.start(store, applied, limits)?;
         }
         Ok(())
     }
 
-    fn start(&mut self, store: &Store, applied: &AppliedUpdate) -> store::Result<()> {
+    fn start(
+        &mut self,
+        store: &Store,
+        applied: &AppliedUpdate,
+        limits: TrialLimits,
+    ) -> store::Result<()> {
         let Some(&Action::SetUntil(_, until)) = applied.verdict.ops.first().map(|op| &op.action)
         else {
             return Ok(());
@@ -213,6 +224,8 @@ impl Trials {
             cause: None,
             reference: applied.update.reference.into(),
             end_reference: None,
+            limits,
+            evidence: None,
         };
         let id = trial.id;
         let deadline = applied.now.steady + applied.timers.left(until, applied.now);
@@ -256,11 +269,12 @@ impl Trials {
                 self.end(store, end, None, now_ms)?;
                 continue;
             }
-            let was_watching = run.phase == Phase::Watching;
             let was_condemned = run.harm().is_some();
-            run.judge(&trial.reference, watch);
-            needs_statuses |= was_watching && matches!(run.phase, Phase::Closing { .. });
-            if !was_condemned && run.harm().is_some() {
+            needs_statuses |= run.judge(trial, watch);
+            let has_news = run
+                .unsaved_since
+                .take_if(|since| watch.now >= *since + SAVE_DELAY);
+            if has_news.is_some() || !was_condemned && run.harm().is_some() {
                 self.save(store, id)?;
             }
         }
@@ -272,7 +286,7 @@ impl Trials {
         for id in Vec::from_iter(self.running.keys().copied()) {
             if let Some(run) = self.running.get_mut(&id) {
                 let cause = TrialCause::new("the service has missed records of the topic");
-                run.condemn(cause, false);
+                run.condemn(cause.unproven(), false);
             }
             self.save(store, id)?;
         }
@@ -294,6 +308,7 @@ impl Trials {
             trial: id,
             state,
             cause,
+            evidence,
         }: TrialEnd,
         reference: Option<&str>,
         time_ms: i64,
@@ -304,6 +319,7 @@ impl Trials {
         let trial = Trial {
             state,
             cause,
+            evidence,
             ended: Some(clock::iso(time_ms)),
             end_reference: reference.map(Into::into),
             ..trial.clone()
@@ -348,6 +364,7 @@ impl Trials {
             "reason": cause.map(|cause| &cause.reason),
             "replica": cause.and_then(|cause| cause.replica.as_ref()),
             "worker": cause.and_then(|cause| cause.worker.as_ref()),
+            "unproven": cause.map(|cause| cause.unproven),
         });
         store.emit(&self.workspace, time_ms, [(format!("trial.{what}"), data)])
     }

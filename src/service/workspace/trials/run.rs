@@ -8,13 +8,11 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::Watch;
 use crate::{
-    fleet::{TrialFinding, TrialUpdate},
-    support::timers,
+    fleet::Observations,
     topic::position::{Offset, Position},
     validation::{Action, Address, Verdict},
-    wire::{TrialCause, TrialEnd, TrialState, TrialStep},
+    wire::{TrialCause, TrialEnd, TrialEvidence, TrialState, TrialStep},
 };
 
 /// Copies are cheap.
@@ -22,7 +20,7 @@ use crate::{
 pub(in crate::service) struct Run {
     pub id: u64,
     /// Of the update that began it.
-    at: Offset,
+    pub at: Offset,
     /// The end that its temporary overrides name.
     pub(super) until: i64,
     /// When that comes, on our steady clock.
@@ -31,6 +29,11 @@ pub(in crate::service) struct Run {
     /// Its values that were stored, and that the present catalog has not taken.
     pub(super) refused: Arc<BTreeMap<Address, String>>,
     pub phase: Phase,
+    pub(super) observations: Observations,
+    /// Since when those have had news of the time before the change that is not stored.
+    pub(super) unsaved_since: Option<Duration>,
+    /// When the replicas were last asked for their statuses.
+    pub(super) asked_when: Duration,
 }
 
 /// The keys whose temporary overrides are a trial's.
@@ -82,6 +85,8 @@ pub(super) struct StoredRun {
     has_missed_records: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     is_partly_kept: bool,
+    #[serde(default)]
+    observations: Observations,
 }
 
 impl Run {
@@ -102,6 +107,9 @@ impl Run {
             }),
             refused: Arc::default(),
             phase: Phase::Watching,
+            observations: Observations::default(),
+            unsaved_since: None,
+            asked_when: Duration::ZERO,
         }
     }
 
@@ -124,6 +132,9 @@ impl Run {
                 None if stored.is_partly_kept => Phase::Keeping,
                 None => Phase::Watching,
             },
+            observations: stored.observations,
+            unsaved_since: None,
+            asked_when: Duration::ZERO,
         }
     }
 
@@ -136,6 +147,7 @@ impl Run {
             harm: self.harm().cloned(),
             has_missed_records: !self.knows_beneath(),
             is_partly_kept: self.phase == Phase::Keeping,
+            observations: self.observations.clone(),
         }
     }
 
@@ -209,7 +221,7 @@ impl Run {
             "the service was away at its end, so the override has ended by itself"
         };
         self.phase = Phase::Lapsed {
-            cause: self.first_cause(TrialCause::new(why)),
+            cause: self.first_cause(TrialCause::new(why).unproven()),
         };
     }
 
@@ -220,45 +232,8 @@ impl Run {
         self.harm().cloned().unwrap_or(cause)
     }
 
-    /// Looks at the fleet, and moves on to the phase that follows from it.
-    pub(super) fn judge(&mut self, reference: &str, watch: &Watch) {
-        let asked_at = match &self.phase {
-            Phase::Watching => None,
-            Phase::Closing { asked_at } | Phase::Proven { asked_at } => Some(asked_at.clone()),
-            Phase::Keeping | Phase::TakingBack { .. } | Phase::Lapsed { .. } => return,
-        };
-        let awaited = watch.listeners.iter().map(|(identity, _)| identity);
-        if let Some(incident) = watch.fleet.incident_after(self.at, awaited) {
-            return self.condemn(incident, true);
-        }
-        let time_left = self.deadline.saturating_sub(watch.now);
-        let is_time_up = watch.is_caught_up && time_left <= timers::TRIAL_GRACE.get();
-        let asked_at = asked_at.or_else(|| is_time_up.then(|| watch.reader.position.clone()));
-        if let Some(asked_at) = asked_at.clone() {
-            self.phase = Phase::Closing { asked_at };
-        }
-        if !watch.is_caught_up || time_left.is_zero() {
-            return;
-        }
-        let update = TrialUpdate {
-            at: self.at,
-            reference,
-            has_key: &|key| self.keys.tried.contains(key),
-        };
-        let finding = watch
-            .fleet
-            .judge_trial(&update, &watch.reader, asked_at.as_ref());
-        let is_too_late = time_left < timers::LAST_CHANCE.get();
-        match (finding, asked_at) {
-            (TrialFinding::Harmful(cause), _) => self.condemn(cause, true),
-            (TrialFinding::Unproven(cause), _) if is_too_late => self.condemn(cause, true),
-            (TrialFinding::Sound, _) if is_too_late => {
-                let cause = TrialCause::new("the service could not keep it in time");
-                self.condemn(cause, true);
-            }
-            (TrialFinding::Sound, Some(asked_at)) => self.phase = Phase::Proven { asked_at },
-            (TrialFinding::Sound | TrialFinding::Unproven(_), _) => {}
-        }
+    pub fn evidence(&self) -> Option<TrialEvidence> {
+        self.observations.evidence()
     }
 
     /// How it ends, if that is settled.
@@ -276,6 +251,7 @@ impl Run {
             trial: self.id,
             state,
             cause,
+            evidence: self.evidence(),
         })
     }
 

@@ -1,5 +1,14 @@
 //! What the fleet shows of a change that is on trial.
 
+mod observations;
+mod work;
+
+use std::collections::BTreeSet;
+
+pub(crate) use self::{
+    observations::Observations,
+    work::{Asked, WorkCheck},
+};
 use super::{
     Fleet, Health, Identity, ReplicaView, RolloutState, TrackedReplica, WorkerView,
     liveness::Liveness,
@@ -15,7 +24,10 @@ use crate::{
 pub(crate) struct TrialUpdate<'a> {
     pub at: Offset,
     pub reference: &'a str,
-    pub has_key: &'a dyn Fn(&Address) -> bool,
+    /// Those that are still being tried.
+    pub keys: &'a BTreeSet<Address>,
+    /// The end that its temporary overrides name.
+    pub until: i64,
 }
 
 pub(crate) enum TrialFinding {
@@ -37,6 +49,7 @@ fn cause(replica: &str, worker: Option<&Process>, what: &str) -> TrialCause {
         reason: format!("{who}: {what}"),
         replica: Some(replica.into()),
         worker: worker.map(|worker| worker.id.clone()),
+        unproven: false,
     }
 }
 
@@ -49,6 +62,11 @@ impl Fleet {
                     && known.status.ready
                     && known.status.reports_incidents
             })
+    }
+
+    /// Whether it has sent a status, and is not known to be gone.
+    fn is_live(&self, known: &TrackedReplica) -> bool {
+        self.liveness(known) != Liveness::Gone && known.status.heartbeat_ms > 0
     }
 
     /// The first death or trouble that came after the update at `at`. `awaited` are the replicas
@@ -76,7 +94,7 @@ impl Fleet {
         service: &ReaderState,
         asked_at: Option<&Position>,
     ) -> TrialFinding {
-        let rollout = self.rollout(update.at, Some(update.reference), Some(service));
+        let rollout = self.rollout_of_trial(update, service);
         // Upstream's replicas take no temporary override, and so no part.
         let ours = || {
             let replicas = rollout.replicas.iter();
@@ -95,9 +113,10 @@ impl Fleet {
                 .or_else(|| ours().find_map(lag_in))
         };
         match doubt {
-            Some(doubt) => TrialFinding::Unproven(doubt),
+            Some(doubt) => TrialFinding::Unproven(doubt.unproven()),
             None if rollout.state == RolloutState::Pending => {
-                TrialFinding::Unproven(TrialCause::new("a replica has yet to send its status"))
+                let doubt = TrialCause::new("a replica has yet to send its status");
+                TrialFinding::Unproven(doubt.unproven())
             }
             None => TrialFinding::Sound,
         }
@@ -115,12 +134,7 @@ impl Fleet {
                 let reached = worker.behind_at.as_ref();
                 worker.dead && reached.unwrap_or(&status.reader.position).includes(at)
             })?;
-            let process = Process {
-                id: dead.id.clone(),
-                pid: dead.pid,
-                program: dead.program.clone(),
-            };
-            Some(cause(&status.replica, Some(&process), "it died"))
+            Some(cause(&status.replica, Some(&dead.process()), "it died"))
         })
     }
 
@@ -150,7 +164,7 @@ fn refusal_in(replica: &ReplicaView, update: &TrialUpdate) -> Option<TrialCause>
         .filter(|worker| worker.state == Health::Refusing);
     refusing.find_map(|worker| {
         let mut refused = worker.refused.iter();
-        let item = refused.find(|item| (update.has_key)(&item.key))?;
+        let item = refused.find(|item| update.keys.contains(&item.key))?;
         let what = format!("it refused the change ({})", item.reason);
         Some(cause(&replica.id, Some(&worker.process()), &what))
     })

@@ -1,0 +1,215 @@
+//! Whether the work goes on under a change: no worker has stalled or left, and no replica has slowed.
+
+use std::time::Duration;
+
+use super::{
+    cause,
+    observations::{Observations, Observed, lasting},
+};
+use crate::{
+    fleet::Fleet,
+    support::{text::per_second, timers},
+    topic::position::Offset,
+    wire::{PROGRESS_DELAY, Pulse, Rate, Status, TrialCause, TrialLimits, WorkerStatus, headcount},
+};
+
+/// What the work under one trial is held to.
+pub(crate) struct WorkCheck<'a> {
+    pub fleet: &'a Fleet,
+    /// The update that began it.
+    pub at: Offset,
+    pub limits: TrialLimits,
+    pub observations: &'a Observations,
+}
+
+/// When the replicas were last asked for their statuses.
+#[derive(Clone, Copy)]
+pub(crate) struct Asked {
+    pub after_start: Duration,
+    pub after_due: Duration,
+}
+
+/// A replica that has read the change.
+#[derive(Clone, Copy)]
+struct Witness<'a> {
+    status: &'a Status,
+    observed: &'a Observed,
+}
+
+impl WorkCheck<'_> {
+    fn witnesses(&self) -> impl Iterator<Item = Witness<'_>> {
+        self.fleet.replicas.iter().filter_map(|(identity, known)| {
+            let status = &*known.status;
+            let has_read_it = !known.is_foreign && status.reader.position.includes(self.at);
+            let observed = self.observations.of(identity)?;
+            (self.fleet.is_live(known) && has_read_it).then_some(Witness { status, observed })
+        })
+    }
+
+    /// Those of a replica's workers, and last its own. One that was late before the change says
+    /// nothing of it.
+    fn pulses<'a>(
+        &self,
+        status: &'a Status,
+    ) -> impl Iterator<Item = (Option<&'a WorkerStatus>, &'a Pulse)> {
+        let workers = status.workers.iter();
+        let at = self.at;
+        workers
+            .filter_map(|worker| Some((Some(worker), worker.pulse.as_ref()?)))
+            .chain(status.pulse.as_ref().map(|pulse| (None, pulse)))
+            .filter(move |(_, pulse)| {
+                pulse
+                    .late_since
+                    .as_ref()
+                    .is_none_or(|since| since.includes(at))
+            })
+    }
+
+    /// What takes the change back at once. It has run for `elapsed`.
+    pub fn harm(&self, elapsed: Duration, now: Duration) -> Option<TrialCause> {
+        self.witnesses().find_map(|witness| {
+            self.stall(witness.status, elapsed)
+                .or_else(|| self.lasting_shortage(witness, now))
+                .or_else(|| self.lasting_slowdown(witness))
+        })
+    }
+
+    fn stall(&self, status: &Status, elapsed: Duration) -> Option<TrialCause> {
+        let (worker, pulse) = self.pulses(status).find(|(_, pulse)| {
+            let limit_ms = self.limits.stall_after_ms.unwrap_or(pulse.stalled_after_ms);
+            pulse.quiet_ms >= limit_ms && elapsed >= Duration::from_millis(limit_ms)
+        })?;
+        Some(silence(
+            status,
+            worker,
+            pulse,
+            "it has stalled, with no progress",
+        ))
+    }
+
+    fn lasting_shortage(&self, witness: Witness, now: Duration) -> Option<TrialCause> {
+        let stall_after = Duration::from_millis(self.limits.stall_after_ms.unwrap_or_default());
+        let since = witness.observed.short_of_workers_since()?;
+        let has_lasted = now - since >= stall_after.max(timers::WORKER_RESTART.get());
+        has_lasted.then(|| self.shortage(witness))?
+    }
+
+    fn shortage(&self, Witness { status, observed }: Witness) -> Option<TrialCause> {
+        observed.short_of_workers_since()?;
+        let left = headcount(lasting(status, self.at));
+        let mut what = format!(
+            "its workers have left: it has {left} of the {} that it had",
+            observed.workers_before
+        );
+        if headcount(&status.workers) > left {
+            what += ", apart from those that have only just started";
+        }
+        Some(cause(&status.replica, None, &what))
+    }
+
+    fn lasting_slowdown(&self, witness: Witness) -> Option<TrialCause> {
+        let usual_silence = Duration::from_millis(witness.status.pulse.as_ref()?.late_after_ms);
+        self.slowdown(witness, usual_silence.max(timers::STALL.get()))
+    }
+
+    /// If the rate has been measured for at least that long, and is too low.
+    fn slowdown(
+        &self,
+        Witness { status, observed }: Witness,
+        over: Duration,
+    ) -> Option<TrialCause> {
+        let percent = self.limits.min_progress_percent?;
+        let (before, after) = (observed.rate_before?, observed.rate_after?);
+        if Duration::from_millis(after.over_ms) < over
+            || after.per_second >= before * f64::from(percent) / 100.0
+        {
+            return None;
+        }
+        let what = format!(
+            "its progress has fallen from {} to {}, which is under {percent}%",
+            per_second(before),
+            per_second(after.per_second)
+        );
+        Some(cause(&status.replica, None, &what))
+    }
+
+    /// Why the change cannot be kept on the statuses that were `asked` for. Later ones may show more.
+    pub fn doubt(&self, asked: Asked) -> Option<TrialCause> {
+        let of_one = self.witnesses().find_map(|witness| {
+            self.shortage(witness)
+                .or_else(|| self.unproven_pulse(witness.status, asked))
+                .or_else(|| self.slowdown(witness, timers::SHORTEST_RATE.get()))
+                .or_else(|| self.unmeasured(witness))
+        });
+        of_one.or_else(|| Some(TrialCause::new(self.lack_of_witnesses()?).unproven()))
+    }
+
+    /// A worker that hangs just before the trial's end has not stalled yet. So each must show
+    /// progress after that end, or, if it is too slow for that, at least after the change.
+    fn unproven_pulse(&self, status: &Status, asked: Asked) -> Option<TrialCause> {
+        let longest_wait = timers::TRIAL_GRACE.get() - timers::LAST_CHANCE.get();
+        let may_be_long_idle = self
+            .limits
+            .stall_after_ms
+            .is_some_and(|limit_ms| Duration::from_millis(limit_ms) > longest_wait);
+        let (worker, pulse) = self.pulses(status).find(|(worker, pulse)| {
+            let since = match worker {
+                Some(_) if may_be_long_idle => return false,
+                None if may_be_long_idle => asked.after_start,
+                _ if Duration::from_millis(pulse.late_after_ms) > longest_wait => asked.after_start,
+                _ => asked.after_due,
+            };
+            Duration::from_millis(pulse.quiet_ms).saturating_add(PROGRESS_DELAY) > since
+        })?;
+        Some(silence(status, worker, pulse, "it has reported no progress").unproven())
+    }
+
+    fn unmeasured(&self, Witness { status, observed }: Witness) -> Option<TrialCause> {
+        observed.rate_before.filter(|rate| *rate > 0.0)?;
+        let is_too_short =
+            |rate: Rate| Duration::from_millis(rate.over_ms) < timers::SHORTEST_RATE.get();
+        let what = if status.pulse.is_none() {
+            "it has reported no progress since it was started again"
+        } else if self.limits.min_progress_percent.is_some()
+            && observed.rate_after.is_none_or(is_too_short)
+        {
+            "its progress has not been measured for long enough"
+        } else {
+            return None;
+        };
+        Some(cause(&status.replica, None, what).unproven())
+    }
+
+    fn lack_of_witnesses(&self) -> Option<&'static str> {
+        let any = |holds: &dyn Fn(Witness) -> bool| self.witnesses().any(holds);
+        if self.observations.had_workers()
+            && !any(&|witness| lasting(witness.status, self.at).next().is_some())
+        {
+            Some("the replicas that had workers have stopped")
+        } else if any(&|witness| witness.status.pulse.is_some())
+            && !any(&|witness| self.pulses(witness.status).next().is_some())
+        {
+            Some("no replica has reported progress since before the change")
+        } else if self.limits.min_progress_percent.is_some()
+            && !any(&|witness| witness.observed.rate_before.is_some_and(|rate| rate > 0.0))
+        {
+            Some("no replica that is left has a rate from before the change to compare")
+        } else {
+            None
+        }
+    }
+}
+
+fn silence(
+    status: &Status,
+    worker: Option<&WorkerStatus>,
+    pulse: &Pulse,
+    what: &str,
+) -> TrialCause {
+    let what = format!("{what} for {} s", pulse.quiet_ms / 1_000);
+    cause(
+        &status.replica,
+        worker.map(WorkerStatus::process).as_ref(),
+        &what,
+    )
+}

@@ -1,0 +1,273 @@
+//! Whether the work went on: progress, stalls and workers that leave, in trials and outside them.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use mdx_config::{AppConfig, Catalog, ConfigFileMonitor, Filter, keys};
+
+use crate::{
+    fleet::shows,
+    harness::*,
+    trials::{ends_as, fleet, is_taken_back, start},
+};
+
+const HANGS: u64 = 601;
+const SLOWS: u64 = 602;
+const IDLES: u64 = 603;
+const OVERFLOWS: u64 = 604;
+
+/// A worker in the replica `a`, with a loop that those values disturb.
+struct Tracker {
+    config: AppConfig,
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+    _monitor: ConfigFileMonitor,
+}
+
+impl Tracker {
+    fn start(site: &Site, service: &Service) -> Self {
+        let config = AppConfig::new(Catalog::behavior_analytics());
+        config.set_worker_name("tracker");
+        let monitor = ConfigFileMonitor::start(&config, site.path("a")).unwrap();
+        let stop = Arc::<AtomicBool>::default();
+        let (own, must_stop) = (config.clone(), stop.clone());
+        let thread = thread::spawn(move || {
+            while !must_stop.load(Ordering::SeqCst) {
+                let points = *own.snapshot().get(&keys::BEHAVIOR_MAX_POINTS);
+                thread::sleep(Duration::from_millis(20));
+                match points {
+                    HANGS => {}
+                    SLOWS => own.progress(1),
+                    IDLES => own.progress(0),
+                    OVERFLOWS => own.report_trouble("the queue overflows"),
+                    _ => own.progress(20),
+                }
+            }
+        });
+        shows(|| service.run("status"), "replica a: current, progress");
+        Self {
+            config,
+            stop,
+            thread: Some(thread),
+            _monitor: monitor,
+        }
+    }
+}
+
+impl Drop for Tracker {
+    fn drop(&mut self) {
+        self.stop.store(true, Ordering::SeqCst);
+        self.thread.take().unwrap().join().unwrap();
+    }
+}
+
+fn quick_site() -> Site {
+    Site::new().faster(Timers::Trials, 2)
+}
+
+fn has_event(service: &Service, name: &str) -> Value {
+    eventually(
+        || format!("the event {name}"),
+        || {
+            let events = service.get(&format!("/v1/events?pattern={name}"));
+            Some(events["events"].get(0)?["data"].clone())
+        },
+    )
+}
+
+#[test]
+fn a_worker_that_stalls_takes_a_trial_back_however_short_that_is_and_an_idle_one_does_not() {
+    let site = quick_site();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let _tracker = Tracker::start(&site, &service);
+    let id = start(&service, &format!("1h --stall-after 2s {KEY}={HANGS}"));
+    is_taken_back(&service, id, "tracker) of replica a: it has stalled");
+
+    service
+        .run("set --trial 2s --wait in3dMode=true")
+        .succeeded();
+    let id = start(&service, &format!("1ms {KEY}={HANGS}"));
+    is_taken_back(&service, id, "no progress for");
+
+    service
+        .run(&format!(
+            "set --trial 4s --stall-after 3s --wait {KEY}={IDLES}"
+        ))
+        .exited(
+            0,
+            "on 2 workers of 1 replica; steady workers 2 -> 2; progress",
+        )
+        .exited(0, "-> 0/s");
+}
+
+#[test]
+fn a_rate_that_falls_takes_it_back_also_after_the_listener_and_the_service_have_restarted() {
+    let site = quick_site();
+    let (service, listener, _worker) = fleet(&site, &[]);
+    let _tracker = Tracker::start(&site, &service);
+    service
+        .run("set --trial 1s --min-progress 20% --wait behaviorMaxPoints=300")
+        .exited(0, "kept");
+
+    let id = start(&service, &format!("1h --min-progress 50% {KEY}={SLOWS}"));
+    service.run("set --wait in3dMode=true").succeeded();
+    listener.terminate().succeeded();
+    service.process.terminate().succeeded();
+    let (service, _listener) = (site.serve(&[]), site.join("a", &[]));
+    is_taken_back(&service, id, "replica a: its progress has fallen from");
+    let evidence = &ends_as(&service, id, "taken-back")["evidence"];
+    let [before, after] = ["progressBefore", "progressAfter"].map(|rate| evidence[rate].as_f64());
+    assert!(after.unwrap() < before.unwrap() / 2.0, "{evidence}");
+}
+
+#[test]
+fn a_worker_that_leaves_takes_it_back_unless_another_takes_its_place() {
+    let site = quick_site();
+    let (service, _listener, worker) = fleet(&site, &[]);
+    let id = start(&service, "2s behaviorMaxPoints=300");
+    worker.terminate().succeeded();
+    let successor = site.watch("a");
+    ends_as(&service, id, "kept");
+
+    let id = start(&service, "1h behaviorMaxPoints=301");
+    successor.terminate().succeeded();
+    let cause = is_taken_back(&service, id, "left: it has 0 of the 1 that it had");
+    assert_eq!(cause["unproven"], false);
+}
+
+#[test]
+fn trouble_with_the_old_value_does_not_take_back_its_remedy() {
+    let site = quick_site();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let tracker = Tracker::start(&site, &service);
+    let _guard = tracker.config.on_change(Filter::all(), |_, _| {});
+    for remedy in 300..303 {
+        service
+            .run(&format!("set --wait {KEY}={OVERFLOWS}"))
+            .succeeded();
+        shows(|| service.run("status"), "the queue overflows");
+        let id = start(&service, &format!("1s {KEY}={remedy}"));
+        ends_as(&service, id, "kept");
+    }
+}
+
+#[test]
+fn a_slow_handler_does_not_make_a_worker_that_goes_on_seem_stalled() {
+    let site = quick_site();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let tracker = Tracker::start(&site, &service);
+    let _guard = tracker.config.on_change(Filter::key(KEY), |now, _| {
+        if *now.get(&keys::BEHAVIOR_MAX_POINTS) == 300 {
+            thread::sleep(Duration::from_secs(5));
+        }
+    });
+    let id = start(&service, "6s --stall-after 3s behaviorMaxPoints=300");
+    ends_as(&service, id, "kept");
+}
+
+#[test]
+fn a_replica_that_has_drifted_in_another_key_vouches_also_after_restarts() {
+    let site = quick_site();
+    let service = site.serve(&[]);
+    let mut catalog = site.run(&["keys", "--json"]).json();
+    let keys = catalog["keys"].as_array_mut().unwrap();
+    keys.retain(|key| key["name"] != OTHER);
+    site.write("narrow.json", catalog.to_string());
+    let listener = site.join("a", &["--catalog", "narrow.json"]);
+    service.run("set trajDistanceStride=7");
+    shows(|| service.run("status"), "drifted in trajDistanceStride");
+
+    let id = start(&service, "8s behaviorMaxPoints=300");
+    let service = service.restart(&site, || {});
+    listener.terminate().succeeded();
+    let _listener = site.join("a", &["--catalog", "narrow.json"]);
+    ends_as(&service, id, "kept");
+}
+
+#[test]
+fn a_trial_says_what_it_cannot_see_and_refuses_limits_that_it_could_not_keep() {
+    let site = Site::new();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let set = |flags: &str| service.run(&format!("set --dry-run {flags} in3dMode=true"));
+    set("--trial 1m").exited(
+        0,
+        "no worker reports progress, so this trial cannot see a hang",
+    );
+    set("--trial 1m --min-progress 50%").exited(1, "no worker reports progress");
+    set("--trial 1m --min-progress 0.5").exited(2, "from 1% to 100%");
+    set("--trial 1m --stall-after 10ms").exited(2, "from 1 s to 30 days");
+    set("--stall-after 1m").exited(2, "--trial");
+    service
+        .send("PATCH", "/v1/config?minProgressPercent=50", &app(KEY, 1))
+        .fails(400, "give trialMs too");
+
+    let _tracker = Tracker::start(&site, &service);
+    let _other = site.join("b", &[]);
+    until("the warning", || {
+        let warning = set("--trial 1m").stderr;
+        warning.contains("replicas that report no progress: b")
+    });
+}
+
+#[test]
+fn stalls_trouble_and_deaths_show_outside_trials() {
+    let site = quick_site();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let _tracker = Tracker::start(&site, &service);
+    assert!(!service.run("status").stdout.contains("not healthy"));
+    let mut watch = site.command(&["watch", "--json", "--dir", "a", "--name", "door\tcounter"]);
+    drop(Process::start(&mut watch).started());
+    service.run(&format!("set {KEY}={OVERFLOWS}")).succeeded();
+
+    assert_eq!(has_event(&service, "stalled.a")["name"], "tracker");
+    let cause = has_event(&service, "died.a")["reason"].to_string();
+    assert!(cause.contains("SIGTERM"), "{cause}");
+    has_event(&service, "trouble.a");
+    for status in [service.run("status"), site.run(&["status"])] {
+        status
+            .exited(0, "tracker): current, stalled for")
+            .exited(0, r"door\tcounter): it died")
+            .exited(0, "tracker): it reported trouble: the queue overflows")
+            .exited(0, "not healthy: 1 stall; 1 death in the last 10 minutes");
+    }
+    let metrics = service.call("GET", "/metrics").text;
+    for line in ["workers_stalled 1", "replicas_stalled 1", "recent_deaths 1"] {
+        assert!(
+            metrics.contains(&format!("mdx_config_{line}\n")),
+            "{metrics}"
+        );
+    }
+
+    service.run("set behaviorMaxPoints=1").succeeded();
+    has_event(&service, "resumed.a");
+    let troubles = service.get("/v1/events?pattern=trouble");
+    assert_eq!(troubles["events"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_snapshot_has_the_revision_that_it_reflects_and_no_other() {
+    let site = Site::new();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let config = AppConfig::new(Catalog::behavior_analytics());
+    let _monitor = ConfigFileMonitor::start(&config, site.path("a")).unwrap();
+    for revision in 2..=4 {
+        service.run(&format!("set {KEY}={revision}")).succeeded();
+        until("its revision", || {
+            let now = config.snapshot();
+            let points = *now.get(&keys::BEHAVIOR_MAX_POINTS);
+            let true_revision = if points == 150 { 1 } else { points };
+            assert!(now.revision().is_none_or(|told| told == true_revision));
+            now.revision() == Some(revision)
+        });
+    }
+    drop(service);
+    site.run(&["set", "--wait", "behaviorMaxPoints=5"])
+        .succeeded();
+    assert_eq!(config.snapshot().revision(), None);
+}
