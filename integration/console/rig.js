@@ -6,7 +6,7 @@ import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import axe from "axe-core";
 import { chromium } from "playwright-core";
 
@@ -47,8 +47,9 @@ export async function rig(t, { tokens = false, viewport = { width: 1280, height:
   };
   const run = (...args) =>
     execFileSync(process.env.MDX_CONFIG, args, { cwd, env, encoding: "utf8", maxBuffer: 1e8, stdio: "pipe" });
-  const start = async (...args) => {
-    const child = spawn(process.env.MDX_CONFIG, args, { cwd, env, stdio: ["ignore", "pipe", "ignore"] });
+  const start = (...args) => launch(process.env.MDX_CONFIG, args, env);
+  const launch = async (program, args, env) => {
+    const child = spawn(program, args, { cwd, env, stdio: ["ignore", "pipe", "ignore"] });
     children.push(child);
     child.printed = "";
     child.stdout.on("data", (chunk) => (child.printed += chunk));
@@ -70,6 +71,8 @@ export async function rig(t, { tokens = false, viewport = { width: 1280, height:
     await start("listen", "--config", "baseline.json", "--dir", id, "--replica-id", id, ...flags);
     return Promise.all(Array.from({ length: count }, () => start("watch", "--dir", id)));
   };
+  /** One that reports progress. */
+  const busyWorker = (dir) => launch(join(dirname(process.env.MDX_CONFIG), "examples/worker"), [], { CONFIG_DIR: dir });
 
   const page = await browser.newPage({ viewport, colorScheme });
   page.on("pageerror", (error) => faults.push(error.message));
@@ -100,5 +103,5 @@ export async function rig(t, { tokens = false, viewport = { width: 1280, height:
   const sees = (text, within = "body") =>
     page.locator(within).getByText(text).filter({ visible: true }).first().waitFor();
   const press = (name) => page.getByRole("button", { name, exact: true }).click();
-  return { page, url, service, serve, replica, run, write, audit, reads, sees, press };
+  return { page, url, service, serve, replica, busyWorker, run, write, audit, reads, sees, press };
 }

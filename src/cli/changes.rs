@@ -10,6 +10,7 @@ use super::{
     flags::read_input,
     send::{Sending, Writing},
     sensors::Selection,
+    trials::TrialFlags,
 };
 use crate::{
     service::model::{ChangeRequest, RevertRequest, RollbackRequest, ValuesRequest},
@@ -83,16 +84,8 @@ struct Setting {
     /// Make it temporary: after this long the value beneath returns
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     ttl: Option<Duration>,
-    /// Try it for this long: it becomes lasting if the fleet stays healthy, and is taken back at
-    /// once if not. With --wait, the exit status is 0 if it was kept, 1 if not, and 3 if that is
-    /// not known. Without it, 3 means that the trial may have begun but was not acked as a success
-    #[arg(
-        long,
-        value_name = "DURATION",
-        value_parser = humantime::parse_duration,
-        conflicts_with_all = ["ttl", "force"]
-    )]
-    trial: Option<Duration>,
+    #[command(flatten)]
+    trial: TrialFlags,
     /// Send the patch even if the check refuses some of it
     #[arg(long, conflicts_with = "ttl")]
     force: bool,

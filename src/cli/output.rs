@@ -149,3 +149,8 @@ pub(super) fn table<const N: usize>(
 pub(super) fn to_stderr(label: &str, text: impl Display) {
     let _ = writeln!(io::stderr(), "{label}: {}", plain(&text.to_string()));
 }
+
+/// As in `1 worker` and `2 workers`.
+pub(super) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

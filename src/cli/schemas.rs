@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{Failure, Result, flags::CatalogFlag, output};
 use crate::{
     catalog::{Catalog, CatalogFile, Form, KeyInfo, Scope},
-    journal::{Checkpoint, Commit, PositionFile, Report},
+    journal::{Checkpoint, Commit, PositionFile, Report, RevisionFile},
     validation::{Edit, Patch},
     wire::{BaselinePart, BaselineRequest, Envelope, Notify, Resync, Status},
 };
@@ -55,6 +55,7 @@ fn all(catalog: &Catalog) -> Vec<(&'static str, Value)> {
         ("commit", sealed::<Commit>()),
         ("checkpoint", sealed::<Checkpoint>()),
         ("position", sealed::<PositionFile>()),
+        ("revision", sealed::<RevisionFile>()),
         ("worker-report", sealed::<Report>()),
         ("openapi", crate::service::openapi()),
     ]

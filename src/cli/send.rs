@@ -14,7 +14,7 @@ use super::{
     repeat::WriteRequest,
     response::Response,
     rollout::{ChangeReport, Waiting},
-    trials,
+    trials::{self, TrialFlags},
 };
 use crate::{
     catalog::Catalog,
@@ -48,9 +48,9 @@ pub(super) struct Writing {
     attribution: Attribution,
     #[command(flatten)]
     waiting: Waiting,
-    /// Only `set` and `apply` have this flag.
+    /// Only `set` and `apply` have these flags.
     #[arg(skip)]
-    trial: Option<Duration>,
+    trial: TrialFlags,
     /// How much longer than `--timeout` the request may take.
     #[arg(skip)]
     pub overtime: Duration,
@@ -62,8 +62,7 @@ impl Writing {
             dry_run: self.dry_run,
             message: self.attribution.message.clone(),
             author: self.attribution.author(),
-            if_unchanged_since: None,
-            trial_ms: self.trial.map(|trial| clock::millis(trial).unsigned_abs()),
+            ..self.trial.options()
         }
     }
 
@@ -110,7 +109,7 @@ impl Writing {
     /// Tells a change that has failed from one that may have been made.
     fn explain(&self, failure: Failure) -> Failure {
         match failure {
-            Failure::Unconfirmed(cause) if !self.dry_run && self.trial.is_some() => {
+            Failure::Unconfirmed(cause) if !self.dry_run && self.trial.is_given() => {
                 trials::outcome_not_known(Failure::failed(format_args!(
                     "{cause}; the trial may have begun, so ask `trial list`"
                 )))
@@ -186,14 +185,14 @@ pub(super) struct Sending {
 }
 
 impl Sending {
-    pub fn put_on_trial(&mut self, duration: Option<Duration>) {
-        self.writing.trial = duration;
+    pub fn put_on_trial(&mut self, trial: TrialFlags) {
+        self.writing.trial = trial;
     }
 
     /// `None` to go straight to the brokers.
     fn client(&self) -> Result<Option<Client>> {
         if !self.server.is_chosen(self.kafka.brokers.as_ref())? {
-            if self.writing.trial.is_some() {
+            if self.writing.trial.is_given() {
                 return Err(Failure::usage(
                     "--trial needs --server: only the service watches a trial",
                 ));

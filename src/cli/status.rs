@@ -13,10 +13,10 @@ use super::{
     trials::print_trial,
 };
 use crate::{
-    fleet::{Health, ReplicaView},
+    fleet::{Health, IncidentKind, IncidentView, ReplicaView},
     kafka::{ConfigPublisher, KafkaSettings},
     service::model::{FleetStatus, InstanceRole, InstanceView, Names, Nothing},
-    support::timers,
+    support::{text::per_second, timers},
 };
 
 /// The service tells of a new revision sooner than this, and that wait needs no explanation.
@@ -79,8 +79,37 @@ impl StatusArgs {
         for warning in &fleet.baseline_warnings {
             output::toned(Tone::Waiting, warning)?;
         }
-        Ok(())
+        print_ill_health(&fleet.replicas)
     }
+}
+
+/// Sums up what a long list of current replicas could hide.
+fn print_ill_health(replicas: &[ReplicaView]) -> Result {
+    let stalls = replicas.iter().map(|replica| replica.stalls().len() as u64);
+    let recent = |kind| {
+        let counts = replicas.iter().map(|replica| replica.count_of(kind));
+        counts.fold(0, u64::saturating_add)
+    };
+    let counts = [
+        (stalls.sum(), "stall", ""),
+        (
+            recent(IncidentKind::Death),
+            "death",
+            " in the last 10 minutes",
+        ),
+        (
+            recent(IncidentKind::Trouble),
+            "trouble",
+            " in the last 10 minutes",
+        ),
+    ];
+    let found = counts.into_iter().filter(|(count, ..)| *count > 0);
+    let found =
+        Vec::from_iter(found.map(|(count, noun, when)| output::counted(count, noun) + when));
+    if found.is_empty() {
+        return Ok(());
+    }
+    output::toned(Tone::Bad, format_args!("not healthy: {}", found.join("; ")))
 }
 
 /// Reads the topic until more of it would not change what can be said of the fleet.
@@ -150,8 +179,26 @@ pub(super) fn describe_health(health: Health, unknown: &Option<String>) -> Strin
         .map_or(health.to_string(), |why| format!("not known ({why})"))
 }
 
-fn tone(state: Health) -> Tone {
+fn describe_stall(stalled_ms: Option<u64>) -> String {
+    stalled_ms.map_or(String::new(), |stalled_ms| {
+        let time = humantime::format_duration(Duration::from_secs(stalled_ms / 1_000));
+        format!(", stalled for {time}")
+    })
+}
+
+fn describe_incident(incident: &IncidentView) -> String {
+    let who = incident.worker.as_ref();
+    let who = who.map_or("its main process".into(), ToString::to_string);
+    let times = match incident.count {
+        0 | 1 => String::new(),
+        count => format!("{count} times, last "),
+    };
+    format!("{times}at {}, {who}: {}", incident.time, incident.cause)
+}
+
+fn tone(state: Health, stalled_ms: Option<u64>) -> Tone {
     match state {
+        _ if stalled_ms.is_some() => Tone::Bad,
         Health::Current => Tone::Good,
         Health::Behind | Health::Gone => Tone::Waiting,
         Health::Refusing | Health::Drifted => Tone::Bad,
@@ -198,10 +245,14 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
     } else {
         ""
     };
+    let work = match replica.progress {
+        Some(rate) if replica.stalled_ms.is_none() => format!(", progress {}", per_second(rate)),
+        _ => describe_stall(replica.stalled_ms),
+    };
     output::toned(
-        tone(replica.state),
+        tone(replica.state, replica.stalled_ms),
         format_args!(
-            "replica {}: {}{detail}{workers}",
+            "replica {}: {}{detail}{workers}{work}",
             replica.id,
             describe_health(replica.state, &replica.unknown)
         ),
@@ -211,11 +262,12 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
     }
     for worker in replica.workers() {
         output::toned(
-            tone(worker.state),
+            tone(worker.state, worker.stalled_ms),
             format_args!(
-                "  {}: {}",
+                "  {}: {}{}",
                 worker.process(),
-                describe_health(worker.state, &worker.unknown)
+                describe_health(worker.state, &worker.unknown),
+                describe_stall(worker.stalled_ms)
             ),
         )?;
         if let Some(problem) = &worker.problem {
@@ -224,6 +276,9 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
         for refused in &worker.refused {
             output::line(format_args!("    {}: {}", refused.key, refused.reason))?;
         }
+    }
+    for incident in &replica.incidents {
+        output::toned(Tone::Bad, format_args!("  {}", describe_incident(incident)))?;
     }
     Ok(())
 }

@@ -19,9 +19,9 @@ use super::{
 };
 use crate::{
     fleet::{Rollout, RolloutState},
-    service::model::{ChangeResult, Nothing, Trial, TrialDecision, TrialList},
-    support::clock,
-    wire::TrialState,
+    service::model::{ChangeResult, Nothing, Trial, TrialDecision, TrialList, WriteOptions},
+    support::{clock, text::per_second},
+    wire::{TrialEvidence, TrialState},
 };
 
 const PAUSE: Duration = Duration::from_millis(100);
@@ -31,6 +31,51 @@ const OVERTIME: Duration = Duration::from_secs(60);
 const LONGEST_LOOK: Duration = Duration::from_secs(30);
 /// How long workers get to take the update that ends a trial.
 const LAST_UPDATE: Duration = Duration::from_secs(3);
+
+#[derive(Args, Default)]
+pub(super) struct TrialFlags {
+    /// Try it for this long: it becomes lasting if the work goes on, and is taken back at once if
+    /// not. With --wait, the exit status is 0 if it was kept, 1 if not, and 3 if that is not known.
+    /// Without it, 3 means that the trial may have begun but was not acked as a success
+    #[arg(
+        long,
+        value_name = "DURATION",
+        value_parser = humantime::parse_duration,
+        conflicts_with_all = ["ttl", "force"]
+    )]
+    trial: Option<Duration>,
+    /// Take the trial back when a worker reports no progress for this long [default: 10s, or three
+    /// times its usual gap]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration, requires = "trial")]
+    stall_after: Option<Duration>,
+    /// Take the trial back when a replica's progress falls under this share of what it was, as in 50%
+    #[arg(long, value_name = "SHARE", value_parser = percent, requires = "trial")]
+    min_progress: Option<u32>,
+}
+
+impl TrialFlags {
+    pub fn is_given(&self) -> bool {
+        self.trial.is_some()
+    }
+
+    pub fn options(&self) -> WriteOptions {
+        let in_ms = |duration| clock::millis(duration).unsigned_abs();
+        WriteOptions {
+            trial_ms: self.trial.map(in_ms),
+            stall_after_ms: self.stall_after.map(in_ms),
+            min_progress_percent: self.min_progress,
+            ..WriteOptions::default()
+        }
+    }
+}
+
+fn percent(text: &str) -> std::result::Result<u32, &'static str> {
+    let number = text.trim().strip_suffix('%');
+    let percent = number.and_then(|number| number.trim().parse().ok());
+    percent
+        .filter(|percent| (1..=100).contains(percent))
+        .ok_or("give a whole number from 1% to 100%, with its % sign")
+}
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -110,7 +155,39 @@ pub(super) fn print_trial(trial: &Trial) -> Result {
         TrialState::TakenBack => Tone::Bad,
         TrialState::Running | TrialState::Superseded => Tone::Waiting,
     };
-    output::toned(tone, trial)
+    output::toned(tone, trial)?;
+    let (Some(evidence), Some(ended)) = (&trial.evidence, &trial.ended) else {
+        return Ok(());
+    };
+    let line = describe_evidence(evidence, trial.time_until(ended));
+    let is_unproven = trial.cause.as_ref().is_some_and(|cause| cause.unproven);
+    let lack = if is_unproven {
+        "; no harm was seen"
+    } else {
+        ""
+    };
+    output::line(format_args!("  {line}{lack}"))
+}
+
+fn describe_evidence(evidence: &TrialEvidence, ran_for: Duration) -> String {
+    let ran_for = match ran_for.as_secs() {
+        0..10 => format!("{:.1}s", ran_for.as_secs_f32()),
+        seconds => humantime::format_duration(Duration::from_secs(seconds)).to_string(),
+    };
+    let progress = match [evidence.progress_before, evidence.progress_after] {
+        [None, None] => "no progress reported".into(),
+        rates => {
+            let [before, after] = rates.map(|rate| rate.map_or("not measured".into(), per_second));
+            format!("progress {before} -> {after}")
+        }
+    };
+    format!(
+        "ran for {ran_for} on {} of {}; steady workers {} -> {}; {progress}",
+        output::counted(evidence.workers as u64, "worker"),
+        output::counted(evidence.replicas as u64, "replica"),
+        evidence.workers_before,
+        evidence.workers_after
+    )
 }
 
 /// Gives the trial once it has ended, and the workers have had a moment to follow.
@@ -119,9 +196,7 @@ pub(super) fn await_end(
     trial: &Trial,
     timeout: Option<Duration>,
 ) -> Result<Trial> {
-    let [started_ms, due_ms] =
-        [&trial.started, &trial.due].map(|time| clock::parse_iso(time).unwrap_or_default());
-    let timeout = timeout.unwrap_or(clock::span(started_ms, due_ms) + OVERTIME);
+    let timeout = timeout.unwrap_or(trial.length() + OVERTIME);
     let started = Instant::now();
     let path = format!("/trials/{}", trial.id);
     let give_up = |why: &dyn Display| {

@@ -25,6 +25,9 @@ pub(super) struct Watch {
     /// Follow every workspace, as they come and go
     #[arg(long, conflicts_with = "workspace")]
     all_workspaces: bool,
+    /// This worker's name in the fleet view [default: mdx-config]
+    #[arg(long, value_name = "NAME")]
+    name: Option<String>,
 }
 
 impl Watch {
@@ -37,6 +40,7 @@ impl Watch {
         } = self.source;
         let stop = Stop::on_signals()?;
         let config = AppConfig::new(catalog.load()?);
+        config.set_worker_name(self.name.unwrap_or_default());
         let printer = Printer {
             is_filtered: self.prefix.is_some(),
             filter: self

@@ -20,15 +20,20 @@
  *   beneath?: Change, unreached?: Names, partlyReached?: Names }} Change
  * @typedef {{ status: string, problems: string[], warnings: string[], changes: Change[], revision: number,
  *   reference: string | null, trial?: Trial }} Result
- * @typedef {{ id: number, state: string, keys: Names, supersededKeys: Names, due: string,
- *   cause: { reason: string } | null }} Trial
+ * @typedef {{ replicas: number, workers: number, workersBefore: number, workersAfter: number,
+ *   progressBefore: number | null, progressAfter: number | null }} Evidence
+ * @typedef {{ id: number, state: string, keys: Names, supersededKeys: Names, started: string, due: string,
+ *   ended: string | null, cause: { reason: string, unproven: boolean } | null, evidence: Evidence | null }} Trial
  * @typedef {{ state: string, workers: number, workersApplied: number, replicas: Replica[], gone: Replica[] }} Rollout
  * @typedef {{ revision: number | null, time: string, author: string | null, message: string | null,
  *   status: string, error: string | null, changes: Change[], changeCount: number }} Entry
  * @typedef {{ id: string, pid: number, program: string, state: string, unknown: string | null,
- *   problem: string | null, refused: { key: Address, reason: string }[] }} Worker
+ *   problem: string | null, refused: { key: Address, reason: string }[], stalledMs: number | null }} Worker
+ * @typedef {{ kind: string, count: number, worker: { pid: number, program: string } | null, cause: string,
+ *   time: string }} Incident
  * @typedef {{ id: string, state: string, unknown: string | null, workers: Worker[] | null, drift: Address[], driftCount: number,
- *   problem: string | null, baseline: string | null, lastSeen: string }} Replica
+ *   problem: string | null, baseline: string | null, lastSeen: string, progress: number | null,
+ *   stalledMs: number | null, incidents: Incident[] }} Replica
  * @typedef {{ host: string, address: string, role: string, problem: string | null }} Instance
  * @typedef {{ revision: number, problem: string | null, replicas: Replica[], baselineWarnings: string[],
  *   instances: Instance[], serviceWarnings: string[], trials: Trial[] }} Fleet

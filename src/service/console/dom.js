@@ -117,3 +117,11 @@ export function nameList({ first, count }) {
   const names = first.flatMap((name, index) => [index > 0 && ", ", userText(delimited(name), 200)]);
   return el("span", {}, ...names, count > first.length && ` and ${(count - first.length).toLocaleString("en")} more`);
 }
+
+/**
+ * A rate with about three digits, as in `120/s` and `0.25/s`.
+ * @param {number} rate
+ */
+export function perSecond(rate) {
+  return `${rate.toFixed(rate >= 100 || rate === 0 ? 0 : rate >= 10 ? 1 : 2)}/s`;
+}

@@ -2,10 +2,10 @@
 
 import { ApiError, session } from "./api.js";
 import { confirm, tellOfFailure, tellOfLostAnswer } from "./confirmation.js";
-import { badge, byId, el, fill, localTime, muted, nameList, note, userText } from "./dom.js";
+import { badge, byId, counted, el, fill, localTime, muted, nameList, note, perSecond, userText } from "./dom.js";
 import { write } from "./writes.js";
 
-/** @import { Trial } from "./api.js" */
+/** @import { Evidence, Trial } from "./api.js" */
 
 const LOOKS = new Map([
   ["running", ["behind", "running"]],
@@ -43,7 +43,7 @@ export function drawTrials(trials) {
 }
 
 /** @param {Trial} trial */
-function trialItem({ id, state, keys, supersededKeys, due, cause }) {
+function trialItem({ id, state, keys, supersededKeys, started, due, ended, cause, evidence }) {
   const [tone, label] = LOOKS.get(state) ?? ["gone", state];
   return el(
     "li",
@@ -52,10 +52,26 @@ function trialItem({ id, state, keys, supersededKeys, due, cause }) {
     muted(nameList(keys)),
     supersededKeys.count > 0 && muted("Later changes have replaced ", nameList(supersededKeys)),
     cause !== null && note("failure", userText(cause.reason)),
-    state === "running" && muted(`It is kept at ${localTime(due)} if the fleet stays healthy.`),
+    cause?.unproven === true && muted("No harm was seen, but nothing showed that the work went on."),
+    evidence !== null && ended !== null && muted(describe(evidence, Date.parse(ended) - Date.parse(started))),
+    state === "running" && muted(`It is kept at ${localTime(due)} if the work goes on.`),
     state === "running" &&
       el("div", { className: "actions" }, endButton(id, "end", "Take back"), endButton(id, "keep", "Keep now")),
   );
+}
+
+/**
+ * @param {Evidence} evidence
+ * @param {number} ranMs
+ */
+function describe({ replicas, workers, workersBefore, workersAfter, progressBefore, progressAfter }, ranMs) {
+  const seconds = Math.max(1, Math.round(ranMs / 1000));
+  const time = seconds < 120 ? counted(seconds, "second") : counted(Math.round(seconds / 60), "minute");
+  const [before, after] = [progressBefore, progressAfter].map((it) => (it === null ? "not measured" : perSecond(it)));
+  const progress =
+    progressBefore === null && progressAfter === null ? "No progress reported" : `Progress ${before} → ${after}`;
+  const where = `${counted(workers, "worker")} of ${counted(replicas, "replica")}`;
+  return `Ran for ${time} on ${where}. Steady workers ${workersBefore} → ${workersAfter}. ${progress}.`;
 }
 
 /**
