@@ -15,6 +15,7 @@ STATEMENTS = {
     "a plain attribute": "plain.max_points",
     "an app key from a held snapshot": "now['behaviorMaxPoints']",
     "taking a snapshot and reading one key": "config.snapshot()['behaviorMaxPoints']",
+    "reporting progress": "config.progress(1)",
     "a sensor's key from a held snapshot": "now.sensor('camera-7')['sensorMinFrames']",
 }
 

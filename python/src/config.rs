@@ -17,7 +17,11 @@ use mdx_config::{
 };
 use pyo3::prelude::*;
 
-use crate::{process::Running, raise, snapshot::Snapshot};
+use crate::{
+    process::{Running, SigtermMark},
+    raise,
+    snapshot::Snapshot,
+};
 
 #[derive(FromPyObject)]
 pub enum BaselineSource {
@@ -52,7 +56,7 @@ impl Config {
         let steps = Arc::<OnceLock<UnixStream>>::default();
         let shared = steps.clone();
         // While this waits, the step is neither reported nor acked.
-        let handler = config.on_change(binding::every_change(), move |_, _| {
+        let handler = binding::on_step(&config, move || {
             if let Some(mut socket) = shared.get() {
                 // It fails once Python has closed its end, and nothing is left to wait for.
                 let _ = socket
@@ -93,13 +97,26 @@ impl Config {
         Self::of(binding::copy(&self.config))
     }
 
+    /// It owns its state, and so may go to any thread. It does not count as the program's read.
     fn snapshot(&self) -> Snapshot {
-        // A clone owns its state, and so may go to any thread.
-        Snapshot(self.config.snapshot().clone())
+        Snapshot(binding::peek(&self.config))
     }
 
+    fn note_read(&self) {
+        self.config.snapshot();
+    }
+
+    /// This counts as a read.
     fn is_at(&self, snapshot: &Snapshot) -> bool {
         binding::is_same(&self.config.snapshot(), &snapshot.0)
+    }
+
+    fn progress(&self, count: u64) {
+        self.config.progress(count);
+    }
+
+    fn set_label(&self, name: &str, is_pooled: bool, is_short_lived: bool) {
+        binding::set_label(&self.config, name, is_pooled, is_short_lived);
     }
 
     fn report_trouble(&self, what: &str) {
@@ -120,8 +137,13 @@ impl Config {
         Ok(theirs.into_raw_fd())
     }
 
-    fn start_monitor(&self, py: Python, dir: PathBuf) -> PyResult<Monitor> {
-        let monitor = py.detach(|| ConfigFileMonitor::start(&self.config, dir));
+    fn start_monitor(
+        &self,
+        py: Python,
+        dir: PathBuf,
+        sigterm_mark: &SigtermMark,
+    ) -> PyResult<Monitor> {
+        let monitor = py.detach(|| binding::start_monitor(&self.config, &dir, sigterm_mark.0));
         Ok(Monitor(Running::new(monitor.map_err(raise)?)))
     }
 
@@ -160,6 +182,10 @@ pub struct Monitor(Running<ConfigFileMonitor>);
 
 #[pymethods]
 impl Monitor {
+    fn write_progress(&self) -> PyResult<()> {
+        self.0.ask(binding::write_progress)
+    }
+
     /// Whether it has loaded the directory, the version, and the problem.
     fn status(&self) -> PyResult<(bool, u64, Option<String>)> {
         let status = self.0.ask(ConfigFileMonitor::status)?;
@@ -184,6 +210,7 @@ struct ListenerStatus {
     version: u64,
     workers: usize,
     workers_behind: usize,
+    workers_stalled: usize,
     applied: u64,
     rejected: u64,
 }
@@ -211,6 +238,7 @@ impl Listener {
             version: status.version,
             workers: status.workers,
             workers_behind: status.workers_behind,
+            workers_stalled: status.workers_stalled,
             applied: status.applied,
             rejected: status.rejected,
         })

@@ -49,6 +49,7 @@ mod _native {
         config::{Config, Listener, Monitor},
         config_dir,
         log::open_log,
+        process::SigtermMark,
         settings_in_environment,
         snapshot::{Filter, Snapshot},
     };

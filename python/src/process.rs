@@ -1,10 +1,31 @@
 //! Things with threads, in a process that may fork.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::{
+    os::fd::RawFd,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
 
+use mdx_config::binding;
 use pyo3::prelude::*;
 
 use crate::raise;
+
+/// A file for `faulthandler`, which leads to the end of the worker's report.
+#[pyclass(frozen, module = "mdx_config._native")]
+pub struct SigtermMark(pub &'static binding::SigtermMark, RawFd);
+
+#[pymethods]
+impl SigtermMark {
+    #[new]
+    fn new() -> PyResult<Self> {
+        let (mark, number) = binding::SigtermMark::open()?;
+        Ok(Self(mark, number))
+    }
+
+    fn fileno(&self) -> RawFd {
+        self.1
+    }
+}
 
 /// Holds a monitor or a listener until it is closed. The child of a `fork` has neither its threads
 /// nor a right to remove its files, so there it is never dropped.

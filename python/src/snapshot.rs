@@ -14,6 +14,10 @@ impl Snapshot {
         self.0.version()
     }
 
+    fn revision(&self) -> Option<u64> {
+        self.0.revision()
+    }
+
     fn read<'py>(
         &self,
         py: Python<'py>,

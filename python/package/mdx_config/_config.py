@@ -31,8 +31,9 @@ class Config:
 
     def _use(self, native: _native.Config) -> None:
         self._native = native
+        self._progress: Callable[[int], None] = native.progress
         self._snapshot = Snapshot(native.snapshot())
-        self._handlers = Handlers(native, self.snapshot)
+        self._handlers = Handlers(native)
 
     @property
     def dir(self) -> Path:
@@ -95,21 +96,38 @@ class Config:
         self._take_over()
         self._handlers.remove(handler)
 
+    def progress(self, count: int) -> None:
+        """Says that the program has finished `count` more frames, messages or whatever it counts.
+
+        Call it in every turn of the work loop, with 0 if there was no input. A worker that stops
+        calling it shows as stalled, and takes back any change that is on trial.
+        """
+        if self._is_inherited:
+            self._take_over()
+        self._progress(count)
+
     def report_trouble(self, what: object) -> None:
         """Says that the program is not working as it should.
 
-        Any change that is on trial (``mdx-config set --trial``) is taken back, and the operator
-        sees about the first 280 characters of `what`, so keep secrets out of it. With no trial it
-        is only logged.
+        Any change that is on trial (``mdx-config set --trial``), and that the program has read, is
+        taken back. Operators see about the first 280 characters of `what`, also with no trial, so
+        keep secrets out of it.
         """
         self._take_over()
         self._native.report_trouble(as_text(what))
 
     def _close_after(self, error: BaseException | None) -> None:
         """`error` is what ends the program or the ``with`` block, if anything does."""
-        if error is not None and not is_clean_stop(error) and self._feeder is not None:
-            self._native.note_trouble(f"it ended with {describe(error)}")
+        if error is not None and not is_clean_stop(error):
+            self._note_trouble(f"it ended with {describe(error)}")
         self.close()
+
+    def _note_trouble(self, cause: str) -> None:
+        if self._feeder is not None:
+            self._native.note_trouble(cause)
+
+    def _relabel(self) -> None:
+        """More is known of what kind of process this is."""
 
     def close(self) -> None:
         """Stops, within about 2 s. A handler or a signal handler may call it, even twice."""
@@ -122,8 +140,8 @@ class Config:
                 feeder.close()
         process.remove(self)
 
-    def _after_fork(self) -> None:
-        """The threads have stayed in the parent."""
+    def _after_fork(self, is_brief: bool) -> None:
+        """The threads have stayed in the parent. A brief child is about to run another program."""
         self._feeder = None
         self._is_inherited = True
         self._handlers.leave_to_parent()

@@ -1,6 +1,5 @@
 """Change handlers, and the thread that calls them."""
 
-import contextlib
 import inspect
 import socket
 import threading
@@ -11,6 +10,7 @@ from typing import NamedTuple
 from . import _native
 from ._log import logger
 from ._snapshot import Snapshot
+from ._threads import Threads
 from ._trouble import describe
 
 # How long closing waits for a handler that is running.
@@ -37,11 +37,12 @@ class Registration:
     # What the handler has last returned from.
     seen: Snapshot | None = None
 
-    def catch_up(self, now: Snapshot) -> None:
+    def catch_up(self, now: Snapshot, config: _native.Config) -> None:
         before = self.seen
         changes = self.filter.changes(None if before is None else before._native, now._native)
         try:
             if changes or before is None:
+                config.note_read()
                 _refuse_coroutine(self.handler(now, [Change(*change) for change in changes]))
         finally:
             self.seen = now
@@ -59,12 +60,12 @@ def _refuse_coroutine(result: object) -> None:
 class Handlers:
     """One config's handlers. The native side holds each step's report back until they return."""
 
-    def __init__(self, config: _native.Config, snapshot: Callable[[], Snapshot]) -> None:
+    def __init__(self, config: _native.Config) -> None:
         self.registrations: list[Registration] = []
         self._config = config
-        self._snapshot = snapshot
+        self._threads = Threads()
         # Held while a handler runs, so that they run one at a time.
-        self._turn = threading.RLock()
+        self._turn = self._threads.turn()
         self._steps: socket.socket | None = None
         self._is_closed = False
         # The thread that is in a handler, if any.
@@ -74,13 +75,13 @@ class Handlers:
         """Brings the handler up to date on this thread, and keeps it unless that raises."""
         with self._turn:
             self._start()
-            self._call(registration, self._snapshot())
+            self._call(registration, Snapshot(self._config.snapshot()))
             self.registrations.append(registration)
 
     def _call(self, registration: Registration, now: Snapshot) -> None:
         outer, self._caller = self._caller, threading.get_ident()
         try:
-            registration.catch_up(now)
+            registration.catch_up(now, self._config)
         finally:
             self._caller = outer
 
@@ -104,24 +105,19 @@ class Handlers:
     def _start(self) -> None:
         if self._steps is not None:
             return
-        self._steps = socket.socket(fileno=self._config.open_steps())
-        self._steps.setblocking(True)
-        thread = threading.Thread(
-            target=self._run, args=(self._steps,), name="mdx-config-handlers", daemon=True
-        )
-        thread.start()
+        steps = self._steps = self._threads.socket(self._config.open_steps())
+        self._threads.start("mdx-config-handlers", lambda: self._run(steps))
 
     def _run(self, steps: socket.socket) -> None:
-        # Closing shuts the socket down, perhaps while a handler runs.
-        with contextlib.suppress(OSError):
+        """Closing shuts the socket down, perhaps while a handler runs."""
+        self._call_all()
+        while step := steps.recv(1):
             self._call_all()
-            while step := steps.recv(1):
-                self._call_all()
-                steps.send(step, socket.MSG_NOSIGNAL)
+            steps.send(step, socket.MSG_NOSIGNAL)
 
     def _call_all(self) -> None:
         with self._turn:
-            now = self._snapshot()
+            now = Snapshot(self._config.snapshot())
             # A copy, so that a handler can add or remove handlers.
             for registration in list(self.registrations):
                 if self._is_closed or registration not in self.registrations:
@@ -147,5 +143,7 @@ class Handlers:
 
     def leave_to_parent(self) -> None:
         """For the child of a `fork`, which has no thread and shares the parent's socket."""
+        # A greenlet does live on in the child.
+        self._is_closed = True
         if self._steps is not None:
             self._steps.close()

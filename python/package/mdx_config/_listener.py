@@ -35,6 +35,8 @@ class ListenerStatus:
     """Updates since the start that were applied in full."""
     rejected: int
     """Those that were rejected, in whole or in part."""
+    workers_stalled: int = 0
+    """Workers that have stopped reporting progress."""
 
 
 class Listener(Config):

@@ -2,9 +2,9 @@
 
 import logging
 import socket
-import threading
 
 from . import _native
+from ._threads import Threads
 
 # As `log.rs` has it.
 _RECORD_BYTES = 16_384
@@ -20,10 +20,9 @@ class Relay:
     """A thread that logs each record, until it is stopped."""
 
     def __init__(self) -> None:
-        self._socket = socket.socket(fileno=_native.open_log())
-        self._socket.setblocking(True)
-        self._thread = threading.Thread(target=self._run, name="mdx-config-log", daemon=True)
-        self._thread.start()
+        threads = Threads()
+        self._socket = threads.socket(_native.open_log())
+        self._join = threads.start("mdx-config-log", self._run)
 
     def _run(self) -> None:
         while record := self._socket.recv(_RECORD_BYTES):
@@ -32,8 +31,7 @@ class Relay:
     def stop(self) -> None:
         """Logs what is left, so that the thread writes nothing while the interpreter ends."""
         self._socket.shutdown(socket.SHUT_RD)
-        self._thread.join(_FLUSH_SECONDS)
-        if not self._thread.is_alive():
+        if self._join(_FLUSH_SECONDS):
             self._socket.close()
 
     def leave_to_parent(self) -> None:

@@ -9,6 +9,7 @@ import threading
 from pathlib import Path
 from typing import Protocol
 
+from . import _endings, _label, _native
 from ._log import Relay, logger
 
 
@@ -16,7 +17,9 @@ class Member(Protocol):
     @property
     def dir(self) -> Path: ...
     def _close_after(self, error: BaseException | None) -> None: ...
-    def _after_fork(self) -> None: ...
+    def _note_trouble(self, cause: str) -> None: ...
+    def _after_fork(self, is_brief: bool) -> None: ...
+    def _relabel(self) -> None: ...
 
 
 class _Process:
@@ -24,6 +27,13 @@ class _Process:
         self._members: list[Member] = []
         self._relay: Relay | None = None
         self._finalizer: multiprocessing.util.Finalize[None] | None = None
+        self._sigterm = _endings.SigtermMarker()
+        # Each of these hooks is set once, and is inherited.
+        self._watches_threads = False
+        self._watches_child = False
+        self._is_forked = False
+        # It was forked by other means than `multiprocessing`.
+        self.is_bare_child = False
 
     def start_logging(self) -> None:
         if self._relay is None:
@@ -32,6 +42,28 @@ class _Process:
 
     def add(self, member: Member) -> None:
         self._members.append(member)
+        if not self._watches_threads:
+            self._watches_threads = True
+            _endings.watch_threads(self._note_trouble)
+            _endings.watch_gunicorn(self._note_trouble)
+
+    def prepare_worker(self) -> _native.SigtermMark:
+        """For just before a monitor starts."""
+        if not self._watches_child and (self._is_forked or _label.is_in_pool()):
+            self._watches_child = True
+            _endings.watch_child(self._on_end_of_child)
+        return self._sigterm.mark()
+
+    def _note_trouble(self, cause: str) -> None:
+        for member in self._members.copy():
+            member._note_trouble(cause)
+
+    def _on_end_of_child(self, status: int) -> None:
+        # A pool gives its own meanings to statuses, and has its tasks' exceptions.
+        if _label.is_in_pool():
+            self._close_after(None)
+        else:
+            self._close_after(SystemExit(status) if status else sys.exception())
 
     def remove(self, member: Member) -> None:
         with contextlib.suppress(ValueError):
@@ -53,7 +85,9 @@ class _Process:
 
     def close(self) -> None:
         # An exception that nobody has caught: on its way out of a child, or printed already.
-        error = sys.exception() or getattr(sys, "last_value", None)
+        self._close_after(sys.exception() or getattr(sys, "last_value", None))
+
+    def _close_after(self, error: BaseException | None) -> None:
         for member in reversed(self._members.copy()):
             member._close_after(error)
         relay, self._relay = self._relay, None
@@ -66,12 +100,24 @@ class _Process:
             self._relay.leave_to_parent()
         self._relay = None
         self._finalizer = None
+        self._sigterm.after_fork()
+        self._is_forked = self.is_bare_child = True
         _release_locks([member.dir for member in members])
+        # With `preexec_fn`, `subprocess` runs the hooks of a fork just before another program.
+        caller = sys._getframe().f_back
+        is_brief = caller is not None and caller.f_globals.get("__name__") == "subprocess"
         for member in members:
             try:
-                member._after_fork()
+                member._after_fork(is_brief)
             except Exception:
                 logger().exception("the config does not follow %s in this child", member.dir)
+
+    def after_start_of_process(self) -> None:
+        """`multiprocessing` has made this child, and has forgotten all finalizers."""
+        self.is_bare_child = False
+        self.close_at_exit()
+        for member in self._members.copy():
+            member._relabel()
 
 
 def _release_locks(dirs: list[Path]) -> None:
@@ -93,5 +139,4 @@ def _release_locks(dirs: list[Path]) -> None:
 
 process = _Process()
 os.register_at_fork(after_in_child=process.after_fork)
-# `multiprocessing` forgets all finalizers when it starts a child.
-multiprocessing.util.register_after_fork(process, _Process.close_at_exit)
+multiprocessing.util.register_after_fork(process, _Process.after_start_of_process)

@@ -98,6 +98,15 @@ class Snapshot(_Section):
         """The number of the last applied step. Each replica counts for itself."""
         return self._native.version()
 
+    @property
+    def revision(self) -> int | None:
+        """The service's revision whose overrides this has, to log beside the program's output.
+
+        It is None with no service, while the replica differs from the service, and in the first
+        moments after a change.
+        """
+        return self._native.revision()
+
     def sensor(self, id: str) -> Sensor:
         """A sensor's values. Any id will do."""
         sensor = self._sensors.get(id)

@@ -6,9 +6,24 @@ Put ``import mdx_config.upstream`` at the top of the entry script, outside of an
 
 from importlib import import_module
 
-from ._classes import ConfigFileMonitor, ConfigListener
+from .._log import logger
+from ._classes import ConfigFileMonitor, ConfigListener, sources
+from ._tasks import count_batches
 
-__all__: list[str] = []
+__all__ = ["report_trouble", "revision"]
+
+
+def report_trouble(what: object) -> None:
+    """Says that the application is not working as it should, as `Config.report_trouble` does."""
+    if not sources:
+        logger().warning("this program reports trouble, and no replica hears of it: %r", what)
+    for source in sources:
+        source.report_trouble(what)
+
+
+def revision() -> int | None:
+    """The service's revision that this process has, as `Snapshot.revision` gives it."""
+    return sources[0].snapshot().revision if sources else None
 
 
 def _swap(module_name: str, ours: type[ConfigFileMonitor | ConfigListener]) -> None:
@@ -35,3 +50,4 @@ def _swap(module_name: str, ours: type[ConfigFileMonitor | ConfigListener]) -> N
 
 _swap("app_base", ConfigFileMonitor)
 _swap("app_runner", ConfigListener)
+count_batches()

@@ -1,15 +1,26 @@
 """A monitor and a listener with the constructors and the methods that upstream's library calls."""
 
 import os
+import sys
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any, ClassVar
 
 from .. import _native
+from .._config import Config
 from .._listener import Listener
 from .._log import logger
 from .._monitor import Monitor
 from ._mirror import AppConfig, Mirror
+
+# What feeds this process's `AppConfig`: a worker's monitor, or the main process's listener.
+sources: list[Config] = []
+
+
+def _close(source: Config) -> None:
+    """Upstream's runner catches every exception, and closes all while that is on its way."""
+    sources[:] = [other for other in sources if other is not source]
+    source._close_after(sys.exception())
 
 
 def _why_not(config: AppConfig) -> str | None:
@@ -51,12 +62,13 @@ class ConfigFileMonitor:
         if self._monitor is not None or self._mirror.listener_pid == os.getpid():
             return
         self._monitor = Monitor(_config_dir(), catalog=_variable("MDX_CONFIG_CATALOG"))
+        sources[:] = [self._monitor]
         self._mirror.follow(self._monitor)
 
     def close(self) -> None:
         monitor, self._monitor = self._monitor, None
         if monitor is not None:
-            monitor.close()
+            _close(monitor)
 
 
 class ConfigListener:
@@ -97,6 +109,7 @@ class ConfigListener:
             bootstrap_timeout=self._bootstrap_timeout,
             single_ack=True,
         )
+        sources[:] = [listener]
         try:
             self._mirror.follow(listener)
             if not self._is_closed:
@@ -113,4 +126,4 @@ class ConfigListener:
     def close(self) -> None:
         self._is_closed = True
         if self._listener is not None:
-            self._listener.close()
+            _close(self._listener)
