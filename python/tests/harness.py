@@ -23,11 +23,11 @@ PATIENCE = 60
 SECRET = "hunter2-do-not-leak"
 
 
-def until(what, holds):
+def until(what, holds, pause=0.005):
     deadline = time.monotonic() + PATIENCE
     while not (found := holds()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.005)
+        time.sleep(pause)
     return found
 
 
@@ -81,6 +81,12 @@ class Process:
         assert self.wait() == 0, self.stderr
         assert "Traceback" not in self.stderr, self.stderr
 
+    def signal_child(self, pid, number):
+        """Does nothing if that process has ended."""
+        with contextlib.suppress(ProcessLookupError):
+            if os.getpgid(pid) == self.child.pid:
+                os.kill(pid, number)
+
     def kill_all(self):
         with contextlib.suppress(ProcessLookupError):
             os.killpg(self.child.pid, signal.SIGKILL)
@@ -102,6 +108,7 @@ class Site:
             "the topic",
             lambda: admin.list_topics(self.topic, PATIENCE).topics[self.topic].partitions,
         )
+        self.variables = {}
         self.set_baseline()
 
     def set_baseline(self, **app):
@@ -123,8 +130,9 @@ class Site:
         environment |= {
             "MDX_CONFIG_BROKERS": self.brokers,
             "MDX_CONFIG_TOPIC": self.topic,
-            "PATH": f"{BINARY.parent}:{os.environ['PATH']}",
+            "PATH": f"{BINARY.parent}:{Path(sys.executable).parent}:{os.environ['PATH']}",
             "PYTHONPATH": str(TESTS / "stand_in"),
+            **self.variables,
             **variables,
         }
         process = Process(command, self.folder, environment)
@@ -140,8 +148,14 @@ class Site:
         assert process.wait() == status, process.stdout + process.stderr
         return process.stdout + process.stderr
 
-    def serve(self):
-        process = self.start(BINARY, "serve", "--data", "data", "--http", "127.0.0.1:0")
+    def ask(self, line):
+        """Runs `mdx-config`, and gives its answer in JSON."""
+        process = self.start(BINARY, *shlex.split(line), "--json")
+        assert process.wait() == 0, process.stdout + process.stderr
+        return json.loads(process.stdout)
+
+    def serve(self, address="127.0.0.1:0"):
+        process = self.service = self.start(BINARY, "serve", "--data", "data", "--http", address)
         return until("the service", lambda: process.stdout.partition("\n")[0]).split()[1]
 
     def listen(self, **options):

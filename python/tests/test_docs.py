@@ -131,6 +131,7 @@ def test_the_tutorial_prints_what_it_says(site):
     until("the listener", lambda: "ready replica=east bootstrap=answered" in listener.stdout)
     worker = site.python("-c", program)
     until("the worker", lambda: "tracking up to 250 points" in worker.stdout)
+    until("its progress", lambda: ", progress" in site.run("status"))
 
     steps = re.findall(r"^\$ (mdx-config .*)\n((?:[^$].*\n)*)", "$\n".join(blocks), re.MULTILINE)
     assert len(steps) == 5

@@ -8,6 +8,7 @@ import pytest
 
 from harness import BINARY, TESTS, until
 from mdx_config import Monitor
+from verdicts import PROGRAMS
 
 WAYS = [("spawn", "own"), ("forkserver", "own"), ("fork", "own"), ("fork", "parents")]
 
@@ -216,3 +217,18 @@ with mdx_config.Listener("baseline.json", "other", **options) as listener:
     process = site.python("-c", program)
     assert process.wait() == 0, process.stderr
     assert "may still run" not in site.run("set --wait behaviorMaxPoints=1")
+
+
+@pytest.mark.parametrize("flags", [[], ["--preload"]])
+@pytest.mark.parametrize("variables", [{}, {"PATCH_AT_IMPORT": "1"}])
+def test_every_process_of_gunicorn_with_gevent_confirms_a_change(site, flags, variables):
+    site.listen()
+    line = "-m gunicorn -k gevent -w 2 -b unix:web.sock --no-control-socket --pythonpath"
+    server = site.python(*line.split(), PROGRAMS, *flags, "web:application", **variables)
+    client = site.python(PROGRAMS / "requests_to.py", "web.sock")
+    workers = 2 + len(flags)
+    site.has_workers(workers)
+    applied = site.run("set --wait behaviorMaxPoints=300")
+    assert f"applied: {workers} of {workers} workers" in applied
+    until("the new value", lambda: " 300" in client.stdout)
+    server.stop()

@@ -1,6 +1,7 @@
 """Whole applications of upstream's kind, with and without the import."""
 
 import os
+import re
 import signal
 
 import pytest
@@ -37,7 +38,8 @@ def test_with_the_import_it_gains_removal_temporary_overrides_and_proof(site, ap
     application.stop()
     assert "mdx-config listens as replica east" in application.stderr
     assert SECRET not in application.stderr
-    assert (os.listdir(site.folder / "east/workers"), api.stalls) == ([], [])
+    assert "not healthy" not in site.run("status")
+    assert api.stalls == []
 
 
 def test_a_restart_keeps_the_overrides_and_never_shows_the_last_runs_baseline(site):
@@ -84,3 +86,18 @@ while True:
         until("the update", lambda: listener.status().applied == value + 1)  # noqa: B023
     worker.child.send_signal(signal.SIGCONT)
     worker.reads(workers=1, points=600, frames=9)
+
+
+def test_its_workers_have_names_and_report_progress_idleness_and_trouble(site):
+    site.variables["MDX_TEST_TIMERS"] = "trials=2"
+    url = site.serve()
+    site.application("east", IMPORT).reads(points=100)
+    until("progress", lambda: re.search(r"current, progress [1-9]", site.run("status")))
+    assert ", Analytics.process-1): current" in site.run("status")
+    trial = f"set --server {url} --wait --trial"
+
+    assert "it reported trouble: too few alerts" in site.run(f"{trial} 1h behaviorMaxPoints=668", 1)
+    (site.folder / "idle").touch()
+    assert "kept" in site.run(f"{trial} 3s --stall-after 2s behaviorMaxPoints=300")
+    (site.folder / "idle").unlink()
+    assert "it has stalled" in site.run(f"{trial} 1h behaviorMaxPoints=667", 1)

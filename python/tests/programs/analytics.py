@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 import time
 
 from mdx.analytics.core.app import app_runner
@@ -14,7 +15,11 @@ class Analytics(BaseApp):
         self.num_workers = int(config.get_app_config("numWorkersForBehaviorCreation", "2"))
         self._printed = None
 
-    def process(self):
+    def read(self, group_id_suffix):
+        time.sleep(0.01)
+        return [] if os.path.exists("idle") else ["frame"] * 3
+
+    def process(self, messages, batch_stats):
         read = {
             "pid": os.getpid(),
             "points": self.config.behavior_max_points,
@@ -23,7 +28,12 @@ class Analytics(BaseApp):
         if read != self._printed:
             self._printed = read
             os.write(1, f"{json.dumps(read)}\n".encode())
-        time.sleep(0.002)
+        if read["points"] == 666:
+            raise ValueError("no room")
+        if read["points"] == 667:
+            time.sleep(600)
+        if read["points"] == 668:
+            sys.modules["mdx_config.upstream"].report_trouble("too few alerts")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,11 @@ class BaseApp:
         self._config_monitor = ConfigFileMonitor(ConfigApplier(config))
         self._config_monitor.start_listen()
 
-    def process(self):
+    def read(self, group_id_suffix):
+        """A batch of messages, which may be empty."""
+        raise NotImplementedError
+
+    def process(self, messages, batch_stats):
         raise NotImplementedError
 
     def close(self):

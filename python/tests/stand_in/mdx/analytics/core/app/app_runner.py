@@ -7,11 +7,10 @@ import sys
 import uuid
 from pathlib import Path
 
-from mdx.analytics.core.app.app_base import BaseApp
+from mdx.analytics.core.app.scheduler.app_scheduler import Task
 from mdx.analytics.core.schema.config import AppConfig
 from mdx.analytics.core.transform.config.config_applier import ConfigApplier
 from mdx.analytics.core.transform.config.config_listener import ConfigListener
-from pydantic import BaseModel
 
 
 def set_up_logging():
@@ -21,18 +20,15 @@ def set_up_logging():
     logging.config.dictConfig({"version": 1, "handlers": handlers, "root": root})
 
 
-class Task(BaseModel):
-    app_class: type[BaseApp]
-    config: AppConfig
-
-    def __call__(self):
-        set_up_logging()
-        signals = []
-        signal.signal(signal.SIGTERM, lambda *_: signals.append(True))
-        app = self.app_class(self.config)
-        while not signals:
-            app.process()
-        app.close()
+def work(task, stop, errors):
+    """A worker exits with 0 whatever its task does."""
+    set_up_logging()
+    signals = []
+    signal.signal(signal.SIGTERM, lambda *_: signals.append(True))
+    try:
+        task(lambda: signals or stop.is_set())
+    except Exception as error:
+        errors.send(repr(error))
 
 
 class AppRunner:
@@ -40,6 +36,10 @@ class AppRunner:
         self._app_class = app_class
         self._config = AppConfig(**json.loads(Path(config_path).read_text()))
         self._workers = []
+        self._context = multiprocessing.get_context(
+            os.environ.get("STAND_IN_START_METHOD", "spawn")
+        )
+        self._stop = self._context.Event()
         self._config_listener = ConfigListener(
             config=self._config,
             applier=ConfigApplier(self._config),
@@ -50,22 +50,48 @@ class AppRunner:
         )
 
     def start(self):
-        app = self._app_class(self._config)
+        """It returns in good order also when a worker has failed."""
+        try:
+            app = self._app_class(self._config)
+            self._config_listener.start()
+            signal.signal(signal.SIGTERM, lambda *_: self.close())
+            self._watch([self._start_worker(index) for index in range(app.num_workers)])
+        except Exception as error:
+            logging.getLogger(__name__).error("the application has failed: %r", error)
+            self.close()
+
+    def _start_worker(self, index):
         task = Task(app_class=self._app_class, config=self._config)
-        self._config_listener.start()
-        signal.signal(signal.SIGTERM, lambda *_: self.close())
-        context = multiprocessing.get_context(os.environ.get("STAND_IN_START_METHOD", "spawn"))
-        for _ in range(app.num_workers):
-            worker = context.Process(target=task)
-            worker.start()
-            self._workers.append(worker)
+        errors, workers_end = self._context.Pipe(duplex=False)
+        worker = self._context.Process(
+            target=work,
+            name=f"{self._app_class.__name__}.{task.handler_name}-{index}",
+            args=(task, self._stop, workers_end),
+        )
+        worker.start()
+        workers_end.close()
+        self._workers.append(worker)
+        return errors
+
+    def _watch(self, pipes):
+        """Any worker's end is an error: what it has sent, or else `EOFError`."""
+        while multiprocessing.active_children():
+            for errors in pipes:
+                if errors.poll(1):
+                    error = errors.recv()
+                    self._stop_workers()
+                    raise RuntimeError(error)
+
+    def _stop_workers(self):
+        self._stop.set()
         for worker in self._workers:
-            worker.join()
+            worker.terminate()
+            worker.join(10)
+            worker.kill()
 
     def close(self):
         self._config_listener.close()
-        for worker in self._workers:
-            worker.terminate()
+        self._stop_workers()
 
 
 def run(app_class):
