@@ -1,6 +1,6 @@
 //! The writing side of a config.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering};
 
 use super::{AppConfig, State};
 use crate::{
@@ -78,8 +78,11 @@ impl ConfigApplier {
         self.0.0.applied.notify(usize::MAX);
         // A copy, so that a handler can add or remove handlers.
         let handlers = lock(&self.0.0.handlers).clone();
+        let running_steps = &self.0.0.reads.running_steps;
+        running_steps.fetch_add(1, Ordering::Relaxed);
         for handler in handlers.iter() {
             handler.catch_up(&self.0);
         }
+        running_steps.fetch_sub(1, Ordering::Relaxed);
     }
 }

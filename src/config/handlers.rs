@@ -106,7 +106,7 @@ impl Handler {
         let changes = self.filter.changes_since(before.as_deref(), &now);
         if self.active.load(Ordering::SeqCst) && (before.is_none() || !changes.is_empty()) {
             if self.is_programs {
-                config.0.reads.note(now.version);
+                config.note_handled(now.version);
             }
             let outcome = catch_panic("a config handler", || {
                 (turn.callback)(&Snapshot::of(now.clone()), &changes);

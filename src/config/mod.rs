@@ -18,6 +18,7 @@ mod sensors;
 mod snapshot;
 mod stack;
 mod state;
+mod streak;
 mod trouble;
 mod updates;
 mod workspaces;
@@ -134,10 +135,14 @@ impl AppConfig {
         &self.0.initial
     }
 
-    /// Whether the program has read what a listener wrote.
-    #[cfg(feature = "listener")]
-    pub(crate) fn has_been_read(&self) -> bool {
-        self.0.reads.newest().is_some()
+    /// A handler of the program's is about to be called, on this thread.
+    pub(crate) fn note_handled(&self, version: u64) {
+        self.0.reads.note_handled(version);
+    }
+
+    /// The newest version of which the program has taken a snapshot.
+    pub(crate) fn newest_snapshot(&self) -> u64 {
+        self.0.reads.newest_snapshot()
     }
 
     /// Another config of this worker, with this one's catalog and baseline, and none of its overrides

@@ -3,7 +3,7 @@
 use std::{
     cell::Cell,
     ptr,
-    sync::atomic::{AtomicU64, Ordering},
+    sync::atomic::{AtomicU64, AtomicUsize, Ordering},
 };
 
 thread_local! {
@@ -13,8 +13,12 @@ thread_local! {
 
 #[derive(Default)]
 pub(super) struct Reads {
-    /// By any thread. 0 until the program has read what a listener wrote.
+    /// Of which any thread has taken a snapshot. 0 until that has what a listener wrote.
     newest: AtomicU64,
+    /// The same for calls of handlers, which come whether or not the program is at work.
+    newest_handled: AtomicU64,
+    /// How many steps are calling handlers.
+    pub running_steps: AtomicUsize,
 }
 
 impl Reads {
@@ -27,8 +31,19 @@ impl Reads {
         }
     }
 
+    pub fn note_handled(&self, version: u64) {
+        LAST_READ.set((ptr::from_ref(self).addr(), version));
+        self.newest_handled.fetch_max(version, Ordering::Relaxed);
+    }
+
+    pub fn newest_snapshot(&self) -> u64 {
+        self.newest.load(Ordering::Relaxed)
+    }
+
+    /// In either way.
     pub fn newest(&self) -> Option<u64> {
-        Some(self.newest.load(Ordering::Relaxed)).filter(|version| *version > 0)
+        let handled = self.newest_handled.load(Ordering::Relaxed);
+        Some(handled.max(self.newest_snapshot())).filter(|version| *version > 0)
     }
 
     /// `None` if the thread has since read another config.

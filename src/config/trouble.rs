@@ -2,14 +2,17 @@
 
 use std::{
     fmt::Display,
-    sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    sync::{Arc, Mutex, atomic::Ordering},
+    time::Instant,
 };
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::AppConfig;
+use super::{
+    AppConfig,
+    streak::{Reading, Streak},
+};
 use crate::support::{
     sync::lock,
     text::{clip, plain},
@@ -17,8 +20,6 @@ use crate::support::{
 
 /// Every status of the replica may repeat it.
 const CAUSE_CHARS: usize = 300;
-/// How long a thread may still be at the frame that it began before a change.
-const LONGEST_FRAME: Duration = Duration::from_secs(5);
 
 /// The latest thing that has gone wrong in a program.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -38,8 +39,7 @@ pub(crate) type Wake = Arc<dyn Fn() + Send + Sync>;
 #[derive(Default)]
 pub(super) struct Troubles {
     latest: Mutex<Option<Trouble>>,
-    /// The version, and the time, of the last trouble on a thread that had read the newest.
-    ongoing: Mutex<Option<(u64, Instant)>>,
+    streak: Mutex<Option<Streak>>,
     wake: Mutex<Option<Wake>>,
 }
 
@@ -52,16 +52,36 @@ impl AppConfig {
     /// keep secrets out of it. It is logged, though a repeat is not, and does no other I/O.
     pub fn report_trouble(&self, what: impl Display) {
         let cause = format!("it reported trouble: {what}");
-        let previous = self.note_trouble(&cause);
+        let reads = &self.0.reads;
+        let newest = self.newest_read();
+        let reading = Reading {
+            newest,
+            is_own: reads.last_on_this_thread() == Some(newest),
+            is_unfinished: reads.running_steps.load(Ordering::Relaxed) > 0,
+        };
+        let version = Streak::add(&mut lock(&self.0.troubles.streak), &reading, Instant::now());
+        let previous = self.add_trouble(&cause, version);
         if previous.is_none_or(|previous| previous.cause != clip(&cause, CAUSE_CHARS)) {
             tracing::warn!("this program reports trouble: {}", plain(&what.to_string()));
         }
     }
 
-    /// `cause` follows the name of the worker. Returns the trouble before this one.
-    pub(crate) fn note_trouble(&self, cause: &str) -> Option<Trouble> {
+    /// For what the library itself notices. `cause` follows the name of the worker.
+    pub(crate) fn note_trouble(&self, cause: &str) {
+        self.add_trouble(cause, self.newest_read());
+    }
+
+    /// A program that has read nothing is taken to go by the present version in some other way.
+    fn newest_read(&self) -> u64 {
+        self.0
+            .reads
+            .newest()
+            .unwrap_or_else(|| self.state().version)
+    }
+
+    /// Returns the trouble before this one.
+    fn add_trouble(&self, cause: &str, version: u64) -> Option<Trouble> {
         let current = self.state().version;
-        let version = self.version_in_use(current);
         let mut latest = lock(&self.0.troubles.latest);
         // The listener sees only the latest, which must not hide one at a later version.
         let earlier = latest.as_ref().map_or(0, |previous| previous.version);
@@ -75,21 +95,6 @@ impl AppConfig {
         drop(latest);
         self.wake_reporter();
         previous
-    }
-
-    /// The newest version that the program has read. The calling thread's own counts only where it
-    /// carries on a trouble of that version: a watchdog's last read can be hours old.
-    fn version_in_use(&self, current: u64) -> u64 {
-        let newest = self.0.reads.newest().unwrap_or(current);
-        let own = self.0.reads.last_on_this_thread();
-        let mut ongoing = lock(&self.0.troubles.ongoing);
-        if own == Some(newest) {
-            *ongoing = Some((newest, Instant::now()));
-        }
-        match *ongoing {
-            Some((version, at)) if own == Some(version) && at.elapsed() < LONGEST_FRAME => version,
-            _ => newest,
-        }
     }
 
     pub(super) fn wake_reporter(&self) {
