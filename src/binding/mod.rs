@@ -54,6 +54,11 @@ pub fn on_step(config: &AppConfig, mut on_step: impl FnMut() + Send + 'static) -
     config.add_handler(every_change(), Box::new(move |_, _| on_step()), false)
 }
 
+/// A handler of the program's is about to be given this snapshot, on this thread.
+pub fn note_handled(config: &AppConfig, snapshot: &Snapshot) {
+    config.note_handled(snapshot.version());
+}
+
 /// A snapshot that does not count as the program's read.
 pub fn peek(config: &AppConfig) -> Snapshot {
     Snapshot::of(config.state())
@@ -93,9 +98,14 @@ pub fn set_label(config: &AppConfig, name: &str, is_pooled: bool, is_short_lived
 pub fn start_monitor(
     config: &AppConfig,
     dir: &Path,
-    sigterm_mark: &'static SigtermMark,
+    sigterm_mark: Option<&'static SigtermMark>,
 ) -> Result<ConfigFileMonitor> {
-    ConfigFileMonitor::start_with_mark(config, dir, Some(sigterm_mark))
+    ConfigFileMonitor::start_with_mark(config, dir, sigterm_mark)
+}
+
+/// For a process that is about to end in good order, and cannot close its monitor.
+pub fn announce_end(monitor: &ConfigFileMonitor) {
+    monitor.announce_end();
 }
 
 /// Writes the worker's progress now, for a process that may be ended at any moment.

@@ -82,6 +82,8 @@ impl Listen {
         } else {
             ConfigListener::start_in_background(&config, settings)?
         });
+        // With no application in it, nothing but a signal or a fault of its own stops it.
+        listener.retire();
         let server = self
             .http
             .map(|address| Server::for_listener(address, listener.clone()))

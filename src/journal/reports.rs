@@ -57,6 +57,9 @@ pub(crate) struct Report {
     /// The longest time that has lately passed between two of its reports of progress.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gap_ms: Option<u64>,
+    /// Along with progress: the newest version of which the program has taken a snapshot.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub read_version: Option<u64>,
     /// It shares its work with siblings that a server replaces at will, so only their sum counts.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_pooled: bool,
@@ -121,7 +124,8 @@ pub(super) fn read_report(file: &File, is_alive: bool) -> Option<Report> {
     file.read_exact_at(&mut bytes, 0).ok()?;
     let line = bytes.split_inclusive(|byte| *byte == b'\n').next()?;
     let mut report: Report = format::unseal(line).ok()?;
-    report.has_stopped |= !is_alive && report.marks_sigterm && line.len() < bytes.len();
+    let has_had_sigterm = report.marks_sigterm && line.len() < bytes.len();
+    report.has_stopped = !is_alive && (report.has_stopped || has_had_sigterm);
     Some(report)
 }
 
@@ -170,6 +174,11 @@ impl ReportFile {
     /// False once the directory was deleted, emptied or swapped for one without this file.
     pub fn is_in_place(&self) -> bool {
         leads_to(&self.path, &self.file)
+    }
+
+    #[cfg(feature = "listener")]
+    pub fn remove(&self) {
+        let _ = fs::remove_file(&self.path);
     }
 
     /// Removes the [mark](SigtermMark) of a signal that has not ended this process, such as one for a

@@ -102,7 +102,7 @@ impl Driver {
         self.reader.unfollow(topic);
         if let Some(mut replica) = self.replicas.remove(topic) {
             lock(&self.shared.gauges).retain(|_, gauges| !Arc::ptr_eq(gauges, replica.gauges()));
-            replica.close(&self.sender);
+            replica.close(&self.sender, true);
         }
     }
 
@@ -154,7 +154,7 @@ impl Driver {
             if self.shared.has_panicked.load(Ordering::SeqCst) {
                 replica.on_panic();
             }
-            replica.close(sender);
+            replica.close(sender, self.shared.is_retiring.load(Ordering::SeqCst));
         }
         see_workers_off(self.replicas, &lock(&self.shared.ending_with_host), sender);
         if reachable {

@@ -73,6 +73,8 @@ pub(super) struct Shared {
     pub stop: AtomicBool,
     /// It is a panic of the program that stops the listener.
     pub has_panicked: AtomicBool,
+    /// See [`ConfigListener::retire`](super::ConfigListener::retire).
+    pub is_retiring: AtomicBool,
     /// The pids of workers that the main process ends when it exits.
     pub ending_with_host: Mutex<Vec<u32>>,
     /// The main process has its first values, or will get none.

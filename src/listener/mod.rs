@@ -164,6 +164,12 @@ impl ConfigListener {
         self.shared.metrics()
     }
 
+    /// Says that the stop which is to come was asked for, as by SIGTERM. Otherwise the program may
+    /// have given up, so a change that is on trial is taken back unless a replica comes in its place.
+    pub fn retire(&self) {
+        self.shared.is_retiring.store(true, Ordering::SeqCst);
+    }
+
     /// Sends the acks that are due, stores the position and releases the directory, within about
     /// 4 s. Dropping the listener does the same, but blocks the thread meanwhile.
     pub async fn stop(self) {

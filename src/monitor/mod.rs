@@ -73,6 +73,11 @@ impl ConfigFileMonitor {
     }
 
     #[cfg(feature = "listener")]
+    pub(crate) fn announce_end(&self) {
+        self.reports.announce_end();
+    }
+
+    #[cfg(feature = "listener")]
     pub(crate) fn write_progress(&self) {
         self.reports.write_progress();
     }

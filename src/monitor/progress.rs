@@ -30,6 +30,8 @@ pub(super) struct SharedReport {
     /// When that was found to have changed.
     counted_at: Instant,
     gaps: Gaps,
+    /// The process is about to end without closing its monitor.
+    is_ending: bool,
 }
 
 impl SharedReport {
@@ -41,6 +43,7 @@ impl SharedReport {
             tally: None,
             counted_at: Instant::now(),
             gaps: Gaps::default(),
+            is_ending: false,
         }
     }
 
@@ -66,6 +69,14 @@ impl SharedReport {
         file.map_or(Ok(()), |file| file.write(&self.written))
     }
 
+    fn read_version(&self) -> Option<u64> {
+        self.tally.map(|_| self.config.newest_snapshot())
+    }
+
+    fn has_news(&self) -> bool {
+        self.config.tally() != self.tally || self.read_version() != self.written.read_version
+    }
+
     fn count(&mut self) {
         let tally = self.config.tally();
         if tally != self.tally {
@@ -73,7 +84,9 @@ impl SharedReport {
             self.gaps.add(self.counted_at.elapsed());
             self.counted_at = Instant::now();
         }
+        self.written.has_stopped |= self.is_ending;
         self.written.progress = tally;
+        self.written.read_version = self.read_version();
         self.written.gap_ms = tally.map(|_| self.gaps.longest().as_millis() as u64);
     }
 }
@@ -91,14 +104,29 @@ impl Reports {
     pub fn write_progress(&self) {
         for report in lock(&self.0).iter().filter_map(Weak::upgrade) {
             let mut report = lock(&report);
-            if report.config.tally() != report.tally {
+            if report.has_news() {
                 // The monitor's own next write logs what is wrong with the file.
                 let _ = report.rewrite();
             }
         }
     }
 
-    /// Goes on doing so until the result is dropped. `None` if no thread can be started now.
+    /// Says in each that the process stops cleanly. It waits for no thread, and closes nothing: a child
+    /// may have closed all its descriptors already.
+    #[cfg(feature = "listener")]
+    pub fn announce_end(&self) {
+        for report in lock(&self.0).iter().filter_map(Weak::upgrade) {
+            let mut report = lock(&report);
+            report.is_ending = true;
+            report.written.trouble = report.config.trouble();
+            match &report.file {
+                Some(file) if !file.is_in_place() => file.remove(),
+                _ => drop(report.rewrite()),
+            }
+        }
+    }
+
+    /// Keeps writing progress until the result is dropped. `None` if no thread can be started now.
     pub fn keep_writing(&self) -> Option<mpsc::Sender<()>> {
         let (guard, dropped) = mpsc::channel();
         let reports = self.clone();

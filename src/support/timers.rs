@@ -68,6 +68,9 @@ pub(crate) const LAST_CHANCE: Timer = Group::Trials.secs(6);
 pub(crate) const STALL: Timer = Group::Trials.secs(10);
 /// A worker that has left may take this long to be back at work.
 pub(crate) const WORKER_RESTART: Timer = Group::Trials.secs(30);
+/// The same for a whole replica.
+#[cfg(feature = "service")]
+pub(crate) const REPLICA_RESTART: Timer = Group::Trials.secs(60);
 /// A worker that is started under a trial's value stands in for another once it has lasted this long.
 pub(crate) const NEW_WORKER: Timer = Group::Trials.secs(5);
 /// A main process that stops sooner than this after its start may have failed at it.

@@ -35,7 +35,7 @@ pub(crate) use trial::{refusal_if_overtaken, starts_trial};
 #[cfg(feature = "service")]
 pub(crate) use update::submitted;
 pub(crate) use update::{Author, Update, ack_reference, apply, identify};
-pub(crate) use vitals::{PROGRESS_DELAY, Pulse, Rate, RecentIncident, TrialMark, headcount};
+pub(crate) use vitals::{Headcount, PROGRESS_DELAY, Pulse, Rate, RecentIncident, TrialMark};
 
 use std::{collections::BTreeMap, time::Duration};
 

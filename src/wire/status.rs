@@ -89,6 +89,9 @@ pub(crate) struct Status {
     /// The replica is shutting down.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub leaving: bool,
+    /// Its program has not said that it does so on purpose, so it may have given up.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub leaves_unasked: bool,
     /// The next status comes within this time.
     pub heartbeat_ms: u64,
     /// The latest updates that the replica did not apply in full.

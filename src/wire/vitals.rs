@@ -21,9 +21,10 @@ pub(crate) struct Pulse {
     pub late_after_ms: u64,
     /// After this it has stalled, unless a trial says otherwise.
     pub stalled_after_ms: u64,
-    /// While it is late: just past the last update from before that.
+    /// While it has stalled: just past the last update that came before that, or that the program has
+    /// read since.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub late_since: Option<Position>,
+    pub stalled_since: Option<Position>,
 }
 
 impl Pulse {
@@ -47,8 +48,8 @@ pub(crate) struct Rate {
 pub(crate) struct TrialMark {
     /// The update that began the trial.
     pub at: Offset,
-    /// Its steady workers just before that, with a server's pool as one.
-    pub workers_before: usize,
+    /// Just before that, as is the rate.
+    pub workers_before: Headcount,
     pub rate_before: Option<f64>,
     /// Of work under the change only.
     pub rate_after: Option<Rate>,
@@ -78,14 +79,25 @@ impl RecentIncident {
 
 /// How many workers a trial expects to stay. A server sizes its pool as it likes, so that counts as
 /// one, and a short-lived child does not count.
-pub(crate) fn headcount<'a>(workers: impl IntoIterator<Item = &'a WorkerStatus>) -> usize {
-    let mut steady = 0;
-    let mut has_pool = false;
-    for worker in workers {
-        if !worker.dead && !worker.is_short_lived {
-            has_pool |= worker.is_pooled;
-            steady += usize::from(!worker.is_pooled);
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Headcount {
+    pub all: usize,
+    /// Those of them that each report progress.
+    pub reporting: usize,
+}
+
+impl Headcount {
+    pub fn of<'a>(workers: impl IntoIterator<Item = &'a WorkerStatus>) -> Self {
+        let mut count = Self::default();
+        let mut has_pool = false;
+        for worker in workers {
+            if !worker.dead && !worker.is_short_lived {
+                has_pool |= worker.is_pooled;
+                count.all += usize::from(!worker.is_pooled);
+                count.reporting += usize::from(worker.pulse.is_some());
+            }
         }
+        count.all += usize::from(has_pool);
+        count
     }
-    steady + usize::from(has_pool)
 }

@@ -9,7 +9,10 @@ use std::{
     time::Duration,
 };
 
-use mdx_config::{AppConfig, Catalog, ConfigFileMonitor, Filter, keys};
+use mdx_config::{
+    AppConfig, Catalog, ConfigFileMonitor, ConfigListener, Filter, KafkaSettings, ListenerSettings,
+    keys,
+};
 
 use crate::{
     fleet::shows,
@@ -139,6 +142,38 @@ fn a_worker_that_leaves_takes_it_back_unless_another_takes_its_place() {
     successor.terminate().succeeded();
     let cause = is_taken_back(&service, id, "left: it has 0 of the 1 that it had");
     assert_eq!(cause["unproven"], false);
+}
+
+#[test]
+fn a_replica_that_stops_takes_it_back_unless_it_retires_or_another_takes_its_place() {
+    let site = quick_site();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let own_replica = |id: &str| {
+        let kafka = KafkaSettings::new(&site.broker.address)
+            .topic(&site.topic)
+            .set("fetch.wait.max.ms", site.broker.fetch_wait());
+        let settings = ListenerSettings::new(kafka)
+            .dir(site.path(id))
+            .replica_id(id);
+        let config = AppConfig::new(Catalog::behavior_analytics());
+        let listener = ConfigListener::start(&config, settings).unwrap();
+        shows(|| service.run("status"), &format!("replica {id}: current"));
+        listener
+    };
+    let [retiring, replaced] = ["retiring", "replaced"].map(own_replica);
+    let id = start(&service, "4s behaviorMaxPoints=300");
+    retiring.retire();
+    drop((retiring, replaced));
+    let successor = own_replica("successor");
+    ends_as(&service, id, "kept");
+
+    let id = start(&service, "4s behaviorMaxPoints=301");
+    drop(successor);
+    is_taken_back(
+        &service,
+        id,
+        "replica successor: it has stopped without saying",
+    );
 }
 
 #[test]

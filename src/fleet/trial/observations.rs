@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     fleet::{Fleet, Identity},
     topic::position::Offset,
-    wire::{Rate, Status, TrialEvidence, WorkerStatus, headcount},
+    wire::{Headcount, Rate, Status, TrialEvidence, WorkerStatus},
 };
 
 /// Copies are cheap.
@@ -24,16 +24,22 @@ pub(crate) struct Observations(Arc<BTreeMap<Identity, Observed>>);
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Observed {
-    pub(super) workers_before: usize,
+    /// `None` for a replica that has come since.
+    workers_before: Option<Headcount>,
     pub(super) rate_before: Option<f64>,
-    /// `None` until it has read the change, and while it is gone.
+    /// `None` until it has read the change, and once it has been stopped on purpose.
     workers_after: Option<usize>,
+    /// It has stopped under the change, and may have given up.
+    has_left_unasked: bool,
     pub(super) rate_after: Option<Rate>,
     /// `None` until it has read the change.
     workers_reached: Option<usize>,
     /// While it has fewer lasting workers than before: since when it has had these, and their hash.
     #[serde(skip)]
     shortage: Option<(Duration, u64)>,
+    /// When it was found to have left unasked.
+    #[serde(skip)]
+    left_at: Option<Duration>,
 }
 
 impl From<Vec<(Identity, Observed)>> for Observations {
@@ -62,7 +68,7 @@ pub(super) fn lasting(status: &Status, at: Offset) -> impl Iterator<Item = &Work
 impl Observed {
     fn update(&mut self, status: &Status, at: Offset, now: Duration) {
         if !status.reader.position.includes(at) {
-            self.workers_before = headcount(&status.workers);
+            self.workers_before = Some(Headcount::of(&status.workers));
             self.rate_before = status.rate.map(|rate| rate.per_second);
             return;
         }
@@ -76,7 +82,7 @@ impl Observed {
         let mut reached = status.workers.iter().filter(has_it).count();
         match status.trials.iter().find(|mark| mark.at == at) {
             Some(mark) => {
-                self.workers_before = mark.workers_before;
+                self.workers_before = Some(mark.workers_before);
                 self.rate_before = mark.rate_before;
                 self.rate_after = mark.rate_after;
                 reached = reached.max(mark.workers_reached);
@@ -85,7 +91,7 @@ impl Observed {
             None => self.rate_after = status.rate,
         }
         self.workers_reached = self.workers_reached.max(Some(reached));
-        self.workers_after = Some(headcount(&status.workers));
+        self.workers_after = Some(Headcount::of(&status.workers).all);
 
         // A rolling restart is short of workers throughout, but not of the same ones.
         let mut hasher = DefaultHasher::new();
@@ -94,9 +100,27 @@ impl Observed {
         }
         let hash = hasher.finish();
         let ongoing = self.shortage.take().filter(|(_, known)| *known == hash);
-        if headcount(lasting(status, at)) < self.workers_before {
+        let (left, before) = (Headcount::of(lasting(status, at)), self.workers_before());
+        if left.all < before.all || left.reporting < before.reporting {
             self.shortage = ongoing.or(Some((now, hash)));
         }
+    }
+
+    /// For after [`update`](Self::update) with a replica's last status.
+    fn on_stop(&mut self, status: &Status, at: Offset, now: Duration) {
+        let incident = status.incident.as_ref();
+        let has_failed = incident.is_some_and(|incident| incident.after.includes(at));
+        self.shortage = None;
+        self.workers_after = (status.leaves_unasked || has_failed).then_some(0);
+        if let Some(rate) = &mut self.rate_after {
+            rate.per_second = 0.0;
+        }
+        self.has_left_unasked = status.leaves_unasked;
+        self.left_at.get_or_insert(now);
+    }
+
+    pub(super) fn workers_before(&self) -> Headcount {
+        self.workers_before.unwrap_or_default()
     }
 
     pub(super) fn short_of_workers_since(&self) -> Option<Duration> {
@@ -105,9 +129,9 @@ impl Observed {
 }
 
 impl Observations {
-    /// Takes in the last statuses. Returns whether they have told more of the time before the update.
+    /// Takes in the last statuses. Returns whether they have told what a later one may not repeat.
     pub fn update(&mut self, fleet: &Fleet, at: Offset, now: Duration) -> bool {
-        let mut has_news_of_before = false;
+        let mut has_news = false;
         for (identity, known) in &*fleet.replicas {
             let status = &known.status;
             let before = self.0.get(identity);
@@ -119,23 +143,25 @@ impl Observations {
             }
             let mut observed = before.cloned().unwrap_or_default();
             observed.update(status, at, now);
-            if !is_live {
-                observed.shortage = None;
-                let is_on_purpose = status
-                    .incident
-                    .as_ref()
-                    .is_none_or(|incident| !incident.after.includes(at));
-                observed.workers_after.take_if(|_| is_on_purpose);
+            if is_live {
+                observed.has_left_unasked = false;
+                observed.left_at = None;
+            } else {
+                observed.on_stop(status, at, now);
             }
             if before != Some(&observed) {
-                has_news_of_before |= before.is_none_or(|before| {
-                    (before.workers_before, before.rate_before)
-                        != (observed.workers_before, observed.rate_before)
-                });
+                let stored = |known: &Observed| {
+                    (
+                        known.workers_before,
+                        known.rate_before,
+                        known.has_left_unasked,
+                    )
+                };
+                has_news |= before.map(stored) != Some(stored(&observed));
                 Arc::make_mut(&mut self.0).insert(identity.clone(), observed);
             }
         }
-        has_news_of_before
+        has_news
     }
 
     pub(super) fn of(&self, identity: &Identity) -> Option<&Observed> {
@@ -143,7 +169,40 @@ impl Observations {
     }
 
     pub(super) fn had_workers(&self) -> bool {
-        self.0.values().any(|observed| observed.workers_before > 0)
+        self.0
+            .values()
+            .any(|observed| observed.workers_before().all > 0)
+    }
+
+    /// A replica that has left unasked, if newcomers do not make up for all such, and since when it is
+    /// known to be gone. A replica with no workers counts as one.
+    pub(super) fn unreplaced(
+        &self,
+        fleet: &Fleet,
+        at: Offset,
+    ) -> Option<(&Identity, Option<Duration>)> {
+        let left = || {
+            self.0
+                .iter()
+                .filter(|(_, observed)| observed.has_left_unasked)
+        };
+        let lost = left().filter_map(|(_, observed)| observed.workers_before);
+        let lost = lost.fold(0, |sum: usize, before| {
+            sum.saturating_add(before.all.max(1))
+        });
+        let newcomers = self
+            .0
+            .iter()
+            .filter(|(_, observed)| observed.workers_before.is_none());
+        let live = newcomers.filter_map(|(identity, _)| fleet.replicas.get(identity));
+        let gained = live
+            .filter(|known| fleet.is_live(known))
+            .map(|known| Headcount::of(lasting(&known.status, at)).all.max(1));
+        if gained.sum::<usize>() >= lost {
+            return None;
+        }
+        let (identity, observed) = left().max_by_key(|(_, observed)| observed.left_at)?;
+        Some((identity, observed.left_at))
     }
 
     /// `None` if no replica is known to have read the change.
@@ -159,7 +218,7 @@ impl Observations {
             if let Some(workers_after) = observed.workers_after {
                 evidence.workers_before = evidence
                     .workers_before
-                    .saturating_add(observed.workers_before);
+                    .saturating_add(observed.workers_before().all);
                 evidence.workers_after += workers_after;
                 let after = observed.rate_after.map(|rate| rate.per_second);
                 rates.push((observed.rate_before, after));

@@ -10,7 +10,7 @@ use crate::{
     fleet::Fleet,
     support::{text::per_second, timers},
     topic::position::Offset,
-    wire::{PROGRESS_DELAY, Pulse, Rate, Status, TrialCause, TrialLimits, WorkerStatus, headcount},
+    wire::{Headcount, PROGRESS_DELAY, Pulse, Rate, Status, TrialCause, TrialLimits, WorkerStatus},
 };
 
 /// What the work under one trial is held to.
@@ -46,7 +46,7 @@ impl WorkCheck<'_> {
         })
     }
 
-    /// Those of a replica's workers, and last its own. One that was late before the change says
+    /// Those of a replica's workers, and last its own. One that had stalled before the change says
     /// nothing of it.
     fn pulses<'a>(
         &self,
@@ -59,7 +59,7 @@ impl WorkCheck<'_> {
             .chain(status.pulse.as_ref().map(|pulse| (None, pulse)))
             .filter(move |(_, pulse)| {
                 pulse
-                    .late_since
+                    .stalled_since
                     .as_ref()
                     .is_none_or(|since| since.includes(at))
             })
@@ -67,11 +67,27 @@ impl WorkCheck<'_> {
 
     /// What takes the change back at once. It has run for `elapsed`.
     pub fn harm(&self, elapsed: Duration, now: Duration) -> Option<TrialCause> {
-        self.witnesses().find_map(|witness| {
+        let of_one = self.witnesses().find_map(|witness| {
             self.stall(witness.status, elapsed)
                 .or_else(|| self.lasting_shortage(witness, now))
                 .or_else(|| self.lasting_slowdown(witness))
+        });
+        of_one.or_else(|| {
+            let (cause, since) = self.unreplaced_replica()?;
+            (now - since? >= self.patience(timers::REPLICA_RESTART.get())).then_some(cause)
         })
+    }
+
+    /// How long to wait for what has left to be back.
+    fn patience(&self, at_least: Duration) -> Duration {
+        Duration::from_millis(self.limits.stall_after_ms.unwrap_or_default()).max(at_least)
+    }
+
+    fn unreplaced_replica(&self) -> Option<(TrialCause, Option<Duration>)> {
+        let (identity, since) = self.observations.unreplaced(self.fleet, self.at)?;
+        let what =
+            "it has stopped without saying that it was asked to, and none has taken its place";
+        Some((cause(&identity.replica, None, what), since))
     }
 
     fn stall(&self, status: &Status, elapsed: Duration) -> Option<TrialCause> {
@@ -88,20 +104,29 @@ impl WorkCheck<'_> {
     }
 
     fn lasting_shortage(&self, witness: Witness, now: Duration) -> Option<TrialCause> {
-        let stall_after = Duration::from_millis(self.limits.stall_after_ms.unwrap_or_default());
         let since = witness.observed.short_of_workers_since()?;
-        let has_lasted = now - since >= stall_after.max(timers::WORKER_RESTART.get());
+        let has_lasted = now - since >= self.patience(timers::WORKER_RESTART.get());
         has_lasted.then(|| self.shortage(witness))?
     }
 
     fn shortage(&self, Witness { status, observed }: Witness) -> Option<TrialCause> {
         observed.short_of_workers_since()?;
-        let left = headcount(lasting(status, self.at));
-        let mut what = format!(
-            "its workers have left: it has {left} of the {} that it had",
-            observed.workers_before
+        let (left, before) = (
+            Headcount::of(lasting(status, self.at)),
+            observed.workers_before(),
         );
-        if headcount(&status.workers) > left {
+        let mut what = if left.all < before.all {
+            format!(
+                "its workers have left: it has {} of the {} that it had",
+                left.all, before.all
+            )
+        } else {
+            format!(
+                "its new workers do no work: progress comes from {} of the {} that reported it",
+                left.reporting, before.reporting
+            )
+        };
+        if Headcount::of(&status.workers).all > left.all {
             what += ", apart from those that have only just started";
         }
         Some(cause(&status.replica, None, &what))
@@ -141,7 +166,9 @@ impl WorkCheck<'_> {
                 .or_else(|| self.slowdown(witness, timers::SHORTEST_RATE.get()))
                 .or_else(|| self.unmeasured(witness))
         });
-        of_one.or_else(|| Some(TrialCause::new(self.lack_of_witnesses()?).unproven()))
+        of_one
+            .or_else(|| Some(self.unreplaced_replica()?.0))
+            .or_else(|| Some(TrialCause::new(self.lack_of_witnesses()?).unproven()))
     }
 
     /// A worker that hangs just before the trial's end has not stalled yet. So each must show

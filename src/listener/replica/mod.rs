@@ -59,6 +59,8 @@ pub(super) struct Replica {
     gauges: Arc<Gauges>,
     /// When the first record of this turn was read, for the latency metric.
     first_read_at: Option<Duration>,
+    /// See [`Status::leaves_unasked`](crate::wire::Status::leaves_unasked).
+    leaves_unasked: bool,
 }
 
 impl Replica {
@@ -118,6 +120,7 @@ impl Replica {
             clash_warning: ClashWarning::default(),
             gauges,
             first_read_at: None,
+            leaves_unasked: false,
             topics,
         };
         replica.show_to_host(replica.storage.problem().cloned());
@@ -299,7 +302,8 @@ impl Replica {
         self.vitals.on_panic(Now::read());
     }
 
-    pub fn close(&mut self, sender: &Sender) {
+    pub fn close(&mut self, sender: &Sender, is_on_purpose: bool) {
+        self.leaves_unasked = !is_on_purpose;
         self.storage.close(&mut self.core);
         if self.core.has_caught_up() {
             self.report_leaving(sender);

@@ -78,7 +78,7 @@ impl Replica {
     pub(super) fn report_leaving(&mut self, sender: &Sender) {
         let now = Now::read();
         self.look_at_workers(now);
-        if self.config.has_been_read() {
+        if self.leaves_unasked {
             self.vitals.on_stop(now);
         }
         self.send_last_status(sender);
@@ -101,6 +101,7 @@ impl Replica {
             sender,
             &Status {
                 leaving: true,
+                leaves_unasked: self.leaves_unasked,
                 ..self.status(sender)
             },
         );

@@ -104,7 +104,7 @@ impl Running {
             unless_changed_since: self.position.clone(),
         })));
         trial.warnings.clone_from(warnings);
-        trial.warnings.extend(about_unwatched(&self.fleet));
+        trial.warnings.extend(about_unwatched(&self.fleet, limits));
         Ok(trial)
     }
 
@@ -167,7 +167,7 @@ fn statuses(fleet: &Fleet) -> impl Iterator<Item = &Status> {
 }
 
 /// Warnings of what a trial will not see.
-fn about_unwatched(fleet: &Fleet) -> Vec<String> {
+fn about_unwatched(fleet: &Fleet, limits: TrialLimits) -> Vec<String> {
     let mut warnings = Vec::new();
     let older = statuses(fleet).filter(|status| !status.reports_incidents);
     let older = Names::from_iter(older.map(|status| &status.replica));
@@ -197,6 +197,20 @@ fn about_unwatched(fleet: &Fleet) -> Vec<String> {
     } else if mute.count > 0 {
         warnings.push(format!(
             "this trial cannot see a hang or a slowdown in replicas that report no progress: {mute}"
+        ));
+    }
+    let has_pool = |status: &&Status| {
+        let mut workers = status.workers.iter();
+        status.pulse.is_some() && workers.any(|worker| worker.is_pooled || worker.is_short_lived)
+    };
+    let pools = Names::from_iter(
+        statuses(fleet)
+            .filter(has_pool)
+            .map(|status| &status.replica),
+    );
+    if pools.count > 0 && limits.min_progress_percent.is_none() {
+        warnings.push(format!(
+            "without a least progress, this trial sees a hang in a pool only if all of it hangs: in {pools}"
         ));
     }
     let has_stall = |status: &&Status| {

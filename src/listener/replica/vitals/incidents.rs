@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::{pulses::Pulses, timeline::Timeline};
+use super::timeline::Timeline;
 use crate::{
     config::Trouble,
     journal::Worker,
@@ -13,7 +13,7 @@ use crate::{
 
 const DIED: &str = "it died";
 const DIED_OR_WAS_TERMINATED: &str =
-    "it died, or has no handler for SIGTERM and got that, which cannot be told from a kill";
+    "it died, or SIGTERM ended it, which cannot be told from a kill";
 const RECENT: Duration = Duration::from_secs(600);
 /// Every status repeats them.
 const LISTED: usize = 5;
@@ -54,13 +54,11 @@ impl Incidents {
         self.latest = None;
     }
 
-    /// `pulses` are as they were before this look.
     pub fn look(
         &mut self,
         workers: &[(&str, &Worker)],
         own: Option<Trouble>,
         timeline: &Timeline,
-        pulses: &Pulses,
         now: Now,
     ) {
         let seen_before = self.seen.take();
@@ -88,9 +86,8 @@ impl Incidents {
                 } else {
                     DIED_OR_WAS_TERMINATED
                 };
-                // It may have read the newest version and had no time to say so, unless it hung.
-                let after = pulses.late_since(id).unwrap_or(present);
-                self.place(after, Some(process()), cause);
+                // It may have read the newest version, and had no time to say so.
+                self.place(present, Some(process()), cause);
                 self.remember(true, Some(process()), cause, 1, now.steady + RECENT);
             }
             seen.insert(id.into(), Seen { troubles, is_dead });

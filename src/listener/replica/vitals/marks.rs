@@ -6,7 +6,7 @@ use super::{rate::Rates, timeline::Timeline};
 use crate::{
     journal::Worker,
     topic::position::{Offset, Position},
-    wire::{Notify, PROGRESS_DELAY, Rate, TrialMark},
+    wire::{Headcount, Notify, PROGRESS_DELAY, Rate, TrialMark},
 };
 
 /// More than can run at once.
@@ -27,7 +27,7 @@ enum Reached {
 }
 
 impl Marks {
-    pub fn add(&mut self, at: Offset, workers: usize, rate: Option<Rate>, now: Duration) {
+    pub fn add(&mut self, at: Offset, workers: Headcount, rate: Option<Rate>, now: Duration) {
         if self.marks.len() == MOST {
             self.marks.remove(0);
         }

@@ -16,7 +16,7 @@ use crate::{
     journal::Worker,
     support::{clock::Now, timers},
     topic::position::{Offset, Position},
-    wire::{Notify, Status, WorkerStatus, headcount},
+    wire::{Headcount, Notify, Status, WorkerStatus},
 };
 
 pub(super) struct Vitals {
@@ -81,16 +81,19 @@ impl Vitals {
     /// Takes in what is new of the workers, those that have just ended among them.
     pub fn look(&mut self, workers: &[(&str, &Worker)], main: MainProcess, now: Now) {
         self.incidents
-            .look(workers, main.trouble, &self.timeline, &self.pulses, now);
+            .look(workers, main.trouble, &self.timeline, now);
         self.pulses
-            .look(workers, main.tally, self.timeline.present(), now.steady);
+            .look(workers, main.tally, &self.timeline, now.steady);
         self.marks.look(workers, &self.timeline);
     }
 
     /// For just after a [look](Self::look), and before the update is applied.
     pub fn on_start_of_trial(&mut self, at: Offset, workers: &[WorkerStatus], now: Now) {
         let rate = self.pulses.rates().since(Duration::ZERO);
-        self.marks.add(at, headcount(workers), rate, now.steady);
+        let mut workers = workers.to_vec();
+        self.complete_workers(&mut workers);
+        self.marks
+            .add(at, Headcount::of(&workers), rate, now.steady);
     }
 
     pub fn on_notify(&mut self, notify: &Notify) {
@@ -102,7 +105,7 @@ impl Vitals {
             .on_trouble_of_main_process(self.timeline.present(), "it panicked", now);
     }
 
-    /// A program that has read the config stops in good order. It may have given up on its first
+    /// The program stops in good order, but unasked. It may have given up on its first
     /// values, so an early stop counts against those.
     pub fn on_stop(&mut self, now: Now) {
         let Some((at, position)) = &self.handed_over else {
@@ -128,12 +131,16 @@ impl Vitals {
         self.pulses.stalled_workers()
     }
 
-    /// Adds its fields to a status that has its workers.
-    pub fn complete(&self, mut status: Status, now: Now) -> Status {
-        for worker in &mut status.workers {
+    fn complete_workers(&self, workers: &mut [WorkerStatus]) {
+        for worker in workers {
             worker.pulse = self.pulses.of_worker(&worker.id);
             worker.new_since = self.pulses.new_since(&worker.id);
         }
+    }
+
+    /// Adds its fields to a status that has its workers.
+    pub fn complete(&self, mut status: Status, now: Now) -> Status {
+        self.complete_workers(&mut status.workers);
         Status {
             reports_incidents: true,
             incident: self.incidents.latest().cloned(),

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::rate::Rates;
+use super::{rate::Rates, timeline::Timeline};
 use crate::{
     config::Tally,
     journal::Worker,
@@ -45,8 +45,8 @@ struct Silence {
     since: Duration,
     /// The longest recent one.
     gap: Duration,
-    /// See [`Pulse::late_since`].
-    late_since: Option<Position>,
+    /// See [`Pulse::stalled_since`].
+    stalled_since: Option<Position>,
     /// The replica has no live reporter of progress, as in a restart.
     is_between_workers: bool,
 }
@@ -63,24 +63,33 @@ impl Silence {
         self.gap.saturating_mul(USUAL_GAPS).max(2 * PROGRESS_DELAY)
     }
 
-    fn update(&mut self, gap: Duration, watched: Duration, present: &Position) {
-        self.gap = gap;
-        if watched - self.since > self.late_after() {
-            self.late_since.get_or_insert_with(|| present.clone());
-        }
-    }
-
-    fn pulse(&self, watched: Duration) -> Pulse {
+    fn stalled_after(&self) -> Duration {
         let shortest = if self.is_between_workers {
             timers::WORKER_RESTART.get()
         } else {
             timers::STALL.get()
         };
+        self.late_after().max(shortest)
+    }
+
+    /// `read` is just past the last update that the program has read.
+    fn update(&mut self, watched: Duration, present: &Position, read: Option<&Position>) {
+        if watched - self.since < self.stalled_after() {
+            return;
+        }
+        let since = self.stalled_since.get_or_insert_with(|| present.clone());
+        // So it was only waiting for input, and may have failed on that.
+        if let Some(read) = read.filter(|read| !since.covers(read)) {
+            since.clone_from(read);
+        }
+    }
+
+    fn pulse(&self, watched: Duration) -> Pulse {
         Pulse {
             quiet_ms: millis(watched - self.since).unsigned_abs(),
             late_after_ms: millis(self.late_after()).unsigned_abs(),
-            stalled_after_ms: millis(self.late_after().max(shortest)).unsigned_abs(),
-            late_since: self.late_since.clone(),
+            stalled_after_ms: millis(self.stalled_after()).unsigned_abs(),
+            stalled_since: self.stalled_since.clone(),
         }
     }
 }
@@ -122,9 +131,11 @@ impl Pulses {
         &mut self,
         workers: &[(&str, &Worker)],
         main_tally: Option<Tally>,
-        present: &Position,
+        timeline: &Timeline,
         now: Duration,
     ) {
+        let present = timeline.present();
+        let position_of = |version: Option<u64>| timeline.of(version?);
         self.watched += now.saturating_sub(self.looked_at).min(LONGEST_TICK);
         self.looked_at = now;
         let watched = self.watched;
@@ -150,7 +161,8 @@ impl Pulses {
             }
             let gap = Duration::from_millis(report.gap_ms.unwrap_or_default());
             if let Some(silence) = &mut worker.silence {
-                silence.update(gap, watched, present);
+                silence.gap = gap;
+                silence.update(watched, present, position_of(report.read_version));
             }
             if died.is_none() && worker.tally.is_some() {
                 shortest_gap = Some(shortest_gap.map_or(gap, |shortest| shortest.min(gap)));
@@ -158,9 +170,13 @@ impl Pulses {
             known.insert(id.to_owned(), worker);
         }
         self.workers = Some(known);
-        self.update_replica(news.has_progress, shortest_gap, present);
-        match &self.replica {
+        self.update_replica(news.has_progress, shortest_gap);
+        let read = workers
+            .iter()
+            .filter_map(|(_, worker)| worker.report.read_version);
+        match &mut self.replica {
             Some(silence) => {
+                silence.update(watched, present, position_of(read.max()));
                 let work = if is_first { 0 } else { news.work };
                 self.rates.add(work, silence.late_after(), now);
             }
@@ -170,12 +186,7 @@ impl Pulses {
 
     /// `shortest_gap` is that of the live workers that report progress. They know their rhythm
     /// before a listener that has just started does.
-    fn update_replica(
-        &mut self,
-        has_progress: bool,
-        shortest_gap: Option<Duration>,
-        present: &Position,
-    ) {
+    fn update_replica(&mut self, has_progress: bool, shortest_gap: Option<Duration>) {
         if has_progress && let Some(ended) = self.replica.replace(Silence::since(self.watched)) {
             self.replica_gaps.add(self.watched - ended.since);
         }
@@ -183,7 +194,7 @@ impl Pulses {
             return;
         };
         let gap = self.replica_gaps.longest();
-        silence.update(gap.max(shortest_gap.unwrap_or(gap)), self.watched, present);
+        silence.gap = gap.max(shortest_gap.unwrap_or(gap));
         silence.is_between_workers = shortest_gap.is_none() && self.main_tally.is_none();
         let patience = FORGOTTEN_AFTER.max(silence.late_after());
         if silence.is_between_workers && self.watched - silence.since > patience {
@@ -198,7 +209,7 @@ impl Pulses {
             silences.extend(&mut worker.silence);
         }
         for silence in silences {
-            silence.late_since = None;
+            silence.stalled_since = None;
         }
     }
 
@@ -212,10 +223,6 @@ impl Pulses {
 
     pub fn of_replica(&self) -> Option<Pulse> {
         Some(self.replica.as_ref()?.pulse(self.watched))
-    }
-
-    pub fn late_since(&self, id: &str) -> Option<&Position> {
-        self.worker(id)?.silence.as_ref()?.late_since.as_ref()
     }
 
     /// See [`WorkerStatus::new_since`](crate::wire::WorkerStatus::new_since).

@@ -106,15 +106,17 @@ fn trouble_counts_against_the_version_that_was_read_and_a_death_against_the_newe
 }
 
 #[test]
-fn a_worker_that_hung_before_a_change_neither_stalls_nor_dies_under_it() {
-    let mut rig = Rig::new(&["a"]);
-    rig.run(5, &[("a", 1)]);
-    rig.run(3, &[]);
-    rig.write(3);
-    let pulse = rig.run(10, &[]).workers[0].pulse.clone().unwrap();
-    assert_eq!((pulse.has_stalled(), pulse.late_since), (true, Some(at(1))));
-    rig.worker("a").died = Some(Instant::now());
-    assert_eq!(rig.incident(), Some(1));
+fn a_stall_from_before_a_change_stays_before_it_until_the_worker_reads_again() {
+    for (quiet_before, expected) in [(9, 3), (10, 1)] {
+        let mut rig = Rig::new(&["a"]);
+        let since = |status: Status| status.workers[0].pulse.clone()?.stalled_since;
+        rig.run(5, &[("a", 1)]);
+        rig.run(quiet_before, &[]);
+        rig.write(3);
+        assert_eq!(since(rig.run(10, &[])), Some(at(expected)));
+        rig.worker("a").report.read_version = Some(3);
+        assert_eq!(since(rig.look()), Some(at(3)));
+    }
 }
 
 #[test]
@@ -185,7 +187,7 @@ fn a_mark_has_the_rates_before_and_after_until_the_service_has_ended_its_trial()
     rig.worker("child").died = Some(Instant::now());
     let mark = rig.run(6, &[("a", 10)]).trials.remove(0);
     let after = mark.rate_after.unwrap();
-    assert_eq!((mark.workers_before, mark.workers_reached), (2, 3));
+    assert_eq!((mark.workers_before.all, mark.workers_reached), (2, 3));
     assert_eq!(mark.rate_before, Some(100.0));
     assert_eq!((after.per_second, after.over_ms), (20.0, 5_000));
 

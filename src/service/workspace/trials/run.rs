@@ -30,7 +30,7 @@ pub(in crate::service) struct Run {
     pub(super) refused: Arc<BTreeMap<Address, String>>,
     pub phase: Phase,
     pub(super) observations: Observations,
-    /// Since when those have had news of the time before the change that is not stored.
+    /// Since when those have had news that is not stored.
     pub(super) unsaved_since: Option<Duration>,
     /// When the replicas were last asked for their statuses.
     pub(super) asked_when: Duration,
