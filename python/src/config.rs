@@ -102,8 +102,8 @@ impl Config {
         Snapshot(binding::peek(&self.config))
     }
 
-    fn note_read(&self) {
-        self.config.snapshot();
+    fn note_handled(&self, snapshot: &Snapshot) {
+        binding::note_handled(&self.config, &snapshot.0);
     }
 
     /// This counts as a read.
@@ -141,9 +141,10 @@ impl Config {
         &self,
         py: Python,
         dir: PathBuf,
-        sigterm_mark: &SigtermMark,
+        sigterm_mark: Option<&SigtermMark>,
     ) -> PyResult<Monitor> {
-        let monitor = py.detach(|| binding::start_monitor(&self.config, &dir, sigterm_mark.0));
+        let mark = sigterm_mark.map(|mark| mark.0);
+        let monitor = py.detach(|| binding::start_monitor(&self.config, &dir, mark));
         Ok(Monitor(Running::new(monitor.map_err(raise)?)))
     }
 
@@ -182,6 +183,10 @@ pub struct Monitor(Running<ConfigFileMonitor>);
 
 #[pymethods]
 impl Monitor {
+    fn announce_end(&self) -> PyResult<()> {
+        self.0.ask(binding::announce_end)
+    }
+
     fn write_progress(&self) -> PyResult<()> {
         self.0.ask(binding::write_progress)
     }
@@ -242,6 +247,10 @@ impl Listener {
             applied: status.applied,
             rejected: status.rejected,
         })
+    }
+
+    fn retire(&self) -> PyResult<()> {
+        self.0.ask(ConfigListener::retire)
     }
 
     fn note_ending_with_host(&self, pids: Vec<u32>) -> PyResult<()> {

@@ -2,12 +2,13 @@
 
 import os
 import re
+import signal
 
 import pytest
 
 from harness import until
 from mdx_config import Monitor
-from verdicts import CASES, GOOD, HARMFUL, try_value
+from verdicts import CASES, GOOD, HARMFUL, PROGRAMS, try_value
 
 WORKER = """
 import sys, time
@@ -94,6 +95,8 @@ if __name__ == "__main__":
         ("os._exit(0)", None),
         ("os.execvp('true', ['true'])", None),
         ("os.kill(os.getpid(), signal.SIGTERM)", None),
+        ("sys.exit(143)", None),
+        ("os.closerange(3, 1024); os._exit(0)", None),
         ("os._exit(3)", "it ended with SystemExit: 3"),
         ("os.kill(os.getpid(), signal.SIGKILL)", "it died"),
     ],
@@ -101,10 +104,14 @@ if __name__ == "__main__":
 def test_only_a_crash_of_a_forked_child_counts(site, ending, incident):
     listener = site.listen()
     program = f"""
-import os, signal, mdx_config
+import os, signal, sys, mdx_config
 config = mdx_config.Monitor("config", fork_handlers=True)
-if os.fork() == 0:
-    {ending}
+try:
+    raise TimeoutError("of the parent's")
+except TimeoutError:
+    if os.fork() == 0:
+        with config:
+            {ending}
 os.wait()
 config.progress(1)
 """
@@ -117,6 +124,17 @@ config.progress(1)
         return replica["progress"] is not None and [found]
 
     assert until("the status", incidents) == [[incident] if incident else []]
+
+
+def test_a_graceful_stop_of_uvicorn_is_no_death(site):
+    listener = site.listen()
+    line = "-m uvicorn --uds web.sock --lifespan off asgi:application --app-dir"
+    server = site.python(*line.split(), PROGRAMS)
+    until("the server", lambda: "running on" in server.stderr and listener.status().workers)
+    server.child.terminate()
+    assert server.wait() == -signal.SIGTERM
+    until("the worker to go", lambda: listener.status().workers == 0)
+    assert "mdx_config_deaths_total 0\n" in listener.metrics()
 
 
 def test_workers_have_names_and_snapshots_their_revision(site):

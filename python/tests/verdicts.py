@@ -1,9 +1,11 @@
 """Ordinary programs, each of which one value harms. The tests and the benchmark try them."""
 
+import contextlib
 import json
 import re
 import shlex
 import signal
+import subprocess
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -107,10 +109,36 @@ def restarted_main(kind):
     return start
 
 
-def troubled_by_old_value(site):
-    loops("complains")(site)
-    site.run("set --wait behaviorMaxPoints=150")
-    until("the trouble", lambda: replicas(site)[0]["incidents"], pause=0.2)
+def troubled_by_old_value(kind):
+    def start(site):
+        loops(kind)(site)
+        site.run("set --wait behaviorMaxPoints=150")
+        until("the trouble", lambda: replicas(site)[0]["incidents"], pause=0.2)
+
+    return start
+
+
+def whole_replica(site):
+    """It is stopped on purpose too, if it has lasted."""
+    listen(site)
+    site.python(PROGRAMS / "loops.py", "hangs_at_start")
+    replica = site.python(PROGRAMS / "whole_replica.py")
+    await_fleet(site, 2)
+
+    def stop():
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            replica.child.wait(4)
+        replica.child.terminate()
+
+    return stop
+
+
+def successor_hangs(site):
+    listen(site)
+    site.python(PROGRAMS / "loops.py", "hangs_at_start")
+    supervisor = supervised(site, PROGRAMS / "loops.py", "hangs_at_start")
+    await_fleet(site, 2, has_progress=True)
+    return lambda: restart(supervisor)
 
 
 def celery(site):
@@ -159,6 +187,7 @@ CASES = {
     "upstream's runner": Case(upstream, "ValueError: no room|ValueError.'no room"),
     "catch, log and exit": Case(loops("catches"), "its workers have left"),
     "the same, supervised": Case(crash_loop, "its workers have left"),
+    "the same, and main ends": Case(whole_replica, "without saying that it was asked to"),
     "gunicorn": Case(gunicorn("--max-requests 20"), ABORTED),
     "gunicorn, gevent": Case(gunicorn("-k gevent"), ABORTED),
     "gunicorn, preload": Case(gunicorn("--preload --max-requests 20"), ABORTED),
@@ -168,10 +197,12 @@ CASES = {
     ),
     "only thread ends": Case(loops("raises_in_thread"), "a thread ended with ValueError"),
     "hang": Case(loops("hangs", has_progress=True), SILENT),
+    "a successor hangs": Case(successor_hangs, "its new workers do no work"),
     "slowdown": Case(loops("slows", has_progress=True), "has fallen", "--min-progress 50%"),
     "main exits at start": Case(restarted_main("exits"), "after it had started with the change"),
     "main crashes at start": Case(restarted_main("crashes"), "it died, and was started again"),
-    "old value has trouble": Case(troubled_by_old_value, "the queue overflows"),
+    "old value has trouble": Case(troubled_by_old_value("complains"), "the queue overflows"),
+    "the same, with a handler": Case(troubled_by_old_value("complains_of_model"), "overflows"),
     "Celery": Case(celery, SILENT),
     "pool for each batch": Case(pool_for_each_batch, SILENT),
     "tool with preexec_fn": Case(loops("runs_tool"), "ValueError: no room"),

@@ -126,6 +126,9 @@ class Config:
         if self._feeder is not None:
             self._native.note_trouble(cause)
 
+    def _announce_end(self) -> None:
+        """The process is about to end, with no time to close."""
+
     def _relabel(self) -> None:
         """More is known of what kind of process this is."""
 

@@ -6,12 +6,13 @@ import os
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from . import _native
-from ._trouble import describe, is_clean_stop
+from ._trouble import STOP_SIGNALS, describe, is_clean_stop
 
 
 def watch_threads(note_trouble: Callable[[str], None]) -> None:
@@ -38,21 +39,44 @@ def watch_gunicorn(note_trouble: Callable[[str], None]) -> None:
         settings_class.worker_abort = worker_abort
 
 
+def _call_first(module: object, name: str, hook: Callable[..., None]) -> None:
+    end = getattr(module, name)
+
+    @functools.wraps(end)
+    def wrapper(*arguments: Any, **keywords: Any) -> None:
+        try:
+            hook(*arguments, **keywords)
+        finally:
+            end(*arguments, **keywords)
+
+    setattr(module, name, wrapper)
+
+
 def watch_child(on_end: Callable[[int], None]) -> None:
     """A forked child usually ends by `os._exit`, or becomes another program, and skips `atexit`."""
+    _call_first(os, "_exit", lambda status: on_end(status))
+    for name in ("execv", "execve"):
+        _call_first(os, name, lambda *arguments, **keywords: on_end(0))
 
-    def before(end: Callable[..., Any], has_status: bool) -> Callable[..., Any]:
-        @functools.wraps(end)
-        def wrapper(*arguments: Any, **keywords: Any) -> Any:
-            try:
-                on_end(next(iter((*arguments, *keywords.values())), 0) if has_status else 0)
-            finally:
-                end(*arguments, **keywords)
 
-        return wrapper
+def watch_own_signals(on_end: Callable[[], None]) -> None:
+    """A server such as uvicorn shuts down on SIGTERM, and then ends itself by that signal."""
 
-    for name in ("_exit", "execv", "execve"):
-        setattr(os, name, before(getattr(os, name), has_status=name == "_exit"))
+    def on_signal(number: int) -> None:
+        if number in STOP_SIGNALS and signal.getsignal(number) == signal.SIG_DFL:
+            on_end()
+
+    _call_first(signal, "raise_signal", on_signal)
+
+
+def is_about_to_exec() -> bool:
+    """Whether `subprocess` has just forked. It runs the hooks of a fork for a `preexec_fn`, and
+    gevent's does so always."""
+    return any(
+        frame.f_code.co_name == "_execute_child"
+        and frame.f_globals.get("__name__") in ("subprocess", "gevent.subprocess")
+        for frame, _ in traceback.walk_stack(None)
+    )
 
 
 class SigtermMarker:
@@ -66,15 +90,15 @@ class SigtermMarker:
         self._mark: _native.SigtermMark | None = None
         self._is_registered = False
 
-    def mark(self) -> _native.SigtermMark:
-        if self._mark is None:
+    def mark(self) -> _native.SigtermMark | None:
+        """None if the program has had a handler all along."""
+        if self._mark is None and _ends_on_sigterm():
+            # A parent's registration may have been replaced, and would not be renewed.
+            faulthandler.unregister(signal.SIGTERM)
+            self._is_registered = True
+        if self._mark is None and self._is_registered:
             self._mark = _native.SigtermMark()
-            if _ends_on_sigterm():
-                # A parent's registration may have been replaced, and would not be renewed.
-                faulthandler.unregister(signal.SIGTERM)
-                self._is_registered = True
-            if self._is_registered:
-                faulthandler.register(signal.SIGTERM, self._mark, all_threads=False, chain=True)
+            faulthandler.register(signal.SIGTERM, self._mark, all_threads=False, chain=True)
         return self._mark
 
     def after_fork(self) -> None:

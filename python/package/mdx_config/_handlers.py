@@ -42,7 +42,7 @@ class Registration:
         changes = self.filter.changes(None if before is None else before._native, now._native)
         try:
             if changes or before is None:
-                config.note_read()
+                config.note_handled(now._native)
                 _refuse_coroutine(self.handler(now, [Change(*change) for change in changes]))
         finally:
             self.seen = now

@@ -12,6 +12,7 @@ from typing import Any
 from . import _native
 from ._config import Config
 from ._process import process
+from ._trouble import is_told_to_stop
 
 # Waiting is polling, so that a signal handler can run, and can close the listener.
 _POLL_SECONDS = 0.005
@@ -123,8 +124,25 @@ class Listener(Config):
         """
         return self._own().metrics()
 
+    def retire(self) -> None:
+        """Says that the stop which is to come was asked for.
+
+        Otherwise the program may have given up, so a change that is on trial is taken back unless a
+        replica comes in its place. A handler of SIGTERM or SIGINT that raises, or that closes the
+        listener, need not call it.
+        """
+        with contextlib.suppress(_native.Error):
+            self._listener.retire()
+
+    def _close_after(self, error: BaseException | None) -> None:
+        if is_told_to_stop(error):
+            self.retire()
+        super()._close_after(error)
+
     def close(self) -> None:
         """Stops, within about 6 s. A handler or a signal handler may call it, even twice."""
+        if is_told_to_stop(None):
+            self.retire()
         # `multiprocessing` ends these only at exit, which is after any `with` block.
         daemons = [child.pid for child in multiprocessing.active_children() if child.daemon]
         with contextlib.suppress(_native.Error):

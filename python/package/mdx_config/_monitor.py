@@ -70,6 +70,10 @@ class Monitor(Config):
             if _label.is_in_pool():
                 self._progress = self._write_progress
 
+    def _announce_end(self) -> None:
+        if self._feeder is not None:
+            self._monitor.announce_end()
+
     def _write_progress(self, count: int) -> None:
         """A pool ends its processes without warning, straight after their last task."""
         self._native.progress(count)

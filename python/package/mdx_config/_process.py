@@ -11,6 +11,7 @@ from typing import Protocol
 
 from . import _endings, _label, _native
 from ._log import Relay, logger
+from ._trouble import describe, is_clean_stop
 
 
 class Member(Protocol):
@@ -20,6 +21,7 @@ class Member(Protocol):
     def _note_trouble(self, cause: str) -> None: ...
     def _after_fork(self, is_brief: bool) -> None: ...
     def _relabel(self) -> None: ...
+    def _announce_end(self) -> None: ...
 
 
 class _Process:
@@ -29,9 +31,11 @@ class _Process:
         self._finalizer: multiprocessing.util.Finalize[None] | None = None
         self._sigterm = _endings.SigtermMarker()
         # Each of these hooks is set once, and is inherited.
-        self._watches_threads = False
+        self._has_hooks = False
         self._watches_child = False
         self._is_forked = False
+        # What the parent was handling when it forked.
+        self._parents_error: BaseException | None = None
         # It was forked by other means than `multiprocessing`.
         self.is_bare_child = False
 
@@ -42,12 +46,13 @@ class _Process:
 
     def add(self, member: Member) -> None:
         self._members.append(member)
-        if not self._watches_threads:
-            self._watches_threads = True
+        if not self._has_hooks:
+            self._has_hooks = True
             _endings.watch_threads(self._note_trouble)
             _endings.watch_gunicorn(self._note_trouble)
+            _endings.watch_own_signals(self._announce_end)
 
-    def prepare_worker(self) -> _native.SigtermMark:
+    def prepare_worker(self) -> _native.SigtermMark | None:
         """For just before a monitor starts."""
         if not self._watches_child and (self._is_forked or _label.is_in_pool()):
             self._watches_child = True
@@ -58,12 +63,21 @@ class _Process:
         for member in self._members.copy():
             member._note_trouble(cause)
 
+    def _announce_end(self) -> None:
+        for member in self._members.copy():
+            member._announce_end()
+
     def _on_end_of_child(self, status: int) -> None:
+        error = SystemExit(status) if status else self._last_error()
         # A pool gives its own meanings to statuses, and has its tasks' exceptions.
-        if _label.is_in_pool():
-            self._close_after(None)
-        else:
-            self._close_after(SystemExit(status) if status else sys.exception())
+        if error is not None and not is_clean_stop(error) and not _label.is_in_pool():
+            self._note_trouble(f"it ended with {describe(error)}")
+        self._announce_end()
+
+    def _last_error(self) -> BaseException | None:
+        """An exception that nobody has caught: on its way out of a child, or printed already."""
+        error = sys.exception() or getattr(sys, "last_value", None)
+        return None if error is self._parents_error else error
 
     def remove(self, member: Member) -> None:
         with contextlib.suppress(ValueError):
@@ -84,10 +98,7 @@ class _Process:
             atexit.register(self.close)
 
     def close(self) -> None:
-        # An exception that nobody has caught: on its way out of a child, or printed already.
-        self._close_after(sys.exception() or getattr(sys, "last_value", None))
-
-    def _close_after(self, error: BaseException | None) -> None:
+        error = self._last_error()
         for member in reversed(self._members.copy()):
             member._close_after(error)
         relay, self._relay = self._relay, None
@@ -103,9 +114,8 @@ class _Process:
         self._sigterm.after_fork()
         self._is_forked = self.is_bare_child = True
         _release_locks([member.dir for member in members])
-        # With `preexec_fn`, `subprocess` runs the hooks of a fork just before another program.
-        caller = sys._getframe().f_back
-        is_brief = caller is not None and caller.f_globals.get("__name__") == "subprocess"
+        self._parents_error = sys.exception() or getattr(sys, "last_value", None)
+        is_brief = _endings.is_about_to_exec()
         for member in members:
             try:
                 member._after_fork(is_brief)

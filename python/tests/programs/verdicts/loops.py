@@ -62,6 +62,28 @@ def complains(config):
     camera()
 
 
+def complains_of_model(config):
+    model = {}
+
+    @config.on_change("behaviorMaxPoints")
+    def rebuild(now, changes):
+        time.sleep(0.3)
+        model["points"] = now["behaviorMaxPoints"]
+
+    while True:
+        points = model["points"]
+        time.sleep(0.02)
+        if points in (TROUBLESOME, HARMFUL):
+            config.report_trouble("the queue overflows")
+
+
+def hangs_at_start(config):
+    if frame(config) == HARMFUL:
+        time.sleep(600)
+    while frame(config):
+        config.progress(1)
+
+
 def runs_tool(config):
     while True:
         if frame(config) == HARMFUL:

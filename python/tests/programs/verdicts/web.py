@@ -8,6 +8,7 @@ if "PATCH_AT_IMPORT" in os.environ:
     monkey.patch_all()
 
 import ctypes
+import subprocess
 
 from mdx_config import Monitor
 
@@ -23,5 +24,6 @@ def build(now, changes):
 def application(environ, start_response):
     while built["points"] == 666:
         ctypes.CDLL(None).usleep(10_000)
+    subprocess.run(["true"], check=True)
     start_response("200 OK", [])
     return [b"%d %d" % (os.getpid(), built["points"])]
