@@ -120,7 +120,7 @@ config.progress(1)
 
     def incidents():
         (replica,) = site.ask("status")["replicas"]
-        found = [incident["cause"] for incident in replica["incidents"]]
+        found = [incident["cause"].partition(",")[0] for incident in replica["incidents"]]
         return replica["progress"] is not None and [found]
 
     assert until("the status", incidents) == [[incident] if incident else []]

@@ -207,7 +207,7 @@ CASES = {
     "pool for each batch": Case(pool_for_each_batch, SILENT),
     "tool with preexec_fn": Case(loops("runs_tool"), "ValueError: no room"),
     "drift, service restarts": Case(drift_and_restart_of_service, "ValueError: no room"),
-    "rolling restart": Case(rolling_restart, "it died$"),
+    "rolling restart": Case(rolling_restart, "it died"),
 }
 
 

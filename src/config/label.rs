@@ -27,6 +27,13 @@ impl AppConfig {
         self.wake_reporter();
     }
 
+    /// Says that this process does one job and ends, so that no trial expects it to stay. Its progress
+    /// counts for its replica, and so do its trouble and a crash.
+    pub fn set_short_lived(&self) {
+        self.label().is_short_lived = true;
+        self.wake_reporter();
+    }
+
     pub(crate) fn label(&self) -> MutexGuard<'_, Label> {
         lock(&self.0.label)
     }

@@ -17,8 +17,8 @@ pub(crate) const PROGRESS_DELAY: Duration = Duration::from_secs(1);
 pub(crate) struct Pulse {
     /// Since the listener last saw any.
     pub quiet_ms: u64,
-    /// A longer silence than this is not usual for it.
-    pub late_after_ms: u64,
+    /// Its longest recent silence.
+    pub gap_ms: u64,
     /// After this it has stalled, unless a trial says otherwise.
     pub stalled_after_ms: u64,
     /// While it has stalled: just past the last update that came before that, or that the program has
@@ -40,6 +40,16 @@ pub(crate) struct Rate {
     pub per_second: f64,
     /// The stretch of time that was measured, which ends now.
     pub over_ms: u64,
+    /// The longest recent time in which no work was finished.
+    pub gap_ms: u64,
+}
+
+#[cfg(feature = "service")]
+impl Rate {
+    /// Whether the stretch is long enough for work that comes in bursts.
+    pub fn spans_its_gaps(&self) -> bool {
+        self.over_ms / 3 >= self.gap_ms
+    }
 }
 
 /// A replica before and after the start of a trial.

@@ -25,7 +25,7 @@ const SLOWS: u64 = 602;
 const IDLES: u64 = 603;
 const OVERFLOWS: u64 = 604;
 
-/// A worker in the replica `a`, with a loop that those values disturb.
+/// A worker with a loop that those values disturb.
 struct Tracker {
     config: AppConfig,
     stop: Arc<AtomicBool>,
@@ -35,9 +35,13 @@ struct Tracker {
 
 impl Tracker {
     fn start(site: &Site, service: &Service) -> Self {
+        Self::start_in("a", site, service)
+    }
+
+    fn start_in(replica: &str, site: &Site, service: &Service) -> Self {
         let config = AppConfig::new(Catalog::behavior_analytics());
         config.set_worker_name("tracker");
-        let monitor = ConfigFileMonitor::start(&config, site.path("a")).unwrap();
+        let monitor = ConfigFileMonitor::start(&config, site.path(replica)).unwrap();
         let stop = Arc::<AtomicBool>::default();
         let (own, must_stop) = (config.clone(), stop.clone());
         let thread = thread::spawn(move || {
@@ -53,7 +57,10 @@ impl Tracker {
                 }
             }
         });
-        shows(|| service.run("status"), "replica a: current, progress");
+        shows(
+            || service.run("status"),
+            &format!("replica {replica}: current, progress"),
+        );
         Self {
             config,
             stop,
@@ -174,6 +181,62 @@ fn a_replica_that_stops_takes_it_back_unless_it_retires_or_another_takes_its_pla
         id,
         "replica successor: it has stopped without saying",
     );
+}
+
+#[test]
+fn a_replica_that_comes_under_a_new_id_is_compared_with_the_one_whose_place_it_takes() {
+    for works in [true, false] {
+        let site = quick_site();
+        let service = site.serve(&[]);
+        let (old, tracker) = (site.join("a", &[]), Tracker::start(&site, &service));
+        let id = start(&service, "8s --min-progress 20% behaviorMaxPoints=300");
+        let _new = site.join("b", &[]);
+        let _worker = if works {
+            Ok(Tracker::start_in("b", &site, &service))
+        } else {
+            Err(site.watch("b"))
+        };
+        old.terminate().succeeded();
+        drop(tracker);
+        if works {
+            let evidence = &ends_as(&service, id, "kept")["evidence"];
+            assert_eq!(
+                [&evidence["workersBefore"], &evidence["workersAfter"]],
+                [1, 1]
+            );
+        } else {
+            is_taken_back(&service, id, "replica b: its new workers do no work");
+        }
+    }
+}
+
+#[test]
+fn a_slow_workers_batch_that_began_on_the_old_value_proves_nothing() {
+    let site = quick_site();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let config = AppConfig::new(Catalog::behavior_analytics());
+    let _monitor = ConfigFileMonitor::start(&config, site.path("a")).unwrap();
+    thread::spawn(move || {
+        while *config.snapshot().get(&keys::BEHAVIOR_MAX_POINTS) != HANGS {
+            thread::sleep(Duration::from_secs(5));
+            config.progress(1);
+        }
+    });
+    shows(|| service.run("status"), "replica a: current, progress");
+    let id = start(&service, &format!("6s {KEY}={HANGS}"));
+    is_taken_back(&service, id, "no progress for");
+}
+
+#[test]
+fn a_job_that_says_it_is_short_lived_may_end() {
+    let site = quick_site();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let config = AppConfig::new(Catalog::behavior_analytics());
+    config.set_short_lived();
+    let monitor = ConfigFileMonitor::start(&config, site.path("a")).unwrap();
+    let id = start(&service, "2s behaviorMaxPoints=300");
+    drop(monitor);
+    ends_as(&service, id, "kept");
 }
 
 #[test]

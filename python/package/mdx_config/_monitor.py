@@ -32,6 +32,7 @@ class Monitor(Config):
     :param catalog: a file with the application's keys, in place of the built-in ones
     :param fork_handlers: the child of a ``fork`` is a worker at once, and runs the handlers too
     :param name: the worker's name in ``mdx-config status``; the default is its script's
+    :param short_lived: this process does one job and ends, so no trial expects it to stay
     :raises Error: the catalog or the directory cannot be read, or is in a newer format
     """
 
@@ -43,12 +44,14 @@ class Monitor(Config):
         catalog: str | PathLike[str] | None = None,
         fork_handlers: bool = False,
         name: str | None = None,
+        short_lived: bool = False,
     ) -> None:
         process.start_logging()
         super().__init__(_native.Config(catalog, None), _native.config_dir(dir, workspace))
         self._forks_handlers = fork_handlers
         self._takeover = threading.RLock()
         self._name = name
+        self._is_short_lived = short_lived
         self._is_from_parent = False
         self._start(self._native)
         self._relabel()
@@ -62,7 +65,8 @@ class Monitor(Config):
         is_pooled = _label.is_in_gunicorn()
         is_bare_child = self._is_from_parent and process.is_bare_child and not is_pooled
         name = as_text(self._name or _label.default_name())
-        native.set_label(name, is_pooled, _label.is_in_pool() or is_bare_child)
+        is_short_lived = self._is_short_lived or is_bare_child or _label.is_in_pool()
+        native.set_label(name, is_pooled, is_short_lived)
 
     def _relabel(self) -> None:
         if self._feeder is not None:

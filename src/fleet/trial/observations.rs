@@ -16,30 +16,47 @@ use crate::{
     wire::{Headcount, Rate, Status, TrialEvidence, WorkerStatus},
 };
 
+type Replicas = BTreeMap<Identity, Observed>;
+
 /// Copies are cheap.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(from = "Vec<(Identity, Observed)>", into = "Vec<(Identity, Observed)>")]
-pub(crate) struct Observations(Arc<BTreeMap<Identity, Observed>>);
+pub(crate) struct Observations(Arc<Replicas>);
+
+/// A replica just before the change.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Before {
+    pub workers: Headcount,
+    pub rate: Option<f64>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Stop {
+    OnPurpose,
+    /// Its program may have given up.
+    Unasked,
+}
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Observed {
     /// `None` for a replica that has come since.
-    workers_before: Option<Headcount>,
-    pub(super) rate_before: Option<f64>,
-    /// `None` until it has read the change, and once it has been stopped on purpose.
-    workers_after: Option<usize>,
-    /// It has stopped under the change, and may have given up.
-    has_left_unasked: bool,
+    before: Option<Before>,
+    /// For such a one: that of the replica whose place it has taken.
+    inherited: Option<Before>,
+    workers_after: usize,
     pub(super) rate_after: Option<Rate>,
     /// `None` until it has read the change.
     workers_reached: Option<usize>,
+    stop: Option<Stop>,
+    is_replaced: bool,
+    /// When it was found to have stopped.
+    #[serde(skip)]
+    stopped_at: Option<Duration>,
     /// While it has fewer lasting workers than before: since when it has had these, and their hash.
     #[serde(skip)]
     shortage: Option<(Duration, u64)>,
-    /// When it was found to have left unasked.
-    #[serde(skip)]
-    left_at: Option<Duration>,
 }
 
 impl From<Vec<(Identity, Observed)>> for Observations {
@@ -68,8 +85,10 @@ pub(super) fn lasting(status: &Status, at: Offset) -> impl Iterator<Item = &Work
 impl Observed {
     fn update(&mut self, status: &Status, at: Offset, now: Duration) {
         if !status.reader.position.includes(at) {
-            self.workers_before = Some(Headcount::of(&status.workers));
-            self.rate_before = status.rate.map(|rate| rate.per_second);
+            self.before = Some(Before {
+                workers: Headcount::of(&status.workers),
+                rate: status.rate.map(|rate| rate.per_second),
+            });
             return;
         }
         let has_it = |worker: &&WorkerStatus| {
@@ -82,8 +101,10 @@ impl Observed {
         let mut reached = status.workers.iter().filter(has_it).count();
         match status.trials.iter().find(|mark| mark.at == at) {
             Some(mark) => {
-                self.workers_before = Some(mark.workers_before);
-                self.rate_before = mark.rate_before;
+                self.before = Some(Before {
+                    workers: mark.workers_before,
+                    rate: mark.rate_before,
+                });
                 self.rate_after = mark.rate_after;
                 reached = reached.max(mark.workers_reached);
             }
@@ -91,8 +112,21 @@ impl Observed {
             None => self.rate_after = status.rate,
         }
         self.workers_reached = self.workers_reached.max(Some(reached));
-        self.workers_after = Some(Headcount::of(&status.workers).all);
+        self.workers_after = Headcount::of(&status.workers).all;
 
+        let incident = status.incident.as_ref();
+        let has_failed = incident.is_some_and(|incident| incident.after.includes(at));
+        self.stop = status
+            .leaving
+            .then_some(if status.leaves_unasked || has_failed {
+                Stop::Unasked
+            } else {
+                Stop::OnPurpose
+            });
+        self.stopped_at = self.stop.map(|_| self.stopped_at.unwrap_or(now));
+    }
+
+    fn update_shortage(&mut self, status: &Status, at: Offset, now: Duration) {
         // A rolling restart is short of workers throughout, but not of the same ones.
         let mut hasher = DefaultHasher::new();
         for worker in lasting(status, at).filter(|worker| !worker.is_pooled) {
@@ -100,27 +134,15 @@ impl Observed {
         }
         let hash = hasher.finish();
         let ongoing = self.shortage.take().filter(|(_, known)| *known == hash);
-        let (left, before) = (Headcount::of(lasting(status, at)), self.workers_before());
-        if left.all < before.all || left.reporting < before.reporting {
+        let (left, before) = (Headcount::of(lasting(status, at)), self.before().workers);
+        if self.stop.is_none() && (left.all < before.all || left.reporting < before.reporting) {
             self.shortage = ongoing.or(Some((now, hash)));
         }
     }
 
-    /// For after [`update`](Self::update) with a replica's last status.
-    fn on_stop(&mut self, status: &Status, at: Offset, now: Duration) {
-        let incident = status.incident.as_ref();
-        let has_failed = incident.is_some_and(|incident| incident.after.includes(at));
-        self.shortage = None;
-        self.workers_after = (status.leaves_unasked || has_failed).then_some(0);
-        if let Some(rate) = &mut self.rate_after {
-            rate.per_second = 0.0;
-        }
-        self.has_left_unasked = status.leaves_unasked;
-        self.left_at.get_or_insert(now);
-    }
-
-    pub(super) fn workers_before(&self) -> Headcount {
-        self.workers_before.unwrap_or_default()
+    /// What it is compared with.
+    pub(super) fn before(&self) -> Before {
+        self.before.or(self.inherited).unwrap_or_default()
     }
 
     pub(super) fn short_of_workers_since(&self) -> Option<Duration> {
@@ -128,39 +150,69 @@ impl Observed {
     }
 }
 
+/// Gives each replica that has come the place of one that has stopped, as in a rolling restart under
+/// new ids. Nothing says which is whose, so they are matched by size.
+fn match_successors(replicas: &mut Replicas) {
+    let size = |workers: usize, rate: Option<f64>| (workers, rate.unwrap_or_default() as u64);
+    let size_before =
+        |observed: &Observed| size(observed.before().workers.all, observed.before().rate);
+    let (mut stopped, mut come) = (Vec::new(), Vec::new());
+    for observed in replicas.values_mut() {
+        observed.inherited = None;
+        observed.is_replaced = false;
+        match (observed.before, observed.stop) {
+            (Some(_), Some(_)) => stopped.push(observed),
+            (None, None) => come.push(observed),
+            _ => {}
+        }
+    }
+    // Where too few have come, those that were stopped on purpose need no successor.
+    stopped.sort_by_key(|observed| {
+        (
+            observed.stop == Some(Stop::OnPurpose),
+            size_before(observed),
+        )
+    });
+    stopped.truncate(come.len());
+    stopped.sort_by_key(|observed| size_before(observed));
+    come.sort_by_key(|observed| {
+        size(
+            observed.workers_after,
+            observed.rate_after.map(|rate| rate.per_second),
+        )
+    });
+    for (predecessor, successor) in stopped.into_iter().rev().zip(come.into_iter().rev()) {
+        successor.inherited = predecessor.before;
+        predecessor.is_replaced = true;
+    }
+}
+
 impl Observations {
     /// Takes in the last statuses. Returns whether they have told what a later one may not repeat.
     pub fn update(&mut self, fleet: &Fleet, at: Offset, now: Duration) -> bool {
+        let statuses = || {
+            fleet.replicas.iter().filter_map(|(identity, known)| {
+                let status = &*known.status;
+                let has_left_since = status.leaving && status.reader.position.includes(at);
+                let counts = !known.is_foreign && (fleet.is_live(known) || has_left_since);
+                counts.then_some((identity, status))
+            })
+        };
+        let mut replicas = Replicas::clone(&self.0);
         let mut has_news = false;
-        for (identity, known) in &*fleet.replicas {
-            let status = &known.status;
-            let before = self.0.get(identity);
-            let is_live = fleet.is_live(known);
-            // A replica that has stopped tells in its last status what the change did to it.
-            let has_left_since = status.leaving && status.reader.position.includes(at);
-            if known.is_foreign || !is_live && !has_left_since {
-                continue;
-            }
-            let mut observed = before.cloned().unwrap_or_default();
+        for (identity, status) in statuses() {
+            let observed = replicas.entry(identity.clone()).or_default();
+            let known = (observed.before, observed.stop);
             observed.update(status, at, now);
-            if is_live {
-                observed.has_left_unasked = false;
-                observed.left_at = None;
-            } else {
-                observed.on_stop(status, at, now);
-            }
-            if before != Some(&observed) {
-                let stored = |known: &Observed| {
-                    (
-                        known.workers_before,
-                        known.rate_before,
-                        known.has_left_unasked,
-                    )
-                };
-                has_news |= before.map(stored) != Some(stored(&observed));
-                Arc::make_mut(&mut self.0).insert(identity.clone(), observed);
+            has_news |= known != (observed.before, observed.stop);
+        }
+        match_successors(&mut replicas);
+        for (identity, status) in statuses() {
+            if let Some(observed) = replicas.get_mut(identity) {
+                observed.update_shortage(status, at, now);
             }
         }
+        self.0 = Arc::new(replicas);
         has_news
     }
 
@@ -171,38 +223,18 @@ impl Observations {
     pub(super) fn had_workers(&self) -> bool {
         self.0
             .values()
-            .any(|observed| observed.workers_before().all > 0)
+            .any(|observed| observed.before().workers.all > 0)
     }
 
-    /// A replica that has left unasked, if newcomers do not make up for all such, and since when it is
-    /// known to be gone. A replica with no workers counts as one.
-    pub(super) fn unreplaced(
-        &self,
-        fleet: &Fleet,
-        at: Offset,
-    ) -> Option<(&Identity, Option<Duration>)> {
-        let left = || {
-            self.0
-                .iter()
-                .filter(|(_, observed)| observed.has_left_unasked)
-        };
-        let lost = left().filter_map(|(_, observed)| observed.workers_before);
-        let lost = lost.fold(0, |sum: usize, before| {
-            sum.saturating_add(before.all.max(1))
+    /// The last replica to have stopped unasked and have no successor, and when that was found.
+    pub(super) fn unreplaced(&self) -> Option<(&Identity, Option<Duration>)> {
+        let unreplaced = self.0.iter().filter(|(_, observed)| {
+            observed.before.is_some()
+                && observed.stop == Some(Stop::Unasked)
+                && !observed.is_replaced
         });
-        let newcomers = self
-            .0
-            .iter()
-            .filter(|(_, observed)| observed.workers_before.is_none());
-        let live = newcomers.filter_map(|(identity, _)| fleet.replicas.get(identity));
-        let gained = live
-            .filter(|known| fleet.is_live(known))
-            .map(|known| Headcount::of(lasting(&known.status, at)).all.max(1));
-        if gained.sum::<usize>() >= lost {
-            return None;
-        }
-        let (identity, observed) = left().max_by_key(|(_, observed)| observed.left_at)?;
-        Some((identity, observed.left_at))
+        let stops = unreplaced.map(|(identity, observed)| (identity, observed.stopped_at));
+        stops.max_by_key(|(_, stopped_at)| *stopped_at)
     }
 
     /// `None` if no replica is known to have read the change.
@@ -215,25 +247,32 @@ impl Observations {
             };
             evidence.replicas += 1;
             evidence.workers = evidence.workers.saturating_add(reached);
-            if let Some(workers_after) = observed.workers_after {
-                evidence.workers_before = evidence
-                    .workers_before
-                    .saturating_add(observed.workers_before().all);
-                evidence.workers_after += workers_after;
-                let after = observed.rate_after.map(|rate| rate.per_second);
-                rates.push((observed.rate_before, after));
-            }
+            let before = observed.before();
+            let (workers, rate) = match observed.stop {
+                None => (
+                    observed.workers_after,
+                    observed.rate_after.map(|rate| rate.per_second),
+                ),
+                Some(Stop::Unasked) if !observed.is_replaced => (0, before.rate.map(|_| 0.0)),
+                Some(_) => continue,
+            };
+            evidence.workers_before = evidence.workers_before.saturating_add(before.workers.all);
+            evidence.workers_after += workers;
+            rates.push((before.rate, rate));
         }
         // The two sums are of the same replicas wherever that can be.
-        if rates
-            .iter()
-            .any(|(before, after)| before.is_some() && after.is_some())
-        {
-            rates.retain(|(before, after)| before.is_some() && after.is_some());
+        let is_pair = |(before, after): &(Option<f64>, Option<f64>)| before.and(*after).is_some();
+        if rates.iter().any(is_pair) {
+            rates.retain(is_pair);
         }
-        let sum = |rates: Vec<f64>| (!rates.is_empty()).then(|| rates.iter().sum());
-        evidence.progress_before = sum(rates.iter().filter_map(|rates| rates.0).collect());
-        evidence.progress_after = sum(rates.iter().filter_map(|rates| rates.1).collect());
+        evidence.progress_before = rates
+            .iter()
+            .filter_map(|rates| rates.0)
+            .reduce(|sum, rate| sum + rate);
+        evidence.progress_after = rates
+            .iter()
+            .filter_map(|rates| rates.1)
+            .reduce(|sum, rate| sum + rate);
         (evidence.replicas > 0).then_some(evidence)
     }
 }

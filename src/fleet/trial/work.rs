@@ -84,7 +84,7 @@ impl WorkCheck<'_> {
     }
 
     fn unreplaced_replica(&self) -> Option<(TrialCause, Option<Duration>)> {
-        let (identity, since) = self.observations.unreplaced(self.fleet, self.at)?;
+        let (identity, since) = self.observations.unreplaced()?;
         let what =
             "it has stopped without saying that it was asked to, and none has taken its place";
         Some((cause(&identity.replica, None, what), since))
@@ -113,7 +113,7 @@ impl WorkCheck<'_> {
         observed.short_of_workers_since()?;
         let (left, before) = (
             Headcount::of(lasting(status, self.at)),
-            observed.workers_before(),
+            observed.before().workers,
         );
         let mut what = if left.all < before.all {
             format!(
@@ -133,8 +133,9 @@ impl WorkCheck<'_> {
     }
 
     fn lasting_slowdown(&self, witness: Witness) -> Option<TrialCause> {
-        let usual_silence = Duration::from_millis(witness.status.pulse.as_ref()?.late_after_ms);
-        self.slowdown(witness, usual_silence.max(timers::STALL.get()))
+        let rate = witness.observed.rate_after?;
+        let cause = self.slowdown(witness, timers::STALL.get())?;
+        rate.spans_its_gaps().then_some(cause)
     }
 
     /// If the rate has been measured for at least that long, and is too low.
@@ -144,7 +145,7 @@ impl WorkCheck<'_> {
         over: Duration,
     ) -> Option<TrialCause> {
         let percent = self.limits.min_progress_percent?;
-        let (before, after) = (observed.rate_before?, observed.rate_after?);
+        let (before, after) = (observed.before().rate?, observed.rate_after?);
         if Duration::from_millis(after.over_ms) < over
             || after.per_second >= before * f64::from(percent) / 100.0
         {
@@ -155,7 +156,10 @@ impl WorkCheck<'_> {
             per_second(before),
             per_second(after.per_second)
         );
-        Some(cause(&status.replica, None, &what))
+        Some(TrialCause {
+            unproven: !after.spans_its_gaps(),
+            ..cause(&status.replica, None, &what)
+        })
     }
 
     /// Why the change cannot be kept on the statuses that were `asked` for. Later ones may show more.
@@ -172,7 +176,8 @@ impl WorkCheck<'_> {
     }
 
     /// A worker that hangs just before the trial's end has not stalled yet. So each must show
-    /// progress after that end, or, if it is too slow for that, at least after the change.
+    /// progress after that end, or, if it is too slow for that, from work that it began after the
+    /// change.
     fn unproven_pulse(&self, status: &Status, asked: Asked) -> Option<TrialCause> {
         let longest_wait = timers::TRIAL_GRACE.get() - timers::LAST_CHANCE.get();
         let may_be_long_idle = self
@@ -180,11 +185,12 @@ impl WorkCheck<'_> {
             .stall_after_ms
             .is_some_and(|limit_ms| Duration::from_millis(limit_ms) > longest_wait);
         let (worker, pulse) = self.pulses(status).find(|(worker, pulse)| {
+            let gap = Duration::from_millis(pulse.gap_ms);
             let since = match worker {
                 Some(_) if may_be_long_idle => return false,
                 None if may_be_long_idle => asked.after_start,
-                _ if Duration::from_millis(pulse.late_after_ms) > longest_wait => asked.after_start,
-                _ => asked.after_due,
+                _ if gap > longest_wait / 2 => asked.after_start.saturating_sub(gap),
+                _ => asked.after_due.min(asked.after_start.saturating_sub(gap)),
             };
             Duration::from_millis(pulse.quiet_ms).saturating_add(PROGRESS_DELAY) > since
         })?;
@@ -192,7 +198,7 @@ impl WorkCheck<'_> {
     }
 
     fn unmeasured(&self, Witness { status, observed }: Witness) -> Option<TrialCause> {
-        observed.rate_before.filter(|rate| *rate > 0.0)?;
+        observed.before().rate.filter(|rate| *rate > 0.0)?;
         let is_too_short =
             |rate: Rate| Duration::from_millis(rate.over_ms) < timers::SHORTEST_RATE.get();
         let what = if status.pulse.is_none() {
@@ -218,7 +224,13 @@ impl WorkCheck<'_> {
         {
             Some("no replica has reported progress since before the change")
         } else if self.limits.min_progress_percent.is_some()
-            && !any(&|witness| witness.observed.rate_before.is_some_and(|rate| rate > 0.0))
+            && !any(&|witness| {
+                witness
+                    .observed
+                    .before()
+                    .rate
+                    .is_some_and(|rate| rate > 0.0)
+            })
         {
             Some("no replica that is left has a rate from before the change to compare")
         } else {

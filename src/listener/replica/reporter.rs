@@ -219,6 +219,7 @@ fn news_in(status: &Status) -> Status {
     if let Some(rate) = &mut news.rate {
         rate.per_second = 0.0;
         rate.over_ms = 0;
+        rate.gap_ms = 0;
     }
     // A worker may report trouble at every frame.
     for incident in &mut news.recent {

@@ -11,9 +11,7 @@ use crate::{
     wire::{Incident, Process, RecentIncident},
 };
 
-const DIED: &str = "it died";
-const DIED_OR_WAS_TERMINATED: &str =
-    "it died, or SIGTERM ended it, which cannot be told from a kill";
+const DIED: &str = "it died, or SIGTERM ended it in a way that cannot be told from a kill";
 const RECENT: Duration = Duration::from_secs(600);
 /// Every status repeats them.
 const LISTED: usize = 5;
@@ -81,14 +79,9 @@ impl Incidents {
             }
             let is_dead = died.is_some() && !report.has_stopped;
             if is_dead && !before.is_dead {
-                let cause = if report.marks_sigterm {
-                    DIED
-                } else {
-                    DIED_OR_WAS_TERMINATED
-                };
                 // It may have read the newest version, and had no time to say so.
-                self.place(present, Some(process()), cause);
-                self.remember(true, Some(process()), cause, 1, now.steady + RECENT);
+                self.place(present, Some(process()), DIED);
+                self.remember(true, Some(process()), DIED, 1, now.steady + RECENT);
             }
             seen.insert(id.into(), Seen { troubles, is_dead });
         }
@@ -123,7 +116,7 @@ impl Incidents {
     }
 
     pub fn on_death_of_main_process(&mut self, after: &Position, now: Now) {
-        let cause = "it died, and was started again";
+        let cause = "it died, and was started again; SIGTERM with no handler looks the same";
         self.place(after, None, cause);
         self.remember(true, None, cause, 1, now.steady + RECENT);
     }

@@ -8,7 +8,7 @@ use crate::{
     journal::Worker,
     support::{clock::millis, gaps::Gaps, timers},
     topic::position::Position,
-    wire::{PROGRESS_DELAY, Pulse},
+    wire::Pulse,
 };
 
 /// A silence is usual up to this many times the longest recent one.
@@ -59,17 +59,13 @@ impl Silence {
         }
     }
 
-    fn late_after(&self) -> Duration {
-        self.gap.saturating_mul(USUAL_GAPS).max(2 * PROGRESS_DELAY)
-    }
-
     fn stalled_after(&self) -> Duration {
         let shortest = if self.is_between_workers {
             timers::WORKER_RESTART.get()
         } else {
             timers::STALL.get()
         };
-        self.late_after().max(shortest)
+        self.gap.saturating_mul(USUAL_GAPS).max(shortest)
     }
 
     /// `read` is just past the last update that the program has read.
@@ -87,7 +83,7 @@ impl Silence {
     fn pulse(&self, watched: Duration) -> Pulse {
         Pulse {
             quiet_ms: millis(watched - self.since).unsigned_abs(),
-            late_after_ms: millis(self.late_after()).unsigned_abs(),
+            gap_ms: millis(self.gap).unsigned_abs(),
             stalled_after_ms: millis(self.stalled_after()).unsigned_abs(),
             stalled_since: self.stalled_since.clone(),
         }
@@ -178,7 +174,7 @@ impl Pulses {
             Some(silence) => {
                 silence.update(watched, present, position_of(read.max()));
                 let work = if is_first { 0 } else { news.work };
-                self.rates.add(work, silence.late_after(), now);
+                self.rates.add(work, now);
             }
             None => self.rates.restart(),
         }
@@ -196,7 +192,7 @@ impl Pulses {
         let gap = self.replica_gaps.longest();
         silence.gap = gap.max(shortest_gap.unwrap_or(gap));
         silence.is_between_workers = shortest_gap.is_none() && self.main_tally.is_none();
-        let patience = FORGOTTEN_AFTER.max(silence.late_after());
+        let patience = FORGOTTEN_AFTER.max(silence.stalled_after());
         if silence.is_between_workers && self.watched - silence.since > patience {
             self.replica = None;
         }

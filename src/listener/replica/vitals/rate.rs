@@ -2,10 +2,14 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use crate::{support::clock::millis, wire::Rate};
+use crate::{
+    support::{clock::millis, gaps::Gaps},
+    wire::Rate,
+};
 
-/// The stretch that is measured. It is longer for a replica that reports seldom.
+/// The stretch that is measured. Where work is finished seldom, it is that many gaps instead.
 const WINDOW: Duration = Duration::from_secs(30);
+const GAPS_IN_WINDOW: u32 = 6;
 const LONGEST_WINDOW: Duration = Duration::from_secs(600);
 /// Over less, the delay of reports would be most of the result.
 const SHORTEST: Duration = Duration::from_secs(1);
@@ -18,11 +22,18 @@ pub(super) struct Rates {
     counted_at: Duration,
     /// Earlier totals, oldest first, each after its time.
     samples: VecDeque<(Duration, u64)>,
+    /// When it last grew, and the times between that.
+    worked_at: Option<Duration>,
+    gaps: Gaps,
 }
 
 impl Rates {
-    /// `usual_silence` is the longest that is no surprise.
-    pub fn add(&mut self, work: u64, usual_silence: Duration, now: Duration) {
+    pub fn add(&mut self, work: u64, now: Duration) {
+        if work > 0
+            && let Some(last) = self.worked_at.replace(now)
+        {
+            self.gaps.add(now - last);
+        }
         self.total = self.total.wrapping_add(work);
         self.counted_at = now;
         if self
@@ -32,13 +43,10 @@ impl Rates {
         {
             self.samples.push_back((now, self.total));
         }
-        let window = usual_silence
-            .saturating_mul(2)
-            .clamp(WINDOW, LONGEST_WINDOW);
         while self
             .samples
             .front()
-            .is_some_and(|(at, _)| *at + window < now)
+            .is_some_and(|(at, _)| *at + LONGEST_WINDOW < now)
         {
             self.samples.pop_front();
         }
@@ -55,12 +63,16 @@ impl Rates {
 
     /// Over the part of the window that is after `from`. `None` while that is too short.
     pub fn since(&self, from: Duration) -> Option<Rate> {
+        let gap = self.gaps.longest();
+        let window = WINDOW.max(gap.saturating_mul(GAPS_IN_WINDOW));
+        let from = from.max(self.counted_at.saturating_sub(window));
         let first = self.samples.partition_point(|(at, _)| *at < from);
         let (at, total) = self.samples.get(first)?;
         let stretch = self.counted_at - *at;
         (stretch >= SHORTEST).then(|| Rate {
             per_second: self.total.wrapping_sub(*total) as f64 / stretch.as_secs_f64(),
             over_ms: millis(stretch).unsigned_abs(),
+            gap_ms: millis(gap).unsigned_abs(),
         })
     }
 }

@@ -203,6 +203,20 @@ fn a_mark_has_the_rates_before_and_after_until_the_service_has_ended_its_trial()
 }
 
 #[test]
+fn work_that_comes_in_bursts_is_measured_over_six_of_its_gaps() {
+    let mut rig = Rig::new(&["a"]);
+    for _ in 0..10 {
+        rig.work("a", 100);
+        rig.run(25, &[("a", 0)]);
+    }
+    let rate = rig.look().rate.unwrap();
+    assert_eq!(
+        (rate.per_second, rate.over_ms, rate.gap_ms),
+        (4.0, 150_000, 25_000)
+    );
+}
+
+#[test]
 fn incidents_are_summed_by_name_and_are_recent_for_ten_minutes() {
     let mut rig = Rig::new(&[]);
     for id in ["a", "b"] {
