@@ -7,11 +7,12 @@ from celery import Celery
 
 from mdx_config import Monitor
 
-os.makedirs("queue", exist_ok=True)
+for folder in ("sent", "queue"):
+    os.makedirs(folder, exist_ok=True)
 app = Celery("tasks", broker="filesystem://")
 app.conf.broker_transport_options = {
     "data_folder_in": "queue",
-    "data_folder_out": "queue",
+    "data_folder_out": "sent",
     "polling_interval": 0.05,
 }
 
@@ -26,6 +27,9 @@ def analyse():
 if __name__ == "__main__":
     while True:
         analyse.delay()
+        # Celery ends on a message that it finds half written.
+        for name in os.listdir("sent"):
+            os.rename(f"sent/{name}", f"queue/{name}")
         time.sleep(0.1)
 else:
     config = Monitor("config")
