@@ -37,7 +37,7 @@ pub fn worker() {
         verdict(peak <= 10.0)
     );
     println!(
-        "extra threads: {extra}, target 2: {}",
+        "extra threads: {extra}, target 3: {}",
         verdict(extra <= 2.0)
     );
     println!(
