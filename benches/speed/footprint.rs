@@ -38,7 +38,7 @@ pub fn worker() {
     );
     println!(
         "extra threads: {extra}, target 3: {}",
-        verdict(extra <= 2.0)
+        verdict(extra <= 3.0)
     );
     println!(
         "idle, with the example's own line a second: {share:.3}% of a core, target 0.1%: {}",
