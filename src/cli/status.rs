@@ -86,19 +86,15 @@ impl StatusArgs {
 /// Sums up what a long list of current replicas could hide.
 fn print_ill_health(replicas: &[ReplicaView]) -> Result {
     let stalls = replicas.iter().map(|replica| replica.stalls().len() as u64);
-    let recent = |kind| {
-        let counts = replicas.iter().map(|replica| replica.count_of(kind));
-        counts.fold(0, u64::saturating_add)
-    };
     let counts = [
         (stalls.sum(), "stall", ""),
         (
-            recent(IncidentKind::Death),
+            IncidentKind::Death.count_in(replicas),
             "death",
             " in the last 10 minutes",
         ),
         (
-            recent(IncidentKind::Trouble),
+            IncidentKind::Trouble.count_in(replicas),
             "trouble",
             " in the last 10 minutes",
         ),

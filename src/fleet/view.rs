@@ -78,6 +78,16 @@ pub(crate) enum IncidentKind {
     Trouble,
 }
 
+#[cfg(feature = "service")]
+impl IncidentKind {
+    pub fn count_in(self, replicas: &[ReplicaView]) -> u64 {
+        let incidents = replicas.iter().flat_map(|replica| &replica.incidents);
+        incidents
+            .filter(|incident| incident.kind == self)
+            .fold(0, |sum, incident| sum.saturating_add(incident.count))
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct WorkerView {
     pub id: String,
@@ -224,15 +234,6 @@ impl ReplicaView {
             stalls.push(None);
         }
         stalls
-    }
-
-    #[cfg(feature = "service")]
-    pub fn count_of(&self, kind: IncidentKind) -> u64 {
-        let incidents = self
-            .incidents
-            .iter()
-            .filter(|incident| incident.kind == kind);
-        incidents.fold(0, |sum, incident| sum.saturating_add(incident.count))
     }
 
     #[cfg(feature = "cli")]

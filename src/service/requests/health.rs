@@ -183,8 +183,7 @@ fn add_workspace(page: &mut Page, workspace: &WorkspaceSnapshot, has_problem: bo
             IncidentKind::Trouble,
         ),
     ] {
-        let counts = fleet.iter().map(|replica| replica.count_of(kind));
-        page.gauge(name, help, &labels, counts.fold(0, u64::saturating_add));
+        page.gauge(name, help, &labels, kind.count_in(&fleet));
     }
     for state in [
         Health::Current,
