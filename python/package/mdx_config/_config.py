@@ -9,7 +9,7 @@ from . import _native
 from ._handlers import Handler, Handlers, Registration
 from ._process import process
 from ._snapshot import Snapshot
-from ._trouble import as_text, describe, is_clean_stop
+from ._trouble import as_text, trouble_of_ending
 
 H = TypeVar("H", bound=Handler)
 Names = str | Iterable[str]
@@ -118,8 +118,8 @@ class Config:
 
     def _close_after(self, error: BaseException | None) -> None:
         """`error` is what ends the program or the ``with`` block, if anything does."""
-        if error is not None and not is_clean_stop(error):
-            self._note_trouble(f"it ended with {describe(error)}")
+        if cause := trouble_of_ending(error):
+            self._note_trouble(cause)
         self.close()
 
     def _note_trouble(self, cause: str) -> None:

@@ -11,7 +11,7 @@ from typing import Protocol
 
 from . import _endings, _label, _native
 from ._log import Relay, logger
-from ._trouble import describe, is_clean_stop
+from ._trouble import trouble_of_ending
 
 
 class Member(Protocol):
@@ -68,15 +68,15 @@ class _Process:
             member._announce_end()
 
     def _on_end_of_child(self, status: int) -> None:
-        error = SystemExit(status) if status else self._last_error()
+        cause = trouble_of_ending(SystemExit(status) if status else self._last_error())
         # A pool gives its own meanings to statuses, and has its tasks' exceptions.
-        if error is not None and not is_clean_stop(error) and not _label.is_in_pool():
-            self._note_trouble(f"it ended with {describe(error)}")
+        if cause and not _label.is_in_pool():
+            self._note_trouble(cause)
         self._announce_end()
 
     def _last_error(self) -> BaseException | None:
-        """An exception that nobody has caught: on its way out of a child, or printed already."""
-        error = sys.exception() or getattr(sys, "last_value", None)
+        """This process's own."""
+        error = _uncaught_error()
         return None if error is self._parents_error else error
 
     def remove(self, member: Member) -> None:
@@ -114,7 +114,7 @@ class _Process:
         self._sigterm.after_fork()
         self._is_forked = self.is_bare_child = True
         _release_locks([member.dir for member in members])
-        self._parents_error = sys.exception() or getattr(sys, "last_value", None)
+        self._parents_error = _uncaught_error()
         is_brief = _endings.is_about_to_exec()
         for member in members:
             try:
@@ -128,6 +128,11 @@ class _Process:
         self.close_at_exit()
         for member in self._members.copy():
             member._relabel()
+
+
+def _uncaught_error() -> BaseException | None:
+    """An exception that nobody has caught: on its way out of a child, or printed already."""
+    return sys.exception() or getattr(sys, "last_value", None)
 
 
 def _release_locks(dirs: list[Path]) -> None:

@@ -27,6 +27,11 @@ def is_clean_stop(error: BaseException) -> bool:
     return not isinstance(error, Exception)
 
 
+def trouble_of_ending(error: BaseException | None) -> str | None:
+    """None if a program that ends so has stopped cleanly."""
+    return None if error is None or is_clean_stop(error) else f"it ended with {describe(error)}"
+
+
 def is_told_to_stop(error: BaseException | None) -> bool:
     """Whether a handler of SIGTERM or SIGINT has raised this, or is what calls."""
     if isinstance(error, KeyboardInterrupt):
