@@ -57,7 +57,7 @@ pub(super) struct Apply {
     file: PathBuf,
     /// Also delete each lasting override that the file lacks, and send only what differs. It needs
     /// the service
-    #[arg(long, conflicts_with_all = ["ttl", "trial", "force"])]
+    #[arg(long, conflicts_with_all = ["ttl", "only", "trial", "stage", "guard", "force"])]
     prune: bool,
     #[command(flatten)]
     setting: Setting,
@@ -84,6 +84,10 @@ struct Setting {
     /// Make it temporary: after this long the value beneath returns
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     ttl: Option<Duration>,
+    /// Give the temporary override only to these live replicas: a label such as site=east, a count, or
+    /// a share such as 25%
+    #[arg(long, value_name = "WHO", requires = "ttl", conflicts_with_all = ["trial", "force"])]
+    only: Option<String>,
     #[command(flatten)]
     trial: TrialFlags,
     /// Send the patch even if the check refuses some of it
@@ -96,6 +100,7 @@ struct Setting {
 impl Setting {
     fn into_sending(mut self) -> Sending {
         self.sending.put_on_trial(self.trial);
+        self.sending.aim_at(self.only);
         self.sending
     }
 

@@ -5,7 +5,7 @@ use indexmap::IndexSet;
 use super::{Result, output};
 use crate::{
     config::Layer,
-    service::model::{OverrideLayers, Reading, ValueChange},
+    service::model::{OverrideLayers, Reading, TemporaryValue, ValueChange},
     support::text::delimited,
 };
 
@@ -14,10 +14,14 @@ pub(super) fn print_changes(changes: &[ValueChange]) -> Result {
         print_values(change.beneath.as_deref().unwrap_or(change))?;
         if change.beneath.is_some()
             && let Some(temporary) = &change.new.temporary
+            && temporary
+                .replicas
+                .as_ref()
+                .is_none_or(|replicas| replicas.count > 0)
         {
             output::line(format_args!(
-                "    hidden until {} by the temporary override {}",
-                temporary.until,
+                "    hidden {} by the temporary override {}",
+                describe_scope(temporary),
                 delimited(&temporary.value)
             ))?;
         }
@@ -69,14 +73,27 @@ pub(super) fn describe_overrides(layers: &OverrideLayers) -> String {
     let Some(temporary) = &layers.temporary else {
         return lasting.unwrap_or("(no override)".into()).into();
     };
-    let then = lasting
-        .map(|value| format!(", then {value}"))
-        .unwrap_or_default();
+    let when = if temporary.replicas.is_some() {
+        "otherwise"
+    } else {
+        "then"
+    };
+    let beneath = lasting.map(|value| format!(", {when} {value}"));
     format!(
-        "{} (until {}{then})",
+        "{} ({}{})",
         delimited(&temporary.value),
-        temporary.until
+        describe_scope(temporary),
+        beneath.unwrap_or_default()
     )
+}
+
+/// Where and for how long it runs.
+fn describe_scope(temporary: &TemporaryValue) -> String {
+    match &temporary.replicas {
+        None => format!("until {}", temporary.until),
+        Some(replicas) if replicas.count == 0 => "held back for a later stage".into(),
+        Some(replicas) => format!("on {replicas} until {}", temporary.until),
+    }
 }
 
 fn describe_side(change: &ValueChange, layers: &OverrideLayers, readings: &[Reading]) -> String {
@@ -113,7 +130,7 @@ fn on_replicas(reading: &Reading) -> String {
 
 fn print_fields(change: &ValueChange) -> Result {
     let origins = |layers: &OverrideLayers, readings: &[Reading]| match &layers.temporary {
-        Some(temporary) => format!("temporary until {}", temporary.until),
+        Some(temporary) => format!("temporary {}", describe_scope(temporary)),
         None => Vec::from_iter(readings.iter().map(|reading| origin(change, reading))).join(" or "),
     };
     output::line(format_args!(

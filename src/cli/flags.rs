@@ -14,6 +14,7 @@ use crate::{
     journal::default_dir,
     kafka::{KafkaSettings, settings_in_environment},
     topic::workspace::workspace_dir,
+    wire::Labels,
 };
 
 #[derive(Args)]
@@ -149,6 +150,14 @@ impl Kafka {
             Ok(settings.set(name, value))
         })
     }
+}
+
+/// Those of a flag that may be repeated.
+pub(super) fn labels_of(flags: &[String]) -> Result<Labels> {
+    if flags.iter().any(|flag| flag.trim().is_empty()) {
+        return Err(Failure::usage("--label takes NAME=VALUE, and one is empty"));
+    }
+    flags.join(",").parse().map_err(Failure::usage)
 }
 
 pub(super) fn socket_address(text: &str) -> Result<SocketAddr, String> {

@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::{
     Failure, Result,
-    flags::{CatalogFlag, Dir, Kafka, WorkspaceFlag, socket_address},
+    flags::{CatalogFlag, Dir, Kafka, WorkspaceFlag, labels_of, socket_address},
     output,
     stop::Stop,
 };
@@ -38,6 +38,10 @@ pub(super) struct Listen {
     /// The name in the fleet view [default: the host's name and a suffix]
     #[arg(long, value_name = "ID", env = "MDX_CONFIG_REPLICA_ID")]
     replica_id: Option<String>,
+    /// A label by which changes can be aimed at this replica; may be repeated. They are laid over
+    /// those in MDX_CONFIG_LABELS, as in site=east,ring=canary
+    #[arg(long, value_name = "NAME=VALUE")]
+    label: Vec<String>,
     /// Drop updates whose reference id upstream's replicas would drop
     #[arg(long)]
     upstream_ids_only: bool,
@@ -76,6 +80,9 @@ impl Listen {
             .single_ack(self.single_ack);
         if let Some(id) = self.replica_id {
             settings = settings.replica_id(id);
+        }
+        for (name, value) in labels_of(&self.label)?.iter() {
+            settings = settings.label(name, value);
         }
         let listener = Arc::new(if self.all_workspaces {
             ConfigListener::start_all(&Workspaces::new(&config), settings)?

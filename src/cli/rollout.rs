@@ -183,10 +183,13 @@ impl<'a> ChangeReport<'a> {
         trial.as_ref().map_or(Ok(()), print_trial)
     }
 
-    /// Succeeds if the trial that `await_end` gives has been kept.
-    pub fn follow_trial(self, await_end: impl FnOnce() -> Result<Trial>) -> Result {
+    /// Succeeds if the trial that `await_end` gives has been kept. It is given a way to tell of news.
+    pub fn follow_trial(
+        self,
+        await_end: impl FnOnce(&dyn Fn(&str) -> Result) -> Result<Trial>,
+    ) -> Result {
         self.say(|| self.print_revision())?;
-        let trial = match await_end() {
+        let trial = match await_end(&|news| self.say(|| output::line(format_args!("  {news}")))) {
             Ok(trial) => trial,
             Err(failure) => return self.finish(Err(failure)),
         };

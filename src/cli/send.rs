@@ -51,6 +51,8 @@ pub(super) struct Writing {
     /// Only `set` and `apply` have these flags.
     #[arg(skip)]
     trial: TrialFlags,
+    #[arg(skip)]
+    only: Option<String>,
     /// How much longer than `--timeout` the request may take.
     #[arg(skip)]
     pub overtime: Duration,
@@ -62,6 +64,7 @@ impl Writing {
             dry_run: self.dry_run,
             message: self.attribution.message.clone(),
             author: self.attribution.author(),
+            only: self.only.clone(),
             ..self.trial.options()
         }
     }
@@ -140,9 +143,8 @@ impl Writing {
         let report = ChangeReport::new(&result, json);
         match (reference, &result.trial) {
             (None, _) => report.unsent(self.dry_run),
-            (_, Some(trial)) if self.waiting.wait => {
-                report.follow_trial(|| trials::await_end(client, trial, self.waiting.timeout))
-            }
+            (_, Some(trial)) if self.waiting.wait => report
+                .follow_trial(|tell| trials::await_end(client, trial, self.waiting.timeout, tell)),
             // An ack that is late, or that refuses, does not say how the trial ends.
             (Some(reference), Some(_)) => follow_through(client, reference, report, &self.waiting)
                 .map_err(trials::outcome_not_known),
@@ -189,12 +191,21 @@ impl Sending {
         self.writing.trial = trial;
     }
 
+    pub fn aim_at(&mut self, only: Option<String>) {
+        self.writing.only = only;
+    }
+
     /// `None` to go straight to the brokers.
     fn client(&self) -> Result<Option<Client>> {
         if !self.server.is_chosen(self.kafka.brokers.as_ref())? {
             if self.writing.trial.is_given() {
                 return Err(Failure::usage(
                     "--trial needs --server: only the service watches a trial",
+                ));
+            }
+            if self.writing.only.is_some() {
+                return Err(Failure::usage(
+                    "--only needs --server: only the service chooses replicas",
                 ));
             }
             return Ok(None);

@@ -54,6 +54,15 @@ pub(super) struct Serve {
     /// Let subscriptions post to URLs under this one; may be repeated
     #[arg(long, value_name = "URL")]
     webhook_prefix: Vec<String>,
+    /// Where the guards of trials are read, as in http://prometheus:9090. If the URL has a password,
+    /// use the variable
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "MDX_CONFIG_PROMETHEUS",
+        hide_env_values = true
+    )]
+    prometheus: Option<String>,
     /// Let scripts on pages of this origin call the service, as scheme://host:port; may be
     /// repeated. '*' stands for any, and needs --tokens
     #[arg(long, value_name = "ORIGIN")]
@@ -81,6 +90,9 @@ impl Serve {
         }
         if let Some(address) = self.advertise.filter(|address| !address.is_empty()) {
             settings = settings.advertise(address);
+        }
+        if let Some(url) = self.prometheus.filter(|url| !url.is_empty()) {
+            settings = settings.prometheus(url);
         }
         for prefix in self.webhook_prefix {
             settings = settings.webhook_prefix(prefix);

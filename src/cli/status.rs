@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use super::{
     Failure, Result,
     client::Server,
-    flags::{Json, Kafka, WorkspaceFlag},
+    flags::{Json, Kafka, WorkspaceFlag, labels_of},
     output::{self, Tone},
     trials::print_trial,
 };
@@ -24,6 +24,9 @@ const EXPLAIN_AFTER: Duration = Duration::from_millis(500);
 
 #[derive(Args)]
 pub(super) struct StatusArgs {
+    /// Only the replicas that have this label; may be repeated
+    #[arg(long, value_name = "NAME=VALUE")]
+    label: Vec<String>,
     #[command(flatten)]
     workspace: WorkspaceFlag,
     #[command(flatten)]
@@ -37,12 +40,16 @@ pub(super) struct StatusArgs {
 impl StatusArgs {
     pub fn run(self) -> Result {
         let workspace = self.workspace.workspace.as_deref();
-        let fleet = if self.server.is_chosen(self.kafka.brokers.as_ref())? {
+        let labels = labels_of(&self.label)?;
+        let mut fleet: FleetStatus = if self.server.is_chosen(self.kafka.brokers.as_ref())? {
             self.server.client(workspace)?.get("/fleet", &Nothing {})?
         } else {
             let settings = self.kafka.over(KafkaSettings::default(), workspace)?;
             watch_fleet(&mut ConfigPublisher::connect(&settings)?)?
         };
+        fleet
+            .replicas
+            .retain(|replica| replica.labels.include(&labels));
         if let Some(problem) = &fleet.problem {
             output::to_stderr("warning", format_args!("this view may be old: {problem}"));
         }
@@ -69,12 +76,20 @@ impl StatusArgs {
             .iter()
             .all(|replica| replica.state == Health::Gone)
         {
-            let text = if fleet.problem.is_some() {
-                "no replica is known to be alive"
+            let which = if labels.is_empty() {
+                String::new()
             } else {
-                "no replica is alive"
+                format!(" with the label {labels}")
             };
-            return output::toned(Tone::Waiting, text);
+            let known = if fleet.problem.is_some() {
+                " known to be"
+            } else {
+                ""
+            };
+            return output::toned(
+                Tone::Waiting,
+                format_args!("no replica{which} is{known} alive"),
+            );
         }
         for warning in &fleet.baseline_warnings {
             output::toned(Tone::Waiting, warning)?;
@@ -245,10 +260,16 @@ pub(super) fn print_replica(replica: &ReplicaView) -> Result {
         Some(rate) if replica.stalled_ms.is_none() => format!(", progress {}", per_second(rate)),
         _ => describe_stall(replica.stalled_ms),
     };
+    let labels = if replica.labels.is_empty() {
+        String::new()
+    } else {
+        format!(" ({})", replica.labels)
+    };
+    let trials = String::from_iter(replica.trials.iter().map(|id| format!(", in trial {id}")));
     output::toned(
         tone(replica.state, replica.stalled_ms),
         format_args!(
-            "replica {}: {}{detail}{workers}{work}",
+            "replica {}{labels}: {}{detail}{trials}{workers}{work}",
             replica.id,
             describe_health(replica.state, &replica.unknown)
         ),

@@ -1,4 +1,4 @@
-//! `trial`: listing trials, ending them early, and waiting for their end.
+//! `trial`: listing trials, steering them, and waiting for their end.
 
 use std::{
     fmt::Display,
@@ -21,7 +21,7 @@ use crate::{
     fleet::{Rollout, RolloutState},
     service::model::{ChangeResult, Nothing, Trial, TrialDecision, TrialList, WriteOptions},
     support::{clock, text::per_second},
-    wire::{TrialEvidence, TrialState},
+    wire::{StageBy, TrialEvidence, TrialState},
 };
 
 const PAUSE: Duration = Duration::from_millis(100);
@@ -51,6 +51,19 @@ pub(super) struct TrialFlags {
     /// Take the trial back when a replica's progress falls under this share of what it was, as in 50%
     #[arg(long, value_name = "SHARE", value_parser = percent, requires = "trial")]
     min_progress: Option<u32>,
+    /// Try it on these first, for the trial's time: a label such as ring=canary, a count, or a share
+    /// such as 25%. It may be repeated; each stage includes those before it, and the last is for all
+    #[arg(long, value_name = "WHO", requires = "trial")]
+    stage: Vec<String>,
+    /// With sensor, each stage is a count, a share or a pattern of the sensors that the change names
+    /// [default: replica]
+    #[arg(long, value_name = "WHAT", requires = "stage")]
+    stage_by: Option<StageBy>,
+    /// A query of the service's Prometheus with a bound that must hold, as in 'QUERY >= 0.5' or
+    /// 'QUERY <= 120%' of its value before the trial. $replicas stands for the stage's replica ids. It
+    /// may be repeated
+    #[arg(long, value_name = "GUARD", requires = "trial")]
+    guard: Vec<String>,
 }
 
 impl TrialFlags {
@@ -64,6 +77,9 @@ impl TrialFlags {
             trial_ms: self.trial.map(in_ms),
             stall_after_ms: self.stall_after.map(in_ms),
             min_progress_percent: self.min_progress,
+            stage: self.stage.clone(),
+            stage_by: self.stage_by,
+            guard: self.guard.clone(),
             ..WriteOptions::default()
         }
     }
@@ -88,6 +104,15 @@ pub(super) enum Command {
     /// Take a trial's change back now
     #[command(after_help = "Example:\n  mdx-config trial end 41 -m 'too many alerts'")]
     End(Decision),
+    /// Hold a trial in its stage. It is still judged, and taken back if it does harm
+    #[command(after_help = "Example:\n  mdx-config trial pause 41")]
+    Pause(Decision),
+    /// Let a paused trial's time run again
+    #[command(after_help = "Example:\n  mdx-config trial resume 41")]
+    Resume(Decision),
+    /// Begin a trial's next stage now. A paused trial stays paused there
+    #[command(after_help = "Example:\n  mdx-config trial next 41")]
+    Next(Decision),
 }
 
 #[derive(Args)]
@@ -120,6 +145,9 @@ impl Command {
             }
             Self::Keep(decision) => decision.send("keep"),
             Self::End(decision) => decision.send("end"),
+            Self::Pause(decision) => decision.send("pause"),
+            Self::Resume(decision) => decision.send("resume"),
+            Self::Next(decision) => decision.send("next"),
         }
     }
 }
@@ -156,6 +184,11 @@ pub(super) fn print_trial(trial: &Trial) -> Result {
         TrialState::Running | TrialState::Superseded => Tone::Waiting,
     };
     output::toned(tone, trial)?;
+    if trial.state == TrialState::Running {
+        for line in standing_of(trial) {
+            output::line(format_args!("  {line}"))?;
+        }
+    }
     let (Some(evidence), Some(ended)) = (&trial.evidence, &trial.ended) else {
         return Ok(());
     };
@@ -169,11 +202,41 @@ pub(super) fn print_trial(trial: &Trial) -> Result {
     output::line(format_args!("  {line}{lack}"))
 }
 
-fn describe_evidence(evidence: &TrialEvidence, ran_for: Duration) -> String {
-    let ran_for = match ran_for.as_secs() {
-        0..10 => format!("{:.1}s", ran_for.as_secs_f32()),
+/// Where a running trial stands, if it has more to it than one stage that runs its course.
+fn standing_of(trial: &Trial) -> Vec<String> {
+    let mut lines = Vec::new();
+    if trial.stages.len() > 1 || trial.paused_with_ms.is_some() {
+        let due = trial.current_stage().and_then(|stage| stage.due.as_ref());
+        let time = match (trial.paused_with_ms, due) {
+            (Some(left_ms), _) => format!(
+                ", paused with {} left",
+                in_seconds(Duration::from_millis(left_ms))
+            ),
+            (None, Some(due)) => format!(", until {due}"),
+            (None, None) => String::new(),
+        };
+        lines.push(trial.describe_stage(trial.stage) + &time);
+    }
+    for guard in &trial.guards {
+        let state = match &guard.problem {
+            Some(problem) => format!("does not hold: {problem}"),
+            None if guard.readings.0.is_empty() => continue,
+            None => "holds".into(),
+        };
+        lines.push(format!("the guard {} {state}", guard.guard));
+    }
+    lines
+}
+
+fn in_seconds(time: Duration) -> String {
+    match time.as_secs() {
+        0..10 => format!("{:.1}s", time.as_secs_f32()),
         seconds => humantime::format_duration(Duration::from_secs(seconds)).to_string(),
-    };
+    }
+}
+
+fn describe_evidence(evidence: &TrialEvidence, ran_for: Duration) -> String {
+    let ran_for = in_seconds(ran_for);
     let progress = match [evidence.progress_before, evidence.progress_after] {
         [None, None] => "no progress reported".into(),
         rates => {
@@ -190,13 +253,34 @@ fn describe_evidence(evidence: &TrialEvidence, ran_for: Duration) -> String {
     )
 }
 
-/// Gives the trial once it has ended, and the workers have had a moment to follow.
+/// What has happened between two looks at a running trial.
+fn news_of(before: &Trial, trial: &Trial) -> Vec<String> {
+    let passed_unseen = (before.stage + 1..trial.stage).map(|number| trial.describe_stage(number));
+    let known = standing_of(before);
+    let is_running = trial.state == TrialState::Running;
+    let mut news = Vec::from_iter(passed_unseen);
+    if is_running {
+        news.extend(
+            standing_of(trial)
+                .into_iter()
+                .filter(|line| !known.contains(line)),
+        );
+    } else if trial.stage > before.stage {
+        news.push(trial.describe_stage(trial.stage));
+    }
+    news
+}
+
+/// Gives the trial once it has ended, and the workers have had a moment to follow. `tell` gets each
+/// piece of news meanwhile.
 pub(super) fn await_end(
     client: &Client,
     trial: &Trial,
-    timeout: Option<Duration>,
+    given_timeout: Option<Duration>,
+    tell: &dyn Fn(&str) -> Result,
 ) -> Result<Trial> {
-    let timeout = timeout.unwrap_or(trial.length() + OVERTIME);
+    let mut timeout = given_timeout.unwrap_or(trial.length() + OVERTIME);
+    let mut known = trial.clone();
     let started = Instant::now();
     let path = format!("/trials/{}", trial.id);
     let give_up = |why: &dyn Display| {
@@ -212,15 +296,30 @@ pub(super) fn await_end(
             .get::<Trial>(&path, &Nothing {});
         let is_late = started.elapsed() >= timeout;
         match outage.bear(looked, is_late) {
-            Ok(Some(ended)) if ended.state != TrialState::Running => {
-                if let Some(reference) = &ended.end_reference {
-                    await_workers(&client.within(LAST_UPDATE), reference);
+            Ok(Some(trial)) => {
+                for line in news_of(&known, &trial) {
+                    tell(&line)?;
                 }
-                return Ok(ended);
+                known = trial;
             }
-            Ok(_) if is_late => return Err(give_up(&"it is still running")),
-            Ok(_) => {}
+            Ok(None) => continue,
             Err(failure) => return Err(give_up(&failure)),
+        }
+        if known.state != TrialState::Running {
+            if let Some(reference) = &known.end_reference {
+                await_workers(&client.within(LAST_UPDATE), reference);
+            }
+            return Ok(known);
+        }
+        if given_timeout.is_none() {
+            // A pause, and a stage that waits for its guards, put its end off.
+            let paused_now = known
+                .paused_with_ms
+                .map(|_| started.elapsed() + trial.length());
+            timeout = known.length().max(paused_now.unwrap_or_default()) + OVERTIME;
+        }
+        if started.elapsed() >= timeout {
+            return Err(give_up(&"it is still running"));
         }
     }
 }

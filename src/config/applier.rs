@@ -64,10 +64,11 @@ impl ConfigApplier {
         self.announce();
     }
 
-    /// Gives a state its revision, if the config is still at it. No value changes, so nobody is told.
-    pub(crate) fn add_revision(&self, state: &State, revision: u64) {
+    /// Gives the state with this version and digest its revision, if the config is still at it. No
+    /// value changes, so nobody is told.
+    pub(crate) fn add_revision(&self, state: (u64, u64), revision: u64) {
         let current = self.0.state();
-        let is_at_state = (current.version, current.digest) == (state.version, state.digest);
+        let is_at_state = (current.version, current.digest) == state;
         if is_at_state && current.revision != Some(revision) {
             let numbered = current.clone().with_revision(revision);
             self.0.0.current.compare_and_swap(&current, numbered);

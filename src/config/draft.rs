@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{DEFAULT_SENSOR, State, section::Layers};
 #[cfg(feature = "listener")]
-use crate::validation::Temporary;
+use crate::validation::Timed;
 use crate::{
     catalog::{KeyInfo, Value},
     support::limits,
@@ -34,9 +34,7 @@ impl Draft {
             self.change(sensor.as_ref(), key, |layers| match action {
                 Action::Set(value) => layers.set = Some(value.clone()),
                 #[cfg(feature = "listener")]
-                Action::SetUntil(_, Temporary::ENDED) => layers.temporary = None,
-                #[cfg(feature = "listener")]
-                Action::SetUntil(value, until) => layers.temporary = Some((value.clone(), *until)),
+                Action::SetUntil(_) => layers.temporary = action.timed().cloned(),
                 #[cfg(feature = "listener")]
                 Action::Delete => {
                     layers.set = None;
@@ -67,6 +65,18 @@ impl Draft {
             .digest
             .wrapping_sub(digest(id, &before))
             .wrapping_add(digest(id, &after));
+        if before.audience().is_some() {
+            state.aimed_count -= 1;
+            state.aimed_digest = state
+                .aimed_digest
+                .wrapping_sub(temporary_digest(id, &before));
+        }
+        if after.audience().is_some() {
+            state.aimed_count += 1;
+            state.aimed_digest = state
+                .aimed_digest
+                .wrapping_add(temporary_digest(id, &after));
+        }
         self.put(sensor, index, after);
     }
 
@@ -120,18 +130,13 @@ impl Draft {
         }
     }
 
-    /// Removes each temporary override whose end, as its sender named it, `has_come`.
+    /// Removes each temporary override that `is_to_go`.
     #[cfg(feature = "listener")]
-    pub fn end_temporaries(&mut self, has_come: impl Fn(i64) -> bool) {
+    pub fn end_temporaries(&mut self, is_to_go: impl Fn(&Timed) -> bool) {
         let due: Vec<_> = self
             .state
             .cells()
-            .filter(|(_, layers)| {
-                layers
-                    .temporary
-                    .as_ref()
-                    .is_some_and(|(_, until)| has_come(*until))
-            })
+            .filter(|(_, layers)| layers.temporary.as_ref().is_some_and(&is_to_go))
             .map(|(sensor, layers)| (sensor.cloned(), layers.key.clone()))
             .collect();
         for (sensor, key) in due {
@@ -167,6 +172,17 @@ impl State {
         Draft {
             state: self.clone(),
         }
+    }
+
+    /// What a replica's program reads: this without the temporary overrides that are aimed at others.
+    #[cfg(feature = "listener")]
+    pub fn seen_by(self: &Arc<Self>, replica: &str) -> Arc<Self> {
+        if self.aimed_count == 0 {
+            return self.clone();
+        }
+        let mut draft = self.draft();
+        draft.end_temporaries(|timed| !timed.reaches(replica));
+        draft.finish()
     }
 
     pub fn dormant_text(&self, sensor: Option<&str>, name: &str) -> Option<&str> {
@@ -220,8 +236,11 @@ fn digest(sensor: Option<&str>, layers: &Layers) -> u64 {
     let set = layers
         .set_text()
         .map_or(0, |value| value_hash(sensor, name, value));
-    let temporary = layers
-        .temporary_text()
-        .map(|(value, until)| seeded_hash(until as u64 | 1 << 63, sensor, name, value));
-    set.wrapping_add(temporary.unwrap_or(0))
+    set.wrapping_add(temporary_digest(sensor, layers))
+}
+
+fn temporary_digest(sensor: Option<&str>, layers: &Layers) -> u64 {
+    layers.temporary_text().map_or(0, |(value, until)| {
+        seeded_hash(until as u64 | 1 << 63, sensor, layers.key.name(), value)
+    })
 }

@@ -8,9 +8,12 @@ use std::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{KeyInfo, Value};
 #[cfg(feature = "listener")]
 use crate::support::text::to_json;
+use crate::{
+    catalog::{KeyInfo, Value},
+    validation::{Audience, Timed},
+};
 
 /// Where a value comes from. A later layer hides an earlier one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -44,8 +47,7 @@ pub(crate) struct Layers {
     pub key: KeyInfo,
     pub baseline: Option<Value>,
     pub set: Option<Value>,
-    /// The value, and its end in milliseconds after the Unix epoch.
-    pub temporary: Option<(Value, i64)>,
+    pub temporary: Option<Timed>,
 }
 
 impl Layers {
@@ -60,7 +62,7 @@ impl Layers {
 
     pub fn top(&self) -> Option<(&Value, Layer)> {
         match &self.temporary {
-            Some((value, _)) => Some((value, Layer::Temporary)),
+            Some(timed) => Some((&timed.value, Layer::Temporary)),
             None => self.lasting(),
         }
     }
@@ -84,12 +86,18 @@ impl Layers {
     pub fn temporary_text(&self) -> Option<(&str, i64)> {
         self.temporary
             .as_ref()
-            .map(|(value, until)| (&*value.text, *until))
+            .map(|timed| (&*timed.value.text, timed.until))
+    }
+
+    /// That of its temporary override, if that is not for every replica.
+    pub fn audience(&self) -> Option<&Audience> {
+        self.temporary.as_ref()?.audience.as_ref()
     }
 
     pub fn same_as(&self, other: &Self) -> bool {
         self.set_text() == other.set_text()
             && self.temporary_text() == other.temporary_text()
+            && self.audience() == other.audience()
             && self.baseline_text() == other.baseline_text()
     }
 }

@@ -13,6 +13,8 @@ pub(crate) struct Stack<'a> {
     pub baseline: Option<&'a State>,
     /// Look beneath temporary overrides.
     pub only_lasting: bool,
+    /// Look beneath those that are aimed at other replicas than this.
+    pub replica: Option<&'a str>,
 }
 
 /// What a read gives, and from where.
@@ -30,6 +32,7 @@ impl<'a> Stack<'a> {
             state,
             baseline: None,
             only_lasting: false,
+            replica: None,
         }
     }
 
@@ -57,7 +60,9 @@ impl<'a> Stack<'a> {
     pub fn own(self, sensor: Option<&str>, name: &str) -> Option<Resolved<'a>> {
         self.sections(sensor).find_map(|section| {
             let layers = section.named(name)?;
-            let (value, layer) = if self.only_lasting {
+            let timed = layers.temporary.as_ref().zip(self.replica);
+            let is_for_others = timed.is_some_and(|(timed, replica)| !timed.reaches(replica));
+            let (value, layer) = if self.only_lasting || is_for_others {
                 layers.lasting()?
             } else {
                 layers.top()?

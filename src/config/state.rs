@@ -9,8 +9,10 @@ use super::{
     section::{Layers, Section},
     sensors::Sensors,
 };
+#[cfg(feature = "service")]
+use crate::validation::Audience;
 #[cfg(feature = "listener")]
-use crate::validation::{Patch, Temporary};
+use crate::validation::{Edit, Patch, Temporary};
 use crate::{
     catalog::{Catalog, KeyInfo, Parsed, Value},
     validation::Address,
@@ -28,6 +30,11 @@ pub(crate) struct State {
     pub(super) sensors: Sensors,
     /// A sum over overrides and temporary overrides, so that neither order nor baseline affects it.
     pub digest: u64,
+    /// How many temporary overrides have an audience. A program is given only a state that is
+    /// [seen by](Self::seen_by) its replica.
+    pub aimed_count: usize,
+    /// Their share of the digest.
+    pub aimed_digest: u64,
     /// Stored overrides that the catalog refuses. They return under a catalog that takes them.
     pub dormant: Arc<BTreeMap<Address, String>>,
     /// Hashes of the latest former baseline values, oldest first. Upstream's API has stored them as
@@ -67,6 +74,8 @@ impl State {
             app: Arc::new(Section::new("".into(), 0)),
             sensors: Sensors::new(),
             digest: 0,
+            aimed_count: 0,
+            aimed_digest: 0,
             dormant: Arc::default(),
             #[cfg(feature = "listener")]
             retired: Arc::default(),
@@ -148,27 +157,35 @@ impl State {
         baseline
     }
 
-    /// The override layer and the temporary layer.
+    /// The override layer and the temporary layer, as the edit that would set them.
     #[cfg(feature = "listener")]
-    pub fn overrides(&self) -> (Patch, Vec<Temporary>) {
-        let mut set = Patch::new();
-        let mut temporary = Vec::new();
+    pub fn overrides(&self) -> Edit {
+        let mut edit = Edit::default();
         for (sensor, layers) in self.cells() {
             let sensor = sensor.map(|id| &**id);
             let name = layers.key.name();
             if let Some(value) = layers.set_text() {
-                set.push(sensor, name, value);
+                edit.set.push(sensor, name, value);
             }
-            if let Some((value, until)) = layers.temporary_text() {
-                temporary.push(Temporary {
-                    sensor: sensor.map(Into::into),
-                    name: name.into(),
-                    value: value.into(),
-                    until,
-                });
+            if let Some(timed) = layers.temporary_text() {
+                edit.add_temporary(Temporary::new(sensor, name, timed), layers.audience());
             }
         }
-        (set, temporary)
+        edit
+    }
+
+    /// Each once.
+    #[cfg(feature = "service")]
+    pub fn audiences(&self) -> Vec<Audience> {
+        let mut audiences = Vec::new();
+        if self.aimed_count > 0 {
+            for audience in self.cells().filter_map(|(_, layers)| layers.audience()) {
+                if !audiences.contains(audience) {
+                    audiences.push(audience.clone());
+                }
+            }
+        }
+        audiences
     }
 
     /// Appends the `config` of a whole ack: baseline and overrides, without empty lists.

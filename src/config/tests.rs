@@ -99,7 +99,7 @@ proptest! {
                 Step::Expire(now) => {
                     model.temporary.retain(|_, (_, until)| *until > now);
                     let mut draft = state.draft();
-                    draft.end_temporaries(|until| until <= now);
+                    draft.end_temporaries(|timed| timed.until <= now);
                     draft.finish()
                 }
             };
@@ -116,8 +116,7 @@ proptest! {
             prop_assert_eq!(Filter::all().sees_a_change(&before, &state), (0..4).any(changed));
         }
 
-        let (set, temporary) = state.overrides();
-        let without_history = edited(&State::empty(&catalog), &Edit { set, temporary, delete: Vec::new() });
+        let without_history = edited(&State::empty(&catalog), &state.overrides());
         prop_assert_eq!(without_history.digest, state.digest);
         prop_assert_eq!(state.digest == 0, model.set.is_empty() && model.temporary.is_empty());
 

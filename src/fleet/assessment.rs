@@ -136,7 +136,7 @@ impl Fleet {
             return Finding::Known(Health::Behind);
         }
         let agrees = match service {
-            Some(service) => service.digest == reader.digest,
+            Some(service) => service.agrees_with(&known.status),
             None => {
                 // In a tie nobody can be called right, so each differs from a largest group.
                 let own = groups.get(&*reader.digest).copied().unwrap_or_default();

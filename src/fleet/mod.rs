@@ -6,6 +6,8 @@ mod liveness;
 mod reading;
 mod rollout;
 #[cfg(feature = "service")]
+mod selection;
+#[cfg(feature = "service")]
 mod trial;
 mod view;
 
@@ -22,9 +24,11 @@ pub(crate) use assessment::UpstreamDrift;
 pub(crate) use liveness::Source;
 use liveness::{Clocks, Heartbeat, Liveness, REMEMBERED};
 pub(crate) use rollout::{Rollout, RolloutState};
+#[cfg(feature = "service")]
+pub(crate) use selection::{Selection, Size};
 use serde::{Deserialize, Serialize};
 #[cfg(feature = "service")]
-pub(crate) use trial::{Asked, Observations, TrialFinding, TrialUpdate, WorkCheck};
+pub(crate) use trial::{Asked, Observations, Reach, TrialFinding, TrialUpdate, WorkCheck};
 #[cfg(feature = "service")]
 pub(crate) use view::upstream_id;
 pub(crate) use view::{Health, ReplicaView, WorkerView};
@@ -36,7 +40,7 @@ use crate::wire::ReaderState;
 use crate::{
     support::{clock::Now, timers},
     topic::position::{Offset, Position},
-    validation::{Action, Address, Temporary, Verdict},
+    validation::{Address, Audience, Verdict},
     wire::{self, Ack, Header, Incident, Kind, Message, Notify, Record, Status},
 };
 
@@ -46,7 +50,6 @@ const UPSTREAM_ACK: Duration = Duration::from_secs(5);
 #[cfg(feature = "service")]
 const ACKERS: usize = 3;
 const TRACKED_UPDATES: usize = 1_000;
-const TRACKED_INCIDENTS: usize = 100;
 const TRACKED_ACKS: usize = 100_000;
 /// Past this many keys an update is taken to touch any key.
 const TRACKED_KEYS: usize = 100;
@@ -65,8 +68,8 @@ pub(crate) struct Fleet {
     /// The service's last `notify`.
     service: Option<TrackedService>,
     updates: Arc<VecDeque<Arc<TrackedUpdate>>>,
-    /// For each of the latest updates that were followed by any, the first, with its replica.
-    incidents: Arc<VecDeque<(String, Incident)>>,
+    /// By replica id, the first since the last update that was followed by any there.
+    incidents: Arc<BTreeMap<String, Incident>>,
     /// How far the topic has been read.
     position: Position,
     /// Just past the last update.
@@ -124,6 +127,8 @@ struct TrackedUpdate {
     keys: Option<HashSet<Address>>,
     /// The first end that a temporary override in it names.
     first_end: Option<i64>,
+    /// The replicas that it is for, if all of it is aimed at the same.
+    audience: Option<Audience>,
     /// What the ladder is expected to reject of an update that it accepts in part.
     foreseen_error: Option<String>,
     acks: Vec<Arc<ReceivedAck>>,
@@ -251,14 +256,11 @@ impl Fleet {
         };
         let is_foreign =
             is_ahead(&status.reader.position) || is_ahead(&status.reader.after_last_update);
+        if !self.replicas.contains_key(&identity) {
+            self.make_room_for(&status);
+        }
         if !is_foreign && let Some(incident) = &status.incident {
             self.on_incident(&status.replica, incident);
-        }
-        if !self.replicas.contains_key(&identity) {
-            let clocks = &self.clocks;
-            Arc::make_mut(&mut self.replicas).retain(|_, known| {
-                !is_forgotten(clocks, known) && !succeeds(&status, &known.status)
-            });
         }
         Arc::make_mut(&mut self.replicas).insert(
             identity,
@@ -271,17 +273,24 @@ impl Fleet {
         );
     }
 
+    /// Drops the listeners that went long ago, and any that a new one has succeeded.
+    fn make_room_for(&mut self, newcomer: &Status) {
+        let clocks = &self.clocks;
+        Arc::make_mut(&mut self.replicas)
+            .retain(|_, known| !is_forgotten(clocks, known) && !succeeds(newcomer, &known.status));
+        if self.incidents.len() > self.replicas.len() {
+            let ids = self.replicas.keys().map(|identity| &identity.replica);
+            let ids: HashSet<&String> = ids.chain([&newcomer.replica]).collect();
+            Arc::make_mut(&mut self.incidents).retain(|id, _| ids.contains(id));
+        }
+    }
+
     /// It is kept apart from the status, since a replica that restarts forgets it.
     fn on_incident(&mut self, replica: &str, incident: &Incident) {
-        let mut known = self.incidents.iter();
-        if known.any(|(_, known)| known.after.covers(&incident.after)) {
-            return;
+        let known = self.incidents.get(replica);
+        if known.is_none_or(|known| !known.after.covers(&incident.after)) {
+            Arc::make_mut(&mut self.incidents).insert(replica.into(), incident.clone());
         }
-        let incidents = Arc::make_mut(&mut self.incidents);
-        if incidents.len() == TRACKED_INCIDENTS {
-            incidents.pop_front();
-        }
-        incidents.push_back((replica.into(), incident.clone()));
     }
 
     fn on_update(&mut self, record: &Record, update: &Message, now: Now) {
@@ -307,6 +316,7 @@ impl Fleet {
             is_edit: update.kind == Kind::Edit,
             keys: None,
             first_end: None,
+            audience: None,
             foreseen_error: None,
             acks: Vec::new(),
         }));
@@ -363,11 +373,9 @@ impl Fleet {
             .map(|op| Address::new(op.sensor.as_deref(), op.key.name()));
         let keys = keys.chain(verdict.dormant_deletions.iter().cloned());
         update.keys = (verdict.ops.len() <= TRACKED_KEYS).then(|| keys.collect());
-        let ends = verdict.ops.iter().filter_map(|op| match op.action {
-            Action::Set(_) | Action::Delete | Action::SetUntil(_, Temporary::ENDED) => None,
-            Action::SetUntil(_, until) => Some(until),
-        });
-        update.first_end = ends.min();
+        let timed = verdict.ops.iter().filter_map(|op| op.action.timed());
+        update.first_end = timed.map(|timed| timed.until).min();
+        update.audience = verdict.audience().cloned();
         update.foreseen_error = if verdict.has_items() {
             verdict.error()
         } else {

@@ -31,7 +31,7 @@ pub(crate) enum RolloutState {
 pub(crate) struct Rollout {
     pub state: RolloutState,
     pub acks: Vec<Ack>,
-    /// The live replicas. Here `current` means that this update is applied.
+    /// The live replicas that it is for. Here `current` means that this update is applied.
     pub replicas: Vec<ReplicaView>,
     pub workers_applied: usize,
     pub workers: usize,
@@ -88,6 +88,7 @@ impl Fleet {
             keys: (trial.keys.len() <= super::TRACKED_KEYS)
                 .then(|| trial.keys.iter().cloned().collect()),
             first_end: Some(trial.until),
+            audience: trial.reach.audience().cloned(),
             id: None,
             repeats: Vec::new(),
             read_at: Default::default(),
@@ -116,8 +117,11 @@ impl Fleet {
             is_in_force,
             acks: HashMap::new(),
         };
-        let acks = tracked.map_or(&[][..], |tracked| &tracked.acks);
-        for received in acks {
+        let audience = tracked.and_then(|tracked| tracked.audience.as_ref());
+        let is_for = |replica: &str| audience.is_none_or(|audience| audience.includes(replica));
+        let acks = tracked.into_iter().flat_map(|tracked| &tracked.acks);
+        let acks = acks.filter(|received| received.ack.replica.as_deref().is_none_or(is_for));
+        for received in acks.clone() {
             if let Some(identity) = &received.from {
                 update.acks.entry(identity).or_default().push(received);
             }
@@ -131,14 +135,14 @@ impl Fleet {
 
         let mut replicas = Vec::new();
         let mut gone = Vec::new();
-        for known in self.listed() {
+        for known in self.listed().filter(|known| is_for(&known.status.replica)) {
             if self.liveness(known) != Liveness::Gone {
                 replicas.push(self.replica_rollout(known, &update, service, &holders));
             } else if let Some(view) = self.left_behind(known, &update) {
                 gone.push(view);
             }
         }
-        if let Some(tracked) = tracked {
+        if let (Some(tracked), None) = (tracked, audience) {
             replicas.extend(self.upstream_rollout(tracked));
         }
 
@@ -172,7 +176,7 @@ impl Fleet {
         } else {
             RolloutState::Applied
         };
-        let acks = acks.iter().map(|received| received.ack.clone()).collect();
+        let acks = acks.map(|received| received.ack.clone()).collect();
         let workers_applied = workers().filter(|state| *state == Health::Current).count();
         Rollout {
             state,
@@ -274,9 +278,7 @@ impl Fleet {
             && !status.ended_early.contains(&update.at)
             && status.drift_count > 0
             && !update.may_touch(status.drift.iter(), status.drift_count);
-        if differs_only_elsewhere
-            || comparable.any(|witness| witness.digest == status.reader.digest)
-        {
+        if differs_only_elsewhere || comparable.any(|witness| witness.agrees_with(status)) {
             return Ok(Evidence::Agrees);
         }
         Err(Finding::Known(Health::Drifted))
@@ -285,8 +287,7 @@ impl Fleet {
     /// Whether an earlier temporary override of one of the update's keys can be why the replica
     /// differs from the service. One that read it late ends it late.
     fn may_hide(&self, update: &Update, status: &Status, service: &ReaderState) -> bool {
-        let differs =
-            status.reader.is_comparable_to(service) && status.reader.digest != service.digest;
+        let differs = status.reader.is_comparable_to(service) && !service.agrees_with(status);
         let is_explained =
             status.drift_count > 0 && !update.may_touch(status.drift.iter(), status.drift_count);
         let mut earlier = self

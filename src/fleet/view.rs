@@ -10,7 +10,7 @@ use crate::{
     journal::Refused,
     support::clock,
     validation::Address,
-    wire::{Process, Pulse, WorkerStatus},
+    wire::{Labels, Process, Pulse, WorkerStatus},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -30,6 +30,11 @@ pub(crate) enum Health {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct ReplicaView {
     pub id: String,
+    #[serde(default)]
+    pub labels: Labels,
+    /// The running trials that have reached it, and not yet every replica.
+    #[serde(default)]
+    pub trials: Vec<u64>,
     pub state: Health,
     /// Why its state is not known, where it is `behind` only for want of evidence.
     #[serde(default)]
@@ -202,6 +207,8 @@ impl ReplicaView {
     ) -> Self {
         Self {
             id: upstream_id(index),
+            labels: Labels::default(),
+            trials: Vec::new(),
             state,
             unknown: None,
             namesakes: 0,
@@ -254,7 +261,7 @@ impl Fleet {
         })
     }
 
-    fn present_under(&self, id: &str) -> usize {
+    pub(super) fn present_under(&self, id: &str) -> usize {
         let first = Identity {
             replica: id.into(),
             instance: String::new(),
@@ -314,6 +321,8 @@ impl Fleet {
             stalled_ms: stalled_ms(&status.pulse, finding),
             incidents: incidents.collect(),
             id: status.replica.clone(),
+            labels: status.labels.clone(),
+            trials: Vec::new(),
             state: finding.health(),
             unknown: finding.reason(),
             namesakes,

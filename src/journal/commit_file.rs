@@ -7,7 +7,7 @@ use serde::{Deserialize, de::DeserializeOwned};
 
 use super::format::{self, FileError, Progress, UpperLayers};
 #[cfg(feature = "listener")]
-use crate::stamps::StoredProvenance;
+use crate::{stamps::StoredProvenance, validation::Aimed};
 
 /// Starts the first field after the values. No string can hold it: its quotes are not escaped.
 const BOOKKEEPING: &[u8] = b",\"progress\":";
@@ -52,6 +52,8 @@ struct SensorItems<'a> {
 pub(super) struct Bookkeeping {
     pub progress: Progress,
     pub provenance: Option<StoredProvenance>,
+    #[serde(default)]
+    pub aimed: Vec<Aimed>,
 }
 
 impl CommitFile {

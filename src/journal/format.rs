@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 #[cfg(feature = "listener")]
 use crate::{
     stamps::StoredProvenance,
-    validation::{Item, SensorItems},
+    validation::{Aimed, Item, SensorItems},
 };
 use crate::{
     support::text::to_json,
@@ -75,6 +75,10 @@ pub(crate) struct Commit {
     pub progress: Progress,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub provenance: Option<StoredProvenance>,
+    /// The changed temporary overrides that have an audience. The fields before `progress` have only
+    /// those that this replica runs.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub aimed: Vec<Aimed>,
 }
 
 /// The override and the temporary override of one value. With neither, it was deleted.
@@ -98,7 +102,12 @@ pub(crate) struct Checkpoint {
     pub seed: String,
     pub baseline: Patch,
     pub overrides: Patch,
+    /// Those that this replica runs.
     pub temporary: Vec<Temporary>,
+    /// Those that have an audience, whether this replica is in it or not. Only a listener reads them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[cfg(feature = "listener")]
+    pub aimed: Vec<Aimed>,
     /// Overrides that the listener's present catalog refuses. They return if a later one takes
     /// them.
     pub dormant: Patch,

@@ -11,10 +11,10 @@ use super::{
 use crate::{
     catalog::{Catalog, KeyInfo, Scope, Value},
     config::{Draft, Layers, State, baseline_layer},
-    validation::{Address, Reason, allowlisted, parsed},
+    validation::{Address, Audience, Reason, Temporary, Timed, allowlisted, parsed},
 };
 #[cfg(feature = "listener")]
-use crate::{config::value_hash, stamps::Provenance};
+use crate::{config::value_hash, stamps::Provenance, validation::Aimed};
 
 /// An item in the directory that the reader's catalog does not take.
 #[derive(Debug, Clone)]
@@ -76,14 +76,18 @@ impl Image {
             replay.put(sensor, name, Some(value), None);
         }
         for item in &checkpoint.temporary {
-            replay.add_temporary(item.sensor.as_deref(), &item.name, &item.value, item.until);
+            replay.add_temporary(item, None);
+        }
+        #[cfg(feature = "listener")]
+        let is_listeners = matches!(base, Base::Today(_));
+        #[cfg(feature = "listener")]
+        if is_listeners {
+            replay.add_aimed(&checkpoint.aimed);
         }
         let state = replay
             .draft
             .finish()
             .with_version(checkpoint.version.min(MAX_VERSION));
-        #[cfg(feature = "listener")]
-        let is_listeners = matches!(base, Base::Today(_));
         Self {
             epoch: checkpoint.epoch,
             state,
@@ -114,8 +118,11 @@ impl Image {
             return Err(FileError::Damaged("it is from another run of versions"));
         }
         #[cfg(feature = "listener")]
+        let mut aimed = Vec::new();
+        #[cfg(feature = "listener")]
         if let Some(listener) = &mut self.listener {
             let bookkeeping = file.bookkeeping()?;
+            aimed = bookkeeping.aimed;
             self.progress = bookkeeping.progress;
             if let (Some(provenance), Some(changes)) =
                 (&mut listener.provenance, bookkeeping.provenance)
@@ -157,6 +164,7 @@ impl Image {
         }
         #[cfg(feature = "listener")]
         if self.listener.is_some() {
+            replay.add_aimed(&aimed);
             replay.drop_refused_overrides(&self.state);
         }
         self.state = replay.draft.finish().with_version(commit.version);
@@ -267,7 +275,13 @@ impl<'a> Replay<'a> {
         let checked = allowlisted(self.catalog, Scope::of(sensor), name).and_then(|key| {
             let value = |text| parsed(key, text);
             let temporary = temporary
-                .map(|(text, until)| Ok((value(text)?, until)))
+                .map(|(text, until)| {
+                    Ok(Timed {
+                        value: value(text)?,
+                        until,
+                        audience: None,
+                    })
+                })
                 .transpose()?;
             Ok((key, set.map(value).transpose()?, temporary))
         });
@@ -287,13 +301,25 @@ impl<'a> Replay<'a> {
         }
     }
 
-    fn add_temporary(&mut self, sensor: Option<&str>, name: &str, text: &str, until: i64) {
+    #[cfg(feature = "listener")]
+    fn add_aimed(&mut self, aimed: &[Aimed]) {
+        for (item, audience) in Aimed::items(aimed) {
+            self.add_temporary(item, Some(audience.clone()));
+        }
+    }
+
+    fn add_temporary(&mut self, item: &Temporary, audience: Option<Audience>) {
+        let (sensor, name, until) = (item.sensor.as_deref(), &*item.name, item.until);
         let checked: Result<(&KeyInfo, Value), Reason> =
             allowlisted(self.catalog, Scope::of(sensor), name)
-                .and_then(|key| Ok((key, parsed(key, text)?)));
+                .and_then(|key| Ok((key, parsed(key, &item.value)?)));
         match checked {
             Ok((key, value)) => self.change(sensor, key, |layers| {
-                layers.temporary = Some((value, until));
+                layers.temporary = Some(Timed {
+                    value,
+                    until,
+                    audience,
+                });
             }),
             Err(reason) => {
                 let refusal = Refusal {

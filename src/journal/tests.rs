@@ -24,7 +24,7 @@ fn baseline() -> Arc<State> {
 }
 
 fn open(dir: &Path) -> (Writer, Found) {
-    let (mut writer, found) = Writer::open(dir, &baseline(), false).unwrap();
+    let (mut writer, found) = Writer::open(dir, &baseline(), false, str::to_owned).unwrap();
     writer.repair().unwrap();
     (writer, found)
 }
@@ -261,8 +261,13 @@ fn a_restart_survives_a_spoilt_checkpoint() {
 fn an_override_outlasts_a_start_with_a_catalog_that_lacks_its_key() {
     let dir = tempfile::tempdir().unwrap();
     set(&mut open(dir.path()).0, 7);
-    let (mut narrow, _) =
-        Writer::open(dir.path(), &State::empty(&Catalog::empty()), false).unwrap();
+    let (mut narrow, _) = Writer::open(
+        dir.path(),
+        &State::empty(&Catalog::empty()),
+        false,
+        str::to_owned,
+    )
+    .unwrap();
     narrow.repair().unwrap();
     assert_eq!(narrow.state().digest, 0);
     drop(narrow);
@@ -274,7 +279,7 @@ fn a_newer_format_is_refused_and_left_alone_even_by_a_fresh_start() {
     for newer in [r#"{"format":2,"other":[]}"#, "{\n \"a\": 1, \"format\": 2}"] {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join("checkpoint"), newer).unwrap();
-        let error = Writer::open(dir.path(), &baseline(), true)
+        let error = Writer::open(dir.path(), &baseline(), true, str::to_owned)
             .err()
             .unwrap()
             .to_string();
@@ -420,6 +425,7 @@ fn a_narrower_catalog_never_puts_an_earlier_value_in_place_of_one_that_it_refuse
         dir.path(),
         &State::empty(&Catalog::load(&file).unwrap()),
         false,
+        str::to_owned,
     )
     .unwrap();
     narrow.repair().unwrap();
@@ -598,5 +604,31 @@ fn a_spare_that_is_not_the_next_commit_leaves_the_reader_as_it_was() {
         fate(dir.path(), &mut writer);
         assert!(!spare.apply_to(&mut image), "{name}");
         assert_eq!((value(&image.state), image.state.version), ("100", 1));
+    }
+}
+
+#[test]
+fn workers_are_given_only_what_is_aimed_at_their_replica_and_the_listener_keeps_the_rest() {
+    let dir = tempfile::tempdir().unwrap();
+    let open_as = |id: &str| {
+        let (mut writer, _) = Writer::open(dir.path(), &baseline(), false, |_| id.into()).unwrap();
+        writer.repair().unwrap();
+        writer
+    };
+    let mut edit = Edit::default();
+    let item = crate::validation::Temporary::new(None, KEY, ("666", i64::MAX));
+    edit.add_temporary(item, Some(&["canary"].into_iter().collect()));
+    let mut writer = open_as("other");
+    commit(&mut writer, &edit);
+    let step = fs::read_to_string(dir.path().join(commit_name(writer.state().version))).unwrap();
+    let (for_workers, _) = step.split_once("\"progress\"").unwrap();
+    assert!(!for_workers.contains("\"666\""), "{step}");
+    assert_eq!(read(dir.path(), &mut None).0, ["100"]);
+    drop(writer);
+
+    // From the step, and then from the checkpoint that each start writes.
+    for (id, expected) in [("other", "100"), ("canary", "666"), ("other", "100")] {
+        assert_eq!(open_as(id).state().overrides(), edit);
+        assert_eq!(read(dir.path(), &mut None).0, [expected]);
     }
 }

@@ -45,6 +45,8 @@ type Fingerprint = (u64, u64, i64, i64);
 pub(crate) struct Writer {
     directory: Arc<Directory>,
     seed: String,
+    /// Workers are given only the temporary overrides that reach this id.
+    replica: String,
     epoch: String,
     /// See [`Checkpoint::ancestors`].
     ancestors: Vec<(String, u64)>,
@@ -76,8 +78,13 @@ struct Renewed {
 impl Writer {
     /// Locks the directory and lays the overrides in it over `baseline`, unless told to start
     /// `fresh`. Nothing is written until the first [`commit`](Self::commit) or
-    /// [`repair`](Self::repair).
-    pub fn open(path: &Path, baseline: &Arc<State>, fresh: bool) -> Result<(Self, Found)> {
+    /// [`repair`](Self::repair). `replica` makes the replica's id from the directory's seed.
+    pub fn open(
+        path: &Path,
+        baseline: &Arc<State>,
+        fresh: bool,
+        replica: impl FnOnce(&str) -> String,
+    ) -> Result<(Self, Found)> {
         let directory = Directory::claim(path)?;
         let (image, bad_files) = reader::load(path, Base::Today(baseline));
         for bad_file in &bad_files {
@@ -90,9 +97,14 @@ impl Writer {
                 let _ = directory.set_aside(&name.to_string_lossy());
             }
         }
+        let stored = image.and_then(|mut image| Some((image.listener.take()?, image)));
+        let seed = stored
+            .as_ref()
+            .map_or_else(random_id, |(listener, _)| listener.seed.clone());
         let mut writer = Self {
             directory: Arc::new(directory),
-            seed: random_id(),
+            replica: replica(&seed),
+            seed,
             epoch: String::new(),
             ancestors: Vec::new(),
             state: baseline.clone().with_version(1),
@@ -107,13 +119,9 @@ impl Writer {
             renewal: None,
             next_renewal: Instant::now(),
         };
-        let Some(mut image) = image else {
+        let Some((listener, image)) = stored else {
             return Ok((writer, Found::Nothing));
         };
-        let Some(listener) = image.listener.take() else {
-            return Ok((writer, Found::Nothing));
-        };
-        writer.seed.clone_from(&listener.seed);
         if fresh {
             writer.state = baseline.clone().with_version(image.state.version + 1);
             return Ok((writer, Found::Nothing));
@@ -202,8 +210,8 @@ impl Writer {
         self.directory.announce_stop();
     }
 
-    pub fn seed(&self) -> &str {
-        &self.seed
+    pub fn replica(&self) -> &str {
+        &self.replica
     }
 
     pub fn epoch(&self) -> &str {
@@ -248,7 +256,8 @@ impl Writer {
         };
         let touches_dormant =
             !Arc::ptr_eq(&state.dormant, &self.state.dormant) || differences.iter().any(is_dormant);
-        let mut commit = Commit::new(&self.epoch, &state, &differences, progress);
+        let seen = state.seen_by(&self.replica);
+        let mut commit = Commit::new(&self.epoch, (&self.replica, &seen), &differences, progress);
         let state = if has_other_values {
             state
         } else {
@@ -537,13 +546,15 @@ impl Writer {
         let directory = self.directory.clone();
         let epoch = self.epoch.clone();
         let seed = self.seed.clone();
+        let replica = self.replica.clone();
         let state = self.state.clone();
         let progress = self.progress.clone();
         let provenance = self.provenance.clone();
         let provisional = self.is_provisional;
         let ancestors = self.ancestors.clone();
         move || {
-            let checkpoint = Checkpoint::new(&epoch, &seed, &state, &progress, &provenance);
+            let checkpoint =
+                Checkpoint::new(&epoch, &seed, (&replica, &state), &progress, &provenance);
             let bytes = format::seal(&Checkpoint {
                 provisional,
                 ancestors,

@@ -8,7 +8,10 @@ use crate::{
     monitor::absolute,
     support::error::{Error, Result},
     topic::workspace::workspace_dir,
+    wire::Labels,
 };
+
+const LABELS_VARIABLE: &str = "MDX_CONFIG_LABELS";
 
 /// The settings of a [`ConfigListener`](crate::ConfigListener).
 #[derive(Debug, Clone, validator::Validate)]
@@ -20,6 +23,7 @@ pub struct ListenerSettings {
     pub(super) fresh: bool,
     #[validate(length(min = 1, max = 200, message = "must have 1 to 200 characters"))]
     pub(super) replica_id: Option<String>,
+    pub(super) labels: Vec<(String, String)>,
     pub(super) upstream_ids_only: bool,
     pub(super) single_ack: bool,
 }
@@ -34,6 +38,7 @@ impl ListenerSettings {
             bootstrap_timeout,
             fresh: false,
             replica_id: None,
+            labels: Vec::new(),
             upstream_ids_only: false,
             single_ack: false,
         }
@@ -69,6 +74,14 @@ impl ListenerSettings {
         }
     }
 
+    /// Adds a label, such as `site` with the value `east`, by which a change can be aimed at this
+    /// replica. It also has those in `$MDX_CONFIG_LABELS`, as in `site=east,ring=canary`, unless they
+    /// are given here.
+    pub fn label(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.labels.push((name.into(), value.into()));
+        self
+    }
+
     /// Drops, as upstream does, an update whose reference id is neither `kafka` nor its API's.
     pub fn upstream_ids_only(self, only: bool) -> Self {
         Self {
@@ -81,6 +94,18 @@ impl ListenerSettings {
     /// consumer stalls on a second, so set this on every replica that shares a topic with it.
     pub fn single_ack(self, single_ack: bool) -> Self {
         Self { single_ack, ..self }
+    }
+
+    pub(super) fn labels(&self) -> Result<Labels> {
+        let text = std::env::var_os(LABELS_VARIABLE).unwrap_or_default();
+        let mut labels: Labels = text
+            .to_string_lossy()
+            .parse()
+            .map_err(|cause| Error::input(format_args!("{LABELS_VARIABLE}: {cause}")))?;
+        for (name, value) in &self.labels {
+            labels.set(name, value).map_err(Error::input)?;
+        }
+        Ok(labels)
     }
 
     /// The directory in use, once the settings have been checked.

@@ -141,7 +141,8 @@ impl Follower {
         if let Some(image) = &self.image
             && let Some(revision) = journal::revision_of(&self.dir, image)
         {
-            self.applier.add_revision(&image.state, revision);
+            let state = (image.state.version, image.state.digest);
+            self.applier.add_revision(state, revision);
         }
     }
 

@@ -8,8 +8,8 @@ mod consumer;
 mod deliveries;
 pub(crate) mod effective;
 mod events;
-
 mod glob;
+mod guards;
 mod http;
 pub(crate) mod http_client;
 mod inbox;
@@ -90,6 +90,12 @@ impl ConfigService {
             .transpose()?;
         let origins = http::Origins::parse(&settings.origins, tokens.is_some())?;
         let webhook_prefixes = webhooks::Prefixes::parse(&settings.webhook_prefixes.0)?;
+        let prometheus = settings
+            .prometheus
+            .0
+            .as_deref()
+            .map(guards::Prometheus::new)
+            .transpose()?;
         let tokens = Arc::new(ArcSwapOption::from_pointee(tokens));
         let store =
             store::Store::open(&settings.data, settings.history_limit, settings.event_limit)?;
@@ -102,6 +108,7 @@ impl ConfigService {
         let service = Arc::new(Service::new(
             settings,
             webhook_prefixes,
+            prometheus,
             sender,
             inbox,
             Repository::new(store, instances),
@@ -119,6 +126,8 @@ impl ConfigService {
         started.run_vital("mdx-service", move || consumer.run())?;
         started.run_vital("mdx-state", move || coordinator.run())?;
         started.run_vital("mdx-queues", move || dispatcher.run())?;
+        let guard_reader = guards::GuardReader::new(service.clone());
+        started.run_vital("mdx-guards", move || guard_reader.run())?;
         service
             .published
             .wait(2 * timers::KAFKA_TIMEOUT.get(), |snapshot| {

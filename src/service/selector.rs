@@ -15,9 +15,10 @@ pub(super) const MAX_CONDITIONS: usize = 10;
 pub(super) const MAX_CONDITION_BYTES: usize = 1_000;
 
 /// Every field that the data of any event has. A condition on another is a slip.
-const FIELDS: [&str; 20] = [
+const FIELDS: [&str; 24] = [
     "author",
     "error",
+    "guard",
     "key",
     "keyCount",
     "keys",
@@ -30,7 +31,10 @@ const FIELDS: [&str; 20] = [
     "replica",
     "replicas",
     "revision",
+    "select",
     "sensor",
+    "stage",
+    "stageCount",
     "trial",
     "unproven",
     "worker",

@@ -33,6 +33,7 @@ pub struct ServiceSettings {
     pub(super) event_limit: u64,
     pub(super) forward_prefixes: Vec<String>,
     pub(super) webhook_prefixes: WebhookPrefixes,
+    pub(super) prometheus: PrometheusUrl,
     pub(super) origins: Vec<String>,
     pub(super) fleet_topic: bool,
 }
@@ -44,6 +45,16 @@ pub(super) struct WebhookPrefixes(pub Vec<String>);
 impl fmt::Debug for WebhookPrefixes {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "<{} prefixes>", self.0.len())
+    }
+}
+
+/// `Debug` does not show it, since it may have a password.
+#[derive(Clone, Default)]
+pub(super) struct PrometheusUrl(pub Option<String>);
+
+impl fmt::Debug for PrometheusUrl {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.0.as_ref().map_or("None", |_| "<given>"))
     }
 }
 
@@ -62,6 +73,7 @@ impl ServiceSettings {
             event_limit: 100_000,
             forward_prefixes: Vec::new(),
             webhook_prefixes: WebhookPrefixes::default(),
+            prometheus: PrometheusUrl::default(),
             origins: Vec::new(),
             fleet_topic: false,
         }
@@ -127,6 +139,15 @@ impl ServiceSettings {
     pub fn webhook_prefix(mut self, prefix: impl Into<String>) -> Self {
         self.webhook_prefixes.0.push(prefix.into());
         self
+    }
+
+    /// Where the guards of trials are read, as in `http://prometheus:9090`. A name and a password in
+    /// it are sent by basic authentication. `https` needs the feature `tls`.
+    pub fn prometheus(self, url: impl Into<String>) -> Self {
+        Self {
+            prometheus: PrometheusUrl(Some(url.into())),
+            ..self
+        }
     }
 
     /// Lets scripts on pages of this origin, such as `https://ui.example.com`, call the service.

@@ -12,6 +12,7 @@ use super::{
     ServiceSettings,
     api_error::{ApiError, ApiResult},
     deliveries::Deliveries,
+    guards::Prometheus,
     inbox::Inbox,
     instances::{Instances, Role},
     queues::Pacer,
@@ -34,6 +35,7 @@ const WAL_WAIT: Duration = Duration::from_millis(250);
 pub(super) struct Service {
     pub settings: ServiceSettings,
     pub webhook_prefixes: Prefixes,
+    pub prometheus: Option<Prometheus>,
     pub sender: Sender,
     pub stop: AtomicBool,
     /// Why it has stopped by itself.
@@ -54,6 +56,7 @@ impl Service {
     pub fn new(
         settings: ServiceSettings,
         webhook_prefixes: Prefixes,
+        prometheus: Option<Prometheus>,
         sender: Sender,
         inbox: Inbox,
         repository: Repository,
@@ -61,6 +64,7 @@ impl Service {
         Self {
             settings,
             webhook_prefixes,
+            prometheus,
             sender,
             stop: false.into(),
             failure: OnceLock::new(),

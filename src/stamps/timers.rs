@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use crate::{
     config::State,
     support::clock::{Now, SendTime, millis, span},
-    validation::{Action, Temporary, Verdict},
+    validation::{Timed, Verdict},
 };
 
 /// An end is stored only if our clock differs from its sender's by more than this.
@@ -83,9 +83,7 @@ impl Timers {
     ) -> Option<i64> {
         let mut first_end = None::<i64>;
         for op in &verdict.ops {
-            if let Action::SetUntil(_, until) = op.action
-                && until != Temporary::ENDED
-            {
+            if let Some(&Timed { until, .. }) = op.action.timed() {
                 let mut left = span(sent_ms, until).saturating_sub(age);
                 // Overrides that name one end share its timer, and none may outlive its time to
                 // live.
@@ -139,7 +137,7 @@ impl Timers {
         Arc::make_mut(&mut self.deadlines).retain(|_, deadline| now.steady < *deadline);
         self.next = self.deadlines.values().copied().min();
         let mut draft = state.draft();
-        draft.end_temporaries(|until| !self.deadlines.contains_key(&until));
+        draft.end_temporaries(|timed| !self.deadlines.contains_key(&timed.until));
         Some(draft.finish())
     }
 }
@@ -147,5 +145,5 @@ impl Timers {
 fn ends_in(state: &State) -> impl Iterator<Item = i64> {
     state
         .cells()
-        .filter_map(|(_, layers)| layers.temporary.as_ref().map(|(_, until)| *until))
+        .filter_map(|(_, layers)| layers.temporary.as_ref().map(|timed| timed.until))
 }

@@ -78,6 +78,17 @@ pub(crate) const FAILED_START: Timer = Group::Trials.secs(60);
 /// A replica's rate under a trial is compared only once it was measured for this long.
 #[cfg(feature = "service")]
 pub(crate) const SHORTEST_RATE: Timer = Group::Trials.secs(5);
+/// A paused trial's temporary override is renewed at least this long at a time.
+#[cfg(feature = "service")]
+pub(crate) const PAUSE_STEP: Timer = Group::Trials.secs(60);
+/// Between two readings of a guard.
+#[cfg(feature = "service")]
+pub(crate) const SHORTEST_GUARD_SPACING: Timer = Group::Trials.secs(1);
+#[cfg(feature = "service")]
+pub(crate) const LONGEST_GUARD_SPACING: Timer = Group::Trials.secs(15);
+/// A stage waits at least this long for a guard that is not seen to hold.
+#[cfg(feature = "service")]
+pub(crate) const GUARD_PATIENCE: Timer = Group::Trials.secs(20);
 
 /// A replica that may be behind its topic goes on with what it has when no record has come for this
 /// long. Kafka takes about as long to replace a broker that has died.
@@ -129,6 +140,9 @@ pub(crate) const KEEP_ALIVE: Timer = Group::Http.secs(15);
 /// For the whole attempt, from looking up the host to the answer's headers.
 #[cfg(feature = "service")]
 pub(crate) const WEBHOOK_TIMEOUT: Timer = Group::Http.secs(15);
+/// For Prometheus to answer one query.
+#[cfg(feature = "service")]
+pub(crate) const GUARD_TIMEOUT: Timer = Group::Http.secs(5);
 /// A connection that a network has dropped without a word looks like one with no events. So each is
 /// replaced after this long, and the next goes on from the same event.
 #[cfg(feature = "cli")]

@@ -4,7 +4,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Action, Address, Op, Patch, Reason, Rejection, Source, Temporary, Verdict,
+    Action, Address, Aimed, Audience, Op, Patch, Reason, Rejection, Source, Temporary, Timed,
+    Verdict,
     ladder::{self, allowlisted, parsed},
     rejection::ItemPath,
 };
@@ -21,6 +22,9 @@ pub(crate) struct Edit {
     pub delete: Vec<Address>,
     pub set: Patch,
     pub temporary: Vec<Temporary>,
+    /// Releases up to 0.2.0 refuse an edit that has this field.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub aimed: Vec<Aimed>,
 }
 
 impl Edit {
@@ -37,7 +41,7 @@ impl Edit {
         may_be_dormant: impl Fn(&Address) -> bool,
     ) -> Verdict {
         let set = ladder::validate(&self.set.as_json(), catalog, Source::Update);
-        let mut verdict = check_parts(&self.delete, set, &self.temporary, catalog);
+        let mut verdict = self.check_parts(set, catalog);
         verdict
             .rejections
             .retain(|rejection| match (&rejection.path, &rejection.reason) {
@@ -67,15 +71,44 @@ impl Edit {
         verdict
     }
 
+    /// Puts checked deletions before the verdict on `set`, and checked temporary overrides after it.
+    pub fn check_parts(&self, set: Verdict, catalog: &Catalog) -> Verdict {
+        let aimed = || Aimed::items(&self.aimed);
+        let count = self.delete.len() + self.temporary.len() + aimed().count();
+        if let Some(limit) = ladder::too_many("items", count, limits::ITEMS) {
+            return Verdict::refused(Reason::Limit(limit));
+        }
+        let mut verdict = Verdict::default();
+        for (index, Address { sensor, name }) in self.delete.iter().enumerate() {
+            verdict.listed(("delete", index), sensor.as_deref(), name, catalog, |_| {
+                Ok(Action::Delete)
+            });
+        }
+        verdict.ops.extend(set.ops);
+        verdict.rejections.extend(set.rejections);
+        for (index, item) in self.temporary.iter().enumerate() {
+            verdict.temporary(("temporary", index), item, None, catalog);
+        }
+        for (index, (item, audience)) in aimed().enumerate() {
+            verdict.temporary(("aimed", index), item, Some(audience), catalog);
+        }
+        verdict
+    }
+
+    /// With no audience it is for every replica.
+    pub fn add_temporary(&mut self, item: Temporary, audience: Option<&Audience>) {
+        match audience {
+            Some(audience) => Aimed::add_to(&mut self.aimed, audience, item),
+            None => self.temporary.push(item),
+        }
+    }
+
     /// Makes each item of `patch` a temporary override.
     #[cfg(feature = "service")]
     pub fn temporary(patch: &Patch, until: i64) -> Self {
-        let temporary = patch.items().map(|(sensor, name, value)| Temporary {
-            sensor: sensor.map(Into::into),
-            name: name.into(),
-            value: value.into(),
-            until,
-        });
+        let items = patch.items();
+        let temporary =
+            items.map(|(sensor, name, value)| Temporary::new(sensor, name, (value, until)));
         Self {
             temporary: temporary.collect(),
             ..Self::default()
@@ -93,47 +126,23 @@ impl Edit {
     }
 }
 
-/// Puts checked deletions before the verdict on a patch, and checked temporary overrides after it.
-pub(crate) fn check_parts(
-    delete: &[Address],
-    set: Verdict,
-    temporary: &[Temporary],
-    catalog: &Catalog,
-) -> Verdict {
-    if let Some(limit) = ladder::too_many("items", delete.len() + temporary.len(), limits::ITEMS) {
-        return Verdict::refused(Reason::Limit(limit));
-    }
-    let mut verdict = Verdict::default();
-    for (index, Address { sensor, name }) in delete.iter().enumerate() {
-        verdict.listed(("delete", index), sensor.as_deref(), name, catalog, |_| {
-            Ok(Action::Delete)
+impl Verdict {
+    fn temporary(
+        &mut self,
+        place: (&'static str, usize),
+        item: &Temporary,
+        audience: Option<&Audience>,
+        catalog: &Catalog,
+    ) {
+        self.listed(place, item.sensor.as_deref(), &item.name, catalog, |key| {
+            Ok(Action::SetUntil(Timed {
+                value: parsed(key, &item.value)?,
+                until: item.until,
+                audience: audience.cloned(),
+            }))
         });
     }
-    verdict.ops.extend(set.ops);
-    verdict.rejections.extend(set.rejections);
-    for (
-        index,
-        Temporary {
-            sensor,
-            name,
-            value,
-            until,
-        },
-    ) in temporary.iter().enumerate()
-    {
-        let action = |key: &KeyInfo| Ok(Action::SetUntil(parsed(key, value)?, *until));
-        verdict.listed(
-            ("temporary", index),
-            sensor.as_deref(),
-            name,
-            catalog,
-            action,
-        );
-    }
-    verdict
-}
 
-impl Verdict {
     fn listed(
         &mut self,
         (list, index): (&'static str, usize),

@@ -1,6 +1,7 @@
 //! The ladder: a pure function from a payload and a catalog to accepted items and typed rejections.
 
 mod advice;
+mod audience;
 #[cfg(feature = "listener")]
 mod edit;
 mod ladder;
@@ -13,10 +14,10 @@ mod verdict;
 #[cfg(feature = "cli")]
 pub(crate) use advice::MAX_HINTS;
 #[cfg(feature = "listener")]
+pub(crate) use audience::Aimed;
+pub(crate) use audience::Audience;
+#[cfg(feature = "listener")]
 pub(crate) use edit::Edit;
-
-#[cfg(feature = "service")]
-pub(crate) use edit::check_parts;
 #[cfg(feature = "listener")]
 pub(crate) use ladder::sensor_id;
 pub(crate) use ladder::{Source, allowlisted, parsed, validate};
@@ -27,7 +28,7 @@ pub(crate) use patch::{Address, DEFAULT_SENSOR, Item, SensorItems, Temporary};
 #[cfg(feature = "service")]
 pub(crate) use patch_file::read_patch_file;
 pub use rejection::{Reason, Rejection};
-pub(crate) use verdict::{Action, Op};
+pub(crate) use verdict::{Action, Op, Timed};
 pub use verdict::{Outcome, Verdict};
 
 use crate::{

@@ -58,6 +58,15 @@ impl Temporary {
     /// The `until` of one that is sent only to take the key's temporary override off, and leave the
     /// override beneath alone. Its value is never read, but releases up to 0.2.0 check it.
     pub const ENDED: i64 = 0;
+
+    pub fn new(sensor: Option<&str>, name: &str, (value, until): (&str, i64)) -> Self {
+        Self {
+            sensor: sensor.map(Into::into),
+            name: name.into(),
+            value: value.into(),
+            until,
+        }
+    }
 }
 
 /// Names one value: an app key, or a key of one sensor.

@@ -567,7 +567,11 @@ fn hints_are_looked_for_among_the_first_thousand_rejections_and_stop_at_a_hundre
 #[test]
 fn an_edit_counts_deletions_and_temporary_overrides_towards_one_limit() {
     let delete = vec![Address::new(None, ""); limits::ITEMS + 1];
-    let verdict = check_parts(&delete, Verdict::default(), &[], &Catalog::empty());
+    let verdict = Edit {
+        delete,
+        ..Edit::default()
+    }
+    .check(&Catalog::empty());
     assert_eq!(
         verdict.error().unwrap(),
         "payload has 1000001 items; the limit is 1000000"

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Address, Patch, Reason, Rejection,
+    Address, Audience, Patch, Reason, Rejection,
     patch::{Item, SensorItems},
     rejection::ItemPath,
 };
@@ -66,21 +66,47 @@ pub(crate) struct Op {
 #[derive(Clone)]
 pub(crate) enum Action {
     Set(Value),
-    /// Sets a temporary override, until this many milliseconds after the Unix epoch.
     #[cfg(feature = "listener")]
-    SetUntil(Value, i64),
+    SetUntil(Timed),
     /// Removes the override and the temporary override.
     #[cfg(feature = "listener")]
     Delete,
 }
 
+/// The layer of a temporary override.
+#[derive(Clone)]
+pub(crate) struct Timed {
+    pub value: Value,
+    /// In milliseconds after the Unix epoch.
+    pub until: i64,
+    /// `None` for every replica.
+    pub audience: Option<Audience>,
+}
+
+impl Timed {
+    /// Whether that replica runs it.
+    pub fn reaches(&self, replica: &str) -> bool {
+        let audience = self.audience.as_ref();
+        audience.is_none_or(|audience| audience.includes(replica))
+    }
+}
+
 impl Action {
+    /// The temporary override that it starts.
+    #[cfg(feature = "listener")]
+    pub fn timed(&self) -> Option<&Timed> {
+        match self {
+            Self::SetUntil(timed) if timed.until != super::Temporary::ENDED => Some(timed),
+            _ => None,
+        }
+    }
+
     /// What it sets, for good or for a time.
     pub fn value(&self) -> Option<&Value> {
         match self {
             Self::Set(value) => Some(value),
             #[cfg(feature = "listener")]
-            Self::SetUntil(value, _) => Some(value),
+            Self::SetUntil(timed) => Some(&timed.value),
             #[cfg(feature = "listener")]
             Self::Delete => None,
         }
@@ -133,6 +159,17 @@ impl Verdict {
         deleted
             .map(|op| (op.sensor.as_deref(), op.key.name()))
             .chain(dormant)
+    }
+
+    /// The replicas that it is for, if all of it is temporary and aimed at the same.
+    #[cfg(feature = "listener")]
+    pub(crate) fn audience(&self) -> Option<&Audience> {
+        let mut audiences = self
+            .ops
+            .iter()
+            .map(|op| op.action.timed()?.audience.as_ref());
+        let first = audiences.next()??;
+        audiences.all(|other| other == Some(first)).then_some(first)
     }
 
     /// The `status` of an ack.

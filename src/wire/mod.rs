@@ -4,6 +4,7 @@ mod ack;
 mod api_schema;
 mod baseline;
 mod envelope;
+mod labels;
 mod owned;
 mod reply;
 #[cfg(feature = "cli")]
@@ -18,6 +19,7 @@ pub(crate) use ack::{AckConfig, AckKey, PendingAck};
 #[cfg(feature = "service")]
 pub(crate) use api_schema::check_api_request;
 pub(crate) use baseline::{BaselinePart, BaselineRequest, baseline_digest};
+pub(crate) use labels::Labels;
 pub(crate) use owned::OwnedRecord;
 pub(crate) use reply::{Coverage, LayerValue, Reply, ReplyItem};
 #[cfg(feature = "service")]
@@ -29,9 +31,10 @@ pub(crate) use status::{FleetTopicUse, heartbeat_for};
 pub(crate) use status::{Incident, Notify, Process, ReaderState, Resync, Status, WorkerStatus};
 #[cfg(feature = "service")]
 pub(crate) use trial::{
-    TrialCause, TrialEdit, TrialEnd, TrialEvidence, TrialLimits, TrialState, TrialStep,
+    Renewal, StageBy, TrialCause, TrialEdit, TrialEnd, TrialEvidence, TrialLimits, TrialState,
+    TrialStep, TrialTerms,
 };
-pub(crate) use trial::{refusal_if_overtaken, starts_trial};
+pub(crate) use trial::{begins_stage, refusal_if_overtaken};
 #[cfg(feature = "service")]
 pub(crate) use update::submitted;
 pub(crate) use update::{Author, Update, ack_reference, apply, identify};

@@ -15,12 +15,15 @@ use crate::{
     journal::Tenancy,
     stamps::{Announcement, Cell, Stamp},
     topic::position::{Offset, Position},
-    validation::{Address, Item, Outcome, Patch, SensorItems, Source, Temporary, validate},
+    validation::{
+        Address, Aimed, Audience, Item, Outcome, Patch, SensorItems, Source, Temporary, validate,
+    },
 };
 #[cfg(feature = "service")]
 use crate::{config::State, support::text::to_json};
 
-/// The `config` of our service's reply. Upstream's replicas drop the last two sections.
+/// The `config` of our service's reply. Upstream's replicas drop all but the first two
+/// sections, and releases up to 0.2.0 the last.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "ServiceReply", deny_unknown_fields)]
 pub(crate) struct Layers {
@@ -32,6 +35,8 @@ pub(crate) struct Layers {
     deleted: Vec<Address>,
     #[serde(default)]
     temporary: Vec<Temporary>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    aimed: Vec<Aimed>,
 }
 
 /// The stretch of the topic that a reply reflects.
@@ -58,8 +63,8 @@ pub(crate) type KeyStamps = (Option<Stamp>, Option<Stamp>);
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct ReplyStamps {
-    /// Those of each item of `deleted`, `app`, `sensors`, `temporary` and `ended`, in that order.
-    /// Items in a row that have the same stamps share one entry, which starts with their number.
+    /// Those of each item of `deleted`, `app`, `sensors`, `temporary`, `ended` and `aimed`, in that
+    /// order. Items in a row that have the same stamps share one entry, which starts with their number.
     runs: Vec<(usize, KeyStamps)>,
     /// Keys that the body does not name, and whose temporary override has ended.
     ended: Vec<Address>,
@@ -82,7 +87,8 @@ pub(crate) struct ReplyItem<'a> {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum LayerValue<'a> {
     Override(Option<&'a str>),
-    Temporary(Option<(&'a str, i64)>),
+    /// The value and its end, and its audience.
+    Temporary(Option<((&'a str, i64), Option<&'a Audience>)>),
 }
 
 impl ReplyItem<'_> {
@@ -160,10 +166,9 @@ impl Reply {
         let stamps = runs
             .iter()
             .flat_map(|&(count, stamps)| std::iter::repeat_n(stamps, count));
-        let with_temporary: HashSet<_> = self
-            .config
-            .temporary
-            .iter()
+        let aimed = Aimed::items(&self.config.aimed).map(|(item, _)| item);
+        let with_temporary: HashSet<_> = aimed
+            .chain(&self.config.temporary)
             .map(|item| (item.sensor.as_deref(), &*item.name))
             .collect();
         let items = self
@@ -206,12 +211,13 @@ impl Reply {
         ended: Vec<Address>,
         stamps_of: impl Fn(Option<&str>, &str) -> KeyStamps,
     ) -> (String, ReplyStamps) {
-        let (Patch { app, sensors }, temporary) = state.overrides();
+        let overrides = state.overrides();
         let config = Layers {
-            app,
-            sensors,
+            app: overrides.set.app,
+            sensors: overrides.set.sensors,
             deleted,
-            temporary,
+            temporary: overrides.temporary,
+            aimed: overrides.aimed,
         };
         let mut runs: Vec<(usize, KeyStamps)> = Vec::new();
         for (sensor, name, _) in config.items(&ended) {
@@ -272,16 +278,16 @@ impl Layers {
                         (sensor, &*item.name, LayerValue::Override(Some(&item.value)))
                     })
                 });
-        let temporary = self.temporary.iter().map(|item| {
-            (
-                item.sensor.as_deref(),
-                &*item.name,
-                LayerValue::Temporary(Some((&item.value, item.until))),
-            )
-        });
+        let timed = |item: &'a Temporary, audience| {
+            let value = LayerValue::Temporary(Some(((&item.value, item.until), audience)));
+            (item.sensor.as_deref(), &*item.name, value)
+        };
         without_value(&self.deleted, LayerValue::Override(None))
             .chain(overrides)
-            .chain(temporary)
+            .chain(self.temporary.iter().map(move |item| timed(item, None)))
             .chain(without_value(ended, LayerValue::Temporary(None)))
+            .chain(
+                Aimed::items(&self.aimed).map(move |(item, audience)| timed(item, Some(audience))),
+            )
     }
 }

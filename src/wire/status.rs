@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 #[cfg(feature = "service")]
 use super::{Kind, Outgoing};
-use super::{Pulse, Rate, RecentIncident, TrialMark};
+use super::{Labels, Pulse, Rate, RecentIncident, TrialMark};
 #[cfg(feature = "service")]
 use crate::support::{text::to_json, timers};
 use crate::{
@@ -38,6 +38,14 @@ pub(crate) struct ReaderState {
     pub after_last_update: Position,
     /// Of the overrides and temporary overrides, in hex.
     pub digest: String,
+    /// From the service, while a temporary override has an audience: the digest of a replica that
+    /// knows no audiences, and so lacks those.
+    #[serde(
+        default,
+        rename = "unaimedDigest",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub unaimed_digest: Option<String>,
 }
 
 impl ReaderState {
@@ -46,7 +54,17 @@ impl ReaderState {
             position,
             after_last_update,
             digest: format!("{digest:016x}"),
+            unaimed_digest: None,
         }
+    }
+
+    /// Whether a replica that has read the same updates holds all that it should.
+    pub fn agrees_with(&self, replica: &Status) -> bool {
+        let expected = match &self.unaimed_digest {
+            Some(unaimed) if !replica.knows_audiences => unaimed,
+            _ => &self.digest,
+        };
+        *expected == replica.reader.digest
     }
 
     /// Whether both reflect the same updates, so that their digests ought to be equal.
@@ -68,6 +86,12 @@ pub(crate) struct Status {
     /// keeps it.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub instance: String,
+    #[serde(skip_serializing_if = "Labels::is_empty")]
+    pub labels: Labels,
+    /// It gives a temporary override that has an audience to its workers only if it is in that.
+    /// Releases up to 0.2.0 refuse such a one.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub knows_audiences: bool,
     #[serde(rename = "standing")]
     pub reader: ReaderState,
     /// The replica has read every record from here on.
@@ -224,7 +248,7 @@ pub(crate) struct Notify {
     /// see the whole fleet.
     #[serde(skip_serializing_if = "is_zero")]
     pub in_fleet_topic: usize,
-    /// The updates that began the running trials.
+    /// The updates that began the running trials, and their stages.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub trials: Vec<Offset>,
 }

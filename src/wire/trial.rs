@@ -21,7 +21,9 @@ use crate::{
 #[serde(tag = "step", rename_all = "kebab-case")]
 pub(crate) enum TrialStep {
     /// The edit's temporary overrides go on trial.
-    Start(TrialLimits),
+    Start(TrialTerms),
+    /// The edit sets them anew, with another end and perhaps for a later stage.
+    Renew(Renewal),
     /// The edit takes some keys out of a trial, which goes on. Either they have a later change to
     /// uncover, or the trial's end is too large for one record.
     #[serde(rename_all = "camelCase")]
@@ -30,6 +32,50 @@ pub(crate) enum TrialStep {
         part_of: Option<TrialEnd>,
     },
     End(TrialEnd),
+}
+
+/// How a trial is to run.
+#[cfg(feature = "service")]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct TrialTerms {
+    #[serde(flatten)]
+    pub limits: TrialLimits,
+    /// How long each stage lasts. Release 0.2.0 does not say.
+    pub stage_ms: Option<u64>,
+    /// All but the last, as they were typed.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub stages: Vec<String>,
+    pub stage_by: StageBy,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub guards: Vec<String>,
+    /// When they were read before the change, in seconds on the clock of Prometheus.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub guards_read_at: Option<f64>,
+}
+
+/// What a trial's stages are made of.
+#[cfg(feature = "service")]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum StageBy {
+    #[default]
+    Replica,
+    Sensor,
+}
+
+#[cfg(feature = "service")]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Renewal {
+    pub trial: u64,
+    /// From 1.
+    pub stage: usize,
+    /// Of the stage's time.
+    pub left_ms: u64,
+    /// That time then stands still, and the overrides are renewed again and again.
+    pub is_paused: bool,
 }
 
 #[cfg(feature = "service")]
@@ -104,6 +150,9 @@ pub(crate) struct TrialCause {
     pub replica: Option<String>,
     /// The worker's id; null for a replica's main process.
     pub worker: Option<String>,
+    /// The guard that was broken, or could not be read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub guard: Option<String>,
     /// No harm was seen, but neither was it shown that the work went on.
     #[serde(default)]
     pub unproven: bool,
@@ -136,13 +185,14 @@ pub(crate) struct TrialEdit {
     pub unless_changed_since: Position,
 }
 
-pub(crate) fn starts_trial(update: &Message) -> bool {
+/// Whether it may be the first to put a trial's values on a replica.
+pub(crate) fn begins_stage(update: &Message) -> bool {
     #[derive(Deserialize)]
     struct Tagged {
         step: String,
     }
     let header = update.json_header::<Tagged>(Header::Trial);
-    header.is_some_and(|header| header.step == "start")
+    header.is_some_and(|header| matches!(&*header.step, "start" | "renew"))
 }
 
 /// The refusal of an update whose sender had not read a change to one of its keys, and has asked

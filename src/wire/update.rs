@@ -25,7 +25,7 @@ pub(crate) enum Update {
     Upsert(String),
     Edit(Edit),
     #[cfg(feature = "service")]
-    Trial(super::TrialEdit),
+    Trial(Box<super::TrialEdit>),
 }
 
 /// Who made a change, and why, for the service's history.
@@ -38,7 +38,7 @@ pub(crate) struct Author {
 impl From<Edit> for Update {
     /// An edit that only sets goes as an upsert, which upstream's replicas apply too.
     fn from(edit: Edit) -> Self {
-        if edit.delete.is_empty() && edit.temporary.is_empty() {
+        if edit.delete.is_empty() && edit.temporary.is_empty() && edit.aimed.is_empty() {
             Self::Upsert(edit.set.to_wire())
         } else {
             Self::Edit(edit)
@@ -53,6 +53,18 @@ impl Update {
             return false;
         };
         Json::parse(patch).is_ok_and(|patch| api_schema::is_filed(&patch))
+    }
+
+    /// Those of the trial that it begins.
+    #[cfg(feature = "service")]
+    pub fn terms_mut(&mut self) -> Option<&mut super::TrialTerms> {
+        let Self::Trial(trial) = self else {
+            return None;
+        };
+        match &mut trial.step {
+            super::TrialStep::Start(terms) => Some(terms),
+            _ => None,
+        }
     }
 
     pub fn body(&self) -> String {

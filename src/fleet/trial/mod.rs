@@ -1,12 +1,14 @@
 //! What the fleet shows of a change that is on trial.
 
 mod observations;
+mod reach;
 mod work;
 
 use std::collections::BTreeSet;
 
 pub(crate) use self::{
     observations::Observations,
+    reach::Reach,
     work::{Asked, WorkCheck},
 };
 use super::{
@@ -16,12 +18,13 @@ use super::{
 use crate::{
     support::limits,
     topic::position::{Offset, Position},
-    validation::Address,
-    wire::{Process, ReaderState, TrialCause},
+    validation::{Address, Audience},
+    wire::{Incident, Process, ReaderState, TrialCause},
 };
 
-/// The update that began a trial.
+/// The last update to have set a trial's temporary overrides.
 pub(crate) struct TrialUpdate<'a> {
+    pub reach: &'a Reach,
     pub at: Offset,
     pub reference: &'a str,
     /// Those that are still being tried.
@@ -35,7 +38,7 @@ pub(crate) enum TrialFinding {
     Harmful(TrialCause),
     /// It cannot be kept yet.
     Unproven(TrialCause),
-    /// Every live replica and worker has it, and none has had an incident.
+    /// Every live replica of its stage and each worker there has it, and none has had an incident.
     Sound,
 }
 
@@ -49,37 +52,43 @@ fn cause(replica: &str, worker: Option<&Process>, what: &str) -> TrialCause {
         reason: format!("{who}: {what}"),
         replica: Some(replica.into()),
         worker: worker.map(|worker| worker.id.clone()),
-        unproven: false,
+        ..TrialCause::default()
     }
 }
 
 impl Fleet {
-    /// Whether any live replica would tell of an incident.
-    pub fn can_vouch(&self) -> bool {
+    /// Whether any live replica, of the audience if there is one, would tell of an incident.
+    pub fn can_vouch(&self, audience: Option<&Audience>) -> bool {
         self.blindness().is_none()
             && self.replicas.values().any(|known| {
                 self.liveness(known) == Liveness::Live
                     && known.status.ready
                     && known.status.reports_incidents
+                    && audience.is_none_or(|audience| audience.includes(&known.status.replica))
             })
     }
 
     /// Whether it has sent a status, and is not known to be gone.
-    fn is_live(&self, known: &TrackedReplica) -> bool {
+    pub(super) fn is_live(&self, known: &TrackedReplica) -> bool {
         self.liveness(known) != Liveness::Gone && known.status.heartbeat_ms > 0
     }
 
-    /// The first death or trouble that came after the update at `at`. `awaited` are the replicas
-    /// that were not gone a moment ago.
-    pub fn incident_after<'a>(
+    /// A death or a trouble in a replica that the trial had reached. `awaited` are the replicas that
+    /// were not gone a moment ago.
+    pub fn incident_under<'a>(
         &self,
-        at: Offset,
-        mut awaited: impl Iterator<Item = &'a Identity>,
+        reach: &Reach,
+        awaited: impl Iterator<Item = &'a Identity>,
     ) -> Option<TrialCause> {
-        let mut incidents = self.incidents.iter();
-        if let Some((replica, incident)) = incidents.find(|(_, known)| known.after.includes(at)) {
+        let is_under = |(replica, incident): &(&String, &Incident)| {
+            reach
+                .since(replica)
+                .is_some_and(|at| incident.after.includes(at))
+        };
+        if let Some((replica, incident)) = self.incidents.iter().find(is_under) {
             return Some(cause(replica, incident.worker.as_ref(), &incident.cause));
         }
+        let mut awaited = awaited.filter(|identity| reach.includes(&identity.replica));
         let is_silent = |known: &TrackedReplica| {
             !known.status.leaving && self.liveness(known) == Liveness::Gone
         };
@@ -101,15 +110,18 @@ impl Fleet {
             replicas.filter(|replica| replica.workers.is_some())
         };
         let refusal = ours().find_map(|replica| refusal_in(replica, update));
-        if let Some(harm) = refusal.or_else(|| self.death_without_incident(update.at)) {
+        if let Some(harm) = refusal.or_else(|| self.death_without_incident(update.reach)) {
             return TrialFinding::Harmful(harm);
         }
         let doubt = if let Some(blindness) = self.blindness() {
             Some(TrialCause::new(blindness))
-        } else if !self.can_vouch() {
-            Some(TrialCause::new("no live replica can vouch for it"))
+        } else if !self.can_vouch(update.reach.audience()) {
+            Some(TrialCause::new(match update.reach.audience() {
+                Some(_) => "no live replica of its stage is left to vouch for it",
+                None => "no live replica can vouch for it",
+            }))
         } else {
-            self.without_last_word(asked_at)
+            self.without_last_word(update.reach, asked_at)
                 .or_else(|| ours().find_map(lag_in))
         };
         match doubt {
@@ -123,13 +135,14 @@ impl Fleet {
     }
 
     /// A listener of release 0.1.0 tells of no incidents, but lists a dead worker for a minute.
-    fn death_without_incident(&self, at: Offset) -> Option<TrialCause> {
+    fn death_without_incident(&self, reach: &Reach) -> Option<TrialCause> {
         let mut statuses = self
             .replicas
             .values()
             .filter(|known| !known.is_foreign && !known.status.reports_incidents)
             .map(|known| &known.status);
         statuses.find_map(|status| {
+            let at = reach.since(&status.replica)?;
             let dead = status.workers.iter().find(|worker| {
                 let reached = worker.behind_at.as_ref();
                 worker.dead && reached.unwrap_or(&status.reader.position).includes(at)
@@ -138,10 +151,11 @@ impl Fleet {
         })
     }
 
-    fn without_last_word(&self, asked_at: Option<&Position>) -> Option<TrialCause> {
+    fn without_last_word(&self, reach: &Reach, asked_at: Option<&Position>) -> Option<TrialCause> {
         let has_answered = |position| asked_at.is_some_and(|asked_at| !asked_at.covers(position));
-        let (identity, _) = self.statuses().find(|(_, status)| {
-            status.is_none_or(|status| !has_answered(&status.reader.position))
+        let (identity, _) = self.statuses().find(|(identity, status)| {
+            reach.includes(&identity.replica)
+                && status.is_none_or(|status| !has_answered(&status.reader.position))
         })?;
         Some(cause(
             &identity.replica,

@@ -10,6 +10,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
+use super::Reach;
 use crate::{
     fleet::{Fleet, Identity},
     topic::position::Offset,
@@ -189,25 +190,26 @@ fn match_successors(replicas: &mut Replicas) {
 
 impl Observations {
     /// Takes in the last statuses. Returns whether they have told what a later one may not repeat.
-    pub fn update(&mut self, fleet: &Fleet, at: Offset, now: Duration) -> bool {
+    pub fn update(&mut self, fleet: &Fleet, reach: &Reach, now: Duration) -> bool {
         let statuses = || {
             fleet.replicas.iter().filter_map(|(identity, known)| {
                 let status = &*known.status;
+                let at = reach.since(&identity.replica)?;
                 let has_left_since = status.leaving && status.reader.position.includes(at);
                 let counts = !known.is_foreign && (fleet.is_live(known) || has_left_since);
-                counts.then_some((identity, status))
+                counts.then_some((identity, status, at))
             })
         };
         let mut replicas = Replicas::clone(&self.0);
         let mut has_news = false;
-        for (identity, status) in statuses() {
+        for (identity, status, at) in statuses() {
             let observed = replicas.entry(identity.clone()).or_default();
             let known = (observed.before, observed.stop);
             observed.update(status, at, now);
             has_news |= known != (observed.before, observed.stop);
         }
         match_successors(&mut replicas);
-        for (identity, status) in statuses() {
+        for (identity, status, at) in statuses() {
             if let Some(observed) = replicas.get_mut(identity) {
                 observed.update_shortage(status, at, now);
             }

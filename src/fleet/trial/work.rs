@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    cause,
+    Reach, cause,
     observations::{Observations, Observed, lasting},
 };
 use crate::{
@@ -16,8 +16,7 @@ use crate::{
 /// What the work under one trial is held to.
 pub(crate) struct WorkCheck<'a> {
     pub fleet: &'a Fleet,
-    /// The update that began it.
-    pub at: Offset,
+    pub reach: &'a Reach,
     pub limits: TrialLimits,
     pub observations: &'a Observations,
 }
@@ -34,26 +33,16 @@ pub(crate) struct Asked {
 struct Witness<'a> {
     status: &'a Status,
     observed: &'a Observed,
+    /// The update that gave it the change.
+    at: Offset,
 }
 
-impl WorkCheck<'_> {
-    fn witnesses(&self) -> impl Iterator<Item = Witness<'_>> {
-        self.fleet.replicas.iter().filter_map(|(identity, known)| {
-            let status = &*known.status;
-            let has_read_it = !known.is_foreign && status.reader.position.includes(self.at);
-            let observed = self.observations.of(identity)?;
-            (self.fleet.is_live(known) && has_read_it).then_some(Witness { status, observed })
-        })
-    }
-
-    /// Those of a replica's workers, and last its own. One that had stalled before the change says
-    /// nothing of it.
-    fn pulses<'a>(
-        &self,
-        status: &'a Status,
-    ) -> impl Iterator<Item = (Option<&'a WorkerStatus>, &'a Pulse)> {
+impl<'a> Witness<'a> {
+    /// Those of its workers, and last its own. One that had stalled before the change says nothing of
+    /// it.
+    fn pulses(self) -> impl Iterator<Item = (Option<&'a WorkerStatus>, &'a Pulse)> {
+        let Self { status, at, .. } = self;
         let workers = status.workers.iter();
-        let at = self.at;
         workers
             .filter_map(|worker| Some((Some(worker), worker.pulse.as_ref()?)))
             .chain(status.pulse.as_ref().map(|pulse| (None, pulse)))
@@ -64,11 +53,27 @@ impl WorkCheck<'_> {
                     .is_none_or(|since| since.includes(at))
             })
     }
+}
+
+impl WorkCheck<'_> {
+    fn witnesses(&self) -> impl Iterator<Item = Witness<'_>> {
+        self.fleet.replicas.iter().filter_map(|(identity, known)| {
+            let status = &*known.status;
+            let at = self.reach.since(&identity.replica)?;
+            let has_read_it = !known.is_foreign && status.reader.position.includes(at);
+            let observed = self.observations.of(identity)?;
+            (self.fleet.is_live(known) && has_read_it).then_some(Witness {
+                status,
+                observed,
+                at,
+            })
+        })
+    }
 
     /// What takes the change back at once. It has run for `elapsed`.
     pub fn harm(&self, elapsed: Duration, now: Duration) -> Option<TrialCause> {
         let of_one = self.witnesses().find_map(|witness| {
-            self.stall(witness.status, elapsed)
+            self.stall(witness, elapsed)
                 .or_else(|| self.lasting_shortage(witness, now))
                 .or_else(|| self.lasting_slowdown(witness))
         });
@@ -90,13 +95,13 @@ impl WorkCheck<'_> {
         Some((cause(&identity.replica, None, what), since))
     }
 
-    fn stall(&self, status: &Status, elapsed: Duration) -> Option<TrialCause> {
-        let (worker, pulse) = self.pulses(status).find(|(_, pulse)| {
+    fn stall(&self, witness: Witness, elapsed: Duration) -> Option<TrialCause> {
+        let (worker, pulse) = witness.pulses().find(|(_, pulse)| {
             let limit_ms = self.limits.stall_after_ms.unwrap_or(pulse.stalled_after_ms);
             pulse.quiet_ms >= limit_ms && elapsed >= Duration::from_millis(limit_ms)
         })?;
         Some(silence(
-            status,
+            witness.status,
             worker,
             pulse,
             "it has stalled, with no progress",
@@ -106,13 +111,19 @@ impl WorkCheck<'_> {
     fn lasting_shortage(&self, witness: Witness, now: Duration) -> Option<TrialCause> {
         let since = witness.observed.short_of_workers_since()?;
         let has_lasted = now - since >= self.patience(timers::WORKER_RESTART.get());
-        has_lasted.then(|| self.shortage(witness))?
+        has_lasted.then(|| Self::shortage(witness))?
     }
 
-    fn shortage(&self, Witness { status, observed }: Witness) -> Option<TrialCause> {
+    fn shortage(
+        Witness {
+            status,
+            observed,
+            at,
+        }: Witness,
+    ) -> Option<TrialCause> {
         observed.short_of_workers_since()?;
         let (left, before) = (
-            Headcount::of(lasting(status, self.at)),
+            Headcount::of(lasting(status, at)),
             observed.before().workers,
         );
         let mut what = if left.all < before.all {
@@ -141,7 +152,9 @@ impl WorkCheck<'_> {
     /// If the rate has been measured for at least that long, and is too low.
     fn slowdown(
         &self,
-        Witness { status, observed }: Witness,
+        Witness {
+            status, observed, ..
+        }: Witness,
         over: Duration,
     ) -> Option<TrialCause> {
         let percent = self.limits.min_progress_percent?;
@@ -165,8 +178,8 @@ impl WorkCheck<'_> {
     /// Why the change cannot be kept on the statuses that were `asked` for. Later ones may show more.
     pub fn doubt(&self, asked: Asked) -> Option<TrialCause> {
         let of_one = self.witnesses().find_map(|witness| {
-            self.shortage(witness)
-                .or_else(|| self.unproven_pulse(witness.status, asked))
+            Self::shortage(witness)
+                .or_else(|| self.unproven_pulse(witness, asked))
                 .or_else(|| self.slowdown(witness, timers::SHORTEST_RATE.get()))
                 .or_else(|| self.unmeasured(witness))
         });
@@ -178,13 +191,13 @@ impl WorkCheck<'_> {
     /// A worker that hangs just before the trial's end has not stalled yet. So each must show
     /// progress after that end, or, if it is too slow for that, from work that it began after the
     /// change.
-    fn unproven_pulse(&self, status: &Status, asked: Asked) -> Option<TrialCause> {
+    fn unproven_pulse(&self, witness: Witness, asked: Asked) -> Option<TrialCause> {
         let longest_wait = timers::TRIAL_GRACE.get() - timers::LAST_CHANCE.get();
         let may_be_long_idle = self
             .limits
             .stall_after_ms
             .is_some_and(|limit_ms| Duration::from_millis(limit_ms) > longest_wait);
-        let (worker, pulse) = self.pulses(status).find(|(worker, pulse)| {
+        let (worker, pulse) = witness.pulses().find(|(worker, pulse)| {
             let gap = Duration::from_millis(pulse.gap_ms);
             let since = match worker {
                 Some(_) if may_be_long_idle => return false,
@@ -194,10 +207,15 @@ impl WorkCheck<'_> {
             };
             Duration::from_millis(pulse.quiet_ms).saturating_add(PROGRESS_DELAY) > since
         })?;
-        Some(silence(status, worker, pulse, "it has reported no progress").unproven())
+        Some(silence(witness.status, worker, pulse, "it has reported no progress").unproven())
     }
 
-    fn unmeasured(&self, Witness { status, observed }: Witness) -> Option<TrialCause> {
+    fn unmeasured(
+        &self,
+        Witness {
+            status, observed, ..
+        }: Witness,
+    ) -> Option<TrialCause> {
         observed.before().rate.filter(|rate| *rate > 0.0)?;
         let is_too_short =
             |rate: Rate| Duration::from_millis(rate.over_ms) < timers::SHORTEST_RATE.get();
@@ -216,11 +234,11 @@ impl WorkCheck<'_> {
     fn lack_of_witnesses(&self) -> Option<&'static str> {
         let any = |holds: &dyn Fn(Witness) -> bool| self.witnesses().any(holds);
         if self.observations.had_workers()
-            && !any(&|witness| lasting(witness.status, self.at).next().is_some())
+            && !any(&|witness| lasting(witness.status, witness.at).next().is_some())
         {
             Some("the replicas that had workers have stopped")
         } else if any(&|witness| witness.status.pulse.is_some())
-            && !any(&|witness| self.pulses(witness.status).next().is_some())
+            && !any(&|witness| witness.pulses().next().is_some())
         {
             Some("no replica has reported progress since before the change")
         } else if self.limits.min_progress_percent.is_some()

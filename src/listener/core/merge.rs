@@ -10,7 +10,7 @@ use crate::{
     config::{Draft, Layers, State, value_hash},
     stamps::{Cell, Provenance, Stamp},
     topic::position::Offset,
-    validation::{Address, Reason, allowlisted, parsed, sensor_id},
+    validation::{Address, Reason, Timed, allowlisted, parsed, sensor_id},
     wire::{Coverage, LayerValue, Reply, ReplyItem},
 };
 
@@ -61,7 +61,7 @@ pub(super) fn merge(
         if merge.is_later(&item) {
             is_taken = merge.take(&mut draft, &item).is_ok();
         }
-        if is_taken && let LayerValue::Temporary(Some((_, until))) = item.value {
+        if is_taken && let LayerValue::Temporary(Some(((_, until), _))) = item.value {
             temporary_ends.insert(until);
         }
         let still_differs = !is_taken && held(state, &item) != item.value;
@@ -224,7 +224,9 @@ fn held<'a>(state: &'a State, item: &ReplyItem) -> LayerValue<'a> {
     let layers = state.layers(item.sensor, item.name);
     match item.value {
         LayerValue::Override(_) => LayerValue::Override(layers.and_then(Layers::set_text)),
-        LayerValue::Temporary(_) => LayerValue::Temporary(layers.and_then(Layers::temporary_text)),
+        LayerValue::Temporary(_) => LayerValue::Temporary(
+            layers.and_then(|layers| Some((layers.temporary_text()?, layers.audience()))),
+        ),
     }
 }
 
@@ -245,7 +247,13 @@ fn put(draft: &mut Draft, state: &State, item: &ReplyItem) -> Result<(), Reason>
         }
         LayerValue::Temporary(timed) => {
             let value = timed
-                .map(|(text, until)| Ok((parsed(key, text)?, until)))
+                .map(|((text, until), audience)| {
+                    Ok(Timed {
+                        value: parsed(key, text)?,
+                        until,
+                        audience: audience.cloned(),
+                    })
+                })
                 .transpose()?;
             draft.change(sensor.as_ref(), key, |layers| layers.temporary = value);
         }

@@ -46,13 +46,14 @@ use crate::{
     kafka::{Event, ReadStatus},
     support::clock::Now,
     validation::Outcome,
-    wire::{Header, Kind, Notify, Outgoing, Record},
+    wire::{Header, Kind, Labels, Notify, Outgoing, Record},
 };
 
 pub(crate) struct Options {
     pub replica: String,
     /// See [`Status::instance`](crate::wire::Status::instance).
     pub instance: String,
+    pub labels: Labels,
     /// This process's first id in `request-config`.
     pub reference: String,
     pub bootstrap_timeout: Duration,

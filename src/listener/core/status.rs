@@ -42,6 +42,8 @@ impl Core {
         Status {
             replica: self.options.replica.clone(),
             instance: self.options.instance.clone(),
+            labels: self.options.labels.clone(),
+            knows_audiences: true,
             reader: self.reader_state(),
             read_since: provenance.log.generation().read_since.clone(),
             has_lost_records: provenance.has_lost_records,

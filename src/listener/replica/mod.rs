@@ -17,7 +17,7 @@ use self::{
     acks::AckSender,
     baseline::BaselineSender,
     head_start::HeadStart,
-    identity::{ClashWarning, default_id, instance_id},
+    identity::{ClashWarning, instance_id},
     reporter::Reporter,
     revision::RevisionSender,
     storage::Storage,
@@ -47,8 +47,10 @@ pub(super) struct Replica {
     /// The main process's own.
     config: AppConfig,
     applier: ConfigApplier,
-    /// What it was last given.
+    /// The last state that it was given its part of.
     published: Option<Arc<State>>,
+    /// The digest of that part.
+    published_digest: u64,
     head_start: HeadStart,
     acks: AckSender,
     baseline: BaselineSender,
@@ -74,7 +76,8 @@ impl Replica {
     ) -> Result<(Self, Start)> {
         let topics = Topics::new(&settings.kafka)?;
         let dir = settings.checked_dir()?;
-        let (storage, is_written) = Storage::open(&dir, config, settings.fresh, incarnation)?;
+        let labels = settings.labels()?;
+        let (storage, is_written) = Storage::open(&dir, config, settings, incarnation)?;
         let writer = storage.writer();
         let start = match &writer.progress().bookmark {
             Some(bookmark) => Start::At(bookmark.clone()),
@@ -82,11 +85,9 @@ impl Replica {
             None => Start::Beginning,
         };
         let options = Options {
-            replica: settings
-                .replica_id
-                .clone()
-                .unwrap_or_else(|| default_id(writer.seed(), &dir)),
+            replica: writer.replica().into(),
             instance: instance_id(&dir),
+            labels,
             reference: format!("{}{}", wire::REPLICA_PREFIX, journal::random_id()),
             bootstrap_timeout: settings.bootstrap_timeout,
             upstream_ids_only: settings.upstream_ids_only,
@@ -113,6 +114,7 @@ impl Replica {
             config: config.clone(),
             applier: ConfigApplier::new(config),
             published: None,
+            published_digest: 0,
             head_start: HeadStart::default(),
             acks: AckSender::new(&gauges),
             baseline: BaselineSender::new(config),
@@ -175,7 +177,7 @@ impl Replica {
                 self.clash_warning.check(record, self.core.options());
                 self.baseline.on_record(record, self.core.options());
                 if self.core.has_started()
-                    && record.message.as_ref().is_some_and(wire::starts_trial)
+                    && record.message.as_ref().is_some_and(wire::begins_stage)
                 {
                     // What has gone wrong before a trial must not be held against it.
                     self.look_at_workers(now);
@@ -224,8 +226,9 @@ impl Replica {
         self.baseline.send(&self.core, sender, &self.topics);
         self.storage.upkeep(&mut self.core, became_ready, now);
         if let Some(revision) = self.core.revision() {
-            self.revision
-                .send(revision, self.storage.writer(), &self.applier);
+            let published = (self.storage.version(), self.published_digest);
+            self.applier.add_revision(published, revision);
+            self.revision.send(revision, self.storage.writer());
         }
         self.report(sender, now, became_ready);
         Ok(())
@@ -281,7 +284,9 @@ impl Replica {
             self.vitals.on_handover(now);
             self.report_start(sender, now);
         }
-        self.applier.publish(state.clone());
+        let seen = state.seen_by(&self.core.options().replica);
+        self.published_digest = seen.digest;
+        self.applier.publish(seen);
         tracing::debug!("applied config version {}", state.version);
         self.published = Some(state);
     }

@@ -1,6 +1,6 @@
-//! Tells the main process and the workers which of the service's revisions they have.
+//! Tells the workers which of the service's revisions they have.
 
-use crate::{config::ConfigApplier, journal::Writer};
+use crate::journal::Writer;
 
 #[derive(Default)]
 pub(super) struct RevisionSender {
@@ -10,8 +10,7 @@ pub(super) struct RevisionSender {
 
 impl RevisionSender {
     /// `revision` is that of the writer's last commit.
-    pub fn send(&mut self, revision: u64, writer: &Writer, applier: &ConfigApplier) {
-        applier.add_revision(writer.state(), revision);
+    pub fn send(&mut self, revision: u64, writer: &Writer) {
         let news = (writer.epoch().to_owned(), writer.state().version, revision);
         if self.written.as_ref() != Some(&news) {
             // Snapshots then have no revision. The directory's upkeep says why.

@@ -2,10 +2,14 @@
 
 use std::{io, path::Path, time::Duration};
 
+use super::identity::default_id;
 use crate::{
     config::AppConfig,
     journal::{Found, Writer},
-    listener::core::{Core, Stored},
+    listener::{
+        core::{Core, Stored},
+        settings::ListenerSettings,
+    },
     support::{
         clock::Now,
         error::{Error, Result},
@@ -33,10 +37,14 @@ impl Storage {
     pub fn open(
         dir: &Path,
         config: &AppConfig,
-        fresh: bool,
+        settings: &ListenerSettings,
         incarnation: Option<&str>,
     ) -> Result<(Self, bool)> {
-        let (mut writer, mut found) = Writer::open(dir, config.initial(), fresh)?;
+        let fresh = settings.fresh;
+        let (mut writer, mut found) = Writer::open(dir, config.initial(), fresh, |seed| {
+            let given = settings.replica_id.clone();
+            given.unwrap_or_else(|| default_id(seed, dir))
+        })?;
         if let Some(incarnation) = incarnation {
             let was_discarded = writer.discard_unless_incarnation(incarnation, config.initial());
             if was_discarded {

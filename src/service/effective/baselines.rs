@@ -1,14 +1,17 @@
 //! The live replicas, grouped by their baselines.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, Mutex},
+};
 
 use indexmap::{IndexMap, IndexSet};
 
 use crate::{
     config::{ReplicaBaseline, State},
     service::model::Names,
-    support::limits,
-    validation::Address,
+    support::{limits, sync::lock},
+    validation::{Address, Audience},
 };
 
 /// Why a baseline is not known.
@@ -34,6 +37,8 @@ pub(crate) enum Unknown {
 /// Replicas that have one baseline, or whose baselines are unknown for one reason.
 pub(super) struct Group {
     pub replicas: Names,
+    /// All of them.
+    ids: Vec<String>,
     pub baseline: Result<Arc<ReplicaBaseline>, Unknown>,
 }
 
@@ -56,6 +61,17 @@ pub(crate) struct FleetBaselines {
     /// Never empty.
     pub(super) groups: Vec<Group>,
     pub(super) departed: Vec<Departed>,
+    /// Kept because thousands of keys can have the same audiences.
+    splits: Mutex<Vec<(Audiences, Arc<[Part]>)>>,
+}
+
+/// Those of a sensor's own temporary override of a key, and of the one that it inherits.
+pub(super) type Audiences = [Option<Audience>; 2];
+
+/// The replicas of one group that are in the same audiences.
+pub(super) struct Part {
+    pub group: usize,
+    pub replicas: Names,
 }
 
 #[derive(Default)]
@@ -71,9 +87,11 @@ impl Builder {
             .entry(baseline.map(Arc::as_ptr))
             .or_insert_with(|| Group {
                 replicas: Names::default(),
+                ids: Vec::new(),
                 baseline: baseline.cloned(),
             });
         group.replicas.push(replica);
+        group.ids.push(replica.into());
     }
 
     /// After all live replicas.
@@ -103,6 +121,7 @@ impl Builder {
         }
         FleetBaselines {
             groups: self.groups.into_values().collect(),
+            splits: Mutex::default(),
             departed: self.departed.into_values().collect(),
         }
     }
@@ -117,10 +136,42 @@ impl FleetBaselines {
         Self {
             groups: vec![Group {
                 replicas: Names::default(),
+                ids: Vec::new(),
                 baseline: Err(why),
             }],
+            splits: Mutex::default(),
             departed: Vec::new(),
         }
+    }
+
+    /// The groups, each in as many parts as the audiences make of it.
+    pub(super) fn split_by(&self, audiences: Audiences) -> Arc<[Part]> {
+        let mut splits = lock(&self.splits);
+        if let Some((_, parts)) = splits.iter().find(|(known, _)| *known == audiences) {
+            return parts.clone();
+        }
+        let mut parts = Vec::new();
+        for (index, group) in self.groups.iter().enumerate() {
+            let mut by_membership = IndexMap::<_, Names>::new();
+            for id in &group.ids {
+                let is_in =
+                    |audience: &Option<Audience>| audience.as_ref().map(|ids| ids.includes(id));
+                by_membership
+                    .entry(audiences.each_ref().map(is_in))
+                    .or_default()
+                    .push(id);
+            }
+            if by_membership.is_empty() {
+                by_membership.insert([None; 2], Names::default());
+            }
+            parts.extend(by_membership.into_values().map(|replicas| Part {
+                group: index,
+                replicas,
+            }));
+        }
+        let parts = Arc::<[Part]>::from(parts);
+        splits.push((audiences, parts.clone()));
+        parts
     }
 
     pub fn is_any_awaited(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use super::{FleetBaselines, add_fields};
+use super::{FleetBaselines, add_fields, readings::NOBODY};
 use crate::{
     catalog::Catalog,
     config::{DEFAULT_SENSOR, Layer, Stack, State},
@@ -18,8 +18,8 @@ impl FleetBaselines {
         self.add_unreached(changes, after);
     }
 
-    /// Gives a reading to each side of a change that has no override. The other readings follow
-    /// from the change itself: see [`complete_readings`].
+    /// Gives a reading to each side of a change that has no override for some replica. The other
+    /// readings follow from the change itself: see [`complete_readings`].
     pub fn add_values_beneath(&self, changes: &mut [ValueChange], before: &State, after: &State) {
         let lasting = |state| Stack {
             only_lasting: true,
@@ -41,11 +41,33 @@ impl FleetBaselines {
 
     fn read_beneath(&self, change: &mut ValueChange, before: Stack, after: Stack) {
         let sensor = change.sensor.as_deref();
-        if change.old == OverrideLayers::default() {
-            change.before = self.readings(before, sensor, &change.name);
-        }
-        if change.new == OverrideLayers::default() {
-            change.after = self.readings(after, sensor, &change.name);
+        for (layers, readings, stack) in [
+            (&change.old, &mut change.before, before),
+            (&change.new, &mut change.after, after),
+        ] {
+            if *layers == OverrideLayers::default() {
+                *readings = self.readings(stack, sensor, &change.name);
+            } else if let Some(temporary) = &layers.temporary
+                && let Some(replicas) = &temporary.replicas
+            {
+                let outside = Stack {
+                    replica: Some(NOBODY),
+                    ..stack
+                };
+                *readings = self.readings(outside, sensor, &change.name);
+                if replicas.count > 0 {
+                    readings.insert(
+                        0,
+                        Reading {
+                            sensor: change.sensor.clone(),
+                            value: Some(temporary.value.clone()),
+                            layer: Some(Layer::Temporary),
+                            fields: Vec::new(),
+                            replicas: Some(replicas.clone()),
+                        },
+                    );
+                }
+            }
         }
     }
 

@@ -10,6 +10,9 @@ use crate::{
     validation::Item,
 };
 
+/// An id that is in no audience.
+pub(super) const NOBODY: &str = "";
+
 /// What one group of replicas reads.
 #[derive(Clone, Copy)]
 enum Read<'a> {
@@ -73,18 +76,29 @@ impl Group {
 impl FleetBaselines {
     /// One reading, or one for each value that some replicas read.
     pub fn readings(&self, overrides: Stack, sensor: Option<&str>, name: &str) -> Vec<Reading> {
-        if let [only] = &self.groups[..] {
+        let audiences = [sensor, sensor.and(Some(DEFAULT_SENSOR))].map(|section| {
+            let is_worth_a_look = overrides.state.aimed_count > 0 && overrides.replica.is_none();
+            let layers = is_worth_a_look.then(|| overrides.state.layers(section, name))??;
+            layers.audience().cloned()
+        });
+        if let ([only], [None, None]) = (&self.groups[..], &audiences) {
             return vec![only.read(overrides, sensor, name).to_reading(sensor)];
         }
+        let parts = self.split_by(audiences);
         let mut distinct: Vec<(Read, Names)> = Vec::new();
-        for group in &self.groups {
-            let read = group.read(overrides, sensor, name);
+        for part in parts.iter() {
+            let any_replica = part.replicas.first.first().map_or(NOBODY, |id| id);
+            let stack = Stack {
+                replica: overrides.replica.or(Some(any_replica)),
+                ..overrides
+            };
+            let read = self.groups[part.group].read(stack, sensor, name);
             match distinct
                 .iter_mut()
                 .find(|(other, _)| read.is_same_as(*other))
             {
-                Some((_, replicas)) => replicas.extend(&group.replicas),
-                None => distinct.push((read, group.replicas.clone())),
+                Some((_, replicas)) => replicas.extend(&part.replicas),
+                None => distinct.push((read, part.replicas.clone())),
             }
         }
         let do_differ = distinct.len() > 1;

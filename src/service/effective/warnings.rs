@@ -45,7 +45,7 @@ impl FleetBaselines {
                 .layers(op.sensor.as_deref(), op.key.name())
                 .and_then(Layers::temporary_text);
             match (&op.action, earlier) {
-                (Action::SetUntil(_, until), Some((_, earlier))) => *until < earlier,
+                (Action::SetUntil(timed), Some((_, earlier))) => timed.until < earlier,
                 _ => false,
             }
         };
@@ -58,6 +58,7 @@ impl FleetBaselines {
                 "this replaces a temporary override that would have lasted longer: {cut_short}"
             ));
         }
+        warnings.extend(about_narrowing(overrides, verdict));
         if verdict
             .ops
             .iter()
@@ -111,4 +112,24 @@ impl FleetBaselines {
         }
         resets
     }
+}
+
+/// A key has one temporary override, so one with an audience ends any that other replicas run.
+fn about_narrowing(overrides: &State, verdict: &Verdict) -> Option<String> {
+    let audience = verdict.audience()?;
+    let narrows = |op: &&Op| {
+        let earlier = overrides.layers(op.sensor.as_deref(), op.key.name());
+        let earlier = earlier.and_then(|layers| layers.temporary.as_ref());
+        earlier.is_some_and(|earlier| {
+            let had = earlier.audience.as_ref();
+            had.is_none_or(|had| had.ids().any(|id| !audience.includes(id)))
+        })
+    };
+    let keys = verdict.ops.iter().filter(narrows);
+    let keys = Names::from_iter(
+        keys.map(|op| Address::new(op.sensor.as_deref(), op.key.name()).to_string()),
+    );
+    (keys.count > 0).then(|| {
+        format!("this ends the temporary override that other replicas have, since a key has only one: {keys}")
+    })
 }

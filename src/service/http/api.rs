@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use axum::{
     Json, Router,
-    extract::{FromRequestParts, Path, Query, Request, State},
+    extract::{FromRequestParts, Path, Request, State},
     http::{HeaderMap, Method, StatusCode, header, request::Parts},
     response::{IntoResponse, Response},
     routing::{MethodFilter, on},
@@ -21,6 +21,7 @@ use super::{
     limits::{BODY_BYTES, LARGE_BODY_BYTES, READ_BODY_BYTES},
     openapi::Document,
     pass_on::Incoming,
+    query::{Repeated, parse_query},
     write_headers::{reference_of_key, refuse_unheeded},
 };
 use crate::{
@@ -171,6 +172,7 @@ pub(super) struct Call {
     pub headers: HeaderMap,
     /// For the update, if the request makes one.
     pub reference: Reference,
+    pub repeated: Repeated,
     parameters: HashMap<String, String>,
 }
 
@@ -318,12 +320,8 @@ async fn answer_here<Q: DeserializeOwned + Send + 'static>(
     request: &Incoming,
     work: impl FnOnce(Call, Q, &str) -> ApiResult<Response> + Send + 'static,
 ) -> ApiResult<Response> {
-    let Query(query) = Query::<Q>::try_from_uri(&request.uri).map_err(|cause| {
-        ApiError::bad_request(cause.body_text().replace(
-            "Failed to deserialize query string",
-            "the query cannot be used",
-        ))
-    })?;
+    let (query, repeated) = parse_query::<Q>(&request.uri, operation.is_config_write)?;
+    call.repeated = repeated;
     let body = request.body.clone();
     let operation = operation.clone();
     let (is_read, uri) = (request.is_read, request.uri.clone());
@@ -364,7 +362,7 @@ async fn answer_here<Q: DeserializeOwned + Send + 'static>(
 async fn admit(context: &Context, operation: &mut Operation, parts: &mut Parts) -> ApiResult<Call> {
     let caller = context.identify(&parts.headers)?;
     operation.is_dry_run = operation.is_config_write
-        && Query::<WriteOptions>::try_from_uri(&parts.uri).is_ok_and(|options| options.dry_run);
+        && parse_query::<WriteOptions>(&parts.uri, true).is_ok_and(|(options, _)| options.dry_run);
     // A write token's dry run may be as large as its write.
     if operation.is_dry_run && !caller.may_write {
         operation.access = Access::Read;
@@ -411,6 +409,7 @@ async fn admit(context: &Context, operation: &mut Operation, parts: &mut Parts) 
         workspace,
         headers: parts.headers.clone(),
         reference: Reference::new(clock::wall_ms()),
+        repeated: Repeated::default(),
         parameters,
     })
 }

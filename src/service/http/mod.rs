@@ -11,6 +11,7 @@ mod limits;
 mod openapi;
 mod origins;
 mod pass_on;
+mod query;
 mod quota;
 mod routes;
 mod server;

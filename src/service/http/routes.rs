@@ -18,8 +18,14 @@ use crate::{
     catalog::CatalogFile,
     input::sensor_list::read_list,
     service::{
-        api_error::ApiResult, conditions::Conditions, model::*, requests::writes::Write,
-        selector::Selector, store::PAGE_BYTES, workspace::WorkspaceSnapshot,
+        api_error::{ApiError, ApiResult},
+        conditions::Conditions,
+        model::*,
+        proposals::Steering,
+        requests::writes::Write,
+        selector::Selector,
+        store::PAGE_BYTES,
+        workspace::WorkspaceSnapshot,
     },
     support::text::clip,
     validation::{Address, Item, Patch},
@@ -68,6 +74,8 @@ impl Call {
             self.ticket.await_large_turn()?;
         }
         options.author = self.author_or(options.author);
+        options.stage.clone_from(&self.repeated.stage);
+        options.guard.clone_from(&self.repeated.guard);
         let trial = options
             .trial_ms
             .map(|ms| SignedDuration::from_millis(ms.cast_signed()));
@@ -89,13 +97,14 @@ impl Call {
         self.caller.name.clone().or(given)
     }
 
-    fn end_trial(&self, state: TrialState, decision: TrialDecision) -> ApiResult<ChangeResult> {
+    fn steer_trial(&self, steering: Steering, decision: TrialDecision) -> ApiResult<ChangeResult> {
         let write = self.write(WriteOptions {
             author: decision.author,
             message: decision.message,
             ..WriteOptions::default()
         })?;
-        self.service.end_trial(write, self.parameter("id"), state)
+        self.service
+            .steer_trial(write, self.parameter("id"), steering)
     }
 
     fn enable_workspace(&self, enabled: bool) -> ApiResult<WorkspaceView> {
@@ -334,7 +343,17 @@ pub(super) fn config(api: &mut Api) {
     );
     api.add(
         get("/fleet", "List replicas and their workers"),
-        |call, _: Nothing, _: Nothing| call.service.fleet(&call.workspace),
+        |call, FleetQuery { label }, _: Nothing| {
+            let labels = label
+                .unwrap_or_default()
+                .parse()
+                .map_err(ApiError::bad_request)?;
+            let mut fleet = call.service.fleet(&call.workspace)?;
+            fleet
+                .replicas
+                .retain(|replica| replica.labels.include(&labels));
+            Ok(fleet)
+        },
     );
     api.add(
         post(
@@ -373,11 +392,29 @@ pub(super) fn trials(api: &mut Api) {
     );
     api.add(
         post("/trials/{id}/keep", "Make a trial's change lasting now").proposes(),
-        |call, decision, _: Nothing| call.end_trial(TrialState::Kept, decision),
+        |call, decision, _: Nothing| call.steer_trial(Steering::End(TrialState::Kept), decision),
     );
     api.add(
         post("/trials/{id}/end", "Take a trial's change back now").proposes(),
-        |call, decision, _: Nothing| call.end_trial(TrialState::TakenBack, decision),
+        |call, decision, _: Nothing| {
+            call.steer_trial(Steering::End(TrialState::TakenBack), decision)
+        },
+    );
+    api.add(
+        post(
+            "/trials/{id}/pause",
+            "Hold a trial in its stage, where it is still judged",
+        )
+        .proposes(),
+        |call, decision, _: Nothing| call.steer_trial(Steering::Pause, decision),
+    );
+    api.add(
+        post("/trials/{id}/resume", "Let a paused trial's time run again").proposes(),
+        |call, decision, _: Nothing| call.steer_trial(Steering::Resume, decision),
+    );
+    api.add(
+        post("/trials/{id}/next", "Begin a trial's next stage now").proposes(),
+        |call, decision, _: Nothing| call.steer_trial(Steering::Next, decision),
     );
 }
 

@@ -52,6 +52,14 @@ struct SubmitQuery {
     #[schemars(skip)]
     min_progress_percent: Option<String>,
     #[schemars(skip)]
+    stage: Option<String>,
+    #[schemars(skip)]
+    stage_by: Option<String>,
+    #[schemars(skip)]
+    guard: Option<String>,
+    #[schemars(skip)]
+    only: Option<String>,
+    #[schemars(skip)]
     ttl_ms: Option<String>,
     #[schemars(skip)]
     if_unchanged_since: Option<String>,
@@ -65,6 +73,10 @@ impl SubmitQuery {
             ("trialMs", self.trial_ms),
             ("stallAfterMs", self.stall_after_ms),
             ("minProgressPercent", self.min_progress_percent),
+            ("stage", self.stage),
+            ("stageBy", self.stage_by),
+            ("guard", self.guard),
+            ("only", self.only),
             ("ttlMs", self.ttl_ms),
             ("ifUnchangedSince", self.if_unchanged_since),
         ] {

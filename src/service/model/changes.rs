@@ -9,7 +9,7 @@ use crate::{
     config::{Difference, Layers},
     fleet::ReplicaView,
     support::clock,
-    validation::{Address, Outcome, Patch},
+    validation::{Address, Outcome, Patch, Timed},
 };
 
 /// A temporary override.
@@ -19,13 +19,17 @@ pub(crate) struct TemporaryValue {
     pub value: String,
     /// When it ends, in ISO 8601.
     pub until: String,
+    /// The only replicas that run it, if not all do.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replicas: Option<Names>,
 }
 
 impl TemporaryValue {
-    pub fn new((value, until): (&str, i64)) -> Self {
+    pub fn new(timed: &Timed) -> Self {
         Self {
-            value: value.into(),
-            until: clock::iso(until),
+            value: timed.value.text.to_string(),
+            until: clock::iso(timed.until),
+            replicas: timed.audience.as_ref().map(Names::of_audience),
         }
     }
 
@@ -49,7 +53,7 @@ impl OverrideLayers {
         Self {
             value,
             temporary: layers
-                .and_then(Layers::temporary_text)
+                .and_then(|layers| layers.temporary.as_ref())
                 .map(TemporaryValue::new),
         }
     }
@@ -251,6 +255,13 @@ pub(crate) struct Diff {
     pub from: u64,
     pub to: u64,
     pub changes: Vec<ValueChange>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct FleetQuery {
+    /// Only the replicas that have all of these labels, as in `site=east,ring=canary`.
+    pub label: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

@@ -4,7 +4,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::OverrideLayers;
-use crate::{catalog::Scope, config::Layer, validation::Item};
+use crate::{
+    catalog::Scope,
+    config::Layer,
+    validation::{Audience, Item},
+};
 
 /// What workers read for one key.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -34,6 +38,13 @@ pub(crate) struct Names {
 
 impl Names {
     const LISTED: usize = 10;
+
+    pub fn of_audience(audience: &Audience) -> Self {
+        Self {
+            first: audience.ids().take(Self::LISTED).map(Into::into).collect(),
+            count: audience.ids().len(),
+        }
+    }
 
     pub fn push(&mut self, name: &str) {
         if self.first.len() < Self::LISTED {

@@ -13,7 +13,7 @@ use crate::{
         text::quote,
     },
     validation::{Address, Edit, Item, Outcome, Patch, Reason, Verdict, read_patch_file},
-    wire::{TrialLimits, Update},
+    wire::{StageBy, TrialLimits, Update},
 };
 
 /// How to send a change.
@@ -39,6 +39,15 @@ pub(crate) struct WriteOptions {
     /// A replica whose progress falls under this share of what it was takes the trial back.
     #[schemars(range(min = 1, max = 100))]
     pub min_progress_percent: Option<u32>,
+    /// A stage of the trial, before the one for all: a label such as `site=east`, a count or a share such
+    /// as `25%`. It may be repeated, and each includes those before it.
+    pub stage: Vec<String>,
+    /// With `sensor`, each stage is a count, a share or a pattern of the sensors that the change names.
+    pub stage_by: Option<StageBy>,
+    /// `QUERY >= BOUND` or `QUERY <= BOUND`, which must hold throughout the trial. It may be repeated.
+    pub guard: Vec<String>,
+    /// Aims a change that has a time to live at some replicas: a label, a count or a share.
+    pub only: Option<String>,
 }
 
 impl WriteOptions {

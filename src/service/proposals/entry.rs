@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    Applied, Job, Proposal, Reference, Ticket, Work, WriteOutcome,
+    Applied, Job, Proposal, Reference, Steering, Ticket, Work, WriteOutcome,
     flight::{End, Flight, Purpose},
     life::{self, Progress, Step, There, Wanted},
     upkeep::{Chore, Upkeep},
@@ -14,12 +14,12 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         model::{Code, Effect, ValueChange},
-        workspace::{Phase, Portion, Run, StepEdit, Workspace},
+        workspace::{Portion, Run, StepEdit, Workspace},
     },
     support::clock::Now,
     topic::{term::Term, workspace::TEMPLATE},
     validation::Edit,
-    wire::{Author, Outgoing, TrialCause, TrialEdit, TrialEnd, TrialState, TrialStep, Update},
+    wire::{Author, Outgoing, TrialEdit, TrialEnd, TrialStep, Update},
 };
 
 pub(super) struct Entry {
@@ -175,14 +175,14 @@ impl Entry {
             return Next::Wait;
         }
         match (&mut self.work, &mut self.stage) {
-            (Some(Work::EndTrial { id, state }), _) => {
-                let (id, state) = (*id, *state);
-                match self.early_end(own, id, state) {
-                    Ok((run, end)) => self.step(own, run, TrialStep::End(end), &self.author),
-                    Err(error) => self
-                        .outcome_of_end_in_parts(own, id, state)
-                        .map_or_else(|| self.fail(error, view), Next::Finish),
-                }
+            (Some(Work::Steer { trial, steering }), _) => {
+                let (id, steering) = (*trial, *steering);
+                let step = steering.step_for(id, own, self.author.name.as_deref(), now.steady);
+                step.and_then(|(run, step)| self.step(own, run, step, &self.author, now))
+                    .unwrap_or_else(|error| {
+                        self.outcome_of_end_in_parts(own, id, steering)
+                            .map_or_else(|| self.fail(error, view), Next::Finish)
+                    })
             }
             (_, Stage::Planned(planned_on, _)) if planned_on != basis => Next::Plan,
             (Some(Work::Send(record)), _) | (_, Stage::Planned(_, record)) => {
@@ -216,7 +216,7 @@ impl Entry {
             return WriteOutcome::without_effect(error);
         }
         let sequel = match self.work {
-            Some(Work::EndTrial { .. }) => "the service goes on with it",
+            Some(Work::Steer { .. }) => "the service goes on with it",
             Some(Work::Life(Wanted::Created { .. })) => "the workspace does not exist yet",
             _ => "the service undoes it",
         };
@@ -255,9 +255,12 @@ impl Entry {
         &self,
         own: &Workspace,
         id: u64,
-        state: TrialState,
+        steering: Steering,
     ) -> Option<WriteOutcome> {
-        let trial = own.trials().get(id).filter(|trial| trial.state == state)?;
+        let trial = own
+            .trials()
+            .get(id)
+            .filter(|trial| steering == Steering::End(trial.state))?;
         Some(WriteOutcome::Applied(Box::new(Applied {
             changes: self.changes_so_far.clone()?,
             trial: Some(trial.clone()),
@@ -270,7 +273,9 @@ impl Entry {
         match life::next_step(wanted, &self.progress, &There::of(view)) {
             Step::Run(job) => Next::Run(job),
             Step::Found(tenancy) => {
-                let template = view.template.map(|template| template.state().overrides().0);
+                let template = view
+                    .template
+                    .map(|template| template.state().overrides().set);
                 let edit = Edit {
                     set: template.unwrap_or_default(),
                     ..Edit::default()
@@ -308,78 +313,55 @@ impl Entry {
             Chore::Repair(tenancy) => self.announce(&tenancy, now),
             Chore::Lapse(id) => Next::Lapse(id),
             Chore::Step(id, step) => {
+                let Some(run) = own.trials().run(id) else {
+                    return Next::Leave;
+                };
                 let author = Author {
                     name: None,
-                    message: Some(describe(id, &step)),
+                    message: Some(describe(run, &step)),
                 };
-                let run = own.trials().run(id);
-                run.map_or(Next::Leave, |run| self.step(own, run, step, &author))
+                self.step(own, run, step, &author, now)
+                    .unwrap_or(Next::Leave)
             }
         }
     }
 
-    fn early_end<'a>(
+    fn step(
         &self,
-        own: &'a Workspace,
-        id: u64,
-        state: TrialState,
-    ) -> ApiResult<(&'a Run, TrialEnd)> {
-        let ended = |cause: String| Err(ApiError::new(Code::TrialEnded, cause));
-        let trial = own.trials().get(id);
-        let trial = trial.ok_or_else(|| ApiError::no_trial(&id.to_string()))?;
-        let Some(run) = own.trials().run(id) else {
-            return ended(format!("it has ended already: {trial}"));
-        };
-        let cause = match (&run.phase, state) {
-            (Phase::Lapsed { .. }, _) => {
-                return ended("the trial's temporary override has ended already".into());
-            }
-            (Phase::TakingBack { cause, .. }, TrialState::Kept) => {
-                return ended(format!("trial {id} is being taken back: {}", cause.reason));
-            }
-            (Phase::Keeping, TrialState::TakenBack) => {
-                return ended(format!("trial {id} is being kept"));
-            }
-            (Phase::TakingBack { cause, .. }, _) => Some(cause.clone()),
-            (_, TrialState::Kept) => None,
-            _ => {
-                let who = self.author.name.as_deref().unwrap_or("an operator");
-                Some(TrialCause::new(format!("{who} has ended it")))
-            }
-        };
-        let end = TrialEnd {
-            trial: id,
-            state,
-            cause,
-            evidence: run.evidence(),
-        };
-        Ok((run, end))
-    }
-
-    fn step(&self, own: &Workspace, run: &Run, step: TrialStep, author: &Author) -> Next {
+        own: &Workspace,
+        run: &Run,
+        step: TrialStep,
+        author: &Author,
+        now: Now,
+    ) -> ApiResult<Next> {
         let StepEdit {
             edit,
             step,
             smaller,
-        } = run.edit_for(step, own.state(), self.portion);
+        } = match step {
+            TrialStep::Renew(renewal) => run
+                .edit_for_renewal(renewal, own.state(), own.fleet(), own.next_update_ms(now))
+                .map_err(ApiError::conflict)?,
+            _ => run.edit_for(step, own.state(), self.portion),
+        };
         let is_whole = !matches!(step, TrialStep::GiveWay { part_of: Some(_) });
         let reference = if is_whole {
             self.reference.as_str().into()
         } else {
             self.reference.for_part()
         };
-        let update = Update::Trial(TrialEdit {
+        let update = Update::Trial(Box::new(TrialEdit {
             edit,
             step,
             unless_changed_since: own.reader_state().position,
-        });
+        }));
         let purpose = Purpose::TrialStep {
             trial: run.id,
             is_whole,
             smaller,
         };
         let record = update.to_undated_record(&reference, author);
-        Next::Send(Target::Own, purpose, record)
+        Ok(Next::Send(Target::Own, purpose, record))
     }
 }
 
@@ -390,10 +372,20 @@ fn tenancy_record(edit: Edit, tenancy: &Tenancy, author: &Author, now: Now) -> O
 }
 
 /// For the history.
-fn describe(id: u64, step: &TrialStep) -> String {
-    let TrialStep::End(TrialEnd { state, cause, .. }) = step else {
-        return format!("trial {id} gives way to a later change");
-    };
-    let why = cause.as_ref().map(|cause| format!(": {}", cause.reason));
-    format!("trial {id} {}{}", state.in_words(), why.unwrap_or_default())
+fn describe(run: &Run, step: &TrialStep) -> String {
+    let id = run.id;
+    match step {
+        TrialStep::End(TrialEnd { state, cause, .. }) => {
+            let why = cause.as_ref().map(|cause| format!(": {}", cause.reason));
+            format!("trial {id} {}{}", state.in_words(), why.unwrap_or_default())
+        }
+        TrialStep::Renew(renewal) if renewal.stage > run.stages.number => {
+            format!("trial {id} goes on to stage {}", renewal.stage)
+        }
+        TrialStep::Renew(renewal) if renewal.is_paused => format!("trial {id} stays paused"),
+        TrialStep::Renew(_) => format!("trial {id} waits for its guards"),
+        TrialStep::Start(_) | TrialStep::GiveWay { .. } => {
+            format!("trial {id} gives way to a later change")
+        }
+    }
 }

@@ -11,6 +11,7 @@ mod life;
 mod outcome;
 mod queue;
 mod reference;
+mod steering;
 mod upkeep;
 mod view;
 
@@ -49,10 +50,23 @@ pub(super) enum Work {
     /// An update that depends on the state. Its proposer is asked for it once all before it is
     /// settled, and works it out on its own thread, since that can take seconds.
     Plan,
-    /// Keeping a trial, or taking it back, before its time.
-    EndTrial { id: u64, state: TrialState },
+    Steer {
+        trial: u64,
+        steering: Steering,
+    },
     /// Creating, disabling, enabling or deleting the workspace.
     Life(Wanted),
+}
+
+/// What an operator does to a running trial.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Steering {
+    /// Keeping it, or taking it back, before its time.
+    End(TrialState),
+    Pause,
+    Resume,
+    /// Beginning its next stage. A pause goes on there.
+    Next,
 }
 
 /// Work that blocks on the broker.

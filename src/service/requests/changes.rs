@@ -10,7 +10,7 @@ use super::{
     writes::{Basis, Write},
 };
 use crate::{
-    config::{DEFAULT_SENSOR, Stack, State},
+    config::{DEFAULT_SENSOR, Layers, Stack, State},
     service::{
         api_error::{ApiError, ApiResult},
         model::{
@@ -235,7 +235,7 @@ impl Running {
             .iter()
             .map(ValueChange::of)
             .collect();
-        let mut edit = edit_for(changes, now_ms);
+        let mut edit = edit_for(changes, overrides, now_ms);
         edit.delete.extend(target.dormant.keys().cloned());
         let mut plan = Plan::of_edit(edit, overrides);
         plan.warnings = wanted.verdict.warnings(&overrides.catalog);
@@ -257,10 +257,11 @@ impl Running {
     }
 
     /// Makes each value what its change calls new, but brings back none that was on trial: nothing
-    /// would watch it.
+    /// would watch it. Nor does the history have the whole audience of one that was aimed.
     fn plan_undo(&self, mut changes: Vec<ValueChange>, tried: &Tried) -> Plan {
         let now_ms = self.now_ms;
         let mut left_out = Names::default();
+        let mut aimed = Names::default();
         for change in &mut changes {
             let key = change.address();
             let temporary = &mut change.new.temporary;
@@ -268,11 +269,22 @@ impl Running {
             if taken.is_some_and(|taken| taken.until_ms() > now_ms) {
                 left_out.push(&key.to_string());
             }
+            let running = held(&self.overrides, &key).temporary;
+            let taken = temporary
+                .take_if(|timed| timed.replicas.is_some() && running.as_ref() != Some(timed));
+            if taken.is_some_and(|taken| taken.until_ms() > now_ms) {
+                aimed.push(&key.to_string());
+            }
         }
-        let mut plan = Plan::of_edit(edit_for(changes, now_ms), &self.overrides);
+        let mut plan = Plan::of_edit(edit_for(changes, &self.overrides, now_ms), &self.overrides);
         if left_out.count > 0 {
             plan.warnings.push(format!(
                 "values that were on trial are not brought back: {left_out}"
+            ));
+        }
+        if aimed.count > 0 {
+            plan.warnings.push(format!(
+                "temporary overrides that were for only some replicas are not brought back: {aimed}"
             ));
         }
         plan
@@ -294,8 +306,8 @@ fn held(overrides: &State, key: &Address) -> OverrideLayers {
 }
 
 /// The edit that makes each value what its change calls new. A temporary override whose time has
-/// passed stays ended.
-fn edit_for(changes: Vec<ValueChange>, now_ms: i64) -> Edit {
+/// passed stays ended. One that has an audience must be among the `overrides`.
+fn edit_for(changes: Vec<ValueChange>, overrides: &State, now_ms: i64) -> Edit {
     let mut edit = Edit::default();
     for change in changes {
         let temporary = change
@@ -316,12 +328,16 @@ fn edit_for(changes: Vec<ValueChange>, now_ms: i64) -> Edit {
         if let Some(value) = &change.new.value {
             edit.set.push(sensor.as_deref(), name, value);
         }
-        edit.temporary.extend(temporary.map(|timed| Temporary {
-            sensor: sensor.clone(),
-            name: name.clone(),
-            value: timed.value.clone(),
-            until: timed.until_ms(),
-        }));
+        if let Some(timed) = temporary {
+            let layers = overrides.layers(sensor.as_deref(), name);
+            let audience = timed
+                .replicas
+                .as_ref()
+                .and(layers)
+                .and_then(Layers::audience);
+            let item = Temporary::new(sensor.as_deref(), name, (&timed.value, timed.until_ms()));
+            edit.add_temporary(item, audience);
+        }
     }
     edit
 }

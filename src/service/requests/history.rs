@@ -12,6 +12,7 @@ use crate::{
         shared::Service,
     },
     support::{clock, timers},
+    validation::Timed,
 };
 
 impl Service {
@@ -95,7 +96,12 @@ fn with_side(
                 .as_ref()
                 .and_then(|text| key.parse(text).ok());
             layers.temporary = side(change).temporary.as_ref().and_then(|temporary| {
-                Some((key.parse(&temporary.value).ok()?, temporary.until_ms()))
+                let replicas = temporary.replicas.as_ref();
+                Some(Timed {
+                    value: key.parse(&temporary.value).ok()?,
+                    until: temporary.until_ms(),
+                    audience: replicas.map(|replicas| replicas.first.iter().collect()),
+                })
             });
         });
     }

@@ -1,7 +1,9 @@
 //! What the service does for each kind of request. `http` has the routes that lead here.
 
+mod aiming;
 mod changes;
 pub(super) mod effective;
+mod guards;
 mod health;
 mod history;
 mod import;

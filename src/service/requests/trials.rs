@@ -1,8 +1,13 @@
-//! Putting a change on trial, and ending a trial.
+//! Putting a change on trial, and steering a trial.
 
 use std::ops::RangeInclusive;
 
-use super::{effective::Running, writes::Write};
+use super::{
+    aiming::check_knows_audiences,
+    effective::Running,
+    guards::{parse_guards, read_first},
+    writes::Write,
+};
 use crate::{
     fleet::Fleet,
     service::{
@@ -10,13 +15,17 @@ use crate::{
         model::{
             ChangeResult, LONGEST_TRIAL_MS, Names, Plan, SHORTEST_STALL_MS, Trial, WriteOptions,
         },
-        proposals::Work,
+        proposals::{Steering, Work},
         shared::Service,
+        workspace::Stages,
     },
     support::{clock, timers},
-    validation::{Action, Address, Edit, Outcome, Verdict},
-    wire::{Pulse, Status, TrialEdit, TrialLimits, TrialState, TrialStep, Update},
+    validation::{Action, Address, Audience, Edit, Outcome, Verdict},
+    wire::{Pulse, StageBy, Status, TrialEdit, TrialLimits, TrialStep, TrialTerms, Update},
 };
+
+const OLDER_INSTANCE: &str = "an instance of release 0.2.0 could take over, and would not heed a limit on \
+    progress, a stage, a guard, a pause or a change for only some replicas; upgrade it first";
 
 /// Each is judged many times a second.
 const MAX_RUNNING: usize = 20;
@@ -33,46 +42,94 @@ impl Service {
         let is_outside = |value: Option<u64>, range: RangeInclusive<u64>| {
             value.is_some_and(|value| !range.contains(&value))
         };
+        let has_terms = options.trial_limits() != TrialLimits::default()
+            || !options.stage.is_empty()
+            || options.stage_by.is_some()
+            || !options.guard.is_empty();
         let fault = if is_outside(options.trial_ms, 1..=LONGEST_TRIAL_MS) {
             "a trial must last from 1 ms to 30 days"
-        } else if options.trial_limits() == TrialLimits::default() {
+        } else if !has_terms && options.only.is_none() {
             return Ok(());
-        } else if options.trial_ms.is_none() {
-            "stallAfterMs and minProgressPercent are for a trial; give trialMs too"
+        } else if has_terms && options.trial_ms.is_none() {
+            "stallAfterMs, minProgressPercent, stage, stageBy and guard are for a trial; give trialMs too"
+        } else if options.only.is_some() && options.trial_ms.is_some() {
+            "a trial ends on every replica, so it takes stages, and not `only`"
+        } else if options.stage_by.is_some() && options.stage.is_empty() {
+            "stageBy needs a stage"
         } else if is_outside(options.stall_after_ms, SHORTEST_STALL_MS..=LONGEST_TRIAL_MS) {
             "the time after which a worker has stalled must be from 1 s to 30 days"
         } else if is_outside(options.min_progress_percent.map(u64::from), 1..=100) {
             "the least progress must be from 1% to 100%"
         } else if self.instances.view().peers.has_older {
-            "an instance of release 0.2.0 could take over, and would not heed a limit on progress; \
-             upgrade it first"
+            OLDER_INSTANCE
         } else {
             return Ok(());
         };
         Err(ApiError::bad_request(fault))
     }
 
-    /// Keeps a trial, or takes it back, before its time.
-    pub fn end_trial(
+    pub fn steer_trial(
         &self,
         mut write: Write,
         id: &str,
-        state: TrialState,
+        steering: Steering,
     ) -> ApiResult<ChangeResult> {
         let id = id.parse().map_err(|_| ApiError::no_trial(id))?;
-        write.explain_as(format!("trial {id} {} early", state.in_words()));
-        let proposal = write.proposal(Work::EndTrial { id, state });
+        write.explain_as(match steering {
+            Steering::End(state) => format!("trial {id} {} early", state.in_words()),
+            Steering::Pause if self.instances.view().peers.has_older => {
+                return Err(ApiError::bad_request(OLDER_INSTANCE));
+            }
+            Steering::Pause => format!("trial {id} paused"),
+            Steering::Resume => format!("trial {id} resumed"),
+            Steering::Next => format!("trial {id} goes on to its next stage early"),
+        });
+        let proposal = write.proposal(Work::Steer {
+            trial: id,
+            steering,
+        });
         let applied = self.propose(write.workspace, proposal)?;
         Ok(self.result_of(write.workspace, applied))
+    }
+
+    /// Turns the plan of a lasting change into that of its trial. It blocks while it reads the guards.
+    pub(super) fn plan_trial(
+        &self,
+        running: &Running,
+        plan: Plan,
+        duration_ms: u64,
+        options: &WriteOptions,
+    ) -> ApiResult<Plan> {
+        let guards = parse_guards(&options.guard)?;
+        let stages = Stages::new(
+            &options.stage,
+            options.stage_by.unwrap_or_default(),
+            duration_ms,
+        )
+        .map_err(ApiError::bad_request)?;
+        let mut plan = running.plan_trial(plan, stages, options.trial_limits())?;
+        let Some(terms) = plan.update.as_mut().and_then(Update::terms_mut) else {
+            return Ok(plan);
+        };
+        let audience = plan.verdict.audience();
+        let replicas =
+            Vec::from_iter(statuses(&running.fleet, audience).map(|status| &*status.replica));
+        match read_first(&guards, &replicas, self.prometheus.as_ref()) {
+            Ok(first) => {
+                terms.guards = guards.iter().map(|(text, _)| (*text).into()).collect();
+                terms.guards_read_at = first.time;
+                plan.warnings.extend(first.warnings);
+                Ok(plan)
+            }
+            Err(why) => Ok(Plan::refused(why)),
+        }
     }
 }
 
 impl Running {
-    /// Turns the plan of a lasting change into that of its trial.
-    pub fn plan_trial(&self, plan: Plan, duration_ms: u64, limits: TrialLimits) -> ApiResult<Plan> {
-        let Plan {
-            verdict, warnings, ..
-        } = &plan;
+    /// As [`Service::plan_trial`], but with no guards.
+    pub fn plan_trial(&self, plan: Plan, stages: Stages, limits: TrialLimits) -> ApiResult<Plan> {
+        let verdict = &plan.verdict;
         if verdict.outcome() != Outcome::Success {
             return Ok(Plan {
                 update: None,
@@ -92,19 +149,47 @@ impl Running {
         if !verdict.has_items() {
             return Ok(plan);
         }
-        if let Some(obstacle) = obstacle_to_trial(&plan, limits, self) {
-            return Ok(Plan::refused(obstacle));
+        Ok(self
+            .plan_first_stage(plan, stages, limits)
+            .unwrap_or_else(Plan::refused))
+    }
+
+    fn plan_first_stage(
+        &self,
+        plan: Plan,
+        stages: Stages,
+        limits: TrialLimits,
+    ) -> Result<Plan, String> {
+        check_keys_are_free(&plan, self)?;
+        if stages.count() > 1 {
+            check_knows_audiences(&self.fleet)?;
         }
-        let until = self.now_ms + duration_ms as i64 + clock::millis(timers::TRIAL_GRACE.get());
-        let edit = Edit::temporary(&verdict.accepted(), until);
+        let until =
+            self.now_ms + stages.length_ms as i64 + clock::millis(timers::TRIAL_GRACE.get());
+        let items = Edit::temporary(&plan.verdict.accepted(), until).temporary;
+        let edit = stages.first_edit(items, &self.fleet)?;
         let mut trial = Plan::of_edit(edit.clone(), &self.overrides);
-        trial.update = trial.update.and(Some(Update::Trial(TrialEdit {
+        let audience = trial.verdict.audience();
+        check_can_be_judged(&self.fleet, audience, limits)?;
+        trial.warnings = plan.warnings;
+        trial
+            .warnings
+            .extend(about_first_stage(&stages, &edit, audience, &self.fleet));
+        trial
+            .warnings
+            .extend(about_unwatched(&self.fleet, audience, limits));
+        let terms = TrialTerms {
+            limits,
+            stage_ms: Some(stages.length_ms),
+            stages: stages.selections,
+            stage_by: stages.by,
+            ..TrialTerms::default()
+        };
+        trial.update = trial.update.and(Some(Update::Trial(Box::new(TrialEdit {
             edit,
-            step: TrialStep::Start(limits),
+            step: TrialStep::Start(terms),
             unless_changed_since: self.position.clone(),
-        })));
-        trial.warnings.clone_from(warnings);
-        trial.warnings.extend(about_unwatched(&self.fleet, limits));
+        }))));
         Ok(trial)
     }
 
@@ -120,7 +205,7 @@ impl Running {
     }
 }
 
-fn obstacle_to_trial(plan: &Plan, limits: TrialLimits, running: &Running) -> Option<String> {
+fn check_keys_are_free(plan: &Plan, running: &Running) -> Result<(), String> {
     let overrides = &running.overrides;
     let mut temporary = Names::default();
     let mut dormant = Names::default();
@@ -136,40 +221,82 @@ fn obstacle_to_trial(plan: &Plan, limits: TrialLimits, running: &Running) -> Opt
         }
     }
     if temporary.count > 0 {
-        Some(format!(
+        Err(format!(
             "a trial cannot start where another runs, or where there is a temporary override: \
              {temporary}; end that first"
         ))
     } else if dormant.count > 0 {
-        Some(format!(
+        Err(format!(
             "a trial could not bring back an override that the service's catalog refuses: \
              {dormant}; set or delete that first"
         ))
     } else if running.trials.running().len() >= MAX_RUNNING {
-        Some(format!("only {MAX_RUNNING} trials can run at once"))
-    } else if !running.fleet.can_vouch() {
-        Some(
-            "no live replica can vouch for a trial; that takes a listener of release 0.2.0 or \
-             later"
-                .into(),
-        )
-    } else if limits.min_progress_percent.is_some()
-        && !statuses(&running.fleet).any(|status| status.pulse.is_some())
-    {
-        Some("no worker reports progress, so the trial could not see it fall".into())
+        Err(format!("only {MAX_RUNNING} trials can run at once"))
     } else {
-        None
+        Ok(())
     }
 }
 
-fn statuses(fleet: &Fleet) -> impl Iterator<Item = &Status> {
-    fleet.statuses().filter_map(|(_, status)| status)
+/// `audience` is that of the first stage.
+fn check_can_be_judged(
+    fleet: &Fleet,
+    audience: Option<&Audience>,
+    limits: TrialLimits,
+) -> Result<(), String> {
+    let of_stage = audience.map_or("", |_| " of the first stage");
+    if !fleet.can_vouch(audience) {
+        Err(format!(
+            "no live replica{of_stage} can vouch for a trial; that takes a listener of release 0.2.0 or \
+             later that has finished its start"
+        ))
+    } else if limits.min_progress_percent.is_some()
+        && !statuses(fleet, audience).any(|status| status.pulse.is_some())
+    {
+        Err(format!(
+            "no worker{of_stage} reports progress, so the trial could not see it fall"
+        ))
+    } else {
+        Ok(())
+    }
+}
+
+/// Of the live replicas, or of those in the audience.
+fn statuses<'a>(
+    fleet: &'a Fleet,
+    audience: Option<&'a Audience>,
+) -> impl Iterator<Item = &'a Status> {
+    let all = fleet.statuses().filter_map(|(_, status)| status);
+    all.filter(move |status| audience.is_none_or(|audience| audience.includes(&status.replica)))
+}
+
+/// A warning, if that stage holds nothing back.
+fn about_first_stage(
+    stages: &Stages,
+    edit: &Edit,
+    audience: Option<&Audience>,
+    fleet: &Fleet,
+) -> Option<String> {
+    let warning = match stages.by {
+        _ if stages.count() == 1 => return None,
+        StageBy::Replica if statuses(fleet, audience).count() == statuses(fleet, None).count() => {
+            "the first stage has every live replica; on one replica, stages can be by sensor"
+        }
+        StageBy::Sensor if edit.aimed.is_empty() => {
+            "the first stage has every sensor of the change"
+        }
+        _ => return None,
+    };
+    Some(warning.into())
 }
 
 /// Warnings of what a trial will not see.
-fn about_unwatched(fleet: &Fleet, limits: TrialLimits) -> Vec<String> {
+fn about_unwatched(
+    fleet: &Fleet,
+    first_stage: Option<&Audience>,
+    limits: TrialLimits,
+) -> Vec<String> {
     let mut warnings = Vec::new();
-    let older = statuses(fleet).filter(|status| !status.reports_incidents);
+    let older = statuses(fleet, None).filter(|status| !status.reports_incidents);
     let older = Names::from_iter(older.map(|status| &status.replica));
     if older.count > 0 {
         warnings.push(format!(
@@ -182,13 +309,15 @@ fn about_unwatched(fleet: &Fleet, limits: TrialLimits) -> Vec<String> {
                 .into(),
         );
     }
-    if statuses(fleet).all(|status| status.workers.iter().all(|worker| worker.dead)) {
-        warnings
-            .push("no live worker is known yet; without one, only main processes try it".into());
+    if statuses(fleet, first_stage).all(|status| status.workers.iter().all(|worker| worker.dead)) {
+        let of_stage = first_stage.map_or("", |_| " of the first stage");
+        warnings.push(format!(
+            "no live worker{of_stage} is known yet; without one, only main processes try it"
+        ));
     }
-    let mute = statuses(fleet).filter(|status| status.pulse.is_none());
+    let mute = statuses(fleet, None).filter(|status| status.pulse.is_none());
     let mute = Names::from_iter(mute.map(|status| &status.replica));
-    if mute.count == statuses(fleet).count() {
+    if mute.count == statuses(fleet, None).count() {
         warnings.push(
             "no worker reports progress, so this trial cannot see a hang or a slowdown; it sees \
              deaths, trouble, and workers that leave"
@@ -204,7 +333,7 @@ fn about_unwatched(fleet: &Fleet, limits: TrialLimits) -> Vec<String> {
         status.pulse.is_some() && workers.any(|worker| worker.is_pooled || worker.is_short_lived)
     };
     let pools = Names::from_iter(
-        statuses(fleet)
+        statuses(fleet, None)
             .filter(has_pool)
             .map(|status| &status.replica),
     );
@@ -220,7 +349,7 @@ fn about_unwatched(fleet: &Fleet, limits: TrialLimits) -> Vec<String> {
             .flatten()
             .any(Pulse::has_stalled)
     };
-    let stalled = statuses(fleet).filter(has_stall);
+    let stalled = statuses(fleet, None).filter(has_stall);
     let stalled = Names::from_iter(stalled.map(|status| &status.replica));
     if stalled.count > 0 {
         warnings.push(format!(

@@ -80,6 +80,7 @@ impl Write<'_> {
         self.conditions.depend_on_revision()
             || self.options.if_unchanged_since.is_some()
             || self.options.trial_ms.is_some()
+            || self.options.only.is_some()
     }
 }
 
@@ -169,7 +170,9 @@ impl Service {
         let mut plan = plan(&running)?;
         self.check_trial_options(options)?;
         if let Some(duration_ms) = options.trial_ms {
-            plan = running.plan_trial(plan, duration_ms, options.trial_limits())?;
+            plan = self.plan_trial(&running, plan, duration_ms, options)?;
+        } else if let Some(selection) = &options.only {
+            plan = running.aim(plan, selection)?;
         }
         let Plan {
             mut verdict,

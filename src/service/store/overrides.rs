@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Result, Store, json, signed, unsigned};
 use crate::{
@@ -13,7 +14,7 @@ use crate::{
     stamps::{Generation, Stamp},
     support::text::to_json,
     topic::position::{Bookmark, Offset, Position},
-    validation::{Action, Address, Edit, Temporary, Verdict},
+    validation::{Action, Address, Audience, Edit, Temporary, Timed, Verdict},
 };
 
 /// A replica that was away for more deletions than this shows the rest as drift.
@@ -42,6 +43,9 @@ pub(in crate::service) struct Metadata {
     pub log: Option<StoredLog>,
     /// See [`Timers::ends`](crate::stamps::Timers::ends).
     pub ends: BTreeMap<i64, i64>,
+    /// Those that the rows of temporary overrides name. See [`AimedValue`].
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub audiences: Vec<Audience>,
     /// The latest updates that have not converged: the offset, revision and time of each.
     pub awaited: Vec<(Offset, u64, i64)>,
     /// The latest overrides that were deleted, each with a hash of its value. Upstream's replicas
@@ -60,6 +64,36 @@ pub(in crate::service) struct StoredLog {
     pub service: String,
     pub generation: Generation,
     pub update_count: u64,
+}
+
+/// The column `temporary_value` of one that has an audience, as JSON. Its `temporary_until` is
+/// [`Temporary::ENDED`], so that release 0.2.0 does not serve it to every replica.
+#[derive(Serialize, Deserialize)]
+struct AimedValue {
+    value: String,
+    until: i64,
+    /// The hash of one of [`Metadata::audiences`].
+    audience: u64,
+}
+
+fn hash_of(audience: &Audience) -> u64 {
+    xxh3_64(to_json(audience).as_bytes())
+}
+
+/// `temporary_value` and `temporary_until`. `last` spares hashing one audience for each of many keys.
+fn columns_of<'a>(timed: &'a Timed, last: &mut Option<(&'a Audience, u64)>) -> (String, i64) {
+    let value = timed.value.text.to_string();
+    let Some(audience) = &timed.audience else {
+        return (value, timed.until);
+    };
+    last.take_if(|(known, _)| *known != audience);
+    let (_, hash) = *last.get_or_insert_with(|| (audience, hash_of(audience)));
+    let aimed = AimedValue {
+        value,
+        until: timed.until,
+        audience: hash,
+    };
+    (to_json(&aimed), Temporary::ENDED)
 }
 
 pub(in crate::service) struct StoredWorkspace {
@@ -152,7 +186,8 @@ impl Store {
     }
 
     /// The overrides, as the edit that would set them.
-    pub fn overrides(&self, workspace: &str) -> Result<Edit> {
+    pub fn overrides(&self, workspace: &str, audiences: &[Audience]) -> Result<Edit> {
+        let audiences = BTreeMap::from_iter(audiences.iter().map(|ids| (hash_of(ids), ids)));
         let sql = "SELECT nullif(sensor, ''), name, value, temporary_value, temporary_until
             FROM overrides
             WHERE workspace = ?1 ORDER BY sensor, number";
@@ -162,13 +197,22 @@ impl Store {
             if let Some(value) = row.get::<_, Option<String>>(2)? {
                 edit.set.push(sensor.as_deref(), &name, value);
             }
-            if let Some(value) = row.get(3)? {
-                edit.temporary.push(Temporary {
-                    sensor,
-                    name,
-                    value,
-                    until: row.get(4)?,
-                });
+            match (row.get::<_, Option<String>>(3)?, row.get(4)?) {
+                (Some(text), Some(Temporary::ENDED)) => {
+                    // Release 0.2.0 drops the audiences, and with them their overrides.
+                    if let Ok(aimed) = serde_json::from_str::<AimedValue>(&text)
+                        && let Some(audience) = audiences.get(&aimed.audience)
+                    {
+                        let item =
+                            Temporary::new(sensor.as_deref(), &name, (&aimed.value, aimed.until));
+                        edit.add_temporary(item, Some(audience));
+                    }
+                }
+                (Some(value), Some(until)) => {
+                    let item = Temporary::new(sensor.as_deref(), &name, (&value, until));
+                    edit.temporary.push(item);
+                }
+                _ => {}
             }
             Ok(())
         })?;
@@ -176,7 +220,8 @@ impl Store {
     }
 
     pub fn temporary_value(&self, workspace: &str, key: &Address) -> Result<Option<String>> {
-        let sql = "SELECT temporary_value FROM overrides
+        let sql = "SELECT iif(temporary_until = 0 AND json_valid(temporary_value),
+            temporary_value ->> 'value', temporary_value) FROM overrides
             WHERE workspace = ?1 AND sensor = ?2 AND name = ?3 AND temporary_value IS NOT NULL";
         let sensor = key.sensor.as_deref().unwrap_or_default();
         self.one(sql, params![workspace, sensor, key.name], |row| row.get(0))
@@ -231,6 +276,7 @@ impl Store {
                 ],
             )?;
         }
+        let mut last_audience = None;
         for op in &verdict.ops {
             let sensor = op.sensor.as_deref().unwrap_or("");
             let name = op.key.name();
@@ -241,10 +287,14 @@ impl Store {
                         ON CONFLICT DO UPDATE SET value = ?4, stamp = ?5";
                     self.write(sql, params![workspace, sensor, name, &*value.text, stamp])?;
                 }
-                Action::SetUntil(_, Temporary::ENDED) => {
+                Action::SetUntil(Timed {
+                    until: Temporary::ENDED,
+                    ..
+                }) => {
                     self.end_temporary(workspace, sensor, name, Some(&stamp))?;
                 }
-                Action::SetUntil(value, until) => {
+                Action::SetUntil(timed) => {
+                    let (value, until) = columns_of(timed, &mut last_audience);
                     let sql = "INSERT INTO overrides (workspace, sensor, name, temporary_value,
                         temporary_until, temporary_stamp)
                         VALUES (?1, ?2, ?3, ?4, ?5, ?6)
@@ -252,14 +302,7 @@ impl Store {
                         temporary_stamp = ?6";
                     self.write(
                         sql,
-                        params![
-                            workspace,
-                            sensor,
-                            name,
-                            &*value.text,
-                            until,
-                            temporary_stamp
-                        ],
+                        params![workspace, sensor, name, value, until, temporary_stamp],
                     )?;
                 }
                 Action::Delete => {}

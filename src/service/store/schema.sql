@@ -31,6 +31,7 @@ CREATE TABLE overrides (
     sensor          TEXT NOT NULL,
     name            TEXT NOT NULL,
     value           TEXT,
+    -- For one that has an audience, the value is JSON that has its end too, and the end here is 0.
     temporary_value TEXT,
     temporary_until INTEGER,
     -- The revision that last deleted the override; 0 if a deletion found none here.

@@ -4,10 +4,10 @@ use rusqlite::params;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Result, Store, json, signed};
-use crate::{service::model::Trial, support::text::to_json};
+use crate::support::text::to_json;
 
 impl Store {
-    pub fn trials<Run: DeserializeOwned>(
+    pub fn trials<Trial: DeserializeOwned, Run: DeserializeOwned>(
         &self,
         workspace: &str,
     ) -> Result<Vec<(Trial, Option<Run>)>> {
@@ -18,12 +18,13 @@ impl Store {
     pub fn save_trial(
         &self,
         workspace: &str,
-        trial: &Trial,
+        id: u64,
+        trial: &impl Serialize,
         run: Option<&impl Serialize>,
     ) -> Result<()> {
         self.write(
             "REPLACE INTO trials VALUES (?1, ?2, ?3, ?4)",
-            params![workspace, signed(trial.id), to_json(trial), to_json(&run)],
+            params![workspace, signed(id), to_json(trial), to_json(&run)],
         )
         .map(drop)
     }

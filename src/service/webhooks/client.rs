@@ -10,7 +10,7 @@ use url::Url;
 
 use super::{Message, Secret};
 use crate::{
-    service::http_client::agent_settings,
+    service::http_client::{agent_settings, describe_failure},
     support::{clock, timers},
 };
 
@@ -56,7 +56,13 @@ impl Client {
             .header("webhook-timestamp", timestamp)
             .header("webhook-signature", signature)
             .send(&message.body)
-            .map_err(|error| PostError::new(describe(&error)))?;
+            .map_err(|error| {
+                PostError::new(describe_failure(
+                    &error,
+                    "the receiver",
+                    timers::WEBHOOK_TIMEOUT.get(),
+                ))
+            })?;
         let status = response.status();
         if status.is_success() {
             return Ok(());
@@ -73,24 +79,5 @@ impl Client {
             status: Some(status),
             retry_after: seconds.map(Duration::from_secs),
         })
-    }
-}
-
-/// Some of ureq's own messages have the URL in them.
-fn describe(error: &ureq::Error) -> String {
-    match error {
-        ureq::Error::Timeout(_) => {
-            format!(
-                "the receiver has not answered in {} s",
-                timers::WEBHOOK_TIMEOUT.get().as_secs()
-            )
-        }
-        ureq::Error::HostNotFound => "the receiver's host name is not known".into(),
-        ureq::Error::Io(cause) => format!("the connection has failed: {cause}"),
-        ureq::Error::ConnectionFailed => "the connection has failed".into(),
-        #[cfg(feature = "tls")]
-        ureq::Error::NativeTls(cause) => format!("TLS has failed: {cause}"),
-        ureq::Error::Http(_) | ureq::Error::BadUri(_) => "the URL cannot be sent as it is".into(),
-        _ => "the receiver's answer is not HTTP that can be read".into(),
     }
 }

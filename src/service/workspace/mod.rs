@@ -49,7 +49,7 @@ pub(super) use self::{
     send_order::SendOrder,
     size_check::config_too_large,
     snapshot::WorkspaceSnapshot,
-    trials::{Due, Phase, Portion, Run, StepEdit, Trials},
+    trials::{Due, Phase, Portion, Run, Stages, StepEdit, Trials},
 };
 use super::{
     ServiceSettings,
@@ -218,6 +218,11 @@ impl Workspace {
         &mut self.replier.order
     }
 
+    /// The time that an update has at the least if it is sent now.
+    pub fn next_update_ms(&self, now: Now) -> i64 {
+        now.wall_ms.max(self.replier.order.next_update_ms())
+    }
+
     /// See [`SendOrder::yields_to_reply`].
     pub fn yields_to_reply(&self, now: Now) -> bool {
         self.replier.order.yields_to_reply(now)
@@ -229,7 +234,12 @@ impl Workspace {
     }
 
     pub fn reader_state(&self) -> ReaderState {
-        self.log.reader_state(self.state().digest)
+        let state = self.state();
+        let unaimed = state.digest.wrapping_sub(state.aimed_digest);
+        ReaderState {
+            unaimed_digest: (state.aimed_count > 0).then(|| format!("{unaimed:016x}")),
+            ..self.log.reader_state(state.digest)
+        }
     }
 
     /// `None` until the stored position has been checked against the topic.
@@ -424,6 +434,7 @@ impl Workspace {
                 verdict: &verdict,
                 revision,
                 timers: self.revisions.timers(),
+                fleet: self.replicas.fleet(),
                 now,
                 time_ms,
             };
@@ -490,6 +501,7 @@ impl Workspace {
             listeners: self.replicas.listeners().to_vec(),
             log: Some(self.log.to_stored()),
             ends,
+            audiences: self.state().audiences(),
             awaited: self.replicas.latest_awaited(),
             deleted_values: self.replicas.deleted_values().clone(),
             fleet_bookmark: self
@@ -550,7 +562,11 @@ impl Workspace {
         let notify = Notify {
             reader: self.reader_state(),
             heartbeat_ms: wire::heartbeat_for(self.replicas.listeners().len()).as_millis() as u64,
-            trials: self.trials.running().map(|run| run.at).collect(),
+            trials: self
+                .trials
+                .running()
+                .flat_map(|run| run.reach.updates())
+                .collect(),
             sections: self.revisions.take_changed_sections(),
             ..self.notifier.take(self.revision(), now.steady)
         };

@@ -21,7 +21,7 @@ use crate::{
         limits,
         text::{clip, plain},
     },
-    validation::{Outcome, Rejection, Source, Verdict, allowlisted, check_parts, parsed, validate},
+    validation::{Outcome, Rejection, Source, Verdict, allowlisted, parsed, validate},
     wire::{self, Author, Header, Kind, Message, Record},
 };
 
@@ -54,7 +54,7 @@ impl Revisions {
         catalog: &Catalog,
         now: Now,
     ) -> store::Result<Self> {
-        let state = load_state(store, &stored.name, catalog)?;
+        let state = load_state(store, stored, catalog)?;
         Ok(Self {
             workspace: stored.name.clone(),
             timers: Timers::restore(&state, &stored.metadata.ends, now),
@@ -242,10 +242,14 @@ impl Revisions {
 }
 
 /// The stored overrides. Those that the catalog refuses are dormant.
-fn load_state(store: &Store, workspace: &str, catalog: &Catalog) -> store::Result<Arc<State>> {
-    let overrides = store.overrides(workspace)?;
+fn load_state(
+    store: &Store,
+    stored: &StoredWorkspace,
+    catalog: &Catalog,
+) -> store::Result<Arc<State>> {
+    let overrides = store.overrides(&stored.name, &stored.metadata.audiences)?;
     let lasting = validate(&overrides.set.as_json(), catalog, Source::Overrides);
-    let mut verdict = check_parts(&[], lasting, &overrides.temporary, catalog);
+    let mut verdict = overrides.check_parts(lasting, catalog);
     let mut draft = State::empty(catalog).after(&mut verdict).draft();
     if let Some(refused) = verdict.error() {
         tracing::warn!(

@@ -80,7 +80,19 @@ impl WorkspaceSnapshot {
     }
 
     pub fn replicas(&self) -> Vec<ReplicaView> {
-        self.fleet.view(Some(&self.reader_state)).replicas
+        let mut replicas = self.fleet.view(Some(&self.reader_state)).replicas;
+        for run in self.trials.running() {
+            let Some(audience) = run.reach.audience() else {
+                continue;
+            };
+            for replica in replicas
+                .iter_mut()
+                .filter(|replica| audience.includes(&replica.id))
+            {
+                replica.trials.push(run.id);
+            }
+        }
+        replicas
     }
 
     pub fn baselines(&self) -> FleetBaselines {

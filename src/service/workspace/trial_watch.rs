@@ -3,6 +3,7 @@
 use super::{Workspace, trials::Watch};
 use crate::{
     service::{
+        guards::Answer,
         model::Names,
         store::{self, Store},
     },
@@ -31,11 +32,17 @@ impl Workspace {
         self.trials.lapse(id);
     }
 
+    /// The trial acts on it with the next commit.
+    pub fn on_guard_answer(&mut self, answer: Answer, now: Now) {
+        self.trials.on_guard_answer(answer, now);
+    }
+
     pub(super) fn judge_trials(&mut self, store: &Store, now: Now) -> store::Result<()> {
         if self.trials.running().len() == 0 {
             return Ok(());
         }
         let watch = Watch {
+            overrides: self.revisions.state(),
             fleet: self.replicas.fleet(),
             listeners: self.replicas.listeners(),
             reader: self.reader_state(),

@@ -22,6 +22,7 @@ pub fn options(reference: &str) -> Options {
     Options {
         replica: "replica".into(),
         instance: "instance".into(),
+        labels: Default::default(),
         reference: reference.into(),
         bootstrap_timeout: Duration::from_secs(15),
         upstream_ids_only: false,

@@ -101,7 +101,8 @@ impl Listener {
     }
 
     pub fn start_on(topic: &str, dir: &Path, options: Options, now: Now) -> Self {
-        let (mut writer, found) = Writer::open(dir, &rig::baseline(), false).unwrap();
+        let (mut writer, found) =
+            Writer::open(dir, &rig::baseline(), false, |_| options.replica.clone()).unwrap();
         if found == Found::State {
             writer.repair().unwrap();
         }

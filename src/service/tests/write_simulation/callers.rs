@@ -6,13 +6,14 @@ use super::{World, topic_of};
 use crate::{
     service::{
         model::ChangeRequest,
-        proposals::{Input, Proposal, Reference, Ticket, Wanted, Work, WriteOutcome},
+        proposals::{Input, Proposal, Reference, Steering, Ticket, Wanted, Work, WriteOutcome},
         requests::effective::Running,
         tests::simulation::model::{keys, patch_of},
+        workspace::Stages,
     },
     topic::position::Position,
     validation::Address,
-    wire::{Author, Outgoing, TrialState, Update},
+    wire::{Author, Outgoing, StageBy, TrialState, Update},
 };
 
 /// A value is a number that no other write has, so it names the write that made it.
@@ -141,7 +142,10 @@ impl World {
                 Work::Send(upsert(keys, *value).to_undated_record(reference.as_str(), &author))
             }
             Request::SetIfUnchanged(..) | Request::Try(..) => Work::Plan,
-            &Request::EndTrial(id, state) => Work::EndTrial { id, state },
+            &Request::EndTrial(id, state) => Work::Steer {
+                trial: id,
+                steering: Steering::End(state),
+            },
             Request::Life(wanted) => Work::Life(wanted.clone()),
         };
         self.trace(format_args!(
@@ -194,8 +198,9 @@ impl World {
         };
         let mut plan = running.plan_change(&request).unwrap();
         if let Some(duration_ms) = trial_ms {
+            let stages = Stages::new(&[], StageBy::Replica, duration_ms).unwrap();
             plan = running
-                .plan_trial(plan, duration_ms, Default::default())
+                .plan_trial(plan, stages, Default::default())
                 .unwrap();
         }
         let reference = attempt.reference.as_str();

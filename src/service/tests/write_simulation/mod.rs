@@ -5,9 +5,9 @@
 //! `SIMULATION_SEEDS=0..5000 cargo test --release --lib write_simulation` is the long run, and
 //! `SIMULATION_TRACE=1` prints each step.
 
-mod broker;
+pub(super) mod broker;
 mod callers;
-mod instance;
+pub(super) mod instance;
 mod model;
 mod scenes;
 
@@ -31,7 +31,7 @@ use crate::{
 const STEPS: usize = 700;
 /// A trial's start of all keys fits, and the record that keeps it does not.
 const SMALL_RECORD: usize = 370;
-const TOPIC: &str = "topic";
+pub(super) const TOPIC: &str = "topic";
 /// The one with no name, and one that has a life.
 const WORKSPACES: [&str; 2] = ["", "north"];
 

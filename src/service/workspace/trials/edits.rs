@@ -1,10 +1,14 @@
 //! The edit for a trial's step, in a form that fits a record.
 
-use super::Run;
+use std::time::Duration;
+
+use super::{Run, stages::edit_of};
 use crate::{
     config::{Layers, State},
+    fleet::Fleet,
+    support::{clock, timers},
     validation::{Address, Edit, Temporary},
-    wire::{TrialState, TrialStep},
+    wire::{Renewal, TrialState, TrialStep},
 };
 
 /// How much of a step goes into one record. It shrinks each time that the broker refuses one.
@@ -35,10 +39,44 @@ pub(in crate::service) struct StepEdit {
 }
 
 impl Run {
+    /// `sent_ms` is the time that the record will have. An `Err` says why its stage selects nothing.
+    pub fn edit_for_renewal(
+        &self,
+        renewal: Renewal,
+        overrides: &State,
+        fleet: &Fleet,
+        sent_ms: i64,
+    ) -> Result<StepEdit, String> {
+        let length = if renewal.is_paused {
+            self.stage_length().max(timers::PAUSE_STEP.get())
+        } else {
+            Duration::from_millis(renewal.left_ms)
+        };
+        let until = sent_ms.saturating_add(clock::millis(length + timers::TRIAL_GRACE.get()));
+        let mut tried = Vec::from_iter(self.keys.tried.iter().filter_map(|key| {
+            let sensor = key.sensor.as_deref();
+            let timed = overrides.layers(sensor, &key.name)?.temporary.as_ref()?;
+            let item = Temporary::new(sensor, &key.name, (&timed.value.text, until));
+            Some((item, timed.audience.clone()))
+        }));
+        if tried.len() < self.keys.tried.len() {
+            return Err("the trial's temporary override has ended already".into());
+        }
+        if renewal.stage > self.stages.number {
+            tried = self.stages.widen(renewal.stage, tried, fleet)?;
+        }
+        Ok(StepEdit {
+            edit: edit_of(tried),
+            step: TrialStep::Renew(renewal),
+            smaller: None,
+        })
+    }
+
+    /// For an end, or for giving way.
     pub fn edit_for(&self, step: TrialStep, overrides: &State, portion: Portion) -> StepEdit {
         let (count, is_kept) = match &step {
             TrialStep::End(end) => (self.held().count(), end.state == TrialState::Kept),
-            TrialStep::Start(_) | TrialStep::GiveWay { .. } => (self.keys.hiding.len(), false),
+            _ => (self.keys.hiding.len(), false),
         };
         let taken = count.min(portion.max_keys);
         let mut edit = Edit::default();

@@ -1,18 +1,24 @@
 //! One workspace's trials. They begin and end with records of the topic, so every leader finds the
 //! same. Each says what is due, and the workspace's queue of proposals sends that.
 
+mod course;
 mod edits;
+mod guard_watch;
+mod readings;
 mod run;
+mod stages;
+mod stored;
 mod verdict;
 
 use std::{cmp::Reverse, collections::BTreeMap, sync::Arc, time::Duration};
 
 use serde_json::json;
 
-use self::run::{StoredRun, keys_of};
+use self::stored::{StoredRun, StoredTrial};
 pub(in crate::service) use self::{
     edits::{Portion, StepEdit},
     run::{Due, Phase, Run},
+    stages::Stages,
 };
 use crate::{
     config::State,
@@ -22,22 +28,17 @@ use crate::{
         store::{self, Store},
     },
     stamps::Timers,
-    support::{
-        clock::{self, Now},
-        timers,
-    },
+    support::clock::{self, Now},
     topic::position::Offset,
-    validation::{Action, Address, Verdict},
+    validation::{Address, Verdict},
     wire::{
-        Author, Header, Message, ReaderState, TrialCause, TrialEnd, TrialLimits, TrialState,
-        TrialStep,
+        Header, Message, ReaderState, Renewal, TrialCause, TrialEnd, TrialState, TrialStep,
+        TrialTerms,
     },
 };
 
 /// How many that have ended are listed.
 const REMEMBERED: usize = 100;
-/// What the replicas say of the time before a trial is stored after this, and so mostly at once.
-const SAVE_DELAY: Duration = Duration::from_millis(300);
 
 /// Copies are cheap.
 #[derive(Clone)]
@@ -45,9 +46,10 @@ pub(in crate::service) struct Trials {
     workspace: String,
     /// By id.
     all: Arc<BTreeMap<u64, Trial>>,
-    /// By id, when the temporary overrides end of those that are no longer listed. Each stays in
-    /// the store until then, because an undo could bring its value back.
-    unlisted: Arc<BTreeMap<u64, i64>>,
+    /// By id, the ends that its temporary overrides have named, but for those that had passed at its
+    /// last step. A trial that is no longer listed stays here and in the store until they all have,
+    /// because an undo could bring its value back.
+    ends: Arc<BTreeMap<u64, Vec<i64>>>,
     running: BTreeMap<u64, Run>,
 }
 
@@ -58,12 +60,14 @@ pub(super) struct AppliedUpdate<'a> {
     pub verdict: &'a Verdict,
     pub revision: u64,
     pub timers: &'a Timers,
+    pub fleet: &'a Fleet,
     pub now: Now,
     pub time_ms: i64,
 }
 
 /// What a trial is judged by.
 pub(super) struct Watch<'a> {
+    pub overrides: &'a State,
     pub fleet: &'a Fleet,
     /// The replicas that were not gone a moment ago.
     pub listeners: &'a [(Identity, u64)],
@@ -83,10 +87,14 @@ impl Trials {
     ) -> store::Result<Self> {
         let mut all = BTreeMap::new();
         let mut running = BTreeMap::new();
-        for (trial, stored) in store.trials::<StoredRun>(workspace)? {
+        let mut ends_by_trial = BTreeMap::new();
+        for (mut row, stored) in store.trials::<StoredTrial, StoredRun>(workspace)? {
+            row.complete(stored.as_ref());
+            let trial = row.trial;
+            ends_by_trial.insert(trial.id, row.ends);
             if let Some(stored) = stored {
                 let deadline = now.steady + Timers::stored_left(stored.until, ends, now);
-                let mut run = Run::from_stored(trial.id, stored, deadline);
+                let mut run = stored.into_run(&trial, deadline);
                 run.refused = Arc::new(refused_values(store, workspace, &run, overrides)?);
                 let tried = run
                     .refused
@@ -104,7 +112,7 @@ impl Trials {
         let mut trials = Self {
             workspace: workspace.into(),
             all: Arc::new(all),
-            unlisted: Arc::default(),
+            ends: Arc::new(ends_by_trial),
             running,
         };
         trials.shorten_list();
@@ -131,11 +139,8 @@ impl Trials {
     /// The trials, running or not, that may have made a temporary override with this end. The
     /// revision that began each says which it has made.
     pub fn ending_at(&self, until: i64) -> impl Iterator<Item = u64> {
-        let listed = self.list().map(|trial| (trial.id, end_of_override(trial)));
-        let unlisted = self.unlisted.iter().map(|(id, end_ms)| (*id, *end_ms));
-        listed
-            .chain(unlisted)
-            .filter_map(move |(id, end_ms)| (end_ms == until).then_some(id))
+        let ends = self.ends.iter();
+        ends.filter_map(move |(id, ends)| ends.contains(&until).then_some(*id))
     }
 
     /// For each end that a running trial names, the time that is left.
@@ -164,10 +169,14 @@ impl Trials {
         touched.map(|run| run.id).collect()
     }
 
-    /// The trial that the update with this reference has begun or ended.
+    /// The trial that the update with this reference has begun, last renewed or ended.
     pub fn of_update(&self, reference: &str) -> Option<&Trial> {
         self.list().find(|trial| {
-            trial.reference == reference || trial.end_reference.as_deref() == Some(reference)
+            trial.reference == reference
+                || trial.end_reference.as_deref() == Some(reference)
+                || self
+                    .run(trial.id)
+                    .is_some_and(|run| run.reference == reference)
         })
     }
 
@@ -189,13 +198,16 @@ impl Trials {
                     self.save(store, end.trial)?;
                 }
             }
+            Some(TrialStep::Renew(renewal)) if self.running.contains_key(&renewal.trial) => {
+                return self.renew(store, applied, *renewal);
+            }
             _ => {}
         }
         for id in self.touched_by(applied.verdict) {
             self.give_way(store, id, applied)?;
         }
-        if let Some(TrialStep::Start(limits)) = step {
-            self.start(store, applied, limits)?;
+        if let Some(TrialStep::Start(terms)) = step {
+            self.start(store, applied, terms)?;
         }
         Ok(())
     }
@@ -204,36 +216,47 @@ impl Trials {
         &mut self,
         store: &Store,
         applied: &AppliedUpdate,
-        limits: TrialLimits,
+        terms: TrialTerms,
     ) -> store::Result<()> {
-        let Some(&Action::SetUntil(_, until)) = applied.verdict.ops.first().map(|op| &op.action)
+        let Some(until) = applied.until() else {
+            return Ok(());
+        };
+        let (trial, run) = course::start(applied, terms, until);
+        let id = trial.id;
+        self.running.insert(id, run);
+        Arc::make_mut(&mut self.ends).insert(id, vec![until]);
+        self.announce(store, "started", &trial, applied.time_ms)?;
+        Arc::make_mut(&mut self.all).insert(id, trial);
+        self.save(store, id)
+    }
+
+    fn renew(
+        &mut self,
+        store: &Store,
+        applied: &AppliedUpdate,
+        renewal: Renewal,
+    ) -> store::Result<()> {
+        let id = renewal.trial;
+        let trial = Arc::make_mut(&mut self.all).get_mut(&id);
+        let (Some(run), Some(trial), Some(until)) =
+            (self.running.get_mut(&id), trial, applied.until())
         else {
             return Ok(());
         };
-        let Author { name, message } = Author::of(applied.update);
-        let trial = Trial {
-            id: applied.revision,
-            state: TrialState::Running,
-            keys: Names::from_iter(keys_of(applied.verdict).map(|key| key.to_string())),
-            superseded_keys: Names::default(),
-            author: name,
-            message,
-            started: clock::iso(applied.time_ms),
-            due: clock::iso(until.saturating_sub(clock::millis(timers::TRIAL_GRACE.get()))),
-            ended: None,
-            cause: None,
-            reference: applied.update.reference.into(),
-            end_reference: None,
-            limits,
-            evidence: None,
+        let (stage_before, was_paused) = (trial.stage, trial.paused_with_ms.is_some());
+        run.renew(trial, applied, renewal, until);
+        let ends = Arc::make_mut(&mut self.ends).entry(id).or_default();
+        ends.retain(|end_ms| *end_ms >= applied.time_ms);
+        ends.push(until);
+        let what = match (was_paused, renewal.is_paused) {
+            _ if trial.stage > stage_before => Some("advanced"),
+            (false, true) => Some("paused"),
+            (true, false) => Some("resumed"),
+            _ => None,
         };
-        let id = trial.id;
-        let deadline = applied.now.steady + applied.timers.left(until, applied.now);
-        let keys = keys_of(applied.verdict).collect();
-        self.running
-            .insert(id, Run::new(id, applied.at, (until, deadline), keys));
-        self.announce(store, "started", &trial, applied.time_ms)?;
-        Arc::make_mut(&mut self.all).insert(id, trial);
+        if let Some(what) = what {
+            self.announce(store, what, &self.all[&id], applied.time_ms)?;
+        }
         self.save(store, id)
     }
 
@@ -262,6 +285,13 @@ impl Trials {
     ) -> store::Result<bool> {
         let mut needs_statuses = false;
         for id in Vec::from_iter(self.running.keys().copied()) {
+            self.keep_readings(
+                id,
+                Now {
+                    steady: watch.now,
+                    wall_ms: now_ms,
+                },
+            );
             let (Some(run), Some(trial)) = (self.running.get_mut(&id), self.all.get(&id)) else {
                 continue;
             };
@@ -271,9 +301,7 @@ impl Trials {
             }
             let was_condemned = run.harm().is_some();
             needs_statuses |= run.judge(trial, watch);
-            let has_news = run
-                .unsaved_since
-                .take_if(|since| watch.now >= *since + SAVE_DELAY);
+            let has_news = run.save_at.take_if(|time| watch.now >= *time);
             if has_news.is_some() || !was_condemned && run.harm().is_some() {
                 self.save(store, id)?;
             }
@@ -316,20 +344,26 @@ impl Trials {
         let (Some(_), Some(trial)) = (self.running.remove(&id), self.all.get(&id)) else {
             return Ok(());
         };
-        let trial = Trial {
+        let mut trial = Trial {
             state,
+            paused_with_ms: None,
             cause,
             evidence,
             ended: Some(clock::iso(time_ms)),
             end_reference: reference.map(Into::into),
             ..trial.clone()
         };
+        if let Some(stage) = trial.current_stage_mut() {
+            stage.ended = Some(clock::iso(time_ms));
+        }
         self.announce(store, &state.in_words().replace(' ', "-"), &trial, time_ms)?;
         Arc::make_mut(&mut self.all).insert(id, trial);
         self.save(store, id)?;
         self.shorten_list();
-        let unlisted = Arc::make_mut(&mut self.unlisted);
-        for (id, _) in unlisted.extract_if(.., |_, end_ms| *end_ms < time_ms) {
+        let is_over = |id: &u64, ends: &mut Vec<i64>| {
+            !self.all.contains_key(id) && ends.iter().all(|end_ms| *end_ms < time_ms)
+        };
+        for (id, _) in Arc::make_mut(&mut self.ends).extract_if(.., is_over) {
             store.remove_trial(&self.workspace, id)?;
         }
         Ok(())
@@ -341,9 +375,8 @@ impl Trials {
         let mut ended = Vec::from_iter(ended);
         ended.sort_by_key(|trial| Reverse(&trial.ended));
         let older = ended.into_iter().skip(REMEMBERED);
-        for (id, end_ms) in Vec::from_iter(older.map(|trial| (trial.id, end_of_override(trial)))) {
+        for id in Vec::from_iter(older.map(|trial| trial.id)) {
             Arc::make_mut(&mut self.all).remove(&id);
-            Arc::make_mut(&mut self.unlisted).insert(id, end_ms);
         }
     }
 
@@ -361,6 +394,10 @@ impl Trials {
             "keyCount": trial.keys.count,
             "author": trial.author,
             "message": trial.message,
+            "stage": trial.stage,
+            "stageCount": trial.stages.len(),
+            "select": trial.current_stage().and_then(|stage| stage.select.as_ref()),
+            "guard": cause.and_then(|cause| cause.guard.as_ref()),
             "reason": cause.map(|cause| &cause.reason),
             "replica": cause.and_then(|cause| cause.replica.as_ref()),
             "worker": cause.and_then(|cause| cause.worker.as_ref()),
@@ -370,10 +407,17 @@ impl Trials {
     }
 
     fn save(&self, store: &Store, id: u64) -> store::Result<()> {
-        let run = self.run(id).map(Run::to_stored);
-        self.get(id).map_or(Ok(()), |trial| {
-            store.save_trial(&self.workspace, trial, run.as_ref())
-        })
+        let Some(trial) = self.get(id).cloned() else {
+            return Ok(());
+        };
+        let ends = self.ends.get(&id).cloned().unwrap_or_default();
+        let run = self.run(id).map(StoredRun::of);
+        store.save_trial(
+            &self.workspace,
+            id,
+            &StoredTrial { trial, ends },
+            run.as_ref(),
+        )
     }
 }
 
@@ -393,8 +437,4 @@ fn refused_values(
         }
     }
     Ok(refused)
-}
-
-fn end_of_override(trial: &Trial) -> i64 {
-    clock::parse_iso(&trial.due).unwrap_or_default() + clock::millis(timers::TRIAL_GRACE.get())
 }

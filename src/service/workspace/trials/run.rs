@@ -6,22 +6,22 @@ use std::{
     time::Duration,
 };
 
-use serde::{Deserialize, Serialize};
-
+use super::{Stages, guard_watch::GuardWatch};
 use crate::{
-    fleet::Observations,
+    fleet::{Observations, Reach},
+    support::{clock, timers},
     topic::position::{Offset, Position},
-    validation::{Action, Address, Verdict},
-    wire::{TrialCause, TrialEnd, TrialEvidence, TrialState, TrialStep},
+    validation::{Action, Address, Audience, Verdict},
+    wire::{Renewal, TrialCause, TrialEnd, TrialEvidence, TrialState, TrialStep},
 };
 
-/// Copies are cheap.
 #[derive(Debug, Clone)]
 pub(in crate::service) struct Run {
     pub id: u64,
-    /// Of the update that began it.
+    /// Of the last update to have set its temporary overrides, as is the reference.
     pub at: Offset,
-    /// The end that its temporary overrides name.
+    pub(super) reference: String,
+    /// The end that they name.
     pub(super) until: i64,
     /// When that comes, on our steady clock.
     pub deadline: Duration,
@@ -29,11 +29,24 @@ pub(in crate::service) struct Run {
     /// Its values that were stored, and that the present catalog has not taken.
     pub(super) refused: Arc<BTreeMap<Address, String>>,
     pub phase: Phase,
+    pub stages: Stages,
+    pub reach: Reach,
+    /// When its stage began, in milliseconds after the Unix epoch.
+    pub(super) stage_began_ms: i64,
+    /// Those that its stage began with.
+    pub(super) stage_replicas: Audience,
+    /// See [`Trial::paused_with_ms`](crate::service::model::Trial::paused_with_ms).
+    pub(super) paused_with_ms: Option<u64>,
+    pub(super) guards: Vec<GuardWatch>,
+    /// See [`TrialTerms::guards_read_at`](crate::wire::TrialTerms::guards_read_at).
+    pub(super) guards_read_at: Option<f64>,
     pub(super) observations: Observations,
-    /// Since when those have had news that is not stored.
-    pub(super) unsaved_since: Option<Duration>,
+    /// When to store the news that those and the guards have.
+    pub(super) save_at: Option<Duration>,
     /// When the replicas were last asked for their statuses.
     pub(super) asked_when: Duration,
+    /// When the plot of its progress last got a point.
+    pub(super) plotted_when: Duration,
 }
 
 /// The keys whose temporary overrides are a trial's.
@@ -44,11 +57,14 @@ pub(super) struct Keys {
     pub hiding: BTreeSet<Address>,
 }
 
-/// Where a running trial stands. It never goes back to one of the first three from a later one.
+/// Where a running trial stands. Each renewal takes it from one of the first four to the first, and it
+/// never goes back to those from a later one.
 #[derive(Debug, Clone, PartialEq)]
 pub(in crate::service) enum Phase {
-    /// Its time is not up.
+    /// Its stage's time is not up, or it is paused.
     Watching,
+    /// Its guards need this much more time.
+    Extending(Duration),
     /// Every replica has been asked for its last word, when the service had read so far.
     Closing { asked_at: Position },
     /// All have given it, and nothing has gone wrong.
@@ -72,90 +88,56 @@ pub(in crate::service) enum Due {
     Lapse,
 }
 
-/// The column `run`. What a leader has found of the first three phases, the next finds anew.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub(super) struct StoredRun {
-    at: Offset,
-    pub until: i64,
-    keys: BTreeSet<Address>,
-    hiding: BTreeSet<Address>,
-    harm: Option<TrialCause>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    has_missed_records: bool,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    is_partly_kept: bool,
-    #[serde(default)]
-    observations: Observations,
-}
-
 impl Run {
-    pub(super) fn new(
-        id: u64,
-        at: Offset,
-        (until, deadline): (i64, Duration),
-        tried: BTreeSet<Address>,
-    ) -> Self {
-        Self {
-            id,
-            at,
-            until,
-            deadline,
-            keys: Arc::new(Keys {
-                tried,
-                ..Keys::default()
-            }),
-            refused: Arc::default(),
-            phase: Phase::Watching,
-            observations: Observations::default(),
-            unsaved_since: None,
-            asked_when: Duration::ZERO,
+    pub(super) fn stage_length(&self) -> Duration {
+        Duration::from_millis(self.stages.length_ms)
+    }
+
+    /// When its stage's time is up, or its pause must be renewed.
+    pub(super) fn due_at(&self) -> Duration {
+        self.deadline.saturating_sub(timers::TRIAL_GRACE.get())
+    }
+
+    /// The renewal that would change nothing.
+    pub fn as_it_stands(&self, now: Duration) -> Renewal {
+        let left = clock::millis(self.due_at().saturating_sub(now)).unsigned_abs();
+        Renewal {
+            trial: self.id,
+            stage: self.stages.number,
+            left_ms: self.paused_with_ms.unwrap_or(left),
+            is_paused: self.paused_with_ms.is_some(),
         }
     }
 
-    pub(super) fn from_stored(id: u64, stored: StoredRun, deadline: Duration) -> Self {
-        Self {
-            id,
-            at: stored.at,
-            until: stored.until,
-            deadline,
-            keys: Arc::new(Keys {
-                tried: stored.keys,
-                hiding: stored.hiding,
-            }),
-            refused: Arc::default(),
-            phase: match stored.harm {
-                Some(cause) => Phase::TakingBack {
-                    cause,
-                    knows_beneath: !stored.has_missed_records,
-                },
-                None if stored.is_partly_kept => Phase::Keeping,
-                None => Phase::Watching,
-            },
-            observations: stored.observations,
-            unsaved_since: None,
-            asked_when: Duration::ZERO,
-        }
+    /// `None` in the last.
+    pub fn next_stage(&self) -> Option<Renewal> {
+        (self.stages.number < self.stages.count()).then_some(Renewal {
+            trial: self.id,
+            stage: self.stages.number + 1,
+            left_ms: self.stages.length_ms,
+            is_paused: self.paused_with_ms.is_some(),
+        })
     }
 
-    pub(super) fn to_stored(&self) -> StoredRun {
-        StoredRun {
-            at: self.at,
-            until: self.until,
-            keys: self.keys.tried.clone(),
-            hiding: self.keys.hiding.clone(),
-            harm: self.harm().cloned(),
-            has_missed_records: !self.knows_beneath(),
-            is_partly_kept: self.phase == Phase::Keeping,
-            observations: self.observations.clone(),
-        }
+    /// Whether later changes have taken all of its keys.
+    pub fn is_superseded(&self) -> bool {
+        self.keys.tried.is_empty()
+    }
+
+    /// Whether it may still be kept, and its end has not begun.
+    pub(super) fn is_open(&self) -> bool {
+        self.harm().is_none() && self.phase != Phase::Keeping
+    }
+
+    pub(super) fn save_within(&mut self, delay: Duration, now: Duration) {
+        self.save_at = Some(self.save_at.unwrap_or(Duration::MAX).min(now + delay));
     }
 
     /// Why it cannot be kept any more.
     pub fn harm(&self) -> Option<&TrialCause> {
         match &self.phase {
             Phase::TakingBack { cause, .. } | Phase::Lapsed { cause } => Some(cause),
-            Phase::Watching | Phase::Closing { .. } | Phase::Proven { .. } | Phase::Keeping => None,
+            _ => None,
         }
     }
 
@@ -240,12 +222,12 @@ impl Run {
     pub(super) fn ending(&self) -> Option<TrialEnd> {
         let (state, cause) = match &self.phase {
             Phase::Keeping => (TrialState::Kept, None),
-            _ if self.keys.tried.is_empty() => (TrialState::Superseded, None),
+            _ if self.is_superseded() => (TrialState::Superseded, None),
             Phase::TakingBack { cause, .. } | Phase::Lapsed { cause } => {
                 (TrialState::TakenBack, Some(cause.clone()))
             }
-            Phase::Proven { .. } => (TrialState::Kept, None),
-            Phase::Watching | Phase::Closing { .. } => return None,
+            Phase::Proven { .. } if self.next_stage().is_none() => (TrialState::Kept, None),
+            _ => return None,
         };
         Some(TrialEnd {
             trial: self.id,
@@ -265,7 +247,22 @@ impl Run {
         let uncovering = TrialStep::GiveWay { part_of: None };
         let step = self.ending().map(TrialStep::End);
         step.or((!self.keys.hiding.is_empty()).then_some(uncovering))
+            .or_else(|| self.due_renewal(now).map(TrialStep::Renew))
             .map(Due::Step)
+    }
+
+    fn due_renewal(&self, now: Duration) -> Option<Renewal> {
+        match self.phase {
+            Phase::Proven { .. } => self.next_stage(),
+            Phase::Extending(length) => Some(Renewal {
+                left_ms: clock::millis(length).unsigned_abs(),
+                ..self.as_it_stands(now)
+            }),
+            Phase::Watching if self.paused_with_ms.is_some() && now >= self.due_at() => {
+                Some(self.as_it_stands(now))
+            }
+            _ => None,
+        }
     }
 }
 
