@@ -38,6 +38,7 @@ pub struct ListenerOptions {
     workspace: Option<String>,
     kafka: Vec<(String, String)>,
     replica_id: Option<String>,
+    labels: Vec<(String, String)>,
     bootstrap_timeout: f64,
     fresh: bool,
     single_ack: bool,
@@ -172,6 +173,9 @@ impl Config {
             .single_ack(options.single_ack);
         if let Some(id) = options.replica_id {
             settings = settings.replica_id(id);
+        }
+        for (name, value) in options.labels {
+            settings = settings.label(name, value);
         }
         let listener = py.detach(|| binding::start_listener(&self.config, settings));
         Ok(Listener(Running::new(listener.map_err(raise)?)))

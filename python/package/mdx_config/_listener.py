@@ -55,6 +55,7 @@ class Listener(Config):
     :param kafka: any librdkafka settings, such as ``{"sasl.username": "replica"}``
     :param catalog: a file with the application's keys, in place of the built-in ones
     :param replica_id: the default is the host's name and a suffix
+    :param labels: such as ``{"site": "east"}``, laid over those in ``$MDX_CONFIG_LABELS``
     :param bootstrap_timeout: the seconds to wait for a reply to ``request-config``
     :param fresh: discards the overrides and the position that the directory holds
     :param single_ack: gives upstream's API one ack for each update, however many replicas run
@@ -73,6 +74,7 @@ class Listener(Config):
         kafka: Mapping[str, str | int | float] | None = None,
         catalog: str | PathLike[str] | None = None,
         replica_id: str | None = None,
+        labels: Mapping[str, str] | None = None,
         bootstrap_timeout: float = 15.0,
         fresh: bool = False,
         single_ack: bool = False,
@@ -88,6 +90,7 @@ class Listener(Config):
                 "workspace": workspace,
                 "kafka": [(name, _as_text(value)) for name, value in (kafka or {}).items()],
                 "replica_id": replica_id,
+                "labels": [(name, _as_text(value)) for name, value in (labels or {}).items()],
                 "bootstrap_timeout": bootstrap_timeout,
                 "fresh": fresh,
                 "single_ack": single_ack,
