@@ -1,4 +1,4 @@
-//! `demo`: the service, two replicas and their workers on an embedded broker.
+//! `demo`: the service, three replicas and their workers on an embedded broker.
 
 use std::{
     collections::BTreeMap,
@@ -24,7 +24,8 @@ use crate::{
 };
 
 const TOPIC: &str = "mdx-notification";
-const REPLICAS: [&str; 2] = ["east", "west"];
+const REPLICAS: [&str; 3] = ["east", "north", "west"];
+const CANARY: &str = "west";
 const WORKERS_EACH: usize = 2;
 const SHOWN: [&str; 2] = ["behaviorMaxPoints", "objectConfidenceThreshold"];
 const FRAGILE_WORKERS_ROOM: u64 = 1_000;
@@ -42,6 +43,8 @@ pub(super) struct Demo {
 struct Worker {
     process: Background,
     reads: BTreeMap<String, String>,
+    /// Each value that it has read for the first key that is shown.
+    history: Vec<String>,
 }
 
 impl Demo {
@@ -75,7 +78,7 @@ impl Demo {
         let url = service.next_line()?.trim_start_matches("ready ").to_owned();
 
         heading(
-            "1. Bootstrap: the baseline says 200, the service holds 250, and two replicas start",
+            "1. Bootstrap: the baseline says 200, the service holds 250, and three replicas start",
         )?;
         run_shown(&url, &["set", "behaviorMaxPoints=250"], 0)?;
         let mut listeners = Vec::new();
@@ -89,6 +92,9 @@ impl Demo {
                 .arg("--dir")
                 .arg(&dir)
                 .args(["--replica-id", replica]);
+            if replica == CANARY {
+                listen.args(["--label", "ring=canary"]);
+            }
             let listener = Background::start(format!("replica {replica}"), &mut listen)?;
             output::line(format_args!("   {}", listener.next_line()?))?;
             listeners.push(listener);
@@ -101,6 +107,7 @@ impl Demo {
                 workers.push(Worker {
                     process,
                     reads: BTreeMap::new(),
+                    history: Vec::new(),
                 });
             }
         }
@@ -145,7 +152,7 @@ impl Demo {
             run_shown(&url, arguments, status)?;
             show(&mut workers, values)?;
         }
-        show_trial(&url, &folder.path().join(REPLICAS[1]))?;
+        show_stages(&url, folder.path(), &mut workers)?;
         if self.keep {
             invite(&brokers, &url, &folder.path().join(REPLICAS[0]))?;
             stop.wait()?;
@@ -154,21 +161,42 @@ impl Demo {
     }
 }
 
-fn show_trial(url: &str, dir: &Path) -> Result {
+fn show_stages(url: &str, folder: &Path, workers: &mut [Worker]) -> Result {
     heading(&format!(
-        "6. Trial: a valid value kills a new worker, which has room for only \
-         {FRAGILE_WORKERS_ROOM} points"
+        "6. Stages: each replica gets a worker with room for only {FRAGILE_WORKERS_ROOM} points, \
+         and a valid value kills the canary's"
     ))?;
-    let fragile = Background::start(
-        "the fragile worker".into(),
-        this_program()?
+    let mut fragile = Vec::new();
+    for replica in REPLICAS {
+        let mut command = this_program()?;
+        command
             .args(["demo", "--as-fragile-worker"])
-            .arg(dir),
-    )?;
-    fragile.next_line()?;
-    let arguments = ["set", "--trial", "2m", "--wait", "behaviorMaxPoints=5000"];
-    run_shown(url, &arguments, 1)?;
-    run_shown(url, &["get", "--effective", SHOWN[0]], 0)
+            .arg(folder.join(replica));
+        let worker = Background::start(format!("{replica}'s fragile worker"), &mut command)?;
+        worker.next_line()?;
+        fragile.push(worker);
+    }
+    let staged = |time, item| {
+        [
+            "set",
+            "--trial",
+            time,
+            "--stage",
+            "ring=canary",
+            "--wait",
+            item,
+        ]
+    };
+    run_shown(url, &staged("2m", "behaviorMaxPoints=5000"), 1)?;
+    heading("7. A value that does no harm passes each stage, and is kept")?;
+    run_shown(url, &staged("1s", "behaviorMaxPoints=900"), 0)?;
+    heading("8. Only the canary's workers have ever read the harmful value")?;
+    for worker in workers {
+        worker.await_values(["900", "0.5"])?;
+        let values = worker.history.join(", ");
+        output::line(format_args!("   {} has read {values}", worker.process.name))?;
+    }
+    Ok(())
 }
 
 /// It crashes on a value that the key's rule allows.
@@ -224,38 +252,50 @@ fn run_shown(url: &str, arguments: &[&str], expected_status: i32) -> Result {
     }
 }
 
-/// Waits until each worker has said that it reads `expected`, and prints what it said.
-fn show(workers: &mut [Worker], expected: [&str; 2]) -> Result {
-    #[derive(serde::Deserialize)]
-    struct Step {
-        changes: Vec<Change>,
-    }
-    #[derive(serde::Deserialize)]
-    struct Change {
-        sensor: Option<String>,
-        name: String,
-        value: Option<String>,
-    }
-    for Worker { process, reads } in workers {
-        while SHOWN.map(|key| reads.get(key).map(String::as_str)) != expected.map(Some) {
+impl Worker {
+    /// Waits until it has said that it reads `expected`.
+    fn await_values(&mut self, expected: [&str; 2]) -> Result {
+        #[derive(serde::Deserialize)]
+        struct Step {
+            changes: Vec<Change>,
+        }
+        #[derive(serde::Deserialize)]
+        struct Change {
+            sensor: Option<String>,
+            name: String,
+            value: Option<String>,
+        }
+        while SHOWN.map(|key| self.reads.get(key).map(String::as_str)) != expected.map(Some) {
             let step: Step =
-                serde_json::from_str(&process.next_line()?).map_err(Failure::failed)?;
+                serde_json::from_str(&self.process.next_line()?).map_err(Failure::failed)?;
             for Change {
                 sensor,
                 name,
                 value,
             } in step.changes
             {
-                reads.insert(
+                let (key, value) = (
                     Address { sensor, name }.to_string(),
                     value.unwrap_or_default(),
                 );
+                if key == SHOWN[0] {
+                    self.history.push(value.clone());
+                }
+                self.reads.insert(key, value);
             }
         }
-        let values = SHOWN.map(|key| format!("{key}={}", reads[key]));
+        Ok(())
+    }
+}
+
+/// Prints what each worker reads, once that is what is `expected`.
+fn show(workers: &mut [Worker], expected: [&str; 2]) -> Result {
+    for worker in workers {
+        worker.await_values(expected)?;
+        let values = SHOWN.map(|key| format!("{key}={}", worker.reads[key]));
         output::line(format_args!(
             "   {} reads {}",
-            process.name,
+            worker.process.name,
             values.join(" ")
         ))?;
     }
@@ -273,7 +313,7 @@ fn invite(brokers: &str, url: &str, dir: &Path) -> Result {
     for arguments in &[
         format!("set {server} --wait --sensor cam-7 tripwireMinPoints=8"),
         format!("set {server} --ttl 30s objectConfidenceThreshold=0.9"),
-        format!("set {server} --trial 30s --wait behaviorMaxPoints=350"),
+        format!("set {server} --trial 30s --stage ring=canary --wait behaviorMaxPoints=350"),
         format!("get {dir} trip"),
         format!("status {server}"),
         format!("history {server}"),

@@ -199,6 +199,10 @@ fn the_demo_shows_each_outcome_and_leaves_nothing_behind() {
         "east: partial-success",
         "west: failure",
         "west worker 2 reads behaviorMaxPoints=300",
+        "taken back in stage 1 of 2: worker",
+        "west worker 1 has read 250, 300, 250, 5000, 250, 900\n",
+        "east worker 1 has read 250, 300, 250, 900\n",
+        "north worker 2 has read 250, 300, 250, 900\n",
     ] {
         assert!(ended.stdout.contains(shown), "{shown}: {ended:#?}");
     }
