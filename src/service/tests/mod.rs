@@ -1,6 +1,7 @@
 //! Tests that need the service together with the modules below it.
 
 mod simulation;
+mod stage_simulation;
 mod threads;
 mod write_simulation;
 
