@@ -61,18 +61,20 @@ build_releases() {
     build_release MDX_TEST_RELEASED_0_2 "$RELEASE_0_2"
 }
 
-# Sets MDX_TEST_NGINX, where nginx is installed or Debian's can be had. That is only unpacked, since
-# installing it would start a server.
-find_nginx() {
-    local home=$PWD/target/nginx sudo=()
-    if MDX_TEST_NGINX=$(PATH=$PATH:/usr/sbin:$home/usr/sbin command -v nginx); then
-        export MDX_TEST_NGINX
-    elif command -v apt-get >/dev/null; then
+# Sets the variable $1 to the server $2, where that is installed or Debian's package of that name can
+# be had. The package is only unpacked, since installing it would start the server.
+find_server() {
+    local variable=$1 name=$2 program sudo=()
+    local home=$PWD/target/$name
+    local path=$PATH:/usr/sbin:$home/usr/sbin:$home/usr/bin
+    if ! PATH=$path command -v "$name" >/dev/null && command -v apt-get >/dev/null; then
         ((EUID == 0)) || sudo=(sudo)
         "${sudo[@]}" apt-get update -qq
         mkdir -p "$home"
-        (cd "$home" && apt-get download -qq nginx && dpkg -x nginx_*.deb .)
-        [[ ! -x $home/usr/sbin/nginx ]] || export MDX_TEST_NGINX=$home/usr/sbin/nginx
+        (cd "$home" && apt-get download -qq "$name" && dpkg -x "$name"_*.deb .)
+    fi
+    if program=$(PATH=$path command -v "$name"); then
+        export "$variable=$program"
     fi
 }
 

@@ -2,7 +2,9 @@
 
 use std::process::Command;
 
-use crate::{fleet::shows, harness::*, outages::trim, outcomes::losing_the_first_answer, trials};
+use crate::{
+    fleet::shows, harness::*, outages::trim, outcomes::losing_the_first_answer, stages, trials,
+};
 
 #[derive(Clone, Copy)]
 struct Release<'a>(&'a Site, &'a str);
@@ -345,4 +347,95 @@ fn a_listener_and_commands_of_0_2_take_part_in_verdicts_and_its_service_gets_no_
         let set = service.run("set --dry-run --trial 1m --stall-after 5s in3dMode=false");
         set.stderr.contains("release 0.2.0 could take over")
     });
+}
+
+#[test]
+#[ignore = "needs an earlier release"]
+fn earlier_listeners_and_workers_read_no_value_from_outside_its_stages() {
+    let site = Site::new();
+    let (first, second) = (released_0_1(), released_0_2());
+    let earlier = [
+        ("first", Release(&site, &first)),
+        ("second", Release(&site, &second)),
+    ];
+    let fleet = stages::Fleet::start(&site, &[]);
+    let service = &fleet.service;
+    let mut workers = Vec::from_iter(
+        ["a", "c"]
+            .iter()
+            .flat_map(|dir| earlier.map(|(_, old)| old.watch(dir))),
+    );
+    let id = trials::start(service, "1h --stage ring=canary behaviorMaxPoints=666");
+
+    // They start in the middle of the stage, and get it from the topic and in a reply.
+    let _listeners = earlier.map(|(dir, old)| old.join(dir));
+    workers.extend(earlier.map(|(dir, old)| old.watch(dir)));
+    service
+        .run(&format!("trial pause {id} --wait"))
+        .exited(0, "1 of 1 replicas");
+    assert_eq!(
+        stages::histories(service, &workers),
+        ["150", "150", "150 666", "150 666", "150", "150"]
+    );
+    for (dir, old) in earlier {
+        shows(
+            || old.run(&format!("status --server {}", service.url)),
+            &format!("replica {dir}: current"),
+        );
+    }
+    for flags in ["--trial 1m --stage 1", "--ttl 1m --only 1"] {
+        service.run(&format!("set {flags} in3dMode=true")).exited(
+            1,
+            "too old to know stages or a change that is for only some: first, second",
+        );
+    }
+
+    service
+        .run(&format!("trial next {id} --wait"))
+        .exited(0, "5 of 5 replicas");
+    assert_eq!(stages::histories(service, &workers), ["150 666"; 6]);
+}
+
+#[test]
+#[ignore = "needs an earlier release"]
+fn a_service_of_0_2_that_comes_to_lead_keeps_no_trial_in_stages_and_serves_none_to_others() {
+    let site = Site::new();
+    let stages::Fleet {
+        service,
+        workers,
+        listeners: _listeners,
+    } = stages::Fleet::start(&site, &[]);
+    let id = trials::start(&service, "1h --stage ring=canary behaviorMaxPoints=666");
+    service
+        .run("set --wait --ttl 1h --only site=east objectConfidenceThreshold=0.9")
+        .succeeded();
+    let paused = trials::start(&service, "1h trajSmoothWindowSize=9");
+    service.run(&format!("trial pause {paused}")).succeeded();
+    service.process.terminate().succeeded();
+
+    let old = Service::start_as(
+        site.aim(program(released_0_2())),
+        "data",
+        "127.0.0.1:0",
+        &[],
+    );
+    let _newcomer = site.join("d", &[]);
+    trials::is_taken_back(&old, id, "knows no stages");
+    trials::is_taken_back(&old, paused, "knows no stages");
+    // It knows nothing of the canary's override, which would have to end by itself.
+    shows(|| old.run("status"), "replica c: drifted");
+    old.run("resync").succeeded();
+    workers[2].reads(KEY, 150);
+    assert_eq!(
+        stages::histories(&old, &workers),
+        ["150", "150", "150 666 150"]
+    );
+    assert_eq!(
+        [KEY, "objectConfidenceThreshold"].map(|key| site.get("d", key)),
+        ["150", "0.5"]
+    );
+    old.process.terminate().succeeded();
+
+    let service = site.serve(&[]);
+    service.run("trial list").exited(0, "knows no stages");
 }

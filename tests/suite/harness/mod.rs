@@ -3,6 +3,7 @@
 mod broker;
 mod peer;
 mod process;
+mod prometheus;
 mod receiver;
 mod service;
 mod timers;
@@ -19,6 +20,7 @@ use std::{
 pub use broker::{Broker, free_port};
 pub use peer::{CONFIG_KEY, Peer, Record};
 pub use process::{Finished, Process, finish};
+pub use prometheus::Prometheus;
 use rdkafka::types::RDKafkaRespErr;
 pub use receiver::{Post, Receiver};
 pub use rustix::process::Signal;
