@@ -2,6 +2,7 @@
 
 mod fleet;
 mod footprint;
+mod harm;
 mod in_memory;
 mod neighbour;
 mod propagation;
@@ -10,7 +11,7 @@ mod size;
 mod throughput;
 mod waiting;
 
-const BENCHMARKS: [(&str, fn()); 11] = [
+const BENCHMARKS: [(&str, fn()); 12] = [
     ("reads", in_memory::reads),
     ("patch", in_memory::patch),
     ("propagation", propagation::run),
@@ -21,6 +22,7 @@ const BENCHMARKS: [(&str, fn()); 11] = [
     ("worker", footprint::worker),
     ("memory", footprint::listener),
     ("fleet", fleet::run),
+    ("harm", harm::run),
     ("neighbour", neighbour::run),
 ];
 

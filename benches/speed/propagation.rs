@@ -5,7 +5,7 @@ use std::{
     io::{Read, Write},
     path::Path,
     process::Command,
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use mdx_config::{AppConfig, Catalog, ConfigFileMonitor, Filter, Patch};
@@ -16,7 +16,8 @@ use notify::{
 use rdkafka::Message;
 
 use crate::rig::{
-    KEY, Process, SENSOR_KEY, Site, consumer, median, percentile, sensor_id, sensors, verdict,
+    KEY, Process, SENSOR_KEY, Site, consumer, median, micros, percentile, sensor_id, sensors,
+    verdict,
 };
 
 const WARM_UP: usize = 5;
@@ -29,10 +30,6 @@ const CASES: [(usize, usize, usize, f64); 5] = [
     (100_000, 8, 101, 1.25),
     (1_000, 64, 201, 1.4),
 ];
-
-fn micros() -> u128 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros()
-}
 
 fn until_stdin_closes() {
     let _ = std::io::stdin().read(&mut [0]);

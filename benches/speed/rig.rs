@@ -4,7 +4,7 @@ use std::{
     io::{BufRead, BufReader},
     path::PathBuf,
     process::{Child, ChildStdout, Command, Stdio},
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use mdx_config::{ConfigPublisher, KafkaSettings, Outcome, Patch};
@@ -39,6 +39,11 @@ pub fn sensors(count: usize, variant: usize) -> Patch {
             .set_sensor(&id, "anomalyClasses", format!(r#"["Person{variant}"]"#))
             .set_sensor(&id, SENSOR_KEY, variant + 3)
     })
+}
+
+/// The time, as every process of this machine reads it.
+pub fn micros() -> u128 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros()
 }
 
 pub fn median(samples: Vec<f64>) -> f64 {
