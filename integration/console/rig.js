@@ -5,6 +5,7 @@ import { execFileSync, spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import axe from "axe-core";
@@ -15,7 +16,10 @@ export const READER = "reader-token-0123456789";
 
 export const row = (name) => `.key:has(h3 :text-is("${name}"))`;
 
-export async function rig(t, { tokens = false, viewport = { width: 1280, height: 800 }, colorScheme = "light" } = {}) {
+export async function rig(
+  t,
+  { tokens = false, metrics = null, viewport = { width: 1280, height: 800 }, colorScheme = "light" } = {},
+) {
   const cwd = mkdtempSync(join(tmpdir(), "mdx-console-"));
   const env = {
     PATH: process.env.PATH,
@@ -61,6 +65,23 @@ export async function rig(t, { tokens = false, viewport = { width: 1280, height:
     { name: "writer", token: WRITER, access: "write" },
     { name: "viewer", token: READER, access: "read" },
   ]);
+  /** Starts a real Prometheus, and gives its URL once it has scraped what `metrics` returns. */
+  const startPrometheus = async () => {
+    const exporter = createServer((_, response) => response.setHeader("content-type", "text/plain").end(metrics()));
+    const placeholder = createServer();
+    await Promise.all([exporter, placeholder].map((server) => once(server.listen(0, "127.0.0.1"), "listening")));
+    t.after(() => exporter.close().closeAllConnections());
+    const [target, address] = [exporter, placeholder].map((server) => `127.0.0.1:${server.address().port}`);
+    await once(placeholder.close(), "close");
+    const job = { job_name: "site", scrape_interval: "200ms", static_configs: [{ targets: [target] }] };
+    write("prometheus.yml", { scrape_configs: [job] });
+    const flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=prometheus", `--web.listen-address=${address}`];
+    children.push(spawn(process.env.MDX_TEST_PROMETHEUS, flags, { cwd, stdio: "ignore" }));
+    await once(exporter, "request");
+    await once(exporter, "request");
+    return `http://${address}`;
+  };
+  if (metrics) env.MDX_CONFIG_PROMETHEUS = await startPrometheus();
   const serve = (address, data = "data") =>
     start("serve", "--data", data, "--http", address, ...(tokens ? ["--tokens", "tokens.json"] : []));
   const service = await serve("127.0.0.1:0");

@@ -8,7 +8,7 @@
  * @typedef {{ name: string, scope: string, rule: Rule, default: string | null, description: string,
  *   restartOnly: boolean }} Key
  * @typedef {{ sensor: string | null, name: string }} Address
- * @typedef {{ value: string | null, temporary: { value: string, until: string } | null }} Held
+ * @typedef {{ value: string | null, temporary: { value: string, until: string, replicas?: Names } | null }} Held
  * @typedef {{ revision: number, values: (Address & Held)[] }} Overrides
  * @typedef {{ name: string, value: string }} Item
  * @typedef {{ first: string[], count: number }} Names
@@ -22,8 +22,12 @@
  *   reference: string | null, trial?: Trial }} Result
  * @typedef {{ replicas: number, workers: number, workersBefore: number, workersAfter: number,
  *   progressBefore: number | null, progressAfter: number | null }} Evidence
+ * @typedef {{ select: string | null, replicas: Names | null, sensors: Names | null, due: string | null }} Stage
+ * @typedef {{ ms: number, value: number | null, bound: number | null }} Point
+ * @typedef {{ guard: string, problem: string | null, readings: Point[] }} Guard
  * @typedef {{ id: number, state: string, keys: Names, supersededKeys: Names, started: string, due: string,
- *   ended: string | null, cause: { reason: string, unproven: boolean } | null, evidence: Evidence | null }} Trial
+ *   ended: string | null, cause: { reason: string, unproven: boolean } | null, evidence: Evidence | null,
+ *   stages: Stage[], stage: number, pausedWithMs: number | null, guards: Guard[], progress: Point[] }} Trial
  * @typedef {{ state: string, workers: number, workersApplied: number, replicas: Replica[], gone: Replica[] }} Rollout
  * @typedef {{ revision: number | null, time: string, author: string | null, message: string | null,
  *   status: string, error: string | null, changes: Change[], changeCount: number }} Entry
@@ -33,12 +37,12 @@
  *   time: string }} Incident
  * @typedef {{ id: string, state: string, unknown: string | null, workers: Worker[] | null, drift: Address[], driftCount: number,
  *   problem: string | null, baseline: string | null, lastSeen: string, progress: number | null,
- *   stalledMs: number | null, incidents: Incident[] }} Replica
+ *   stalledMs: number | null, incidents: Incident[], labels: Record<string, string>, trials: number[] }} Replica
  * @typedef {{ host: string, address: string, role: string, problem: string | null }} Instance
  * @typedef {{ revision: number, problem: string | null, replicas: Replica[], baselineWarnings: string[],
  *   instances: Instance[], serviceWarnings: string[], trials: Trial[] }} Fleet
  * @typedef {{ name: string | null, mayWrite: boolean, workspace: string | null, time: string }} Identity
- * @typedef {Record<string, string | number | boolean | null>} Query
+ * @typedef {Record<string, string | string[] | number | boolean | null>} Query
  * @typedef {{ query?: Query, method?: string, body?: unknown, timeoutMs?: number, key?: string }} Options
  * @typedef {{ error: string, code?: string, effect?: string }} Problem
  */
@@ -99,7 +103,9 @@ export async function exchange(
   { query = {}, body, method = body === undefined ? "GET" : "POST", timeoutMs = 30_000, key },
 ) {
   const given = Object.entries(query).filter(([, value]) => value !== null && value !== "");
-  const search = new URLSearchParams(given.map(([name, value]) => [name, String(value)]));
+  const search = new URLSearchParams(
+    given.flatMap(([name, value]) => [value].flat().map((one) => [name, String(one)])),
+  );
   const headers = new Headers();
   if (hasToken()) headers.set("authorization", `Bearer ${sessionStorage.getItem(TOKEN)}`);
   if (body !== undefined) headers.set("content-type", "application/json");

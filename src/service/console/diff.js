@@ -23,7 +23,15 @@ function rows(change) {
   const hiding = beneath && change.new.temporary;
   return [
     ...valueRows(beneath ?? change),
-    hiding && remark(`Hidden until ${localTime(hiding.until)} by the temporary override `, code(hiding.value, 300)),
+    hiding &&
+      hiding.replicas?.count !== 0 &&
+      remark(
+        "Hidden",
+        hiding.replicas && " on ",
+        hiding.replicas && nameList(hiding.replicas),
+        ` until ${localTime(hiding.until)} by the temporary override `,
+        code(hiding.value, 300),
+      ),
     unreached && remark("Does not reach sensors with a value of their own: ", nameList(unreached)),
     partlyReached &&
       remark("Does not reach these on replicas whose baseline gives them a value: ", nameList(partlyReached)),
@@ -34,20 +42,27 @@ function rows(change) {
 function valueRows(change) {
   const { sensor, before, after } = change;
   const fields = [...after, ...before].flatMap((reading) => reading.fields ?? []);
+  /** @type {(reading: Reading) => HTMLElement} */
+  const line = (reading) =>
+    el(
+      "p",
+      {},
+      fields.length === 0 && reading.layer !== null && valueText(reading, null),
+      " ",
+      origin(reading, sensor),
+    );
   /** @type {(readings: Reading[], held: Held) => Child[]} */
-  const side = (readings, { temporary, value }) => [
-    ...readings.map((reading) =>
-      el(
-        "p",
-        {},
-        fields.length === 0 && reading.layer !== null && valueText(reading, null),
-        " ",
-        origin(reading, sensor),
-      ),
-    ),
-    temporary &&
-      muted(`until ${localTime(temporary.until)}`, value !== null && ", then ", value !== null && code(value)),
-  ];
+  const side = (readings, { temporary, value }) => {
+    const lines = readings.map(line);
+    if (!temporary) return lines;
+    const until = `until ${localTime(temporary.until)}`;
+    if (!temporary.replicas)
+      return [...lines, muted(until, value !== null && ", then ", value !== null && code(value))];
+    if (temporary.replicas.count === 0)
+      return [...lines, muted(code(temporary.value, 300), " is held back for a later stage")];
+    const [inside, ...outside] = lines;
+    return [inside, muted(`${until}, and elsewhere:`), ...outside];
+  };
   const changed = [...new Set(fields.map(({ name }) => name))].filter(
     (name) => new Set([...before, ...after].map((reading) => valueIn(reading, name))).size > 1,
   );

@@ -4,7 +4,7 @@ import { controlFor, describeRule, field, fieldControl } from "./controls.js";
 import { code, counted, el, keyName, muted } from "./dom.js";
 import { valueIn } from "./readings.js";
 import { review } from "./review.js";
-import { trialChoice } from "./trials.js";
+import { trialChoice } from "./trial_choice.js";
 
 /** @import { Item, Key, Reading } from "./api.js" */
 /** @import { Child } from "./dom.js" */
@@ -34,10 +34,27 @@ export function edit({ key, sensors, readings, mayHaveOverride, revision }) {
   const inputs = key.rule.fields?.length ? fieldInputs(key, readings) : valueInput(key, readings);
   const minutes = el("select", {}, ...DURATIONS.map(([label, value]) => new Option(label, `${value}`)));
   const trial = trialChoice();
-  // Only a lasting change can go on trial.
-  minutes.oninput = () => (trial.select.disabled = minutes.value !== "0");
-  trial.select.oninput = () => (minutes.disabled = trial.trialMs() !== null);
-  const setting = el("fieldset", { className: "fields" }, ...inputs.elements, field("Lasts", minutes), trial.element);
+  const only = el("input", { type: "text", autocomplete: "off", spellcheck: false });
+  const aim = el(
+    "div",
+    { hidden: true },
+    field("Only on", only),
+    muted("As in site=east, 3 or 25%. Left empty, it is for all."),
+  );
+  // Only a lasting change can go on trial, and only a temporary one be for some replicas.
+  minutes.oninput = () => {
+    trial.allow(minutes.value === "0");
+    aim.hidden = minutes.value === "0";
+  };
+  trial.element.oninput = () => (minutes.disabled = trial.isChosen());
+  const setting = el(
+    "fieldset",
+    { className: "fields" },
+    ...inputs.elements,
+    field("Lasts", minutes),
+    aim,
+    trial.element,
+  );
   const remove = el("input", { type: "checkbox", oninput: () => (setting.disabled = remove.checked) });
   const body = () => {
     if (remove.checked) return { sensors, delete: [name] };
@@ -56,7 +73,7 @@ export function edit({ key, sensors, readings, mayHaveOverride, revision }) {
     ],
     action: "Apply",
     path: "/values",
-    trialMs: () => (remove.checked ? null : trial.trialMs()),
+    query: () => (remove.checked ? {} : aim.hidden ? trial.query() : { only: only.value.trim() }),
     body,
     revision,
   });

@@ -3,7 +3,7 @@
 import { ApiError, call, scoped, session } from "./api.js";
 import { byId, el, fill, muted, note, userText } from "./dom.js";
 import { review } from "./review.js";
-import { trialChoice } from "./trials.js";
+import { trialChoice } from "./trial_choice.js";
 
 /** @import { Fleet } from "./api.js" */
 
@@ -38,7 +38,7 @@ async function applyFile() {
   /** @type {Fleet} */
   const { revision } = await scoped("/fleet");
   const trial = trialChoice();
-  const prune = el("input", { type: "checkbox", oninput: () => (trial.select.disabled = prune.checked) });
+  const prune = el("input", { type: "checkbox", oninput: () => trial.allow(!prune.checked) });
   review({
     title: ["Apply ", userText(file.name)],
     fields: [
@@ -48,7 +48,7 @@ async function applyFile() {
     action: "Apply",
     path: "/config",
     method: () => (prune.checked ? "PUT" : "PATCH"),
-    trialMs: trial.trialMs,
+    query: trial.query,
     body: () => file,
     revision,
   });

@@ -17,7 +17,10 @@ import {
 
 /** @import { Fleet, Incident, Replica, Worker } from "./api.js" */
 
+const labelFilter = byId("fleet-label", HTMLSelectElement);
+
 let drawn = "";
+let drawnLabels = "";
 let drawnDoubts = "";
 /** @type {Map<number, HTMLElement>} The line with each replica's rate, by its place in the fleet. */
 let rates = new Map();
@@ -44,10 +47,32 @@ export function drawDoubts({ replicas, baselineWarnings }) {
   ]);
 }
 
+/** @param {Replica} replica */
+function labelsOf({ labels }) {
+  return Object.entries(labels).map(([name, value]) => `${name}=${value}`);
+}
+
+/**
+ * A label that is chosen stays on offer, so that the list never widens by itself.
+ * @param {Replica[]} replicas
+ */
+function offerLabels(replicas) {
+  const chosen = labelFilter.value;
+  const labels = [...new Set([...replicas.flatMap(labelsOf), chosen])].filter((label) => label !== "").sort();
+  if (JSON.stringify(labels) === drawnLabels) return;
+  drawnLabels = JSON.stringify(labels);
+  byId("fleet-filter", HTMLElement).hidden = labels.length === 0;
+  labelFilter.replaceChildren(new Option("Any", ""), ...labels.map((label) => new Option(label, label)));
+  labelFilter.value = chosen;
+}
+
 /** @param {Replica[]} replicas */
 export function drawFleet(replicas) {
+  offerLabels(replicas);
+  labelFilter.onchange = () => drawFleet(replicas);
+  const label = labelFilter.value;
   // A heartbeat alone is no reason to draw again, and so to clear what someone has selected.
-  const gist = JSON.stringify(replicas.map(newsOf));
+  const gist = JSON.stringify([replicas.map(newsOf), label]);
   if (gist === drawn) return showProgress(replicas);
   drawn = gist;
 
@@ -68,12 +93,14 @@ export function drawFleet(replicas) {
   // Only lasting trouble moves a replica up, so that the list holds still while a change spreads.
   const rank = (/** @type {Replica} */ it) =>
     it.state === "drifted" || illsOf([it]).length > 0 ? 0 : it.state === "gone" ? 2 : 1;
-  const ranked = replicas.toSorted((a, b) => rank(a) - rank(b));
+  const ranked = replicas
+    .filter((it) => label === "" || labelsOf(it).includes(label))
+    .sort((a, b) => rank(a) - rank(b));
   rates = new Map(ranked.map((it) => [replicas.indexOf(it), muted()]));
-  fill(
-    byId("replica-list", HTMLElement),
-    ranked.map((it) => replicaItem(it, rates.get(replicas.indexOf(it)))),
-  );
+  fill(byId("replica-list", HTMLElement), [
+    ...ranked.map((it) => replicaItem(it, rates.get(replicas.indexOf(it)))),
+    label !== "" && ranked.length === 0 && el("li", { className: "replica" }, muted("No replica has this label")),
+  ]);
   showProgress(replicas);
 }
 
@@ -124,10 +151,9 @@ function illsOf(replicas) {
  * @param {Replica} replica
  * @param {HTMLElement | undefined} rate
  */
-function replicaItem(
-  { id, state, unknown, workers, drift, driftCount, problem, lastSeen, stalledMs, incidents },
-  rate,
-) {
+function replicaItem(replica, rate) {
+  const { id, state, unknown, workers, drift, driftCount, problem, lastSeen, stalledMs, incidents, trials } = replica;
+  const labels = labelsOf(replica).map((label) => el("span", { className: "badge locked" }, userText(label)));
   const keys = drift.flatMap((key, index) => [index > 0 && ", ", keyName(key)]);
   const more = driftCount > drift.length && ` and ${driftCount - drift.length} more`;
   return el(
@@ -139,6 +165,8 @@ function replicaItem(
       el("h3", {}, userText(id)),
       unknown === null ? badge(state) : badge(state, "not known"),
     ),
+    labels.length + trials.length > 0 &&
+      el("p", { className: "labels" }, ...labels, ...trials.map((trial) => badge("temporary", `in trial ${trial}`))),
     unknown !== null && muted(userText(unknown)),
     state === "drifted" && note("drifted", "Differs from the service", keys.length > 0 && " in ", ...keys, more),
     problem !== null && note("failure", userText(problem)),

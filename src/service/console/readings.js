@@ -64,16 +64,34 @@ export function readingBlock(reading, sensor) {
  */
 export function timeLeft(held) {
   if (!held?.temporary) return null;
-  const time = el("time", { dateTime: held.temporary.until });
+  const beneath = held.temporary.replicas ? ", otherwise the override " : ", then the override ";
+  return muted(
+    countdown(held.temporary.until),
+    held.value !== null && beneath,
+    held.value !== null && code(held.value, 300),
+  );
+}
+
+/**
+ * The time that is left, which keeps itself up to date.
+ * @param {string} until
+ */
+export function countdown(until) {
+  const time = el("time", { dateTime: until });
   countDown(time);
-  return muted(time, held.value !== null && ", then the override ", held.value !== null && code(held.value, 300));
+  return time;
+}
+
+/** @param {number} ms */
+export function timeSpan(ms) {
+  const seconds = Math.max(0, Math.ceil(ms / 1000));
+  const [hours, minutes] = [Math.floor(seconds / 3600), Math.floor(seconds / 60) % 60];
+  return hours > 0 ? `${hours} h ${minutes} min` : `${minutes} min ${seconds % 60} s`;
 }
 
 /** @param {HTMLTimeElement} time */
 function countDown(time) {
-  const seconds = Math.max(0, Math.ceil((Date.parse(time.dateTime) - Date.now() - session.skewMs) / 1000));
-  const [hours, minutes] = [Math.floor(seconds / 3600), Math.floor(seconds / 60) % 60];
-  time.textContent = `${hours > 0 ? `${hours} h ${minutes} min` : `${minutes} min ${seconds % 60} s`} left`;
+  time.textContent = `${timeSpan(Date.parse(time.dateTime) - Date.now() - session.skewMs)} left`;
 }
 
 setInterval(() => document.querySelectorAll("time").forEach(countDown), 1000);

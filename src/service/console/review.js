@@ -6,7 +6,7 @@ import { diffTable } from "./diff.js";
 import { byId, counted, el, fill, muted, note, userText } from "./dom.js";
 import { write } from "./writes.js";
 
-/** @import { Fleet, Result } from "./api.js" */
+/** @import { Fleet, Query, Result } from "./api.js" */
 /** @import { Child } from "./dom.js" */
 /**
  * @typedef {object} Proposal
@@ -15,7 +15,7 @@ import { write } from "./writes.js";
  * @property {string} action The label of the button that sends it.
  * @property {string} path
  * @property {() => string} [method]
- * @property {() => number | null} [trialMs]
+ * @property {() => Query} [query] For a trial, or for only some replicas.
  * @property {() => unknown} body Null while there is nothing to send.
  * @property {number} revision The revision that was on the screen when the change was begun.
  */
@@ -75,11 +75,11 @@ function approve(body) {
 /**
  * @param {Proposal} proposed
  * @param {unknown} body
- * @param {import("./api.js").Query} query
+ * @param {Query} more
  * @returns {import("./api.js").Options}
  */
-function optionsFor({ method, trialMs, revision }, body, query) {
-  return { method: method?.(), body, query: { ...query, ifUnchangedSince: revision, trialMs: trialMs?.() ?? null } };
+function optionsFor({ method, query, revision }, body, more) {
+  return { method: method?.(), body, query: { ...more, ...query?.(), ifUnchangedSince: revision } };
 }
 
 const check = latest(

@@ -1,8 +1,10 @@
-// Changes on trial: choosing one, seeing how it goes, and ending it early.
+// Changes on trial: seeing how each goes, and steering it.
 
 import { ApiError, session } from "./api.js";
 import { confirm, tellOfFailure, tellOfLostAnswer } from "./confirmation.js";
-import { badge, byId, counted, el, fill, localTime, muted, nameList, note, perSecond, userText } from "./dom.js";
+import { badge, byId, code, counted, el, fill, localTime, muted, nameList, note, perSecond, userText } from "./dom.js";
+import { plot } from "./plot.js";
+import { stageRow } from "./stages.js";
 import { write } from "./writes.js";
 
 /** @import { Evidence, Trial } from "./api.js" */
@@ -12,51 +14,70 @@ const LOOKS = new Map([
   ["kept", ["current", "kept"]],
   ["taken-back", ["failure", "taken back"]],
 ]);
-/** @type {[string, number][]} */
-const DURATIONS = [
-  ["No trial", 0],
-  ["30 seconds", 30],
-  ["2 minutes", 120],
-  ["10 minutes", 600],
-  ["1 hour", 3600],
-];
 
 let drawn = "";
-
-/** The choice of a trial's length, for the dialog. `trialMs` is null for none. */
-export function trialChoice() {
-  const seconds = el("select", {}, ...DURATIONS.map(([label, value]) => new Option(label, `${value}`)));
-  return {
-    select: seconds,
-    element: el("label", { className: "field" }, "Try it first for", seconds),
-    trialMs: () => (seconds.disabled ? null : Number(seconds.value) * 1000 || null),
-  };
-}
+/** @type {Map<number, HTMLElement>} Each trial's plots, by its id. */
+let plots = new Map();
 
 /** @param {Trial[]} trials */
 export function drawTrials(trials) {
-  const gist = JSON.stringify([trials, session.mayWrite]);
-  if (gist === drawn) return;
-  drawn = gist;
-  byId("trials", HTMLElement).hidden = trials.length === 0;
-  fill(byId("trial-list", HTMLElement), trials.map(trialItem));
+  // A new reading is no reason to draw all again, and so to take a button from under the pointer.
+  const gist = JSON.stringify([trials.map((trial) => ({ ...trial, guards: null, progress: null })), session.mayWrite]);
+  if (gist !== drawn) {
+    drawn = gist;
+    plots = new Map(trials.map(({ id }) => [id, el("div", { className: "plots", ariaLive: "off" })]));
+    byId("trials", HTMLElement).hidden = trials.length === 0;
+    fill(byId("trial-list", HTMLElement), trials.map(trialItem));
+  }
+  for (const trial of trials) drawPlots(trial);
 }
 
 /** @param {Trial} trial */
-function trialItem({ id, state, keys, supersededKeys, started, due, ended, cause, evidence }) {
+function drawPlots({ id, state, progress, guards }) {
+  const box = plots.get(id);
+  const gist = JSON.stringify([progress, guards]);
+  if (!box || box.dataset.gist === gist) return;
+  box.dataset.gist = gist;
+  fill(box, [
+    progress.length > 0 && plot("Progress, of what it was", progress, "%"),
+    ...guards.flatMap(({ guard, problem, readings }) => [
+      plot(code(guard), readings),
+      problem !== null && state === "running" && note("behind", "It does not hold: ", userText(problem)),
+    ]),
+  ]);
+}
+
+/** @param {Trial} trial */
+function trialItem(trial) {
+  const { id, state, keys, supersededKeys, started, due, ended, cause, evidence } = trial;
+  const isPaused = trial.pausedWithMs !== null;
   const [tone, label] = LOOKS.get(state) ?? ["gone", state];
   return el(
     "li",
     { className: "replica" },
-    el("div", { className: "line" }, el("h3", {}, `Trial ${id}`), badge(tone, label)),
+    el("div", { className: "line" }, el("h3", {}, `Trial ${id}`), badge(tone, isPaused ? "paused" : label)),
     muted(nameList(keys)),
+    trial.stages.length > 0 && stageRow(trial),
+    plots.get(id),
     supersededKeys.count > 0 && muted("Later changes have replaced ", nameList(supersededKeys)),
     cause !== null && note("failure", userText(cause.reason)),
     cause?.unproven === true && muted("No harm was seen, but nothing showed that the work went on."),
     evidence !== null && ended !== null && muted(describe(evidence, Date.parse(ended) - Date.parse(started))),
-    state === "running" && muted(`It is kept at ${localTime(due)} if the work goes on.`),
     state === "running" &&
-      el("div", { className: "actions" }, endButton(id, "end", "Take back"), endButton(id, "keep", "Keep now")),
+      muted(
+        isPaused
+          ? "It stays in this stage, and harm still takes it back."
+          : `It is kept at ${localTime(due)} if the work goes on.`,
+      ),
+    state === "running" &&
+      el(
+        "div",
+        { className: "actions" },
+        isPaused ? steeringButton(id, "resume", "Resume") : steeringButton(id, "pause", "Pause"),
+        trial.stage < trial.stages.length && steeringButton(id, "next", "Next stage"),
+        steeringButton(id, "end", "Take back"),
+        steeringButton(id, "keep", "Keep now"),
+      ),
   );
 }
 
@@ -79,7 +100,7 @@ function describe({ replicas, workers, workersBefore, workersAfter, progressBefo
  * @param {string} action
  * @param {string} label
  */
-function endButton(id, action, label) {
+function steeringButton(id, action, label) {
   const onclick = async () => {
     try {
       confirm(
@@ -92,5 +113,7 @@ function endButton(id, action, label) {
     dispatchEvent(new Event("changed"));
   };
   const ariaLabel = `${label}: trial ${id}`;
-  return el("button", { id: `${action}:${id}`, ariaLabel, disabled: !session.mayWrite, onclick }, label);
+  // One id for both, so that the focus stays when one takes the other's place.
+  const name = action === "resume" ? "pause" : action;
+  return el("button", { id: `${name}:${id}`, ariaLabel, disabled: !session.mayWrite, onclick }, label);
 }

@@ -19,8 +19,8 @@ pub(super) fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "image/svg+xml": "icon.svg";
         "text/javascript; charset=utf-8": "api.js", "app.js", "catalog.js", "confirmation.js",
             "controls.js", "diff.js", "dom.js", "editor.js", "files.js", "fleet.js", "history.js",
-            "instances.js", "keys.js", "pager.js", "readings.js", "review.js", "sensors.js",
-            "table.js", "trials.js", "url.js", "writes.js";
+            "instances.js", "keys.js", "pager.js", "plot.js", "readings.js", "review.js", "sensors.js",
+            "stages.js", "table.js", "trial_choice.js", "trials.js", "url.js", "writes.js";
     };
     files
         .into_iter()
