@@ -15,6 +15,9 @@ use crate::{
     wire::{Author, Renewal, StageBy, TrialState, TrialTerms},
 };
 
+/// A stage that lacks no more than this, or a tenth of its time, is not worth a renewal.
+const NEGLIGIBLE: Duration = Duration::from_millis(500);
+
 impl AppliedUpdate<'_> {
     /// The end that its temporary overrides name.
     pub(super) fn until(&self) -> Option<i64> {
@@ -116,6 +119,12 @@ pub(super) fn start(applied: &AppliedUpdate, terms: TrialTerms, until: i64) -> (
         is_paused: false,
     };
     run.renew(&mut trial, applied, first, until);
+    // Its end was worked out before it was sent, and slow guards or a large patch may lie between.
+    let sent_ms = applied.update.timestamp_ms().unwrap_or(applied.time_ms);
+    let length = run.stage_length();
+    if clock::span(sent_ms, due_ms(until)) + (length / 10).max(NEGLIGIBLE) < length {
+        run.phase = Phase::Extending(length);
+    }
     (trial, run)
 }
 

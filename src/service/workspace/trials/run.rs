@@ -63,7 +63,7 @@ pub(super) struct Keys {
 pub(in crate::service) enum Phase {
     /// Its stage's time is not up, or it is paused.
     Watching,
-    /// Its guards need this much more time.
+    /// Its stage needs this much more time, as when a guard could not be read.
     Extending(Duration),
     /// Every replica has been asked for its last word, when the service had read so far.
     Closing { asked_at: Position },
