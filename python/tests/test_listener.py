@@ -67,10 +67,18 @@ def test_a_start_that_cannot_work_names_the_cause_and_no_secret(site):
         (lambda: Listener(site.baseline, other, kafka=secret), "acks"),
         (lambda: Listener(site.baseline, other, bootstrap_timeout=-1), "bootstrap_timeout"),
         (lambda: Listener(site.baseline, other, workspace="../up"), "workspace"),
+        (lambda: Listener(site.baseline, other, labels={"my site": "x"}), "the label name"),
     ]:
         with pytest.raises(Error, match=cause) as raised:
             start()
         assert SECRET not in str(raised.value)
+
+
+def test_its_labels_are_laid_over_those_of_the_environment(site, monkeypatch):
+    monkeypatch.setenv("MDX_CONFIG_LABELS", "site=east, ring=main")
+    labels = {"ring": "canary"}
+    with Listener(site.baseline, site.dir, replica_id="a", labels=labels, bootstrap_timeout=0):
+        until("its labels", lambda: "ring=canary,site=east" in site.run("status"))
 
 
 def test_it_cannot_be_sent_to_another_process(site):
