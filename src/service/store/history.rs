@@ -5,12 +5,16 @@ use rusqlite::{Row, params};
 
 use super::{PAGE_BYTES, Result, Store, json, signed, unsigned};
 use crate::{
-    service::model::{HistoryEntry, HistoryPage, HistoryQuery, ValueChange, page_size},
+    service::model::{
+        HistoryEntry, HistoryPage, HistoryQuery, OverrideLayers, TemporaryValue, ValueChange,
+        page_size,
+    },
     support::{clock, text::to_json},
     topic::position::Offset,
     validation::Outcome,
     wire::Author,
 };
+use serde::Serialize;
 
 const CHANGES_SHOWN: i64 = 100;
 /// Whether a change is to the sensor in parameter 2 and the key in parameter 3. Null stands for
@@ -90,7 +94,7 @@ impl Store {
         for (number, change) in changes.iter().enumerate() {
             self.write(
                 "INSERT INTO changes VALUES (?1, ?2, ?3, ?4)",
-                params![workspace, entry, signed(number), to_json(change)],
+                params![workspace, entry, signed(number), row_of(change)],
             )?;
         }
         // Counted apart, so that refused updates push no revision out.
@@ -192,7 +196,8 @@ impl Store {
         max_bytes: usize,
     ) -> Result<Vec<ValueChange>> {
         let sql = format!(
-            "SELECT change FROM changes WHERE workspace = ?1 AND entry = ?4 AND {IS_SELECTED}
+            "SELECT coalesce(change -> 'aimed', change) FROM changes
+             WHERE workspace = ?1 AND entry = ?4 AND {IS_SELECTED}
              ORDER BY number LIMIT ?5"
         );
         let mut statement = self.db.prepare_cached(&sql)?;
@@ -263,7 +268,8 @@ impl Store {
 
     /// The net changes that lead from one revision to another, in either direction.
     pub fn diff(&self, workspace: &str, from: u64, to: u64) -> Result<Vec<ValueChange>> {
-        let sql = "SELECT change FROM history JOIN changes USING (workspace, entry)
+        let sql = "SELECT coalesce(change -> 'aimed', change)
+                   FROM history JOIN changes USING (workspace, entry)
             WHERE workspace = ?1 AND revision > ?2 AND revision <= ?3 ORDER BY entry, number";
         let mut net = IndexMap::new();
         self.all(
@@ -288,4 +294,34 @@ impl Store {
             })
             .collect())
     }
+}
+
+/// Release 0.2.0 would take a temporary override that has an audience for one that all had, and an undo
+/// would give it to all. So it is shown the change without those, and the whole is under `aimed`.
+fn row_of(change: &ValueChange) -> String {
+    #[derive(Serialize)]
+    struct Row<'a> {
+        #[serde(flatten)]
+        for_older: ValueChange,
+        aimed: &'a ValueChange,
+    }
+    let is_aimed = |temporary: &TemporaryValue| temporary.replicas.is_some();
+    let sides = [&change.old, &change.new];
+    if !sides
+        .iter()
+        .any(|side| side.temporary.as_ref().is_some_and(is_aimed))
+    {
+        return to_json(change);
+    }
+    let [old, new] = sides.map(|side| OverrideLayers {
+        value: side.value.clone(),
+        temporary: side
+            .temporary
+            .clone()
+            .filter(|temporary| !is_aimed(temporary)),
+    });
+    to_json(&Row {
+        for_older: ValueChange::new(change.address(), old, new),
+        aimed: change,
+    })
 }
