@@ -2,7 +2,7 @@
 
 use indexmap::{IndexMap, IndexSet};
 
-use super::FleetBaselines;
+use super::{FleetBaselines, readings::NOBODY};
 use crate::{
     catalog::KeyInfo,
     config::{DEFAULT_SENSOR, Layer, Stack, State},
@@ -101,6 +101,20 @@ impl<'a> FieldMerger<'a> {
                 .iter()
                 .filter_map(|reading| reading.replicas.as_ref());
             return Err(format!("they differ between {}", Names::groups(groups)));
+        }
+
+        // Also those that are away, or have yet to come.
+        let outside = Stack {
+            replica: Some(NOBODY),
+            ..self.overrides
+        };
+        if self.overrides.state.aimed_count > 0 {
+            let readings = self.baselines.readings(outside, sensor, key.name());
+            if readings.iter().any(|other| differs(other.value.as_deref())) {
+                return Err(
+                    "they come from a temporary override that is only for some replicas".into(),
+                );
+            }
         }
 
         // A value of its own would end a temporary override that the sensor inherits.

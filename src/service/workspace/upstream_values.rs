@@ -132,10 +132,15 @@ impl UpstreamValues {
         }
         for (sensor, layers) in overrides.cells() {
             let (sensor, name) = (sensor.map(|id| &**id), layers.key.name());
-            let wanted = layers
-                .top()
-                .map(|(value, _)| value_hash(sensor, name, &value.text));
-            if acked.get(&Cell::of_override(sensor, name)).copied() != wanted {
+            // Such a replica is in no audience.
+            let wanted = match layers.audience() {
+                Some(_) => layers.set_text(),
+                None => layers.top().map(|(value, _)| &*value.text),
+            };
+            let has = |text| {
+                acked.get(&Cell::of_override(sensor, name)) == Some(&value_hash(sensor, name, text))
+            };
+            if wanted.is_some_and(|text| !has(text)) {
                 keys.insert(Address::new(sensor, name));
             }
         }
