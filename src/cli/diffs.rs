@@ -11,6 +11,9 @@ use crate::{
 
 pub(super) fn print_changes(changes: &[ValueChange]) -> Result {
     for change in changes {
+        if stays_held_back(change) {
+            continue;
+        }
         print_values(change.beneath.as_deref().unwrap_or(change))?;
         if change.beneath.is_some()
             && let Some(temporary) = &change.new.temporary
@@ -85,6 +88,18 @@ pub(super) fn describe_overrides(layers: &OverrideLayers) -> String {
         describe_scope(temporary),
         beneath.unwrap_or_default()
     )
+}
+
+/// A trial's renewal gives such a value only a later end.
+fn stays_held_back(ValueChange { old, new, .. }: &ValueChange) -> bool {
+    let is_held_back = |layers: &OverrideLayers| {
+        let replicas = layers
+            .temporary
+            .as_ref()
+            .and_then(|temporary| temporary.replicas.as_ref());
+        replicas.is_some_and(|replicas| replicas.count == 0)
+    };
+    old.value == new.value && is_held_back(old) && is_held_back(new)
 }
 
 /// Where and for how long it runs.

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     fleet::{Rollout, RolloutState},
-    service::model::{ChangeResult, Nothing, Trial, TrialDecision, TrialList, WriteOptions},
+    service::model::{ChangeResult, NextStage, Nothing, Trial, TrialList, WriteOptions},
     support::{clock, text::per_second},
     wire::{StageBy, TrialEvidence, TrialState},
 };
@@ -33,6 +33,7 @@ const LONGEST_LOOK: Duration = Duration::from_secs(30);
 const LAST_UPDATE: Duration = Duration::from_secs(3);
 
 #[derive(Args, Default)]
+#[group(conflicts_with_all = ["ttl", "force"])]
 pub(super) struct TrialFlags {
     /// Try it for this long: it becomes lasting if the work goes on, and is taken back at once if
     /// not. With --wait, the exit status is 0 if it was kept, 1 if not, and 3 if that is not known.
@@ -40,8 +41,7 @@ pub(super) struct TrialFlags {
     #[arg(
         long,
         value_name = "DURATION",
-        value_parser = humantime::parse_duration,
-        conflicts_with_all = ["ttl", "force"]
+        value_parser = humantime::parse_duration
     )]
     trial: Option<Duration>,
     /// Take the trial back when a worker reports no progress for this long [default: 10s, or three
@@ -112,7 +112,13 @@ pub(super) enum Command {
     Resume(Decision),
     /// Begin a trial's next stage now. A paused trial stays paused there
     #[command(after_help = "Example:\n  mdx-config trial next 41")]
-    Next(Decision),
+    Next {
+        #[command(flatten)]
+        decision: Decision,
+        /// Refuse unless the trial is in this stage, since it may have just gone on by itself
+        #[arg(long, value_name = "N")]
+        from: Option<usize>,
+    },
 }
 
 #[derive(Args)]
@@ -143,19 +149,20 @@ impl Command {
                 }
                 Ok(())
             }
-            Self::Keep(decision) => decision.send("keep"),
-            Self::End(decision) => decision.send("end"),
-            Self::Pause(decision) => decision.send("pause"),
-            Self::Resume(decision) => decision.send("resume"),
-            Self::Next(decision) => decision.send("next"),
+            Self::Keep(decision) => decision.send("keep", None),
+            Self::End(decision) => decision.send("end", None),
+            Self::Pause(decision) => decision.send("pause", None),
+            Self::Resume(decision) => decision.send("resume", None),
+            Self::Next { decision, from } => decision.send("next", from),
         }
     }
 }
 
 impl Decision {
-    fn send(self, action: &str) -> Result {
+    fn send(self, action: &str, from: Option<usize>) -> Result {
         let client = self.remote.client()?;
-        let query = TrialDecision {
+        let query = NextStage {
+            from,
             author: self.attribution.author(),
             message: self.attribution.message,
         };
@@ -189,6 +196,15 @@ pub(super) fn print_trial(trial: &Trial) -> Result {
             output::line(format_args!("  {line}"))?;
         }
     }
+    for guard in &trial.guards {
+        if trial.state == TrialState::Kept && guard.breaches > 0 {
+            let readings = output::counted(guard.breaches, "reading");
+            output::toned(
+                Tone::Waiting,
+                format_args!("  the guard {} was broken in {readings}", guard.guard),
+            )?;
+        }
+    }
     let (Some(evidence), Some(ended)) = (&trial.evidence, &trial.ended) else {
         return Ok(());
     };
@@ -218,8 +234,14 @@ fn standing_of(trial: &Trial) -> Vec<String> {
         lines.push(trial.describe_stage(trial.stage) + &time);
     }
     for guard in &trial.guards {
+        let was_read = guard
+            .readings
+            .0
+            .last()
+            .is_some_and(|last| last.value.is_some());
         let state = match &guard.problem {
-            Some(problem) => format!("does not hold: {problem}"),
+            Some(problem) if was_read => format!("is broken: {problem}"),
+            Some(problem) => format!("cannot be read: {problem}"),
             None if guard.readings.0.is_empty() => continue,
             None => "holds".into(),
         };

@@ -109,6 +109,13 @@ fn a_guard_that_is_wrong_or_false_already_is_refused_also_in_a_dry_run() {
         ("alerts[1m] >= 0", 1, "its query gives a range"),
         (r#""text" >= 0"#, 1, "its query gives a string"),
         ("alerts > 1", 2, "must end in >= or <="),
+        ("alerts <= 9 and up <= 0", 2, "give each its own guard"),
+        ("min(alerts) <= 120%", 0, "is broken by any rise"),
+        (
+            r#"none{r=~"$replicas"} >= 0"#,
+            1,
+            r#"It was asked as none{r=~"(?:a"#,
+        ),
     ] {
         finish(&mut set(&service, "--trial 1m --dry-run", guard), b"").exited(status, text);
     }
@@ -161,13 +168,66 @@ fn a_stage_makes_up_for_the_time_without_readings_also_under_a_restarted_service
     prometheus.show("");
     shows(
         || service.run("status"),
-        "the guard alerts >= 1 does not hold: its query gives no data",
+        "the guard alerts >= 1 cannot be read: its query gives no data",
     );
     let service = service.restart(&site, || {});
     shows(|| service.run("history"), "waits for its guards");
     prometheus.show("alerts 5");
     ends_as(&service, id, "kept");
     assert_eq!(histories(&service, &[worker]), ["150 300"]);
+}
+
+#[test]
+#[ignore = "needs Prometheus"]
+fn a_series_that_ends_or_begins_or_a_stage_that_has_none_is_no_pass() {
+    let site = Site::new().faster(Timers::Trials, 2);
+    let prometheus = Prometheus::start(&site, &alerts([5; 3]));
+    let fleet = Fleet::start(&site, &["--prometheus", &prometheus.url]);
+    let service = &fleet.service;
+    let only_canary = r#"alerts{replica="c"} 5"#;
+    let id = start(service, "--trial 5s", "alerts >= 1");
+    prometheus.show(only_canary);
+    is_taken_back(service, id, "gives no data for alerts{");
+
+    let id = start(service, "--trial 5s", "alerts <= 120%");
+    prometheus.show(&alerts([5; 3]));
+    is_taken_back(service, id, "its bound 0, since that series is new");
+
+    prometheus.show(only_canary);
+    let guard = r#"sum(alerts{replica=~"$replicas"}) >= 1"#;
+    let id = start(service, "--trial 1s --stage ring=canary", guard);
+    is_taken_back(service, id, "no data for the replicas that this stage adds");
+}
+
+#[test]
+#[ignore = "needs Prometheus"]
+fn nobody_spreads_a_change_while_its_guard_is_broken_and_a_kept_trial_tells_of_that() {
+    let site = Site::new();
+    let prometheus = Prometheus::start(&site, "alerts 5");
+    let fleet = Fleet::start(&site, &["--prometheus", &prometheus.url]);
+    let service = &fleet.service;
+    let id = start(service, "--trial 2m --stage 1", "alerts >= 1");
+    prometheus.show("alerts 0");
+    shows(|| service.run("trial list"), "alerts >= 1 is broken");
+    for action in ["next", "keep"] {
+        service
+            .run(&format!("trial {action} {id}"))
+            .exited(1, "alerts >= 1 is broken: its value is 0");
+    }
+    prometheus.show("alerts 5");
+    shows(|| service.run("trial list"), "alerts >= 1 holds");
+    service
+        .run(&format!("trial keep {id}"))
+        .exited(0, "the guard alerts >= 1 was broken in ");
+}
+
+#[test]
+fn guards_are_first_read_side_by_side() {
+    let (site, given) = (Site::new(), Receiver::new());
+    let (service, _listener, _worker) = fleet(&site, &["--prometheus", &given.origin]);
+    let asking = Process::start(&mut set(&service, "--trial 1m --guard b>=1", "a>=1"));
+    let _answered = [given.next(), given.next()].map(|query| query.answer("307 Moved"));
+    asking.wait().exited(1, "redirects are not followed");
 }
 
 #[test]

@@ -345,7 +345,7 @@ fn a_listener_and_commands_of_0_2_take_part_in_verdicts_and_its_service_gets_no_
     let _standby = old.serve(free_port());
     until("the refusal", || {
         let set = service.run("set --dry-run --trial 1m --stall-after 5s in3dMode=false");
-        set.stderr.contains("release 0.2.0 could take over")
+        set.code == Some(1) && set.stderr.contains("release 0.2.0 could take over")
     });
 }
 
@@ -398,6 +398,23 @@ fn earlier_listeners_and_workers_read_no_value_from_outside_its_stages() {
 
 #[test]
 #[ignore = "needs an earlier release"]
+fn an_earlier_listener_that_starts_amid_stages_by_sensor_does_not_end_them() {
+    let site = Site::new();
+    let (service, _listener, _worker) = trials::fleet(&site, &[]);
+    let flags = "1h --stage-by sensor --stage 1 --sensor x --sensor y sensorMinFrames=9";
+    let id = trials::start(&service, flags);
+    let _old = Release(&site, &released_0_2()).join("old");
+    service
+        .run(&format!("trial pause {id}"))
+        .exited(1, "old: failure");
+    service.run("set --wait in3dMode=true").succeeded();
+    service
+        .run(&format!("trial next {id} --wait"))
+        .exited(0, "2 of 2 replicas");
+}
+
+#[test]
+#[ignore = "needs an earlier release"]
 fn a_service_of_0_2_that_comes_to_lead_keeps_no_trial_in_stages_and_serves_none_to_others() {
     let site = Site::new();
     let stages::Fleet {
@@ -405,6 +422,11 @@ fn a_service_of_0_2_that_comes_to_lead_keeps_no_trial_in_stages_and_serves_none_
         workers,
         listeners: _listeners,
     } = stages::Fleet::start(&site, &[]);
+    let ended = trials::start(&service, "1h --stage ring=canary behaviorMaxPoints=555");
+    workers[2].reads(KEY, 555);
+    service
+        .run(&format!("trial end {ended} --wait"))
+        .succeeded();
     let id = trials::start(&service, "1h --stage ring=canary behaviorMaxPoints=666");
     service
         .run("set --wait --ttl 1h --only site=east objectConfidenceThreshold=0.9")
@@ -426,9 +448,10 @@ fn a_service_of_0_2_that_comes_to_lead_keeps_no_trial_in_stages_and_serves_none_
     shows(|| old.run("status"), "replica c: drifted");
     old.run("resync").succeeded();
     workers[2].reads(KEY, 150);
+    old.run(&format!("rollback {ended}")).succeeded();
     assert_eq!(
         stages::histories(&old, &workers),
-        ["150", "150", "150 666 150"]
+        ["150", "150", "150 555 150 666 150"]
     );
     assert_eq!(
         [KEY, "objectConfidenceThreshold"].map(|key| site.get("d", key)),

@@ -229,7 +229,13 @@ fn an_operator_pauses_a_trial_for_longer_than_its_override_lasts_and_steps_it_on
     service.run(&format!("trial pause {id}")).succeeded();
     waiting.prints("stage 1 of 3 (ring=canary) on c, paused with");
     service
-        .run(&format!("trial next {id} --wait"))
+        .run(&format!("trial pause {id}"))
+        .exited(1, "is paused already");
+    service
+        .run(&format!("trial next {id} --from 2"))
+        .exited(1, "is in stage 1, not in 2");
+    service
+        .run(&format!("trial next {id} --from 1 --wait"))
         .exited(0, "on a, c, paused with 1h left")
         .exited(0, "2 of 2 replicas");
     service
@@ -383,6 +389,11 @@ fn on_one_replica_the_stages_are_by_sensor() {
 
     apply("--trial 100ms --stage-by sensor --stage 1 --wait").exited(0, "kept");
     has_only(&["cam-0", "cam-1", "cam-2", "cam-3"]);
+
+    // A file from git has mostly what is there already.
+    apply("--trial 1h --stage-by sensor --stage 50%").exited(0, "there is nothing to change");
+    site.write("patch.json", sensors(6, 9).to_string());
+    apply("--trial 1h --stage-by sensor --stage 50%").exited(0, "(50%) on cam-4, until");
 }
 
 #[test]
@@ -433,7 +444,9 @@ fn stages_that_make_no_sense_are_refused_before_anything_is_sent() {
             1,
             "no live replica has the label site=north",
         ),
-        ("--ttl 1m --stage 1", 2, "trial"),
+        ("--ttl 1m --stage 1", 2, "cannot be used with"),
+        ("--trial 1m --stage dock-*", 2, "stages by sensor"),
+        ("--trial 20d --stage 1", 2, "30 days"),
     ] {
         service
             .run(&format!("set {flags} behaviorMaxPoints=1"))
@@ -449,6 +462,40 @@ fn stages_that_make_no_sense_are_refused_before_anything_is_sent() {
     site.run(&["set", "--ttl", "1m", "--only", "1", "behaviorMaxPoints=1"])
         .exited(2, "--only needs --server");
     assert_eq!(service.get("/v1/config")["revision"], revision);
+}
+
+#[test]
+fn a_stage_that_would_try_nothing_gets_a_warning() {
+    let site = Site::new();
+    let fleet = Fleet::start(&site, &[]);
+    for (flags, warning) in [
+        (
+            "--stage ring=canary --stage 25% in3dMode=true",
+            "stage 2 adds no replica",
+        ),
+        (
+            "--stage 1 objectConfidenceThreshold=0.5",
+            "the first stage changes nothing",
+        ),
+    ] {
+        fleet
+            .service
+            .run(&format!("set --dry-run --trial 1m {flags}"))
+            .exited(0, warning);
+    }
+}
+
+#[test]
+fn a_change_to_a_field_spreads_no_value_that_is_for_some_replicas() {
+    let site = Site::new();
+    let (service, _listener, _worker) = crate::trials::fleet(&site, &[]);
+    let set = "set --ttl 1h --sensor cam-7 anomalySpeedViolation";
+    service
+        .run(&format!("{set}.mphThreshold=7 --only 1"))
+        .succeeded();
+    service
+        .run(&format!("{set}.timeIntervalSecThreshold=9"))
+        .exited(1, "that is only for some replicas");
 }
 
 #[test]

@@ -117,6 +117,25 @@ fn a_worker_that_stalls_takes_a_trial_back_however_short_that_is_and_an_idle_one
 }
 
 #[test]
+fn a_stall_counts_from_the_stage_that_reached_the_replica() {
+    let site = quick_site();
+    let (service, _listener, _worker) = fleet(&site, &[]);
+    let _tracker = Tracker::start(&site, &service);
+    let other = AppConfig::new(Catalog::behavior_analytics());
+    let _monitor = ConfigFileMonitor::start(&other, site.path("a")).unwrap();
+    let stages = "--stage 1 --stage 2 --stage 3 --stage 4";
+    let id = start(
+        &service,
+        &format!("3s --stall-after 8s {stages} {KEY}={HANGS}"),
+    );
+    until("the trial's end", || {
+        other.progress(1);
+        crate::stages::trial(&service, id)["state"] != "running"
+    });
+    is_taken_back(&service, id, "tracker) of replica a: it has stalled");
+}
+
+#[test]
 fn a_rate_that_falls_takes_it_back_also_after_the_listener_and_the_service_have_restarted() {
     let site = quick_site();
     let (service, listener, _worker) = fleet(&site, &[]);

@@ -31,6 +31,8 @@ pub(crate) struct TrialUpdate<'a> {
     pub keys: &'a BTreeSet<Address>,
     /// The end that its temporary overrides name.
     pub until: i64,
+    /// It holds values back for later stages, so a listener that knows no audiences takes no part.
+    pub is_aimed: bool,
 }
 
 pub(crate) enum TrialFinding {
@@ -93,7 +95,14 @@ impl Fleet {
             !known.status.leaving && self.liveness(known) == Liveness::Gone
         };
         let silent = awaited.find(|identity| self.replicas.get(identity).is_some_and(is_silent))?;
-        Some(cause(&silent.replica, None, "it has gone silent"))
+        let position = &self.replicas.get(silent)?.status.reader.position;
+        // A value that kills a main process leaves it no time for a word.
+        let what = if position.includes(reach.since(&silent.replica)?) {
+            "it has gone silent"
+        } else {
+            "it has gone silent, just before the change reached it or as it did"
+        };
+        Some(cause(&silent.replica, None, what))
     }
 
     /// `asked_at` is where the service stood when it asked every replica for its last word.
@@ -104,10 +113,13 @@ impl Fleet {
         asked_at: Option<&Position>,
     ) -> TrialFinding {
         let rollout = self.rollout_of_trial(update, service);
+        let statuses = self.statuses().filter_map(|(_, status)| status);
+        let too_old = statuses.filter(|status| update.is_aimed && !status.knows_audiences);
+        let too_old = BTreeSet::from_iter(too_old.map(|status| &status.replica));
         // Upstream's replicas take no temporary override, and so no part.
         let ours = || {
             let replicas = rollout.replicas.iter();
-            replicas.filter(|replica| replica.workers.is_some())
+            replicas.filter(|replica| replica.workers.is_some() && !too_old.contains(&replica.id))
         };
         let refusal = ours().find_map(|replica| refusal_in(replica, update));
         if let Some(harm) = refusal.or_else(|| self.death_without_incident(update.reach)) {
@@ -117,7 +129,10 @@ impl Fleet {
             Some(TrialCause::new(blindness))
         } else if !self.can_vouch(update.reach.audience()) {
             Some(TrialCause::new(match update.reach.audience() {
-                Some(_) => "no live replica of its stage is left to vouch for it",
+                Some(_) => {
+                    "no live replica of its stage is left to vouch for it; workers that still run there \
+                     keep the value until their listener is back"
+                }
                 None => "no live replica can vouch for it",
             }))
         } else {

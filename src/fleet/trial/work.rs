@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     fleet::Fleet,
-    support::{text::per_second, timers},
+    support::{clock, text::per_second, timers},
     topic::position::Offset,
     wire::{Headcount, PROGRESS_DELAY, Pulse, Rate, Status, TrialCause, TrialLimits, WorkerStatus},
 };
@@ -70,10 +70,11 @@ impl WorkCheck<'_> {
         })
     }
 
-    /// What takes the change back at once. It has run for `elapsed`.
-    pub fn harm(&self, elapsed: Duration, now: Duration) -> Option<TrialCause> {
+    /// What takes the change back at once. `now_ms` is on the clock of its updates.
+    pub fn harm(&self, now_ms: i64, now: Duration) -> Option<TrialCause> {
         let of_one = self.witnesses().find_map(|witness| {
-            self.stall(witness, elapsed)
+            let since_ms = self.reach.since_ms(&witness.status.replica)?;
+            self.stall(witness, clock::span(since_ms, now_ms))
                 .or_else(|| self.lasting_shortage(witness, now))
                 .or_else(|| self.lasting_slowdown(witness))
         });
@@ -95,6 +96,7 @@ impl WorkCheck<'_> {
         Some((cause(&identity.replica, None, what), since))
     }
 
+    /// It has had the change for `elapsed`.
     fn stall(&self, witness: Witness, elapsed: Duration) -> Option<TrialCause> {
         let (worker, pulse) = witness.pulses().find(|(_, pulse)| {
             let limit_ms = self.limits.stall_after_ms.unwrap_or(pulse.stalled_after_ms);

@@ -24,7 +24,7 @@
  *   progressBefore: number | null, progressAfter: number | null }} Evidence
  * @typedef {{ select: string | null, replicas: Names | null, sensors: Names | null, due: string | null }} Stage
  * @typedef {{ ms: number, value: number | null, bound: number | null }} Point
- * @typedef {{ guard: string, problem: string | null, readings: Point[] }} Guard
+ * @typedef {{ guard: string, problem: string | null, breaches: number, readings: Point[] }} Guard
  * @typedef {{ id: number, state: string, keys: Names, supersededKeys: Names, started: string, due: string,
  *   ended: string | null, cause: { reason: string, unproven: boolean } | null, evidence: Evidence | null,
  *   stages: Stage[], stage: number, pausedWithMs: number | null, guards: Guard[], progress: Point[] }} Trial

@@ -40,9 +40,10 @@ function drawPlots({ id, state, progress, guards }) {
   box.dataset.gist = gist;
   fill(box, [
     progress.length > 0 && plot("Progress, of what it was", progress, "%"),
-    ...guards.flatMap(({ guard, problem, readings }) => [
+    ...guards.flatMap(({ guard, problem, breaches, readings }) => [
       plot(code(guard), readings),
-      problem !== null && state === "running" && note("behind", "It does not hold: ", userText(problem)),
+      problem !== null && state === "running" && note("behind", readings.at(-1)?.value === null ? "It cannot be read: " : "It is broken: ", userText(problem)),
+      state === "kept" && breaches > 0 && note("behind", `It was broken in ${counted(breaches, "reading")}.`),
     ]),
   ]);
 }
@@ -74,7 +75,7 @@ function trialItem(trial) {
         "div",
         { className: "actions" },
         isPaused ? steeringButton(id, "resume", "Resume") : steeringButton(id, "pause", "Pause"),
-        trial.stage < trial.stages.length && steeringButton(id, "next", "Next stage"),
+        trial.stage < trial.stages.length && steeringButton(id, "next", "Next stage", trial.stage),
         steeringButton(id, "end", "Take back"),
         steeringButton(id, "keep", "Keep now"),
       ),
@@ -99,12 +100,13 @@ function describe({ replicas, workers, workersBefore, workersAfter, progressBefo
  * @param {number} id
  * @param {string} action
  * @param {string} label
+ * @param {number | null} from The stage that is on the screen.
  */
-function steeringButton(id, action, label) {
+function steeringButton(id, action, label, from = null) {
   const onclick = async () => {
     try {
       confirm(
-        await write(`/trials/${id}/${action}`, { method: "POST", query: { author: "console" } }, tellOfLostAnswer),
+        await write(`/trials/${id}/${action}`, { method: "POST", query: { author: "console", from } }, tellOfLostAnswer),
       );
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;

@@ -8,10 +8,10 @@ use std::{
 use indexmap::{IndexMap, IndexSet};
 
 use crate::{
-    config::{ReplicaBaseline, State},
+    config::{ReplicaBaseline, Stack, State},
     service::model::Names,
     support::{limits, sync::lock},
-    validation::{Address, Audience},
+    validation::{Address, Audience, Temporary},
 };
 
 /// Why a baseline is not known.
@@ -172,6 +172,28 @@ impl FleetBaselines {
         let parts = Arc::<[Part]>::from(parts);
         splits.push((audiences, parts.clone()));
         parts
+    }
+
+    /// Whether that is known to be what each replica of the audience reads already.
+    pub fn all_read(
+        &self,
+        overrides: &State,
+        audience: Option<&Audience>,
+        item: &Temporary,
+    ) -> bool {
+        let is_in = |id: &String| audience.is_none_or(|audience| audience.includes(id));
+        let mut groups = self
+            .groups
+            .iter()
+            .filter(|group| group.ids.iter().any(is_in));
+        groups.all(|group| {
+            let stack = Stack {
+                baseline: group.state(),
+                ..Stack::of(overrides)
+            };
+            let read = stack.resolve(item.sensor.as_deref(), &item.name);
+            group.baseline.is_ok() && read.is_some_and(|read| *read.value.text == item.value)
+        })
     }
 
     pub fn is_any_awaited(&self) -> bool {

@@ -1,6 +1,6 @@
 //! One guard: its text, its query for a stage, and whether it holds.
 
-use std::{fmt::Write, str::FromStr};
+use std::{collections::BTreeSet, fmt::Write, str::FromStr};
 
 use super::Samples;
 use crate::support::text::quote;
@@ -55,19 +55,35 @@ impl FromStr for Guard {
                 .ok()
                 .filter(|number: &f64| number.is_finite())
         };
-        let bound = match bound.trim().strip_suffix('%') {
+        let parsed = match bound.trim().strip_suffix('%') {
             Some(percent) => number(percent)
                 .filter(|percent| *percent >= 0.0)
                 .map(Bound::Percent),
             None => number(bound).map(Bound::Value),
         };
-        let bound = bound.ok_or_else(no_bound)?;
+        let bound = parsed.ok_or_else(|| {
+            let typed = quote(bound.trim());
+            unusable(&format!(
+                "must end in a plain number such as 0.5 or a share such as 120%, not {typed}"
+            ))
+        })?;
         if query.is_empty() {
             return Err(unusable("has no query before its bound"));
         }
-        let (parts, rest) = split_at_placeholders(query).ok_or_else(|| {
+        let Scan {
+            parts,
+            rest,
+            outermost,
+        } = Scan::of(query).ok_or_else(|| {
             unusable("must have $replicas within quotes, as in {replica=~\"$replicas\"}")
         })?;
+        let mut words = outermost.split(|c: char| !c.is_alphanumeric() && !"_:".contains(c));
+        let is_set_operator = |word: &str| ["and", "or", "unless"].contains(&&*word.to_lowercase());
+        if outermost.contains(['<', '>', '=']) || words.any(is_set_operator) {
+            return Err(unusable(
+                "seems to have several conditions; give each its own guard, or put the whole query in parentheses",
+            ));
+        }
         Ok(Self {
             parts,
             rest,
@@ -77,28 +93,48 @@ impl FromStr for Guard {
     }
 }
 
-/// `None` if one stands outside a string.
-fn split_at_placeholders(query: &str) -> Option<(Vec<(String, char)>, String)> {
-    let mut parts = Vec::new();
-    let mut part_start = 0;
-    // What ends the string or the comment that is open.
-    let mut closer = None;
-    let mut chars = query.char_indices();
-    while let Some((index, c)) = chars.next() {
-        match (closer, c) {
-            (Some(closer_char), _) if c == closer_char => closer = None,
-            (Some('\n'), _) => {}
-            (Some('"' | '\''), '\\') => drop(chars.next()),
-            (None, '"' | '\'' | '`') => closer = Some(c),
-            (None, '#') => closer = Some('\n'),
-            _ if query[index..].starts_with(PLACEHOLDER) => {
-                parts.push((query[part_start..index].into(), closer?));
-                part_start = index + PLACEHOLDER.len();
+/// What a pass over a query's text finds.
+#[derive(Default)]
+struct Scan {
+    /// See [`Guard`].
+    parts: Vec<(String, char)>,
+    rest: String,
+    /// What is in no string, comment or bracket.
+    outermost: String,
+}
+
+impl Scan {
+    /// `None` if `$replicas` stands outside a string.
+    fn of(query: &str) -> Option<Self> {
+        let mut scan = Self::default();
+        let mut part_start = 0;
+        let mut depth = 0;
+        // What ends the string or the comment that is open.
+        let mut closer = None;
+        let mut chars = query.char_indices();
+        while let Some((index, c)) = chars.next() {
+            match (closer, c) {
+                (Some(closer_char), _) if c == closer_char => closer = None,
+                (Some('\n'), _) => {}
+                (Some('"' | '\''), '\\') => drop(chars.next()),
+                (None, '"' | '\'' | '`') => closer = Some(c),
+                (None, '#') => closer = Some('\n'),
+                _ if query[index..].starts_with(PLACEHOLDER) => {
+                    scan.parts.push((query[part_start..index].into(), closer?));
+                    part_start = index + PLACEHOLDER.len();
+                }
+                (None, '(' | '[' | '{') => depth += 1,
+                (None, ')' | ']' | '}') => {
+                    depth -= 1;
+                    scan.outermost.push(' ');
+                }
+                (None, _) if depth == 0 => scan.outermost.push(c),
+                _ => {}
             }
-            _ => {}
         }
+        scan.rest = query[part_start..].into();
+        Some(scan)
     }
-    Some((parts, query[part_start..].into()))
 }
 
 /// A regular expression for these ids, as it is written within that quote.
@@ -130,33 +166,35 @@ impl Guard {
         String::from_iter(parts) + &self.rest
     }
 
-    pub fn is_relative(&self) -> bool {
-        matches!(self.bound, Bound::Percent(_))
+    pub fn names_replicas(&self) -> bool {
+        !self.parts.is_empty()
     }
 
-    /// Whether it is a least share of nothing, which every value reaches.
-    pub fn is_empty_for(&self, before: &Samples) -> bool {
-        self.is_relative() && self.is_at_least && before.values.values().all(|value| *value == 0.0)
-    }
-
-    /// Each series must hold. An `Err` says why that cannot be told, unless one is broken.
-    pub fn check(&self, now: &Samples, before: Option<&Samples>) -> Result<Check, String> {
-        let judged = if self.is_relative() {
-            before
+    /// What is odd about it, if it is a share of nothing.
+    pub fn warning_for(&self, before: &Samples) -> Option<&'static str> {
+        let is_share = matches!(self.bound, Bound::Percent(_));
+        let warning = if self.is_at_least {
+            "cannot see a fall, since its value is 0 already"
         } else {
-            Some(now)
+            "is broken by any rise, since its value is 0 now"
         };
-        let Some(judged) = judged.filter(|judged| !judged.values.is_empty()) else {
-            return Err(if now.values.is_empty() {
-                "its query gives no data".into()
-            } else {
-                "its query gives no data for the time before the trial".into()
-            });
-        };
+        (is_share && before.values.values().all(|value| *value == 0.0)).then_some(warning)
+    }
+
+    /// Each series must hold, of now and of the time before the trial. An `Err` says why that cannot
+    /// be told, unless one is broken.
+    pub fn check(&self, now: &Samples, before: &Samples) -> Result<Check, String> {
+        if now.values.is_empty() {
+            return Err("its query gives no data".into());
+        }
+        if before.values.is_empty() && matches!(self.bound, Bound::Percent(_)) {
+            return Err("its query gives no data for the time before the trial".into());
+        }
         let mut checks = Vec::new();
         let mut lack = None;
-        for (series, earlier) in &judged.values {
-            match self.check_one(series, now.values.get(series).copied(), *earlier) {
+        for series in BTreeSet::from_iter(now.values.keys().chain(before.values.keys())) {
+            let [value, earlier] = [now, before].map(|samples| samples.values.get(series).copied());
+            match self.check_one(series, value, earlier) {
                 Ok(check) => checks.push(check),
                 Err(why) => lack = lack.or(Some(why)),
             }
@@ -178,7 +216,12 @@ impl Guard {
         }
     }
 
-    fn check_one(&self, series: &str, value: Option<f64>, earlier: f64) -> Result<Check, String> {
+    fn check_one(
+        &self,
+        series: &str,
+        value: Option<f64>,
+        earlier: Option<f64>,
+    ) -> Result<Check, String> {
         let of_series = if series.is_empty() {
             String::new()
         } else {
@@ -188,14 +231,16 @@ impl Guard {
         if value.is_nan() {
             return Err(format!("its query gives NaN{of_series}"));
         }
-        let (bound, share) = match self.bound {
-            Bound::Value(bound) => (bound, String::new()),
-            Bound::Percent(_) if !earlier.is_finite() => {
+        let (bound, share) = match (self.bound, earlier) {
+            (Bound::Value(bound), _) => (bound, String::new()),
+            // A counter of errors often begins with the first.
+            (Bound::Percent(_), None) => (0.0, ", since that series is new".into()),
+            (Bound::Percent(_), Some(earlier)) if !earlier.is_finite() => {
                 return Err(format!(
                     "its query gives {earlier}{of_series} for the time before the trial"
                 ));
             }
-            Bound::Percent(percent) => (
+            (Bound::Percent(percent), Some(earlier)) => (
                 earlier * (percent / 100.0),
                 format!(", which is {percent}% of {}", rounded(earlier)),
             ),
@@ -243,7 +288,7 @@ mod tests {
     ) -> Result<(bool, String), String> {
         let check = guard
             .parse::<Guard>()?
-            .check(&samples(now), Some(&samples(before)))?;
+            .check(&samples(now), &samples(before))?;
         Ok((check.holds, check.words))
     }
 
@@ -255,6 +300,7 @@ mod tests {
             (guard.is_at_least, guard.bound),
             (false, Bound::Value(20.0))
         );
+        assert!(r#"(a or b) / a:or_b{c="<"} >= 1"#.parse::<Guard>().is_ok());
         assert_eq!(
             "up >= 80 %".parse::<Guard>().unwrap().bound,
             Bound::Percent(80.0)
@@ -265,9 +311,11 @@ mod tests {
     fn a_guard_that_is_not_clear_is_refused() {
         for (text, cause) in [
             ("up > 1", "must end in >= or <="),
-            ("up >= other", "must end in >= or <="),
-            ("up >= NaN", "must end in >= or <="),
-            ("up >= -5%", "must end in >= or <="),
+            ("up <= 200ms", "a share such as 120%, not '200ms'"),
+            ("up >= NaN", "must end in a plain number"),
+            ("up >= -5%", "must end in a plain number"),
+            ("1 <= up <= 2", "several conditions"),
+            ("sum(a)OR b <= 2", "several conditions"),
             (">= 1", "has no query"),
             ("up{replica=~$replicas} >= 1", "within quotes"),
         ] {

@@ -17,8 +17,10 @@ pub(super) use self::{
 pub(super) struct Question {
     pub about: GuardId,
     pub query: String,
-    /// For a bound that is a share: the query for the time before the trial, and that time.
-    pub before: Option<(String, f64)>,
+    /// The query for the time before the trial, and that time.
+    pub before: (String, Option<f64>),
+    /// The query for the replicas that this stage has added, which must give some data.
+    pub of_added: Option<String>,
     /// How often to ask.
     pub every: Duration,
 }
@@ -35,6 +37,6 @@ pub(super) struct Answer {
     pub about: GuardId,
     /// On the steady clock.
     pub asked_at: Duration,
-    /// Now, and before the trial if that was asked. Or why there are none.
-    pub samples: Result<(Samples, Option<Samples>), String>,
+    /// Now, and before the trial. Or why there are none.
+    pub samples: Result<(Samples, Samples), String>,
 }

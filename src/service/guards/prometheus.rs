@@ -103,13 +103,17 @@ impl Prometheus {
     }
 
     /// See [`Answer::samples`](super::Answer::samples). It blocks.
-    pub fn answer(&self, question: &Question) -> Result<(Samples, Option<Samples>), String> {
-        let now = self.query(&question.query, None)?;
-        let before = question
-            .before
-            .as_ref()
-            .map(|(query, time)| self.query(query, Some(*time)));
-        Ok((now, before.transpose()?))
+    pub fn answer(&self, question: &Question) -> Result<(Samples, Samples), String> {
+        if let Some(query) = &question.of_added
+            && self.query(query, None)?.values.is_empty()
+        {
+            return Err("its query gives no data for the replicas that this stage adds".into());
+        }
+        let (earlier_query, time) = &question.before;
+        Ok((
+            self.query(&question.query, None)?,
+            self.query(earlier_query, *time)?,
+        ))
     }
 
     /// With no time, Prometheus takes its own present. It blocks.

@@ -20,7 +20,7 @@ use crate::{
     service::{
         api_error::{ApiError, ApiResult},
         conditions::Conditions,
-        model::*,
+        model::{NextStage, *},
         proposals::Steering,
         requests::writes::Write,
         selector::Selector,
@@ -414,7 +414,15 @@ pub(super) fn trials(api: &mut Api) {
     );
     api.add(
         post("/trials/{id}/next", "Begin a trial's next stage now").proposes(),
-        |call, decision, _: Nothing| call.steer_trial(Steering::Next, decision),
+        |call,
+         NextStage {
+             from,
+             message,
+             author,
+         },
+         _: Nothing| {
+            call.steer_trial(Steering::Next { from }, TrialDecision { message, author })
+        },
     );
 }
 

@@ -81,6 +81,8 @@ pub(crate) struct TrialGuard {
     pub guard: String,
     /// Why its last reading did not hold.
     pub problem: Option<String>,
+    /// How many of its readings have broken it.
+    pub breaches: u64,
     pub readings: Plot,
 }
 
@@ -184,6 +186,18 @@ pub(crate) struct TrialList {
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct TrialDecision {
+    /// Why, for the history.
+    pub message: Option<String>,
+    /// Who, for the history. A token's name takes its place.
+    pub author: Option<String>,
+}
+
+/// Who begins a trial's next stage, and why.
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct NextStage {
+    /// The stage that the trial must be in, from 1. Otherwise the answer is 409.
+    pub from: Option<usize>,
     /// Why, for the history.
     pub message: Option<String>,
     /// Who, for the history. A token's name takes its place.

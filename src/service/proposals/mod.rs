@@ -66,7 +66,10 @@ pub(super) enum Steering {
     Pause,
     Resume,
     /// Beginning its next stage. A pause goes on there.
-    Next,
+    Next {
+        /// The stage that it must be in.
+        from: Option<usize>,
+    },
 }
 
 /// Work that blocks on the broker.

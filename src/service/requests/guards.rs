@@ -5,7 +5,10 @@ use crate::service::{
     guards::{Guard, Prometheus},
 };
 
+use crate::support::{sync::spawn, text::clip};
+
 const MOST: usize = 10;
+const QUOTED_QUERY: usize = 500;
 
 pub(super) struct FirstReading {
     /// See [`TrialTerms::guards_read_at`](crate::wire::TrialTerms::guards_read_at).
@@ -35,26 +38,44 @@ pub(super) fn read_first(
         time: None,
         warnings: Vec::new(),
     };
-    for (text, guard) in guards {
-        let prometheus =
-            prometheus.ok_or("a guard needs a service that was started with --prometheus")?;
+    if guards.is_empty() {
+        return Ok(first);
+    }
+    let prometheus =
+        prometheus.ok_or("a guard needs a service that was started with --prometheus")?;
+    let queries = Vec::from_iter(guards.iter().map(|(_, guard)| guard.query_for(replicas)));
+    // Side by side, since the write holds up all after it.
+    let asking = Vec::from_iter(queries.iter().cloned().map(|query| {
+        let prometheus = prometheus.clone();
+        spawn("mdx-guard", move || prometheus.query(&query, None))
+    }));
+    for (((text, guard), query), asking) in guards.iter().zip(queries).zip(asking) {
         let unusable = |why| format!("the guard {text} cannot be used: {why}");
-        let samples = prometheus
-            .query(&guard.query_for(replicas), first.time)
+        let answer = asking.ok().and_then(|asking| asking.join().ok());
+        let samples = answer
+            .unwrap_or(Err("no thread could ask for it".into()))
             .map_err(unusable)?;
-        let check = guard.check(&samples, Some(&samples)).map_err(unusable)?;
+        let check = guard.check(&samples, &samples).map_err(|why| {
+            if guard.names_replicas() {
+                unusable(format!(
+                    "{why}. It was asked as {}",
+                    clip(&query, QUOTED_QUERY)
+                ))
+            } else {
+                unusable(why)
+            }
+        })?;
         if !check.holds {
             return Err(format!(
                 "the guard {text} is false already: {}",
                 check.words
             ));
         }
-        if guard.is_empty_for(&samples) {
-            first.warnings.push(format!(
-                "the guard {text} cannot see a fall, since its value is 0 already"
-            ));
-        }
-        first.time = Some(samples.time);
+        let warning = guard.warning_for(&samples);
+        first
+            .warnings
+            .extend(warning.map(|warning| format!("the guard {text} {warning}")));
+        first.time = first.time.or(Some(samples.time));
     }
     Ok(first)
 }

@@ -6,6 +6,7 @@ pub(super) mod effective;
 mod guards;
 mod health;
 mod history;
+mod idle_stages;
 mod import;
 mod queues;
 mod reads;

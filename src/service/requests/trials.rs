@@ -9,6 +9,7 @@ use super::{
     writes::Write,
 };
 use crate::{
+    config::Layers,
     fleet::Fleet,
     service::{
         api_error::{ApiError, ApiResult},
@@ -21,7 +22,7 @@ use crate::{
     },
     support::{clock, timers},
     validation::{Action, Address, Audience, Edit, Outcome, Verdict},
-    wire::{Pulse, StageBy, Status, TrialEdit, TrialLimits, TrialStep, TrialTerms, Update},
+    wire::{Pulse, Status, TrialEdit, TrialLimits, TrialStep, TrialTerms, Update},
 };
 
 const OLDER_INSTANCE: &str = "an instance of release 0.2.0 could take over, and would not heed a limit on \
@@ -46,8 +47,11 @@ impl Service {
             || !options.stage.is_empty()
             || options.stage_by.is_some()
             || !options.guard.is_empty();
-        let fault = if is_outside(options.trial_ms, 1..=LONGEST_TRIAL_MS) {
-            "a trial must last from 1 ms to 30 days"
+        let fault = if is_outside(
+            options.trial_ms,
+            1..=LONGEST_TRIAL_MS / (options.stage.len() as u64 + 1),
+        ) {
+            "a trial must last from 1 ms to 30 days, with all its stages"
         } else if !has_terms && options.only.is_none() {
             return Ok(());
         } else if has_terms && options.trial_ms.is_none() {
@@ -61,7 +65,7 @@ impl Service {
         } else if is_outside(options.min_progress_percent.map(u64::from), 1..=100) {
             "the least progress must be from 1% to 100%"
         } else if self.instances.view().peers.has_older {
-            OLDER_INSTANCE
+            return Err(ApiError::conflict(OLDER_INSTANCE));
         } else {
             return Ok(());
         };
@@ -78,11 +82,11 @@ impl Service {
         write.explain_as(match steering {
             Steering::End(state) => format!("trial {id} {} early", state.in_words()),
             Steering::Pause if self.instances.view().peers.has_older => {
-                return Err(ApiError::bad_request(OLDER_INSTANCE));
+                return Err(ApiError::conflict(OLDER_INSTANCE));
             }
             Steering::Pause => format!("trial {id} paused"),
             Steering::Resume => format!("trial {id} resumed"),
-            Steering::Next => format!("trial {id} goes on to its next stage early"),
+            Steering::Next { .. } => format!("trial {id} goes on to its next stage early"),
         });
         let proposal = write.proposal(Work::Steer {
             trial: id,
@@ -146,12 +150,36 @@ impl Running {
                 "a trial can only set values: it takes no time to live, and deletes nothing",
             ));
         }
-        if !verdict.has_items() {
+        let plan = if stages.count() > 1 {
+            self.without_what_stays(plan)
+        } else {
+            plan
+        };
+        if !plan.verdict.has_items() {
             return Ok(plan);
         }
         Ok(self
             .plan_first_stage(plan, stages, limits)
             .unwrap_or_else(Plan::refused))
+    }
+
+    /// A stage of values that are the override already would try nothing.
+    fn without_what_stays(&self, plan: Plan) -> Plan {
+        let mut edit = Edit::default();
+        for (sensor, name, value) in plan.verdict.accepted().items() {
+            if self
+                .overrides
+                .layers(sensor, name)
+                .and_then(Layers::set_text)
+                != Some(value)
+            {
+                edit.set.push(sensor, name, value);
+            }
+        }
+        Plan {
+            warnings: plan.warnings,
+            ..Plan::of_edit(edit, &self.overrides)
+        }
     }
 
     fn plan_first_stage(
@@ -172,9 +200,11 @@ impl Running {
         let audience = trial.verdict.audience();
         check_can_be_judged(&self.fleet, audience, limits)?;
         trial.warnings = plan.warnings;
-        trial
-            .warnings
-            .extend(about_first_stage(&stages, &edit, audience, &self.fleet));
+        if stages.count() > 1 {
+            trial
+                .warnings
+                .extend(self.about_stages(&stages, &edit, audience));
+        }
         trial
             .warnings
             .extend(about_unwatched(&self.fleet, audience, limits));
@@ -196,12 +226,9 @@ impl Running {
     /// Warnings for a change to keys that are on trial.
     pub(super) fn about_trials(&self, verdict: &Verdict) -> Vec<String> {
         let touched = self.trials.touched_by(verdict).into_iter();
-        Vec::from_iter(touched.map(|id| {
-            format!(
-                "this change takes its keys out of trial {id}; the trial's temporary override of \
-                 them ends at once"
-            )
-        }))
+        Vec::from_iter(
+            touched.map(|id| format!("this change takes its keys out of trial {id} at once")),
+        )
     }
 }
 
@@ -261,32 +288,12 @@ fn check_can_be_judged(
 }
 
 /// Of the live replicas, or of those in the audience.
-fn statuses<'a>(
+pub(super) fn statuses<'a>(
     fleet: &'a Fleet,
     audience: Option<&'a Audience>,
 ) -> impl Iterator<Item = &'a Status> {
     let all = fleet.statuses().filter_map(|(_, status)| status);
     all.filter(move |status| audience.is_none_or(|audience| audience.includes(&status.replica)))
-}
-
-/// A warning, if that stage holds nothing back.
-fn about_first_stage(
-    stages: &Stages,
-    edit: &Edit,
-    audience: Option<&Audience>,
-    fleet: &Fleet,
-) -> Option<String> {
-    let warning = match stages.by {
-        _ if stages.count() == 1 => return None,
-        StageBy::Replica if statuses(fleet, audience).count() == statuses(fleet, None).count() => {
-            "the first stage has every live replica; on one replica, stages can be by sensor"
-        }
-        StageBy::Sensor if edit.aimed.is_empty() => {
-            "the first stage has every sensor of the change"
-        }
-        _ => return None,
-    };
-    Some(warning.into())
 }
 
 /// Warnings of what a trial will not see.

@@ -9,8 +9,8 @@ use crate::{
     wire::{Headcount, Notify, PROGRESS_DELAY, Rate, TrialMark},
 };
 
-/// More than can run at once.
-const MOST: usize = 32;
+/// More than the trials that can run at once have stages.
+const MOST: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Marks {

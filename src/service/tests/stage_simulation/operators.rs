@@ -153,8 +153,8 @@ impl World {
             Pause,
             Resume,
             Resume,
-            Next,
-            Next,
+            Next { from: None },
+            Next { from: Some(1) },
             End(TrialState::Kept),
             End(TrialState::TakenBack),
         ];
@@ -199,7 +199,7 @@ impl World {
             let answer = Answer {
                 about: question.about,
                 asked_at: now.steady,
-                samples: Ok((samples.clone(), None)),
+                samples: Ok((samples.clone(), samples.clone())),
             };
             self.leader()
                 .repository

@@ -53,6 +53,7 @@ pub(super) fn start(applied: &AppliedUpdate, terms: TrialTerms, until: i64) -> (
     let guard = |text: &String| TrialGuard {
         guard: text.clone(),
         problem: None,
+        breaches: 0,
         readings: Plot::default(),
     };
     let mut trial = Trial {
@@ -175,7 +176,7 @@ impl Run {
         self.stages.number = number;
         self.stage_began_ms = applied.time_ms;
         self.stage_replicas = audience.clone().unwrap_or_else(present);
-        self.reach.add(applied.at, audience);
+        self.reach.add(applied.at, applied.time_ms, audience);
         let guards = trial.guards.iter();
         self.guards = guards
             .map(|shown| GuardWatch::new(&shown.guard, applied.now.steady))

@@ -97,6 +97,10 @@ impl GuardWatch {
         now > *self.counted_until.get_or_insert(now) + 2 * longest_gap(stage_length)
     }
 
+    pub fn breach(&self) -> Option<String> {
+        (self.broken > 0).then(|| format!("the guard {} is broken: {}", self.text, self.breach))
+    }
+
     /// Why the trial is to be taken back.
     pub fn harm(&self, stage_length: Duration) -> Option<TrialCause> {
         if self.broken >= BROKEN_IN_A_ROW {
@@ -137,9 +141,9 @@ impl GuardWatch {
     }
 }
 
-/// Between the answers to two readings that follow each other, each of which may take two queries.
+/// Between the answers to two readings that follow each other, each of which may take three queries.
 fn longest_gap(stage_length: Duration) -> Duration {
-    spacing_for(stage_length) + 2 * timers::GUARD_TIMEOUT.get()
+    spacing_for(stage_length) + 3 * timers::GUARD_TIMEOUT.get()
 }
 
 #[cfg(test)]
@@ -204,7 +208,7 @@ mod tests {
         let mut watch = GuardWatch::new("up >= 1", Duration::ZERO);
         assert!(watch.is_unanswered(LENGTH, Duration::from_secs(115)));
         let now = read(&mut watch, 115, "+");
-        assert_eq!(watch.shortfall(LENGTH, now), Some(Duration::from_secs(105)));
+        assert_eq!(watch.shortfall(LENGTH, now), Some(Duration::from_secs(100)));
     }
 
     #[test]

@@ -43,8 +43,9 @@ impl Trials {
         };
         let reading = answer
             .samples
-            .and_then(|(samples, before)| watch.guard()?.check(&samples, before.as_ref()));
+            .and_then(|(samples, before)| watch.guard()?.check(&samples, &before));
         watch.on_reading(&reading, answer.asked_at, length, now.steady);
+        let is_broken = reading.as_ref().is_ok_and(|check| !check.holds);
         let check = reading.ok();
         let point = Point {
             ms: since_start(trial, now.wall_ms),
@@ -56,6 +57,7 @@ impl Trials {
         };
         if let Some(shown) = trial.guards.get_mut(index) {
             shown.problem.clone_from(&watch.problem);
+            shown.breaches += u64::from(is_broken);
             shown.readings.add(point);
         }
         run.save_within(SAVE_DELAY, now.steady);
@@ -114,6 +116,8 @@ impl Run {
         let present = present.filter(|id| self.reach.includes(id));
         let at_present =
             Vec::from_iter(BTreeSet::from_iter(present.chain(at_start.iter().copied())));
+        let added = at_start.iter().copied();
+        let added = Vec::from_iter(added.filter(|id| self.reach.has_just_added(id)));
         let is_awaited = matches!(self.phase, Phase::Closing { .. });
         let every = if is_awaited {
             timers::SHORTEST_GUARD_SPACING.get()
@@ -129,10 +133,9 @@ impl Run {
                     index,
                 },
                 query: guard.query_for(&at_present),
-                before: guard
-                    .is_relative()
-                    .then(|| Some((guard.query_for(&at_start), self.guards_read_at?)))
-                    .flatten(),
+                before: (guard.query_for(&at_start), self.guards_read_at),
+                of_added: (guard.names_replicas() && !added.is_empty())
+                    .then(|| guard.query_for(&added)),
                 every,
             })
         });

@@ -119,6 +119,12 @@ impl Run {
         })
     }
 
+    /// Says which guard was broken when it was last read, if it is still being judged.
+    pub fn breach(&self) -> Option<String> {
+        let breach = self.guards.iter().find_map(GuardWatch::breach);
+        self.is_open().then_some(breach)?
+    }
+
     /// Whether later changes have taken all of its keys.
     pub fn is_superseded(&self) -> bool {
         self.keys.tried.is_empty()

@@ -48,7 +48,14 @@ impl Stages {
                     ));
                 }
                 (Some(size), _) => sizes.push(size),
-                (None, StageBy::Replica) => drop(text.parse::<Selection>()?),
+                (None, StageBy::Replica) => {
+                    let hint = if text.contains('=') {
+                        ""
+                    } else {
+                        "; a pattern is for stages by sensor"
+                    };
+                    text.parse::<Selection>().map_err(|why| why + hint)?;
+                }
                 (None, StageBy::Sensor) => {
                     drop(SensorPattern::new(text).map_err(|error| error.to_string())?);
                 }

@@ -153,8 +153,9 @@ impl StoredRun {
 
 impl Course {
     fn of_one_stage(trial: &Trial, at: Offset) -> Self {
+        let began_ms = clock::parse_iso(&trial.started).unwrap_or_default();
         let mut reach = Reach::default();
-        reach.add(at, None);
+        reach.add(at, began_ms, None);
         Self {
             is_harm_for_older: false,
             reference: trial.reference.clone(),
@@ -165,7 +166,7 @@ impl Course {
                 number: 1,
             },
             reach,
-            stage_began_ms: clock::parse_iso(&trial.started).unwrap_or_default(),
+            stage_began_ms: began_ms,
             stage_replicas: Audience::default(),
             paused_with_ms: None,
             guards: Vec::new(),

@@ -153,6 +153,7 @@ impl Run {
             reference: &self.reference,
             keys: &self.keys.tried,
             until: self.until,
+            is_aimed: self.next_stage().is_some(),
         };
         let work = WorkCheck {
             fleet: watch.fleet,
@@ -165,7 +166,8 @@ impl Run {
             whole.saturating_sub(self.deadline.saturating_sub(time))
         };
         let finding = watch.fleet.judge_trial(&update, &watch.reader, asked_at);
-        match (finding, work.harm(after_start(watch.now), watch.now)) {
+        let now_ms = self.stage_began_ms + clock::millis(after_start(watch.now));
+        match (finding, work.harm(now_ms, watch.now)) {
             (TrialFinding::Harmful(cause), _) | (_, Some(cause)) => Finding::Harmful(cause),
             (TrialFinding::Unproven(cause), None) => Finding::Awaited(cause),
             (TrialFinding::Sound, None) => {
