@@ -619,6 +619,11 @@ fn workers_are_given_only_what_is_aimed_at_their_replica_and_the_listener_keeps_
     let item = crate::validation::Temporary::new(None, KEY, ("666", i64::MAX));
     edit.add_temporary(item, Some(&["canary"].into_iter().collect()));
     let mut writer = open_as("other");
+    // It takes the place of one for all, so upstream's workers must be given the value beneath.
+    commit(
+        &mut writer,
+        &Edit::temporary(&Patch::new().set(KEY, 555), i64::MAX),
+    );
     commit(&mut writer, &edit);
     let step = fs::read_to_string(dir.path().join(commit_name(writer.state().version))).unwrap();
     let (for_workers, _) = step.split_once("\"progress\"").unwrap();
