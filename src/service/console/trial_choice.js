@@ -24,7 +24,7 @@ export function trialChoice() {
   const seconds = el("select", {}, ...DURATIONS.map(([label, value]) => new Option(label, `${value}`)));
   const stages = el("textarea", { rows: 3, spellcheck: false });
   const stageBy = el("select", {}, new Option("Replicas", "replica"), new Option("Sensors", "sensor"));
-  const guards = el("textarea", { rows: 2, spellcheck: false });
+  const guards = el("textarea", { rows: 4, spellcheck: false });
   const stallAfter = el("input", { type: "text", inputMode: "numeric", autocomplete: "off" });
   const minProgress = el("input", { type: "text", inputMode: "numeric", autocomplete: "off" });
   const terms = el(

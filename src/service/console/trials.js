@@ -42,7 +42,9 @@ function drawPlots({ id, state, progress, guards }) {
     progress.length > 0 && plot("Progress, of what it was", progress, "%"),
     ...guards.flatMap(({ guard, problem, breaches, readings }) => [
       plot(code(guard), readings),
-      problem !== null && state === "running" && note("behind", readings.at(-1)?.value === null ? "It cannot be read: " : "It is broken: ", userText(problem)),
+      problem !== null &&
+        state === "running" &&
+        note("behind", readings.at(-1)?.value === null ? "It cannot be read: " : "It is broken: ", userText(problem)),
       state === "kept" && breaches > 0 && note("behind", `It was broken in ${counted(breaches, "reading")}.`),
     ]),
   ]);
@@ -75,7 +77,10 @@ function trialItem(trial) {
         "div",
         { className: "actions" },
         isPaused ? steeringButton(id, "resume", "Resume") : steeringButton(id, "pause", "Pause"),
-        trial.stage < trial.stages.length && steeringButton(id, "next", "Next stage", trial.stage),
+        // It stays in the last stage, so that no other button comes under the pointer.
+        Object.assign(steeringButton(id, "next", "Next stage", trial.stage), {
+          disabled: !session.mayWrite || trial.stage >= trial.stages.length,
+        }),
         steeringButton(id, "end", "Take back"),
         steeringButton(id, "keep", "Keep now"),
       ),
@@ -106,7 +111,11 @@ function steeringButton(id, action, label, from = null) {
   const onclick = async () => {
     try {
       confirm(
-        await write(`/trials/${id}/${action}`, { method: "POST", query: { author: "console", from } }, tellOfLostAnswer),
+        await write(
+          `/trials/${id}/${action}`,
+          { method: "POST", query: { author: "console", from } },
+          tellOfLostAnswer,
+        ),
       );
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;
