@@ -222,6 +222,26 @@ fn nobody_spreads_a_change_while_its_guard_is_broken_and_a_kept_trial_tells_of_t
 }
 
 #[test]
+#[ignore = "needs Prometheus"]
+fn a_replica_that_joins_or_is_stopped_on_purpose_breaks_no_guard() {
+    let site = Site::new();
+    let prometheus = Prometheus::start(&site, &alerts([5; 3]));
+    let Fleet {
+        service,
+        listeners: [_a, b, _c],
+        workers: [_of_a, of_b, _of_c],
+    } = Fleet::start(&site, &["--prometheus", &prometheus.url]);
+    let each = r#"alerts{replica=~"$replicas"}"#;
+    let flags = format!("--trial 15s --guard {each}>=1 --guard sum({each})>=90%");
+    let id = start(&service, &flags, &format!("sum({each}) <= 110%"));
+    of_b.terminate().succeeded();
+    b.terminate().succeeded();
+    let _newcomer = (site.join("d", &[]), site.watch("d"));
+    prometheus.show(&alerts([5, 50, 5]).replace("\"b\"", "\"d\""));
+    ends_as(&service, id, "kept");
+}
+
+#[test]
 fn guards_are_first_read_side_by_side() {
     let (site, given) = (Site::new(), Receiver::new());
     let (service, _listener, _worker) = fleet(&site, &["--prometheus", &given.origin]);

@@ -365,6 +365,13 @@ fn on_one_replica_the_stages_are_by_sensor() {
 
     let started = apply("--trial 1h --stage-by sensor --stage *-3 --stage 50% --json").succeeded();
     let id = started.json()["trial"]["id"].as_u64().unwrap();
+    service.run("set --sensor x sensorMinFrames=5").succeeded();
+    service
+        .run("set --sensor x sensorMinFrames=6 --ttl 1h")
+        .succeeded();
+    service
+        .run("set --sensor x sensorMinFrames=5 --trial 1h --stage 1")
+        .exited(1, "where there is a temporary override");
     let has_only = |expected: &[&str]| {
         service.run("set --wait in3dMode=true").succeeded();
         until("the worker's values", || {

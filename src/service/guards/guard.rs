@@ -170,15 +170,18 @@ impl Guard {
         !self.parts.is_empty()
     }
 
+    pub fn is_share(&self) -> bool {
+        matches!(self.bound, Bound::Percent(_))
+    }
+
     /// What is odd about it, if it is a share of nothing.
     pub fn warning_for(&self, before: &Samples) -> Option<&'static str> {
-        let is_share = matches!(self.bound, Bound::Percent(_));
         let warning = if self.is_at_least {
             "cannot see a fall, since its value is 0 already"
         } else {
             "is broken by any rise, since its value is 0 now"
         };
-        (is_share && before.values.values().all(|value| *value == 0.0)).then_some(warning)
+        (self.is_share() && before.values.values().all(|value| *value == 0.0)).then_some(warning)
     }
 
     /// Each series must hold, of now and of the time before the trial. An `Err` says why that cannot
@@ -187,7 +190,7 @@ impl Guard {
         if now.values.is_empty() {
             return Err("its query gives no data".into());
         }
-        if before.values.is_empty() && matches!(self.bound, Bound::Percent(_)) {
+        if before.values.is_empty() && self.is_share() {
             return Err("its query gives no data for the time before the trial".into());
         }
         let mut checks = Vec::new();

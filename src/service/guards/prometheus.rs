@@ -107,7 +107,8 @@ impl Prometheus {
         if let Some(query) = &question.of_added
             && self.query(query, None)?.values.is_empty()
         {
-            return Err("its query gives no data for the replicas that this stage adds".into());
+            return Err("its query gives no data for the replicas that this stage adds; where none means 0, \
+                 write (QUERY or vector(0))".into());
         }
         let (earlier_query, time) = &question.before;
         Ok((

@@ -150,6 +150,9 @@ impl Running {
                 "a trial can only set values: it takes no time to live, and deletes nothing",
             ));
         }
+        if let Err(why) = check_keys_are_free(&plan, self) {
+            return Ok(Plan::refused(why));
+        }
         let plan = if stages.count() > 1 {
             self.without_what_stays(plan)
         } else {
@@ -188,7 +191,6 @@ impl Running {
         stages: Stages,
         limits: TrialLimits,
     ) -> Result<Plan, String> {
-        check_keys_are_free(&plan, self)?;
         if stages.count() > 1 {
             check_knows_audiences(&self.fleet)?;
         }

@@ -24,6 +24,13 @@ impl AppliedUpdate<'_> {
         Some(self.verdict.ops.first()?.action.timed()?.until)
     }
 
+    fn present_replicas(&self) -> Audience {
+        self.fleet
+            .present()
+            .map(|(identity, _)| &identity.replica)
+            .collect()
+    }
+
     /// The sensors that it gives a value on every replica.
     fn sensors(&self) -> Names {
         let ops = self.verdict.ops.iter();
@@ -104,7 +111,7 @@ pub(super) fn start(applied: &AppliedUpdate, terms: TrialTerms, until: i64) -> (
         },
         reach: Reach::default(),
         stage_began_ms: applied.time_ms,
-        stage_replicas: Audience::default(),
+        first_replicas: applied.present_replicas(),
         paused_with_ms: None,
         guards: Vec::new(),
         guards_read_at: terms.guards_read_at,
@@ -166,16 +173,11 @@ impl Run {
 
     fn begin_stage(&mut self, trial: &mut Trial, applied: &AppliedUpdate, number: usize) {
         let audience = applied.verdict.audience().cloned();
-        let present = || {
-            applied
-                .fleet
-                .present()
-                .map(|(identity, _)| &identity.replica)
-                .collect()
-        };
         self.stages.number = number;
         self.stage_began_ms = applied.time_ms;
-        self.stage_replicas = audience.clone().unwrap_or_else(present);
+        let replicas = audience
+            .clone()
+            .unwrap_or_else(|| applied.present_replicas());
         self.reach.add(applied.at, applied.time_ms, audience);
         let guards = trial.guards.iter();
         self.guards = guards
@@ -189,7 +191,7 @@ impl Run {
         trial.stage = number;
         if let Some(stage) = trial.current_stage_mut() {
             stage.started = time;
-            stage.replicas = Some(Names::of_audience(&self.stage_replicas));
+            stage.replicas = Some(Names::of_audience(&replicas));
             stage.sensors = (self.stages.by == StageBy::Sensor).then(|| applied.sensors());
         }
     }

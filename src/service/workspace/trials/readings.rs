@@ -111,13 +111,22 @@ impl Run {
     }
 
     fn questions(&self, fleet: &Fleet) -> Vec<Question> {
-        let at_start = Vec::from_iter(self.stage_replicas.ids());
         let present = fleet.present().map(|(identity, _)| &*identity.replica);
-        let present = present.filter(|id| self.reach.includes(id));
-        let at_present =
-            Vec::from_iter(BTreeSet::from_iter(present.chain(at_start.iter().copied())));
-        let added = at_start.iter().copied();
-        let added = Vec::from_iter(added.filter(|id| self.reach.has_just_added(id)));
+        let reached = Vec::from_iter(BTreeSet::from_iter(
+            present.filter(|id| self.reach.includes(id)),
+        ));
+        // Only these can be compared with the time before, however many have come or gone since.
+        let lasting = reached
+            .iter()
+            .copied()
+            .filter(|id| self.first_replicas.includes(id));
+        let lasting = Vec::from_iter(lasting);
+        let added = Vec::from_iter(
+            lasting
+                .iter()
+                .copied()
+                .filter(|id| self.reach.has_just_added(id)),
+        );
         let is_awaited = matches!(self.phase, Phase::Closing { .. });
         let every = if is_awaited {
             timers::SHORTEST_GUARD_SPACING.get()
@@ -132,8 +141,8 @@ impl Run {
                     stage: self.stages.number,
                     index,
                 },
-                query: guard.query_for(&at_present),
-                before: (guard.query_for(&at_start), self.guards_read_at),
+                query: guard.query_for(if guard.is_share() { &lasting } else { &reached }),
+                before: (guard.query_for(&lasting), self.guards_read_at),
                 of_added: (guard.names_replicas() && !added.is_empty())
                     .then(|| guard.query_for(&added)),
                 every,

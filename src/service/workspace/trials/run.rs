@@ -33,8 +33,8 @@ pub(in crate::service) struct Run {
     pub reach: Reach,
     /// When its stage began, in milliseconds after the Unix epoch.
     pub(super) stage_began_ms: i64,
-    /// Those that its stage began with.
-    pub(super) stage_replicas: Audience,
+    /// All that were there when it began.
+    pub(super) first_replicas: Audience,
     /// See [`Trial::paused_with_ms`](crate::service::model::Trial::paused_with_ms).
     pub(super) paused_with_ms: Option<u64>,
     pub(super) guards: Vec<GuardWatch>,

@@ -126,7 +126,7 @@ impl Stages {
             let sensors = items.iter().filter_map(|item| item.sensor.as_deref());
             if select_sensors(text, sensors.collect(), BTreeSet::new()).is_empty() {
                 return Err(format!(
-                    "stage {} selects nothing: no sensor of this change matches {}",
+                    "stage {} selects nothing: no sensor whose value would change matches {}",
                     index + 1,
                     quote(text)
                 ));
