@@ -349,14 +349,17 @@ fn with_kafka_away_every_instance_still_answers_reads() {
             .run("set behaviorMaxPoints=2")
             .exited(1, "cannot reach Kafka");
     }
+    // The embedded broker fences nobody, so the two could both commit as it comes back.
+    let [former_leader, standby] = instances;
+    drop(standby);
     site.broker.up();
     until("a write to work", || {
-        patch_if(&instances[1], &json!(1), 3) < 500
+        patch_if(&former_leader, &json!(1), 3) < 500
     });
     let answer = eventually(
         || "an answer that is sure to be current".into(),
         || {
-            let answer = instances[0].call("GET", "/v1/config");
+            let answer = former_leader.call("GET", "/v1/config");
             (!answer.headers.contains_key("mdx-no-leader")).then_some(answer)
         },
     );

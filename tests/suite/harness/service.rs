@@ -153,7 +153,7 @@ impl Service {
         } else {
             agent.run(request.body(body).unwrap())
         }
-        .unwrap()
+        .unwrap_or_else(|error| panic!("{error}: {}", self.process.logs()))
     }
 
     pub fn raw(
