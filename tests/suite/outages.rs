@@ -178,13 +178,20 @@ fn a_position_from_another_topic_is_not_trusted_even_under_the_same_name() {
 
 /// Makes the broker drop all that the topic holds now.
 pub fn trim(site: &Site, peer: &Peer) {
+    trim_behind(site, peer, || {});
+}
+
+/// As [`trim`], behind a reader that `catch_up` waits for.
+pub fn trim_behind(site: &Site, peer: &Peer, catch_up: impl Fn()) {
     let (_, end) = peer.watermarks();
     if site.broker.is_embedded() {
         // The embedded broker has no such request, but keeps only 5 MiB.
         for _ in 0..8 {
             peer.send_raw(Some(b"calibration"), &[], Some(&vec![0; 900_000]));
+            catch_up();
         }
     } else {
+        catch_up();
         let mut before = TopicPartitionList::new();
         before
             .add_partition_offset(&site.topic, 0, Offset::Offset(end))

@@ -5,7 +5,7 @@ use mdx_config::{AppConfig, Catalog, ConfigListener, KafkaSettings, ListenerSett
 use crate::{
     fleet::shows,
     harness::*,
-    outages::trim,
+    outages::trim_behind,
     trials::{ends_as, is_taken_back, layers, start},
 };
 
@@ -308,7 +308,10 @@ fn no_replica_outside_reads_the_value_after_restarts_a_trimmed_topic_or_a_new_la
     let _a = site.join("a", CANARY);
     c.terminate().succeeded();
     service.run("set --wait in3dMode=false").succeeded();
-    trim(&site, &site.peer());
+    // A service that misses records would take the trial back.
+    trim_behind(&site, &site.peer(), || {
+        service.run("set in3dMode=false").succeeded();
+    });
     std::fs::remove_dir_all(site.path("c")).unwrap();
     let _others = [
         site.join("b", EAST),
@@ -317,7 +320,9 @@ fn no_replica_outside_reads_the_value_after_restarts_a_trimmed_topic_or_a_new_la
     ];
     assert_eq!(
         ["a", "b", "c", "d"].map(|dir| site.get(dir, KEY)),
-        ["150", "150", "666", "150"]
+        ["150", "150", "666", "150"],
+        "{}",
+        trial(&service, id)
     );
     assert_eq!(histories(&service, &workers), ["150", "150", "150 666"]);
     until("all to be current", || {
