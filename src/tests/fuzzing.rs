@@ -77,6 +77,7 @@ fn read_as_replica(record: Record, reference: &str, state: Arc<State>) {
     let options = Options {
         replica: "replica".into(),
         instance: "instance".into(),
+        labels: Default::default(),
         reference: reference.into(),
         bootstrap_timeout: Duration::ZERO,
         upstream_ids_only: false,
