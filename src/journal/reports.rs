@@ -8,6 +8,7 @@ use std::{
     io,
     os::unix::fs::{FileExt, PermissionsExt},
     path::{Path, PathBuf},
+    time::{Duration, Instant},
 };
 
 use schemars::JsonSchema;
@@ -24,6 +25,9 @@ use crate::{
     topic::position::Position,
     validation::Address,
 };
+
+/// On a busy machine, other threads run on between a signal's mark and the end of the process.
+const TIME_TO_END: Duration = Duration::from_millis(500);
 
 #[cfg(feature = "listener")]
 const MAX_REPORT_BYTES: u64 = 1 << 20;
@@ -134,6 +138,8 @@ pub(crate) struct ReportFile {
     path: PathBuf,
     file: File,
     size: usize,
+    /// When a [mark](SigtermMark) was first seen after the report.
+    marked_since: Option<Instant>,
     is_left: bool,
 }
 
@@ -162,6 +168,7 @@ impl ReportFile {
             file: staged.persist(&path)?,
             path,
             size: bytes.len(),
+            marked_since: None,
             is_left: false,
         })
     }
@@ -183,18 +190,25 @@ impl ReportFile {
 
     /// Removes the [mark](SigtermMark) of a signal that has not ended this process, such as one for a
     /// child that had just been forked.
-    pub fn unmark(&self) {
-        let size = self.size as u64;
-        if self.file.metadata().is_ok_and(|file| file.len() > size) {
-            let _ = self.file.set_len(size);
+    pub fn unmark(&mut self, now: Instant) {
+        if !self.is_marked() {
+            self.marked_since = None;
+        } else if now >= *self.marked_since.get_or_insert(now) + TIME_TO_END {
+            let _ = self.file.set_len(self.size as u64);
+            self.marked_since = None;
         }
+    }
+
+    fn is_marked(&self) -> bool {
+        let length = self.file.metadata().map(|file| file.len());
+        length.is_ok_and(|length| length > self.size as u64)
     }
 
     /// Writes in place, which wakes nobody. The checksum shows the listener a half-written report.
     pub fn write(&mut self, report: &Report) -> io::Result<()> {
         let bytes = format::seal(report);
         self.file.write_all_at(&bytes, 0)?;
-        let has_shrunk = bytes.len() < self.size;
+        let has_shrunk = bytes.len() < self.size && !self.is_marked();
         self.size = bytes.len();
         if has_shrunk {
             self.file.set_len(bytes.len() as u64)?;
@@ -229,5 +243,34 @@ impl PresenceLock {
 
     pub fn is_in_place(&self) -> bool {
         leads_to(&self.path, &self.folder)
+    }
+}
+
+#[cfg(all(test, feature = "listener"))]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn a_mark_outlasts_a_look_and_a_shorter_report_until_the_process_has_had_time_to_end() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::create_dir(dir.path().join(WORKERS)).unwrap();
+        let report = |program: &str| Report {
+            program: program.into(),
+            marks_sigterm: true,
+            ..Report::of(dir.path(), None)
+        };
+        let mut file = ReportFile::create(dir.path(), &report("longer"), None).unwrap();
+        let mut end = File::options().append(true).open(&file.path).unwrap();
+        end.write_all(b"Stack").unwrap();
+        let has_stopped = |file: &ReportFile| read_report(&file.file, false).unwrap().has_stopped;
+
+        let now = Instant::now();
+        file.unmark(now);
+        file.write(&report("short")).unwrap();
+        assert!(has_stopped(&file));
+        file.unmark(now + TIME_TO_END);
+        assert!(!has_stopped(&file));
     }
 }

@@ -4,6 +4,7 @@ use std::{
     io,
     path::Path,
     sync::{Arc, Mutex},
+    time::Instant,
 };
 
 use super::progress::SharedReport;
@@ -96,11 +97,11 @@ impl OwnReport {
 
     /// Notices what others have done to the file.
     pub fn check(&mut self) {
-        let Some(file) = &lock(&self.shared).file else {
+        let Some(file) = &mut lock(&self.shared).file else {
             return;
         };
         if file.is_in_place() {
-            file.unmark();
+            file.unmark(Instant::now());
         } else {
             self.is_lost = true;
             self.is_stale = true;
