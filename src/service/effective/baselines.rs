@@ -187,10 +187,7 @@ impl FleetBaselines {
             .iter()
             .filter(|group| group.ids.iter().any(is_in));
         groups.all(|group| {
-            let stack = Stack {
-                baseline: group.state(),
-                ..Stack::of(overrides)
-            };
+            let stack = group.under(Stack::of(overrides));
             let read = stack.resolve(item.sensor.as_deref(), &item.name);
             group.baseline.is_ok() && read.is_some_and(|read| *read.value.text == item.value)
         })

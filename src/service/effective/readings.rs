@@ -52,7 +52,7 @@ impl Read<'_> {
 }
 
 impl Group {
-    fn under<'a>(&'a self, overrides: Stack<'a>) -> Stack<'a> {
+    pub(super) fn under<'a>(&'a self, overrides: Stack<'a>) -> Stack<'a> {
         Stack {
             baseline: self.state(),
             ..overrides
