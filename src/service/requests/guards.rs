@@ -1,11 +1,12 @@
 //! Reading a trial's guards before it starts.
 
-use crate::service::{
-    api_error::{ApiError, ApiResult},
-    guards::{Guard, Prometheus},
+use crate::{
+    service::{
+        api_error::{ApiError, ApiResult},
+        guards::{Guard, Prometheus},
+    },
+    support::{sync::spawn, text::clip},
 };
-
-use crate::support::{sync::spawn, text::clip};
 
 const MOST: usize = 10;
 const QUOTED_QUERY: usize = 500;

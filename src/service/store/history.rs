@@ -2,6 +2,7 @@
 
 use indexmap::IndexMap;
 use rusqlite::{Row, params};
+use serde::Serialize;
 
 use super::{PAGE_BYTES, Result, Store, json, signed, unsigned};
 use crate::{
@@ -14,7 +15,6 @@ use crate::{
     validation::Outcome,
     wire::Author,
 };
-use serde::Serialize;
 
 const CHANGES_SHOWN: i64 = 100;
 /// Whether a change is to the sensor in parameter 2 and the key in parameter 3. Null stands for
